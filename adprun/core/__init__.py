@@ -1,0 +1,1 @@
+"""The vocabulary that environments and algorithms share. Everything in here maximises."""

@@ -1,0 +1,48 @@
+"""What the user is told when something is wrong, or worth knowing."""
+
+import os
+import warnings
+from decimal import Decimal
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """A setting, file or model that cannot be used. The message names the cause."""
+
+
+class TooLargeError(InputError):
+    """Work that would not fit, refused before it starts."""
+
+
+class Note(UserWarning):
+    """Something the user should know about a result. Runs print notes and keep them."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, Note, stacklevel=2)
+
+
+def spell_count(count: int) -> str:
+    """A count with separators, or as a power of ten when it is too long to read."""
+    return f"{count:,}" if count < 10**21 else f"about {Decimal(count):.1e}"
+
+
+def require_memory(size: int, what: str) -> None:
+    """Refuse work that needs more bytes than this machine can spare."""
+    spare = _installed_memory() * 3 // 4
+    if size > spare:
+        raise TooLargeError(
+            f"{what} would need {Decimal(size) / 10**9:.3g} GB of memory; "
+            f"this machine can spare {spare / 1e9:.3g} GB."
+        )
+
+
+def _installed_memory() -> int:
+    try:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # no sysconf on Windows
+        return 16 * 10**9
+    try:  # a container or a cluster job may be allowed less
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return physical

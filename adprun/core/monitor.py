@@ -1,0 +1,108 @@
+"""How an algorithm reports its progress without knowing who is watching."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from adprun.core.policy import Policy
+
+Stop = Literal["converged", "budget", "diverged"]
+Advance = Callable[[int, int], int | None]
+
+CALL_SECONDS = 0.1  # compiled calls return this often, for the progress bar and for Ctrl-C
+
+
+class Snapshot(NamedTuple):
+    samples: int
+    metrics: dict[str, float]
+    policy: Callable[[], "Policy"]
+
+
+class Monitor:
+    """Keeps a trace of bounded size. Its clock stops while a checkpoint is being scored."""
+
+    def __init__(
+        self,
+        progress: Callable[[int, int | None], None] = lambda done, total: None,
+        score: Callable[["Policy"], dict[str, float | None]] | None = None,
+        checkpoints: int = 0,
+    ) -> None:
+        self.trace: list[dict[str, float | None]] = []
+        self.scoring_seconds = 0.0
+        self.progress = progress
+        self._score, self._checkpoints = score, checkpoints
+        self._origin = time.perf_counter()
+        self._ticks = self._next_tick = 0
+
+    def tick(self, **metrics: float) -> None:
+        """Count one iteration of a method whose length is not known ahead."""
+        self._ticks += 1
+        self.progress(self._ticks, None)
+        if self._ticks >= self._next_tick:
+            self.trace.append({"iteration": self._ticks, "seconds": self._seconds(), **metrics})
+            self._next_tick = math.ceil(1.03 * self._ticks)
+
+    def drive(
+        self, total: int, advance: Advance, observe: Callable[[int], Snapshot]
+    ) -> tuple[int, Stop]:
+        """Run iterations 0 to total - 1; return how many ran, and why no more did.
+
+        `advance(first, last)` runs some. If the method converges, it returns how many have run in
+        all. Its results must not depend on how the range is cut. A metric that is not finite
+        means divergence.
+        """
+        advance(0, 0)  # compile before the clock starts
+        self._origin = time.perf_counter()
+        rounds = _round_numbers(total)
+        scored = set(rounds[::-1][: self._checkpoints])
+        done, stride = 0, 1
+        for mark in _marks(total, rounds):
+            while done < mark:
+                began, first, last = time.perf_counter(), done, min(mark, done + stride)
+                if converged := advance(first, last):
+                    self._record(converged, observe(converged), score=False)
+                    return converged, "converged"
+                done = last
+                pace = (last - first) / max(time.perf_counter() - began, 1e-6)
+                stride = max(1, min(4 * stride, int(pace * CALL_SECONDS)))
+                self.progress(done, total)
+            if not self._record(done, observe(done), score=done in scored):
+                return done, "diverged"
+        return done, "budget"
+
+    def _record(self, done: int, snapshot: Snapshot, score: bool) -> bool:
+        row: dict[str, float | None] = {"iteration": done, "samples": snapshot.samples}
+        row |= {"seconds": self._seconds(), **snapshot.metrics}
+        finite = all(map(math.isfinite, snapshot.metrics.values()))
+        if finite and score and self._score:
+            with self._paused():
+                row |= self._score(snapshot.policy())
+        self.trace.append(row)
+        return finite
+
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._origin
+
+    @contextmanager
+    def _paused(self) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        spent = time.perf_counter() - began
+        self._origin += spent
+        self.scoring_seconds += spent
+
+
+def _round_numbers(total: int) -> list[int]:
+    """1, 2, 5, 10, 20, ... below the total."""
+    numbers = (digit * 10**power for power in range(len(str(total))) for digit in (1, 2, 5))
+    return [number for number in numbers if number < total]
+
+
+def _marks(total: int, rounds: list[int]) -> list[int]:
+    spread = np.concatenate([np.linspace(0, total, 101)[1:-1], np.geomspace(1, total, 40)[:-1]])
+    return sorted({*rounds, *(min(total, math.ceil(mark)) for mark in spread), total})

@@ -1,0 +1,42 @@
+"""Threads for compiled code. Work is cut up by its size alone, so results ignore their number."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Part = TypeVar("Part")
+Result = TypeVar("Result")
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """Every core, unless the user or a launcher has set one of the usual limits."""
+    limits = (os.environ.get(f"{name}_NUM_THREADS", "") for name in ("NUMBA", "OMP"))
+    return max(1, min([core_count(), *(int(limit) for limit in limits if limit.isdigit())]))
+
+
+def in_parallel(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
+    """Apply `work`, which should release the interpreter lock, to each part."""
+    threads = min(len(parts), thread_count()) if len(parts) > 1 else 1
+    if threads == 1:
+        return [work(part) for part in parts]
+
+    def share(thread: int) -> list[Result]:
+        return [work(part) for part in parts[thread::threads]]
+
+    others = [_pool(os.getpid()).submit(share, thread) for thread in range(1, threads)]
+    shares = [share(0), *(other.result() for other in others)]
+    return [shares[i % threads][i // threads] for i in range(len(parts))]
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process: threads do not survive a fork."""
+    return ThreadPoolExecutor(core_count())
