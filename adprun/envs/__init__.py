@@ -1,0 +1,1 @@
+"""One module an environment: its mathematics, and little else."""

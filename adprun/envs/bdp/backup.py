@@ -1,0 +1,169 @@
+"""The pricing model's Bellman operators, without a matrix.
+
+Classes move independently. With D_j the operator of class j's departures,
+
+    E[V | reject] = W = D_1 ... D_m V,
+    E[V | offer i] = W + G_i,   G_i = birth_i (product of D_j over j != i) (V(h + e_i) - V(h)).
+
+The first class is applied straight from V. After that each slab of equal h_1 stands alone, and is
+small enough to stay in cache while the other classes are applied to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adprun.core.arrays import Array, Floats, Ints, offsets
+from adprun.core.backup import Span, Sweep, equal_shares, widest
+from adprun.core.compiled import specialise, vectorised
+from adprun.core.space import StateSpace
+from adprun.core.threads import in_parallel
+from adprun.envs.bdp.lanes import LANES, blend, chunks
+from adprun.envs.bdp.simplex import neighbours, simplex_sizes
+
+
+class Slabs(NamedTuple):
+    first: Ints  # where each slab begins, and twice where the last one ends
+    chunks: Ints  # of neighbours within a slab: down, then up, for each class but the first
+    first_chunk: Ints
+    last_chunk: Ints  # for each slab; a smaller slab is a prefix of a larger one
+    income: Floats  # from all classes but the first, within a slab
+    first_price: float
+    birth: Floats
+    death: Floats
+
+
+class Choice(NamedTuple):
+    """Maximise and write `slots`, follow `slots`, or follow `chances` if there are any."""
+
+    maximise: bool
+    slots: Ints
+    chances: Floats
+    first_pair: Ints
+
+
+class PricingBackup:
+    def __init__(
+        self, space: StateSpace, resources: int, prices: Floats, birth: Floats, death: Floats
+    ) -> None:
+        sizes = np.append(simplex_sizes(len(prices) - 1, resources)[::-1], 0)
+        others = space.coordinates[: sizes[0], 1:]
+        kinds = [
+            chunks(to) for pair in zip(*neighbours(others, resources), strict=True) for to in pair
+        ]
+        first_chunk = offsets(np.array([len(kind) for kind in kinds]))
+        counts = [np.searchsorted(kind[:, 0], sizes) for kind in kinds]
+        self.terms = 8 * len(prices)
+        self._first_pair = space.first_pair
+        self._slabs = Slabs(
+            offsets(sizes),
+            np.concatenate([np.empty((0, 2), np.uint32), *kinds]),
+            first_chunk,
+            first_chunk[:-1, None] + np.array(counts, np.int64).reshape(-1, len(sizes)),
+            others @ prices[1:],
+            prices[0],
+            birth,
+            death,
+        )
+
+    def optimal(self, discount: float, slots: Ints) -> Sweep:
+        return self._sweep(discount, Choice(True, slots, np.empty(0), self._first_pair))
+
+    def following(self, discount: float, rule: Array) -> Sweep:
+        slots, chances = (rule[:0], rule) if rule.dtype.kind == "f" else (rule, np.empty(0))
+        return self._sweep(
+            discount, Choice(False, slots.astype(np.int32), chances, self._first_pair)
+        )
+
+    def _sweep(self, discount: float, choice: Choice) -> Sweep:
+        slabs, kernel, classes = self._slabs, specialise(_sweep_slabs), len(self._slabs.birth)
+        shares = [
+            (first, last, np.zeros((4, slabs.first[first + 1] - slabs.first[first] + LANES)))
+            for first, last in equal_shares(slabs.first[:-1], slabs.first[-1] * classes**2 / 2)
+        ]
+
+        def sweep(values: Floats, out: Floats, shift: float) -> Span:
+            arguments = (slabs, choice, discount, shift, values, out)
+            return widest(in_parallel(lambda share: kernel(*arguments, *share), shares))
+
+        return sweep
+
+
+@vectorised
+def _move(slabs: Slabs, j: int, up: bool, slab: int, source: Floats, out: Floats) -> None:
+    """Apply class j's D, or its birth rate times the difference upward, over one slab's extent."""
+    kind = 2 * (j - 1) + up
+    rows = slabs.chunks[slabs.first_chunk[kind] : slabs.last_chunk[kind, slab]]
+    rate = slabs.birth[j] if up else slabs.death[j]
+    blend(rows, -rate if up else 1 - rate, rate, source, out)
+
+
+@vectorised
+def _take(choice: Choice, first: int, room: int, action: int, offer: Floats, gain: Floats) -> None:
+    """Fold one offer's G into the gain over rejecting."""
+    slots, actions = choice.slots[first : first + room], choice.first_pair[1]
+    if choice.maximise:
+        for i in range(room):
+            offered, held, slot = offer[i], gain[i], slots[i]
+            slots[i] = action if offered > held else slot
+            gain[i] = offered if offered > held else held
+    elif len(choice.chances) == 0:
+        for i in range(room):
+            offered, held = offer[i], gain[i]
+            gain[i] = offered if slots[i] == action else held
+    else:
+        chances = choice.chances[choice.first_pair[first] + action :]
+        for i in range(room):
+            gain[i] += chances[i * actions] * offer[i]
+
+
+@vectorised
+def _expect(slabs: Slabs, choice: Choice, slab: int, values: Floats, work: Floats) -> int:
+    """Leave the chosen G in work[0]; return the row of `work` that holds W."""
+    first, classes = slabs.first, len(slabs.birth)
+    here, above = values[first[slab] : first[slab + 1]], values[first[slab + 1] : first[slab + 2]]
+    below, room = values[first[max(slab - 1, 0)] :], len(above)
+    birth, death = slabs.birth[0], slabs.death[0]
+    gain, rejecting, offer, spare = work[0], 1, 2, 3
+    staying, arriving = work[rejecting], work[offer]
+    for i in range(len(here)):
+        gain[i], staying[i] = 0.0, here[i] + death * (below[i] - here[i])
+    for i in range(room):
+        arriving[i] = birth * (above[i] - here[i])
+    if choice.maximise:
+        choice.slots[first[slab] : first[slab + 1]] = 0
+    for j in range(classes):
+        if j > 0:
+            _move(slabs, j, True, slab + 1, work[rejecting], work[offer])
+            _move(slabs, j, False, slab, work[rejecting], work[spare])
+            rejecting, spare = spare, rejecting
+        for later in range(j + 1, classes):
+            _move(slabs, later, False, slab + 1, work[offer], work[spare])
+            offer, spare = spare, offer
+        _take(choice, first[slab], room, j + 1, work[offer], gain)
+    return rejecting
+
+
+@vectorised
+def _sweep_slabs(
+    slabs: Slabs,
+    choice: Choice,
+    discount: float,
+    shift: float,
+    values: Floats,
+    out: Floats,
+    first_slab: int,
+    last_slab: int,
+    work: Floats,
+) -> Span:
+    low, high = np.inf, -np.inf
+    for slab in range(first_slab, last_slab):
+        first, last = slabs.first[slab], slabs.first[slab + 1]
+        rejecting, gain = work[_expect(slabs, choice, slab, values, work)], work[0]
+        before, after, income = values[first:last], out[first:last], slab * slabs.first_price
+        for i in range(last - first):
+            backed_up = income + slabs.income[i] + discount * (rejecting[i] + gain[i])
+            change = backed_up - before[i]
+            low, high = change if change < low else low, change if change > high else high
+            after[i] = backed_up - shift
+    return low, high

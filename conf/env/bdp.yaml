@@ -1,0 +1,14 @@
+# @package _global_
+# Pricing a pool of resources under birth-death demand
+defaults:
+  - override /algo: mg_lstd
+
+env:
+  _target_: adprun.envs.bdp.BirthDeathPricing
+  criterion: discounted
+  discount: null # 0.996 when discounted
+  horizon: null # for env.criterion=finite
+  resources: 4
+  prices: [0.9, 1.0, 1.1]
+  birth: [0.6, 0.5, 0.3]
+  death: [0.2, 0.2, 0.4]

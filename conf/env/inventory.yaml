@@ -1,0 +1,16 @@
+# @package _global_
+# Selling and replenishing a store
+defaults:
+  - override /algo: spar
+
+env:
+  _target_: adprun.envs.inventory.Inventory
+  criterion: finite
+  discount: null # 1
+  horizon: null # 11
+  capacity: 40
+  max_order: 8
+  sell_price: [12, 14, 16] # lowest, first, highest
+  order_price: [5, 8, 11]
+  demand: [2, 6, 10]
+  loss: [1] # the chances of losing 0, 1, ... units

@@ -1,0 +1,18 @@
+# @package _global_
+# Your own table: CSV, TSV, xlsx or npz
+defaults:
+  - override /algo: exact
+
+env:
+  _target_: adprun.envs.tabular.Tabular
+  criterion: discounted
+  discount: null # 0.95 when discounted
+  horizon: null # for env.criterion=finite
+  path: null
+  sense: null # max or min; min if the file has a cost column, else max
+  start: null # a state or a list of them; all non-terminal states by default
+  layout: null # for .npz: ass or sas
+  encoding: null # detected
+  decimal: null # point or comma; detected
+  sheet: null # of a workbook; detected
+  max_megabytes: 1000
