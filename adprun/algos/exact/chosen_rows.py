@@ -1,0 +1,149 @@
+"""A changing policy's discounted chain, in single precision, stored for quick products."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from adprun.core.arrays import Array, Ints, group_max, offsets
+from adprun.core.backup import Rows, equal_shares, row_product
+from adprun.core.compiled import compiled, specialise, vectorised
+from adprun.core.mdp import Mdp
+from adprun.core.threads import in_parallel
+
+MOST_DIAGONALS = 16
+STATES_PER_BLOCK = 2_048
+
+
+class ChosenRows(Protocol):
+    pushes: int  # how many cost a few times what one backup does
+
+    def choose(self, slots: Ints) -> None:
+        """Rewrite the rows whose action has changed."""
+
+    def push(self, source: Array, values: Array, out: Array) -> None:
+        """out = source + discount P values."""
+
+
+def chosen_rows(mdp: Mdp, discount: float) -> ChosenRows:
+    """Queues and grids move by a few fixed strides, and their diagonals suit SIMD."""
+    rows, strides = Rows.of(mdp), np.zeros(MOST_DIAGONALS, np.int64)
+    count = specialise(_find_strides)(rows, strides)
+    return _Diagonals(rows, discount, strides[:count]) if count else _Compact(mdp, rows, discount)
+
+
+class _Diagonals:
+    pushes = 24
+
+    def __init__(self, rows: Rows, discount: float, strides: Ints) -> None:
+        states = len(rows.first_pair) - 1
+        self._table, self._held = (rows, discount), np.full(states, -1, np.int32)
+        self._bands = strides, np.zeros((len(strides), states), np.float32)
+        self._push = specialise(_push_diagonals)
+
+    def choose(self, slots: Ints) -> None:
+        specialise(_choose_diagonals)(*self._table, slots, self._held, *self._bands)
+
+    def push(self, source: Array, values: Array, out: Array) -> None:
+        self._push(*self._bands, source, values, out)
+
+
+class _Copy(NamedTuple):
+    """Each state has room for its longest row."""
+
+    held: Ints
+    first: Ints
+    last: Ints
+    successor: Ints
+    weight: Array
+
+
+class _Compact:
+    def __init__(self, mdp: Mdp, rows: Rows, discount: float) -> None:
+        room = offsets(group_max(np.diff(mdp.transitions.indptr), mdp.first_pair))
+        first = room[:-1].astype(np.uint32)
+        entries = np.empty(room[-1], np.uint32), np.empty(room[-1], np.float32)
+        self._copy = _Copy(np.full(mdp.states, -1, np.int32), first, first.copy(), *entries)
+        self._table, self._shares = (rows, discount), equal_shares(room, room[-1])
+        self._choose, self._push = specialise(_choose_compact), specialise(_push_compact)
+        self.pushes = max(10, 5 * mdp.transitions.nnz // int(room[-1]))
+
+    def choose(self, slots: Ints) -> None:
+        in_parallel(
+            lambda share: self._choose(*self._table, slots, self._copy, *share), self._shares
+        )
+
+    def push(self, source: Array, values: Array, out: Array) -> None:
+        in_parallel(lambda share: self._push(self._copy, source, values, out, *share), self._shares)
+
+
+@compiled
+def _position(strides: Ints, count: int, stride: int) -> int:
+    position = 0
+    while position < count and strides[position] != stride:
+        position += 1
+    return position
+
+
+@compiled
+def _find_strides(rows: Rows, strides: Ints) -> int:
+    """How many distinct values successor - state takes, or 0 if `strides` cannot hold them."""
+    count = 0
+    for state in range(len(rows.first_pair) - 1):
+        first, last = rows.first_pair[state], rows.first_pair[state + 1]
+        for k in range(rows.first_outcome[first], rows.first_outcome[last]):
+            if _position(strides, count, rows.successor[k] - state) == count:
+                if count == len(strides):
+                    return 0
+                strides[count], count = rows.successor[k] - state, count + 1
+    return count
+
+
+@compiled
+def _choose_diagonals(
+    rows: Rows, discount: float, slots: Ints, held: Ints, strides: Ints, bands: Array
+) -> None:
+    for state in range(len(slots)):
+        if held[state] != slots[state]:
+            held[state], pair = slots[state], rows.first_pair[state] + slots[state]
+            bands[:, state] = 0
+            for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
+                band = _position(strides, len(strides), rows.successor[k] - state)
+                bands[band, state] += discount * rows.probability[k]
+
+
+@vectorised
+def _push_diagonals(strides: Ints, bands: Array, source: Array, values: Array, out: Array) -> None:
+    for block in range(0, len(out), STATES_PER_BLOCK):
+        own, sums = source[block:], out[block : block + STATES_PER_BLOCK]
+        for i in range(len(sums)):
+            sums[i] = own[i]
+        for band, stride in enumerate(strides):
+            first, last = max(block, -stride), min(block + STATES_PER_BLOCK, len(out) - stride)
+            sums, weights, near = out[first:last], bands[band, first:], values[first + stride :]
+            for i in range(len(sums)):
+                sums[i] += weights[i] * near[i]
+
+
+@compiled
+def _choose_compact(
+    rows: Rows, discount: float, slots: Ints, copy: _Copy, first: int, last: int
+) -> None:
+    for state in range(first, last):
+        if copy.held[state] != slots[state]:
+            pair, place = rows.first_pair[state] + slots[state], np.uint64(copy.first[state])
+            for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
+                copy.successor[place] = rows.successor[k]
+                copy.weight[place] = discount * rows.probability[k]
+                place += np.uint64(1)
+            copy.held[state], copy.last[state] = slots[state], place
+
+
+@vectorised
+def _push_compact(
+    copy: _Copy, source: Array, values: Array, out: Array, first: int, last: int
+) -> None:
+    for state in range(np.uint64(first), np.uint64(last)):
+        ahead = row_product(
+            copy.first[state], copy.last[state], copy.successor, copy.weight, values
+        )
+        out[state] = source[state] + ahead

@@ -1,0 +1,20 @@
+"""A baseline rule, which learns nothing."""
+
+from adprun.core.algorithm import Algorithm, Solution
+from adprun.core.baselines import baseline
+from adprun.core.criterion import KINDS
+from adprun.core.environment import Capability
+from adprun.core.model import Model
+from adprun.core.monitor import Monitor
+
+
+class Fixed(Algorithm):
+    """One of the model's named rules; by default its first."""
+
+    needs = {Capability.SIMULATOR: KINDS, Capability.ASSET: KINDS}
+
+    policy: str | None
+    parameter: float | None
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        return Solution(policy=baseline(model, self.policy, self.parameter), stop="converged")
