@@ -1,0 +1,170 @@
+"""The compiled walk that feeds the accumulator, under a policy or greedily."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adprun.algos.td.updates import Fit, Update, commit, prepare, propose, size, update_code
+from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.compiled import compiled, constant, specialise
+from adprun.core.errors import require_memory
+from adprun.core.feature_choice import choose_features
+from adprun.core.features import Features, describe
+from adprun.core.linear_policies import greedy_policy
+from adprun.core.model import Model
+from adprun.core.policy import StepPolicy, weigh
+from adprun.core.simulator import World, action_count, begin, copy, explore, step
+from adprun.core.streams import Stream, pick
+
+WEIGHTS_IN_TRACE = 12
+
+_GREEDY = constant()
+
+
+class Schedule(NamedTuple):
+    length: int  # of a trajectory
+    exploring: bool = False  # whether trajectories start anywhere, or from the start law
+    forget: bool = False  # whether the sample means start again with each trajectory
+    trace: float = 0.0
+
+
+class Walk(NamedTuple):
+    state: Ints
+    successors: Array
+    ahead: Floats  # the successors' features
+    chances: Floats
+    counts: Ints  # samples in the means, transitions simulated, steps since the last start
+    rng: Stream
+
+
+class Learner:
+    def __init__(
+        self,
+        model: Model,
+        features: Features,
+        fit: Fit,
+        update: Update,
+        schedule: Schedule,
+        rng: Stream,
+    ) -> None:
+        self.model, self.features, self.fit, self._schedule = model, features, fit, schedule
+        dynamics, actions = model.dynamics, model.dynamics.actions
+        code, self._features = features.program()
+        self._code = {**dynamics.code, **code, **update_code(update, features.count)}
+        self._walk = Walk(
+            dynamics.blank(1)[0],
+            dynamics.blank(actions),
+            np.zeros((actions, features.count)),
+            np.zeros(actions),
+            np.zeros(3, np.int64),
+            rng,
+        )
+        self._loop = specialise(_learn, {**self._code, _GREEDY: True, weigh: _never_asked})
+        self._policy: tuple[Any, int] = (0, 1)
+
+    def follow(self, policy: StepPolicy) -> None:
+        """Take this policy's actions instead of the best sampled one."""
+        code, data = policy.program(self.model)
+        self._loop = specialise(_learn, {**self._code, **code, _GREEDY: False})
+        self._policy = data, policy.period
+
+    def advance(self, first: int, last: int) -> None:
+        world, discount = self.model.dynamics.world, self.model.criterion.discount
+        arguments = (self._features, *self._policy, self._schedule, discount, self.fit, self._walk)
+        self._loop(world, *arguments, first, last)
+
+    @property
+    def transitions(self) -> int:
+        return int(self._walk.counts[1])
+
+    def greedy(self) -> StepPolicy:
+        return greedy_policy(self.model, self.features, self.fit.weights.copy())
+
+
+def fitted_features(model: Model, setting: str | None) -> Features:
+    features = choose_features(model, setting)
+    require_memory(100 * features.count**2, f"Least squares in {features.count:,} features")
+    return features
+
+
+def weight_metrics(model: Model, weights: Floats) -> dict[str, float]:
+    listed = model.signed(weights) if len(weights) <= WEIGHTS_IN_TRACE else ()
+    with np.errstate(over="ignore"):
+        norm = float(np.sqrt(np.sum(weights**2)))
+    return {"weight_norm": norm, **{f"weight_{k}": float(w) for k, w in enumerate(listed)}}
+
+
+@compiled
+def _never_asked(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
+    pass
+
+
+@compiled
+def _restart(world: World, features: Any, schedule: Schedule, fit: Fit, walk: Walk) -> None:
+    if schedule.exploring:
+        explore(world, walk.rng, walk.state, walk.successors[0])
+    else:
+        begin(world, walk.rng, walk.state)
+    describe(features, walk.state, fit.here)
+    fit.eligibility[:] = 0.0
+    walk.counts[2] = 0
+
+
+@compiled
+def _learn(
+    world: World,
+    features: Any,
+    policy: Any,
+    period: int,
+    schedule: Schedule,
+    discount: float,
+    fit: Fit,
+    walk: Walk,
+    first: int,
+    last: int,
+) -> None:
+    left = -first % schedule.length  # steps to the end of this trajectory
+    for _ in range(first, last):
+        if left == 0 or action_count(world.params, walk.state) == 0:
+            _restart(world, features, schedule, fit, walk)
+            walk.counts[0] *= left > 0 or not schedule.forget
+        left = (left or schedule.length) - 1
+        count, action = action_count(world.params, walk.state), 0
+        if count == 0:
+            continue
+        if not _GREEDY:
+            weigh(policy, walk.state, count, walk.counts[2] % period, walk.chances)
+            count, action = 1, pick(walk.chances, count, walk.rng)
+        _take_sample(world, features, fit, walk, action, count, discount, schedule.trace)
+
+
+@compiled
+def _take_sample(
+    world: World,
+    features: Any,
+    fit: Fit,
+    walk: Walk,
+    action: int,
+    count: int,
+    discount: float,
+    trace: float,
+) -> None:
+    """Try `count` actions from `action` on, and move with the best."""
+    walk.counts[0] += 1
+    walk.counts[1] += count
+    walk.counts[2] += 1
+    share = 1 / walk.counts[0]
+    shared = prepare(fit, share, discount, discount * trace)
+    best, chosen = -np.inf, (0, 0.0, 0.0, 0.0)
+    for k in range(count):
+        reward = step(world.params, walk.state, action + k, walk.rng, walk.successors[k])
+        describe(features, walk.successors[k], walk.ahead[k])
+        for j in range(size(fit)):
+            fit.changes[k, j] = fit.here[j] - walk.ahead[k, j]
+        score, a, b = propose(fit, shared, k, reward, share, discount)
+        if k == 0 or score > best:
+            best, chosen = score, (k, reward, a, b)
+    k, reward, a, b = chosen
+    commit(fit, k, reward, a, b, share, discount)
+    copy(walk.successors[k], walk.state)
+    copy(walk.ahead[k], fit.here)

@@ -1,0 +1,109 @@
+"""Least-squares policy iteration on state values."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adprun.algos.td.learner import Learner, Schedule, fitted_features, weight_metrics
+from adprun.algos.td.updates import Fit, new_fit
+from adprun.algos.td.weighting import gram_matrix
+from adprun.core.algorithm import Algorithm, Solution
+from adprun.core.arrays import Floats
+from adprun.core.baselines import random_policy
+from adprun.core.environment import Capability
+from adprun.core.linear_policies import greedy_policy
+from adprun.core.model import Model
+from adprun.core.monitor import Monitor, Snapshot
+from adprun.core.policy import StepPolicy
+from adprun.core.rollouts import plan_for, simulate
+from adprun.core.settings import Count, Probability
+from adprun.core.streams import stream
+
+STEPS_PER_CALL = 50_000
+LONGEST_TRIAL = 100_000
+
+
+class Lspi(Algorithm):
+    """Solve C w = y for the current policy from exploring starts, then act greedily for w.
+
+    Short trajectories fit the whole state space, and long ones the part that the policy visits.
+    Neither is better on every model, so iterations take the `lengths` in turn.
+
+    The sequence may oscillate (Bertsekas, 2011), so each policy is tried on common paths of the
+    method's own, and the best is returned. `estimate` is its mean on those paths.
+    """
+
+    needs = {Capability.SIMULATOR: ("discounted",)}
+
+    features: str | None
+    iterations: Count
+    samples: Count
+    lengths: list[Count]
+    trace: Probability
+    trial_paths: Count
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        search = _Search(self, model, seed)
+        _, stop = monitor.drive(self.iterations, search.advance, search.observe)
+        if stop == "diverged":
+            return Solution(policy=None, stop=stop)
+        score, weights, policy = search.best
+        parameters = {"weights": model.signed(weights)}
+        return Solution(
+            policy=policy, stop=stop, estimate=model.signed(score), parameters=parameters
+        )
+
+
+class _Trial(NamedTuple):
+    score: float
+    weights: Floats
+    policy: StepPolicy
+
+
+class _Search:
+    def __init__(self, settings: Lspi, model: Model, seed: int) -> None:
+        self.settings, self.model, self.samples = settings, model, 0
+        self.features = fitted_features(model, settings.features)
+        self.training, self.trials = stream(seed, "training"), stream(seed, "trials")
+        self.whiten = np.linalg.inv(np.linalg.cholesky(gram_matrix(model, self.features)))
+        self.best = self.last = _Trial(-np.inf, np.zeros(self.features.count), random_policy(model))
+
+    def advance(self, first: int, last: int) -> None:
+        lengths = self.settings.lengths
+        for done in range(first, last):
+            weights = self._solved(self._sampled(self.last.policy, lengths[done % len(lengths)]))
+            if not np.isfinite(weights).all():
+                self.last = self.last._replace(weights=weights)
+                break
+            self.last = self._tried(weights)
+            self.best = max(self.best, self.last, key=lambda trial: trial.score)
+
+    def observe(self, done: int) -> Snapshot:
+        metrics = {"estimate": self.model.signed(self.best.score)}
+        metrics |= weight_metrics(self.model, self.last.weights)
+        return Snapshot(self.samples, metrics, lambda: self.best.policy)
+
+    def _sampled(self, policy: StepPolicy, length: int) -> Fit:
+        settings, count = self.settings, self.features.count
+        schedule = Schedule(length, exploring=True, trace=settings.trace)
+        fit = new_fit(np.zeros(count), 1, np.eye(count), None)
+        learner = Learner(self.model, self.features, fit, "none", schedule, self.training)
+        learner.follow(policy)
+        for first in range(0, settings.samples, STEPS_PER_CALL):
+            learner.advance(first, min(settings.samples, first + STEPS_PER_CALL))
+        self.samples += learner.transitions
+        return fit
+
+    def _solved(self, fit: Fit) -> Floats:
+        """The system is often singular; take the solution whose fitted values are smallest."""
+        if not (np.isfinite(fit.matrix).all() and np.isfinite(fit.vector).all()):
+            return np.full(len(fit.vector), np.nan)
+        matrix, vector = self.whiten @ fit.matrix @ self.whiten.T, self.whiten @ fit.vector
+        return self.whiten.T @ np.linalg.lstsq(matrix, vector, 1e-10)[0]
+
+    def _tried(self, weights: Floats) -> _Trial:
+        policy = greedy_policy(self.model, self.features, weights)
+        plan, paths = plan_for(self.model.criterion, LONGEST_TRIAL, 1e-4), self.settings.trial_paths
+        returns = simulate(self.model, policy, plan, paths, self.trials)
+        self.samples += int(returns.steps.sum())
+        return _Trial(float(returns.totals.mean()), weights, policy)

@@ -1,0 +1,236 @@
+"""The accumulator that all the methods share, and the LSTD and LSPE steps on it.
+
+A sample with share s, eligibility e, features phi and successor features phi' changes
+
+    C to B + discount s e (phi - phi')',   B = (1 - s) C + (1 - discount) s e phi'.
+
+Only the last term depends on the successor, and it has rank one. So `prepare` factorises one
+matrix, L L', and each candidate then costs one triangular solve: its step is
+L'^-1 (base + a pull + b z) with z = L^-1 (phi - phi') and two scalars a and b (Woodbury).
+Steps are taken from the previous weights, so that rounding errors correct themselves.
+"""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from adprun.core.arrays import Floats
+from adprun.core.compiled import Code, compiled, constant, hole, reordered
+
+Update = Literal["lstd", "lspe", "none"]
+
+UNROLLED_FEATURES = 8  # up to here the loops are compiled for the exact number of features
+DIAGONAL_FLOOR = 1e-14  # relative; keeps the factorisation alive where sigma is lost to rounding
+
+_LSTD = constant()
+_SOLVES = constant()
+_SIZE = constant()
+
+
+class Fit(NamedTuple):
+    weights: Floats
+    matrix: Floats  # S^-1/2 C
+    vector: Floats  # S^-1/2 y
+    gram: Floats
+    penalty: Floats
+    mix: Floats  # S^-1/2; empty for the identity
+    factor: Floats  # L, with reciprocals on the diagonal
+    here: Floats  # phi
+    eligibility: Floats
+    mixed: Floats  # S^-1/2 e
+    residual: Floats
+    base: Floats
+    pull: Floats
+    seen: Floats  # L^-1 phi
+    changes: Floats  # phi - phi', for each candidate
+    whitened: Floats  # z, for each candidate
+
+
+class Shared(NamedTuple):
+    """The inner products that all candidates use."""
+
+    mixed_mixed: float
+    mixed_residual: float
+    pull_pull: float
+    pull_base: float
+    pull_seen: float
+
+
+def new_fit(weights: Floats, candidates: int, penalty: Floats, weighting: Floats | None) -> Fit:
+    size = len(weights)
+    plain = weighting is None or np.array_equal(weighting, np.eye(size))
+    mix = np.empty((0, size)) if plain else np.linalg.inv(np.linalg.cholesky(weighting))  # type: ignore[arg-type]
+    matrix, gram, factor = np.zeros((3, size, size))
+    vector, *work = np.zeros((8, size))
+    changes, whitened = np.zeros((2, candidates, size))
+    return Fit(
+        np.array(weights, float),
+        matrix,
+        vector,
+        gram,
+        penalty,
+        mix,
+        factor,
+        *work,
+        changes,
+        whitened,
+    )  # type: ignore[call-arg]
+
+
+def update_code(update: Update, features: int) -> Code:
+    return {
+        _LSTD: update == "lstd",
+        _SOLVES: update != "none",
+        _SIZE: features if features <= UNROLLED_FEATURES else 0,
+        _normal_equations: _lstd_equations if update == "lstd" else _lspe_equations,
+    }
+
+
+@hole
+def _normal_equations(fit: Fit, share: float) -> None:
+    """Write the lower triangle of L L', and `base` and `pull` before their solves."""
+
+
+@compiled
+def size(fit: Fit) -> int:
+    return _SIZE if _SIZE else len(fit.weights)
+
+
+@reordered
+def _dot(fit: Fit, one: Floats, other: Floats) -> float:
+    total = 0.0
+    for k in range(size(fit)):
+        total += one[k] * other[k]
+    return total
+
+
+@reordered
+def _lstd_equations(fit: Fit, share: float) -> None:
+    for i in range(size(fit)):
+        fit.base[i] = fit.pull[i] = 0.0
+        for j in range(size(fit)):
+            fit.factor[i, j] = fit.penalty[i, j]
+    for k in range(size(fit)):
+        for i in range(size(fit)):
+            entry = fit.matrix[k, i]
+            fit.base[i] += entry * fit.residual[k]
+            fit.pull[i] += entry * fit.mixed[k]
+            for j in range(i + 1):
+                fit.factor[i, j] += entry * fit.matrix[k, j]
+
+
+@reordered
+def _lspe_equations(fit: Fit, share: float) -> None:
+    for i in range(size(fit)):
+        fit.base[i], fit.pull[i] = fit.residual[i], fit.mixed[i]
+        for j in range(i + 1):
+            fit.gram[i, j] += share * (fit.here[i] * fit.here[j] - fit.gram[i, j])
+            fit.factor[i, j] = fit.gram[i, j] + fit.penalty[i, j]
+
+
+@reordered
+def _factorise(fit: Fit) -> None:
+    lower = fit.factor
+    for j in range(size(fit)):
+        floor, pivot = DIAGONAL_FLOOR * lower[j, j], lower[j, j]
+        for k in range(j):
+            pivot -= lower[j, k] * lower[j, k]
+        lower[j, j] = 1 / np.sqrt(max(pivot, 0.0) + floor)
+        for i in range(j + 1, size(fit)):
+            entry = lower[i, j]
+            for k in range(j):
+                entry -= lower[i, k] * lower[j, k]
+            lower[i, j] = entry * lower[j, j]
+
+
+@reordered
+def _forward(fit: Fit, source: Floats, out: Floats) -> None:
+    for i in range(size(fit)):
+        entry = source[i]
+        for k in range(i):
+            entry -= fit.factor[i, k] * out[k]
+        out[i] = entry * fit.factor[i, i]
+
+
+@compiled
+def prepare(fit: Fit, share: float, discount: float, decay: float) -> Shared:
+    """Take in the part of a sample that does not depend on the successor."""
+    for i in range(size(fit)):
+        fit.eligibility[i] = decay * fit.eligibility[i] + fit.here[i]
+    for i in range(size(fit)):
+        fit.mixed[i] = (
+            _dot(fit, fit.mix[i], fit.eligibility) if len(fit.mix) else fit.eligibility[i]
+        )
+        scale = (1 - discount) * share * fit.mixed[i]
+        for j in range(size(fit)):
+            fit.matrix[i, j] = (1 - share) * fit.matrix[i, j] + scale * fit.here[j]
+        fit.vector[i] *= 1 - share
+    if not _SOLVES:
+        return Shared(0.0, 0.0, 0.0, 0.0, 0.0)
+    for i in range(size(fit)):
+        fit.residual[i] = fit.vector[i] - _dot(fit, fit.matrix[i], fit.weights)
+    _normal_equations(fit, share)
+    _factorise(fit)
+    _forward(fit, fit.base, fit.base)
+    _forward(fit, fit.pull, fit.pull)
+    _forward(fit, fit.here, fit.seen)
+    return Shared(
+        _dot(fit, fit.mixed, fit.mixed),
+        _dot(fit, fit.mixed, fit.residual),
+        _dot(fit, fit.pull, fit.pull),
+        _dot(fit, fit.pull, fit.base),
+        _dot(fit, fit.pull, fit.seen),
+    )
+
+
+@compiled
+def propose(
+    fit: Fit, shared: Shared, candidate: int, reward: float, share: float, discount: float
+) -> tuple[float, float, float]:
+    """The candidate's r + discount phi' . w, less a term common to all, and its a and b."""
+    if not _SOLVES:
+        return 0.0, 0.0, 0.0
+    change, z = fit.changes[candidate], fit.whitened[candidate]
+    _forward(fit, change, z)
+    surprise = reward - discount * _dot(fit, change, fit.weights)
+    zz, zp, zb = _dot(fit, z, z), _dot(fit, z, fit.pull), _dot(fit, z, fit.base)
+    a, b = share * surprise, 0.0
+    if _LSTD:
+        a, b = _woodbury(shared, a, discount * share, zz, zp, zb)
+    moved = a * (shared.pull_seen - zp) + b * (_dot(fit, z, fit.seen) - zz) - zb
+    return surprise + discount * moved, a, b
+
+
+@compiled
+def _woodbury(
+    shared: Shared, a: float, scale: float, zz: float, zp: float, zb: float
+) -> tuple[float, float]:
+    """With u = scale z, p = pull and c = mixed . mixed, solve (I + p u' + u p' + c u u') x = g."""
+    uu, up, c = scale * scale * zz, scale * zp, shared.mixed_mixed
+    along = shared.mixed_residual + a * c  # g = base + a p + along u
+    u_g = scale * zb + a * up + along * uu
+    p_g = shared.pull_base + a * shared.pull_pull + along * up
+    reciprocal = 1 / ((1 + up) ** 2 + uu * max(c - shared.pull_pull, 0.0))
+    u_x = (u_g * (1 + up) - uu * p_g) * reciprocal
+    p_x = (p_g * (1 + up + c * uu) - (shared.pull_pull + c * up) * u_g) * reciprocal
+    return a - u_x, scale * (along - p_x - c * u_x)
+
+
+@compiled
+def commit(
+    fit: Fit, candidate: int, reward: float, a: float, b: float, share: float, discount: float
+) -> None:
+    for i in range(size(fit)):
+        fit.vector[i] += share * reward * fit.mixed[i]
+        scale = discount * share * fit.mixed[i]
+        for j in range(size(fit)):
+            fit.matrix[i, j] += scale * fit.changes[candidate, j]
+    if not _SOLVES:
+        return
+    for back in range(size(fit)):
+        i = size(fit) - 1 - back
+        entry = fit.base[i] + a * fit.pull[i] + b * fit.whitened[candidate, i]
+        for k in range(i + 1, size(fit)):
+            entry -= fit.factor[k, i] * fit.base[k]
+        fit.base[i] = entry * fit.factor[i, i]
+        fit.weights[i] += fit.base[i]
