@@ -1,0 +1,177 @@
+"""The constraints level + v >= T v on v = features . weights, and three ways to meet them."""
+
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from adprun.core.arrays import EPSILON, Array, Floats, Ints
+from adprun.core.baselines import random_policy
+from adprun.core.errors import require_memory
+from adprun.core.features import Features, dense
+from adprun.core.model import Model
+from adprun.core.monitor import Monitor
+from adprun.core.programs import ProgramError, minimise
+from adprun.core.rollouts import explored_states, walk
+from adprun.core.streams import generator, stream
+
+Way = Literal["auto", "all", "generate", "sample"]
+
+ALL_AT_ONCE_PAIRS = 20_000
+LISTED_STATES = 4_000_000
+ADDED_PER_ROUND = 200
+
+_INFEASIBLE = (
+    "The linear program is infeasible: no weights bound the values. Add a constant feature."
+)
+_UNBOUNDED = {
+    True: "The linear program is unbounded: some weighted state never reaches the reference state.",
+    False: "The linear program is unbounded: sample more constraints (raise algo.samples).",
+}
+
+
+class Point(NamedTuple):
+    weights: Floats
+    level: float  # the gain that the constraints allow; 0 under discounting
+    objective: float
+    busiest: int = 0  # the state on which the dual of the first phase spends most time
+
+
+class Constraints:
+    """`states` are all the states, or a sample; the program holds the pairs of those in `pool`."""
+
+    def __init__(
+        self,
+        model: Model,
+        features: Features,
+        way: Way,
+        samples: int,
+        solver: str,
+        seed: int,
+        monitor: Monitor,
+    ) -> None:
+        self.model, self.features, self._solver, self._monitor = model, features, solver, monitor
+        self.way = _chosen_way(model, features) if way == "auto" else way
+        self.listed = self.way != "sample"
+        self.states = model.states if self.listed else _sampled_states(model, samples, seed)
+        starts = model.dynamics.world.starts[model.dynamics.likeliest_start]
+        self.reference = int((self.states == starts).all(axis=1).argmax())
+        self._unused = generator(seed, "constraints").permutation(len(self.states))
+        self._pool = np.zeros(len(self.states), bool)
+        self._rows: list[tuple[Any, Floats, Ints]] = []
+        self._add(self._unused[: samples if self.way == "generate" else None])
+
+    @cached_property
+    def matrix(self) -> Any:
+        """The features of `states`."""
+        if not sparse.issparse(self.features.at(self.states[:1])):
+            size = 16 * len(self.states) * self.features.count
+            require_memory(size, f"Features for {len(self.states):,} states")
+        return self.features.at(self.states)
+
+    @cached_property
+    def _in_play(self) -> Floats:
+        """1 for each weight that the program sets.
+
+        Under average reward a constant shift of v changes nothing. If the features sum to one, as
+        indicators do, that direction is pinned, or a solver's rounding could ride it for ever.
+        """
+        in_play = np.ones(self.features.count)
+        if self.model.criterion.kind == "average" and np.allclose(self.matrix @ in_play, 1):
+            in_play[dense(self.matrix[[self.reference]]).argmax()] = 0
+        return in_play
+
+    @property
+    def count(self) -> int:
+        return sum(len(reward) for _, reward, _ in self._rows)
+
+    def minimise(self, cost: Floats | None, level: float | None = 0.0, exempt: int = -1) -> Point:
+        """Minimise cost . weights at a given level, or with neither, the level itself.
+
+        The constraints of state `exempt` are left out.
+        """
+        while True:
+            try:
+                point = self._solve_pool(cost, level, exempt)
+            except ProgramError as error:
+                if error.status == "unbounded" and not self._pool.all():
+                    self._add(self._unused[: 2 * self._pool.sum()])
+                    continue
+                reasons = {"unbounded": _UNBOUNDED[self.listed], "infeasible": _INFEASIBLE}
+                raise ProgramError(reasons.get(error.status, str(error)), error.status) from None
+            self._monitor.tick(objective=self.model.signed(point.objective), constraints=self.count)
+            if self._pool.all() or not self._add(self._most_violated(point, exempt)):
+                return point
+
+    def excess(self, weights: Floats) -> float:
+        """The greatest T v - v over `states`; rounding included, if those are all the states."""
+        if not self.listed:
+            return max(float(np.max(reward - rows @ weights)) for rows, reward, _ in self._rows)
+        values, huge = self.matrix @ weights, 2.0**60
+        after, nearby = self._backed_up(values), self._backed_up(huge * np.abs(values)) / huge
+        sizes = np.abs(values) + np.abs(after) + np.abs(nearby)
+        return float(np.max(after - values + (self.model.backup.terms + 3) * EPSILON * sizes))
+
+    def _backed_up(self, values: Floats) -> Floats:
+        after, slots = np.empty_like(values), np.empty(len(values), np.int32)
+        self.model.backup.optimal(self.model.criterion.discount, slots)(values, after, 0.0)
+        return after
+
+    def _most_violated(self, point: Point, exempt: int) -> Ints:
+        values = self.matrix @ point.weights
+        after = self._backed_up(values)
+        violation = after - values - point.level - 1e-12 * (np.abs(values) + np.abs(after))
+        violated = np.flatnonzero((violation > 0) & ~self._pool)
+        violated = violated[violated != exempt]
+        return violated[np.argsort(-violation[violated], kind="stable")[:ADDED_PER_ROUND]]
+
+    def _add(self, positions: Ints) -> int:
+        positions = np.sort(positions[~self._pool[positions]])
+        if len(positions):
+            size = (
+                200 * len(positions) * self.model.dynamics.actions * min(self.features.count, 100)
+            )
+            require_memory(size, f"The constraints of {len(positions):,} states")
+            owner, reward, expected = self.features.ahead(self.states[positions])
+            here = self.features.at(self.states[positions])[owner]
+            rows = _without_dust(here, self.model.criterion.discount * expected)
+            self._rows.append((rows, reward, positions[owner]))
+            self._pool[positions] = True
+        return len(positions)
+
+    def _solve_pool(self, cost: Floats | None, level: float | None, exempt: int) -> Point:
+        blocks, rewards, owners = zip(*self._rows, strict=True)
+        kept = np.concatenate(owners) != exempt
+        rows, reward = sparse.vstack(blocks, "csr")[kept], np.concatenate(rewards)[kept]
+        rows = rows @ sparse.diags_array(self._in_play)
+        if cost is not None and level is not None:
+            cost = cost * self._in_play
+            weights = minimise(cost, rows, reward - level, self._solver).point * self._in_play
+            return Point(weights, level, float(cost @ weights))
+        with_level = sparse.hstack([rows, sparse.csr_array(np.ones((len(reward), 1)))])
+        found, prices = minimise(np.eye(rows.shape[1] + 1)[-1], with_level, reward, self._solver)
+        busiest = int(np.bincount(np.concatenate(owners)[kept], prices).argmax())
+        return Point(found[:-1] * self._in_play, float(found[-1]), float(found[-1]), busiest)
+
+
+def _without_dust(here: Any, ahead: Any) -> Any:
+    """here - ahead, with zero where the two agree to rounding; scaling would magnify the rest."""
+    here, ahead = sparse.csr_array(here), sparse.csr_array(ahead)
+    rows = here - ahead
+    return sparse.csr_array(rows.multiply(abs(rows) > 64 * EPSILON * abs(here)))
+
+
+def _chosen_way(model: Model, features: Features) -> Way:
+    if not model.fits(LISTED_STATES):
+        return "sample"
+    few = model.space.pairs <= ALL_AT_ONCE_PAIRS or features.count > len(model.space) / 10
+    return "all" if few else "generate"
+
+
+def _sampled_states(model: Model, samples: int, seed: int) -> Array:
+    """Uniform draws almost never land near the start, so some paths from it are added."""
+    paths = walk(model, random_policy(model), 1 + samples // 1000, 100, stream(seed, "near start"))
+    explored = explored_states(model, samples, stream(seed, "constraints"))
+    starts = model.dynamics.world.starts[[model.dynamics.likeliest_start]]
+    return np.unique(np.vstack([starts, paths.states[paths.actions >= 0], explored]), axis=0)
