@@ -1,0 +1,135 @@
+"""Simulation-based policy gradients: one estimator under three schedules of updates.
+
+Source: He, Fu and Marcus, after Marbach (1998). With g the policy's mean reward in a state and z
+the sum of the scores so far in the cycle, the terms R = grad g + g z add up over a cycle to an
+unbiased estimate of the gradient. The gradient tends to zero with probability one (Proposition 1),
+which promises a stationary point and not an optimum.
+"""
+
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+
+from adprun.algos.gradient.learner import Learner, Steps, cycle_moments
+from adprun.core.algorithm import Algorithm, Solution
+from adprun.core.arrays import Floats
+from adprun.core.environment import Capability
+from adprun.core.errors import InputError, note
+from adprun.core.feature_choice import choose_features
+from adprun.core.features import dense
+from adprun.core.linear_policies import PolicyFamily
+from adprun.core.model import Model
+from adprun.core.monitor import Monitor, Snapshot
+from adprun.core.rollouts import explored_states
+from adprun.core.settings import Count, NonNegative, Positive, Range
+from adprun.core.streams import stream
+
+Exponent = Annotated[float, Range(0, 1)]
+
+PILOT_EPOCHS = 200_000
+DELAY = 300  # a calibrated step moves a logit by about pace / (cycles + DELAY)**c a cycle
+VANISHED = 1e-3  # indecision per cycle below which the samples say nothing about the gradient
+THETAS_IN_TRACE = 4
+LISTED_STATES = 4_000_000
+
+
+class _PolicyGradient(Algorithm):
+    needs = {Capability.SIMULATOR: ("total", "discounted")}
+    per_cycle: ClassVar[bool] = False
+
+    features: str | None
+    estimator: Literal["unbiased", "literal"]
+    baseline: bool
+    epochs: Count
+    theta: float | list[float] | None
+    a: NonNegative | None
+    c: Exponent
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        family = self._family(model)
+        learner = self._learner(model, family, seed)
+
+        def observe(done: int) -> Snapshot:
+            theta = learner.theta()
+            listed = theta if len(theta) <= THETAS_IN_TRACE else ()
+            metrics = {f"theta_{k}": float(value) for k, value in enumerate(listed)}
+            metrics |= {
+                "theta_size": float(np.abs(theta).max()),
+                "indecision": learner.indecision(),
+            }
+            return Snapshot(done, metrics, lambda: family.policy(theta))
+
+        _, stop = monitor.drive(self.epochs, learner.advance, observe)
+        if stop == "diverged":
+            return Solution(policy=None, stop=stop)
+        if learner.indecision() < VANISHED:
+            note(
+                "The policy has become all but deterministic, so the gradient has vanished and "
+                "theta has stalled. That is no sign of an optimum: see the gap, or lower algo.a."
+            )
+        theta, policy = learner.theta(), family.policy(learner.theta())
+        solution = Solution(
+            policy=policy, stop=stop, parameters={"theta": theta, **learner.counts()}
+        )
+        if model.fits(LISTED_STATES):
+            solution.companions[family.likeliest_name] = policy.tabulate(model).most_likely()
+        return solution
+
+    def _family(self, model: Model) -> PolicyFamily:
+        if self.features is None and (own := model.env.policy_family(model)):
+            return own
+        features = choose_features(model, self.features)
+        shape = (model.dynamics.actions, features.count)
+        return PolicyFamily(features, np.zeros(shape), np.ones(shape, bool))
+
+    def _learner(self, model: Model, family: PolicyFamily, seed: int) -> Learner:
+        theta = family.weights[family.free]
+        if isinstance(self.theta, list) and len(self.theta) != len(theta):
+            raise InputError(f"algo.theta needs {len(theta)} number(s), not {len(self.theta)}.")
+        theta[:] = theta if self.theta is None else self.theta
+        rates, steps = np.ones(len(theta)), self._steps(self.a or 0.0, 0.0)
+        if self.a is None:
+            rates, length = self._calibrated(model, family, theta, seed)
+            length = 1.0 if self.per_cycle else length
+            steps = self._steps(family.pace * length**self.c, DELAY * length)
+        options = {"literal": self.estimator == "literal", "baseline": self.baseline}
+        return Learner(model, family, theta, steps, rates, stream(seed, "training"), **options)
+
+    def _calibrated(
+        self, model: Model, family: PolicyFamily, theta: Floats, seed: int
+    ) -> tuple[Floats, float]:
+        """Rates that free the steps from the units of rewards and features; the cycle length."""
+        epochs = min(PILOT_EPOCHS, self.epochs)
+        pilot = cycle_moments(
+            model, family, theta, epochs, stream(seed, "pilot"), baseline=self.baseline
+        )
+        sample = dense(family.features.at(explored_states(model, 2_000, stream(seed, "scales"))))
+        sizes = np.abs(sample).max(axis=0)[np.nonzero(family.free)[1]]
+        sizes[sizes == 0] = 1
+        spread = np.hypot(pilot.mean, pilot.deviation) / sizes
+        # A parameter that the pilot hardly met must not get a huge step.
+        spread = np.maximum(spread, spread.max() / 10) if spread.any() else np.ones(len(theta))
+        return 1 / (spread * sizes**2), epochs / max(pilot.cycles, 1)
+
+    def _steps(self, a: float, delay: float) -> Steps:
+        return Steps(a, self.c, delay, self.per_cycle)
+
+
+class Regenerative(_PolicyGradient):
+    """At the end of cycle m, theta moves by a / m**c times the cycle's sum of R (equation 7)."""
+
+    per_cycle = True
+
+
+class EveryStep(_PolicyGradient):
+    """At every epoch k, theta moves by a / k**c times R (equation 8)."""
+
+
+class TwoTimescale(_PolicyGradient):
+    """The moves a / k**c times R are held until their sizes add up to b / l**d (equation 9)."""
+
+    b: Positive | None
+    d: Exponent
+
+    def _steps(self, a: float, delay: float) -> Steps:
+        return Steps(a, self.c, delay, False, 1.1 * a if self.b is None else self.b, self.d)

@@ -1,0 +1,46 @@
+"""What the estimators should average to, computed from a model's table."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from adprun.core.arrays import Floats
+from adprun.core.features import dense
+from adprun.core.linear import resolvent
+from adprun.core.linear_policies import PolicyFamily
+from adprun.core.model import Model
+from adprun.core.table_simulator import finished_states
+
+
+class Gradient(NamedTuple):
+    """In the environment's own sense."""
+
+    value: float
+    gradient: Floats
+    literal_bias: Floats  # the mean of the extra term in the paper's "corrected" estimator
+
+
+def exact_gradient(model: Model, family: PolicyFamily, theta: Floats) -> Gradient:
+    """The sum over states of expected visits times the sum over actions of grad(pi) Q."""
+    mdp, discount = model.table.mdp, model.criterion.discount
+    chances = family.policy(theta).tabulate(model).chances()
+    live = sparse.diags_array((~finished_states(mdp)).astype(float))
+    chain = mdp.chain(chances)
+    onward = discount * chain.transitions @ live
+    values, backward = resolvent(onward).solve(chain.reward), resolvent(onward.T)
+    visits = backward.solve(live @ model.space.start)
+    earned = backward.solve(visits * chain.reward)  # the running total, summed over those visits
+    ending = 1 - discount * (mdp.transitions @ live.diagonal())
+    features = dense(family.features.at(model.states))
+
+    def pulled(by_state: Floats, by_pair: Floats) -> Floats:
+        """The sum of by_state times the gradient of the policy's mean of by_pair."""
+        mean = np.add.reduceat(chances * by_pair, mdp.first_pair[:-1])
+        logits = np.zeros((len(family.weights), mdp.states))
+        slots = np.arange(len(chances)) - mdp.first_pair[mdp.owner]
+        logits[slots, mdp.owner] = chances * (by_pair - mean[mdp.owner])
+        return model.signed((logits * by_state) @ features)[family.free]
+
+    gradient = pulled(visits, mdp.action_values(values, discount))
+    return Gradient(model.signed(model.start_value(values)), gradient, pulled(earned, ending))
