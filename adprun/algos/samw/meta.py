@@ -1,0 +1,104 @@
+"""The original SAMW, with a weight for every deterministic policy."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from adprun.algos.samw.tabular import Exponent, Listing, enter, listing, move, return_scale
+from adprun.core.algorithm import Algorithm, Solution
+from adprun.core.arrays import Floats, Ints
+from adprun.core.compiled import compiled, specialise
+from adprun.core.environment import Capability
+from adprun.core.errors import InputError, require_memory
+from adprun.core.model import Model
+from adprun.core.monitor import Monitor, Snapshot
+from adprun.core.policy import TablePolicy
+from adprun.core.settings import Count
+from adprun.core.simulator import World, begin
+from adprun.core.space import locate
+from adprun.core.streams import Stream, branch
+
+
+class _Policies(NamedTuple):
+    """Policy k takes slot k // strides[stage, state] % (the state's count of actions)."""
+
+    logs: Floats
+    strides: Ints
+    root: Stream
+
+
+class MetaSamw(Algorithm):
+    """Each iteration rolls out every policy on the same draws, and multiplies its weight by
+    beta**return, with beta = 1 + i**-0.6 (Chang, Fu, Hu and Marcus; section II-A of the paper).
+
+    The weights concentrate on the optimal policies. The heaviest is returned.
+    """
+
+    needs = {Capability.LISTED_SIMULATOR: ("finite",)}
+
+    iterations: Count
+    decay: Exponent
+    max_policies: Count
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        choices, world = self._choices(model), listing(model, seed)
+        strides = (np.cumprod(choices) // choices.ravel()).reshape(choices.shape)
+        policies = _Policies(np.zeros(choices.prod()), strides, world.rng.copy())
+        loop, gain = specialise(_iterate, model.dynamics.code), 1 / return_scale(model)
+
+        def heaviest() -> TablePolicy:
+            return TablePolicy(policies.logs.argmax() // strides % choices, model.space)
+
+        def observe(done: int) -> Snapshot:
+            weight = 1 / float(np.exp(policies.logs - policies.logs.max()).sum())
+            return Snapshot(done * len(policies.logs) * len(choices), {"weight": weight}, heaviest)
+
+        def advance(first: int, last: int) -> None:
+            loop(model.dynamics.world, world, policies, self.decay, gain, first, last)
+
+        done, stop = monitor.drive(self.iterations, advance, observe)
+        parameters = {"policies": len(policies.logs), **observe(done).metrics}
+        return Solution(policy=heaviest(), stop=stop, parameters=parameters)
+
+    def _choices(self, model: Model) -> Ints:
+        counts, horizon = np.diff(model.space.first_pair), model.criterion.horizon
+        digits = horizon * float(np.log10(counts).sum())
+        if digits > math.log10(self.max_policies) + 1e-9:
+            power = f"about {10 ** (digits % 1):.1f}e{int(digits)}"
+            count = f"{round(10**digits):,}" if digits < 12 else power
+            raise InputError(
+                f"The model has {count} deterministic policies, over algo.max_policies="
+                f"{self.max_policies}. algo=samw keeps weights for actions instead."
+            )
+        require_memory(24 * (round(10**digits) + horizon * len(counts)), "A weight for each policy")
+        return np.tile(counts, (horizon, 1))
+
+
+@compiled
+def _iterate(
+    starts: World,
+    world: Listing,
+    policies: _Policies,
+    decay: float,
+    gain: float,
+    first: int,
+    last: int,
+) -> None:
+    stages = len(policies.strides)
+    for iteration in range(first + 1, last + 1):
+        log_beta = gain * np.log1p(iteration**-decay)
+        branch(world.rng, policies.root, iteration * (stages + 1) + stages)
+        begin(starts, world.rng, world.state)
+        start = locate(world.positions, world.state)
+        for policy in range(len(policies.logs)):
+            position, weight = start, log_beta
+            for stage in range(stages):
+                count = enter(world, position)
+                if count > 0:
+                    branch(world.rng, policies.root, iteration * (stages + 1) + stage)
+                    reward, position = move(
+                        world, policy // policies.strides[stage, position] % count
+                    )
+                    policies.logs[policy] += weight * reward
+                    weight *= world.discount

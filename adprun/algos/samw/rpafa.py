@@ -1,0 +1,146 @@
+"""The simultaneous-perturbation actor-critic that the paper compares with."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from adprun.algos.samw.tabular import (
+    Actor,
+    Listing,
+    TabularActorCritic,
+    enter,
+    has_settled,
+    move,
+)
+from adprun.core.arrays import Floats
+from adprun.core.baselines import random_policy
+from adprun.core.compiled import compiled, specialise
+from adprun.core.model import Model
+from adprun.core.monitor import Advance
+from adprun.core.rollouts import walk
+from adprun.core.settings import Positive
+from adprun.core.simulator import copy
+from adprun.core.streams import pick, stream, uniform
+
+
+class _Tables(NamedTuple):
+    signs: Floats  # (stages, pairs)
+    perturbed: Floats
+    values: Floats  # (2, stages + 1, states), for the two perturbations
+
+
+class _Steps(NamedTuple):
+    sweeps: int
+    critic_decay: float
+    actor_decay: float
+    actor_gain: float
+    delta: float
+
+
+class Rpafa(TabularActorCritic):
+    """RPAFA-2, reconstructed from the paper's brief account and not checked against its source.
+
+    The chances y are perturbed by +-delta times random signs. A critic evaluates each of the two
+    policies, and y moves by (V+ - V-) / (2 delta sign) and is projected back on the simplex.
+    A fixed delta leaves a bias, so nothing is guaranteed.
+    """
+
+    delta: Positive
+    scale: Positive | None
+
+    def _learner(
+        self, model: Model, world: Listing, actor: Actor
+    ) -> tuple[Advance, Callable[[], Floats]]:
+        values = np.zeros((2, len(actor.chances) + 1, len(world.states)))
+        tables = _Tables(np.zeros_like(actor.chances), np.zeros_like(actor.chances), values)
+        gain = self.actor_gain / (self.scale or _reward_spread(model))
+        steps = _Steps(self.sweeps, self.critic_decay, self.actor_decay, gain, self.delta)
+        advance = partial(specialise(_iterate, model.dynamics.code), world, actor, tables, steps)
+        return advance, lambda: values[:, 0].mean(axis=0)
+
+
+def _reward_spread(model: Model) -> float:
+    """How much rewards vary along random paths: a stand-in for the size of V+ - V-."""
+    paths = walk(model, random_policy(model), 200, 500, stream(0, "scale"))
+    return (
+        float(np.std(paths.rewards[paths.actions >= 0])) or 1.0 if paths.actions.max() >= 0 else 1.0
+    )
+
+
+@compiled
+def _iterate(
+    world: Listing, actor: Actor, tables: _Tables, steps: _Steps, first: int, last: int
+) -> int:
+    for iteration in range(first + 1, last + 1):
+        for signs in tables.signs:
+            for pair in range(len(signs)):
+                signs[pair] = 1.0 if uniform(world.rng) < 0.5 else -1.0
+        for side in range(2):
+            _shift(
+                world, actor.chances, tables, (1 - 2 * side) * steps.delta, False, tables.perturbed
+            )
+            for _ in range(steps.sweeps):
+                rate = iteration**-steps.critic_decay
+                actor.transitions[0] += _criticise(
+                    world, tables.perturbed, tables.values[side], rate
+                )
+        size = steps.actor_gain * iteration**-steps.actor_decay / (2 * steps.delta)
+        _shift(world, actor.chances, tables, size, True, actor.chances)
+        if has_settled(actor, world.first_pair, iteration):
+            return iteration
+    return 0
+
+
+@compiled
+def _criticise(world: Listing, chances: Floats, values: Floats, rate: float) -> int:
+    """values[stage + 1] is the next stage, or without stages a copy made before the sweep."""
+    transitions = 0
+    if not world.staged:
+        copy(values[0], values[1])
+    for stage in range(len(chances)):
+        for position in range(len(world.states)):
+            count = enter(world, position)
+            if count > 0:
+                action = pick(chances[stage, world.first_pair[position] :], count, world.rng)
+                reward, successor = move(world, action)
+                target = reward + world.discount * values[stage + 1, successor]
+                values[stage, position] += rate * (target - values[stage, position])
+                transitions += 1
+    return transitions
+
+
+@compiled
+def _shift(
+    world: Listing, chances: Floats, tables: _Tables, size: float, by_gain: bool, out: Floats
+) -> None:
+    """Move along the signs, by `size` or by that times V+ - V-, and project."""
+    for stage in range(len(chances)):
+        for state in range(len(world.states)):
+            first, last = world.first_pair[state], world.first_pair[state + 1]
+            gain = (
+                tables.values[0, stage, state] - tables.values[1, stage, state] if by_gain else 1.0
+            )
+            for pair in range(first + 1, last):
+                out[stage, pair] = chances[stage, pair] + size * gain * tables.signs[stage, pair]
+            out[stage, first] = max(0.0, 1 - project(out[stage, first + 1 : last]))
+
+
+@compiled
+def project(point: Floats) -> float:
+    """Move to the nearest y >= 0 with sum at most 1 (Michelot, 1986), and return its sum."""
+    cut = 0.0
+    for _ in range(len(point) + 1):
+        total, count = 0.0, 0
+        for value in point:
+            if value > cut:
+                total, count = total + value, count + 1
+        if count == 0 or (total - 1) / count <= cut:
+            break
+        cut = (total - 1) / count
+    total = 0.0
+    for k in range(len(point)):
+        point[k] = max(0.0, point[k] - cut)
+        total += point[k]
+    return total

@@ -1,0 +1,156 @@
+"""What the tabular actor-critics share: the listed simulator, the stopping rule and the driver."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from adprun.core.algorithm import Algorithm, Solution
+from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.baselines import random_policy
+from adprun.core.compiled import compiled
+from adprun.core.environment import Capability
+from adprun.core.errors import note, require_memory
+from adprun.core.model import Model
+from adprun.core.monitor import Advance, Monitor, Snapshot
+from adprun.core.policy import TablePolicy
+from adprun.core.rollouts import Plan, simulate
+from adprun.core.settings import Count, NonNegative, Range
+from adprun.core.simulator import action_count, copy, step
+from adprun.core.space import StateIndex, locate
+from adprun.core.streams import Stream, stream
+
+Exponent = Annotated[float, Range(0, 1)]
+
+LAGS = 50
+
+
+class Listing(NamedTuple):
+    """A simulator that can be started in any listed state."""
+
+    params: Any
+    states: Array
+    positions: StateIndex
+    first_pair: Ints
+    discount: float
+    staged: bool  # whether there is a table for each stage, with nothing after the last
+    state: Ints
+    successor: Ints
+    rng: Stream
+
+
+class Actor(NamedTuple):
+    chances: Floats  # (stages, pairs)
+    history: Floats  # the last LAGS of those
+    tolerance: float
+    transitions: Ints
+
+
+def listing(model: Model, seed: int) -> Listing:
+    state, successor = model.dynamics.blank(2)
+    return Listing(
+        model.dynamics.world.params,
+        model.states,
+        model.index,
+        model.space.first_pair,
+        model.criterion.discount,
+        model.criterion.kind == "finite",
+        state,
+        successor,
+        stream(seed, "training"),
+    )
+
+
+def return_scale(model: Model) -> float:
+    """The power of ten that brings returns within 1, as the paper's Assumption 1 asks."""
+    criterion, bound = model.criterion, model.dynamics.simulator.reward_bound
+    if bound is None:
+        trial = simulate(model, random_policy(model), Plan(200), 200, stream(0, "scale"))
+        bound = float(trial.largest_rewards.max())
+    bound *= criterion.horizon or 1 / (1 - criterion.discount)
+    return 10.0 ** math.ceil(math.log10(bound) - 1e-9) if bound > 0 else 1.0
+
+
+class TabularActorCritic(Algorithm):
+    needs = {Capability.LISTED_SIMULATOR: ("finite", "discounted")}
+
+    max_iterations: Count
+    sweeps: Count
+    critic_decay: Exponent
+    actor_decay: Exponent
+    actor_gain: NonNegative
+    tolerance: NonNegative
+
+    def _learner(
+        self, model: Model, world: Listing, actor: Actor
+    ) -> tuple[Advance, Callable[[], Floats]]:
+        """The compiled iterations, and the critic's value of each state at the first stage."""
+        raise NotImplementedError
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        space, stages = model.space, model.criterion.horizon or 1
+        work = f"Tables for {stages:,} stage(s) of {space.pairs:,} state-action pairs"
+        require_memory(8 * (LAGS + 10) * stages * space.pairs, work)
+        counts = np.diff(space.first_pair)
+        chances = np.tile(np.repeat(1 / counts, counts), (stages, 1))
+        actor = Actor(
+            chances, np.tile(chances, (LAGS, 1, 1)), self.tolerance, np.zeros(1, np.int64)
+        )
+        advance, critic = self._learner(model, listing(model, seed), actor)
+
+        def observe(done: int) -> Snapshot:
+            metrics = {"estimate": model.signed(model.start_value(critic()))}
+            return Snapshot(int(actor.transitions[0]), metrics, lambda: TablePolicy(chances, space))
+
+        done, stop = monitor.drive(self.max_iterations, advance, observe)
+        if stop == "diverged":
+            return Solution(policy=None, stop=stop)
+        if stop == "converged":
+            note("The stopping rule detects small steps, not optimality; the gap is the judge.")
+        policy = TablePolicy(chances, space)
+        return Solution(
+            policy=policy,
+            stop=stop,
+            estimate=observe(done).metrics["estimate"],
+            parameters={"iterations": done, "transitions": int(actor.transitions[0])},
+            companions={"most likely action": policy.most_likely()},
+        )
+
+
+@compiled
+def enter(world: Listing, position: int) -> int:
+    """Put the simulator in a listed state, and count its actions."""
+    copy(world.states[position], world.state)
+    return action_count(world.params, world.state)
+
+
+@compiled
+def move(world: Listing, action: int) -> tuple[float, int]:
+    """The reward, and the position of the next state."""
+    reward = step(world.params, world.state, action, world.rng, world.successor)
+    return reward, locate(world.positions, world.successor)
+
+
+@compiled
+def has_settled(actor: Actor, first_pair: Ints, iteration: int) -> bool:
+    """The paper's rule: no state's chances have moved beyond the tolerance in LAGS iterations."""
+    settled = iteration >= LAGS and actor.tolerance > 0
+    for age in range(LAGS):  # the oldest first, which is the likeliest to differ
+        if settled:
+            settled = _is_near(actor, first_pair, actor.history[(iteration + age) % LAGS])
+    for stage in range(len(actor.chances)):
+        copy(actor.chances[stage], actor.history[iteration % LAGS, stage])
+    return settled
+
+
+@compiled
+def _is_near(actor: Actor, first_pair: Ints, earlier: Floats) -> bool:
+    for state in range(len(first_pair) - 1):
+        moved = 0.0
+        for stage in range(len(earlier)):
+            for pair in range(first_pair[state], first_pair[state + 1]):
+                moved += (actor.chances[stage, pair] - earlier[stage, pair]) ** 2
+        if moved > actor.tolerance**2:
+            return False
+    return True
