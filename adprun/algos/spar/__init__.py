@@ -1,0 +1,123 @@
+"""Learning the slopes of concave value functions. Source: Nascimento and Powell (2007)."""
+
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+
+from adprun.algos.spar import loop
+from adprun.core.algorithm import Algorithm, Solution
+from adprun.core.asset import Paths, SlopePolicy
+from adprun.core.asset_recursion import after_losses, grid_law, transition_matrix
+from adprun.core.compiled import Code, specialise
+from adprun.core.environment import Capability
+from adprun.core.errors import InputError, require_memory
+from adprun.core.model import Model
+from adprun.core.monitor import Monitor, Snapshot
+from adprun.core.settings import Count, Positive
+from adprun.core.streams import generator, stream
+
+PATHS_PER_BLOCK = 4096
+
+
+class _Slopes(Algorithm):
+    needs = {Capability.ASSET: ("finite",)}
+    variation: ClassVar[Code]
+
+    iterations: Count
+    monotone: bool
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        asset = model.asset
+        if self.monotone and asset.node_names is not None:
+            raise InputError("algo.monotone needs nodes that are ordered by a price.")
+        policy = SlopePolicy(asset.blank_slopes(asset.nodes), asset.step)
+        learner = loop.Learner(
+            policy.program(),
+            visits=np.zeros((asset.stages, asset.nodes, asset.capacity + 1), np.uint32),
+            limit=asset.max_purchase,
+            discount=model.criterion.discount,
+            harmonic=getattr(self, "harmonic", 1.0),
+            monotone=self.monotone,
+            rng=stream(seed, "exploration"),
+        )
+        learn, law = specialise(loop.learn, self.variation), self._law(model)
+
+        @lru_cache(maxsize=1)
+        def block(number: int) -> Paths:
+            return asset.draw(generator(seed, "training", number), PATHS_PER_BLOCK)
+
+        def advance(first: int, last: int) -> None:
+            for number in range(first // PATHS_PER_BLOCK, max(last - 1, 0) // PATHS_PER_BLOCK + 1):
+                start = number * PATHS_PER_BLOCK
+                learn(
+                    learner,
+                    law,
+                    block(number),
+                    max(first - start, 0),
+                    min(last - start, PATHS_PER_BLOCK),
+                )
+
+        def observe(done: int) -> Snapshot:
+            return Snapshot(
+                done, {"mean_first_slope": float(policy.slopes[0].mean())}, lambda: policy
+            )
+
+        _, stop = monitor.drive(self.iterations, advance, observe)
+        return Solution(policy=None if stop == "diverged" else policy, stop=stop)
+
+    def _law(self, model: Model) -> Any:
+        return 0
+
+
+class Spar(_Slopes):
+    """SPAR-MultiPeriod: trade greedily, and smooth the two slopes around the level that is held.
+
+    The step is harmonic / (harmonic + N - 1) on the N-th visit, and the Level projection restores
+    concavity. The decisions that an optimal policy can reach are learned with probability one
+    (Theorem 2), provided the true values are concave. No law of the prices is needed.
+    """
+
+    variation = loop.variation(loop.smooth_pair, loop.sampled, explores=False)
+
+    harmonic: Positive
+
+
+class BatchSpar(Spar):
+    """Smooth every slope at the sampled price, with N counted for each price."""
+
+    variation = loop.variation(loop.smooth_row, loop.sampled, explores=False)
+
+
+class UniformSpar(Spar):
+    """SPAR with purchases drawn uniformly: pure exploration."""
+
+    variation = loop.variation(loop.smooth_pair, loop.sampled, explores=True)
+
+
+class RtdpSpar(_Slopes):
+    """Real-time dynamic programming: SPAR with expected slopes and a step of 1."""
+
+    needs = {Capability.ASSET_LAW: ("finite",)}
+    variation = loop.variation(loop.replace_pair, loop.expected, explores=False)
+
+    def _law(self, model: Model) -> loop.Law:
+        asset = model.asset
+        require_memory(10 * asset.stages * asset.nodes**2, f"The law of {asset.nodes:,} nodes")
+        law = grid_law(model, asset.step)
+        if len(law.start) != asset.nodes:
+            raise InputError(f"The asset has {asset.nodes} nodes, but its law {len(law.start)}.")
+        transitions = np.empty((asset.stages - 1, asset.nodes, asset.nodes))
+        for stage in range(asset.stages - 1):
+            transitions[stage] = transition_matrix(law, stage)
+        possible = transitions > 1e-12
+        return loop.Law(
+            transitions,
+            possible.argmax(axis=2),
+            asset.nodes - possible[:, :, ::-1].argmax(axis=2),
+            np.asarray(law.buy, float),
+            np.asarray(law.sell, float),
+            np.asarray(law.demand, np.int64),
+            np.asarray(law.loss, float),
+            after_losses(law, np.asarray(law.closing, float)),
+        )

@@ -1,0 +1,155 @@
+"""The one loop of the SPAR family. Its variations are which slopes move, and toward what."""
+
+from typing import Any, NamedTuple
+
+from adprun.algos.spar.projection import across_prices, level
+from adprun.core.arrays import Floats, Ints
+from adprun.core.asset import Paths, Slopes, node_of, sample_slope, trade
+from adprun.core.compiled import Code, compiled, constant, hole
+from adprun.core.streams import Stream, uniform
+
+_EXPLORES = constant()
+
+
+class Learner(NamedTuple):
+    slopes: Slopes
+    visits: Ints
+    limit: int
+    discount: float
+    harmonic: float
+    monotone: bool
+    rng: Stream
+
+
+class Law(NamedTuple):
+    transitions: Floats
+    first: Ints  # the range of each row that is not negligible
+    last: Ints
+    buy: Floats
+    sell: Floats
+    demand: Ints
+    loss: Floats
+    closing: Floats
+
+
+class Visit(NamedTuple):
+    """A decision that was just taken, and what happened next."""
+
+    stage: int
+    node: int
+    held: int
+    next_node: int
+    buy: float
+    sell: float
+    demand: int
+    loss: int
+
+
+def variation(update: Any, target: Any, explores: bool) -> Code:
+    return {_update: update, _target: target, _EXPLORES: explores}
+
+
+@hole
+def _update(learner: Learner, law: Law, visit: Visit) -> None:
+    """Move some slopes at the visited stage and node."""
+
+
+@hole
+def _target(learner: Learner, law: Law, visit: Visit, unit: int) -> float:
+    """What the unit is worth one stage later."""
+    raise NotImplementedError
+
+
+@compiled
+def learn(learner: Learner, law: Law, paths: Paths, first: int, last: int) -> None:
+    table = learner.slopes.table
+    for path in range(first, last):
+        held, node = 0, node_of(learner.slopes, paths.signal[path, 0])
+        buy, sell, demand = paths.buy[path], paths.sell[path], paths.demand[path]
+        for t in range(len(table)):
+            sold, bought = trade(
+                table[t, node], True, held, buy[t], sell[t], demand[t], learner.limit
+            )
+            if _EXPLORES:
+                bought = int(uniform(learner.rng) * (learner.limit + 1))
+            held = min(held - sold + bought, table.shape[2])
+            then, loss = node_of(learner.slopes, paths.signal[path, t + 1]), paths.loss[path, t + 1]
+            _update(
+                learner,
+                law,
+                Visit(t, node, held, then, buy[t + 1], sell[t + 1], demand[t + 1], loss),
+            )
+            held, node = max(0, held - loss), then
+
+
+@compiled
+def sampled(learner: Learner, law: Law, visit: Visit, unit: int) -> float:
+    table, left = learner.slopes.table, unit - visit.loss
+    if visit.stage + 1 == len(table):
+        return visit.sell if 0 < left <= visit.demand else 0.0
+    row = table[visit.stage + 1, visit.next_node]
+    return sample_slope(row, left, visit.buy, visit.sell, visit.demand, learner.limit)
+
+
+@compiled
+def expected(learner: Learner, law: Law, visit: Visit, unit: int) -> float:
+    table, stage, total = learner.slopes.table, visit.stage, 0.0
+    if stage + 1 == len(table):
+        return law.closing[visit.node, unit - 1]
+    chances, later = law.transitions[stage, visit.node], table[stage + 1]
+    for lost in range(len(law.loss)):
+        for n in range(law.first[stage, visit.node], law.last[stage, visit.node]):
+            slope = sample_slope(
+                later[n], unit - lost, law.buy[n], law.sell[n], law.demand[n], learner.limit
+            )
+            total += law.loss[lost] * chances[n] * slope
+    return total
+
+
+@compiled
+def _step_size(learner: Learner, visit: Visit, held: int) -> float:
+    learner.visits[visit.stage, visit.node, held] += 1
+    return learner.harmonic / (learner.harmonic + learner.visits[visit.stage, visit.node, held] - 1)
+
+
+@compiled
+def _move(learner: Learner, law: Law, visit: Visit, first: int, last: int, size: float) -> None:
+    row = learner.slopes.table[visit.stage, visit.node]
+    for k in range(first, last + 1):
+        row[k] += size * (learner.discount * _target(learner, law, visit, k + 1) - row[k])
+
+
+@compiled
+def _order_by_price(learner: Learner, visit: Visit, first: int, last: int) -> None:
+    if learner.monotone:
+        for k in range(first, last + 1):
+            across_prices(learner.slopes.table[visit.stage], visit.node, k)
+
+
+@compiled
+def _move_pair(learner: Learner, law: Law, visit: Visit, size: float) -> None:
+    """The slopes of the last unit held and of the next, where those exist."""
+    row = learner.slopes.table[visit.stage, visit.node]
+    first, last = max(visit.held - 1, 0), min(visit.held, len(row) - 1)
+    _move(learner, law, visit, first, last, size)
+    level(row, first, last)
+    _order_by_price(learner, visit, first, last)
+
+
+@compiled
+def smooth_pair(learner: Learner, law: Law, visit: Visit) -> None:
+    _move_pair(learner, law, visit, _step_size(learner, visit, visit.held))
+
+
+@compiled
+def replace_pair(learner: Learner, law: Law, visit: Visit) -> None:
+    _move_pair(learner, law, visit, 1.0)
+
+
+@compiled
+def smooth_row(learner: Learner, law: Law, visit: Visit) -> None:
+    row = learner.slopes.table[visit.stage, visit.node]
+    _move(learner, law, visit, 0, len(row) - 1, _step_size(learner, visit, 0))
+    for k in range(min(visit.loss, len(row) - 1) - 1, -1, -1):  # only lost units break the order
+        row[k] = max(row[k], row[k + 1])
+    _order_by_price(learner, visit, 0, len(row) - 1)

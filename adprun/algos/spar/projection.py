@@ -1,0 +1,41 @@
+"""Restoring the order of slopes after some have moved."""
+
+from adprun.core.arrays import Floats
+from adprun.core.compiled import compiled
+
+
+@compiled
+def raise_before(row: Floats, position: int, floor: float) -> None:
+    while position >= 0 and row[position] < floor:
+        row[position] = floor
+        position -= 1
+
+
+@compiled
+def cut_after(row: Floats, position: int, ceiling: float) -> None:
+    while position < len(row) and row[position] > ceiling:
+        row[position] = ceiling
+        position += 1
+
+
+@compiled
+def level(row: Floats, first: int, last: int) -> None:
+    """The Level projection, after row[first] and row[last] have moved; they touch or coincide."""
+    if row[first] < row[last]:
+        row[first] = row[last] = (row[first] + row[last]) / 2
+    raise_before(row, first - 1, row[first])
+    cut_after(row, last + 1, row[last])
+
+
+@compiled
+def across_prices(table: Floats, node: int, position: int) -> None:
+    """Make slopes rise with the price again, after table[node, position] has moved."""
+    slope = table[node, position]
+    for higher in range(node + 1, len(table)):
+        if table[higher, position] >= slope:
+            break
+        raise_before(table[higher], position, slope)
+    for lower in range(node - 1, -1, -1):
+        if table[lower, position] <= slope:
+            break
+        cut_after(table[lower], position, slope)

@@ -1,0 +1,8 @@
+# The approximate linear program, which bounds the optimum
+_target_: adprun.algos.alp.Alp
+features: null # the environment's own choice
+constraints: auto # all, generate or sample
+samples: 2000 # states whose constraints are sampled
+solver: HIGHS
+relevance: uniform # or geometric; under discounting
+rho: 0.9

@@ -1,0 +1,8 @@
+# Least-squares policy iteration
+_target_: adprun.algos.td.Lspi
+features: null # the environment's own choice
+iterations: 18
+samples: 100000 # in each iteration
+lengths: [10, 100, 1000] # of the trajectories, by turns
+trace: 0 # lambda
+trial_paths: 200

@@ -1,0 +1,9 @@
+# Policy gradient, updated after each cycle
+_target_: adprun.algos.gradient.Regenerative
+features: null # the environment's own policy family, or a softmax over its default features
+estimator: unbiased # literal is the paper's
+baseline: true # under discounting, take the running mean off each reward
+epochs: 5000000
+theta: null # the start: a number, or one for each parameter
+a: null # steps are a / n ** c; null calibrates them on a pilot run
+c: 0.602

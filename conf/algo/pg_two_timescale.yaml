@@ -1,0 +1,11 @@
+# Policy gradient, updated on a slower timescale
+_target_: adprun.algos.gradient.TwoTimescale
+features: null # the environment's own policy family, or a softmax over its default features
+estimator: unbiased # literal is the paper's
+baseline: true # under discounting, take the running mean off each reward
+epochs: 5000000
+theta: null # the start: a number, or one for each parameter
+a: null # steps are a / n ** c; null calibrates them on a pilot run
+c: 0.602
+b: null # 1.1 a
+d: 0.547
