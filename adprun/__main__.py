@@ -1,0 +1,3 @@
+from adprun.cli import main
+
+main()

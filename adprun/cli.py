@@ -1,0 +1,91 @@
+"""The `adprun` command. Heavy imports wait until the settings are known to be well formed."""
+
+import argparse
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import NoReturn
+
+from adprun.core.errors import InputError
+
+INTERRUPTED = 130
+GRACE_SECONDS = 1.0
+
+
+def main() -> None:
+    # Threaded BLAS sums in an order that depends on the thread count, and would oversubscribe.
+    for library in ("OPENBLAS", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = "1"
+    _stop_promptly_on_interrupt()
+    try:
+        if sys.argv[1:2] in (["list"], ["paper"], ["report"]):
+            _command(sys.argv[1:])
+        else:
+            from adprun.runs.launch import launch
+
+            launch(sys.argv[1:])
+    except KeyboardInterrupt:
+        _quit_interrupted()
+    except InputError as error:
+        _fail(str(error))
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os._exit(1)
+    except OSError as error:
+        _fail(f"Cannot write {error.filename or 'the output'}: {error.strerror or error}.")
+    except MemoryError:
+        _fail("Out of memory. Try a smaller model, or a method that does not list the states.")
+
+
+def _command(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(prog="adprun")
+    commands = parser.add_subparsers(dest="command")
+    commands.add_parser("list")
+    commands.add_parser("report").add_argument("folder", type=Path, help="of a run, sweep or paper")
+    paper = commands.add_parser("paper")
+    paper.add_argument("name", help="a paper from `adprun list`, or all")
+    paper.add_argument("--quick", action="store_true", help="a small version, to try things out")
+    paper.add_argument("--out", type=Path, default=Path("outputs/papers"), help="the parent folder")
+    options = parser.parse_args(arguments)
+    if options.command == "list":
+        from adprun.runs.listing import listing
+
+        print(listing())
+    elif options.command == "report":
+        from adprun.reports.publish import redraw
+
+        redraw(options.folder)
+        print(options.folder / "report.html")
+    else:
+        from adprun.papers import regenerate
+
+        regenerate(options.name, options.out, options.quick)
+
+
+def _fail(message: str) -> NoReturn:
+    print(f"adprun: {message}", file=sys.stderr)
+    sys.exit(1)
+
+
+def _quit_interrupted() -> NoReturn:
+    os.write(2, b"\nadprun: interrupted.\n")
+    os._exit(INTERRUPTED)
+
+
+def _stop_promptly_on_interrupt() -> None:
+    """Python cannot act on Ctrl-C inside a factorisation or an LP solver, but a thread can."""
+    heard, wake = socket.socketpair()
+    wake.setblocking(False)
+    signal.set_wakeup_fd(wake.fileno(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        with heard, wake:
+            while signal.SIGINT not in heard.recv(64):
+                continue
+            time.sleep(GRACE_SECONDS)
+            _quit_interrupted()
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,40 @@
+"""How to score, and what a score says."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from adprun.core.arrays import Floats
+from adprun.core.settings import Count, Natural, Range, Settings
+
+Method = Literal["exact", "monte_carlo", "none"]
+
+
+class Protocol(Settings):
+    group = "eval"
+
+    method: Literal["auto", "exact", "monte_carlo", "none"]
+    max_states: Natural
+    paths: Annotated[int, Range(2, 1e8)] | None
+    max_steps: Count
+    variance_reduction: bool
+    checkpoints: Natural
+    baselines: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Score:
+    """In the environment's own sense. Errors are half-widths: proved if exact, else 95%."""
+
+    evaluation: Method
+    value: float | None = None
+    value_error: float | None = None
+    optimum: float | None = None
+    optimum_error: float | None = None
+    gap: float | None = None  # the shortfall as a fraction of the absolute optimum
+    gap_error: float | None = None
+    values: Floats | None = (
+        None  # for each listed state; with a row a stage if the horizon is finite
+    )
+    bias: Floats | None = None
+    paths: int | None = None
+    cut_paths: int | None = None  # stopped by eval.max_steps while more was to come

@@ -1,0 +1,104 @@
+"""Scores for policies that trade a concave asset."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from adprun.core.arrays import Floats, Ints
+from adprun.core.asset import Paths, SlopePolicy, Slopes, node_of, trade
+from adprun.core.asset_recursion import recurse
+from adprun.core.compiled import compiled, specialise
+from adprun.core.model import Model
+from adprun.core.statistics import mean_interval
+from adprun.core.streams import generator
+from adprun.evaluation.optimum import Optimum
+from adprun.evaluation.score import Score
+
+PATHS = 100_000
+PATHS_PER_BLOCK = 10_000
+
+
+class Trades(NamedTuple):
+    profit: Floats
+    regret: Floats  # what the decisions lost, each judged by the reference's slopes
+    bought: Ints  # (paths, stages)
+
+
+def exact_score(model: Model, policy: SlopePolicy) -> Score:
+    """On the grid, where prices are taken to lie on the nodes."""
+    found = recurse(model, model.asset.reference_step or model.asset.step, policy)
+    return Score(evaluation="exact", value=found.value, value_error=found.error)
+
+
+def simulated_score(
+    model: Model, policy: SlopePolicy, optimum: Optimum | None, paths: int, reduce: bool, seed: int
+) -> Score:
+    """The shortfall is the expected sum of the regrets, which vary far less than profits do."""
+    reference = optimum.slope_policy if optimum else policy
+    profits, shortfalls = [], []
+    for block in scoring_paths(model, paths, seed):
+        own = follow(model, policy, reference, block)
+        profits.append(own.profit)
+        paired = optimum and not reduce
+        shortfalls.append(
+            follow(model, reference, reference, block).profit - own.profit if paired else own.regret
+        )
+    profit, profit_error = mean_interval(np.concatenate(profits))
+    counts = {"evaluation": "monte_carlo", "paths": sum(map(len, profits)), "cut_paths": 0}
+    if optimum is None:
+        return Score(**counts, value=profit, value_error=profit_error)  # type: ignore[arg-type]
+    shortfall, error = mean_interval(np.concatenate(shortfalls))
+    best = abs(optimum.value if reduce else profit + shortfall)
+    return Score(
+        **counts,  # type: ignore[arg-type]
+        value=optimum.value - shortfall if reduce else profit,
+        value_error=error + optimum.error + optimum.grid_error if reduce else profit_error,
+        gap=shortfall / best if best else None,
+        gap_error=error / best if best else None,
+    )
+
+
+def scoring_paths(model: Model, count: int, seed: int) -> Iterator[Paths]:
+    asset = model.asset
+    if asset.held_out is not None:
+        yield asset.checked(asset.held_out, len(asset.held_out.signal))
+        return
+    for number, first in enumerate(range(0, count, PATHS_PER_BLOCK)):
+        yield asset.draw(generator(seed, "evaluation", number), min(PATHS_PER_BLOCK, count - first))
+
+
+def follow(model: Model, policy: SlopePolicy, reference: SlopePolicy, paths: Paths) -> Trades:
+    count, asset = len(paths.signal), model.asset
+    trades = Trades(np.zeros(count), np.zeros(count), np.zeros((count, asset.stages), np.int64))
+    rules = policy.program(), reference.program()
+    specialise(_follow)(*rules, paths, asset.max_purchase, model.criterion.discount, trades)
+    return trades
+
+
+@compiled
+def _follow(
+    policy: Slopes, reference: Slopes, paths: Paths, limit: int, discount: float, trades: Trades
+) -> None:
+    for path in range(len(paths.signal)):
+        held, weight = 0, 1.0
+        for t in range(len(policy.table)):
+            market = paths.buy[path, t], paths.sell[path, t], paths.demand[path, t]
+            own = policy.table[t, node_of(policy, paths.signal[path, t])]
+            true = reference.table[t, node_of(reference, paths.signal[path, t])]
+            sold, bought = trade(own, policy.concave, held, *market, limit)
+            best_sold, best_bought = trade(true, reference.concave, held, *market, limit)
+            profit = market[1] * sold - market[0] * bought
+            regret = market[1] * (best_sold - sold) - market[0] * (best_bought - bought)
+            regret += _worth_between(true, held - sold + bought, held - best_sold + best_bought)
+            trades.profit[path] += weight * profit
+            trades.regret[path] += weight * regret
+            trades.bought[path, t] = bought
+            held, weight = max(0, held - sold + bought - paths.loss[path, t + 1]), weight * discount
+        trades.profit[path] += weight * paths.sell[path, -1] * min(held, paths.demand[path, -1])
+
+
+@compiled
+def _worth_between(row: Floats, one: int, other: int) -> float:
+    total = row[min(one, other) : max(one, other)].sum()
+    return float(total if other > one else -total)

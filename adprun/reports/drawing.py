@@ -1,0 +1,161 @@
+"""Charts as PNG files. Colours are Okabe and Ito's, and dashes or markers repeat the difference."""
+
+import io
+import math
+import textwrap
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from adprun.reports.page import Chart, Panel, Series
+
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#B8A800")
+DASHES = ("-", "--", "-.", ":")
+MARKERS = "os^Dv<>PX"
+HATCHES = ("", "//", "..", "xx")
+STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.axisbelow": True,
+    "grid.color": "#E5E5E5",
+    "legend.frameon": False,
+    "text.parse_math": False,  # a state may be called $x_$
+}
+
+
+def draw(chart: Chart) -> bytes:
+    columns = min(2, len(chart.panels))
+    rows = math.ceil(len(chart.panels) / columns)
+    height = max(map(_height, chart.panels))
+    # A name in a script that the font lacks is drawn as boxes; that needs no warning.
+    with rc_context(STYLE), warnings.catch_warnings(action="ignore"):
+        figure = Figure(
+            figsize=(7.5 if columns == 1 else 11.5, height * rows), layout="constrained"
+        )
+        for position, panel in enumerate(chart.panels, 1):
+            _draw_panel(figure.add_subplot(rows, columns, position), panel)
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=100)
+    return image.getvalue()
+
+
+def _height(panel: Panel) -> float:
+    if panel.kind != "dots":
+        return max(3.4, 0.19 * len(panel.series) + 0.6)
+    return 1.2 + 0.25 * max(3, sum(len(series.x) for series in panel.series))
+
+
+def _short(label: str, width: int = 28) -> str:
+    return "\n".join(textwrap.wrap(label, width, max_lines=2, placeholder="...")) or label
+
+
+def _draw_panel(axes: Axes, panel: Panel) -> None:
+    drawer = {"lines": _lines, "shares": _shares, "dots": _dots, "map": _map}[panel.kind]
+    handles = drawer(axes, panel)
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=_short(panel.title, 60))
+    for name, scale in (("x", panel.x_scale), ("y", panel.y_scale)):
+        if scale != "linear":
+            _set_scale(axes, name, scale)
+    if panel.x_ticks:
+        names = [_short(name, 14) for name in panel.x_ticks]
+        crowded = sum(map(len, names)) > 36
+        axes.set_xticks(range(len(names)), names, rotation=90 * crowded)
+    if panel.y_range:
+        axes.set_ylim(*panel.y_range)
+    named = [(h, _short(s.label)) for h, s in zip(handles, panel.series, strict=False) if s.label]
+    if named:
+        axes.legend(*zip(*named, strict=True), loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _set_scale(axes: Axes, name: str, scale: str) -> None:
+    """symlog suits gaps in percent, which span decades and can be zero."""
+    axis = getattr(axes, f"{name}axis")
+    options = {"linthresh": 1e-3, "linscale": 0.6} if scale == "symlog" else {}
+    getattr(axes, f"set_{name}scale")(scale, **options)
+    axes.autoscale_view()
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+    low, high = axis.get_view_interval()
+    if low > 0 and high < 20 * low:  # too narrow for decades to label it
+        axis.set_major_locator(ticker.MaxNLocator(5))
+
+
+def _floats(values: Any) -> Any:
+    return np.array(values, float)
+
+
+def _lines(axes: Axes, panel: Panel) -> list[Any]:
+    handles, drawn, references = [], 0, 0
+    axes.grid(True)
+    for series in panel.series:
+        if series.style == "reference":
+            look = {"color": "black", "linewidth": 1, "linestyle": DASHES[(1 + references) % 4]}
+            references += 1
+        else:
+            look, drawn = _look(series, drawn), drawn + 1
+        handles += axes.plot(_floats(series.x), _floats(series.y), **look)  # type: ignore[arg-type]
+        if series.low is not None:
+            band = map(_floats, (series.x, series.low, series.high))
+            axes.fill_between(*band, color=look["color"], alpha=0.18, linewidth=0)
+    return handles
+
+
+def _look(series: Series, number: int) -> dict[str, Any]:
+    dash = DASHES[(number + number // len(COLOURS)) % len(DASHES)]
+    marked = series.style != "line" or len(series.x) == 1
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "linestyle": "none" if series.style == "points" else dash,
+        "marker": MARKERS[number % len(MARKERS)] if marked else "",
+        "markersize": 4 if len(series.x) < 40 else 2.5,
+    }
+
+
+def _shares(axes: Axes, panel: Panel) -> list[Any]:
+    handles, below = [], np.zeros(len(panel.series[0].y))
+    for number, series in enumerate(panel.series):
+        colour, hatch = (
+            COLOURS[number % len(COLOURS)],
+            HATCHES[number // len(COLOURS) % len(HATCHES)],
+        )
+        above = below + _floats(series.y)
+        handles.append(
+            axes.stairs(above, series.x, baseline=below, fill=True, facecolor=colour, hatch=hatch)
+        )
+        below = above
+    axes.margins(0)
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+    return handles
+
+
+def _dots(axes: Axes, panel: Panel) -> list[Any]:
+    handles: list[Any] = []
+    names: list[str] = []
+    axes.grid(True)
+    for number, series in enumerate(panel.series):
+        if series.style == "reference":
+            handles.append(axes.axvline(series.x[0], color="black", linewidth=1, linestyle="--"))
+            continue
+        x, rows = _floats(series.x), range(len(names), len(names) + len(series.x))
+        bars = None if series.low is None else [x - _floats(series.low), _floats(series.high) - x]
+        look: Any = {"fmt": MARKERS[number], "color": COLOURS[number], "capsize": 3}
+        handles.append(axes.errorbar(x, rows, xerr=bars, **look))
+        names += series.y
+    axes.set_yticks(range(len(names)), [_short(name, 40) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    return handles
+
+
+def _map(axes: Axes, panel: Panel) -> list[Any]:
+    (series,) = panel.series
+    mesh = axes.pcolormesh(series.x, series.low, _floats(series.y), cmap="viridis")
+    axes.figure.colorbar(mesh, ax=axes, label=series.label)
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    return []

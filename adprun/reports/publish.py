@@ -1,0 +1,72 @@
+"""A stored page as PNG and CSV files and one self-contained HTML file."""
+
+import base64
+import re
+from html import escape
+from pathlib import Path
+
+from adprun.core.errors import InputError
+from adprun.reports.files import read_json, replacing, write_csv, write_json
+from adprun.reports.page import Chart, Grid, Page
+from adprun.reports.wording import brief
+
+PAGE_FILE = "report.json"
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+       max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.6rem; margin-bottom: 0 } .lead { font-size: 1.15rem; margin-top: .3rem }
+.note { border-left: 4px solid #E69F00; background: #fdf6e7; padding: .4rem .8rem }
+figure { margin: 2rem 0; overflow-x: auto } figcaption { font-weight: 600; margin-bottom: .5rem }
+img { max-width: 100% } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
+         border-bottom: 1px solid #ddd } th { border-bottom-color: #1a1a1a }
+"""
+
+
+def publish(folder: Path, page: Page, draw: bool = True) -> None:
+    write_json(folder / PAGE_FILE, page, indent=None)
+    if draw:
+        redraw(folder)
+
+
+def redraw(folder: Path) -> None:
+    try:
+        page = Page.restore(read_json(folder / PAGE_FILE))
+    except (KeyError, TypeError):
+        raise InputError(f"{folder / PAGE_FILE} is not a report that adprun wrote.") from None
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(page.title)}</title><style>{_STYLE}</style>",
+        f'<h1>{escape(page.title)}</h1><p class="lead">{escape(page.lead)}</p>',
+        *(f'<p class="note">{escape(note)}</p>' for note in page.notes),
+    ]
+    for block in page.blocks:
+        body = _image(folder, block) if isinstance(block, Chart) else _table(folder, block)
+        parts.append(f"<figure><figcaption>{escape(block.caption)}</figcaption>{body}</figure>")
+    with replacing(folder / "report.html") as file:
+        file.write("\n".join(parts) + "\n</html>\n")
+
+
+def safe_name(name: str) -> str:
+    """Text as one harmless part of a path."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:60]
+
+
+def _image(folder: Path, chart: Chart) -> str:
+    from adprun.reports.drawing import draw  # matplotlib is slow to import
+
+    image = draw(chart)
+    with replacing(folder / f"{safe_name(chart.name)}.png", "wb") as file:
+        file.write(image)
+    source = "data:image/png;base64," + base64.b64encode(image).decode()
+    return f'<img alt="{escape(chart.caption)}" src="{source}">'
+
+
+def _table(folder: Path, grid: Grid) -> str:
+    if grid.name:
+        write_csv(folder / f"{safe_name(grid.name)}.csv", grid.columns, grid.rows)
+    head = "".join(f"<th>{escape(column)}</th>" for column in grid.columns)
+    rows = ("".join(f"<td>{escape(brief(cell, 6))}</td>" for cell in row) for row in grid.rows)
+    return f"<table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"

@@ -1,0 +1,149 @@
+"""The report of one run, and its summary for the terminal."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from adprun.reports.page import Chart, Grid, Page, Panel, Series
+from adprun.reports.wording import brief, number, percent
+
+Result = Mapping[str, Any]
+Trace = Sequence[Mapping[str, Any]]
+
+LARGE_GAP = 0.01
+_PROGRESS = {  # the first of these that a trace has is plotted
+    "error": ("proved error", "log"),
+    "change": ("largest change in a value", "log"),
+    "changed_actions": ("actions changed", "linear"),
+    "objective": ("objective of the linear program", "linear"),
+    "weight_norm": ("norm of the weights", "linear"),
+    "theta_0": ("first parameter", "linear"),
+    "theta_size": ("largest parameter", "linear"),
+    "weight": ("weight of the heaviest policy", "linear"),
+    "mean_first_slope": ("mean slope at the first stage", "linear"),
+}
+
+
+def objective_name(result: Result) -> str:
+    kind = {"finite": "finite-horizon"}.get(result["criterion"], result["criterion"])
+    return f"{kind} {'reward' if result['sense'] == 'max' else 'cost'}"
+
+
+def title(result: Result) -> str:
+    details = [
+        f"{key} {result[key]:g}" for key in ("discount", "horizon") if result[key] is not None
+    ]
+    what = ", ".join([objective_name(result), *details, f"seed {result['seed']}"])
+    return f"{result['algo']} on {result['env']} ({what})"
+
+
+def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
+    how = (
+        f"Monte Carlo, {result['paths'] or 0:,} paths, 95%"
+        if result["paths"]
+        else result["evaluation"]
+    )
+    if result["value"] is not None:
+        yield "value", f"{number(result['value'], result['value_error'])} ({how})"
+    if result["optimum"] is not None:
+        yield "optimum", number(result["optimum"], result["optimum_error"])
+    elif result["value"] is not None:
+        yield "optimum", "out of reach"
+    if result["gap"] is not None:
+        far = result["gap"] - result["gap_error"] > LARGE_GAP
+        yield "gap", percent(result["gap"], result["gap_error"]) + " (far from optimal)" * far
+    if result["estimate"] is not None:
+        yield "estimate", f"{number(result['estimate'])} ({_standing(result)})"
+    for other in result["comparisons"]:
+        if other["kind"] == "companion":
+            yield (
+                other["name"],
+                f"{number(other['value'], other['value_error'])}, gap {percent(other['gap'])}",
+            )
+    for name in ("weights", "theta", "threshold"):
+        if name in result["parameters"]:
+            yield name, brief(result["parameters"][name], 5)
+    seconds = result["seconds"]
+    yield (
+        "stop",
+        f"{result['stop']} after {seconds['solve']:.2f} s; scored in {seconds['evaluate']:.2f} s",
+    )
+
+
+def _standing(result: Result) -> str:
+    if result["estimate_error"] is not None:
+        return f"proved to {result['estimate_error']:.1e}"
+    return "a proved bound" if result["parameters"].get("proved") else "the algorithm's own belief"
+
+
+def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart]) -> Page:
+    charts = [*_comparison(result), *_convergence(result, trace), *policy_charts]
+    settings = result["settings"]
+    listed = [
+        (f"{group}.{key}", "null" if value is None else brief(value, 6))
+        for group in ("env", "algo", "eval")
+        for key, value in settings[group].items()
+    ]
+    blocks: list[Chart | Grid] = [
+        Grid("Result", ["", objective_name(result)], list(summary_rows(result))),
+        *charts,
+        Grid("Settings", ["setting", "value"], listed),
+    ]
+    return Page(title(result), _verdict(result), result["notes"], blocks)
+
+
+def _verdict(result: Result) -> str:
+    if result["stop"] == "diverged":
+        return "The run diverged, and left no policy."
+    if result["gap"] is None:
+        return "The distance from optimal is not known for this run."
+    if result["gap"] == 0 and result["evaluation"] == "exact":
+        return "The policy is optimal, to within the proved errors."
+    return f"The policy is {percent(result['gap'], result['gap_error'])} from optimal."
+
+
+def _comparison(result: Result) -> Iterator[Chart]:
+    def dots(label: str, entries: Sequence[Result]) -> Series:
+        known = [entry for entry in entries if entry["value"] is not None]
+        x = [entry["value"] for entry in known]
+        low, high = (
+            [e["value"] + side * (e["value_error"] or 0) for e in known] for side in (-1, 1)
+        )
+        return Series(label, x, [entry["name"] for entry in known], low, high)
+
+    if result["value"] is None:
+        return
+    others = result["comparisons"]
+    own = [{**result, "name": result["algo"]}, *(o for o in others if o["kind"] == "companion")]
+    series = [
+        dots("this run", own),
+        dots("baselines", [o for o in others if o["kind"] == "baseline"]),
+    ]
+    if result["optimum"] is not None:
+        series.append(Series("optimum", [result["optimum"]], [], style="reference"))
+    better = "higher" if result["sense"] == "max" else "lower"
+    axis = f"{objective_name(result)} ({better} is better)"
+    panel = Panel(axis, "policy", [s for s in series if s.x], kind="dots")
+    yield Chart("comparison", "The policy's value beside the optimum and the baselines", [panel])
+
+
+def _convergence(result: Result, trace: Trace) -> Iterator[Chart]:
+    axis = "samples" if trace and "samples" in trace[0] else "iteration"
+
+    def line(label: str, key: str, style: Any = "line") -> Series:
+        rows = [row for row in trace if row.get(key) is not None and row.get(axis)]
+        return Series(label, [row[axis] for row in rows], [row[key] for row in rows], style=style)
+
+    panels, scale = [], "log" if axis == "samples" else "linear"
+    values = [line("true value", "value", "marked"), line("own estimate", "estimate")]
+    if values := [series for series in values if len(series.x) > 1]:
+        if result["optimum"] is not None:
+            ends = [min(s.x[0] for s in values), max(s.x[-1] for s in values)]
+            values.append(Series("optimum", ends, [result["optimum"]] * 2, style="reference"))
+        panels.append(Panel(axis, objective_name(result), values, x_scale=scale))  # type: ignore[arg-type]
+    for key, (label, y_scale) in _PROGRESS.items():
+        if (series := line("", key, "marked" if len(trace) < 30 else "line")).x:
+            y_scale = y_scale if min(series.y) > 0 else "linear"
+            panels.append(Panel(axis, label, [series], x_scale=scale, y_scale=y_scale))  # type: ignore[arg-type]
+            break
+    if panels:
+        yield Chart("convergence", "Convergence", panels)

@@ -1,0 +1,134 @@
+"""The report of a sweep: means over seeds, learning curves and paired differences."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from adprun.core.statistics import mean_interval
+from adprun.reports.jobs import Job, Jobs
+from adprun.reports.page import Chart, Grid, Page, Panel, Series
+from adprun.reports.run_page import objective_name
+from adprun.reports.wording import brief, number, percent
+
+MOST_PANELS = 12
+ALL_PAIRS_UP_TO = 5  # with more methods than this, each is compared with the best alone
+
+Groups = dict[str, dict[str, Jobs]]  # by model, then by method
+
+
+def sweep_page(jobs: Jobs, name: str) -> Page:
+    failed = [job for job in jobs if job.reason]
+    groups = grouped(Jobs(job for job in jobs if not job.reason))
+    blocks: list[Chart | Grid] = [means_table(groups)] if groups else []
+    if failed:
+        rows = [(job.describe(job.swept), job.reason) for job in failed]
+        blocks.insert(0, Grid("Failed jobs", ["job", "reason"], rows))
+    blocks += [*_paired_table(groups), *_charts(groups)]
+    lead = f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished. Intervals are 95%, over seeds."
+    hidden = len(groups) > MOST_PANELS
+    notes = [f"The plots show the first {MOST_PANELS} of {len(groups)} models."] * hidden
+    return Page(name, lead, notes, blocks)
+
+
+def grouped(jobs: Jobs) -> Groups:
+    groups: Groups = {}
+    for job in jobs:
+        of_model = [key for key in job.swept if key.split(".")[0] in ("env", "eval")]
+        of_method = [key for key in job.swept if key not in (*of_model, "seed")]
+        model = job.describe(dict.fromkeys(["env", *of_model]))
+        method = job.describe(dict.fromkeys(["algo", *of_method]))
+        groups.setdefault(model, {}).setdefault(method, Jobs()).append(job)
+    return groups
+
+
+def _interval(jobs: Jobs, key: str) -> tuple[float, float]:
+    """Over seeds; a lone job has only its own error."""
+    mean, error = mean_interval(jobs.column(key))
+    return mean, error if len(jobs) > 1 else float(jobs.column(f"{key}_error")[0])
+
+
+def means_table(groups: Groups) -> Grid:
+    rows = [
+        (
+            model,
+            method,
+            len(jobs),
+            number(*_interval(jobs, "value")),
+            number(jobs[0].get("optimum")),
+            percent(*_interval(jobs, "gap")),
+            brief(float(jobs.column("seconds.solve").mean())),
+        )
+        for model, methods in groups.items()
+        for method, jobs in methods.items()
+    ]
+    columns = ["model", "method", "seeds", "value", "optimum", "gap", "seconds"]
+    return Grid("Means over seeds", columns, rows, "means")
+
+
+def _paired_table(groups: Groups) -> Iterator[Grid]:
+    rows = []
+    for model, methods in groups.items():
+        scored = {
+            name: jobs for name, jobs in methods.items() if np.isfinite(jobs.column("value")).all()
+        }
+        ranked = sorted(scored, key=lambda name: -_merit(scored[name]))
+        pairs = list(combinations(ranked, 2))
+        for better, worse in pairs if len(ranked) <= ALL_PAIRS_UP_TO else pairs[: len(ranked) - 1]:
+            one, other = (
+                {j.get("seed"): j.get("value") for j in scored[n]} for n in (better, worse)
+            )
+            if seeds := sorted(one.keys() & other.keys()):
+                mean, error = mean_interval(np.array([one[seed] - other[seed] for seed in seeds]))
+                clear = "yes" if abs(mean) > error + 2e-6 else "no" if len(seeds) > 1 else "n/a"
+                rows.append((model, better, worse, len(seeds), number(mean, error), clear))
+    if rows:
+        columns = ["model", "first", "second", "seeds", "first - second", "clearly not zero"]
+        caption = "Paired differences in value, seed by seed, on common random numbers"
+        yield Grid(caption, columns, rows, "paired")
+
+
+def _merit(jobs: Jobs) -> float:
+    return float(jobs.column("value").mean()) * (1 if jobs[0].get("sense") == "max" else -1)
+
+
+def _charts(groups: Groups) -> Iterator[Chart]:
+    shown = list(groups.items())[:MOST_PANELS]
+    if finals := [panel for model, methods in shown if (panel := _final(model, methods))]:
+        yield Chart("comparison", "Where each method ends", finals)
+    for name, key in (("samples", "samples"), ("time", "seconds")):
+        if panels := [p for model, methods in shown if (p := curves(model, methods, key))]:
+            yield Chart(f"gap_against_{name}", f"Progress against {name}", panels)
+
+
+def _measure(methods: dict[str, Jobs]) -> tuple[str, float, dict[str, Any]]:
+    """The gap in percent, or the value where there is no optimum."""
+    first: Job = next(iter(methods.values()))[0]
+    if first.get("optimum"):
+        return "gap", 100, {"label": "gap (%)", "scale": "symlog"}
+    return "value", 1, {"label": objective_name(first.result), "scale": "linear"}
+
+
+def _final(model: str, methods: dict[str, Jobs]) -> Panel | None:
+    key, factor, axis = _measure(methods)
+    mean, error = factor * np.array([_interval(jobs, key) for jobs in methods.values()]).T
+    if np.isnan(mean).all():
+        return None
+    low = np.maximum(mean - error, np.minimum(mean, 0)) if key == "gap" else mean - error
+    series = Series("", mean, list(methods), low, mean + error)
+    return Panel(axis["label"], "method", [series], "dots", model, x_scale=axis["scale"])
+
+
+def curves(model: str, methods: dict[str, Jobs], against: str) -> Panel | None:
+    """Means over seeds at each checkpoint, in a band from the lowest seed to the highest."""
+    key, factor, axis = _measure(methods)
+    series = []
+    for method, jobs in methods.items():
+        x, y = jobs.checkpoints(against), factor * jobs.checkpoints(key)
+        if len(known := np.flatnonzero(np.isfinite(x + y).all(axis=0) & (x > 0).all(axis=0))):
+            x, y = x[:, known], y[:, known]
+            series.append(Series(method, x.mean(0), y.mean(0), y.min(0), y.max(0), "marked"))
+    if not series:
+        return None
+    return Panel(against, axis["label"], series, title=model, x_scale="log", y_scale=axis["scale"])

@@ -1,0 +1,1 @@
+"""One run, a sweep, and the folders that they leave."""

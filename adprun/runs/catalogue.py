@@ -1,0 +1,112 @@
+"""The environments and algorithms, read from their YAML files, and what fits what."""
+
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hydra.utils import get_class
+from omegaconf import OmegaConf
+
+from adprun.core.algorithm import Algorithm
+from adprun.core.environment import Capability, Environment, either
+from adprun.core.errors import InputError
+from adprun.core.settings import Settings
+from adprun.runs.locations import CONF, own_conf
+
+Built = TypeVar("Built", bound=Settings)
+
+
+def files(group: str) -> dict[str, Path]:
+    """As in Hydra, a built-in file wins over a user's of the same name."""
+    found = [*(own_conf() / group).glob("*.yaml"), *(CONF / group).glob("*.yaml")]
+    return dict(sorted({path.stem: path for path in found}.items()))
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    return OmegaConf.to_container(OmegaConf.load(path))  # type: ignore[return-value]
+
+
+def defaults(group: str, name: str) -> dict[str, Any]:
+    """A named configuration's settings, without Hydra's global state."""
+    if name not in (known := files(group)):
+        raise InputError(f"There is no {group}={name}; choose {either(list(known))}.")
+    contents = read_yaml(known[name])
+    bases = [
+        base for base in contents.pop("defaults", []) if isinstance(base, str) and base in known
+    ]
+    inherited = {key: value for base in bases for key, value in defaults(group, base).items()}
+    return inherited | contents.get(group, contents)
+
+
+def target(settings: Mapping[str, Any], base: type[Built]) -> type[Built]:
+    if "_target_" not in settings:
+        raise InputError(f"The {base.group} configuration needs a _target_, the name of its class.")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # for a user's own module
+    try:
+        found = get_class(settings["_target_"])
+    except Exception as error:
+        cause = error.__cause__ or error
+        raise InputError(
+            f"Cannot load {base.group}._target_={settings['_target_']}: {cause}"
+        ) from None
+    if not issubclass(found, base):
+        raise InputError(f"{settings['_target_']} must be a subclass of adprun.{base.__name__}.")
+    return found
+
+
+def build(kind: type[Built], settings: Mapping[str, Any]) -> Built:
+    given = {key: value for key, value in settings.items() if key != "_target_"}
+    known = kind.setting_names()
+    if unknown := [key for key in given if key not in known]:
+        raise InputError(
+            f"There is no setting {kind.group}.{unknown[0]}; there are {', '.join(known)}."
+        )
+    if missing := [key for key in kind.setting_names(required=True) if key not in given]:
+        raise InputError(f"{kind.group}.{missing[0]} must be given.")
+    return kind(**given)
+
+
+def classes(base: type[Built]) -> dict[str, type[Built]]:
+    """Those that load; a user's broken file is reported when it is asked for."""
+    found = {}
+    for name in files(base.group):
+        try:
+            found[name] = target(defaults(base.group, name), base)
+        except InputError:
+            continue
+    return found
+
+
+def fitting(env: Environment, unlisted: bool = False) -> list[str]:
+    """The algorithms that fit as it stands; with `unlisted`, those that never list its states."""
+    offered = env.capabilities()
+    if unlisted:
+        offered &= {Capability.SIMULATOR} if env.overrides("simulator") else set()
+    return [
+        name
+        for name, kind in classes(Algorithm).items()
+        if any(need in offered and env.criterion in kinds for need, kinds in kind.needs.items())
+    ]
+
+
+def check_fit(env: Environment, algo: Algorithm, env_name: str, algo_name: str) -> None:
+    criteria = algo.criteria_on(type(env))
+    if env.criterion in criteria:
+        return
+    if criteria:
+        setting = f"env.criterion={criteria[0]}" + " env.horizon=N" * (
+            criteria[0] == "finite" and env.default_horizon is None
+        )
+        reason = f"it needs the {either(criteria)} criterion, not {env.criterion}. Set {setting}"
+    elif wanted := [
+        k for need, kinds in algo.needs.items() if need in env.capabilities() for k in kinds
+    ]:
+        reason = f"it needs the {either(wanted)} criterion, which this environment does not have"
+    else:
+        reason = f"it needs {either([need.value for need in algo.needs])}"
+    raise InputError(
+        f"algo={algo_name} does not fit env={env_name}: {reason}. "
+        f"What fits as it stands: {', '.join(fitting(env))}."
+    )

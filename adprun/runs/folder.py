@@ -1,0 +1,103 @@
+"""The folder of one run. result.json is written last, so its presence means a finished run."""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from adprun.core.errors import InputError
+from adprun.core.storage import POLICY_FILE, RESULT_FILE, policy_arrays
+from adprun.reports.files import plain, replacing, write_csv, write_json
+from adprun.reports.publish import PAGE_FILE, publish
+from adprun.reports.run_page import run_page
+from adprun.runs.policy_views import policy_charts, policy_rows
+from adprun.runs.run import Outcome
+
+_PLOTS = ("comparison", "convergence", "policy", "value_function")
+_FILES = (
+    "trace.csv",
+    "policy.csv",
+    POLICY_FILE,
+    PAGE_FILE,
+    "report.html",
+    *(f"{p}.png" for p in _PLOTS),
+)
+_CLAIM = ".hydra"
+COMPRESSED_BYTES = 40_000_000  # larger policies are stored plain, for speed
+
+
+@contextmanager
+def locked(folder: Path, wait: bool = True) -> Iterator[None]:
+    """One process at a time. The system frees the lock even after kill -9."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if os.name != "posix":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+        except BlockingIOError:
+            raise InputError(
+                f"Another run is writing to {folder}; choose another folder."
+            ) from None
+        except OSError:  # some network file systems cannot lock
+            pass
+        yield
+    finally:
+        os.close(handle)
+
+
+@contextmanager
+def claimed(folder: Path, hydra_files: dict[str, str]) -> Iterator[None]:
+    """Take a folder for a run. If the run does not finish, what it wrote is removed."""
+    ours = (folder / _CLAIM).is_dir()
+    taken = [name for name in (RESULT_FILE, *(() if ours else _FILES)) if (folder / name).exists()]
+    if taken:
+        raise InputError(
+            f"{folder} already holds {taken[0]}, which would be lost. Choose another hydra.run.dir."
+        )
+    _clear(folder)
+    (folder / _CLAIM).mkdir()
+    try:
+        for name, text in hydra_files.items():
+            (folder / _CLAIM / name).write_text(text, encoding="utf-8")
+        yield
+    finally:
+        if not (folder / RESULT_FILE).exists():
+            _clear(folder)
+
+
+def _clear(folder: Path) -> None:
+    with suppress(OSError):
+        for path in [*(folder / name for name in _FILES), *folder.glob(".*.part")]:
+            path.unlink(missing_ok=True)
+    shutil.rmtree(folder / _CLAIM, ignore_errors=True)
+
+
+def write_run(folder: Path, outcome: Outcome, notes: list[str], draw: bool) -> dict[str, Any]:
+    """Returns the result as it was stored."""
+    result, trace = plain(outcome.result | {"notes": notes}), plain(outcome.trace)
+    columns = list(
+        dict.fromkeys(["iteration", "samples", "seconds", *(k for r in trace for k in r)])
+    )
+    write_csv(folder / "trace.csv", columns, ([row.get(key) for key in columns] for row in trace))
+    if policy := outcome.solution.policy:
+        write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))
+        if listed := policy_rows(outcome):
+            write_csv(folder / "policy.csv", *listed)
+    publish(folder, run_page(result, trace, policy_charts(outcome) if policy else []), draw)
+    write_json(folder / RESULT_FILE, result)
+    return result
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    small = sum(np.asarray(array).nbytes for array in arrays.values()) <= COMPRESSED_BYTES
+    with replacing(path, "wb") as file:
+        (np.savez_compressed if small else np.savez)(file, allow_pickle=False, **arrays)

@@ -1,0 +1,67 @@
+"""Handing a command line to Hydra, and turning its complaints into short messages."""
+
+import difflib
+import logging
+import os
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from adprun.core.errors import InputError
+from adprun.runs.locations import CONF, own_conf, register_resolvers
+
+register_resolvers()  # on import, because a launcher's workers need them too
+
+
+def launch(arguments: Sequence[str]) -> None:
+    _refuse_shadowed_files()
+    sweeping = any(argument in ("-m", "--multirun") for argument in arguments)
+    rest = [argument for argument in arguments if argument not in ("-m", "--multirun")]
+    sys.argv = ["adprun", *["--multirun"] * sweeping, *rest]  # Hydra rejects -m among overrides
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, not Hydra's own printer
+    logging.getLogger("hydra").setLevel(logging.CRITICAL)
+    try:
+        hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")(task)()
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise InputError(_explained(error)) from None
+
+
+def task(config: Any) -> str:
+    from adprun.runs.job import run_job
+
+    return run_job(config)
+
+
+def _refuse_shadowed_files() -> None:
+    """Hydra would silently use ours."""
+    for path in own_conf().glob("*/*.yaml"):
+        built_in = CONF / path.relative_to(own_conf())
+        if built_in.is_file() and built_in.read_bytes() != path.read_bytes():
+            raise InputError(f"{path} has the name of a built-in file; give it another.")
+
+
+def _explained(error: Exception) -> str:
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        if group == "hydra/launcher" and name.startswith(("joblib", "submitit")):
+            package = f"hydra-{name.split('_')[0]}-launcher"
+            return f"{group}={name} needs an optional package: pip install {package}."
+        close = difflib.get_close_matches(name, error.options, 1)
+        hint = f" Did you mean {close[0]}?" if close else ""
+        return f"There is no {group}={name}.{hint} Choose from {', '.join(error.options)}."
+    if found := re.match(r"Could not override '(.*?)'", text):
+        return f"There is no setting {found[1]} here. Add --help to see the settings."
+    if found := re.match(r"Ambiguous value for argument '(.*)'", text):
+        return f"{found[1]} has several values: add -m to sweep them, or [brackets] for a list."
+    lines = [line.strip() for line in text.splitlines() if line.strip() and "https://" not in line]
+    override = getattr(error, "override", None)
+    if override:
+        return f"Cannot read {override!r}: settings are key=value, with quotes around unusual text."
+    return " ".join(lines[:4] if isinstance(error, YAMLError) else lines[:2])

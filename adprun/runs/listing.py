@@ -1,0 +1,67 @@
+"""The text of `adprun list`, made from the declared capabilities."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from adprun.core.algorithm import Algorithm
+from adprun.core.environment import Environment
+from adprun.runs.catalogue import classes, defaults, files, read_yaml
+from adprun.runs.locations import EXPERIMENTS
+
+
+def default_algorithm(env: str) -> str:
+    entries = read_yaml(files("env")[env]).get("defaults", [])
+    named = [entry["override /algo"] for entry in entries if "override /algo" in entry]
+    return str(named[0]) if named else "exact"
+
+
+def default_criterion(env: str, kind: type[Environment]) -> str:
+    return str(defaults("env", env).get("criterion", kind.criterion))
+
+
+def listing() -> str:
+    envs, algos = classes(Environment), classes(Algorithm)
+    sections = {
+        "Environments (env=)": {
+            name: f"{_headline(files('env')[name])} [{default_algorithm(name)}]" for name in envs
+        },
+        "Algorithms (algo=)": {name: _headline(files("algo")[name]) for name in algos},
+        "Presets (experiment=)": _described(EXPERIMENTS / "experiment"),
+        "Papers (adprun paper NAME)": _described(EXPERIMENTS / "paper"),
+    }
+    lines = []
+    for heading, entries in sections.items():
+        width = max(map(len, entries), default=0)
+        lines += [heading, *(f"  {name:{width}}  {text}" for name, text in entries.items()), ""]
+    return "\n".join([*lines, *_fit_table(envs, algos)])
+
+
+def _described(folder: Path) -> dict[str, str]:
+    return {path.stem: _headline(path) for path in sorted(folder.glob("*.yaml"))}
+
+
+def _headline(path: Path) -> str:
+    """The comment at the top of a YAML file."""
+    top = path.read_text(encoding="utf-8").splitlines()[:2]
+    return next(
+        (line[1:].strip() for line in top if line[:1] == "#" and "@package" not in line), ""
+    )
+
+
+def _fit_table(
+    envs: dict[str, type[Environment]], algos: dict[str, type[Algorithm]]
+) -> Iterator[str]:
+    def cell(algo: type[Algorithm], env: str) -> str:
+        criteria = algo.criteria_on(envs[env])
+        if default_criterion(env, envs[env]) in criteria:
+            return "yes"
+        return "".join(kind[0] for kind in criteria) or "-"
+
+    rows = [["", *envs], *([name, *(cell(a, env) for env in envs)] for name, a in algos.items())]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    yield "What fits (yes: as it stands; d, a, f, t: with the env.criterion of that initial)"
+    for row in rows:
+        yield (
+            "  "
+            + "  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip()
+        )

@@ -1,0 +1,160 @@
+"""One run: from settings to a model, a solution and its score. It writes nothing."""
+
+import platform
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+
+from adprun.core.algorithm import Algorithm, Solution
+from adprun.core.baselines import baselines
+from adprun.core.checker import check_simulator
+from adprun.core.environment import Capability, Environment
+from adprun.core.errors import InputError, TooLargeError
+from adprun.core.model import Model
+from adprun.core.monitor import Monitor
+from adprun.core.policy import Policy
+from adprun.core.settings import Natural, checked
+from adprun.evaluation import Optimum, Protocol, Score, Scorer, find_optimum
+from adprun.runs.catalogue import build, check_fit, fitting, target
+from adprun.runs.request import Request
+
+FORMAT = 1
+LARGEST_PARAMETER = 10_000  # numbers; more than this stays out of result.json
+_LIBRARIES = ("adprun", "numpy", "scipy", "numba", "cvxpy", "highspy")
+
+Progress = Callable[[str], Callable[[int, int | None], None]]
+Remembered = Callable[[Callable[[], Optimum | None]], Optimum | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    model: Model
+    solution: Solution
+    score: Score
+    optimum: Optimum | None
+    trace: list[dict[str, Any]]
+    result: dict[str, Any]
+
+
+def model_of(env: Environment) -> Model:
+    """A user's compiled step is checked first; ours are checked by the tests."""
+    model = Model(env)
+    if not type(env).__module__.startswith("adprun."):
+        check_simulator(model)
+    return model
+
+
+@contextmanager
+def offering_alternatives(env: Environment) -> Iterator[None]:
+    try:
+        yield
+    except TooLargeError as error:
+        others = fitting(env, unlisted=True)
+        advice = (
+            f" These never list the states: {', '.join(others)}; score them with eval=monte_carlo."
+        )
+        raise TooLargeError(f"{error}{advice if others else ''}") from None
+
+
+class Run:
+    """Building one checks every setting, before any work starts."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, settings = request, request.settings
+        if unknown := settings.keys() - {"env", "algo", "eval", "seed"}:
+            raise InputError(f"There is no setting {min(unknown)}; see adprun --help.")
+        self.seed: int = checked("seed", settings["seed"], Natural)
+        self.env = build(target(settings["env"], Environment), settings["env"])
+        self.algo = build(target(settings["algo"], Algorithm), settings["algo"])
+        self.protocol = build(Protocol, settings["eval"])
+        check_fit(self.env, self.algo, request.env, request.algo)
+
+    def perform(self, progress: Progress, remembered: Remembered) -> Outcome:
+        """`remembered` may stand in for computing the optimum."""
+        with offering_alternatives(self.env):
+            began, model = time.perf_counter(), model_of(self.env)
+            finished: list[tuple[Algorithm, Solution]] = []
+
+            def optimum() -> Optimum | None:
+                watcher = Monitor(progress("optimum"))
+                return find_optimum(model, self.protocol.max_states, watcher, *finished)
+
+            scorer = Scorer(model, self.protocol, self.seed, lambda: remembered(optimum))
+            monitor = self._monitor(scorer, progress)
+            solution = self.algo.solve(model, self.seed, monitor)
+            finished.append((self.algo, solution))
+            solving = time.perf_counter() - began - monitor.scoring_seconds
+            score, comparisons = _scored(scorer, solution, progress)
+            seconds = {"solve": solving, "evaluate": time.perf_counter() - began - solving}
+        result = self._result(model, solution, score) | {
+            "comparisons": comparisons,
+            "seconds": seconds,
+        }
+        optimum_found = scorer.optimum if solution.policy else None
+        return Outcome(
+            model, solution, score, optimum_found, _closed(monitor, score, solving), result
+        )
+
+    def _monitor(self, scorer: Scorer, progress: Progress) -> Monitor:
+        def checkpoint(policy: Policy) -> dict[str, float | None]:
+            score = scorer.side_score(policy, rough=True)
+            return {"value": score.value, "gap": score.gap}
+
+        count = 0 if scorer.method == "none" else self.protocol.checkpoints
+        return Monitor(progress(self.request.algo), checkpoint, count)
+
+    def _result(self, model: Model, solution: Solution, score: Score) -> dict[str, Any]:
+        criterion, parameters = model.criterion, solution.parameters
+        return {
+            "format": FORMAT,
+            "env": self.request.env,
+            "algo": self.request.algo,
+            "seed": self.seed,
+            "criterion": criterion.kind,
+            "sense": "max" if model.sign > 0 else "min",
+            "discount": criterion.discount if criterion.discount < 1 else None,
+            "horizon": criterion.horizon or None,
+            "stop": solution.stop,
+            "exact": solution.error is not None,
+            "estimate": solution.estimate,
+            "estimate_error": solution.error,
+            **{key: value for key, value in vars(score).items() if key not in ("values", "bias")},
+            "parameters": {k: v for k, v in parameters.items() if np.size(v) <= LARGEST_PARAMETER},
+            "settings": self.request.settings,
+            "versions": {"python": platform.python_version()} | _versions(),
+        }
+
+
+def _scored(scorer: Scorer, solution: Solution, progress: Progress) -> tuple[Score, list[Any]]:
+    model = scorer.model
+    if solution.policy is None or scorer.method == "none":
+        return Score(evaluation="none"), []
+    known = solution.bias if model.criterion.kind == "average" else solution.values
+    guess = None if known is None else model.signed(known)
+    score = scorer.score(solution.policy, guess, Monitor(progress("scoring")))
+    others = [("companion", name, policy) for name, policy in solution.companions.items()]
+    if scorer.protocol.baselines and model.capabilities & {Capability.SIMULATOR, Capability.ASSET}:
+        others += [("baseline", name, rule()) for name, rule in baselines(model).items()]
+    comparisons, report = [], progress("baselines")
+    for kind, name, policy in others:
+        other = scorer.side_score(policy)
+        kept = {key: getattr(other, key) for key in ("value", "value_error", "evaluation", "gap")}
+        comparisons.append({"name": name, "kind": kind, **kept})
+        report(len(comparisons), len(others))
+    return score, comparisons
+
+
+def _closed(monitor: Monitor, score: Score, seconds: float) -> list[dict[str, Any]]:
+    """The trace, whose last row carries the final score."""
+    trace: list[dict[str, Any]] = monitor.trace or [{"iteration": 0, "seconds": seconds}]
+    trace[-1] |= {"value": score.value, "gap": score.gap}
+    return trace
+
+
+def _versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in _LIBRARIES}

@@ -1,0 +1,44 @@
+defaults:
+  - _self_
+  - algo: exact # before env, so that an environment can name its own default
+  - env: bdp
+  - eval: auto
+  - optional tuned: ${env}-${algo}
+  - experiment: null
+  - override hydra/sweeper: resuming
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+report: true # draw the plots and report.html; `adprun report FOLDER` does it later
+
+hydra:
+  searchpath:
+    - file://${adprun_root:}/experiments
+    - file://${adprun_own_conf:}
+  output_subdir: null # the run writes .hydra/ itself, once it knows that the folder is free
+  job:
+    name: adprun
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${adprun_uid:}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-sweep-${adprun_uid:}
+    subdir: .jobs # shared scratch; each job's own folder is named after its settings
+  help:
+    app_name: adprun
+    template: |
+      adprun: run a dynamic-programming method, and measure how far its policy is from optimal.
+
+        adprun env=bdp algo=mg_lstd                           one run
+        adprun env=queue env.buffer=1000                      override any setting
+        adprun -m env=bdp algo=mg_lstd,lspi seed='range(20)'  a sweep
+        adprun env=tabular env.path=FILE env.discount=0.9     a model of your own
+        adprun experiment=NAME                                a preset
+        adprun list                                           what there is, and what fits together
+        adprun paper NAME [--quick]                           regenerate a paper, or the leaderboard
+        adprun report FOLDER                                  redraw from stored results
+
+      Settings (add env= and algo= to see theirs):
+
+      $CONFIG
+      Hydra's own flags: adprun --hydra-help

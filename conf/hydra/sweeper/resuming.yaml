@@ -1,0 +1,2 @@
+_target_: hydra_plugins.adprun_sweeper.ResumingSweeper
+params: null
