@@ -49,7 +49,10 @@ def _command(arguments: list[str]) -> None:
     paper.add_argument("name", help="a paper from `adprun list`, or all")
     paper.add_argument("--quick", action="store_true", help="a small version, to try things out")
     paper.add_argument("--out", type=Path, default=Path("outputs/papers"), help="the parent folder")
-    options = parser.parse_args(arguments)
+    paper.epilog = "Further key=value settings go to every sweep, such as hydra/launcher=joblib."
+    options, extra = parser.parse_known_args(arguments)
+    if extra and (options.command != "paper" or not all("=" in item for item in extra)):
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
     if options.command == "list":
         from adprun.runs.listing import listing
 
@@ -62,7 +65,7 @@ def _command(arguments: list[str]) -> None:
     else:
         from adprun.papers import regenerate
 
-        regenerate(options.name, options.out, options.quick)
+        regenerate(options.name, options.out, options.quick, extra)
 
 
 def _fail(message: str) -> NoReturn:

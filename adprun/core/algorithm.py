@@ -41,6 +41,7 @@ class Algorithm(Settings):
 
     # Any one of these capabilities will do, under the criteria listed with it.
     needs: ClassVar[Mapping[Capability, tuple[Kind, ...]]]
+    caveat: ClassVar[str] = ""  # a further condition, for `adprun list`
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         raise NotImplementedError

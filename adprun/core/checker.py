@@ -7,7 +7,7 @@ from numba.core.errors import NumbaError
 from scipy import special
 
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.compiled import compiled, specialise
+from adprun.core.compiled import CHECKED, compiled, specialise
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError
 from adprun.core.model import Model
@@ -80,7 +80,7 @@ def _sample(model: Model, state: Ints, action: int) -> tuple[int, Array, Floats]
     successors, rewards = dynamics.blank(draws), np.zeros(draws)
     arguments = dynamics.world.params, state, action, stream(0, "check"), successors, rewards
     try:
-        return specialise(_draw, dynamics.code)(*arguments), successors, rewards
+        return specialise(_draw, {**dynamics.code, CHECKED: True})(*arguments), successors, rewards
     except NumbaError as error:
         raise InputError(f"numba cannot compile the simulator:\n{error}") from None
     except (IndexError, ArithmeticError) as error:

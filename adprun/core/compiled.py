@@ -25,12 +25,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 Code: TypeAlias = Mapping[Any, Any]  # what fills each hole: a function or a constant
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-_USER_OPTIONS = {"_nrt": True, "boundscheck": True, "nogil": True}
+_USER_OPTIONS = {"_nrt": True, "nogil": True, "forceinline": True}
 _copies: dict[tuple[str, bool], Any] = {}
 
 
 class Hole:
     """A function or constant that `specialise` supplies."""
+
+
+CHECKED = Hole()  # fill it with True to have users' functions check their indices
 
 
 def hole(signature: Function) -> Function:
@@ -76,9 +79,10 @@ def _link(function: Any, code: Code, entry: bool = False) -> tuple[Any, str]:
             if name in scope:
                 scope[name] = linked
         digest.update(_constant_bytes(value))
-    tag = digest.hexdigest()[:16]
+    checked = code.get(CHECKED, False)
+    tag = digest.hexdigest()[:16] + "_checked" * checked
     if (tag, entry) not in _copies:
-        _copies[tag, entry] = _compile_copy(function, scope, tag, entry)
+        _copies[tag, entry] = _compile_copy(function, scope, tag, entry, checked)
     return _copies[tag, entry], tag
 
 
@@ -110,12 +114,14 @@ def _constant_bytes(value: Any) -> bytes:
     return repr(value).encode() if isinstance(value, int | float | str | np.generic) else b""
 
 
-def _compile_copy(function: Any, scope: dict[str, Any], tag: str, entry: bool) -> Any:
+def _compile_copy(
+    function: Any, scope: dict[str, Any], tag: str, entry: bool, checked: bool
+) -> Any:
     source = getattr(function, "py_func", function)
     copy = types.FunctionType(source.__code__, scope, None, source.__defaults__, source.__closure__)
     copy.__qualname__ = f"{source.__name__}_{tag}"
     if getattr(function, "targetoptions", {}).get("_nrt", True):
-        return numba.njit(**_USER_OPTIONS)(copy)
+        return numba.njit(**_USER_OPTIONS, boundscheck=checked)(copy)
     options = {**_OPTIONS, "fastmath": function.targetoptions.get("fastmath", False)}
     if not entry:
         return numba.njit(**options, forceinline=True, no_cpython_wrapper=True)(copy)

@@ -66,7 +66,7 @@ class PlainEnvironment(Environment):
             if len(rows) > 5 * self.max_outcomes:
                 raise TooLargeError(
                     f"The model has more than {self.max_outcomes:,.0f} outcomes, the most that "
-                    "are listed from plain Python. Give it a compiled step (a simulator() method)."
+                    "are listed from plain Python. Simulation methods need only a compiled step."
                 )
         return _ordered(states, list(kinds), np.frombuffer(rows).reshape(-1, 5))
 

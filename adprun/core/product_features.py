@@ -13,7 +13,7 @@ from adprun.core.features import LookAhead, Term, describe
 from adprun.core.simulator import Dynamics, action_count, marginals, step
 from adprun.core.streams import Stream, branch
 
-SAMPLED_SUCCESSORS = 64
+SAMPLED_SUCCESSORS = 32
 
 
 class Products(NamedTuple):

@@ -70,12 +70,12 @@ class ForwardContracts(Environment):
 
     def check(self) -> None:
         for name in ("initial_price", "energy_price", "demand"):
-            value = self._setting(name)
+            value = self.setting(name)
             if isinstance(value, list) and (len(value) != 2 or value[0] > value[1]):
                 raise InputError(f"env.{name} must be a number or [low, high], not {value}.")
         if isinstance(self.demand, list) and any(end % 1 for end in self.demand):
             raise InputError(f"env.demand=[low, high] must be whole numbers, not {self.demand}.")
-        top = self._setting("max_price")
+        top = self.setting("max_price")
         if max(self._ends("initial_price")[1], self.price_step, self.reference_step or 0) > top:
             raise InputError(
                 f"env.initial_price and env.price_step cannot exceed env.max_price ({top:g})."
@@ -106,7 +106,7 @@ class ForwardContracts(Environment):
             blocks = np.array_split(prices[:, None], 1 + nodes // 128)
             return np.vstack(in_parallel(lambda p: _cells(self._cdf(stage, p, edges)), blocks))
 
-        changes = self._setting("process") == "mean_reverting"
+        changes = self.setting("process") == "mean_reverting"
         return AssetLaw(
             start=_cells(_uniform_cdf(edges, *self._ends("initial_price"))),
             transition=lambda stage: transition(stage if changes else 0),
@@ -116,33 +116,34 @@ class ForwardContracts(Environment):
             closing=np.outer(energy, self._demand_reaches(np.arange(1, self.capacity + 1))),
         )
 
-    def _setting(self, name: str) -> Any:
+    def setting(self, name: str) -> Any:
+        """As given, or else as the instance has it."""
         if (given := getattr(self, name)) is not None:
             return given
         if name in _COLUMNS:
             return _INSTANCES[self.instance][_COLUMNS.index(name)]
-        return _PROCESSES[self._setting("process")][name]
+        return _PROCESSES[self.setting("process")][name]
 
     def _ends(self, name: str) -> tuple[float, float]:
-        value = self._setting(name)
+        value = self.setting(name)
         return (value[0], value[1]) if isinstance(value, list) else (value, value)
 
     def _nodes(self, step: float) -> int:
-        return int(np.ceil(self._setting("max_price") / step - 1e-9)) + 1
+        return int(np.ceil(self.setting("max_price") / step - 1e-9)) + 1
 
     def _energy_base(self, last_price: Floats) -> Floats:
-        return last_price if self._setting("energy_indexed") else np.ones_like(last_price)
+        return last_price if self.setting("energy_indexed") else np.ones_like(last_price)
 
     def _centre(self, stage: int, price: Floats) -> Floats:
         """Where the next price would be without noise."""
-        process, drift = self._setting("process"), self._setting("drift")
+        process, drift = self.setting("process"), self.setting("drift")
         if process == "geometric":
             return price * np.exp(drift)
         pull = self.reversion * (self.level * self.growth ** (stage + 1) - price)
         return price + drift + (pull if process == "mean_reverting" else 0)
 
     def _draw_next(self, stage: int, price: Floats, rng: np.random.Generator) -> Floats:
-        process, spread = self._setting("process"), self._setting("volatility")
+        process, spread = self.setting("process"), self.setting("volatility")
         centre = self._centre(stage, price)
         if process == "mean_reverting":
             return centre + rng.uniform(-spread, spread, len(price))
@@ -150,7 +151,7 @@ class ForwardContracts(Environment):
         return centre * np.exp(noise) if process == "geometric" else centre + noise
 
     def _cdf(self, stage: int, price: Floats, edges: Floats) -> Floats:
-        process, spread = self._setting("process"), self._setting("volatility")
+        process, spread = self.setting("process"), self.setting("volatility")
         centre = self._centre(stage, price)
         if process == "mean_reverting":
             return _uniform_cdf(edges, centre - spread, centre + spread)
@@ -160,7 +161,7 @@ class ForwardContracts(Environment):
 
     def _demand_reaches(self, units: Array) -> Floats:
         low, high = self._ends("demand")
-        if isinstance(self._setting("demand"), list):
+        if isinstance(self.setting("demand"), list):
             return np.clip((high + 1 - units) / (high + 1 - low), 0, 1)
         return special.pdtrc(units - 1, low)
 
@@ -171,10 +172,10 @@ class ForwardContracts(Environment):
         price[0] = rng.uniform(*self._ends("initial_price"), count)
         for stage in range(stages - 1):
             price[stage + 1] = self._draw_next(stage, price[stage], rng)
-            np.clip(price[stage + 1], 0, self._setting("max_price"), out=price[stage + 1])
+            np.clip(price[stage + 1], 0, self.setting("max_price"), out=price[stage + 1])
         sell[-1] = rng.uniform(*self._ends("energy_price"), count) * self._energy_base(price[-2])
         low, high = self._ends("demand")
-        ranged = isinstance(self._setting("demand"), list)
+        ranged = isinstance(self.setting("demand"), list)
         demand[-1] = (
             rng.integers(int(low), int(high) + 1, count) if ranged else rng.poisson(low, count)
         )

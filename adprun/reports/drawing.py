@@ -67,6 +67,8 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         names = [_short(name, 14) for name in panel.x_ticks]
         crowded = sum(map(len, names)) > 36
         axes.set_xticks(range(len(names)), names, rotation=90 * crowded)
+    elif panel.kind == "lines" and panel.x_scale == "linear":
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
     if panel.y_range:
         axes.set_ylim(*panel.y_range)
     named = [(h, _short(s.label)) for h, s in zip(handles, panel.series, strict=False) if s.label]
@@ -80,11 +82,18 @@ def _set_scale(axes: Axes, name: str, scale: str) -> None:
     options = {"linthresh": 1e-3, "linscale": 0.6} if scale == "symlog" else {}
     getattr(axes, f"set_{name}scale")(scale, **options)
     axes.autoscale_view()
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_major_formatter(ticker.FuncFormatter(_tick))
     axis.set_minor_formatter(ticker.NullFormatter())
     low, high = axis.get_view_interval()
     if low > 0 and high < 20 * low:  # too narrow for decades to label it
         axis.set_major_locator(ticker.MaxNLocator(5))
+
+
+def _tick(value: float, position: int) -> str:
+    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if size <= abs(value) < 1e3 * size:
+            return f"{value / size:g}{suffix}"
+    return f"{value:g}"
 
 
 def _floats(values: Any) -> Any:

@@ -65,7 +65,7 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
     seconds = result["seconds"]
     yield (
         "stop",
-        f"{result['stop']} after {seconds['solve']:.2f} s; scored in {seconds['evaluate']:.2f} s",
+        f"{result['stop']} ({seconds['solve']:.2f} s solving, {seconds['evaluate']:.2f} s scoring)",
     )
 
 

@@ -19,6 +19,10 @@ from adprun.runs.locations import CONF, own_conf, register_resolvers
 register_resolvers()  # on import, because a launcher's workers need them too
 
 
+class _PastHydra(BaseException):
+    """Carries a run's error out. Hydra prints a line of its own for any ordinary exception."""
+
+
 def launch(arguments: Sequence[str]) -> None:
     _refuse_shadowed_files()
     sweeping = any(argument in ("-m", "--multirun") for argument in arguments)
@@ -27,7 +31,10 @@ def launch(arguments: Sequence[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, not Hydra's own printer
     logging.getLogger("hydra").setLevel(logging.CRITICAL)
     try:
-        hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")(task)()
+        try:
+            hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")(task)()
+        except _PastHydra as carrier:
+            raise carrier.args[0] from None
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise InputError(_explained(error)) from None
 
@@ -35,7 +42,10 @@ def launch(arguments: Sequence[str]) -> None:
 def task(config: Any) -> str:
     from adprun.runs.job import run_job
 
-    return run_job(config)
+    try:
+        return run_job(config)
+    except Exception as error:
+        raise _PastHydra(error) from None
 
 
 def _refuse_shadowed_files() -> None:

@@ -7,6 +7,7 @@ from adprun.core.algorithm import Algorithm
 from adprun.core.environment import Environment
 from adprun.runs.catalogue import classes, defaults, files, read_yaml
 from adprun.runs.locations import EXPERIMENTS
+from adprun.runs.terminal import aligned
 
 
 def default_algorithm(env: str) -> str:
@@ -22,18 +23,15 @@ def default_criterion(env: str, kind: type[Environment]) -> str:
 def listing() -> str:
     envs, algos = classes(Environment), classes(Algorithm)
     sections = {
-        "Environments (env=)": {
+        "Environments (env=), with their default algorithms": {
             name: f"{_headline(files('env')[name])} [{default_algorithm(name)}]" for name in envs
         },
         "Algorithms (algo=)": {name: _headline(files("algo")[name]) for name in algos},
         "Presets (experiment=)": _described(EXPERIMENTS / "experiment"),
         "Papers (adprun paper NAME)": _described(EXPERIMENTS / "paper"),
     }
-    lines = []
-    for heading, entries in sections.items():
-        width = max(map(len, entries), default=0)
-        lines += [heading, *(f"  {name:{width}}  {text}" for name, text in entries.items()), ""]
-    return "\n".join([*lines, *_fit_table(envs, algos)])
+    parts = [f"{heading}\n{aligned(entries.items())}\n" for heading, entries in sections.items()]
+    return "\n".join([*parts, *_fit_table(envs, algos)])
 
 
 def _described(folder: Path) -> dict[str, str]:
@@ -57,11 +55,10 @@ def _fit_table(
             return "yes"
         return "".join(kind[0] for kind in criteria) or "-"
 
-    rows = [["", *envs], *([name, *(cell(a, env) for env in envs)] for name, a in algos.items())]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows = [["", *envs]]
+    rows += [
+        [name + "*" * bool(a.caveat), *(cell(a, env) for env in envs)] for name, a in algos.items()
+    ]
     yield "What fits (yes: as it stands; d, a, f, t: with the env.criterion of that initial)"
-    for row in rows:
-        yield (
-            "  "
-            + "  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip()
-        )
+    yield aligned(rows)
+    yield from (f"  * {name}: {algo.caveat}" for name, algo in algos.items() if algo.caveat)

@@ -49,7 +49,7 @@ def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool) -> None:
     table = means_table(grouped(Jobs(job for job in jobs if not job.reason)))
     if table.rows:
         say(aligned([table.columns, *table.rows[:ROWS_SHOWN]]))
-    say(f"Report: {shown_path(root / 'report.html')}")
+    say(f"  folder  {shown_path(root)}")
 
 
 def stored_jobs(root: Path) -> Jobs:

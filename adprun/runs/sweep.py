@@ -38,7 +38,12 @@ def run_sweep(config: DictConfig, loader: Any, launcher: Any, arguments: Sequenc
         jobs = Jobs(_concluded(job, reasons.get(job.folder, "")) for job in planned.values())
         for scratch in (OPTIMA, ".jobs"):
             shutil.rmtree(root / scratch, ignore_errors=True)
-        summarise(root, jobs, config.hydra.runtime.choices.get("experiment"), draw=True)
+        summarise(
+            root,
+            jobs,
+            config.hydra.runtime.choices.get("experiment"),
+            draw=config.report is not False,
+        )
     if failed := [job for job in jobs if job.reason]:
         listed = "".join(
             f"\n  {job.describe(job.swept or ['algo'])}: {job.reason}" for job in failed

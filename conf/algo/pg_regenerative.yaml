@@ -2,6 +2,7 @@
 _target_: adprun.algos.gradient.Regenerative
 features: null # the environment's own policy family, or a softmax over its default features
 estimator: unbiased # literal is the paper's
+sign: improve # literal adds the gradient even of a cost, as the paper prints it
 baseline: true # under discounting, take the running mean off each reward
 epochs: 5000000
 theta: null # the start: a number, or one for each parameter

@@ -21,6 +21,7 @@ Way = Literal["auto", "all", "generate", "sample"]
 ALL_AT_ONCE_PAIRS = 20_000
 LISTED_STATES = 4_000_000
 ADDED_PER_ROUND = 200
+FAR = 1e12
 
 _INFEASIBLE = (
     "The linear program is infeasible: no weights bound the values. Add a constant feature."
@@ -57,10 +58,10 @@ class Constraints:
         self.states = model.states if self.listed else _sampled_states(model, samples, seed)
         starts = model.dynamics.world.starts[model.dynamics.likeliest_start]
         self.reference = int((self.states == starts).all(axis=1).argmax())
-        self._unused = generator(seed, "constraints").permutation(len(self.states))
         self._pool = np.zeros(len(self.states), bool)
         self._rows: list[tuple[Any, Floats, Ints]] = []
-        self._add(self._unused[: samples if self.way == "generate" else None])
+        shuffled = generator(seed, "constraints").permutation(len(self.states))
+        self._add(shuffled[: samples if self.way == "generate" else None])
 
     @cached_property
     def matrix(self) -> Any:
@@ -86,8 +87,8 @@ class Constraints:
     def count(self) -> int:
         return sum(len(reward) for _, reward, _ in self._rows)
 
-    def minimise(self, cost: Floats | None, level: float | None = 0.0, exempt: int = -1) -> Point:
-        """Minimise cost . weights at a given level, or with neither, the level itself.
+    def minimise(self, cost: Floats | None, level: float = 0.0, exempt: int = -1) -> Point:
+        """Minimise cost . weights at a given level, or without a cost, the level itself.
 
         The constraints of state `exempt` are left out.
         """
@@ -95,8 +96,8 @@ class Constraints:
             try:
                 point = self._solve_pool(cost, level, exempt)
             except ProgramError as error:
-                if error.status == "unbounded" and not self._pool.all():
-                    self._add(self._unused[: 2 * self._pool.sum()])
+                open_ended = error.status == "unbounded" and not self._pool.all()
+                if open_ended and self._add(self._most_violated(self._ray(cost, exempt), exempt)):
                     continue
                 reasons = {"unbounded": _UNBOUNDED[self.listed], "infeasible": _INFEASIBLE}
                 raise ProgramError(reasons.get(error.status, str(error)), error.status) from None
@@ -140,19 +141,33 @@ class Constraints:
             self._pool[positions] = True
         return len(positions)
 
-    def _solve_pool(self, cost: Floats | None, level: float | None, exempt: int) -> Point:
+    def _program(self, cost: Floats | None, exempt: int) -> tuple[Floats, Any, Floats, Ints]:
+        """The objective, rows, rewards and owners. Without a cost, the level is a last variable."""
         blocks, rewards, owners = zip(*self._rows, strict=True)
         kept = np.concatenate(owners) != exempt
-        rows, reward = sparse.vstack(blocks, "csr")[kept], np.concatenate(rewards)[kept]
-        rows = rows @ sparse.diags_array(self._in_play)
-        if cost is not None and level is not None:
-            cost = cost * self._in_play
-            weights = minimise(cost, rows, reward - level, self._solver).point * self._in_play
-            return Point(weights, level, float(cost @ weights))
-        with_level = sparse.hstack([rows, sparse.csr_array(np.ones((len(reward), 1)))])
-        found, prices = minimise(np.eye(rows.shape[1] + 1)[-1], with_level, reward, self._solver)
-        busiest = int(np.bincount(np.concatenate(owners)[kept], prices).argmax())
-        return Point(found[:-1] * self._in_play, float(found[-1]), float(found[-1]), busiest)
+        rows = sparse.vstack(blocks, "csr")[kept] @ sparse.diags_array(self._in_play)
+        if cost is None:
+            rows = sparse.hstack([rows, sparse.csr_array(np.ones((rows.shape[0], 1)))])
+        objective = np.eye(1, rows.shape[1])[0, ::-1] if cost is None else cost * self._in_play
+        return objective, rows, np.concatenate(rewards)[kept], np.concatenate(owners)[kept]
+
+    def _point(self, found: Floats, level: float, objective: float, busiest: int = 0) -> Point:
+        weights, found_level = np.split(found, [self.features.count])
+        return Point(weights * self._in_play, level + float(found_level.sum()), objective, busiest)
+
+    def _solve_pool(self, cost: Floats | None, level: float, exempt: int) -> Point:
+        objective, rows, reward, owners = self._program(cost, exempt)
+        found, prices = minimise(objective, rows, reward - level, self._solver)
+        return self._point(
+            found, level, float(objective @ found), int(np.bincount(owners, prices).argmax())
+        )
+
+    def _ray(self, cost: Floats | None, exempt: int) -> Point:
+        """A point so far along an unbounded direction that rewards have no say in its faults."""
+        objective, rows, reward, _ = self._program(cost, exempt)
+        limited = sparse.vstack([rows, sparse.csr_array(objective[None])])
+        direction = minimise(objective, limited, np.append(0 * reward, -1.0), self._solver).point
+        return self._point(direction * FAR * (1 + np.abs(reward).max()), 0.0, -np.inf)
 
 
 def _without_dust(here: Any, ahead: Any) -> Any:

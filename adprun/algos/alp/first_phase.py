@@ -72,7 +72,7 @@ def first_phase(constraints: Constraints) -> tuple[Point, float]:
     The level leaves v free wherever the best policy hardly goes, and a greedy policy can be led
     astray there. So among the optimal weights, those with the tightest v are taken.
     """
-    point = constraints.minimise(None, None)
+    point = constraints.minimise(None)
     bound = constraints.excess(point.weights)
     with suppress(ProgramError):
         cost = relative_cost(constraints, geometric(constraints, 1.0), point.busiest)

@@ -10,7 +10,7 @@ from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 
-from adprun.algos.gradient.learner import Learner, Steps, cycle_moments
+from adprun.algos.gradient.learner import Learner, Scales, Steps, cycle_moments
 from adprun.core.algorithm import Algorithm, Solution
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
@@ -39,6 +39,7 @@ class _PolicyGradient(Algorithm):
 
     features: str | None
     estimator: Literal["unbiased", "literal"]
+    sign: Literal["improve", "literal"]
     baseline: bool
     epochs: Count
     theta: float | list[float] | None
@@ -87,17 +88,19 @@ class _PolicyGradient(Algorithm):
         if isinstance(self.theta, list) and len(self.theta) != len(theta):
             raise InputError(f"algo.theta needs {len(theta)} number(s), not {len(self.theta)}.")
         theta[:] = theta if self.theta is None else self.theta
-        rates, steps = np.ones(len(theta)), self._steps(self.a or 0.0, 0.0)
+        scales, steps = Scales(), self._steps(self.a or 0.0, 0.0)
         if self.a is None:
-            rates, length = self._calibrated(model, family, theta, seed)
+            scales, length = self._calibrated(model, family, theta, seed)
             length = 1.0 if self.per_cycle else length
             steps = self._steps(family.pace * length**self.c, DELAY * length)
+        if self.sign == "literal":  # the paper adds the gradient of a cost, and so climbs it
+            scales = scales._replace(rates=model.sign * scales.rates)
         options = {"literal": self.estimator == "literal", "baseline": self.baseline}
-        return Learner(model, family, theta, steps, rates, stream(seed, "training"), **options)
+        return Learner(model, family, theta, steps, scales, stream(seed, "training"), **options)
 
     def _calibrated(
         self, model: Model, family: PolicyFamily, theta: Floats, seed: int
-    ) -> tuple[Floats, float]:
+    ) -> tuple[Scales, float]:
         """Rates that free the steps from the units of rewards and features; the cycle length."""
         epochs = min(PILOT_EPOCHS, self.epochs)
         pilot = cycle_moments(
@@ -109,7 +112,7 @@ class _PolicyGradient(Algorithm):
         spread = np.hypot(pilot.mean, pilot.deviation) / sizes
         # A parameter that the pilot hardly met must not get a huge step.
         spread = np.maximum(spread, spread.max() / 10) if spread.any() else np.ones(len(theta))
-        return 1 / (spread * sizes**2), epochs / max(pilot.cycles, 1)
+        return Scales(1 / (spread * sizes**2), sizes), epochs / max(pilot.cycles, 1)
 
     def _steps(self, a: float, delay: float) -> Steps:
         return Steps(a, self.c, delay, self.per_cycle)

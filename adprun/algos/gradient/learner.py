@@ -37,6 +37,14 @@ class Steps(NamedTuple):
     d: float = 0.0
 
 
+class Scales(NamedTuple):
+    """Each weight's own factor on the step. Given its feature's size, the factor only ever falls,
+    to keep the step in proportion as the samples grow with a better policy."""
+
+    rates: Floats | float = 1.0
+    sizes: Floats | float = 0.0
+
+
 class Estimator(NamedTuple):
     survival: float
     literal: bool
@@ -48,6 +56,8 @@ class Memory(NamedTuple):
 
     weights: Floats
     rates: Floats  # zero for a weight that is not free
+    sizes: Floats  # of each weight's feature; zero if its rate is fixed
+    recent: Floats  # the running mean square of a cycle's sum
     scores: Floats  # z
     pending: Floats
     cycle: Floats  # this cycle's sum of R
@@ -76,7 +86,7 @@ class Learner:
         family: PolicyFamily,
         theta: Floats,
         steps: Steps,
-        rates: Floats,
+        scales: Scales,
         rng: Stream,
         literal: bool = False,
         baseline: bool = False,
@@ -84,11 +94,21 @@ class Learner:
         dynamics, discount = model.dynamics, model.criterion.discount
         code, features = family.features.program()
         self._free, shape = family.free, family.free.shape
-        scores, pending, cycle, sums, squares, all_rates = np.zeros((6, *shape))
+        scores, pending, cycle, sums, squares, rates, sizes, recent = np.zeros((8, *shape))
         chances, rewards = np.zeros((2, shape[0]))
-        all_rates[family.free] = rates
+        rates[family.free], sizes[family.free] = scales
         self._memory = Memory(
-            *(family.weights_for(theta), all_rates, scores, pending, cycle, sums, squares),
+            *(
+                family.weights_for(theta),
+                rates,
+                sizes,
+                recent,
+                scores,
+                pending,
+                cycle,
+                sums,
+                squares,
+            ),
             *(np.zeros(1, _TALLY), dynamics.blank(2), np.zeros(shape[1]), chances, rewards, rng),
         )
         self._memory.tally["threshold"] = steps.b
@@ -123,7 +143,7 @@ def cycle_moments(
     model: Model, family: PolicyFamily, theta: Floats, epochs: int, rng: Stream, **options: bool
 ) -> Moments:
     """Run the estimator with theta held still."""
-    learner = Learner(model, family, theta, Steps(0.0), np.ones(len(theta)), rng, **options)
+    learner = Learner(model, family, theta, Steps(0.0), Scales(), rng, **options)
     learner.advance(0, epochs)
     return learner.moments()
 
@@ -151,6 +171,8 @@ def _learn(
                 tally.rate = steps.a * (tally.cycles + 1 + steps.delay) ** -steps.c
         tally.age += 1
         tally.mass += tally.rate
+        if ended:
+            _brake(memory)
         if ended if steps.per_cycle else tally.mass >= tally.threshold:
             _update(steps, memory)
         if ended:
@@ -200,6 +222,15 @@ def _accumulate(
             scores[k] += score * here[k]
             cycle[k] += term
             pending[k] += rate * term
+
+
+@compiled
+def _brake(memory: Memory) -> None:
+    for action in range(len(memory.rates)):
+        rates, recent, cycle = memory.rates[action], memory.recent[action], memory.cycle[action]
+        for k in range(len(rates)):
+            recent[k] = MEMORY * recent[k] + (1 - MEMORY) * cycle[k] ** 2
+            rates[k] /= max(1.0, abs(rates[k]) * memory.sizes[action, k] * np.sqrt(recent[k]))
 
 
 @compiled

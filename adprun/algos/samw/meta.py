@@ -30,12 +30,13 @@ class _Policies(NamedTuple):
 
 class MetaSamw(Algorithm):
     """Each iteration rolls out every policy on the same draws, and multiplies its weight by
-    beta**return, with beta = 1 + i**-0.6 (Chang, Fu, Hu and Marcus; section II-A of the paper).
+    beta**return, with beta = 1 + i**-0.6 (Chang, Fu and Marcus, 2003).
 
     The weights concentrate on the optimal policies. The heaviest is returned.
     """
 
     needs = {Capability.LISTED_SIMULATOR: ("finite",)}
+    caveat = "only tiny models, with at most algo.max_policies deterministic policies"
 
     iterations: Count
     decay: Exponent

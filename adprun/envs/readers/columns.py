@@ -27,7 +27,7 @@ class Names(dict[Any, int]):
 
     def __missing__(self, cell: Any) -> int:
         text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-        name = unicodedata.normalize("NFC", unwrapped(text))
+        name = unicodedata.normalize("NFC", unwrapped(text)).replace("\u00a0", " ")
         self[cell] = self.numbers.setdefault(name, len(self.numbers)) if name else -1
         return self[cell]
 
@@ -154,14 +154,16 @@ def _batches(source: Source, header: _Header) -> Iterator[tuple[Ints, list[Seque
 
 
 def _needs_tidying(key_cells: Sequence[Any], title: Any) -> bool:
-    return any(c == title or str(c).strip()[:1] in ("", "#") for c in set(key_cells))
+    return any(c == title or str(c).strip()[:1] in ("", "#", "`") for c in set(key_cells))
 
 
 def _holds_data(row: Row, header: _Header) -> bool:
     """Not blank, not a comment, and not the header again."""
     filled = [text for cell in row if (text := str(cell).strip(" \t\u00a0\ufeff\x1a"))]
     comment = (
-        bool(filled) and filled[0].startswith("#") and not any(c[-1].isdigit() for c in filled[1:])
+        bool(filled)
+        and filled[0].startswith(("#", "```"))
+        and not any(c[-1].isdigit() for c in filled[1:])
     )
     return bool(filled) and not comment and list(row) != list(header.cells)
 

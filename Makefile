@@ -1,0 +1,38 @@
+# Every target makes its own virtual environment first. Pick the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PAPERS := mg-lstd alp parking samw spar
+PAPER = $(BIN)/adprun paper $(1) $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
+
+.PHONY: run test lint bench papers leaderboard $(PAPERS)
+
+run: $(VENV)/.has-core
+	$(BIN)/adprun $(or $(ARGS),env=bdp algo=mg_lstd)
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(PAPERS) leaderboard: $(VENV)/.has-core
+	$(call PAPER,$@)
+
+papers: $(VENV)/.has-core
+	$(call PAPER,all)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# A stamp for each set of extras.
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt \
+		--editable '.$(if $(filter-out core,$*),[$*])'
+	touch $@

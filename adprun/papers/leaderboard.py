@@ -1,0 +1,103 @@
+"""Every algorithm on every environment that it fits."""
+
+from typing import Any
+
+import numpy as np
+
+from adprun.core.algorithm import Algorithm
+from adprun.core.environment import Environment
+from adprun.papers.study import Runs, Study
+from adprun.reports.jobs import Jobs
+from adprun.reports.page import Panel, Series
+from adprun.reports.wording import brief, number, percent
+from adprun.runs.catalogue import classes
+from adprun.runs.listing import default_criterion
+
+
+def sweeps(board: dict[str, Any], quick: bool) -> dict[str, list[str]]:
+    """Each pair runs under the environment's own criterion if it can, else the first that fits."""
+    planned, size = {}, board["quick" if quick else "full"]
+    for env, kind in classes(Environment).items():
+        if env not in size.get("envs", [env]):
+            continue
+        own = default_criterion(env, kind)
+        for algo, method in classes(Algorithm).items():
+            criteria, key = method.criteria_on(kind), f"{env}-{algo}"
+            if not criteria or (method.caveat and key not in board["settings"]):
+                continue
+            settings = [
+                item for part in (env, algo, key) for item in board["settings"].get(part, [])
+            ]
+            criterion = own if own in criteria else criteria[0]
+            planned[key] = [
+                f"env={env}",
+                f"algo={algo}",
+                f"env.criterion={criterion}",
+                *settings,
+                *size["settings"],
+            ]
+    return planned
+
+
+def study(runs: Runs, quick: bool) -> Study:
+    found, rows = Study(), []
+    for env, on_env in Jobs(job for jobs in runs.values() for job in jobs).by("env").items():
+        panels = []
+        for criterion, jobs in on_env.by("criterion").items():
+            ranked = sorted(
+                jobs.by("algo").items(), key=lambda item: (_shortfall(item[1]), _seconds(item[1]))
+            )
+            panels.append(_panel(criterion, ranked))
+            rows += [(env, criterion, algo, *_cells(group)) for algo, group in ranked]
+        found.figure(env, f"{env}: the mean gap against the median time", *panels)
+    columns = [
+        "env",
+        "criterion",
+        "algo",
+        "seeds",
+        "mean value",
+        "mean gap",
+        "worst gap",
+        "seconds",
+    ]
+    found.table("leaderboard", "Every pair, the best first", columns, rows)
+    return found
+
+
+def _shortfall(jobs: Jobs) -> float:
+    """The mean gap in percent or, with no optimum, minus the mean value."""
+    known = jobs[0].get("optimum") is not None
+    return float(100 * jobs.column("gap").mean() if known else -jobs.column("value").mean())
+
+
+def _seconds(jobs: Jobs) -> float:
+    """The median leaves out the first job's compiling."""
+    return float(np.median(jobs.column("seconds.solve")))
+
+
+def _cells(jobs: Jobs) -> tuple[Any, ...]:
+    gaps = jobs.column("gap")
+    return (
+        len(jobs),
+        number(jobs.column("value").mean()),
+        percent(gaps.mean()),
+        percent(gaps.max()),
+        brief(_seconds(jobs)),
+    )
+
+
+def _panel(criterion: str, ranked: list[tuple[str, Jobs]]) -> Panel:
+    known = ranked[0][1][0].get("optimum") is not None
+    series = [
+        Series(algo, [_seconds(jobs)], [_shortfall(jobs) * (1 if known else -1)], style="points")
+        for algo, jobs in ranked
+    ]
+    label = "gap (%)" if known else "held-out profit"
+    return Panel(
+        "seconds",
+        label,
+        series,
+        title=criterion,
+        x_scale="log",
+        y_scale="symlog" if known else "linear",
+    )

@@ -1,0 +1,175 @@
+"""Figures 1-4 of He, Fu and Marcus, and both estimators against the exact gradient."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from adprun.algos.gradient.exact import exact_gradient
+from adprun.algos.gradient.learner import cycle_moments
+from adprun.core.arrays import Floats
+from adprun.core.baselines import baseline
+from adprun.core.linear_policies import PolicyFamily
+from adprun.core.model import Model
+from adprun.core.streams import stream
+from adprun.papers.study import Runs, Study, level, model_for, traced
+from adprun.reports.jobs import Jobs
+from adprun.reports.page import Panel, Series
+from adprun.runs.api import evaluate
+
+METHODS = {2: "regenerative", 3: "every-update", 4: "two-timescale"}
+SHOWN_THETAS = (0, 120)
+
+
+def study(runs: Runs, quick: bool) -> Study:
+    found, model = Study(), model_for(runs["parking_figure_2"][0])
+    family = model.env.policy_family(model)
+    assert family is not None
+    cost = _figure_1(found, model, family, quick)
+    for figure in METHODS:
+        _learning(found, runs, figure, cost)
+    _finals(found, runs)
+    _estimators(found, model, family, 200_000 if quick else 30_000_000)
+    found.measured["printed_sign_cost"] = np.median(runs["parking_printed_sign"].column("value"))
+    return found
+
+
+def _figure_1(
+    found: Study, model: Model, family: PolicyFamily, quick: bool
+) -> Callable[[Floats], Floats]:
+    """Returns the sigmoid policy's cost as a function of theta."""
+    thresholds, thetas = (
+        np.arange(0, 201, 5 if quick else 1),
+        np.arange(-10, 215, 5 if quick else 0.25),
+    )
+    hard = np.array(
+        [
+            evaluate(model.env, baseline(model, "threshold", float(s)), "exact", max_states=0).value
+            for s in thresholds
+        ]
+    )
+    soft = np.array([exact_gradient(model, family, np.array([t])).value for t in thetas])
+    panels = []
+    for title, low, high in (("all thresholds", 0, 200), ("near the optimum", 25, 50)):
+        shown = [
+            (name, x, y, (low <= x) & (x <= high))
+            for name, x, y in (("hard threshold", thresholds, hard), ("sigmoid", thetas, soft))
+        ]
+        series = [Series(name, x[kept], y[kept]) for name, x, y, kept in shown]
+        panels.append(Panel("theta", "expected cost", series, title=title))
+    found.figure("figure_1", "The expected cost against the threshold", *panels)
+    found.measured |= {
+        "best_threshold": thresholds[hard.argmin()],
+        "best_cost": hard.min(),
+        "cost_at_100": hard[thresholds == 100][0],
+        "best_sigmoid_cost": soft.min(),
+    }
+    return lambda theta: np.interp(theta, thetas, soft)
+
+
+def _spread(label: str, x: Floats, paths: Floats) -> Series:
+    mean, deviation = paths.mean(axis=0), paths.std(axis=0, ddof=1)
+    return Series(label, x, mean, mean - deviation, mean + deviation)
+
+
+def _panel(title: str, y_label: str, series: list[Series], optimum: float, **options: Any) -> Panel:
+    series = [*series, level("optimum", series[0].x, optimum)]
+    return Panel("million epochs", y_label, series, title=title, **options)
+
+
+def _learning(found: Study, runs: Runs, figure: int, cost: Callable[[Floats], Floats]) -> None:
+    jobs = runs[f"parking_figure_{figure}"]
+    printed = jobs.where({"algo.c": jobs[0].get("algo.c")}).by("algo.estimator")
+    x = traced(jobs, "samples")[0] / 1e6
+    thetas = {name: traced(group, "theta_0") for name, group in printed.items()}
+    best = found.measured["best_threshold"], found.measured["best_cost"]
+    panels = [
+        _panel(
+            "(a) mean and standard deviation",
+            "theta",
+            [_spread(n, x, t) for n, t in thetas.items()],
+            best[0],
+            y_range=SHOWN_THETAS,
+        ),
+        _panel(
+            "(b) the same for the cost",
+            "expected cost",
+            [_spread(n, x, cost(t)) for n, t in thetas.items()],
+            best[1],
+            y_range=(25, 100),
+        ),
+    ]
+    for letter, preset in (("c", "gains"), ("d", "decays")):
+        varied = runs[f"parking_figure_{figure}_{preset}"]
+        keys = [key for key in varied[0].swept if key != "seed"]
+        groups: dict[str, Jobs] = {}
+        for job in varied:
+            groups.setdefault(job.describe(keys), Jobs()).append(job)
+        series = [
+            Series(name, x, np.median(traced(group, "theta_0"), axis=0))
+            for name, group in groups.items()
+        ]
+        names = " and ".join(key.split(".")[1] for key in keys)
+        panels.append(
+            _panel(f"({letter}) sensitivity to {names}, unbiased", "median theta", series, best[0])
+        )
+    found.figure(f"figure_{figure}", f"The {METHODS[figure]} algorithm", *panels)
+    unbiased = np.median(cost(thetas["unbiased"]), axis=0)
+    found.measured[f"early_excess_{figure}"] = 100 * (np.interp(1.0, x, unbiased) / best[1] - 1)
+
+
+def _finals(found: Study, runs: Runs) -> None:
+    rows = []
+    for figure, method in METHODS.items():
+        for number, (c, same_c) in enumerate(runs[f"parking_figure_{figure}"].by("algo.c").items()):
+            for estimator, jobs in same_c.by("algo.estimator").items():
+                theta, cost = jobs.column("parameters.theta")[:, 0], jobs.column("value")
+                hard = np.median([job.get("comparisons")[0]["value"] for job in jobs])
+                medians = float(np.median(theta)), float(np.median(cost)), float(hard)
+                rows.append(
+                    (
+                        method,
+                        c,
+                        estimator,
+                        len(jobs),
+                        f"{theta.mean():.2f} ± {theta.std(ddof=1):.2f}",
+                        *medians,
+                    )
+                )
+                found.measured[f"theta_{figure}_{estimator}" + "_other_c" * (number > 0)] = medians[
+                    0
+                ]
+    columns = [
+        "method",
+        "c",
+        "estimator",
+        "seeds",
+        "theta, mean ± sd",
+        "median theta",
+        "median cost",
+        "median hard cost",
+    ]
+    found.table("final_values", "Where the runs end", columns, rows)
+
+
+def _estimators(found: Study, model: Model, family: PolicyFamily, epochs: int) -> None:
+    grid, tried = np.arange(10, 121, 2.0), np.array([20.0, 35, 50, 65, 80, 100, 115])
+    exact = [exact_gradient(model, family, np.array([theta])) for theta in grid]
+    series = []
+    for name in ("unbiased", "literal"):
+        moments = [
+            cycle_moments(
+                model, family, np.array([t]), epochs, stream(k, name), literal=name == "literal"
+            )
+            for k, t in enumerate(tried)
+        ]
+        mean = model.signed(np.array([m.mean[0] for m in moments]))
+        error = np.array([m.deviation[0] / np.sqrt(m.cycles) for m in moments])
+        true = np.array([exact_gradient(model, family, np.array([t])).gradient[0] for t in tried])
+        series.append(Series(f"{name}, simulated", tried, mean, style="points"))
+        found.measured[f"{name}_standard_errors"] = np.max(np.abs(mean - true) / error)
+    series.append(Series("exact gradient", grid, [e.gradient[0] for e in exact], style="reference"))
+    biased = [e.gradient[0] + e.literal_bias[0] for e in exact]
+    series.append(Series("exact mean of the literal one", grid, biased, style="reference"))
+    caption = "The mean of each estimator over a cycle, against the exact gradient"
+    found.figure("estimators", caption, Panel("theta", "gradient of the cost", series))

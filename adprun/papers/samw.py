@@ -1,0 +1,96 @@
+"""Figures 1 and 2 and Tables I and II of Abdulla and Bhatnagar."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from adprun.core.arrays import Floats
+from adprun.core.valuation import policy_values
+from adprun.papers.study import Runs, Study, model_for, policy_for
+from adprun.reports.jobs import Jobs
+from adprun.reports.page import Panel, Series
+from adprun.reports.sweep_page import curves
+from adprun.reports.wording import percent
+from adprun.runs.api import solve
+
+SCALED, RAW, RPAFA = "SAMW, scaled", "SAMW, raw", "RPAFA-2"
+
+
+def study(runs: Runs, quick: bool) -> Study:
+    found, progress = Study(), []
+    for number, env in enumerate(("fab", "flow_control"), 1):
+        samw, early = (runs[name].where({"env": env}) for name in ("samw_tables", "samw_at_100"))
+        methods = {
+            SCALED: samw.where({"algo.values": "scaled"}),
+            RAW: samw.where({"algo.values": "raw"}),
+            RPAFA: runs["rpafa_tables"].where({"env": env}),
+        }
+        stopped_early = {
+            f"{SCALED}, cut short": early.where({"algo.values": "scaled"}),
+            f"{RAW}, cut short": early.where({"algo.values": "raw"}),
+            f"{RPAFA}, cut short": runs[f"rpafa_{env}_cut_short"],
+        }
+        optimal = np.atleast_2d(np.asarray(solve(model_for(samw[0]).env).values))[0]
+        values = {name: _values(jobs) for name, jobs in (methods | stopped_early).items()}
+        _figure(found, number, env, optimal, {name: values[name] for name in methods})
+        _table(
+            found,
+            number,
+            env,
+            methods | stopped_early,
+            {n: (optimal - v).max(axis=1) for n, v in values.items()},
+        )
+        if panel := curves(env, methods, "samples"):
+            progress.append(replace(panel, x_label="simulated transitions"))
+    found.figure("error_against_transitions", "The gap against simulated transitions", *progress)
+    return found
+
+
+def _values(jobs: Jobs) -> Floats:
+    """(seeds, states): the exact value of each learned policy."""
+    model = model_for(jobs[0])
+    return np.array(
+        [np.atleast_2d(policy_values(model, policy_for(job, model)).values)[0] for job in jobs]
+    )
+
+
+def _figure(
+    found: Study, number: int, env: str, optimal: Floats, values: dict[str, Floats]
+) -> None:
+    order = np.argsort(-optimal) if env == "fab" else np.arange(len(optimal))
+    x = np.arange(len(order))
+    series = [
+        Series(n, x, v.mean(0)[order], v.min(0)[order], v.max(0)[order]) for n, v in values.items()
+    ]
+    series.append(Series("dynamic programming", x, optimal[order], style="reference"))
+    axis = "starting state, by decreasing optimal value" if env == "fab" else "packets in the queue"
+    caption = f"The learned policies' exact values on {env}: mean and range over seeds"
+    found.figure(f"figure_{number}", caption, Panel(axis, "expected reward", series))
+
+
+def _table(
+    found: Study, number: int, env: str, methods: dict[str, Jobs], errors: dict[str, Floats]
+) -> None:
+    rows, seconds = [], {}
+    for name, jobs in methods.items():
+        iterations = jobs.column("parameters.iterations")
+        seconds[name] = float(np.mean([job.trace["seconds"].iloc[-1] for job in jobs]))
+        found.measured |= {
+            f"{env} iterations, {name}": iterations.mean(),
+            f"{env} error, {name}": errors[name].mean(),
+        }
+        spread = f"{iterations.mean():.0f} ({iterations.min():.0f} to {iterations.max():.0f})"
+        rows.append(
+            (
+                name,
+                len(jobs),
+                spread,
+                round(seconds[name], 3),
+                round(errors[name].mean(), 4),
+                percent(jobs.column("gap").mean()),
+            )
+        )
+    found.measured[f"{env} speed-up"] = seconds[RPAFA] / seconds[SCALED]
+    columns = ["method", "seeds", "iterations", "seconds", "largest error over states", "gap"]
+    caption = f"Means on {env}, at the stopping rule and cut short at the paper's iteration counts"
+    found.table(f"table_{number}", caption, columns, rows)

@@ -1,0 +1,3 @@
+# Looks a few steps ahead
+_target_: lookahead.Lookahead
+depth: 3

@@ -1,0 +1,12 @@
+# @package _global_
+# LSTD for the paper's four rules on Example 6.1
+defaults:
+  - override /algo: lstd
+  - override /env: bdp
+  - _self_
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      algo.policy: cycle,random,always_c1,occupancy

@@ -1,0 +1,12 @@
+# @package _global_
+# RPAFA-2 to its stopping rule
+defaults:
+  - override /algo: rpafa
+  - _self_
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      env: fab,flow_control
+      seed: range(10)

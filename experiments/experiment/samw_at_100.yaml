@@ -1,0 +1,16 @@
+# @package _global_
+# SAMW cut short at the paper's 100 iterations
+defaults:
+  - override /algo: samw
+  - _self_
+
+algo:
+  max_iterations: 100
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      env: fab,flow_control
+      algo.values: scaled,raw
+      seed: range(10)

@@ -1,0 +1,7 @@
+# @package _global_
+env:
+  resources: 10
+  discount: 0.95
+algo:
+  trajectories: 100
+  length: 3000

@@ -1,0 +1,18 @@
+# Every algorithm on every environment that it fits
+title: Leaderboard
+source: Every fitting pair with its default settings, over three seeds.
+notes:
+  - lstd and lspe evaluate a baseline rule, and are shown after one greedy step. The table is the example press.csv; the price paths are synthetic.
+
+full:
+  settings: ["seed=range(3)", eval.checkpoints=0, eval.baselines=false]
+quick:
+  envs: [inventory]
+  settings: [seed=0, eval.checkpoints=0, eval.baselines=false, env.horizon=2]
+
+settings: # for an environment, an algorithm or a pair
+  tabular: ["env.path=${adprun_root:}/experiments/data/press.csv"]
+  price_paths: ["env.path=${adprun_root:}/experiments/data/synthetic_paths.csv"]
+  lstd: [algo.improve=true]
+  lspe: [algo.improve=true]
+  tabular-samw_meta: [env.horizon=3]
