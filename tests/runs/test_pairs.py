@@ -1,0 +1,93 @@
+"""Every algorithm on every environment, as `adprun list` promises."""
+
+import pytest
+
+import adprun
+from adprun.runs import catalogue
+from adprun.runs.listing import default_algorithm, default_criterion
+from tests.helpers import DATA, ROOT, run
+
+ENVS, ALGOS = catalogue.classes(adprun.Environment), catalogue.classes(adprun.Algorithm)
+SMALL = {
+    "bdp": {"resources": 2},
+    "queue": {"buffer": 4},
+    "parking": {"spaces": 4, "p_free": 0.5, "garage_cost": 6},
+    "fab": {"machines": 1},
+    "flow_control": {"buffer": 4, "target": 2},
+    "forward_contracts": {"price_step": 1, "capacity": 20, "demand": 10},
+    "inventory": {"capacity": 6},
+    "price_paths": {"path": str(ROOT / "experiments/data/synthetic_paths.csv")},
+    "tabular": {"path": str(DATA / "repeated.csv")},
+    "gym": {"kwargs": {"desc": ["SF", "HG"]}},
+}
+BUDGETS = {
+    "trajectories": 2,
+    "length": 500,
+    "samples": 500,
+    "epochs": 5_000,
+    "iterations": 3,
+    "trial_paths": 10,
+}
+
+
+@pytest.mark.parametrize("algo", sorted(set(ALGOS) - {"saved"}))
+@pytest.mark.parametrize("name", ENVS)
+def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
+    criteria = ALGOS[algo].criteria_on(ENVS[name])
+    budget = {key: value for key, value in BUDGETS.items() if key in ALGOS[algo].setting_names()}
+    budget |= {"max_iterations": 20} if algo in ("samw", "rpafa") else {}
+    for criterion in ENVS[name].criteria:
+        horizon = (
+            {"horizon": 1} if criterion == "finite" and "discounted" in ENVS[name].criteria else {}
+        )
+        env = adprun.environment(name, criterion=criterion, **SMALL[name], **horizon)
+        refusal = (
+            "does not fit.*What fits"
+            if criterion not in criteria
+            else "policies"
+            if (name, algo) == ("fab", "samw_meta")
+            else None
+        )
+        if refusal:
+            with pytest.raises(adprun.InputError, match=refusal):
+                adprun.solve(env, algo)
+            continue
+        solution = adprun.solve(env, algo, **budget)
+        score = adprun.evaluate(env, solution, paths=500)
+        assert not solution.failed
+        if name != "price_paths":
+            excess = (score.value - score.optimum) * (1 if env.direction() == "max" else -1)
+            assert excess <= score.value_error + score.optimum_error
+
+
+@pytest.mark.parametrize("name", ENVS)
+def test_each_default_fits_and_its_policy_reloads(name):
+    algo = default_algorithm(name)
+    assert default_criterion(name, ENVS[name]) in ALGOS[algo].criteria_on(ENVS[name])
+    small = [
+        f"env={name}",
+        "eval.paths=300",
+        *(f"env.{k}={v}" for k, v in SMALL[name].items() if k != "kwargs"),
+    ]
+    budget = [
+        f"algo.{key}={value}"
+        for key, value in BUDGETS.items()
+        if key in ALGOS[algo].setting_names()
+    ]
+    first = run(*small, *budget, "report=true", folder="first")
+    assert first["algo"] == algo
+    assert run(*small, "algo=saved", "algo.path=first")["value"] == pytest.approx(
+        first["value"], abs=2e-6
+    )
+
+
+def test_tuned_files_name_real_pairs_and_settings():
+    for pair, path in catalogue.files("tuned").items():
+        env, algo = pair.split("-")
+        assert ALGOS[algo].criteria_on(ENVS[env])
+        assert catalogue.read_yaml(path)["algo"].keys() <= set(ALGOS[algo].setting_names())
+
+
+def test_a_refusal_names_the_setting_that_would_fit():
+    with pytest.raises(adprun.InputError, match=r"Set env\.criterion=discounted"):
+        adprun.solve(adprun.environment("queue"), "mg_lstd")
