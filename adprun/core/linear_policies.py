@@ -25,7 +25,7 @@ class PolicyFamily:
     weights: Floats  # (actions, features); where learning starts
     free: Bools
     likeliest_name: str = "most likely action"
-    pace: float = 0.5  # of calibrated steps; larger where theta may have far to go
+    pace: float = 2.0  # of calibrated steps; larger where theta may have far to go
 
     def weights_for(self, theta: Floats) -> Floats:
         weights = self.weights.copy()

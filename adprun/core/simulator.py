@@ -13,7 +13,7 @@ from adprun.core.errors import InputError
 from adprun.core.streams import Stream, uniform
 
 _SIGN = constant()
-_WANDER = 0.98  # by default an exploring start is the end of a random walk of about 50 steps
+WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -86,7 +86,7 @@ class Dynamics:
             _own_marginals: own.marginals,
             _own_explore: own.explore,
             action_count: own.action_count,
-            explore: _wander if own.explore is None else _explore_uniformly,
+            explore: wander if own.explore is None else _explore_uniformly,
         }
 
     @property
@@ -157,8 +157,14 @@ def _explore_uniformly(world: World, rng: Stream, out: Ints, spare: Ints) -> Non
 
 
 @compiled
-def _wander(world: World, rng: Stream, out: Ints, spare: Ints) -> None:
+def wander(world: World, rng: Stream, out: Ints, spare: Ints) -> None:
+    """The end of a walk from the start that holds each random action for a while.
+
+    A new action at every step would go nowhere; held ones reach the corners where policies live.
+    """
     begin(world, rng, out)
-    while uniform(rng) < _WANDER and action_count(world.params, out) > 0:
-        step(world.params, out, int(uniform(rng) * action_count(world.params, out)), rng, spare)
+    choice = uniform(rng)
+    while uniform(rng) > 1 / WALK_STEPS and action_count(world.params, out) > 0:
+        choice = uniform(rng) if uniform(rng) < 1 / HELD_STEPS else choice
+        step(world.params, out, int(choice * action_count(world.params, out)), rng, spare)
         copy(spare, out)

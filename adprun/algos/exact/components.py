@@ -4,14 +4,17 @@ For any h, a component's gain lies between the least and the greatest of T h - h
 Methods differ only in how they find an h that makes this range narrow.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from adprun.algos.exact.howard import bellman_rows, improved, iterate_policies, until_stable
 from adprun.algos.exact.task import Task
-from adprun.core.arrays import Bools, Floats, Ints, group_argmax, group_max, offsets
+from adprun.core.arrays import Bools, Floats, Ints, group_argmax, group_max, largest, offsets
 from adprun.core.backup import Span, TableBackup
 from adprun.core.chains import average_values, block_ranges, poisson_solver, reshaped
 from adprun.core.fixed_point import iterate_average
@@ -19,7 +22,10 @@ from adprun.core.graphs import head_for, recurrent_classes, steps_to
 from adprun.core.mdp import Mdp
 from adprun.core.programs import minimise
 
-WARM_DISCOUNT = 0.9999
+VANISHING_RATES = (1e-4, 1e-6, 1e-6, 1e-8, 1e-8, 1e-10, 1e-10)  # 1 - discount
+LARGEST_BIAS = 1e11  # in rewards
+
+Pass: TypeAlias = Callable[[Mdp, Ints, Task], tuple[Floats, bool]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,23 +49,46 @@ def component_gains(mdp: Mdp, component: Ints, inside: Bools, task: Task) -> Gai
 
 
 def _solve_blocks(mdp: Mdp, blocks: Ints, task: Task) -> Gains:
-    bias, noise = np.zeros(mdp.states), np.zeros(len(mdp.reward))
-    slots = (
-        np.zeros(0, int) if task.method == "value_iteration" else _first_policy(mdp, blocks, task)
-    )
-    for _ in range(3):  # later passes solve for what rounding cost the earlier ones
-        if task.method == "value_iteration":
-            correction, settled = _value_iteration(mdp, blocks, task)
-        else:
-            correction, settled = _policy_iteration(mdp, blocks, slots, task)
+    if task.method == "value_iteration":
+        return _refined(mdp, blocks, [_value_iteration] * 3, task)
+    vanishing = [partial(_discounted, discount=1 - rate) for rate in VANISHING_RATES]
+    if task.method == "auto":
+        return _refined(mdp, blocks, vanishing, replace(task, tolerance=task.tolerance / 1_000))
+    first = partial(_policy_iteration, slots=_first_policy(mdp, blocks, task))
+    found = _refined(mdp, blocks, [first, _policy_iteration], task)
+    if found.error.max() <= task.tolerance or not found.settled:
+        return found
+    rescued = _refined(mdp, blocks, vanishing, task.aside())
+    return min(found, rescued, key=lambda gains: gains.error.max())
+
+
+def _refined(mdp: Mdp, blocks: Ints, passes: Sequence[Pass], task: Task) -> Gains:
+    """Each pass solves for what the earlier ones left, on rewards that they have reshaped."""
+    bias, noise, gain = np.zeros(mdp.states), np.zeros(len(mdp.reward)), np.zeros(blocks.max() + 1)
+    for find in passes:
+        correction, settled = find(
+            mdp.with_reward(mdp.reward - gain[blocks[mdp.owner]]), blocks, task
+        )
         reward, lost = reshaped(mdp, correction)
         mdp, bias, noise = mdp.with_reward(reward), bias + correction, noise + lost
         slots = group_argmax(reward, mdp.first_pair)
-        worst = (reward - noise)[mdp.first_pair[:-1] + slots]
-        low, high = block_ranges(worst, group_max(reward + noise, mdp.first_pair), blocks)
-        if np.max(high - low) <= task.tolerance or not settled:
+        chosen = mdp.first_pair[:-1] + slots
+        low, high = block_ranges(
+            (reward - noise)[chosen], group_max(reward + noise, mdp.first_pair), blocks
+        )
+        gain = (low + high) / 2
+        if np.max(high - low) <= max(task.tolerance, 3 * noise[chosen].max()) or not settled:
             break
-    return Gains((low + high) / 2, (high - low) / 2, settled, slots, bias)
+    return Gains(gain, (high - low) / 2, settled, slots, bias)
+
+
+def _discounted(mdp: Mdp, blocks: Ints, task: Task, discount: float) -> tuple[Floats, bool]:
+    """Discounted values approach a bias as the discount nears 1 (Blackwell, 1962).
+
+    Unlike a poor policy's own bias, they are never too large for floating point.
+    """
+    values, _, stable = iterate_policies(mdp, discount, mdp.greedy(np.zeros(mdp.states)), task)
+    return values, stable
 
 
 def _value_iteration(mdp: Mdp, blocks: Ints, task: Task) -> tuple[Floats, bool]:
@@ -84,12 +113,15 @@ def _first_policy(mdp: Mdp, blocks: Ints, task: Task) -> Ints:
         objective = np.append(np.ones(count), np.zeros(mdp.states))
         rows = sparse.hstack([gains, bellman_rows(mdp, 1.0)])
         return mdp.greedy(minimise(objective, rows, mdp.reward, task.solver).point[count:])
-    # A poor policy can have a bias too large for floating point. Discounted values cannot.
-    myopic = mdp.greedy(np.zeros(mdp.states))
-    return iterate_policies(mdp, WARM_DISCOUNT, myopic, task.aside())[1]
+    slots = mdp.greedy(np.zeros(mdp.states))
+    for rate in sorted(set(VANISHING_RATES), reverse=True):
+        slots = iterate_policies(mdp, 1 - rate, slots, task.aside())[1]
+    return slots
 
 
-def _policy_iteration(mdp: Mdp, blocks: Ints, slots: Ints, task: Task) -> tuple[Floats, bool]:
+def _policy_iteration(
+    mdp: Mdp, blocks: Ints, task: Task, slots: Ints | None = None
+) -> tuple[Floats, bool]:
     """Howard's method with one recurrent class a block (Haviv and Puterman, 1991)."""
 
     def step(slots: Ints) -> tuple[Floats, Ints]:
@@ -97,10 +129,13 @@ def _policy_iteration(mdp: Mdp, blocks: Ints, slots: Ints, task: Task) -> tuple[
         solver, anchor = poisson_solver(chain.transitions, blocks)
         bias = solver.solve(chain.reward)
         bias -= bias[anchor]
+        if largest(bias) > LARGEST_BIAS * largest(mdp.reward):  # its digits mean nothing
+            return np.zeros_like(bias), slots
         worth, lost = reshaped(mdp, bias)
         better = improved(mdp, worth, slots, group_max(lost, mdp.first_pair))
         return bias, _one_class_a_block(mdp, blocks, better)
 
+    slots = mdp.greedy(np.zeros(mdp.states)) if slots is None else slots
     bias, _, stable = until_stable(step, _one_class_a_block(mdp, blocks, slots), task)
     return bias, stable
 

@@ -107,12 +107,15 @@ class _PolicyGradient(Algorithm):
             model, family, theta, epochs, stream(seed, "pilot"), baseline=self.baseline
         )
         sample = dense(family.features.at(explored_states(model, 2_000, stream(seed, "scales"))))
-        sizes = np.abs(sample).max(axis=0)[np.nonzero(family.free)[1]]
+        columns = np.nonzero(family.free)[1]
+        sizes = np.abs(sample).max(axis=0)[columns]
         sizes[sizes == 0] = 1
         spread = np.hypot(pilot.mean, pilot.deviation) / sizes
         # A parameter that the pilot hardly met must not get a huge step.
         spread = np.maximum(spread, spread.max() / 10) if spread.any() else np.ones(len(theta))
-        return Scales(1 / (spread * sizes**2), sizes), epochs / max(pilot.cycles, 1)
+        # Features that are large together all move the same logit.
+        load = max(1.0, np.mean((sample[:, columns] / sizes) ** 2) * len(set(columns)))
+        return Scales(1 / (spread * sizes**2 * load), sizes * load), epochs / max(pilot.cycles, 1)
 
     def _steps(self, a: float, delay: float) -> Steps:
         return Steps(a, self.c, delay, self.per_cycle)

@@ -13,17 +13,19 @@ from adprun.core.features import Features, describe
 from adprun.core.linear_policies import greedy_policy
 from adprun.core.model import Model
 from adprun.core.policy import StepPolicy, weigh
-from adprun.core.simulator import World, action_count, begin, copy, explore, step
+from adprun.core.simulator import World, action_count, begin, copy, explore, step, wander
 from adprun.core.streams import Stream, pick
 
 WEIGHTS_IN_TRACE = 12
+
+FROM_START, ANYWHERE, WANDERED = range(3)  # where trajectories begin
 
 _GREEDY = constant()
 
 
 class Schedule(NamedTuple):
     length: int  # of a trajectory
-    exploring: bool = False  # whether trajectories start anywhere, or from the start law
+    starts: int = FROM_START
     forget: bool = False  # whether the sample means start again with each trajectory
     trace: float = 0.0
 
@@ -101,8 +103,10 @@ def _never_asked(policy: Any, state: Ints, count: int, phase: int, out: Floats) 
 
 @compiled
 def _restart(world: World, features: Any, schedule: Schedule, fit: Fit, walk: Walk) -> None:
-    if schedule.exploring:
+    if schedule.starts == ANYWHERE:
         explore(world, walk.rng, walk.state, walk.successors[0])
+    elif schedule.starts == WANDERED:
+        wander(world, walk.rng, walk.state, walk.successors[0])
     else:
         begin(world, walk.rng, walk.state)
     describe(features, walk.state, fit.here)

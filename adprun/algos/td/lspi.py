@@ -1,10 +1,17 @@
 """Least-squares policy iteration on state values."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from adprun.algos.td.learner import Learner, Schedule, fitted_features, weight_metrics
+from adprun.algos.td.learner import (
+    ANYWHERE,
+    WANDERED,
+    Learner,
+    Schedule,
+    fitted_features,
+    weight_metrics,
+)
 from adprun.algos.td.updates import Fit, new_fit
 from adprun.algos.td.weighting import gram_matrix
 from adprun.core.algorithm import Algorithm, Solution
@@ -39,6 +46,7 @@ class Lspi(Algorithm):
     iterations: Count
     samples: Count
     lengths: list[Count]
+    starts: Literal["uniform", "wander"]
     trace: Probability
     trial_paths: Count
 
@@ -85,7 +93,8 @@ class _Search:
 
     def _sampled(self, policy: StepPolicy, length: int) -> Fit:
         settings, count = self.settings, self.features.count
-        schedule = Schedule(length, exploring=True, trace=settings.trace)
+        starts = ANYWHERE if settings.starts == "uniform" else WANDERED
+        schedule = Schedule(length, starts, trace=settings.trace)
         fit = new_fit(np.zeros(count), 1, np.eye(count), None)
         learner = Learner(self.model, self.features, fit, "none", schedule, self.training)
         learner.follow(policy)

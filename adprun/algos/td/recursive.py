@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from adprun.algos.td.learner import Learner, Schedule, fitted_features, weight_metrics
+from adprun.algos.td.learner import ANYWHERE, Learner, Schedule, fitted_features, weight_metrics
 from adprun.algos.td.updates import Update, new_fit
 from adprun.algos.td.weighting import Weighting, weighting_matrix
 from adprun.core.algorithm import Algorithm, Solution
@@ -78,7 +78,7 @@ class MgLstd(_Recursive):
     averaging: Literal["cumulative", "per_trajectory"]
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        schedule = Schedule(self.length, exploring=True, forget=self.averaging == "per_trajectory")
+        schedule = Schedule(self.length, ANYWHERE, forget=self.averaging == "per_trajectory")
         learner = self._learner(model, seed, schedule)
         return self._learn(learner, monitor, learner.greedy)
 
