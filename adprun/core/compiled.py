@@ -73,7 +73,7 @@ def _link(function: Any, code: Code, entry: bool = False) -> tuple[Any, str]:
     digest.update(repr([c for c in source.__code__.co_consts if not inspect.iscode(c)]).encode())
     for name, value in _references(source):
         if isinstance(value, Hole):
-            value = scope[name] = code[value]
+            value = scope[name] = code.get(value)  # one in a dead branch may stay empty
         if value is not function and (is_jitted(value) or _is_own_helper(value, source, code)):
             linked, value = _link(value, code)
             if name in scope:

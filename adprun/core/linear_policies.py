@@ -11,7 +11,7 @@ from adprun.core.compiled import Code, compiled, reordered
 from adprun.core.features import Features, describe
 from adprun.core.listed_features import ListedFeatures
 from adprun.core.model import Model
-from adprun.core.policy import StepPolicy, TablePolicy, must_fit, point_mass, weigh
+from adprun.core.policy import StepPolicy, TablePolicy, acting, must_fit, weighing
 from adprun.core.product_features import ProductFeatures, look_ahead
 
 TIE = 1e-11  # relative
@@ -66,9 +66,9 @@ class _LinearPolicy(StepPolicy):
     features: ProductFeatures
     weights: Floats
 
-    def _program(self, function: Any) -> tuple[Code, Any]:
+    def _program(self, own: Code) -> tuple[Code, Any]:
         code, data = self.features.program()
-        return {**code, weigh: function}, (data, self.weights, scratch(self.features.count))
+        return {**code, **own}, (data, self.weights, scratch(self.features.count))
 
     def arrays(self) -> dict[str, Any]:
         features = self.features
@@ -103,7 +103,7 @@ class GreedyPolicy(_LinearPolicy):
     deterministic = True
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        return self._program(_greedy)
+        return self._program(acting(_greedy))
 
 
 class SoftmaxPolicy(_LinearPolicy):
@@ -111,7 +111,7 @@ class SoftmaxPolicy(_LinearPolicy):
     deterministic = False
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        return self._program(_softmax)
+        return self._program(weighing(_softmax))
 
 
 def _stored_params(arrays: Mapping[str, Array], current: Any) -> Any:
@@ -153,7 +153,7 @@ def _softmax(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> N
 
 
 @compiled
-def _greedy(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
+def _greedy(policy: Any, state: Ints, count: int, phase: int) -> int:
     features, weights, work = policy
     best, choice = -np.inf, 0
     for action in range(count if count > 1 else 0):
@@ -161,4 +161,4 @@ def _greedy(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> No
         worth += dot(weights, work)
         if action == 0 or worth > best + TIE * abs(best):
             best, choice = worth, action
-    point_mass(choice, count, out)
+    return choice

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from adprun.core.arrays import Array, Floats, Ints, group_argmax, scratch
-from adprun.core.compiled import Code, compiled, hole, specialise
+from adprun.core.arrays import Array, Floats, Ints, group_argmax
+from adprun.core.compiled import Code, compiled, constant, hole, specialise
 from adprun.core.errors import InputError, require_memory
 from adprun.core.simulator import action_count, copy
 from adprun.core.space import StateIndex, StateSpace, locate
+from adprun.core.streams import Stream, pick
 
 if TYPE_CHECKING:
     from adprun.core.model import Model
@@ -36,9 +37,34 @@ def must_fit(condition: Any, reason: str) -> None:
         raise InputError(f"The stored policy does not fit this model: {reason}.")
 
 
+_DETERMINISTIC = constant()
+
+
 @hole
-def weigh(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
-    """Write the chances of the `count` feasible actions, at time `phase` modulo the period."""
+def _act(policy: Any, state: Ints, count: int, phase: int) -> int:
+    """One of the `count` feasible actions. The phase is the time modulo the period."""
+    raise NotImplementedError
+
+
+@hole
+def _weigh(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
+    """Write the chance of each feasible action."""
+
+
+def acting(function: Any) -> Code:
+    return {_DETERMINISTIC: True, _act: function}
+
+
+def weighing(function: Any) -> Code:
+    return {_DETERMINISTIC: False, _weigh: function}
+
+
+@compiled
+def choose(policy: Any, state: Ints, count: int, phase: int, rng: Stream, work: Floats) -> int:
+    if _DETERMINISTIC:
+        return _act(policy, state, count, phase)
+    _weigh(policy, state, count, phase, work)
+    return pick(work, count, rng)
 
 
 class StepPolicy(Policy):
@@ -54,33 +80,24 @@ class StepPolicy(Policy):
 
     @abstractmethod
     def program(self, model: "Model") -> tuple[Code, Any]:
-        """What fills `weigh`, and its first argument, with work space for one thread."""
+        """Its code, by `acting` or `weighing`, and its data, with work space for one thread."""
 
     def tabulate(self, model: "Model") -> "TablePolicy":
         space, dynamics = model.space, model.dynamics
-        if not self.deterministic:
-            require_memory(16 * self.period * space.pairs, "A table of this randomised policy")
-        slots = np.zeros((self.period, len(space) * self.deterministic), np.int32)
-        chances = np.zeros((self.period, space.pairs * (not self.deterministic)))
-        code, data = self.program(model)
-        specialise(_tabulate, {**dynamics.code, **code})(
-            dynamics.world.params,
-            data,
-            model.states,
-            space.first_pair,
-            slots,
-            chances,
-            dynamics.blank(1)[0],
-            scratch(dynamics.actions),
+        width, kind = (len(space), np.int32) if self.deterministic else (space.pairs, float)
+        require_memory(16 * self.period * width, "A table of this policy")
+        rules, (code, data) = np.zeros((self.period, width), kind), self.program(model)
+        fill = specialise(_tabulate, {**dynamics.code, **code})
+        fill(
+            dynamics.world.params, data, model.states, space.first_pair, rules, dynamics.blank(1)[0]
         )
-        return TablePolicy(slots if self.deterministic else chances, space)
+        return TablePolicy(rules, space)
 
 
 class _Lookup(NamedTuple):
     positions: StateIndex
     first_pair: Ints
-    slots: Ints
-    chances: Floats
+    rules: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +134,9 @@ class TablePolicy(StepPolicy):
         return chances
 
     def program(self, model: "Model") -> tuple[Code, Any]:
-        none = self.rules[:, :0]
-        slots, chances = (self.rules, none) if self.deterministic else (none, self.rules)
-        tables = np.ascontiguousarray(slots, np.int32), np.ascontiguousarray(chances, float)
-        return {weigh: _look_up}, _Lookup(model.index, self.space.first_pair, *tables)
+        rules = np.ascontiguousarray(self.rules, np.int32 if self.deterministic else float)
+        code = acting(_look_up_slot) if self.deterministic else weighing(_look_up_chances)
+        return code, _Lookup(model.index, self.space.first_pair, rules)
 
     def arrays(self) -> dict[str, Any]:
         return {"rules": self.rules, **self.space.labels()}
@@ -168,7 +184,9 @@ class LevelPolicy(StepPolicy):
         return bool((np.count_nonzero(self.odds, axis=2) <= 1).all())
 
     def program(self, model: "Model") -> tuple[Code, Any]:
-        return {weigh: _by_level}, np.ascontiguousarray(self.odds, float)
+        if self.deterministic:
+            return acting(_act_by_level), self.odds.argmax(axis=2)
+        return weighing(_weigh_by_level), np.ascontiguousarray(self.odds, float)
 
     def arrays(self) -> dict[str, Any]:
         return {"odds": self.odds}
@@ -182,24 +200,34 @@ class LevelPolicy(StepPolicy):
 
 
 @compiled
-def point_mass(action: int, count: int, out: Floats) -> None:
+def _look_up_slot(policy: _Lookup, state: Ints, count: int, phase: int) -> int:
+    return int(policy.rules[phase, locate(policy.positions, state)])
+
+
+@compiled
+def _look_up_chances(policy: _Lookup, state: Ints, count: int, phase: int, out: Floats) -> None:
+    first = policy.first_pair[locate(policy.positions, state)]
     for slot in range(count):
-        out[slot] = slot == action
+        out[slot] = policy.rules[phase, first + slot]
 
 
 @compiled
-def _look_up(policy: _Lookup, state: Ints, count: int, phase: int, out: Floats) -> None:
-    position = locate(policy.positions, state)
-    if policy.slots.shape[1] > 0:
-        point_mass(policy.slots[phase, position], count, out)
-    else:
-        for slot in range(count):
-            out[slot] = policy.chances[phase, policy.first_pair[position] + slot]
+def _level(state: Ints, levels: int) -> int:
+    total = 0
+    for j in range(len(state) if levels > 1 else 0):
+        total += state[j]
+    return max(0, min(total, levels - 1))
 
 
 @compiled
-def _by_level(odds: Floats, state: Ints, count: int, phase: int, out: Floats) -> None:
-    level, total = max(0, min(state.sum(), odds.shape[1] - 1)), 0.0
+def _act_by_level(slots: Ints, state: Ints, count: int, phase: int) -> int:
+    slot = slots[phase, _level(state, slots.shape[1])]
+    return int(slot if slot < count else 0)
+
+
+@compiled
+def _weigh_by_level(odds: Floats, state: Ints, count: int, phase: int, out: Floats) -> None:
+    level, total = _level(state, odds.shape[1]), 0.0
     for slot in range(count):
         total += odds[phase, level, slot]
     for slot in range(count):
@@ -208,23 +236,15 @@ def _by_level(odds: Floats, state: Ints, count: int, phase: int, out: Floats) ->
 
 @compiled
 def _tabulate(
-    params: Any,
-    policy: Any,
-    states: Array,
-    first_pair: Ints,
-    slots: Ints,
-    chances: Floats,
-    state: Ints,
-    work: Floats,
+    params: Any, policy: Any, states: Array, first_pair: Ints, rules: Array, state: Ints
 ) -> None:
-    for phase in range(len(slots)):
+    for phase in range(len(rules)):
         for position in range(len(states)):
             copy(states[position], state)
-            count, work[0] = action_count(params, state), 1.0
-            if count > 0:
-                weigh(policy, state, count, phase, work)
-            for slot in range(max(count, 1)):
-                if chances.shape[1] > 0:
-                    chances[phase, first_pair[position] + slot] = work[slot]
-                elif work[slot] > 0:
-                    slots[phase, position] = slot
+            count, out = action_count(params, state), rules[phase]
+            if _DETERMINISTIC:
+                out[position] = _act(policy, state, count, phase) if count > 1 else 0
+            elif count > 1:
+                _weigh(policy, state, count, phase, out[first_pair[position] :])
+            else:
+                out[first_pair[position]] = 1.0

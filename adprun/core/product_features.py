@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners, scratch
-from adprun.core.compiled import Code, compiled, hole, specialise
+from adprun.core.compiled import Code, compiled, constant, hole, specialise
 from adprun.core.errors import InputError
-from adprun.core.features import LookAhead, Term, describe
+from adprun.core.features import LookAhead, Term, describe, polynomial
 from adprun.core.simulator import Dynamics, action_count, marginals, step
 from adprun.core.streams import Stream, branch
 
 SAMPLED_SUCCESSORS = 32
+
+_AFFINE = constant()  # the commonest set skips the general machinery
 
 
 class Products(NamedTuple):
@@ -62,7 +64,12 @@ class ProductFeatures:
     def program(self) -> tuple[Code, Products]:
         exact = self.dynamics.simulator.marginals is not None
         successor = self.dynamics.blank(1)[0]
-        return {describe: _describe, look_ahead: _exactly if exact else _by_sampling}, Products(
+        affine = ProductFeatures.of(polynomial(len(successor), 1), self.dynamics)
+        same = np.array_equal(affine.terms, self.terms) and np.array_equal(
+            affine.factors, self.factors
+        )
+        code = {describe: _describe, look_ahead: _exactly if exact else _by_sampling, _AFFINE: same}
+        return code, Products(
             self.params,
             self.factors,
             self.terms,
@@ -114,9 +121,15 @@ def _multiply(features: Products, out: Floats) -> None:
 
 @compiled
 def _describe(features: Products, state: Ints, out: Floats) -> None:
-    for number in range(len(features.factors)):
-        features.values[number + 1] = _factor(features, number, state[features.factors[number, 0]])
-    _multiply(features, out)
+    if _AFFINE:
+        out[0] = 1.0
+        for j in range(len(state)):
+            out[j + 1] = state[j]
+    else:
+        for number in range(len(features.factors)):
+            level = state[features.factors[number, 0]]
+            features.values[number + 1] = _factor(features, number, level)
+        _multiply(features, out)
     if action_count(features.params, state) == 0:
         out[:] = 0.0
 
@@ -125,6 +138,12 @@ def _describe(features: Products, state: Ints, out: Floats) -> None:
 def _exactly(features: Products, state: Ints, action: int, out: Floats) -> float:
     """Coordinates move independently, so the mean of a product is the product of the means."""
     reward = marginals(features.params, state, action, features.levels, features.chances)
+    if _AFFINE:
+        out[0], levels, chances = 1.0, features.levels, features.chances
+        for j in range(len(state)):
+            out[j + 1] = chances[j, 0] * levels[j, 0] + chances[j, 1] * levels[j, 1]
+            out[j + 1] += chances[j, 2] * levels[j, 2]
+        return reward
     for number in range(len(features.factors)):
         j, mean = features.factors[number, 0], 0.0
         for k in range(3):

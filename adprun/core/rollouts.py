@@ -14,9 +14,9 @@ from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
 from adprun.core.compiled import compiled, specialise
 from adprun.core.criterion import Criterion
 from adprun.core.model import Model
-from adprun.core.policy import StepPolicy, weigh
+from adprun.core.policy import StepPolicy, choose
 from adprun.core.simulator import World, action_count, begin, copy, explore, step
-from adprun.core.streams import Stream, branch, pick
+from adprun.core.streams import Stream, branch
 from adprun.core.threads import in_parallel, thread_count
 
 STEPS_PER_CALL = 500_000
@@ -137,8 +137,7 @@ def _follow(
             count = action_count(world.params, state)
             if count == 0:
                 break
-            weigh(policy, state, count, phase, chances)
-            action = pick(chances, count, choices)
+            action = choose(policy, state, count, phase, choices, chances)
             reward = step(world.params, state, action, nature, successor)
             if len(walks.actions) > 0:
                 copy(state, walks.states[path, time])

@@ -20,7 +20,7 @@ LONGEST_CYCLE = 1_000_000  # a path that is caught in a loop is abandoned here
 MEMORY = 0.99  # of the running means over cycles
 
 _TALLY = np.dtype(
-    [(name, np.int64) for name in ("age", "cycles", "updates")]
+    [(name, np.int64) for name in ("age", "cycles", "updates", "unapplied")]
     + [(name, float) for name in ("earned", "doubt", "mass", "threshold", "rate")]
     + [(name, float) for name in ("mean_earned", "mean_age", "mean_doubt", "mean_weight")]
 )
@@ -184,15 +184,16 @@ def _epoch(world: World, features: Any, estimator: Estimator, memory: Memory) ->
     """Take one step, add its R to the sums, and say whether the cycle has ended."""
     tally, state, successor = memory.tally[0], memory.states[0], memory.states[1]
     count, chances = action_count(world.params, state), memory.chances
-    action, chances[0], mean = 0, 1.0, 0.0
+    action, mean = 0, mean_reward(world.params, state, 0, memory.rng, successor)
     if count > 1:
         describe(features, state, memory.here)
         softmax(memory.weights, memory.here, count, chances)
-        action = pick(chances, count, memory.rng)
-    for a in range(count):
-        memory.rewards[a] = mean_reward(world.params, state, a, memory.rng, successor)
-        mean += chances[a] * memory.rewards[a]
-        tally.doubt += chances[a] * (1 - chances[a])
+        action, memory.rewards[0], mean = pick(chances, count, memory.rng), mean, 0.0
+        for a in range(count):
+            if a > 0:
+                memory.rewards[a] = mean_reward(world.params, state, a, memory.rng, successor)
+            mean += chances[a] * memory.rewards[a]
+            tally.doubt += chances[a] * (1 - chances[a])
     step(world.params, state, action, memory.rng, successor)
     copy(successor, state)
     killed = estimator.survival < 1 and uniform(memory.rng) >= estimator.survival
@@ -203,6 +204,7 @@ def _epoch(world: World, features: Any, estimator: Estimator, memory: Memory) ->
     final = -level / (1 - estimator.survival) if level != 0 and ended and not killed else 0.0
     extra = tally.earned if estimator.literal and ended else 0.0
     if count > 1 or mean != level or final != 0:
+        tally.unapplied += 1
         _accumulate(memory, count, action, mean, level, final, extra)
     return bool(ended)
 
@@ -236,7 +238,7 @@ def _brake(memory: Memory) -> None:
 @compiled
 def _update(steps: Steps, memory: Memory) -> None:
     tally = memory.tally[0]
-    for action in range(len(memory.weights)):
+    for action in range(len(memory.weights) if tally.unapplied else 0):
         weights, rates, pending = (
             memory.weights[action],
             memory.rates[action],
@@ -246,7 +248,7 @@ def _update(steps: Steps, memory: Memory) -> None:
             weights[k] += rates[k] * pending[k]
             pending[k] = 0.0
     tally.updates += 1
-    tally.mass = 0.0
+    tally.mass, tally.unapplied = 0.0, 0
     if steps.b > 0:
         tally.threshold = steps.b * (tally.updates + 1.0) ** -steps.d
 

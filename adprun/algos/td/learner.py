@@ -12,9 +12,10 @@ from adprun.core.feature_choice import choose_features
 from adprun.core.features import Features, describe
 from adprun.core.linear_policies import greedy_policy
 from adprun.core.model import Model
-from adprun.core.policy import StepPolicy, weigh
+from adprun.core.policy import StepPolicy, choose
 from adprun.core.simulator import World, action_count, begin, copy, explore, step, wander
-from adprun.core.streams import Stream, pick
+from adprun.core.space import same_state
+from adprun.core.streams import Stream
 
 WEIGHTS_IN_TRACE = 12
 
@@ -61,7 +62,7 @@ class Learner:
             np.zeros(3, np.int64),
             rng,
         )
-        self._loop = specialise(_learn, {**self._code, _GREEDY: True, weigh: _never_asked})
+        self._loop = specialise(_learn, {**self._code, _GREEDY: True})
         self._policy: tuple[Any, int] = (0, 1)
 
     def follow(self, policy: StepPolicy) -> None:
@@ -94,11 +95,6 @@ def weight_metrics(model: Model, weights: Floats) -> dict[str, float]:
     with np.errstate(over="ignore"):
         norm = float(np.sqrt(np.sum(weights**2)))
     return {"weight_norm": norm, **{f"weight_{k}": float(w) for k, w in enumerate(listed)}}
-
-
-@compiled
-def _never_asked(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
-    pass
 
 
 @compiled
@@ -137,8 +133,8 @@ def _learn(
         if count == 0:
             continue
         if not _GREEDY:
-            weigh(policy, walk.state, count, walk.counts[2] % period, walk.chances)
-            count, action = 1, pick(walk.chances, count, walk.rng)
+            phase = walk.counts[2] % period
+            count, action = 1, choose(policy, walk.state, count, phase, walk.rng, walk.chances)
         _take_sample(world, features, fit, walk, action, count, discount, schedule.trace)
 
 
@@ -162,6 +158,12 @@ def _take_sample(
     best, chosen = -np.inf, (0, 0.0, 0.0, 0.0)
     for k in range(count):
         reward = step(world.params, walk.state, action + k, walk.rng, walk.successors[k])
+        if (
+            k > 0
+            and reward == chosen[1]
+            and same_state(walk.successors[k], walk.successors[chosen[0]])
+        ):
+            continue  # it would tie with the best so far
         describe(features, walk.successors[k], walk.ahead[k])
         for j in range(size(fit)):
             fit.changes[k, j] = fit.here[j] - walk.ahead[k, j]

@@ -105,9 +105,9 @@ class _Search:
 
     def _solved(self, fit: Fit) -> Floats:
         """The system is often singular; take the solution whose fitted values are smallest."""
-        if not (np.isfinite(fit.matrix).all() and np.isfinite(fit.vector).all()):
+        if not (np.isfinite(fit.columns).all() and np.isfinite(fit.vector).all()):
             return np.full(len(fit.vector), np.nan)
-        matrix, vector = self.whiten @ fit.matrix @ self.whiten.T, self.whiten @ fit.vector
+        matrix, vector = self.whiten @ fit.columns.T @ self.whiten.T, self.whiten @ fit.vector
         return self.whiten.T @ np.linalg.lstsq(matrix, vector, 1e-10)[0]
 
     def _tried(self, weights: Floats) -> _Trial:

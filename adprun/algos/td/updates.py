@@ -29,7 +29,7 @@ _SIZE = constant()
 
 class Fit(NamedTuple):
     weights: Floats
-    matrix: Floats  # S^-1/2 C
+    columns: Floats  # of S^-1/2 C, one a row
     vector: Floats  # S^-1/2 y
     gram: Floats
     penalty: Floats
@@ -58,23 +58,13 @@ class Shared(NamedTuple):
 
 def new_fit(weights: Floats, candidates: int, penalty: Floats, weighting: Floats | None) -> Fit:
     size = len(weights)
-    plain = weighting is None or np.array_equal(weighting, np.eye(size))
-    mix = np.empty((0, size)) if plain else np.linalg.inv(np.linalg.cholesky(weighting))  # type: ignore[arg-type]
-    matrix, gram, factor = np.zeros((3, size, size))
-    vector, *work = np.zeros((8, size))
-    changes, whitened = np.zeros((2, candidates, size))
-    return Fit(
-        np.array(weights, float),
-        matrix,
-        vector,
-        gram,
-        penalty,
-        mix,
-        factor,
-        *work,
-        changes,
-        whitened,
-    )  # type: ignore[call-arg]
+    mix: Floats = np.empty((0, size))
+    if weighting is not None and not np.array_equal(weighting, np.eye(size)):
+        mix = np.linalg.inv(np.linalg.cholesky(weighting))
+    given = {"weights": np.array(weights, float), "penalty": penalty, "mix": mix}
+    shapes = dict.fromkeys(("columns", "gram", "factor"), (size, size))
+    shapes |= dict.fromkeys(("changes", "whitened"), (candidates, size))
+    return Fit(**{name: np.zeros(shapes.get(name, size)) for name in Fit._fields} | given)
 
 
 def update_code(update: Update, features: int) -> Code:
@@ -107,16 +97,10 @@ def _dot(fit: Fit, one: Floats, other: Floats) -> float:
 @reordered
 def _lstd_equations(fit: Fit, share: float) -> None:
     for i in range(size(fit)):
-        fit.base[i] = fit.pull[i] = 0.0
-        for j in range(size(fit)):
-            fit.factor[i, j] = fit.penalty[i, j]
-    for k in range(size(fit)):
-        for i in range(size(fit)):
-            entry = fit.matrix[k, i]
-            fit.base[i] += entry * fit.residual[k]
-            fit.pull[i] += entry * fit.mixed[k]
-            for j in range(i + 1):
-                fit.factor[i, j] += entry * fit.matrix[k, j]
+        column = fit.columns[i]
+        fit.base[i], fit.pull[i] = _dot(fit, column, fit.residual), _dot(fit, column, fit.mixed)
+        for j in range(i + 1):
+            fit.factor[i, j] = fit.penalty[i, j] + _dot(fit, column, fit.columns[j])
 
 
 @reordered
@@ -152,7 +136,7 @@ def _forward(fit: Fit, source: Floats, out: Floats) -> None:
         out[i] = entry * fit.factor[i, i]
 
 
-@compiled
+@reordered
 def prepare(fit: Fit, share: float, discount: float, decay: float) -> Shared:
     """Take in the part of a sample that does not depend on the successor."""
     for i in range(size(fit)):
@@ -161,14 +145,15 @@ def prepare(fit: Fit, share: float, discount: float, decay: float) -> Shared:
         fit.mixed[i] = (
             _dot(fit, fit.mix[i], fit.eligibility) if len(fit.mix) else fit.eligibility[i]
         )
-        scale = (1 - discount) * share * fit.mixed[i]
-        for j in range(size(fit)):
-            fit.matrix[i, j] = (1 - share) * fit.matrix[i, j] + scale * fit.here[j]
-        fit.vector[i] *= 1 - share
+        fit.residual[i] = fit.vector[i] = (1 - share) * fit.vector[i]
+    for j in range(size(fit)):
+        column, weight, scale = fit.columns[j], fit.weights[j], (1 - discount) * share * fit.here[j]
+        for i in range(size(fit)):
+            entry = (1 - share) * column[i] + scale * fit.mixed[i]
+            column[i] = entry
+            fit.residual[i] -= entry * weight
     if not _SOLVES:
         return Shared(0.0, 0.0, 0.0, 0.0, 0.0)
-    for i in range(size(fit)):
-        fit.residual[i] = fit.vector[i] - _dot(fit, fit.matrix[i], fit.weights)
     _normal_equations(fit, share)
     _factorise(fit)
     _forward(fit, fit.base, fit.base)
@@ -183,7 +168,7 @@ def prepare(fit: Fit, share: float, discount: float, decay: float) -> Shared:
     )
 
 
-@compiled
+@reordered
 def propose(
     fit: Fit, shared: Shared, candidate: int, reward: float, share: float, discount: float
 ) -> tuple[float, float, float]:
@@ -201,7 +186,7 @@ def propose(
     return surprise + discount * moved, a, b
 
 
-@compiled
+@reordered
 def _woodbury(
     shared: Shared, a: float, scale: float, zz: float, zp: float, zb: float
 ) -> tuple[float, float]:
@@ -216,15 +201,15 @@ def _woodbury(
     return a - u_x, scale * (along - p_x - c * u_x)
 
 
-@compiled
+@reordered
 def commit(
     fit: Fit, candidate: int, reward: float, a: float, b: float, share: float, discount: float
 ) -> None:
-    for i in range(size(fit)):
-        fit.vector[i] += share * reward * fit.mixed[i]
-        scale = discount * share * fit.mixed[i]
-        for j in range(size(fit)):
-            fit.matrix[i, j] += scale * fit.changes[candidate, j]
+    for j in range(size(fit)):
+        fit.vector[j] += share * reward * fit.mixed[j]
+        column, scale = fit.columns[j], discount * share * fit.changes[candidate, j]
+        for i in range(size(fit)):
+            column[i] += scale * fit.mixed[i]
     if not _SOLVES:
         return
     for back in range(size(fit)):

@@ -175,12 +175,13 @@ def _mean_reward(rates: Rates, state: Ints, action: int, rng: Any, out: Ints) ->
 @compiled
 def _step(rates: Rates, state: Ints, action: int, rng: Stream, out: Ints) -> float:
     """One draw a class: the lowest are arrivals and the highest departures, under any action."""
+    income = 0.0
     for j in range(len(state)):
-        draw = uniform(rng)
+        draw, held = uniform(rng), state[j]
         arrives = (j + 1 == action) & (draw < rates.birth[j])
-        leaves = (state[j] > 0) & (draw >= 1 - rates.death[j])
-        out[j] = state[j] + arrives - leaves
-    return _mean_reward(rates, state, action, rng, out)
+        leaves = (held > 0) & (draw >= 1 - rates.death[j])
+        out[j], income = held + arrives - leaves, income + rates.prices[j] * held
+    return income
 
 
 @compiled
