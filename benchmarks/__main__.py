@@ -1,0 +1,43 @@
+"""Runs the benchmarks, prints them, and writes outputs/benchmarks/results.md."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
+
+from adprun.core.threads import core_count
+from benchmarks import exact, simulation
+
+SECTIONS = {
+    "exact": exact.against_peers,
+    "scale": exact.five_prices,
+    "loops": simulation.against_plain_code,
+    "generic": simulation.against_bespoke_loops,
+    "samples": simulation.ten_times_the_samples,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"no section {min(unknown)}")
+    lines = [f"{platform.machine()}, {core_count()} cores, Python {platform.python_version()}"]
+    for name in options.sections or SECTIONS:
+        lines.append("")
+        for number, row in enumerate(SECTIONS[name](options.repeats)):
+            added = ["| " + " | ".join(row) + " |", *["|---" * len(row) + "|"] * (number == 0)]
+            print(*added, sep="\n", flush=True)
+            lines += added
+        print()
+    results = Path("outputs/benchmarks/results.md")
+    results.parent.mkdir(parents=True, exist_ok=True)
+    results.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
