@@ -14,7 +14,7 @@ from adprun.core.model import Model
 from adprun.core.simulator import action_count, step
 from adprun.core.streams import Stream, stream
 
-LISTED_STATES = 100_000
+COMPARED_STATES = 100_000
 STATES_TRIED = 100
 DRAWS = 2_000
 FALSE_ALARM = 1e-12  # the chance that one test of a correct step fails
@@ -24,7 +24,7 @@ def check_simulator(model: Model) -> None:
     """Raise an error that names the state and action where the step is inconsistent."""
     if not model.env.overrides("simulator"):
         return
-    listed = model.offers(Capability.TABLE) and model.fits(LISTED_STATES)
+    listed = model.offers(Capability.TABLE) and model.fits(COMPARED_STATES)
     if listed:
         _check_states(model)
     states = model.states if listed else model.dynamics.world.starts

@@ -16,12 +16,11 @@ from adprun.core.features import (
     polynomial,
 )
 from adprun.core.listed_features import ListedFeatures
-from adprun.core.model import Model
+from adprun.core.model import LISTED_STATES, Model
 from adprun.core.product_features import ProductFeatures
 from adprun.core.table_simulator import finished_states
 
 ONE_HOT_STATES = 64  # by default a model this small gets a feature for each state
-LISTED_STATES = 1_000_000
 
 
 def feature_name(model: Model, setting: str | None) -> str:

@@ -16,6 +16,7 @@ from adprun.core.space import StateIndex, StateSpace, index_states
 from adprun.core.table import Table
 from adprun.core.table_simulator import table_simulator
 
+LISTED_STATES = 4_000_000  # up to here, work that is optional may list the states
 BYTES_PER_STATE = 200  # the list, and the vectors of a solver and an evaluation
 BYTES_PER_TRANSITION = 80  # at the peak of building a table
 

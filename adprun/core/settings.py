@@ -33,6 +33,7 @@ Natural = Annotated[int, Range(0)]
 Positive = Annotated[float, Range(0, exclusive=True)]
 NonNegative = Annotated[float, Range(0)]
 Probability = Annotated[float, Range(0, 1)]
+Exponent = Probability  # of a step size
 Fraction = Annotated[float, Range(0, 1, exclusive=True)]
 
 

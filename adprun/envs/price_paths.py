@@ -1,40 +1,31 @@
 """A concave asset known only through recorded paths of prices and demand."""
 
-from pathlib import Path
-from typing import Literal
-
 import numpy as np
 
 from adprun.core.asset import Asset, Paths
-from adprun.core.environment import Environment
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Fraction, Natural, Positive
 from adprun.core.streams import generator
+from adprun.envs.from_file import FileEnvironment
 from adprun.envs.readers.paths import read_paths
-from adprun.envs.readers.source import Source
 
 PATHS_PER_NODE = 100  # by default, so that each node sees enough data to generalise from
 
 
-class PricePaths(Environment):
+class PricePaths(FileEnvironment):
     """Training resamples some of the paths, and scoring uses the others."""
 
     criteria = ("finite",)
     default_horizon = 1  # the file decides
 
-    path: str | None
     held_out: Fraction
     split_seed: Natural
     price_step: Positive | None
     capacity: Count | None
     max_purchase: Count | None
-    encoding: str | None
-    decimal: Literal["point", "comma"] | None
-    sheet: str | None
-    max_megabytes: Positive
 
     def asset(self) -> Asset:
-        training, held_out = self._split(self._read())
+        training, held_out = self._split(read_paths(self.source()))
         count, stages = len(training.buy), training.buy.shape[1] - 1
         if self.horizon not in (None, stages):
             raise InputError(
@@ -57,13 +48,6 @@ class PricePaths(Environment):
             step=float(step),
             sample=resample,
             held_out=held_out,
-        )
-
-    def _read(self) -> Paths:
-        if self.path is None:
-            raise InputError("env=price_paths needs env.path, the file that holds the paths.")
-        return read_paths(
-            Source(Path(self.path), self.max_megabytes, self.encoding, self.decimal, self.sheet)
         )
 
     def _split(self, paths: Paths) -> tuple[Paths, Paths]:

@@ -1,8 +1,7 @@
 """A user's own table: a file, or arrays handed over in Python."""
 
 from functools import cached_property
-from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -10,24 +9,18 @@ from adprun.core.criterion import Sense
 from adprun.core.environment import Environment, either
 from adprun.core.errors import InputError, note
 from adprun.core.matrices import Layout, matrix_table
-from adprun.core.settings import Positive
 from adprun.core.table import Table
+from adprun.envs.from_file import FileEnvironment
 from adprun.envs.readers.archive import read_archive
-from adprun.envs.readers.source import Source
 from adprun.envs.readers.transitions import read_transitions
 
 
-class Tabular(Environment):
+class Tabular(FileEnvironment):
     """A transition list in CSV, TSV or xlsx, or arrays P and R in an .npz archive."""
 
-    path: str | None
     sense: Sense | None
     start: str | list[str] | None
     layout: Layout | None
-    encoding: str | None
-    decimal: Literal["point", "comma"] | None
-    sheet: str | None
-    max_megabytes: Positive
 
     def direction(self) -> Sense:
         return self.sense or self._contents[1]
@@ -37,11 +30,7 @@ class Tabular(Environment):
 
     @cached_property
     def _contents(self) -> tuple[Table, Sense]:
-        if self.path is None:
-            raise InputError("env=tabular needs env.path, the file that holds the model.")
-        source = Source(
-            Path(self.path), self.max_megabytes, self.encoding, self.decimal, self.sheet
-        )
+        source = self.source()
         if source.path.suffix.lower() == ".npz":
             return matrix_table(*read_archive(source), self.layout), "max"
         table, sense = read_transitions(source)

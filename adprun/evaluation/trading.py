@@ -1,6 +1,7 @@
 """Scores for policies that trade a concave asset."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,17 +46,21 @@ def simulated_score(
             follow(model, reference, reference, block).profit - own.profit if paired else own.regret
         )
     profit, profit_error = mean_interval(np.concatenate(profits))
-    counts = {"evaluation": "monte_carlo", "paths": sum(map(len, profits)), "cut_paths": 0}
+    count = sum(map(len, profits))
+    plain = Score(
+        evaluation="monte_carlo", value=profit, value_error=profit_error, paths=count, cut_paths=0
+    )
     if optimum is None:
-        return Score(**counts, value=profit, value_error=profit_error)  # type: ignore[arg-type]
+        return plain
     shortfall, error = mean_interval(np.concatenate(shortfalls))
     best = abs(optimum.value if reduce else profit + shortfall)
-    return Score(
-        **counts,  # type: ignore[arg-type]
-        value=optimum.value - shortfall if reduce else profit,
-        value_error=error + optimum.error + optimum.grid_error if reduce else profit_error,
-        gap=shortfall / best if best else None,
-        gap_error=error / best if best else None,
+    score = replace(plain, gap=shortfall / best, gap_error=error / best) if best else plain
+    if not reduce:
+        return score
+    return replace(
+        score,
+        value=optimum.value - shortfall,
+        value_error=error + optimum.error + optimum.grid_error,
     )
 
 

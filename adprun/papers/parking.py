@@ -100,22 +100,23 @@ def _learning(found: Study, runs: Runs, figure: int, cost: Callable[[Floats], Fl
         ),
     ]
     for letter, preset in (("c", "gains"), ("d", "decays")):
-        varied = runs[f"parking_figure_{figure}_{preset}"]
-        keys = [key for key in varied[0].swept if key != "seed"]
-        groups: dict[str, Jobs] = {}
-        for job in varied:
-            groups.setdefault(job.describe(keys), Jobs()).append(job)
-        series = [
-            Series(name, x, np.median(traced(group, "theta_0"), axis=0))
-            for name, group in groups.items()
-        ]
-        names = " and ".join(key.split(".")[1] for key in keys)
-        panels.append(
-            _panel(f"({letter}) sensitivity to {names}, unbiased", "median theta", series, best[0])
-        )
+        panels.append(_sensitivity(letter, runs[f"parking_figure_{figure}_{preset}"], x, best[0]))
     found.figure(f"figure_{figure}", f"The {METHODS[figure]} algorithm", *panels)
     unbiased = np.median(cost(thetas["unbiased"]), axis=0)
     found.measured[f"early_excess_{figure}"] = 100 * (np.interp(1.0, x, unbiased) / best[1] - 1)
+
+
+def _sensitivity(letter: str, jobs: Jobs, x: Floats, optimum: float) -> Panel:
+    keys = [key for key in jobs[0].swept if key != "seed"]
+    groups: dict[str, Jobs] = {}
+    for job in jobs:
+        groups.setdefault(job.describe(keys), Jobs()).append(job)
+    series = [
+        Series(name, x, np.median(traced(group, "theta_0"), axis=0))
+        for name, group in groups.items()
+    ]
+    names = " and ".join(key.split(".")[1] for key in keys)
+    return _panel(f"({letter}) sensitivity to {names}, unbiased", "median theta", series, optimum)
 
 
 def _finals(found: Study, runs: Runs) -> None:

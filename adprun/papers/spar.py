@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from adprun.core.asset import SlopePolicy
 from adprun.envs.forward_contracts import ForwardContracts
 from adprun.papers.study import Runs, Study, model_for, policy_for
 from adprun.reports.jobs import Job, Jobs
@@ -98,7 +99,8 @@ def _figure_1(found: Study, job: Job) -> None:
     model = model_for(job)
     stage, node = model.asset.stages // 2, round(20 / model.asset.step)
     optimal = solve(model.env).policy
-    learned, true = (policy.slopes[stage, node] for policy in (policy_for(job, model), optimal))  # type: ignore[union-attr]
+    assert isinstance(optimal, SlopePolicy)
+    learned, true = (policy.slopes[stage, node] for policy in (policy_for(job, model), optimal))
     units = np.arange(1, len(true) + 1)
 
     def panel(label: str, one: object, other: object) -> Panel:

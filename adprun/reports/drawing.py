@@ -102,6 +102,7 @@ def _floats(values: Any) -> Any:
 
 def _lines(axes: Axes, panel: Panel) -> list[Any]:
     handles, drawn, references = [], 0, 0
+    look: dict[str, Any]
     axes.grid(True)
     for series in panel.series:
         if series.style == "reference":
@@ -109,7 +110,7 @@ def _lines(axes: Axes, panel: Panel) -> list[Any]:
             references += 1
         else:
             look, drawn = _look(series, drawn), drawn + 1
-        handles += axes.plot(_floats(series.x), _floats(series.y), **look)  # type: ignore[arg-type]
+        handles += axes.plot(_floats(series.x), _floats(series.y), **look)
         if series.low is not None:
             band = map(_floats, (series.x, series.low, series.high))
             axes.fill_between(*band, color=look["color"], alpha=0.18, linewidth=0)

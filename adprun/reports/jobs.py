@@ -30,7 +30,7 @@ class Job:
 
     @cached_property
     def trace(self) -> pd.DataFrame:
-        return pd.read_csv(self.folder / TRACE_FILE, float_precision="round_trip")
+        return pd.read_csv(self.folder / TRACE_FILE)
 
     def get(self, key: str) -> Any:
         """A key of the result such as "seconds.solve", or a setting such as "env.buffer"."""

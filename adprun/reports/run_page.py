@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from adprun.reports.page import Chart, Grid, Page, Panel, Series
+from adprun.reports.page import Chart, Grid, Page, Panel, Scale, Series
 from adprun.reports.wording import brief, number, percent
 
 Result = Mapping[str, Any]
 Trace = Sequence[Mapping[str, Any]]
 
 LARGE_GAP = 0.01
-_PROGRESS = {  # the first of these that a trace has is plotted
+_PROGRESS: dict[str, tuple[str, Scale]] = {  # the first of these that a trace has is plotted
     "error": ("proved error", "log"),
     "change": ("largest change in a value", "log"),
     "changed_actions": ("actions changed", "linear"),
@@ -133,17 +133,18 @@ def _convergence(result: Result, trace: Trace) -> Iterator[Chart]:
         rows = [row for row in trace if row.get(key) is not None and row.get(axis)]
         return Series(label, [row[axis] for row in rows], [row[key] for row in rows], style=style)
 
-    panels, scale = [], "log" if axis == "samples" else "linear"
+    panels = []
+    scale: Scale = "log" if axis == "samples" else "linear"
     values = [line("true value", "value", "marked"), line("own estimate", "estimate")]
     if values := [series for series in values if len(series.x) > 1]:
         if result["optimum"] is not None:
             ends = [min(s.x[0] for s in values), max(s.x[-1] for s in values)]
             values.append(Series("optimum", ends, [result["optimum"]] * 2, style="reference"))
-        panels.append(Panel(axis, objective_name(result), values, x_scale=scale))  # type: ignore[arg-type]
+        panels.append(Panel(axis, objective_name(result), values, x_scale=scale))
     for key, (label, y_scale) in _PROGRESS.items():
         if (series := line("", key, "marked" if len(trace) < 30 else "line")).x:
             y_scale = y_scale if min(series.y) > 0 else "linear"
-            panels.append(Panel(axis, label, [series], x_scale=scale, y_scale=y_scale))  # type: ignore[arg-type]
+            panels.append(Panel(axis, label, [series], x_scale=scale, y_scale=y_scale))
             break
     if panels:
         yield Chart("convergence", "Convergence", panels)

@@ -7,7 +7,7 @@ import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints, owners
 from adprun.core.asset import SlopePolicy
-from adprun.core.model import Model
+from adprun.core.model import LISTED_STATES, Model
 from adprun.core.policy import StepPolicy, TablePolicy
 from adprun.core.rollouts import walk
 from adprun.core.streams import stream
@@ -15,8 +15,7 @@ from adprun.reports.page import Chart, Panel, Series
 from adprun.runs import asset_views
 from adprun.runs.run import Outcome
 
-LISTED_STATES = 4_000_000
-MOST_ROWS = 10_000_000
+MOST_ROWS = 2_000_000
 ROWS_PER_BATCH = 100_000
 MOST_BINS = 250
 MOST_ACTIONS = 12

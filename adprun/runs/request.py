@@ -55,7 +55,7 @@ def _digest(value: Any) -> str:
 def _inputs(settings: Any) -> list[str]:
     if not isinstance(settings, dict):
         return []
-    path = Path(str(settings.get("path")))
+    path = Path(str(settings.get("path"))).expanduser()
     module = Path(*str(settings.get("_target_")).split(".")[:-1] or ["_"]).with_suffix(".py")
     features = Path(*str(settings.get("features")).split(".")[:-1] or ["_"]).with_suffix(".py")
     own = [] if module.parts[0] == "adprun" else [module]

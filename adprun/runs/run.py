@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -73,32 +74,30 @@ class Run:
         self.algo = build(target(settings["algo"], Algorithm), settings["algo"])
         self.protocol = build(Protocol, settings["eval"])
         check_fit(self.env, self.algo, request.env, request.algo)
+        self._finished: tuple[Algorithm, Solution] | None = None
 
     def perform(self, progress: Progress, remembered: Remembered) -> Outcome:
         """`remembered` may stand in for computing the optimum."""
         with offering_alternatives(self.env):
             began, model = time.perf_counter(), model_of(self.env)
-            finished: list[tuple[Algorithm, Solution]] = []
-
-            def optimum() -> Optimum | None:
-                watcher = Monitor(progress("optimum"))
-                return find_optimum(model, self.protocol.max_states, watcher, *finished)
-
-            scorer = Scorer(model, self.protocol, self.seed, lambda: remembered(optimum))
+            optimum = partial(self._optimum, model, Monitor(progress("optimum")), remembered)
+            scorer = Scorer(model, self.protocol, self.seed, optimum)
             monitor = self._monitor(scorer, progress)
             solution = self.algo.solve(model, self.seed, monitor)
-            finished.append((self.algo, solution))
+            self._finished = self.algo, solution
             solving = time.perf_counter() - began - monitor.scoring_seconds
             score, comparisons = _scored(scorer, solution, progress)
-            seconds = {"solve": solving, "evaluate": time.perf_counter() - began - solving}
-        result = self._result(model, solution, score) | {
-            "comparisons": comparisons,
-            "seconds": seconds,
-        }
-        optimum_found = scorer.optimum if solution.policy else None
-        return Outcome(
-            model, solution, score, optimum_found, _closed(monitor, score, solving), result
-        )
+        seconds = {"solve": solving, "evaluate": time.perf_counter() - began - solving}
+        result = self._result(model, solution, score)
+        result |= {"comparisons": comparisons, "seconds": seconds}
+        best = scorer.optimum if solution.policy else None
+        return Outcome(model, solution, score, best, _closed(monitor, score, solving), result)
+
+    def _optimum(self, model: Model, monitor: Monitor, remembered: Remembered) -> Optimum | None:
+        """Beyond the size limit only an exact run knows the optimum, and keeps it to itself."""
+        find = partial(find_optimum, model, self.protocol.max_states, monitor, self._finished)
+        within = model.offers(Capability.ASSET_LAW) or model.fits(self.protocol.max_states)
+        return remembered(find) if within else find()
 
     def _monitor(self, scorer: Scorer, progress: Progress) -> Monitor:
         def checkpoint(policy: Policy) -> dict[str, float | None]:
@@ -138,7 +137,7 @@ def _scored(scorer: Scorer, solution: Solution, progress: Progress) -> tuple[Sco
     guess = None if known is None else model.signed(known)
     score = scorer.score(solution.policy, guess, Monitor(progress("scoring")))
     others = [("companion", name, policy) for name, policy in solution.companions.items()]
-    if scorer.protocol.baselines and model.capabilities & {Capability.SIMULATOR, Capability.ASSET}:
+    if scorer.protocol.baselines:
         others += [("baseline", name, rule()) for name, rule in baselines(model).items()]
     comparisons, report = [], progress("baselines")
     for kind, name, policy in others:

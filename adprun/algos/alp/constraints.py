@@ -10,7 +10,7 @@ from adprun.core.arrays import EPSILON, Array, Floats, Ints
 from adprun.core.baselines import random_policy
 from adprun.core.errors import require_memory
 from adprun.core.features import Features, dense
-from adprun.core.model import Model
+from adprun.core.model import LISTED_STATES, Model
 from adprun.core.monitor import Monitor
 from adprun.core.programs import ProgramError, minimise
 from adprun.core.rollouts import explored_states, walk
@@ -19,7 +19,6 @@ from adprun.core.streams import generator, stream
 Way = Literal["auto", "all", "generate", "sample"]
 
 ALL_AT_ONCE_PAIRS = 20_000
-LISTED_STATES = 4_000_000
 ADDED_PER_ROUND = 200
 FAR = 1e12
 

@@ -6,11 +6,12 @@ unbiased estimate of the gradient. The gradient tends to zero with probability o
 which promises a stationary point and not an optimum.
 """
 
-from typing import Annotated, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
-from adprun.algos.gradient.learner import Learner, Scales, Steps, cycle_moments
+from adprun.algos.gradient.estimator import Steps
+from adprun.algos.gradient.learner import Learner, Scales, cycle_moments
 from adprun.core.algorithm import Algorithm, Solution
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
@@ -18,19 +19,16 @@ from adprun.core.errors import InputError, note
 from adprun.core.feature_choice import choose_features
 from adprun.core.features import dense
 from adprun.core.linear_policies import PolicyFamily
-from adprun.core.model import Model
+from adprun.core.model import LISTED_STATES, Model
 from adprun.core.monitor import Monitor, Snapshot
 from adprun.core.rollouts import explored_states
-from adprun.core.settings import Count, NonNegative, Positive, Range
+from adprun.core.settings import Count, Exponent, NonNegative, Positive
 from adprun.core.streams import stream
-
-Exponent = Annotated[float, Range(0, 1)]
 
 PILOT_EPOCHS = 200_000
 DELAY = 300  # a calibrated step moves a logit by about pace / (cycles + DELAY)**c a cycle
 VANISHED = 1e-3  # indecision per cycle below which the samples say nothing about the gradient
 THETAS_IN_TRACE = 4
-LISTED_STATES = 4_000_000
 
 
 class _PolicyGradient(Algorithm):

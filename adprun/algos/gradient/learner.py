@@ -1,40 +1,15 @@
-"""The compiled estimator and its updates.
-
-A cycle runs from the restart state, which takes one epoch, until the path ends. Under
-discounting each step also ends it with probability 1 - discount.
-"""
+"""Setting up the compiled estimator, and reading what it has found."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import Array, Floats
-from adprun.core.compiled import compiled, specialise
-from adprun.core.features import describe
-from adprun.core.linear_policies import PolicyFamily, softmax
+from adprun.algos.gradient.estimator import TALLY, Estimator, Memory, Steps, learn
+from adprun.core.arrays import Floats
+from adprun.core.compiled import specialise
+from adprun.core.linear_policies import PolicyFamily
 from adprun.core.model import Model
-from adprun.core.simulator import World, action_count, begin, copy, mean_reward, step
-from adprun.core.streams import Stream, pick, uniform
-
-LONGEST_CYCLE = 1_000_000  # a path that is caught in a loop is abandoned here
-MEMORY = 0.99  # of the running means over cycles
-
-_TALLY = np.dtype(
-    [(name, np.int64) for name in ("age", "cycles", "updates", "unapplied")]
-    + [(name, float) for name in ("earned", "doubt", "mass", "threshold", "rate")]
-    + [(name, float) for name in ("mean_earned", "mean_age", "mean_doubt", "mean_weight")]
-)
-
-
-class Steps(NamedTuple):
-    """The step is a / (n + delay)**c, where n counts cycles or epochs. See `TwoTimescale`."""
-
-    a: float
-    c: float = 0.0
-    delay: float = 0.0
-    per_cycle: bool = True
-    b: float = 0.0
-    d: float = 0.0
+from adprun.core.streams import Stream
 
 
 class Scales(NamedTuple):
@@ -43,32 +18,6 @@ class Scales(NamedTuple):
 
     rates: Floats | float = 1.0
     sizes: Floats | float = 0.0
-
-
-class Estimator(NamedTuple):
-    survival: float
-    literal: bool
-    baseline: bool
-
-
-class Memory(NamedTuple):
-    """The matrices are shaped like the weights: (actions, features)."""
-
-    weights: Floats
-    rates: Floats  # zero for a weight that is not free
-    sizes: Floats  # of each weight's feature; zero if its rate is fixed
-    recent: Floats  # the running mean square of a cycle's sum
-    scores: Floats  # z
-    pending: Floats
-    cycle: Floats  # this cycle's sum of R
-    sums: Floats
-    squares: Floats
-    tally: Array
-    states: Array
-    here: Floats
-    chances: Floats
-    rewards: Floats
-    rng: Stream
 
 
 class Moments(NamedTuple):
@@ -93,26 +42,10 @@ class Learner:
     ) -> None:
         dynamics, discount = model.dynamics, model.criterion.discount
         code, features = family.features.program()
-        self._free, shape = family.free, family.free.shape
-        scores, pending, cycle, sums, squares, rates, sizes, recent = np.zeros((8, *shape))
-        chances, rewards = np.zeros((2, shape[0]))
-        rates[family.free], sizes[family.free] = scales
-        self._memory = Memory(
-            *(
-                family.weights_for(theta),
-                rates,
-                sizes,
-                recent,
-                scores,
-                pending,
-                cycle,
-                sums,
-                squares,
-            ),
-            *(np.zeros(1, _TALLY), dynamics.blank(2), np.zeros(shape[1]), chances, rewards, rng),
-        )
+        self._free, self._memory = family.free, _new_memory(model, family, theta, rng)
+        self._memory.rates[family.free], self._memory.sizes[family.free] = scales
         self._memory.tally["threshold"] = steps.b
-        self._loop = specialise(_learn, {**dynamics.code, **code})
+        self._loop = specialise(learn, {**dynamics.code, **code})
         estimator = Estimator(discount, literal, baseline and discount < 1)
         self._arguments = dynamics.world, features, estimator, steps, self._memory
 
@@ -139,6 +72,18 @@ class Learner:
         return Moments(mean[self._free], deviation[self._free], cycles)
 
 
+def _new_memory(model: Model, family: PolicyFamily, theta: Floats, rng: Stream) -> Memory:
+    actions, features = family.free.shape
+    shapes: dict[str, Any] = {"here": features, "chances": actions, "rewards": actions}
+    zeros = {name: np.zeros(shapes.get(name, (actions, features))) for name in Memory._fields}
+    return Memory(**zeros)._replace(
+        weights=family.weights_for(theta),
+        tally=np.zeros(1, TALLY),
+        states=model.dynamics.blank(2),
+        rng=rng,
+    )
+
+
 def cycle_moments(
     model: Model, family: PolicyFamily, theta: Floats, epochs: int, rng: Stream, **options: bool
 ) -> Moments:
@@ -146,124 +91,3 @@ def cycle_moments(
     learner = Learner(model, family, theta, Steps(0.0), Scales(), rng, **options)
     learner.advance(0, epochs)
     return learner.moments()
-
-
-@compiled
-def _learn(
-    world: World,
-    features: Any,
-    estimator: Estimator,
-    steps: Steps,
-    memory: Memory,
-    first: int,
-    last: int,
-) -> None:
-    tally = memory.tally[0]
-    for epoch in range(first, last):
-        if not steps.per_cycle:
-            tally.rate = steps.a * (epoch + 1 + steps.delay) ** -steps.c
-        if tally.age > 0:
-            ended = _epoch(world, features, estimator, memory)
-        else:
-            begin(world, memory.rng, memory.states[0])
-            ended = action_count(world.params, memory.states[0]) == 0
-            if steps.per_cycle:
-                tally.rate = steps.a * (tally.cycles + 1 + steps.delay) ** -steps.c
-        tally.age += 1
-        tally.mass += tally.rate
-        if ended:
-            _brake(memory)
-        if ended if steps.per_cycle else tally.mass >= tally.threshold:
-            _update(steps, memory)
-        if ended:
-            _close_cycle(memory)
-
-
-@compiled
-def _epoch(world: World, features: Any, estimator: Estimator, memory: Memory) -> bool:
-    """Take one step, add its R to the sums, and say whether the cycle has ended."""
-    tally, state, successor = memory.tally[0], memory.states[0], memory.states[1]
-    count, chances = action_count(world.params, state), memory.chances
-    action, mean = 0, mean_reward(world.params, state, 0, memory.rng, successor)
-    if count > 1:
-        describe(features, state, memory.here)
-        softmax(memory.weights, memory.here, count, chances)
-        action, memory.rewards[0], mean = pick(chances, count, memory.rng), mean, 0.0
-        for a in range(count):
-            if a > 0:
-                memory.rewards[a] = mean_reward(world.params, state, a, memory.rng, successor)
-            mean += chances[a] * memory.rewards[a]
-            tally.doubt += chances[a] * (1 - chances[a])
-    step(world.params, state, action, memory.rng, successor)
-    copy(successor, state)
-    killed = estimator.survival < 1 and uniform(memory.rng) >= estimator.survival
-    ended = killed or action_count(world.params, state) == 0 or tally.age >= LONGEST_CYCLE
-    tally.earned += mean
-    # Under discounting a constant may come off every reward, also those after a terminal state.
-    level = tally.mean_earned / tally.mean_age if estimator.baseline and tally.mean_age > 0 else 0.0
-    final = -level / (1 - estimator.survival) if level != 0 and ended and not killed else 0.0
-    extra = tally.earned if estimator.literal and ended else 0.0
-    if count > 1 or mean != level or final != 0:
-        tally.unapplied += 1
-        _accumulate(memory, count, action, mean, level, final, extra)
-    return bool(ended)
-
-
-@compiled
-def _accumulate(
-    memory: Memory, count: int, taken: int, mean: float, level: float, final: float, extra: float
-) -> None:
-    rate, here = memory.tally[0].rate, memory.here
-    for action in range(len(memory.scores)):
-        chance = memory.chances[action] if count > 1 and action < count else 0.0
-        score = (count > 1 and action == taken) - chance
-        direct = chance * (memory.rewards[action] - mean) + (extra + final) * score
-        scores, cycle, pending = memory.scores[action], memory.cycle[action], memory.pending[action]
-        for k in range(len(here)):
-            term = (mean - level + final) * scores[k] + direct * here[k]
-            scores[k] += score * here[k]
-            cycle[k] += term
-            pending[k] += rate * term
-
-
-@compiled
-def _brake(memory: Memory) -> None:
-    for action in range(len(memory.rates)):
-        rates, recent, cycle = memory.rates[action], memory.recent[action], memory.cycle[action]
-        for k in range(len(rates)):
-            recent[k] = MEMORY * recent[k] + (1 - MEMORY) * cycle[k] ** 2
-            rates[k] /= max(1.0, abs(rates[k]) * memory.sizes[action, k] * np.sqrt(recent[k]))
-
-
-@compiled
-def _update(steps: Steps, memory: Memory) -> None:
-    tally = memory.tally[0]
-    for action in range(len(memory.weights) if tally.unapplied else 0):
-        weights, rates, pending = (
-            memory.weights[action],
-            memory.rates[action],
-            memory.pending[action],
-        )
-        for k in range(len(weights)):
-            weights[k] += rates[k] * pending[k]
-            pending[k] = 0.0
-    tally.updates += 1
-    tally.mass, tally.unapplied = 0.0, 0
-    if steps.b > 0:
-        tally.threshold = steps.b * (tally.updates + 1.0) ** -steps.d
-
-
-@compiled
-def _close_cycle(memory: Memory) -> None:
-    tally = memory.tally[0]
-    for action in range(len(memory.cycle)):
-        for k in range(memory.cycle.shape[1]):
-            memory.sums[action, k] += memory.cycle[action, k]
-            memory.squares[action, k] += memory.cycle[action, k] ** 2
-            memory.cycle[action, k] = memory.scores[action, k] = 0.0
-    tally.mean_earned = MEMORY * tally.mean_earned + tally.earned
-    tally.mean_age = MEMORY * tally.mean_age + tally.age - 1
-    tally.mean_doubt = MEMORY * tally.mean_doubt + tally.doubt
-    tally.mean_weight = MEMORY * tally.mean_weight + 1
-    tally.cycles += 1
-    tally.age, tally.earned, tally.doubt = 0, 0.0, 0.0

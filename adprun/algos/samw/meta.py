@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adprun.algos.samw.tabular import Exponent, Listing, enter, listing, move, return_scale
+from adprun.algos.samw.tabular import Listing, enter, listing, move, return_scale
 from adprun.core.algorithm import Algorithm, Solution
 from adprun.core.arrays import Floats, Ints
 from adprun.core.compiled import compiled, specialise
@@ -14,7 +14,7 @@ from adprun.core.errors import InputError, require_memory
 from adprun.core.model import Model
 from adprun.core.monitor import Monitor, Snapshot
 from adprun.core.policy import TablePolicy
-from adprun.core.settings import Count
+from adprun.core.settings import Count, Exponent
 from adprun.core.simulator import World, begin
 from adprun.core.space import locate
 from adprun.core.streams import Stream, branch

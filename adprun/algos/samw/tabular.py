@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,10 @@ from adprun.core.model import Model
 from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.policy import TablePolicy
 from adprun.core.rollouts import Plan, simulate
-from adprun.core.settings import Count, NonNegative, Range
+from adprun.core.settings import Count, Exponent, NonNegative
 from adprun.core.simulator import action_count, copy, step
 from adprun.core.space import StateIndex, locate
 from adprun.core.streams import Stream, stream
-
-Exponent = Annotated[float, Range(0, 1)]
 
 LAGS = 50
 

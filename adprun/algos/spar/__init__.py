@@ -1,23 +1,39 @@
 """Learning the slopes of concave value functions. Source: Nascimento and Powell (2007)."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from adprun.algos.spar import loop
 from adprun.core.algorithm import Algorithm, Solution
-from adprun.core.asset import Paths, SlopePolicy
+from adprun.core.asset import Asset, Paths, SlopePolicy
 from adprun.core.asset_recursion import after_losses, grid_law, transition_matrix
 from adprun.core.compiled import Code, specialise
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, require_memory
 from adprun.core.model import Model
-from adprun.core.monitor import Monitor, Snapshot
+from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.settings import Count, Positive
 from adprun.core.streams import generator, stream
 
 PATHS_PER_BLOCK = 4096
+
+
+def _fed_with_paths(learn: Callable[[Paths, int, int], None], asset: Asset, seed: int) -> Advance:
+    """Paths come in numbered blocks, so that iteration k gets the same one however work is cut."""
+
+    @lru_cache(maxsize=1)
+    def block(number: int) -> Paths:
+        return asset.draw(generator(seed, "training", number), PATHS_PER_BLOCK)
+
+    def advance(first: int, last: int) -> None:
+        for number in range(first // PATHS_PER_BLOCK, max(last - 1, 0) // PATHS_PER_BLOCK + 1):
+            start = number * PATHS_PER_BLOCK
+            learn(block(number), max(first - start, 0), min(last - start, PATHS_PER_BLOCK))
+
+    return advance
 
 
 class _Slopes(Algorithm):
@@ -32,7 +48,22 @@ class _Slopes(Algorithm):
         if self.monotone and asset.node_names is not None:
             raise InputError("algo.monotone needs nodes that are ordered by a price.")
         policy = SlopePolicy(asset.blank_slopes(asset.nodes), asset.step)
-        learner = loop.Learner(
+        learn = partial(
+            specialise(loop.learn, self.variation),
+            self._learner(model, policy, seed),
+            self._law(model),
+        )
+
+        def observe(done: int) -> Snapshot:
+            metrics = {"mean_first_slope": float(policy.slopes[0].mean())}
+            return Snapshot(done, metrics, lambda: policy)
+
+        _, stop = monitor.drive(self.iterations, _fed_with_paths(learn, asset, seed), observe)
+        return Solution(policy=None if stop == "diverged" else policy, stop=stop)
+
+    def _learner(self, model: Model, policy: SlopePolicy, seed: int) -> loop.Learner:
+        asset = model.asset
+        return loop.Learner(
             policy.program(),
             visits=np.zeros((asset.stages, asset.nodes, asset.capacity + 1), np.uint32),
             limit=asset.max_purchase,
@@ -41,30 +72,6 @@ class _Slopes(Algorithm):
             monotone=self.monotone,
             rng=stream(seed, "exploration"),
         )
-        learn, law = specialise(loop.learn, self.variation), self._law(model)
-
-        @lru_cache(maxsize=1)
-        def block(number: int) -> Paths:
-            return asset.draw(generator(seed, "training", number), PATHS_PER_BLOCK)
-
-        def advance(first: int, last: int) -> None:
-            for number in range(first // PATHS_PER_BLOCK, max(last - 1, 0) // PATHS_PER_BLOCK + 1):
-                start = number * PATHS_PER_BLOCK
-                learn(
-                    learner,
-                    law,
-                    block(number),
-                    max(first - start, 0),
-                    min(last - start, PATHS_PER_BLOCK),
-                )
-
-        def observe(done: int) -> Snapshot:
-            return Snapshot(
-                done, {"mean_first_slope": float(policy.slopes[0].mean())}, lambda: policy
-            )
-
-        _, stop = monitor.drive(self.iterations, advance, observe)
-        return Solution(policy=None if stop == "diverged" else policy, stop=stop)
 
     def _law(self, model: Model) -> Any:
         return 0

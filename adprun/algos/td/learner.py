@@ -13,6 +13,7 @@ from adprun.core.features import Features, describe
 from adprun.core.linear_policies import greedy_policy
 from adprun.core.model import Model
 from adprun.core.policy import StepPolicy, choose
+from adprun.core.product_features import ProductFeatures
 from adprun.core.simulator import World, action_count, begin, copy, explore, step, wander
 from adprun.core.space import same_state
 from adprun.core.streams import Stream
@@ -53,7 +54,9 @@ class Learner:
         self.model, self.features, self.fit, self._schedule = model, features, fit, schedule
         dynamics, actions = model.dynamics, model.dynamics.actions
         code, self._features = features.program()
-        self._code = {**dynamics.code, **code, **update_code(update, features.count)}
+        # Unrolling costs a compilation for each size, which small tables do not repay.
+        unrolled = features.count if isinstance(features, ProductFeatures) else None
+        self._code = {**dynamics.code, **code, **update_code(update, unrolled)}
         self._walk = Walk(
             dynamics.blank(1)[0],
             dynamics.blank(actions),

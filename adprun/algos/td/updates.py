@@ -67,11 +67,11 @@ def new_fit(weights: Floats, candidates: int, penalty: Floats, weighting: Floats
     return Fit(**{name: np.zeros(shapes.get(name, size)) for name in Fit._fields} | given)
 
 
-def update_code(update: Update, features: int) -> Code:
+def update_code(update: Update, unrolled: int | None) -> Code:
     return {
         _LSTD: update == "lstd",
         _SOLVES: update != "none",
-        _SIZE: features if features <= UNROLLED_FEATURES else 0,
+        _SIZE: unrolled if unrolled and unrolled <= UNROLLED_FEATURES else 0,
         _normal_equations: _lstd_equations if update == "lstd" else _lspe_equations,
     }
 

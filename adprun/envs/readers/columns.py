@@ -104,7 +104,11 @@ def _title(cell: Any) -> str:
 
 def _find_header(source: Source, wanted: Mapping[str, Column]) -> _Header:
     required = [name for name, column in wanted.items() if column.required]
-    best = [_best_header(reading, wanted) for reading in readings(source)]
+    best = []
+    for reading in readings(source):
+        best.append(_best_header(reading, wanted))
+        if not reading.sheet and set(required) <= best[-1].positions.keys():
+            break  # under another delimiter, a good file could look broken
     complete = [header for header in best if set(required) <= header.positions.keys()]
     if not complete:
         closest = max(best, key=lambda header: len(header.positions))
@@ -144,13 +148,13 @@ def _batches(source: Source, header: _Header) -> Iterator[tuple[Ints, list[Seque
             numbers = np.arange(first, first + len(batch), dtype=np.int32)
             first += len(batch)
             regular = set(map(len, batch)) == {width}
-            cells = list(zip(*batch, strict=True)) if regular else []
+            cells: list[Sequence[Any]] = list(zip(*batch, strict=True)) if regular else []
             if not regular or _needs_tidying(cells[key], header.cells[key]):
                 kept = [k for k, row in enumerate(batch) if _holds_data(row, header)]
                 rows_kept = (_fitted(source, header, batch[k], numbers[k], width) for k in kept)
                 numbers, cells = numbers[kept], list(zip(*rows_kept, strict=True))
             if len(numbers):
-                yield numbers, cells  # type: ignore[misc]
+                yield numbers, cells
 
 
 def _needs_tidying(key_cells: Sequence[Any], title: Any) -> bool:

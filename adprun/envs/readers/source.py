@@ -4,7 +4,7 @@ import codecs
 import csv
 import io
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -95,7 +95,7 @@ def _encoding(path: Path, head: bytes) -> str:
 
 
 def _text_reading(path: Path, encoding: str, delimiter: str) -> Reading:
-    def rows(numbered: bool = False) -> Iterator[Any]:
+    def rows(numbered: bool = False) -> Generator[Any, None, None]:
         try:
             with path.open(encoding=encoding, newline="") as file:
                 reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
@@ -106,7 +106,7 @@ def _text_reading(path: Path, encoding: str, delimiter: str) -> Reading:
             raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
 
     def place(row: int) -> str:
-        with closing(rows(numbered=True)) as lines:  # type: ignore[type-var]
+        with closing(rows(numbered=True)) as lines:
             return f"line {next(islice(lines, row, None))}"
 
     return Reading(rows, place, delimiter)
