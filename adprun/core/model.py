@@ -108,4 +108,4 @@ class Model:
 
     def _require(self, memory: Callable[[Any], int], work: str) -> None:
         if size := self.env.size():
-            require_memory(memory(size), f"{work} the model's {spell_count(size.states)} states")
+            require_memory(memory(size), f"{work} {spell_count(size.states)} states")

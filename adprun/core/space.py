@@ -35,6 +35,10 @@ class StateSpace:
     def pairs(self) -> int:
         return int(self.first_pair[-1])
 
+    def zero_at_ends(self, values: Floats) -> Floats:
+        """A terminal state is worth exactly nothing, whatever a bound's midpoint says."""
+        return values if self.terminal is None else np.where(self.terminal, 0.0, values)
+
     def state_names(self, states: Ints | Sequence[int]) -> list[str]:
         if self.names is not None:
             return [self.names[state] for state in states]

@@ -11,6 +11,7 @@ from adprun.core.arrays import EPSILON, Floats, Sparse, owners
 from adprun.core.compiled import compiled, specialise
 
 MOST_WORK = 5e9
+MOST_ENTRIES = 1e7
 
 
 def eliminated_law(transitions: Sparse) -> tuple[Floats, float] | None:
@@ -19,7 +20,7 @@ def eliminated_law(transitions: Sparse) -> tuple[Floats, float] | None:
     place = np.argsort(csgraph.reverse_cuthill_mckee(transitions, symmetric_mode=False))
     rows, columns = place[owners(transitions.indptr)], place[transitions.indices]
     width = int(np.abs(rows - columns).max())
-    if size * width**2 > MOST_WORK or size * width > MOST_WORK / 100:
+    if size * width**2 > MOST_WORK or size * width > MOST_ENTRIES:
         return None
     band = np.zeros((size, 2 * width + 1))
     band[rows, columns - rows + width] = transitions.data

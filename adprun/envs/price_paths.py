@@ -1,8 +1,11 @@
 """A concave asset known only through recorded paths of prices and demand."""
 
+from functools import cached_property
+
 import numpy as np
 
 from adprun.core.asset import Asset, Paths
+from adprun.core.criterion import Criterion
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Fraction, Natural, Positive
 from adprun.core.streams import generator
@@ -16,7 +19,6 @@ class PricePaths(FileEnvironment):
     """Training resamples some of the paths, and scoring uses the others."""
 
     criteria = ("finite",)
-    default_horizon = 1  # the file decides
 
     held_out: Fraction
     split_seed: Natural
@@ -24,13 +26,21 @@ class PricePaths(FileEnvironment):
     capacity: Count | None
     max_purchase: Count | None
 
-    def asset(self) -> Asset:
-        training, held_out = self._split(read_paths(self.source()))
-        count, stages = len(training.buy), training.buy.shape[1] - 1
-        if self.horizon not in (None, stages):
+    def objective(self) -> Criterion:
+        self.horizon = self.horizon or self._paths.buy.shape[1] - 1
+        if self.horizon != (stages := self._paths.buy.shape[1] - 1):
             raise InputError(
                 f"env.horizon is {self.horizon}, but the paths allow {stages} purchases."
             )
+        return super().objective()
+
+    @cached_property
+    def _paths(self) -> Paths:
+        return read_paths(self.source())
+
+    def asset(self) -> Asset:
+        training, held_out = self._split(self._paths)
+        count, stages = len(training.buy), training.buy.shape[1] - 1
         prices = training.buy[:, :-1]
         spread = 4 * float(prices.std(axis=0).max()) or 1.0
         step = self.price_step or spread / np.clip(count / PATHS_PER_NODE, 1, 40)

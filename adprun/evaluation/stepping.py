@@ -18,15 +18,13 @@ PATHS = 2_000
 def exact_score(model: Model, policy: StepPolicy, guess: Floats | None, monitor: Monitor) -> Score:
     """The value is None if the policy may collect rewards for ever under the total criterion."""
     found = policy_values(model, policy.tabulate(model), guess, monitor)
-    value = model.start_value(np.atleast_2d(found.values)[0])
-    terminal = model.space.terminal
+    values = model.space.zero_at_ends(found.values)
+    value = model.start_value(np.atleast_2d(values)[0])
     return Score(
         evaluation="exact",
         value=model.signed(value) if np.isfinite(value) else None,
         value_error=float(found.error) if np.isfinite(value) else None,
-        values=model.signed(
-            found.values if terminal is None else np.where(terminal, 0, found.values)
-        ),
+        values=model.signed(values),
         bias=None if found.bias is None else model.signed(found.bias),
     )
 

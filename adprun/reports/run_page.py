@@ -49,8 +49,7 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
     elif result["value"] is not None:
         yield "optimum", "out of reach"
     if result["gap"] is not None:
-        far = result["gap"] - result["gap_error"] > LARGE_GAP
-        yield "gap", percent(result["gap"], result["gap_error"]) + " (far from optimal)" * far
+        yield "gap", percent(result["gap"], result["gap_error"]) + _alarm(result)
     if result["estimate"] is not None:
         yield "estimate", f"{number(result['estimate'])} ({_standing(result)})"
     for other in result["comparisons"]:
@@ -67,6 +66,13 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
         "stop",
         f"{result['stop']} ({seconds['solve']:.2f} s solving, {seconds['evaluate']:.2f} s scoring)",
     )
+
+
+def _alarm(result: Result) -> str:
+    if result["gap"] - result["gap_error"] <= LARGE_GAP:
+        return ""
+    learned = result["stop"] == "converged" and (result["estimate"] is not None)
+    return f" (far from optimal{', although the method converged' * learned})"
 
 
 def _standing(result: Result) -> str:

@@ -36,8 +36,9 @@ def run_job(config: DictConfig) -> str:
         with locked(folder, wait=False):
             result = _perform(config, hydra, folder, lambda find: find(), Bars())
     finally:
-        with suppress(OSError):
-            folder.rmdir()  # succeeds only if the run left nothing
+        if not any(override.startswith("hydra.run.dir=") for override in hydra.overrides.hydra):
+            with suppress(OSError):
+                folder.rmdir()  # succeeds only if the run left nothing
     show_result(result, folder)
     if reason := failure(result):
         raise InputError(reason)

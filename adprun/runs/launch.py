@@ -35,6 +35,10 @@ def launch(arguments: Sequence[str]) -> None:
             hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")(task)()
         except _PastHydra as carrier:
             raise carrier.args[0] from None
+        except ValueError as error:  # Hydra's own, for a choice such as env=null
+            if not str(error).startswith("Config group override"):
+                raise
+            raise InputError("env, algo and eval each take a name; see adprun list.") from None
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise InputError(_explained(error)) from None
 

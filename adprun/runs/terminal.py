@@ -58,5 +58,5 @@ def shown_path(folder: Path) -> str:
 
 def show_result(result: Mapping[str, Any], folder: Path) -> None:
     for note in result["notes"]:
-        say(f"note: {note}", problem=True)
+        say(f"warning: {note}", problem=True)
     say(f"{title(result)}\n{aligned([*summary_rows(result), ('folder', shown_path(folder))])}")

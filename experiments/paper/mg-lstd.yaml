@@ -107,16 +107,19 @@ claims:
     measure: spread_11
     unit: "% spread in norm"
     at_most: 5
+    why: &damped The runs agree while sigma times S is at most 0.1. From 1 on, 300,000 steps are too few. The paper's own settings are not legible.
   - claim: "Figure 12: nor on sigma"
     paper: the same
     measure: spread_12
     unit: "% spread in norm"
     at_most: 5
+    why: *damped
   - claim: "Figure 13: nor on all three together"
     paper: the same
     measure: spread_13
     unit: "% spread in norm"
     at_most: 5
+    why: *damped
   - claim: "Figure 14: LSTD settles sooner than MG-LSTD (for a random price; for always c1)"
     paper: sooner
     measure: settling_ratio

@@ -58,6 +58,7 @@ def test_reference_policies():
     assert adprun.solve(adprun.environment("parking")).parameters == {"threshold": 35}
     queue = adprun.solve(adprun.environment("queue"))
     assert (np.flatnonzero(np.diff(queue.policy.rules[0])) + 1).tolist()[:3] == [2, 4, 6]
+    assert queue.bias[0] == 0
     assert queue.bias[100] == pytest.approx(1166671.57, abs=0.01)
     flow = adprun.solve(adprun.environment("flow_control")).policy.rules[0]
     assert (np.flatnonzero(np.diff(flow)) + 1).tolist() == [15, 20, 26, 31]

@@ -42,9 +42,7 @@ class _ExactMethod(Algorithm):
 
     def _solution(self, model: Model, answer: Answer) -> Solution:
         found, space = answer.found, model.space
-        values = (
-            found.values if space.terminal is None else np.where(space.terminal, 0, found.values)
-        )
+        values = space.zero_at_ends(found.values)
         rules = np.atleast_2d(answer.slots).astype(np.int32)
         return Solution(
             policy=TablePolicy(rules, space),

@@ -36,7 +36,10 @@ def _by_components(mdp: Mdp, task: Task) -> Answer:
     error, lowest = float(gains.error.max()), gains.gain.min()
     if np.ptp(gains.gain) <= error:  # wherever a path ends up, it does as well
         onward = gains.slots if member.all() else head_for(mdp, everything, member)[0]
-        values, bias = np.full(mdp.states, lowest), gains.bias if member.all() else None
+        values, bias = (
+            np.full(mdp.states, lowest),
+            gains.bias - gains.bias[0] if member.all() else None,
+        )
         found = Bounded(values, error + np.ptp(gains.gain), gains.settled, bias)
         return Answer(found, np.where(member, gains.slots, onward))
     unpaid = mdp.with_reward(np.zeros(len(mdp.reward)))

@@ -61,7 +61,7 @@ class _PolicyGradient(Algorithm):
         _, stop = monitor.drive(self.epochs, learner.advance, observe)
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
-        if learner.indecision() < VANISHED:
+        if learner.counts()["cycles"] and learner.indecision() < VANISHED:
             note(
                 "The policy has become all but deterministic, so the gradient has vanished and "
                 "theta has stalled. That is no sign of an optimum: see the gap, or lower algo.a."

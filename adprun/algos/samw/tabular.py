@@ -11,7 +11,7 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.baselines import random_policy
 from adprun.core.compiled import compiled
 from adprun.core.environment import Capability
-from adprun.core.errors import note, require_memory
+from adprun.core.errors import require_memory
 from adprun.core.model import Model
 from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.policy import TablePolicy
@@ -104,8 +104,6 @@ class TabularActorCritic(Algorithm):
         done, stop = monitor.drive(self.max_iterations, advance, observe)
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
-        if stop == "converged":
-            note("The stopping rule detects small steps, not optimality; the gap is the judge.")
         policy = TablePolicy(chances, space)
         return Solution(
             policy=policy,
