@@ -42,14 +42,12 @@ def sweeps(board: dict[str, Any], quick: bool) -> dict[str, list[str]]:
 def study(runs: Runs, quick: bool) -> Study:
     found, rows = Study(), []
     for env, on_env in Jobs(job for jobs in runs.values() for job in jobs).by("env").items():
-        panels = []
-        for criterion, jobs in on_env.by("criterion").items():
-            ranked = sorted(
-                jobs.by("algo").items(), key=lambda item: (_shortfall(item[1]), _seconds(item[1]))
-            )
-            panels.append(_panel(criterion, ranked))
-            rows += [(env, criterion, algo, *_cells(group)) for algo, group in ranked]
-        found.figure(env, f"{env}: the mean gap against the median time", *panels)
+        pairs = on_env.by("algo").values()
+        ranked = sorted(pairs, key=lambda jobs: (_shortfall(jobs), _seconds(jobs)))
+        rows += [
+            (env, jobs[0].get("criterion"), jobs[0].get("algo"), *_cells(jobs)) for jobs in ranked
+        ]
+        found.figure(env, f"{env}: the mean gap against the median time", _panel(env, ranked))
     columns = [
         "env",
         "criterion",
@@ -86,18 +84,18 @@ def _cells(jobs: Jobs) -> tuple[Any, ...]:
     )
 
 
-def _panel(criterion: str, ranked: list[tuple[str, Jobs]]) -> Panel:
-    known = ranked[0][1][0].get("optimum") is not None
+def _panel(env: str, ranked: list[Jobs]) -> Panel:
+    known = ranked[0][0].get("optimum") is not None
+    several = len({jobs[0].get("criterion") for jobs in ranked}) > 1
     series = [
-        Series(algo, [_seconds(jobs)], [_shortfall(jobs) * (1 if known else -1)], style="points")
-        for algo, jobs in ranked
+        Series(
+            jobs[0].get("algo") + f" ({jobs[0].get('criterion')})" * several,
+            [_seconds(jobs)],
+            [_shortfall(jobs) * (1 if known else -1)],
+            style="points",
+        )
+        for jobs in ranked
     ]
-    label = "gap (%)" if known else "held-out profit"
-    return Panel(
-        "seconds",
-        label,
-        series,
-        title=criterion,
-        x_scale="log",
-        y_scale="symlog" if known else "linear",
-    )
+    if not known:
+        return Panel("seconds", "held-out profit", series, title=env, x_scale="log")
+    return Panel("seconds", "gap (%)", series, title=env, x_scale="log", y_scale="symlog")

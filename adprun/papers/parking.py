@@ -18,6 +18,7 @@ from adprun.reports.page import Panel, Series
 from adprun.runs.api import evaluate
 
 METHODS = {2: "regenerative", 3: "every-update", 4: "two-timescale"}
+STRAYED = 200  # beyond the first space
 SHOWN_THETAS = (0, 120)
 
 
@@ -101,7 +102,11 @@ def _learning(found: Study, runs: Runs, figure: int, cost: Callable[[Floats], Fl
     ]
     for letter, preset in (("c", "gains"), ("d", "decays")):
         panels.append(_sensitivity(letter, runs[f"parking_figure_{figure}_{preset}"], x, best[0]))
-    found.figure(f"figure_{figure}", f"The {METHODS[figure]} algorithm", *panels)
+    strays = sum(int((paths[:, -1] > STRAYED).sum()) for paths in thetas.values())
+    remark = f". {strays} run(s) jumped to where the gradient vanishes, which widens the spread"
+    found.figure(
+        f"figure_{figure}", f"The {METHODS[figure]} algorithm" + remark * (strays > 0), *panels
+    )
     unbiased = np.median(cost(thetas["unbiased"]), axis=0)
     found.measured[f"early_excess_{figure}"] = 100 * (np.interp(1.0, x, unbiased) / best[1] - 1)
 

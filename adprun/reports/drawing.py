@@ -48,11 +48,11 @@ def draw(chart: Chart) -> bytes:
 
 def _height(panel: Panel) -> float:
     if panel.kind != "dots":
-        return max(3.4, 0.19 * len(panel.series) + 0.6)
+        return max(3.4, 0.2 * len(panel.series) + 1)
     return 1.2 + 0.25 * max(3, sum(len(series.x) for series in panel.series))
 
 
-def _short(label: str, width: int = 28) -> str:
+def _short(label: str, width: int = 32) -> str:
     return "\n".join(textwrap.wrap(label, width, max_lines=2, placeholder="...")) or label
 
 
@@ -124,7 +124,7 @@ def _look(series: Series, number: int) -> dict[str, Any]:
         "color": COLOURS[number % len(COLOURS)],
         "linestyle": "none" if series.style == "points" else dash,
         "marker": MARKERS[number % len(MARKERS)] if marked else "",
-        "markersize": 4 if len(series.x) < 40 else 2.5,
+        "markersize": 7 if len(series.x) == 1 else 4 if len(series.x) < 40 else 2.5,
     }
 
 

@@ -42,7 +42,7 @@ claims:
   - claim: "Table I: by this factor"
     paper: 17
     measure: fab speed-up
-    within: 0.5
+    within: 0.25
     why: &factor Both need thousands of iterations, and a compiled projection costs little.
   - claim: "Table II: the iteration at which SAMW-D stops"
     paper: 100
@@ -61,7 +61,7 @@ claims:
   - claim: "Table II: by this factor"
     paper: 9.5
     measure: flow_control speed-up
-    within: 0.5
+    within: 0.25
     why: *factor
   - claim: "Figure 2: the values that SAMW-D reaches"
     paper: a plot only

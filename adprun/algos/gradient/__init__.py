@@ -26,7 +26,7 @@ from adprun.core.settings import Count, Exponent, NonNegative, Positive
 from adprun.core.streams import stream
 
 PILOT_EPOCHS = 200_000
-DELAY = 300  # a calibrated step moves a logit by about pace / (cycles + DELAY)**c a cycle
+DELAY = 300  # a calibrated step moves a logit by about pace / (cycles + delay)**c a cycle
 VANISHED = 1e-3  # indecision per cycle below which the samples say nothing about the gradient
 THETAS_IN_TRACE = 4
 
@@ -89,8 +89,9 @@ class _PolicyGradient(Algorithm):
         scales, steps = Scales(), self._steps(self.a or 0.0, 0.0)
         if self.a is None:
             scales, length = self._calibrated(model, family, theta, seed)
-            length = 1.0 if self.per_cycle else length
-            steps = self._steps(family.pace * length**self.c, DELAY * length)
+            delay = max(DELAY, self.epochs / length / 100)  # short cycles may seldom earn anything
+            unit = 1.0 if self.per_cycle else length
+            steps = self._steps(family.pace * unit**self.c, delay * unit)
         if self.sign == "literal":  # the paper adds the gradient of a cost, and so climbs it
             scales = scales._replace(rates=model.sign * scales.rates)
         options = {"literal": self.estimator == "literal", "baseline": self.baseline}
