@@ -26,6 +26,9 @@ class PolicyFamily:
     free: Bools
     likeliest_name: str = "most likely action"
     pace: float = 2.0  # of calibrated steps; larger where theta may have far to go
+    # How far calibrated steps may grow again. That suits a best theta at infinity, and would
+    # shift the resting point of a finite one.
+    recovery: float = 30.0
 
     def weights_for(self, theta: Floats) -> Floats:
         weights = self.weights.copy()

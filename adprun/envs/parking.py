@@ -84,7 +84,7 @@ class Parking(PlainEnvironment):
             choose_features(model, "distance"),
             max(3.0, 20 * (self.spaces / 200) ** 1.5),
         )
-        return PolicyFamily(features, weights, free, "hard threshold", pace)
+        return PolicyFamily(features, weights, free, "hard threshold", pace, recovery=0)
 
     def baselines(self, model: Model, parameter: float | None) -> dict[str, Callable[[], Policy]]:
         theta = self.spaces / 2 if parameter is None else parameter

@@ -61,14 +61,8 @@ class ControlledQueue(Environment):
         return build_table(outcomes).starting_from(np.eye(1, states)[0])
 
     def feature_sets(self) -> dict[str, FeatureSet]:
-        """The paper's [x > 0], x, x^2 and x^3, and the length capped at a few levels.
-
-        Each follows a constant, which average cost drops.
-        """
-        return {
-            "busy_cubic": [(), (Factor(0, cap=1),), *((Factor(0, power),) for power in (1, 2, 3))],
-            "piecewise": [(), *((Factor(0, cap=cap),) for cap in (2, 4, 8))],
-        }
+        """The paper's [x > 0], x, x^2 and x^3, after a constant that average cost drops."""
+        return {"busy_cubic": [(), (Factor(0, cap=1),), *((Factor(0, p),) for p in (1, 2, 3))]}
 
     def baselines(self, model: Model, parameter: float | None) -> dict[str, Callable[[], Policy]]:
         rates = np.array(self.service_rates)

@@ -16,6 +16,7 @@ from adprun.core.simulator import World, action_count, begin, copy, mean_reward,
 from adprun.core.streams import Stream, pick, uniform
 
 LONGEST_CYCLE = 1_000_000  # a path that is caught in a loop is abandoned here
+RELEASE = 1.0005  # a cycle; slow, so that a rate hardly depends on the sample that it scales
 MEMORY = 0.99  # of the running means over cycles
 
 TALLY = np.dtype(
@@ -48,6 +49,7 @@ class Memory(NamedTuple):
     weights: Floats
     rates: Floats  # zero for a weight that is not free
     sizes: Floats  # of each weight's feature; zero if its rate is fixed
+    ceilings: Floats  # up to which a rate may recover; zero if it is fixed
     recent: Floats  # the running mean square of a cycle's sum
     scores: Floats  # z
     pending: Floats
@@ -142,10 +144,12 @@ def _accumulate(
 
 @compiled
 def _brake(memory: Memory) -> None:
+    """Cut a rate at once if its samples grow, and let it recover slowly if they shrink."""
     for action in range(len(memory.rates)):
         rates, recent, cycle = memory.rates[action], memory.recent[action], memory.cycle[action]
         for k in range(len(rates)):
             recent[k] = MEMORY * recent[k] + (1 - MEMORY) * cycle[k] ** 2
+            rates[k] *= RELEASE if abs(rates[k]) < memory.ceilings[action, k] else 1.0
             rates[k] /= max(1.0, abs(rates[k]) * memory.sizes[action, k] * np.sqrt(recent[k]))
 
 

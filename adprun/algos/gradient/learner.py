@@ -13,8 +13,8 @@ from adprun.core.streams import Stream
 
 
 class Scales(NamedTuple):
-    """Each weight's own factor on the step. Given its feature's size, the factor only ever falls,
-    to keep the step in proportion as the samples grow with a better policy."""
+    """Each weight's own factor on the step. Given its feature's size, the factor adapts, to
+    keep the step in proportion as the samples grow or shrink with a better policy."""
 
     rates: Floats | float = 1.0
     sizes: Floats | float = 0.0
@@ -44,6 +44,9 @@ class Learner:
         code, features = family.features.program()
         self._free, self._memory = family.free, _new_memory(model, family, theta, rng)
         self._memory.rates[family.free], self._memory.sizes[family.free] = scales
+        self._memory.ceilings[:] = (
+            family.recovery * np.abs(self._memory.rates) * (self._memory.sizes > 0)
+        )
         self._memory.tally["threshold"] = steps.b
         self._loop = specialise(learn, {**dynamics.code, **code})
         estimator = Estimator(discount, literal, baseline and discount < 1)

@@ -1,3 +1,0 @@
-# @package _global_
-algo:
-  features: piecewise # powers of the length hardly vary over the short queues that matter
