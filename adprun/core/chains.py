@@ -102,6 +102,7 @@ def block_ranges(low: Floats, high: Floats, blocks: Ints) -> tuple[Floats, Float
     return least, greatest
 
 
+@np.errstate(invalid="ignore")  # a singular solve gives NaN, and elimination then takes over
 def _class_gains(chain: Chain, classes: Ints) -> Bounded:
     """A class's gain is a mean of r + P h - h, for any h, so that vector's range bounds it."""
     solver, anchor = poisson_solver(chain.transitions, classes)

@@ -112,7 +112,7 @@ def _learning(found: Study, runs: Runs, figure: int, cost: Callable[[Floats], Fl
 
 
 def _sensitivity(letter: str, jobs: Jobs, x: Floats, optimum: float) -> Panel:
-    keys = [key for key in jobs[0].swept if key != "seed"]
+    keys = [key for key in jobs[0].swept if key != "seed"] or ["algo"]
     groups: dict[str, Jobs] = {}
     for job in jobs:
         groups.setdefault(job.describe(keys), Jobs()).append(job)
@@ -120,7 +120,7 @@ def _sensitivity(letter: str, jobs: Jobs, x: Floats, optimum: float) -> Panel:
         Series(name, x, np.median(traced(group, "theta_0"), axis=0))
         for name, group in groups.items()
     ]
-    names = " and ".join(key.split(".")[1] for key in keys)
+    names = " and ".join(key.split(".")[-1] for key in keys)
     return _panel(f"({letter}) sensitivity to {names}, unbiased", "median theta", series, optimum)
 
 

@@ -6,15 +6,15 @@ notes:
 
 presets: # each with what makes it quick
   parking_figure_2: &two_seeds ["seed=0,1", algo.epochs=20000]
-  parking_figure_2_gains: &one_seed [seed=0, algo.epochs=20000]
-  parking_figure_2_decays: *one_seed
+  parking_figure_2_gains: &one_run [seed=0, algo.epochs=20000, algo.a=5, algo.c=0.6]
+  parking_figure_2_decays: *one_run
   parking_figure_3: *two_seeds
-  parking_figure_3_gains: *one_seed
-  parking_figure_3_decays: *one_seed
+  parking_figure_3_gains: *one_run
+  parking_figure_3_decays: *one_run
   parking_figure_4: *two_seeds
-  parking_figure_4_gains: [seed=0, algo.epochs=20000, algo.a=20]
-  parking_figure_4_decays: [seed=0, algo.epochs=20000, algo.c=0.602]
-  parking_printed_sign: *one_seed
+  parking_figure_4_gains: *one_run
+  parking_figure_4_decays: *one_run
+  parking_printed_sign: *one_run
 
 claims:
   - claim: The optimal threshold
