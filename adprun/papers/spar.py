@@ -81,7 +81,9 @@ def _times(found: Study, instances: dict[int, ByMethod], exact: dict[int, Job]) 
     rows: list[tuple[object, ...]] = []
     for instance, methods in instances.items():
         for name, job in methods.items():
-            times = ("-" if (t := _time_to(job, level)) == np.inf else brief(t) for level in LEVELS)
+            times = (
+                "never" if (t := _time_to(job, level)) == np.inf else brief(t) for level in LEVELS
+            )
             rows.append((instance, name, *times, percent(job.get("gap"), job.get("gap_error"))))
         rows.append(
             (
@@ -97,7 +99,7 @@ def _times(found: Study, instances: dict[int, ByMethod], exact: dict[int, Job]) 
 
 def _figure_1(found: Study, job: Job) -> None:
     model = model_for(job)
-    stage, node = model.asset.stages // 2, round(20 / model.asset.step)
+    stage, node = model.asset.stages - 1, round(20 / model.asset.step)
     optimal = solve(model.env).policy
     assert isinstance(optimal, SlopePolicy)
     learned, true = (policy.slopes[stage, node] for policy in (policy_for(job, model), optimal))
@@ -111,7 +113,7 @@ def _figure_1(found: Study, job: Job) -> None:
         )
 
     where = f"instance {job.get('env.instance')} at stage {stage} and price 20"
-    caption = f"The optimal value function and SPAR's, on {where}"
+    caption = f"The optimal value function and SPAR's, which is learned only where it goes: {where}"
     found.figure(
         "figure_1",
         caption,
@@ -133,6 +135,8 @@ def _figure_3(found: Study, jobs: Jobs) -> None:
         for label, series in (("seconds", against_time), ("price step", against_step))
     )
     found.figure("figure_3", "Quality against time on instance 5, over price steps", *panels)
+    times = {name: group.column("seconds.solve") for name, group in methods.items()}
+    found.measured["same_grid_time"] = np.min(times["spar"] / times["exact"])
     found.measured["coarse_grid_ratio"] = (gaps["spar"] / gaps["exact"])[steps.argmax()]
 
 

@@ -75,12 +75,18 @@ claims:
     unit: seconds
     at_least: 3600
     why: A recursion on slopes is one matrix product a stage.
-  - claim: "Table II: SPAR reaches 1% in less time than the exact method needs"
+  - claim: "Table II: SPAR reaches 1% in less time than the exact method needs on the fine grid"
     paper: hundreds of times less
     measure: exact_to_spar
     unit: times less
     at_least: 1
-    why: On the mean-reverting instances the exact recursion is the quicker.
+    why: A recursion on slopes is one matrix product a stage.
+  - claim: "Figure 3: on the same grid SPAR's time is competitive with the exact method's"
+    paper: competitive
+    measure: same_grid_time
+    unit: times as long, at best
+    at_most: 2
+    why: The exact method is both quicker and more accurate at every step size.
   - claim: "Figure 3: on a coarse grid SPAR's policy is better than the exact method's"
     paper: better
     measure: coarse_grid_ratio
