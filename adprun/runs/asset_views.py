@@ -15,6 +15,7 @@ from adprun.evaluation.trading import follow, scoring_paths
 from adprun.reports.page import Chart, Panel, Series
 
 MOST_ROWS = 300_000
+MOST_NODES = 2_000  # the values cost a whole backward recursion
 PICTURED_PATHS = 5_000
 PRICE_BINS = 24
 
@@ -23,7 +24,7 @@ def policy_rows(
     model: Model, policy: SlopePolicy
 ) -> tuple[list[str], Iterator[Sequence[Any]]] | None:
     """With a known law: every state, or those with no stock if that would be too many rows."""
-    if not model.offers(Capability.ASSET_LAW):
+    if not model.offers(Capability.ASSET_LAW) or model.asset.nodes > MOST_NODES:
         return None
     asset, law = model.asset, grid_law(model, model.asset.step)
     whole = asset.stages * asset.nodes * (asset.capacity + 1) <= MOST_ROWS

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from adprun.envs.readers.numbers import BadNumberError, NumberReader, decimal_ma
 from adprun.envs.readers.source import WORKBOOK, Reading, Row, Source, readings
 
 HEADER_ROWS = 100  # how far down the header may be
-BATCH_ROWS = 20_000
+FIRST_ROWS = 20_000  # these settle the decimal mark
+BATCH_ROWS = 300  # so few stay in cache, and are freed before the garbage collector looks at them
 
 
 class Names(dict[Any, int]):
@@ -144,7 +145,8 @@ def _batches(source: Source, header: _Header) -> Iterator[tuple[Ints, list[Seque
     width = 1 + max(k for k, cell in enumerate(header.cells) if str(cell).strip())
     with closing(header.reading.rows()) as rows:
         first = sum(1 for _ in islice(rows, header.row + 1))
-        while batch := list(islice(rows, BATCH_ROWS)):
+        sizes = chain([FIRST_ROWS], repeat(BATCH_ROWS))
+        while batch := list(islice(rows, next(sizes))):
             numbers = np.arange(first, first + len(batch), dtype=np.int32)
             first += len(batch)
             regular = set(map(len, batch)) == {width}
