@@ -87,14 +87,30 @@ def size(fit: Fit) -> int:
 
 
 @reordered
-def _dot(fit: Fit, one: Floats, other: Floats) -> float:
+def _long_dot(one: Floats, other: Floats, length: int) -> float:
     total = 0.0
-    for k in range(size(fit)):
+    for k in range(length):
         total += one[k] * other[k]
     return total
 
 
-@reordered
+@compiled
+def _head_dot(one: Floats, other: Floats, length: int) -> float:
+    """Of the first entries. SIMD on a handful that were just written costs more than it saves."""
+    if not _SIZE:
+        return _long_dot(one, other, length)
+    total = 0.0
+    for k in range(length):
+        total += one[k] * other[k]
+    return total
+
+
+@compiled
+def _dot(fit: Fit, one: Floats, other: Floats) -> float:
+    return _head_dot(one, other, size(fit))
+
+
+@compiled
 def _lstd_equations(fit: Fit, share: float) -> None:
     for i in range(size(fit)):
         column = fit.columns[i]
@@ -103,7 +119,7 @@ def _lstd_equations(fit: Fit, share: float) -> None:
             fit.factor[i, j] = fit.penalty[i, j] + _dot(fit, column, fit.columns[j])
 
 
-@reordered
+@compiled
 def _lspe_equations(fit: Fit, share: float) -> None:
     for i in range(size(fit)):
         fit.base[i], fit.pull[i] = fit.residual[i], fit.mixed[i]
@@ -112,31 +128,24 @@ def _lspe_equations(fit: Fit, share: float) -> None:
             fit.factor[i, j] = fit.gram[i, j] + fit.penalty[i, j]
 
 
-@reordered
+@compiled
 def _factorise(fit: Fit) -> None:
     lower = fit.factor
     for j in range(size(fit)):
-        floor, pivot = DIAGONAL_FLOOR * lower[j, j], lower[j, j]
-        for k in range(j):
-            pivot -= lower[j, k] * lower[j, k]
-        lower[j, j] = 1 / np.sqrt(max(pivot, 0.0) + floor)
+        pivot = lower[j, j] - _head_dot(lower[j], lower[j], j)
+        reciprocal = 1 / np.sqrt(max(pivot, 0.0) + DIAGONAL_FLOOR * lower[j, j])
+        lower[j, j] = reciprocal
         for i in range(j + 1, size(fit)):
-            entry = lower[i, j]
-            for k in range(j):
-                entry -= lower[i, k] * lower[j, k]
-            lower[i, j] = entry * lower[j, j]
+            lower[i, j] = (lower[i, j] - _head_dot(lower[i], lower[j], j)) * reciprocal
 
 
-@reordered
+@compiled
 def _forward(fit: Fit, source: Floats, out: Floats) -> None:
     for i in range(size(fit)):
-        entry = source[i]
-        for k in range(i):
-            entry -= fit.factor[i, k] * out[k]
-        out[i] = entry * fit.factor[i, i]
+        out[i] = (source[i] - _head_dot(fit.factor[i], out, i)) * fit.factor[i, i]
 
 
-@reordered
+@compiled
 def prepare(fit: Fit, share: float, discount: float, decay: float) -> Shared:
     """Take in the part of a sample that does not depend on the successor."""
     for i in range(size(fit)):
@@ -168,7 +177,7 @@ def prepare(fit: Fit, share: float, discount: float, decay: float) -> Shared:
     )
 
 
-@reordered
+@compiled
 def propose(
     fit: Fit, shared: Shared, candidate: int, reward: float, share: float, discount: float
 ) -> tuple[float, float, float]:
@@ -186,7 +195,7 @@ def propose(
     return surprise + discount * moved, a, b
 
 
-@reordered
+@compiled
 def _woodbury(
     shared: Shared, a: float, scale: float, zz: float, zp: float, zb: float
 ) -> tuple[float, float]:
@@ -201,7 +210,7 @@ def _woodbury(
     return a - u_x, scale * (along - p_x - c * u_x)
 
 
-@reordered
+@compiled
 def commit(
     fit: Fit, candidate: int, reward: float, a: float, b: float, share: float, discount: float
 ) -> None:
