@@ -13,17 +13,12 @@ from hypothesis import strategies as st
 import adprun
 from adprun.core.model import Model
 from adprun.runs.launch import launch
+from benchmarks.models import EXAMPLE_6_3 as EXAMPLE_6_3
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT / "tests" / "data"
 EXACT_METHODS = ["exact", "value_iteration", "policy_iteration", "lp"]
 EXAMPLE_6_5 = {"resources": 10, "discount": 0.95}
-EXAMPLE_6_3 = {
-    "resources": 50,
-    "prices": [0.9, 1, 1.1, 1.2],
-    "birth": [0.6, 0.5, 0.3, 0.2],
-    "death": [0.2, 0.2, 0.4, 0.4],
-}
 TEN_PRICES = {
     "resources": 200,
     "prices": [1 + k / 10 for k in range(10)],
