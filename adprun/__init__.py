@@ -7,15 +7,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from adprun.core.algorithm import Algorithm, Solution
+    from adprun.algos import Algorithm
+    from adprun.compiling.streams import uniform
     from adprun.core.asset import Asset, AssetLaw, Paths
     from adprun.core.environment import Capability, Environment
     from adprun.core.errors import InputError, Note
-    from adprun.core.plain import PlainEnvironment
-    from adprun.core.policy import TablePolicy
-    from adprun.core.simulator import Simulator
-    from adprun.core.streams import uniform
     from adprun.evaluation import Score
+    from adprun.models.plain import PlainEnvironment
+    from adprun.models.simulator import Simulator
+    from adprun.policies.solution import Solution
+    from adprun.policies.stepping import TablePolicy
     from adprun.runs.api import environment, evaluate, from_arrays, solve
 
 __all__ = [
@@ -40,15 +41,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "core.algorithm": ("Algorithm", "Solution"),
+    "algos": ("Algorithm",),
+    "compiling.streams": ("uniform",),
     "core.asset": ("Asset", "AssetLaw", "Paths"),
     "core.environment": ("Capability", "Environment"),
     "core.errors": ("InputError", "Note"),
-    "core.plain": ("PlainEnvironment",),
-    "core.policy": ("TablePolicy",),
-    "core.simulator": ("Simulator",),
-    "core.streams": ("uniform",),
     "evaluation": ("Score",),
+    "models.plain": ("PlainEnvironment",),
+    "models.simulator": ("Simulator",),
+    "policies.solution": ("Solution",),
+    "policies.stepping": ("TablePolicy",),
     "runs.api": ("environment", "evaluate", "from_arrays", "solve"),
 }
 

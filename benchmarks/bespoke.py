@@ -3,9 +3,9 @@
 import numpy as np
 
 from adprun.algos.spar.projection import level
-from adprun.core.asset import sample_slope, trade
-from adprun.core.compiled import compiled
-from adprun.core.streams import uniform
+from adprun.compiling.linking import compiled
+from adprun.compiling.streams import uniform
+from adprun.policies.trading import sample_slope, trade
 
 
 @compiled

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 import adprun
-from adprun.core.mdp import Mdp
-from adprun.core.space import StateSpace
-from adprun.core.table import Table
+from adprun.tables.mdp import Mdp
+from adprun.tables.space import StateSpace
+from adprun.tables.table import Table
 from benchmarks.models import EXAMPLE_6_3, FIVE_PRICES, TABLES, random_table
 from benchmarks.timing import isolated, timed
 

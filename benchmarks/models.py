@@ -5,7 +5,7 @@ from scipy import sparse
 
 import adprun
 from adprun.core.arrays import offsets
-from adprun.core.mdp import Mdp
+from adprun.tables.mdp import Mdp
 
 EXAMPLE_6_3 = {
     "resources": 50,

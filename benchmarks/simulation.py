@@ -11,8 +11,8 @@ from unittest.mock import patch
 import numpy as np
 
 import adprun
-from adprun.core.compiled import specialise
-from adprun.core.streams import generator, stream, uniform
+from adprun.compiling.linking import specialise
+from adprun.compiling.streams import generator, stream, uniform
 from benchmarks import bespoke, transcriptions
 from benchmarks.models import EXAMPLE_6_3
 from benchmarks.timing import alternating, isolated, timed

@@ -11,7 +11,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 import adprun
-from adprun.core.model import Model
+from adprun.models.model import Model
 from adprun.runs.launch import launch
 from benchmarks.models import EXAMPLE_6_3 as EXAMPLE_6_3
 

@@ -1,11 +1,12 @@
 """A baseline rule, which learns nothing."""
 
-from adprun.core.algorithm import Algorithm, Solution
-from adprun.core.baselines import baseline
+from adprun.algos import Algorithm
 from adprun.core.criterion import KINDS
 from adprun.core.environment import Capability
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
+from adprun.models.model import Model
+from adprun.policies.baselines import baseline
+from adprun.policies.solution import Solution
 
 
 class Fixed(Algorithm):

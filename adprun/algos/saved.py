@@ -2,13 +2,14 @@
 
 from pathlib import Path
 
-from adprun.core.algorithm import Algorithm, Solution
+from adprun.algos import Algorithm
 from adprun.core.criterion import KINDS
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
-from adprun.core.storage import POLICY_FILE, RESULT_FILE, read_policy
+from adprun.models.model import Model
+from adprun.policies.solution import Solution
+from adprun.policies.storage import POLICY_FILE, RESULT_FILE, read_policy
 
 
 class Saved(Algorithm):

@@ -1,1 +1,1 @@
-"""The vocabulary that environments and algorithms share. Everything in here maximises."""
+"""The vocabulary that everything else uses. Read this first."""

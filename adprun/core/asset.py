@@ -6,19 +6,14 @@ follows. Value functions are stored as slopes: slopes[t, node, r - 1] is what th
 after decision t is worth, discounted to that moment. Source: Nascimento and Powell (2007).
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.compiled import compiled
+from adprun.core.arrays import Floats, Ints
 from adprun.core.errors import InputError, require_memory
-from adprun.core.policy import Policy, must_fit
-
-if TYPE_CHECKING:
-    from adprun.core.model import Model
 
 
 class Paths(NamedTuple):
@@ -83,97 +78,3 @@ class AssetLaw:
     def concave(self) -> bool:
         """Losses make a first unit worth less than a second."""
         return not any(self.loss[1:])
-
-
-class Slopes(NamedTuple):
-    """A slope policy for compiled code."""
-
-    table: Floats
-    step: float
-    concave: bool
-
-
-@dataclass(frozen=True, eq=False)
-class SlopePolicy(Policy):
-    """Trade for the best immediate profit plus worth of the units kept."""
-
-    kind = "slopes"
-    slopes: Floats
-    step: float
-    concave: bool = True
-
-    def program(self) -> Slopes:
-        return Slopes(np.ascontiguousarray(self.slopes, float), float(self.step), self.concave)
-
-    def at_nodes(self, stage: int, step: float, nodes: int) -> Floats:
-        """The stage's slopes at the nodes of another grid."""
-        nearest = (np.arange(nodes) * (step / self.step) + 0.5).astype(int)
-        return self.slopes[stage, np.minimum(nearest, self.slopes.shape[1] - 1)]
-
-    def arrays(self) -> dict[str, Any]:
-        return {"slopes": self.slopes, "step": self.step, "concave": self.concave}
-
-    @classmethod
-    def restore(cls, arrays: Mapping[str, Array], model: "Model") -> Self:
-        slopes, asset = arrays["slopes"], model.asset
-        must_fit(slopes.ndim == 3 and slopes.size and arrays["step"] > 0, "its table is damaged")
-        must_fit(
-            slopes.shape[::2] == (asset.stages, asset.capacity), "its horizon or capacity differs"
-        )
-        return cls(slopes, float(arrays["step"]), bool(arrays["concave"]))
-
-
-@compiled
-def node_of(slopes: Slopes, signal: float) -> int:
-    return int(max(0.0, min(signal / slopes.step + 0.5, slopes.table.shape[1] - 1)))
-
-
-@compiled
-def _kept_worth(row: Floats, unit: int, buy: float, limit: int) -> float:
-    """What one more unit is worth before buying: it saves a purchase, or extends the reach."""
-    worth = min(buy, row[unit - 1])
-    return max(worth, row[unit - 1 + limit]) if unit + limit <= len(row) else worth
-
-
-@compiled
-def sample_slope(row: Floats, unit: int, buy: float, sell: float, demand: int, limit: int) -> float:
-    """What the unit-th unit on hand adds before a decision, given concave slopes after it."""
-    if unit <= 0:
-        return 0.0
-    kept = _kept_worth(row, unit, buy, limit)
-    if unit <= demand:
-        return max(sell, kept)
-    return max(kept, min(sell, _kept_worth(row, unit - demand, buy, limit)))
-
-
-@compiled
-def trade(
-    row: Floats, concave: bool, held: int, buy: float, sell: float, demand: int, limit: int
-) -> tuple[int, int]:
-    """How many units to sell and to buy. On a tie, sell and do not buy."""
-    kept = max(0, held - demand)
-    if not concave:
-        return _best_of_all(row, held, kept, buy, sell, limit)
-    while kept < held and _kept_worth(row, kept + 1, buy, limit) > sell:
-        kept += 1
-    low, high = kept, min(len(row), kept + limit)
-    if low < high and row[low] > buy:
-        while low < high:
-            middle = (low + high) >> 1
-            low, high = (middle + 1, high) if row[middle] > buy else (low, middle)
-    return held - kept, low - kept
-
-
-@compiled
-def _best_of_all(
-    row: Floats, held: int, fewest: int, buy: float, sell: float, limit: int
-) -> tuple[int, int]:
-    best, choice, keeping = 0.0, (held - fewest, 0), 0.0
-    for kept in range(fewest, held + 1):
-        keeping += row[kept - 1] - sell if kept > fewest else 0.0
-        gain = keeping
-        for bought in range(min(limit, len(row) - kept) + 1):
-            gain += row[kept + bought - 1] - buy if bought > 0 else 0.0
-            if gain > best:
-                best, choice = gain, (held - kept, bought)
-    return choice

@@ -1,24 +1,14 @@
 """What an environment is: its settings, and the capabilities that it chooses to offer."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from enum import Enum
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from adprun.core.arrays import Array, Ints
+from adprun.core.asset import Asset, AssetLaw
 from adprun.core.criterion import KINDS, Criterion, Kind, Sense
-from adprun.core.errors import InputError, note
+from adprun.core.errors import InputError, either, note
 from adprun.core.settings import Count, Settings
-
-if TYPE_CHECKING:
-    from adprun.core.asset import Asset, AssetLaw
-    from adprun.core.backup import Backup
-    from adprun.core.features import FeatureSet
-    from adprun.core.linear_policies import PolicyFamily
-    from adprun.core.model import Model
-    from adprun.core.policy import Policy
-    from adprun.core.simulator import Simulator
-    from adprun.core.space import StateSpace
-    from adprun.core.table import Table
 
 
 class Capability(Enum):
@@ -60,39 +50,37 @@ class Environment(Settings):
         """Whether the rewards that the capabilities return are maximised, or are costs."""
         return getattr(self, "sense", "max")
 
-    def table(self) -> "Table":
+    def table(self) -> Any:
         raise NotImplementedError
 
-    def space(self) -> "StateSpace":
+    def space(self) -> Any:
         """The listed states, for an environment that can give them without its table."""
         raise NotImplementedError
 
-    def backup(self, space: "StateSpace") -> "Backup":
+    def backup(self, space: Any) -> Any:
         """Matrix-free operators, which must maximise."""
         raise NotImplementedError
 
-    def simulator(self) -> "Simulator":
+    def simulator(self) -> Any:
         raise NotImplementedError
 
-    def asset(self) -> "Asset":
+    def asset(self) -> Asset:
         raise NotImplementedError
 
-    def asset_law(self, step: float) -> "AssetLaw":
+    def asset_law(self, step: float) -> AssetLaw:
         """The law of the asset's market on a grid of this step."""
         raise NotImplementedError
 
     def size(self) -> Size | None:
         return None
 
-    def feature_sets(self) -> Mapping[str, "FeatureSet"]:
+    def feature_sets(self) -> Mapping[str, Any]:
         return {}
 
-    def policy_family(self, model: "Model") -> "PolicyFamily | None":
+    def policy_family(self, model: Any) -> Any:
         return None
 
-    def baselines(
-        self, model: "Model", parameter: float | None
-    ) -> Mapping[str, Callable[[], "Policy"]]:
+    def baselines(self, model: Any, parameter: float | None) -> Mapping[str, Callable[[], Any]]:
         """Rules to compare with, by name. `parameter` is the setting of those that have one."""
         return {}
 
@@ -100,7 +88,7 @@ class Environment(Settings):
         """Where plots of the policy put these states; by default in the order of the list."""
         return None
 
-    def summarise(self, space: "StateSpace", slots: Ints) -> dict[str, Any]:
+    def summarise(self, space: Any, slots: Ints) -> dict[str, Any]:
         """What is worth saying about a deterministic policy, such as its threshold."""
         return {}
 
@@ -154,8 +142,3 @@ class Environment(Settings):
         if not 0 <= discount <= 1:
             raise InputError(f"env.discount must be between 0 and 1, not {discount:g}.")
         return Criterion("finite", discount, horizon)
-
-
-def either(options: Sequence[str]) -> str:
-    """Options as words: "a, b or c"."""
-    return " or ".join(filter(None, [", ".join(options[:-1]), *options[-1:]]))

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
 
@@ -46,3 +47,8 @@ def _installed_memory() -> int:
         return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):
         return physical
+
+
+def either(options: Sequence[str]) -> str:
+    """Options as words: "a, b or c"."""
+    return " or ".join(filter(None, [", ".join(options[:-1]), *options[-1:]]))

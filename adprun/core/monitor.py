@@ -4,12 +4,9 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from adprun.core.policy import Policy
 
 Stop = Literal["converged", "budget", "diverged"]
 Advance = Callable[[int, int], int | None]
@@ -20,7 +17,7 @@ CALL_SECONDS = 0.1  # compiled calls return this often, for the progress bar and
 class Snapshot(NamedTuple):
     samples: int
     metrics: dict[str, float]
-    policy: Callable[[], "Policy"]
+    policy: Callable[[], Any]
 
 
 class Monitor:
@@ -29,7 +26,7 @@ class Monitor:
     def __init__(
         self,
         progress: Callable[[int, int | None], None] = lambda done, total: None,
-        score: Callable[["Policy"], dict[str, float | None]] | None = None,
+        score: Callable[[Any], dict[str, float | None]] | None = None,
         checkpoints: int = 0,
     ) -> None:
         self.trace: list[dict[str, float | None]] = []

@@ -9,10 +9,11 @@ import numpy as np
 
 from adprun.core.environment import Size
 from adprun.core.errors import InputError
-from adprun.core.model import Model
-from adprun.core.plain import PlainEnvironment
-from adprun.core.policy import Policy, TablePolicy
 from adprun.core.settings import Count, NonNegative, Positive, Probability
+from adprun.models.model import Model
+from adprun.models.plain import PlainEnvironment
+from adprun.policies.policy import Policy
+from adprun.policies.stepping import TablePolicy
 
 State: TypeAlias = tuple[int, int, float, float]  # litho and etch machines on A; stocks of A and B
 Switch: TypeAlias = tuple[int, int]

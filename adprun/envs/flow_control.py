@@ -6,9 +6,9 @@ from scipy import linalg
 from adprun.core.arrays import Floats
 from adprun.core.environment import Environment, Size
 from adprun.core.errors import InputError
-from adprun.core.matrices import matrix_table
 from adprun.core.settings import Count, Natural, NonNegative, Positive
-from adprun.core.table import Table
+from adprun.tables.matrices import matrix_table
+from adprun.tables.table import Table
 
 
 class FlowControl(Environment):

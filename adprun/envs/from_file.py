@@ -6,7 +6,7 @@ from typing import Literal
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError
 from adprun.core.settings import Positive
-from adprun.envs.readers.source import Source
+from adprun.readers.source import Source
 
 
 class FileEnvironment(Environment):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from adprun.core.errors import InputError
-from adprun.core.plain import PlainEnvironment
+from adprun.models.plain import PlainEnvironment
 
 END = "terminated"
 

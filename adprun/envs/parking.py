@@ -9,14 +9,15 @@ import numpy as np
 from adprun.core.arrays import Array, Ints
 from adprun.core.environment import Size
 from adprun.core.errors import InputError
-from adprun.core.feature_choice import choose_features
-from adprun.core.features import Factor, FeatureSet
-from adprun.core.linear_policies import PolicyFamily
-from adprun.core.model import Model
-from adprun.core.plain import PlainEnvironment
-from adprun.core.policy import Policy, TablePolicy
 from adprun.core.settings import Count, NonNegative, Probability
-from adprun.core.space import StateSpace
+from adprun.features.choice import choose_features
+from adprun.features.terms import Factor, FeatureSet
+from adprun.models.model import Model
+from adprun.models.plain import PlainEnvironment
+from adprun.policies.linear import PolicyFamily
+from adprun.policies.policy import Policy
+from adprun.policies.stepping import TablePolicy
+from adprun.tables.space import StateSpace
 
 
 class Place(NamedTuple):

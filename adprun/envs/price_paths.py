@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
+from adprun.compiling.streams import generator
 from adprun.core.asset import Asset, Paths
 from adprun.core.criterion import Criterion
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Fraction, Natural, Positive
-from adprun.core.streams import generator
 from adprun.envs.from_file import FileEnvironment
-from adprun.envs.readers.paths import read_paths
+from adprun.readers.paths import read_paths
 
 PATHS_PER_NODE = 100  # by default, so that each node sees enough data to generalise from
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from adprun.core.environment import Environment, Size
 from adprun.core.errors import InputError
-from adprun.core.features import Factor, FeatureSet
-from adprun.core.model import Model
-from adprun.core.policy import LevelPolicy, Policy
 from adprun.core.settings import Count, NonNegative, Positive, Probability
-from adprun.core.table import Numerals, Outcomes, Table, build_table
+from adprun.features.terms import Factor, FeatureSet
+from adprun.models.model import Model
+from adprun.policies.occupancy import LevelPolicy
+from adprun.policies.policy import Policy
+from adprun.tables.table import Numerals, Outcomes, Table, build_table
 
 
 class ControlledQueue(Environment):

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from adprun.core.criterion import Sense
-from adprun.core.environment import Environment, either
-from adprun.core.errors import InputError, note
-from adprun.core.matrices import Layout, matrix_table
-from adprun.core.table import Table
+from adprun.core.environment import Environment
+from adprun.core.errors import InputError, either, note
 from adprun.envs.from_file import FileEnvironment
-from adprun.envs.readers.archive import read_archive
-from adprun.envs.readers.transitions import read_transitions
+from adprun.readers.archive import read_archive
+from adprun.readers.transitions import read_transitions
+from adprun.tables.matrices import Layout, matrix_table
+from adprun.tables.table import Table
 
 
 class Tabular(FileEnvironment):

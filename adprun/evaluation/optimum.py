@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 
+from adprun.algos import Algorithm
 from adprun.algos.exact import Exact
-from adprun.core.algorithm import Algorithm, Solution
 from adprun.core.arrays import Floats
-from adprun.core.asset import SlopePolicy
-from adprun.core.asset_recursion import recurse
 from adprun.core.environment import Capability
 from adprun.core.errors import TooLargeError
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
-from adprun.core.valuation import TOLERANCE
+from adprun.models.model import Model
+from adprun.policies.asset_recursion import recurse
+from adprun.policies.slopes import SlopePolicy
+from adprun.policies.solution import Solution
+from adprun.policies.valuation import TOLERANCE
 
 _SOLVER = Exact(tolerance=TOLERANCE, max_iterations=1_000_000)
 

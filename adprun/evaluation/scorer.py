@@ -5,15 +5,16 @@ from dataclasses import replace
 from functools import cached_property
 
 from adprun.core.arrays import Floats
-from adprun.core.asset import SlopePolicy
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, note
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
-from adprun.core.policy import Policy, StepPolicy
 from adprun.evaluation import stepping, trading
 from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Method, Protocol, Score
+from adprun.models.model import Model
+from adprun.policies.policy import Policy
+from adprun.policies.slopes import SlopePolicy
+from adprun.policies.stepping import StepPolicy
 
 SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
 CHECKPOINT_SHARE = 10  # checkpoints use one path in this many

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
-from adprun.core.policy import StepPolicy
-from adprun.core.rollouts import plan_for, simulate
-from adprun.core.statistics import mean_interval
-from adprun.core.streams import stream
-from adprun.core.valuation import policy_values
 from adprun.evaluation.score import Score
+from adprun.models.model import Model
+from adprun.numerics.statistics import mean_interval
+from adprun.policies.rollouts import plan_for, simulate
+from adprun.policies.stepping import StepPolicy
+from adprun.policies.valuation import policy_values
 
 PATHS = 2_000
 

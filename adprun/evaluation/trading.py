@@ -6,15 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats, Ints
-from adprun.core.asset import Paths, SlopePolicy, Slopes, node_of, trade
-from adprun.core.asset_recursion import recurse
-from adprun.core.compiled import compiled, specialise
-from adprun.core.model import Model
-from adprun.core.statistics import mean_interval
-from adprun.core.streams import generator
+from adprun.core.asset import Paths
 from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Score
+from adprun.models.model import Model
+from adprun.numerics.statistics import mean_interval
+from adprun.policies.asset_recursion import recurse
+from adprun.policies.slopes import SlopePolicy
+from adprun.policies.trading import Slopes, node_of, trade
 
 PATHS = 100_000
 PATHS_PER_BLOCK = 10_000

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from adprun.core.environment import either
-from adprun.core.errors import InputError
+from adprun.core.errors import InputError, either
 from adprun.papers.claims import claims_table, judge, tally
 from adprun.papers.study import Study
 from adprun.reports.jobs import Jobs

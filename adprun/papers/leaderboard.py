@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from adprun.core.algorithm import Algorithm
+from adprun.algos import Algorithm
 from adprun.core.environment import Environment
 from adprun.papers.study import Runs, Study
 from adprun.reports.jobs import Jobs

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
-from adprun.core.rollouts import Walks, walk
-from adprun.core.streams import stream
 from adprun.papers.study import Runs, Study, model_for, policy_for
+from adprun.policies.rollouts import Walks, walk
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
 from adprun.reports.wording import brief, number, percent

@@ -7,12 +7,12 @@ import numpy as np
 
 from adprun.algos.gradient.exact import exact_gradient
 from adprun.algos.gradient.learner import cycle_moments
+from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
-from adprun.core.baselines import baseline
-from adprun.core.linear_policies import PolicyFamily
-from adprun.core.model import Model
-from adprun.core.streams import stream
+from adprun.models.model import Model
 from adprun.papers.study import Runs, Study, level, model_for, traced
+from adprun.policies.baselines import baseline
+from adprun.policies.linear import PolicyFamily
 from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
 from adprun.runs.api import evaluate

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from adprun.core.asset import SlopePolicy
 from adprun.envs.forward_contracts import ForwardContracts
 from adprun.papers.study import Runs, Study, model_for, policy_for
+from adprun.policies.slopes import SlopePolicy
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import curves

@@ -7,8 +7,8 @@ import numpy as np
 
 from adprun.core.arrays import Floats
 from adprun.core.environment import Environment
-from adprun.core.model import Model
-from adprun.core.storage import POLICY_FILE, read_policy
+from adprun.models.model import Model
+from adprun.policies.storage import POLICY_FILE, read_policy
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Chart, Grid, Panel, Series
 from adprun.runs.catalogue import build, target

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from adprun.core.arrays import Floats
-from adprun.core.storage import RESULT_FILE
+from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json
 
 TRACE_FILE = "trace.csv"

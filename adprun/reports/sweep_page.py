@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from adprun.core.statistics import mean_interval
+from adprun.numerics.statistics import mean_interval
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Chart, Grid, Page, Panel, Series
 from adprun.reports.run_page import objective_name

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from adprun.core.algorithm import Algorithm, Solution
+from adprun.algos import Algorithm
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
-from adprun.core.policy import Policy
 from adprun.core.settings import Natural, checked
-from adprun.core.storage import carried_over
 from adprun.envs.tabular import Matrices
 from adprun.evaluation import Protocol, Score, Scorer, find_optimum
+from adprun.models.model import Model
+from adprun.policies.policy import Policy
+from adprun.policies.solution import Solution
+from adprun.policies.storage import carried_over
 from adprun.runs.catalogue import build, check_fit, defaults, files, read_yaml, target
 from adprun.runs.run import model_of, offering_alternatives
 

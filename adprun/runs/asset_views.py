@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from adprun.core.arrays import Floats, Ints
-from adprun.core.asset import Paths, SlopePolicy
-from adprun.core.asset_recursion import grid_law, recurse, trades_on_grid
+from adprun.core.asset import Paths
 from adprun.core.environment import Capability
-from adprun.core.model import Model
 from adprun.evaluation import Optimum
 from adprun.evaluation.trading import follow, scoring_paths
+from adprun.models.model import Model
+from adprun.policies.asset_recursion import grid_law, recurse, trades_on_grid
+from adprun.policies.slopes import SlopePolicy
 from adprun.reports.page import Chart, Panel, Series
 
 MOST_ROWS = 300_000

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 from hydra.utils import get_class
 from omegaconf import OmegaConf
 
-from adprun.core.algorithm import Algorithm
-from adprun.core.environment import Capability, Environment, either
-from adprun.core.errors import InputError
+from adprun.algos import Algorithm
+from adprun.core.environment import Capability, Environment
+from adprun.core.errors import InputError, either
 from adprun.core.settings import Settings
 from adprun.runs.locations import CONF, own_conf
 

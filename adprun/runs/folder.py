@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from adprun.core.errors import InputError
-from adprun.core.storage import POLICY_FILE, RESULT_FILE, policy_arrays
+from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import plain, replacing, write_csv, write_json
 from adprun.reports.publish import PAGE_FILE, publish
 from adprun.reports.run_page import run_page

@@ -16,8 +16,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from adprun.core.errors import InputError, Note
 from adprun.core.settings import checked
-from adprun.core.storage import RESULT_FILE
 from adprun.evaluation import Optimum
+from adprun.policies.storage import RESULT_FILE
 from adprun.runs.folder import claimed, locked, write_arrays, write_run
 from adprun.runs.request import Request
 from adprun.runs.run import Remembered, Run

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from adprun.core.algorithm import Algorithm
+from adprun.algos import Algorithm
 from adprun.core.environment import Environment
 from adprun.runs.catalogue import classes, defaults, files, read_yaml
 from adprun.runs.locations import EXPERIMENTS

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from adprun.compiling.streams import stream
 from adprun.core.arrays import Array, Floats, Ints, owners
-from adprun.core.asset import SlopePolicy
-from adprun.core.model import LISTED_STATES, Model
-from adprun.core.policy import StepPolicy, TablePolicy
-from adprun.core.rollouts import walk
-from adprun.core.streams import stream
+from adprun.models.model import LISTED_STATES, Model
+from adprun.policies.rollouts import walk
+from adprun.policies.slopes import SlopePolicy
+from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.reports.page import Chart, Panel, Series
 from adprun.runs import asset_views
 from adprun.runs.run import Outcome

@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from omegaconf import DictConfig, OmegaConf
 
-from adprun.core.storage import POLICY_FILE
+from adprun.policies.storage import POLICY_FILE
 from adprun.reports.publish import safe_name
 
 

@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from adprun.core.algorithm import Algorithm, Solution
-from adprun.core.baselines import baselines
-from adprun.core.checker import check_simulator
+from adprun.algos import Algorithm
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, TooLargeError
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
-from adprun.core.policy import Policy
 from adprun.core.settings import Natural, checked
 from adprun.evaluation import Optimum, Protocol, Score, Scorer, find_optimum
+from adprun.models.checker import check_simulator
+from adprun.models.model import Model
+from adprun.policies.baselines import baselines
+from adprun.policies.policy import Policy
+from adprun.policies.solution import Solution
 from adprun.runs.catalogue import build, check_fit, fitting, target
 from adprun.runs.request import Request
 

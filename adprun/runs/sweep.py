@@ -13,8 +13,8 @@ from hydra.core.utils import JobStatus
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from adprun.compiling.threads import core_count
 from adprun.core.errors import InputError
-from adprun.core.threads import core_count
 from adprun.reports.jobs import Job, Jobs
 from adprun.runs.folder import locked
 from adprun.runs.job import OPTIMA, failure, is_finished

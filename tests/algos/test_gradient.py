@@ -4,10 +4,10 @@ import pytest
 import adprun
 from adprun.algos.gradient.exact import exact_gradient
 from adprun.algos.gradient.learner import cycle_moments
-from adprun.core.feature_choice import choose_features
-from adprun.core.linear_policies import PolicyFamily
-from adprun.core.model import Model
-from adprun.core.streams import stream
+from adprun.compiling.streams import stream
+from adprun.features.choice import choose_features
+from adprun.models.model import Model
+from adprun.policies.linear import PolicyFamily
 from tests.helpers import DATA, model, scored
 
 METHODS = ["pg_regenerative", "pg_every_step", "pg_two_timescale"]

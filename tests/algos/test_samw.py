@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import adprun
 from adprun.algos.samw.rpafa import project
-from adprun.core.compiled import specialise
+from adprun.compiling.linking import specialise
 from tests.helpers import DATA, scored
 
 

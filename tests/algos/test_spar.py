@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 import adprun
 from adprun.algos.spar import PATHS_PER_BLOCK
 from adprun.algos.spar.projection import across_prices, level
-from adprun.core.asset import sample_slope, trade
-from adprun.core.streams import generator
+from adprun.compiling.streams import generator
+from adprun.policies.trading import sample_slope, trade
 from benchmarks.transcriptions import spar_forward_contracts
 from tests.helpers import ROOT, scored
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import adprun
-from adprun.core.streams import stream, uniform
+from adprun.compiling.streams import stream, uniform
 from benchmarks.transcriptions import multi_trajectory
 from tests.helpers import DATA, EXAMPLE_6_5, TEN_PRICES, scored
 

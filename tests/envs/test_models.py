@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import adprun
-from adprun.core.backup import TableBackup
-from adprun.core.checker import check_simulator
-from adprun.core.rollouts import explored_states
-from adprun.core.streams import stream
+from adprun.compiling.streams import stream
+from adprun.models.checker import check_simulator
+from adprun.policies.rollouts import explored_states
+from adprun.tables.backup import TableBackup
 from tests.helpers import EXAMPLE_6_5, model, scored
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import adprun
-from adprun.envs.readers import columns
+from adprun.readers import columns
 from tests.helpers import DATA
 
 CLEAN = (DATA / "machine.csv").read_text()

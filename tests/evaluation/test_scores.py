@@ -1,7 +1,7 @@
 import pytest
 
 import adprun
-from adprun.core import backup
+from adprun.tables import backup
 from tests.helpers import DATA, EXAMPLE_6_5, scored
 
 
@@ -33,7 +33,7 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     monkeypatch.setattr(backup, "WORK_PER_THREAD", 100)
     found = []
     for threads in (1, 2, 3):
-        monkeypatch.setattr("adprun.core.threads.core_count", lambda threads=threads: threads)
+        monkeypatch.setattr("adprun.compiling.threads.core_count", lambda threads=threads: threads)
         pricing, fab = (
             adprun.environment("bdp", resources=20),
             adprun.environment("fab", machines=11, criterion="discounted"),

@@ -6,15 +6,15 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from adprun.compiling.streams import generator, stream
 from adprun.core.arrays import EPSILON, Array, Floats, Ints
-from adprun.core.baselines import random_policy
 from adprun.core.errors import require_memory
-from adprun.core.features import Features, dense
-from adprun.core.model import LISTED_STATES, Model
 from adprun.core.monitor import Monitor
-from adprun.core.programs import ProgramError, minimise
-from adprun.core.rollouts import explored_states, walk
-from adprun.core.streams import generator, stream
+from adprun.features.terms import Features, dense
+from adprun.models.model import LISTED_STATES, Model
+from adprun.numerics.linear_programs import ProgramError, minimise
+from adprun.policies.baselines import random_policy
+from adprun.policies.rollouts import explored_states, walk
 
 Way = Literal["auto", "all", "generate", "sample"]
 

@@ -5,18 +5,19 @@ from typing import Any, Literal
 
 import numpy as np
 
+from adprun.algos import Algorithm
 from adprun.algos.alp.constraints import Constraints, Point, Way
-from adprun.core.algorithm import Algorithm, Solution
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, note
-from adprun.core.feature_choice import choose_features
-from adprun.core.features import dense
-from adprun.core.linear_policies import greedy_policy
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
-from adprun.core.programs import ProgramError
 from adprun.core.settings import Count, Fraction
+from adprun.features.choice import choose_features
+from adprun.features.terms import dense
+from adprun.models.model import Model
+from adprun.numerics.linear_programs import ProgramError
+from adprun.policies.linear import greedy_policy
+from adprun.policies.solution import Solution
 
 TIE = 1e-10  # relative; levels this close to the best count as optimal
 

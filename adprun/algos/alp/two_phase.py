@@ -12,19 +12,19 @@ from adprun.algos.alp.first_phase import (
     relative_cost,
     solution,
 )
-from adprun.core.algorithm import Solution
+from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
-from adprun.core.chains import long_run_law
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError
-from adprun.core.linear_policies import greedy_policy
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor
-from adprun.core.programs import ProgramError
-from adprun.core.rollouts import plan_for, simulate
 from adprun.core.settings import Count
-from adprun.core.streams import stream
-from adprun.core.valuation import policy_values
+from adprun.models.model import Model
+from adprun.numerics.linear_programs import ProgramError
+from adprun.policies.linear import greedy_policy
+from adprun.policies.rollouts import plan_for, simulate
+from adprun.policies.solution import Solution
+from adprun.policies.valuation import policy_values
+from adprun.tables.chains import long_run_law
 
 SLACKS = (0.0, 0.01, 0.03, 0.1, 0.2, 0.4)  # second-phase levels, as fractions beyond the first
 RHOS = (0.7, 0.8, 0.9, 0.97, 1.0)

@@ -4,21 +4,22 @@ from typing import ClassVar
 
 import numpy as np
 
+from adprun.algos import Algorithm
 from adprun.algos.exact.average import solve_average
 from adprun.algos.exact.discounted import solve_discounted
 from adprun.algos.exact.finite import solve_finite
 from adprun.algos.exact.task import Answer, Method, Task
 from adprun.algos.exact.total import solve_total
-from adprun.core.algorithm import Algorithm, Solution
 from adprun.core.arrays import largest
-from adprun.core.asset_recursion import recurse
 from adprun.core.criterion import KINDS
 from adprun.core.environment import Capability
 from adprun.core.errors import note
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor, Stop
-from adprun.core.policy import TablePolicy
 from adprun.core.settings import Count, Positive
+from adprun.models.model import Model
+from adprun.policies.asset_recursion import recurse
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import TablePolicy
 
 _SOLVERS = {
     "discounted": solve_discounted,

@@ -11,11 +11,11 @@ from adprun.algos.exact.quotient import collapse
 from adprun.algos.exact.task import Answer, Task
 from adprun.algos.exact.transient import solve_transient
 from adprun.core.environment import Capability
-from adprun.core.fixed_point import Bounded, iterate_average
-from adprun.core.graphs import end_components, head_for
-from adprun.core.mdp import Mdp
-from adprun.core.model import Model
-from adprun.core.valuation import DIRECT_STATES
+from adprun.models.model import Model
+from adprun.policies.valuation import DIRECT_STATES
+from adprun.tables.end_components import end_components, head_for
+from adprun.tables.fixed_point import Bounded, iterate_average
+from adprun.tables.mdp import Mdp
 
 
 def solve_average(model: Model, task: Task) -> Answer:

@@ -4,11 +4,11 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from adprun.compiling.linking import compiled, specialise, vectorised
+from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Ints, group_max, offsets
-from adprun.core.backup import Rows, equal_shares, row_product
-from adprun.core.compiled import compiled, specialise, vectorised
-from adprun.core.mdp import Mdp
-from adprun.core.threads import in_parallel
+from adprun.tables.backup import Rows, equal_shares, row_product
+from adprun.tables.mdp import Mdp
 
 MOST_DIAGONALS = 16
 STATES_PER_BLOCK = 2_048

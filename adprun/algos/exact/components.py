@@ -15,12 +15,13 @@ from scipy import sparse
 from adprun.algos.exact.howard import bellman_rows, improved, iterate_policies, until_stable
 from adprun.algos.exact.task import Task
 from adprun.core.arrays import Bools, Floats, Ints, group_argmax, group_max, largest, offsets
-from adprun.core.backup import Span, TableBackup
-from adprun.core.chains import average_values, block_ranges, poisson_solver, reshaped
-from adprun.core.fixed_point import iterate_average
-from adprun.core.graphs import head_for, recurrent_classes, steps_to
-from adprun.core.mdp import Mdp
-from adprun.core.programs import minimise
+from adprun.numerics.graphs import recurrent_classes, steps_to
+from adprun.numerics.linear_programs import minimise
+from adprun.tables.backup import Span, TableBackup
+from adprun.tables.chains import average_values, block_ranges, poisson_solver, reshaped
+from adprun.tables.end_components import head_for
+from adprun.tables.fixed_point import iterate_average
+from adprun.tables.mdp import Mdp
 
 VANISHING_RATES = (1e-4, 1e-6, 1e-6, 1e-8, 1e-8, 1e-10, 1e-10)  # 1 - discount
 LARGEST_BIAS = 1e11  # in rewards

@@ -8,12 +8,12 @@ from adprun.algos.exact.howard import iterate_policies, program_policy
 from adprun.algos.exact.modified import modified_policy_iteration
 from adprun.algos.exact.task import Answer, Task
 from adprun.core.arrays import Ints
-from adprun.core.chains import close_discounted
 from adprun.core.environment import Capability
-from adprun.core.fixed_point import centred, iterate_discounted
-from adprun.core.mdp import Mdp
-from adprun.core.model import Model
-from adprun.core.valuation import DIRECT_STATES
+from adprun.models.model import Model
+from adprun.policies.valuation import DIRECT_STATES
+from adprun.tables.chains import close_discounted
+from adprun.tables.fixed_point import centred, iterate_discounted
+from adprun.tables.mdp import Mdp
 
 
 def solve_discounted(model: Model, task: Task) -> Answer:

@@ -7,9 +7,9 @@ from adprun.algos.exact.task import Answer, Task
 from adprun.algos.exact.transient import solve_transient
 from adprun.core.arrays import offsets
 from adprun.core.errors import require_memory
-from adprun.core.fixed_point import Bounded, iterate_stages
-from adprun.core.mdp import Mdp
-from adprun.core.model import BYTES_PER_TRANSITION, Model
+from adprun.models.model import BYTES_PER_TRANSITION, Model
+from adprun.tables.fixed_point import Bounded, iterate_stages
+from adprun.tables.mdp import Mdp
 
 
 def solve_finite(model: Model, task: Task) -> Answer:

@@ -7,11 +7,11 @@ from scipy import sparse
 
 from adprun.algos.exact.task import Task
 from adprun.core.arrays import Floats, Ints, Sparse, group_argmax, group_max, largest
-from adprun.core.chains import relative_values
-from adprun.core.fixed_point import rounding
-from adprun.core.linear import resolvent
-from adprun.core.mdp import Mdp
-from adprun.core.programs import minimise
+from adprun.numerics.linear_programs import minimise
+from adprun.numerics.linear_systems import resolvent
+from adprun.tables.chains import relative_values
+from adprun.tables.fixed_point import rounding
+from adprun.tables.mdp import Mdp
 
 LOOK_AHEAD = 30  # backups between evaluations; on long chains each saves a whole linear solve
 

@@ -12,9 +12,9 @@ import numpy as np
 from adprun.algos.exact.chosen_rows import chosen_rows
 from adprun.algos.exact.task import Answer, Task
 from adprun.core.arrays import Array, Floats, group_max
-from adprun.core.backup import TableBackup
-from adprun.core.fixed_point import iterate_discounted
-from adprun.core.mdp import Mdp
+from adprun.tables.backup import TableBackup
+from adprun.tables.fixed_point import iterate_discounted
+from adprun.tables.mdp import Mdp
 
 MOST_BACKUPS = 2_000  # a model that needs more is better served by linear solves
 ENOUGH = 0.05  # pushing stops when the residual has shrunk by this factor

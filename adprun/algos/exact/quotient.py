@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from adprun.core.arrays import Bools, Floats, Ints, group_argmax, offsets
-from adprun.core.graphs import head_for
-from adprun.core.mdp import Mdp
+from adprun.tables.end_components import head_for
+from adprun.tables.mdp import Mdp
 
 STAY = -1
 

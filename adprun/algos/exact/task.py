@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from adprun.core.arrays import Ints
-from adprun.core.fixed_point import Bounded, Goal
 from adprun.core.monitor import Monitor
+from adprun.tables.fixed_point import Bounded, Goal
 
 Method = Literal["auto", "value_iteration", "policy_iteration", "lp"]
 

@@ -14,11 +14,11 @@ from adprun.algos.exact.quotient import collapse
 from adprun.algos.exact.task import Answer, Task
 from adprun.algos.exact.transient import TrappedError, solve_transient
 from adprun.core.arrays import Bools, Floats, Ints, largest
-from adprun.core.chains import block_ranges
 from adprun.core.errors import InputError
-from adprun.core.graphs import end_components
-from adprun.core.mdp import Mdp
-from adprun.core.model import Model
+from adprun.models.model import Model
+from adprun.tables.chains import block_ranges
+from adprun.tables.end_components import end_components
+from adprun.tables.mdp import Mdp
 
 _ADVICE = "Give the model an end, or use env.criterion=discounted or average."
 NOUGHT = 1e-12  # relative; a cycle's gain below this is rounding

@@ -10,11 +10,12 @@ import numpy as np
 from adprun.algos.exact.howard import iterate_policies, program_policy
 from adprun.algos.exact.task import Answer, Task
 from adprun.core.arrays import EPSILON, Floats, Ints, group_argmax, group_max, largest
-from adprun.core.backup import TableBackup
-from adprun.core.chains import transient_values
-from adprun.core.fixed_point import Bounded, rounding
-from adprun.core.graphs import head_for, steps_to
-from adprun.core.mdp import Mdp
+from adprun.numerics.graphs import steps_to
+from adprun.tables.backup import TableBackup
+from adprun.tables.chains import transient_values
+from adprun.tables.end_components import head_for
+from adprun.tables.fixed_point import Bounded, rounding
+from adprun.tables.mdp import Mdp
 
 
 class TrappedError(Exception):

@@ -10,20 +10,21 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from adprun.algos import Algorithm
 from adprun.algos.gradient.estimator import Steps
 from adprun.algos.gradient.learner import Learner, Scales, cycle_moments
-from adprun.core.algorithm import Algorithm, Solution
+from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, note
-from adprun.core.feature_choice import choose_features
-from adprun.core.features import dense
-from adprun.core.linear_policies import PolicyFamily
-from adprun.core.model import LISTED_STATES, Model
 from adprun.core.monitor import Monitor, Snapshot
-from adprun.core.rollouts import explored_states
 from adprun.core.settings import Count, Exponent, NonNegative, Positive
-from adprun.core.streams import stream
+from adprun.features.choice import choose_features
+from adprun.features.terms import dense
+from adprun.models.model import LISTED_STATES, Model
+from adprun.policies.linear import PolicyFamily
+from adprun.policies.rollouts import explored_states
+from adprun.policies.solution import Solution
 
 PILOT_EPOCHS = 200_000
 DELAY = 300  # a calibrated step moves a logit by about pace / (cycles + delay)**c a cycle

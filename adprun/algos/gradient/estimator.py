@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adprun.compiling.linking import compiled
+from adprun.compiling.streams import Stream, pick, uniform
 from adprun.core.arrays import Array, Floats
-from adprun.core.compiled import compiled
-from adprun.core.features import describe
-from adprun.core.linear_policies import softmax
-from adprun.core.simulator import World, action_count, begin, copy, mean_reward, step
-from adprun.core.streams import Stream, pick, uniform
+from adprun.features.terms import describe
+from adprun.models.simulator import World, action_count, begin, copy, mean_reward, step
+from adprun.policies.linear import softmax
 
 LONGEST_CYCLE = 1_000_000  # a path that is caught in a loop is abandoned here
 RELEASE = 1.0005  # a cycle; slow, so that a rate hardly depends on the sample that it scales

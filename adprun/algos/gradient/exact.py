@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from adprun.core.arrays import Floats
-from adprun.core.features import dense
-from adprun.core.linear import resolvent
-from adprun.core.linear_policies import PolicyFamily
-from adprun.core.model import Model
-from adprun.core.table_simulator import finished_states
+from adprun.features.terms import dense
+from adprun.models.model import Model
+from adprun.models.table_simulator import finished_states
+from adprun.numerics.linear_systems import resolvent
+from adprun.policies.linear import PolicyFamily
 
 
 class Gradient(NamedTuple):

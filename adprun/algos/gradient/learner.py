@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.algos.gradient.estimator import TALLY, Estimator, Memory, Steps, learn
+from adprun.compiling.linking import specialise
+from adprun.compiling.streams import Stream
 from adprun.core.arrays import Floats
-from adprun.core.compiled import specialise
-from adprun.core.linear_policies import PolicyFamily
-from adprun.core.model import Model
-from adprun.core.streams import Stream
+from adprun.models.model import Model
+from adprun.policies.linear import PolicyFamily
 
 
 class Scales(NamedTuple):

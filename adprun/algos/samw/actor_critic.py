@@ -15,12 +15,12 @@ from adprun.algos.samw.tabular import (
     move,
     return_scale,
 )
+from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.streams import uniform
 from adprun.core.arrays import Floats
-from adprun.core.compiled import compiled, specialise
-from adprun.core.model import Model
 from adprun.core.monitor import Advance
-from adprun.core.simulator import copy
-from adprun.core.streams import uniform
+from adprun.models.model import Model
+from adprun.models.simulator import copy
 
 FORGOTTEN = -700.0  # a log weight below this gives a chance of zero, not a slow subnormal one
 

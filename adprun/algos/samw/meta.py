@@ -5,19 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adprun.algos import Algorithm
 from adprun.algos.samw.tabular import Listing, enter, listing, move, return_scale
-from adprun.core.algorithm import Algorithm, Solution
+from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.streams import Stream, branch
 from adprun.core.arrays import Floats, Ints
-from adprun.core.compiled import compiled, specialise
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, require_memory
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor, Snapshot
-from adprun.core.policy import TablePolicy
 from adprun.core.settings import Count, Exponent
-from adprun.core.simulator import World, begin
-from adprun.core.space import locate
-from adprun.core.streams import Stream, branch
+from adprun.models.model import Model
+from adprun.models.simulator import World, begin
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import TablePolicy
+from adprun.tables.space import locate
 
 
 class _Policies(NamedTuple):

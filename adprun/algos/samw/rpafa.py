@@ -14,15 +14,15 @@ from adprun.algos.samw.tabular import (
     has_settled,
     move,
 )
+from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.streams import pick, stream, uniform
 from adprun.core.arrays import Floats
-from adprun.core.baselines import random_policy
-from adprun.core.compiled import compiled, specialise
-from adprun.core.model import Model
 from adprun.core.monitor import Advance
-from adprun.core.rollouts import walk
 from adprun.core.settings import Positive
-from adprun.core.simulator import copy
-from adprun.core.streams import pick, stream, uniform
+from adprun.models.model import Model
+from adprun.models.simulator import copy
+from adprun.policies.baselines import random_policy
+from adprun.policies.rollouts import walk
 
 
 class _Tables(NamedTuple):

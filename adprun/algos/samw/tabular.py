@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.core.algorithm import Algorithm, Solution
+from adprun.algos import Algorithm
+from adprun.compiling.linking import compiled
+from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.baselines import random_policy
-from adprun.core.compiled import compiled
 from adprun.core.environment import Capability
 from adprun.core.errors import require_memory
-from adprun.core.model import Model
 from adprun.core.monitor import Advance, Monitor, Snapshot
-from adprun.core.policy import TablePolicy
-from adprun.core.rollouts import Plan, simulate
 from adprun.core.settings import Count, Exponent, NonNegative
-from adprun.core.simulator import action_count, copy, step
-from adprun.core.space import StateIndex, locate
-from adprun.core.streams import Stream, stream
+from adprun.models.model import Model
+from adprun.models.simulator import action_count, copy, step
+from adprun.policies.baselines import random_policy
+from adprun.policies.rollouts import Plan, simulate
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import TablePolicy
+from adprun.tables.space import StateIndex, locate
 
 LAGS = 50
 

@@ -6,17 +6,19 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from adprun.algos import Algorithm
 from adprun.algos.spar import loop
-from adprun.core.algorithm import Algorithm, Solution
-from adprun.core.asset import Asset, Paths, SlopePolicy
-from adprun.core.asset_recursion import after_losses, grid_law, transition_matrix
-from adprun.core.compiled import Code, specialise
+from adprun.compiling.linking import Code, specialise
+from adprun.compiling.streams import generator, stream
+from adprun.core.asset import Asset, Paths
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, require_memory
-from adprun.core.model import Model
 from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.settings import Count, Positive
-from adprun.core.streams import generator, stream
+from adprun.models.model import Model
+from adprun.policies.asset_recursion import after_losses, grid_law, transition_matrix
+from adprun.policies.slopes import SlopePolicy
+from adprun.policies.solution import Solution
 
 PATHS_PER_BLOCK = 4096
 

@@ -3,10 +3,11 @@
 from typing import Any, NamedTuple
 
 from adprun.algos.spar.projection import across_prices, level
+from adprun.compiling.linking import Code, compiled, constant, hole
+from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Floats, Ints
-from adprun.core.asset import Paths, Slopes, node_of, sample_slope, trade
-from adprun.core.compiled import Code, compiled, constant, hole
-from adprun.core.streams import Stream, uniform
+from adprun.core.asset import Paths
+from adprun.policies.trading import Slopes, node_of, sample_slope, trade
 
 _EXPLORES = constant()
 

@@ -1,7 +1,7 @@
 """Restoring the order of slopes after some have moved."""
 
+from adprun.compiling.linking import compiled
 from adprun.core.arrays import Floats
-from adprun.core.compiled import compiled
 
 
 @compiled

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.algos.td.updates import Fit, Update, commit, prepare, propose, size, update_code
+from adprun.compiling.linking import compiled, constant, specialise
+from adprun.compiling.streams import Stream
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.compiled import compiled, constant, specialise
 from adprun.core.errors import require_memory
-from adprun.core.feature_choice import choose_features
-from adprun.core.features import Features, describe
-from adprun.core.linear_policies import greedy_policy
-from adprun.core.model import Model
-from adprun.core.policy import StepPolicy, choose
-from adprun.core.product_features import ProductFeatures
-from adprun.core.simulator import World, action_count, begin, copy, explore, step, wander
-from adprun.core.space import same_state
-from adprun.core.streams import Stream
+from adprun.features.choice import choose_features
+from adprun.features.products import ProductFeatures
+from adprun.features.terms import Features, describe
+from adprun.models.model import Model
+from adprun.models.simulator import World, action_count, begin, copy, explore, step, wander
+from adprun.policies.linear import greedy_policy
+from adprun.policies.stepping import StepPolicy, choose
+from adprun.tables.space import same_state
 
 WEIGHTS_IN_TRACE = 12
 

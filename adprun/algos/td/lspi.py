@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from adprun.algos import Algorithm
 from adprun.algos.td.learner import (
     ANYWHERE,
     WANDERED,
@@ -14,17 +15,17 @@ from adprun.algos.td.learner import (
 )
 from adprun.algos.td.updates import Fit, new_fit
 from adprun.algos.td.weighting import gram_matrix
-from adprun.core.algorithm import Algorithm, Solution
+from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
-from adprun.core.baselines import random_policy
 from adprun.core.environment import Capability
-from adprun.core.linear_policies import greedy_policy
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor, Snapshot
-from adprun.core.policy import StepPolicy
-from adprun.core.rollouts import plan_for, simulate
 from adprun.core.settings import Count, Probability
-from adprun.core.streams import stream
+from adprun.models.model import Model
+from adprun.policies.baselines import random_policy
+from adprun.policies.linear import greedy_policy
+from adprun.policies.rollouts import plan_for, simulate
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import StepPolicy
 
 STEPS_PER_CALL = 50_000
 LONGEST_TRIAL = 100_000

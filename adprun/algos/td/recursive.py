@@ -5,19 +5,21 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from adprun.algos import Algorithm
 from adprun.algos.td.learner import ANYWHERE, Learner, Schedule, fitted_features, weight_metrics
 from adprun.algos.td.updates import Update, new_fit
 from adprun.algos.td.weighting import Weighting, weighting_matrix
-from adprun.core.algorithm import Algorithm, Solution
-from adprun.core.baselines import baseline
+from adprun.compiling.streams import stream
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError
-from adprun.core.feature_choice import feature_name
-from adprun.core.model import Model
 from adprun.core.monitor import Monitor, Snapshot
-from adprun.core.policy import Policy, StepPolicy
 from adprun.core.settings import Count, Positive, Probability
-from adprun.core.streams import stream
+from adprun.features.choice import feature_name
+from adprun.models.model import Model
+from adprun.policies.baselines import baseline
+from adprun.policies.policy import Policy
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import StepPolicy
 
 
 class _Recursive(Algorithm):

@@ -14,8 +14,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from adprun.compiling.linking import Code, compiled, constant, hole, reordered
 from adprun.core.arrays import Floats
-from adprun.core.compiled import Code, compiled, constant, hole, reordered
 
 Update = Literal["lstd", "lspe", "none"]
 

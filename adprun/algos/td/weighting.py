@@ -4,13 +4,13 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.errors import InputError
-from adprun.core.features import Features, dense
-from adprun.core.model import Model
-from adprun.core.rollouts import explored_states
 from adprun.core.settings import Positive
-from adprun.core.streams import stream
+from adprun.features.terms import Features, dense
+from adprun.models.model import Model
+from adprun.policies.rollouts import explored_states
 
 Weighting: TypeAlias = (
     Literal["auto", "identity", "gram"] | Positive | list[Positive] | list[list[float]]

@@ -11,21 +11,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from adprun.compiling.linking import compiled
+from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Floats, Ints, Sparse, offsets
-from adprun.core.compiled import compiled
 from adprun.core.environment import Environment, Size
 from adprun.core.errors import InputError
-from adprun.core.features import Factor, FeatureSet, polynomial
-from adprun.core.mdp import Mdp
-from adprun.core.model import Model
-from adprun.core.policy import LevelPolicy, Policy
 from adprun.core.settings import Count, NonNegative, Probability
-from adprun.core.simulator import Simulator
-from adprun.core.space import StateSpace
-from adprun.core.streams import Stream, uniform
-from adprun.core.table import LARGEST_REWARD, Table
 from adprun.envs.bdp.backup import PricingBackup
 from adprun.envs.bdp.simplex import neighbours, slab_order
+from adprun.features.terms import Factor, FeatureSet, polynomial
+from adprun.models.model import Model
+from adprun.models.simulator import Simulator
+from adprun.policies.occupancy import LevelPolicy
+from adprun.policies.policy import Policy
+from adprun.tables.mdp import Mdp
+from adprun.tables.space import StateSpace
+from adprun.tables.table import LARGEST_REWARD, Table
 
 
 class Rates(NamedTuple):

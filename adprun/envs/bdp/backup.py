@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adprun.compiling.linking import specialise, vectorised
+from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, offsets
-from adprun.core.backup import Span, Sweep, equal_shares, widest
-from adprun.core.compiled import specialise, vectorised
-from adprun.core.space import StateSpace
-from adprun.core.threads import in_parallel
 from adprun.envs.bdp.lanes import LANES, blend, chunks
 from adprun.envs.bdp.simplex import neighbours, simplex_sizes
+from adprun.tables.backup import Span, Sweep, equal_shares, widest
+from adprun.tables.space import StateSpace
 
 
 class Slabs(NamedTuple):

@@ -12,8 +12,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from adprun.compiling.linking import compiled
 from adprun.core.arrays import Floats, Ints
-from adprun.core.compiled import compiled
 
 LANES = 8
 

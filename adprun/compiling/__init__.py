@@ -1,0 +1,1 @@
+"""Specialising loops for a model, their cache, random streams and threads."""

@@ -1,0 +1,1 @@
+"""Numbers that describe a state, for the methods that do not keep a table."""

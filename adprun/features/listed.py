@@ -1,0 +1,50 @@
+"""Features stored as a matrix over the listed states."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from adprun.compiling.linking import Code, compiled
+from adprun.core.arrays import Array, Floats, Ints, offsets, owners
+from adprun.core.errors import require_memory
+from adprun.features.terms import LookAhead, dense, describe
+from adprun.models.model import Model
+from adprun.models.simulator import copy
+from adprun.tables.space import StateIndex, locate, locate_all
+
+
+@dataclass(frozen=True, eq=False)
+class ListedFeatures:
+    model: Model
+    matrix: Any  # (states, features); dense or sparse
+
+    @property
+    def count(self) -> int:
+        return int(self.matrix.shape[1])
+
+    def at(self, states: Array) -> Any:
+        return self.matrix[locate_all(self.model.index, states)]
+
+    def ahead(self, states: Array) -> LookAhead:
+        mdp, positions = self.model.table.mdp, locate_all(self.model.index, states)
+        first = offsets(np.diff(mdp.first_pair)[positions])
+        owner = owners(first)
+        pairs = mdp.first_pair[positions][owner] + np.arange(len(owner)) - first[owner]
+        return LookAhead(owner, mdp.reward[pairs], mdp.transitions[pairs] @ self.matrix)
+
+    def program(self) -> tuple[Code, Any]:
+        return {describe: _describe}, (self.model.index, self._rows)
+
+    @cached_property
+    def _rows(self) -> Floats:
+        states, count = self.matrix.shape
+        require_memory(8 * states * count, f"{count:,} features for each of {states:,} states")
+        return dense(self.matrix)
+
+
+@compiled
+def _describe(features: tuple[StateIndex, Floats], state: Ints, out: Floats) -> None:
+    index, rows = features
+    copy(rows[locate(index, state)], out)

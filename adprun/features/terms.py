@@ -1,0 +1,88 @@
+"""Linear features: the named sets, and the interface that linear methods use."""
+
+import importlib
+from collections import Counter
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from adprun.compiling.linking import Code, hole
+from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.errors import InputError
+
+DEGREES = {"affine": 1, "quadratic": 2, "cubic": 3}
+NO_CAP = 2**62
+
+
+class Factor(NamedTuple):
+    """min(x, cap) ** power, for one coordinate x of the state."""
+
+    coordinate: int
+    power: int = 1
+    cap: int = NO_CAP
+
+
+Term: TypeAlias = tuple[Factor, ...]  # a product of at most three, on different coordinates
+FeatureSet: TypeAlias = Sequence[Term] | Callable[[Array], Any]
+
+
+class LookAhead(NamedTuple):
+    """One row for each feasible pair of some states."""
+
+    owner: Ints  # positions among those states
+    reward: Floats
+    expected: Any  # the next state's expected features; dense or sparse
+
+
+class Features(Protocol):
+    """All features of a terminal state are zero. States are given as the simulator writes them."""
+
+    @property
+    def count(self) -> int: ...
+
+    def at(self, states: Array) -> Any: ...
+
+    def ahead(self, states: Array) -> LookAhead: ...
+
+    def program(self) -> tuple[Code, Any]:
+        """What fills `describe`, and its first argument, with work space for one thread."""
+
+
+@hole
+def describe(features: Any, state: Ints, out: Floats) -> None:
+    """Write the state's features."""
+
+
+def polynomial(dimensions: int, degree: int) -> list[Term]:
+    """Every monomial up to a degree: the constant, then the coordinates, then their products."""
+    return [
+        tuple(Factor(coordinate, power) for coordinate, power in Counter(chosen).items())
+        for order in range(degree + 1)
+        for chosen in combinations_with_replacement(range(dimensions), order)
+    ]
+
+
+def evaluate_terms(terms: Sequence[Term], coordinates: Array) -> Floats:
+    matrix = np.ones((len(coordinates), len(terms)))
+    for column, term in zip(matrix.T, terms, strict=True):
+        for factor in term:
+            column *= (
+                np.minimum(coordinates[:, factor.coordinate], float(factor.cap)) ** factor.power
+            )
+    return matrix
+
+
+def imported_set(name: str) -> FeatureSet:
+    """A user's function or list of terms, named as module.attribute."""
+    module, _, attribute = name.rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(f"algo.features={name} could not be imported: {error}.") from None
+
+
+def dense(matrix: Any) -> Floats:
+    """For feature matrices known to be narrow."""
+    return np.ascontiguousarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)

@@ -1,0 +1,1 @@
+"""The ways to state a model, what each derives, and the checks on users' code."""

@@ -1,0 +1,1 @@
+"""Sparse solves, linear programs, graphs and statistics. Nothing here knows of decisions."""

@@ -1,0 +1,1 @@
+"""Policies: one protocol, its kinds, how they are followed, valued and stored."""

@@ -1,0 +1,74 @@
+"""Simple rules that look only at the time and at how full the system is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from adprun.compiling.linking import Code, compiled
+from adprun.core.arrays import Array, Floats, Ints
+from adprun.models.model import Model
+from adprun.policies.policy import must_fit
+from adprun.policies.stepping import StepPolicy, acting, weighing
+
+
+@dataclass(frozen=True, eq=False)
+class LevelPolicy(StepPolicy):
+    """Odds for each action by phase and by the sum of the state's coordinates.
+
+    The last level stands for all higher ones. If no feasible action has odds, the first is taken.
+    """
+
+    kind = "level"
+    odds: Floats  # (period, levels, actions)
+
+    @classmethod
+    def always(cls, action: int, actions: int) -> Self:
+        return cls(np.eye(actions)[None, None, action])
+
+    @property
+    def period(self) -> int:
+        return len(self.odds)
+
+    @property
+    def deterministic(self) -> bool:
+        return bool((np.count_nonzero(self.odds, axis=2) <= 1).all())
+
+    def program(self, model: Model) -> tuple[Code, Any]:
+        if self.deterministic:
+            return acting(_act_by_level), self.odds.argmax(axis=2)
+        return weighing(_weigh_by_level), np.ascontiguousarray(self.odds, float)
+
+    def arrays(self) -> dict[str, Any]:
+        return {"odds": self.odds}
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        odds = arrays["odds"]
+        must_fit(odds.ndim == 3 and odds.size and (odds >= 0).all(), "its table is damaged")
+        must_fit(odds.shape[2] == model.dynamics.actions, "it has another number of actions")
+        return cls(odds)
+
+
+@compiled
+def _level(state: Ints, levels: int) -> int:
+    total = 0
+    for j in range(len(state) if levels > 1 else 0):
+        total += state[j]
+    return max(0, min(total, levels - 1))
+
+
+@compiled
+def _act_by_level(slots: Ints, state: Ints, count: int, phase: int) -> int:
+    slot = slots[phase, _level(state, slots.shape[1])]
+    return int(slot if slot < count else 0)
+
+
+@compiled
+def _weigh_by_level(odds: Floats, state: Ints, count: int, phase: int, out: Floats) -> None:
+    level, total = _level(state, odds.shape[1]), 0.0
+    for slot in range(count):
+        total += odds[phase, level, slot]
+    for slot in range(count):
+        out[slot] = odds[phase, level, slot] / total if total > 0 else slot == 0

@@ -1,0 +1,197 @@
+"""Named columns of a file, read in batches so that memory holds numbers and never all the text."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import chain, islice, repeat
+from typing import Any
+
+import numpy as np
+
+from adprun.core.arrays import Array, Ints
+from adprun.core.errors import InputError
+from adprun.readers.numbers import BadNumberError, NumberReader, decimal_marks, unwrapped
+from adprun.readers.source import WORKBOOK, Reading, Row, Source, readings
+
+HEADER_ROWS = 100  # how far down the header may be
+FIRST_ROWS = 20_000  # these settle the decimal mark
+BATCH_ROWS = 300  # so few stay in cache, and are freed before the garbage collector looks at them
+
+
+class Names(dict[Any, int]):
+    """Numbers the names in the order they are met. Cells that spell one name share its number."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[str, int] = {}
+
+    def __missing__(self, cell: Any) -> int:
+        text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+        name = unicodedata.normalize("NFC", unwrapped(text)).replace("\u00a0", " ")
+        self[cell] = self.numbers.setdefault(name, len(self.numbers)) if name else -1
+        return self[cell]
+
+
+@dataclass(frozen=True)
+class Column:
+    titles: Sequence[str]  # lower case, letters and digits only
+    names: Names | None = None  # for a column of names; otherwise it holds numbers
+    required: bool = True
+    at_most_one: bool = False
+    blank: str | None = None  # what an empty cell stands for, if it may be empty
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    columns: dict[str, Array]
+    titles: dict[str, str]  # which title each column had
+    place: Callable[[int], str]  # from an entry to its file and line
+
+
+@dataclass
+class _Header:
+    reading: Reading
+    row: int
+    cells: Row
+    positions: dict[str, int] = field(default_factory=dict)
+
+
+def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
+    header = _find_header(source, wanted)
+    parts: dict[str, list[Array]] = {name: [] for name in header.positions}
+    numbers, reader = [], None
+    for rows, cells in _batches(source, header):
+        reader = reader or _number_reader(source, header, wanted, cells)
+        numbers.append(rows)
+        for name, position in header.positions.items():
+            try:
+                parts[name].append(_convert(wanted[name], cells[position], reader))
+            except BadNumberError as error:
+                where, cell = (
+                    header.reading.place(rows[error.position]),
+                    cells[position][error.position],
+                )
+                problem = f"{str(cell)[:40]!r} {error}" if str(cell).strip() else "is missing"
+                raise InputError(f"{source.path}, {where}: the {name} {problem}.") from None
+    if not numbers:
+        raise InputError(f"{source.path} has a header but no rows.")
+    row_of = np.concatenate(numbers)
+    return Contents(
+        {name: np.concatenate(parts.pop(name)) for name in header.positions},
+        {name: _title(header.cells[position]) for name, position in header.positions.items()},
+        lambda entry: f"{source.path}, {header.reading.place(row_of[entry])}",
+    )
+
+
+def _convert(column: Column, cells: Sequence[Any], reader: NumberReader) -> Array:
+    if column.blank is not None:
+        cells = [cell if str(cell).strip() else column.blank for cell in cells]
+    if column.names is None:
+        return reader.read(cells, column.at_most_one)
+    codes = np.fromiter(map(column.names.__getitem__, cells), np.int32, len(cells))
+    if codes.min() < 0:
+        error = BadNumberError("is missing")
+        error.position = int(codes.argmin())
+        raise error
+    return codes
+
+
+def _title(cell: Any) -> str:
+    """Without case, punctuation, or a unit in brackets."""
+    text = re.sub(r"[(\[].*?[)\]]", "", unicodedata.normalize("NFKC", str(cell)))
+    return re.sub(r"[\W_]", "", text.casefold())
+
+
+def _find_header(source: Source, wanted: Mapping[str, Column]) -> _Header:
+    required = [name for name, column in wanted.items() if column.required]
+    best = []
+    for reading in readings(source):
+        best.append(_best_header(reading, wanted))
+        if not reading.sheet and set(required) <= best[-1].positions.keys():
+            break  # under another delimiter, a good file could look broken
+    complete = [header for header in best if set(required) <= header.positions.keys()]
+    if not complete:
+        closest = max(best, key=lambda header: len(header.positions))
+        missing = ", ".join(name for name in required if name not in closest.positions)
+        raise InputError(
+            f"{source.path} needs a header with the columns {', '.join(required)}; "
+            f"it lacks {missing}."
+        )
+    header = complete[0]
+    if header.reading.sheet and len(complete) > 1:
+        sheets = [header.reading.sheet for header in complete]
+        raise InputError(f"{source.path} has a model on each of {sheets}; choose with env.sheet.")
+    for name in header.positions:
+        if len(same := [cell for cell in header.cells if _title(cell) in wanted[name].titles]) > 1:
+            raise InputError(f"{source.path} has more than one column for the {name}: {same}.")
+    return header
+
+
+def _best_header(reading: Reading, wanted: Mapping[str, Column]) -> _Header:
+    best = _Header(reading, 0, [])
+    with closing(reading.rows()) as rows:
+        for number, cells in enumerate(islice(rows, HEADER_ROWS)):
+            titles = list(enumerate(map(_title, cells)))
+            found = {name: k for name, c in wanted.items() for k, t in titles if t in c.titles}
+            if len(found) > len(best.positions):
+                best = _Header(reading, number, cells, found)
+    return best
+
+
+def _batches(source: Source, header: _Header) -> Iterator[tuple[Ints, list[Sequence[Any]]]]:
+    """The numbers of some rows, and their cells by column."""
+    key = min(header.positions.values())
+    width = 1 + max(k for k, cell in enumerate(header.cells) if str(cell).strip())
+    with closing(header.reading.rows()) as rows:
+        first = sum(1 for _ in islice(rows, header.row + 1))
+        sizes = chain([FIRST_ROWS], repeat(BATCH_ROWS))
+        while batch := list(islice(rows, next(sizes))):
+            numbers = np.arange(first, first + len(batch), dtype=np.int32)
+            first += len(batch)
+            regular = set(map(len, batch)) == {width}
+            cells: list[Sequence[Any]] = list(zip(*batch, strict=True)) if regular else []
+            if not regular or _needs_tidying(cells[key], header.cells[key]):
+                kept = [k for k, row in enumerate(batch) if _holds_data(row, header)]
+                rows_kept = (_fitted(source, header, batch[k], numbers[k], width) for k in kept)
+                numbers, cells = numbers[kept], list(zip(*rows_kept, strict=True))
+            if len(numbers):
+                yield numbers, cells
+
+
+def _needs_tidying(key_cells: Sequence[Any], title: Any) -> bool:
+    return any(c == title or str(c).strip()[:1] in ("", "#", "`") for c in set(key_cells))
+
+
+def _holds_data(row: Row, header: _Header) -> bool:
+    """Not blank, not a comment, and not the header again."""
+    filled = [text for cell in row if (text := str(cell).strip(" \t\u00a0\ufeff\x1a"))]
+    comment = (
+        bool(filled)
+        and filled[0].startswith(("#", "```"))
+        and not any(c[-1].isdigit() for c in filled[1:])
+    )
+    return bool(filled) and not comment and list(row) != list(header.cells)
+
+
+def _fitted(source: Source, header: _Header, row: Row, number: int, width: int) -> Row:
+    if any(str(cell).strip() for cell in row[width:]):
+        hint = " A decimal comma needs quotes or semicolons." * (header.reading.delimiter == ",")
+        raise InputError(
+            f"{source.path}, {header.reading.place(number)}: there are {len(row)} cells under "
+            f"{width} columns.{hint}"
+        )
+    return [*row[:width], *[""] * (width - len(row))]
+
+
+def _number_reader(
+    source: Source, header: _Header, wanted: Mapping[str, Column], cells: list[Sequence[Any]]
+) -> NumberReader:
+    if source.decimal:
+        return NumberReader({"point": ".", "comma": ","}[source.decimal], None)
+    numeric = (k for name, k in header.positions.items() if wanted[name].names is None)
+    marks = set().union(*(decimal_marks(cells[k]) for k in numeric))
+    if len(marks) == 1:
+        return NumberReader(marks.pop(), None)
+    doubtful = marks or header.reading.delimiter in (";", WORKBOOK)
+    return NumberReader(None, None if doubtful else ".")

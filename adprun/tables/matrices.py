@@ -1,0 +1,105 @@
+"""Tables from transition matrices, dense or sparse."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from adprun.core.arrays import Array
+from adprun.core.errors import InputError
+from adprun.tables.table import Numerals, Outcomes, Table, build_table
+
+Layout = Literal["ass", "sas"]
+
+
+def matrix_table(
+    transitions: Any,
+    rewards: Any,
+    layout: Layout | None = None,
+    action_names: Sequence[str] | None = None,
+) -> Table:
+    """A table from P and R.
+
+    P is a list with a matrix for each action, an array with axes (action, state, state) or
+    (state, action, state), or one sparse matrix with those first two axes flattened. R is shaped
+    (state), (state, action), (action, state) or like P. A row of zeros in P, or a reward that is
+    infinite, marks an action as infeasible.
+    """
+    entries, actions, layout = _flatten(transitions, layout)
+    states = entries.shape[1]
+    row, successor = entries.coords
+    action, state = divmod(row, states) if layout == "ass" else divmod(row, actions)[::-1]
+    if _holds_sparse(rewards) or _numbers(rewards, "R").ndim == 3:
+        like = _flatten(rewards, layout)[0]
+        if like.shape != entries.shape:
+            raise InputError("R has a reward for each transition, so it must be shaped like P.")
+        reward = like.tocsr()[row, successor]
+    else:
+        reward = _by_pair(_numbers(rewards, "R"), states, actions)[state, action]
+    kept = (entries.data != 0) & ~np.isinf(reward)
+    names = action_names or [str(number) for number in range(actions)]
+    columns = state[kept], action[kept], successor[kept], entries.data[kept], reward[kept]
+    return build_table(Outcomes(*columns, Numerals(states), names))
+
+
+def _holds_sparse(value: Any) -> bool:
+    listed = isinstance(value, list | tuple) and any(map(sparse.issparse, value))
+    return listed or sparse.issparse(value)
+
+
+def _numbers(value: Any, name: str) -> Array:
+    try:
+        return np.asarray(value).astype(float, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of real numbers.") from None
+
+
+def _flatten(value: Any, layout: Layout | None) -> tuple[Any, int, Layout]:
+    """A matrix with a row for each pair, the number of actions, and the order of the rows."""
+    if sparse.issparse(value):
+        actions, extra = divmod(value.shape[0], value.shape[1])
+        if extra:
+            raise InputError(
+                f"P has shape {value.shape}; it needs a row for each state and action."
+            )
+        return sparse.coo_array(value, dtype=float), actions, _settle(layout, True, True, actions)
+    if _holds_sparse(value) or (isinstance(value, list | tuple) and layout != "sas"):
+        parts = [sparse.coo_array(m if sparse.issparse(m) else _numbers(m, "P")) for m in value]
+        if {part.shape for part in parts} != {(parts[0].shape[0],) * 2 if parts else ()}:
+            raise InputError("P must hold one square matrix for each action, all of one size.")
+        return sparse.vstack(parts, format="coo", dtype=float), len(parts), "ass"
+    array = _numbers(value, "P")
+    if array.ndim != 3 or array.shape[2] not in array.shape[:2] or array.size == 0:
+        raise InputError(
+            f"P has shape {array.shape}; it must be (actions, states, states) "
+            "or (states, actions, states)."
+        )
+    first, second, states = array.shape
+    actions = first * second // states
+    layout = _settle(layout, second == states, first == states, actions)
+    return sparse.coo_array(array.reshape(-1, states)), actions, layout
+
+
+def _settle(layout: Layout | None, ass_fits: bool, sas_fits: bool, actions: int) -> Layout:
+    if layout is None and ass_fits and sas_fits and actions > 1:
+        raise InputError(
+            "The shape of P does not tell the order of its axes. Set env.layout=ass for "
+            "(action, state, next state) or env.layout=sas for (state, action, next state)."
+        )
+    if layout is not None and not (ass_fits if layout == "ass" else sas_fits):
+        raise InputError(f"The shape of P does not fit env.layout={layout}.")
+    return layout or ("ass" if ass_fits else "sas")
+
+
+def _by_pair(rewards: Array, states: int, actions: int) -> Array:
+    if rewards.shape == (states,):
+        return np.broadcast_to(rewards[:, None], (states, actions))
+    if rewards.shape == (states, actions):
+        return rewards
+    if rewards.shape == (actions, states):
+        return rewards.T
+    raise InputError(
+        f"R has shape {rewards.shape}, but P has {states} states and {actions} actions; "
+        "R must be (states), (states, actions) or shaped like P."
+    )
