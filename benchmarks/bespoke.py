@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from adprun.algos.spar.projection import level
+from adprun.algos.spar.projection import restore_concavity
 from adprun.compiling.linking import compiled
 from adprun.compiling.streams import uniform
 from adprun.policies.trading import sample_slope, trade
@@ -87,5 +87,5 @@ def forward_spar(slopes, visits, step, prices, energy, demand):
                         slopes[t + 1, then], k + 1, prices[path, t + 1], 0.0, 0, top
                     )
                 row[k] += size * (target - row[k])
-            level(row, low, high)
+            restore_concavity(row, low, high)
             node = then

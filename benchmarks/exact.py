@@ -50,8 +50,10 @@ def _adprun(mdp: Mdp, discount: float, setting: None) -> Callable[[], np.ndarray
 def _quantecon(mdp: Mdp, discount: float, sweeps: int) -> Callable[[], np.ndarray]:
     from quantecon.markov import DiscreteDP
 
-    slots = np.arange(len(mdp.owner)) - mdp.first_pair[mdp.owner]
-    problem = DiscreteDP(mdp.reward, sparse.csr_matrix(mdp.transitions), discount, mdp.owner, slots)
+    action_indices = np.arange(len(mdp.owner)) - mdp.first_pair[mdp.owner]
+    problem = DiscreteDP(
+        mdp.reward, sparse.csr_matrix(mdp.transitions), discount, mdp.owner, action_indices
+    )
     # Its values are within epsilon / 2.
     return lambda: problem.solve("mpi", epsilon=2 * ERROR, max_iter=10**6, k=sweeps).v
 

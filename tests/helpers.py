@@ -89,9 +89,11 @@ def plain_values(chain, reward, criterion, discount=0.9):
     )
 
 
-def policy_value(transitions, reward, slots, criterion):
+def policy_value(transitions, reward, action_indices, criterion):
     states = np.arange(len(reward))
-    return plain_values(transitions[slots, states], reward[states, slots], criterion)
+    return plain_values(
+        transitions[action_indices, states], reward[states, action_indices], criterion
+    )
 
 
 def every_policy_value(transitions, reward, criterion):

@@ -1,6 +1,6 @@
 """Generic compiled loops, specialised for each model and cached on disk.
 
-A loop calls *holes*: names such as `step` that stand for code it does not know. `specialise`
+A loop calls *placeholders*: names such as `step` that stand for code it does not know. `specialise`
 fills them and compiles the result. numba cannot cache a function that takes other functions as
 arguments, and does not notice edits to a callee's file; so each copy is named after a digest of
 everything that it calls, and that name selects its cache file.
@@ -22,28 +22,28 @@ import numpy as np
 from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Code: TypeAlias = Mapping[Any, Any]  # what fills each hole: a function or a constant
+Code: TypeAlias = Mapping[Any, Any]  # what fills each placeholder: a function or a constant
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 _USER_OPTIONS = {"_nrt": True, "nogil": True, "forceinline": True}
 _copies: dict[tuple[str, bool], Any] = {}
 
 
-class Hole:
+class Placeholder:
     """A function or constant that `specialise` supplies."""
 
 
-CHECKED = Hole()  # fill it with True to have users' functions check their indices
+CHECKED = Placeholder()  # fill it with True to have users' functions check their indices
 
 
-def hole(signature: Function) -> Function:
-    """Declare a hole. The decorated function gives its signature and meaning."""
-    return cast(Function, Hole())
+def placeholder(signature: Function) -> Function:
+    """Declare a placeholder. The decorated function gives its signature and meaning."""
+    return cast(Function, Placeholder())
 
 
 def constant() -> Any:
-    """Declare a hole for a number that is known at compile time."""
-    return Hole()
+    """Declare a placeholder for a number that is known at compile time."""
+    return Placeholder()
 
 
 def compiled(function: Function) -> Function:
@@ -61,7 +61,7 @@ def reordered(function: Function) -> Function:
 
 
 def specialise(function: Function, code: Code | None = None) -> Function:
-    """The compiled function with its holes filled, loaded from disk if it was ever built."""
+    """The compiled function with its placeholders filled, loaded from disk if it was ever built."""
     return cast(Function, _link(function, code or {}, entry=True)[0])
 
 
@@ -72,7 +72,7 @@ def _link(function: Any, code: Code, entry: bool = False) -> tuple[Any, str]:
     digest.update(source.__qualname__.encode() + source.__code__.co_code)
     digest.update(repr([c for c in source.__code__.co_consts if not inspect.iscode(c)]).encode())
     for name, value in _references(source):
-        if isinstance(value, Hole):
+        if isinstance(value, Placeholder):
             value = scope[name] = code.get(value)  # one in a dead branch may stay empty
         if value is not function and (is_jitted(value) or _is_own_helper(value, source, code)):
             linked, value = _link(value, code)
@@ -87,7 +87,7 @@ def _link(function: Any, code: Code, entry: bool = False) -> tuple[Any, str]:
 
 
 def _is_own_helper(value: Any, caller: Any, code: Code) -> bool:
-    """Whether this is a user's plain function: one that fills a hole, or one that it calls."""
+    """Whether this is a user's plain function that fills a placeholder, or that one calls."""
     if not inspect.isfunction(value) or value is caller:
         return False
     return value in code.values() or value.__module__ == caller.__module__

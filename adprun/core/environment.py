@@ -88,7 +88,7 @@ class Environment(Settings):
         """Where plots of the policy put these states; by default in the order of the list."""
         return None
 
-    def summarise(self, space: Any, slots: Ints) -> dict[str, Any]:
+    def summarise(self, space: Any, action_indices: Ints) -> dict[str, Any]:
         """What is worth saying about a deterministic policy, such as its threshold."""
         return {}
 

@@ -88,8 +88,8 @@ class Fab(PlainEnvironment):
 
     def baselines(self, model: Model, parameter: float | None) -> dict[str, Callable[[], Policy]]:
         def never_switch() -> Policy:
-            slots = [list(self.actions(state)).index((0, 0)) for state in self.start()]
-            return TablePolicy(np.array([slots]), model.space)
+            action_indices = [list(self.actions(state)).index((0, 0)) for state in self.start()]
+            return TablePolicy(np.array([action_indices]), model.space)
 
         return {"never_switch": never_switch}
 

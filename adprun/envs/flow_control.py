@@ -41,7 +41,9 @@ class FlowControl(Environment):
         scale = 1 - self.objective().discount if self.criterion == "discounted" else 1
         reward = scale / np.maximum(np.abs(np.arange(self.buffer + 1) - self.target), 1)
         rewards = np.broadcast_to(reward, transitions.shape)
-        return matrix_table(transitions, rewards, "ass", [f"{rate:g}" for rate in self.rates])
+        return matrix_table(
+            transitions, rewards, "action_first", [f"{rate:g}" for rate in self.rates]
+        )
 
     def _over_one_period(self, rate: float) -> Floats:
         size = self.buffer + 1

@@ -102,8 +102,8 @@ class Parking(PlainEnvironment):
     def positions(self, coordinates: Array) -> Array:
         return coordinates[:, 0]
 
-    def summarise(self, space: StateSpace, slots: Ints) -> dict[str, Any]:
-        parks = slots[np.diff(space.first_pair) == 2] == 0
+    def summarise(self, space: StateSpace, action_indices: Ints) -> dict[str, Any]:
+        parks = action_indices[np.diff(space.first_pair) == 2] == 0
         return {"threshold": int(parks.sum())} if parks[: parks.sum()].all() else {}
 
     def _arriving_at(self, space: int) -> dict[Place, float]:

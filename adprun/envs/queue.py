@@ -10,7 +10,7 @@ from adprun.core.errors import InputError
 from adprun.core.settings import Count, NonNegative, Positive, Probability
 from adprun.features.terms import Factor, FeatureSet
 from adprun.models.model import Model
-from adprun.policies.occupancy import LevelPolicy
+from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.tables.table import Numerals, Outcomes, Table, build_table
 
@@ -67,5 +67,8 @@ class ControlledQueue(Environment):
 
     def baselines(self, model: Model, parameter: float | None) -> dict[str, Callable[[], Policy]]:
         rates = np.array(self.service_rates)
-        slots = {"fastest": rates.argmax(), "slowest": rates.argmin()}
-        return {name: partial(LevelPolicy.always, int(s), len(rates)) for name, s in slots.items()}
+        action_indices = {"fastest": rates.argmax(), "slowest": rates.argmin()}
+        return {
+            name: partial(OccupancyPolicy.always, int(s), len(rates))
+            for name, s in action_indices.items()
+        }

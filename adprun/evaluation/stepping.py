@@ -42,7 +42,7 @@ def simulated_score(
         else 0
     )
     if kind == "discounted" and returns.unfinished.any():
-        bound = model.dynamics.simulator.reward_bound or returns.largest_rewards.max()
+        bound = model.simulator.source.reward_bound or returns.largest_rewards.max()
         error += float(plan.discount**plan.steps * bound / (1 - plan.discount))
     return Score(
         evaluation="monte_carlo",

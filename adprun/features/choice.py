@@ -37,7 +37,7 @@ def choose_features(model: Model, setting: str | None) -> Features:
     if callable(chosen):
         return _listed(model, name, chosen)
     if _computed_on_the_fly(model):
-        return ProductFeatures.of(chosen, model.dynamics)
+        return ProductFeatures.of(chosen, model.simulator)
     return _listed(model, name, lambda coordinates: evaluate_terms(chosen, coordinates))
 
 
@@ -45,7 +45,7 @@ def _computed_on_the_fly(model: Model) -> bool:
     """A table is preferred to sampled look-ahead, because it is exact."""
     if not model.env.overrides("simulator"):
         return False
-    exact = model.dynamics.simulator.marginals is not None
+    exact = model.simulator.source.marginals is not None
     return exact or not (model.offers(Capability.TABLE) and model.fits(LISTED_STATES))
 
 
@@ -55,7 +55,7 @@ def _named_set(model: Model, name: str) -> FeatureSet:
         return own[name]
     if name in DEGREES:
         example = (
-            model.dynamics.blank(1) if _computed_on_the_fly(model) else model.space.coordinates
+            model.simulator.blank(1) if _computed_on_the_fly(model) else model.space.coordinates
         )
         return polynomial(example.shape[1], DEGREES[name])
     if "." in name:

@@ -9,7 +9,7 @@ import numpy as np
 from adprun.compiling.linking import Code, compiled
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners
 from adprun.core.errors import require_memory
-from adprun.features.terms import LookAhead, dense, describe
+from adprun.features.terms import LookAhead, dense, write_features
 from adprun.models.model import Model
 from adprun.models.simulator import copy
 from adprun.tables.space import StateIndex, locate, locate_all
@@ -35,7 +35,7 @@ class ListedFeatures:
         return LookAhead(owner, mdp.reward[pairs], mdp.transitions[pairs] @ self.matrix)
 
     def program(self) -> tuple[Code, Any]:
-        return {describe: _describe}, (self.model.index, self._rows)
+        return {write_features: _write_features}, (self.model.index, self._rows)
 
     @cached_property
     def _rows(self) -> Floats:
@@ -45,6 +45,6 @@ class ListedFeatures:
 
 
 @compiled
-def _describe(features: tuple[StateIndex, Floats], state: Ints, out: Floats) -> None:
+def _write_features(features: tuple[StateIndex, Floats], state: Ints, out: Floats) -> None:
     index, rows = features
     copy(rows[locate(index, state)], out)

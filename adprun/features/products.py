@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, constant, hole, specialise
+from adprun.compiling.linking import Code, compiled, constant, placeholder, specialise
 from adprun.compiling.streams import Stream, branch
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners, scratch
 from adprun.core.errors import InputError
-from adprun.features.terms import LookAhead, Term, describe, polynomial
-from adprun.models.simulator import Dynamics, action_count, marginals, step
+from adprun.features.terms import LookAhead, Term, polynomial, write_features
+from adprun.models.simulator import CompiledSimulator, action_count, marginals, step
 
 SAMPLED_SUCCESSORS = 32
 
@@ -23,7 +23,7 @@ class Products(NamedTuple):
     factors: Ints  # (factors, 3): coordinate, power, cap
     terms: Ints  # (features, 3): positions in `values`
     values: Floats  # 1, then each factor
-    levels: Ints
+    outcomes: Ints
     chances: Floats
     successor: Ints
     sample: Floats
@@ -31,7 +31,7 @@ class Products(NamedTuple):
     rng: Stream
 
 
-@hole
+@placeholder
 def look_ahead(features: Products, state: Ints, action: int, out: Floats) -> float:
     """Write the next state's expected features and return the expected reward."""
     raise NotImplementedError
@@ -39,13 +39,13 @@ def look_ahead(features: Products, state: Ints, action: int, out: Floats) -> flo
 
 @dataclass(frozen=True, eq=False)
 class ProductFeatures:
-    dynamics: Dynamics
+    simulator: CompiledSimulator
     factors: Ints
     terms: Ints
     params: Any  # those of the model that look-ahead believes in
 
     @classmethod
-    def of(cls, terms: Sequence[Term], dynamics: Dynamics) -> "ProductFeatures":
+    def of(cls, terms: Sequence[Term], simulator: CompiledSimulator) -> "ProductFeatures":
         if any(len({f.coordinate for f in term}) < len(term) or len(term) > 3 for term in terms):
             raise InputError(
                 "A feature may multiply at most three factors, of different coordinates."
@@ -53,28 +53,32 @@ class ProductFeatures:
         factors = list(dict.fromkeys(factor for term in terms for factor in term))
         places = [[1 + factors.index(f) for f in term] + [0] * (3 - len(term)) for term in terms]
         table = np.array(factors, np.int64).reshape(-1, 3)
-        if not ((table[:, 0] >= 0) & (table[:, 0] < dynamics.blank(1).size)).all():
+        if not ((table[:, 0] >= 0) & (table[:, 0] < simulator.blank(1).size)).all():
             raise InputError("A feature uses a coordinate that the states do not have.")
-        return cls(dynamics, table, np.array(places, np.uint32), dynamics.world.params)
+        return cls(simulator, table, np.array(places, np.uint32), simulator.data.params)
 
     @property
     def count(self) -> int:
         return len(self.terms)
 
     def program(self) -> tuple[Code, Products]:
-        exact = self.dynamics.simulator.marginals is not None
-        successor = self.dynamics.blank(1)[0]
-        affine = ProductFeatures.of(polynomial(len(successor), 1), self.dynamics)
+        exact = self.simulator.source.marginals is not None
+        successor = self.simulator.blank(1)[0]
+        affine = ProductFeatures.of(polynomial(len(successor), 1), self.simulator)
         same = np.array_equal(affine.terms, self.terms) and np.array_equal(
             affine.factors, self.factors
         )
-        code = {describe: _describe, look_ahead: _exactly if exact else _by_sampling, _AFFINE: same}
+        code = {
+            write_features: _write_features,
+            look_ahead: _exactly if exact else _by_sampling,
+            _AFFINE: same,
+        }
         return code, Products(
             self.params,
             self.factors,
             self.terms,
             values=scratch(len(self.factors) + 1),
-            levels=scratch(len(successor), 3, dtype=np.int64),
+            outcomes=scratch(len(successor), 3, dtype=np.int64),
             chances=scratch(len(successor), 3),
             successor=successor,
             sample=scratch(self.count),
@@ -83,28 +87,28 @@ class ProductFeatures:
         )
 
     def at(self, states: Array) -> Floats:
-        return self._describe_all(states)[0]
+        return self._write_all(states)[0]
 
     def ahead(self, states: Array) -> LookAhead:
-        first = offsets(self._describe_all(states)[1])
+        first = offsets(self._write_all(states)[1])
         reward, expected = np.empty(first[-1]), np.empty((first[-1], self.count))
         self._call(_look_ahead_all, states, first, reward, expected)
         return LookAhead(owners(first), reward, expected)
 
-    def _describe_all(self, states: Array) -> tuple[Floats, Ints]:
+    def _write_all(self, states: Array) -> tuple[Floats, Ints]:
         matrix, counts = np.empty((len(states), self.count)), np.empty(len(states), np.int64)
-        self._call(_describe_all, states, matrix, counts)
+        self._call(_write_all, states, matrix, counts)
         return matrix, counts
 
     def _call(self, loop: Any, states: Array, *outputs: Array) -> None:
         code, data = self.program()
         states = np.ascontiguousarray(states, np.int64)
-        specialise(loop, {**self.dynamics.code, **code})(data, states, *outputs)
+        specialise(loop, {**self.simulator.code, **code})(data, states, *outputs)
 
 
 @compiled
-def _factor(features: Products, number: int, level: int) -> float:
-    base = float(min(level, features.factors[number, 2]))
+def _factor(features: Products, number: int, coordinate: int) -> float:
+    base = float(min(coordinate, features.factors[number, 2]))
     value = base
     for _ in range(features.factors[number, 1] - 1):
         value *= base
@@ -120,15 +124,15 @@ def _multiply(features: Products, out: Floats) -> None:
 
 
 @compiled
-def _describe(features: Products, state: Ints, out: Floats) -> None:
+def _write_features(features: Products, state: Ints, out: Floats) -> None:
     if _AFFINE:
         out[0] = 1.0
         for j in range(len(state)):
             out[j + 1] = state[j]
     else:
         for number in range(len(features.factors)):
-            level = state[features.factors[number, 0]]
-            features.values[number + 1] = _factor(features, number, level)
+            coordinate = state[features.factors[number, 0]]
+            features.values[number + 1] = _factor(features, number, coordinate)
         _multiply(features, out)
     if action_count(features.params, state) == 0:
         out[:] = 0.0
@@ -137,17 +141,17 @@ def _describe(features: Products, state: Ints, out: Floats) -> None:
 @compiled
 def _exactly(features: Products, state: Ints, action: int, out: Floats) -> float:
     """Coordinates move independently, so the mean of a product is the product of the means."""
-    reward = marginals(features.params, state, action, features.levels, features.chances)
+    reward = marginals(features.params, state, action, features.outcomes, features.chances)
     if _AFFINE:
-        out[0], levels, chances = 1.0, features.levels, features.chances
+        out[0], outcomes, chances = 1.0, features.outcomes, features.chances
         for j in range(len(state)):
-            out[j + 1] = chances[j, 0] * levels[j, 0] + chances[j, 1] * levels[j, 1]
-            out[j + 1] += chances[j, 2] * levels[j, 2]
+            out[j + 1] = chances[j, 0] * outcomes[j, 0] + chances[j, 1] * outcomes[j, 1]
+            out[j + 1] += chances[j, 2] * outcomes[j, 2]
         return reward
     for number in range(len(features.factors)):
         j, mean = features.factors[number, 0], 0.0
         for k in range(3):
-            mean += features.chances[j, k] * _factor(features, number, features.levels[j, k])
+            mean += features.chances[j, k] * _factor(features, number, features.outcomes[j, k])
         features.values[number + 1] = mean
     _multiply(features, out)
     return reward
@@ -161,16 +165,16 @@ def _by_sampling(features: Products, state: Ints, action: int, out: Floats) -> f
     for draw in range(SAMPLED_SUCCESSORS):
         branch(features.rng, features.root, draw + 1)
         reward += step(features.params, state, action, features.rng, features.successor)
-        _describe(features, features.successor, features.sample)
+        _write_features(features, features.successor, features.sample)
         for k in range(len(out)):
             out[k] += features.sample[k] / SAMPLED_SUCCESSORS
     return reward / SAMPLED_SUCCESSORS
 
 
 @compiled
-def _describe_all(features: Products, states: Array, matrix: Floats, counts: Ints) -> None:
+def _write_all(features: Products, states: Array, matrix: Floats, counts: Ints) -> None:
     for row in range(len(states)):
-        _describe(features, states[row], matrix[row])
+        _write_features(features, states[row], matrix[row])
         counts[row] = action_count(features.params, states[row])
 
 

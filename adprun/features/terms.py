@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from adprun.compiling.linking import Code, hole
+from adprun.compiling.linking import Code, placeholder
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError
 
@@ -47,11 +47,11 @@ class Features(Protocol):
     def ahead(self, states: Array) -> LookAhead: ...
 
     def program(self) -> tuple[Code, Any]:
-        """What fills `describe`, and its first argument, with work space for one thread."""
+        """What fills `write_features`, and its first argument, with work space for one thread."""
 
 
-@hole
-def describe(features: Any, state: Ints, out: Floats) -> None:
+@placeholder
+def write_features(features: Any, state: Ints, out: Floats) -> None:
     """Write the state's features."""
 
 

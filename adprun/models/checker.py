@@ -27,11 +27,11 @@ def check_simulator(model: Model) -> None:
     listed = model.offers(Capability.TABLE) and model.fits(COMPARED_STATES)
     if listed:
         _check_states(model)
-    states = model.states if listed else model.dynamics.world.starts
+    states = model.states if listed else model.simulator.data.starts
     for position in np.unique(np.linspace(0, len(states) - 1, STATES_TRIED).astype(int)):
         state = states[position].astype(np.int64)
         count = _sample(model, state, -1)[0]
-        if count > model.dynamics.actions:
+        if count > model.simulator.actions:
             raise InputError(f"State {_show(state)} has {count} actions, more than action_names.")
         if listed:
             _check_count(model, position, count)
@@ -50,15 +50,15 @@ def _show(state: Array) -> str:
 
 
 def _where(model: Model, state: Array, action: int) -> str:
-    return f"state {_show(state)}, action {model.dynamics.simulator.action_names[action]!r}"
+    return f"state {_show(state)}, action {model.simulator.source.action_names[action]!r}"
 
 
 def _check_states(model: Model) -> None:
-    starts, states = model.dynamics.world.starts, model.states
+    starts, states = model.simulator.data.starts, model.states
     if starts.shape[1] != states.shape[1] or (states != model.space.coordinates).any():
         raise InputError("A model with a compiled step needs states that are whole-number tuples.")
     law = np.zeros(len(states))
-    for start, weight in zip(starts, model.dynamics.start_weights, strict=True):
+    for start, weight in zip(starts, model.simulator.start_weights, strict=True):
         law[(states == start).all(axis=1)] += weight
     if not np.allclose(law, model.space.start):
         raise InputError("The simulator's starts differ from the model's start().")
@@ -76,11 +76,11 @@ def _check_count(model: Model, position: int, count: int) -> None:
 
 
 def _sample(model: Model, state: Ints, action: int) -> tuple[int, Array, Floats]:
-    dynamics, draws = model.dynamics, DRAWS if action >= 0 else 0
-    successors, rewards = dynamics.blank(draws), np.zeros(draws)
-    arguments = dynamics.world.params, state, action, stream(0, "check"), successors, rewards
+    simulator, draws = model.simulator, DRAWS if action >= 0 else 0
+    successors, rewards = simulator.blank(draws), np.zeros(draws)
+    arguments = simulator.data.params, state, action, stream(0, "check"), successors, rewards
     try:
-        return specialise(_draw, {**dynamics.code, CHECKED: True})(*arguments), successors, rewards
+        return specialise(_draw, {**simulator.code, CHECKED: True})(*arguments), successors, rewards
     except NumbaError as error:
         raise InputError(f"numba cannot compile the simulator:\n{error}") from None
     except (IndexError, ArithmeticError) as error:

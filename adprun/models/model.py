@@ -10,7 +10,7 @@ from adprun.core.arrays import Array
 from adprun.core.asset import Asset
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, TooLargeError, require_memory, spell_count
-from adprun.models.simulator import Dynamics
+from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
 from adprun.tables.backup import Backup, TableBackup
 from adprun.tables.space import StateIndex, StateSpace, index_states
@@ -79,10 +79,10 @@ class Model:
         return TableBackup(self.table.mdp)
 
     @cached_property
-    def dynamics(self) -> Dynamics:
+    def simulator(self) -> CompiledSimulator:
         if self.env.overrides("simulator"):
-            return Dynamics(self.env.simulator(), self.sign)
-        return Dynamics(table_simulator(self.table))
+            return CompiledSimulator(self.env.simulator(), self.sign)
+        return CompiledSimulator(table_simulator(self.table))
 
     @cached_property
     def states(self) -> Array:

@@ -1,4 +1,4 @@
-"""The compiled one-step simulator: the holes that loops call, and what a model fills them with."""
+"""The compiled one-step simulator: the placeholders that loops call, and what fills them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, constant, hole
+from adprun.compiling.linking import Code, compiled, constant, placeholder
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.core.errors import InputError
@@ -25,8 +25,8 @@ class Simulator:
     - `action_count(params, state)` says that actions 0 to count - 1 are feasible; 0 ends a path.
     - `explore(params, rng, out)` draws a state uniformly.
     - `mean_reward` has the signature of `step` and returns the expected reward.
-    - `marginals(params, state, action, levels, chances)` suits coordinates that move
-      independently. It writes each one's next levels and their chances, up to three, and returns
+    - `marginals(params, state, action, outcomes, chances)` suits coordinates that move
+      independently. It writes each one's next values and their chances, up to three, and returns
       the expected reward. Look-ahead is then exact instead of sampled.
     """
 
@@ -42,7 +42,7 @@ class Simulator:
     reward_bound: float | None = None
 
 
-class World(NamedTuple):
+class SimulatorData(NamedTuple):
     """What compiled loops are given of a simulator."""
 
     params: Any
@@ -51,25 +51,25 @@ class World(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Dynamics:
+class CompiledSimulator:
     """A simulator ready for compiled loops, which see its rewards times `sign`."""
 
-    simulator: Simulator
+    source: Simulator
     sign: float = 1.0
 
     @cached_property
-    def world(self) -> World:
-        starts = np.array(self.simulator.starts, np.int64, ndmin=2, order="C")
-        given = self.simulator.start_weights
+    def data(self) -> SimulatorData:
+        starts = np.array(self.source.starts, np.int64, ndmin=2, order="C")
+        given = self.source.start_weights
         weights = np.ones(len(starts)) if given is None else np.asarray(given, float)
         if weights.shape != (len(starts),) or (weights < 0).any() or not weights.sum() > 0:
             raise InputError("A simulator needs one non-negative start weight for each start.")
         cumulative = np.cumsum(weights)
-        return World(self.simulator.params, starts, cumulative / cumulative[-1])
+        return SimulatorData(self.source.params, starts, cumulative / cumulative[-1])
 
     @property
     def start_weights(self) -> Floats:
-        return np.diff(self.world.start_cumulative, prepend=0.0)
+        return np.diff(self.data.start_cumulative, prepend=0.0)
 
     @property
     def likeliest_start(self) -> int:
@@ -78,7 +78,7 @@ class Dynamics:
 
     @property
     def code(self) -> Code:
-        own = self.simulator
+        own = self.source
         return {
             _SIGN: self.sign,
             _own_step: own.step,
@@ -91,21 +91,21 @@ class Dynamics:
 
     @property
     def actions(self) -> int:
-        return len(self.simulator.action_names)
+        return len(self.source.action_names)
 
     def blank(self, count: int) -> Array:
         """Room for some states."""
-        return scratch(count, self.world.starts.shape[1], dtype=np.int64)
+        return scratch(count, self.data.starts.shape[1], dtype=np.int64)
 
 
-@hole
+@placeholder
 def action_count(params: Any, state: Ints) -> int:
     """How many actions are feasible; 0 if the path has ended."""
     raise NotImplementedError
 
 
-@hole
-def explore(world: World, rng: Stream, out: Ints, spare: Ints) -> None:
+@placeholder
+def explore(simulator: SimulatorData, rng: Stream, out: Ints, spare: Ints) -> None:
     """Draw a state from all over the state space."""
 
 
@@ -127,8 +127,8 @@ def mean_reward(params: Any, state: Ints, action: int, rng: Stream, spare: Ints)
 
 
 @compiled
-def marginals(params: Any, state: Ints, action: int, levels: Array, chances: Floats) -> float:
-    return _SIGN * _own_marginals(params, state, action, levels, chances)
+def marginals(params: Any, state: Ints, action: int, outcomes: Array, chances: Floats) -> float:
+    return _SIGN * _own_marginals(params, state, action, outcomes, chances)
 
 
 @compiled
@@ -138,33 +138,33 @@ def copy(source: Array, target: Array) -> None:
 
 
 @compiled
-def begin(world: World, rng: Stream, out: Ints) -> None:
+def begin(simulator: SimulatorData, rng: Stream, out: Ints) -> None:
     """Draw a state from the start law."""
     draw = uniform(rng)
-    low, high = 0, len(world.starts) - 1
+    low, high = 0, len(simulator.starts) - 1
     while low < high:
         middle = (low + high) // 2
-        if draw < world.start_cumulative[middle]:
+        if draw < simulator.start_cumulative[middle]:
             high = middle
         else:
             low = middle + 1
-    copy(world.starts[low], out)
+    copy(simulator.starts[low], out)
 
 
 @compiled
-def _explore_uniformly(world: World, rng: Stream, out: Ints, spare: Ints) -> None:
-    _own_explore(world.params, rng, out)
+def _explore_uniformly(simulator: SimulatorData, rng: Stream, out: Ints, spare: Ints) -> None:
+    _own_explore(simulator.params, rng, out)
 
 
 @compiled
-def wander(world: World, rng: Stream, out: Ints, spare: Ints) -> None:
+def wander(simulator: SimulatorData, rng: Stream, out: Ints, spare: Ints) -> None:
     """The end of a walk from the start that holds each random action for a while.
 
     A new action at every step would go nowhere; held ones reach the corners where policies live.
     """
-    begin(world, rng, out)
+    begin(simulator, rng, out)
     choice = uniform(rng)
-    while uniform(rng) > 1 / WALK_STEPS and action_count(world.params, out) > 0:
+    while uniform(rng) > 1 / WALK_STEPS and action_count(simulator.params, out) > 0:
         choice = uniform(rng) if uniform(rng) < 1 / HELD_STEPS else choice
-        step(world.params, out, int(choice * action_count(world.params, out)), rng, spare)
+        step(simulator.params, out, int(choice * action_count(simulator.params, out)), rng, spare)
         copy(spare, out)

@@ -40,7 +40,7 @@ def table_simulator(table: Table) -> Simulator:
     return Simulator(
         step=_step,
         action_count=_action_count,
-        action_names=[str(slot) for slot in range(counts.max())],
+        action_names=[str(action_index) for action_index in range(counts.max())],
         starts=starts[:, None],
         start_weights=table.space.start[starts],
         params=Aliases(

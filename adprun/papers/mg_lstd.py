@@ -141,7 +141,7 @@ def _holdings(found: Study, contestants: Contestants) -> None:
     paths = {name: _paths(job, 100, 100) for name, job in contestants.items()}
     for figure, price in ((7, 2), (8, 3)):
         series = [Series(name, range(100), p.states[0, :, price - 1]) for name, p in paths.items()]
-        panel = Panel("time slot", f"customers at price c{price}", series)
+        panel = Panel("time action_index", f"customers at price c{price}", series)
         found.figure(f"figure_{figure}", f"Customers at price c{price} along one path", panel)
     shares = {
         name: np.bincount(p.actions.ravel(), minlength=4) / p.actions.size

@@ -10,7 +10,7 @@ from adprun.algos.gradient.learner import cycle_moments
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.models.model import Model
-from adprun.papers.study import Runs, Study, level, model_for, traced
+from adprun.papers.study import Runs, Study, horizontal_line, model_for, traced
 from adprun.policies.baselines import baseline
 from adprun.policies.linear import PolicyFamily
 from adprun.reports.jobs import Jobs
@@ -74,7 +74,7 @@ def _spread(label: str, x: Floats, paths: Floats) -> Series:
 
 
 def _panel(title: str, y_label: str, series: list[Series], optimum: float, **options: Any) -> Panel:
-    series = [*series, level("optimum", series[0].x, optimum)]
+    series = [*series, horizontal_line("optimum", series[0].x, optimum)]
     return Panel("million epochs", y_label, series, title=title, **options)
 
 

@@ -47,6 +47,6 @@ def traced(jobs: Jobs, column: str) -> Floats:
     return np.array([job.trace[column] for job in jobs], float)
 
 
-def level(label: str, x: Any, y: float) -> Series:
+def horizontal_line(label: str, x: Any, y: float) -> Series:
     """A horizontal reference line across x."""
     return Series(label, [np.min(x), np.max(x)], [y, y], style="reference")

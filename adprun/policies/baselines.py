@@ -8,7 +8,7 @@ from adprun.compiling.streams import generator
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, either
 from adprun.models.model import Model
-from adprun.policies.occupancy import LevelPolicy
+from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.slopes import SlopePolicy
 from adprun.policies.stepping import StepPolicy, TablePolicy
@@ -38,7 +38,7 @@ def baseline(model: Model, name: str | None, parameter: float | None = None) -> 
 def random_policy(model: Model) -> StepPolicy:
     """Every feasible action with equal chance."""
     if model.env.overrides("simulator"):
-        return LevelPolicy(np.ones((1, 1, model.dynamics.actions)))
+        return OccupancyPolicy(np.ones((1, 1, model.simulator.actions)))
     counts = np.diff(model.space.first_pair)
     return TablePolicy(np.repeat(1 / counts, counts)[None], model.space)
 

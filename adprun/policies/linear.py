@@ -10,7 +10,7 @@ from adprun.compiling.linking import Code, compiled, reordered
 from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, group_max, scratch
 from adprun.features.listed import ListedFeatures
 from adprun.features.products import ProductFeatures, look_ahead
-from adprun.features.terms import Features, describe
+from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
 from adprun.policies.policy import must_fit
 from adprun.policies.stepping import StepPolicy, TablePolicy, acting, weighing
@@ -86,18 +86,18 @@ class _LinearPolicy(StepPolicy):
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         must_fit(model.env.overrides("simulator"), "it needs a compiled simulator")
-        dynamics, weights = model.dynamics, arrays["weights"].astype(float)
+        simulator, weights = model.simulator, arrays["weights"].astype(float)
         factors, terms = arrays["factors"].astype(np.int64), arrays["terms"].astype(np.uint32)
-        shape = (len(terms),) if cls is GreedyPolicy else (dynamics.actions, len(terms))
+        shape = (len(terms),) if cls is GreedyPolicy else (simulator.actions, len(terms))
         must_fit(factors.shape[1:] == terms.shape[1:] == (3,), "its features are damaged")
         must_fit(terms.max() <= len(factors), "its features are damaged")
         used = factors[:, 0]
         must_fit(
-            ((used >= 0) & (used < dynamics.blank(1).size)).all(), "its states have other parts"
+            ((used >= 0) & (used < simulator.blank(1).size)).all(), "its states have other parts"
         )
         must_fit(weights.shape == shape, "it has another number of actions")
-        params = _stored_params(arrays, dynamics.world.params)
-        return cls(ProductFeatures(dynamics, factors, terms, params), weights)
+        params = _stored_params(arrays, simulator.data.params)
+        return cls(ProductFeatures(simulator, factors, terms, params), weights)
 
 
 class GreedyPolicy(_LinearPolicy):
@@ -152,7 +152,7 @@ def softmax(weights: Floats, features: Floats, count: int, out: Floats) -> None:
 @compiled
 def _softmax(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
     features, weights, work = policy
-    describe(features, state, work)
+    write_features(features, state, work)
     softmax(weights, work, count, out)
 
 

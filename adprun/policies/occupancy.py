@@ -14,14 +14,14 @@ from adprun.policies.stepping import StepPolicy, acting, weighing
 
 
 @dataclass(frozen=True, eq=False)
-class LevelPolicy(StepPolicy):
+class OccupancyPolicy(StepPolicy):
     """Odds for each action by phase and by the sum of the state's coordinates.
 
-    The last level stands for all higher ones. If no feasible action has odds, the first is taken.
+    The last sum stands for all higher ones. If no feasible action has odds, the first is taken.
     """
 
-    kind = "level"
-    odds: Floats  # (period, levels, actions)
+    kind = "level"  # its name in stored policies
+    odds: Floats  # (period, occupancies, actions)
 
     @classmethod
     def always(cls, action: int, actions: int) -> Self:
@@ -37,8 +37,8 @@ class LevelPolicy(StepPolicy):
 
     def program(self, model: Model) -> tuple[Code, Any]:
         if self.deterministic:
-            return acting(_act_by_level), self.odds.argmax(axis=2)
-        return weighing(_weigh_by_level), np.ascontiguousarray(self.odds, float)
+            return acting(_act), self.odds.argmax(axis=2)
+        return weighing(_weigh), np.ascontiguousarray(self.odds, float)
 
     def arrays(self) -> dict[str, Any]:
         return {"odds": self.odds}
@@ -47,28 +47,30 @@ class LevelPolicy(StepPolicy):
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         odds = arrays["odds"]
         must_fit(odds.ndim == 3 and odds.size and (odds >= 0).all(), "its table is damaged")
-        must_fit(odds.shape[2] == model.dynamics.actions, "it has another number of actions")
+        must_fit(odds.shape[2] == model.simulator.actions, "it has another number of actions")
         return cls(odds)
 
 
 @compiled
-def _level(state: Ints, levels: int) -> int:
+def _occupancy(state: Ints, occupancies: int) -> int:
     total = 0
-    for j in range(len(state) if levels > 1 else 0):
+    for j in range(len(state) if occupancies > 1 else 0):
         total += state[j]
-    return max(0, min(total, levels - 1))
+    return max(0, min(total, occupancies - 1))
 
 
 @compiled
-def _act_by_level(slots: Ints, state: Ints, count: int, phase: int) -> int:
-    slot = slots[phase, _level(state, slots.shape[1])]
-    return int(slot if slot < count else 0)
+def _act(action_indices: Ints, state: Ints, count: int, phase: int) -> int:
+    action_index = action_indices[phase, _occupancy(state, action_indices.shape[1])]
+    return int(action_index if action_index < count else 0)
 
 
 @compiled
-def _weigh_by_level(odds: Floats, state: Ints, count: int, phase: int, out: Floats) -> None:
-    level, total = _level(state, odds.shape[1]), 0.0
-    for slot in range(count):
-        total += odds[phase, level, slot]
-    for slot in range(count):
-        out[slot] = odds[phase, level, slot] / total if total > 0 else slot == 0
+def _weigh(odds: Floats, state: Ints, count: int, phase: int, out: Floats) -> None:
+    occupancy, total = _occupancy(state, odds.shape[1]), 0.0
+    for action_index in range(count):
+        total += odds[phase, occupancy, action_index]
+    for action_index in range(count):
+        out[action_index] = (
+            odds[phase, occupancy, action_index] / total if total > 0 else action_index == 0
+        )

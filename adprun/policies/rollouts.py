@@ -16,7 +16,7 @@ from adprun.compiling.threads import in_parallel, thread_count
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
 from adprun.core.criterion import Criterion
 from adprun.models.model import Model
-from adprun.models.simulator import World, action_count, begin, copy, explore, step
+from adprun.models.simulator import SimulatorData, action_count, begin, copy, explore, step
 from adprun.policies.stepping import StepPolicy, choose
 
 STEPS_PER_CALL = 500_000
@@ -91,31 +91,31 @@ def walk(model: Model, policy: StepPolicy, paths: int, steps: int, root: Stream)
 
 def explored_states(model: Model, count: int, rng: Stream) -> Array:
     """States from all over the state space."""
-    dynamics = model.dynamics
-    states = dynamics.blank(count + 1)
-    specialise(_explore_many, dynamics.code)(dynamics.world, rng, states)
+    simulator = model.simulator
+    states = simulator.blank(count + 1)
+    specialise(_explore_many, simulator.code)(simulator.data, rng, states)
     return states[:-1]
 
 
 def _walks(model: Model, paths: int, steps: int) -> Walks:
-    states = np.zeros((paths, steps, model.dynamics.blank(1).size), np.int64)
+    states = np.zeros((paths, steps, model.simulator.blank(1).size), np.int64)
     return Walks(states, np.full((paths, steps), -1), np.zeros((paths, steps)))
 
 
 def _runner(
     model: Model, policy: StepPolicy, plan: Plan, root: Stream, returns: Returns, walks: Walks
 ) -> Callable[[int, int], None]:
-    dynamics = model.dynamics
+    simulator = model.simulator
     code, data = policy.program(model)
-    loop = specialise(_follow, {**dynamics.code, **code})
-    work = dynamics.blank(2), scratch(dynamics.actions), scratch(2, 1, dtype=np.uint64)
-    arguments = dynamics.world, data, policy.period, plan, root, work, returns, walks
+    loop = specialise(_follow, {**simulator.code, **code})
+    work = simulator.blank(2), scratch(simulator.actions), scratch(2, 1, dtype=np.uint64)
+    arguments = simulator.data, data, policy.period, plan, root, work, returns, walks
     return lambda first, last: loop(*arguments, first, last)
 
 
 @compiled
 def _follow(
-    world: World,
+    simulator: SimulatorData,
     policy: Any,
     period: int,
     plan: Plan,
@@ -131,14 +131,14 @@ def _follow(
     for path in range(first, last):
         branch(nature, root, 2 * path)
         branch(choices, root, 2 * path + 1)
-        begin(world, nature, state)
+        begin(simulator, nature, state)
         total, weight, largest, phase, taken = 0.0, 1.0, 0.0, 0, 0
         for time in range(plan.steps):
-            count = action_count(world.params, state)
+            count = action_count(simulator.params, state)
             if count == 0:
                 break
             action = choose(policy, state, count, phase, choices, chances)
-            reward = step(world.params, state, action, nature, successor)
+            reward = step(simulator.params, state, action, nature, successor)
             if len(walks.actions) > 0:
                 copy(state, walks.states[path, time])
                 walks.actions[path, time], walks.rewards[path, time] = action, reward
@@ -148,10 +148,10 @@ def _follow(
             phase = phase + 1 if phase + 1 < period else 0
         returns.totals[path], returns.largest_rewards[path] = total, largest
         returns.steps[path] = taken
-        returns.unfinished[path] = action_count(world.params, state) > 0
+        returns.unfinished[path] = action_count(simulator.params, state) > 0
 
 
 @compiled
-def _explore_many(world: World, rng: Stream, states: Array) -> None:
+def _explore_many(simulator: SimulatorData, rng: Stream, states: Array) -> None:
     for row in range(len(states) - 1):
-        explore(world, rng, states[row], states[-1])
+        explore(simulator, rng, states[row], states[-1])

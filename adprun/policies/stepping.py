@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, constant, hole, specialise
+from adprun.compiling.linking import Code, compiled, constant, placeholder, specialise
 from adprun.compiling.streams import Stream, pick
 from adprun.core.arrays import Array, Floats, Ints, group_argmax
 from adprun.core.errors import require_memory
@@ -19,13 +19,13 @@ from adprun.tables.space import StateIndex, StateSpace, locate
 _DETERMINISTIC = constant()
 
 
-@hole
+@placeholder
 def _act(policy: Any, state: Ints, count: int, phase: int) -> int:
     """One of the `count` feasible actions. The phase is the time modulo the period."""
     raise NotImplementedError
 
 
-@hole
+@placeholder
 def _weigh(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
     """Write the chance of each feasible action."""
 
@@ -62,13 +62,18 @@ class StepPolicy(Policy):
         """Its code, by `acting` or `weighing`, and its data, with work space for one thread."""
 
     def tabulate(self, model: Model) -> "TablePolicy":
-        space, dynamics = model.space, model.dynamics
+        space, simulator = model.space, model.simulator
         width, kind = (len(space), np.int32) if self.deterministic else (space.pairs, float)
         require_memory(16 * self.period * width, "A table of this policy")
         rules, (code, data) = np.zeros((self.period, width), kind), self.program(model)
-        fill = specialise(_tabulate, {**dynamics.code, **code})
+        fill = specialise(_tabulate, {**simulator.code, **code})
         fill(
-            dynamics.world.params, data, model.states, space.first_pair, rules, dynamics.blank(1)[0]
+            simulator.data.params,
+            data,
+            model.states,
+            space.first_pair,
+            rules,
+            simulator.blank(1)[0],
         )
         return TablePolicy(rules, space)
 
@@ -81,7 +86,7 @@ class _Lookup(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TablePolicy(StepPolicy):
-    """A rule for each phase: a slot for each listed state, or a probability for each pair."""
+    """A rule for each phase: an action index for each state, or a chance for each pair."""
 
     kind = "table"
     rules: Array
@@ -101,8 +106,8 @@ class TablePolicy(StepPolicy):
     def most_likely(self) -> "TablePolicy":
         if self.deterministic:
             return self
-        slots = [group_argmax(rule, self.space.first_pair) for rule in self.rules]
-        return TablePolicy(np.array(slots), self.space)
+        action_indices = [group_argmax(rule, self.space.first_pair) for rule in self.rules]
+        return TablePolicy(np.array(action_indices), self.space)
 
     def chances(self, phase: int = 0) -> Floats:
         """The probability of each pair."""
@@ -114,7 +119,7 @@ class TablePolicy(StepPolicy):
 
     def program(self, model: Model) -> tuple[Code, Any]:
         rules = np.ascontiguousarray(self.rules, np.int32 if self.deterministic else float)
-        code = acting(_look_up_slot) if self.deterministic else weighing(_look_up_chances)
+        code = acting(_look_up_action) if self.deterministic else weighing(_look_up_chances)
         return code, _Lookup(model.index, self.space.first_pair, rules)
 
     def arrays(self) -> dict[str, Any]:
@@ -141,15 +146,15 @@ class TablePolicy(StepPolicy):
 
 
 @compiled
-def _look_up_slot(policy: _Lookup, state: Ints, count: int, phase: int) -> int:
+def _look_up_action(policy: _Lookup, state: Ints, count: int, phase: int) -> int:
     return int(policy.rules[phase, locate(policy.positions, state)])
 
 
 @compiled
 def _look_up_chances(policy: _Lookup, state: Ints, count: int, phase: int, out: Floats) -> None:
     first = policy.first_pair[locate(policy.positions, state)]
-    for slot in range(count):
-        out[slot] = policy.rules[phase, first + slot]
+    for action_index in range(count):
+        out[action_index] = policy.rules[phase, first + action_index]
 
 
 @compiled

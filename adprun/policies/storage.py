@@ -11,7 +11,7 @@ from adprun.core.environment import Capability
 from adprun.core.errors import InputError
 from adprun.models.model import Model
 from adprun.policies.linear import GreedyPolicy, SoftmaxPolicy
-from adprun.policies.occupancy import LevelPolicy
+from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy, must_fit
 from adprun.policies.slopes import SlopePolicy
 from adprun.policies.stepping import TablePolicy
@@ -22,7 +22,7 @@ RESULT_FILE = "result.json"
 
 _KINDS: dict[type[Policy], Capability] = {
     TablePolicy: Capability.BACKUP,
-    LevelPolicy: Capability.SIMULATOR,
+    OccupancyPolicy: Capability.SIMULATOR,
     GreedyPolicy: Capability.SIMULATOR,
     SoftmaxPolicy: Capability.SIMULATOR,
     SlopePolicy: Capability.ASSET,

@@ -38,7 +38,7 @@ def _values(outcome: Outcome) -> Floats | None:
 
 
 def _choices(table: TablePolicy, phase: int) -> tuple[Ints, Ints, Floats]:
-    """The states, slots and probabilities of the pairs that the policy can take."""
+    """The states, action indices and probabilities of the pairs that the policy can take."""
     rule, first = table.rules[phase], table.space.first_pair
     if table.deterministic:
         return np.arange(len(rule)), rule, np.ones(len(rule))
@@ -70,10 +70,14 @@ def _rows(
         known = values[phase] if values is not None and phase < len(values) else None
         choices = _choices(table, phase)
         for first in range(0, len(choices[0]), ROWS_PER_BATCH):
-            states, slots, chances = (part[first : first + ROWS_PER_BATCH] for part in choices)
+            states, action_indices, chances = (
+                part[first : first + ROWS_PER_BATCH] for part in choices
+            )
             cells: dict[str, Any] = {
                 "state": space.state_names(states),
-                "action": [space.action_names[a] for a in space.actions_at(states, slots).tolist()],
+                "action": [
+                    space.action_names[a] for a in space.actions_at(states, action_indices).tolist()
+                ],
                 "value": [None] * len(states) if known is None else known[states].tolist(),
                 "stage": [phase] * len(states),
                 "probability": chances.tolist(),
@@ -122,10 +126,10 @@ class _Axis:
 
 def _shares(table: TablePolicy, axis: _Axis) -> Panel:
     """Where a bin has states with a choice, those without one are left out."""
-    states, slots, chances = _choices(table, 0)
+    states, action_indices, chances = _choices(table, 0)
     chooses = np.diff(table.space.first_pair) > 1
     counted = chooses | (axis.means(chooses) == 0)[axis.bin]
-    actions, weights = table.space.actions_at(states, slots), chances * counted[states]
+    actions, weights = table.space.actions_at(states, action_indices), chances * counted[states]
     series = _stacked(axis.edges, axis.bin[states], actions, weights, table.space.action_names)
     return axis.panel("share of each action", series, kind="shares")
 
@@ -173,6 +177,6 @@ def _simulated_shares(model: Model, policy: StepPolicy) -> Panel:
     bins = np.broadcast_to(
         np.arange(actions.shape[1]) * (len(edges) - 1) // actions.shape[1], actions.shape
     )
-    live, names = actions >= 0, model.dynamics.simulator.action_names
+    live, names = actions >= 0, model.simulator.source.action_names
     series = _stacked(edges, bins[live], actions[live], np.ones(live.sum()), names)
     return Panel("step", "share of each action", series, kind="shares")

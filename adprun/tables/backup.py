@@ -24,11 +24,11 @@ class Backup(Protocol):
 
     terms: int  # an upper bound on the rounded operations behind one backed-up value
 
-    def optimal(self, discount: float, slots: Ints) -> Sweep:
-        """The maximising operator. Each sweep leaves its greedy actions in `slots` (int32)."""
+    def optimal(self, discount: float, action_indices: Ints) -> Sweep:
+        """The maximising operator. Each sweep leaves its choices in `action_indices` (int32)."""
 
     def following(self, discount: float, rule: Array) -> Sweep:
-        """The operator of a rule: a slot for each state, or a probability for each pair."""
+        """The operator of a rule: an action index for each state, or a chance for each pair."""
 
 
 def widest(spans: list[Span]) -> Span:
@@ -65,12 +65,12 @@ class TableBackup:
         self.mdp = mdp
         self.terms = mdp.terms
 
-    def optimal(self, discount: float, slots: Ints) -> Sweep:
+    def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         rows, kernel = Rows.of(self.mdp), specialise(_sweep)
         shares = equal_shares(rows.first_outcome[rows.first_pair], len(rows.successor))
 
         def sweep(values: Floats, out: Floats, shift: float) -> Span:
-            arguments = (rows, discount, shift, values, out, slots)
+            arguments = (rows, discount, shift, values, out, action_indices)
             return widest(in_parallel(lambda share: kernel(*arguments, *share), shares))
 
         return sweep
@@ -98,7 +98,7 @@ def _sweep(
     shift: float,
     values: Floats,
     out: Floats,
-    slots: Ints,
+    action_indices: Ints,
     first: int,
     last: int,
 ) -> Span:
@@ -115,7 +115,7 @@ def _sweep(
             choice = pair if worth > best else choice
             best = worth if worth > best else best
             pair += one
-        slots[state] = choice - first_pair[state]
+        action_indices[state] = choice - first_pair[state]
         change = best - values[state]
         low, high = change if change < low else low, change if change > high else high
         out[state] = best - shift

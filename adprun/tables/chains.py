@@ -19,8 +19,8 @@ def relative_values(chain: Chain, discount: float) -> Floats:
     """Discounted values less a constant, which near a discount of 1 would swamp their digits."""
     solver = resolvent(chain.transitions, discount)
     values = solver.solve(chain.reward)
-    level = (values.min() + values.max()) / 2
-    return solver.solve(chain.reward - (1 - discount) * level, values - level)
+    middle = (values.min() + values.max()) / 2
+    return solver.solve(chain.reward - (1 - discount) * middle, values - middle)
 
 
 def close_discounted(mdp: Mdp, discount: float, values: Floats) -> Bounded:

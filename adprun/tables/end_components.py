@@ -15,7 +15,7 @@ def links(mdp: Mdp, allowed: Bools) -> Sparse:
 
 
 def head_for(mdp: Mdp, allowed: Bools, targets: Bools) -> tuple[Ints, Bools]:
-    """Slots that approach the targets by allowed pairs, and the states that can get there.
+    """Action indices that approach the targets by allowed pairs, and the states that can get there.
 
     Of the pairs that might come a step closer, the one nearest on average is taken: a policy that
     arrives only in theory would make its linear system singular in practice.

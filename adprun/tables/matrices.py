@@ -10,7 +10,12 @@ from adprun.core.arrays import Array
 from adprun.core.errors import InputError
 from adprun.tables.table import Numerals, Outcomes, Table, build_table
 
-Layout = Literal["ass", "sas"]
+Order = Literal["action_first", "state_first"]
+Layout = Literal["action_first", "state_first", "ass", "sas"]
+_SPELLINGS: dict[Layout | None, Order] = {
+    **dict.fromkeys(("action_first", "ass"), "action_first"),
+    **dict.fromkeys(("state_first", "sas"), "state_first"),
+}
 
 
 def matrix_table(
@@ -26,10 +31,10 @@ def matrix_table(
     (state), (state, action), (action, state) or like P. A row of zeros in P, or a reward that is
     infinite, marks an action as infeasible.
     """
-    entries, actions, layout = _flatten(transitions, layout)
+    entries, actions, layout = _flatten(transitions, _SPELLINGS.get(layout))
     states = entries.shape[1]
     row, successor = entries.coords
-    action, state = divmod(row, states) if layout == "ass" else divmod(row, actions)[::-1]
+    action, state = divmod(row, states) if layout == "action_first" else divmod(row, actions)[::-1]
     if _holds_sparse(rewards) or _numbers(rewards, "R").ndim == 3:
         like = _flatten(rewards, layout)[0]
         if like.shape != entries.shape:
@@ -64,11 +69,11 @@ def _flatten(value: Any, layout: Layout | None) -> tuple[Any, int, Layout]:
                 f"P has shape {value.shape}; it needs a row for each state and action."
             )
         return sparse.coo_array(value, dtype=float), actions, _settle(layout, True, True, actions)
-    if _holds_sparse(value) or (isinstance(value, list | tuple) and layout != "sas"):
+    if _holds_sparse(value) or (isinstance(value, list | tuple) and layout != "state_first"):
         parts = [sparse.coo_array(m if sparse.issparse(m) else _numbers(m, "P")) for m in value]
         if {part.shape for part in parts} != {(parts[0].shape[0],) * 2 if parts else ()}:
             raise InputError("P must hold one square matrix for each action, all of one size.")
-        return sparse.vstack(parts, format="coo", dtype=float), len(parts), "ass"
+        return sparse.vstack(parts, format="coo", dtype=float), len(parts), "action_first"
     array = _numbers(value, "P")
     if array.ndim != 3 or array.shape[2] not in array.shape[:2] or array.size == 0:
         raise InputError(
@@ -81,15 +86,15 @@ def _flatten(value: Any, layout: Layout | None) -> tuple[Any, int, Layout]:
     return sparse.coo_array(array.reshape(-1, states)), actions, layout
 
 
-def _settle(layout: Layout | None, ass_fits: bool, sas_fits: bool, actions: int) -> Layout:
-    if layout is None and ass_fits and sas_fits and actions > 1:
+def _settle(layout: Layout | None, actions_lead: bool, states_lead: bool, actions: int) -> Layout:
+    if layout is None and actions_lead and states_lead and actions > 1:
         raise InputError(
-            "The shape of P does not tell the order of its axes. Set env.layout=ass for "
-            "(action, state, next state) or env.layout=sas for (state, action, next state)."
+            "The shape of P does not tell the order of its axes. Set env.layout=action_first for "
+            "(action, state, next state) or env.layout=state_first for (state, action, next state)."
         )
-    if layout is not None and not (ass_fits if layout == "ass" else sas_fits):
+    if layout is not None and not (actions_lead if layout == "action_first" else states_lead):
         raise InputError(f"The shape of P does not fit env.layout={layout}.")
-    return layout or ("ass" if ass_fits else "sas")
+    return layout or ("action_first" if actions_lead else "state_first")
 
 
 def _by_pair(rewards: Array, states: int, actions: int) -> Array:

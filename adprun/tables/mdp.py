@@ -45,7 +45,7 @@ class Mdp:
         return group_argmax(self.action_values(values, discount), self.first_pair)
 
     def chain(self, rule: Array) -> Chain:
-        """Follow a rule: a slot for each state, or a probability for each pair."""
+        """Follow a rule: an action index for each state, or a probability for each pair."""
         if rule.dtype.kind != "f":
             rows = self.first_pair[:-1] + rule
             return Chain(self.transitions[rows], self.reward[rows])

@@ -16,7 +16,7 @@ from adprun.core.arrays import Array, Bools, Floats, Ints, owners
 class StateSpace:
     """States in a fixed order, each with a run of consecutive state-action pairs.
 
-    An action is known by its *slot*, its place in that run. A terminal state has one pair, which
+    An action's *index* is its place in that run. A terminal state has one pair, which
     stays put and earns nothing, so that no solver needs a special case for it.
     """
 
@@ -24,7 +24,7 @@ class StateSpace:
     first_pair: Ints
     start: Floats
     action_names: Sequence[str]
-    action_ids: Ints | None = None  # for each pair; by default slot k is action k
+    action_ids: Ints | None = None  # for each pair; by default action index k is action k
     names: Sequence[str] | None = None  # by default the coordinates
     terminal: Bools | None = None
 
@@ -45,11 +45,11 @@ class StateSpace:
         rows = self.coordinates[np.asarray(states, int)].tolist()
         return [str(row[0] if len(row) == 1 else tuple(row)) for row in rows]
 
-    def actions_at(self, states: Ints, slots: Ints) -> Ints:
+    def actions_at(self, states: Ints, action_indices: Ints) -> Ints:
         """Positions in `action_names`."""
         if self.action_ids is None:
-            return slots
-        return self.action_ids[self.first_pair[states] + slots]
+            return action_indices
+        return self.action_ids[self.first_pair[states] + action_indices]
 
     def labels(self) -> dict[str, Array]:
         """What identifies the states and actions, as arrays that can be stored."""

@@ -11,7 +11,7 @@ env:
   path: null
   sense: null # max or min; min if the file has a cost column, else max
   start: null # a state or a list of them; all non-terminal states by default
-  layout: null # for .npz: ass or sas
+  layout: null # for .npz: action_first or state_first
   encoding: null # detected
   decimal: null # point or comma; detected
   sheet: null # of a workbook; detected

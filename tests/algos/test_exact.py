@@ -148,10 +148,10 @@ def large_model(kind, states=3_000):
 def test_large_tables_satisfy_the_bellman_equation(kind, discount):
     matrices, reward = large_model(kind)
     solution = adprun.solve(adprun.from_arrays(matrices, reward, discount=discount))
-    slots, states = solution.policy.rules[0], np.arange(len(reward))
-    chain = sparse.vstack(matrices, "csr")[slots * len(reward) + states]
+    action_indices, states = solution.policy.rules[0], np.arange(len(reward))
+    chain = sparse.vstack(matrices, "csr")[action_indices * len(reward) + states]
     own = linalg.spsolve(
-        (sparse.eye_array(len(reward)) - discount * chain).tocsc(), reward[states, slots]
+        (sparse.eye_array(len(reward)) - discount * chain).tocsc(), reward[states, action_indices]
     )
     backed_up = (reward + discount * np.column_stack([m @ own for m in matrices])).max(axis=1)
     assert solution.stop == "converged"

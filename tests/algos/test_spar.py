@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import adprun
 from adprun.algos.spar import PATHS_PER_BLOCK
-from adprun.algos.spar.projection import across_prices, level
+from adprun.algos.spar.projection import across_prices, restore_concavity
 from adprun.compiling.streams import generator
 from adprun.policies.trading import sample_slope, trade
 from benchmarks.transcriptions import spar_forward_contracts
@@ -102,7 +102,7 @@ def test_trades_are_the_best_of_all(drawn, concave):
 )
 def test_the_level_projection_by_hand(pair, projected):
     row = np.array([9, *pair, 3, 1], float)
-    level(row, 1, 2)
+    restore_concavity(row, 1, 2)
     assert row.tolist() == projected
 
 
@@ -116,7 +116,7 @@ def test_projections_keep_the_slopes_ordered(updates):
     table = np.zeros((4, 6))
     for node, k, *pair in updates:
         table[node, k : k + 2] = pair
-        level(table[node], k, k + 1)
+        restore_concavity(table[node], k, k + 1)
         for position in (k, k + 1):
             across_prices(table, node, position)
         assert (np.diff(table, axis=1) <= 0).all()

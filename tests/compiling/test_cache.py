@@ -7,7 +7,7 @@ import numpy as np
 import adprun, helper
 from adprun.models.checker import _draw
 from adprun.compiling.linking import specialise
-from adprun.models.simulator import Dynamics
+from adprun.models.simulator import CompiledSimulator
 
 BONUS = {bonus}
 
@@ -18,8 +18,8 @@ def count(params, state):
     return 1
 
 simulator = adprun.Simulator(step=step, action_count=count, action_names=["a"], starts=[[0]])
-dynamics = Dynamics(simulator)
-loop, rewards = specialise(_draw, dynamics.code), np.zeros(1)
+simulator = CompiledSimulator(simulator)
+loop, rewards = specialise(_draw, simulator.code), np.zeros(1)
 loop((), np.zeros(1, int), 0, np.zeros(1, np.uint64), np.zeros((1, 1), int), rewards)
 print(rewards[0], sum(loop.stats.cache_hits.values()))
 """

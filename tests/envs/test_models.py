@@ -105,12 +105,12 @@ def test_the_matrix_free_backup_agrees_with_the_table(pricing):
     rng, mdp = np.random.default_rng(0), pricing.table.mdp
     values, odds = rng.normal(size=mdp.states), rng.random(len(mdp.reward))
     mixed = odds / np.add.reduceat(odds, mdp.first_pair[:-1])[mdp.owner]
-    slots, out = np.zeros(mdp.states, np.int32), np.zeros(mdp.states)
+    action_indices, out = np.zeros(mdp.states, np.int32), np.zeros(mdp.states)
     pure, worth = rng.integers(0, np.diff(mdp.first_pair)), mdp.action_values(values, 0.9)
     best = np.maximum.reduceat(worth, mdp.first_pair[:-1])
     for backup in (pricing.backup, TableBackup(mdp)):
         sweeps = [
-            (backup.optimal(0.9, slots), best),
+            (backup.optimal(0.9, action_indices), best),
             (backup.following(0.9, pure), worth[mdp.first_pair[:-1] + pure]),
             (backup.following(0.9, mixed), np.add.reduceat(mixed * worth, mdp.first_pair[:-1])),
         ]
@@ -120,7 +120,7 @@ def test_the_matrix_free_backup_agrees_with_the_table(pricing):
             np.testing.assert_allclose(
                 span, [(expected - values).min(), (expected - values).max()], atol=1e-12
             )
-        np.testing.assert_allclose(worth[mdp.first_pair[:-1] + slots], best, atol=1e-12)
+        np.testing.assert_allclose(worth[mdp.first_pair[:-1] + action_indices], best, atol=1e-12)
 
 
 def test_the_pricing_simulator_agrees_with_the_table_and_explores_uniformly():

@@ -21,6 +21,9 @@ Way = Literal["auto", "all", "generate", "sample"]
 ALL_AT_ONCE_PAIRS = 20_000
 ADDED_PER_ROUND = 200
 FAR = 1e12
+# Backing up |v| times this, and dividing again, gives the greatest mean of |v| over successors:
+# the rewards are lost to rounding, and a power of two scales exactly.
+DROWNS_REWARDS = 2.0**60
 
 _INFEASIBLE = (
     "The linear program is infeasible: no weights bound the values. Add a constant feature."
@@ -55,7 +58,7 @@ class Constraints:
         self.way = _chosen_way(model, features) if way == "auto" else way
         self.listed = self.way != "sample"
         self.states = model.states if self.listed else _sampled_states(model, samples, seed)
-        starts = model.dynamics.world.starts[model.dynamics.likeliest_start]
+        starts = model.simulator.data.starts[model.simulator.likeliest_start]
         self.reference = int((self.states == starts).all(axis=1).argmax())
         self._pool = np.zeros(len(self.states), bool)
         self._rows: list[tuple[Any, Floats, Ints]] = []
@@ -108,14 +111,15 @@ class Constraints:
         """The greatest T v - v over `states`; rounding included, if those are all the states."""
         if not self.listed:
             return max(float(np.max(reward - rows @ weights)) for rows, reward, _ in self._rows)
-        values, huge = self.matrix @ weights, 2.0**60
-        after, nearby = self._backed_up(values), self._backed_up(huge * np.abs(values)) / huge
+        values = self.matrix @ weights
+        after = self._backed_up(values)
+        nearby = self._backed_up(DROWNS_REWARDS * np.abs(values)) / DROWNS_REWARDS
         sizes = np.abs(values) + np.abs(after) + np.abs(nearby)
         return float(np.max(after - values + (self.model.backup.terms + 3) * EPSILON * sizes))
 
     def _backed_up(self, values: Floats) -> Floats:
-        after, slots = np.empty_like(values), np.empty(len(values), np.int32)
-        self.model.backup.optimal(self.model.criterion.discount, slots)(values, after, 0.0)
+        after, action_indices = np.empty_like(values), np.empty(len(values), np.int32)
+        self.model.backup.optimal(self.model.criterion.discount, action_indices)(values, after, 0.0)
         return after
 
     def _most_violated(self, point: Point, exempt: int) -> Ints:
@@ -130,7 +134,7 @@ class Constraints:
         positions = np.sort(positions[~self._pool[positions]])
         if len(positions):
             size = (
-                200 * len(positions) * self.model.dynamics.actions * min(self.features.count, 100)
+                200 * len(positions) * self.model.simulator.actions * min(self.features.count, 100)
             )
             require_memory(size, f"The constraints of {len(positions):,} states")
             owner, reward, expected = self.features.ahead(self.states[positions])
@@ -187,5 +191,5 @@ def _sampled_states(model: Model, samples: int, seed: int) -> Array:
     """Uniform draws almost never land near the start, so some paths from it are added."""
     paths = walk(model, random_policy(model), 1 + samples // 1000, 100, stream(seed, "near start"))
     explored = explored_states(model, samples, stream(seed, "constraints"))
-    starts = model.dynamics.world.starts[[model.dynamics.likeliest_start]]
+    starts = model.simulator.data.starts[[model.simulator.likeliest_start]]
     return np.unique(np.vstack([starts, paths.states[paths.actions >= 0], explored]), axis=0)

@@ -58,9 +58,9 @@ class Alp(ApproximateProgram):
             return solution(constraints, *first_phase(constraints))
         relevance = geometric(constraints, self.rho if self.relevance == "geometric" else 1.0)
         point = constraints.minimise(relevance @ constraints.matrix)
-        dynamics, excess = model.dynamics, constraints.excess(point.weights)
-        at_start = dynamics.start_weights @ (
-            constraints.features.at(dynamics.world.starts) @ point.weights
+        simulator, excess = model.simulator, constraints.excess(point.weights)
+        at_start = simulator.start_weights @ (
+            constraints.features.at(simulator.data.starts) @ point.weights
         )
         return solution(
             constraints, point, at_start + max(excess, 0) / (1 - model.criterion.discount)

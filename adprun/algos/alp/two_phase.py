@@ -1,7 +1,6 @@
 """The two-phase approximate linear program for average reward."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, Literal, NamedTuple
 
 from adprun.algos.alp.constraints import Constraints, Point
@@ -74,8 +73,11 @@ class TwoPhaseAlp(ApproximateProgram):
             rhos += [rho for rho in RHOS if rho != self.rho]
         for level in levels if self.level is None else [constraints.model.signed(self.level)]:
             for rho in rhos:
-                with suppress(*[ProgramError] * self.search):
+                try:
                     yield from self._second_phases(constraints, level, rho)
+                except ProgramError:
+                    if not self.search:  # a search moves on to its next candidate
+                        raise
 
     def _second_phases(
         self, constraints: Constraints, level: float, rho: float

@@ -44,7 +44,7 @@ class _ExactMethod(Algorithm):
     def _solution(self, model: Model, answer: Answer) -> Solution:
         found, space = answer.found, model.space
         values = space.zero_at_ends(found.values)
-        rules = np.atleast_2d(answer.slots).astype(np.int32)
+        rules = np.atleast_2d(answer.action_indices).astype(np.int32)
         return Solution(
             policy=TablePolicy(rules, space),
             stop=self._verdict(found.error, found.settled, largest(values)),

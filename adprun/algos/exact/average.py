@@ -21,11 +21,11 @@ from adprun.tables.mdp import Mdp
 def solve_average(model: Model, task: Task) -> Answer:
     small = model.offers(Capability.TABLE) and model.fits(DIRECT_STATES)
     if model.env.overrides("backup") and task.method in ("auto", "value_iteration") and not small:
-        slots = np.zeros(len(model.space), np.int32)
-        sweep = model.backup.optimal(1.0, slots)
-        found = iterate_average(sweep, model.backup.terms, np.zeros(len(slots)), task)
+        action_indices = np.zeros(len(model.space), np.int32)
+        sweep = model.backup.optimal(1.0, action_indices)
+        found = iterate_average(sweep, model.backup.terms, np.zeros(len(action_indices)), task)
         if found.settled or not model.offers(Capability.TABLE):
-            return Answer(found, slots)
+            return Answer(found, action_indices)
     return _by_components(model.table.mdp, task)
 
 
@@ -35,15 +35,15 @@ def _by_components(mdp: Mdp, task: Task) -> Answer:
     gains, member = component_gains(mdp, component, inside, task), component >= 0
     error, lowest = float(gains.error.max()), gains.gain.min()
     if np.ptp(gains.gain) <= error:  # wherever a path ends up, it does as well
-        onward = gains.slots if member.all() else head_for(mdp, everything, member)[0]
+        onward = gains.action_indices if member.all() else head_for(mdp, everything, member)[0]
         values, bias = (
             np.full(mdp.states, lowest),
             gains.bias - gains.bias[0] if member.all() else None,
         )
         found = Bounded(values, error + np.ptp(gains.gain), gains.settled, bias)
-        return Answer(found, np.where(member, gains.slots, onward))
+        return Answer(found, np.where(member, gains.action_indices, onward))
     unpaid = mdp.with_reward(np.zeros(len(mdp.reward)))
     quotient = collapse(unpaid, component, inside, gains.gain - lowest)
-    reach, slots = solve_transient(quotient.mdp, task.aside())
+    reach, action_indices = solve_transient(quotient.mdp, task.aside())
     found = Bounded(lowest + reach.values[quotient.node], error + reach.error, gains.settled)
-    return Answer(found, quotient.lift(slots, gains.slots))
+    return Answer(found, quotient.lift(action_indices, gains.action_indices))

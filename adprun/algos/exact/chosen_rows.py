@@ -17,7 +17,7 @@ STATES_PER_BLOCK = 2_048
 class ChosenRows(Protocol):
     pushes: int  # how many cost a few times what one backup does
 
-    def choose(self, slots: Ints) -> None:
+    def choose(self, action_indices: Ints) -> None:
         """Rewrite the rows whose action has changed."""
 
     def push(self, source: Array, values: Array, out: Array) -> None:
@@ -40,8 +40,8 @@ class _Diagonals:
         self._bands = strides, np.zeros((len(strides), states), np.float32)
         self._push = specialise(_push_diagonals)
 
-    def choose(self, slots: Ints) -> None:
-        specialise(_choose_diagonals)(*self._table, slots, self._held, *self._bands)
+    def choose(self, action_indices: Ints) -> None:
+        specialise(_choose_diagonals)(*self._table, action_indices, self._held, *self._bands)
 
     def push(self, source: Array, values: Array, out: Array) -> None:
         self._push(*self._bands, source, values, out)
@@ -67,9 +67,10 @@ class _Compact:
         self._choose, self._push = specialise(_choose_compact), specialise(_push_compact)
         self.pushes = max(10, 5 * mdp.transitions.nnz // int(room[-1]))
 
-    def choose(self, slots: Ints) -> None:
+    def choose(self, action_indices: Ints) -> None:
         in_parallel(
-            lambda share: self._choose(*self._table, slots, self._copy, *share), self._shares
+            lambda share: self._choose(*self._table, action_indices, self._copy, *share),
+            self._shares,
         )
 
     def push(self, source: Array, values: Array, out: Array) -> None:
@@ -100,11 +101,14 @@ def _find_strides(rows: Rows, strides: Ints) -> int:
 
 @compiled
 def _choose_diagonals(
-    rows: Rows, discount: float, slots: Ints, held: Ints, strides: Ints, bands: Array
+    rows: Rows, discount: float, action_indices: Ints, held: Ints, strides: Ints, bands: Array
 ) -> None:
-    for state in range(len(slots)):
-        if held[state] != slots[state]:
-            held[state], pair = slots[state], rows.first_pair[state] + slots[state]
+    for state in range(len(action_indices)):
+        if held[state] != action_indices[state]:
+            held[state], pair = (
+                action_indices[state],
+                rows.first_pair[state] + action_indices[state],
+            )
             bands[:, state] = 0
             for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
                 band = _position(strides, len(strides), rows.successor[k] - state)
@@ -126,16 +130,19 @@ def _push_diagonals(strides: Ints, bands: Array, source: Array, values: Array, o
 
 @compiled
 def _choose_compact(
-    rows: Rows, discount: float, slots: Ints, copy: _Copy, first: int, last: int
+    rows: Rows, discount: float, action_indices: Ints, copy: _Copy, first: int, last: int
 ) -> None:
     for state in range(first, last):
-        if copy.held[state] != slots[state]:
-            pair, place = rows.first_pair[state] + slots[state], np.uint64(copy.first[state])
+        if copy.held[state] != action_indices[state]:
+            pair, place = (
+                rows.first_pair[state] + action_indices[state],
+                np.uint64(copy.first[state]),
+            )
             for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
                 copy.successor[place] = rows.successor[k]
                 copy.weight[place] = discount * rows.probability[k]
                 place += np.uint64(1)
-            copy.held[state], copy.last[state] = slots[state], place
+            copy.held[state], copy.last[state] = action_indices[state], place
 
 
 @vectorised

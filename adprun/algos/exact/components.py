@@ -34,7 +34,7 @@ class Gains:
     gain: Floats  # of each component
     error: Floats
     settled: bool
-    slots: Ints  # for all states; 0 outside the components
+    action_indices: Ints  # for all states; 0 outside the components
     bias: Floats
 
 
@@ -43,10 +43,12 @@ def component_gains(mdp: Mdp, component: Ints, inside: Bools, task: Task) -> Gai
     first_pair = offsets(np.bincount(mdp.owner[pairs], minlength=mdp.states)[members])
     within = Mdp(first_pair, mdp.transitions[pairs][:, members], mdp.reward[pairs])
     found = _solve_blocks(within, component[members], task)
-    slots, bias = np.zeros(mdp.states, np.int64), np.zeros(mdp.states)
-    slots[members] = pairs[first_pair[:-1] + found.slots] - mdp.first_pair[members]
+    action_indices, bias = np.zeros(mdp.states, np.int64), np.zeros(mdp.states)
+    action_indices[members] = (
+        pairs[first_pair[:-1] + found.action_indices] - mdp.first_pair[members]
+    )
     bias[members] = found.bias
-    return Gains(found.gain, found.error, found.settled, slots, bias)
+    return Gains(found.gain, found.error, found.settled, action_indices, bias)
 
 
 def _solve_blocks(mdp: Mdp, blocks: Ints, task: Task) -> Gains:
@@ -55,7 +57,7 @@ def _solve_blocks(mdp: Mdp, blocks: Ints, task: Task) -> Gains:
     vanishing = [partial(_discounted, discount=1 - rate) for rate in VANISHING_RATES]
     if task.method == "auto":
         return _refined(mdp, blocks, vanishing, replace(task, tolerance=task.tolerance / 1_000))
-    first = partial(_policy_iteration, slots=_first_policy(mdp, blocks, task))
+    first = partial(_policy_iteration, action_indices=_first_policy(mdp, blocks, task))
     found = _refined(mdp, blocks, [first, _policy_iteration], task)
     if found.error.max() <= task.tolerance or not found.settled:
         return found
@@ -72,15 +74,15 @@ def _refined(mdp: Mdp, blocks: Ints, passes: Sequence[Pass], task: Task) -> Gain
         )
         reward, lost = reshaped(mdp, correction)
         mdp, bias, noise = mdp.with_reward(reward), bias + correction, noise + lost
-        slots = group_argmax(reward, mdp.first_pair)
-        chosen = mdp.first_pair[:-1] + slots
+        action_indices = group_argmax(reward, mdp.first_pair)
+        chosen = mdp.first_pair[:-1] + action_indices
         low, high = block_ranges(
             (reward - noise)[chosen], group_max(reward + noise, mdp.first_pair), blocks
         )
         gain = (low + high) / 2
         if np.max(high - low) <= max(task.tolerance, 3 * noise[chosen].max()) or not settled:
             break
-    return Gains(gain, (high - low) / 2, settled, slots, bias)
+    return Gains(gain, (high - low) / 2, settled, action_indices, bias)
 
 
 def _discounted(mdp: Mdp, blocks: Ints, task: Task, discount: float) -> tuple[Floats, bool]:
@@ -114,41 +116,43 @@ def _first_policy(mdp: Mdp, blocks: Ints, task: Task) -> Ints:
         objective = np.append(np.ones(count), np.zeros(mdp.states))
         rows = sparse.hstack([gains, bellman_rows(mdp, 1.0)])
         return mdp.greedy(minimise(objective, rows, mdp.reward, task.solver).point[count:])
-    slots = mdp.greedy(np.zeros(mdp.states))
+    action_indices = mdp.greedy(np.zeros(mdp.states))
     for rate in sorted(set(VANISHING_RATES), reverse=True):
-        slots = iterate_policies(mdp, 1 - rate, slots, task.aside())[1]
-    return slots
+        action_indices = iterate_policies(mdp, 1 - rate, action_indices, task.aside())[1]
+    return action_indices
 
 
 def _policy_iteration(
-    mdp: Mdp, blocks: Ints, task: Task, slots: Ints | None = None
+    mdp: Mdp, blocks: Ints, task: Task, action_indices: Ints | None = None
 ) -> tuple[Floats, bool]:
     """Howard's method with one recurrent class a block (Haviv and Puterman, 1991)."""
 
-    def step(slots: Ints) -> tuple[Floats, Ints]:
-        chain = mdp.chain(slots)
+    def step(action_indices: Ints) -> tuple[Floats, Ints]:
+        chain = mdp.chain(action_indices)
         solver, anchor = poisson_solver(chain.transitions, blocks)
         bias = solver.solve(chain.reward)
         bias -= bias[anchor]
         if largest(bias) > LARGEST_BIAS * largest(mdp.reward):  # its digits mean nothing
-            return np.zeros_like(bias), slots
+            return np.zeros_like(bias), action_indices
         worth, lost = reshaped(mdp, bias)
-        better = improved(mdp, worth, slots, group_max(lost, mdp.first_pair))
+        better = improved(mdp, worth, action_indices, group_max(lost, mdp.first_pair))
         return bias, _one_class_a_block(mdp, blocks, better)
 
-    slots = mdp.greedy(np.zeros(mdp.states)) if slots is None else slots
-    bias, _, stable = until_stable(step, _one_class_a_block(mdp, blocks, slots), task)
+    action_indices = mdp.greedy(np.zeros(mdp.states)) if action_indices is None else action_indices
+    bias, _, stable = until_stable(step, _one_class_a_block(mdp, blocks, action_indices), task)
     return bias, stable
 
 
-def _one_class_a_block(mdp: Mdp, blocks: Ints, slots: Ints) -> Ints:
+def _one_class_a_block(mdp: Mdp, blocks: Ints, action_indices: Ints) -> Ints:
     """Keep each block's best recurrent class, and send there the states that would miss it."""
-    chain = mdp.chain(slots)
+    chain = mdp.chain(action_indices)
     classes = recurrent_classes(chain.transitions)
     if classes.max() == blocks.max():
-        return slots
+        return action_indices
     gain = np.where(classes >= 0, average_values(chain).values, -np.inf)
     order = np.lexsort((-gain, blocks))
     best = classes[order[np.unique(blocks[order], return_index=True)[1]]]
     arrives = np.isfinite(steps_to(chain.transitions, classes == best[blocks]))
-    return np.where(arrives, slots, head_for(mdp, np.ones(len(mdp.reward), bool), arrives)[0])
+    return np.where(
+        arrives, action_indices, head_for(mdp, np.ones(len(mdp.reward), bool), arrives)[0]
+    )

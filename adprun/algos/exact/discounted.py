@@ -36,20 +36,23 @@ def _large(model: Model, task: Task) -> Answer:
     answer = modified_policy_iteration(mdp, discount, task)
     if answer.found.error <= task.tolerance:
         return answer
-    solved = _policy_iteration(mdp, discount, answer.slots, task)  # it mixes too slowly for sweeps
+    solved = _policy_iteration(
+        mdp, discount, answer.action_indices, task
+    )  # it mixes too slowly for sweeps
     return min(solved, answer, key=lambda candidate: candidate.found.error)
 
 
 def _value_iteration(model: Model, task: Task) -> Answer:
     discount, states = model.criterion.discount, len(model.space)
-    slots = np.zeros(states, np.int32)
-    sweep = model.backup.optimal(discount, slots)
+    action_indices = np.zeros(states, np.int32)
+    sweep = model.backup.optimal(discount, action_indices)
     return Answer(
-        iterate_discounted(sweep, model.backup.terms, discount, np.zeros(states), task), slots
+        iterate_discounted(sweep, model.backup.terms, discount, np.zeros(states), task),
+        action_indices,
     )
 
 
-def _policy_iteration(mdp: Mdp, discount: float, slots: Ints, task: Task) -> Answer:
-    values, _, stable = iterate_policies(mdp, discount, slots, task)
+def _policy_iteration(mdp: Mdp, discount: float, action_indices: Ints, task: Task) -> Answer:
+    values, _, stable = iterate_policies(mdp, discount, action_indices, task)
     found = replace(close_discounted(mdp, discount, values), settled=stable)
     return Answer(found, mdp.greedy(centred(values), discount))

@@ -17,9 +17,12 @@ def solve_finite(model: Model, task: Task) -> Answer:
     work = f"Solving {horizon:,} stages of {states:,} states"
     if task.method in ("auto", "value_iteration"):
         require_memory(48 * horizon * states, work)
-        slots = np.zeros((horizon, states), np.int32)
-        sweeps = (model.backup.optimal(discount, rule) for rule in slots[::-1])
-        return Answer(iterate_stages(sweeps, model.backup.terms, slots.shape, task.monitor), slots)
+        action_indices = np.zeros((horizon, states), np.int32)
+        sweeps = (model.backup.optimal(discount, rule) for rule in action_indices[::-1])
+        return Answer(
+            iterate_stages(sweeps, model.backup.terms, action_indices.shape, task.monitor),
+            action_indices,
+        )
     mdp = model.table.mdp
     require_memory(2 * BYTES_PER_TRANSITION * horizon * mdp.transitions.nnz, work)
     found, rules = solve_transient(_unrolled(mdp, horizon, discount), task)

@@ -21,10 +21,10 @@ ENOUGH = 0.05  # pushing stops when the residual has shrunk by this factor
 
 
 def modified_policy_iteration(mdp: Mdp, discount: float, task: Task) -> Answer:
-    slots, chain = np.zeros(mdp.states, np.int32), chosen_rows(mdp, discount)
+    action_indices, chain = np.zeros(mdp.states, np.int32), chosen_rows(mdp, discount)
 
     def correct(residual: Floats) -> Array:
-        chain.choose(slots)
+        chain.choose(action_indices)
         source = residual.astype(np.float32)
         total, before = source.copy(), np.empty_like(source)
         for pushes in range(1, chain.pushes + 1):
@@ -34,7 +34,9 @@ def modified_policy_iteration(mdp: Mdp, discount: float, task: Task) -> Answer:
                 break
         return total - source
 
-    sweep = TableBackup(mdp).optimal(discount, slots)
+    sweep = TableBackup(mdp).optimal(discount, action_indices)
     goal = replace(task, max_iterations=min(task.max_iterations, MOST_BACKUPS))
     start = group_max(mdp.reward, mdp.first_pair)  # T 0, which needs no product
-    return Answer(iterate_discounted(sweep, mdp.terms, discount, start, goal, correct), slots)
+    return Answer(
+        iterate_discounted(sweep, mdp.terms, discount, start, goal, correct), action_indices
+    )

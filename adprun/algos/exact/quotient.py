@@ -22,13 +22,13 @@ class Quotient:
     node: Ints  # of each original state
     origin: Ints  # the original of each pair, or STAY
 
-    def stays(self, slots: Ints) -> Bools:
-        """For each original state, whether these slots remain in its component for ever."""
-        return self._chosen(slots) == STAY
+    def stays(self, action_indices: Ints) -> Bools:
+        """For each original state, whether this rule remains in its component for ever."""
+        return self._chosen(action_indices) == STAY
 
-    def lift(self, slots: Ints, staying: Ints | None = None) -> Ints:
+    def lift(self, action_indices: Ints, staying: Ints | None = None) -> Ints:
         """Walk within a component to the state that owns its way out, and take it."""
-        original, chosen = self.original, self._chosen(slots)
+        original, chosen = self.original, self._chosen(action_indices)
         leaves = (chosen != STAY) & (original.owner[chosen] == np.arange(original.states))
         lifted = np.where(leaves, chosen - original.first_pair[:-1], 0)
         if not (leaves | (chosen == STAY)).all():
@@ -36,8 +36,8 @@ class Quotient:
         staying = group_argmax(self.inside, original.first_pair) if staying is None else staying
         return np.where(chosen == STAY, staying, lifted)
 
-    def _chosen(self, slots: Ints) -> Ints:
-        return self.origin[self.mdp.first_pair[:-1] + slots][self.node]
+    def _chosen(self, action_indices: Ints) -> Ints:
+        return self.origin[self.mdp.first_pair[:-1] + action_indices][self.node]
 
 
 def collapse(mdp: Mdp, component: Ints, inside: Bools, stay_reward: float | Floats) -> Quotient:

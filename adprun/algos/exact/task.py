@@ -24,4 +24,4 @@ class Answer(NamedTuple):
     """The bound holds for the optimal values and for those of the policy."""
 
     found: Bounded
-    slots: Ints
+    action_indices: Ints

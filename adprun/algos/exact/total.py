@@ -33,12 +33,12 @@ def solve_total(model: Model, task: Task) -> Answer:
     mdp = model.table.mdp
     free = collapse(mdp, *end_components(mdp, mdp.reward == 0), stay_reward=0.0)
     try:
-        found, slots = _without_free_cycles(free.mdp, task)
+        found, action_indices = _without_free_cycles(free.mdp, task)
     except _NoTotalError as error:
         (name,) = model.space.state_names([int((free.node == error.state).argmax())])
         total = "total reward" if model.sign > 0 else "total cost"
         raise InputError(f"The {total} from state {name!r} {error.problem}. {_ADVICE}") from None
-    return Answer(replace(found, values=found.values[free.node]), free.lift(slots))
+    return Answer(replace(found, values=found.values[free.node]), free.lift(action_indices))
 
 
 def _without_free_cycles(mdp: Mdp, task: Task) -> Answer:
@@ -78,8 +78,10 @@ def _with_balanced_cycles(mdp: Mdp, candidates: Bools, potential: Floats, task: 
     member = component >= 0
     peak = block_ranges(potential[member], -potential[member], component[member])[1]
     quotient = collapse(shaped, component, inside, peak - 10 * slack)
-    found, slots = _shortest_path(quotient.mdp, quotient.node, task)
-    if (stays := quotient.stays(slots)).any():
+    found, action_indices = _shortest_path(quotient.mdp, quotient.node, task)
+    if (stays := quotient.stays(action_indices)).any():
         raise _NoTotalError(stays, "never settles: the rewards on a cycle through it cancel out")
     values = found.values[quotient.node] + potential
-    return Answer(replace(found, values=values, error=found.error + slack), quotient.lift(slots))
+    return Answer(
+        replace(found, values=values, error=found.error + slack), quotient.lift(action_indices)
+    )

@@ -29,27 +29,29 @@ def solve_transient(mdp: Mdp, task: Task) -> Answer:
     ending = _ending_policy(mdp)
     if task.method == "value_iteration":
         return _value_iteration(mdp, ending, task)
-    slots = ending
+    action_indices = ending
     if task.method == "lp":
-        slots = _made_to_end(mdp, program_policy(mdp, 1.0, task.solver), ending)
-    values, slots, stable = iterate_policies(mdp, 1.0, slots, task)
-    slots = _made_to_end(mdp, slots, ending)
-    error = _distance(mdp, values, slots, _upper_bound(mdp, values, slots, task))
-    return Answer(Bounded(values, error, stable), slots)
+        action_indices = _made_to_end(mdp, program_policy(mdp, 1.0, task.solver), ending)
+    values, action_indices, stable = iterate_policies(mdp, 1.0, action_indices, task)
+    action_indices = _made_to_end(mdp, action_indices, ending)
+    error = _distance(mdp, values, action_indices, _upper_bound(mdp, values, action_indices, task))
+    return Answer(Bounded(values, error, stable), action_indices)
 
 
 def _ending_policy(mdp: Mdp) -> Ints:
     ends = np.diff(mdp.transitions.indptr) == 0
     can_end = group_max(ends, mdp.first_pair)
-    slots, able = head_for(mdp, ~ends, can_end)
+    action_indices, able = head_for(mdp, ~ends, can_end)
     if not able.all():
         raise TrappedError(int(able.argmin()))
-    return np.where(can_end, group_argmax(ends, mdp.first_pair), slots)
+    return np.where(can_end, group_argmax(ends, mdp.first_pair), action_indices)
 
 
-def _made_to_end(mdp: Mdp, slots: Ints, ending: Ints) -> Ints:
-    chain = mdp.chain(slots).transitions
-    return np.where(np.isfinite(steps_to(chain, np.diff(chain.indptr) == 0)), slots, ending)
+def _made_to_end(mdp: Mdp, action_indices: Ints, ending: Ints) -> Ints:
+    chain = mdp.chain(action_indices).transitions
+    return np.where(
+        np.isfinite(steps_to(chain, np.diff(chain.indptr) == 0)), action_indices, ending
+    )
 
 
 def _value_iteration(mdp: Mdp, ending: Ints, task: Task) -> Answer:
@@ -63,26 +65,28 @@ def _value_iteration(mdp: Mdp, ending: Ints, task: Task) -> Answer:
         task.monitor.tick(change=change)
         if change > threshold and remaining > 0:
             continue
-        slots = _made_to_end(mdp, greedy, ending)
-        upper = _upper_bound(mdp, values, slots, task) if upper is None else upper
-        error, floor = _distance(mdp, values, slots, upper), EPSILON * largest(values)
+        action_indices = _made_to_end(mdp, greedy, ending)
+        upper = _upper_bound(mdp, values, action_indices, task) if upper is None else upper
+        error, floor = _distance(mdp, values, action_indices, upper), EPSILON * largest(values)
         if error <= task.tolerance or change <= floor:
             break
         threshold = max(change / 10, floor)
-    return Answer(Bounded(values, error, remaining > 0), slots)
+    return Answer(Bounded(values, error, remaining > 0), action_indices)
 
 
-def _distance(mdp: Mdp, values: Floats, slots: Ints, upper: Floats) -> float:
+def _distance(mdp: Mdp, values: Floats, action_indices: Ints, upper: Floats) -> float:
     """How far the values can be from the optimum, or from the policy's own values."""
-    lower = transient_values(mdp.chain(slots))
+    lower = transient_values(mdp.chain(action_indices))
     return float(max(np.max(upper - values), np.max(values - lower.values) + lower.error))
 
 
-def _upper_bound(mdp: Mdp, values: Floats, slots: Ints, task: Task) -> Floats:
+def _upper_bound(mdp: Mdp, values: Floats, action_indices: Ints, task: Task) -> Floats:
     """The optimum with a small bonus for each step has T u <= u with room for rounding."""
     bonus, ceiling = 4 * rounding(mdp.terms, values, values), _ceiling(mdp)
     for _ in range(4):
-        upper = iterate_policies(mdp.with_reward(mdp.reward + bonus), 1.0, slots, task.aside())[0]
+        upper = iterate_policies(
+            mdp.with_reward(mdp.reward + bonus), 1.0, action_indices, task.aside()
+        )[0]
         excess = group_max(mdp.action_values(upper), mdp.first_pair) - upper
         if excess.max() + rounding(mdp.terms, upper, upper) <= 0:
             return np.minimum(upper, ceiling)

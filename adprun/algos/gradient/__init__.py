@@ -12,7 +12,7 @@ import numpy as np
 
 from adprun.algos import Algorithm
 from adprun.algos.gradient.estimator import Steps
-from adprun.algos.gradient.learner import Learner, Scales, cycle_moments
+from adprun.algos.gradient.learner import GradientLearner, Scales, cycle_moments
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
@@ -79,10 +79,10 @@ class _PolicyGradient(Algorithm):
         if self.features is None and (own := model.env.policy_family(model)):
             return own
         features = choose_features(model, self.features)
-        shape = (model.dynamics.actions, features.count)
+        shape = (model.simulator.actions, features.count)
         return PolicyFamily(features, np.zeros(shape), np.ones(shape, bool))
 
-    def _learner(self, model: Model, family: PolicyFamily, seed: int) -> Learner:
+    def _learner(self, model: Model, family: PolicyFamily, seed: int) -> GradientLearner:
         theta = family.weights[family.free]
         if isinstance(self.theta, list) and len(self.theta) != len(theta):
             raise InputError(f"algo.theta needs {len(theta)} number(s), not {len(self.theta)}.")
@@ -96,7 +96,9 @@ class _PolicyGradient(Algorithm):
         if self.sign == "literal":  # the paper adds the gradient of a cost, and so climbs it
             scales = scales._replace(rates=model.sign * scales.rates)
         options = {"literal": self.estimator == "literal", "baseline": self.baseline}
-        return Learner(model, family, theta, steps, scales, stream(seed, "training"), **options)
+        return GradientLearner(
+            model, family, theta, steps, scales, stream(seed, "training"), **options
+        )
 
     def _calibrated(
         self, model: Model, family: PolicyFamily, theta: Floats, seed: int

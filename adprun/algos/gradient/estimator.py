@@ -11,8 +11,8 @@ import numpy as np
 from adprun.compiling.linking import compiled
 from adprun.compiling.streams import Stream, pick, uniform
 from adprun.core.arrays import Array, Floats
-from adprun.features.terms import describe
-from adprun.models.simulator import World, action_count, begin, copy, mean_reward, step
+from adprun.features.terms import write_features
+from adprun.models.simulator import SimulatorData, action_count, begin, copy, mean_reward, step
 from adprun.policies.linear import softmax
 
 LONGEST_CYCLE = 1_000_000  # a path that is caught in a loop is abandoned here
@@ -66,7 +66,7 @@ class Memory(NamedTuple):
 
 @compiled
 def learn(
-    world: World,
+    simulator: SimulatorData,
     features: Any,
     estimator: Estimator,
     steps: Steps,
@@ -79,10 +79,10 @@ def learn(
         if not steps.per_cycle:
             tally.rate = steps.a * (epoch + 1 + steps.delay) ** -steps.c
         if tally.age > 0:
-            ended = _epoch(world, features, estimator, memory)
+            ended = _epoch(simulator, features, estimator, memory)
         else:
-            begin(world, memory.rng, memory.states[0])
-            ended = action_count(world.params, memory.states[0]) == 0
+            begin(simulator, memory.rng, memory.states[0])
+            ended = action_count(simulator.params, memory.states[0]) == 0
             if steps.per_cycle:
                 tally.rate = steps.a * (tally.cycles + 1 + steps.delay) ** -steps.c
         tally.age += 1
@@ -96,38 +96,40 @@ def learn(
 
 
 @compiled
-def _epoch(world: World, features: Any, estimator: Estimator, memory: Memory) -> bool:
+def _epoch(simulator: SimulatorData, features: Any, estimator: Estimator, memory: Memory) -> bool:
     """Take one step, add its R to the sums, and say whether the cycle has ended."""
     tally, state, successor = memory.tally[0], memory.states[0], memory.states[1]
-    count, chances = action_count(world.params, state), memory.chances
-    action, mean = 0, mean_reward(world.params, state, 0, memory.rng, successor)
+    count, chances = action_count(simulator.params, state), memory.chances
+    action, mean = 0, mean_reward(simulator.params, state, 0, memory.rng, successor)
     if count > 1:
-        describe(features, state, memory.here)
+        write_features(features, state, memory.here)
         softmax(memory.weights, memory.here, count, chances)
         action, memory.rewards[0], mean = pick(chances, count, memory.rng), mean, 0.0
         for a in range(count):
             if a > 0:
-                memory.rewards[a] = mean_reward(world.params, state, a, memory.rng, successor)
+                memory.rewards[a] = mean_reward(simulator.params, state, a, memory.rng, successor)
             mean += chances[a] * memory.rewards[a]
             tally.doubt += chances[a] * (1 - chances[a])
-    step(world.params, state, action, memory.rng, successor)
+    step(simulator.params, state, action, memory.rng, successor)
     copy(successor, state)
     killed = estimator.survival < 1 and uniform(memory.rng) >= estimator.survival
-    ended = killed or action_count(world.params, state) == 0 or tally.age >= LONGEST_CYCLE
+    ended = killed or action_count(simulator.params, state) == 0 or tally.age >= LONGEST_CYCLE
     tally.earned += mean
     # Under discounting a constant may come off every reward, also those after a terminal state.
-    level = tally.mean_earned / tally.mean_age if estimator.baseline and tally.mean_age > 0 else 0.0
-    final = -level / (1 - estimator.survival) if level != 0 and ended and not killed else 0.0
+    baseline = (
+        tally.mean_earned / tally.mean_age if estimator.baseline and tally.mean_age > 0 else 0.0
+    )
+    final = -baseline / (1 - estimator.survival) if baseline != 0 and ended and not killed else 0.0
     extra = tally.earned if estimator.literal and ended else 0.0
-    if count > 1 or mean != level or final != 0:
+    if count > 1 or mean != baseline or final != 0:
         tally.unapplied += 1
-        _accumulate(memory, count, action, mean, level, final, extra)
+        _accumulate(memory, count, action, mean, baseline, final, extra)
     return bool(ended)
 
 
 @compiled
 def _accumulate(
-    memory: Memory, count: int, taken: int, mean: float, level: float, final: float, extra: float
+    memory: Memory, count: int, taken: int, mean: float, baseline: float, final: float, extra: float
 ) -> None:
     rate, here = memory.tally[0].rate, memory.here
     for action in range(len(memory.scores)):
@@ -136,7 +138,7 @@ def _accumulate(
         direct = chance * (memory.rewards[action] - mean) + (extra + final) * score
         scores, cycle, pending = memory.scores[action], memory.cycle[action], memory.pending[action]
         for k in range(len(here)):
-            term = (mean - level + final) * scores[k] + direct * here[k]
+            term = (mean - baseline + final) * scores[k] + direct * here[k]
             scores[k] += score * here[k]
             cycle[k] += term
             pending[k] += rate * term

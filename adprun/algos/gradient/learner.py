@@ -28,7 +28,7 @@ class Moments(NamedTuple):
     cycles: int
 
 
-class Learner:
+class GradientLearner:
     def __init__(
         self,
         model: Model,
@@ -40,7 +40,7 @@ class Learner:
         literal: bool = False,
         baseline: bool = False,
     ) -> None:
-        dynamics, discount = model.dynamics, model.criterion.discount
+        simulator, discount = model.simulator, model.criterion.discount
         code, features = family.features.program()
         self._free, self._memory = family.free, _new_memory(model, family, theta, rng)
         self._memory.rates[family.free], self._memory.sizes[family.free] = scales
@@ -48,9 +48,9 @@ class Learner:
             family.recovery * np.abs(self._memory.rates) * (self._memory.sizes > 0)
         )
         self._memory.tally["threshold"] = steps.b
-        self._loop = specialise(learn, {**dynamics.code, **code})
+        self._loop = specialise(learn, {**simulator.code, **code})
         estimator = Estimator(discount, literal, baseline and discount < 1)
-        self._arguments = dynamics.world, features, estimator, steps, self._memory
+        self._arguments = simulator.data, features, estimator, steps, self._memory
 
     def advance(self, first: int, last: int) -> None:
         self._loop(*self._arguments, first, last)
@@ -82,7 +82,7 @@ def _new_memory(model: Model, family: PolicyFamily, theta: Floats, rng: Stream) 
     return Memory(**zeros)._replace(
         weights=family.weights_for(theta),
         tally=np.zeros(1, TALLY),
-        states=model.dynamics.blank(2),
+        states=model.simulator.blank(2),
         rng=rng,
     )
 
@@ -91,6 +91,6 @@ def cycle_moments(
     model: Model, family: PolicyFamily, theta: Floats, epochs: int, rng: Stream, **options: bool
 ) -> Moments:
     """Run the estimator with theta held still."""
-    learner = Learner(model, family, theta, Steps(0.0), Scales(), rng, **options)
+    learner = GradientLearner(model, family, theta, Steps(0.0), Scales(), rng, **options)
     learner.advance(0, epochs)
     return learner.moments()

@@ -51,71 +51,72 @@ class Samw(TabularActorCritic):
     values: Literal["scaled", "raw"]
 
     def _learner(
-        self, model: Model, world: Listing, actor: Actor
+        self, model: Model, listing: Listing, actor: Actor
     ) -> tuple[Advance, Callable[[], Floats]]:
         tables = _Tables(*np.zeros((4, *actor.chances.shape)))
         scale = return_scale(model) if self.values == "raw" else 0.0
         steps = _Steps(self.sweeps, self.critic_decay, self.actor_decay, self.actor_gain, scale)
 
         def critic() -> Floats:
-            return np.add.reduceat(actor.chances[0] * tables.worth[0], world.first_pair[:-1])
+            return np.add.reduceat(actor.chances[0] * tables.worth[0], listing.first_pair[:-1])
 
         return partial(
-            specialise(_iterate, model.dynamics.code), world, actor, tables, steps
+            specialise(_iterate, model.simulator.code), listing, actor, tables, steps
         ), critic
 
 
 @compiled
 def _iterate(
-    world: Listing, actor: Actor, tables: _Tables, steps: _Steps, first: int, last: int
+    listing: Listing, actor: Actor, tables: _Tables, steps: _Steps, first: int, last: int
 ) -> int:
     if first == 0:
-        _act(world, actor, tables, 0.0, 1.0)
+        _act(listing, actor, tables, 0.0, 1.0)
     for iteration in range(first + 1, last + 1):
         for _ in range(steps.sweeps):
-            actor.transitions[0] += _criticise(world, tables, iteration**-steps.critic_decay)
+            actor.transitions[0] += _criticise(listing, tables, iteration**-steps.critic_decay)
         log_beta = steps.actor_gain * np.log1p(iteration**-steps.actor_decay)
-        _act(world, actor, tables, log_beta, steps.scale)
-        if has_settled(actor, world.first_pair, iteration):
+        _act(listing, actor, tables, log_beta, steps.scale)
+        if has_settled(actor, listing.first_pair, iteration):
             return iteration
     return 0
 
 
 @compiled
-def _criticise(world: Listing, tables: _Tables, rate: float) -> int:
+def _criticise(listing: Listing, tables: _Tables, rate: float) -> int:
     stages, transitions = len(tables.worth), 0
-    if not world.staged:  # with stages, going forward in time reads only old values anyway
+    if not listing.staged:  # with stages, going forward in time reads only old values anyway
         copy(tables.worth[0], tables.earlier[0])
     for stage in range(stages):
-        worth, goes_on = tables.worth[stage], not world.staged or stage + 1 < stages
+        worth, goes_on = tables.worth[stage], not listing.staged or stage + 1 < stages
         after = min(stage + 1, stages - 1)
-        later = tables.worth[after] if world.staged else tables.earlier[0]
-        for position in range(len(world.states)):
-            count, first = enter(world, position), world.first_pair[position]
+        later = tables.worth[after] if listing.staged else tables.earlier[0]
+        for position in range(len(listing.states)):
+            count, first = enter(listing, position), listing.first_pair[position]
             transitions += count
             for action in range(count):
-                target, successor = move(world, action)
+                target, successor = move(listing, action)
                 if goes_on:
                     target += (
-                        world.discount * later[_draw(world, tables.cumulative[after], successor)]
+                        listing.discount
+                        * later[_draw(listing, tables.cumulative[after], successor)]
                     )
                 worth[first + action] += rate * (target - worth[first + action])
     return transitions
 
 
 @compiled
-def _draw(world: Listing, cumulative: Floats, position: int) -> int:
-    chosen, draw = world.first_pair[position], uniform(world.rng)
-    for pair in range(np.uint64(chosen), np.uint64(world.first_pair[position + 1] - 1)):
+def _draw(listing: Listing, cumulative: Floats, position: int) -> int:
+    chosen, draw = listing.first_pair[position], uniform(listing.rng)
+    for pair in range(np.uint64(chosen), np.uint64(listing.first_pair[position + 1] - 1)):
         chosen += draw >= cumulative[pair]
     return chosen
 
 
 @compiled
-def _act(world: Listing, actor: Actor, tables: _Tables, log_beta: float, scale: float) -> None:
+def _act(listing: Listing, actor: Actor, tables: _Tables, log_beta: float, scale: float) -> None:
     for stage in range(len(tables.logs)):
-        for state in range(len(world.states)):
-            run = slice(world.first_pair[state], world.first_pair[state + 1])
+        for state in range(len(listing.states)):
+            run = slice(listing.first_pair[state], listing.first_pair[state + 1])
             logs, worth = tables.logs[stage, run], tables.worth[stage, run]
             low, high = _extremes(worth)
             # Differences at the level of rounding would be blown up to 1; they count as ties.

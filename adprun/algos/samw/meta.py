@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.algos.samw.tabular import Listing, enter, listing, move, return_scale
+from adprun.algos.samw.tabular import Listing, enter, listing_of, move, return_scale
 from adprun.compiling.linking import compiled, specialise
 from adprun.compiling.streams import Stream, branch
 from adprun.core.arrays import Floats, Ints
@@ -15,14 +15,14 @@ from adprun.core.errors import InputError, require_memory
 from adprun.core.monitor import Monitor, Snapshot
 from adprun.core.settings import Count, Exponent
 from adprun.models.model import Model
-from adprun.models.simulator import World, begin
+from adprun.models.simulator import SimulatorData, begin
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
 from adprun.tables.space import locate
 
 
 class _Policies(NamedTuple):
-    """Policy k takes slot k // strides[stage, state] % (the state's count of actions)."""
+    """Policy k takes action index k // strides[stage, state] % (the state's count of actions)."""
 
     logs: Floats
     strides: Ints
@@ -44,10 +44,10 @@ class MetaSamw(Algorithm):
     max_policies: Count
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        choices, world = self._choices(model), listing(model, seed)
+        choices, listing = self._choices(model), listing_of(model, seed)
         strides = (np.cumprod(choices) // choices.ravel()).reshape(choices.shape)
-        policies = _Policies(np.zeros(choices.prod()), strides, world.rng.copy())
-        loop, gain = specialise(_iterate, model.dynamics.code), 1 / return_scale(model)
+        policies = _Policies(np.zeros(choices.prod()), strides, listing.rng.copy())
+        loop, gain = specialise(_iterate, model.simulator.code), 1 / return_scale(model)
 
         def heaviest() -> TablePolicy:
             return TablePolicy(policies.logs.argmax() // strides % choices, model.space)
@@ -57,7 +57,7 @@ class MetaSamw(Algorithm):
             return Snapshot(done * len(policies.logs) * len(choices), {"weight": weight}, heaviest)
 
         def advance(first: int, last: int) -> None:
-            loop(model.dynamics.world, world, policies, self.decay, gain, first, last)
+            loop(model.simulator.data, listing, policies, self.decay, gain, first, last)
 
         done, stop = monitor.drive(self.iterations, advance, observe)
         parameters = {"policies": len(policies.logs), **observe(done).metrics}
@@ -79,8 +79,8 @@ class MetaSamw(Algorithm):
 
 @compiled
 def _iterate(
-    starts: World,
-    world: Listing,
+    starts: SimulatorData,
+    listing: Listing,
     policies: _Policies,
     decay: float,
     gain: float,
@@ -90,17 +90,17 @@ def _iterate(
     stages = len(policies.strides)
     for iteration in range(first + 1, last + 1):
         log_beta = gain * np.log1p(iteration**-decay)
-        branch(world.rng, policies.root, iteration * (stages + 1) + stages)
-        begin(starts, world.rng, world.state)
-        start = locate(world.positions, world.state)
+        branch(listing.rng, policies.root, iteration * (stages + 1) + stages)
+        begin(starts, listing.rng, listing.state)
+        start = locate(listing.positions, listing.state)
         for policy in range(len(policies.logs)):
             position, weight = start, log_beta
             for stage in range(stages):
-                count = enter(world, position)
+                count = enter(listing, position)
                 if count > 0:
-                    branch(world.rng, policies.root, iteration * (stages + 1) + stage)
+                    branch(listing.rng, policies.root, iteration * (stages + 1) + stage)
                     reward, position = move(
-                        world, policy // policies.strides[stage, position] % count
+                        listing, policy // policies.strides[stage, position] % count
                     )
                     policies.logs[policy] += weight * reward
-                    weight *= world.discount
+                    weight *= listing.discount

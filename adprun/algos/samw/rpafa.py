@@ -51,13 +51,13 @@ class Rpafa(TabularActorCritic):
     scale: Positive | None
 
     def _learner(
-        self, model: Model, world: Listing, actor: Actor
+        self, model: Model, listing: Listing, actor: Actor
     ) -> tuple[Advance, Callable[[], Floats]]:
-        values = np.zeros((2, len(actor.chances) + 1, len(world.states)))
+        values = np.zeros((2, len(actor.chances) + 1, len(listing.states)))
         tables = _Tables(np.zeros_like(actor.chances), np.zeros_like(actor.chances), values)
         gain = self.actor_gain / (self.scale or _reward_spread(model))
         steps = _Steps(self.sweeps, self.critic_decay, self.actor_decay, gain, self.delta)
-        advance = partial(specialise(_iterate, model.dynamics.code), world, actor, tables, steps)
+        advance = partial(specialise(_iterate, model.simulator.code), listing, actor, tables, steps)
         return advance, lambda: values[:, 0].mean(axis=0)
 
 
@@ -71,41 +71,46 @@ def _reward_spread(model: Model) -> float:
 
 @compiled
 def _iterate(
-    world: Listing, actor: Actor, tables: _Tables, steps: _Steps, first: int, last: int
+    listing: Listing, actor: Actor, tables: _Tables, steps: _Steps, first: int, last: int
 ) -> int:
     for iteration in range(first + 1, last + 1):
         for signs in tables.signs:
             for pair in range(len(signs)):
-                signs[pair] = 1.0 if uniform(world.rng) < 0.5 else -1.0
+                signs[pair] = 1.0 if uniform(listing.rng) < 0.5 else -1.0
         for side in range(2):
             _shift(
-                world, actor.chances, tables, (1 - 2 * side) * steps.delta, False, tables.perturbed
+                listing,
+                actor.chances,
+                tables,
+                (1 - 2 * side) * steps.delta,
+                False,
+                tables.perturbed,
             )
             for _ in range(steps.sweeps):
                 rate = iteration**-steps.critic_decay
                 actor.transitions[0] += _criticise(
-                    world, tables.perturbed, tables.values[side], rate
+                    listing, tables.perturbed, tables.values[side], rate
                 )
         size = steps.actor_gain * iteration**-steps.actor_decay / (2 * steps.delta)
-        _shift(world, actor.chances, tables, size, True, actor.chances)
-        if has_settled(actor, world.first_pair, iteration):
+        _shift(listing, actor.chances, tables, size, True, actor.chances)
+        if has_settled(actor, listing.first_pair, iteration):
             return iteration
     return 0
 
 
 @compiled
-def _criticise(world: Listing, chances: Floats, values: Floats, rate: float) -> int:
+def _criticise(listing: Listing, chances: Floats, values: Floats, rate: float) -> int:
     """values[stage + 1] is the next stage, or without stages a copy made before the sweep."""
     transitions = 0
-    if not world.staged:
+    if not listing.staged:
         copy(values[0], values[1])
     for stage in range(len(chances)):
-        for position in range(len(world.states)):
-            count = enter(world, position)
+        for position in range(len(listing.states)):
+            count = enter(listing, position)
             if count > 0:
-                action = pick(chances[stage, world.first_pair[position] :], count, world.rng)
-                reward, successor = move(world, action)
-                target = reward + world.discount * values[stage + 1, successor]
+                action = pick(chances[stage, listing.first_pair[position] :], count, listing.rng)
+                reward, successor = move(listing, action)
+                target = reward + listing.discount * values[stage + 1, successor]
                 values[stage, position] += rate * (target - values[stage, position])
                 transitions += 1
     return transitions
@@ -113,12 +118,12 @@ def _criticise(world: Listing, chances: Floats, values: Floats, rate: float) -> 
 
 @compiled
 def _shift(
-    world: Listing, chances: Floats, tables: _Tables, size: float, by_gain: bool, out: Floats
+    listing: Listing, chances: Floats, tables: _Tables, size: float, by_gain: bool, out: Floats
 ) -> None:
     """Move along the signs, by `size` or by that times V+ - V-, and project."""
     for stage in range(len(chances)):
-        for state in range(len(world.states)):
-            first, last = world.first_pair[state], world.first_pair[state + 1]
+        for state in range(len(listing.states)):
+            first, last = listing.first_pair[state], listing.first_pair[state + 1]
             gain = (
                 tables.values[0, stage, state] - tables.values[1, stage, state] if by_gain else 1.0
             )

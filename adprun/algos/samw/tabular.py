@@ -46,10 +46,10 @@ class Actor(NamedTuple):
     transitions: Ints
 
 
-def listing(model: Model, seed: int) -> Listing:
-    state, successor = model.dynamics.blank(2)
+def listing_of(model: Model, seed: int) -> Listing:
+    state, successor = model.simulator.blank(2)
     return Listing(
-        model.dynamics.world.params,
+        model.simulator.data.params,
         model.states,
         model.index,
         model.space.first_pair,
@@ -63,7 +63,7 @@ def listing(model: Model, seed: int) -> Listing:
 
 def return_scale(model: Model) -> float:
     """The power of ten that brings returns within 1, as the paper's Assumption 1 asks."""
-    criterion, bound = model.criterion, model.dynamics.simulator.reward_bound
+    criterion, bound = model.criterion, model.simulator.source.reward_bound
     if bound is None:
         trial = simulate(model, random_policy(model), Plan(200), 200, stream(0, "scale"))
         bound = float(trial.largest_rewards.max())
@@ -82,7 +82,7 @@ class TabularActorCritic(Algorithm):
     tolerance: NonNegative
 
     def _learner(
-        self, model: Model, world: Listing, actor: Actor
+        self, model: Model, listing: Listing, actor: Actor
     ) -> tuple[Advance, Callable[[], Floats]]:
         """The compiled iterations, and the critic's value of each state at the first stage."""
         raise NotImplementedError
@@ -96,7 +96,7 @@ class TabularActorCritic(Algorithm):
         actor = Actor(
             chances, np.tile(chances, (LAGS, 1, 1)), self.tolerance, np.zeros(1, np.int64)
         )
-        advance, critic = self._learner(model, listing(model, seed), actor)
+        advance, critic = self._learner(model, listing_of(model, seed), actor)
 
         def observe(done: int) -> Snapshot:
             metrics = {"estimate": model.signed(model.start_value(critic()))}
@@ -116,17 +116,17 @@ class TabularActorCritic(Algorithm):
 
 
 @compiled
-def enter(world: Listing, position: int) -> int:
+def enter(listing: Listing, position: int) -> int:
     """Put the simulator in a listed state, and count its actions."""
-    copy(world.states[position], world.state)
-    return action_count(world.params, world.state)
+    copy(listing.states[position], listing.state)
+    return action_count(listing.params, listing.state)
 
 
 @compiled
-def move(world: Listing, action: int) -> tuple[float, int]:
+def move(listing: Listing, action: int) -> tuple[float, int]:
     """The reward, and the position of the next state."""
-    reward = step(world.params, world.state, action, world.rng, world.successor)
-    return reward, locate(world.positions, world.successor)
+    reward = step(listing.params, listing.state, action, listing.rng, listing.successor)
+    return reward, locate(listing.positions, listing.successor)
 
 
 @compiled

@@ -63,9 +63,9 @@ class _Slopes(Algorithm):
         _, stop = monitor.drive(self.iterations, _fed_with_paths(learn, asset, seed), observe)
         return Solution(policy=None if stop == "diverged" else policy, stop=stop)
 
-    def _learner(self, model: Model, policy: SlopePolicy, seed: int) -> loop.Learner:
+    def _learner(self, model: Model, policy: SlopePolicy, seed: int) -> loop.SlopeLearner:
         asset = model.asset
-        return loop.Learner(
+        return loop.SlopeLearner(
             policy.program(),
             visits=np.zeros((asset.stages, asset.nodes, asset.capacity + 1), np.uint32),
             limit=asset.max_purchase,

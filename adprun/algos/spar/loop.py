@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from adprun.algos.spar.projection import across_prices, level
-from adprun.compiling.linking import Code, compiled, constant, hole
+from adprun.algos.spar.projection import across_prices, restore_concavity
+from adprun.compiling.linking import Code, compiled, constant, placeholder
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Floats, Ints
 from adprun.core.asset import Paths
@@ -12,7 +12,7 @@ from adprun.policies.trading import Slopes, node_of, sample_slope, trade
 _EXPLORES = constant()
 
 
-class Learner(NamedTuple):
+class SlopeLearner(NamedTuple):
     slopes: Slopes
     visits: Ints
     limit: int
@@ -50,19 +50,19 @@ def variation(update: Any, target: Any, explores: bool) -> Code:
     return {_update: update, _target: target, _EXPLORES: explores}
 
 
-@hole
-def _update(learner: Learner, law: Law, visit: Visit) -> None:
+@placeholder
+def _update(learner: SlopeLearner, law: Law, visit: Visit) -> None:
     """Move some slopes at the visited stage and node."""
 
 
-@hole
-def _target(learner: Learner, law: Law, visit: Visit, unit: int) -> float:
+@placeholder
+def _target(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
     """What the unit is worth one stage later."""
     raise NotImplementedError
 
 
 @compiled
-def learn(learner: Learner, law: Law, paths: Paths, first: int, last: int) -> None:
+def learn(learner: SlopeLearner, law: Law, paths: Paths, first: int, last: int) -> None:
     table = learner.slopes.table
     for path in range(first, last):
         held, node = 0, node_of(learner.slopes, paths.signal[path, 0])
@@ -84,7 +84,7 @@ def learn(learner: Learner, law: Law, paths: Paths, first: int, last: int) -> No
 
 
 @compiled
-def sampled(learner: Learner, law: Law, visit: Visit, unit: int) -> float:
+def sampled(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
     table, left = learner.slopes.table, unit - visit.loss
     if visit.stage + 1 == len(table):
         return visit.sell if 0 < left <= visit.demand else 0.0
@@ -93,7 +93,7 @@ def sampled(learner: Learner, law: Law, visit: Visit, unit: int) -> float:
 
 
 @compiled
-def expected(learner: Learner, law: Law, visit: Visit, unit: int) -> float:
+def expected(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
     table, stage, total = learner.slopes.table, visit.stage, 0.0
     if stage + 1 == len(table):
         return law.closing[visit.node, unit - 1]
@@ -108,47 +108,49 @@ def expected(learner: Learner, law: Law, visit: Visit, unit: int) -> float:
 
 
 @compiled
-def _step_size(learner: Learner, visit: Visit, held: int) -> float:
+def _step_size(learner: SlopeLearner, visit: Visit, held: int) -> float:
     learner.visits[visit.stage, visit.node, held] += 1
     return learner.harmonic / (learner.harmonic + learner.visits[visit.stage, visit.node, held] - 1)
 
 
 @compiled
-def _move(learner: Learner, law: Law, visit: Visit, first: int, last: int, size: float) -> None:
+def _move(
+    learner: SlopeLearner, law: Law, visit: Visit, first: int, last: int, size: float
+) -> None:
     row = learner.slopes.table[visit.stage, visit.node]
     for k in range(first, last + 1):
         row[k] += size * (learner.discount * _target(learner, law, visit, k + 1) - row[k])
 
 
 @compiled
-def _order_by_price(learner: Learner, visit: Visit, first: int, last: int) -> None:
+def _order_by_price(learner: SlopeLearner, visit: Visit, first: int, last: int) -> None:
     if learner.monotone:
         for k in range(first, last + 1):
             across_prices(learner.slopes.table[visit.stage], visit.node, k)
 
 
 @compiled
-def _move_pair(learner: Learner, law: Law, visit: Visit, size: float) -> None:
+def _move_pair(learner: SlopeLearner, law: Law, visit: Visit, size: float) -> None:
     """The slopes of the last unit held and of the next, where those exist."""
     row = learner.slopes.table[visit.stage, visit.node]
     first, last = max(visit.held - 1, 0), min(visit.held, len(row) - 1)
     _move(learner, law, visit, first, last, size)
-    level(row, first, last)
+    restore_concavity(row, first, last)
     _order_by_price(learner, visit, first, last)
 
 
 @compiled
-def smooth_pair(learner: Learner, law: Law, visit: Visit) -> None:
+def smooth_pair(learner: SlopeLearner, law: Law, visit: Visit) -> None:
     _move_pair(learner, law, visit, _step_size(learner, visit, visit.held))
 
 
 @compiled
-def replace_pair(learner: Learner, law: Law, visit: Visit) -> None:
+def replace_pair(learner: SlopeLearner, law: Law, visit: Visit) -> None:
     _move_pair(learner, law, visit, 1.0)
 
 
 @compiled
-def smooth_row(learner: Learner, law: Law, visit: Visit) -> None:
+def smooth_row(learner: SlopeLearner, law: Law, visit: Visit) -> None:
     row = learner.slopes.table[visit.stage, visit.node]
     _move(learner, law, visit, 0, len(row) - 1, _step_size(learner, visit, 0))
     for k in range(min(visit.loss, len(row) - 1) - 1, -1, -1):  # only lost units break the order

@@ -19,7 +19,7 @@ def cut_after(row: Floats, position: int, ceiling: float) -> None:
 
 
 @compiled
-def level(row: Floats, first: int, last: int) -> None:
+def restore_concavity(row: Floats, first: int, last: int) -> None:
     """The Level projection, after row[first] and row[last] have moved; they touch or coincide."""
     if row[first] < row[last]:
         row[first] = row[last] = (row[first] + row[last]) / 2

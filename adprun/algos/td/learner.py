@@ -11,9 +11,9 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import require_memory
 from adprun.features.choice import choose_features
 from adprun.features.products import ProductFeatures
-from adprun.features.terms import Features, describe
+from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
-from adprun.models.simulator import World, action_count, begin, copy, explore, step, wander
+from adprun.models.simulator import SimulatorData, action_count, begin, copy, explore, step, wander
 from adprun.policies.linear import greedy_policy
 from adprun.policies.stepping import StepPolicy, choose
 from adprun.tables.space import same_state
@@ -21,6 +21,8 @@ from adprun.tables.space import same_state
 WEIGHTS_IN_TRACE = 12
 
 FROM_START, ANYWHERE, WANDERED = range(3)  # where trajectories begin
+
+_IN_MEANS, _SIMULATED, _SINCE_START = range(3)  # what `Walk.counts` counts
 
 _GREEDY = constant()
 
@@ -41,7 +43,7 @@ class Walk(NamedTuple):
     rng: Stream
 
 
-class Learner:
+class TdLearner:
     def __init__(
         self,
         model: Model,
@@ -52,14 +54,14 @@ class Learner:
         rng: Stream,
     ) -> None:
         self.model, self.features, self.fit, self._schedule = model, features, fit, schedule
-        dynamics, actions = model.dynamics, model.dynamics.actions
+        simulator, actions = model.simulator, model.simulator.actions
         code, self._features = features.program()
         # Unrolling costs a compilation for each size, which small tables do not repay.
         unrolled = features.count if isinstance(features, ProductFeatures) else None
-        self._code = {**dynamics.code, **code, **update_code(update, unrolled)}
+        self._code = {**simulator.code, **code, **update_code(update, unrolled)}
         self._walk = Walk(
-            dynamics.blank(1)[0],
-            dynamics.blank(actions),
+            simulator.blank(1)[0],
+            simulator.blank(actions),
             np.zeros((actions, features.count)),
             np.zeros(actions),
             np.zeros(3, np.int64),
@@ -75,13 +77,13 @@ class Learner:
         self._policy = data, policy.period
 
     def advance(self, first: int, last: int) -> None:
-        world, discount = self.model.dynamics.world, self.model.criterion.discount
+        data, discount = self.model.simulator.data, self.model.criterion.discount
         arguments = (self._features, *self._policy, self._schedule, discount, self.fit, self._walk)
-        self._loop(world, *arguments, first, last)
+        self._loop(data, *arguments, first, last)
 
     @property
     def transitions(self) -> int:
-        return int(self._walk.counts[1])
+        return int(self._walk.counts[_SIMULATED])
 
     def greedy(self) -> StepPolicy:
         return greedy_policy(self.model, self.features, self.fit.weights.copy())
@@ -101,21 +103,21 @@ def weight_metrics(model: Model, weights: Floats) -> dict[str, float]:
 
 
 @compiled
-def _restart(world: World, features: Any, schedule: Schedule, fit: Fit, walk: Walk) -> None:
+def _restart(data: SimulatorData, features: Any, schedule: Schedule, fit: Fit, walk: Walk) -> None:
     if schedule.starts == ANYWHERE:
-        explore(world, walk.rng, walk.state, walk.successors[0])
+        explore(data, walk.rng, walk.state, walk.successors[0])
     elif schedule.starts == WANDERED:
-        wander(world, walk.rng, walk.state, walk.successors[0])
+        wander(data, walk.rng, walk.state, walk.successors[0])
     else:
-        begin(world, walk.rng, walk.state)
-    describe(features, walk.state, fit.here)
+        begin(data, walk.rng, walk.state)
+    write_features(features, walk.state, fit.here)
     fit.eligibility[:] = 0.0
-    walk.counts[2] = 0
+    walk.counts[_SINCE_START] = 0
 
 
 @compiled
 def _learn(
-    world: World,
+    data: SimulatorData,
     features: Any,
     policy: Any,
     period: int,
@@ -128,22 +130,23 @@ def _learn(
 ) -> None:
     left = -first % schedule.length  # steps to the end of this trajectory
     for _ in range(first, last):
-        if left == 0 or action_count(world.params, walk.state) == 0:
-            _restart(world, features, schedule, fit, walk)
-            walk.counts[0] *= left > 0 or not schedule.forget
+        if left == 0 or action_count(data.params, walk.state) == 0:
+            _restart(data, features, schedule, fit, walk)
+            if left == 0 and schedule.forget:
+                walk.counts[_IN_MEANS] = 0
         left = (left or schedule.length) - 1
-        count, action = action_count(world.params, walk.state), 0
+        count, action = action_count(data.params, walk.state), 0
         if count == 0:
             continue
         if not _GREEDY:
-            phase = walk.counts[2] % period
+            phase = walk.counts[_SINCE_START] % period
             count, action = 1, choose(policy, walk.state, count, phase, walk.rng, walk.chances)
-        _take_sample(world, features, fit, walk, action, count, discount, schedule.trace)
+        _take_sample(data, features, fit, walk, action, count, discount, schedule.trace)
 
 
 @compiled
 def _take_sample(
-    world: World,
+    data: SimulatorData,
     features: Any,
     fit: Fit,
     walk: Walk,
@@ -153,21 +156,21 @@ def _take_sample(
     trace: float,
 ) -> None:
     """Try `count` actions from `action` on, and move with the best."""
-    walk.counts[0] += 1
-    walk.counts[1] += count
-    walk.counts[2] += 1
-    share = 1 / walk.counts[0]
+    walk.counts[_IN_MEANS] += 1
+    walk.counts[_SIMULATED] += count
+    walk.counts[_SINCE_START] += 1
+    share = 1 / walk.counts[_IN_MEANS]
     shared = prepare(fit, share, discount, discount * trace)
     best, chosen = -np.inf, (0, 0.0, 0.0, 0.0)
     for k in range(count):
-        reward = step(world.params, walk.state, action + k, walk.rng, walk.successors[k])
+        reward = step(data.params, walk.state, action + k, walk.rng, walk.successors[k])
         if (
             k > 0
             and reward == chosen[1]
             and same_state(walk.successors[k], walk.successors[chosen[0]])
         ):
             continue  # it would tie with the best so far
-        describe(features, walk.successors[k], walk.ahead[k])
+        write_features(features, walk.successors[k], walk.ahead[k])
         for j in range(size(fit)):
             fit.changes[k, j] = fit.here[j] - walk.ahead[k, j]
         score, a, b = propose(fit, shared, k, reward, share, discount)

@@ -8,8 +8,8 @@ from adprun.algos import Algorithm
 from adprun.algos.td.learner import (
     ANYWHERE,
     WANDERED,
-    Learner,
     Schedule,
+    TdLearner,
     fitted_features,
     weight_metrics,
 )
@@ -97,7 +97,7 @@ class _Search:
         starts = ANYWHERE if settings.starts == "uniform" else WANDERED
         schedule = Schedule(length, starts, trace=settings.trace)
         fit = new_fit(np.zeros(count), 1, np.eye(count), None)
-        learner = Learner(self.model, self.features, fit, "none", schedule, self.training)
+        learner = TdLearner(self.model, self.features, fit, "none", schedule, self.training)
         learner.follow(policy)
         for first in range(0, settings.samples, STEPS_PER_CALL):
             learner.advance(first, min(settings.samples, first + STEPS_PER_CALL))

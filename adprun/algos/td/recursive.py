@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.algos.td.learner import ANYWHERE, Learner, Schedule, fitted_features, weight_metrics
+from adprun.algos.td.learner import ANYWHERE, Schedule, TdLearner, fitted_features, weight_metrics
 from adprun.algos.td.updates import Update, new_fit
 from adprun.algos.td.weighting import Weighting, weighting_matrix
 from adprun.compiling.streams import stream
@@ -33,7 +33,7 @@ class _Recursive(Algorithm):
     weighting: Weighting
     initial: float | list[float]
 
-    def _learner(self, model: Model, seed: int, schedule: Schedule) -> Learner:
+    def _learner(self, model: Model, seed: int, schedule: Schedule) -> TdLearner:
         features, setting = fitted_features(model, self.features), self.weighting
         if isinstance(self.initial, list) and len(self.initial) != features.count:
             raise InputError(f"algo.initial needs {features.count} numbers, one for each feature.")
@@ -42,15 +42,17 @@ class _Recursive(Algorithm):
         matrix = weighting_matrix(setting, model, features)
         fit = new_fit(
             model.signed(np.broadcast_to(self.initial, features.count)),
-            model.dynamics.actions,
+            model.simulator.actions,
             penalty=self.sigma * (matrix if setting == "gram" else np.eye(features.count)),
             weighting=matrix if self.update == "lstd" else None,
         )
-        return Learner(model, features, fit, self.update, schedule, stream(seed, "training"))
+        return TdLearner(model, features, fit, self.update, schedule, stream(seed, "training"))
 
-    def _learn(self, learner: Learner, monitor: Monitor, policy: Callable[[], Policy]) -> Solution:
+    def _learn(
+        self, learner: TdLearner, monitor: Monitor, policy: Callable[[], Policy]
+    ) -> Solution:
         model, weights = learner.model, learner.fit.weights
-        at_start = model.dynamics.start_weights @ learner.features.at(model.dynamics.world.starts)
+        at_start = model.simulator.start_weights @ learner.features.at(model.simulator.data.starts)
 
         def observe(done: int) -> Snapshot:
             with np.errstate(all="ignore"):

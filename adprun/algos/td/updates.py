@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, constant, hole, reordered
+from adprun.compiling.linking import Code, compiled, constant, placeholder, reordered
 from adprun.core.arrays import Floats
 
 Update = Literal["lstd", "lspe", "none"]
@@ -76,7 +76,7 @@ def update_code(update: Update, unrolled: int | None) -> Code:
     }
 
 
-@hole
+@placeholder
 def _normal_equations(fit: Fit, share: float) -> None:
     """Write the lower triangle of L L', and `base` and `pull` before their solves."""
 
@@ -187,27 +187,32 @@ def propose(
     change, z = fit.changes[candidate], fit.whitened[candidate]
     _forward(fit, change, z)
     surprise = reward - discount * _dot(fit, change, fit.weights)
-    zz, zp, zb = _dot(fit, z, z), _dot(fit, z, fit.pull), _dot(fit, z, fit.base)
+    z_z, z_pull, z_base = _dot(fit, z, z), _dot(fit, z, fit.pull), _dot(fit, z, fit.base)
     a, b = share * surprise, 0.0
     if _LSTD:
-        a, b = _woodbury(shared, a, discount * share, zz, zp, zb)
-    moved = a * (shared.pull_seen - zp) + b * (_dot(fit, z, fit.seen) - zz) - zb
+        a, b = _woodbury(shared, a, discount * share, z_z, z_pull, z_base)
+    moved = a * (shared.pull_seen - z_pull) + b * (_dot(fit, z, fit.seen) - z_z) - z_base
     return surprise + discount * moved, a, b
 
 
 @compiled
 def _woodbury(
-    shared: Shared, a: float, scale: float, zz: float, zp: float, zb: float
+    shared: Shared, a: float, scale: float, z_z: float, z_pull: float, z_base: float
 ) -> tuple[float, float]:
-    """With u = scale z, p = pull and c = mixed . mixed, solve (I + p u' + u p' + c u u') x = g."""
-    uu, up, c = scale * scale * zz, scale * zp, shared.mixed_mixed
-    along = shared.mixed_residual + a * c  # g = base + a p + along u
-    u_g = scale * zb + a * up + along * uu
-    p_g = shared.pull_base + a * shared.pull_pull + along * up
-    reciprocal = 1 / ((1 + up) ** 2 + uu * max(c - shared.pull_pull, 0.0))
-    u_x = (u_g * (1 + up) - uu * p_g) * reciprocal
-    p_x = (p_g * (1 + up + c * uu) - (shared.pull_pull + c * up) * u_g) * reciprocal
-    return a - u_x, scale * (along - p_x - c * u_x)
+    """Solve (I + pull u' + u pull' + c u u') step = target, for u = scale z and c = mixed . mixed.
+
+    A name such as u_pull is the inner product of those two vectors.
+    """
+    u_u, u_pull, c = scale * scale * z_z, scale * z_pull, shared.mixed_mixed
+    along = shared.mixed_residual + a * c  # target = base + a pull + along u
+    u_target = scale * z_base + a * u_pull + along * u_u
+    pull_target = shared.pull_base + a * shared.pull_pull + along * u_pull
+    reciprocal = 1 / ((1 + u_pull) ** 2 + u_u * max(c - shared.pull_pull, 0.0))
+    u_step = (u_target * (1 + u_pull) - u_u * pull_target) * reciprocal
+    pull_step = (
+        pull_target * (1 + u_pull + c * u_u) - (shared.pull_pull + c * u_pull) * u_target
+    ) * reciprocal
+    return a - u_step, scale * (along - pull_step - c * u_step)
 
 
 @compiled

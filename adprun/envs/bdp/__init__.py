@@ -22,7 +22,7 @@ from adprun.envs.bdp.simplex import neighbours, slab_order
 from adprun.features.terms import Factor, FeatureSet, polynomial
 from adprun.models.model import Model
 from adprun.models.simulator import Simulator
-from adprun.policies.occupancy import LevelPolicy
+from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.tables.mdp import Mdp
 from adprun.tables.space import StateSpace
@@ -130,14 +130,14 @@ class BirthDeathPricing(Environment):
         cycle = [i for i in (1, 2, 0, *range(3, len(offers))) if i < len(offers)]
         lifetimes = 1 / np.maximum(self.death, 1e-12)
         return {
-            "random": partial(LevelPolicy, offers.sum(axis=0)[None, None]),
+            "random": partial(OccupancyPolicy, offers.sum(axis=0)[None, None]),
             **{
-                f"always_c{i + 1}": partial(LevelPolicy, o[None, None])
+                f"always_c{i + 1}": partial(OccupancyPolicy, o[None, None])
                 for i, o in enumerate(offers)
             },
-            "cycle": partial(LevelPolicy, offers[cycle, None]),
-            "occupancy": lambda: LevelPolicy(offers[None, self._occupancy_rule()]),
-            "inverse_death": partial(LevelPolicy, (lifetimes @ offers)[None, None]),
+            "cycle": partial(OccupancyPolicy, offers[cycle, None]),
+            "occupancy": lambda: OccupancyPolicy(offers[None, self._occupancy_rule()]),
+            "inverse_death": partial(OccupancyPolicy, (lifetimes @ offers)[None, None]),
         }
 
     def positions(self, coordinates: Array) -> Array:
@@ -186,11 +186,11 @@ def _step(rates: Rates, state: Ints, action: int, rng: Stream, out: Ints) -> flo
 
 
 @compiled
-def _marginals(rates: Rates, state: Ints, action: int, levels: Ints, chances: Floats) -> float:
+def _marginals(rates: Rates, state: Ints, action: int, outcomes: Ints, chances: Floats) -> float:
     for j in range(len(state)):
         up = rates.birth[j] if j + 1 == action else 0.0
         down = rates.death[j] if state[j] > 0 else 0.0
-        levels[j, 0], levels[j, 1], levels[j, 2] = state[j] - 1, state[j], state[j] + 1
+        outcomes[j, 0], outcomes[j, 1], outcomes[j, 2] = state[j] - 1, state[j], state[j] + 1
         chances[j, 0], chances[j, 1], chances[j, 2] = down, 1 - up - down, up
     return _mean_reward(rates, state, action, None, state)
 

@@ -34,10 +34,10 @@ class Slabs(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """Maximise and write `slots`, follow `slots`, or follow `chances` if there are any."""
+    """Maximise and write `action_indices`, follow them, or follow `chances` if there are any."""
 
     maximise: bool
-    slots: Ints
+    action_indices: Ints
     chances: Floats
     first_pair: Ints
 
@@ -66,13 +66,15 @@ class PricingBackup:
             death,
         )
 
-    def optimal(self, discount: float, slots: Ints) -> Sweep:
-        return self._sweep(discount, Choice(True, slots, np.empty(0), self._first_pair))
+    def optimal(self, discount: float, action_indices: Ints) -> Sweep:
+        return self._sweep(discount, Choice(True, action_indices, np.empty(0), self._first_pair))
 
     def following(self, discount: float, rule: Array) -> Sweep:
-        slots, chances = (rule[:0], rule) if rule.dtype.kind == "f" else (rule, np.empty(0))
+        action_indices, chances = (
+            (rule[:0], rule) if rule.dtype.kind == "f" else (rule, np.empty(0))
+        )
         return self._sweep(
-            discount, Choice(False, slots.astype(np.int32), chances, self._first_pair)
+            discount, Choice(False, action_indices.astype(np.int32), chances, self._first_pair)
         )
 
     def _sweep(self, discount: float, choice: Choice) -> Sweep:
@@ -101,16 +103,16 @@ def _move(slabs: Slabs, j: int, up: bool, slab: int, source: Floats, out: Floats
 @vectorised
 def _take(choice: Choice, first: int, room: int, action: int, offer: Floats, gain: Floats) -> None:
     """Fold one offer's G into the gain over rejecting."""
-    slots, actions = choice.slots[first : first + room], choice.first_pair[1]
+    action_indices, actions = choice.action_indices[first : first + room], choice.first_pair[1]
     if choice.maximise:
         for i in range(room):
-            offered, held, slot = offer[i], gain[i], slots[i]
-            slots[i] = action if offered > held else slot
+            offered, held, action_index = offer[i], gain[i], action_indices[i]
+            action_indices[i] = action if offered > held else action_index
             gain[i] = offered if offered > held else held
     elif len(choice.chances) == 0:
         for i in range(room):
             offered, held = offer[i], gain[i]
-            gain[i] = offered if slots[i] == action else held
+            gain[i] = offered if action_indices[i] == action else held
     else:
         chances = choice.chances[choice.first_pair[first] + action :]
         for i in range(room):
@@ -131,7 +133,7 @@ def _expect(slabs: Slabs, choice: Choice, slab: int, values: Floats, work: Float
     for i in range(room):
         arriving[i] = birth * (above[i] - here[i])
     if choice.maximise:
-        choice.slots[first[slab] : first[slab + 1]] = 0
+        choice.action_indices[first[slab] : first[slab + 1]] = 0
     for j in range(classes):
         if j > 0:
             _move(slabs, j, True, slab + 1, work[rejecting], work[offer])
