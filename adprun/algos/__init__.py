@@ -24,7 +24,7 @@ class Algorithm(Settings):
         raise NotImplementedError
 
     @classmethod
-    def criteria_on(cls, env: type[Environment]) -> list[Kind]:
+    def criteria_on(cls, env: Environment) -> list[Kind]:
         """The criteria under which this method fits the environment."""
         offered = env.capabilities()
         usable = {kind for need, kinds in cls.needs.items() if need in offered for kind in kinds}

@@ -16,6 +16,8 @@ class Capability(Enum):
     BACKUP = "a Bellman backup over listed states"
     SIMULATOR = "a one-step simulator"
     LISTED_SIMULATOR = "a one-step simulator over listed states"
+    MATRIX_FREE = "a Bellman backup that needs no table"
+    OWN_STEP = "a simulator that needs no list of states"
     ASSET = "concave asset structure"
     ASSET_LAW = "concave asset structure with a known price law"
 
@@ -28,8 +30,33 @@ class Size(NamedTuple):
     transitions: int
 
 
+class Forms(NamedTuple):
+    """How to build each form of a model; None for a form that it lacks. `Model` derives more."""
+
+    table: Callable[[], Any] | None = None  # every transition, as a `Table`
+    space: Callable[[], Any] | None = None  # the listed states, without their table
+    backup: Callable[[Any], Any] | None = None  # maximising operators on those, without a matrix
+    simulator: Callable[[], Any] | None = None
+    asset: Callable[[], Asset] | None = None
+    asset_law: Callable[[float], AssetLaw] | None = None  # on a grid of the given step
+
+    def capabilities(self) -> set[Capability]:
+        simulates, listed = self.simulator or self.table, self.backup or self.table
+        offered = {
+            Capability.TABLE: self.table,
+            Capability.BACKUP: listed,
+            Capability.MATRIX_FREE: self.backup,
+            Capability.SIMULATOR: simulates,
+            Capability.OWN_STEP: self.simulator,
+            Capability.LISTED_SIMULATOR: simulates and listed,
+            Capability.ASSET: self.asset,
+            Capability.ASSET_LAW: self.asset_law,
+        }
+        return {capability for capability, present in offered.items() if present}
+
+
 class Environment(Settings):
-    """A decision problem. Fields are its settings; it overrides the capabilities that it has."""
+    """A decision problem. Fields are its settings, and `forms` says what can be built from them."""
 
     group = "env"
     criteria: ClassVar[tuple[Kind, ...]] = KINDS
@@ -47,29 +74,16 @@ class Environment(Settings):
         self.objective()
 
     def direction(self) -> Sense:
-        """Whether the rewards that the capabilities return are maximised, or are costs."""
+        """Whether the rewards that the forms hold are maximised, or are costs."""
         return getattr(self, "sense", "max")
 
-    def table(self) -> Any:
-        raise NotImplementedError
+    def forms(self) -> Forms:
+        """The forms that this way of stating a model builds; by default its methods so named."""
+        return Forms(*(getattr(self, name, None) for name in Forms._fields))
 
-    def space(self) -> Any:
-        """The listed states, for an environment that can give them without its table."""
-        raise NotImplementedError
-
-    def backup(self, space: Any) -> Any:
-        """Matrix-free operators, which must maximise."""
-        raise NotImplementedError
-
-    def simulator(self) -> Any:
-        raise NotImplementedError
-
-    def asset(self) -> Asset:
-        raise NotImplementedError
-
-    def asset_law(self, step: float) -> AssetLaw:
-        """The law of the asset's market on a grid of this step."""
-        raise NotImplementedError
+    def capabilities(self) -> set[Capability]:
+        """What algorithms can have of the model. Finding out builds nothing."""
+        return self.forms().capabilities()
 
     def size(self) -> Size | None:
         return None
@@ -91,25 +105,6 @@ class Environment(Settings):
     def summarise(self, space: Any, action_indices: Ints) -> dict[str, Any]:
         """What is worth saying about a deterministic policy, such as its threshold."""
         return {}
-
-    @classmethod
-    def overrides(cls, hook: str) -> bool:
-        return getattr(cls, hook) is not getattr(Environment, hook)
-
-    @classmethod
-    def capabilities(cls) -> set[Capability]:
-        """What the environment offers, and what the core derives from that."""
-        simulates = cls.overrides("simulator") or cls.overrides("table")
-        listed = cls.overrides("backup") or cls.overrides("table")
-        offered = {
-            Capability.TABLE: cls.overrides("table"),
-            Capability.BACKUP: listed,
-            Capability.SIMULATOR: simulates,
-            Capability.LISTED_SIMULATOR: simulates and listed,
-            Capability.ASSET: cls.overrides("asset"),
-            Capability.ASSET_LAW: cls.overrides("asset_law"),
-        }
-        return {capability for capability, present in offered.items() if present}
 
     def objective(self) -> Criterion:
         """The criterion, with the defaults filled in."""

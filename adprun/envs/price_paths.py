@@ -27,6 +27,8 @@ class PricePaths(FileEnvironment):
     max_purchase: Count | None
 
     def objective(self) -> Criterion:
+        if self.path is None:  # the error comes when the paths are needed
+            return Criterion("finite", horizon=1)
         self.horizon = self.horizon or self._paths.buy.shape[1] - 1
         if self.horizon != (stages := self._paths.buy.shape[1] - 1):
             raise InputError(

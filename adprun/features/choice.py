@@ -43,7 +43,7 @@ def choose_features(model: Model, setting: str | None) -> Features:
 
 def _computed_on_the_fly(model: Model) -> bool:
     """A table is preferred to sampled look-ahead, because it is exact."""
-    if not model.env.overrides("simulator"):
+    if not model.offers(Capability.OWN_STEP):
         return False
     exact = model.simulator.source.marginals is not None
     return exact or not (model.offers(Capability.TABLE) and model.fits(LISTED_STATES))

@@ -22,7 +22,7 @@ FALSE_ALARM = 1e-12  # the chance that one test of a correct step fails
 
 def check_simulator(model: Model) -> None:
     """Raise an error that names the state and action where the step is inconsistent."""
-    if not model.env.overrides("simulator"):
+    if not model.offers(Capability.OWN_STEP):
         return
     listed = model.offers(Capability.TABLE) and model.fits(COMPARED_STATES)
     if listed:

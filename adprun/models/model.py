@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from adprun.core.arrays import Array
-from adprun.core.asset import Asset
+from adprun.core.asset import Asset, AssetLaw
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, TooLargeError, require_memory, spell_count
 from adprun.models.simulator import CompiledSimulator
@@ -27,7 +27,8 @@ class Model:
     def __init__(self, env: Environment) -> None:
         self.env = env
         self.criterion = env.objective()
-        self.capabilities = env.capabilities()
+        self.forms = env.forms()
+        self.capabilities = self.forms.capabilities()
         self._too_large: TooLargeError | None = None
 
     @cached_property
@@ -59,7 +60,7 @@ class Model:
             raise self._too_large
         try:
             self._require(lambda size: size.transitions * BYTES_PER_TRANSITION, "A table of")
-            table = self.env.table()
+            table = _built(self.forms.table, Capability.TABLE)
         except TooLargeError as error:
             self._too_large = error  # finding this out can take seconds
             raise
@@ -67,39 +68,42 @@ class Model:
 
     @cached_property
     def space(self) -> StateSpace:
-        if not self.env.overrides("space"):
+        if self.forms.space is None:
             return self.table.space
         self._require(lambda size: size.states * BYTES_PER_STATE, "Listing")
-        return self.env.space()
+        return self.forms.space()
 
     @cached_property
     def backup(self) -> Backup:
-        if self.env.overrides("backup"):
-            return self.env.backup(self.space)
+        if self.forms.backup:
+            return self.forms.backup(self.space)
         return TableBackup(self.table.mdp)
 
     @cached_property
     def simulator(self) -> CompiledSimulator:
-        if self.env.overrides("simulator"):
-            return CompiledSimulator(self.env.simulator(), self.sign)
+        if self.forms.simulator:
+            return CompiledSimulator(self.forms.simulator(), self.sign)
         return CompiledSimulator(table_simulator(self.table))
 
     @cached_property
     def states(self) -> Array:
         """The listed states as the simulator writes them."""
-        if self.env.overrides("simulator"):
+        if self.forms.simulator:
             return np.ascontiguousarray(self.space.coordinates, np.int32)
         return np.arange(len(self.space), dtype=np.int32)[:, None]
 
     @cached_property
     def index(self) -> StateIndex:
-        return index_states(self.states if self.env.overrides("simulator") else None)
+        return index_states(self.states if self.forms.simulator else None)
 
     @cached_property
     def asset(self) -> Asset:
         if self.sign < 0:
             raise InputError("A concave asset model maximises profit; its sense must be max.")
-        return self.env.asset()
+        return _built(self.forms.asset, Capability.ASSET)
+
+    def asset_law(self, step: float) -> AssetLaw:
+        return _built(self.forms.asset_law, Capability.ASSET_LAW, step)
 
     def start_value(self, values: Array) -> float:
         """The mean of the values under the start law. States that never start do not count."""
@@ -109,3 +113,9 @@ class Model:
     def _require(self, memory: Callable[[Any], int], work: str) -> None:
         if size := self.env.size():
             require_memory(memory(size), f"{work} {spell_count(size.states)} states")
+
+
+def _built(builder: Callable[..., Any] | None, capability: Capability, *arguments: Any) -> Any:
+    if builder is None:
+        raise InputError(f"This needs {capability.value}, which the model does not have.")
+    return builder(*arguments)

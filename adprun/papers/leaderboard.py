@@ -5,24 +5,22 @@ from typing import Any
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.core.environment import Environment
 from adprun.papers.study import Runs, Study
 from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
 from adprun.reports.wording import brief, number, percent
-from adprun.runs.catalogue import classes
-from adprun.runs.listing import default_criterion
+from adprun.runs.catalogue import classes, environments
 
 
 def sweeps(board: dict[str, Any], quick: bool) -> dict[str, list[str]]:
     """Each pair runs under the environment's own criterion if it can, else the first that fits."""
     planned, size = {}, board["quick" if quick else "full"]
-    for env, kind in classes(Environment).items():
+    for env, default in environments().items():
         if env not in size.get("envs", [env]):
             continue
-        own = default_criterion(env, kind)
+        own = default.criterion
         for algo, method in classes(Algorithm).items():
-            criteria, key = method.criteria_on(kind), f"{env}-{algo}"
+            criteria, key = method.criteria_on(default), f"{env}-{algo}"
             if not criteria or (method.caveat and key not in board["settings"]):
                 continue
             settings = [

@@ -39,7 +39,7 @@ class GridTrades(NamedTuple):
 
 
 def grid_law(model: Model, step: float) -> AssetLaw:
-    law, capacity = model.env.asset_law(step), model.asset.capacity
+    law, capacity = model.asset_law(step), model.asset.capacity
     nodes = len(law.start)
     if {np.shape(part) for part in (law.buy, law.sell, law.demand)} != {(nodes,)}:
         raise InputError(f"An asset law needs prices and a demand for each of its {nodes} nodes.")

@@ -22,7 +22,7 @@ def baselines(model: Model, parameter: float | None = None) -> dict[str, Callabl
         rules.setdefault("newsvendor", lambda: _newsvendor(model))
     if model.offers(Capability.SIMULATOR):
         rules.setdefault("random", lambda: random_policy(model))
-    if model.offers(Capability.TABLE) and not model.env.overrides("simulator"):
+    if model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP):
         rules.setdefault("myopic", lambda: _myopic(model))
     return rules
 
@@ -37,7 +37,7 @@ def baseline(model: Model, name: str | None, parameter: float | None = None) -> 
 
 def random_policy(model: Model) -> StepPolicy:
     """Every feasible action with equal chance."""
-    if model.env.overrides("simulator"):
+    if model.offers(Capability.OWN_STEP):
         return OccupancyPolicy(np.ones((1, 1, model.simulator.actions)))
     counts = np.diff(model.space.first_pair)
     return TablePolicy(np.repeat(1 / counts, counts)[None], model.space)

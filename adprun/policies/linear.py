@@ -8,6 +8,7 @@ import numpy as np
 
 from adprun.compiling.linking import Code, compiled, reordered
 from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, group_max, scratch
+from adprun.core.environment import Capability
 from adprun.features.listed import ListedFeatures
 from adprun.features.products import ProductFeatures, look_ahead
 from adprun.features.terms import Features, write_features
@@ -85,7 +86,7 @@ class _LinearPolicy(StepPolicy):
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
-        must_fit(model.env.overrides("simulator"), "it needs a compiled simulator")
+        must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
         simulator, weights = model.simulator, arrays["weights"].astype(float)
         factors, terms = arrays["factors"].astype(np.int64), arrays["terms"].astype(np.uint32)
         shape = (len(terms),) if cls is GreedyPolicy else (simulator.actions, len(terms))

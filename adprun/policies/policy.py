@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 from adprun.core.arrays import Array
+from adprun.core.environment import Capability
 from adprun.core.errors import InputError
 from adprun.models.model import Model
 
@@ -12,7 +13,13 @@ from adprun.models.model import Model
 class Policy(ABC):
     """Anything that can be stored as plain arrays and brought back for a model that it fits."""
 
+    kinds: ClassVar[dict[str, type["Policy"]]] = {}  # every subclass that names its `kind`
     kind: ClassVar[str]
+    needs: ClassVar[Capability]
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Policy.kinds[cls.kind] = cls
 
     @abstractmethod
     def arrays(self) -> dict[str, Any]: ...

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from adprun.core.arrays import Array, Floats
+from adprun.core.environment import Capability
 from adprun.models.model import Model
 from adprun.policies.policy import Policy, must_fit
 from adprun.policies.trading import Slopes
@@ -17,6 +18,7 @@ class SlopePolicy(Policy):
     """Trade for the best immediate profit plus worth of the units kept."""
 
     kind = "slopes"
+    needs = Capability.ASSET
     slopes: Floats
     step: float
     concave: bool = True

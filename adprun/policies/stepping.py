@@ -10,6 +10,7 @@ import numpy as np
 from adprun.compiling.linking import Code, compiled, constant, placeholder, specialise
 from adprun.compiling.streams import Stream, pick
 from adprun.core.arrays import Array, Floats, Ints, group_argmax
+from adprun.core.environment import Capability
 from adprun.core.errors import require_memory
 from adprun.models.model import Model
 from adprun.models.simulator import action_count, copy
@@ -48,6 +49,8 @@ def choose(policy: Any, state: Ints, count: int, phase: int, rng: Stream, work: 
 
 class StepPolicy(Policy):
     """A policy that compiled loops can follow. It may randomise, and may cycle with time."""
+
+    needs = Capability.SIMULATOR
 
     @property
     def period(self) -> int:
@@ -89,6 +92,7 @@ class TablePolicy(StepPolicy):
     """A rule for each phase: an action index for each state, or a chance for each pair."""
 
     kind = "table"
+    needs = Capability.BACKUP
     rules: Array
     space: StateSpace
 

@@ -1,5 +1,8 @@
 """Policies as NumPy archives of plain arrays. Nothing is ever pickled or unpickled."""
 
+import functools
+import importlib
+import pkgutil
 import zipfile
 import zlib
 from pathlib import Path
@@ -7,26 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from adprun.core.environment import Capability
 from adprun.core.errors import InputError
 from adprun.models.model import Model
-from adprun.policies.linear import GreedyPolicy, SoftmaxPolicy
-from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy, must_fit
-from adprun.policies.slopes import SlopePolicy
 from adprun.policies.stepping import TablePolicy
 
 FORMAT = 1
 POLICY_FILE = "policy.npz"
 RESULT_FILE = "result.json"
-
-_KINDS: dict[type[Policy], Capability] = {
-    TablePolicy: Capability.BACKUP,
-    OccupancyPolicy: Capability.SIMULATOR,
-    GreedyPolicy: Capability.SIMULATOR,
-    SoftmaxPolicy: Capability.SIMULATOR,
-    SlopePolicy: Capability.ASSET,
-}
 
 
 def policy_arrays(policy: Policy, model: Model) -> dict[str, Any]:
@@ -53,11 +44,19 @@ def carried_over(policy: Policy, model: Model) -> Policy:
     return _restore({key: np.asarray(value) for key, value in arrays.items()}, model)
 
 
+@functools.cache
+def _kinds() -> dict[str, type[Policy]]:
+    """A kind registers itself when its module in this package is imported."""
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        importlib.import_module(f"{__package__}.{module.name}")
+    return Policy.kinds
+
+
 def _restore(arrays: dict[str, Any], model: Model) -> Policy:
     if arrays["format"] > FORMAT:
         raise InputError(f"The policy has format {arrays['format']}; upgrade adprun to read it.")
-    kind = {kind.kind: kind for kind in _KINDS}[str(arrays["kind"])]
-    must_fit(model.offers(_KINDS[kind]), f"it needs {_KINDS[kind].value}")
+    kind = _kinds()[str(arrays["kind"])]
+    must_fit(model.offers(kind.needs), f"it needs {kind.needs.value}")
     horizon = int(arrays["horizon"])
     must_fit(horizon in (0, model.criterion.horizon), f"it was made for a horizon of {horizon}")
     return kind.restore(arrays, model)

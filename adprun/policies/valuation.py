@@ -39,7 +39,7 @@ def policy_values(
     if kind == "finite":
         return _by_stages(model, policy, monitor)
     tabled = model.offers(Capability.TABLE)
-    iterative = kind == "discounted" or (kind == "average" and model.env.overrides("backup"))
+    iterative = kind == "discounted" or (kind == "average" and model.offers(Capability.MATRIX_FREE))
     if iterative and not (tabled and model.fits(DIRECT_STATES)):
         goal = Goal(TOLERANCE, SWEEPS_BEFORE_SOLVING * (1 if tabled else 100), monitor)
         found = _by_sweeps(model, policy, guess, goal)

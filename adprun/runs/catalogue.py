@@ -1,7 +1,9 @@
 """The environments and algorithms, read from their YAML files, and what fits what."""
 
 import sys
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -79,11 +81,20 @@ def classes(base: type[Built]) -> dict[str, type[Built]]:
     return found
 
 
+def environments() -> dict[str, Environment]:
+    """Each with its default settings; one that cannot be built from those is left out."""
+    found = {}
+    for name, kind in classes(Environment).items():
+        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+            found[name] = build(kind, defaults("env", name))
+    return found
+
+
 def fitting(env: Environment, unlisted: bool = False) -> list[str]:
     """The algorithms that fit as it stands; with `unlisted`, those that never list its states."""
     offered = env.capabilities()
     if unlisted:
-        offered &= {Capability.SIMULATOR} if env.overrides("simulator") else set()
+        offered &= {Capability.SIMULATOR} if Capability.OWN_STEP in offered else set()
     return [
         name
         for name, kind in classes(Algorithm).items()
@@ -92,7 +103,7 @@ def fitting(env: Environment, unlisted: bool = False) -> list[str]:
 
 
 def check_fit(env: Environment, algo: Algorithm, env_name: str, algo_name: str) -> None:
-    criteria = algo.criteria_on(type(env))
+    criteria = algo.criteria_on(env)
     if env.criterion in criteria:
         return
     if criteria:

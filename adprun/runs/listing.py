@@ -5,7 +5,7 @@ from pathlib import Path
 
 from adprun.algos import Algorithm
 from adprun.core.environment import Environment
-from adprun.runs.catalogue import classes, defaults, files, read_yaml
+from adprun.runs.catalogue import classes, environments, files, read_yaml
 from adprun.runs.locations import EXPERIMENTS
 from adprun.runs.terminal import aligned
 
@@ -14,10 +14,6 @@ def default_algorithm(env: str) -> str:
     entries = read_yaml(files("env")[env]).get("defaults", [])
     named = [entry["override /algo"] for entry in entries if "override /algo" in entry]
     return str(named[0]) if named else "exact"
-
-
-def default_criterion(env: str, kind: type[Environment]) -> str:
-    return str(defaults("env", env).get("criterion", kind.criterion))
 
 
 def listing() -> str:
@@ -31,7 +27,7 @@ def listing() -> str:
         "Papers (adprun paper NAME)": _described(EXPERIMENTS / "paper"),
     }
     parts = [f"{heading}\n{aligned(entries.items())}\n" for heading, entries in sections.items()]
-    return "\n".join([*parts, *_fit_table(envs, algos)])
+    return "\n".join([*parts, *_fit_table(environments(), algos)])
 
 
 def _described(folder: Path) -> dict[str, str]:
@@ -46,12 +42,10 @@ def _headline(path: Path) -> str:
     )
 
 
-def _fit_table(
-    envs: dict[str, type[Environment]], algos: dict[str, type[Algorithm]]
-) -> Iterator[str]:
+def _fit_table(envs: dict[str, Environment], algos: dict[str, type[Algorithm]]) -> Iterator[str]:
     def cell(algo: type[Algorithm], env: str) -> str:
         criteria = algo.criteria_on(envs[env])
-        if default_criterion(env, envs[env]) in criteria:
+        if envs[env].criterion in criteria:
             return "yes"
         return "".join(kind[0] for kind in criteria) or "-"
 

@@ -4,10 +4,10 @@ import pytest
 
 import adprun
 from adprun.runs import catalogue
-from adprun.runs.listing import default_algorithm, default_criterion
+from adprun.runs.listing import default_algorithm
 from tests.helpers import DATA, ROOT, run
 
-ENVS, ALGOS = catalogue.classes(adprun.Environment), catalogue.classes(adprun.Algorithm)
+ENVS, ALGOS = catalogue.environments(), catalogue.classes(adprun.Algorithm)
 SMALL = {
     "bdp": {"resources": 2},
     "queue": {"buffer": 4},
@@ -63,7 +63,7 @@ def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
 @pytest.mark.parametrize("name", ENVS)
 def test_each_default_fits_and_its_policy_reloads(name):
     algo = default_algorithm(name)
-    assert default_criterion(name, ENVS[name]) in ALGOS[algo].criteria_on(ENVS[name])
+    assert ENVS[name].criterion in ALGOS[algo].criteria_on(ENVS[name])
     small = [
         f"env={name}",
         "eval.paths=300",

@@ -110,7 +110,7 @@ def _best(constraints: Constraints, candidates: list[_Candidate], seed: int) -> 
 
     def gain(candidate: _Candidate) -> float:
         policy = greedy_policy(model, constraints.features, candidate.point.weights)
-        exactly = model.fits(EXACTLY_JUDGED_STATES) or not model.env.overrides("simulator")
+        exactly = model.fits(EXACTLY_JUDGED_STATES) or not model.offers(Capability.OWN_STEP)
         if not exactly:
             plan = plan_for(model.criterion, 10_000)
             return float(simulate(model, policy, plan, 50, stream(seed, "trials")).totals.mean())

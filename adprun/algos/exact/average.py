@@ -20,7 +20,11 @@ from adprun.tables.mdp import Mdp
 
 def solve_average(model: Model, task: Task) -> Answer:
     small = model.offers(Capability.TABLE) and model.fits(DIRECT_STATES)
-    if model.env.overrides("backup") and task.method in ("auto", "value_iteration") and not small:
+    if (
+        model.offers(Capability.MATRIX_FREE)
+        and task.method in ("auto", "value_iteration")
+        and not small
+    ):
         action_indices = np.zeros(len(model.space), np.int32)
         sweep = model.backup.optimal(1.0, action_indices)
         found = iterate_average(sweep, model.backup.terms, np.zeros(len(action_indices)), task)

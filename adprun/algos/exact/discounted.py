@@ -30,7 +30,7 @@ def solve_discounted(model: Model, task: Task) -> Answer:
 
 
 def _large(model: Model, task: Task) -> Answer:
-    if model.env.overrides("backup"):
+    if model.offers(Capability.MATRIX_FREE):
         return _value_iteration(model, task)
     mdp, discount = model.table.mdp, model.criterion.discount
     answer = modified_policy_iteration(mdp, discount, task)
