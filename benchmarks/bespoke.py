@@ -3,7 +3,7 @@
 import numpy as np
 
 from adprun.algos.spar.projection import restore_concavity
-from adprun.compiling.linking import compiled
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import uniform
 from adprun.policies.trading import sample_slope, trade
 

@@ -1,14 +1,20 @@
 """The methods. Each family stands alone, and declares what it needs of a model."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
 
 from adprun.core.criterion import Kind
 from adprun.core.environment import Capability, Environment
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Settings
 from adprun.models.model import Model
+from adprun.models.ruin import spared
+from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
+from adprun.policies.stepping import TablePolicy
 
 
 class Algorithm(Settings):
@@ -20,8 +26,25 @@ class Algorithm(Settings):
     needs: ClassVar[Mapping[Capability, tuple[Kind, ...]]]
     caveat: ClassVar[str] = ""  # a further condition, for `adprun list`
 
+    handles_ruin: ClassVar[bool] = False  # else it never sees a reward of minus infinity
+
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         raise NotImplementedError
+
+    def run(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        """Solve, without the actions that risk an infinite loss if the method cannot bear them."""
+        if self.handles_ruin or model.offers(Capability.OWN_STEP) or not model.is_ruinous:
+            return self.solve(model, seed, monitor)
+        safe = spared(model)
+
+        def lifted(policy: Any) -> Policy:
+            rules = policy.tabulate(safe.model).cycle
+            return TablePolicy(np.array([safe.lift(rule) for rule in rules]), model.space)
+
+        found = self.solve(safe.model, seed, monitor.unscored())
+        companions = {name: lifted(policy) for name, policy in found.companions.items()}
+        policy = lifted(found.policy) if found.policy else None
+        return replace(found, policy=policy, companions=companions)
 
     @classmethod
     def criteria_on(cls, env: Environment) -> list[Kind]:

@@ -13,6 +13,7 @@ class Fixed(Algorithm):
     """One of the model's named rules; by default its first."""
 
     needs = {Capability.SIMULATOR: KINDS, Capability.ASSET: KINDS}
+    handles_ruin = True
 
     policy: str | None
     parameter: float | None

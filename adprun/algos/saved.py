@@ -16,6 +16,7 @@ class Saved(Algorithm):
     """The stored policy takes the same decisions as before, even if the model's rates differ."""
 
     needs = {Capability.SIMULATOR: KINDS, Capability.ASSET: KINDS}
+    handles_ruin = True
     caveat = "needs algo.path, a run on a model with the same states and actions"
 
     path: str | None

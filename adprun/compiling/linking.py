@@ -1,137 +1,188 @@
-"""Generic compiled loops, specialised for each model and cached on disk.
+"""Filling a loop's placeholders, and compiling or loading the result.
 
-A loop calls *placeholders*: names such as `step` that stand for code it does not know. `specialise`
-fills them and compiles the result. numba cannot cache a function that takes other functions as
-arguments, and does not notice edits to a callee's file; so each copy is named after a digest of
-everything that it calls, and that name selects its cache file.
-
-Our own compiled code runs without numba's reference counting, which would dominate small loops.
-It therefore cannot allocate: callers pass in the work space.
+numba cannot cache a function that takes others as arguments, and does not notice edits to a callee.
+So each function is copied with its callees filled in, and named after a digest of all that it can
+reach. That name selects the cache file. What has no fingerprint is compiled afresh.
 """
 
-import functools
+import enum
 import hashlib
 import inspect
+import random
 import types
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
+from numba.core.typing.templates import builtin_registry
 from numba.extending import is_jitted
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-Code: TypeAlias = Mapping[Any, Any]  # what fills each placeholder: a function or a constant
+from adprun.compiling.cache import LoopCache
+from adprun.compiling.fingerprints import UNKNOWN, fingerprint, is_from_library, names_in
+from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Placeholder
+from adprun.compiling.methods import Member, pipeline_for
+from adprun.core.errors import InputError
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 _USER_OPTIONS = {"_nrt": True, "nogil": True, "forceinline": True}
+_KEPT_OPTIONS = ("error_model", "fastmath")  # of a function that its user has compiled
 _copies: dict[tuple[str, bool], Any] = {}
 
 
-class Placeholder:
-    """A function or constant that `specialise` supplies."""
-
-
-CHECKED = Placeholder()  # fill it with True to have users' functions check their indices
-
-
-def placeholder(signature: Function) -> Function:
-    """Declare a placeholder. The decorated function gives its signature and meaning."""
-    return cast(Function, Placeholder())
-
-
-def constant() -> Any:
-    """Declare a placeholder for a number that is known at compile time."""
-    return Placeholder()
-
-
-def compiled(function: Function) -> Function:
-    return cast(Function, numba.njit(**_OPTIONS)(function))
-
-
-def vectorised(function: Function) -> Function:
-    """For hot kernels whose numbers are never NaN: that lets minima and maxima use SIMD."""
-    return cast(Function, numba.njit(**_OPTIONS, fastmath={"contract", "nnan", "nsz"})(function))
-
-
-def reordered(function: Function) -> Function:
-    """For long sums, which use SIMD only if their terms may be added in another order."""
-    return cast(Function, numba.njit(**_OPTIONS, fastmath={"contract", "reassoc"})(function))
+class Linked(NamedTuple):
+    value: Any  # what compiled code is to see
+    digest: str  # it contains UNKNOWN if some part has no fingerprint
 
 
 def specialise(function: Function, code: Code | None = None) -> Function:
     """The compiled function with its placeholders filled, loaded from disk if it was ever built."""
-    return cast(Function, _link(function, code or {}, entry=True)[0])
+    return cast(Function, _Linker(code or {}).copy(function, entry=True).value)
 
 
-def _link(function: Any, code: Code, entry: bool = False) -> tuple[Any, str]:
-    source = getattr(function, "py_func", function)
-    scope = dict(source.__globals__)
-    digest = hashlib.sha256(_file_digest(__file__) + _file_digest(source.__code__.co_filename))
-    digest.update(source.__qualname__.encode() + source.__code__.co_code)
-    digest.update(repr([c for c in source.__code__.co_consts if not inspect.iscode(c)]).encode())
-    for name, value in _references(source):
+class _Linker:
+    def __init__(self, code: Code) -> None:
+        self._code, self._checked = code, bool(code.get(CHECKED))
+        self._done: dict[Any, Linked] = {}
+
+    def link(self, value: Any, attributes: Sequence[str] = ()) -> Linked:
+        """`attributes` are those that the calling code reads, of whatever object."""
         if isinstance(value, Placeholder):
-            value = scope[name] = code.get(value)  # one in a dead branch may stay empty
-        if value is not function and (is_jitted(value) or _is_own_helper(value, source, code)):
-            linked, value = _link(value, code)
-            if name in scope:
-                scope[name] = linked
-        digest.update(_constant_bytes(value))
-    checked = code.get(CHECKED, False)
-    tag = digest.hexdigest()[:16] + "_checked" * checked
-    if (tag, entry) not in _copies:
-        _copies[tag, entry] = _compile_copy(function, scope, tag, entry, checked)
-    return _copies[tag, entry], tag
+            return self.link(self._code.get(value))  # one in a dead branch may stay empty
+        _refuse_own_randomness(value, attributes)
+        if _is_namespace(value):
+            return self._namespace(value, attributes)
+        if not (sources := _python_sources(value)):
+            return Linked(value, fingerprint(value))
+        if value not in self._done:
+            self._done[value] = Linked(value, "itself")  # what a recursive call finds
+            self._done[value] = (
+                self.copy(value) if _can_copy(value) else self._as_is(value, sources)
+            )
+        return self._done[value]
+
+    def copy(self, function: Any, entry: bool = False) -> Linked:
+        source = getattr(function, "py_func", function)
+        names, attributes = names_in(source.__code__)
+        present = [name for name in names if name in source.__globals__]
+        scope = {name: self.link(source.__globals__[name], attributes) for name in present}
+        cells = [self.link(cell.cell_contents, attributes) for cell in source.__closure__ or ()]
+        members = self._members(source, attributes)
+        options = self._options(function, entry)
+        defaults = source.__defaults__, tuple((source.__kwdefaults__ or {}).items())
+        reached = [*scope.values(), *cells, *(linked for _, linked in members.values())]
+        kinds = [(name, kind) for name, (kind, _) in members.items()]
+        parts = [fingerprint((source.__code__, defaults)), repr((options, present, kinds))]
+        digest = _digest(*parts, *(linked.digest for linked in reached))
+        if (digest, entry) not in _copies:
+            bound = {name: Member(kind, linked.value) for name, (kind, linked) in members.items()}
+            options |= {"pipeline_class": pipeline_for(bound)} if bound else {}
+            _copies[digest, entry] = _compiled_copy(function, scope, cells, digest, options)
+            if entry and UNKNOWN not in digest:
+                with suppress(RuntimeError, OSError):  # numba found no folder that it may write to
+                    _copies[digest, entry]._cache = LoopCache(_copies[digest, entry].py_func)
+        return Linked(_copies[digest, entry], digest)
+
+    def _as_is(self, value: Any, sources: list[Any]) -> Linked:
+        """numba compiles it in a way of its own, from these Python functions."""
+        fixed = getattr(value, "types", None) or getattr(value, "nopython_signatures", None)
+        frozen = getattr(value, "_frozen", False) or not getattr(value, "_can_compile", True)
+        declared = repr((fixed if frozen else None, getattr(value, "locals", None)))
+        return Linked(value, _digest(declared, *(self.copy(source).digest for source in sources)))
+
+    def _namespace(self, owner: Any, attributes: Sequence[str]) -> Linked:
+        """A stand-in for a user's module or class, which holds what the code reads of it."""
+        stand_in, digests = types.ModuleType(f"linked_{owner.__name__}"), []
+        for name in attributes:
+            if hasattr(owner, name):
+                rest = [other for other in attributes if other != name]
+                value, digest = self.link(getattr(owner, name), rest)
+                setattr(stand_in, name, value)
+                digests += [name, digest]
+        return Linked(stand_in, _digest(*digests))
+
+    def _members(self, source: Any, attributes: Sequence[str]) -> dict[str, tuple[Any, Linked]]:
+        members = self._code.get(MEMBERS, {}) if "self" in source.__code__.co_varnames else {}
+        used = {name: members[name] for name in attributes if name in members}
+        return {name: (kind, self.link(value)) for name, (kind, value) in used.items()}
+
+    def _options(self, function: Any, entry: bool) -> dict[str, Any]:
+        given = getattr(function, "targetoptions", {})
+        if given.get("_nrt", True):
+            kept = {name: given[name] for name in _KEPT_OPTIONS if given.get(name)}
+            options = {**_USER_OPTIONS, **kept, "boundscheck": self._checked}
+        else:
+            options = {**OPTIONS, "fastmath": given.get("fastmath", False)}
+        if isinstance(options.get("fastmath"), set):
+            options["fastmath"] = dict.fromkeys(sorted(options["fastmath"]), True)
+        inner = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        return options if entry else options | inner
 
 
-def _is_own_helper(value: Any, caller: Any, code: Code) -> bool:
-    """Whether this is a user's plain function that fills a placeholder, or that one calls."""
-    if not inspect.isfunction(value) or value is caller:
-        return False
-    return value in code.values() or value.__module__ == caller.__module__
+def _digest(*parts: str) -> str:
+    text = "|".join(parts)
+    return hashlib.sha256(text.encode()).hexdigest()[:16] + UNKNOWN * (UNKNOWN in text)
 
 
-def _references(source: Any) -> Iterator[tuple[str, Any]]:
-    """The globals, module attributes and enclosed values that numba would freeze."""
-    names = source.__code__.co_names
-    for name in names:
-        value = source.__globals__.get(name)
-        if inspect.ismodule(value):
-            if value.__name__ not in ("math", "numba", "numpy"):
-                yield from (("", getattr(value, n)) for n in names if hasattr(value, n))
-        elif value is not None:
-            yield name, value
-    yield from (("", cell.cell_contents) for cell in source.__closure__ or ())
-
-
-def _constant_bytes(value: Any) -> bytes:
-    if isinstance(value, np.ndarray):
-        return repr((value.dtype, value.shape)).encode() + value.tobytes()
-    if isinstance(value, tuple):
-        return b"|".join(map(_constant_bytes, value))
-    return repr(value).encode() if isinstance(value, int | float | str | np.generic) else b""
-
-
-def _compile_copy(
-    function: Any, scope: dict[str, Any], tag: str, entry: bool, checked: bool
+def _compiled_copy(
+    function: Any, scope: dict[str, Linked], cells: list[Linked], digest: str, options: Any
 ) -> Any:
     source = getattr(function, "py_func", function)
-    copy = types.FunctionType(source.__code__, scope, None, source.__defaults__, source.__closure__)
-    copy.__qualname__ = f"{source.__name__}_{tag}"
-    if getattr(function, "targetoptions", {}).get("_nrt", True):
-        return numba.njit(**_USER_OPTIONS, boundscheck=checked)(copy)
-    options = {**_OPTIONS, "fastmath": function.targetoptions.get("fastmath", False)}
-    if not entry:
-        return numba.njit(**options, forceinline=True, no_cpython_wrapper=True)(copy)
-    try:
-        return numba.njit(**options, cache=True)(copy)
-    except RuntimeError:  # numba found no folder that it may write its cache to
-        return numba.njit(**options)(copy)
+    names = {"__name__": __name__} | {name: linked.value for name, linked in scope.items()}
+    closure = tuple(types.CellType(linked.value) for linked in cells)
+    copy = types.FunctionType(source.__code__, names, None, source.__defaults__, closure)
+    copy.__qualname__, copy.__kwdefaults__ = f"{source.__name__}_{digest}", source.__kwdefaults__
+    dispatcher = numba.njit(**options)(copy)
+    names.update({name: dispatcher for name, value in names.items() if value is function})
+    return dispatcher
 
 
-@functools.cache
-def _file_digest(filename: str) -> bytes:
-    path = Path(filename)
-    return hashlib.sha256(path.read_bytes()).digest() if path.is_file() else b""
+def _is_namespace(value: Any) -> bool:
+    if inspect.isclass(value):
+        special = issubclass(value, tuple | enum.Enum | Exception) or hasattr(value, "class_type")
+        return not (special or is_from_library(value))
+    return inspect.ismodule(value) and not is_from_library(value)
+
+
+def _python_sources(value: Any) -> list[Any]:
+    """The Python functions from which numba builds a user's callable, or ours."""
+    if is_jitted(value):
+        return [value.py_func]
+    if inspect.isfunction(value):
+        return [] if is_from_library(value) else _overloads(value) or [value]
+    inner = getattr(getattr(value, "_dispatcher", None), "py_func", None)  # of `vectorize`
+    inner = inner or (getattr(value, "_defn", None) if is_from_library(type(value)) else None)
+    return [inner] if inspect.isfunction(inner) else []
+
+
+def _overloads(function: Any) -> list[Any]:
+    """For a helper made by `register_jitable`, itself; by `overload`, what chooses its code."""
+    found = [
+        template._overload_func
+        for target, kind in builtin_registry.globals
+        if target is function
+        for template in getattr(kind, "templates", ())
+        if hasattr(template, "_overload_func")
+    ]
+    return [function if is_from_library(chooser) else chooser for chooser in found]
+
+
+def _can_copy(value: Any) -> bool:
+    if is_jitted(value):
+        return bool(value._can_compile and not value.locals)
+    return inspect.isfunction(value) and set(_overloads(value)) <= {value}
+
+
+def _refuse_own_randomness(value: Any, attributes: Sequence[str]) -> None:
+    generator = getattr(value, "__self__", value) if inspect.isroutine(value) else value
+    if (
+        isinstance(generator, np.random.RandomState | np.random.Generator | random.Random)
+        or value is random
+        or value is np.random
+        or (value is np and "random" in attributes)
+    ):
+        raise InputError(
+            "The model draws from np.random or random, which `seed` does not fix and policies "
+            "cannot share. In a compiled step, use adprun.uniform(rng); in an event model, "
+            "put the randomness in events()."
+        )

@@ -33,6 +33,13 @@ def group_max(values: Array, first: Ints) -> Array:
     return np.maximum.reduceat(values, first[:-1])
 
 
+def group_sum(values: Array, first: Ints) -> Array:
+    """The sum of each group, which may be empty. The values may be Decimals."""
+    sums, filled = np.zeros(len(first) - 1, values.dtype), first[:-1] < first[1:]
+    sums[filled] = np.add.reduceat(values, first[:-1][filled])
+    return sums
+
+
 def group_argmax(values: Array, first: Ints) -> Ints:
     """The position, within its group, of each group's first largest value."""
     best = np.flatnonzero(values == np.repeat(group_max(values, first), np.diff(first)))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import Floats, Ints
+from adprun.core.arrays import EPSILON, Floats, Ints
 from adprun.core.errors import InputError, require_memory
 
 
@@ -76,5 +76,7 @@ class AssetLaw:
 
     @property
     def concave(self) -> bool:
-        """Losses make a first unit worth less than a second."""
-        return not any(self.loss[1:])
+        """Whether no unit is worth more than the one before. Losses, or a closing, can break it."""
+        closing = np.asarray(self.closing, float)
+        rises = np.diff(closing, axis=1) > 2 * EPSILON * np.abs(closing[:, 1:])
+        return not (any(self.loss[1:]) or rises.any())

@@ -8,7 +8,8 @@ from adprun.core.arrays import Array, Ints
 from adprun.core.asset import Asset, AssetLaw
 from adprun.core.criterion import KINDS, Criterion, Kind, Sense
 from adprun.core.errors import InputError, either, note
-from adprun.core.settings import Count, Settings
+from adprun.core.monitor import Progress, unwatched
+from adprun.core.settings import Count, Settings, snapshot
 
 
 class Capability(Enum):
@@ -39,6 +40,8 @@ class Forms(NamedTuple):
     simulator: Callable[[], Any] | None = None
     asset: Callable[[], Asset] | None = None
     asset_law: Callable[[float], AssetLaw] | None = None  # on a grid of the given step
+    exceeds: Callable[[int], bool] | None = None  # true only if there are more states than this
+    excerpt: Callable[[], Any] | None = None  # some states' rows, to check the simulator against
 
     def capabilities(self) -> set[Capability]:
         simulates, listed = self.simulator or self.table, self.backup or self.table
@@ -53,6 +56,14 @@ class Forms(NamedTuple):
             Capability.ASSET_LAW: self.asset_law,
         }
         return {capability for capability, present in offered.items() if present}
+
+
+class _Use(NamedTuple):
+    settings: dict[str, Any]
+    built: Any
+
+
+_FROZEN = "env.{} cannot change once the environment has been used; build another."
 
 
 class Environment(Settings):
@@ -73,13 +84,47 @@ class Environment(Settings):
         super().__post_init__()
         self.objective()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        use = vars(self).get("_use")
+        frozen = use.settings if use else {}
+        if name in frozen and snapshot(value) != frozen[name]:
+            raise InputError(_FROZEN.format(name))
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has not been used yet."""
+        return {name: value for name, value in vars(self).items() if name != "_use"}
+
+    def in_use(self, build: Callable[[], Any]) -> Any:
+        """What is built from the environment once. From then on its settings are frozen."""
+        use = vars(self).get("_use")
+        if use is None:
+            built = build()
+            use = self._use = _Use({n: snapshot(getattr(self, n)) for n in self.inputs()}, built)
+        for name, was in use.settings.items():
+            if snapshot(getattr(self, name)) != was:  # a list or an array, changed in place
+                raise InputError(_FROZEN.format(name))
+        return use.built
+
+    def inputs(self) -> list[str]:
+        """The attributes that the model is built from."""
+        return self.setting_names()
+
+    def take_seed(self, seed: int) -> bool:
+        """Offered the run's seed; says whether the model itself depends on it."""
+        return False
+
     def direction(self) -> Sense:
         """Whether the rewards that the forms hold are maximised, or are costs."""
         return getattr(self, "sense", "max")
 
-    def forms(self) -> Forms:
-        """The forms that this way of stating a model builds; by default its methods so named."""
-        return Forms(*(getattr(self, name, None) for name in Forms._fields))
+    def forms(self, progress: Progress = unwatched) -> Forms:
+        """The forms that this way of stating a model builds; by default its methods so named.
+
+        `progress` hears how many states have been listed.
+        """
+        names = ("table", "space", "backup", "simulator", "asset", "asset_law")
+        return Forms(**{name: getattr(self, name, None) for name in names})
 
     def capabilities(self) -> set[Capability]:
         """What algorithms can have of the model. Finding out builds nothing."""

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -30,12 +31,15 @@ def spell_count(count: int) -> str:
 
 def require_memory(size: int, what: str) -> None:
     """Refuse work that needs more bytes than this machine can spare."""
-    spare = _installed_memory() * 3 // 4
-    if size > spare:
+    if size > (spare := spare_memory()):
         raise TooLargeError(
             f"{what} would need {Decimal(size) / 10**9:.3g} GB of memory; "
             f"this machine can spare {spare / 1e9:.3g} GB."
         )
+
+
+def spare_memory() -> int:
+    return _installed_memory() * 3 // 4
 
 
 def _installed_memory() -> int:
@@ -52,3 +56,8 @@ def _installed_memory() -> int:
 def either(options: Sequence[str]) -> str:
     """Options as words: "a, b or c"."""
     return " or ".join(filter(None, [", ".join(options[:-1]), *options[-1:]]))
+
+
+def must_fit(condition: Any, reason: str) -> None:
+    if not condition:
+        raise InputError(f"The stored policy does not fit this model: {reason}.")

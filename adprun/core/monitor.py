@@ -4,14 +4,19 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 Stop = Literal["converged", "budget", "diverged"]
 Advance = Callable[[int, int], int | None]
+Progress = Callable[[int, int | None], None]  # hears how much is done, and of how much if known
 
 CALL_SECONDS = 0.1  # compiled calls return this often, for the progress bar and for Ctrl-C
+
+
+def unwatched(done: int, total: int | None) -> None:
+    """The progress that nobody hears."""
 
 
 class Snapshot(NamedTuple):
@@ -25,7 +30,7 @@ class Monitor:
 
     def __init__(
         self,
-        progress: Callable[[int, int | None], None] = lambda done, total: None,
+        progress: Progress = unwatched,
         score: Callable[[Any], dict[str, float | None]] | None = None,
         checkpoints: int = 0,
     ) -> None:
@@ -43,6 +48,11 @@ class Monitor:
         if self._ticks >= self._next_tick:
             self.trace.append({"iteration": self._ticks, "seconds": self._seconds(), **metrics})
             self._next_tick = math.ceil(1.03 * self._ticks)
+
+    def unscored(self) -> Self:
+        """For policies that are not yet those of the model being scored."""
+        self._score = None
+        return self
 
     def drive(
         self, total: int, advance: Advance, observe: Callable[[int], Snapshot]

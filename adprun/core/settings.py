@@ -6,6 +6,7 @@ import numbers
 import os
 import types
 import typing
+import zlib
 from typing import Annotated, Any, ClassVar, Literal, dataclass_transform
 
 import numpy as np
@@ -123,3 +124,16 @@ def _describe(hint: Any) -> str:
         return f"a list in which each item is {_describe(arguments[0])}"
     words = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
     return {**words, dict: "a mapping", type(None): "null"}.get(origin or hint, str(hint))
+
+
+def snapshot(value: Any) -> Any:
+    """Something to compare later, to see whether a setting has been changed in place."""
+    if isinstance(value, dict):
+        return snapshot(list(value.items()))
+    if isinstance(value, list | tuple):
+        return [snapshot(item) for item in value]
+    if hasattr(value, "nnz"):
+        return snapshot(getattr(value, "data", None))
+    if isinstance(value, np.ndarray):
+        return snapshot(value.tolist()) if value.dtype.hasobject else zlib.crc32(value.ravel().data)
+    return repr(value) if isinstance(value, numbers.Number | str | None) else id(value)

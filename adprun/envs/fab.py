@@ -1,6 +1,5 @@
 """Capacity switching in a semiconductor fab. Source: Abdulla and Bhatnagar, section V-A."""
 
-import math
 from collections.abc import Callable, Iterator
 from itertools import product
 from typing import TypeAlias
@@ -30,7 +29,6 @@ class Fab(PlainEnvironment):
     criteria = ("finite", "discounted", "average")
     default_horizon = 5
     default_discount = 0.9
-    max_outcomes = math.inf
 
     machines: Count
     max_switch: Count

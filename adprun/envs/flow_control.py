@@ -7,8 +7,8 @@ from adprun.core.arrays import Floats
 from adprun.core.environment import Environment, Size
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Natural, NonNegative, Positive
-from adprun.tables.matrices import matrix_table
-from adprun.tables.table import Table
+from adprun.tables.matrices import matrix_outcomes
+from adprun.tables.table import Table, build_table
 
 
 class FlowControl(Environment):
@@ -41,8 +41,10 @@ class FlowControl(Environment):
         scale = 1 - self.objective().discount if self.criterion == "discounted" else 1
         reward = scale / np.maximum(np.abs(np.arange(self.buffer + 1) - self.target), 1)
         rewards = np.broadcast_to(reward, transitions.shape)
-        return matrix_table(
-            transitions, rewards, "action_first", [f"{rate:g}" for rate in self.rates]
+        return build_table(
+            matrix_outcomes(
+                transitions, rewards, "action_first", [f"{rate:g}" for rate in self.rates]
+            )
         )
 
     def _over_one_period(self, rate: float) -> Floats:

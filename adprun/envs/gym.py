@@ -1,11 +1,17 @@
 """Gymnasium environments that publish their transition table, such as FrozenLake and Taxi."""
 
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
+from adprun.compiling.streams import generator
 from adprun.core.errors import InputError
+from adprun.core.settings import Natural
 from adprun.models.plain import PlainEnvironment
 
 END = "terminated"
@@ -18,6 +24,11 @@ class Gym(PlainEnvironment):
 
     id: str
     kwargs: dict[str, Any] | None
+    seed: Natural | None = None  # of a random map; by default the run's, or 0 from Python
+
+    def take_seed(self, seed: int) -> bool:
+        self.seed = seed if self.seed is None else self.seed
+        return True
 
     def states(self) -> list[int]:
         return sorted(map(int, self._game.P))
@@ -39,7 +50,8 @@ class Gym(PlainEnvironment):
         except ImportError:
             raise InputError("env=gym needs Gymnasium: pip install gymnasium.") from None
         try:
-            game = gymnasium.make(self.id, **(self.kwargs or {})).unwrapped
+            with _seeded(gymnasium.utils.seeding, self.seed or 0):
+                game = gymnasium.make(self.id, **(self.kwargs or {})).unwrapped
         except Exception as error:
             raise InputError(f"Gymnasium cannot make env.id={self.id}: {error}") from None
         if not (hasattr(game, "P") and hasattr(game, "initial_state_distrib")):
@@ -49,3 +61,22 @@ class Gym(PlainEnvironment):
         if getattr(game, "fickle_passenger", False):
             raise InputError("A fickle passenger acts outside the table P, so it cannot be solved.")
         return game
+
+
+@contextmanager
+def _seeded(seeding: Any, own_seed: int) -> Iterator[None]:
+    """A game may draw its map while it is being made, before anyone can pass it a seed."""
+    make_generator, seeds = seeding.np_random, generator(own_seed, "gym")
+
+    def np_random(seed: int | None = None) -> Any:
+        return make_generator(int(seeds.integers(2**63)) if seed is None else seed)
+
+    before = random.getstate(), np.random.get_state()
+    random.seed(own_seed)
+    np.random.seed(own_seed % 2**32)
+    try:
+        with mock.patch.object(seeding, "np_random", np_random):
+            yield
+    finally:
+        random.setstate(before[0])
+        np.random.set_state(before[1])

@@ -43,7 +43,6 @@ class Parking(PlainEnvironment):
     criteria = ("total", "discounted", "finite")
     default_discount = 0.99
     position_name = "spaces from the destination"
-    max_outcomes = math.inf
 
     spaces: Count
     p_free: Probability

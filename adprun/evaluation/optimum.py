@@ -4,15 +4,20 @@ from dataclasses import dataclass
 
 from adprun.algos import Algorithm
 from adprun.algos.exact import Exact
+from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import TooLargeError
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.policies.asset_recursion import recurse
+from adprun.numerics.statistics import mean_interval
+from adprun.policies.asset_recursion import mean_prices, recurse
 from adprun.policies.slopes import SlopePolicy
 from adprun.policies.solution import Solution
 from adprun.policies.valuation import TOLERANCE
+
+CHECKED_PATHS = 20_000
+MATERIAL = 1e-3  # of the optimum: what a difference in prices must be worth to matter
 
 _SOLVER = Exact(tolerance=TOLERANCE, max_iterations=1_000_000)
 
@@ -28,11 +33,11 @@ class Optimum:
     step: float = 1.0
     concave: bool = True
     grid_error: float = 0.0  # an estimate of the distance to the continuous model's optimum
+    doubt: str = ""  # why it need not be the optimum on the asset's own paths
 
     @property
-    def slope_policy(self) -> SlopePolicy:
-        assert self.slopes is not None
-        return SlopePolicy(self.slopes, self.step, self.concave)
+    def policy(self) -> SlopePolicy | None:
+        return None if self.slopes is None else SlopePolicy(self.slopes, self.step, self.concave)
 
 
 def find_optimum(
@@ -55,8 +60,8 @@ def find_optimum(
         return None
     if solution.failed:
         return None
-    assert solution.estimate is not None and solution.error is not None
-    return Optimum(value=solution.estimate, error=solution.error, values=solution.values)
+    assert solution.estimate is not None and solution.estimate_error is not None
+    return Optimum(value=solution.estimate, error=solution.estimate_error, values=solution.values)
 
 
 def _on_grid(model: Model, monitor: Monitor, known: Solution | None) -> Optimum:
@@ -66,7 +71,8 @@ def _on_grid(model: Model, monitor: Monitor, known: Solution | None) -> Optimum:
         value, error, policy = known.estimate, known.error, known.policy
     else:
         found = recurse(model, step, monitor=monitor)
-        value, error, policy = found.value, found.error, found.policy
+        value, error = found.value, found.error
+        policy = SlopePolicy(found.slopes, step, found.concave)
     assert value is not None and error is not None and isinstance(policy, SlopePolicy)
     # The error falls with the square of the step, so this is about three times the true one.
     grid_error = abs(recurse(model, 2 * step).value - value) if asset.continuous else 0.0
@@ -77,4 +83,21 @@ def _on_grid(model: Model, monitor: Monitor, known: Solution | None) -> Optimum:
         step=step,
         concave=policy.concave,
         grid_error=grid_error,
+        doubt=_price_mismatch(model, step, grid_error + MATERIAL * abs(value)),
     )
+
+
+def _price_mismatch(model: Model, step: float, harmless: float) -> str:
+    """A grid coarser than the prices' moves can miss their trend, and doubling it shows nothing."""
+    asset = model.asset
+    paths = asset.draw(generator(0, "law"), CHECKED_PATHS)
+    for expected, prices in zip(mean_prices(model, step), (paths.buy, paths.sell), strict=True):
+        for stage in range(1, asset.stages):
+            moved, error = mean_interval(prices[:, stage] - prices[:, 0])
+            due = expected[stage] - expected[0]
+            if (abs(moved - due) - 3 * error) * asset.capacity > harmless:
+                return (
+                    f"by stage {stage} a price moves by {moved:.3g} on average along the paths, "
+                    f"but by {round(due, 9) + 0:.3g} under the law on the grid"
+                )
+    return ""

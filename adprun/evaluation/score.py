@@ -32,6 +32,9 @@ class Score:
     optimum_error: float | None = None
     gap: float | None = None  # the shortfall as a fraction of the absolute optimum
     gap_error: float | None = None
+    gap_at_most: float | None = None  # the largest gap that the errors allow
+    unresolved: str | None = None  # why the value or the gap is missing
+    shared_error: float | None = None  # the part of `value_error` that another seed would repeat
     values: Floats | None = (
         None  # for each listed state; with a row a stage if the horizon is finite
     )

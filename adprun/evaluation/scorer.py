@@ -1,23 +1,28 @@
-"""Choosing how to score, and turning a value into a gap."""
+"""Choosing how to score a policy, and saying no more than the evidence supports."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, note
 from adprun.core.monitor import Monitor
-from adprun.evaluation import stepping, trading
+from adprun.evaluation.gaps import contradiction, with_gap, without_gap
 from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Method, Protocol, Score
 from adprun.models.model import Model
-from adprun.policies.policy import Policy
-from adprun.policies.slopes import SlopePolicy
-from adprun.policies.stepping import StepPolicy
+from adprun.numerics.statistics import mean_interval
+from adprun.policies.policy import Policy, Sample, Sampling
+from adprun.policies.sampling import CLEAR, RARE_EVENT
+from adprun.policies.solution import Solution
+from adprun.tables.bounded import ROUNDED
 
 SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
 CHECKPOINT_SHARE = 10  # checkpoints use one path in this many
+_REFINE = "; try a finer env.price_step or env.reference_step"
 
 
 class Scorer:
@@ -27,79 +32,170 @@ class Scorer:
         self, model: Model, protocol: Protocol, seed: int, optimum: Callable[[], Optimum | None]
     ) -> None:
         self.model, self.protocol, self.seed, self._find_optimum = model, protocol, seed, optimum
-        self.method = self._chosen_method()
-
-    @cached_property
-    def optimum(self) -> Optimum | None:
-        return None if self.method == "none" else self._find_optimum()
-
-    def score(
-        self, policy: Policy, guess: Floats | None = None, monitor: Monitor | None = None
-    ) -> Score:
-        """The policy that a run is about. Says what the reader must know to trust the number."""
-        score = self._score(policy, self.method, 1, guess, monitor or Monitor())
-        if score.evaluation == "exact" and score.value is None:
-            note("The policy may never end, and keeps earning or paying, so it has no total.")
-        if score.cut_paths:
-            counted = self.model.criterion.kind == "discounted"
-            effect = "The error allows for the rest" if counted else "The value omits the rest"
-            note(f"{score.cut_paths:,} of {score.paths:,} paths hit eval.max_steps. {effect}.")
-        if score.evaluation == "monte_carlo" and self.model.criterion.kind == "average":
-            note("A simulated average misses states that take longer than eval.max_steps to reach.")
-        return score
-
-    def side_score(self, policy: Policy, rough: bool = False) -> Score:
-        """A baseline, or with `rough` a checkpoint."""
-        quick = isinstance(policy, SlopePolicy) or self.model.fits(SIDE_STATES)
-        method: Method = self.method if quick or self.method == "none" else "monte_carlo"
-        return self._score(policy, method, CHECKPOINT_SHARE if rough else 1, None, Monitor())
-
-    def _chosen_method(self) -> Method:
-        model, method = self.model, self.protocol.method
-        if method == "auto":
-            on_grid = model.offers(Capability.ASSET_LAW) and not model.asset.continuous
-            return "exact" if on_grid or model.fits(self.protocol.max_states) else "monte_carlo"
-        if method == "exact" and not model.offers(Capability.ASSET_LAW):
+        if protocol.method == "exact" and not model.offers(Capability.ASSET_LAW):
             if not model.offers(Capability.BACKUP):
                 raise InputError(
                     "eval=exact needs listed states or a known law; use eval=monte_carlo."
                 )
             len(model.space)  # if there are too many, say so before the algorithm runs
-        return method
+
+    @cached_property
+    def method(self) -> Method:
+        if self.protocol.method != "auto":
+            return self.protocol.method
+        return "exact" if self._can_be_exact(self.protocol.max_states) else "monte_carlo"
+
+    @cached_property
+    def optimum(self) -> Optimum | None:
+        return None if self.protocol.method == "none" else self._find_optimum()
+
+    def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
+        """The policy that a run is about. Says what the reader must know to trust the number."""
+        model, kind = self.model, self.model.criterion.kind
+        assert solution.policy is not None
+        known = solution.bias if kind == "average" else solution.values
+        guess = None if known is None or kind == "finite" else model.signed(known)
+        score = self._score(solution.policy, self.method, 1, guess, monitor or Monitor())
+        if solution.bound is not None and score.value is not None:
+            beaten = contradiction(score, model.sign, solution.bound, 0.0, "the run's own bound")
+            score = without_gap(score, beaten) if beaten else score
+        explain(score, "the policy")
+        if score.value is not None and score.cut_paths:
+            cut = f"{score.cut_paths:,} of {score.paths:,} paths hit eval.max_steps"
+            note(f"{cut}. The error allows for the rest.")
+        if score.value is not None and score.paths and kind == "average":
+            note("A simulated average misses states that take longer than eval.max_steps to reach.")
+        if score.evaluation == "exact" and self.optimum and self.optimum.doubt:
+            note(f"These figures hold on the grid alone: {self.optimum.doubt}{_REFINE}.")
+        return score
+
+    def side_score(self, policy: Policy, rough: bool = False) -> Score:
+        """A baseline, or with `rough` a checkpoint."""
+        method = self.method
+        if (
+            method != "exact"
+            or self.model.offers(Capability.ASSET_LAW)
+            or self.model.fits(SIDE_STATES)
+        ):
+            return self._score(policy, method, CHECKPOINT_SHARE if rough else 1)
+        score = self._score(policy, "monte_carlo", CHECKPOINT_SHARE if rough else 1)
+        return self._score(policy, method, 1) if score.unresolved and not rough else score
+
+    def _can_be_exact(self, max_states: int) -> bool:
+        on_grid = self.model.offers(Capability.ASSET_LAW) and not self.model.asset.continuous
+        return on_grid or self.model.fits(max_states)
 
     def _score(
-        self, policy: Policy, method: Method, share: int, guess: Floats | None, monitor: Monitor
+        self,
+        policy: Policy,
+        method: Method,
+        share: int,
+        guess: Floats | None = None,
+        monitor: Monitor | None = None,
     ) -> Score:
         if method == "none":
             return Score(evaluation="none")
-        model, protocol = self.model, self.protocol
-        paths = protocol.paths or (trading if isinstance(policy, SlopePolicy) else stepping).PATHS
-        paths = max(paths // share, min(paths, 200))
-        if isinstance(policy, SlopePolicy) and method == "exact":
-            score = trading.exact_score(model, policy)
-        elif isinstance(policy, SlopePolicy):
-            reduce = protocol.variance_reduction
-            score = trading.simulated_score(model, policy, self.optimum, paths, reduce, self.seed)
-        elif method == "exact":
-            assert isinstance(policy, StepPolicy)
-            score = stepping.exact_score(model, policy, guess, monitor)
+        if method == "exact":
+            score = self._exact(policy, guess, monitor or Monitor())
         else:
-            assert isinstance(policy, StepPolicy)
-            score = stepping.simulated_score(
-                model, policy, paths, protocol.max_steps, self.seed, monitor
-            )
-        return self._with_gap(score)
+            score = self._simulated(policy, share, monitor or Monitor())
+        if (optimum := self.optimum) is None or (
+            score.paths and score.unresolved and optimum.policy
+        ):
+            return score
+        error = optimum.error + (optimum.grid_error if score.paths else 0.0)
+        gapped = with_gap(
+            replace(score, optimum=optimum.value, optimum_error=error),
+            self.model.sign,
+            lambda: self._nought,
+        )
+        return replace(gapped, optimum_error=optimum.error)
 
-    def _with_gap(self, score: Score) -> Score:
-        if (optimum := self.optimum) is None:
-            return score
-        score = replace(score, optimum=optimum.value, optimum_error=optimum.error)
-        if score.value is None or score.value_error is None or score.gap is not None:
-            return score
-        shortfall = self.model.signed(optimum.value - score.value)
-        error, size = score.value_error + optimum.error, abs(optimum.value)
-        if abs(shortfall) <= (error if score.evaluation == "exact" else optimum.error):
-            shortfall = 0.0  # equal as far as either is known
-        if size <= optimum.error:  # nothing can be a fraction of zero
-            return replace(score, gap=0.0, gap_error=0.0) if shortfall == 0 else score
-        return replace(score, gap=shortfall / size, gap_error=error / size)
+    def _exact(self, policy: Policy, guess: Floats | None, monitor: Monitor) -> Score:
+        found, signed = policy.exact_value(self.model, guess, monitor), self.model.signed
+        values, bias = (None if each is None else signed(each) for each in found[2:])
+        score = Score(evaluation="exact", values=values, bias=bias)
+        if not np.isfinite(found.value):
+            endless = "it may never end, and keeps earning or paying, so it has no total"
+            ruined = self.model.is_ruinous and found.value < 0
+            return replace(
+                score, unresolved="it may earn an infinite reward" if ruined else endless
+            )
+        if not np.isfinite(found.error):
+            reason = "its equations are too ill-conditioned to bound the error"
+            return Score(evaluation="exact", unresolved=reason)
+        error = float(found.error)
+        return replace(score, value=signed(found.value), value_error=error, shared_error=error)
+
+    def _simulated(self, policy: Policy, share: int, monitor: Monitor) -> Score:
+        protocol, paths = self.protocol, self.protocol.paths or policy.default_paths
+        optimum = self.optimum if self.model.offers(Capability.ASSET_LAW) else None
+        request = Sampling(
+            max(paths // share, min(paths, 200)),
+            protocol.max_steps,
+            self.seed,
+            monitor.progress,
+            optimum.policy if optimum else None,
+            protocol.variance_reduction,
+        )
+        sample = policy.sample(self.model, request)
+        score = Score(
+            evaluation="monte_carlo", paths=len(sample.returns), cut_paths=sample.cut_paths
+        )
+        if doubt := sample.doubt or self._missed_event(policy, sample):
+            return replace(score, unresolved=doubt)
+        mean, error = mean_interval(sample.returns)
+        error += sample.allowance + ROUNDED * abs(mean)
+        shared = error if sample.recorded else sample.allowance
+        score = replace(
+            score, value=self.model.signed(mean), value_error=error, shared_error=shared
+        )
+        if optimum and sample.shortfalls is not None:
+            return _by_shortfalls(score, sample, optimum, protocol.variance_reduction)
+        return score
+
+    def _missed_event(self, policy: Policy, sample: Sample) -> str:
+        """Paths that all agree prove nothing about rare events, so a known law is asked too."""
+        model = self.model
+        if sample.recorded or not sample.is_constant:
+            return ""
+        tabled = model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP)
+        if not (tabled or self._can_be_exact(self.protocol.max_states)):
+            return ""
+        found = policy.exact_value(model, None, Monitor())
+        room = found.error + sample.allowance + 1e-9 * abs(found.value)
+        return "" if abs(found.value - sample.returns[0]) <= room < np.inf else RARE_EVENT
+
+    @cached_property
+    def _nought(self) -> float:
+        """An error that is nothing beside the smallest reward."""
+        if self.model.offers(Capability.MATRIX_FREE) or not self.model.offers(Capability.TABLE):
+            return 0.0
+        rewards = np.abs(self.model.table.mdp.reward)
+        return 1e-12 * float(rewards[rewards > 0].min()) if rewards.any() else 0.0
+
+
+def explain(score: Score, subject: str) -> None:
+    if score.unresolved:
+        missing = "value" if score.value is None else "gap"
+        note(f"The {missing} of {subject} is unresolved: {score.unresolved}.")
+
+
+def _by_shortfalls(score: Score, sample: Sample, optimum: Optimum, by_regret: bool) -> Score:
+    """An asset's gap, path by path. Regrets give a sharper value too, if the profits agree."""
+    assert sample.shortfalls is not None and score.value is not None
+    shortfall, error = mean_interval(sample.shortfalls)
+    best, spread = mean_interval(sample.returns + sample.shortfalls)
+    shared, doubt = optimum.error + optimum.grid_error, optimum.doubt
+    if abs(best - optimum.value) > CLEAR * spread + shared + ROUNDED * abs(best):
+        doubt = (
+            f"the paths point to an optimum of {best:.8g}, but the law gives {optimum.value:.8g}"
+        )
+    if doubt:
+        return replace(score, unresolved=doubt + _REFINE)
+    size = abs(optimum.value if by_regret else best)
+    score = replace(score, gap=shortfall / size, gap_error=error / size) if size else score
+    if not by_regret:
+        return score
+    value = optimum.value - shortfall
+    return replace(score, value=value, value_error=error + shared, shared_error=shared)

@@ -29,7 +29,7 @@ def feature_name(model: Model, setting: str | None) -> str:
     return "one_hot" if model.fits(ONE_HOT_STATES) else "quadratic"
 
 
-def choose_features(model: Model, setting: str | None) -> Features:
+def choose_features(model: Model, setting: str | None, seed: int = 0) -> Features:
     name = feature_name(model, setting)
     if name == "one_hot":
         return _listed(model, name, lambda states: sparse.eye_array(len(states), format="csr"))
@@ -37,7 +37,7 @@ def choose_features(model: Model, setting: str | None) -> Features:
     if callable(chosen):
         return _listed(model, name, chosen)
     if _computed_on_the_fly(model):
-        return ProductFeatures.of(chosen, model.simulator)
+        return ProductFeatures.of(chosen, model.simulator, seed)
     return _listed(model, name, lambda coordinates: evaluate_terms(chosen, coordinates))
 
 
@@ -45,7 +45,7 @@ def _computed_on_the_fly(model: Model) -> bool:
     """A table is preferred to sampled look-ahead, because it is exact."""
     if not model.offers(Capability.OWN_STEP):
         return False
-    exact = model.simulator.source.marginals is not None
+    exact = bool(model.simulator.source.marginals or model.simulator.source.outcome)
     return exact or not (model.offers(Capability.TABLE) and model.fits(LISTED_STATES))
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled
+from adprun.compiling.loops import Code, compiled
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners
 from adprun.core.errors import require_memory
 from adprun.features.terms import LookAhead, dense, write_features
 from adprun.models.model import Model
 from adprun.models.simulator import copy
-from adprun.tables.space import StateIndex, locate, locate_all
+from adprun.tables.index import StateIndex, locate, locate_all
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,77 +1,89 @@
 """Features computed from a state's coordinates on the fly, so that no state is ever listed."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, constant, placeholder, specialise
-from adprun.compiling.streams import Stream, branch
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import Code
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners, scratch
-from adprun.core.errors import InputError
+from adprun.core.errors import InputError, must_fit
+from adprun.features.draws import Draws, stored_draws, stratified_draws
+from adprun.features.expectations import (
+    AFFINE,
+    ENDS,
+    OWN,
+    Products,
+    by_listing,
+    by_marginals,
+    by_sampling,
+    look_ahead,
+    look_ahead_all,
+    write_all,
+    write_computed,
+)
 from adprun.features.terms import LookAhead, Term, polynomial, write_features
-from adprun.models.simulator import CompiledSimulator, action_count, marginals, step
+from adprun.models.simulator import CompiledSimulator
 
-SAMPLED_SUCCESSORS = 32
-
-_AFFINE = constant()  # the commonest set skips the general machinery
-
-
-class Products(NamedTuple):
-    params: Any
-    factors: Ints  # (factors, 3): coordinate, power, cap
-    terms: Ints  # (features, 3): positions in `values`
-    values: Floats  # 1, then each factor
-    outcomes: Ints
-    chances: Floats
-    successor: Ints
-    sample: Floats
-    root: Stream
-    rng: Stream
-
-
-@placeholder
-def look_ahead(features: Products, state: Ints, action: int, out: Floats) -> float:
-    """Write the next state's expected features and return the expected reward."""
-    raise NotImplementedError
+MOST_JOINT_COORDINATES = 8  # beyond this, marginals are of no use where paths can end
 
 
 @dataclass(frozen=True, eq=False)
 class ProductFeatures:
+    """Products of powers of the coordinates; or without any terms, 1 and the model's own."""
+
     simulator: CompiledSimulator
     factors: Ints
     terms: Ints
     params: Any  # those of the model that look-ahead believes in
+    draws: Draws
 
     @classmethod
-    def of(cls, terms: Sequence[Term], simulator: CompiledSimulator) -> "ProductFeatures":
-        if any(len({f.coordinate for f in term}) < len(term) or len(term) > 3 for term in terms):
-            raise InputError(
-                "A feature may multiply at most three factors, of different coordinates."
-            )
-        factors = list(dict.fromkeys(factor for term in terms for factor in term))
-        places = [[1 + factors.index(f) for f in term] + [0] * (3 - len(term)) for term in terms]
-        table = np.array(factors, np.int64).reshape(-1, 3)
-        if not ((table[:, 0] >= 0) & (table[:, 0] < simulator.blank(1).size)).all():
+    def of(cls, terms: Sequence[Term], simulator: CompiledSimulator, seed: int = 0) -> Self:
+        factors, places = _numbered(terms)
+        if not ((factors[:, 0] >= 0) & (factors[:, 0] < simulator.blank(1).size)).all():
             raise InputError("A feature uses a coordinate that the states do not have.")
-        return cls(simulator, table, np.array(places, np.uint32), simulator.data.params)
+        return cls(simulator, factors, places, simulator.data.params, stratified_draws(seed))
+
+    def arrays(self) -> dict[str, Any]:
+        params = {f"param_{k}": np.asarray(value) for k, value in enumerate(_leaves(self.params))}
+        draws = {"draws": self.draws.scripts, "draw_weights": self.draws.weights}
+        sampled = self._look_ahead is by_sampling
+        return {"factors": self.factors, "terms": self.terms} | params | (draws if sampled else {})
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], simulator: CompiledSimulator) -> Self:
+        factors, terms = arrays["factors"].astype(np.int64), arrays["terms"].astype(np.uint32)
+        must_fit(factors.shape[1:] == terms.shape[1:] == (3,), "its features are damaged")
+        must_fit(terms.max(initial=0) <= len(factors), "its features are damaged")
+        must_fit(len(terms) or simulator.source.features, "it needs the model's own features")
+        used, width = factors[:, 0], simulator.blank(1).size
+        must_fit(((used >= 0) & (used < width)).all(), "its states have other parts")
+        stored = (arrays.get(f"param_{k}") for k in itertools.count())
+        params = _refilled(simulator.data.params, stored)
+        return cls(simulator, factors, terms, params, stored_draws(arrays))
 
     @property
     def count(self) -> int:
-        return len(self.terms)
+        return len(self.terms) or 1 + self.simulator.source.feature_count
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether a look ahead costs about as little as a step."""
+        return self._look_ahead is by_marginals and not self._ends
 
     def program(self) -> tuple[Code, Products]:
-        exact = self.simulator.source.marginals is not None
         successor = self.simulator.blank(1)[0]
-        affine = ProductFeatures.of(polynomial(len(successor), 1), self.simulator)
-        same = np.array_equal(affine.terms, self.terms) and np.array_equal(
-            affine.factors, self.factors
-        )
+        affine = _numbered(polynomial(len(successor), 1))
         code = {
-            write_features: _write_features,
-            look_ahead: _exactly if exact else _by_sampling,
-            _AFFINE: same,
+            write_features: write_computed,
+            look_ahead: self._look_ahead,
+            AFFINE: all(map(np.array_equal, affine, (self.factors, self.terms))),
+            OWN: len(self.terms) == 0,
+            ENDS: self._look_ahead is by_marginals and self._ends,
         }
         return code, Products(
             self.params,
@@ -82,8 +94,7 @@ class ProductFeatures:
             chances=scratch(len(successor), 3),
             successor=successor,
             sample=scratch(self.count),
-            root=np.zeros(1, np.uint64),
-            rng=scratch(1, dtype=np.uint64),
+            draws=self.draws._replace(scripts=self.draws.scripts.copy()),
         )
 
     def at(self, states: Array) -> Floats:
@@ -92,12 +103,26 @@ class ProductFeatures:
     def ahead(self, states: Array) -> LookAhead:
         first = offsets(self._write_all(states)[1])
         reward, expected = np.empty(first[-1]), np.empty((first[-1], self.count))
-        self._call(_look_ahead_all, states, first, reward, expected)
+        self._call(look_ahead_all, states, first, reward, expected)
         return LookAhead(owners(first), reward, expected)
+
+    @property
+    def _look_ahead(self) -> Any:
+        if self.simulator.source.outcome:
+            return by_listing
+        narrow = self.simulator.blank(1).size <= MOST_JOINT_COORDINATES
+        exact = self.simulator.source.marginals and (narrow or not self._ends)
+        return by_marginals if exact else by_sampling
+
+    @property
+    def _ends(self) -> bool:
+        """With many coordinates, it is taken on trust that they do not if no walk found an end."""
+        narrow = self.simulator.blank(1).size <= MOST_JOINT_COORDINATES // 2
+        return self.simulator.source.may_end and (narrow or self.simulator.is_seen_to_end)
 
     def _write_all(self, states: Array) -> tuple[Floats, Ints]:
         matrix, counts = np.empty((len(states), self.count)), np.empty(len(states), np.int64)
-        self._call(_write_all, states, matrix, counts)
+        self._call(write_all, states, matrix, counts)
         return matrix, counts
 
     def _call(self, loop: Any, states: Array, *outputs: Array) -> None:
@@ -106,82 +131,26 @@ class ProductFeatures:
         specialise(loop, {**self.simulator.code, **code})(data, states, *outputs)
 
 
-@compiled
-def _factor(features: Products, number: int, coordinate: int) -> float:
-    base = float(min(coordinate, features.factors[number, 2]))
-    value = base
-    for _ in range(features.factors[number, 1] - 1):
-        value *= base
-    return value
+def _numbered(terms: Sequence[Term]) -> tuple[Ints, Ints]:
+    """The distinct factors, and for each term the numbers of its three, from 1; 0 for none."""
+    if any(len({f.coordinate for f in term}) < len(term) or len(term) > 3 for term in terms):
+        raise InputError("A feature may multiply at most three factors, of different coordinates.")
+    factors = list(dict.fromkeys(factor for term in terms for factor in term))
+    places = [[1 + factors.index(f) for f in term] + [0] * (3 - len(term)) for term in terms]
+    return np.array(factors, np.int64).reshape(-1, 3), np.array(places, np.uint32).reshape(-1, 3)
 
 
-@compiled
-def _multiply(features: Products, out: Floats) -> None:
-    values, terms = features.values, features.terms
-    values[0] = 1.0
-    for k in range(len(terms)):
-        out[k] = values[terms[k, 0]] * values[terms[k, 1]] * values[terms[k, 2]]
+def _leaves(params: Any) -> Iterator[Any]:
+    for value in params:
+        yield from _leaves(value) if isinstance(value, tuple) else [value]
 
 
-@compiled
-def _write_features(features: Products, state: Ints, out: Floats) -> None:
-    if _AFFINE:
-        out[0] = 1.0
-        for j in range(len(state)):
-            out[j + 1] = state[j]
-    else:
-        for number in range(len(features.factors)):
-            coordinate = state[features.factors[number, 0]]
-            features.values[number + 1] = _factor(features, number, coordinate)
-        _multiply(features, out)
-    if action_count(features.params, state) == 0:
-        out[:] = 0.0
-
-
-@compiled
-def _exactly(features: Products, state: Ints, action: int, out: Floats) -> float:
-    """Coordinates move independently, so the mean of a product is the product of the means."""
-    reward = marginals(features.params, state, action, features.outcomes, features.chances)
-    if _AFFINE:
-        out[0], outcomes, chances = 1.0, features.outcomes, features.chances
-        for j in range(len(state)):
-            out[j + 1] = chances[j, 0] * outcomes[j, 0] + chances[j, 1] * outcomes[j, 1]
-            out[j + 1] += chances[j, 2] * outcomes[j, 2]
-        return reward
-    for number in range(len(features.factors)):
-        j, mean = features.factors[number, 0], 0.0
-        for k in range(3):
-            mean += features.chances[j, k] * _factor(features, number, features.outcomes[j, k])
-        features.values[number + 1] = mean
-    _multiply(features, out)
-    return reward
-
-
-@compiled
-def _by_sampling(features: Products, state: Ints, action: int, out: Floats) -> float:
-    """The same draws serve every state and action, so a greedy policy stays deterministic."""
-    out[:] = 0.0
-    reward = 0.0
-    for draw in range(SAMPLED_SUCCESSORS):
-        branch(features.rng, features.root, draw + 1)
-        reward += step(features.params, state, action, features.rng, features.successor)
-        _write_features(features, features.successor, features.sample)
-        for k in range(len(out)):
-            out[k] += features.sample[k] / SAMPLED_SUCCESSORS
-    return reward / SAMPLED_SUCCESSORS
-
-
-@compiled
-def _write_all(features: Products, states: Array, matrix: Floats, counts: Ints) -> None:
-    for row in range(len(states)):
-        _write_features(features, states[row], matrix[row])
-        counts[row] = action_count(features.params, states[row])
-
-
-@compiled
-def _look_ahead_all(
-    features: Products, states: Array, first: Ints, reward: Floats, expected: Floats
-) -> None:
-    for row in range(len(states)):
-        for pair in range(first[row], first[row + 1]):
-            reward[pair] = look_ahead(features, states[row], pair - first[row], expected[pair])
+def _refilled(current: Any, stored: Iterator[Array | None]) -> Any:
+    """Nested tuples like the current ones, with the stored numbers and arrays."""
+    if isinstance(current, tuple):
+        values = [_refilled(value, stored) for value in current]
+        return getattr(type(current), "_make", tuple)(values)
+    old = next(stored)
+    must_fit(old is not None and old.shape == np.shape(current), "its model had another shape")
+    assert old is not None
+    return old.astype(current.dtype) if np.ndim(current) else type(current)(old)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from adprun.compiling.linking import Code, placeholder
+from adprun.compiling.loops import Code, placeholder
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError
 

@@ -1,35 +1,44 @@
 """An environment as algorithms see it: maximising, with every capability that can be derived."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from adprun.core.arrays import Array
+from adprun.core.arrays import Array, Ints
 from adprun.core.asset import Asset, AssetLaw
-from adprun.core.environment import Capability, Environment
-from adprun.core.errors import InputError, TooLargeError, require_memory, spell_count
+from adprun.core.environment import Capability, Environment, Forms
+from adprun.core.errors import InputError, TooLargeError, require_memory, spare_memory, spell_count
+from adprun.core.monitor import Progress, unwatched
 from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
 from adprun.tables.backup import Backup, TableBackup
-from adprun.tables.space import StateIndex, StateSpace, index_states
+from adprun.tables.bounded import Bounded
+from adprun.tables.index import StateIndex, index_states
+from adprun.tables.space import StateSpace
 from adprun.tables.table import Table
 
 LISTED_STATES = 4_000_000  # up to here, work that is optional may list the states
 BYTES_PER_STATE = 200  # the list, and the vectors of a solver and an evaluation
+BYTES_PER_STAGE_VALUE = 48  # of a solution and a score
 BYTES_PER_TRANSITION = 80  # at the peak of building a table
 
 
 class Model:
     """Each part is built when it is first needed, and refused if it would not fit."""
 
-    def __init__(self, env: Environment) -> None:
-        self.env = env
+    def __init__(
+        self, env: Environment, most_values: float = math.inf, progress: Progress = unwatched
+    ) -> None:
+        self.env, self._most_values = env, most_values
         self.criterion = env.objective()
-        self.forms = env.forms()
+        self.forms = env.forms(progress)
         self.capabilities = self.forms.capabilities()
         self._too_large: TooLargeError | None = None
+        self._exceeded = 0  # it has more states than this
 
     @cached_property
     def sign(self) -> float:
@@ -49,10 +58,48 @@ class Model:
         size = self.env.size()
         if not self.offers(Capability.BACKUP) or (size and size.states > max_states):
             return False
+        if "space" not in vars(self) and self._is_known_to_exceed(max_states):
+            return False
         try:
             return len(self.space) <= max_states
         except TooLargeError:
             return False
+
+    def can_tabulate(self) -> bool:
+        try:
+            return self.offers(Capability.TABLE) and self.table is not None
+        except TooLargeError:
+            return False
+
+    @property
+    def is_ruinous(self) -> bool:
+        """Whether some reward is minus infinity. It lists a model that is not matrix-free."""
+        if self.offers(Capability.MATRIX_FREE) or not self.offers(Capability.TABLE):
+            return False
+        final = self.space.final
+        ends_badly = final is not None and np.isinf(final).any()
+        return bool(ends_badly or self.table.mdp.reward.min() == -np.inf)
+
+    @property
+    def kept_stages(self) -> int:
+        """For how many stages of a finite horizon values are kept: all, or only the first."""
+        values = self.criterion.horizon * len(self.space)
+        affordable = values <= min(self._most_values, spare_memory() / BYTES_PER_STAGE_VALUE)
+        return self.criterion.horizon if affordable else 1
+
+    @property
+    def rule_count(self) -> int:
+        """How many rules an optimal policy needs: one for each stage, unless states tell it."""
+        return 1 if self.space.layers is not None else self.criterion.horizon or 1
+
+    def with_table(self, table: Table) -> "Model":
+        """The same problem on another table, whose rewards are maximised already."""
+        other = Model.__new__(Model)
+        forms = Forms(table=lambda: table)
+        own = {"forms": forms, "capabilities": forms.capabilities(), "table": table}
+        shared = ("env", "criterion", "_most_values", "_too_large", "_exceeded")
+        vars(other).update({name: vars(self)[name] for name in shared} | own)
+        return other
 
     @cached_property
     def table(self) -> Table:
@@ -64,7 +111,7 @@ class Model:
         except TooLargeError as error:
             self._too_large = error  # finding this out can take seconds
             raise
-        return table if self.sign > 0 else table.negated()
+        return self._without_windfalls(table if self.sign > 0 else table.negated())
 
     @cached_property
     def space(self) -> StateSpace:
@@ -96,6 +143,18 @@ class Model:
     def index(self) -> StateIndex:
         return index_states(self.states if self.forms.simulator else None)
 
+    @property
+    def masks_actions(self) -> bool:
+        """Whether the simulator takes an action's id, and not its index among the feasible."""
+        return self.offers(Capability.OWN_STEP) and self.simulator.source.allowed is not None
+
+    @cached_property
+    def action_ids(self) -> Ints:
+        """For each listed pair, the number that the simulator's `action_id` gives."""
+        if self.masks_actions or not self.offers(Capability.OWN_STEP):
+            return self.space.pair_actions()
+        return replace(self.space, action_ids=None).pair_actions()
+
     @cached_property
     def asset(self) -> Asset:
         if self.sign < 0:
@@ -109,6 +168,31 @@ class Model:
         """The mean of the values under the start law. States that never start do not count."""
         starts = np.flatnonzero(self.space.start)
         return float(np.sum(self.space.start[starts] * values[starts]))
+
+    def exact_at_ends(self, found: Bounded) -> Bounded:
+        """A terminal state is worth exactly nothing, whatever a bound's midpoint says."""
+        if self.criterion.kind == "finite" or self.space.terminal is None:
+            return found
+        values, errors = (
+            np.where(self.space.terminal, 0.0, a) for a in (found.values, found.errors)
+        )
+        return replace(found, values=values, errors=errors)
+
+    def _is_known_to_exceed(self, states: int) -> bool:
+        if states > self._exceeded and self.forms.exceeds and self.forms.exceeds(states):
+            self._exceeded = states
+        return states <= self._exceeded
+
+    def _without_windfalls(self, table: Table) -> Table:
+        if table.mdp.reward.max() < np.inf and not np.isnan(table.mdp.reward).any():
+            return table
+        pair = int((~(table.mdp.reward < np.inf)).argmax())
+        (name,) = table.space.state_names([table.mdp.owner[pair]])
+        action = int(table.space.pair_actions()[pair])
+        raise InputError(
+            f"In state {name!r}, action {table.space.action_names[action]!r}, "
+            f"{self.signed(np.inf):g} cannot be a {'reward' if self.sign > 0 else 'cost'}."
+        )
 
     def _require(self, memory: Callable[[Any], int], work: str) -> None:
         if size := self.env.size():

@@ -1,117 +1,120 @@
 """Models written in plain Python, as lists of actions and outcomes."""
 
-import numbers
-from array import array
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+import math
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
+from numba.core.errors import NumbaError
 
-from adprun.core.arrays import Array
-from adprun.core.environment import Environment
+from adprun.core.environment import Forms
 from adprun.core.errors import InputError, TooLargeError
-from adprun.tables.table import Outcomes, Table, build_table
+from adprun.core.monitor import Progress, unwatched
+from adprun.models.census import reaches_more_than
+from adprun.models.exploring import Entry, Explorer, size_watcher
+from adprun.models.hooks import (
+    ExploredEnvironment,
+    hook,
+    required,
+    start_law,
+    takes_stage,
+    with_stage,
+)
+from adprun.models.simulator import CompiledSimulator
+from adprun.tables.table import Table
 
 
-class PlainEnvironment(Environment):
-    """Override `start`, `actions` and `outcomes`; the table is found by exploring from the start.
+class PlainEnvironment(ExploredEnvironment):
+    """A model as three methods. Its table is found by exploring from the start.
 
-    States and actions are any hashable values. States that are numbers, or tuples of numbers,
-    also get polynomial features.
+    - `start()` gives the first state, a list of equally likely ones, or a mapping to chances.
+    - `actions(state)` gives the feasible actions. A state with none is terminal.
+    - `outcomes(state, action)` gives (probability, next state, reward) for all that can happen.
+
+    Under a finite horizon the last two may take `stage` as well, and `terminal_reward(state)` is
+    paid at the end. States and actions are any hashable values. States that are numbers, or tuples
+    of numbers, also get polynomial features.
     """
 
-    max_outcomes: ClassVar[float] = 2_000_000
-
-    def start(self) -> Any:
-        """The first state, a list of equally likely ones, or a mapping from states to chances."""
-        raise InputError(f"{type(self).__name__} must define start().")
-
-    def actions(self, state: Any) -> Iterable[Hashable]:
-        """The feasible actions. A state with none is terminal."""
-        raise InputError(f"{type(self).__name__} must define actions(state).")
-
-    def outcomes(self, state: Any, action: Any) -> Iterable[tuple[float, Hashable, float]]:
-        """(probability, next state, reward) for each thing that can happen."""
-        raise InputError(f"{type(self).__name__} must define outcomes(state, action).")
+    _hooks = ("start", "actions", "outcomes", "states", "terminal_reward", "simulator")
+    max_outcomes: ClassVar[float] = math.inf  # a further limit, beside `max_gigabytes`
 
     def states(self) -> Iterable[Hashable]:
         """States to include even if the start cannot reach them."""
         return ()
 
-    def table(self) -> Table:
-        start = self._start_law()
-        states, outcomes = self._explore(list(dict.fromkeys([*self.states(), *start])))
-        law = np.array([start.get(state, 0.0) for state in states])
-        return build_table(outcomes).starting_from(law / law.sum())
-
-    def _start_law(self) -> dict[Hashable, float]:
-        start = self.start()
-        if isinstance(start, list | range):
-            start = dict.fromkeys(start, 1 / max(1, len(set(start))))
-        law = dict(start) if isinstance(start, Mapping) else {start: 1.0}
-        if not (abs(sum(law.values()) - 1) <= 1e-6 and min(law.values()) >= 0):
-            raise InputError(f"The chances from start() sum to {sum(law.values()):.6g}, not 1.")
-        return law
-
-    def _explore(self, states: list[Hashable]) -> tuple[list[Hashable], Outcomes]:
-        number = {state: position for position, state in enumerate(states)}
-        kinds: dict[Hashable, int] = {}
-        rows = array("d")
-        for position, state in enumerate(states):  # grows as states are found
-            for action, chance, successor, reward in self._entries(state):
-                if number.setdefault(successor, len(states)) == len(states):
-                    states.append(successor)
-                kind = kinds.setdefault(action, len(kinds))
-                rows.extend((position, kind, number[successor], chance, reward))
-            if len(rows) > 5 * self.max_outcomes:
-                raise TooLargeError(
-                    f"The model has more than {self.max_outcomes:,.0f} outcomes, the most that "
-                    "are listed from plain Python. Simulation methods need only a compiled step."
-                )
-        return _ordered(states, list(kinds), np.frombuffer(rows).reshape(-1, 5))
-
-    def _entries(self, state: Hashable) -> Iterator[tuple[Hashable, float, Hashable, float]]:
-        where = f"state {state!r}"
-        try:
-            actions = list(self.actions(state))
-            if len(set(actions)) < len(actions):
-                raise ValueError("an action is listed twice")
-            for action in actions:
-                where = f"state {state!r}, action {action!r}"
-                listed = [(float(p), to, float(r)) for p, to, r in self.outcomes(state, action)]
-                if not (possible := [entry for entry in listed if entry[0] != 0]):
-                    raise ValueError("the action has no possible outcome")
-                hash(tuple(possible))
-                yield from ((action, *entry) for entry in possible)
-        except InputError:
-            raise
-        except Exception as error:
+    def forms(self, progress: Progress = unwatched) -> Forms:
+        table, simulator = lambda: self._explorer(progress).table(), hook(self, "simulator")
+        if simulator is None:
+            return Forms(table=table)
+        if any(self._staged()) or (self.criterion == "finite" and hook(self, "terminal_reward")):
             raise InputError(
-                f"The model fails in {where}: {error} ({type(error).__name__}). Outcomes are "
-                "(probability, next state, reward), with states that can be dictionary keys."
-            ) from error
+                "A compiled step knows no stage or terminal reward; state the model as an "
+                "adprun.EventModel."
+            )
+        return Forms(
+            table=table,
+            simulator=simulator,
+            exceeds=self._exceeds,
+            excerpt=lambda: self._explorer(progress).excerpt(),
+        )
+
+    def table(self) -> Table:
+        return self._explorer(unwatched).table()
+
+    def _exceeds(self, states: int) -> bool:
+        with suppress(NumbaError, IndexError, ArithmeticError):  # the checker explains those
+            return reaches_more_than(CompiledSimulator(hook(self, "simulator")()), states)
+        return False
+
+    def _staged(self) -> tuple[bool, bool]:
+        return takes_stage(self, hook(self, "actions"), 1), takes_stage(
+            self, hook(self, "outcomes"), 2
+        )
+
+    def _explorer(self, progress: Progress) -> Explorer:
+        def check_size(states: int, outcomes: int) -> None:
+            if outcomes > self.max_outcomes:
+                raise TooLargeError(f"The model has more than {self.max_outcomes:,.0f} outcomes.")
+            watch(states, outcomes)
+
+        methods = required(self, "actions", "state"), required(self, "outcomes", "state, action")
+        actions, outcomes = map(with_stage, methods, self._staged())
+        watch = size_watcher(self, progress)
+        return Explorer(
+            entries=partial(_entries, actions, outcomes, any(self._staged())),
+            start=start_law(required(self, "start")()),
+            horizon=self.objective().horizon,
+            staged=any(self._staged()),
+            check_size=check_size,
+            included=list(self.states()),
+            final=hook(self, "terminal_reward") if self.criterion == "finite" else None,
+        )
 
 
-def _ordered(states: list[Any], actions: list[Any], rows: Array) -> tuple[list[Any], Outcomes]:
-    """Sort numeric states, so that their order is the natural one for plots and features."""
-    coordinates = _coordinates(states)
-    order = np.arange(len(states)) if coordinates is None else np.lexsort(coordinates.T[::-1])
-    place, states = np.argsort(order), [states[position] for position in order]
-    state, action, successor = rows[:, :3].astype(np.int32).T
-    outcomes = Outcomes(
-        place[state],
-        action,
-        place[successor],
-        probability=rows[:, 3],
-        reward=rows[:, 4],
-        state_names=[str(state) for state in states],
-        action_names=[str(action) for action in actions],
-        coordinates=None if coordinates is None else coordinates[order],
-    )
-    return states, outcomes
-
-
-def _coordinates(states: list[Any]) -> Array | None:
-    rows = [state if isinstance(state, tuple) else (state,) for state in states]
-    numeric = all(isinstance(number, numbers.Real) for row in rows for number in row)
-    return np.array(rows, float) if numeric and len(set(map(len, rows))) == 1 else None
+def _entries(actions: Any, outcomes: Any, staged: bool, state: Hashable, stage: int) -> list[Entry]:
+    entries: list[Entry] = []
+    trying: tuple[Any, ...] = ()
+    try:
+        feasible = list(actions(state, stage))
+        if len(set(feasible)) < len(feasible):
+            raise ValueError("an action is listed twice")
+        for action in feasible:
+            trying = (action,)
+            listed = outcomes(state, action, stage)
+            if not (
+                possible := [(action, float(p), to, float(r)) for p, to, r in listed if p != 0]
+            ):
+                raise ValueError("the action has no possible outcome")
+            hash(tuple(possible))
+            entries += possible
+    except InputError:
+        raise
+    except Exception as error:
+        where = "".join(f", action {action!r}" for action in trying) + f", stage {stage}" * staged
+        raise InputError(
+            f"The model fails in state {state!r}{where}: {error} ({type(error).__name__}). "
+            "Outcomes are (probability, next state, reward), with hashable states."
+        ) from error
+    return entries

@@ -1,14 +1,16 @@
 """The compiled one-step simulator: the placeholders that loops call, and what fills them."""
 
+import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, constant, placeholder
-from adprun.compiling.streams import Stream, uniform
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
+from adprun.compiling.streams import Stream, stream, uniform
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.core.errors import InputError
 
@@ -42,6 +44,22 @@ class Simulator:
     reward_bound: float | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DerivedSimulator(Simulator):
+    """What adprun's own simulators can say besides. The placeholders below give the signatures."""
+
+    allowed: Callable[..., bool] | None = None
+    action_id: Callable[..., int] | None = None
+    action_ids: int | None = None  # how many there are, if not one for each action
+    final_reward: Callable[..., float] | None = None
+    outcome_count: Callable[..., int] | None = None
+    outcome: Callable[..., tuple[float, float]] | None = None
+    features: Callable[..., None] | None = None
+    feature_count: int = 0
+    may_end: bool = True
+    code: Code = field(default_factory=dict)  # fills the placeholders of its own functions
+
+
 class SimulatorData(NamedTuple):
     """What compiled loops are given of a simulator."""
 
@@ -54,8 +72,14 @@ class SimulatorData(NamedTuple):
 class CompiledSimulator:
     """A simulator ready for compiled loops, which see its rewards times `sign`."""
 
-    source: Simulator
+    given: Simulator
     sign: float = 1.0
+
+    @cached_property
+    def source(self) -> DerivedSimulator:
+        if not isinstance(self.given, Simulator):
+            raise InputError(f"simulator() must return an adprun.Simulator, not {self.given!r}.")
+        return DerivedSimulator(**vars(self.given))
 
     @cached_property
     def data(self) -> SimulatorData:
@@ -80,12 +104,19 @@ class CompiledSimulator:
     def code(self) -> Code:
         own = self.source
         return {
+            **own.code,
             _SIGN: self.sign,
             _own_step: own.step,
             _own_reward: own.mean_reward or own.step,
             _own_marginals: own.marginals,
             _own_explore: own.explore,
+            _own_final: own.final_reward or _nothing,
+            _own_outcome: own.outcome,
             action_count: own.action_count,
+            allowed: own.allowed or _any_action,
+            action_id: own.action_id or _same_action,
+            outcome_count: own.outcome_count,
+            own_features: own.features,
             explore: wander if own.explore is None else _explore_uniformly,
         }
 
@@ -93,15 +124,56 @@ class CompiledSimulator:
     def actions(self) -> int:
         return len(self.source.action_names)
 
+    @property
+    def action_ids(self) -> int:
+        return self.source.action_ids or self.actions
+
     def blank(self, count: int) -> Array:
         """Room for some states."""
         return scratch(count, self.data.starts.shape[1], dtype=np.int64)
 
+    @cached_property
+    def checked(self) -> Callable[[Any], Any]:
+        """Specialises a loop so that the model's own functions check their indices."""
+        return functools.cache(lambda loop: specialise(loop, {**self.code, CHECKED: True}))
+
+    def explored(self, count: int, rng: Stream, code: Code | None = None) -> tuple[Array, Ints]:
+        """States from all over the state space, and `action_count` in each."""
+        states, counts = self.blank(count + 1), np.zeros(count, np.int64)
+        specialise(_explore_many, {**self.code, **(code or {})})(self.data, rng, states, counts)
+        return states[:-1], counts
+
+    @cached_property
+    def is_seen_to_end(self) -> bool:
+        return not self.explored(5_000, stream(0, "ends"), {explore: wander})[1].all()
+
 
 @placeholder
 def action_count(params: Any, state: Ints) -> int:
-    """How many actions are feasible; 0 if the path has ended."""
+    """The feasible actions are the allowed ones below this number; 0 if the path has ended."""
     raise NotImplementedError
+
+
+@placeholder
+def allowed(params: Any, state: Ints, action: int) -> bool:
+    raise NotImplementedError
+
+
+@placeholder
+def action_id(params: Any, state: Ints, action: int) -> int:
+    """A number that is the same in every state for actions of the same name."""
+    raise NotImplementedError
+
+
+@placeholder
+def outcome_count(params: Any) -> int:
+    """How many outcomes each action has, where they can be listed."""
+    raise NotImplementedError
+
+
+@placeholder
+def own_features(params: Any, state: Ints, out: Floats) -> None:
+    """Write the model's own features."""
 
 
 @placeholder
@@ -113,6 +185,8 @@ _own_step: Any = constant()
 _own_reward: Any = constant()
 _own_marginals: Any = constant()
 _own_explore: Any = constant()
+_own_final: Any = constant()
+_own_outcome: Any = constant()
 
 
 @compiled
@@ -129,6 +203,59 @@ def mean_reward(params: Any, state: Ints, action: int, rng: Stream, spare: Ints)
 @compiled
 def marginals(params: Any, state: Ints, action: int, outcomes: Array, chances: Floats) -> float:
     return _SIGN * _own_marginals(params, state, action, outcomes, chances)
+
+
+@compiled
+def outcome(params: Any, state: Ints, action: int, number: int, out: Ints) -> tuple[float, float]:
+    """One outcome's chance and reward. The next state goes to `out`, unless the chance is 0."""
+    chance, reward = _own_outcome(params, state, action, number, out)
+    return chance, _SIGN * reward
+
+
+@compiled
+def final_reward(params: Any, state: Ints) -> float:
+    """What the state is paid at a finite horizon."""
+    return _SIGN * _own_final(params, state)
+
+
+@compiled
+def _nothing(params: Any, state: Ints) -> float:
+    return 0.0
+
+
+@compiled
+def _any_action(params: Any, state: Ints, action: int) -> bool:
+    return True
+
+
+@compiled
+def _same_action(params: Any, state: Ints, action: int) -> int:
+    return action
+
+
+@compiled
+def feasible_below(params: Any, state: Ints, action: int) -> int:
+    """An action's index among the feasible ones."""
+    index = 0
+    for earlier in range(action):
+        index += allowed(params, state, earlier)
+    return index
+
+
+@compiled
+def feasible_count(params: Any, state: Ints) -> int:
+    return feasible_below(params, state, action_count(params, state))
+
+
+@compiled
+def feasible_action(params: Any, state: Ints, index: int) -> int:
+    """The feasible action with this index, which must exist."""
+    action = -1
+    for _ in range(index + 1):
+        action += 1
+        while not allowed(params, state, action):
+            action += 1
+    return action
 
 
 @compiled
@@ -166,5 +293,13 @@ def wander(simulator: SimulatorData, rng: Stream, out: Ints, spare: Ints) -> Non
     choice = uniform(rng)
     while uniform(rng) > 1 / WALK_STEPS and action_count(simulator.params, out) > 0:
         choice = uniform(rng) if uniform(rng) < 1 / HELD_STEPS else choice
-        step(simulator.params, out, int(choice * action_count(simulator.params, out)), rng, spare)
+        index = int(choice * feasible_count(simulator.params, out))
+        step(simulator.params, out, feasible_action(simulator.params, out, index), rng, spare)
         copy(spare, out)
+
+
+@compiled
+def _explore_many(simulator: SimulatorData, rng: Stream, states: Array, counts: Ints) -> None:
+    for row in range(len(counts)):
+        explore(simulator, rng, states[row], states[-1])
+        counts[row] = action_count(simulator.params, states[row])

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Bools, Floats, Ints, largest
-from adprun.models.simulator import Simulator
+from adprun.models.simulator import DerivedSimulator, Simulator
 from adprun.tables.mdp import Mdp
 from adprun.tables.table import Table
 
@@ -24,6 +25,8 @@ class Aliases(NamedTuple):
     successor: Ints
     outcome_reward: Floats
     reward: Floats
+    ids: Ints  # of each pair's action
+    final: Floats
 
 
 def table_simulator(table: Table) -> Simulator:
@@ -37,7 +40,8 @@ def table_simulator(table: Table) -> Simulator:
     rewards = np.repeat(mdp.reward, lengths) if rewards is None else rewards
     counts = np.diff(mdp.first_pair)
     starts = np.flatnonzero(table.space.start)
-    return Simulator(
+    ids, live = table.space.pair_actions(), ~finished_states(mdp)
+    return DerivedSimulator(
         step=_step,
         action_count=_action_count,
         action_names=[str(action_index) for action_index in range(counts.max())],
@@ -45,14 +49,19 @@ def table_simulator(table: Table) -> Simulator:
         start_weights=table.space.start[starts],
         params=Aliases(
             mdp.first_pair.astype(np.uint32),
-            np.where(finished_states(mdp), 0, counts).astype(np.int32),
+            np.where(live, counts, 0).astype(np.int32),
             first_outcome,
             keep,
             alias,
             matrix.indices.astype(np.int32),
             rewards,
             mdp.reward,
+            ids.astype(np.int32),
+            np.zeros(mdp.states) if table.space.final is None else table.space.final,
         ),
+        action_id=_action_id,
+        action_ids=1 + int(ids[live[mdp.owner]].max(initial=0)),
+        final_reward=_final_reward,
         explore=_explore,
         mean_reward=_mean_reward,
         reward_bound=largest(rewards),
@@ -113,3 +122,13 @@ def _action_count(table: Aliases, state: Ints) -> int:
 @compiled
 def _explore(table: Aliases, rng: Stream, out: Ints) -> None:
     out[0] = int(uniform(rng) * len(table.counts))
+
+
+@compiled
+def _action_id(table: Aliases, state: Ints, action: int) -> int:
+    return table.ids[table.first_pair[np.uint64(state[0])] + np.uint64(action)]
+
+
+@compiled
+def _final_reward(table: Aliases, state: Ints) -> float:
+    return table.final[state[0]]

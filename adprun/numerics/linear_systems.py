@@ -18,8 +18,10 @@ FACTORISE_IF_NEEDED = 1e12
 
 
 class Solver:
-    def __init__(self, matrix: Sparse) -> None:
-        self._matrix = sparse.csr_array(matrix)
+    """A `dominant` diagonal needs no pivoting, which would mix the rounding of unrelated rows."""
+
+    def __init__(self, matrix: Sparse, dominant: bool = False) -> None:
+        self._matrix, self._dominant = sparse.csr_array(matrix), dominant
         self._work = elimination_work(self._matrix)
         self._factorise = self._work <= FACTORISE_AT_ONCE
 
@@ -30,14 +32,15 @@ class Solver:
         for attempt in range(6):
             if largest(residual) <= 2 * EPSILON * (largest(answer) + largest(target)):
                 break
-            better = answer + self._correction(residual)
+            better = answer + self.estimate(residual)
             left = target - self._matrix @ better
             if attempt > 0 and not largest(left) < largest(residual) / 2:
                 break
             answer, residual = better, left
         return answer
 
-    def _correction(self, residual: Floats) -> Floats:
+    def estimate(self, residual: Floats) -> Floats:
+        """A solution without refinement."""
         size = largest(residual)
         if not self._factorise:
             with np.errstate(all="ignore"):
@@ -57,7 +60,7 @@ class Solver:
         matrix = self._matrix.tocsc()
         try:
             if self._work <= FACTORISE_IF_NEEDED:
-                return linalg.splu(matrix)
+                return linalg.splu(matrix, diag_pivot_thresh=0.0 if self._dominant else None)
             return linalg.spilu(matrix, drop_tol=1e-3, fill_factor=5)
         except RuntimeError:  # singular to rounding; the caller's bound will show it
             return None

@@ -7,7 +7,8 @@ small relative error however ill-conditioned the chain is (O'Cinneide, 1993).
 import numpy as np
 from scipy.sparse import csgraph
 
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.core.arrays import EPSILON, Floats, Sparse, owners
 
 MOST_WORK = 5e9

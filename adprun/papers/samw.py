@@ -50,7 +50,10 @@ def _values(jobs: Jobs) -> Floats:
     """(seeds, states): the exact value of each learned policy."""
     model = model_for(jobs[0])
     return np.array(
-        [np.atleast_2d(policy_values(model, policy_for(job, model)).values)[0] for job in jobs]
+        [
+            np.atleast_2d(policy_values(model, policy_for(job, model).cycle).values)[0]
+            for job in jobs
+        ]
     )
 
 

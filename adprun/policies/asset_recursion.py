@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Floats, Ints, largest
 from adprun.core.asset import Asset, AssetLaw
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.policies.slopes import SlopePolicy
-from adprun.policies.trading import sample_slope, trade
+from adprun.policies.trading import Slopes, at_nodes, sample_slope, trade
 
 ROWS_PER_BLOCK = 256
 
@@ -26,7 +26,8 @@ ROWS_PER_BLOCK = 256
 class AssetValues:
     value: float  # from the start, with no stock
     error: float
-    policy: SlopePolicy  # the true slopes; optimal if no policy was given
+    slopes: Floats  # the true ones; optimal if no policy was given
+    concave: bool
     empty: Floats  # (stages, nodes): the value of holding nothing after each decision
 
 
@@ -65,27 +66,39 @@ def after_losses(law: AssetLaw, slopes: Floats) -> Floats:
     return before
 
 
+def mean_prices(model: Model, step: float) -> Floats:
+    """(2, stages): the mean buying and selling price at each decision, under the grid's law."""
+    law = grid_law(model, step)
+    chances, means = np.asarray(law.start, float), []
+    for stage in range(model.asset.stages):
+        chances = chances @ transition_matrix(law, stage - 1) if stage else chances
+        means.append([chances @ law.buy, chances @ law.sell])
+    return np.transpose(means)
+
+
 def recurse(
-    model: Model, step: float, policy: SlopePolicy | None = None, monitor: Monitor | None = None
+    model: Model, step: float, policy: Slopes | None = None, monitor: Monitor | None = None
 ) -> AssetValues:
     asset, law, discount = model.asset, grid_law(model, step), model.criterion.discount
     slopes = asset.blank_slopes(len(law.start))
     empty = np.zeros(slopes.shape[:2])
     increments = np.column_stack([empty[0], law.closing])
-    error = 0.0
+    error, concave = 0.0, law.concave
     for stage in reversed(range(asset.stages)):
         if stage < asset.stages - 1:
             increments = _expect(transition_matrix(law, stage), increments)
         empty[stage] = discount * increments[:, 0]
         slopes[stage] = discount * after_losses(law, increments[:, 1:])
-        guide = policy.at_nodes(stage, step, len(law.start)) if policy else None
-        increments = _decide(asset, law, slopes[stage], guide, (policy or law).concave)
+        guide = at_nodes(policy, stage, step, len(law.start)) if policy else None
+        increments = _decide(
+            asset, law, slopes[stage], guide, policy.concave if policy else concave
+        )
         increments[:, 0] += empty[stage]
         size = np.abs(increments).sum(axis=1).max()
         error += (len(law.start) + asset.capacity + 10) * EPSILON * size / 2
         (monitor or Monitor()).tick(error=error)
     value = float(np.sum(law.start * increments[:, 0]))
-    return AssetValues(value, error, SlopePolicy(slopes, step, law.concave), empty)
+    return AssetValues(value, error, slopes, concave, empty)
 
 
 def _expect(matrix: Floats, increments: Floats) -> Floats:

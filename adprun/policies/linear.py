@@ -6,17 +6,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, reordered
+from adprun.compiling.loops import Code, compiled, reordered
 from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, group_max, scratch
 from adprun.core.environment import Capability
+from adprun.core.errors import must_fit
+from adprun.features.expectations import look_ahead
 from adprun.features.listed import ListedFeatures
-from adprun.features.products import ProductFeatures, look_ahead
+from adprun.features.products import ProductFeatures
 from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
-from adprun.policies.policy import must_fit
-from adprun.policies.stepping import StepPolicy, TablePolicy, acting, weighing
+from adprun.models.simulator import action_id, allowed, copy
+from adprun.policies.acting import acting, weighing
+from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.tables.index import same_state, state_hash
 
 TIE = 1e-11  # relative
+REMEMBERED = 1 << 14  # states whose greedy action each thread keeps
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +29,7 @@ class PolicyFamily:
     """Softmax policies: action a has odds exp(weights[a] . features). theta is the free weights."""
 
     features: Features
-    weights: Floats  # (actions, features); where learning starts
+    weights: Floats  # (action ids, features); where learning starts
     free: Bools
     likeliest_name: str = "most likely action"
     pace: float = 2.0  # of calibrated steps; larger where theta may have far to go
@@ -44,7 +49,10 @@ class PolicyFamily:
         assert isinstance(self.features, ListedFeatures)
         table = self.features.model.table
         first, owner = table.mdp.first_pair, table.mdp.owner
-        logits = (self.features.matrix @ weights.T)[owner, np.arange(len(owner)) - first[owner]]
+        ids = self.features.model.action_ids.clip(
+            max=len(weights) - 1
+        )  # a terminal state's is last
+        logits = (self.features.matrix @ weights.T)[owner, ids]
         odds = np.exp(logits - group_max(logits, first)[owner])
         return TablePolicy((odds / np.add.reduceat(odds, first[:-1])[owner])[None], table.space)
 
@@ -71,34 +79,20 @@ class _LinearPolicy(StepPolicy):
     features: ProductFeatures
     weights: Floats
 
-    def _program(self, own: Code) -> tuple[Code, Any]:
+    def _program(self, own: Code, *more: Any) -> tuple[Code, Any]:
         code, data = self.features.program()
-        return {**code, **own}, (data, self.weights, scratch(self.features.count))
+        return {**code, **own}, (data, self.weights, scratch(self.features.count), *more)
 
     def arrays(self) -> dict[str, Any]:
-        features = self.features
-        params = {f"param_{k}": np.asarray(value) for k, value in enumerate(features.params)}
-        return {
-            "weights": self.weights,
-            "factors": features.factors,
-            "terms": features.terms,
-        } | params
+        return {"weights": self.weights, **self.features.arrays()}
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
-        simulator, weights = model.simulator, arrays["weights"].astype(float)
-        factors, terms = arrays["factors"].astype(np.int64), arrays["terms"].astype(np.uint32)
-        shape = (len(terms),) if cls is GreedyPolicy else (simulator.actions, len(terms))
-        must_fit(factors.shape[1:] == terms.shape[1:] == (3,), "its features are damaged")
-        must_fit(terms.max() <= len(factors), "its features are damaged")
-        used = factors[:, 0]
-        must_fit(
-            ((used >= 0) & (used < simulator.blank(1).size)).all(), "its states have other parts"
-        )
-        must_fit(weights.shape == shape, "it has another number of actions")
-        params = _stored_params(arrays, simulator.data.params)
-        return cls(ProductFeatures(simulator, factors, terms, params), weights)
+        features, weights = ProductFeatures.restore(arrays, model.simulator), arrays["weights"]
+        rows = () if cls is GreedyPolicy else (model.simulator.action_ids,)
+        must_fit(weights.shape == (*rows, features.count), "it has another number of actions")
+        return cls(features, weights.astype(float))
 
 
 class GreedyPolicy(_LinearPolicy):
@@ -108,7 +102,10 @@ class GreedyPolicy(_LinearPolicy):
     deterministic = True
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        return self._program(acting(_greedy))
+        if self.features.is_quick:
+            return self._program(acting(_greedy))
+        memory = np.full((REMEMBERED, model.simulator.blank(1).size + 1), -1)
+        return self._program(acting(_remembered_greedy), memory)
 
 
 class SoftmaxPolicy(_LinearPolicy):
@@ -117,16 +114,6 @@ class SoftmaxPolicy(_LinearPolicy):
 
     def program(self, model: Model) -> tuple[Code, Any]:
         return self._program(weighing(_softmax))
-
-
-def _stored_params(arrays: Mapping[str, Array], current: Any) -> Any:
-    stored = []
-    for k, value in enumerate(current):
-        old = arrays.get(f"param_{k}")
-        must_fit(old is not None and old.shape == np.shape(value), "its model had another shape")
-        assert old is not None
-        stored.append(old.astype(value.dtype) if np.ndim(value) else type(value)(old))
-    return type(current)(*stored) if hasattr(current, "_fields") else tuple(stored)
 
 
 @reordered
@@ -138,10 +125,13 @@ def dot(one: Floats, other: Floats) -> float:
 
 
 @compiled
-def softmax(weights: Floats, features: Floats, count: int, out: Floats) -> None:
+def softmax(
+    weights: Floats, features: Floats, params: Any, state: Ints, count: int, out: Floats
+) -> None:
     top, total = -np.inf, 0.0
     for action in range(count):
-        out[action] = dot(weights[action], features)
+        row = weights[action_id(params, state, action)]
+        out[action] = dot(row, features) if allowed(params, state, action) else -np.inf
         top = max(top, out[action])
     for action in range(count):
         out[action] = np.exp(out[action] - top)
@@ -151,19 +141,30 @@ def softmax(weights: Floats, features: Floats, count: int, out: Floats) -> None:
 
 
 @compiled
-def _softmax(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
+def _softmax(policy: Any, params: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
     features, weights, work = policy
     write_features(features, state, work)
-    softmax(weights, work, count, out)
+    softmax(weights, work, params, state, count, out)
 
 
 @compiled
-def _greedy(policy: Any, state: Ints, count: int, phase: int) -> int:
-    features, weights, work = policy
-    best, choice = -np.inf, 0
+def _greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
+    features, weights, work = policy[:3]
+    best, choice = -np.inf, -1
     for action in range(count if count > 1 else 0):
-        worth = look_ahead(features, state, action, work)
-        worth += dot(weights, work)
-        if action == 0 or worth > best + TIE * abs(best):
-            best, choice = worth, action
-    return choice
+        if allowed(params, state, action):
+            worth = look_ahead(features, state, action, work)
+            worth += dot(weights, work)
+            if choice < 0 or worth > best + TIE * abs(best):
+                best, choice = worth, action
+    return max(choice, 0)
+
+
+@compiled
+def _remembered_greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
+    """A row of the memory holds a state, and then its action."""
+    row = policy[3][state_hash(state) & (REMEMBERED - 1)]
+    if row[-1] < 0 or not same_state(state, row):
+        copy(state, row)
+        row[-1] = _greedy(policy, params, state, count, phase)
+    return int(row[-1])

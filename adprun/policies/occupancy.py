@@ -6,11 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled
+from adprun.compiling.loops import Code, compiled
 from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.errors import must_fit
 from adprun.models.model import Model
-from adprun.policies.policy import must_fit
-from adprun.policies.stepping import StepPolicy, acting, weighing
+from adprun.models.simulator import allowed, feasible_action
+from adprun.policies.acting import acting, weighing
+from adprun.policies.stepping import StepPolicy
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,17 +62,19 @@ def _occupancy(state: Ints, occupancies: int) -> int:
 
 
 @compiled
-def _act(action_indices: Ints, state: Ints, count: int, phase: int) -> int:
-    action_index = action_indices[phase, _occupancy(state, action_indices.shape[1])]
-    return int(action_index if action_index < count else 0)
+def _act(actions: Ints, params: Any, state: Ints, count: int, phase: int) -> int:
+    action = actions[phase, _occupancy(state, actions.shape[1])]
+    feasible = action < count and allowed(params, state, action)
+    return int(action if feasible else feasible_action(params, state, 0))
 
 
 @compiled
-def _weigh(odds: Floats, state: Ints, count: int, phase: int, out: Floats) -> None:
+def _weigh(odds: Floats, params: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
     occupancy, total = _occupancy(state, odds.shape[1]), 0.0
-    for action_index in range(count):
-        total += odds[phase, occupancy, action_index]
-    for action_index in range(count):
-        out[action_index] = (
-            odds[phase, occupancy, action_index] / total if total > 0 else action_index == 0
-        )
+    for action in range(count):
+        out[action] = odds[phase, occupancy, action] if allowed(params, state, action) else 0.0
+        total += out[action]
+    if total == 0:
+        out[feasible_action(params, state, 0)] = total = 1.0
+    for action in range(count):
+        out[action] /= total

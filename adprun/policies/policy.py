@@ -2,24 +2,72 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
 
-from adprun.core.arrays import Array
+import numpy as np
+
+from adprun.core.arrays import Array, Floats, largest
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError
+from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.models.model import Model
 
 
+class Valuation(NamedTuple):
+    """The maximised value from the start, with its proved error; and that of each listed state."""
+
+    value: float
+    error: float
+    values: Floats | None = None
+    bias: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What to simulate. The same seed gives every policy the same luck."""
+
+    paths: int
+    max_steps: int
+    seed: int
+    progress: Progress = unwatched
+    optimal: "Policy | None" = None  # to measure the shortfall against, path by path
+    by_regret: bool = True  # from its values, and not from its own returns on the same paths
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A policy's maximised return on each path."""
+
+    returns: Floats
+    allowance: float = 0.0  # the most that what was not simulated could add
+    cut_paths: int = 0
+    doubt: str = ""  # why the mean says nothing about the value, if it does not
+    shortfalls: Floats | None = None  # from the optimal policy
+    recorded: bool = False  # whether the paths are data, and so the same for every seed
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(np.ptp(self.returns) <= 1e-12 * largest(self.returns))
+
+
 class Policy(ABC):
-    """Anything that can be stored as plain arrays and brought back for a model that it fits."""
+    """It can be valued, simulated, stored as plain arrays and brought back for a model it fits."""
 
     kinds: ClassVar[dict[str, type["Policy"]]] = {}  # every subclass that names its `kind`
     kind: ClassVar[str]
     needs: ClassVar[Capability]
+    default_paths: ClassVar[int]
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             Policy.kinds[cls.kind] = cls
+
+    @abstractmethod
+    def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
+        """A guess at the values, or at the bias under average reward, only saves time."""
+
+    @abstractmethod
+    def sample(self, model: Model, plan: Sampling) -> Sample: ...
 
     @abstractmethod
     def arrays(self) -> dict[str, Any]: ...
@@ -28,8 +76,3 @@ class Policy(ABC):
     @abstractmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         """Compiled code trusts shapes and indices, so this must check them all."""
-
-
-def must_fit(condition: Any, reason: str) -> None:
-    if not condition:
-        raise InputError(f"The stored policy does not fit this model: {reason}.")

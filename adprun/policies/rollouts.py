@@ -10,14 +10,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch
 from adprun.compiling.threads import in_parallel, thread_count
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
 from adprun.core.criterion import Criterion
+from adprun.core.monitor import Progress, unwatched
 from adprun.models.model import Model
-from adprun.models.simulator import SimulatorData, action_count, begin, copy, explore, step
-from adprun.policies.stepping import StepPolicy, choose
+from adprun.models.simulator import (
+    SimulatorData,
+    action_count,
+    begin,
+    copy,
+    final_reward,
+    step,
+)
+from adprun.policies.acting import Actor, choose
 
 STEPS_PER_CALL = 500_000
 
@@ -28,6 +37,7 @@ class Plan(NamedTuple):
     steps: int
     discount: float = 1.0
     skip: int = 0
+    final_weight: float = 0.0  # of what the last state is paid at a finite horizon
 
 
 class Returns(NamedTuple):
@@ -35,10 +45,11 @@ class Returns(NamedTuple):
     unfinished: Bools
     largest_rewards: Floats
     steps: Ints
+    late: Floats  # the part of each total that came in the second half of the counted steps
 
     @classmethod
     def blank(cls, paths: int) -> "Returns":
-        return cls(np.zeros(paths), np.zeros(paths, bool), np.zeros(paths), np.zeros(paths, int))
+        return cls(*(np.zeros(paths, kind) for kind in (float, bool, float, int, float)))
 
 
 class Walks(NamedTuple):
@@ -51,7 +62,7 @@ class Walks(NamedTuple):
 
 def plan_for(criterion: Criterion, max_steps: int, negligible: float = 1e-9) -> Plan:
     if criterion.kind == "finite":
-        return Plan(criterion.horizon, criterion.discount)
+        return Plan(criterion.horizon, criterion.discount, 0, criterion.discount**criterion.horizon)
     if criterion.kind == "discounted":
         needed = math.log(negligible) / math.log(max(criterion.discount, 1e-300))
         return Plan(min(max_steps, math.ceil(needed)), criterion.discount)
@@ -60,16 +71,19 @@ def plan_for(criterion: Criterion, max_steps: int, negligible: float = 1e-9) -> 
 
 def simulate(
     model: Model,
-    policy: StepPolicy,
+    policy: Actor,
     plan: Plan,
     paths: int,
     root: Stream,
-    progress: Callable[[int, int], None] = lambda done, total: None,
+    progress: Progress = unwatched,
+    script: Stream | None = None,
 ) -> Returns:
+    """With a script, the model takes its draws from there."""
     returns = Returns.blank(paths)
     threads = thread_count()
     runners = [
-        _runner(model, policy, plan, root, returns, _walks(model, 0, 0)) for _ in range(threads)
+        _runner(model, policy, plan, root, returns, _walks(model, 0, 0), script)
+        for _ in range(threads)
     ]
     size = max(1, min(STEPS_PER_CALL // plan.steps, math.ceil(paths / threads)))
     for first in range(0, paths, size * threads):
@@ -82,7 +96,7 @@ def simulate(
     return returns
 
 
-def walk(model: Model, policy: StepPolicy, paths: int, steps: int, root: Stream) -> Walks:
+def walk(model: Model, policy: Actor, paths: int, steps: int, root: Stream) -> Walks:
     walks = _walks(model, paths, steps)
     returns = Returns.blank(paths)
     _runner(model, policy, Plan(steps), root, returns, walks)(0, paths)
@@ -91,10 +105,7 @@ def walk(model: Model, policy: StepPolicy, paths: int, steps: int, root: Stream)
 
 def explored_states(model: Model, count: int, rng: Stream) -> Array:
     """States from all over the state space."""
-    simulator = model.simulator
-    states = simulator.blank(count + 1)
-    specialise(_explore_many, simulator.code)(simulator.data, rng, states)
-    return states[:-1]
+    return model.simulator.explored(count, rng)[0]
 
 
 def _walks(model: Model, paths: int, steps: int) -> Walks:
@@ -103,12 +114,19 @@ def _walks(model: Model, paths: int, steps: int) -> Walks:
 
 
 def _runner(
-    model: Model, policy: StepPolicy, plan: Plan, root: Stream, returns: Returns, walks: Walks
+    model: Model,
+    policy: Actor,
+    plan: Plan,
+    root: Stream,
+    returns: Returns,
+    walks: Walks,
+    script: Stream | None = None,
 ) -> Callable[[int, int], None]:
     simulator = model.simulator
     code, data = policy.program(model)
     loop = specialise(_follow, {**simulator.code, **code})
-    work = simulator.blank(2), scratch(simulator.actions), scratch(2, 1, dtype=np.uint64)
+    nature = scratch(1, dtype=np.uint64) if script is None else script.copy()
+    work = simulator.blank(2), scratch(simulator.actions), nature, scratch(1, dtype=np.uint64)
     arguments = simulator.data, data, policy.period, plan, root, work, returns, walks
     return lambda first, last: loop(*arguments, first, last)
 
@@ -120,38 +138,35 @@ def _follow(
     period: int,
     plan: Plan,
     root: Stream,
-    work: tuple[Array, Floats, Array],
+    work: tuple[Array, Floats, Stream, Stream],
     returns: Returns,
     walks: Walks,
     first: int,
     last: int,
 ) -> None:
-    states, chances, streams = work
-    state, successor, nature, choices = states[0], states[1], streams[0], streams[1]
+    states, chances, nature, choices = work
+    state, successor, middle = states[0], states[1], (plan.skip + plan.steps) // 2
     for path in range(first, last):
         branch(nature, root, 2 * path)
         branch(choices, root, 2 * path + 1)
         begin(simulator, nature, state)
-        total, weight, largest, phase, taken = 0.0, 1.0, 0.0, 0, 0
+        total, early, weight, largest, phase, taken = 0.0, 0.0, 1.0, 0.0, 0, 0
         for time in range(plan.steps):
             count = action_count(simulator.params, state)
             if count == 0:
                 break
-            action = choose(policy, state, count, phase, choices, chances)
+            action = choose(policy, simulator.params, state, count, phase, choices, chances)
             reward = step(simulator.params, state, action, nature, successor)
             if len(walks.actions) > 0:
                 copy(state, walks.states[path, time])
                 walks.actions[path, time], walks.rewards[path, time] = action, reward
             total += weight * reward if time >= plan.skip else 0.0
+            early = total if time < middle else early
             weight, largest = weight * plan.discount, max(largest, abs(reward))
             state, successor, taken = successor, state, time + 1
             phase = phase + 1 if phase + 1 < period else 0
+        if plan.final_weight:
+            total += plan.final_weight * final_reward(simulator.params, state)
         returns.totals[path], returns.largest_rewards[path] = total, largest
-        returns.steps[path] = taken
+        returns.steps[path], returns.late[path] = taken, total - early
         returns.unfinished[path] = action_count(simulator.params, state) > 0
-
-
-@compiled
-def _explore_many(simulator: SimulatorData, rng: Stream, states: Array) -> None:
-    for row in range(len(states) - 1):
-        explore(simulator, rng, states[row], states[-1])

@@ -8,9 +8,13 @@ import numpy as np
 
 from adprun.core.arrays import Array, Floats
 from adprun.core.environment import Capability
+from adprun.core.errors import must_fit
+from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.policies.policy import Policy, must_fit
+from adprun.policies.asset_recursion import recurse
+from adprun.policies.policy import Policy, Sample, Sampling, Valuation
 from adprun.policies.trading import Slopes
+from adprun.policies.trading_paths import follow, scoring_paths
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +23,7 @@ class SlopePolicy(Policy):
 
     kind = "slopes"
     needs = Capability.ASSET
+    default_paths = 100_000
     slopes: Floats
     step: float
     concave: bool = True
@@ -26,10 +31,28 @@ class SlopePolicy(Policy):
     def program(self) -> Slopes:
         return Slopes(np.ascontiguousarray(self.slopes, float), float(self.step), self.concave)
 
-    def at_nodes(self, stage: int, step: float, nodes: int) -> Floats:
-        """The stage's slopes at the nodes of another grid."""
-        nearest = (np.arange(nodes) * (step / self.step) + 0.5).astype(int)
-        return self.slopes[stage, np.minimum(nearest, self.slopes.shape[1] - 1)]
+    def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
+        """On the grid, where prices are taken to lie on the nodes."""
+        found = recurse(model, model.asset.reference_step or model.asset.step, self.program())
+        return Valuation(found.value, found.error)
+
+    def sample(self, model: Model, plan: Sampling) -> Sample:
+        """The shortfall is the expected sum of the regrets, which vary far less than profits do."""
+        optimal = plan.optimal if isinstance(plan.optimal, SlopePolicy) else None
+        own, best = self.program(), (optimal or self).program()
+        profits, shortfalls = [], []
+        for block in scoring_paths(model, plan.paths, plan.seed):
+            profit, regret, _ = follow(model, own, best, block)
+            paired = optimal and not plan.by_regret
+            profits.append(profit)
+            shortfalls.append(
+                follow(model, best, best, block).profit - profit if paired else regret
+            )
+        return Sample(
+            np.concatenate(profits),
+            shortfalls=np.concatenate(shortfalls) if optimal else None,
+            recorded=model.asset.held_out is not None,
+        )
 
     def arrays(self) -> dict[str, Any]:
         return {"slopes": self.slopes, "step": self.step, "concave": self.concave}

@@ -15,7 +15,9 @@ class Solution:
     policy: Policy | None  # None after divergence
     stop: Stop
     estimate: float | None = None
-    error: float | None = None  # proved, for `estimate` and `values`; exact methods only
+    error: float | None = None  # proved, for `estimate` and all `values`; exact methods only
+    estimate_error: float | None = None  # proved, for `estimate` alone; it may be far smaller
+    bound: float | None = None  # a value that the method has proved no policy to beat
     values: Floats | None = (
         None  # for each listed state; with a row a stage if the horizon is finite
     )

@@ -2,55 +2,31 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, constant, placeholder, specialise
-from adprun.compiling.streams import Stream, pick
-from adprun.core.arrays import Array, Floats, Ints, group_argmax
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import Code, compiled
+from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners
 from adprun.core.environment import Capability
-from adprun.core.errors import require_memory
+from adprun.core.errors import must_fit, require_memory
+from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.models.simulator import action_count, copy
-from adprun.policies.policy import Policy, must_fit
-from adprun.tables.space import StateIndex, StateSpace, locate
-
-_DETERMINISTIC = constant()
-
-
-@placeholder
-def _act(policy: Any, state: Ints, count: int, phase: int) -> int:
-    """One of the `count` feasible actions. The phase is the time modulo the period."""
-    raise NotImplementedError
-
-
-@placeholder
-def _weigh(policy: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
-    """Write the chance of each feasible action."""
-
-
-def acting(function: Any) -> Code:
-    return {_DETERMINISTIC: True, _act: function}
-
-
-def weighing(function: Any) -> Code:
-    return {_DETERMINISTIC: False, _weigh: function}
-
-
-@compiled
-def choose(policy: Any, state: Ints, count: int, phase: int, rng: Stream, work: Floats) -> int:
-    if _DETERMINISTIC:
-        return _act(policy, state, count, phase)
-    _weigh(policy, state, count, phase, work)
-    return pick(work, count, rng)
+from adprun.models.simulator import allowed
+from adprun.policies.acting import acting, weighing, write_rules
+from adprun.policies.policy import Policy, Sample, Sampling, Valuation
+from adprun.policies.sampling import sample_steps
+from adprun.policies.valuation import policy_values
+from adprun.tables.index import StateIndex, locate
+from adprun.tables.space import StateSpace
 
 
 class StepPolicy(Policy):
     """A policy that compiled loops can follow. It may randomise, and may cycle with time."""
 
     needs = Capability.SIMULATOR
+    default_paths = 2_000
 
     @property
     def period(self) -> int:
@@ -69,16 +45,19 @@ class StepPolicy(Policy):
         width, kind = (len(space), np.int32) if self.deterministic else (space.pairs, float)
         require_memory(16 * self.period * width, "A table of this policy")
         rules, (code, data) = np.zeros((self.period, width), kind), self.program(model)
-        fill = specialise(_tabulate, {**simulator.code, **code})
-        fill(
-            simulator.data.params,
-            data,
-            model.states,
-            space.first_pair,
-            rules,
-            simulator.blank(1)[0],
-        )
+        work = simulator.blank(1)[0], np.zeros(simulator.actions)
+        fill = specialise(write_rules, {**simulator.code, **code})
+        fill(simulator.data.params, data, model.states, space.first_pair, rules, *work)
         return TablePolicy(rules, space)
+
+    def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
+        rules = self.tabulate(model).cycle
+        found = model.exact_at_ends(policy_values(model, rules, guess, monitor))
+        values = model.space.by_stage(found.values, np.nan)
+        return Valuation(*found.at(model.space.start), values, found.bias)
+
+    def sample(self, model: Model, plan: Sampling) -> Sample:
+        return sample_steps(model, self, plan)
 
 
 class _Lookup(NamedTuple):
@@ -87,22 +66,32 @@ class _Lookup(NamedTuple):
     rules: Array
 
 
-@dataclass(frozen=True, eq=False)
 class TablePolicy(StepPolicy):
     """A rule for each phase: an action index for each state, or a chance for each pair."""
 
     kind = "table"
     needs = Capability.BACKUP
-    rules: Array
-    space: StateSpace
+
+    def __init__(self, rules: Array, space: StateSpace) -> None:
+        self.cycle, self.space = rules, space  # `cycle` has an entry for each listed state or pair
+        if space.layers is not None and len(rules) > 1:
+            self.cycle = rules[owners(space.layers).clip(max=len(rules) - 1), space.identities][
+                None
+            ]
+            self.cycle = np.where(np.asarray(space.terminal), 0, self.cycle)
+
+    @property
+    def rules(self) -> Array:
+        """Where the model depends on the stage: a row for each, with -1 where a state cannot be."""
+        return self.space.by_stage(self.cycle, -1) if self.deterministic else self.cycle
 
     @property
     def period(self) -> int:
-        return len(self.rules)
+        return len(self.cycle)
 
     @property
     def deterministic(self) -> bool:
-        return self.rules.dtype.kind != "f"
+        return self.cycle.dtype.kind != "f"
 
     def tabulate(self, model: Model) -> "TablePolicy":
         return self
@@ -110,24 +99,28 @@ class TablePolicy(StepPolicy):
     def most_likely(self) -> "TablePolicy":
         if self.deterministic:
             return self
-        action_indices = [group_argmax(rule, self.space.first_pair) for rule in self.rules]
+        action_indices = [group_argmax(rule, self.space.first_pair) for rule in self.cycle]
         return TablePolicy(np.array(action_indices), self.space)
 
     def chances(self, phase: int = 0) -> Floats:
         """The probability of each pair."""
         if not self.deterministic:
-            return self.rules[phase]
+            return self.cycle[phase]
         chances = np.zeros(self.space.pairs)
-        chances[self.space.first_pair[:-1] + self.rules[phase]] = 1.0
+        chances[self.space.first_pair[:-1] + self.cycle[phase]] = 1.0
         return chances
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        rules = np.ascontiguousarray(self.rules, np.int32 if self.deterministic else float)
-        code = acting(_look_up_action) if self.deterministic else weighing(_look_up_chances)
-        return code, _Lookup(model.index, self.space.first_pair, rules)
+        rules, first_pair = self.cycle, self.space.first_pair
+        if not self.deterministic:
+            lookup = _Lookup(model.index, first_pair, np.ascontiguousarray(rules, float))
+            return weighing(_look_up_chances), lookup
+        actions = model.action_ids[first_pair[:-1] + rules] if model.masks_actions else rules
+        lookup = _Lookup(model.index, first_pair, np.ascontiguousarray(actions, np.int32))
+        return acting(_look_up_action), lookup
 
     def arrays(self) -> dict[str, Any]:
-        return {"rules": self.rules, **self.space.labels()}
+        return {"rules": self.cycle, **self.space.labels()}
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
@@ -150,28 +143,16 @@ class TablePolicy(StepPolicy):
 
 
 @compiled
-def _look_up_action(policy: _Lookup, state: Ints, count: int, phase: int) -> int:
+def _look_up_action(policy: _Lookup, params: Any, state: Ints, count: int, phase: int) -> int:
     return int(policy.rules[phase, locate(policy.positions, state)])
 
 
 @compiled
-def _look_up_chances(policy: _Lookup, state: Ints, count: int, phase: int, out: Floats) -> None:
-    first = policy.first_pair[locate(policy.positions, state)]
-    for action_index in range(count):
-        out[action_index] = policy.rules[phase, first + action_index]
-
-
-@compiled
-def _tabulate(
-    params: Any, policy: Any, states: Array, first_pair: Ints, rules: Array, state: Ints
+def _look_up_chances(
+    policy: _Lookup, params: Any, state: Ints, count: int, phase: int, out: Floats
 ) -> None:
-    for phase in range(len(rules)):
-        for position in range(len(states)):
-            copy(states[position], state)
-            count, out = action_count(params, state), rules[phase]
-            if _DETERMINISTIC:
-                out[position] = _act(policy, state, count, phase) if count > 1 else 0
-            elif count > 1:
-                _weigh(policy, state, count, phase, out[first_pair[position] :])
-            else:
-                out[first_pair[position]] = 1.0
+    pair = policy.first_pair[locate(policy.positions, state)]
+    for action in range(count):
+        feasible = allowed(params, state, action)
+        out[action] = policy.rules[phase, pair] if feasible else 0.0
+        pair += feasible

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from adprun.core.errors import InputError
+from adprun.core.errors import InputError, must_fit
 from adprun.models.model import Model
-from adprun.policies.policy import Policy, must_fit
+from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
 
 FORMAT = 1

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from adprun.compiling.linking import compiled
+import numpy as np
+
+from adprun.compiling.loops import compiled
 from adprun.core.arrays import Floats
 
 
@@ -12,6 +14,12 @@ class Slopes(NamedTuple):
     table: Floats
     step: float
     concave: bool
+
+
+def at_nodes(slopes: Slopes, stage: int, step: float, nodes: int) -> Floats:
+    """The stage's slopes at the nodes of another grid."""
+    nearest = (np.arange(nodes) * (step / slopes.step) + 0.5).astype(int)
+    return slopes.table[stage, np.minimum(nearest, slopes.table.shape[1] - 1)]
 
 
 @compiled

@@ -2,79 +2,88 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from adprun.core.arrays import Floats
+from adprun.core.arrays import Array, Floats
 from adprun.core.environment import Capability
-from adprun.core.errors import require_memory
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.policies.stepping import TablePolicy
-from adprun.tables.backup import Span, Sweep
-from adprun.tables.chains import average_values, discounted_values, total_values
-from adprun.tables.fixed_point import (
-    Bounded,
-    Goal,
-    iterate_average,
-    iterate_discounted,
-    iterate_stages,
-)
-from adprun.tables.mdp import Chain
+from adprun.tables.backup import ALL, Span, Sweep
+from adprun.tables.bounded import Bounded, Goal, Rounding
+from adprun.tables.chains import chain_values
+from adprun.tables.fixed_point import iterate_average, iterate_discounted
+from adprun.tables.mdp import Chain, only_choice
+from adprun.tables.stages import careful_backup, induct, sweeping
 
 DIRECT_STATES = 1_000  # up to here a linear solve is quicker than iterating, and exact to rounding
 SWEEPS_BEFORE_SOLVING = 10_000
+MOST_SWEEPS = 1_000_000
 TOLERANCE = 1e-6
 
 
 def policy_values(
-    model: Model, policy: TablePolicy, guess: Floats | None = None, monitor: Monitor | None = None
+    model: Model,
+    rules: Array,
+    guess: Floats | None = None,
+    monitor: Monitor | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Bounded:
-    """Each state's value at time 0, or at every stage of a finite horizon.
+    """Each state's value at time 0 under a cycle of rules, or by stage under a finite horizon.
 
     A guess (of the bias, under average reward) saves time and cannot affect the bound.
     """
-    monitor, kind = monitor or Monitor(), model.criterion.kind
+    goal = Goal(tolerance, model.space.start, MOST_SWEEPS, monitor or Monitor())
+    kind, matrix_free = model.criterion.kind, model.offers(Capability.MATRIX_FREE)
     if kind == "finite":
-        return _by_stages(model, policy, monitor)
-    tabled = model.offers(Capability.TABLE)
-    iterative = kind == "discounted" or (kind == "average" and model.offers(Capability.MATRIX_FREE))
-    if iterative and not (tabled and model.fits(DIRECT_STATES)):
-        goal = Goal(TOLERANCE, SWEEPS_BEFORE_SOLVING * (1 if tabled else 100), monitor)
-        found = _by_sweeps(model, policy, guess, goal)
-        if found.settled or not tabled:
+        return _by_stages(model, rules, goal)
+    iterative = kind == "discounted" or (kind == "average" and matrix_free)
+    if not iterative or is_small(model) or model.is_ruinous:
+        return _by_solving(model, rules, goal)
+    limit = MOST_SWEEPS if matrix_free else SWEEPS_BEFORE_SOLVING
+    found = _by_sweeps(model, rules, guess, replace(goal, max_iterations=limit))
+    if goal.is_met(found) or not model.can_tabulate():
+        return found
+    return _by_solving(model, rules, goal).tightened(found)
+
+
+def is_small(model: Model) -> bool:
+    return model.offers(Capability.TABLE) and model.fits(DIRECT_STATES)
+
+
+def _rounding(model: Model, rules: Array) -> Rounding:
+    randomised = rules.dtype.kind == "f"
+    return model.backup.rounding.mixing(np.diff(model.space.first_pair).max() if randomised else 1)
+
+
+def _by_stages(model: Model, rules: Array, goal: Goal) -> Bounded:
+    space, discount = model.space, model.criterion.discount
+    # A short cycle is built once; a rule for each stage is not kept.
+    sweep = lru_cache(4)(lambda phase: model.backup.following(discount, rules[phase]))
+    chain = lru_cache(4)(lambda phase: only_choice(model.table.mdp.chain(rules[phase])))
+
+    def careful(stage: int, states: slice, later: Floats, errors: Any) -> tuple[Floats, Floats]:
+        return careful_backup(chain(stage % len(rules)), discount, states, later, errors)[:2]
+
+    if not model.is_ruinous:
+        quick = sweeping(space, lambda stage: sweep(stage % len(rules)), _rounding(model, rules))
+        found = induct(space, model.criterion, quick, model.kept_stages, goal)
+        if goal.is_met(found) or not model.can_tabulate():
             return found
-    return _by_solving(model, policy)
+    return induct(space, model.criterion, careful, model.kept_stages, goal)
 
 
-def _terms(model: Model, policy: TablePolicy) -> int:
-    """A randomised rule mixes the successors of all its actions."""
-    mixed = 1 if policy.deterministic else int(np.diff(model.space.first_pair).max())
-    return mixed * (model.backup.terms + 1)
-
-
-def _by_stages(model: Model, policy: TablePolicy, monitor: Monitor) -> Bounded:
-    horizon, states = model.criterion.horizon, len(model.space)
-    require_memory(24 * horizon * states, f"Values for {horizon:,} stages of {states:,} states")
-
-    @lru_cache(maxsize=4)  # a short cycle is built once; a rule a stage is not kept
-    def sweep(phase: int) -> Sweep:
-        return model.backup.following(model.criterion.discount, policy.rules[phase])
-
-    sweeps = (sweep(stage % policy.period) for stage in reversed(range(horizon)))
-    return iterate_stages(sweeps, _terms(model, policy), (horizon, states), monitor)
-
-
-def _by_sweeps(model: Model, policy: TablePolicy, guess: Floats | None, goal: Goal) -> Bounded:
-    phases = [model.backup.following(model.criterion.discount, rule) for rule in policy.rules]
-    sweep, period = _composed(phases), policy.period
-    terms = period * _terms(model, policy)
-    start = np.zeros(len(model.space)) if guess is None else guess
+def _by_sweeps(model: Model, rules: Array, guess: Floats | None, goal: Goal) -> Bounded:
+    phases = [model.backup.following(model.criterion.discount, rule) for rule in rules]
+    sweep, period = _composed(phases), len(rules)
+    rounding = _rounding(model, rules).repeated(period)
+    start = np.zeros(len(model.space)) if guess is None or not np.isfinite(guess).all() else guess
     if model.criterion.kind == "discounted":
-        return iterate_discounted(sweep, terms, model.criterion.discount**period, start, goal)
-    found = iterate_average(sweep, terms, start, goal)
-    return replace(found, values=found.values / period, error=found.error / period)
+        return iterate_discounted(sweep, rounding, model.criterion.discount**period, start, goal)
+    found = iterate_average(sweep, rounding, start, goal)
+    return replace(found, values=found.values / period, errors=found.error / period)
 
 
 def _composed(sweeps: list[Sweep]) -> Sweep:
@@ -82,7 +91,7 @@ def _composed(sweeps: list[Sweep]) -> Sweep:
     if len(sweeps) == 1:
         return sweeps[0]
 
-    def sweep(values: Floats, out: Floats, shift: float) -> Span:
+    def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
         later = values
         for phase in reversed(sweeps):
             phase(later, out, 0.0)
@@ -93,15 +102,13 @@ def _composed(sweeps: list[Sweep]) -> Sweep:
     return sweep
 
 
-def _by_solving(model: Model, policy: TablePolicy) -> Bounded:
-    chains = [model.table.mdp.chain(rule) for rule in policy.rules]
-    chain, states = _with_phases(chains), len(model.space)
-    if model.criterion.kind == "discounted":
-        found = discounted_values(chain, model.criterion.discount)
-    else:
-        found = average_values(chain) if model.criterion.kind == "average" else total_values(chain)
+def _by_solving(model: Model, rules: Array, goal: Goal) -> Bounded:
+    chain, states = _with_phases([model.table.mdp.chain(rule) for rule in rules]), len(model.space)
+    start = np.pad(model.space.start, (0, len(chain.reward) - states))
+    found = chain_values(chain, model.criterion, replace(goal, start=start, monitor=Monitor()))
+    errors = np.broadcast_to(found.errors, found.values.shape)[:states]
     bias = None if found.bias is None else found.bias[:states]
-    return replace(found, values=found.values[:states], bias=bias)
+    return Bounded(found.values[:states], errors, bias=bias)
 
 
 def _with_phases(chains: list[Chain]) -> Chain:
@@ -114,4 +121,5 @@ def _with_phases(chains: list[Chain]) -> Chain:
         for phase, chain in enumerate(chains)
     ]
     rewards = np.concatenate([chain.reward for chain in chains])
-    return Chain(sparse.block_array(blocks, format="csr"), rewards)
+    doubts = np.concatenate([only_choice(chain).doubts for chain in chains])
+    return Chain(sparse.block_array(blocks, format="csr"), rewards, doubts)

@@ -75,5 +75,5 @@ def _cell(cell: Any) -> Any:
     if isinstance(cell, str):
         return as_text(cell)
     if isinstance(cell, float):
-        return float(cell) if math.isfinite(cell) else None
+        return None if math.isnan(cell) else float(cell)
     return json.dumps(plain(cell)) if isinstance(cell, list | dict | np.ndarray) else cell

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from adprun.reports.page import Chart, Grid, Page, Panel, Scale, Series
-from adprun.reports.wording import brief, number, percent
+from adprun.reports.wording import brief, gap_in_words, number
 
 Result = Mapping[str, Any]
 Trace = Sequence[Mapping[str, Any]]
@@ -44,19 +44,23 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
     )
     if result["value"] is not None:
         yield "value", f"{number(result['value'], result['value_error'])} ({how})"
+    elif result["unresolved"]:
+        yield "value", f"unresolved: {result['unresolved']}"
     if result["optimum"] is not None:
         yield "optimum", number(result["optimum"], result["optimum_error"])
-    elif result["value"] is not None:
+    elif result["value"] is not None and not result["unresolved"]:
         yield "optimum", "out of reach"
-    if result["gap"] is not None:
-        yield "gap", percent(result["gap"], result["gap_error"]) + _alarm(result)
+    if result["value"] is not None and (gap := gap_in_words(result)):
+        yield "gap", gap + _alarm(result)
     if result["estimate"] is not None:
-        yield "estimate", f"{number(result['estimate'])} ({_standing(result)})"
+        shown = number(result["estimate"], result["estimate_error"])
+        yield "estimate", f"{shown} ({_standing(result)})"
     for other in result["comparisons"]:
         if other["kind"] == "companion":
             yield (
                 other["name"],
-                f"{number(other['value'], other['value_error'])}, gap {percent(other['gap'])}",
+                f"{number(other['value'], other['value_error'])}, "
+                f"gap {gap_in_words(other) or 'n/a'}",
             )
     for name in ("weights", "theta", "threshold"):
         if name in result["parameters"]:
@@ -69,6 +73,8 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
 
 
 def _alarm(result: Result) -> str:
+    if result["gap"] is None:
+        return f": {result['unresolved']}" if result["unresolved"] else ""
     if result["gap"] - result["gap_error"] <= LARGE_GAP:
         return ""
     learned = result["stop"] == "converged" and (result["estimate"] is not None)
@@ -78,6 +84,8 @@ def _alarm(result: Result) -> str:
 def _standing(result: Result) -> str:
     if result["estimate_error"] is not None:
         return f"proved to {result['estimate_error']:.1e}"
+    if result["exact"]:
+        return "with no bound on its error"
     return "a proved bound" if result["parameters"].get("proved") else "the algorithm's own belief"
 
 
@@ -100,11 +108,11 @@ def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart]) -> Pa
 def _verdict(result: Result) -> str:
     if result["stop"] == "diverged":
         return "The run diverged, and left no policy."
-    if result["gap"] is None:
+    if result["gap"] is None and result["gap_at_most"] is None:
         return "The distance from optimal is not known for this run."
     if result["gap"] == 0 and result["evaluation"] == "exact":
         return "The policy is optimal, to within the proved errors."
-    return f"The policy is {percent(result['gap'], result['gap_error'])} from optimal."
+    return f"The policy is {gap_in_words(result)} from optimal."
 
 
 def _comparison(result: Result) -> Iterator[Chart]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from adprun.core.arrays import Floats
 from adprun.numerics.statistics import mean_interval
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Chart, Grid, Page, Panel, Series
@@ -26,7 +27,10 @@ def sweep_page(jobs: Jobs, name: str) -> Page:
         rows = [(job.describe(job.swept), job.reason) for job in failed]
         blocks.insert(0, Grid("Failed jobs", ["job", "reason"], rows))
     blocks += [*_paired_table(groups), *_charts(groups)]
-    lead = f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished. Intervals are 95%, over seeds."
+    lead = (
+        f"{len(jobs) - len(failed)} of {len(jobs)} jobs finished. Intervals are 95%, over seeds, "
+    )
+    lead += "plus any error of scoring that the seeds share."
     hidden = len(groups) > MOST_PANELS
     notes = [f"The plots show the first {MOST_PANELS} of {len(groups)} models."] * hidden
     return Page(name, lead, notes, blocks)
@@ -44,9 +48,20 @@ def grouped(jobs: Jobs) -> Groups:
 
 
 def _interval(jobs: Jobs, key: str) -> tuple[float, float]:
-    """Over seeds; a lone job has only its own error."""
+    """Over seeds, widened by the error that they share. A lone job has only its own error."""
     mean, error = mean_interval(jobs.column(key))
-    return mean, error if len(jobs) > 1 else float(jobs.column(f"{key}_error")[0])
+    own = jobs.column(f"{key}_error")
+    if len(jobs) == 1:
+        return mean, float(own[0])
+    with np.errstate(invalid="ignore"):
+        share = np.nan_to_num(_shared(jobs) / jobs.column("value_error"))
+    return mean, error + float(np.mean(share * own))
+
+
+def _shared(jobs: Jobs) -> Floats:
+    """A result that does not say which part of its error is shared may share it all."""
+    shared = jobs.column("shared_error")
+    return np.where(np.isnan(shared), jobs.column("value_error"), shared)
 
 
 def means_table(groups: Groups) -> Grid:
@@ -56,7 +71,7 @@ def means_table(groups: Groups) -> Grid:
             method,
             len(jobs),
             number(*_interval(jobs, "value")),
-            number(jobs[0].get("optimum")),
+            number(float(jobs.column("optimum").mean())),
             percent(*_interval(jobs, "gap")),
             brief(float(jobs.column("seconds.solve").mean())),
         )
@@ -81,7 +96,8 @@ def _paired_table(groups: Groups) -> Iterator[Grid]:
             )
             if seeds := sorted(one.keys() & other.keys()):
                 mean, error = mean_interval(np.array([one[seed] - other[seed] for seed in seeds]))
-                clear = "yes" if abs(mean) > error + 2e-6 else "no" if len(seeds) > 1 else "n/a"
+                error += sum(float(_shared(scored[name]).mean()) for name in (better, worse))
+                clear = "yes" if abs(mean) > error else "no" if len(seeds) > 1 else "n/a"
                 rows.append((model, better, worse, len(seeds), number(mean, error), clear))
     if rows:
         columns = ["model", "first", "second", "seeds", "first - second", "clearly not zero"]

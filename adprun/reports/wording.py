@@ -1,6 +1,7 @@
 """Numbers as a reader should see them."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 
@@ -10,6 +11,8 @@ def number(value: float | None, error: float | None = None) -> str:
         return "n/a"
     if value != 0 and not 1e-3 <= abs(value) < 1e12:
         return f"{value:.6g}" + (f" ± {error:.2g}" if error and error > abs(value) * 1e-6 else "")
+    if error is not None and math.isinf(error):
+        return "n/a"
     if error is None or not error > 1e-6:
         return f"{value:.6f}"
     decimals = max(0, min(6, 1 - math.floor(math.log10(min(error, 1e12)))))
@@ -30,3 +33,19 @@ def brief(value: Any, digits: int = 3) -> str:
     if isinstance(value, float):
         return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
     return "n/a" if value is None else str(value)
+
+
+def gap_in_words(result: Mapping[str, Any]) -> str | None:
+    """A gap that cannot be told from zero is given by its upper end, unless that is negligible."""
+    gap, error, most = (result.get(key) for key in ("gap", "gap_error", "gap_at_most"))
+    blurred = gap is None or (result["evaluation"] != "exact" and gap <= (error or 0))
+    if blurred and most is not None and (most > 0 or gap is None):
+        return f"at most {percent(_rounded_up(most))}"
+    if gap is None:
+        return "unresolved" if result.get("unresolved") else None
+    return percent(gap, error)
+
+
+def _rounded_up(fraction: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(fraction)) - 1) if fraction > 0 else 1.0
+    return math.ceil(fraction / unit - 1e-9) * unit

@@ -16,7 +16,7 @@ from adprun.policies.storage import carried_over
 from adprun.runs.catalogue import build, check_fit, defaults, files, read_yaml, target
 from adprun.runs.run import model_of, offering_alternatives
 
-_NAME, _MODEL = "_adprun_name", "_adprun_model"
+_NAME = "_adprun_name"
 
 
 def environment(name: str, /, **settings: Any) -> Environment:
@@ -49,7 +49,7 @@ def solve(
         raise InputError("Give settings to the algorithm's own constructor, or name the algorithm.")
     check_fit(env, algo, env_name, algo_name)
     with offering_alternatives(env):
-        return algo.solve(_model(env), checked("seed", seed, Natural), Monitor())
+        return algo.run(_model(env), checked("seed", seed, Natural), Monitor())
 
 
 def evaluate(
@@ -73,11 +73,8 @@ def evaluate(
             checked("seed", seed, Natural),
             lambda: find_optimum(model, protocol.max_states, Monitor()),
         )
-        return scorer.score(carried_over(chosen, model))
+        return scorer.score(Solution(policy=carried_over(chosen, model), stop="converged"))
 
 
 def _model(env: Environment) -> Model:
-    """Built once for an environment, whose settings must not be changed afterwards."""
-    if not hasattr(env, _MODEL):
-        setattr(env, _MODEL, model_of(env))
-    return getattr(env, _MODEL)
+    return env.in_use(lambda: model_of(env))

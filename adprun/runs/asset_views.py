@@ -9,10 +9,11 @@ from adprun.core.arrays import Floats, Ints
 from adprun.core.asset import Paths
 from adprun.core.environment import Capability
 from adprun.evaluation import Optimum
-from adprun.evaluation.trading import follow, scoring_paths
 from adprun.models.model import Model
 from adprun.policies.asset_recursion import grid_law, recurse, trades_on_grid
 from adprun.policies.slopes import SlopePolicy
+from adprun.policies.trading import at_nodes
+from adprun.policies.trading_paths import follow, scoring_paths
 from adprun.reports.page import Chart, Panel, Series
 
 MOST_ROWS = 300_000
@@ -32,15 +33,15 @@ def policy_rows(
     names = asset.node_names or [
         f"{asset.signal_name} {asset.step * n:.10g}" for n in range(asset.nodes)
     ]
-    true = recurse(model, asset.step, policy)
+    true = recurse(model, asset.step, policy.program())
 
     def rows() -> Iterator[Sequence[Any]]:
         for stage in range(asset.stages):
             traded = trades_on_grid(
                 asset,
                 law,
-                true.policy.slopes[stage],
-                policy.at_nodes(stage, asset.step, asset.nodes),
+                true.slopes[stage],
+                at_nodes(policy.program(), stage, asset.step, asset.nodes),
                 policy.concave,
             )
             values = traded.values + true.empty[stage, :, None]
@@ -56,8 +57,13 @@ def policy_charts(
     model: Model, policy: SlopePolicy, optimum: Optimum | None, seed: int
 ) -> list[Chart]:
     paths = next(scoring_paths(model, PICTURED_PATHS, seed))
-    policies = {"this policy": policy} | ({"optimum": optimum.slope_policy} if optimum else {})
-    bought = {name: follow(model, rule, rule, paths).bought for name, rule in policies.items()}
+    policies = {"this policy": policy} | (
+        {"optimum": optimum.policy} if optimum and optimum.policy else {}
+    )
+    bought = {
+        name: follow(model, rule.program(), rule.program(), paths).bought
+        for name, rule in policies.items()
+    }
     stages = sorted({0, model.asset.stages // 2})
     return [
         Chart(
@@ -110,7 +116,7 @@ def _worth(model: Model, policies: dict[str, SlopePolicy], paths: Paths, stage: 
         _series(
             name,
             range(asset.capacity + 1),
-            np.cumsum([0, *rule.at_nodes(stage, asset.step, node + 1)[node]]),
+            np.cumsum([0, *at_nodes(rule.program(), stage, asset.step, node + 1)[node]]),
         )
         for name, rule in policies.items()
     ]

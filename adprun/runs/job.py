@@ -34,7 +34,7 @@ def run_job(config: DictConfig) -> str:
     folder = Path(hydra.runtime.output_dir)
     try:
         with locked(folder, wait=False):
-            result = _perform(config, hydra, folder, lambda find: find(), Bars())
+            result = _perform(config, hydra, folder, lambda find, variant: find(), Bars())
     finally:
         if not any(override.startswith("hydra.run.dir=") for override in hydra.overrides.hydra):
             with suppress(OSError):
@@ -93,8 +93,11 @@ def _perform(
             return write_run(folder, outcome, list(notes), draw)
 
 
-def _shared_optimum(folder: Path, find: Callable[[], Optimum | None]) -> Optimum | None:
+def _shared_optimum(
+    folder: Path, find: Callable[[], Optimum | None], variant: str
+) -> Optimum | None:
     """The first job on a model computes it; the others wait for that one, and read it."""
+    folder = folder.with_name(folder.name + variant)
     path = folder / "optimum.npz"
     with locked(folder):
         with suppress(OSError, ValueError, zipfile.BadZipFile), np.load(path) as stored:

@@ -39,7 +39,7 @@ def _values(outcome: Outcome) -> Floats | None:
 
 def _choices(table: TablePolicy, phase: int) -> tuple[Ints, Ints, Floats]:
     """The states, action indices and probabilities of the pairs that the policy can take."""
-    rule, first = table.rules[phase], table.space.first_pair
+    rule, first = table.cycle[phase], table.space.first_pair
     if table.deterministic:
         return np.arange(len(rule)), rule, np.ones(len(rule))
     pairs = np.flatnonzero(rule)
@@ -51,7 +51,7 @@ def policy_rows(outcome: Outcome) -> tuple[list[str], Iterable[Sequence[Any]]] |
     if isinstance(outcome.solution.policy, SlopePolicy):
         return asset_views.policy_rows(outcome.model, outcome.solution.policy)
     table = _table(outcome)
-    if table is None or table.rules.size > MOST_ROWS:
+    if table is None or table.cycle.size > MOST_ROWS:
         return None
     extras = {
         "stage": table.period > 1,

@@ -1,5 +1,6 @@
 """One run: from settings to a model, a solution and its score. It writes nothing."""
 
+import math
 import platform
 import time
 from collections.abc import Callable, Iterator
@@ -14,9 +15,10 @@ import numpy as np
 from adprun.algos import Algorithm
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, TooLargeError
-from adprun.core.monitor import Monitor
+from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
 from adprun.evaluation import Optimum, Protocol, Score, Scorer, find_optimum
+from adprun.evaluation.scorer import explain
 from adprun.models.checker import check_simulator
 from adprun.models.model import Model
 from adprun.policies.baselines import baselines
@@ -26,11 +28,13 @@ from adprun.runs.catalogue import build, check_fit, fitting, target
 from adprun.runs.request import Request
 
 FORMAT = 1
+MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.csv
 LARGEST_PARAMETER = 10_000  # numbers; more than this stays out of result.json
+_COMPARED = ("value", "value_error", "evaluation", "gap", "gap_error", "gap_at_most", "unresolved")
 _LIBRARIES = ("adprun", "numpy", "scipy", "numba", "cvxpy", "highspy")
 
-Progress = Callable[[str], Callable[[int, int | None], None]]
-Remembered = Callable[[Callable[[], Optimum | None]], Optimum | None]
+Watcher = Callable[[str], Progress]  # from what is being done
+Remembered = Callable[[Callable[[], Optimum | None], str], Optimum | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +47,11 @@ class Outcome:
     result: dict[str, Any]
 
 
-def model_of(env: Environment) -> Model:
+def model_of(
+    env: Environment, most_values: float = math.inf, progress: Progress = unwatched
+) -> Model:
     """A user's compiled step is checked first; ours are checked by the tests."""
-    model = Model(env)
+    model = Model(env, most_values, progress)
     if not type(env).__module__.startswith("adprun."):
         check_simulator(model)
     return model
@@ -72,19 +78,23 @@ class Run:
             raise InputError(f"There is no setting {min(unknown)}; see adprun --help.")
         self.seed: int = checked("seed", settings["seed"], Natural)
         self.env = build(target(settings["env"], Environment), settings["env"])
+        self._luck = self.env.take_seed(self.seed)
         self.algo = build(target(settings["algo"], Algorithm), settings["algo"])
         self.protocol = build(Protocol, settings["eval"])
         check_fit(self.env, self.algo, request.env, request.algo)
         self._finished: tuple[Algorithm, Solution] | None = None
 
-    def perform(self, progress: Progress, remembered: Remembered) -> Outcome:
+    def perform(self, progress: Watcher, remembered: Remembered) -> Outcome:
         """`remembered` may stand in for computing the optimum."""
         with offering_alternatives(self.env):
-            began, model = time.perf_counter(), model_of(self.env)
+            began, model = (
+                time.perf_counter(),
+                model_of(self.env, MOST_VALUES, progress("listing states")),
+            )
             optimum = partial(self._optimum, model, Monitor(progress("optimum")), remembered)
             scorer = Scorer(model, self.protocol, self.seed, optimum)
             monitor = self._monitor(scorer, progress)
-            solution = self.algo.solve(model, self.seed, monitor)
+            solution = self.algo.run(model, self.seed, monitor)
             self._finished = self.algo, solution
             solving = time.perf_counter() - began - monitor.scoring_seconds
             score, comparisons = _scored(scorer, solution, progress)
@@ -98,14 +108,15 @@ class Run:
         """Beyond the size limit only an exact run knows the optimum, and keeps it to itself."""
         find = partial(find_optimum, model, self.protocol.max_states, monitor, self._finished)
         within = model.offers(Capability.ASSET_LAW) or model.fits(self.protocol.max_states)
-        return remembered(find) if within else find()
+        return remembered(find, f"-{self.seed}" if self._luck else "") if within else find()
 
-    def _monitor(self, scorer: Scorer, progress: Progress) -> Monitor:
-        def checkpoint(policy: Policy) -> dict[str, float | None]:
+    def _monitor(self, scorer: Scorer, progress: Watcher) -> Monitor:
+        def checkpoint(policy: Policy) -> dict[str, Any]:
             score = scorer.side_score(policy, rough=True)
-            return {"value": score.value, "gap": score.gap}
+            doubt = {"unresolved": score.unresolved} if score.unresolved else {}
+            return {"value": score.value, "gap": score.gap, **doubt}
 
-        count = 0 if scorer.method == "none" else self.protocol.checkpoints
+        count = 0 if scorer.protocol.method == "none" else self.protocol.checkpoints
         return Monitor(progress(self.request.algo), checkpoint, count)
 
     def _result(self, model: Model, solution: Solution, score: Score) -> dict[str, Any]:
@@ -122,7 +133,7 @@ class Run:
             "stop": solution.stop,
             "exact": solution.error is not None,
             "estimate": solution.estimate,
-            "estimate_error": solution.error,
+            "estimate_error": solution.estimate_error or solution.error,
             **{key: value for key, value in vars(score).items() if key not in ("values", "bias")},
             "parameters": {k: v for k, v in parameters.items() if np.size(v) <= LARGEST_PARAMETER},
             "settings": self.request.settings,
@@ -130,20 +141,20 @@ class Run:
         }
 
 
-def _scored(scorer: Scorer, solution: Solution, progress: Progress) -> tuple[Score, list[Any]]:
+def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Score, list[Any]]:
     model = scorer.model
-    if solution.policy is None or scorer.method == "none":
+    if solution.policy is None or scorer.protocol.method == "none":
         return Score(evaluation="none"), []
-    known = solution.bias if model.criterion.kind == "average" else solution.values
-    guess = None if known is None else model.signed(known)
-    score = scorer.score(solution.policy, guess, Monitor(progress("scoring")))
+    score = scorer.score(solution, Monitor(progress("scoring")))
     others = [("companion", name, policy) for name, policy in solution.companions.items()]
     if scorer.protocol.baselines:
         others += [("baseline", name, rule()) for name, rule in baselines(model).items()]
     comparisons, report = [], progress("baselines")
     for kind, name, policy in others:
         other = scorer.side_score(policy)
-        kept = {key: getattr(other, key) for key in ("value", "value_error", "evaluation", "gap")}
+        if other.paths or other.value is not None:  # a rule with no total is no cause for alarm
+            explain(other, f"the {kind} {name!r}")
+        kept = {key: getattr(other, key) for key in _COMPARED}
         comparisons.append({"name": name, "kind": kind, **kept})
         report(len(comparisons), len(others))
     return score, comparisons

@@ -18,6 +18,8 @@ _KEYS = (
         "optimum",
         "gap",
         "gap_error",
+        "gap_at_most",
+        "unresolved",
         "parameters",
         "seconds.solve",
         "seconds.evaluate",

@@ -1,28 +1,36 @@
 """Bellman operators, and their form for a sparse table."""
 
-from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from adprun.compiling.linking import specialise, vectorised
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import vectorised
 from adprun.compiling.threads import in_parallel, thread_count
-from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.arrays import Array, Floats, Ints, largest
+from adprun.tables.bounded import Rounding
 from adprun.tables.mdp import Mdp, only_choice
 
 Span: TypeAlias = tuple[float, float]
 
-# sweep(v, out, shift) writes T v - shift to `out` and returns the range of T v - v.
-Sweep: TypeAlias = Callable[[Floats, Floats, float], Span]
 
+ALL = slice(None)
 WORK_PER_THREAD = 250_000  # multiply-adds below which waking a thread costs more than it saves
+
+
+class Sweep(Protocol):
+    def __call__(self, values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
+        """Write T v - shift for these states, and return the range of T v - v over them.
+
+        Only a model that lists each stage's states apart is asked for fewer than all.
+        """
 
 
 class Backup(Protocol):
     """The Bellman operators of a model whose states are listed. It need not hold a matrix."""
 
-    terms: int  # an upper bound on the rounded operations behind one backed-up value
+    rounding: Rounding
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         """The maximising operator. Each sweep leaves its choices in `action_indices` (int32)."""
@@ -35,12 +43,14 @@ def widest(spans: list[Span]) -> Span:
     return min(low for low, _ in spans), max(high for _, high in spans)
 
 
-def equal_shares(cumulative_work: Array, work: float) -> list[tuple[int, int]]:
+def equal_shares(cumulative_work: Array, work: float, states: slice = ALL) -> list[tuple[int, int]]:
     """Consecutive ranges of about equal work, one for each thread that is worth waking."""
-    shares = max(1, min(thread_count(), int(work // WORK_PER_THREAD)))
-    targets = np.linspace(0, cumulative_work[-1], shares + 1)[1:-1]
-    cuts = [0, *np.searchsorted(cumulative_work, targets).tolist(), len(cumulative_work) - 1]
-    return list(pairwise(cuts))
+    first, last, _ = states.indices(len(cumulative_work) - 1)
+    low, high = int(cumulative_work[first]), int(cumulative_work[last])
+    worth = work * (high - low) / max(1, int(cumulative_work[-1])) // WORK_PER_THREAD
+    targets = np.linspace(low, high, max(1, min(thread_count(), int(worth))) + 1)[1:-1]
+    cuts = np.searchsorted(cumulative_work, targets.astype(cumulative_work.dtype))
+    return list(pairwise([first, *cuts.clip(first, last).tolist(), last]))
 
 
 class Rows(NamedTuple):
@@ -63,13 +73,15 @@ class Rows(NamedTuple):
 class TableBackup:
     def __init__(self, mdp: Mdp) -> None:
         self.mdp = mdp
-        self.terms = mdp.terms
+        self.rounding = Rounding(mdp.terms, float(np.max(mdp.doubt)), largest(mdp.reward))
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         rows, kernel = Rows.of(self.mdp), specialise(_sweep)
-        shares = equal_shares(rows.first_outcome[rows.first_pair], len(rows.successor))
+        work = rows.first_outcome[rows.first_pair]
+        everywhere = equal_shares(work, len(rows.successor))
 
-        def sweep(values: Floats, out: Floats, shift: float) -> Span:
+        def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
+            shares = everywhere if states is ALL else equal_shares(work, work[-1], states)
             arguments = (rows, discount, shift, values, out, action_indices)
             return widest(in_parallel(lambda share: kernel(*arguments, *share), shares))
 

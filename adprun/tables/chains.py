@@ -1,126 +1,98 @@
 """The exact value of a Markov reward chain under each infinite-horizon criterion."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
-from adprun.core.arrays import EPSILON, Floats, Ints, Sparse, largest, owners
+from adprun.core.arrays import Bools, Floats, Ints, Sparse
+from adprun.core.criterion import Criterion
 from adprun.numerics.graphs import recurrent_classes, steps_to
 from adprun.numerics.linear_systems import Solver, resolvent
 from adprun.numerics.stationary import eliminated_law
-from adprun.tables.fixed_point import Bounded, centred, rounding, span_bound
-from adprun.tables.mdp import Chain, Mdp, only_choice
+from adprun.tables.bounded import Bounded, Goal
+from adprun.tables.bracket import Answer, solve_bracketed
+from adprun.tables.gains import gains_between, poisson_solver, reshaped, sharpened
+from adprun.tables.mdp import Chain, only_choice
 
 
-def discounted_values(chain: Chain, discount: float) -> Bounded:
-    return close_discounted(only_choice(chain), discount, relative_values(chain, discount))
+def ending_values(chain: Chain, discount: float, goal: Goal) -> Bounded:
+    """The values of a chain that is discounted, or sure to end."""
+    rule = np.zeros(len(chain.reward), np.int64)
+    return solve_bracketed(only_choice(chain), discount, rule, goal, hurry=False).found
 
 
-def relative_values(chain: Chain, discount: float) -> Floats:
-    """Discounted values less a constant, which near a discount of 1 would swamp their digits."""
-    solver = resolvent(chain.transitions, discount)
-    values = solver.solve(chain.reward)
-    middle = (values.min() + values.max()) / 2
-    return solver.solve(chain.reward - (1 - discount) * middle, values - middle)
-
-
-def close_discounted(mdp: Mdp, discount: float, values: Floats) -> Bounded:
-    """One optimal backup of the values, and the bound that it proves."""
-    values = centred(values)
-    after = np.maximum.reduceat(mdp.action_values(values, discount), mdp.first_pair[:-1])
-    span = (after - values).min(), (after - values).max()
-    return span_bound(after, span, discount, rounding(mdp.terms, values, after))
-
-
-def transient_values(chain: Chain) -> Bounded:
-    """Total reward of a chain that ends. The error is the residual times the expected life."""
-    if len(chain.reward) == 0:
-        return Bounded(chain.reward, 0.0)
-    matrix, terms = chain.transitions, only_choice(chain).terms
-    solver = resolvent(matrix)
-    values, life = solver.solve(chain.reward), solver.solve(np.ones(len(chain.reward)))
-    residual = largest(chain.reward + matrix @ values - values) + rounding(terms, values, values)
-    ageing = (life - matrix @ life).min() - rounding(terms, life)
-    return Bounded(values, residual * life.max() / ageing if ageing > 0 else np.inf)
-
-
-def total_values(chain: Chain) -> Bounded:
-    """Total reward. It is NaN from a state whose rewards may go on for ever."""
+def total_values(chain: Chain, goal: Goal) -> Bounded:
+    """Total reward. Where rewards may go on for ever it is infinite, or NaN if they cancel."""
     recurrent = recurrent_classes(chain.transitions) >= 0
-    endless = np.isfinite(steps_to(chain.transitions, recurrent & (chain.reward != 0)))
-    passing = ~recurrent & ~endless
-    found = transient_values(Chain(chain.transitions[passing][:, passing], chain.reward[passing]))
-    values = np.where(endless, np.nan, 0.0)
-    values[passing] = found.values
-    return Bounded(values, found.error)
+    endless = _reaching(chain, recurrent & (chain.reward != 0))
+    found = ending_values(chain.stopped_at(recurrent | endless), 1.0, goal)
+    if not endless.any():
+        return found
+    gains = average_values(chain, Goal(0.5))
+    trend = np.where(np.abs(gains.values) > gains.errors, np.copysign(np.inf, gains.values), np.nan)
+    return replace(found, values=np.where(endless, trend, found.values))
 
 
-def average_values(chain: Chain) -> Bounded:
+def chain_values(chain: Chain, criterion: Criterion, goal: Goal) -> Bounded:
+    """A state that may come to a reward of minus infinity is worth that."""
+    ruined = np.isneginf(chain.reward)
+    if ruined.any():
+        ruined = _reaching(chain, ruined) if criterion.discount else ruined
+        chain = chain.stopped_at(ruined, staying=True)
+    if criterion.kind == "discounted":
+        found = ending_values(chain, criterion.discount, goal)
+    else:
+        found = (average_values if criterion.kind == "average" else total_values)(chain, goal)
+    return replace(found, values=np.where(ruined, -np.inf, found.values))
+
+
+def _reaching(chain: Chain, targets: Bools) -> Bools:
+    return np.isfinite(steps_to(chain.transitions, targets))
+
+
+def average_values(chain: Chain, goal: Goal) -> Bounded:
     """Each state's gain and relative value. The chain may be periodic and have many classes."""
     classes = recurrent_classes(chain.transitions)
     closed, matrix = classes >= 0, chain.transitions
-    found = _class_gains(Chain(matrix[closed][:, closed], chain.reward[closed]), classes[closed])
-    gain, bias, error = np.zeros(len(closed)), np.zeros(len(closed)), found.error
-    gain[closed], bias[closed] = found.values, found.bias
-    if not closed.all():
-        onward, staying = matrix[~closed], matrix[~closed][:, ~closed]
-        low, high = found.values.min(), found.values.max()
-        mixed = transient_values(Chain(staying, onward @ np.where(closed, gain - low, 0.0)))
-        gain[~closed] = np.clip(low + mixed.values, low, high)
-        error += min(mixed.error, high - low)
-        bias[~closed] = resolvent(staying).solve((chain.reward - gain)[~closed] + onward @ bias)
-    return Bounded(gain, error, bias=bias - bias[0])
-
-
-def poisson_solver(transitions: Sparse, blocks: Ints) -> tuple[Solver, Ints]:
-    """Solves x + x[anchor] = r + P x, where each block has one recurrent class and one anchor.
-
-    Then x[anchor] is the gain and x is a bias, however rarely the anchor is visited.
-    """
-    size = len(blocks)
-    anchor = np.unique(blocks, return_index=True)[1][blocks]
-    pins = sparse.csr_array((np.ones(size), anchor, np.arange(size + 1)), shape=(size, size))
-    return Solver(sparse.eye_array(size) - transitions + pins), anchor
-
-
-def reshaped(mdp: Mdp, bias: Floats) -> tuple[Floats, Floats]:
-    """The rewards r + P h - h, which leave every gain unchanged, and their rounding errors.
-
-    Summing differences of h keeps the digits that h itself, often far larger, would lose.
-    """
-    matrix = mdp.transitions
-    pair = owners(matrix.indptr)
-    moves = matrix.data * (bias[matrix.indices] - bias[mdp.owner[pair]])
-    size = np.abs(mdp.reward) + np.bincount(pair, np.abs(moves), len(mdp.reward))
-    return mdp.reward + np.bincount(pair, moves, len(mdp.reward)), (mdp.terms + 3) * EPSILON * size
-
-
-def block_ranges(low: Floats, high: Floats, blocks: Ints) -> tuple[Floats, Floats]:
-    """For each block, the least of `low` and the greatest of `high`."""
-    least, greatest = np.full(blocks.max() + 1, np.inf), np.full(blocks.max() + 1, -np.inf)
-    np.minimum.at(least, blocks, low)
-    np.maximum.at(greatest, blocks, high)
-    return least, greatest
+    found = _class_gains(chain.within(closed), classes[closed], goal)
+    gain, errors, bias = np.zeros((3, len(closed)))
+    gain[closed], errors[closed], bias[closed] = found.values, found.errors, found.bias
+    if closed.all():
+        return Bounded(gain, errors, bias=bias - bias[0])
+    if classes.max() == 0:
+        gain[:], errors[:] = found.values[0], found.error
+    else:  # a path earns the gain of the class that it ends up in
+        mixed = ending_values(Chain(chain.stopped_at(closed).transitions, gain, errors), 1.0, goal)
+        gain, errors = mixed.values, np.asarray(mixed.errors)
+    passing = (chain.reward - gain)[~closed] + matrix[~closed] @ bias
+    bias[~closed] = resolvent(matrix[~closed][:, ~closed]).solve(passing)
+    return Bounded(gain, errors, bias=bias - bias[0])
 
 
 @np.errstate(invalid="ignore")  # a singular solve gives NaN, and elimination then takes over
-def _class_gains(chain: Chain, classes: Ints) -> Bounded:
-    """A class's gain is a mean of r + P h - h, for any h, so that vector's range bounds it."""
+def _class_gains(chain: Chain, classes: Ints, goal: Goal) -> Bounded:
     solver, anchor = poisson_solver(chain.transitions, classes)
-    mdp, bias, noise = only_choice(chain), np.zeros(len(classes)), np.zeros(len(classes))
+    mdp, bias = only_choice(chain), np.zeros(len(classes))
     for _ in range(2):  # the second pass solves for what the first lost to rounding
         correction = solver.solve(mdp.reward)
         correction -= correction[anchor]
-        reward, lost = reshaped(mdp, correction)
-        mdp, bias, noise = mdp.with_reward(reward), bias + correction, noise + lost
-    low, high = block_ranges(mdp.reward - noise, mdp.reward + noise, classes)
-    gain, error = (low + high) / 2, (high - low) / 2
-    for label in np.flatnonzero(~(error <= 1e-10 * largest(chain.reward))):
-        members = classes == label
-        if found := eliminated_law(chain.transitions[members][:, members]):
-            law, reward = found[0], chain.reward[members]
-            if not (bound := found[1] * (law @ np.abs(reward))) >= error[label]:
-                gain[label], error[label] = law @ reward, bound
-    return Bounded(gain[classes], float(error.max()), bias=bias)
+        mdp, bias = reshaped(mdp, correction), bias + correction
+    found = gains_between(mdp.reward - mdp.doubt, mdp.reward + mdp.doubt, classes)
+    found, goal = replace(found, bias=bias), replace(goal, start=None)
+    for label in np.unique(classes[Goal(0.0).missed(found)]):
+        found = found.tightened(_by_stationary_law(chain, classes == label))
+    return sharpened(Answer(found, 0 * classes), only_choice(chain), classes, goal).found
+
+
+def _by_stationary_law(chain: Chain, members: Bools) -> Bounded:
+    """The gain of one class; nothing is proved about the other states."""
+    inner, gain, error = only_choice(chain.within(members)), 0.0, np.inf
+    if found := eliminated_law(inner.transitions):
+        law, relative = found
+        gain = float(law @ inner.reward)
+        error = float(law @ (relative * np.abs(inner.reward) + 2 * inner.doubt))
+    return Bounded(np.full(len(members), gain), np.where(members, error, np.inf))
 
 
 def long_run_law(transitions: Sparse, start: Floats) -> Floats:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.sparse import csgraph
 
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.core.arrays import Bools, Ints, Sparse, group_argmax, owners
 from adprun.numerics.graphs import steps_to
 from adprun.tables.mdp import Mdp
@@ -31,6 +32,20 @@ def head_for(mdp: Mdp, allowed: Bools, targets: Bools) -> tuple[Ints, Bools]:
     return group_argmax(merit, mdp.first_pair), able
 
 
+def made_to_end(mdp: Mdp, action_indices: Ints, ending: Ints) -> Ints:
+    """The rule, with the actions of one that ends wherever it could never end itself."""
+    chain = mdp.chain(action_indices).transitions
+    ends = np.isfinite(steps_to(chain, np.diff(chain.indptr) == 0))
+    return np.where(ends, action_indices, ending)
+
+
+def surviving_pairs(mdp: Mdp, allowed: Bools) -> Bools:
+    """The allowed pairs after which some policy can keep to allowed pairs for certain."""
+    surviving = allowed.copy()
+    _drop_into_dead_ends(mdp, mdp.transitions.tocsc(), surviving, allowed)
+    return surviving
+
+
 def end_components(mdp: Mdp, allowed: Bools) -> tuple[Ints, Bools]:
     """The maximal sets of states in which the allowed pairs can circulate for ever.
 
@@ -43,9 +58,7 @@ def end_components(mdp: Mdp, allowed: Bools) -> tuple[Ints, Bools]:
     moves = np.bincount(pair[matrix.indices != source], minlength=len(allowed)) > 0
     inside = allowed & (np.diff(matrix.indptr) > 0)
     while True:
-        exits = np.bincount(mdp.owner[inside & moves], minlength=mdp.states)
-        first, pairs = incoming.indptr.astype(np.int64), incoming.indices.astype(np.int64)
-        specialise(_cut_dead_ends)(first, pairs, mdp.owner, inside, exits, np.empty_like(exits))
+        _drop_into_dead_ends(mdp, incoming, inside, inside & moves)
         count, component = csgraph.connected_components(links(mdp, inside), connection="strong")
         leaving = pair[inside[pair] & (component[source] != component[matrix.indices])]
         if len(leaving) == 0:
@@ -53,6 +66,12 @@ def end_components(mdp: Mdp, allowed: Bools) -> tuple[Ints, Bools]:
         inside[leaving] = False
     alive = np.bincount(component[mdp.owner[inside]], minlength=count) > 0
     return np.where(alive, np.cumsum(alive) - 1, -1)[component], inside
+
+
+def _drop_into_dead_ends(mdp: Mdp, incoming: Sparse, kept: Bools, ways_out: Bools) -> None:
+    exits = np.bincount(mdp.owner[ways_out], minlength=mdp.states)
+    first, pairs = incoming.indptr.astype(np.int64), incoming.indices.astype(np.int64)
+    specialise(_cut_dead_ends)(first, pairs, mdp.owner, kept, exits, np.empty_like(exits))
 
 
 @compiled

@@ -5,40 +5,17 @@ T v + g/(1-g) max d (MacQueen, 1966), and so does the value of a policy greedy f
 discounting, every state's gain lies between min d and max d (Odoni, 1969).
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 
 from adprun.core.arrays import EPSILON, Array, Floats, largest
-from adprun.core.monitor import Monitor
 from adprun.tables.backup import Span, Sweep
+from adprun.tables.bounded import Bounded, Goal, Rounding
 
 DAMPING = 0.8  # the share of each undiscounted step that is taken; less than 1 breaks periodicity
 RECENTRE = 64  # sweeps; in between, subtracting the mean step keeps the values near zero
-STALL_CHECK = 10_000  # sweeps without progress that show the states to have unequal gains
-
-
-@dataclass(frozen=True, eq=False)
-class Bounded:
-    """Values, each within `error` of the truth, rounding included."""
-
-    values: Floats
-    error: float
-    settled: bool = True  # False if more iterations would have lowered the error
-    bias: Floats | None = None  # relative values, where `values` are gains
-
-
-@dataclass(frozen=True)
-class Goal:
-    tolerance: float
-    max_iterations: int
-    monitor: Monitor
-
-
-def rounding(terms: int, *vectors: Floats) -> float:
-    """A bound on the rounding error of one backup among values of these sizes."""
-    return (terms + 3) * EPSILON * sum(map(largest, vectors))
+STALL_CHECK = 10_000  # sweeps between checks that the goal is still within reach
 
 
 def centred(values: Floats) -> Floats:
@@ -54,9 +31,22 @@ def span_bound(after: Floats, span: Span, discount: float, noise: float) -> Boun
     return Bounded(values, error + 4 * EPSILON * largest(values))
 
 
+class Pace:
+    """Notices sweeps that will not finish: the chain mixes too slowly, or the gains differ."""
+
+    def __init__(self) -> None:
+        self._earlier = np.inf
+
+    def is_hopeless(self, iteration: int, change: float) -> bool:
+        if iteration % STALL_CHECK:
+            return False
+        earlier, self._earlier = self._earlier, change
+        return change > 0.9 * earlier
+
+
 def iterate_discounted(
     sweep: Sweep,
-    terms: int,
+    rounding: Rounding,
     discount: float,
     values: Floats,
     goal: Goal,
@@ -65,19 +55,21 @@ def iterate_discounted(
     """`correct` may guess, from a residual scaled to [-1, 1], what later sweeps would add."""
     values, out = centred(values), np.empty_like(values)
     patience = 20 + min(1 / (1 - discount), 10_000)  # exact arithmetic would never stall
+    target, pace = goal.tolerance, Pace()
     shift, noise, best, stalled = 0.0, 0.0, np.inf, 0
     for iteration in range(1, goal.max_iterations + 1):
         low, high = sweep(values, out, shift)
         middle, width = (low + high) / 2, (high - low) / 2
         goal.monitor.tick(error=discount * width / (1 - discount))
         best, stalled = (width, 0) if width < best else (best, stalled + 1)
-        noise = rounding(terms, values, out) if iteration % RECENTRE == 1 else noise
+        noise = rounding.among(values, out) if iteration % RECENTRE == 1 else noise
         settled = discount * width <= noise / 4 or stalled > patience
+        settled = pace.is_hopeless(iteration, width) or settled
         last = settled or iteration == goal.max_iterations
-        if last or discount * width + noise <= goal.tolerance * (1 - discount):
-            noise = rounding(terms, values, out + shift)
+        if last or discount * width + noise <= target * (1 - discount):
+            noise = rounding.among(values, out + shift)
             found = span_bound(out + shift, (low, high), discount, noise)
-            if last or found.error <= goal.tolerance:
+            if last or found.error <= (target := np.min(goal.target(found.values))):
                 break
         if correct and width > 0:
             out += np.float64(width) * correct((out - values + (shift - middle)) / width)
@@ -87,32 +79,18 @@ def iterate_discounted(
     return Bounded(found.values, found.error, settled or not last)
 
 
-def iterate_average(sweep: Sweep, terms: int, bias: Floats, goal: Goal) -> Bounded:
+def iterate_average(sweep: Sweep, rounding: Rounding, bias: Floats, goal: Goal) -> Bounded:
     """Damped relative value iteration. It converges when all states share one gain."""
     bias, out = centred(bias), np.empty_like(bias)
-    gain, error, settled, earlier = 0.0, np.inf, False, np.inf
+    gain, error, settled, pace = 0.0, np.inf, False, Pace()
     for iteration in range(1, goal.max_iterations + 1):
         low, high = sweep(bias, out, gain)
         gain = (low + high) / 2
-        noise = rounding(terms, bias, out) + EPSILON * abs(gain)
+        noise = rounding.among(bias, out) + EPSILON * abs(gain)
         error = (high - low) / 2 + noise
         goal.monitor.tick(error=error)
-        settled = error <= max(goal.tolerance, 3 * noise)
-        if iteration % STALL_CHECK == 0:
-            earlier, stalled = error, error > earlier * (1 - 1e-9)
-        if settled or (iteration % STALL_CHECK == 0 and stalled):
+        target = goal.tolerance * (1.0 if goal.start is None else min(1.0, abs(gain)))
+        if settled := pace.is_hopeless(iteration, error) or error <= max(target, 3 * noise):
             break
         bias = centred(bias + DAMPING * (out - bias))
     return Bounded(np.full(len(bias), gain), error, settled, bias - bias[0])
-
-
-def iterate_stages(
-    sweeps: Iterable[Sweep], terms: int, shape: tuple[int, ...], monitor: Monitor
-) -> Bounded:
-    """Backward induction from zero, given the last stage's sweep first. A row a stage."""
-    values, error = np.zeros((shape[0] + 1, shape[1])), 0.0
-    for stage, sweep in zip(reversed(range(shape[0])), sweeps, strict=True):
-        sweep(values[stage + 1], values[stage], 0.0)
-        error += rounding(terms, values[stage + 1], values[stage])
-        monitor.tick(error=error)
-    return Bounded(values[:-1], error)

@@ -1,14 +1,16 @@
 """Tables from transition matrices, dense or sparse."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from adprun.core.arrays import Array
+from adprun.core.criterion import Sense
 from adprun.core.errors import InputError
-from adprun.tables.table import Numerals, Outcomes, Table, build_table
+from adprun.tables.table import Numerals, Outcomes, Table, build_staged_table
 
 Order = Literal["action_first", "state_first"]
 Layout = Literal["action_first", "state_first", "ass", "sas"]
@@ -18,18 +20,19 @@ _SPELLINGS: dict[Layout | None, Order] = {
 }
 
 
-def matrix_table(
+def matrix_outcomes(
     transitions: Any,
     rewards: Any,
     layout: Layout | None = None,
     action_names: Sequence[str] | None = None,
-) -> Table:
-    """A table from P and R.
+    sense: Sense = "max",
+) -> Outcomes:
+    """A transition list from P and R.
 
     P is a list with a matrix for each action, an array with axes (action, state, state) or
     (state, action, state), or one sparse matrix with those first two axes flattened. R is shaped
-    (state), (state, action), (action, state) or like P. A row of zeros in P, or a reward that is
-    infinite, marks an action as infeasible.
+    (state), (state, action), (action, state) or like P. A row of zeros in P marks an action as
+    infeasible, and so does any chance of an infinite reward.
     """
     entries, actions, layout = _flatten(transitions, _SPELLINGS.get(layout))
     states = entries.shape[1]
@@ -42,10 +45,43 @@ def matrix_table(
         reward = like.tocsr()[row, successor]
     else:
         reward = _by_pair(_numbers(rewards, "R"), states, actions)[state, action]
-    kept = (entries.data != 0) & ~np.isinf(reward)
+    possible = entries.data != 0
+    forbidden = np.bincount(row[possible & np.isinf(reward)], minlength=states * actions) > 0
+    kept = possible & ~forbidden[row]
     names = action_names or [str(number) for number in range(actions)]
-    columns = state[kept], action[kept], successor[kept], entries.data[kept], reward[kept]
-    return build_table(Outcomes(*columns, Numerals(states), names))
+    columns = [state[kept], action[kept], successor[kept], entries.data[kept], reward[kept]]
+    if forbidden.any():  # a state with nothing but such actions is ruined, not terminal
+        stuck = np.flatnonzero(possible & ~np.isin(state, state[kept]))
+        stuck = stuck[np.unique(state[stuck], return_index=True)[1]]
+        ruin = np.full(len(stuck), -np.inf if sense == "max" else np.inf)
+        loops = state[stuck], action[stuck], state[stuck], np.ones(len(stuck)), ruin
+        columns = [np.concatenate(parts) for parts in zip(columns, loops, strict=True)]
+    state, action, successor, chance, reward = columns
+    outcomes = Outcomes(state, action, successor, chance, reward, Numerals(states), names)
+    return replace(
+        outcomes, state_labels=range(states), action_labels=action_names or range(actions)
+    )
+
+
+def staged_matrix_table(
+    transitions: Any, rewards: Any, layout: Layout | None, sense: Sense
+) -> Table:
+    """From P[t] and R[t] for each stage t."""
+    if len(transitions) != len(rewards):
+        raise InputError(f"P has {len(transitions)} stages, but R has {len(rewards)}.")
+    parts = [
+        matrix_outcomes(*each, layout, sense=sense)
+        for each in zip(transitions, rewards, strict=True)
+    ]
+    if len({len(part.state_names) for part in parts}) > 1:
+        raise InputError("P must have the same number of states at every stage.")
+    columns = ("state", "action", "successor", "probability", "reward")
+    joined: Any = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in columns
+    }
+    outcomes = replace(max(parts, key=lambda part: len(part.action_names)), **joined)
+    stage = np.repeat(np.arange(len(parts)), [len(part.state) for part in parts])
+    return build_staged_table(outcomes, stage, len(parts), np.arange(len(outcomes.state_names)))
 
 
 def _holds_sparse(value: Any) -> bool:

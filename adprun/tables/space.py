@@ -1,14 +1,12 @@
-"""The states of a model that can list them, and how compiled code finds a state in the list."""
+"""The states of a model that can list them."""
 
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from adprun.compiling.linking import compiled, specialise
-from adprun.compiling.streams import scramble
 from adprun.core.arrays import Array, Bools, Floats, Ints, owners
 
 
@@ -27,6 +25,13 @@ class StateSpace:
     action_ids: Ints | None = None  # for each pair; by default action index k is action k
     names: Sequence[str] | None = None  # by default the coordinates
     terminal: Bools | None = None
+    final: Floats | None = None  # what each state is paid at a finite horizon
+    # Where a model depends on the stage, a state is listed again for each stage at which it can
+    # occur, in order of stage. This says where each stage begins; the horizon is the last.
+    layers: Ints | None = None
+    identities: Ints | None = None  # among layers: a number that a state has at every stage
+    state_labels: Sequence[Any] | None = None  # the user's own objects, if not the names
+    action_labels: Sequence[Any] | None = None
 
     def __len__(self) -> int:
         return len(self.start)
@@ -35,14 +40,34 @@ class StateSpace:
     def pairs(self) -> int:
         return int(self.first_pair[-1])
 
-    def zero_at_ends(self, values: Floats) -> Floats:
-        """A terminal state is worth exactly nothing, whatever a bound's midpoint says."""
-        return values if self.terminal is None else np.where(self.terminal, 0.0, values)
+    @property
+    def places(self) -> Array:
+        """The coordinates without the stage, which is the last among layers."""
+        return self.coordinates if self.layers is None else self.coordinates[:, :-1]
+
+    def by_stage(self, row: Array, missing: float) -> Array:
+        """From an entry for each state among layers, a row for each stage before the horizon."""
+        if self.layers is None or self.identities is None:
+            return row
+        rows = np.full((len(self.layers) - 1, self.identities.max() + 1), missing, row.dtype)
+        rows[owners(self.layers), self.identities] = row.ravel()
+        return rows[:-1]
+
+    def at_horizon(self, discount: float) -> Floats:
+        """The values that backward induction starts from.
+
+        Among layers, a state that ends early waits for the horizon to be paid.
+        """
+        final = np.zeros(len(self)) if self.final is None else self.final.copy()
+        if self.layers is None:
+            return final
+        waits = len(self.layers) - 2 - owners(self.layers)
+        return np.where(np.asarray(self.terminal), final * discount**waits, 0.0)
 
     def state_names(self, states: Ints | Sequence[int]) -> list[str]:
         if self.names is not None:
             return [self.names[state] for state in states]
-        rows = self.coordinates[np.asarray(states, int)].tolist()
+        rows = self.places[np.asarray(states, int)].tolist()
         return [str(row[0] if len(row) == 1 else tuple(row)) for row in rows]
 
     def actions_at(self, states: Ints, action_indices: Ints) -> Ints:
@@ -51,12 +76,22 @@ class StateSpace:
             return action_indices
         return self.action_ids[self.first_pair[states] + action_indices]
 
+    def pair_actions(self) -> Ints:
+        """The position in `action_names` of every pair's action."""
+        if self.action_ids is not None:
+            return self.action_ids
+        return np.arange(self.pairs) - np.repeat(self.first_pair[:-1], np.diff(self.first_pair))
+
     def labels(self) -> dict[str, Array]:
         """What identifies the states and actions, as arrays that can be stored."""
         counts = np.diff(self.first_pair).astype(np.int32)
         if self.names is None or self.action_ids is None:
-            return {"action_counts": counts, "coordinates": self.coordinates}
-        names = json.dumps([list(self.names), list(self.action_names)]).encode()
+            named = {} if self.action_ids is None else {"action_ids": self.action_ids}
+            return {"action_counts": counts, "coordinates": self.coordinates, **named}
+        states = list(self.names)
+        if self.layers is not None:
+            states = [f"{name} at {t}" for name, t in zip(states, owners(self.layers), strict=True)]
+        names = json.dumps([states, list(self.action_names)]).encode()
         ids = self.action_ids.astype(np.int32)
         return {"action_counts": counts, "names": np.frombuffer(names, np.uint8), "action_ids": ids}
 
@@ -79,68 +114,3 @@ def _named_pairs(labels: Mapping[str, Array]) -> tuple[dict[tuple[str, str], int
     owner = owners(np.concatenate([[0], np.cumsum(labels["action_counts"])]))
     pairs = enumerate(zip(owner.tolist(), labels["action_ids"].tolist(), strict=True))
     return {(states[state], actions[action]): pair for pair, (state, action) in pairs}, owner
-
-
-class StateIndex(NamedTuple):
-    """An open-addressing hash table. It has no buckets if a state is simply its own number."""
-
-    states: Array
-    buckets: Ints
-
-
-def index_states(states: Array | None) -> StateIndex:
-    if states is None:
-        return StateIndex(np.empty((0, 1), np.int32), np.empty(0, np.int32))
-    buckets = np.full(1 << (2 * len(states)).bit_length(), -1, np.int32)
-    index = StateIndex(np.ascontiguousarray(states, np.int32), buckets)
-    specialise(_fill)(index)
-    return index
-
-
-def locate_all(index: StateIndex, states: Array) -> Ints:
-    found = np.empty(len(states), np.int64)
-    specialise(_locate_all)(index, np.ascontiguousarray(states, np.int32), found)
-    return found
-
-
-@compiled
-def locate(index: StateIndex, state: Ints) -> int:
-    """The position of a simulator's state in the list."""
-    if len(index.buckets) == 0:
-        return int(state[0])
-    position = index.buckets[_bucket(index, state)]
-    if position < 0:
-        raise ValueError("the simulator reached a state that the model does not list")
-    return int(position)
-
-
-@compiled
-def _bucket(index: StateIndex, state: Ints) -> int:
-    key = np.uint64(0)
-    for coordinate in state:
-        key = key * np.uint64(1_000_003) + np.uint64(coordinate)
-    mask = len(index.buckets) - 1
-    bucket = np.int64(scramble(key)) & mask
-    while index.buckets[bucket] >= 0 and not same_state(index.states[index.buckets[bucket]], state):
-        bucket = (bucket + 1) & mask
-    return int(bucket)
-
-
-@compiled
-def same_state(one: Ints, other: Ints) -> bool:
-    equal = True
-    for j in range(len(one)):
-        equal &= one[j] == other[j]
-    return equal
-
-
-@compiled
-def _fill(index: StateIndex) -> None:
-    for position in range(len(index.states)):
-        index.buckets[_bucket(index, index.states[position])] = position
-
-
-@compiled
-def _locate_all(index: StateIndex, states: Array, found: Ints) -> None:
-    for k in range(len(states)):
-        found[k] = locate(index, states[k])

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import adprun
+from adprun.numerics.linear_programs import minimise
 from tests.helpers import (
     EXAMPLE_6_3,
     EXAMPLE_6_5,
@@ -48,9 +49,12 @@ def test_the_search_mends_what_the_recipe_breaks(buffer):
     )
 
 
-def test_reweighting_keeps_the_best_iterate():
-    _, score = scored(queue(), "alp_two_phase", search=False, relevance="stationary")
-    assert score.value <= 96.1125
+def test_reweighting_improves_on_poor_weights():
+    solution, score = scored(
+        queue(), "alp_two_phase", search=False, relevance="stationary", rho=0.95
+    )
+    assert solution.parameters["reweightings"] > 0
+    assert score.value < scored(queue(), "alp_two_phase", search=False, rho=0.95)[1].value
 
 
 def test_a_very_long_queue():
@@ -127,3 +131,16 @@ def test_the_bound_holds(arrays, sense, criterion):
     slack = adprun.solve(env, "alp", features="affine").estimate - best
     assert slack * (1 if sense == "max" else -1) >= -1e-9
     assert np.isfinite(slack)
+
+
+@pytest.mark.parametrize("criterion", ["discounted", "average"])
+def test_the_bound_is_widened_by_what_the_solver_violates(criterion, monkeypatch):
+    def sloppy(*arguments):
+        point, prices = minimise(*arguments)
+        return 0.9 * point, prices
+
+    monkeypatch.setattr("adprun.algos.alp.constraints.minimise", sloppy)
+    solution, score = scored(
+        adprun.environment("bdp", criterion=criterion), "alp", features="one_hot"
+    )
+    assert solution.parameters["objective"] < score.optimum <= solution.estimate

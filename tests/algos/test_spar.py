@@ -163,3 +163,14 @@ def test_recorded_paths_are_learned_and_scored_on_held_out_ones():
     asset = env.asset()
     trained_on = {tuple(row) for row in asset.draw(generator(0, "test"), 5_000).buy}
     assert not trained_on & {tuple(row) for row in asset.held_out.buy}
+
+
+def test_monotone_makes_slopes_rise_with_the_price():
+    env = adprun.environment("forward_contracts")
+    free, ordered = (
+        np.diff(
+            adprun.solve(env, "spar", iterations=2_000, monotone=on).policy.slopes, axis=1
+        ).min()
+        for on in (False, True)
+    )
+    assert free < 0 <= ordered

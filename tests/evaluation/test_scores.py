@@ -7,13 +7,21 @@ from tests.helpers import DATA, EXAMPLE_6_5, scored
 
 @pytest.mark.parametrize(
     ("name", "settings", "policy"),
-    [("bdp", EXAMPLE_6_5, "random"), ("parking", {}, "sigmoid"), ("fab", {}, "random")],
+    [
+        ("bdp", EXAMPLE_6_5, "random"),
+        ("parking", {}, "sigmoid"),
+        ("fab", {}, "random"),
+        ("bdp", {"criterion": "average"}, "random"),
+        ("queue", {}, "fastest"),
+    ],
 )
 def test_intervals_cover_the_exact_value_95_times_in_100(name, settings, policy):
     env = adprun.environment(name, **settings)
     solution, exact = scored(env, "fixed", policy=policy)
     scores = [
-        adprun.evaluate(env, solution, "monte_carlo", seed=seed, paths=200, max_states=0)
+        adprun.evaluate(
+            env, solution, "monte_carlo", seed=seed, paths=200, max_states=0, max_steps=1_000
+        )
         for seed in range(200)
     ]
     covered = sum(abs(score.value - exact.value) <= score.value_error for score in scores)

@@ -7,9 +7,12 @@ import pytest
 from hypothesis import given
 from scipy import sparse
 
-from adprun.tables.chains import average_values, discounted_values, long_run_law, total_values
+from adprun.tables.bounded import Goal
+from adprun.tables.chains import average_values, ending_values, long_run_law, total_values
 from adprun.tables.mdp import Chain
 from tests.helpers import limit_matrix, plain_values, small_models
+
+GOAL = Goal(1e-6)
 
 
 @given(small_models())
@@ -20,16 +23,14 @@ def test_every_criterion_agrees_with_dense_algebra(arrays):
     )
     chain, start = Chain(sparse.csr_array(matrix), reward), np.full(len(reward), 1 / len(reward))
     found = {
-        "discounted": discounted_values(chain, 0.9),
-        "average": average_values(chain),
-        "total": total_values(chain),
+        "discounted": ending_values(chain, 0.9, GOAL),
+        "average": average_values(chain, GOAL),
+        "total": total_values(chain, GOAL),
     }
     for criterion, bounded in found.items():
         expected = plain_values(matrix, reward, criterion)
         assert bounded.error < 1e-9
-        np.testing.assert_allclose(
-            bounded.values, np.where(np.isinf(expected), np.nan, expected), atol=1e-9
-        )
+        np.testing.assert_allclose(bounded.values, expected, atol=1e-9)
     np.testing.assert_allclose(
         long_run_law(chain.transitions, start), start @ limit_matrix(matrix), atol=1e-9
     )
@@ -49,5 +50,5 @@ def test_two_wells_that_a_linear_solve_cannot_weigh(barrier):
         )
     )
     gain = float(sum(state * weight for state, weight in enumerate(odds)) / sum(odds))
-    found = average_values(Chain(matrix, np.arange(size, dtype=float)))
+    found = average_values(Chain(matrix, np.arange(size, dtype=float)), GOAL)
     assert abs(found.values[0] - gain) <= found.error < 1e-6

@@ -115,7 +115,9 @@ class Constraints:
         after = self._backed_up(values)
         nearby = self._backed_up(DROWNS_REWARDS * np.abs(values)) / DROWNS_REWARDS
         sizes = np.abs(values) + np.abs(after) + np.abs(nearby)
-        return float(np.max(after - values + (self.model.backup.terms + 3) * EPSILON * sizes))
+        rounding = self.model.backup.rounding
+        noise = (rounding.terms + 3) * EPSILON * sizes + rounding.doubt
+        return float(np.max(after - values + noise))
 
     def _backed_up(self, values: Floats) -> Floats:
         after, action_indices = np.empty_like(values), np.empty(len(values), np.int32)

@@ -32,7 +32,7 @@ class ApproximateProgram(Algorithm):
     def _constraints(self, model: Model, seed: int, monitor: Monitor) -> Constraints:
         if self.constraints in ("all", "generate") and not model.offers(Capability.BACKUP):
             raise InputError("This model cannot list its states; use algo.constraints=sample.")
-        features = choose_features(model, self.features)
+        features = choose_features(model, self.features, seed)
         return Constraints(
             model, features, self.constraints, self.samples, self.solver, seed, monitor
         )
@@ -113,5 +113,6 @@ def solution(constraints: Constraints, point: Point, bound: float, **details: An
         policy=greedy_policy(model, constraints.features, point.weights),
         stop="converged",
         estimate=float(model.signed(bound)),
+        bound=float(model.signed(bound)) if constraints.listed else None,
         parameters=parameters | details,
     )

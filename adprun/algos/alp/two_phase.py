@@ -100,7 +100,7 @@ class TwoPhaseAlp(ApproximateProgram):
 
 def _stationary_law(constraints: Constraints, point: Point) -> Floats:
     model = constraints.model
-    rule = greedy_policy(model, constraints.features, point.weights).tabulate(model).rules[0]
+    rule = greedy_policy(model, constraints.features, point.weights).tabulate(model).cycle[0]
     return long_run_law(model.table.mdp.chain(rule).transitions, model.space.start)
 
 
@@ -115,9 +115,9 @@ def _best(constraints: Constraints, candidates: list[_Candidate], seed: int) -> 
             plan = plan_for(model.criterion, 10_000)
             return float(simulate(model, policy, plan, 50, stream(seed, "trials")).totals.mean())
         table = policy.tabulate(model)
-        if (key := table.rules.tobytes()) not in gains:
-            found = policy_values(model, table)
-            gains[key] = model.start_value(found.values) - found.error
+        if (key := table.cycle.tobytes()) not in gains:
+            value, error = policy_values(model, table.cycle, tolerance=1e-3).at(model.space.start)
+            gains[key] = value - error
         return gains[key]
 
     return max(candidates, key=gain)

@@ -1,5 +1,6 @@
 """Exact methods. Each returns values with a proved error, and a policy that attains them."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -8,18 +9,21 @@ from adprun.algos import Algorithm
 from adprun.algos.exact.average import solve_average
 from adprun.algos.exact.discounted import solve_discounted
 from adprun.algos.exact.finite import solve_finite
-from adprun.algos.exact.task import Answer, Method, Task
+from adprun.algos.exact.task import Method, Task
 from adprun.algos.exact.total import solve_total
-from adprun.core.arrays import largest
 from adprun.core.criterion import KINDS
 from adprun.core.environment import Capability
 from adprun.core.errors import note
 from adprun.core.monitor import Monitor, Stop
 from adprun.core.settings import Count, Positive
 from adprun.models.model import Model
+from adprun.models.ruin import spared
 from adprun.policies.asset_recursion import recurse
+from adprun.policies.slopes import SlopePolicy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
+from adprun.tables.bounded import ROUNDED, Bounded
+from adprun.tables.bracket import Answer
 
 _SOLVERS = {
     "discounted": solve_discounted,
@@ -32,41 +36,56 @@ WIDEST_ROUNDING = 1e-4  # relative; a larger error counts as a failure, whatever
 
 class _ExactMethod(Algorithm):
     method: ClassVar[Method]
+    handles_ruin = True
 
     tolerance: Positive
     max_iterations: Count
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        solver = getattr(self, "solver", "HIGHS")
-        task = Task(self.tolerance, self.max_iterations, monitor, self.method, solver)
-        return self._solution(model, _SOLVERS[model.criterion.kind](model, task))
-
-    def _solution(self, model: Model, answer: Answer) -> Solution:
-        found, space = answer.found, model.space
-        values = space.zero_at_ends(found.values)
-        rules = np.atleast_2d(answer.action_indices).astype(np.int32)
+        space, solver = model.space, getattr(self, "solver", "HIGHS")
+        task = Task(self.tolerance, space.start, self.max_iterations, monitor, self.method, solver)
+        found, rules = _solved(model, task)
+        found, rules = model.exact_at_ends(found), np.atleast_2d(rules)
+        estimate, error = found.at(space.start)
         return Solution(
-            policy=TablePolicy(rules, space),
-            stop=self._verdict(found.error, found.settled, largest(values)),
-            estimate=model.signed(model.start_value(np.atleast_2d(values)[0])),
-            error=float(found.error),
-            values=model.signed(values),
+            policy=TablePolicy(rules.astype(np.int32) if rules.itemsize > 4 else rules, space),
+            stop=_verdict(found, task, estimate, error),
+            estimate=model.signed(estimate),
+            estimate_error=error,
+            bound=model.signed(estimate + error) if np.isfinite(error) else None,
+            error=found.error,
+            values=model.signed(space.by_stage(found.values, np.nan)),
             bias=None if found.bias is None else model.signed(found.bias),
             parameters=model.env.summarise(space, rules[0]),
         )
 
-    def _verdict(self, error: float, settled: bool, scale: float) -> Stop:
-        if error <= self.tolerance:
-            return "converged"
-        if settled and error <= WIDEST_ROUNDING * max(scale, 1e-6):
+
+def _solved(model: Model, task: Task) -> Answer:
+    solver = _SOLVERS[model.criterion.kind]
+    if model.criterion.kind == "finite" or not model.is_ruinous:
+        return solver(model, task)
+    safe = spared(model)
+    found, rule = solver(safe.model, task)
+    values, errors = np.where(safe.doomed, -np.inf, found.values), ~safe.doomed * found.errors
+    return Answer(replace(found, values=values, errors=errors), safe.lift(rule))
+
+
+def _verdict(found: Bounded, task: Task, estimate: float, error: float) -> Stop:
+    """`estimate` and `error` are those of the start."""
+    if np.all(found.errors <= task.target(found.values)):
+        return "converged"
+    sizes = np.abs(found.values[np.isfinite(found.values)])
+    nought = abs(estimate) <= error <= max(task.tolerance, ROUNDED * np.median(sizes))
+    if found.settled and (nought or error <= WIDEST_ROUNDING * abs(estimate)):
+        if max(error, np.median(found.errors)) > task.tolerance:
             note(
-                f"Rounding forbids algo.tolerance={self.tolerance:g} on this model, "
-                f"so the tolerance was widened to {error:.2g}."
+                f"Rounding forbids algo.tolerance={task.tolerance:g} on this model, "
+                f"so the tolerance was widened to {max(error, np.median(found.errors)):.2g}."
             )
-            return "converged"
-        cure = "the model is too ill-conditioned" if settled else "raise algo.max_iterations"
-        note(f"The proved error {error:.2g} misses algo.tolerance={self.tolerance:g}: {cure}.")
-        return "budget"
+        return "converged"
+    cure = "the model is too ill-conditioned" if found.settled else "raise algo.max_iterations"
+    note(f"The proved error {found.error:.2g} misses algo.tolerance={task.tolerance:g}: {cure}.")
+    return "budget"
 
 
 class Exact(_ExactMethod):
@@ -83,8 +102,15 @@ class Exact(_ExactMethod):
         if not model.offers(Capability.ASSET_LAW):
             return super().solve(model, seed, monitor)
         found = recurse(model, model.asset.step, monitor=monitor)
-        stop = self._verdict(found.error, True, abs(found.value))
-        return Solution(policy=found.policy, stop=stop, estimate=found.value, error=found.error)
+        value, error = found.value, found.error
+        stop = _verdict(Bounded(np.array([value]), error), Task(self.tolerance), value, error)
+        return Solution(
+            policy=SlopePolicy(found.slopes, model.asset.step, found.concave),
+            stop=stop,
+            estimate=value,
+            estimate_error=error,
+            error=error,
+        )
 
 
 class ValueIteration(_ExactMethod):

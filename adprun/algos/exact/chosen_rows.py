@@ -4,7 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from adprun.compiling.linking import compiled, specialise, vectorised
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled, vectorised
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Ints, group_max, offsets
 from adprun.tables.backup import Rows, equal_shares, row_product

@@ -5,121 +5,129 @@ Methods differ only in how they find an h that makes this range narrow.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 
-from adprun.algos.exact.howard import bellman_rows, improved, iterate_policies, until_stable
+from adprun.algos.exact.linear_program import average_program_rule
 from adprun.algos.exact.task import Task
-from adprun.core.arrays import Bools, Floats, Ints, group_argmax, group_max, largest, offsets
+from adprun.core.arrays import Bools, Floats, Ints, group_argmax, group_max, largest
 from adprun.numerics.graphs import recurrent_classes, steps_to
-from adprun.numerics.linear_programs import minimise
-from adprun.tables.backup import Span, TableBackup
-from adprun.tables.chains import average_values, block_ranges, poisson_solver, reshaped
+from adprun.tables.backup import ALL, Span, TableBackup
+from adprun.tables.bounded import Bounded, Goal, Rounding
+from adprun.tables.bracket import Answer
+from adprun.tables.chains import average_values
+from adprun.tables.differences import Differences
 from adprun.tables.end_components import head_for
 from adprun.tables.fixed_point import iterate_average
+from adprun.tables.gains import block_ranges, gains_between, poisson_solver, reshaped, sharpened
+from adprun.tables.howard import improved, iterate_policies, until_stable
 from adprun.tables.mdp import Mdp
 
 VANISHING_RATES = (1e-4, 1e-6, 1e-6, 1e-8, 1e-8, 1e-10, 1e-10)  # 1 - discount
 LARGEST_BIAS = 1e11  # in rewards
+HUGE = 1e5  # a penalty this many times the typical reward
 
 Pass: TypeAlias = Callable[[Mdp, Ints, Task], tuple[Floats, bool]]
 
 
-@dataclass(frozen=True, eq=False)
-class Gains:
-    gain: Floats  # of each component
-    error: Floats
-    settled: bool
-    action_indices: Ints  # for all states; 0 outside the components
-    bias: Floats
-
-
-def component_gains(mdp: Mdp, component: Ints, inside: Bools, task: Task) -> Gains:
+def component_gains(mdp: Mdp, component: Ints, inside: Bools, task: Task) -> Answer:
+    """For all states; outside the components everything is 0."""
     members, pairs = np.flatnonzero(component >= 0), np.flatnonzero(inside)
-    first_pair = offsets(np.bincount(mdp.owner[pairs], minlength=mdp.states)[members])
-    within = Mdp(first_pair, mdp.transitions[pairs][:, members], mdp.reward[pairs])
-    found = _solve_blocks(within, component[members], task)
-    action_indices, bias = np.zeros(mdp.states, np.int64), np.zeros(mdp.states)
-    action_indices[members] = (
-        pairs[first_pair[:-1] + found.action_indices] - mdp.first_pair[members]
-    )
-    bias[members] = found.bias
-    return Gains(found.gain, found.error, found.settled, action_indices, bias)
+    within, blocks, task = mdp.keeping(pairs), component[members], replace(task, start=None)
+    answer = _solve_blocks(within, blocks, task)
+    if answer.found.settled and not task.is_met(answer.found):
+        answer = sharpened(_with_mild_penalties(within, blocks, answer, task), within, blocks, task)
+    rule, (gain, errors, bias) = np.zeros(mdp.states, np.int64), np.zeros((3, mdp.states))
+    rule[members] = pairs[within.first_pair[:-1] + answer.action_indices] - mdp.first_pair[members]
+    found = answer.found
+    gain[members], errors[members], bias[members] = found.values, found.errors, found.bias
+    return Answer(Bounded(gain, errors, found.settled, bias), rule)
 
 
-def _solve_blocks(mdp: Mdp, blocks: Ints, task: Task) -> Gains:
-    if task.method == "value_iteration":
-        return _refined(mdp, blocks, [_value_iteration] * 3, task)
-    vanishing = [partial(_discounted, discount=1 - rate) for rate in VANISHING_RATES]
+def _solve_blocks(mdp: Mdp, blocks: Ints, task: Task) -> Answer:
+    vanishing = [partial(_discounted, leak=rate) for rate in VANISHING_RATES]
     if task.method == "auto":
         return _refined(mdp, blocks, vanishing, replace(task, tolerance=task.tolerance / 1_000))
-    first = partial(_policy_iteration, action_indices=_first_policy(mdp, blocks, task))
-    found = _refined(mdp, blocks, [first, _policy_iteration], task)
-    if found.error.max() <= task.tolerance or not found.settled:
-        return found
+    if task.method == "value_iteration":
+        answer = _refined(mdp, blocks, [_value_iteration] * 3, task)
+    else:
+        first = partial(_policy_iteration, action_indices=_first_policy(mdp, blocks, task))
+        answer = _refined(mdp, blocks, [first, _policy_iteration], task)
+    if task.is_met(answer.found) or not answer.found.settled:
+        return answer
     rescued = _refined(mdp, blocks, vanishing, task.aside())
-    return min(found, rescued, key=lambda gains: gains.error.max())
+    return min(answer, rescued, key=lambda each: each.found.error)
 
 
-def _refined(mdp: Mdp, blocks: Ints, passes: Sequence[Pass], task: Task) -> Gains:
+def _with_mild_penalties(mdp: Mdp, blocks: Ints, answer: Answer, task: Task) -> Answer:
+    """A huge penalty swamps the bias. Making it milder can only raise the gain, so that problem
+    bounds ours from above, and its policy's true gain bounds ours from below."""
+    floor = -HUGE * np.median(np.abs(mdp.reward[mdp.reward != 0])) if mdp.reward.any() else 0.0
+    if mdp.reward.min() >= floor:
+        return answer
+    milder = replace(mdp, reward=mdp.reward.clip(floor), doubt=mdp.doubt * (mdp.reward > 2 * floor))
+    upper, rule = _solve_blocks(milder, blocks, task.aside())
+    own = average_values(mdp.chain(rule), task.aside())
+    found = gains_between(own.values - own.errors, upper.values + upper.errors, blocks)
+    tried = Answer(replace(found, bias=own.bias), rule)
+    return min(answer, tried, key=lambda each: each.found.error)
+
+
+@np.errstate(invalid="ignore")
+def _refined(mdp: Mdp, blocks: Ints, passes: Sequence[Pass], task: Task) -> Answer:
     """Each pass solves for what the earlier ones left, on rewards that they have reshaped."""
-    bias, noise, gain = np.zeros(mdp.states), np.zeros(len(mdp.reward)), np.zeros(blocks.max() + 1)
+    bias, gain = np.zeros((2, mdp.states))
     for find in passes:
-        correction, settled = find(
-            mdp.with_reward(mdp.reward - gain[blocks[mdp.owner]]), blocks, task
-        )
-        reward, lost = reshaped(mdp, correction)
-        mdp, bias, noise = mdp.with_reward(reward), bias + correction, noise + lost
-        action_indices = group_argmax(reward, mdp.first_pair)
-        chosen = mdp.first_pair[:-1] + action_indices
-        low, high = block_ranges(
-            (reward - noise)[chosen], group_max(reward + noise, mdp.first_pair), blocks
-        )
-        gain = (low + high) / 2
-        if np.max(high - low) <= max(task.tolerance, 3 * noise[chosen].max()) or not settled:
+        correction, settled = find(mdp.with_reward(mdp.reward - gain[mdp.owner]), blocks, task)
+        correction = np.nan_to_num(correction, posinf=0, neginf=0)
+        mdp, bias = reshaped(mdp, correction), bias + correction
+        rule = group_argmax(mdp.reward - mdp.doubt, mdp.first_pair)
+        chosen = mdp.first_pair[:-1] + rule
+        high = group_max(mdp.reward + mdp.doubt, mdp.first_pair)
+        found = gains_between((mdp.reward - mdp.doubt)[chosen], high, blocks)
+        gain = found.values
+        if task.is_met(found) or found.error <= 1.5 * mdp.doubts[chosen].max() or not settled:
             break
-    return Gains(gain, (high - low) / 2, settled, action_indices, bias)
+    return Answer(replace(found, settled=settled, bias=bias), rule)
 
 
-def _discounted(mdp: Mdp, blocks: Ints, task: Task, discount: float) -> tuple[Floats, bool]:
+def _discounted(mdp: Mdp, blocks: Ints, task: Task, leak: float) -> tuple[Floats, bool]:
     """Discounted values approach a bias as the discount nears 1 (Blackwell, 1962).
 
     Unlike a poor policy's own bias, they are never too large for floating point.
     """
-    values, _, stable = iterate_policies(mdp, discount, mdp.greedy(np.zeros(mdp.states)), task)
-    return values, stable
+    myopic, equation = mdp.greedy(np.zeros(mdp.states)), Differences(mdp, leak)
+    values, _, stable = iterate_policies(equation, mdp.reward, myopic, task, task.hurry)
+    return values - values[np.unique(blocks, return_index=True)[1][blocks]], stable
 
 
 def _value_iteration(mdp: Mdp, blocks: Ints, task: Task) -> tuple[Floats, bool]:
     plain = TableBackup(mdp).optimal(1.0, np.zeros(mdp.states, np.int32))
 
-    def levelled(values: Floats, out: Floats, shift: float) -> Span:
+    def levelled(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
         """Take out each block's own gain, so that all converge together."""
         plain(values, out, 0.0)
         low, high = block_ranges(out - values, out - values, blocks)
         out -= ((low + high) / 2)[blocks]
         return -np.max(high - low), np.max(high - low)
 
-    found = iterate_average(levelled, 2 * mdp.terms, np.zeros(mdp.states), task)
+    unit = min(1.0, largest(group_max(mdp.reward, mdp.first_pair)))
+    goal = replace(task, tolerance=unit * task.tolerance)
+    found = iterate_average(levelled, Rounding(2 * mdp.terms), np.zeros(mdp.states), goal)
     assert found.bias is not None
     return found.bias, found.settled
 
 
 def _first_policy(mdp: Mdp, blocks: Ints, task: Task) -> Ints:
     if task.method == "lp":
-        count = blocks.max() + 1
-        gains = sparse.eye_array(count, format="csr")[blocks[mdp.owner]]
-        objective = np.append(np.ones(count), np.zeros(mdp.states))
-        rows = sparse.hstack([gains, bellman_rows(mdp, 1.0)])
-        return mdp.greedy(minimise(objective, rows, mdp.reward, task.solver).point[count:])
-    action_indices = mdp.greedy(np.zeros(mdp.states))
-    for rate in sorted(set(VANISHING_RATES), reverse=True):
-        action_indices = iterate_policies(mdp, 1 - rate, action_indices, task.aside())[1]
-    return action_indices
+        return average_program_rule(mdp, blocks, task.solver)
+    rule = mdp.greedy(np.zeros(mdp.states))
+    for leak in sorted(set(VANISHING_RATES), reverse=True):
+        rule = iterate_policies(Differences(mdp, leak), mdp.reward, rule, task.aside(), True)[1]
+    return rule
 
 
 def _policy_iteration(
@@ -132,10 +140,10 @@ def _policy_iteration(
         solver, anchor = poisson_solver(chain.transitions, blocks)
         bias = solver.solve(chain.reward)
         bias -= bias[anchor]
-        if largest(bias) > LARGEST_BIAS * largest(mdp.reward):  # its digits mean nothing
+        if not largest(bias) <= LARGEST_BIAS * largest(mdp.reward):  # its digits mean nothing
             return np.zeros_like(bias), action_indices
-        worth, lost = reshaped(mdp, bias)
-        better = improved(mdp, worth, action_indices, group_max(lost, mdp.first_pair))
+        worth = reshaped(replace(mdp, doubt=0.0), bias)
+        better = improved(mdp, worth.reward, action_indices, worth.doubts)
         return bias, _one_class_a_block(mdp, blocks, better)
 
     action_indices = mdp.greedy(np.zeros(mdp.states)) if action_indices is None else action_indices
@@ -149,7 +157,7 @@ def _one_class_a_block(mdp: Mdp, blocks: Ints, action_indices: Ints) -> Ints:
     classes = recurrent_classes(chain.transitions)
     if classes.max() == blocks.max():
         return action_indices
-    gain = np.where(classes >= 0, average_values(chain).values, -np.inf)
+    gain = np.where(classes >= 0, average_values(chain, Goal(np.inf)).values, -np.inf)
     order = np.lexsort((-gain, blocks))
     best = classes[order[np.unique(blocks[order], return_index=True)[1]]]
     arrives = np.isfinite(steps_to(chain.transitions, classes == best[blocks]))

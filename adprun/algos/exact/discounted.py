@@ -1,58 +1,46 @@
-"""Discounted reward. Every method ends with MacQueen's span bound."""
-
-from dataclasses import replace
+"""Discounted reward. Sweeps end with MacQueen's span bound, and linear solves with a bracket."""
 
 import numpy as np
 
-from adprun.algos.exact.howard import iterate_policies, program_policy
+from adprun.algos.exact.linear_program import program_rule
 from adprun.algos.exact.modified import modified_policy_iteration
-from adprun.algos.exact.task import Answer, Task
-from adprun.core.arrays import Ints
+from adprun.algos.exact.task import Task
 from adprun.core.environment import Capability
 from adprun.models.model import Model
-from adprun.policies.valuation import DIRECT_STATES
-from adprun.tables.chains import close_discounted
-from adprun.tables.fixed_point import centred, iterate_discounted
-from adprun.tables.mdp import Mdp
+from adprun.policies.valuation import is_small
+from adprun.tables.bracket import Answer, solve_bracketed
+from adprun.tables.fixed_point import iterate_discounted
 
 
 def solve_discounted(model: Model, task: Task) -> Answer:
     discount = model.criterion.discount
-    small = model.offers(Capability.TABLE) and model.fits(DIRECT_STATES)
-    if task.method == "auto" and not small:
-        return _large(model, task)
-    if task.method == "value_iteration":
-        return _value_iteration(model, task)
+    if task.method == "value_iteration" or (task.method == "auto" and not is_small(model)):
+        return _by_sweeps(model, task)
     mdp = model.table.mdp
     if task.method == "lp":
-        return _policy_iteration(mdp, discount, program_policy(mdp, discount, task.solver), task)
-    return _policy_iteration(mdp, discount, mdp.greedy(np.zeros(mdp.states)), task)
+        first = program_rule(mdp, discount, task.solver)
+    else:
+        first = mdp.greedy(np.zeros(mdp.states))
+    return solve_bracketed(mdp, discount, first, task, task.hurry)
 
 
-def _large(model: Model, task: Task) -> Answer:
-    if model.offers(Capability.MATRIX_FREE):
-        return _value_iteration(model, task)
-    mdp, discount = model.table.mdp, model.criterion.discount
-    answer = modified_policy_iteration(mdp, discount, task)
-    if answer.found.error <= task.tolerance:
-        return answer
-    solved = _policy_iteration(
-        mdp, discount, answer.action_indices, task
-    )  # it mixes too slowly for sweeps
-    return min(solved, answer, key=lambda candidate: candidate.found.error)
+def _by_sweeps(model: Model, task: Task) -> Answer:
+    discount = model.criterion.discount
+    modified = task.method == "auto" and not model.offers(Capability.MATRIX_FREE)
+    if modified:
+        swept = modified_policy_iteration(model.table.mdp, discount, task)
+    else:
+        swept = _value_iteration(model, task)
+    spent = not (swept.found.settled or modified)
+    if task.is_met(swept.found) or spent or not model.can_tabulate():
+        return swept
+    rest = task if modified else task.handed_over()
+    solved = solve_bracketed(model.table.mdp, discount, swept.action_indices, rest, hurry=True)
+    return min(solved, swept, key=lambda answer: answer.found.at(model.space.start)[1])
 
 
 def _value_iteration(model: Model, task: Task) -> Answer:
     discount, states = model.criterion.discount, len(model.space)
-    action_indices = np.zeros(states, np.int32)
-    sweep = model.backup.optimal(discount, action_indices)
-    return Answer(
-        iterate_discounted(sweep, model.backup.terms, discount, np.zeros(states), task),
-        action_indices,
-    )
-
-
-def _policy_iteration(mdp: Mdp, discount: float, action_indices: Ints, task: Task) -> Answer:
-    values, _, stable = iterate_policies(mdp, discount, action_indices, task)
-    found = replace(close_discounted(mdp, discount, values), settled=stable)
-    return Answer(found, mdp.greedy(centred(values), discount))
+    rule = np.zeros(states, np.int32)
+    sweep, rounding = model.backup.optimal(discount, rule), model.backup.rounding
+    return Answer(iterate_discounted(sweep, rounding, discount, np.zeros(states), task), rule)

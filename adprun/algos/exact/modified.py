@@ -10,9 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from adprun.algos.exact.chosen_rows import chosen_rows
-from adprun.algos.exact.task import Answer, Task
+from adprun.algos.exact.task import Task
 from adprun.core.arrays import Array, Floats, group_max
 from adprun.tables.backup import TableBackup
+from adprun.tables.bracket import Answer
 from adprun.tables.fixed_point import iterate_discounted
 from adprun.tables.mdp import Mdp
 
@@ -34,9 +35,10 @@ def modified_policy_iteration(mdp: Mdp, discount: float, task: Task) -> Answer:
                 break
         return total - source
 
-    sweep = TableBackup(mdp).optimal(discount, action_indices)
+    backup = TableBackup(mdp)
+    sweep = backup.optimal(discount, action_indices)
     goal = replace(task, max_iterations=min(task.max_iterations, MOST_BACKUPS))
     start = group_max(mdp.reward, mdp.first_pair)  # T 0, which needs no product
     return Answer(
-        iterate_discounted(sweep, mdp.terms, discount, start, goal, correct), action_indices
+        iterate_discounted(sweep, backup.rounding, discount, start, goal, correct), action_indices
     )

@@ -1,105 +1,77 @@
 """Total reward where the process can be ended, and never ending it loses without bound.
 
 This is the stochastic shortest path problem of Bertsekas and Tsitsiklis (1991). Small steps prove
-nothing here, so the optimum is bracketed: from below by the value of a policy, and from above by
-a vector u that is checked to satisfy T u <= u.
+nothing here, so every method ends with a bracket.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from adprun.algos.exact.howard import iterate_policies, program_policy
-from adprun.algos.exact.task import Answer, Task
-from adprun.core.arrays import EPSILON, Floats, Ints, group_argmax, group_max, largest
-from adprun.numerics.graphs import steps_to
+from adprun.algos.exact.linear_program import program_rule
+from adprun.algos.exact.task import Task
+from adprun.core.arrays import EPSILON, Ints, group_argmax, group_max, largest
 from adprun.tables.backup import TableBackup
-from adprun.tables.chains import transient_values
-from adprun.tables.end_components import head_for
-from adprun.tables.fixed_point import Bounded, rounding
+from adprun.tables.bounded import Bounded
+from adprun.tables.bracket import Answer, solve_bracketed
+from adprun.tables.chains import ending_values
+from adprun.tables.end_components import head_for, made_to_end
+from adprun.tables.fixed_point import Pace
 from adprun.tables.mdp import Mdp
 
-
-class TrappedError(Exception):
-    """No policy ends the process from this state."""
-
-    def __init__(self, state: int) -> None:
-        self.state = state
+STILL = 1e-12  # a change this much smaller than the values ends value iteration
 
 
-def solve_transient(mdp: Mdp, task: Task) -> Answer:
-    ending = _ending_policy(mdp)
+def solve_transient(mdp: Mdp, task: Task, discount: float = 1.0) -> Answer:
+    """Some policy must be sure to end from every state."""
+    first = _ending_rule(mdp)
     if task.method == "value_iteration":
-        return _value_iteration(mdp, ending, task)
-    action_indices = ending
+        return _value_iteration(mdp, first, task)
     if task.method == "lp":
-        action_indices = _made_to_end(mdp, program_policy(mdp, 1.0, task.solver), ending)
-    values, action_indices, stable = iterate_policies(mdp, 1.0, action_indices, task)
-    action_indices = _made_to_end(mdp, action_indices, ending)
-    error = _distance(mdp, values, action_indices, _upper_bound(mdp, values, action_indices, task))
-    return Answer(Bounded(values, error, stable), action_indices)
+        first = made_to_end(mdp, program_rule(mdp, discount, task.solver), first)
+    answer = solve_bracketed(mdp, discount, first, task, task.hurry)
+    return _under_ceiling(mdp, answer, task) if discount == 1 else answer
 
 
-def _ending_policy(mdp: Mdp) -> Ints:
-    ends = np.diff(mdp.transitions.indptr) == 0
-    can_end = group_max(ends, mdp.first_pair)
-    action_indices, able = head_for(mdp, ~ends, can_end)
-    if not able.all():
-        raise TrappedError(int(able.argmin()))
-    return np.where(can_end, group_argmax(ends, mdp.first_pair), action_indices)
-
-
-def _made_to_end(mdp: Mdp, action_indices: Ints, ending: Ints) -> Ints:
-    chain = mdp.chain(action_indices).transitions
-    return np.where(
-        np.isfinite(steps_to(chain, np.diff(chain.indptr) == 0)), action_indices, ending
-    )
+def _ending_rule(mdp: Mdp) -> Ints:
+    can_end = group_max(mdp.ends, mdp.first_pair)
+    heading = head_for(mdp, ~mdp.ends, can_end)[0]
+    return np.where(can_end, group_argmax(mdp.ends, mdp.first_pair), heading)
 
 
 def _value_iteration(mdp: Mdp, ending: Ints, task: Task) -> Answer:
     """From the value of a policy that ends, the iterates rise to the optimum."""
-    values, out = transient_values(mdp.chain(ending)).values, np.empty(mdp.states)
-    greedy = np.zeros(mdp.states, np.int32)
-    sweep, upper, threshold = TableBackup(mdp).optimal(1.0, greedy), None, task.tolerance
-    for remaining in reversed(range(task.max_iterations)):
+    values, out = ending_values(mdp.chain(ending), 1.0, task.aside()).values, np.empty(mdp.states)
+    greedy, pace = np.zeros(mdp.states, np.int32), Pace()
+    sweep = TableBackup(mdp).optimal(1.0, greedy)
+    for iteration in range(1, task.max_iterations + 1):
         change = largest(np.array(sweep(values, out, 0.0)))
         values, out = out, values
         task.monitor.tick(change=change)
-        if change > threshold and remaining > 0:
-            continue
-        action_indices = _made_to_end(mdp, greedy, ending)
-        upper = _upper_bound(mdp, values, action_indices, task) if upper is None else upper
-        error, floor = _distance(mdp, values, action_indices, upper), EPSILON * largest(values)
-        if error <= task.tolerance or change <= floor:
+        if settled := change <= STILL * largest(values) or pace.is_hopeless(iteration, change):
             break
-        threshold = max(change / 10, floor)
-    return Answer(Bounded(values, error, remaining > 0), action_indices)
+    rule = made_to_end(mdp, greedy, ending)
+    best = _under_ceiling(mdp, solve_bracketed(mdp, 1.0, rule, task.aside(), hurry=True), task)
+    if settled:
+        return best
+    own = ending_values(mdp.chain(rule), 1.0, task.aside())
+    errors = [np.abs(values - found.values) + found.errors for found in (best.found, own)]
+    return Answer(Bounded(values, np.maximum(*errors), settled=False), rule)
 
 
-def _distance(mdp: Mdp, values: Floats, action_indices: Ints, upper: Floats) -> float:
-    """How far the values can be from the optimum, or from the policy's own values."""
-    lower = transient_values(mdp.chain(action_indices))
-    return float(max(np.max(upper - values), np.max(values - lower.values) + lower.error))
+def _under_ceiling(mdp: Mdp, answer: Answer, task: Task) -> Answer:
+    """Where rewards are paid only on ending, no policy earns more than the best prize.
 
-
-def _upper_bound(mdp: Mdp, values: Floats, action_indices: Ints, task: Task) -> Floats:
-    """The optimum with a small bonus for each step has T u <= u with room for rounding."""
-    bonus, ceiling = 4 * rounding(mdp.terms, values, values), _ceiling(mdp)
-    for _ in range(4):
-        upper = iterate_policies(
-            mdp.with_reward(mdp.reward + bonus), 1.0, action_indices, task.aside()
-        )[0]
-        excess = group_max(mdp.action_values(upper), mdp.first_pair) - upper
-        if excess.max() + rounding(mdp.terms, upper, upper) <= 0:
-            return np.minimum(upper, ceiling)
-        bonus *= 30
-    return ceiling
-
-
-def _ceiling(mdp: Mdp) -> Floats:
-    """A bound for rewards that are paid only on ending, where ties can last almost for ever."""
-    idle = (np.diff(mdp.transitions.indptr) == 0) & (mdp.reward == 0)
-    live = group_max(~idle, mdp.first_pair)
-    ending = mdp.transitions @ ~live + (np.diff(mdp.transitions.indptr) == 0)
-    paid = mdp.reward > 0
+    That closes a bracket whose ties last too long for floating point, on a model that is too large
+    for long decimals.
+    """
+    if np.isfinite(answer.found.error) or not answer.found.settled:
+        return answer
+    live = group_max(~(mdp.ends & (mdp.reward == 0)), mdp.first_pair)
+    most, ending = mdp.reward + mdp.doubt, mdp.transitions @ ~live + mdp.ends
     with np.errstate(divide="ignore"):
-        prize = np.max(mdp.reward[paid] / ending[paid], initial=0)
-    return np.where(live, prize * (1 + (mdp.terms + 3) * EPSILON), 0.0)
+        prize = np.max(most[most > 0] / ending[most > 0], initial=0)
+    ceiling = np.where(live, prize * (1 + (2 * mdp.terms + 6) * EPSILON), 0.0)
+    own = ending_values(mdp.chain(answer.action_indices), 1.0, task.aside())
+    errors = np.maximum(own.errors, ceiling - own.values)
+    return Answer(replace(own, errors=errors), answer.action_indices)

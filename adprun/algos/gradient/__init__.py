@@ -16,7 +16,7 @@ from adprun.algos.gradient.learner import GradientLearner, Scales, cycle_moments
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError, note
+from adprun.core.errors import InputError, note, require_memory
 from adprun.core.monitor import Monitor, Snapshot
 from adprun.core.settings import Count, Exponent, NonNegative, Positive
 from adprun.features.choice import choose_features
@@ -79,7 +79,8 @@ class _PolicyGradient(Algorithm):
         if self.features is None and (own := model.env.policy_family(model)):
             return own
         features = choose_features(model, self.features)
-        shape = (model.simulator.actions, features.count)
+        shape = (model.simulator.action_ids, features.count)
+        require_memory(100 * shape[0] * shape[1], f"Weights for {shape[0]:,} action names")
         return PolicyFamily(features, np.zeros(shape), np.ones(shape, bool))
 
     def _learner(self, model: Model, family: PolicyFamily, seed: int) -> GradientLearner:

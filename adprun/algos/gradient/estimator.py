@@ -8,11 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import compiled
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, pick, uniform
 from adprun.core.arrays import Array, Floats
 from adprun.features.terms import write_features
-from adprun.models.simulator import SimulatorData, action_count, begin, copy, mean_reward, step
+from adprun.models.simulator import (
+    SimulatorData,
+    action_count,
+    action_id,
+    allowed,
+    begin,
+    copy,
+    mean_reward,
+    step,
+)
 from adprun.policies.linear import softmax
 
 LONGEST_CYCLE = 1_000_000  # a path that is caught in a loop is abandoned here
@@ -44,7 +53,7 @@ class Estimator(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The matrices are shaped like the weights: (actions, features)."""
+    """The matrices are shaped like the weights: (action ids, features)."""
 
     weights: Floats
     rates: Floats  # zero for a weight that is not free
@@ -59,7 +68,8 @@ class Memory(NamedTuple):
     tally: Array
     states: Array
     here: Floats
-    chances: Floats
+    odds: Floats  # the chance of each action
+    chances: Floats  # the same by action id; zero for those that are not feasible
     rewards: Floats
     rng: Stream
 
@@ -99,17 +109,15 @@ def learn(
 def _epoch(simulator: SimulatorData, features: Any, estimator: Estimator, memory: Memory) -> bool:
     """Take one step, add its R to the sums, and say whether the cycle has ended."""
     tally, state, successor = memory.tally[0], memory.states[0], memory.states[1]
-    count, chances = action_count(simulator.params, state), memory.chances
-    action, mean = 0, mean_reward(simulator.params, state, 0, memory.rng, successor)
+    count, action = action_count(simulator.params, state), 0
     if count > 1:
         write_features(features, state, memory.here)
-        softmax(memory.weights, memory.here, count, chances)
-        action, memory.rewards[0], mean = pick(chances, count, memory.rng), mean, 0.0
-        for a in range(count):
-            if a > 0:
-                memory.rewards[a] = mean_reward(simulator.params, state, a, memory.rng, successor)
-            mean += chances[a] * memory.rewards[a]
-            tally.doubt += chances[a] * (1 - chances[a])
+        softmax(memory.weights, memory.here, simulator.params, state, count, memory.odds)
+        action = pick(memory.odds, count, memory.rng)
+        mean = _weigh_rewards(simulator.params, memory, count)
+    else:
+        mean = mean_reward(simulator.params, state, 0, memory.rng, successor)
+    taken = action_id(simulator.params, state, action)
     step(simulator.params, state, action, memory.rng, successor)
     copy(successor, state)
     killed = estimator.survival < 1 and uniform(memory.rng) >= estimator.survival
@@ -123,8 +131,23 @@ def _epoch(simulator: SimulatorData, features: Any, estimator: Estimator, memory
     extra = tally.earned if estimator.literal and ended else 0.0
     if count > 1 or mean != baseline or final != 0:
         tally.unapplied += 1
-        _accumulate(memory, count, action, mean, baseline, final, extra)
+        _accumulate(memory, count, taken, mean, baseline, final, extra)
     return bool(ended)
+
+
+@compiled
+def _weigh_rewards(params: Any, memory: Memory, count: int) -> float:
+    """Note each action's chance and mean reward under its id, and return the policy's mean."""
+    state, spare, mean = memory.states[0], memory.states[1], 0.0
+    memory.chances[:] = 0.0
+    for action in range(count):
+        if allowed(params, state, action):
+            row, chance = action_id(params, state, action), memory.odds[action]
+            memory.chances[row] = chance
+            memory.rewards[row] = mean_reward(params, state, action, memory.rng, spare)
+            mean += chance * memory.rewards[row]
+            memory.tally[0].doubt += chance * (1 - chance)
+    return mean
 
 
 @compiled
@@ -133,7 +156,7 @@ def _accumulate(
 ) -> None:
     rate, here = memory.tally[0].rate, memory.here
     for action in range(len(memory.scores)):
-        chance = memory.chances[action] if count > 1 and action < count else 0.0
+        chance = memory.chances[action] if count > 1 else 0.0
         score = (count > 1 and action == taken) - chance
         direct = chance * (memory.rewards[action] - mean) + (extra + final) * score
         scores, cycle, pending = memory.scores[action], memory.cycle[action], memory.pending[action]

@@ -78,6 +78,7 @@ class GradientLearner:
 def _new_memory(model: Model, family: PolicyFamily, theta: Floats, rng: Stream) -> Memory:
     actions, features = family.free.shape
     shapes: dict[str, Any] = {"here": features, "chances": actions, "rewards": actions}
+    shapes["odds"] = model.simulator.actions
     zeros = {name: np.zeros(shapes.get(name, (actions, features))) for name in Memory._fields}
     return Memory(**zeros)._replace(
         weights=family.weights_for(theta),

@@ -13,9 +13,11 @@ from adprun.algos.samw.tabular import (
     enter,
     has_settled,
     move,
+    resting_values,
     return_scale,
 )
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import uniform
 from adprun.core.arrays import Floats
 from adprun.core.monitor import Advance
@@ -54,6 +56,7 @@ class Samw(TabularActorCritic):
         self, model: Model, listing: Listing, actor: Actor
     ) -> tuple[Advance, Callable[[], Floats]]:
         tables = _Tables(*np.zeros((4, *actor.chances.shape)))
+        tables.worth[:] = np.repeat(resting_values(model), np.diff(listing.first_pair), axis=1)
         scale = return_scale(model) if self.values == "raw" else 0.0
         steps = _Steps(self.sweeps, self.critic_decay, self.actor_decay, self.actor_gain, scale)
 
@@ -100,6 +103,8 @@ def _criticise(listing: Listing, tables: _Tables, rate: float) -> int:
                         listing.discount
                         * later[_draw(listing, tables.cumulative[after], successor)]
                     )
+                else:
+                    target += listing.discount * listing.final[successor]
                 worth[first + action] += rate * (target - worth[first + action])
     return transitions
 

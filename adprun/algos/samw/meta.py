@@ -7,7 +7,8 @@ import numpy as np
 
 from adprun.algos import Algorithm
 from adprun.algos.samw.tabular import Listing, enter, listing_of, move, return_scale
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch
 from adprun.core.arrays import Floats, Ints
 from adprun.core.environment import Capability
@@ -18,7 +19,7 @@ from adprun.models.model import Model
 from adprun.models.simulator import SimulatorData, begin
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
-from adprun.tables.space import locate
+from adprun.tables.index import locate
 
 
 class _Policies(NamedTuple):
@@ -27,6 +28,7 @@ class _Policies(NamedTuple):
     logs: Floats
     strides: Ints
     root: Stream
+    horizon: int
 
 
 class MetaSamw(Algorithm):
@@ -46,7 +48,9 @@ class MetaSamw(Algorithm):
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         choices, listing = self._choices(model), listing_of(model, seed)
         strides = (np.cumprod(choices) // choices.ravel()).reshape(choices.shape)
-        policies = _Policies(np.zeros(choices.prod()), strides, listing.rng.copy())
+        policies = _Policies(
+            np.zeros(choices.prod()), strides, listing.rng.copy(), model.criterion.horizon
+        )
         loop, gain = specialise(_iterate, model.simulator.code), 1 / return_scale(model)
 
         def heaviest() -> TablePolicy:
@@ -54,7 +58,9 @@ class MetaSamw(Algorithm):
 
         def observe(done: int) -> Snapshot:
             weight = 1 / float(np.exp(policies.logs - policies.logs.max()).sum())
-            return Snapshot(done * len(policies.logs) * len(choices), {"weight": weight}, heaviest)
+            return Snapshot(
+                done * len(policies.logs) * policies.horizon, {"weight": weight}, heaviest
+            )
 
         def advance(first: int, last: int) -> None:
             loop(model.simulator.data, listing, policies, self.decay, gain, first, last)
@@ -64,7 +70,7 @@ class MetaSamw(Algorithm):
         return Solution(policy=heaviest(), stop=stop, parameters=parameters)
 
     def _choices(self, model: Model) -> Ints:
-        counts, horizon = np.diff(model.space.first_pair), model.criterion.horizon
+        counts, horizon = np.diff(model.space.first_pair), model.rule_count
         digits = horizon * float(np.log10(counts).sum())
         if digits > math.log10(self.max_policies) + 1e-9:
             power = f"about {10 ** (digits % 1):.1f}e{int(digits)}"
@@ -87,7 +93,7 @@ def _iterate(
     first: int,
     last: int,
 ) -> None:
-    stages = len(policies.strides)
+    stages = policies.horizon
     for iteration in range(first + 1, last + 1):
         log_beta = gain * np.log1p(iteration**-decay)
         branch(listing.rng, policies.root, iteration * (stages + 1) + stages)
@@ -99,8 +105,10 @@ def _iterate(
                 count = enter(listing, position)
                 if count > 0:
                     branch(listing.rng, policies.root, iteration * (stages + 1) + stage)
-                    reward, position = move(
-                        listing, policy // policies.strides[stage, position] % count
-                    )
+                    stride = policies.strides[stage if listing.staged else 0, position]
+                    reward, position = move(listing, policy // stride % count)
                     policies.logs[policy] += weight * reward
                     weight *= listing.discount
+                elif listing.staged:
+                    weight *= listing.discount
+            policies.logs[policy] += weight * listing.final[position]

@@ -13,8 +13,10 @@ from adprun.algos.samw.tabular import (
     enter,
     has_settled,
     move,
+    resting_values,
 )
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import pick, stream, uniform
 from adprun.core.arrays import Floats
 from adprun.core.monitor import Advance
@@ -54,6 +56,7 @@ class Rpafa(TabularActorCritic):
         self, model: Model, listing: Listing, actor: Actor
     ) -> tuple[Advance, Callable[[], Floats]]:
         values = np.zeros((2, len(actor.chances) + 1, len(listing.states)))
+        values[:, :-1], values[:, -1] = resting_values(model), listing.final
         tables = _Tables(np.zeros_like(actor.chances), np.zeros_like(actor.chances), values)
         gain = self.actor_gain / (self.scale or _reward_spread(model))
         steps = _Steps(self.sweeps, self.critic_decay, self.actor_decay, gain, self.delta)

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.compiling.linking import compiled
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, stream
-from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.environment import Capability
 from adprun.core.errors import require_memory
 from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.settings import Count, Exponent, NonNegative
 from adprun.models.model import Model
-from adprun.models.simulator import action_count, copy, step
+from adprun.models.simulator import copy, feasible_action, feasible_count, step
 from adprun.policies.baselines import random_policy
 from adprun.policies.rollouts import Plan, simulate
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
-from adprun.tables.space import StateIndex, locate
+from adprun.tables.index import StateIndex, locate
 
 LAGS = 50
 
@@ -33,7 +33,8 @@ class Listing(NamedTuple):
     positions: StateIndex
     first_pair: Ints
     discount: float
-    staged: bool  # whether there is a table for each stage, with nothing after the last
+    staged: bool  # whether there is a table for each stage
+    final: Floats  # each state's value after the last
     state: Ints
     successor: Ints
     rng: Stream
@@ -54,7 +55,8 @@ def listing_of(model: Model, seed: int) -> Listing:
         model.index,
         model.space.first_pair,
         model.criterion.discount,
-        model.criterion.kind == "finite",
+        model.criterion.kind == "finite" and model.space.layers is None,
+        model.space.at_horizon(model.criterion.discount),
         state,
         successor,
         stream(seed, "training"),
@@ -68,7 +70,16 @@ def return_scale(model: Model) -> float:
         trial = simulate(model, random_policy(model), Plan(200), 200, stream(0, "scale"))
         bound = float(trial.largest_rewards.max())
     bound *= criterion.horizon or 1 / (1 - criterion.discount)
+    bound += largest(model.space.at_horizon(1.0))
     return 10.0 ** math.ceil(math.log10(bound) - 1e-9) if bound > 0 else 1.0
+
+
+def resting_values(model: Model) -> Floats:
+    """(tables, states): what a state is worth if it has no actions, and waits for the horizon."""
+    discount, final = model.criterion.discount, model.space.at_horizon(model.criterion.discount)
+    if model.space.layers is not None:
+        return final[None]
+    return final * discount ** np.arange(model.rule_count, 0, -1)[:, None]
 
 
 class TabularActorCritic(Algorithm):
@@ -88,7 +99,7 @@ class TabularActorCritic(Algorithm):
         raise NotImplementedError
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        space, stages = model.space, model.criterion.horizon or 1
+        space, stages = model.space, model.rule_count
         work = f"Tables for {stages:,} stage(s) of {space.pairs:,} state-action pairs"
         require_memory(8 * (LAGS + 10) * stages * space.pairs, work)
         counts = np.diff(space.first_pair)
@@ -119,12 +130,13 @@ class TabularActorCritic(Algorithm):
 def enter(listing: Listing, position: int) -> int:
     """Put the simulator in a listed state, and count its actions."""
     copy(listing.states[position], listing.state)
-    return action_count(listing.params, listing.state)
+    return feasible_count(listing.params, listing.state)
 
 
 @compiled
-def move(listing: Listing, action: int) -> tuple[float, int]:
+def move(listing: Listing, action_index: int) -> tuple[float, int]:
     """The reward, and the position of the next state."""
+    action = feasible_action(listing.params, listing.state, action_index)
     reward = step(listing.params, listing.state, action, listing.rng, listing.successor)
     return reward, locate(listing.positions, listing.successor)
 

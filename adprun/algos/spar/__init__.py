@@ -8,7 +8,8 @@ import numpy as np
 
 from adprun.algos import Algorithm
 from adprun.algos.spar import loop
-from adprun.compiling.linking import Code, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import Code
 from adprun.compiling.streams import generator, stream
 from adprun.core.asset import Asset, Paths
 from adprun.core.environment import Capability

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from adprun.algos.spar.projection import across_prices, restore_concavity
-from adprun.compiling.linking import Code, compiled, constant, placeholder
+from adprun.compiling.loops import Code, compiled, constant, placeholder
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Floats, Ints
 from adprun.core.asset import Paths

@@ -1,6 +1,6 @@
 """Restoring the order of slopes after some have moved."""
 
-from adprun.compiling.linking import compiled
+from adprun.compiling.loops import compiled
 from adprun.core.arrays import Floats
 
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.algos.td.updates import Fit, Update, commit, prepare, propose, size, update_code
-from adprun.compiling.linking import compiled, constant, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled, constant
 from adprun.compiling.streams import Stream
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import require_memory
@@ -13,10 +14,20 @@ from adprun.features.choice import choose_features
 from adprun.features.products import ProductFeatures
 from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
-from adprun.models.simulator import SimulatorData, action_count, begin, copy, explore, step, wander
+from adprun.models.simulator import (
+    SimulatorData,
+    action_count,
+    allowed,
+    begin,
+    copy,
+    explore,
+    step,
+    wander,
+)
+from adprun.policies.acting import choose
 from adprun.policies.linear import greedy_policy
-from adprun.policies.stepping import StepPolicy, choose
-from adprun.tables.space import same_state
+from adprun.policies.stepping import StepPolicy
+from adprun.tables.index import same_state
 
 WEIGHTS_IN_TRACE = 12
 
@@ -89,8 +100,8 @@ class TdLearner:
         return greedy_policy(self.model, self.features, self.fit.weights.copy())
 
 
-def fitted_features(model: Model, setting: str | None) -> Features:
-    features = choose_features(model, setting)
+def fitted_features(model: Model, setting: str | None, seed: int) -> Features:
+    features = choose_features(model, setting, seed)
     require_memory(100 * features.count**2, f"Least squares in {features.count:,} features")
     return features
 
@@ -140,7 +151,8 @@ def _learn(
             continue
         if not _GREEDY:
             phase = walk.counts[_SINCE_START] % period
-            count, action = 1, choose(policy, walk.state, count, phase, walk.rng, walk.chances)
+            action = choose(policy, data.params, walk.state, count, phase, walk.rng, walk.chances)
+            count = 1
         _take_sample(data, features, fit, walk, action, count, discount, schedule.trace)
 
 
@@ -157,15 +169,17 @@ def _take_sample(
 ) -> None:
     """Try `count` actions from `action` on, and move with the best."""
     walk.counts[_IN_MEANS] += 1
-    walk.counts[_SIMULATED] += count
     walk.counts[_SINCE_START] += 1
     share = 1 / walk.counts[_IN_MEANS]
     shared = prepare(fit, share, discount, discount * trace)
-    best, chosen = -np.inf, (0, 0.0, 0.0, 0.0)
+    best, chosen = -np.inf, (-1, 0.0, 0.0, 0.0)
     for k in range(count):
+        if not allowed(data.params, walk.state, action + k):
+            continue
+        walk.counts[_SIMULATED] += 1
         reward = step(data.params, walk.state, action + k, walk.rng, walk.successors[k])
         if (
-            k > 0
+            chosen[0] >= 0
             and reward == chosen[1]
             and same_state(walk.successors[k], walk.successors[chosen[0]])
         ):
@@ -174,7 +188,7 @@ def _take_sample(
         for j in range(size(fit)):
             fit.changes[k, j] = fit.here[j] - walk.ahead[k, j]
         score, a, b = propose(fit, shared, k, reward, share, discount)
-        if k == 0 or score > best:
+        if chosen[0] < 0 or score > best:
             best, chosen = score, (k, reward, a, b)
     k, reward, a, b = chosen
     commit(fit, k, reward, a, b, share, discount)

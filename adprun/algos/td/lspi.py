@@ -72,7 +72,7 @@ class _Trial(NamedTuple):
 class _Search:
     def __init__(self, settings: Lspi, model: Model, seed: int) -> None:
         self.settings, self.model, self.samples = settings, model, 0
-        self.features = fitted_features(model, settings.features)
+        self.features = fitted_features(model, settings.features, seed)
         self.training, self.trials = stream(seed, "training"), stream(seed, "trials")
         self.whiten = np.linalg.inv(np.linalg.cholesky(gram_matrix(model, self.features)))
         self.best = self.last = _Trial(-np.inf, np.zeros(self.features.count), random_policy(model))

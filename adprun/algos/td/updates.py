@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import Code, compiled, constant, placeholder, reordered
+from adprun.compiling.loops import Code, compiled, constant, placeholder, reordered
 from adprun.core.arrays import Floats
 
 Update = Literal["lstd", "lspe", "none"]

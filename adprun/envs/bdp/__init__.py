@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from adprun.compiling.linking import compiled
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Floats, Ints, Sparse, offsets
 from adprun.core.environment import Environment, Size
@@ -21,7 +21,7 @@ from adprun.envs.bdp.backup import PricingBackup
 from adprun.envs.bdp.simplex import neighbours, slab_order
 from adprun.features.terms import Factor, FeatureSet, polynomial
 from adprun.models.model import Model
-from adprun.models.simulator import Simulator
+from adprun.models.simulator import DerivedSimulator, Simulator
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.tables.mdp import Mdp
@@ -107,7 +107,7 @@ class BirthDeathPricing(Environment):
         return Table(space, Mdp(space.first_pair, transitions, reward))
 
     def simulator(self) -> Simulator:
-        return Simulator(
+        return DerivedSimulator(
             step=_step,
             action_count=_action_count,
             action_names=self.action_names,
@@ -117,6 +117,7 @@ class BirthDeathPricing(Environment):
             mean_reward=_mean_reward,
             marginals=_marginals,
             reward_bound=self.resources * max(self.prices),
+            may_end=False,
         )
 
     def feature_sets(self) -> dict[str, FeatureSet]:

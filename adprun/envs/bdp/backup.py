@@ -13,12 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import specialise, vectorised
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import vectorised
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, offsets
 from adprun.envs.bdp.lanes import LANES, blend, chunks
 from adprun.envs.bdp.simplex import neighbours, simplex_sizes
-from adprun.tables.backup import Span, Sweep, equal_shares, widest
+from adprun.tables.backup import ALL, Span, Sweep, equal_shares, widest
+from adprun.tables.bounded import Rounding
 from adprun.tables.space import StateSpace
 
 
@@ -53,7 +55,7 @@ class PricingBackup:
         ]
         first_chunk = offsets(np.array([len(kind) for kind in kinds]))
         counts = [np.searchsorted(kind[:, 0], sizes) for kind in kinds]
-        self.terms = 8 * len(prices)
+        self.rounding = Rounding(8 * len(prices))
         self._first_pair = space.first_pair
         self._slabs = Slabs(
             offsets(sizes),
@@ -84,7 +86,7 @@ class PricingBackup:
             for first, last in equal_shares(slabs.first[:-1], slabs.first[-1] * classes**2 / 2)
         ]
 
-        def sweep(values: Floats, out: Floats, shift: float) -> Span:
+        def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
             arguments = (slabs, choice, discount, shift, values, out)
             return widest(in_parallel(lambda share: kernel(*arguments, *share), shares))
 

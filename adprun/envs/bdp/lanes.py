@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from adprun.compiling.linking import compiled
+from adprun.compiling.loops import compiled
 from adprun.core.arrays import Floats, Ints
 
 LANES = 8

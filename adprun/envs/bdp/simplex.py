@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from adprun.core.arrays import Ints
-from adprun.tables.space import index_states, locate_all
+from adprun.tables.index import index_states, locate_all
 
 
 def simplex_sizes(dimensions: int, bound: int) -> Ints:

@@ -1,24 +1,18 @@
-"""Scores for policies that trade a concave asset."""
+"""Following a trading policy along paths of the market."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import compiled, specialise
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
 from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats, Ints
 from adprun.core.asset import Paths
-from adprun.evaluation.optimum import Optimum
-from adprun.evaluation.score import Score
 from adprun.models.model import Model
-from adprun.numerics.statistics import mean_interval
-from adprun.policies.asset_recursion import recurse
-from adprun.policies.slopes import SlopePolicy
 from adprun.policies.trading import Slopes, node_of, trade
 
-PATHS = 100_000
 PATHS_PER_BLOCK = 10_000
 
 
@@ -26,44 +20,6 @@ class Trades(NamedTuple):
     profit: Floats
     regret: Floats  # what the decisions lost, each judged by the reference's slopes
     bought: Ints  # (paths, stages)
-
-
-def exact_score(model: Model, policy: SlopePolicy) -> Score:
-    """On the grid, where prices are taken to lie on the nodes."""
-    found = recurse(model, model.asset.reference_step or model.asset.step, policy)
-    return Score(evaluation="exact", value=found.value, value_error=found.error)
-
-
-def simulated_score(
-    model: Model, policy: SlopePolicy, optimum: Optimum | None, paths: int, reduce: bool, seed: int
-) -> Score:
-    """The shortfall is the expected sum of the regrets, which vary far less than profits do."""
-    reference = optimum.slope_policy if optimum else policy
-    profits, shortfalls = [], []
-    for block in scoring_paths(model, paths, seed):
-        own = follow(model, policy, reference, block)
-        profits.append(own.profit)
-        paired = optimum and not reduce
-        shortfalls.append(
-            follow(model, reference, reference, block).profit - own.profit if paired else own.regret
-        )
-    profit, profit_error = mean_interval(np.concatenate(profits))
-    count = sum(map(len, profits))
-    plain = Score(
-        evaluation="monte_carlo", value=profit, value_error=profit_error, paths=count, cut_paths=0
-    )
-    if optimum is None:
-        return plain
-    shortfall, error = mean_interval(np.concatenate(shortfalls))
-    best = abs(optimum.value if reduce else profit + shortfall)
-    score = replace(plain, gap=shortfall / best, gap_error=error / best) if best else plain
-    if not reduce:
-        return score
-    return replace(
-        score,
-        value=optimum.value - shortfall,
-        value_error=error + optimum.error + optimum.grid_error,
-    )
 
 
 def scoring_paths(model: Model, count: int, seed: int) -> Iterator[Paths]:
@@ -75,11 +31,12 @@ def scoring_paths(model: Model, count: int, seed: int) -> Iterator[Paths]:
         yield asset.draw(generator(seed, "evaluation", number), min(PATHS_PER_BLOCK, count - first))
 
 
-def follow(model: Model, policy: SlopePolicy, reference: SlopePolicy, paths: Paths) -> Trades:
+def follow(model: Model, policy: Slopes, reference: Slopes, paths: Paths) -> Trades:
     count, asset = len(paths.signal), model.asset
     trades = Trades(np.zeros(count), np.zeros(count), np.zeros((count, asset.stages), np.int64))
-    rules = policy.program(), reference.program()
-    specialise(_follow)(*rules, paths, asset.max_purchase, model.criterion.discount, trades)
+    specialise(_follow)(
+        policy, reference, paths, asset.max_purchase, model.criterion.discount, trades
+    )
     return trades
 
 

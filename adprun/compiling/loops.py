@@ -1,0 +1,53 @@
+"""Generic compiled loops, and the placeholders through which they call a model.
+
+A loop calls names such as `step` that stand for code it does not know. `linking.specialise` fills
+them and compiles the result, so there is no indirection at run time.
+
+Our own compiled code runs without numba's reference counting, which would dominate small loops.
+It therefore cannot allocate: callers pass in the work space.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+Code: TypeAlias = Mapping[Any, Any]  # what fills each placeholder: a function or a constant
+
+
+OPTIONS = {"_nrt": False, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+
+
+class Placeholder:
+    """A function or constant that `specialise` supplies."""
+
+
+CHECKED = Placeholder()  # fill it with True to have users' functions check their indices
+MEMBERS = Placeholder()  # what `self.name` means in users' methods, where it is not data
+
+
+def placeholder(signature: Function) -> Function:
+    """Declare a placeholder. The decorated function gives its signature and meaning."""
+    return cast(Function, Placeholder())
+
+
+def constant() -> Any:
+    """Declare a placeholder for a number that is known at compile time."""
+    return Placeholder()
+
+
+def compiled(function: Function) -> Function:
+    return cast(Function, numba.njit(**OPTIONS)(function))
+
+
+def vectorised(function: Function) -> Function:
+    """For hot kernels whose numbers are never NaN: that lets minima and maxima use SIMD."""
+    return cast(Function, numba.njit(**OPTIONS, fastmath={"contract", "nnan", "nsz"})(function))
+
+
+def reordered(function: Function) -> Function:
+    """For long sums, which use SIMD only if their terms may be added in another order."""
+    return cast(Function, numba.njit(**OPTIONS, fastmath={"contract", "reassoc"})(function))

@@ -1,0 +1,50 @@
+"""From a value and an optimum, each with its error, to a gap that they support."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from adprun.core.arrays import EPSILON
+from adprun.evaluation.score import Score
+from adprun.policies.sampling import CLEAR
+
+RESOLVED = 1e-5  # an exact shortfall within errors this small, as a fraction, is a gap of 0
+
+
+def with_gap(score: Score, sign: float, nought: Callable[[], float]) -> Score:
+    """`nought` gives an error too small to matter even beside an optimum of zero."""
+    if None in (score.value, score.optimum) or score.unresolved:
+        return score
+    assert score.value is not None and score.value_error is not None
+    assert score.optimum is not None and score.optimum_error is not None
+    if reason := contradiction(score, sign, score.optimum, score.optimum_error, "the optimum"):
+        return without_gap(score, reason)
+    shortfall, error = sign * (score.optimum - score.value), score.value_error + score.optimum_error
+    if (size := abs(score.optimum)) <= score.optimum_error:
+        if abs(shortfall) <= error <= nought():
+            return replace(score, gap=0.0, gap_error=0.0, gap_at_most=0.0)
+        reason = "the optimum is zero to within its error, and a gap is a fraction of it"
+        return without_gap(score, reason)
+    score = replace(score, gap_at_most=max(0.0, shortfall + error) / (size - score.optimum_error))
+    if score.gap is not None:  # measured path by path
+        return score
+    if score.evaluation == "exact" and abs(shortfall) <= error:
+        if error > RESOLVED * size:
+            return replace(score, unresolved="the errors are larger than the shortfall")
+        shortfall = 0.0
+    return replace(score, gap=shortfall / size, gap_error=error / size)
+
+
+def without_gap(score: Score, reason: str) -> Score:
+    return replace(score, gap=None, gap_error=None, gap_at_most=None, unresolved=reason)
+
+
+def contradiction(score: Score, sign: float, limit: float, error: float, name: str) -> str:
+    """Says so if the value beats what no policy can, by more than the errors explain."""
+    assert score.value is not None and score.value_error is not None
+    room = (CLEAR if score.paths else 1.0) * score.value_error + error
+    if sign * (score.value - limit) <= room + 4 * EPSILON * abs(limit):
+        return ""
+    return (
+        f"the value {score.value:.8g} beats {name}, {limit:.8g}, by more than its error, which is "
+        "a contradiction: the paths missed a rare event, or the model's statements disagree"
+    )

@@ -1,0 +1,164 @@
+"""Building a table in plain Python, by exploring from the start."""
+
+import numbers
+import random
+from array import array
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from adprun.core.arrays import Array, Ints
+from adprun.core.errors import InputError
+from adprun.core.monitor import Progress
+from adprun.models.hooks import ExploredEnvironment, require_room
+from adprun.tables.table import Outcomes, Table, build_staged_table, build_table
+
+BYTES_PER_OUTCOME, BYTES_PER_STATE = 130, 300  # at the peak of building the table
+# A finite horizon may need far fewer states than the model has. Up to here all are listed anyway.
+OUTCOMES_BEYOND_HORIZON = 2_000_000
+OUTCOMES_BETWEEN_LOOKS = 5_000
+EXCERPT_STEPS, EXCERPT_STATES = 3_000, 100
+
+Entry: TypeAlias = tuple[Hashable, float, Hashable, float]  # action, chance, successor, reward
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Explorer:
+    entries: Callable[[Any, int], Iterable[Entry]]  # of a state at a stage
+    start: Mapping[Hashable, float]
+    horizon: int  # 0 if there is none
+    staged: bool
+    check_size: Callable[[int, int], None]  # hears the states and outcomes so far, and may refuse
+    included: Sequence[Hashable] = ()  # even if the start cannot reach them
+    final: Callable[[Any], float] | None = None
+
+    def table(self) -> Table:
+        found = None if self.staged else self._all_states()
+        return self._table(*(found or self._by_stage()))
+
+    def excerpt(self) -> Table:
+        """The rows of some states along walks that hold each action a while; the others end."""
+        visited: dict[Any, list[Entry]] = {}
+        rng, state, choice = random.Random(0), None, 0.0
+        for step in range(EXCERPT_STEPS):
+            if state is None or rng.random() < 0.002:
+                state = rng.choices(list(self.start), list(self.start.values()))[0]
+            entries = visited[state] = visited.get(state) or list(self.entries(state, 0))
+            choice = rng.random() if step == 0 or rng.random() < 0.01 else choice
+            own = [e for e in entries if e[0] == entries[int(choice * len(entries))][0]]
+            state = rng.choices([e[2] for e in own], [e[1] for e in own])[0] if own else None
+        listing = _Listing([*self.start])
+        for state in list(visited)[:: 1 + len(visited) // EXCERPT_STATES]:
+            listing.add(listing.number(state), visited[state])
+        return self._table(listing, None)
+
+    def _all_states(self) -> tuple["_Listing", None] | None:
+        """None if the horizon has cut the search short."""
+        listing = _Listing([*self.included, *self.start])
+        depth, layer_end = 0, len(listing.states)
+        for position, state in enumerate(listing.states):  # grows as states are found
+            if position == layer_end:
+                depth, layer_end = depth + 1, len(listing.states)
+            unneeded = 0 < self.horizon <= depth
+            try:
+                listing.add(position, self.entries(state, 0))
+                self.check_size(len(listing.states), len(listing))
+            except InputError:
+                if unneeded:
+                    return None
+                raise
+            if unneeded and len(listing) > OUTCOMES_BEYOND_HORIZON:
+                return None
+        return listing, None
+
+    def _by_stage(self) -> tuple["_Listing", Ints]:
+        listing = _Listing([*self.included, *self.start])
+        layer, counts, listed = list(range(len(listing.states))), [], 0
+        for stage in range(self.horizon):
+            before, listed = len(listing), listed + len(layer)
+            for position in layer:
+                listing.add(position, self.entries(listing.states[position], stage))
+                self.check_size(listed, len(listing))
+            counts.append(len(listing) - before)
+            layer = sorted(set(map(int, listing.rows[5 * before + 2 :: 5])))
+        return listing, np.repeat(np.arange(self.horizon), counts)
+
+    def _table(self, listing: "_Listing", stage: Ints | None) -> Table:
+        outcomes = listing.outcomes()
+        states = outcomes.state_labels or []
+        law = np.array([self.start.get(state, 0.0) for state in states])
+        if stage is None:
+            table = build_table(outcomes)
+        else:
+            table = build_staged_table(outcomes, stage, self.horizon, np.flatnonzero(law))
+            law = law[table.space.identities] * (table.space.coordinates[:, -1] == 0)
+        final = np.array([self.final(state) for state in states], float) if self.final else None
+        return table.starting_from(law / law.sum()).paying(final)
+
+
+class _Listing:
+    """States and actions, numbered as they are met, and a row of five numbers for each outcome."""
+
+    def __init__(self, first: list[Hashable]) -> None:
+        self.states = list(dict.fromkeys(first))
+        self._numbers = {state: position for position, state in enumerate(self.states)}
+        self._actions: dict[Hashable, int] = {}
+        self.rows = array("d")
+
+    def __len__(self) -> int:
+        return len(self.rows) // 5
+
+    def number(self, state: Hashable) -> int:
+        position = self._numbers.setdefault(state, len(self.states))
+        if position == len(self.states):
+            self.states.append(state)
+        return position
+
+    def add(self, position: int, entries: Iterable[Entry]) -> None:
+        for action, chance, successor, reward in entries:
+            kind = self._actions.setdefault(action, len(self._actions))
+            self.rows.extend((position, kind, self.number(successor), chance, reward))
+
+    def outcomes(self) -> Outcomes:
+        """Numeric states are sorted, so that plots and features get their natural order."""
+        coordinates, rows = _coordinates(self.states), np.frombuffer(self.rows).reshape(-1, 5)
+        order = (
+            np.arange(len(self.states)) if coordinates is None else np.lexsort(coordinates.T[::-1])
+        )
+        place, states = np.argsort(order), [self.states[position] for position in order]
+        state, action, successor = rows[:, :3].astype(np.int32).T
+        return Outcomes(
+            place[state],
+            action,
+            place[successor],
+            probability=rows[:, 3],
+            reward=rows[:, 4],
+            state_names=[str(state) for state in states],
+            action_names=[str(action) for action in self._actions],
+            coordinates=None if coordinates is None else coordinates[order],
+            state_labels=states,
+            action_labels=list(self._actions),
+        )
+
+
+def _coordinates(states: list[Any]) -> Array | None:
+    rows = [state if isinstance(state, tuple) else (state,) for state in states]
+    numeric = all(isinstance(number, numbers.Real) for row in rows for number in row)
+    return np.array(rows, float) if numeric and len(set(map(len, rows))) == 1 else None
+
+
+def size_watcher(env: ExploredEnvironment, progress: Progress) -> Callable[[int, int], None]:
+    """Now and then, reports how many states there are, and refuses to outgrow the memory."""
+    looked_at = 0
+
+    def watch(states: int, outcomes: int) -> None:
+        nonlocal looked_at
+        if abs(outcomes - looked_at) >= OUTCOMES_BETWEEN_LOOKS:
+            looked_at = outcomes
+            progress(states, None)
+            size = BYTES_PER_STATE * states + BYTES_PER_OUTCOME * outcomes
+            require_room(env, size, f"{states:,} states and {outcomes:,} outcomes")
+
+    return watch

@@ -1,0 +1,97 @@
+"""What the ways of stating a model as a class share: its start, its stages and its limit."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, ClassVar
+
+from adprun.compiling.fingerprints import names_in
+from adprun.core.environment import Environment
+from adprun.core.errors import InputError, TooLargeError, note, require_memory
+from adprun.core.settings import Positive
+
+LIKENESS = 0.75  # of a method's name to a hook's, at which it is taken for a misspelling
+
+
+class ExploredEnvironment(Environment):
+    """A model whose states are found by exploring from the start."""
+
+    _hooks: ClassVar[tuple[str, ...]]  # the methods that a subclass may define
+
+    max_gigabytes: Positive = 4.0  # of memory for listing the states
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, meant in _misspellings(self).items():
+            note(f"{type(self).__name__}.{name} plays no part in the model. Did you mean {meant}?")
+        if hook(self, "terminal_reward") and self.criterion != "finite":
+            note(f"terminal_reward plays no part under env.criterion={self.criterion}.")
+
+
+def hook(env: ExploredEnvironment, name: str) -> Any:
+    """The method of this name, or None."""
+    method = getattr(env, name, None)
+    return method if callable(method) else None
+
+
+def required(env: ExploredEnvironment, name: str, arguments: str = "") -> Any:
+    if (method := hook(env, name)) is None:
+        close = [own for own, meant in _misspellings(env).items() if meant == name]
+        hint = f" Is {close[0]} a misspelling of it?" if close else ""
+        raise InputError(f"{type(env).__name__} must define {name}({arguments}).{hint}")
+    return method
+
+
+def takes_stage(env: ExploredEnvironment, method: Any, usual: int) -> bool:
+    """Whether a method has `stage` last, after its usual number of arguments."""
+    extra = list(inspect.signature(method).parameters.values())[usual:] if method else []
+    if not extra or extra[-1].name != "stage":
+        return False
+    if env.criterion != "finite" and extra[-1].default is inspect.Parameter.empty:
+        raise InputError(
+            f"{type(env).__name__}.{method.__name__} takes a stage, so it needs "
+            "env.criterion=finite and env.horizon."
+        )
+    return env.criterion == "finite"
+
+
+def require_room(env: ExploredEnvironment, size: float, found: str) -> None:
+    """Refuse to go on listing once that takes this many bytes."""
+    if size > env.max_gigabytes * 1e9:
+        raise TooLargeError(
+            f"Listing the model found {found} and no end, which is all that "
+            f"env.max_gigabytes={env.max_gigabytes:g} allows."
+        )
+    require_memory(int(size), f"Listing {found}")
+
+
+def _misspellings(env: ExploredEnvironment) -> dict[str, str]:
+    """A helper that another method calls is not one, whatever its name."""
+    own = {
+        name: member
+        for kind in type(env).__mro__
+        if not kind.__module__.startswith("adprun.")
+        for name, member in vars(kind).items()
+        if inspect.isfunction(member)
+    }
+    called = {name for member in own.values() for name in names_in(member.__code__)[1]}
+    absent = [name for name in env._hooks if name not in own]
+    unused = own.keys() - called - set(env._hooks) - set(dir(ExploredEnvironment))
+    unused = {name for name in unused if not hasattr(own[name], "rule_parameters")}
+    close = {name: difflib.get_close_matches(name, absent, 1, LIKENESS) for name in sorted(unused)}
+    return {name: hooks[0] for name, hooks in close.items() if hooks and name[0] != "_"}
+
+
+def start_law(start: Any) -> dict[Hashable, float]:
+    """From one state, a list of equally likely ones, or a mapping from states to chances."""
+    if isinstance(start, list | range):
+        start = dict.fromkeys(start, 1 / max(1, len(set(start))))
+    law = dict(start) if isinstance(start, Mapping) else {start: 1.0}
+    if not (abs(sum(law.values()) - 1) <= 1e-6 and min(law.values()) >= 0):
+        raise InputError(f"The chances from start() sum to {sum(law.values()):.6g}, not 1.")
+    return law
+
+
+def with_stage(method: Any, takes_stage: bool) -> Callable[..., Any]:
+    """The method, called with a stage as its last argument whether or not it wants one."""
+    return method if takes_stage else lambda *arguments: method(*arguments[:-1])

@@ -1,0 +1,88 @@
+"""Values with proved errors, and how small those errors are asked to be."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from adprun.core.arrays import EPSILON, Bools, Floats, largest
+from adprun.core.monitor import Monitor
+
+ROUNDED = 1e-10  # an error this much smaller than its value is not worth any more work
+
+
+@dataclass(frozen=True, eq=False)
+class Bounded:
+    """Values, each within its error of the truth, rounding included. Infinite ones have none."""
+
+    values: Floats
+    errors: Floats | float
+    settled: bool = True  # False if the iterations ran out
+    bias: Floats | None = None  # relative values, where `values` are gains
+
+    @property
+    def error(self) -> float:
+        return float(np.max(self.errors))
+
+    def at(self, law: Floats) -> tuple[float, float]:
+        """The mean value under a law, at the first stage if there are several, and its error."""
+        states = np.flatnonzero(law)
+        errors = np.broadcast_to(self.errors, self.values.shape)
+        values, errors = (np.atleast_2d(each)[0, states] for each in (self.values, errors))
+        with np.errstate(invalid="ignore"):  # both infinities may be present
+            mean = float(np.sum(law[states] * values))
+        if not np.isfinite(mean):
+            return mean, 0.0
+        summing = (np.log2(len(states)) + 2) * EPSILON * np.abs(values) * (len(states) > 1)
+        return mean, float(law[states] @ (errors + summing))
+
+    def tightened(self, other: "Bounded") -> "Bounded":
+        """For each state, the better of two proofs about the same values."""
+        better = other.errors < np.broadcast_to(self.errors, self.values.shape)
+        errors = np.where(better, other.errors, self.errors)
+        return replace(self, values=np.where(better, other.values, self.values), errors=errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    tolerance: float
+    start: Floats | None = None  # the law of the first state
+    max_iterations: int = 10_000
+    monitor: Monitor = field(default_factory=Monitor)
+
+    def target(self, values: Floats) -> Any:
+        """The tolerance, in units of the start's value if that is below 1.
+
+        So small units of reward lose no digits. Without a start, each value is its own unit.
+        """
+        unit = values if self.start is None else Bounded(values, 0.0).at(self.start)[0]
+        return self.tolerance * np.fmin(1.0, np.abs(unit)) if self.tolerance < np.inf else np.inf
+
+    def missed(self, found: Bounded) -> Bools:
+        """Whether each value's error is worth lowering."""
+        enough = np.maximum(self.target(found.values), ROUNDED * np.abs(found.values))
+        return np.isfinite(found.values) & ~(found.errors <= enough)
+
+    def is_met(self, found: Bounded) -> bool:
+        return not self.missed(found).any()
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """What one backup can lose."""
+
+    terms: int  # an upper bound on the rounded operations behind one backed-up value
+    doubt: float = 0.0  # the most that rewards which cancel add
+    largest_reward: float = 0.0  # or 0 if all of a state's actions earn the same
+
+    def among(self, *vectors: Floats) -> float:
+        """The error among values of these sizes."""
+        return (self.terms + 3) * EPSILON * sum(map(largest, vectors)) + self.doubt
+
+    def mixing(self, actions: int) -> "Rounding":
+        """For a rule that draws among this many actions."""
+        doubt = self.doubt + (actions > 1) * (actions + 2) * EPSILON * self.largest_reward
+        return Rounding(actions * (self.terms + 1), doubt)
+
+    def repeated(self, times: int) -> "Rounding":
+        return Rounding(times * self.terms, times * self.doubt)
