@@ -12,12 +12,19 @@ if TYPE_CHECKING:
     from adprun.core.asset import Asset, AssetLaw, Paths
     from adprun.core.environment import Capability, Environment
     from adprun.core.errors import InputError, Note
+    from adprun.core.monitor import Monitor
     from adprun.evaluation import Score
+    from adprun.models.events import EventModel
+    from adprun.models.model import Model
     from adprun.models.plain import PlainEnvironment
+    from adprun.models.rules import rule
     from adprun.models.simulator import Simulator
+    from adprun.policies.policy import Policy
     from adprun.policies.solution import Solution
     from adprun.policies.stepping import TablePolicy
-    from adprun.runs.api import environment, evaluate, from_arrays, solve
+    from adprun.runs.api import environment, evaluate, from_arrays, from_frame, solve
+    from adprun.runs.loading import load
+    from adprun.runs.queries import q_values, simulate, stationary
 
 __all__ = [
     "Algorithm",
@@ -25,10 +32,14 @@ __all__ = [
     "AssetLaw",
     "Capability",
     "Environment",
+    "EventModel",
     "InputError",
+    "Model",
+    "Monitor",
     "Note",
     "Paths",
     "PlainEnvironment",
+    "Policy",
     "Score",
     "Simulator",
     "Solution",
@@ -36,7 +47,13 @@ __all__ = [
     "environment",
     "evaluate",
     "from_arrays",
+    "from_frame",
+    "load",
+    "q_values",
+    "rule",
+    "simulate",
     "solve",
+    "stationary",
     "uniform",
 ]
 
@@ -46,12 +63,19 @@ _HOMES = {
     "core.asset": ("Asset", "AssetLaw", "Paths"),
     "core.environment": ("Capability", "Environment"),
     "core.errors": ("InputError", "Note"),
+    "core.monitor": ("Monitor",),
     "evaluation": ("Score",),
+    "models.events": ("EventModel",),
+    "models.model": ("Model",),
     "models.plain": ("PlainEnvironment",),
+    "models.rules": ("rule",),
     "models.simulator": ("Simulator",),
+    "policies.policy": ("Policy",),
     "policies.solution": ("Solution",),
     "policies.stepping": ("TablePolicy",),
-    "runs.api": ("environment", "evaluate", "from_arrays", "solve"),
+    "runs.api": ("environment", "evaluate", "from_arrays", "from_frame", "solve"),
+    "runs.loading": ("load",),
+    "runs.queries": ("q_values", "simulate", "stationary"),
 }
 
 

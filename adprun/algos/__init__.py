@@ -8,6 +8,7 @@ import numpy as np
 
 from adprun.core.criterion import Kind
 from adprun.core.environment import Capability, Environment
+from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Settings
 from adprun.models.model import Model
@@ -34,7 +35,14 @@ class Algorithm(Settings):
     def run(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         """Solve, without the actions that risk an infinite loss if the method cannot bear them."""
         if self.handles_ruin or model.offers(Capability.OWN_STEP) or not model.is_ruinous:
-            return self.solve(model, seed, monitor)
+            found = self.solve(model, seed, monitor)
+        else:
+            found = self._without_ruin(model, seed, monitor)
+        if not isinstance(found, Solution):
+            raise InputError(f"{type(self).__name__}.solve must return an adprun.Solution.")
+        return replace(found, _model=model)
+
+    def _without_ruin(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         safe = spared(model)
 
         def lifted(policy: Any) -> Policy:

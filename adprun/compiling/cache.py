@@ -3,6 +3,7 @@
 A file that is missing, damaged or cannot be written only costs a compilation.
 """
 
+import functools
 import hashlib
 import os
 import pickle
@@ -45,8 +46,16 @@ class LoopCache(caching.FunctionCache):  # type: ignore[misc]
 
     def _path(self, argument_types: Any, codegen: Any) -> Path:
         key = [*map(_layout, argument_types), codegen.magic_tuple(), numba.__version__, sys.version]
+        key.append(_compiler_digest())
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         return Path(self.cache_path, f"{self._py_func.__qualname__}-{digest}.nbc")
+
+
+@functools.cache
+def _compiler_digest() -> str:
+    """Of this package, which decides how the same code is compiled."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
 def _layout(kind: Any) -> Any:

@@ -97,3 +97,11 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _nested(constant)
+
+
+def is_namespace(value: Any) -> bool:
+    """Whether it is a user's module or class, which compiled code only reads attributes of."""
+    if inspect.isclass(value):
+        special = issubclass(value, tuple | enum.Enum | Exception) or hasattr(value, "class_type")
+        return not (special or is_from_library(value))
+    return inspect.ismodule(value) and not is_from_library(value)

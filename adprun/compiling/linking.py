@@ -5,7 +5,6 @@ So each function is copied with its callees filled in, and named after a digest 
 reach. That name selects the cache file. What has no fingerprint is compiled afresh.
 """
 
-import enum
 import hashlib
 import inspect
 import random
@@ -16,11 +15,19 @@ from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
+from numba.core.compiler import Compiler
 from numba.core.typing.templates import builtin_registry
 from numba.extending import is_jitted
 
 from adprun.compiling.cache import LoopCache
-from adprun.compiling.fingerprints import UNKNOWN, fingerprint, is_from_library, names_in
+from adprun.compiling.fingerprints import (
+    UNKNOWN,
+    fingerprint,
+    is_from_library,
+    is_namespace,
+    names_in,
+)
+from adprun.compiling.inlining import InlinedPipeline, LoopPipeline
 from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Placeholder
 from adprun.compiling.methods import Member, pipeline_for
 from adprun.core.errors import InputError
@@ -50,7 +57,7 @@ class _Linker:
         if isinstance(value, Placeholder):
             return self.link(self._code.get(value))  # one in a dead branch may stay empty
         _refuse_own_randomness(value, attributes)
-        if _is_namespace(value):
+        if is_namespace(value):
             return self._namespace(value, attributes)
         if not (sources := _python_sources(value)):
             return Linked(value, fingerprint(value))
@@ -69,14 +76,18 @@ class _Linker:
         cells = [self.link(cell.cell_contents, attributes) for cell in source.__closure__ or ()]
         members = self._members(source, attributes)
         options = self._options(function, entry)
+        # Printing, and errors that reach the user as they were raised, need the full compiler.
+        guarded = MEMBERS in self._code and not {"print", "objmode"} & {*names, *attributes}
+        inlined = bool(options.get("forceinline")) and (guarded or not options["_nrt"])
         defaults = source.__defaults__, tuple((source.__kwdefaults__ or {}).items())
         reached = [*scope.values(), *cells, *(linked for _, linked in members.values())]
         kinds = [(name, kind) for name, (kind, _) in members.items()]
-        parts = [fingerprint((source.__code__, defaults)), repr((options, present, kinds))]
+        parts = [fingerprint((source.__code__, defaults)), repr((options, present, kinds, inlined))]
         digest = _digest(*parts, *(linked.digest for linked in reached))
         if (digest, entry) not in _copies:
             bound = {name: Member(kind, linked.value) for name, (kind, linked) in members.items()}
-            options |= {"pipeline_class": pipeline_for(bound)} if bound else {}
+            base = LoopPipeline if entry else InlinedPipeline if inlined else Compiler
+            options["pipeline_class"] = pipeline_for(bound, base) if bound else base
             _copies[digest, entry] = _compiled_copy(function, scope, cells, digest, options)
             if entry and UNKNOWN not in digest:
                 with suppress(RuntimeError, OSError):  # numba found no folder that it may write to
@@ -115,7 +126,8 @@ class _Linker:
             options = {**OPTIONS, "fastmath": given.get("fastmath", False)}
         if isinstance(options.get("fastmath"), set):
             options["fastmath"] = dict.fromkeys(sorted(options["fastmath"]), True)
-        inner = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        inner = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        inner["forceinline"] = given.get("forceinline", True)
         return options if entry else options | inner
 
 
@@ -135,13 +147,6 @@ def _compiled_copy(
     dispatcher = numba.njit(**options)(copy)
     names.update({name: dispatcher for name, value in names.items() if value is function})
     return dispatcher
-
-
-def _is_namespace(value: Any) -> bool:
-    if inspect.isclass(value):
-        special = issubclass(value, tuple | enum.Enum | Exception) or hasattr(value, "class_type")
-        return not (special or is_from_library(value))
-    return inspect.ismodule(value) and not is_from_library(value)
 
 
 def _python_sources(value: Any) -> list[Any]:

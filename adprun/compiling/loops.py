@@ -51,3 +51,8 @@ def vectorised(function: Function) -> Function:
 def reordered(function: Function) -> Function:
     """For long sums, which use SIMD only if their terms may be added in another order."""
     return cast(Function, numba.njit(**OPTIONS, fastmath={"contract", "reassoc"})(function))
+
+
+def seldom(function: Function) -> Function:
+    """For what loops call only when they fail. It may allocate, and is not inlined."""
+    return cast(Function, numba.njit(forceinline=False)(function))

@@ -4,18 +4,79 @@ In compiled code `self` is a named tuple of the numbers and arrays that the meth
 pass replaces its other attributes: a method by its compiled function, text or None by a constant.
 """
 
+import enum
 import hashlib
+import inspect
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal, NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
-from numba.core import compiler, compiler_machinery, ir, ir_utils, untyped_passes
+import numpy as np
+from numba.core import compiler_machinery, ir, ir_utils, untyped_passes
+
+from adprun.compiling.fingerprints import is_from_library, is_namespace, names_in
 
 
 class Member(NamedTuple):
     """An attribute of `self` that is not data."""
 
-    kind: Literal["constant", "method", "property"]
+    takes_self: bool
     value: Any
+
+
+class Bound(NamedTuple):
+    """What some methods need of their object."""
+
+    data: Any  # to be passed as `self`
+    members: dict[str, Member]
+    unusable: dict[str, Any]  # attributes that compiled code cannot hold
+
+
+def bind(owner: Any, functions: Iterable[Any]) -> Bound:
+    """Gather the attributes that these functions, and those that they call, may read."""
+    data, members, unusable = {}, {}, {}
+    waiting, seen = list(functions), set()
+    while waiting:
+        if (function := waiting.pop()) in seen:
+            continue
+        seen.add(function)
+        names, attributes = names_in(function.__code__)
+        called = [function.__globals__.get(name) for name in names]
+        called += [
+            getattr(module, a, None)
+            for module in called
+            if is_namespace(module)
+            for a in attributes
+        ]
+        for name in filter(partial(hasattr, owner), attributes):
+            value = getattr(owner, name)
+            if inspect.ismethod(value) and value.__self__ is owner:
+                members[name] = Member(True, value.__func__)
+            elif value is None or callable(value) or isinstance(value, str | enum.Enum):
+                members[name] = Member(False, value)
+            elif (usable := _as_data(value)) is None:
+                unusable[name] = value
+            else:
+                data[name] = usable
+            called.append(getattr(value, "__func__", value))
+        waiting += [
+            each for each in called if inspect.isfunction(each) and not is_from_library(each)
+        ]
+    return Bound(record(dict(sorted(data.items()))), members, unusable)
+
+
+def _as_data(value: Any) -> Any:
+    """A number, or an array in place of a list, so that its length needs no new compilation."""
+    if isinstance(value, bool | int | float | np.number | np.bool_):
+        return value
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        parts = [_as_data(part) for part in value]
+        return None if any(part is None for part in parts) else type(value)(*parts)
+    try:
+        array = np.asarray(value, order="C")
+    except ValueError:  # rows of unequal length
+        return None
+    return array if array.dtype.kind in "biuf" and array.ndim else None
 
 
 def record(fields: Mapping[str, Any]) -> Any:
@@ -41,13 +102,13 @@ class _Record(tuple[Any, ...]):
         return dict(zip(self._fields, self, strict=True))
 
 
-def pipeline_for(members: Mapping[str, Member]) -> type:
-    """numba's compiler, with one more pass."""
+def pipeline_for(members: Mapping[str, Member], base: Any) -> type:
+    """A compiler with one more pass than the base."""
 
-    class Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    class Pipeline(base):  # type: ignore[misc]
         def define_pipelines(self) -> list[Any]:
             self.state.members = members
-            passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+            (passes,) = super().define_pipelines()
             passes.add_pass_after(_BindMembers, untyped_passes.InlineClosureLikes)
             passes.finalize()
             return [passes]
@@ -66,7 +127,8 @@ class _BindMembers(compiler_machinery.FunctionPass):  # type: ignore[misc]
         function._definitions = ir_utils.build_definitions(function.blocks)
         owners: dict[str, Any] = {}  # the `self` of each variable that holds a method
         for block in function.blocks.values():
-            block.body = [new for old in block.body for new in _bound(old, state, owners)]
+            for statement in block.body:
+                _bind_statement(statement, state, owners)
         for block in function.blocks.values():
             for call in block.find_exprs("call"):
                 if call.func.name in owners:
@@ -78,22 +140,17 @@ class _BindMembers(compiler_machinery.FunctionPass):  # type: ignore[misc]
 compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)(_BindMembers)
 
 
-def _bound(statement: Any, state: Any, owners: dict[str, Any]) -> list[Any]:
-    """What replaces a statement: itself, unless it reads a member of `self`."""
+def _bind_statement(statement: Any, state: Any, owners: dict[str, Any]) -> None:
+    """If it reads a member of `self`, put the member in its place."""
     read = getattr(statement, "value", None)
     if not (isinstance(statement, ir.Assign) and getattr(read, "op", None) == "getattr"):
-        return [statement]
+        return
     assert read is not None
     origin = ir_utils.guard(ir_utils.get_definition, state.func_ir, read.value)
     if not (isinstance(origin, ir.Arg) and origin.name == "self" and read.attr in state.members):
-        return [statement]
-    (kind, value), target, place = state.members[read.attr], statement.target, statement.loc
-    if kind == "constant" and not callable(value):
-        return [ir.Assign(ir.Const(value, place), target, place)]
-    found = ir.Global(read.attr, value, place)
-    if kind != "property":
-        owners.update({target.name: read.value} if kind == "method" else {})
-        return [ir.Assign(found, target, place)]
-    getter = target.scope.redefine("$getter", place)
-    call = ir.Expr.call(getter, [read.value], (), place)
-    return [ir.Assign(found, getter, place), ir.Assign(call, target, place)]
+        return
+    (takes_self, value), target, place = state.members[read.attr], statement.target, statement.loc
+    if takes_self:
+        owners[target.name] = read.value
+    plain = value is None or isinstance(value, str)
+    statement.value = ir.Const(value, place) if plain else ir.Global(read.attr, value, place)

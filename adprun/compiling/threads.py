@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 Part = TypeVar("Part")
@@ -32,7 +32,11 @@ def in_parallel(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[R
         return [work(part) for part in parts[thread::threads]]
 
     others = [_pool(os.getpid()).submit(share, thread) for thread in range(1, threads)]
-    shares = [share(0), *(other.result() for other in others)]
+    try:
+        first = share(0)
+    finally:
+        wait(others)  # so that after an error none is still at work
+    shares = [first, *(other.result() for other in others)]
     return [shares[i % threads][i // threads] for i in range(len(parts))]
 
 

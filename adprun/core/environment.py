@@ -1,6 +1,6 @@
 """What an environment is: its settings, and the capabilities that it chooses to offer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
 from typing import Any, ClassVar, NamedTuple
 
@@ -42,6 +42,11 @@ class Forms(NamedTuple):
     asset_law: Callable[[float], AssetLaw] | None = None  # on a grid of the given step
     exceeds: Callable[[int], bool] | None = None  # true only if there are more states than this
     excerpt: Callable[[], Any] | None = None  # some states' rows, to check the simulator against
+    features: Callable[[Array], Array] | None = None  # the model's own, of rows of coordinates
+    clock: Callable[[], float | None] | None = None  # steps in a unit of continuous time
+    explain: Callable[[Any], InputError] | None = None  # why compiled code failed
+    restricted: bool = False  # whether the lists leave out actions that no optimum needs
+    labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
 
     def capabilities(self) -> set[Capability]:
         simulates, listed = self.simulator or self.table, self.backup or self.table
@@ -67,7 +72,7 @@ _FROZEN = "env.{} cannot change once the environment has been used; build anothe
 
 
 class Environment(Settings):
-    """A decision problem. Fields are its settings, and `forms` says what can be built from them."""
+    """A decision problem. Fields are its settings, from which `build_forms` derives the rest."""
 
     group = "env"
     criteria: ClassVar[tuple[Kind, ...]] = KINDS
@@ -95,18 +100,20 @@ class Environment(Settings):
         """A copy has not been used yet."""
         return {name: value for name, value in vars(self).items() if name != "_use"}
 
-    def in_use(self, build: Callable[[], Any]) -> Any:
+    def built_once(self, build: Callable[[], Any]) -> Any:
         """What is built from the environment once. From then on its settings are frozen."""
         use = vars(self).get("_use")
         if use is None:
             built = build()
-            use = self._use = _Use({n: snapshot(getattr(self, n)) for n in self.inputs()}, built)
+            use = self._use = _Use(
+                {n: snapshot(getattr(self, n)) for n in self.frozen_names()}, built
+            )
         for name, was in use.settings.items():
             if snapshot(getattr(self, name)) != was:  # a list or an array, changed in place
                 raise InputError(_FROZEN.format(name))
         return use.built
 
-    def inputs(self) -> list[str]:
+    def frozen_names(self) -> list[str]:
         """The attributes that the model is built from."""
         return self.setting_names()
 
@@ -118,17 +125,18 @@ class Environment(Settings):
         """Whether the rewards that the forms hold are maximised, or are costs."""
         return getattr(self, "sense", "max")
 
-    def forms(self, progress: Progress = unwatched) -> Forms:
+    def build_forms(self, progress: Progress = unwatched) -> Forms:
         """The forms that this way of stating a model builds; by default its methods so named.
 
         `progress` hears how many states have been listed.
         """
         names = ("table", "space", "backup", "simulator", "asset", "asset_law")
-        return Forms(**{name: getattr(self, name, None) for name in names})
+        builders: Any = {name: getattr(self, name, None) for name in names}
+        return Forms(**builders)
 
     def capabilities(self) -> set[Capability]:
         """What algorithms can have of the model. Finding out builds nothing."""
-        return self.forms().capabilities()
+        return self.build_forms().capabilities()
 
     def size(self) -> Size | None:
         return None
@@ -146,6 +154,10 @@ class Environment(Settings):
     def positions(self, coordinates: Array) -> Array | None:
         """Where plots of the policy put these states; by default in the order of the list."""
         return None
+
+    def coordinate_names(self) -> Sequence[str]:
+        """For the axes of the policy's maps."""
+        return ()
 
     def summarise(self, space: Any, action_indices: Ints) -> dict[str, Any]:
         """What is worth saying about a deterministic policy, such as its threshold."""

@@ -16,6 +16,10 @@ class TooLargeError(InputError):
     """Work that would not fit, refused before it starts."""
 
 
+class InfeasibleError(InputError):
+    """A policy takes an action that it may not."""
+
+
 class Note(UserWarning):
     """Something the user should know about a result. Runs print notes and keep them."""
 

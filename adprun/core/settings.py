@@ -1,12 +1,18 @@
 """Settings that are checked against their annotations, once, when they are given."""
 
+import copy
 import dataclasses
+import importlib
+import inspect
 import math
 import numbers
 import os
+import sys
 import types
 import typing
 import zlib
+from functools import partial
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, dataclass_transform
 
 import numpy as np
@@ -45,6 +51,22 @@ class Settings:
     group: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
+        annotations = dict(inspect.get_annotations(cls))
+        inherited = getattr(cls, "__dataclass_fields__", {})
+        for name in cls.setting_names() if inherited else ():
+            if (
+                name in vars(cls)
+                and name not in annotations
+                and not hasattr(vars(cls)[name], "__get__")
+            ):
+                annotations[name] = inherited[name].type  # a new default for an inherited setting
+        for name, hint in annotations.items():
+            default = vars(cls).get(name)
+            if isinstance(default, list | dict | np.ndarray) and "ClassVar" not in str(hint):
+                setattr(
+                    cls, name, dataclasses.field(default_factory=partial(copy.deepcopy, default))
+                )
+        cls.__annotations__ = annotations
         dataclasses.dataclass(cls, kw_only=True, eq=False)
 
     def __post_init__(self) -> None:
@@ -89,6 +111,8 @@ def _convert(value: Any, hint: Any) -> Any:
     elif origin is list:
         _expect(isinstance(value, list | tuple | np.ndarray) and len(value) > 0)
         return [_convert(item, arguments[0]) for item in value]
+    elif isinstance(value, list) and (origin or hint) in (tuple, np.ndarray):
+        return tuple(value) if (origin or hint) is tuple else np.array(value)  # from a command line
     elif origin is dict:
         _expect(isinstance(value, dict))
     return _convert_scalar(value, hint)
@@ -137,3 +161,14 @@ def snapshot(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return snapshot(value.tolist()) if value.dtype.hasobject else zlib.crc32(value.ravel().data)
     return repr(value) if isinstance(value, numbers.Number | str | None) else id(value)
+
+
+def imported(name: str, setting: str) -> Any:
+    """What a setting names as module.attribute. The module may be in the working directory."""
+    module, _, attribute = name.rpartition(".")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except Exception as error:
+        raise InputError(f"{setting}={name} could not be imported: {error}.") from None

@@ -58,6 +58,8 @@ class ControlledQueue(Environment):
             reward=self.holding_cost * jobs**self.holding_power + self.service_cost * rate**2,
             state_names=Numerals(states),
             action_names=[f"{rate:g}" for rate in self.service_rates],
+            state_labels=range(states),
+            action_labels=self.service_rates,
         )
         return build_table(outcomes).starting_from(np.eye(1, states)[0])
 

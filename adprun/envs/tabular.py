@@ -1,45 +1,120 @@
 """A user's own table: a file, or arrays handed over in Python."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.core.criterion import Sense
-from adprun.core.environment import Environment
+from adprun.core.arrays import owners
+from adprun.core.criterion import Criterion, Sense
+from adprun.core.environment import Environment, Forms
 from adprun.core.errors import InputError, either, note
+from adprun.core.monitor import Progress, unwatched
 from adprun.envs.from_file import FileEnvironment
 from adprun.readers.archive import read_archive
-from adprun.readers.transitions import read_transitions
-from adprun.tables.matrices import Layout, matrix_outcomes, staged_matrix_table
-from adprun.tables.table import Table, build_table
+from adprun.readers.source import Source
+from adprun.readers.transitions import Transitions, read_terminal_rewards, read_transitions
+from adprun.tables.durations import evened
+from adprun.tables.matrices import Layout, matrix_outcomes, pair_outcomes, staged_matrix_table
+from adprun.tables.table import Table, build_staged_table, build_table
+
+
+class _Contents(NamedTuple):
+    table: Table
+    sense: Sense
+    clock: float | None = None
+    stages: int | None = None
 
 
 class Tabular(FileEnvironment):
-    """A transition list in CSV, TSV or xlsx, or arrays P and R in an .npz archive."""
+    """A model in CSV, TSV or xlsx, or arrays P and R in an .npz archive."""
 
     sense: Sense | None
     start: str | list[str] | None
     layout: Layout | None
+    columns: dict[str, Any] | None = None
+    terminal_reward: str | None = None
 
     def direction(self) -> Sense:
-        return self.sense or self._contents[1]
+        return self.sense or self._contents.sense
+
+    def objective(self) -> Criterion:
+        if self.criterion == "finite" and self.horizon is None and self._has_source():
+            self.horizon = self._contents.stages
+        return super().objective()
+
+    def build_forms(self, progress: Progress = unwatched) -> Forms:
+        return Forms(table=self.table, clock=lambda: self._contents.clock)
 
     def table(self) -> Table:
-        return _started(self._contents[0], self.start)
+        return _started(self._contents.table, self.start)
+
+    def _has_source(self) -> bool:
+        return self.path is not None
 
     @cached_property
-    def _contents(self) -> tuple[Table, Sense]:
+    def _contents(self) -> _Contents:
         source = self.source()
         if source.path.suffix.lower() == ".npz":
             outcomes = matrix_outcomes(
                 *read_archive(source), self.layout, sense=self.sense or "max"
             )
-            return build_table(outcomes), "max"
-        table, sense = read_transitions(source)
-        if (sense, self.sense) == ("min", "max"):
+            read = Transitions(outcomes, "max", None, None, None)
+        else:
+            read = read_transitions(source, self.columns or {})
+        if (read.sense, self.sense) == ("min", "max"):
             note("The file has a cost column, and env.sense=max asks for the greatest cost.")
-        return table, sense
+        if self.terminal_reward is not None:
+            own = replace(
+                source,
+                path=Path(self.terminal_reward).expanduser(),
+                sheet=None,
+                frames=None,
+                setting="env.terminal_reward",
+            )
+            read = read._replace(
+                final=read_terminal_rewards(
+                    own, read.outcomes.state_names, self.sense or read.sense
+                )
+            )
+        return self._staged(read) if self.criterion == "finite" else self._unending(read)
+
+    def _staged(self, read: Transitions) -> _Contents:
+        if read.duration is not None:
+            raise InputError("Durations need env.criterion=average or discounted.")
+        if read.stage is None:
+            return _Contents(build_table(read.outcomes).paying(read.final), read.sense)
+        stages = int(read.stage.max()) + 1
+        if (horizon := self.horizon or stages) > stages:
+            raise InputError(f"env.horizon is {horizon}, but the file has {stages} stage(s).")
+        kept = np.flatnonzero(read.stage < horizon)
+        table = build_staged_table(read.outcomes.picked(kept), read.stage[kept], horizon, kept[:0])
+        return _Contents(table.paying(read.final), read.sense, stages=horizon)
+
+    def _unending(self, read: Transitions) -> _Contents:
+        if read.stage is not None or read.final is not None:
+            raise InputError("Stages and terminal rewards need env.criterion=finite.")
+        criterion = self.objective()
+        if read.duration is None or criterion.kind == "total" or criterion.discount == 0:
+            return _Contents(build_table(read.outcomes), read.sense)
+        table, clock = evened(read.outcomes, read.duration, criterion)
+        return _Contents(table, read.sense, clock)
+
+
+class Frames(Tabular):
+    """DataFrames, read as the sheets of a workbook are."""
+
+    frames: Any
+
+    def source(self) -> Source:
+        return Source(
+            Path("the DataFrame"), self.max_megabytes, decimal=self.decimal, frames=self.frames
+        )
+
+    def _has_source(self) -> bool:
+        return True
 
 
 class Matrices(Environment):
@@ -50,6 +125,8 @@ class Matrices(Environment):
     sense: Sense = "max"
     start: str | list[str] | None = None
     layout: Layout | None = None
+    s_indices: Any = None  # the state of each row of P, if it has a row for each pair
+    a_indices: Any = None
     staged: bool = False
     terminal_reward: list[float] | None = None
 
@@ -68,6 +145,9 @@ class Matrices(Environment):
         arrays = self.transitions, self.rewards, self.layout
         if self.staged:
             table = staged_matrix_table(*arrays, self.sense)
+        elif self.s_indices is not None or self.a_indices is not None:
+            pairs = self.s_indices, self.a_indices
+            table = build_table(pair_outcomes(self.transitions, self.rewards, *pairs, self.sense))
         else:
             table = build_table(matrix_outcomes(*arrays, sense=self.sense))
         states = len(table.space) if table.space.layers is None else table.space.layers[1]
@@ -82,7 +162,13 @@ def _started(table: Table, start: str | list[str] | None) -> Table:
     assert space.names is not None and space.terminal is not None
     first, decided = (len(space),) * 2 if space.layers is None else space.layers[[1, -2]]
     if ends := np.flatnonzero(space.terminal[:decided]).tolist():
-        shown = ", ".join(map(repr, space.state_names(ends[:5]))) + ", ..." * (len(ends) > 5)
+        names = space.state_names(ends[:5])
+        if space.layers is not None:
+            names = [
+                f"{name} at stage {t}"
+                for name, t in zip(names, owners(space.layers)[ends], strict=False)
+            ]
+        shown = ", ".join(map(repr, names)) + ", ..." * (len(ends) > 5)
         count = "1 terminal state has" if len(ends) == 1 else f"{len(ends):,} terminal states have"
         note(f"{count} no rows and can earn nothing more: {shown}.")
     if start is None:

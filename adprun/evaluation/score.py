@@ -3,8 +3,12 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+import numpy as np
+
 from adprun.core.arrays import Floats
 from adprun.core.settings import Count, Natural, Range, Settings
+from adprun.core.wording import as_html, as_lines, score_rows
+from adprun.policies.policy import Valuation
 
 Method = Literal["exact", "monte_carlo", "none"]
 
@@ -21,7 +25,7 @@ class Protocol(Settings):
     baselines: bool
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Score:
     """In the environment's own sense. Errors are half-widths: proved if exact, else 95%."""
 
@@ -30,6 +34,9 @@ class Score:
     value_error: float | None = None
     optimum: float | None = None
     optimum_error: float | None = None
+    bound: float | None = None  # a value that no policy can beat
+    bound_error: float | None = None
+    bound_method: str | None = None
     gap: float | None = None  # the shortfall as a fraction of the absolute optimum
     gap_error: float | None = None
     gap_at_most: float | None = None  # the largest gap that the errors allow
@@ -41,3 +48,15 @@ class Score:
     bias: Floats | None = None
     paths: int | None = None
     cut_paths: int | None = None  # stopped by eval.max_steps while more was to come
+    _valuation: Valuation | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.floating):
+                object.__setattr__(self, name, float(value))
+
+    def __repr__(self) -> str:
+        return as_lines("Score", list(score_rows(vars(self))))
+
+    def _repr_html_(self) -> str:
+        return as_html("Score", list(score_rows(vars(self))))

@@ -8,7 +8,7 @@ import numpy as np
 
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError, note
+from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor
 from adprun.evaluation.gaps import contradiction, with_gap, without_gap
 from adprun.evaluation.optimum import Optimum
@@ -55,6 +55,11 @@ class Scorer:
         assert solution.policy is not None
         known = solution.bias if kind == "average" else solution.values
         guess = None if known is None or kind == "finite" else model.signed(known)
+        guess = (
+            guess * model.clock
+            if guess is not None and kind == "average" and model.clock
+            else guess
+        )
         score = self._score(solution.policy, self.method, 1, guess, monitor or Monitor())
         if solution.bound is not None and score.value is not None:
             beaten = contradiction(score, model.sign, solution.bound, 0.0, "the run's own bound")
@@ -96,9 +101,16 @@ class Scorer:
         if method == "none":
             return Score(evaluation="none")
         if method == "exact":
-            score = self._exact(policy, guess, monitor or Monitor())
-        else:
-            score = self._simulated(policy, share, monitor or Monitor())
+            try:
+                score = self._exact(policy, guess, monitor or Monitor())
+            except TooLargeError:  # the policy goes where the model's own list does not
+                if self.protocol.method == "exact":
+                    raise
+                method = "monte_carlo"
+        if method == "monte_carlo":
+            score = self._simulated(
+                policy, share, monitor or Monitor(), self.protocol.variance_reduction
+            )
         if (optimum := self.optimum) is None or (
             score.paths and score.unresolved and optimum.policy
         ):
@@ -113,8 +125,15 @@ class Scorer:
 
     def _exact(self, policy: Policy, guess: Floats | None, monitor: Monitor) -> Score:
         found, signed = policy.exact_value(self.model, guess, monitor), self.model.signed
-        values, bias = (None if each is None else signed(each) for each in found[2:])
-        score = Score(evaluation="exact", values=values, bias=bias)
+        values = None
+        if found.model is not None and found.values is not None:
+            values = signed(found.model.space.by_stage(found.values, np.nan))
+        score = Score(
+            evaluation="exact",
+            values=values,
+            bias=self.model.signed_bias(found.bias),
+            _valuation=found,
+        )
         if not np.isfinite(found.value):
             endless = "it may never end, and keeps earning or paying, so it has no total"
             ruined = self.model.is_ruinous and found.value < 0
@@ -127,7 +146,7 @@ class Scorer:
         error = float(found.error)
         return replace(score, value=signed(found.value), value_error=error, shared_error=error)
 
-    def _simulated(self, policy: Policy, share: int, monitor: Monitor) -> Score:
+    def _simulated(self, policy: Policy, share: int, monitor: Monitor, by_regret: bool) -> Score:
         protocol, paths = self.protocol, self.protocol.paths or policy.default_paths
         optimum = self.optimum if self.model.offers(Capability.ASSET_LAW) else None
         request = Sampling(
@@ -136,7 +155,7 @@ class Scorer:
             self.seed,
             monitor.progress,
             optimum.policy if optimum else None,
-            protocol.variance_reduction,
+            by_regret,
         )
         sample = policy.sample(self.model, request)
         score = Score(
@@ -151,7 +170,9 @@ class Scorer:
             score, value=self.model.signed(mean), value_error=error, shared_error=shared
         )
         if optimum and sample.shortfalls is not None:
-            return _by_shortfalls(score, sample, optimum, protocol.variance_reduction)
+            score = _by_shortfalls(score, sample, optimum, by_regret)
+            if score.unresolved and by_regret:  # a coarse grid can bias the regrets alone
+                return self._simulated(policy, share, monitor, by_regret=False)
         return score
 
     def _missed_event(self, policy: Policy, sample: Sample) -> str:
@@ -162,7 +183,10 @@ class Scorer:
         tabled = model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP)
         if not (tabled or self._can_be_exact(self.protocol.max_states)):
             return ""
-        found = policy.exact_value(model, None, Monitor())
+        try:
+            found = policy.exact_value(model, None, Monitor())
+        except TooLargeError:
+            return ""
         room = found.error + sample.allowance + 1e-9 * abs(found.value)
         return "" if abs(found.value - sample.returns[0]) <= room < np.inf else RARE_EVENT
 

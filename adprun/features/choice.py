@@ -7,16 +7,10 @@ from scipy import sparse
 
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, either
+from adprun.core.settings import imported
 from adprun.features.listed import ListedFeatures
 from adprun.features.products import ProductFeatures
-from adprun.features.terms import (
-    DEGREES,
-    Features,
-    FeatureSet,
-    evaluate_terms,
-    imported_set,
-    polynomial,
-)
+from adprun.features.terms import DEGREES, Features, FeatureSet, evaluate_terms, polynomial
 from adprun.models.model import LISTED_STATES, Model
 from adprun.models.table_simulator import finished_states
 
@@ -26,6 +20,8 @@ ONE_HOT_STATES = 64  # by default a model this small gets a feature for each sta
 def feature_name(model: Model, setting: str | None) -> str:
     if chosen := setting or model.env.default_features:
         return chosen
+    if model.forms.features:
+        return "own"
     return "one_hot" if model.fits(ONE_HOT_STATES) else "quadratic"
 
 
@@ -33,6 +29,8 @@ def choose_features(model: Model, setting: str | None, seed: int = 0) -> Feature
     name = feature_name(model, setting)
     if name == "one_hot":
         return _listed(model, name, lambda states: sparse.eye_array(len(states), format="csr"))
+    if name == "own" and model.forms.features and model.offers(Capability.OWN_STEP):
+        return ProductFeatures.of([], model.simulator, seed)
     chosen = _named_set(model, name)
     if callable(chosen):
         return _listed(model, name, chosen)
@@ -45,12 +43,15 @@ def _computed_on_the_fly(model: Model) -> bool:
     """A table is preferred to sampled look-ahead, because it is exact."""
     if not model.offers(Capability.OWN_STEP):
         return False
-    exact = bool(model.simulator.source.marginals or model.simulator.source.outcome)
+    exact = bool(model.simulator.source.marginals or model.simulator.source.lists_quickly)
     return exact or not (model.offers(Capability.TABLE) and model.fits(LISTED_STATES))
 
 
 def _named_set(model: Model, name: str) -> FeatureSet:
-    own = model.env.feature_sets()
+    own = {
+        **({"own": model.forms.features} if model.forms.features else {}),
+        **model.env.feature_sets(),
+    }
     if name in own:
         return own[name]
     if name in DEGREES:
@@ -59,7 +60,7 @@ def _named_set(model: Model, name: str) -> FeatureSet:
         )
         return polynomial(example.shape[1], DEGREES[name])
     if "." in name:
-        return imported_set(name)
+        return imported(name, "algo.features")
     options = either([*dict.fromkeys([*DEGREES, "one_hot", *own]), "module.function"])
     raise InputError(f"algo.features must be {options}, not {name!r}.")
 

@@ -108,7 +108,7 @@ class ProductFeatures:
 
     @property
     def _look_ahead(self) -> Any:
-        if self.simulator.source.outcome:
+        if self.simulator.source.lists_quickly:
             return by_listing
         narrow = self.simulator.blank(1).size <= MOST_JOINT_COORDINATES
         exact = self.simulator.source.marginals and (narrow or not self._ends)

@@ -1,6 +1,5 @@
 """Linear features: the named sets, and the interface that linear methods use."""
 
-import importlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import combinations_with_replacement
@@ -10,7 +9,6 @@ import numpy as np
 
 from adprun.compiling.loops import Code, placeholder
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.errors import InputError
 
 DEGREES = {"affine": 1, "quadratic": 2, "cubic": 3}
 NO_CAP = 2**62
@@ -72,15 +70,6 @@ def evaluate_terms(terms: Sequence[Term], coordinates: Array) -> Floats:
                 np.minimum(coordinates[:, factor.coordinate], float(factor.cap)) ** factor.power
             )
     return matrix
-
-
-def imported_set(name: str) -> FeatureSet:
-    """A user's function or list of terms, named as module.attribute."""
-    module, _, attribute = name.rpartition(".")
-    try:
-        return getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(f"algo.features={name} could not be imported: {error}.") from None
 
 
 def dense(matrix: Any) -> Floats:

@@ -7,6 +7,7 @@ from adprun.compiling.streams import stream
 from adprun.core.arrays import Array, Ints, largest
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError
+from adprun.models.faults import shown_state
 from adprun.models.model import Model
 from adprun.models.trials import (
     Trial,
@@ -15,7 +16,6 @@ from adprun.models.trials import (
     check_mean,
     checked_trial,
     run_step,
-    shown_state,
 )
 from adprun.tables.space import StateSpace
 from adprun.tables.table import Table
@@ -27,7 +27,7 @@ EXPLORED = 2_000
 
 def check_simulator(model: Model) -> None:
     """Raise an error that names the state and action where the step is inconsistent."""
-    if not model.offers(Capability.OWN_STEP):
+    if not model.offers(Capability.OWN_STEP) or model.forms.explain:  # a derived one needs none
         return
     table, positions = _reference(model)
     states = _listed_states(model, table) if table else model.simulator.data.starts

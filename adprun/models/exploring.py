@@ -33,6 +33,7 @@ class Explorer:
     check_size: Callable[[int, int], None]  # hears the states and outcomes so far, and may refuse
     included: Sequence[Hashable] = ()  # even if the start cannot reach them
     final: Callable[[Any], float] | None = None
+    names: Callable[[Any], str] = str
 
     def table(self) -> Table:
         found = None if self.staged else self._all_states()
@@ -86,7 +87,7 @@ class Explorer:
         return listing, np.repeat(np.arange(self.horizon), counts)
 
     def _table(self, listing: "_Listing", stage: Ints | None) -> Table:
-        outcomes = listing.outcomes()
+        outcomes = listing.outcomes(self.names)
         states = outcomes.state_labels or []
         law = np.array([self.start.get(state, 0.0) for state in states])
         if stage is None:
@@ -121,7 +122,7 @@ class _Listing:
             kind = self._actions.setdefault(action, len(self._actions))
             self.rows.extend((position, kind, self.number(successor), chance, reward))
 
-    def outcomes(self) -> Outcomes:
+    def outcomes(self, names: Callable[[Any], str]) -> Outcomes:
         """Numeric states are sorted, so that plots and features get their natural order."""
         coordinates, rows = _coordinates(self.states), np.frombuffer(self.rows).reshape(-1, 5)
         order = (
@@ -135,7 +136,7 @@ class _Listing:
             place[successor],
             probability=rows[:, 3],
             reward=rows[:, 4],
-            state_names=[str(state) for state in states],
+            state_names=list(map(names, states)),
             action_names=[str(action) for action in self._actions],
             coordinates=None if coordinates is None else coordinates[order],
             state_labels=states,

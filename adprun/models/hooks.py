@@ -22,6 +22,9 @@ class ExploredEnvironment(Environment):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in set(self.setting_names()) - {"size", "positions"}:
+            if callable(getattr(Environment, name, None)):
+                raise InputError(f"{name} is a method of every environment; rename the setting.")
         for name, meant in _misspellings(self).items():
             note(f"{type(self).__name__}.{name} plays no part in the model. Did you mean {meant}?")
         if hook(self, "terminal_reward") and self.criterion != "finite":
@@ -42,7 +45,7 @@ def required(env: ExploredEnvironment, name: str, arguments: str = "") -> Any:
     return method
 
 
-def takes_stage(env: ExploredEnvironment, method: Any, usual: int) -> bool:
+def takes_stage(env: Environment, method: Any, usual: int) -> bool:
     """Whether a method has `stage` last, after its usual number of arguments."""
     extra = list(inspect.signature(method).parameters.values())[usual:] if method else []
     if not extra or extra[-1].name != "stage":

@@ -1,23 +1,25 @@
 """An environment as algorithms see it: maximising, with every capability that can be derived."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from adprun.core.arrays import Array, Ints
+from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.asset import Asset, AssetLaw
-from adprun.core.environment import Capability, Environment, Forms
+from adprun.core.environment import Capability, Environment, Forms, Size
 from adprun.core.errors import InputError, TooLargeError, require_memory, spare_memory, spell_count
 from adprun.core.monitor import Progress, unwatched
+from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
 from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
 from adprun.tables.backup import Backup, TableBackup
 from adprun.tables.bounded import Bounded
 from adprun.tables.index import StateIndex, index_states
+from adprun.tables.labels import as_vector, state_labels
 from adprun.tables.space import StateSpace
 from adprun.tables.table import Table
 
@@ -34,10 +36,15 @@ class Model:
         self, env: Environment, most_values: float = math.inf, progress: Progress = unwatched
     ) -> None:
         self.env, self._most_values = env, most_values
-        self.criterion = env.objective()
-        self.forms = env.forms(progress)
+        self.criterion = self.stated = env.objective()  # for a step, and as the user has it
+        self.forms = env.build_forms(progress)
         self.capabilities = self.forms.capabilities()
+        self.clock = self.forms.clock() if self.forms.clock else None  # steps in a unit of time
+        if self.clock and self.criterion.kind == "discounted":
+            discount = self.clock / (self.clock - math.log(self.criterion.discount))
+            self.criterion = replace(self.criterion, discount=discount)
         self._too_large: TooLargeError | None = None
+        self._facts: dict[Hashable, Any] = {}
         self._exceeded = 0  # it has more states than this
 
     @cached_property
@@ -46,16 +53,27 @@ class Model:
             raise InputError(f"env.sense must be max or min, not {self.env.direction()!r}.")
         return 1.0 if self.env.direction() == "max" else -1.0
 
+    @cached_property
+    def _size(self) -> Size | None:
+        return self.env.size() if callable(self.env.size) else None  # or it is a user's setting
+
     def signed(self, value: Any) -> Any:
         """Between maximised values and the environment's own sense, in either direction."""
         return self.sign * value + 0.0
+
+    def positions(self, coordinates: Array) -> Array | None:
+        return self.env.positions(coordinates) if callable(self.env.positions) else None
+
+    def signed_bias(self, bias: Floats | None) -> Floats | None:
+        """Relative values in the environment's own sense and unit of time."""
+        return None if bias is None else self.signed(bias) / (self.clock or 1)
 
     def offers(self, capability: Capability) -> bool:
         return capability in self.capabilities
 
     def fits(self, max_states: int) -> bool:
         """Whether the states can be listed, and number at most this many."""
-        size = self.env.size()
+        size = self._size
         if not self.offers(Capability.BACKUP) or (size and size.states > max_states):
             return False
         if "space" not in vars(self) and self._is_known_to_exceed(max_states):
@@ -73,12 +91,12 @@ class Model:
 
     @property
     def is_ruinous(self) -> bool:
-        """Whether some reward is minus infinity. It lists a model that is not matrix-free."""
-        if self.offers(Capability.MATRIX_FREE) or not self.offers(Capability.TABLE):
+        """Whether some reward is minus infinity. Finding out lists the states."""
+        if not self.offers(Capability.TABLE):
             return False
         final = self.space.final
         ends_badly = final is not None and np.isinf(final).any()
-        return bool(ends_badly or self.table.mdp.reward.min() == -np.inf)
+        return bool(ends_badly or self.backup.rounding.largest_reward == np.inf)
 
     @property
     def kept_stages(self) -> int:
@@ -96,8 +114,8 @@ class Model:
         """The same problem on another table, whose rewards are maximised already."""
         other = Model.__new__(Model)
         forms = Forms(table=lambda: table)
-        own = {"forms": forms, "capabilities": forms.capabilities(), "table": table}
-        shared = ("env", "criterion", "_most_values", "_too_large", "_exceeded")
+        own = {"forms": forms, "capabilities": forms.capabilities(), "table": table, "_facts": {}}
+        shared = ("env", "criterion", "stated", "clock", "_most_values", "_too_large", "_exceeded")
         vars(other).update({name: vars(self)[name] for name in shared} | own)
         return other
 
@@ -141,12 +159,38 @@ class Model:
 
     @cached_property
     def index(self) -> StateIndex:
-        return index_states(self.states if self.forms.simulator else None)
+        if not self.forms.simulator:
+            return index_states(None)
+        return self.space.index or index_states(self.states)
 
     @property
     def masks_actions(self) -> bool:
         """Whether the simulator takes an action's id, and not its index among the feasible."""
         return self.offers(Capability.OWN_STEP) and self.simulator.source.allowed is not None
+
+    @cached_property
+    def action_labels(self) -> Sequence[Any]:
+        """Of the actions that the model's own simulator takes."""
+        source = self.simulator.source
+        return source.action_labels or source.action_names
+
+    def vector_of(self, state: Any, stage: int) -> Ints:
+        """A state's label as the model's own simulator writes it."""
+        staged, vector = self.simulator.source.staged, as_vector(state)
+        width = self.simulator.blank(1).size - staged
+        if vector is None or len(vector) != width or any(number % 1 for number in vector):
+            raise InputError(f"A state of this model is {width} whole number(s), not {state!r}.")
+        return np.array(vector + [stage] * staged, np.int64)
+
+    def label_of(self, vector: Sequence[int]) -> Any:
+        """The other way: a tuple, unless the model's own `start` gives a bare number."""
+        return vector[0] if self._has_bare_states else tuple(vector)
+
+    @cached_property
+    def _has_bare_states(self) -> bool:
+        if self.forms.excerpt is None:
+            return False
+        return not isinstance(state_labels(self.forms.excerpt().space, [0])[0], tuple)
 
     @cached_property
     def action_ids(self) -> Ints:
@@ -178,6 +222,17 @@ class Model:
         )
         return replace(found, values=values, errors=errors)
 
+    def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """A fact about the model, such as its optimum, which is kept once it has been computed."""
+        if key not in self._facts:
+            self._facts[key] = compute()
+        return self._facts[key]
+
+    def explained(self, fault: FaultError) -> BaseException:
+        if fault.kind not in (BAD_CHOICE, POLICY_RAISED) and self.forms.explain:
+            return self.forms.explain(fault)
+        return policy_fault(fault, self.simulator.source.staged, self.action_labels)
+
     def _is_known_to_exceed(self, states: int) -> bool:
         if states > self._exceeded and self.forms.exceeds and self.forms.exceeds(states):
             self._exceeded = states
@@ -195,7 +250,7 @@ class Model:
         )
 
     def _require(self, memory: Callable[[Any], int], work: str) -> None:
-        if size := self.env.size():
+        if size := self._size:
             require_memory(memory(size), f"{work} {spell_count(size.states)} states")
 
 

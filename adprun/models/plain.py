@@ -44,7 +44,7 @@ class PlainEnvironment(ExploredEnvironment):
         """States to include even if the start cannot reach them."""
         return ()
 
-    def forms(self, progress: Progress = unwatched) -> Forms:
+    def build_forms(self, progress: Progress = unwatched) -> Forms:
         table, simulator = lambda: self._explorer(progress).table(), hook(self, "simulator")
         if simulator is None:
             return Forms(table=table)

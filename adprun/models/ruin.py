@@ -39,7 +39,9 @@ def spared(model: Model) -> Spared:
     mdp = table.mdp.keeping(origin).stopped_at(doomed, staying=True)
     actions = space.pair_actions()
     ended = doomed if space.terminal is None else doomed | space.terminal
-    kept = replace(space, first_pair=mdp.first_pair, action_ids=actions[origin], terminal=ended)
+    kept = replace(
+        space, first_pair=mdp.first_pair, action_ids=actions[origin], terminal=ended, pace=None
+    )
     return Spared(model, model.with_table(Table(kept, mdp)), origin, doomed)
 
 

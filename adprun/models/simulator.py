@@ -49,14 +49,18 @@ class DerivedSimulator(Simulator):
     """What adprun's own simulators can say besides. The placeholders below give the signatures."""
 
     allowed: Callable[..., bool] | None = None
+    permitted: Callable[..., bool] | None = None
     action_id: Callable[..., int] | None = None
     action_ids: int | None = None  # how many there are, if not one for each action
     final_reward: Callable[..., float] | None = None
     outcome_count: Callable[..., int] | None = None
     outcome: Callable[..., tuple[float, float]] | None = None
+    lists_quickly: bool = False  # whether look-ahead can afford every outcome
     features: Callable[..., None] | None = None
     feature_count: int = 0
     may_end: bool = True
+    staged: bool = False  # whether a state's last coordinate is the stage
+    action_labels: Sequence[Any] | None = None  # the user's own objects, if not the names
     code: Code = field(default_factory=dict)  # fills the placeholders of its own functions
 
 
@@ -114,6 +118,7 @@ class CompiledSimulator:
             _own_outcome: own.outcome,
             action_count: own.action_count,
             allowed: own.allowed or _any_action,
+            is_permitted: own.permitted or _any_action,
             action_id: own.action_id or _same_action,
             outcome_count: own.outcome_count,
             own_features: own.features,
@@ -156,6 +161,13 @@ def action_count(params: Any, state: Ints) -> int:
 
 @placeholder
 def allowed(params: Any, state: Ints, action: int) -> bool:
+    """Whether the action is among those that methods choose from."""
+    raise NotImplementedError
+
+
+@placeholder
+def is_permitted(params: Any, state: Ints, action: int) -> bool:
+    """Whether a rule may take the action, even if methods need not try it."""
     raise NotImplementedError
 
 

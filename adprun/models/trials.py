@@ -13,6 +13,7 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.errors import InputError
+from adprun.models.faults import shown_state
 from adprun.models.model import Model
 from adprun.models.simulator import action_count, marginals, mean_reward, step
 
@@ -31,10 +32,6 @@ class Trial(NamedTuple):
     successors: Array
     rewards: Floats
     claimed: Floats  # by `mean_reward`
-
-
-def shown_state(state: Array) -> str:
-    return str(state[0] if len(state) == 1 else tuple(state.tolist()))
 
 
 @contextmanager
@@ -76,10 +73,18 @@ def checked_trial(model: Model, state: Ints, action: int) -> Trial:
     return trial
 
 
-class _WholeNumbers(np.ndarray[Any, Any]):
+class WholeNumbers(np.ndarray[Any, Any]):
+    """A state that refuses fractions. What is computed from it is an ordinary array."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else array if array is self else array.view(np.ndarray)
+
     def __setitem__(self, where: Any, value: Any) -> None:
-        if np.any(np.asarray(value) % 1):
-            raise InputError(f"the step writes {value} into the state")
+        if self.dtype.kind == "i" and np.any(np.asarray(value) % 1):
+            raise InputError(
+                f"the step writes {value} into the state, which holds whole numbers; "
+                "count in smaller units, or round with int()"
+            )
         super().__setitem__(where, value)
 
 
@@ -88,16 +93,13 @@ def _check_whole_numbers(model: Model, trial: Trial) -> None:
     source, rng = model.simulator.source, stream(0, "check")
     plain, out = (
         getattr(source.step, "py_func", source.step),
-        trial.state.copy().view(_WholeNumbers),
+        trial.state.copy().view(WholeNumbers),
     )
     try:
         for _ in range(DRAWS_IN_PYTHON):
             plain(source.params, trial.state.copy(), trial.action, rng, out)
     except InputError as error:
-        raise InputError(
-            f"In {trial.where}, {error}, which holds whole numbers. Count in smaller units, "
-            "or round with int()."
-        ) from None
+        raise InputError(f"In {trial.where}, {error}.") from None
     except Exception:  # some compiled code cannot run as Python
         return
 

@@ -4,12 +4,12 @@ import numpy as np
 
 from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats
+from adprun.core.wording import brief, number, percent
 from adprun.features.choice import choose_features
 from adprun.models.model import Model
 from adprun.papers.study import Runs, Study, model_for
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.wording import brief, number, percent
 from adprun.runs.api import solve
 from adprun.tables.chains import long_run_law
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adprun.core.wording import brief
 from adprun.reports.files import plain
 from adprun.reports.page import Grid
-from adprun.reports.wording import brief
 
 VERDICTS = ("reproduced", "not reproduced", "not comparable")
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from adprun.algos import Algorithm
+from adprun.core.wording import brief, number, percent
 from adprun.papers.study import Runs, Study
 from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.wording import brief, number, percent
 from adprun.runs.catalogue import classes, environments
 
 

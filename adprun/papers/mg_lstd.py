@@ -6,11 +6,11 @@ import numpy as np
 
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
+from adprun.core.wording import brief, number, percent
 from adprun.papers.study import Runs, Study, model_for, policy_for
 from adprun.policies.rollouts import Walks, walk
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.wording import brief, number, percent
 from adprun.runs.api import environment
 
 HORIZON = 1_000  # of a revenue experiment; the paper gives none

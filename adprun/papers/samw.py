@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from adprun.core.arrays import Floats
+from adprun.core.wording import percent
 from adprun.papers.study import Runs, Study, model_for, policy_for
 from adprun.policies.valuation import policy_values
 from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import curves
-from adprun.reports.wording import percent
 from adprun.runs.api import solve
 
 SCALED, RAW, RPAFA = "SAMW, scaled", "SAMW, raw", "RPAFA-2"

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from adprun.core.wording import brief, number, percent
 from adprun.envs.forward_contracts import ForwardContracts
 from adprun.papers.study import Runs, Study, model_for, policy_for
 from adprun.policies.slopes import SlopePolicy
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import curves
-from adprun.reports.wording import brief, number, percent
 from adprun.runs.api import solve
 
 LEVELS = (10, 1, 0.1, 0.01, 0.001)  # gaps, in percent

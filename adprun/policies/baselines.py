@@ -1,23 +1,32 @@
 """Rules that learn nothing: an environment's own, and those that any model has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from adprun.compiling.streams import generator
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, either
+from adprun.core.monitor import Monitor
 from adprun.models.model import Model
+from adprun.models.rules import Rule, checked_parameters, declared_rules
+from adprun.policies.functions import RulePolicy
+from adprun.policies.given import tabulated
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.slopes import SlopePolicy
 from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.policies.tuning import tuned_parameters
 
 NEWSVENDOR_PATHS = 20_000
 
 
 def baselines(model: Model, parameter: float | None = None) -> dict[str, Callable[[], Policy]]:
-    rules = dict(model.env.baselines(model, parameter))
+    rules: dict[str, Callable[[], Policy]] = dict(model.env.baselines(model, parameter))
+    for name, rule in declared_rules(model.env).items():
+        rules.setdefault(name, partial(_at_defaults, model, rule))
     if model.offers(Capability.ASSET):
         rules.setdefault("newsvendor", lambda: _newsvendor(model))
     if model.offers(Capability.SIMULATOR):
@@ -60,3 +69,41 @@ def _newsvendor(model: Model) -> Policy:
     slopes = asset.blank_slopes(1)
     slopes[0] = np.minimum.accumulate(np.cumsum(by_count[:0:-1])[::-1] / NEWSVENDOR_PATHS)
     return SlopePolicy(slopes, asset.step)
+
+
+def _at_defaults(model: Model, rule: Rule) -> Policy:
+    return rule_policy(model, rule, {})[0]
+
+
+def rule_policy(
+    model: Model,
+    rule: Rule,
+    given: Mapping[str, Any],
+    seed: int = 0,
+    effort: float = 1.0,
+    monitor: Monitor | None = None,
+) -> tuple[StepPolicy, dict[str, Any]]:
+    """The rule and its parameters. Those that are not given, and have no default, are tuned."""
+    fixed = checked_parameters(rule, given)
+    grids = {name: [fixed[name]] if name in fixed else grid for name, grid in rule.grids.items()}
+    policy_for: Callable[[dict[str, Any]], StepPolicy] = partial(_tabulated_rule, model, rule)
+    if model.offers(Capability.OWN_STEP):
+        policy_for = RulePolicy(
+            model, rule, {n: grid[0] for n, grid in grids.items()}
+        ).with_parameters
+    found = tuned_parameters(grids, policy_for, model, seed, effort, monitor or Monitor())
+    return policy_for(found), found
+
+
+def _tabulated_rule(model: Model, rule: Rule, parameters: dict[str, Any]) -> StepPolicy:
+    """A plain class's rule deals in labels. An event model's deals in arrays and positions."""
+    labels = model.forms.labels
+
+    def choose(state: Any, stage: int) -> Any:
+        arguments = *parameters.values(), *[stage] * rule.staged
+        if labels is None:
+            return rule.method(state, *arguments)
+        position = rule.method(np.array(state), *arguments)
+        return labels[int(position)] if 0 <= position < len(labels) else position
+
+    return tabulated(model, choose, rule.staged)

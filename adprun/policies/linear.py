@@ -15,13 +15,11 @@ from adprun.features.listed import ListedFeatures
 from adprun.features.products import ProductFeatures
 from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
-from adprun.models.simulator import action_id, allowed, copy
-from adprun.policies.acting import acting, weighing
+from adprun.models.simulator import action_id, allowed
+from adprun.policies.acting import acting, remembering, weighing
 from adprun.policies.stepping import StepPolicy, TablePolicy
-from adprun.tables.index import same_state, state_hash
 
 TIE = 1e-11  # relative
-REMEMBERED = 1 << 14  # states whose greedy action each thread keeps
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +77,9 @@ class _LinearPolicy(StepPolicy):
     features: ProductFeatures
     weights: Floats
 
-    def _program(self, own: Code, *more: Any) -> tuple[Code, Any]:
+    def _program(self, own: Code) -> tuple[Code, Any]:
         code, data = self.features.program()
-        return {**code, **own}, (data, self.weights, scratch(self.features.count), *more)
+        return {**code, **own}, (data, self.weights, scratch(self.features.count))
 
     def arrays(self) -> dict[str, Any]:
         return {"weights": self.weights, **self.features.arrays()}
@@ -102,10 +100,11 @@ class GreedyPolicy(_LinearPolicy):
     deterministic = True
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        if self.features.is_quick:
-            return self._program(acting(_greedy))
-        memory = np.full((REMEMBERED, model.simulator.blank(1).size + 1), -1)
-        return self._program(acting(_remembered_greedy), memory)
+        code, data = self._program({})
+        own = acting(_greedy), data
+        if not self.features.is_quick:
+            own = remembering(_greedy, data, model.simulator.blank(1).size)
+        return {**code, **own[0]}, own[1]
 
 
 class SoftmaxPolicy(_LinearPolicy):
@@ -149,7 +148,7 @@ def _softmax(policy: Any, params: Any, state: Ints, count: int, phase: int, out:
 
 @compiled
 def _greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
-    features, weights, work = policy[:3]
+    features, weights, work = policy
     best, choice = -np.inf, -1
     for action in range(count if count > 1 else 0):
         if allowed(params, state, action):
@@ -158,13 +157,3 @@ def _greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> in
             if choice < 0 or worth > best + TIE * abs(best):
                 best, choice = worth, action
     return max(choice, 0)
-
-
-@compiled
-def _remembered_greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
-    """A row of the memory holds a state, and then its action."""
-    row = policy[3][state_hash(state) & (REMEMBERED - 1)]
-    if row[-1] < 0 or not same_state(state, row):
-        copy(state, row)
-        row[-1] = _greedy(policy, params, state, count, phase)
-    return int(row[-1])

@@ -1,9 +1,9 @@
 """What every policy is: something that algorithms return, and evaluation scores."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from adprun.core.arrays import Array, Floats, largest
 from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.models.model import Model
+
+# From a state and the stage to each action that may be taken, with its chance.
+Decider: TypeAlias = Callable[[Any, int], dict[Any, float]]
 
 
 class Valuation(NamedTuple):
@@ -20,11 +23,13 @@ class Valuation(NamedTuple):
     error: float
     values: Floats | None = None
     bias: Floats | None = None
+    model: Model | None = None  # whose list that is
+    table: Any = None  # the policy as a TablePolicy on it
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """What to simulate. The same seed gives every policy the same luck."""
+    """What to simulate_returns. The same seed gives every policy the same luck."""
 
     paths: int
     max_steps: int
@@ -70,9 +75,13 @@ class Policy(ABC):
     def sample(self, model: Model, plan: Sampling) -> Sample: ...
 
     @abstractmethod
+    def decider(self, model: Model) -> Decider:
+        """The policy as a Python function, on the user's own labels."""
+
+    @abstractmethod
     def arrays(self) -> dict[str, Any]: ...
 
     @classmethod
     @abstractmethod
-    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> "Policy":
         """Compiled code trusts shapes and indices, so this must check them all."""

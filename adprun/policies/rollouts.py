@@ -58,6 +58,8 @@ class Walks(NamedTuple):
     states: Array
     actions: Ints
     rewards: Floats
+    ends: Array  # the last state of each path
+    final: Floats  # what it would be paid at a finite horizon
 
 
 def plan_for(criterion: Criterion, max_steps: int, negligible: float = 1e-9) -> Plan:
@@ -69,7 +71,7 @@ def plan_for(criterion: Criterion, max_steps: int, negligible: float = 1e-9) -> 
     return Plan(max_steps, skip=max_steps // 2 if criterion.kind == "average" else 0)
 
 
-def simulate(
+def simulate_returns(
     model: Model,
     policy: Actor,
     plan: Plan,
@@ -99,7 +101,8 @@ def simulate(
 def walk(model: Model, policy: Actor, paths: int, steps: int, root: Stream) -> Walks:
     walks = _walks(model, paths, steps)
     returns = Returns.blank(paths)
-    _runner(model, policy, Plan(steps), root, returns, walks)(0, paths)
+    plan = Plan(steps, final_weight=float(steps == model.criterion.horizon))
+    _runner(model, policy, plan, root, returns, walks)(0, paths)
     return walks
 
 
@@ -110,7 +113,13 @@ def explored_states(model: Model, count: int, rng: Stream) -> Array:
 
 def _walks(model: Model, paths: int, steps: int) -> Walks:
     states = np.zeros((paths, steps, model.simulator.blank(1).size), np.int64)
-    return Walks(states, np.full((paths, steps), -1), np.zeros((paths, steps)))
+    return Walks(
+        states,
+        np.full((paths, steps), -1),
+        np.zeros((paths, steps)),
+        np.zeros((paths, states.shape[2]), np.int64),
+        np.zeros(paths),
+    )
 
 
 def _runner(
@@ -165,8 +174,11 @@ def _follow(
             weight, largest = weight * plan.discount, max(largest, abs(reward))
             state, successor, taken = successor, state, time + 1
             phase = phase + 1 if phase + 1 < period else 0
-        if plan.final_weight:
-            total += plan.final_weight * final_reward(simulator.params, state)
+        final = final_reward(simulator.params, state) if plan.final_weight else 0.0
+        total += plan.final_weight * final
+        if len(walks.actions) > 0:
+            copy(state, walks.ends[path])
+            walks.final[path] = final
         returns.totals[path], returns.largest_rewards[path] = total, largest
         returns.steps[path], returns.late[path] = taken, total - early
         returns.unfinished[path] = action_count(simulator.params, state) > 0

@@ -11,7 +11,7 @@ from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.acting import Actor
 from adprun.policies.policy import Sample, Sampling
-from adprun.policies.rollouts import Plan, Returns, plan_for, simulate
+from adprun.policies.rollouts import Plan, Returns, plan_for, simulate_returns
 
 CLEAR = 2.0  # times a 95% error: chance exceeds this once in 10,000 samples
 NEGLIGIBLE_WEIGHT = 1e-6  # of a discounted tail whose rewards have no known bound
@@ -24,7 +24,7 @@ RARE_EVENT = "every path gave the same return, but rarer events change it; raise
 
 def sample_steps(model: Model, policy: Actor, request: Sampling) -> Sample:
     plan, root = plan_for(model.criterion, request.max_steps), stream(request.seed, "evaluation")
-    returns = simulate(model, policy, plan, request.paths, root, request.progress)
+    returns = simulate_returns(model, policy, plan, request.paths, root, request.progress)
     sample = Sample(returns.totals)
     if not np.isfinite(returns.totals).all():
         return replace(sample, doubt="some paths earned an infinite reward")
@@ -32,7 +32,9 @@ def sample_steps(model: Model, policy: Actor, request: Sampling) -> Sample:
     if model.criterion.kind in check:
         sample = check[model.criterion.kind](sample, model, plan, returns, request.max_steps)
     if sample.is_constant and not sample.doubt and model.offers(Capability.OWN_STEP):
-        stressed = simulate(model, policy, plan, min(request.paths, 200), root, script=_stress())
+        stressed = simulate_returns(
+            model, policy, plan, min(request.paths, 200), root, script=_stress()
+        )
         tolerance = 2 * sample.allowance + 1e-9 * largest(sample.returns)
         if not largest(stressed.totals - sample.returns[0]) <= tolerance:
             return replace(sample, doubt=RARE_EVENT)

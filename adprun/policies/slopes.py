@@ -6,15 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from adprun.compiling.linking import specialise
 from adprun.core.arrays import Array, Floats
 from adprun.core.environment import Capability
-from adprun.core.errors import must_fit
+from adprun.core.errors import InputError, must_fit
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.policies.asset_recursion import recurse
-from adprun.policies.policy import Policy, Sample, Sampling, Valuation
-from adprun.policies.trading import Slopes
+from adprun.policies.policy import Decider, Policy, Sample, Sampling, Valuation
+from adprun.policies.trading import Slopes, trade
 from adprun.policies.trading_paths import follow, scoring_paths
+from adprun.tables.labels import as_vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class SlopePolicy(Policy):
         own, best = self.program(), (optimal or self).program()
         profits, shortfalls = [], []
         for block in scoring_paths(model, plan.paths, plan.seed):
-            profit, regret, _ = follow(model, own, best, block)
+            profit, regret = follow(model, own, best, block)[:2]
             paired = optimal and not plan.by_regret
             profits.append(profit)
             shortfalls.append(
@@ -53,6 +55,40 @@ class SlopePolicy(Policy):
             shortfalls=np.concatenate(shortfalls) if optimal else None,
             recorded=model.asset.held_out is not None,
         )
+
+    def decider(self, model: Model) -> Decider:
+        """A state is (held, buying price), or that and the selling price and the demand.
+
+        A fifth number is the signal, if that is not the buying price. An action is (sold, bought).
+        """
+        asset, slopes, decide = model.asset, self.program(), specialise(trade)
+        nodes = _nodes_by_market(model)
+
+        def act(state: Any, stage: int) -> dict[Any, float]:
+            vector = as_vector(state) or []
+            if len(vector) not in (2, 4, 5) or vector[0] not in range(asset.capacity + 1):
+                raise InputError(
+                    "An asset's state is (held, buying price) or (held, buying price, selling "
+                    f"price, demand), with 0 to {asset.capacity} held; not {state!r}."
+                )
+            held, buy, sell, demand = [*vector, 0.0, 0.0][:4]
+            signal = (
+                vector[4]
+                if len(vector) == 5
+                else nodes.get((buy, sell, demand), None if nodes else buy)
+            )
+            if signal is None:
+                raise InputError(f"The market of state {state!r} is not one of the model's.")
+            row = slopes.table[
+                stage, int(np.clip(signal / self.step + 0.5, 0, len(self.slopes[0]) - 1))
+            ]
+            return {
+                decide(
+                    row, self.concave, int(held), buy, sell, int(demand), asset.max_purchase
+                ): 1.0
+            }
+
+        return act
 
     def arrays(self) -> dict[str, Any]:
         return {"slopes": self.slopes, "step": self.step, "concave": self.concave}
@@ -65,3 +101,13 @@ class SlopePolicy(Policy):
             slopes.shape[::2] == (asset.stages, asset.capacity), "its horizon or capacity differs"
         )
         return cls(slopes, float(arrays["step"]), bool(arrays["concave"]))
+
+
+def _nodes_by_market(model: Model) -> dict[tuple[float, ...], float]:
+    """Where the nodes are named, the signal that goes with each pair of prices and demand."""
+    asset = model.asset
+    if asset.node_names is None or not model.offers(Capability.ASSET_LAW):
+        return {}
+    law = model.asset_law(asset.step)
+    markets = np.column_stack([law.buy, law.sell, law.demand]).astype(float).tolist()
+    return {tuple(market): node * asset.step for node, market in enumerate(markets)}

@@ -1,14 +1,26 @@
 """What an algorithm returns."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from itertools import chain
+from typing import Any, cast
+
+import numpy as np
 
 from adprun.core.arrays import Floats
-from adprun.core.monitor import Stop
-from adprun.policies.policy import Policy
+from adprun.core.errors import InputError, TooLargeError
+from adprun.core.monitor import Monitor, Stop
+from adprun.core.settings import Natural, checked
+from adprun.core.wording import as_html, as_lines, brief, number
+from adprun.models.faults import FaultError
+from adprun.models.model import LISTED_STATES, Model
+from adprun.policies.policy import Decider, Policy, Valuation
+from adprun.policies.rows import policy_rows
+from adprun.policies.stepping import TablePolicy
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Solution:
     """A policy and what its author believes. Numbers are in the environment's own sense."""
 
@@ -24,8 +36,92 @@ class Solution:
     bias: Floats | None = None  # relative values, under average reward
     parameters: dict[str, Any] = field(default_factory=dict)
     companions: dict[str, Policy] = field(default_factory=dict)  # to be scored beside `policy`
+    _model: Model | None = None  # the one that was solved
 
     @property
     def failed(self) -> bool:
         """Diverged, or promised a tolerance and missed it."""
         return self.stop == "diverged" or (self.error is not None and self.stop != "converged")
+
+    def act(self, state: Any, stage: int = 0, *, rng: Any = None) -> Any:
+        """The action in a state, both as the user's own labels; None in a terminal state.
+
+        A randomised policy gives its likeliest action, or draws one with `rng`, a NumPy generator.
+        """
+        stage, model = checked("stage", stage, Natural), self._model
+        if model and 0 < model.criterion.horizon <= stage:
+            raise InputError(f"The stage must be below the horizon, {model.criterion.horizon}.")
+        try:
+            chances = self._decide(state, stage)
+        except FaultError as fault:
+            raise model.explained(fault) if model else fault from None
+        if rng is None or len(chances) < 2:
+            return max(chances, key=chances.__getitem__, default=None)
+        if not callable(getattr(rng, "random", None)):
+            raise InputError(
+                f"rng must be a generator such as numpy.random.default_rng(0), not {rng!r}."
+            )
+        reached = np.cumsum(list(chances.values()))
+        return list(chances)[int(np.searchsorted(reached, rng.random() * reached[-1]))]
+
+    def to_frame(self) -> Any:
+        """A DataFrame with the columns of policy.csv."""
+        import pandas as pd
+
+        policy, model = self._usable_policy(), self._model
+        if model is None:
+            raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
+        found = self._valuation()
+        if found is None and model.fits(LISTED_STATES):
+            with suppress(TooLargeError):
+                found = policy.exact_value(model, None, Monitor())
+        if (batches := policy_rows(policy, model, found, False)) is None:
+            raise InputError("The model has too many states for a table; call act(state) instead.")
+        columns: dict[str, list[Any]] = {}
+        for name, column in chain.from_iterable(batch.items() for batch in batches):
+            columns.setdefault(name, []).extend(column)
+        labels = [name for name in ("action", "runner_up") if None in columns.get(name, ())]
+        return pd.DataFrame(
+            columns | {name: pd.Series(columns[name], dtype=object) for name in labels}
+        )
+
+    def _valuation(self) -> Valuation | None:
+        """An exact method's own values, where they are laid out as a score's are."""
+        model, values = self._model, self.values
+        if (
+            model is None
+            or values is None
+            or not isinstance(self.policy, TablePolicy)
+            or model.space.layers is not None
+        ):
+            return None
+        bias = None if self.bias is None else model.signed(self.bias) * (model.clock or 1)
+        return Valuation(np.nan, np.nan, model.signed(values), bias, model, self.policy)
+
+    def __repr__(self) -> str:
+        return as_lines("Solution", self._rows())
+
+    def _repr_html_(self) -> str:
+        return as_html("Solution", self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("policy", self.policy.kind if self.policy else "none"), ("stop", str(self.stop))]
+        if self.estimate is not None:
+            error = self.error if self.estimate_error is None else self.estimate_error
+            standing = "the algorithm's own belief" if error is None else f"proved to {error:.1e}"
+            rows.append(("estimate", f"{number(self.estimate, error)} ({standing})"))
+        return rows + [
+            (name, brief(np.asarray(value, object).tolist(), 5))
+            for name, value in self.parameters.items()
+        ]
+
+    def _usable_policy(self) -> Policy:
+        if self.policy is None:
+            raise InputError("The run diverged, so there is no policy.")
+        return self.policy
+
+    @cached_property
+    def _decide(self) -> Decider:
+        if self._model is None and not isinstance(self.policy, TablePolicy):
+            raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
+        return self._usable_policy().decider(cast(Model, self._model))

@@ -2,23 +2,25 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import Code, compiled
-from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners
+from adprun.compiling.loops import Code
+from adprun.core.arrays import Array, Floats, group_argmax, owners
 from adprun.core.environment import Capability
-from adprun.core.errors import must_fit, require_memory
+from adprun.core.errors import InputError, must_fit, require_memory
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.models.simulator import allowed
-from adprun.policies.acting import acting, weighing, write_rules
-from adprun.policies.policy import Policy, Sample, Sampling, Valuation
+from adprun.models.reached import followed
+from adprun.models.reaching import weigh_actions
+from adprun.policies.acting import acting, chances_in, weigh_as_policy, weighing, write_rules
+from adprun.policies.lookups import Lookup, look_up_action, look_up_chances
+from adprun.policies.policy import Decider, Policy, Sample, Sampling, Valuation
 from adprun.policies.sampling import sample_steps
 from adprun.policies.valuation import policy_values
-from adprun.tables.index import StateIndex, locate
+from adprun.tables.labels import action_labels, restored_space, state_finder, stored_space
 from adprun.tables.space import StateSpace
 
 
@@ -27,6 +29,12 @@ class StepPolicy(Policy):
 
     needs = Capability.SIMULATOR
     default_paths = 2_000
+    roams: ClassVar[bool] = False  # whether it may take actions that the model calls unpromising
+
+    @property
+    def reads_stage(self) -> bool:
+        """Whether it looks at a stage that is part of the simulator's state."""
+        return False
 
     @property
     def period(self) -> int:
@@ -42,43 +50,64 @@ class StepPolicy(Policy):
 
     def tabulate(self, model: Model) -> "TablePolicy":
         space, simulator = model.space, model.simulator
+        rows = max(self.period, model.rule_count if self.reads_stage else 1)
         width, kind = (len(space), np.int32) if self.deterministic else (space.pairs, float)
-        require_memory(16 * self.period * width, "A table of this policy")
-        rules, (code, data) = np.zeros((self.period, width), kind), self.program(model)
+        require_memory(16 * rows * width, "A table of this policy")
+        rules, (code, data) = np.zeros((rows, width), kind), self.program(model)
         work = simulator.blank(1)[0], np.zeros(simulator.actions)
         fill = specialise(write_rules, {**simulator.code, **code})
         fill(simulator.data.params, data, model.states, space.first_pair, rules, *work)
         return TablePolicy(rules, space)
 
+    def listed(self, model: Model, also_from: Array | None = None) -> tuple[Model, "TablePolicy"]:
+        """A model whose list holds all that the policy does, and the policy's table there.
+
+        That is the model itself, unless the policy roams beyond a restricted list. Then it has the
+        states that the policy reaches from the start, and from some others, and only its actions.
+        """
+        if not (self.roams and model.forms.restricted):
+            return model, self.tabulate(model)
+        code, data = self.program(model)
+        own = followed(model, ({**code, weigh_actions: weigh_as_policy}, data), also_from)
+        table = own.table()
+        rule = np.zeros(len(table.space), np.int32) if self.deterministic else own.weights
+        return model.with_table(table), TablePolicy(rule[None], table.space)
+
+    def decider(self, model: Model) -> Decider:
+        if not model.offers(Capability.OWN_STEP):
+            return self.tabulate(model).decider(model)
+        simulator, (code, data) = model.simulator, self.program(model)
+        loop, labels = specialise(chances_in, {**simulator.code, **code}), model.action_labels
+
+        def decide(state: Any, stage: int) -> dict[Any, float]:
+            vector, out = model.vector_of(state, stage), np.zeros(simulator.actions)
+            count = loop(data, simulator.data.params, vector, stage % self.period, out)
+            return {labels[action]: out[action] for action in np.flatnonzero(out[:count]).tolist()}
+
+        return decide
+
     def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
-        rules = self.tabulate(model).cycle
-        found = model.exact_at_ends(policy_values(model, rules, guess, monitor))
-        values = model.space.by_stage(found.values, np.nan)
-        return Valuation(*found.at(model.space.start), values, found.bias)
+        own, table = self.listed(model)
+        found = policy_values(own, table.cycle, guess if own is model else None, monitor)
+        found = own.exact_at_ends(found)
+        return Valuation(*found.at(own.space.start), found.values, found.bias, own, table)
 
     def sample(self, model: Model, plan: Sampling) -> Sample:
         return sample_steps(model, self, plan)
-
-
-class _Lookup(NamedTuple):
-    positions: StateIndex
-    first_pair: Ints
-    rules: Array
 
 
 class TablePolicy(StepPolicy):
     """A rule for each phase: an action index for each state, or a chance for each pair."""
 
     kind = "table"
-    needs = Capability.BACKUP
 
     def __init__(self, rules: Array, space: StateSpace) -> None:
-        self.cycle, self.space = rules, space  # `cycle` has an entry for each listed state or pair
-        if space.layers is not None and len(rules) > 1:
-            self.cycle = rules[owners(space.layers).clip(max=len(rules) - 1), space.identities][
+        self.cycle, self.space = np.asarray(rules), space  # an entry for each listed state or pair
+        if space.layers is not None and self.deterministic and self.cycle.shape[1] != len(space):
+            stages = owners(space.layers).clip(max=len(rules) - 1)
+            self.cycle = np.where(np.asarray(space.terminal), 0, rules[stages, space.identities])[
                 None
             ]
-            self.cycle = np.where(np.asarray(space.terminal), 0, self.cycle)
 
     @property
     def rules(self) -> Array:
@@ -113,46 +142,48 @@ class TablePolicy(StepPolicy):
     def program(self, model: Model) -> tuple[Code, Any]:
         rules, first_pair = self.cycle, self.space.first_pair
         if not self.deterministic:
-            lookup = _Lookup(model.index, first_pair, np.ascontiguousarray(rules, float))
-            return weighing(_look_up_chances), lookup
+            lookup = Lookup(model.index, first_pair, np.ascontiguousarray(rules, float))
+            return weighing(look_up_chances), lookup
         actions = model.action_ids[first_pair[:-1] + rules] if model.masks_actions else rules
-        lookup = _Lookup(model.index, first_pair, np.ascontiguousarray(actions, np.int32))
-        return acting(_look_up_action), lookup
+        lookup = Lookup(model.index, first_pair, np.ascontiguousarray(actions, np.int32))
+        return acting(look_up_action), lookup
+
+    def decider(self, model: Model | None = None) -> Decider:
+        space, find = self.space, state_finder(self.space)
+        labels, ids = action_labels(space), space.pair_actions()
+
+        def decide(state: Any, stage: int) -> dict[Any, float]:
+            if (position := find(state, stage)) is None:
+                when = f" at stage {stage}" * (space.layers is not None)
+                raise InputError(f"The model cannot be in state {state!r}{when}.")
+            rule, pairs = (
+                self.cycle[stage % self.period],
+                range(*space.first_pair[position : position + 2]),
+            )
+            taken = (
+                {pairs[rule[position]]: 1.0} if self.deterministic else {p: rule[p] for p in pairs}
+            )
+            return {labels[ids[pair]]: chance for pair, chance in taken.items() if chance}
+
+        return decide
 
     def arrays(self) -> dict[str, Any]:
-        return {"rules": self.cycle, **self.space.labels()}
+        return {"rules": self.cycle, **stored_space(self.space)}
 
     @classmethod
-    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
-        rules, space = arrays["rules"], model.space
-        must_fit(rules.ndim == 2 and len(rules) > 0, "its table is damaged")
-        matched = space.match(arrays)
-        must_fit(matched, "it was made for other states or actions")
-        assert matched
-        states, pairs = matched
-        first = np.concatenate([[0], np.cumsum(arrays["action_counts"], dtype=np.int64)])
+    def restore(cls, arrays: Mapping[str, Array], model: Model | None) -> Self:
+        """On its own states, which `carried_over` then matches with the model's."""
+        own_names = model and "names" not in arrays and model.offers(Capability.OWN_STEP)
+        space = restored_space(
+            arrays, model.simulator.source.action_names if model and own_names else ()
+        )
+        rules = arrays["rules"]
+        must_fit(rules.ndim == 2 and len(rules) > 0 and (rules >= 0).all(), "its table is damaged")
         if rules.dtype.kind == "f":
-            must_fit(rules.shape[1] == space.pairs and (rules >= 0).all(), "its table is damaged")
-            sums = np.add.reduceat(rules, first[:-1], axis=1)
+            must_fit(rules.shape[1] == space.pairs, "its table is damaged")
+            sums = np.add.reduceat(rules, space.first_pair[:-1], axis=1)
             must_fit(np.allclose(sums, 1), "its probabilities do not sum to 1")
-            return cls(rules[:, pairs].astype(float), space)
+            return cls(rules.astype(float), space)
         must_fit(rules.shape[1] == len(space), "its table is damaged")
-        must_fit(((rules >= 0) & (rules < np.diff(first))).all(), "its table is damaged")
-        taken = np.argsort(pairs)[(first[:-1] + rules)[:, states]]
-        return cls(taken - space.first_pair[:-1], space)
-
-
-@compiled
-def _look_up_action(policy: _Lookup, params: Any, state: Ints, count: int, phase: int) -> int:
-    return int(policy.rules[phase, locate(policy.positions, state)])
-
-
-@compiled
-def _look_up_chances(
-    policy: _Lookup, params: Any, state: Ints, count: int, phase: int, out: Floats
-) -> None:
-    pair = policy.first_pair[locate(policy.positions, state)]
-    for action in range(count):
-        feasible = allowed(params, state, action)
-        out[action] = policy.rules[phase, pair] if feasible else 0.0
-        pair += feasible
+        must_fit((rules < np.diff(space.first_pair)).all(), "its table is damaged")
+        return cls(rules.astype(np.int32), space)

@@ -5,6 +5,8 @@ import importlib
 import pkgutil
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ import numpy as np
 
 from adprun.core.errors import InputError, must_fit
 from adprun.models.model import Model
+from adprun.policies.carried import carried_table
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
 
@@ -21,15 +24,44 @@ RESULT_FILE = "result.json"
 
 
 def policy_arrays(policy: Policy, model: Model) -> dict[str, Any]:
-    staged = isinstance(policy, TablePolicy) and policy.period > 1
+    arrays = policy.arrays()
+    staged = "layers" in arrays or len(arrays.get("rules", ())) > 1
     horizon = model.criterion.horizon if staged else 0
-    return {"format": FORMAT, "kind": policy.kind, "horizon": horizon, **policy.arrays()}
+    return {"format": FORMAT, "kind": policy.kind, "horizon": horizon, **arrays}
+
+
+def finished_run(path: str) -> Path:
+    """The folder of a run that left a policy."""
+    folder = Path(path).expanduser()
+    folder = folder.parent if folder.name in (POLICY_FILE, RESULT_FILE) else folder
+    if not (folder / RESULT_FILE).is_file():
+        raise InputError(f"{path} is not a finished run: it has no {RESULT_FILE}.")
+    if not (folder / POLICY_FILE).is_file():
+        raise InputError(f"The run in {path} left no policy.")
+    return folder
 
 
 def read_policy(path: Path, model: Model) -> Policy:
+    with _stored_arrays(path) as arrays:
+        return _restore(arrays, model)
+
+
+def read_table(path: Path) -> TablePolicy | None:
+    """A table that names its own states and actions, and so needs no model."""
+    with _stored_arrays(path) as arrays:
+        named = arrays["kind"] == TablePolicy.kind and arrays.keys() & {"names", "action_names"}
+        return TablePolicy.restore(arrays, None) if named else None
+
+
+@contextmanager
+def _stored_arrays(path: Path) -> Iterator[dict[str, Any]]:
     try:
         with np.load(path, allow_pickle=False) as archive:
-            return _restore(dict(archive), model)
+            if archive["format"] > FORMAT:
+                raise InputError(
+                    f"The policy has format {archive['format']}; upgrade adprun to read it."
+                )
+            yield dict(archive)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
@@ -37,10 +69,11 @@ def read_policy(path: Path, model: Model) -> Policy:
 
 
 def carried_over(policy: Policy, model: Model) -> Policy:
-    """The policy for another model of the same shape, with every check that a stored one gets."""
-    arrays = policy_arrays(policy, model) | {"horizon": 0}
-    if isinstance(policy, TablePolicy):
-        must_fit(policy.period in (1, model.criterion.horizon), "it was made for another horizon")
+    """The policy for another model of the same kind, with every check that a stored one gets."""
+    arrays: dict[str, Any] = policy_arrays(policy, model) | {"horizon": 0}
+    if "rules" in arrays:
+        stages = len(arrays["layers"]) - 2 if "layers" in arrays else len(arrays["rules"])
+        must_fit(stages in (1, model.criterion.horizon), "it was made for another horizon")
     return _restore({key: np.asarray(value) for key, value in arrays.items()}, model)
 
 
@@ -53,10 +86,9 @@ def _kinds() -> dict[str, type[Policy]]:
 
 
 def _restore(arrays: dict[str, Any], model: Model) -> Policy:
-    if arrays["format"] > FORMAT:
-        raise InputError(f"The policy has format {arrays['format']}; upgrade adprun to read it.")
     kind = _kinds()[str(arrays["kind"])]
     must_fit(model.offers(kind.needs), f"it needs {kind.needs.value}")
     horizon = int(arrays["horizon"])
     must_fit(horizon in (0, model.criterion.horizon), f"it was made for a horizon of {horizon}")
-    return kind.restore(arrays, model)
+    policy = kind.restore(arrays, model)
+    return carried_table(policy, model) if isinstance(policy, TablePolicy) else policy

@@ -1,14 +1,14 @@
 """Following a trading policy along paths of the market."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import generator
-from adprun.core.arrays import Floats, Ints
+from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.asset import Paths
 from adprun.models.model import Model
 from adprun.policies.trading import Slopes, node_of, trade
@@ -20,6 +20,7 @@ class Trades(NamedTuple):
     profit: Floats
     regret: Floats  # what the decisions lost, each judged by the reference's slopes
     bought: Ints  # (paths, stages)
+    sold: Ints
 
 
 def scoring_paths(model: Model, count: int, seed: int) -> Iterator[Paths]:
@@ -33,11 +34,38 @@ def scoring_paths(model: Model, count: int, seed: int) -> Iterator[Paths]:
 
 def follow(model: Model, policy: Slopes, reference: Slopes, paths: Paths) -> Trades:
     count, asset = len(paths.signal), model.asset
-    trades = Trades(np.zeros(count), np.zeros(count), np.zeros((count, asset.stages), np.int64))
+    trades = Trades(np.zeros(count), np.zeros(count), *np.zeros((2, count, asset.stages), np.int64))
     specialise(_follow)(
         policy, reference, paths, asset.max_purchase, model.criterion.discount, trades
     )
     return trades
+
+
+def trade_columns(
+    model: Model, policy: Slopes, count: int, steps: int, seed: int
+) -> dict[str, Any]:
+    """A row for each decision, and then one for the closing sale if the paths run that far."""
+    blocks = list(scoring_paths(model, count, seed))
+    paths = Paths(*(np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)))
+    trades = follow(model, policy, policy, paths)
+    bought, sold = (np.pad(each, ((0, 0), (0, 1))) for each in (trades.bought, trades.sold))
+    held = np.zeros_like(bought)
+    for stage in range(1, held.shape[1]):
+        held[:, stage] = np.maximum(0, (held + bought - sold)[:, stage - 1] - paths.loss[:, stage])
+    sold[:, -1] = np.minimum(held[:, -1], paths.demand[:, -1])
+    kept = np.s_[:, : steps + (steps == model.asset.stages)]
+
+    def rows(*parts: Array) -> list[tuple[Any, ...]]:
+        return list(zip(*(part[kept].ravel().tolist() for part in parts), strict=True))
+
+    path, step = np.indices(held[kept].shape).reshape(2, -1)
+    return {
+        "path": path,
+        "step": step,
+        "state": rows(held, paths.buy, paths.sell, paths.demand, paths.signal),
+        "action": rows(sold, bought),
+        "reward": (paths.sell * sold - paths.buy * bought)[kept].ravel(),
+    }
 
 
 @compiled
@@ -57,7 +85,7 @@ def _follow(
             regret += _worth_between(true, held - sold + bought, held - best_sold + best_bought)
             trades.profit[path] += weight * profit
             trades.regret[path] += weight * regret
-            trades.bought[path, t] = bought
+            trades.bought[path, t], trades.sold[path, t] = bought, sold
             held, weight = max(0, held - sold + bought - paths.loss[path, t + 1]), weight * discount
         trades.profit[path] += weight * paths.sell[path, -1] * min(held, paths.demand[path, -1])
 

@@ -103,7 +103,7 @@ def _composed(sweeps: list[Sweep]) -> Sweep:
 
 
 def _by_solving(model: Model, rules: Array, goal: Goal) -> Bounded:
-    chain, states = _with_phases([model.table.mdp.chain(rule) for rule in rules]), len(model.space)
+    chain, states = with_phases([model.table.mdp.chain(rule) for rule in rules]), len(model.space)
     start = np.pad(model.space.start, (0, len(chain.reward) - states))
     found = chain_values(chain, model.criterion, replace(goal, start=start, monitor=Monitor()))
     errors = np.broadcast_to(found.errors, found.values.shape)[:states]
@@ -111,7 +111,7 @@ def _by_solving(model: Model, rules: Array, goal: Goal) -> Bounded:
     return Bounded(found.values[:states], errors, bias=bias)
 
 
-def _with_phases(chains: list[Chain]) -> Chain:
+def with_phases(chains: list[Chain]) -> Chain:
     """One chain whose state is a phase and a state."""
     period = len(chains)
     if period == 1:

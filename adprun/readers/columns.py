@@ -20,11 +20,27 @@ FIRST_ROWS = 20_000  # these settle the decimal mark
 BATCH_ROWS = 300  # so few stay in cache, and are freed before the garbage collector looks at them
 
 
+_INFINITIES = {
+    f"{sign}{word}": float(f"{sign}inf")
+    for sign in ("", "+", "-")
+    for word in ("inf", "infinity", "∞")
+}
+TOTAL = re.compile(r"(.*\s)?(sub)?(totals?|sum)\W*", re.IGNORECASE)
+
+
+_TOTAL_ENDS = ("total", "otals", "sum", ":")  # a quick test for rows that TOTAL may match
+
+
 class Names(dict[Any, int]):
     """Numbers the names in the order they are met. Cells that spell one name share its number."""
 
     def __init__(self) -> None:
         self.numbers: dict[str, int] = {}
+
+    def first_cells(self) -> list[Any]:
+        """For each name, the first cell that spelt it."""
+        cells = {number: cell for cell, number in reversed(self.items())}
+        return [cells[number] for number in range(len(self.numbers))]
 
     def __missing__(self, cell: Any) -> int:
         text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
@@ -40,6 +56,8 @@ class Column:
     required: bool = True
     at_most_one: bool = False
     blank: str | None = None  # what an empty cell stands for, if it may be empty
+    gaps: bool = False  # whether an empty cell is passed on, as NaN or as the name -1
+    infinite: bool = False  # whether it may hold inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +68,19 @@ class Contents:
 
 
 @dataclass
-class _Header:
+class Header:
     reading: Reading
     row: int
     cells: Row
     positions: dict[str, int] = field(default_factory=dict)
+    is_extra: Callable[[Row], bool] = lambda row: False  # a row that is not data, such as totals
 
 
 def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
-    header = _find_header(source, wanted)
+    return read_below(source, _find_header(source, wanted), wanted)
+
+
+def read_below(source: Source, header: Header, wanted: Mapping[str, Column]) -> Contents:
     parts: dict[str, list[Array]] = {name: [] for name in header.positions}
     numbers, reader = [], None
     for rows, cells in _batches(source, header):
@@ -79,7 +101,7 @@ def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
     row_of = np.concatenate(numbers)
     return Contents(
         {name: np.concatenate(parts.pop(name)) for name in header.positions},
-        {name: _title(header.cells[position]) for name, position in header.positions.items()},
+        {name: plain_title(header.cells[position]) for name, position in header.positions.items()},
         lambda entry: f"{source.path}, {header.reading.place(row_of[entry])}",
     )
 
@@ -88,22 +110,26 @@ def _convert(column: Column, cells: Sequence[Any], reader: NumberReader) -> Arra
     if column.blank is not None:
         cells = [cell if str(cell).strip() else column.blank for cell in cells]
     if column.names is None:
-        return reader.read(cells, column.at_most_one)
+        return reader.read(
+            cells,
+            column.at_most_one,
+            ({"": np.nan} if column.gaps else {}) | (_INFINITIES if column.infinite else {}),
+        )
     codes = np.fromiter(map(column.names.__getitem__, cells), np.int32, len(cells))
-    if codes.min() < 0:
+    if codes.min() < 0 and not column.gaps:
         error = BadNumberError("is missing")
         error.position = int(codes.argmin())
         raise error
     return codes
 
 
-def _title(cell: Any) -> str:
+def plain_title(cell: Any) -> str:
     """Without case, punctuation, or a unit in brackets."""
     text = re.sub(r"[(\[].*?[)\]]", "", unicodedata.normalize("NFKC", str(cell)))
     return re.sub(r"[\W_]", "", text.casefold())
 
 
-def _find_header(source: Source, wanted: Mapping[str, Column]) -> _Header:
+def _find_header(source: Source, wanted: Mapping[str, Column]) -> Header:
     required = [name for name, column in wanted.items() if column.required]
     best = []
     for reading in readings(source):
@@ -123,23 +149,26 @@ def _find_header(source: Source, wanted: Mapping[str, Column]) -> _Header:
         sheets = [header.reading.sheet for header in complete]
         raise InputError(f"{source.path} has a model on each of {sheets}; choose with env.sheet.")
     for name in header.positions:
-        if len(same := [cell for cell in header.cells if _title(cell) in wanted[name].titles]) > 1:
+        if (
+            len(same := [cell for cell in header.cells if plain_title(cell) in wanted[name].titles])
+            > 1
+        ):
             raise InputError(f"{source.path} has more than one column for the {name}: {same}.")
     return header
 
 
-def _best_header(reading: Reading, wanted: Mapping[str, Column]) -> _Header:
-    best = _Header(reading, 0, [])
+def _best_header(reading: Reading, wanted: Mapping[str, Column]) -> Header:
+    best = Header(reading, 0, [])
     with closing(reading.rows()) as rows:
         for number, cells in enumerate(islice(rows, HEADER_ROWS)):
-            titles = list(enumerate(map(_title, cells)))
+            titles = list(enumerate(map(plain_title, cells)))
             found = {name: k for name, c in wanted.items() for k, t in titles if t in c.titles}
             if len(found) > len(best.positions):
-                best = _Header(reading, number, cells, found)
+                best = Header(reading, number, cells, found)
     return best
 
 
-def _batches(source: Source, header: _Header) -> Iterator[tuple[Ints, list[Sequence[Any]]]]:
+def _batches(source: Source, header: Header) -> Iterator[tuple[Ints, list[Sequence[Any]]]]:
     """The numbers of some rows, and their cells by column."""
     key = min(header.positions.values())
     width = 1 + max(k for k, cell in enumerate(header.cells) if str(cell).strip())
@@ -151,7 +180,11 @@ def _batches(source: Source, header: _Header) -> Iterator[tuple[Ints, list[Seque
             first += len(batch)
             regular = set(map(len, batch)) == {width}
             cells: list[Sequence[Any]] = list(zip(*batch, strict=True)) if regular else []
-            if not regular or _needs_tidying(cells[key], header.cells[key]):
+            if (
+                not regular
+                or numbers[0] == header.row + 1
+                or _needs_tidying(cells[key], header.cells[key])
+            ):
                 kept = [k for k, row in enumerate(batch) if _holds_data(row, header)]
                 rows_kept = (_fitted(source, header, batch[k], numbers[k], width) for k in kept)
                 numbers, cells = numbers[kept], list(zip(*rows_kept, strict=True))
@@ -160,10 +193,13 @@ def _batches(source: Source, header: _Header) -> Iterator[tuple[Ints, list[Seque
 
 
 def _needs_tidying(key_cells: Sequence[Any], title: Any) -> bool:
-    return any(c == title or str(c).strip()[:1] in ("", "#", "`") for c in set(key_cells))
+    texts = [str(cell).strip() for cell in set(key_cells)]
+    return title in key_cells or any(
+        t[:1] in "#`" or t[-5:].lower().endswith(_TOTAL_ENDS) for t in texts
+    )
 
 
-def _holds_data(row: Row, header: _Header) -> bool:
+def _holds_data(row: Row, header: Header) -> bool:
     """Not blank, not a comment, and not the header again."""
     filled = [text for cell in row if (text := str(cell).strip(" \t\u00a0\ufeff\x1a"))]
     comment = (
@@ -171,10 +207,15 @@ def _holds_data(row: Row, header: _Header) -> bool:
         and filled[0].startswith(("#", "```"))
         and not any(c[-1].isdigit() for c in filled[1:])
     )
-    return bool(filled) and not comment and list(row) != list(header.cells)
+    return (
+        bool(filled)
+        and not comment
+        and list(row) != list(header.cells)
+        and not header.is_extra(row)
+    )
 
 
-def _fitted(source: Source, header: _Header, row: Row, number: int, width: int) -> Row:
+def _fitted(source: Source, header: Header, row: Row, number: int, width: int) -> Row:
     if any(str(cell).strip() for cell in row[width:]):
         hint = " A decimal comma needs quotes or semicolons." * (header.reading.delimiter == ",")
         raise InputError(
@@ -185,7 +226,7 @@ def _fitted(source: Source, header: _Header, row: Row, number: int, width: int) 
 
 
 def _number_reader(
-    source: Source, header: _Header, wanted: Mapping[str, Column], cells: list[Sequence[Any]]
+    source: Source, header: Header, wanted: Mapping[str, Column], cells: list[Sequence[Any]]
 ) -> NumberReader:
     if source.decimal:
         return NumberReader({"point": ".", "comma": ","}[source.decimal], None)

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,14 +43,30 @@ class NumberReader:
     def __init__(self, mark: str | None, presumed: str | None) -> None:
         self._mark, self._presumed = mark, presumed
 
-    def read(self, cells: Sequence[Any], at_most_one: bool = False) -> Floats:
+    def read(
+        self,
+        cells: Sequence[Any],
+        at_most_one: bool = False,
+        special: Mapping[Any, float] | None = None,
+    ) -> Floats:
+        """`special` gives the values of cells that are not numbers."""
         if (quick := self._read_plain(cells)) is not None:
             return quick
         known: dict[Any, float] = {}
         for position, cell in enumerate(cells):
             try:
                 if cell not in known:
-                    known[cell] = self._cell(cell, at_most_one)
+                    plain = (
+                        unicodedata.normalize("NFKC", str(cell))
+                        .translate(_LOOKALIKES)
+                        .strip()
+                        .casefold()
+                    )
+                    known[cell] = (
+                        special[plain]
+                        if special and plain in special
+                        else self._cell(cell, at_most_one)
+                    )
             except BadNumberError as error:
                 error.position = position
                 raise

@@ -2,14 +2,17 @@
 
 import codecs
 import csv
+import gzip
 import io
+import re
 import zipfile
-from collections.abc import Callable, Generator, Iterator, Sequence
+import zlib
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias, cast
 
 from adprun.core.errors import InputError, note
 
@@ -33,23 +36,36 @@ class Source:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    setting: str = "env.path"  # that names the file
+    frames: Mapping[str, Any] | None = None  # DataFrames that stand in for its sheets
+
+    def open(self) -> IO[bytes]:
+        """Unpacked, if it is compressed with gzip."""
+        with self.path.open("rb") as file:
+            packed = file.read(2) == b"\x1f\x8b"
+        return cast(IO[bytes], gzip.open(self.path)) if packed else self.path.open("rb")
 
     def head(self) -> bytes:
         """The first bytes, once the file is known to be there and within the size limit."""
         try:
-            with self.path.open("rb") as file:
+            with self.open() as file:
                 head = file.read(4096)
-            size = self.path.stat().st_size
+                size = (
+                    file.seek(int(self.max_megabytes * 1e6) + 1)
+                    if isinstance(file, gzip.GzipFile)
+                    else 0
+                )
+            size = max(size, self.path.stat().st_size)
             if head.startswith(b"PK\x03\x04"):
                 with zipfile.ZipFile(self.path) as archive:
                     size = max(size, sum(member.file_size for member in archive.infolist()))
-        except OSError as error:
-            raise InputError(f"Cannot read env.path={self.path}: {error.strerror}.") from None
-        except zipfile.BadZipFile:
+        except (zipfile.BadZipFile, gzip.BadGzipFile, EOFError, zlib.error):
             raise InputError(f"{self.path} is a damaged archive or workbook.") from None
+        except OSError as error:
+            raise InputError(f"Cannot read {self.setting}={self.path}: {error.strerror}.") from None
         if size > self.max_megabytes * 1e6:
             raise InputError(
-                f"{self.path} holds {size / 1e6:,.4g} MB, over the limit of "
+                f"{self.path} holds at least {size / 1e6:,.4g} MB, over the limit of "
                 f"{self.max_megabytes:,g} MB. Raise env.max_megabytes if memory allows."
             )
         return head
@@ -66,6 +82,8 @@ class Reading:
 
 
 def readings(source: Source) -> list[Reading]:
+    if source.frames is not None:
+        return [_frame_reading(name, frame) for name, frame in source.frames.items()]
     head = source.head()
     if head.startswith(b"PK\x03\x04"):
         return _sheets(source)
@@ -73,31 +91,42 @@ def readings(source: Source) -> list[Reading]:
         raise InputError(f"{source.path} is an old or protected workbook; save it as xlsx or CSV.")
     if not head.strip():
         raise InputError(f"{source.path} is empty.")
-    encoding = source.encoding or _encoding(source.path, head)
-    return [_text_reading(source.path, encoding, delimiter) for delimiter in DELIMITERS]
+    encoding = source.encoding or _encoding(source, head)
+    return [_text_reading(source, encoding, delimiter) for delimiter in DELIMITERS]
 
 
-def _encoding(path: Path, head: bytes) -> str:
+def text_lines(source: Source) -> list[str]:
+    encoding = source.encoding or _encoding(source, source.head())
+    try:
+        with io.TextIOWrapper(source.open(), encoding) as file:
+            return list(file)
+    except (UnicodeError, LookupError):
+        raise InputError(f"{source.path} is not {encoding} text.") from None
+
+
+def _encoding(source: Source, head: bytes) -> str:
     if marked := [name for mark, name in _MARKS.items() if head.startswith(mark)]:
         return marked[0]
     if head.count(0) > len(head) / 5:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        with path.open("rb") as file:
+        with source.open() as file:
             while block := file.read(1 << 20):
                 decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
-        note(f"{path} is not UTF-8, so it was read as Windows-1252. env.encoding sets another.")
+        note(f"{source.path} is not UTF-8, so it was read as Windows-1252; see env.encoding.")
         return "cp1252"
     return "utf-8"
 
 
-def _text_reading(path: Path, encoding: str, delimiter: str) -> Reading:
+def _text_reading(source: Source, encoding: str, delimiter: str) -> Reading:
+    path = source.path
+
     def rows(numbered: bool = False) -> Generator[Any, None, None]:
         try:
-            with path.open(encoding=encoding, newline="") as file:
+            with io.TextIOWrapper(source.open(), encoding, newline="") as file:
                 reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
                 yield from (reader.line_num for _ in reader) if numbered else reader
         except (UnicodeError, LookupError):
@@ -117,8 +146,8 @@ def _sheets(source: Source) -> list[Reading]:
         def rows() -> Iterator[Row]:
             with closing(_open_workbook(source.path)) as book:
                 book[name].reset_dimensions()  # some writers record them wrongly
-                for row in book[name].iter_rows(values_only=True):
-                    yield ["" if cell is None else cell for cell in row]
+                rows = (["" if c is None else c for c in row] for row in book[name].values)
+                yield from _unmerged(rows, _merged_ranges(source.path, book[name]))
 
         return Reading(rows, lambda row: f"sheet {name!r}, line {row + 1}", WORKBOOK, name)
 
@@ -136,3 +165,43 @@ def _open_workbook(path: Path) -> Any:
         return openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
     except Exception:
         raise InputError(f"{path} is not an xlsx workbook; save it as xlsx or CSV.") from None
+
+
+def _merged_ranges(path: Path, sheet: Any) -> list[tuple[int, ...]]:
+    """The first column and row, and the last. A sheet that is streamed does not tell them."""
+    from openpyxl.utils import range_boundaries
+
+    with zipfile.ZipFile(path) as archive:
+        ranges = re.findall(rb'mergeCell ref="([A-Z0-9:]+)"', archive.read(sheet._worksheet_path))
+    return [range_boundaries(each.decode()) for each in ranges]
+
+
+def _unmerged(rows: Iterable[list[Any]], ranges: list[tuple[int, ...]]) -> Iterator[Row]:
+    """A cell that is merged downward stands in each of its rows."""
+    continued: dict[int, list[int]] = {}
+    for column, first, _, last in ranges:
+        for number in range(first + 1, last + 1):
+            continued.setdefault(number, []).append(column - 1)
+    above: list[Any] = []
+    for number, row in enumerate(rows, 1):
+        for column in continued.get(number, ()):
+            row += [""] * (column + 1 - len(row))
+            row[column] = above[column] if column < len(above) else ""
+        yield (above := row)
+
+
+def _frame_reading(name: str, frame: Any) -> Reading:
+    def rows() -> Iterator[Row]:
+        unnamed = frame.index.names == [None]
+        numbered = unnamed and frame.index.dtype.kind in "iu" and not name
+        flat = (
+            frame
+            if numbered
+            else frame.reset_index(names="" if unnamed else None, allow_duplicates=True)
+        )
+        yield [
+            title[-1] or title[0] if isinstance(title, tuple) else title for title in flat.columns
+        ]
+        yield from flat.astype(object).where(flat.notna(), "").itertuples(index=False, name=None)
+
+    return Reading(rows, lambda row: f"{name} row {row - 1}".strip(), WORKBOOK, name or None)

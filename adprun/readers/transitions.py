@@ -1,34 +1,41 @@
 """A transition list: one row for each state, action and next state."""
 
 import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import Array, Ints
+from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.criterion import Sense
-from adprun.core.errors import InputError
-from adprun.readers.columns import Column, Contents, Names, read_columns
+from adprun.core.errors import InputError, note
+from adprun.readers.assembly import read_model
+from adprun.readers.columns import Column, Names, read_columns
+from adprun.readers.entries import Entries, Vocabulary
 from adprun.readers.source import Source
-from adprun.tables.table import Outcomes, Table, build_table
+from adprun.tables.labels import matching
+from adprun.tables.table import Outcomes, Picked
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d{1,15})?")
 
 
-def read_transitions(source: Source) -> tuple[Table, Sense]:
-    """The table, and the sense that its header implies."""
-    states, actions = Names(), Names()
-    wanted = {
-        "state": Column(("state", "idstatefrom", "fromstate", "statefrom"), states),
-        "action": Column(("action", "idaction"), actions),
-        "next_state": Column(("nextstate", "idstateto", "tostate", "stateto"), states),
-        "probability": Column(("probability", "prob"), at_most_one=True),
-        "reward": Column(("reward", "cost")),
-    }
-    contents = read_columns(source, wanted)
-    names, columns = list(states.numbers), contents.columns
-    _refuse_near_misses(names, contents)
+class Transitions(NamedTuple):
+    outcomes: Outcomes
+    sense: Sense  # that the header implies
+    stage: Ints | None  # of each entry, from 0
+    duration: Floats | None
+    final: Floats | None  # each state's terminal reward
+
+
+def read_transitions(source: Source, given: Mapping[str, str]) -> Transitions:
+    """`given` says which title has which role, where the reader cannot tell."""
+    known = Vocabulary(Names(), Names(), Names())
+    entries, sense = read_model(source, given, known)
+    names, columns = list(known.states.numbers), entries.columns
+    _refuse_near_misses(names, entries)
     order, coordinates = _order(names, columns["state"])
-    place = np.argsort(order).astype(np.int32)
+    final = _terminal_column(entries, len(names))
+    place, own = np.argsort(order).astype(np.int32), source.frames is not None
     outcomes = Outcomes(
         place[columns.pop("state")],
         columns["action"],
@@ -36,11 +43,75 @@ def read_transitions(source: Source) -> tuple[Table, Sense]:
         columns["probability"],
         columns["reward"],
         [names[k] for k in order],
-        list(actions.numbers),
+        list(known.actions.numbers),
         coordinates,
-        origin=contents.place,
+        origin=entries.place,
+        state_labels=Picked(known.states.first_cells(), order) if own else None,
+        action_labels=known.actions.first_cells() if own else None,
     )
-    return build_table(outcomes), "min" if contents.titles["reward"] == "cost" else "max"
+    if "duration" in columns:
+        entries.refuse(columns["duration"] <= 0, "a duration must be above 0")
+    stage = (
+        _stages(source, list(known.stages.numbers))[columns["stage"]]
+        if "stage" in columns
+        else None
+    )
+    return Transitions(
+        outcomes, sense, stage, columns.get("duration"), None if final is None else final[order]
+    )
+
+
+def _stages(source: Source, names: list[str]) -> Ints:
+    """Numbers count from the least, and other names in the order in which they come."""
+    numbers: Any = [_number(name) for name in names]
+    if None in numbers:
+        note(f"The stages of {source.path} were taken in the order {', '.join(names[:12])}.")
+        return np.arange(len(names))
+    stages = np.array(numbers) - min(numbers)
+    if not np.array_equal(np.unique(stages), np.arange(len(set(numbers)))):
+        raise InputError(f"The stages of {source.path} must go up by 1, with none left out.")
+    if min(numbers) != 0:
+        note(f"In {source.path}, stage {min(numbers):g} was taken to be the first.")
+    return stages.astype(int)
+
+
+def _terminal_column(entries: Entries, states: int) -> Floats | None:
+    if (given := entries.columns.get("terminal_reward")) is None:
+        return None
+    final, filled, state = np.zeros(states), ~np.isnan(given), entries.columns["state"]
+    final[state[filled]] = given[filled]
+    entries.refuse(filled & (final[state] != given), "the state has two terminal rewards")
+    return final
+
+
+def read_terminal_rewards(source: Source, states: Sequence[str], sense: Sense) -> Floats:
+    """From a table of states and amounts. A state that it leaves out is paid nothing."""
+    names, amounts = (
+        Names(),
+        ("terminalreward", "terminalcost", "terminalvalue", "salvage", "salvagevalue"),
+    )
+    wanted = {
+        "state": Column(("state",), names),
+        "reward": Column((*amounts, "reward", "cost", "value"), infinite=True),
+    }
+    contents = read_columns(source, wanted)
+    entries, found = (
+        Entries(contents.columns, contents.place),
+        list(map(matching(states), names.numbers)),
+    )
+    state = np.array([-1 if position is None else position for position in found])[
+        contents.columns["state"]
+    ]
+    entries.refuse(state < 0, "this is not a state of the model")
+    title = contents.titles["reward"]
+    if ("cost" in title and sense == "max") or ("reward" in title and sense == "min"):
+        raise InputError(f"{source.path} and the model must both have rewards, or both costs.")
+    final = _terminal_column(
+        Entries({"state": state, "terminal_reward": contents.columns["reward"]}, contents.place),
+        len(states),
+    )
+    assert final is not None
+    return final
 
 
 def _number(name: str) -> float | None:
@@ -58,7 +129,7 @@ def _order(names: list[str], state: Ints) -> tuple[Ints, Array | None]:
     return np.argsort(first_row, kind="stable"), None
 
 
-def _refuse_near_misses(names: list[str], contents: Contents) -> None:
+def _refuse_near_misses(names: list[str], contents: Entries) -> None:
     """A next state spelt almost like a state would silently become terminal."""
     live = np.bincount(contents.columns["state"], minlength=len(names)) > 0
     if live.all():

@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib import rc_context, ticker
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from adprun.reports.page import Chart, Panel, Series
 
@@ -165,7 +167,18 @@ def _dots(axes: Axes, panel: Panel) -> list[Any]:
 
 def _map(axes: Axes, panel: Panel) -> list[Any]:
     (series,) = panel.series
-    mesh = axes.pcolormesh(series.x, series.low, _floats(series.y), cmap="viridis")
-    axes.figure.colorbar(mesh, ax=axes, label=series.label)
-    axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+    grid = series.x, series.low, _floats(series.y)
+    if count := len(panel.classes):
+        axes.pcolormesh(*grid, cmap=ListedColormap(COLOURS[:count]), vmin=-0.5, vmax=count - 0.5)
+        patches, names = (
+            [Patch(color=colour) for colour in COLOURS[:count]],
+            map(_short, panel.classes),
+        )
+        axes.legend(
+            patches, list(names), title=series.label, loc="upper left", bbox_to_anchor=(1, 1)
+        )
+    else:
+        axes.figure.colorbar(axes.pcolormesh(*grid, cmap="viridis"), ax=axes, label=series.label)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     return []

@@ -36,6 +36,7 @@ class Panel:
     y_scale: Scale = "linear"
     x_ticks: Sequence[str] = ()  # names for x = 0, 1, ...
     y_range: Sequence[float] = ()
+    classes: Sequence[str] = ()  # what a map's cells 0, 1, ... stand for, if they are not amounts
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from html import escape
 from pathlib import Path
 
 from adprun.core.errors import InputError
+from adprun.core.wording import brief
 from adprun.reports.files import read_json, replacing, write_csv, write_json
 from adprun.reports.page import Chart, Grid, Page
-from adprun.reports.wording import brief
 
 PAGE_FILE = "report.json"
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from adprun.core.wording import brief, gap_in_words, number, score_rows
 from adprun.reports.page import Chart, Grid, Page, Panel, Scale, Series
-from adprun.reports.wording import brief, gap_in_words, number
 
 Result = Mapping[str, Any]
 Trace = Sequence[Mapping[str, Any]]
@@ -14,6 +14,7 @@ _PROGRESS: dict[str, tuple[str, Scale]] = {  # the first of these that a trace h
     "error": ("proved error", "log"),
     "change": ("largest change in a value", "log"),
     "changed_actions": ("actions changed", "linear"),
+    "candidate": ("value of each candidate", "linear"),
     "objective": ("objective of the linear program", "linear"),
     "weight_norm": ("norm of the weights", "linear"),
     "theta_0": ("first parameter", "linear"),
@@ -37,21 +38,8 @@ def title(result: Result) -> str:
 
 
 def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
-    how = (
-        f"Monte Carlo, {result['paths'] or 0:,} paths, 95%"
-        if result["paths"]
-        else result["evaluation"]
-    )
-    if result["value"] is not None:
-        yield "value", f"{number(result['value'], result['value_error'])} ({how})"
-    elif result["unresolved"]:
-        yield "value", f"unresolved: {result['unresolved']}"
-    if result["optimum"] is not None:
-        yield "optimum", number(result["optimum"], result["optimum_error"])
-    elif result["value"] is not None and not result["unresolved"]:
-        yield "optimum", "out of reach"
-    if result["value"] is not None and (gap := gap_in_words(result)):
-        yield "gap", gap + _alarm(result)
+    for name, text in score_rows(result):
+        yield name, text + _alarm(result) * (name == "gap")
     if result["estimate"] is not None:
         shown = number(result["estimate"], result["estimate_error"])
         yield "estimate", f"{shown} ({_standing(result)})"
@@ -62,6 +50,9 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
                 f"{number(other['value'], other['value_error'])}, "
                 f"gap {gap_in_words(other) or 'n/a'}",
             )
+    if "rule" in (parameters := result["parameters"]):
+        values = [f"{key}={brief(value, 6)}" for key, value in parameters.items() if key != "rule"]
+        yield "rule", " ".join([parameters["rule"], *values])
     for name in ("weights", "theta", "threshold"):
         if name in result["parameters"]:
             yield name, brief(result["parameters"][name], 5)
@@ -73,9 +64,7 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
 
 
 def _alarm(result: Result) -> str:
-    if result["gap"] is None:
-        return f": {result['unresolved']}" if result["unresolved"] else ""
-    if result["gap"] - result["gap_error"] <= LARGE_GAP:
+    if result["gap"] is None or result["gap"] - result["gap_error"] <= LARGE_GAP:
         return ""
     learned = result["stop"] == "converged" and (result["estimate"] is not None)
     return f" (far from optimal{', although the method converged' * learned})"

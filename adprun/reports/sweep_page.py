@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from adprun.core.arrays import Floats
+from adprun.core.wording import brief, number, percent
 from adprun.numerics.statistics import mean_interval
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Chart, Grid, Page, Panel, Series
 from adprun.reports.run_page import objective_name
-from adprun.reports.wording import brief, number, percent
 
 MOST_PANELS = 12
 ALL_PAIRS_UP_TO = 5  # with more methods than this, each is compared with the best alone

@@ -1,59 +1,23 @@
-"""A trading policy as rows for policy.csv and as charts."""
+"""A trading policy as charts."""
 
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from adprun.core.arrays import Floats, Ints
 from adprun.core.asset import Paths
-from adprun.core.environment import Capability
 from adprun.evaluation import Optimum
 from adprun.models.model import Model
-from adprun.policies.asset_recursion import grid_law, recurse, trades_on_grid
 from adprun.policies.slopes import SlopePolicy
 from adprun.policies.trading import at_nodes
 from adprun.policies.trading_paths import follow, scoring_paths
 from adprun.reports.page import Chart, Panel, Series
 
-MOST_ROWS = 300_000
-MOST_NODES = 2_000  # the values cost a whole backward recursion
 PICTURED_PATHS = 5_000
 PRICE_BINS = 24
 
 
-def policy_rows(
-    model: Model, policy: SlopePolicy
-) -> tuple[list[str], Iterator[Sequence[Any]]] | None:
-    """With a known law: every state, or those with no stock if that would be too many rows."""
-    if not model.offers(Capability.ASSET_LAW) or model.asset.nodes > MOST_NODES:
-        return None
-    asset, law = model.asset, grid_law(model, model.asset.step)
-    whole = asset.stages * asset.nodes * (asset.capacity + 1) <= MOST_ROWS
-    names = asset.node_names or [
-        f"{asset.signal_name} {asset.step * n:.10g}" for n in range(asset.nodes)
-    ]
-    true = recurse(model, asset.step, policy.program())
-
-    def rows() -> Iterator[Sequence[Any]]:
-        for stage in range(asset.stages):
-            traded = trades_on_grid(
-                asset,
-                law,
-                true.slopes[stage],
-                at_nodes(policy.program(), stage, asset.step, asset.nodes),
-                policy.concave,
-            )
-            values = traded.values + true.empty[stage, :, None]
-            for node, name in enumerate(names):
-                for held in range(asset.capacity + 1 if whole else 1):
-                    action = f"sell {traded.sold[node, held]}, buy {traded.bought[node, held]}"
-                    yield f"{name}, holding {held}", action, values[node, held], stage
-
-    return ["state", "action", "value", "stage"], rows()
-
-
-def policy_charts(
+def trading_charts(
     model: Model, policy: SlopePolicy, optimum: Optimum | None, seed: int
 ) -> list[Chart]:
     paths = next(scoring_paths(model, PICTURED_PATHS, seed))

@@ -1,5 +1,7 @@
 """The environments and algorithms, read from their YAML files, and what fits what."""
 
+import dataclasses
+import json
 import sys
 import warnings
 from collections.abc import Mapping
@@ -32,6 +34,8 @@ def read_yaml(path: Path) -> dict[str, Any]:
 def defaults(group: str, name: str) -> dict[str, Any]:
     """A named configuration's settings, without Hydra's global state."""
     if name not in (known := files(group)):
+        if group == "env" and "." in name:
+            return class_defaults(name)
         raise InputError(f"There is no {group}={name}; choose {either(list(known))}.")
     contents = read_yaml(known[name])
     bases = [
@@ -68,6 +72,29 @@ def build(kind: type[Built], settings: Mapping[str, Any]) -> Built:
     if missing := [key for key in kind.setting_names(required=True) if key not in given]:
         raise InputError(f"{kind.group}.{missing[0]} must be given.")
     return kind(**given)
+
+
+def class_defaults(name: str) -> dict[str, Any]:
+    """The configuration of `env=module.Class`: every setting, with the class's own default."""
+    kind, settings = target({"_target_": name}, Environment), {"_target_": name}
+    for setting in dataclasses.fields(kind):
+        if callable(setting.default_factory):
+            settings[setting.name] = setting.default_factory()
+        elif setting.default is not dataclasses.MISSING:
+            settings[setting.name] = setting.default
+    return settings
+
+
+def class_configuration(name: str) -> dict[str, Any]:
+    """The same for Hydra. A default that it cannot hold stays with the class."""
+    required = target({"_target_": name}, Environment).setting_names(required=True)
+    settings: dict[str, Any] = dict.fromkeys(required, "???")
+    for key, value in class_defaults(name).items():
+        listed = value.tolist() if hasattr(value, "tolist") else value
+        with suppress(TypeError, ValueError):
+            if (kept := json.loads(json.dumps(listed))) == listed or isinstance(listed, tuple):
+                settings[key] = kept
+    return settings
 
 
 def classes(base: type[Built]) -> dict[str, type[Built]]:

@@ -4,17 +4,19 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from adprun.core.errors import InputError
+from adprun.policies.rows import policy_rows
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import plain, replacing, write_csv, write_json
 from adprun.reports.publish import PAGE_FILE, publish
 from adprun.reports.run_page import run_page
-from adprun.runs.policy_views import policy_charts, policy_rows
+from adprun.runs.policy_views import policy_charts
 from adprun.runs.run import Outcome
 
 _PLOTS = ("comparison", "convergence", "policy", "value_function")
@@ -90,9 +92,15 @@ def write_run(folder: Path, outcome: Outcome, notes: list[str], draw: bool) -> d
     write_csv(folder / "trace.csv", columns, ([row.get(key) for key in columns] for row in trace))
     if policy := outcome.solution.policy:
         write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))
-        if listed := policy_rows(outcome):
-            write_csv(folder / "policy.csv", *listed)
-    publish(folder, run_page(result, trace, policy_charts(outcome) if policy else []), draw)
+        if batches := policy_rows(policy, outcome.model, outcome.valuation, True):
+            first = next(batches)
+            rows = (
+                row
+                for batch in chain([first], batches)
+                for row in zip(*batch.values(), strict=True)
+            )
+            write_csv(folder / "policy.csv", list(first), rows)
+    publish(folder, run_page(result, trace, policy_charts(policy, outcome) if policy else []), draw)
     write_json(folder / RESULT_FILE, result)
     return result
 

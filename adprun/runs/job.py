@@ -20,7 +20,7 @@ from adprun.evaluation import Optimum
 from adprun.policies.storage import RESULT_FILE
 from adprun.runs.folder import claimed, locked, write_arrays, write_run
 from adprun.runs.request import Request
-from adprun.runs.run import Remembered, Run
+from adprun.runs.run import Remembered, Run, explaining
 from adprun.runs.terminal import Bars, show_result
 
 OPTIMA = ".optima"
@@ -90,7 +90,8 @@ def _perform(
         with claimed(folder, hydra_files):
             outcome = run.perform(bars, remembered)
             notes = dict.fromkeys(str(w.message) for w in caught if w.category is Note)
-            return write_run(folder, outcome, list(notes), draw)
+            with explaining(outcome.model):
+                return write_run(folder, outcome, list(notes), draw)
 
 
 def _shared_optimum(

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import hydra
+from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
@@ -19,6 +20,9 @@ from adprun.runs.locations import CONF, own_conf, register_resolvers
 register_resolvers()  # on import, because a launcher's workers need them too
 
 
+_OF_EVERY_CLASS = r"^env\.(max_gigabytes|clock_rate|seed)="  # settings that a YAML file may omit
+
+
 class _PastHydra(BaseException):
     """Carries a run's error out. Hydra prints a line of its own for any ordinary exception."""
 
@@ -27,6 +31,8 @@ def launch(arguments: Sequence[str]) -> None:
     _refuse_shadowed_files()
     sweeping = any(argument in ("-m", "--multirun") for argument in arguments)
     rest = [argument for argument in arguments if argument not in ("-m", "--multirun")]
+    rest = [re.sub(_OF_EVERY_CLASS, r"++\g<0>", argument) for argument in rest]
+    _register_classes(rest)
     sys.argv = ["adprun", *["--multirun"] * sweeping, *rest]  # Hydra rejects -m among overrides
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, not Hydra's own printer
     logging.getLogger("hydra").setLevel(logging.CRITICAL)
@@ -50,6 +56,20 @@ def task(config: Any) -> str:
         return run_job(config)
     except Exception as error:
         raise _PastHydra(error) from None
+
+
+def _register_classes(arguments: Sequence[str]) -> None:
+    """Give each `env=module.Class` the configuration that a YAML file would."""
+    names = [name for each in arguments if each.startswith("env=") for name in each[4:].split(",")]
+    for name in names:
+        if (
+            "." in name
+            and not name.endswith(".yaml")
+            and not (own_conf() / f"env/{name}.yaml").is_file()
+        ):
+            from adprun.runs.catalogue import class_configuration
+
+            ConfigStore.instance().store(name, class_configuration(name), group="env")
 
 
 def _refuse_shadowed_files() -> None:

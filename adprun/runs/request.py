@@ -12,6 +12,12 @@ from omegaconf import DictConfig, OmegaConf
 from adprun.policies.storage import POLICY_FILE
 from adprun.reports.publish import safe_name
 
+_LATER_DEFAULTS: dict[str, dict[str, Any]] = {
+    "algo": {"parameters": None},
+    "env": {"columns": None, "terminal_reward": None},
+    "eval": {"bound": "auto"},
+}
+
 
 @dataclass(frozen=True)
 class Request:
@@ -35,11 +41,23 @@ class Request:
         """It differs whenever a setting, an input file or a user's module does."""
         inputs = [_inputs(self.settings[group]) for group in ("env", "algo")]
         label = safe_name("{env}-{algo}-seed{seed}".format(**self.names))
-        return f"{label}-{_digest([self.names, self.settings, inputs])}"
+        return f"{label}-{_digest([self.names, _as_first_released(self.settings), inputs])}"
 
     def model_name(self) -> str:
         env = self.settings["env"]
         return _digest([env, _inputs(env), self.settings["eval"].get("max_states")])
+
+
+def _as_first_released(settings: dict[str, Any]) -> dict[str, Any]:
+    """Without the settings that came later and are at their defaults, so that old sweeps resume."""
+
+    def kept(group: str, own: Any) -> Any:
+        if not isinstance(own, dict):
+            return own
+        later = _LATER_DEFAULTS.get(group, {})
+        return {key: value for key, value in own.items() if (key, value) not in later.items()}
+
+    return {group: kept(group, own) for group, own in settings.items()}
 
 
 def _resolved(value: Any) -> Any:
@@ -58,8 +76,14 @@ def _inputs(settings: Any) -> list[str]:
     path = Path(str(settings.get("path"))).expanduser()
     module = Path(*str(settings.get("_target_")).split(".")[:-1] or ["_"]).with_suffix(".py")
     features = Path(*str(settings.get("features")).split(".")[:-1] or ["_"]).with_suffix(".py")
+    policy = Path(str(settings.get("policy"))).expanduser()
+    others: tuple[Path, ...] = (
+        policy,
+        Path(*policy.name.split(".")[:-1] or ["_"]).with_suffix(".py"),
+    )
+    others += (Path(str(settings.get("terminal_reward"))).expanduser(),)
     own = [] if module.parts[0] == "adprun" else [module]
-    found = [file for file in (path, path / POLICY_FILE, features, *own) if file.is_file()]
+    found = [file for file in (path, path / POLICY_FILE, features, *own, *others) if file.is_file()]
     return [_file_digest(file.resolve(), file.stat().st_mtime_ns) for file in found]
 
 

@@ -20,9 +20,10 @@ from adprun.core.settings import Natural, checked
 from adprun.evaluation import Optimum, Protocol, Score, Scorer, find_optimum
 from adprun.evaluation.scorer import explain
 from adprun.models.checker import check_simulator
+from adprun.models.faults import FaultError
 from adprun.models.model import Model
 from adprun.policies.baselines import baselines
-from adprun.policies.policy import Policy
+from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
 from adprun.runs.catalogue import build, check_fit, fitting, target
 from adprun.runs.request import Request
@@ -31,6 +32,7 @@ FORMAT = 1
 MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.csv
 LARGEST_PARAMETER = 10_000  # numbers; more than this stays out of result.json
 _COMPARED = ("value", "value_error", "evaluation", "gap", "gap_error", "gap_at_most", "unresolved")
+_ARRAYS = ("values", "bias", "_valuation")
 _LIBRARIES = ("adprun", "numpy", "scipy", "numba", "cvxpy", "highspy")
 
 Watcher = Callable[[str], Progress]  # from what is being done
@@ -46,6 +48,11 @@ class Outcome:
     trace: list[dict[str, Any]]
     result: dict[str, Any]
 
+    @property
+    def valuation(self) -> Valuation | None:
+        """The policy's true values, or an exact method's own."""
+        return self.score._valuation or self.solution._valuation()
+
 
 def model_of(
     env: Environment, most_values: float = math.inf, progress: Progress = unwatched
@@ -58,15 +65,16 @@ def model_of(
 
 
 @contextmanager
-def offering_alternatives(env: Environment) -> Iterator[None]:
+def explaining(model: Model) -> Iterator[None]:
+    """What goes wrong with a model is put in the user's terms, with a way out if any."""
     try:
         yield
+    except FaultError as fault:
+        raise model.explained(fault) from None
     except TooLargeError as error:
-        others = fitting(env, unlisted=True)
-        advice = (
-            f" These never list the states: {', '.join(others)}; score them with eval=monte_carlo."
-        )
-        raise TooLargeError(f"{error}{advice if others else ''}") from None
+        others = fitting(model.env, unlisted=True) if model.offers(Capability.OWN_STEP) else []
+        advice = f" These never list the states: {', '.join(others)}." if others else ""
+        raise TooLargeError(f"{error}{advice}") from None
 
 
 class Run:
@@ -86,11 +94,9 @@ class Run:
 
     def perform(self, progress: Watcher, remembered: Remembered) -> Outcome:
         """`remembered` may stand in for computing the optimum."""
-        with offering_alternatives(self.env):
-            began, model = (
-                time.perf_counter(),
-                model_of(self.env, MOST_VALUES, progress("listing states")),
-            )
+        began = time.perf_counter()
+        model = model_of(self.env, MOST_VALUES, progress("listing states"))
+        with explaining(model):
             optimum = partial(self._optimum, model, Monitor(progress("optimum")), remembered)
             scorer = Scorer(model, self.protocol, self.seed, optimum)
             monitor = self._monitor(scorer, progress)
@@ -120,7 +126,7 @@ class Run:
         return Monitor(progress(self.request.algo), checkpoint, count)
 
     def _result(self, model: Model, solution: Solution, score: Score) -> dict[str, Any]:
-        criterion, parameters = model.criterion, solution.parameters
+        criterion, parameters = model.stated, solution.parameters
         return {
             "format": FORMAT,
             "env": self.request.env,
@@ -134,7 +140,7 @@ class Run:
             "exact": solution.error is not None,
             "estimate": solution.estimate,
             "estimate_error": solution.estimate_error or solution.error,
-            **{key: value for key, value in vars(score).items() if key not in ("values", "bias")},
+            **{key: value for key, value in vars(score).items() if key not in _ARRAYS},
             "parameters": {k: v for k, v in parameters.items() if np.size(v) <= LARGEST_PARAMETER},
             "settings": self.request.settings,
             "versions": {"python": platform.python_version()} | _versions(),

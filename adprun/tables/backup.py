@@ -31,6 +31,7 @@ class Backup(Protocol):
     """The Bellman operators of a model whose states are listed. It need not hold a matrix."""
 
     rounding: Rounding
+    sweeps_between: int  # of a rule, that are worth making between optimal backups
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         """The maximising operator. Each sweep leaves its choices in `action_indices` (int32)."""
@@ -71,6 +72,8 @@ class Rows(NamedTuple):
 
 
 class TableBackup:
+    sweeps_between = 0  # a table has quicker ways
+
     def __init__(self, mdp: Mdp) -> None:
         self.mdp = mdp
         self.rounding = Rounding(mdp.terms, float(np.max(mdp.doubt)), largest(mdp.reward))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from adprun.core.arrays import EPSILON, Array, Floats, largest
+from adprun.core.arrays import EPSILON, Floats, largest
 from adprun.tables.backup import Span, Sweep
 from adprun.tables.bounded import Bounded, Goal, Rounding
 
@@ -34,11 +34,11 @@ def span_bound(after: Floats, span: Span, discount: float, noise: float) -> Boun
 class Pace:
     """Notices sweeps that will not finish: the chain mixes too slowly, or the gains differ."""
 
-    def __init__(self) -> None:
-        self._earlier = np.inf
+    def __init__(self, hastened: bool = False) -> None:
+        self._earlier, self._interval = np.inf, STALL_CHECK // (10 if hastened else 1)
 
     def is_hopeless(self, iteration: int, change: float) -> bool:
-        if iteration % STALL_CHECK:
+        if iteration % self._interval:
             return False
         earlier, self._earlier = self._earlier, change
         return change > 0.9 * earlier
@@ -50,12 +50,12 @@ def iterate_discounted(
     discount: float,
     values: Floats,
     goal: Goal,
-    correct: Callable[[Floats], Array] | None = None,
+    hasten: Callable[[Floats, Floats], None] | None = None,
 ) -> Bounded:
-    """`correct` may guess, from a residual scaled to [-1, 1], what later sweeps would add."""
+    """`hasten(v, w)` may move w = T v - constant nearer the answer, and may overwrite v."""
     values, out = centred(values), np.empty_like(values)
     patience = 20 + min(1 / (1 - discount), 10_000)  # exact arithmetic would never stall
-    target, pace = goal.tolerance, Pace()
+    target, pace = goal.tolerance, Pace(bool(hasten))
     shift, noise, best, stalled = 0.0, 0.0, np.inf, 0
     for iteration in range(1, goal.max_iterations + 1):
         low, high = sweep(values, out, shift)
@@ -71,18 +71,24 @@ def iterate_discounted(
             found = span_bound(out + shift, (low, high), discount, noise)
             if last or found.error <= (target := np.min(goal.target(found.values))):
                 break
-        if correct and width > 0:
-            out += np.float64(width) * correct((out - values + (shift - middle)) / width)
-        if correct or iteration % RECENTRE == 0:
+        if hasten:
+            hasten(values, out)
+        if hasten or iteration % RECENTRE == 0:
             out -= (out.min() + out.max()) / 2
         values, out, shift = out, values, middle
     return Bounded(found.values, found.error, settled or not last)
 
 
-def iterate_average(sweep: Sweep, rounding: Rounding, bias: Floats, goal: Goal) -> Bounded:
+def iterate_average(
+    sweep: Sweep,
+    rounding: Rounding,
+    bias: Floats,
+    goal: Goal,
+    hasten: Callable[[Floats, Floats], None] | None = None,
+) -> Bounded:
     """Damped relative value iteration. It converges when all states share one gain."""
     bias, out = centred(bias), np.empty_like(bias)
-    gain, error, settled, pace = 0.0, np.inf, False, Pace()
+    gain, error, settled, pace = 0.0, np.inf, False, Pace(bool(hasten))
     for iteration in range(1, goal.max_iterations + 1):
         low, high = sweep(bias, out, gain)
         gain = (low + high) / 2
@@ -92,5 +98,8 @@ def iterate_average(sweep: Sweep, rounding: Rounding, bias: Floats, goal: Goal) 
         target = goal.tolerance * (1.0 if goal.start is None else min(1.0, abs(gain)))
         if settled := pace.is_hopeless(iteration, error) or error <= max(target, 3 * noise):
             break
-        bias = centred(bias + DAMPING * (out - bias))
+        out = bias + DAMPING * (out - bias)
+        if hasten:
+            hasten(bias, out)
+        bias = centred(out)
     return Bounded(np.full(len(bias), gain), error, settled, bias - bias[0])

@@ -10,13 +10,19 @@ from scipy import sparse
 from adprun.core.arrays import Array
 from adprun.core.criterion import Sense
 from adprun.core.errors import InputError
-from adprun.tables.table import Numerals, Outcomes, Table, build_staged_table
+from adprun.tables.table import COLUMNS, Numerals, Outcomes, Table, build_staged_table
 
-Order = Literal["action_first", "state_first"]
-Layout = Literal["action_first", "state_first", "ass", "sas"]
+Order = Literal["action_first", "state_first", "action_last"]
+Layout = Literal["action_first", "state_first", "action_last", "ass", "sas"]
 _SPELLINGS: dict[Layout | None, Order] = {
     **dict.fromkeys(("action_first", "ass"), "action_first"),
     **dict.fromkeys(("state_first", "sas"), "state_first"),
+    "action_last": "action_last",
+}
+_STATE_AXES: dict[Order, tuple[int, int]] = {
+    "action_first": (1, 2),
+    "state_first": (0, 2),
+    "action_last": (0, 1),
 }
 
 
@@ -29,38 +35,86 @@ def matrix_outcomes(
 ) -> Outcomes:
     """A transition list from P and R.
 
-    P is a list with a matrix for each action, an array with axes (action, state, state) or
-    (state, action, state), or one sparse matrix with those first two axes flattened. R is shaped
+    P is a list with a matrix for each action, an array with axes in any `Order`, or one
+    sparse matrix with a row for each state and action. R is shaped
     (state), (state, action), (action, state) or like P. A row of zeros in P marks an action as
     infeasible, and so does any chance of an infinite reward.
     """
-    entries, actions, layout = _flatten(transitions, _SPELLINGS.get(layout))
-    states = entries.shape[1]
-    row, successor = entries.coords
-    action, state = divmod(row, states) if layout == "action_first" else divmod(row, actions)[::-1]
-    if _holds_sparse(rewards) or _numbers(rewards, "R").ndim == 3:
-        like = _flatten(rewards, layout)[0]
+    entries, actions, order = _flatten(transitions, _SPELLINGS.get(layout))
+    states, (row, successor) = entries.shape[1], entries.coords
+    action, state = divmod(row, states) if order == "action_first" else divmod(row, actions)[::-1]
+    if sparse.issparse(rewards) and rewards.shape != entries.shape:
+        rewards = rewards.toarray()
+    if _holds_matrices(rewards) or _numbers(rewards, "R").ndim == 3:
+        like = _flatten(rewards, order)[0]
         if like.shape != entries.shape:
             raise InputError("R has a reward for each transition, so it must be shaped like P.")
         reward = like.tocsr()[row, successor]
     else:
         reward = _by_pair(_numbers(rewards, "R"), states, actions)[state, action]
-    possible = entries.data != 0
-    forbidden = np.bincount(row[possible & np.isinf(reward)], minlength=states * actions) > 0
-    kept = possible & ~forbidden[row]
     names = action_names or [str(number) for number in range(actions)]
-    columns = [state[kept], action[kept], successor[kept], entries.data[kept], reward[kept]]
-    if forbidden.any():  # a state with nothing but such actions is ruined, not terminal
-        stuck = np.flatnonzero(possible & ~np.isin(state, state[kept]))
-        stuck = stuck[np.unique(state[stuck], return_index=True)[1]]
-        ruin = np.full(len(stuck), -np.inf if sense == "max" else np.inf)
-        loops = state[stuck], action[stuck], state[stuck], np.ones(len(stuck)), ruin
-        columns = [np.concatenate(parts) for parts in zip(columns, loops, strict=True)]
-    state, action, successor, chance, reward = columns
-    outcomes = Outcomes(state, action, successor, chance, reward, Numerals(states), names)
-    return replace(
-        outcomes, state_labels=range(states), action_labels=action_names or range(actions)
+    outcomes = Outcomes(state, action, successor, entries.data, reward, Numerals(states), names)
+    return _feasible(replace(outcomes, action_labels=action_names or range(actions)), sense)
+
+
+def pair_outcomes(
+    transitions: Any, rewards: Any, state: Any, action: Any, sense: Sense
+) -> Outcomes:
+    """From a row of P and an entry of R for each state-action pair, as QuantEcon holds them."""
+    matrix = transitions if sparse.issparse(transitions) else _numbers(transitions, "P")
+    reward, state, action = (
+        _numbers(*named).ravel()
+        for named in ((rewards, "R"), (state, "s_indices"), (action, "a_indices"))
     )
+    if matrix.ndim != 2 or not matrix.shape[0] == len(reward) == len(state) == len(action) > 0:
+        raise InputError("P needs a row, and R, s_indices and a_indices an entry, for each pair.")
+    indices = np.concatenate([state, action])
+    if (indices % 1).any() or indices.min() < 0 or state.max() >= matrix.shape[1]:
+        raise InputError(
+            "s_indices and a_indices must be whole numbers that count states and actions."
+        )
+    entries, (labels, action) = (
+        sparse.coo_array(matrix, dtype=float),
+        np.unique(action.astype(int), return_inverse=True),
+    )
+    row, successor = entries.coords
+    names = Numerals(matrix.shape[1]), [str(label) for label in labels]
+    outcomes = Outcomes(
+        state.astype(int)[row], action[row], successor, entries.data, reward[row], *names
+    )
+    return _feasible(replace(outcomes, action_labels=labels.tolist()), sense)
+
+
+def unpacked_program(program: Any, criterion: Any) -> tuple[Any, Any, dict[str, Any]]:
+    """P, R and the settings of a QuantEcon DiscreteDP."""
+    if not all(hasattr(program, name) for name in ("Q", "R", "beta", "s_indices", "a_indices")):
+        raise InputError(
+            f"from_arrays needs P and R, or a DiscreteDP; not {type(program).__name__} alone."
+        )
+    settings = {"discount": program.beta} if criterion in (None, "discounted", "finite") else {}
+    if program.s_indices is None:
+        return program.Q, program.R, settings | {"layout": "state_first"}
+    pairs = {"s_indices": program.s_indices, "a_indices": program.a_indices}
+    return program.Q, program.R, settings | pairs
+
+
+def _feasible(outcomes: Outcomes, sense: Sense) -> Outcomes:
+    """Without the actions that may earn an infinite reward. A state with no other is ruined."""
+    state, possible = outcomes.state, outcomes.probability != 0
+    outcomes = replace(outcomes, state_labels=range(len(outcomes.state_names)))
+    if possible.all() and not np.isinf(outcomes.reward).any():
+        return outcomes
+    pair = state * np.int64(len(outcomes.action_names)) + outcomes.action
+    kept = possible & ~np.isin(pair, pair[possible & np.isinf(outcomes.reward)])
+    stuck = np.flatnonzero(possible & ~np.isin(state, state[kept]))
+    stuck = stuck[np.unique(state[stuck], return_index=True)[1]]
+    ruin = np.full(len(stuck), -np.inf if sense == "max" else np.inf)
+    loops = state[stuck], outcomes.action[stuck], state[stuck], np.ones(len(stuck)), ruin
+    columns: Any = {
+        name: np.concatenate([getattr(outcomes, name)[kept], loop])
+        for name, loop in zip(COLUMNS, loops, strict=True)
+    }
+    return replace(outcomes, **columns)
 
 
 def staged_matrix_table(
@@ -75,16 +129,20 @@ def staged_matrix_table(
     ]
     if len({len(part.state_names) for part in parts}) > 1:
         raise InputError("P must have the same number of states at every stage.")
-    columns = ("state", "action", "successor", "probability", "reward")
     joined: Any = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in columns
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in COLUMNS
     }
     outcomes = replace(max(parts, key=lambda part: len(part.action_names)), **joined)
     stage = np.repeat(np.arange(len(parts)), [len(part.state) for part in parts])
     return build_staged_table(outcomes, stage, len(parts), np.arange(len(outcomes.state_names)))
 
 
-def _holds_sparse(value: Any) -> bool:
+def _holds_matrices(value: Any) -> bool:
+    """Whether it is sparse, a list with a sparse matrix, or an array whose items are matrices."""
+    if isinstance(value, np.ndarray):
+        return (
+            value.dtype == object and value.ndim == 1 and all(len(np.shape(m)) == 2 for m in value)
+        )
     listed = isinstance(value, list | tuple) and any(map(sparse.issparse, value))
     return listed or sparse.issparse(value)
 
@@ -96,46 +154,64 @@ def _numbers(value: Any, name: str) -> Array:
         raise InputError(f"{name} must be a rectangular array of real numbers.") from None
 
 
-def _flatten(value: Any, layout: Layout | None) -> tuple[Any, int, Layout]:
-    """A matrix with a row for each pair, the number of actions, and the order of the rows."""
+def _flatten(value: Any, order: Order | None) -> tuple[Any, int, Order]:
+    """A matrix with a row for each pair, the number of actions, and the order of P's axes."""
     if sparse.issparse(value):
-        actions, extra = divmod(value.shape[0], value.shape[1])
-        if extra:
+        actions, extra = divmod(value.shape[0], value.shape[-1])
+        if extra or value.ndim != 2:
             raise InputError(
-                f"P has shape {value.shape}; it needs a row for each state and action."
+                f"P has shape {value.shape}; it needs a row for each state and action, "
+                "or s_indices and a_indices to say which rows it has."
             )
-        return sparse.coo_array(value, dtype=float), actions, _settle(layout, True, True, actions)
-    if _holds_sparse(value) or (isinstance(value, list | tuple) and layout != "state_first"):
-        parts = [sparse.coo_array(m if sparse.issparse(m) else _numbers(m, "P")) for m in value]
-        if {part.shape for part in parts} != {(parts[0].shape[0],) * 2 if parts else ()}:
+        order = _settle(order, ["action_first", "state_first"], actions)
+        return sparse.coo_array(value, dtype=float), actions, order
+    if _holds_matrices(value) or (
+        isinstance(value, list | tuple) and order in (None, "action_first")
+    ):
+        parts = [m if sparse.issparse(m) else _numbers(m, "P") for m in value]
+        if (
+            not parts
+            or {part.shape for part in parts} != {parts[0].shape[:1] * 2}
+            or not parts[0].ndim
+        ):
             raise InputError("P must hold one square matrix for each action, all of one size.")
-        return sparse.vstack(parts, format="coo", dtype=float), len(parts), "action_first"
-    array = _numbers(value, "P")
-    if array.ndim != 3 or array.shape[2] not in array.shape[:2] or array.size == 0:
-        raise InputError(
-            f"P has shape {array.shape}; it must be (actions, states, states) "
-            "or (states, actions, states)."
+        return (
+            sparse.vstack(list(map(sparse.coo_array, parts)), "coo", float),
+            len(parts),
+            "action_first",
         )
-    first, second, states = array.shape
-    actions = first * second // states
-    layout = _settle(layout, second == states, first == states, actions)
-    return sparse.coo_array(array.reshape(-1, states)), actions, layout
+    array = _numbers(value, "P")
+    fitting = [
+        name
+        for name, (a, b) in _STATE_AXES.items()
+        if array.ndim == 3 and array.shape[a] == array.shape[b]
+    ]
+    if not fitting or array.size == 0:
+        raise InputError(
+            f"P has shape {array.shape}; it must be (actions, states, states), "
+            "(states, actions, states) or (states, states, actions)."
+        )
+    states = array.shape[_STATE_AXES[fitting[0]][0]]
+    order = _settle(order, fitting, array.size // states**2)
+    array = array.swapaxes(1, 2) if order == "action_last" else array
+    return sparse.coo_array(array.reshape(-1, states)), array.size // states**2, order
 
 
-def _settle(layout: Layout | None, actions_lead: bool, states_lead: bool, actions: int) -> Layout:
-    if layout is None and actions_lead and states_lead and actions > 1:
+def _settle(order: Order | None, fitting: list[Order], actions: int) -> Order:
+    if order is None and len(fitting) > 1 and actions > 1:
         raise InputError(
             "The shape of P does not tell the order of its axes. Set env.layout=action_first for "
-            "(action, state, next state) or env.layout=state_first for (state, action, next state)."
+            "(action, state, next state), state_first for (state, action, next state) or "
+            "action_last for (state, next state, action)."
         )
-    if layout is not None and not (actions_lead if layout == "action_first" else states_lead):
-        raise InputError(f"The shape of P does not fit env.layout={layout}.")
-    return layout or ("action_first" if actions_lead else "state_first")
+    if order not in (None, *fitting):
+        raise InputError(f"The shape of P does not fit env.layout={order}.")
+    return order or fitting[0]
 
 
 def _by_pair(rewards: Array, states: int, actions: int) -> Array:
-    if rewards.shape == (states,):
-        return np.broadcast_to(rewards[:, None], (states, actions))
+    if rewards.shape in ((states,), (states, 1)):
+        return np.broadcast_to(rewards.reshape(states, 1), (states, actions))
     if rewards.shape == (states, actions):
         return rewards
     if rewards.shape == (actions, states):

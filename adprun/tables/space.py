@@ -1,13 +1,13 @@
 """The states of a model that can list them."""
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from adprun.core.arrays import Array, Bools, Floats, Ints, owners
+from adprun.tables.index import StateIndex
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +30,10 @@ class StateSpace:
     # occur, in order of stage. This says where each stage begins; the horizon is the last.
     layers: Ints | None = None
     identities: Ints | None = None  # among layers: a number that a state has at every stage
+    pace: Floats | None = None  # the share of its whole action that each pair's step takes
     state_labels: Sequence[Any] | None = None  # the user's own objects, if not the names
     action_labels: Sequence[Any] | None = None
+    index: StateIndex | None = None  # of the coordinates, if one was made along the way
 
     def __len__(self) -> int:
         return len(self.start)
@@ -70,47 +72,8 @@ class StateSpace:
         rows = self.places[np.asarray(states, int)].tolist()
         return [str(row[0] if len(row) == 1 else tuple(row)) for row in rows]
 
-    def actions_at(self, states: Ints, action_indices: Ints) -> Ints:
-        """Positions in `action_names`."""
-        if self.action_ids is None:
-            return action_indices
-        return self.action_ids[self.first_pair[states] + action_indices]
-
     def pair_actions(self) -> Ints:
         """The position in `action_names` of every pair's action."""
         if self.action_ids is not None:
             return self.action_ids
         return np.arange(self.pairs) - np.repeat(self.first_pair[:-1], np.diff(self.first_pair))
-
-    def labels(self) -> dict[str, Array]:
-        """What identifies the states and actions, as arrays that can be stored."""
-        counts = np.diff(self.first_pair).astype(np.int32)
-        if self.names is None or self.action_ids is None:
-            named = {} if self.action_ids is None else {"action_ids": self.action_ids}
-            return {"action_counts": counts, "coordinates": self.coordinates, **named}
-        states = list(self.names)
-        if self.layers is not None:
-            states = [f"{name} at {t}" for name, t in zip(states, owners(self.layers), strict=True)]
-        names = json.dumps([states, list(self.action_names)]).encode()
-        ids = self.action_ids.astype(np.int32)
-        return {"action_counts": counts, "names": np.frombuffer(names, np.uint8), "action_ids": ids}
-
-    def match(self, labels: Mapping[str, Array]) -> tuple[Ints, Ints] | None:
-        """Where each state and each pair stood in a stored space, or None if it had others."""
-        own = self.labels()
-        if all(key in labels and np.array_equal(labels[key], own[key]) for key in own):
-            return np.arange(len(self)), np.arange(self.pairs)
-        if "names" not in own or "names" not in labels:
-            return None
-        ours, (theirs, owner) = _named_pairs(own)[0], _named_pairs(labels)
-        if ours.keys() != theirs.keys():
-            return None
-        pairs = np.array([theirs[name] for name in ours])
-        return owner[pairs[self.first_pair[:-1]]], pairs
-
-
-def _named_pairs(labels: Mapping[str, Array]) -> tuple[dict[tuple[str, str], int], Ints]:
-    states, actions = json.loads(labels["names"].tobytes())
-    owner = owners(np.concatenate([[0], np.cumsum(labels["action_counts"])]))
-    pairs = enumerate(zip(owner.tolist(), labels["action_ids"].tolist(), strict=True))
-    return {(states[state], actions[action]): pair for pair, (state, action) in pairs}, owner

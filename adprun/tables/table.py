@@ -12,6 +12,7 @@ from adprun.core.errors import InputError, note
 from adprun.tables.mdp import Mdp, cancellation
 from adprun.tables.space import StateSpace
 
+COLUMNS = ("state", "action", "successor", "probability", "reward")
 SILENT_SLACK = 1e-6
 RESCALED_SLACK = 0.015
 FAIR = 4 * EPSILON  # a mean this much smaller than its terms is zero
@@ -92,6 +93,11 @@ class Outcomes:
         state, action = self.state_names[self.state[entry]], self.action_names[self.action[entry]]
         where = f" ({self.origin(int(entry))})" if self.origin else ""
         return f"state {state!r}, action {action!r}{where}"
+
+    def picked(self, entries: Ints) -> "Outcomes":
+        columns: Any = {name: getattr(self, name)[entries] for name in COLUMNS}
+        origin = self.origin
+        return replace(self, **columns, origin=(lambda k: origin(entries[k])) if origin else None)
 
 
 def build_table(outcomes: Outcomes) -> Table:

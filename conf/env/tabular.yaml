@@ -11,7 +11,9 @@ env:
   path: null
   sense: null # max or min; min if the file has a cost column, else max
   start: null # a state or a list of them; all non-terminal states by default
-  layout: null # for .npz: action_first or state_first
+  columns: null # which is which, such as {probability: Chance, stage: Week}; detected
+  terminal_reward: null # a file of states and what each is paid at the horizon
+  layout: null # for .npz: action_first, state_first or action_last
   encoding: null # detected
   decimal: null # point or comma; detected
   sheet: null # of a workbook; detected

@@ -51,10 +51,10 @@ def test_the_search_mends_what_the_recipe_breaks(buffer):
 
 def test_reweighting_improves_on_poor_weights():
     solution, score = scored(
-        queue(), "alp_two_phase", search=False, relevance="stationary", rho=0.95
+        queue(), "alp_two_phase", search=False, relevance="stationary", rho=0.8
     )
     assert solution.parameters["reweightings"] > 0
-    assert score.value < scored(queue(), "alp_two_phase", search=False, rho=0.95)[1].value
+    assert score.value < scored(queue(), "alp_two_phase", search=False, rho=0.8)[1].value
 
 
 def test_a_very_long_queue():

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import adprun
+from adprun.core.wording import gap_in_words
 from adprun.evaluation import Protocol, Scorer
 from adprun.evaluation.gaps import with_gap
 from adprun.features.choice import choose_features
 from adprun.models.model import Model
 from adprun.policies.occupancy import OccupancyPolicy
-from adprun.reports.wording import gap_in_words
 from adprun.runs.catalogue import build, defaults
 from tests.helpers import DATA, ROOT, command, read_rows, run, scored
 from tests.models.test_own_models import FastWalk

@@ -20,7 +20,7 @@ from adprun.core.settings import Count
 from adprun.models.model import Model
 from adprun.numerics.linear_programs import ProgramError
 from adprun.policies.linear import greedy_policy
-from adprun.policies.rollouts import plan_for, simulate
+from adprun.policies.rollouts import plan_for, simulate_returns
 from adprun.policies.solution import Solution
 from adprun.policies.valuation import policy_values
 from adprun.tables.chains import long_run_law
@@ -113,7 +113,9 @@ def _best(constraints: Constraints, candidates: list[_Candidate], seed: int) -> 
         exactly = model.fits(EXACTLY_JUDGED_STATES) or not model.offers(Capability.OWN_STEP)
         if not exactly:
             plan = plan_for(model.criterion, 10_000)
-            return float(simulate(model, policy, plan, 50, stream(seed, "trials")).totals.mean())
+            return float(
+                simulate_returns(model, policy, plan, 50, stream(seed, "trials")).totals.mean()
+            )
         table = policy.tabulate(model)
         if (key := table.cycle.tobytes()) not in gains:
             value, error = policy_values(model, table.cycle, tolerance=1e-3).at(model.space.start)

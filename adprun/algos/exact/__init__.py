@@ -55,7 +55,7 @@ class _ExactMethod(Algorithm):
             bound=model.signed(estimate + error) if np.isfinite(error) else None,
             error=found.error,
             values=model.signed(space.by_stage(found.values, np.nan)),
-            bias=None if found.bias is None else model.signed(found.bias),
+            bias=model.signed_bias(found.bias),
             parameters=model.env.summarise(space, rules[0]),
         )
 

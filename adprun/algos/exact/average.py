@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from adprun.algos.exact.components import component_gains
+from adprun.algos.exact.modified import rule_sweeps
 from adprun.algos.exact.quotient import collapse
 from adprun.algos.exact.task import Task
 from adprun.algos.exact.transient import solve_transient
@@ -27,7 +28,8 @@ def solve_average(model: Model, task: Task) -> Answer:
     if sweeps and model.offers(Capability.MATRIX_FREE):
         rule = np.zeros(len(model.space), np.int32)
         sweep = model.backup.optimal(1.0, rule)
-        found = iterate_average(sweep, model.backup.rounding, np.zeros(len(rule)), task)
+        hasten = rule_sweeps(model.backup, 1.0, rule) if task.hurry else None
+        found = iterate_average(sweep, model.backup.rounding, np.zeros(len(rule)), task, hasten)
         if task.is_met(found) or not found.settled or not model.can_tabulate():
             return Answer(found, rule)
         task = task.handed_over()

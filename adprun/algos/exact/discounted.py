@@ -3,7 +3,7 @@
 import numpy as np
 
 from adprun.algos.exact.linear_program import program_rule
-from adprun.algos.exact.modified import modified_policy_iteration
+from adprun.algos.exact.modified import modified_policy_iteration, rule_sweeps
 from adprun.algos.exact.task import Task
 from adprun.core.environment import Capability
 from adprun.models.model import Model
@@ -43,4 +43,7 @@ def _value_iteration(model: Model, task: Task) -> Answer:
     discount, states = model.criterion.discount, len(model.space)
     rule = np.zeros(states, np.int32)
     sweep, rounding = model.backup.optimal(discount, rule), model.backup.rounding
-    return Answer(iterate_discounted(sweep, rounding, discount, np.zeros(states), task), rule)
+    hasten = rule_sweeps(model.backup, discount, rule) if task.hurry else None
+    return Answer(
+        iterate_discounted(sweep, rounding, discount, np.zeros(states), task, hasten), rule
+    )

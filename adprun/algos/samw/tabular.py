@@ -17,7 +17,7 @@ from adprun.core.settings import Count, Exponent, NonNegative
 from adprun.models.model import Model
 from adprun.models.simulator import copy, feasible_action, feasible_count, step
 from adprun.policies.baselines import random_policy
-from adprun.policies.rollouts import Plan, simulate
+from adprun.policies.rollouts import Plan, simulate_returns
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
 from adprun.tables.index import StateIndex, locate
@@ -67,7 +67,7 @@ def return_scale(model: Model) -> float:
     """The power of ten that brings returns within 1, as the paper's Assumption 1 asks."""
     criterion, bound = model.criterion, model.simulator.source.reward_bound
     if bound is None:
-        trial = simulate(model, random_policy(model), Plan(200), 200, stream(0, "scale"))
+        trial = simulate_returns(model, random_policy(model), Plan(200), 200, stream(0, "scale"))
         bound = float(trial.largest_rewards.max())
     bound *= criterion.horizon or 1 / (1 - criterion.discount)
     bound += largest(model.space.at_horizon(1.0))

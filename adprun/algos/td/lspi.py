@@ -23,7 +23,7 @@ from adprun.core.settings import Count, Probability
 from adprun.models.model import Model
 from adprun.policies.baselines import random_policy
 from adprun.policies.linear import greedy_policy
-from adprun.policies.rollouts import plan_for, simulate
+from adprun.policies.rollouts import plan_for, simulate_returns
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
 
@@ -114,6 +114,6 @@ class _Search:
     def _tried(self, weights: Floats) -> _Trial:
         policy = greedy_policy(self.model, self.features, weights)
         plan, paths = plan_for(self.model.criterion, LONGEST_TRIAL, 1e-4), self.settings.trial_paths
-        returns = simulate(self.model, policy, plan, paths, self.trials)
+        returns = simulate_returns(self.model, policy, plan, paths, self.trials)
         self.samples += int(returns.steps.sum())
         return _Trial(float(returns.totals.mean()), weights, policy)

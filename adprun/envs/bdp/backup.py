@@ -45,6 +45,8 @@ class Choice(NamedTuple):
 
 
 class PricingBackup:
+    sweeps_between = 0  # following a rule costs as much as choosing one
+
     def __init__(
         self, space: StateSpace, resources: int, prices: Floats, birth: Floats, death: Floats
     ) -> None:

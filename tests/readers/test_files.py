@@ -87,7 +87,7 @@ def test_names_stay_as_written():
         (HEADER.replace(",", ";") + "a;x;a;1;1.500\n", "could be a decimal or in the thousands"),
         (HEADER + 'a,x,a,1,"1,500"\n', "could be a decimal or in the thousands"),
         (CLEAN.replace("reward", "reward,cost"), "more than one column for the reward"),
-        (CLEAN.replace("probability", "chance"), "lacks probability"),
+        (CLEAN.replace("probability", "odds"), "lacks probability.*env.columns"),
         (HEADER, "no rows"),
         ("", "is empty"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "old or protected workbook"),

@@ -1,7 +1,8 @@
 """Numbers as a reader should see them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from html import escape
 from typing import Any
 
 
@@ -49,3 +50,30 @@ def gap_in_words(result: Mapping[str, Any]) -> str | None:
 def _rounded_up(fraction: float) -> float:
     unit = 10.0 ** (math.floor(math.log10(fraction)) - 1) if fraction > 0 else 1.0
     return math.ceil(fraction / unit - 1e-9) * unit
+
+
+def as_lines(title: str, rows: Sequence[tuple[str, str]]) -> str:
+    width = max((len(name) for name, _ in rows), default=0)
+    return "\n".join([title, *(f"  {name:{width}}  {text}" for name, text in rows)])
+
+
+def as_html(title: str, rows: Sequence[tuple[str, str]]) -> str:
+    cells = (f"<tr><th>{escape(name)}</th><td>{escape(text)}</td></tr>" for name, text in rows)
+    return f"<table><caption>{escape(title)}</caption>{''.join(cells)}</table>"
+
+
+def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """The value, what it is held against, and the gap."""
+    how = f"Monte Carlo, {score['paths']:,} paths, 95%" if score["paths"] else score["evaluation"]
+    if score["value"] is not None:
+        yield "value", f"{number(score['value'], score['value_error'])} ({how})"
+    elif score["unresolved"]:
+        yield "value", f"unresolved: {score['unresolved']}"
+    if score["optimum"] is not None:
+        yield "optimum", number(score["optimum"], score["optimum_error"])
+    elif score["value"] is not None and not score["unresolved"]:
+        yield "optimum", "out of reach"
+    if score["bound"] is not None:
+        yield "bound", f"{number(score['bound'], score['bound_error'])} ({score['bound_method']})"
+    if score["value"] is not None and (gap := gap_in_words(score)):
+        yield "gap", f"{gap}: {score['unresolved']}" if score["unresolved"] else gap

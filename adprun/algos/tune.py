@@ -1,0 +1,42 @@
+"""The best parameters of one of a model's rules."""
+
+from typing import Any
+
+from adprun.algos import Algorithm
+from adprun.core.criterion import KINDS
+from adprun.core.environment import Capability
+from adprun.core.errors import InputError, either
+from adprun.core.monitor import Monitor
+from adprun.core.settings import Positive
+from adprun.models.model import Model
+from adprun.models.rules import declared_rules
+from adprun.policies.baselines import rule_policy
+from adprun.policies.solution import Solution
+
+
+class Tune(Algorithm):
+    """Search the values that the rule offers, simulating each candidate on the same paths.
+
+    The score uses other paths, so it does not share the search's luck. Nothing is guaranteed beyond
+    a local optimum on the search's own paths.
+    """
+
+    needs = {Capability.SIMULATOR: KINDS}
+    caveat = "needs a rule with parameters, marked by adprun.rule"
+    handles_ruin = True
+
+    policy: str | None
+    parameters: dict[str, Any] | None
+    effort: Positive
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        rules = {name: rule for name, rule in declared_rules(model.env).items() if rule.grids}
+        if not rules:
+            raise InputError("algo=tune needs a rule with parameters; mark one with @adprun.rule.")
+        if self.policy not in (None, *rules):
+            raise InputError(
+                f"algo.policy must be {either(list(rules))} here, not {self.policy!r}."
+            )
+        rule = rules[self.policy or next(iter(rules))]._replace(defaults={})
+        policy, found = rule_policy(model, rule, self.parameters or {}, seed, self.effort, monitor)
+        return Solution(policy=policy, stop="converged", parameters={"rule": rule.name, **found})

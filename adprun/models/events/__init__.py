@@ -1,0 +1,50 @@
+"""Models stated once, as a law of random events and what each event does."""
+
+from adprun.core.environment import Capability, Forms
+from adprun.core.monitor import Progress, unwatched
+from adprun.core.settings import Positive
+from adprun.models.events.forms import event_forms
+from adprun.models.events.statement import ARGUMENTS
+from adprun.models.hooks import ExploredEnvironment
+
+
+class EventModel(ExploredEnvironment):
+    """A model whose state is a vector of integers, stated as four ordinary methods.
+
+    - `start()`: the first state; or a list of equally likely ones, or a mapping to their chances.
+    - `actions()`: the labels of all actions. The other methods get an action's position.
+    - `events()`: the law of one step's randomness. It is a frozen discrete SciPy law, a sequence
+      of chances, or a list of such laws, which are independent and make the event a vector.
+    - `transition(state, action, event)`: moves `state` in place, and returns the reward.
+
+    These are optional:
+
+    - `allowed(state, action)`. A state that allows nothing is terminal.
+    - `promising(state, action)`: false for allowed actions that no optimal policy needs.
+    - `chance(state, action, event)`, for a law that depends on the state; `events()` is a range.
+    - `rate(state, action, event)` and `reward_rate(state, action)`, for continuous time.
+    - `terminal_reward(state)`, paid at a finite horizon.
+    - `features(state)`: numbers for the methods that keep no table.
+    - Rules to compare with, marked by `adprun.rule`.
+
+    Under a finite horizon `allowed`, `events`, `chance`, `transition` and rules may each take a
+    last argument `stage`, counted from 0. Annotated attributes are settings. The methods are
+    compiled, so they should keep to numbers, arrays and loops.
+    """
+
+    _hooks = ("start", "actions", "events", *ARGUMENTS, "relaxations", "parts")
+
+    clock_rate: Positive | None = None  # the greatest sum of rates; found by exploring if not given
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.horizon = self.objective().horizon or self.horizon  # the methods may read it
+
+    def build_forms(self, progress: Progress = unwatched) -> Forms:
+        return event_forms(self, self.clock_rate, progress)
+
+    def capabilities(self) -> set[Capability]:
+        return set(Capability) - {Capability.ASSET, Capability.ASSET_LAW}
+
+    def frozen_names(self) -> list[str]:
+        return list(dict.fromkeys([*self.setting_names(), *(n for n in vars(self) if n[0] != "_")]))

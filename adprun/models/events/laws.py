@@ -1,0 +1,191 @@
+"""What `events()` returns, as arrays that compiled code can list and draw from."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from adprun.core.arrays import Array, Floats, Ints, offsets
+from adprun.core.errors import InputError, note
+from adprun.tables.table import SILENT_SLACK
+
+TAIL = 1e-12  # an endless tail is cut where this much is left, which goes to the last value kept
+MOST_VALUES = 1_000_000  # of one law
+MOST_LISTED = 4_000_000  # numbers, in the joint events of all stages
+
+
+class Component(NamedTuple):
+    values: Array
+    chances: Floats
+    cut: bool = False
+
+
+class Listed(NamedTuple):
+    """The joint events. Those of stage t are rows first[t]:first[t + 1]."""
+
+    first: Ints
+    values: Array  # (events, components)
+    chances: Floats
+
+
+class Drawn(NamedTuple):
+    """For drawing by inversion. Component c of stage t begins at first[t * components + c]."""
+
+    first: Ints
+    values: Array  # rarest first, where floating point is finest
+    cumulative: Floats
+    guide: Ints  # where to begin the search for a draw in each of n equal parts of [0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class EventLaw:
+    stages: list[list[Component]]  # a single one if the law never changes
+    is_vector: bool
+
+    @classmethod
+    def of(cls, given: Sequence[Any], fixed: bool) -> Self:
+        """From what events() gave at each stage. Chances that a method gives are not `fixed`."""
+        if not fixed:
+            return cls([[_numbered(law)] for law in given], False)
+        vectors = {_is_vector(law) for law in given}
+        stages = [list(map(_component, law if _is_vector(law) else [law])) for law in given]
+        if len(vectors) > 1 or len(set(map(len, stages))) > 1:
+            raise InputError("events() must give the same number of laws at every stage.")
+        return cls(stages, vectors.pop())
+
+    @property
+    def components(self) -> int:
+        return len(self.stages[0])
+
+    @property
+    def most_events(self) -> int:
+        return max(math.prod(len(part.values) for part in stage) for stage in self.stages)
+
+    @property
+    def can_be_listed(self) -> bool:
+        return self.most_events * self.components * len(self.stages) <= MOST_LISTED
+
+    @cached_property
+    def listed(self) -> Listed:
+        """Empty if there are too many."""
+        values: list[Array] = [np.zeros((0, self.components))]
+        chances = [np.zeros(0)]
+        for stage in self.stages if self.can_be_listed else ():
+            places = np.indices([len(part.values) for part in stage]).reshape(len(stage), -1)
+            picked = [
+                (part.values[at], part.chances[at]) for part, at in zip(stage, places, strict=True)
+            ]
+            values.append(np.column_stack([each for each, _ in picked]))
+            chances.append(np.prod([each for _, each in picked], axis=0))
+        first = np.cumsum([len(each) for each in chances])
+        return Listed(
+            first, np.vstack(values).astype(self.kind, order="C"), np.concatenate(chances)
+        )
+
+    @cached_property
+    def drawn(self) -> Drawn:
+        parts = [part for stage in self.stages for part in stage]
+        first, values, cumulative, guide = (
+            offsets(np.array([len(p.values) for p in parts])),
+            [],
+            [],
+            [],
+        )
+        for part, begins in zip(parts, first, strict=False):
+            order = np.argsort(part.chances, kind="stable")
+            reached = np.append(np.cumsum(part.chances[order])[:-1], 1.0)
+            values.append(part.values[order])
+            cumulative.append(reached)
+            guide.append(begins + np.searchsorted(reached, np.arange(len(order)) / len(order)))
+        return Drawn(
+            first,
+            np.concatenate(values).astype(self.kind),
+            *map(np.concatenate, (cumulative, guide)),
+        )
+
+    @property
+    def kind(self) -> type:
+        whole = all((part.values % 1 == 0).all() for stage in self.stages for part in stage)
+        return np.int64 if whole else np.float64
+
+    def note_cuts(self) -> None:
+        if cut := [part for stage in self.stages for part in stage if part.cut]:
+            low, high = min(p.values.min() for p in cut), max(p.values.max() for p in cut)
+            note(f"Events were cut to {low:g} to {high:g}; the rest has a chance below {TAIL:g}.")
+
+
+def _is_vector(law: Any) -> bool:
+    return isinstance(law, list | tuple | np.ndarray) and len(law) > 0 and not np.isscalar(law[0])
+
+
+def _numbered(law: Any) -> Component:
+    if not (isinstance(law, range) and len(law)):
+        raise InputError(f"With chance() or rate(), events() must return a range, not {law!r}.")
+    return Component(np.array(law), np.full(len(law), 1 / len(law)))
+
+
+def _component(law: Any) -> Component:
+    if hasattr(law, "pmf"):
+        part = _from_scipy(law)
+    elif isinstance(law, range):
+        raise InputError("events() returns a range, so the model needs chance() or rate().")
+    else:
+        part = _from_chances(law)
+    if not (part.chances.min(initial=0) >= 0 and abs(part.chances.sum() - 1) <= SILENT_SLACK):
+        raise InputError(
+            f"The chances from events() sum to {part.chances.sum():.6g}; "
+            "none may be negative, and they must sum to 1."
+        )
+    possible = part.chances > 0
+    return Component(part.values[possible], part.chances[possible] / part.chances.sum(), part.cut)
+
+
+def _from_chances(law: Any) -> Component:
+    try:
+        chances = np.array(list(law.values()) if isinstance(law, Mapping) else law, float)
+        values = np.array(list(law), float) if isinstance(law, Mapping) else np.arange(len(law))
+        if chances.ndim == values.ndim == 1:
+            return Component(values, chances)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        "events() must return a discrete SciPy law such as scipy.stats.poisson(4), a sequence of "
+        f"chances, or a list of those; not {type(law).__name__}. Round a continuous law to a grid."
+    )
+
+
+def _from_scipy(law: Any) -> Component:
+    try:
+        low, high = (float(end) for end in law.support())
+    except TypeError:
+        raise InputError(
+            "events() needs one law with its parameters, such as poisson(4)."
+        ) from None
+    if np.isnan(low + 0 * min(high, 0)):
+        raise InputError("events() returns a SciPy law whose parameters are not valid.")
+    if hasattr(sampled := getattr(law, "dist", law), "xk"):
+        return Component(sampled.xk + (low - sampled.xk.min()), np.asarray(sampled.pk, float))
+    middle = float(law.median())
+    first = low if low > -np.inf else _tail_end(lambda k: law.cdf(k - 1), middle, -1)
+    last = high if high < np.inf else _tail_end(law.sf, middle, 1)
+    if last - first >= MOST_VALUES:
+        raise InputError(f"events() returns a law with over {MOST_VALUES:,} values; cut its tail.")
+    values = np.arange(first, last + 1)
+    chances = np.array(law.pmf(values), float)
+    chances[0] += law.cdf(first - 1)
+    chances[-1] += law.sf(last)
+    return Component(values, chances, cut=(first, last) != (low, high))
+
+
+def _tail_end(beyond: Callable[[Any], Any], middle: float, direction: int) -> float:
+    """The first value from the middle with a negligible chance beyond it."""
+    near, far = -1, 1
+    while far < MOST_VALUES * 2 and beyond(middle + direction * far) >= TAIL:
+        near, far = far, 2 * far
+    while far - near > 1:
+        half = (near + far) // 2
+        near, far = (half, far) if beyond(middle + direction * half) >= TAIL else (near, half)
+    return middle + direction * far

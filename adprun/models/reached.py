@@ -1,0 +1,81 @@
+"""The states that a complete search has reached, as a list and as a table."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from adprun.compiling.loops import Code
+from adprun.core.arrays import Array, offsets
+from adprun.core.errors import InputError, TooLargeError, require_memory
+from adprun.models.exploring import BYTES_PER_OUTCOME
+from adprun.models.model import Model
+from adprun.models.reaching import Search
+from adprun.tables.index import GrowingIndex, index_states, locate_all, sorted_states
+from adprun.tables.space import StateSpace
+from adprun.tables.table import Numerals, Outcomes, Table, build_table
+
+MOST_FOLLOWED_OUTCOMES = 6_000_000
+
+
+class Reached:
+    """If the search told stages apart, the states are in layers."""
+
+    def __init__(self, search: Search, horizon: int) -> None:
+        self.search, simulator, states = search, search.simulator, search.found.states
+        layered = simulator.source.staged and states.shape[1] == simulator.blank(1).size
+        if layered:
+            states = np.roll(sorted_states(np.roll(states, 1, axis=1)), -1, axis=1)
+        self.index = index_states(states if layered else sorted_states(states))
+        search.found.release()
+        first_pair, ids, self.weights, final = search.choices(self.index.states)
+        start = np.zeros(len(states))
+        start[locate_all(self.index, simulator.data.starts)] = simulator.start_weights
+        labels = simulator.source.action_labels
+        self.space = StateSpace(
+            self.index.states,
+            first_pair,
+            start,
+            action_names=[*simulator.source.action_names, ""],
+            action_ids=ids,
+            terminal=ids[first_pair[:-1]] == simulator.actions,
+            final=final if final.any() else None,
+            action_labels=None if labels is None else [*labels, None],
+            index=self.index,
+        )
+        if layered:
+            self.space = _in_layers(self.space, horizon)
+
+    def table(self) -> Table:
+        """With rewards to be maximised."""
+        outcomes = int(self.search.tally["outcomes"][0])
+        require_memory(BYTES_PER_OUTCOME * outcomes, f"A table of {outcomes:,} outcomes")
+        if not outcomes:
+            raise InputError("The model allows no action in any state that it starts from.")
+        names = Numerals(len(self.space)), self.space.action_names[:-1]
+        return replace(
+            build_table(Outcomes(*self.search.rows(self.index), *names)), space=self.space
+        )
+
+
+def _in_layers(space: StateSpace, horizon: int) -> StateSpace:
+    stages, places = space.coordinates[:, -1], space.coordinates[:, :-1]
+    distinct = GrowingIndex(places.shape[1])
+    distinct.extend(places)
+    identities = locate_all(index_states(sorted_states(distinct.states)), places)
+    layers = offsets(np.bincount(stages, minlength=horizon + 1))
+    return replace(space, layers=layers, identities=identities)
+
+
+def followed(model: Model, chooser: tuple[Code, Any], also_from: Array | None) -> Reached:
+    """What a policy reaches. Under a finite horizon the stages are told apart."""
+    search = Search(model.simulator, model.simulator.blank(1).size, chooser)
+    if also_from is not None:
+        search.found.extend(also_from)
+    while not search.is_complete:
+        search.advance()
+        if len(search.found) * model.simulator.data.params.outcomes > MOST_FOLLOWED_OUTCOMES:
+            raise TooLargeError(
+                f"The policy reaches over {len(search.found):,} states, too many to list."
+            )
+    return Reached(search, model.criterion.horizon)

@@ -1,0 +1,221 @@
+"""A user's own policy, as a function, a mapping, a sequence of actions or a table of rows."""
+
+import inspect
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from adprun.compiling.loops import Code
+from adprun.core.arrays import Array, owners
+from adprun.core.environment import Capability
+from adprun.core.errors import InfeasibleError, InputError, require_memory
+from adprun.core.settings import Natural, checked
+from adprun.models.faults import users_line
+from adprun.models.model import Model
+from adprun.policies.functions import FunctionPolicy
+from adprun.policies.policy import Policy
+from adprun.policies.stepping import TablePolicy
+from adprun.tables.labels import action_labels, matching, plain_name, state_labels
+from adprun.tables.table import RESCALED_SLACK
+
+TABULATED_STATES = 200_000  # beyond this, a simulator asks only for the states that it meets
+
+_ABSENT = object()
+
+
+def given_policy(given: Any, model: Model, name: str = "") -> Policy:
+    """`name` is where a function can be imported from again."""
+    if not model.offers(Capability.SIMULATOR):
+        raise InputError("An asset's policy is a table of slopes; it cannot be given another way.")
+    if hasattr(given, "columns"):
+        return _from_rows(given, model)
+    if callable(given):
+        return _from_function(given, _takes_stage(given, model), model, name)
+    if hasattr(given, "items"):
+        return _from_entries({0: list(given.items())}, model)
+    if isinstance(given, Sequence | np.ndarray) and not isinstance(given, str):
+        return _from_sequence(given, model)
+    raise InputError(
+        "A policy is a Solution, a function of the state, a mapping from states to actions, a "
+        f"sequence of actions or a DataFrame; not {type(given).__name__}."
+    )
+
+
+def _takes_stage(function: Any, model: Model) -> bool:
+    try:
+        _, *others = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return False
+    positional = [p for p in others[:1] if p.kind == p.POSITIONAL_OR_KEYWORD]
+    needed = any(p.default is p.empty for p in positional)
+    if needed and model.criterion.kind != "finite":
+        raise InputError("The policy takes a stage, so it needs a finite horizon.")
+    return model.criterion.kind == "finite" and (
+        needed or any(p.name == "stage" for p in positional)
+    )
+
+
+def _is_tabulated(model: Model) -> bool:
+    if not model.offers(Capability.OWN_STEP):
+        return True
+    return not model.forms.restricted and model.fits(TABULATED_STATES)
+
+
+def _from_function(function: Any, staged: bool, model: Model, name: str = "") -> Policy:
+    if not _is_tabulated(model):
+        return FunctionPolicy(model, function, staged, name)
+    return tabulated(model, function if staged else lambda state, stage: function(state), staged)
+
+
+def tabulated(model: Model, choose: Callable[[Any, int], Any], staged: bool) -> TablePolicy:
+    """Ask for each listed state's action, or for a mapping from actions to their chances."""
+    space, rows = model.space, model.rule_count if staged else 1
+    require_memory(16 * rows * space.pairs, "A table of this policy")
+    rules, first = np.zeros((rows, space.pairs)), space.first_pair.tolist()
+    ids, action_id = space.pair_actions().tolist(), matching(action_labels(space))
+    stages = owners(space.layers).tolist() if space.layers is not None else None
+    for position, state in enumerate(state_labels(space, range(len(space)))):
+        feasible = ids[first[position] : first[position + 1]]
+        ended = space.terminal is not None and space.terminal[position]
+        for row, rule in enumerate(rules):
+            stage = stages[position] if stages else row
+            chosen = _ABSENT if ended else _asked(choose, state, stage, len(feasible) == 1)
+            rule[first[position] : first[position + 1]] = _chances(
+                chosen, feasible, action_id, state
+            )
+    policy = TablePolicy(rules, space)
+    return policy.most_likely() if np.isin(rules, (0, 1)).all() else policy
+
+
+def _asked(choose: Any, state: Any, stage: int, has_no_choice: bool) -> Any:
+    try:
+        return choose(state, stage)
+    except _OmittedError:
+        if has_no_choice:
+            return _ABSENT
+        raise
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{error} ({type(error).__name__})"
+        raise InputError(
+            f"The policy fails in state {state!r}: {cause}. See {users_line(error)}."
+        ) from error
+
+
+def _chances(chosen: Any, feasible: list[int], action_id: Any, state: Any) -> list[float]:
+    if chosen is _ABSENT:
+        return [1.0]
+    chances = [0.0] * len(feasible)
+    for action, chance in chosen.items() if isinstance(chosen, Mapping) else [(chosen, 1.0)]:
+        if action_id(action) in feasible:
+            chances[feasible.index(action_id(action))] += chance
+        elif chance:
+            raise InfeasibleError(
+                f"In state {state!r}, the policy takes action {action!r}, which is not feasible."
+            )
+    if not (min(chances) >= 0 and abs(sum(chances) - 1) <= RESCALED_SLACK):
+        raise InputError(
+            f"In state {state!r}, the policy's chances sum to {sum(chances):.6g}, not 1."
+        )
+    return [chance / sum(chances) for chance in chances]
+
+
+class _OmittedError(InputError):
+    """A mapping or a table has no entry for a state."""
+
+
+def _from_entries(entries: Mapping[int, Sequence[tuple[Any, Any]]], model: Model) -> Policy:
+    """The states and their actions at each stage; or under one key, at every stage."""
+    finders = {stage: matching([state for state, _ in own]) for stage, own in entries.items()}
+    staged = set(entries) != {0}
+    if staged and model.criterion.kind != "finite":
+        raise InputError("The policy has stages, so it needs a finite horizon.")
+
+    def look_up(state: Any, stage: int = 0) -> Any:
+        stage = stage if staged else 0
+        if stage not in finders or (found := finders[stage](state)) is None:
+            raise _OmittedError(
+                f"The policy has no action for state {state!r}{f' at stage {stage}' * staged}."
+            )
+        return entries[stage][found][1]
+
+    if _is_tabulated(model):
+        return tabulated(model, look_up, staged)
+    return EntriesPolicy(model, look_up, staged, entries)
+
+
+class EntriesPolicy(FunctionPolicy):
+    """Some states' actions, on a model that is not listed whole."""
+
+    kind = "entries"
+
+    def __init__(
+        self, model: Model, look_up: Any, staged: bool, entries: Mapping[int, Any]
+    ) -> None:
+        super().__init__(model, look_up, staged)
+        self._entries = entries
+
+    def compiled_form(self) -> tuple[Code, Any]:
+        raise NotImplementedError("a mapping is looked up in Python")
+
+    def arrays(self) -> dict[str, Any]:
+        named = {
+            stage: [list(map(plain_name, entry)) for entry in own]
+            for stage, own in self._entries.items()
+        }
+        return {"entries": np.frombuffer(json.dumps(named).encode(), np.uint8)}
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Policy:
+        stored = json.loads(arrays["entries"].tobytes())
+        return _from_entries({int(stage): own for stage, own in stored.items()}, model)
+
+
+def _from_sequence(actions: Any, model: Model) -> Policy:
+    """An action for each state in the order of the list; or such a row for each stage."""
+    space, horizon = model.space, model.criterion.horizon
+    firsts = (
+        np.arange(len(space))
+        if space.identities is None
+        else np.unique(space.identities, return_index=True)[1]
+    )
+    states = state_labels(space, firsts)
+    by_stage = len(actions) == horizon and all(
+        isinstance(row, list | np.ndarray) and len(row) == len(states) for row in actions
+    )
+    rows = [list(row) for row in actions] if by_stage else [list(actions)]
+    if len(rows[0]) > len(states):
+        raise InputError(
+            f"The policy has {len(rows[0])} actions, but the model {len(states)} states."
+        )
+    return _from_entries(
+        {k: list(zip(states, row, strict=False)) for k, row in enumerate(rows)}, model
+    )
+
+
+def _from_rows(frame: Any, model: Model) -> Policy:
+    """The columns of policy.csv: state and action, and perhaps stage and probability."""
+    columns = {str(title).strip().casefold(): frame[title].tolist() for title in frame.columns}
+    if "action" not in columns:
+        raise InputError(
+            f"A policy's table needs the columns state and action, not {list(frame.columns)}."
+        )
+    count, states = len(frame), columns.get("state", frame.index.tolist())
+    rows = zip(
+        columns.get("stage", [0] * count),
+        states,
+        columns["action"],
+        columns.get("probability", [None] * count),
+        strict=True,
+    )
+    merged: dict[int, dict[str, tuple[Any, Any]]] = {}
+    for stage, state, action, chance in rows:
+        own, name = merged.setdefault(checked("stage", stage, Natural), {}), plain_name(state)
+        if chance is not None:
+            own.setdefault(name, (state, {}))[1][action] = checked("probability", chance, float)
+        elif plain_name(own.setdefault(name, (state, action))[1]) != plain_name(action):
+            raise InputError(f"The policy gives state {state!r} two actions, and no probabilities.")
+    return _from_entries({stage: list(own.values()) for stage, own in merged.items()}, model)

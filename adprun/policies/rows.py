@@ -1,0 +1,142 @@
+"""A policy as the rows of policy.csv."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial, singledispatch
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from adprun.core.arrays import Array, Floats, Ints, owners
+from adprun.core.environment import Capability
+from adprun.core.errors import TooLargeError
+from adprun.models.model import LISTED_STATES, Model
+from adprun.policies.action_values import action_values, runners_up
+from adprun.policies.asset_recursion import grid_law, recurse, trades_on_grid
+from adprun.policies.policy import Valuation
+from adprun.policies.slopes import SlopePolicy
+from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.policies.trading import at_nodes
+from adprun.tables.labels import action_labels, state_labels
+from adprun.tables.space import StateSpace
+
+MOST_ROWS = 2_000_000
+MOST_ASSET_ROWS = 300_000
+MOST_NODES = 2_000  # the values cost a whole backward recursion
+ROWS_PER_BATCH = 100_000
+
+Batch: TypeAlias = dict[str, Sequence[Any]]  # some rows, by column
+
+
+@singledispatch
+def policy_rows(
+    policy: Any, model: Model, found: Valuation | None, as_text: bool
+) -> Iterator[Batch] | None:
+    """None if they are too many. States and actions are the user's labels, or their names."""
+    raise NotImplementedError
+
+
+def listed_policy(
+    policy: StepPolicy, model: Model, found: Valuation | None
+) -> tuple[Model, TablePolicy] | None:
+    if found and found.model:
+        return found.model, found.table
+    with suppress(TooLargeError):
+        if isinstance(policy, TablePolicy) or model.fits(LISTED_STATES):
+            return policy.listed(model)
+    return None
+
+
+def taken_pairs(table: TablePolicy, phase: int) -> tuple[Ints, Ints, Floats]:
+    """The states, pairs and probabilities of what the policy can do."""
+    rule, first = table.cycle[phase], table.space.first_pair
+    if table.deterministic:
+        return np.arange(len(rule)), first[:-1] + rule, np.ones(len(rule))
+    pairs = np.flatnonzero(rule)
+    return owners(first)[pairs], pairs, rule[pairs]
+
+
+@policy_rows.register
+def _step_rows(
+    policy: StepPolicy, model: Model, found: Valuation | None, as_text: bool
+) -> Iterator[Batch] | None:
+    listed = listed_policy(policy, model, found)
+    if listed is None or (as_text and listed[1].cycle.size > MOST_ROWS):
+        return None
+    model, table = listed
+    space = table.space
+    names = partial(StateSpace.state_names if as_text else state_labels, space)
+    actions = [*(space.action_names if as_text else action_labels(space)), None]
+    labelled = {"state": names, "action": lambda ids: [actions[k] for k in ids.tolist()]}
+    labelled["runner_up"] = labelled["action"]
+
+    def batches() -> Iterator[Batch]:
+        for phase in range(table.period):
+            columns = _columns(model, table, found, phase)
+            for first in range(0, len(columns["state"]), ROWS_PER_BATCH):
+                yield {
+                    name: labelled.get(name, np.ndarray.tolist)(
+                        column[first : first + ROWS_PER_BATCH]
+                    )
+                    for name, column in columns.items()
+                }
+
+    return batches()
+
+
+def _columns(
+    model: Model, table: TablePolicy, found: Valuation | None, phase: int
+) -> dict[str, Array]:
+    space, ids = table.space, np.append(table.space.pair_actions(), -1)
+    states, pairs, chances = taken_pairs(table, phase)
+    values: Any = np.atleast_2d(found.values) if found and found.values is not None else []
+    known = phase < len(values)
+    columns = {"state": states, "action": ids[pairs], "value": np.full(len(states), np.nan)}
+    columns |= {"value": model.signed(values[phase][states])} if known else {}
+    if table.period > 1 or space.layers is not None:
+        columns["stage"] = (
+            np.full(len(states), phase) if space.layers is None else owners(space.layers)[states]
+        )
+    columns |= {} if table.deterministic else {"probability": chances}
+    if found and (bias := model.signed_bias(found.bias)) is not None:
+        columns["bias"] = bias[states]
+    cycles = table.period > 1 and model.criterion.kind != "finite"
+    worth = action_values(model, found, phase) if found and known and not cycles else None
+    other, loss = np.full(len(pairs), -1), np.full(len(pairs), np.nan)
+    if worth is not None:
+        other, loss = runners_up(worth, pairs, space.first_pair)
+    columns |= {"runner_up": ids[other], "runner_up_loss": loss}
+    decided = slice(None) if space.layers is None else states < space.layers[-2]
+    return {name: column[decided] for name, column in columns.items()}
+
+
+@policy_rows.register
+def _trade_rows(
+    policy: SlopePolicy, model: Model, found: Valuation | None, as_text: bool
+) -> Iterator[Batch] | None:
+    """With a known law: every state, or those with no stock if that would be too many rows."""
+    if not model.offers(Capability.ASSET_LAW) or model.asset.nodes > MOST_NODES:
+        return None
+    asset, law, own = model.asset, grid_law(model, model.asset.step), policy.program()
+    whole = asset.stages * asset.nodes * (asset.capacity + 1) <= MOST_ASSET_ROWS
+    holdings, true = slice(None if whole else 1), recurse(model, asset.step, own)
+    nodes = asset.node_names or [
+        f"{asset.signal_name} {asset.step * n:.10g}" for n in range(asset.nodes)
+    ]
+    states = [
+        f"{node}, holding {held}" for node in nodes for held in range(asset.capacity + 1)[holdings]
+    ]
+
+    def batch(stage: int) -> Batch:
+        guide = at_nodes(own, stage, asset.step, asset.nodes)
+        traded = trades_on_grid(asset, law, true.slopes[stage], guide, policy.concave)
+        values, sold, bought = (part[:, holdings] for part in traded)
+        trades = zip(sold.ravel().tolist(), bought.ravel().tolist(), strict=True)
+        return {
+            "state": states,
+            "action": [f"sell {s}, buy {b}" for s, b in trades] if as_text else list(trades),
+            "value": (values + true.empty[stage, :, None]).ravel().tolist(),
+            "stage": [stage] * len(states),
+        }
+
+    return map(batch, range(asset.stages))

@@ -1,0 +1,96 @@
+"""The best parameters of a rule, by a search on common random numbers.
+
+A coarse lattice finds the region. A pattern search then climbs with ever shorter strides, and
+finishes on longer paths. It finds a local optimum, which is the best if there is only one hill.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from adprun.compiling.streams import generator
+from adprun.core.errors import InfeasibleError
+from adprun.core.monitor import Monitor
+from adprun.models.model import Model
+from adprun.policies.acting import Actor
+from adprun.policies.trials import Trials
+
+LATTICE_POINTS = 64
+ROUGH_STEPS, FINE_STEPS = 100_000, 1_500_000  # for each candidate, at an effort of 1
+
+Point: TypeAlias = tuple[int, ...]  # a position in each parameter's grid
+
+
+def tuned_parameters(
+    grids: Mapping[str, Sequence[Any]],
+    policy_for: Callable[[dict[str, Any]], Actor],
+    model: Model,
+    seed: int,
+    effort: float,
+    monitor: Monitor,
+) -> dict[str, Any]:
+    def parameters(point: Point) -> dict[str, Any]:
+        return {name: grid[k] for (name, grid), k in zip(grids.items(), point, strict=True)}
+
+    def judge(steps: float) -> Callable[[Point], float]:
+        trials = Trials(model, seed, "tuning", effort * steps)
+
+        @functools.cache
+        def merit(point: Point) -> float:
+            try:
+                mean = float(trials.returns(policy_for(parameters(point))).mean())
+            except InfeasibleError:
+                mean = -np.inf
+            monitor.tick(candidate=model.signed(mean))
+            return mean
+
+        return merit
+
+    sizes = [len(grid) for grid in grids.values()]
+    if math.prod(sizes) == 1:
+        return parameters((0,) * len(sizes))
+    rough, side = judge(ROUGH_STEPS), max(2, int(LATTICE_POINTS ** (1 / sum(n > 1 for n in sizes))))
+    best = max(_lattice(sizes, side, seed), key=rough)
+    strides = [max(1, size // side) for size in sizes]
+    while max(strides) > 1:
+        best, strides = _climbed(best, strides, sizes, rough), [(s + 1) // 2 for s in strides]
+    return parameters(
+        _climbed(_climbed(best, strides, sizes, rough), strides, sizes, judge(FINE_STEPS))
+    )
+
+
+def _lattice(sizes: list[int], side: int, seed: int) -> list[Point]:
+    axes = [
+        sorted(set(np.linspace(0, n - 1, side + 2).round().astype(int).tolist())) for n in sizes
+    ]
+    if math.prod(map(len, axes)) <= 4 * LATTICE_POINTS:
+        return list(product(*axes))
+    rng = generator(seed, "lattice")
+    return [tuple(rng.integers(0, sizes).tolist()) for _ in range(4 * LATTICE_POINTS)]
+
+
+def _climbed(
+    point: Point, strides: list[int], sizes: list[int], merit: Callable[[Point], float]
+) -> Point:
+    """Two parameters may move together, since good values often lie along a ridge."""
+    units = np.eye(len(point), dtype=int)
+    moves = [
+        *units,
+        *(a + sign * b for a, b in itertools.combinations(units, 2) for sign in (1, -1)),
+    ]
+    moves = moves if len(point) <= 4 else list(units)
+    while True:
+        near = [
+            np.clip(point + sign * move * strides, 0, np.subtract(sizes, 1))
+            for move in moves
+            for sign in (1, -1)
+        ]
+        best = max((tuple(each.tolist()) for each in near), key=merit)
+        if merit(best) <= merit(point):
+            return point
+        point = best

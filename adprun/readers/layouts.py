@@ -1,0 +1,229 @@
+"""Telling how a sheet is laid out: a row for each outcome, a matrix, or rewards on their own."""
+
+import re
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from adprun.core.errors import InputError, note
+from adprun.readers.columns import HEADER_ROWS, TOTAL, Header, plain_title
+from adprun.readers.source import Reading, Row, Source, readings
+from adprun.readers.titles import NEEDED, OPTIONAL, ROLES, STANDARD, is_cost, role_of
+from adprun.tables.labels import plain_name
+
+SAMPLE_ROWS = 300
+_UNIT = re.compile(r"|-+|[(\[].*[)\]]|units?|text|name|label|id|n/a", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    header: Header  # its positions are those of the columns with a role
+    across: dict[int, Any]  # the titles of a matrix's columns, by position
+    left_out: list[Any]  # other titles
+    doubled: dict[str, list[Any]]  # roles that several titles could have
+    is_standard: bool
+    is_cost: bool
+
+    @property
+    def sheet(self) -> str:
+        return self.header.reading.sheet or ""
+
+    @property
+    def has_transitions(self) -> bool:
+        roles = self.header.positions.keys()
+        return {"state", "next_state", "probability"} <= roles or (
+            bool(self.across) and not self.is_reward_matrix
+        )
+
+    @property
+    def is_reward_matrix(self) -> bool:
+        return (
+            bool(self.across)
+            and role_of(self.sheet) == "reward"
+            and self.header.positions.keys() == {"state"}
+        )
+
+    @property
+    def has_rewards_alone(self) -> bool:
+        roles, terminal = self.header.positions.keys(), role_of(self.sheet) == "terminal_reward"
+        listed = {"state", "reward"} <= roles and "probability" not in roles and not self.across
+        return not terminal and (listed or self.is_reward_matrix)
+
+    def described(self) -> str:
+        cells, where = self.header.cells, f"sheet {self.sheet!r} with " * bool(self.sheet)
+        roles = {role: f"{cells[k]!r}" for role, k in self.header.positions.items()}
+        parts = [f"{title} as the {role.replace('_', ' ')}" for role, title in roles.items()]
+        parts += [
+            f"a column for each {'action' if self.is_reward_matrix else 'next state'}"
+        ] * bool(self.across)
+        parts += ["its name as the action"] * (self.has_transitions and "action" not in roles)
+        return where + ", ".join(parts).replace(
+            "as the reward", "as the cost" if self.is_cost else "as the reward"
+        )
+
+
+def layouts_of(source: Source, given: Mapping[str, str]) -> list[Layout]:
+    """One for each sheet; or for text, the best under any delimiter."""
+    if unknown := given.keys() - set(ROLES):
+        raise InputError(f"env.columns has no role {min(unknown)}; there are {', '.join(ROLES)}.")
+    found = []
+    for reading in readings(source):
+        found.append(_layout(source, reading, given))
+        if not reading.sheet and len(found[-1].header.positions.keys() & set(NEEDED)) == len(
+            NEEDED
+        ):
+            return found[-1:]  # under another delimiter, a good file could look broken
+    if found[0].sheet:
+        return found
+    return [max(found, key=lambda layout: (len(layout.header.positions), len(layout.across)))]
+
+
+def _layout(source: Source, reading: Reading, given: Mapping[str, str]) -> Layout:
+    with closing(reading.rows()) as rows:
+        sample = list(islice(rows, SAMPLE_ROWS))
+    number = _header_row(sample, given)
+    cells, below = sample[number] if sample else [], sample[number + 1 :]
+    titled = {k: cell for k, cell in enumerate(cells) if str(cell).strip()}
+    named = {role: _position(source, reading, titled, title) for role, title in given.items()}
+    positions = {"reward" if role == "cost" else role: k for role, k in named.items() if k >= 0}
+    lacking = {role.replace("cost", "reward") for role, k in named.items() if k < 0}
+    free = {k: cell for k, cell in titled.items() if k not in positions.values()}
+    standard = {
+        role: [k for k in free if plain_title(free[k]) in titles]
+        for role, titles in STANDARD.items()
+    }
+    is_standard = all(role in positions or columns for role, columns in standard.items())
+    guessed, across = (standard, {}) if is_standard else _guessed(free, below, positions, reading)
+    doubled = {
+        role: [free[k] for k in ks]
+        for role, ks in guessed.items()
+        if len(ks) > 1 and role not in positions
+    }
+    for role, columns in guessed.items():
+        if columns and role not in lacking:
+            positions.setdefault(role, columns[0])
+    left_out = [cell for k, cell in free.items() if k not in (*positions.values(), *across)]
+    title = cells[positions["reward"]] if "reward" in positions else reading.sheet or ""
+    costly = "cost" in given or ("reward" not in given and is_cost(title))
+    header = Header(
+        reading, number, cells, dict(sorted(positions.items(), key=lambda item: item[1]))
+    )
+    header.is_extra = partial(_is_extra, source, header, list(across), below[:1])
+    return Layout(header, across, left_out, doubled, is_standard, costly)
+
+
+def _header_row(sample: list[Row], given: Mapping[str, str]) -> int:
+    """The first with the standard titles; else the best of those as wide as the table."""
+    asked = {plain_title(title) for title in given.values()}
+
+    def merit(row: Row) -> tuple[bool, int]:
+        titles = set(map(plain_title, row))
+        standard = all(titles & set(known) for known in STANDARD.values())
+        return standard, len({role_of(cell) for cell in row} & set(NEEDED)) + len(titles & asked)
+
+    merits = list(map(merit, sample[:HEADER_ROWS]))
+    if any(standard for standard, _ in merits):
+        return [standard for standard, _ in merits].index(True)
+    filled = [sum(bool(str(cell).strip()) for cell in row) for row in sample[:HEADER_ROWS]]
+    wide = [k for k, count in enumerate(filled) if count >= max(2, max(filled) - 1)]
+    known = [k for k, (_, roles) in enumerate(merits) if roles >= 4]
+    return next(iter(known or wide), 0)
+
+
+def _position(source: Source, reading: Reading, titled: Mapping[int, Any], title: str) -> int:
+    """-1 if this reading lacks it; another may have it."""
+    exact = [k for k, cell in titled.items() if str(cell).strip() == str(title).strip()]
+    alike = exact or [k for k, cell in titled.items() if plain_title(cell) == plain_title(title)]
+    if len(alike) > 1:
+        raise InputError(f"{source.path} has more than one column called {title!r}.")
+    return alike[0] if alike else -1
+
+
+def _guessed(
+    free: Mapping[int, Any], below: list[Row], given: Mapping[str, int], reading: Reading
+) -> tuple[dict[str, list[int]], dict[int, Any]]:
+    """The columns that each role could have, and those of a matrix."""
+    roles = {k: role_of(cell) for k, cell in free.items()}
+    first = given.get("state", next((k for k in roles if roles[k] == "state"), 0))
+    states = {plain_name(row[first]).casefold() for row in below if len(row) > first}
+    numeric = {
+        k
+        for k in free
+        if k != first and all(_is_number(row[k]) for row in below[1:] if len(row) > k)
+    }
+    named = _as_states({k: free[k] for k in numeric}, states)
+    is_state = {k for k in named if plain_name(named[k]).casefold() in states}
+    listing = {"next_state", "probability"} <= {
+        *given,
+        *(roles[k] for k in roles.keys() - is_state),
+    }
+    by_action = role_of(reading.sheet) == "reward" and not {"action", "reward"} & set(
+        roles.values()
+    )
+    if listing or not (is_state or by_action):
+        return {role: [k for k in roles if roles[k] == role] for role in NEEDED}, {}
+    others = {k: role for k, role in roles.items() if k not in is_state and k != first}
+    claimed = {
+        k for k, role in others.items() if role in ("action", "reward", *OPTIONAL) and not by_action
+    }
+    across = {
+        k: named[k]
+        for k in sorted(numeric - claimed)
+        if k in is_state or not TOTAL.fullmatch(str(free[k]))
+    }
+    return {"state": [first]} | {
+        role: [k for k in claimed if roles[k] == role] for role in ("action", "reward")
+    }, across
+
+
+def _is_number(cell: Any) -> bool:
+    """Loosely: it is empty, or has a digit and no word."""
+    text = str(cell).strip()
+    worded = re.search(r"[^\W\deE_]{2}|^[^\W\d]", text)
+    return not text or bool(re.search(r"\d", text) and not worded)
+
+
+def _as_states(titles: Mapping[int, Any], states: set[str]) -> dict[int, Any]:
+    """Titles such as "to used" or "P(used)" without the words around the state."""
+    bare = {
+        k: re.sub(
+            r"^(?:to|next|p|pr|prob)(?:[\s_:]+|\s*\((?=.*\)$))(.*?)\)?$",
+            r"\1",
+            str(title).strip(),
+            flags=re.I,
+        )
+        for k, title in titles.items()
+    }
+    matches = [
+        sum(plain_name(title).casefold() in states for title in each.values())
+        for each in (titles, bare)
+    ]
+    return dict(bare if matches[1] > matches[0] else titles)
+
+
+def _is_extra(
+    source: Source, header: Header, across: list[int], first: list[Row], row: Row
+) -> bool:
+    """A row of totals, or of units just below the header."""
+    texts = [str(cell).strip() for cell in row] + [""] * len(header.cells)
+    roles = header.positions
+    names = [texts[roles[role]] for role in ("state", "action", "next_state") if role in roles]
+    numbers = [
+        texts[k] for k in (*across, *(roles[r] for r in ("probability", "reward") if r in roles))
+    ]
+    unnamed = all(not name or TOTAL.fullmatch(name) for name in names) and (
+        len(names) == 1 or "" in names
+    )
+    if unnamed and any(map(TOTAL.fullmatch, texts)):
+        note(f"In {source.path}, a row of totals was left out.")
+        return True
+    if [list(row)] == [list(each) for each in first] and all(map(_UNIT.fullmatch, names)):
+        if units := not any(
+            re.search(r"\d", re.sub(r"[(\[].*[)\]]|0\s*-\s*1", "", text)) for text in numbers
+        ):
+            note(f"In {source.path}, the row below the header was taken for units, and left out.")
+        return units
+    return False

@@ -1,0 +1,149 @@
+"""What a policy does on a model: its Q-values, its paths and its long-run law."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from adprun.compiling.streams import stream
+from adprun.core.arrays import Array, Ints, owners
+from adprun.core.environment import Capability, Environment
+from adprun.core.errors import InputError, TooLargeError, require_memory
+from adprun.core.settings import Count, Natural, checked
+from adprun.models.model import Model
+from adprun.policies.action_values import action_values
+from adprun.policies.policy import Valuation
+from adprun.policies.rollouts import Walks, walk
+from adprun.policies.slopes import SlopePolicy
+from adprun.policies.stepping import StepPolicy
+from adprun.policies.trading_paths import trade_columns
+from adprun.policies.valuation import policy_values, with_phases
+from adprun.runs.api import model_for, policy_on
+from adprun.runs.run import explaining
+from adprun.tables.chains import long_run_law
+from adprun.tables.index import index_states, locate_all
+from adprun.tables.labels import action_labels, state_labels
+
+BYTES_PER_ROW = 400
+
+
+def q_values(env: Environment, policy: Any, /) -> Any:
+    """A DataFrame of `state`, `action` and `q`: the worth of an action, if the policy comes next.
+
+    A finite horizon adds `stage`. Under average reward they are relative values, r + P h - g.
+    """
+    with explaining(model := model_for(env)):
+        chosen = _step_policy(model, policy, "Q-values")
+        space, found = model.space, _valued_everywhere(model, chosen)
+        states = owners(space.first_pair)
+        live = ~np.zeros(len(states), bool) if space.terminal is None else ~space.terminal[states]
+        labels = action_labels(space)
+        columns = {
+            "state": state_labels(space, states[live]),
+            "action": [labels[action] for action in space.pair_actions()[live].tolist()],
+        }
+        frames = []
+        for stage in range(model.rule_count):
+            if (worth := action_values(model, found, stage)) is None:
+                raise TooLargeError("The values of all the stages do not fit in memory.")
+            stages = stage if space.layers is None else owners(space.layers)[states[live]]
+            frame = pd.DataFrame({**columns, "q": model.signed(worth[live])})
+            frames.append(frame.assign(stage=stages) if model.criterion.horizon else frame)
+    return pd.concat(frames, ignore_index=True)
+
+
+def _valued_everywhere(model: Model, policy: StepPolicy) -> Valuation:
+    """The policy's values in each of the model's listed states, wherever it goes from them."""
+    own, table = policy.listed(model, also_from=model.states)
+    if table.period > 1 and model.criterion.kind != "finite":
+        raise InputError(
+            "The policy cycles with time, so a state and an action have no one Q-value."
+        )
+    found = own.exact_at_ends(policy_values(own, table.cycle))
+    if own is model:
+        return Valuation(np.nan, np.nan, found.values, found.bias)
+    if own.space.layers is not None and model.space.layers is None:
+        raise InputError(
+            "Under a finite horizon, Q-values need a policy that takes promising actions."
+        )
+    positions = locate_all(own.space.index or index_states(own.space.coordinates), model.states)
+    bias = None if found.bias is None else found.bias[positions]
+    return Valuation(np.nan, np.nan, found.values[..., positions], bias)
+
+
+def stationary(env: Environment, policy: Any, /) -> Any:
+    """A Series of the long-run share of time in each state, from the model's start."""
+    with explaining(model := model_for(env)):
+        own, table = _step_policy(model, policy, "long-run law").listed(model)
+        if own.space.layers is not None or (table.period > 1 and model.criterion.kind == "finite"):
+            raise InputError(
+                "The model or the policy depends on the stage, so it has no long-run law."
+            )
+        chain = with_phases([own.table.mdp.chain(rule) for rule in table.cycle])
+        start = np.pad(own.space.start, (0, len(chain.reward) - len(own.space)))
+        shares = long_run_law(chain.transitions, start).reshape(table.period, -1).sum(axis=0)
+    states = pd.Index(
+        state_labels(own.space, range(len(shares))), name="state", tupleize_cols=False
+    )
+    return pd.Series(shares, states, name="share")
+
+
+def simulate(
+    env: Environment, policy: Any, /, *, steps: int | None = None, paths: int = 1, seed: int = 0
+) -> Any:
+    """A DataFrame with a row a step: `path`, `step`, `state`, `action`, `reward`, `next_state`.
+
+    A path stops where the process ends, and at a finite horizon, which is the default for `steps`.
+    Rewards are not discounted. A terminal reward has a column of its own, on a path's last row.
+    In continuous time a step is a tick of the clock, and `time` is when it is due on average.
+    """
+    model, horizon = model_for(env), model_for(env).criterion.horizon
+    if steps is None and not horizon:
+        raise InputError("simulate needs steps=, the length of a path.")
+    steps = min(checked("steps", horizon if steps is None else steps, Count), horizon or 2**62)
+    paths, seed = checked("paths", paths, Count), checked("seed", seed, Natural)
+    require_memory(BYTES_PER_ROW * paths * steps, f"{paths:,} paths of {steps:,} steps")
+    with explaining(model):
+        chosen = policy_on(model, policy)
+        if isinstance(chosen, SlopePolicy):
+            return pd.DataFrame(trade_columns(model, chosen.program(), paths, steps, seed))
+        assert isinstance(chosen, StepPolicy)
+        return _step_frame(model, walk(model, chosen, paths, steps, stream(seed, "evaluation")))
+
+
+def _step_frame(model: Model, walks: Walks) -> Any:
+    path, step = np.nonzero(walks.actions >= 0)
+    states, actions = walks.states[path, step], walks.actions[path, step]
+    last = np.diff(path, append=-1) != 0
+    following = np.where(last[:, None], walks.ends[path], np.roll(states, -1, axis=0))
+    rewards = model.signed(walks.rewards[path, step])
+    frame = pd.DataFrame({"path": path, "step": step, "state": _labels(model, states)})
+    frame["action"] = _actions(model, states, actions)
+    frame["reward"] = (
+        rewards / model.clock if model.clock and model.criterion.kind == "average" else rewards
+    )
+    frame["next_state"] = pd.Series(_labels(model, following), dtype=frame["state"].dtype)
+    if walks.final.any() and walks.actions.shape[1] == model.criterion.horizon:
+        frame["terminal_reward"] = model.signed(walks.final[path] * last)
+    return frame.assign(time=step / model.clock) if model.clock else frame
+
+
+def _labels(model: Model, states: Array) -> list[Any]:
+    if not model.offers(Capability.OWN_STEP):
+        return state_labels(model.space, states[:, 0])
+    width = states.shape[1] - model.simulator.source.staged
+    return [model.label_of(state) for state in states[:, :width].tolist()]
+
+
+def _actions(model: Model, states: Array, actions: Ints) -> list[Any]:
+    if model.offers(Capability.OWN_STEP):
+        return [model.action_labels[action] for action in actions.tolist()]
+    ids = model.space.pair_actions()[model.space.first_pair[states[:, 0]] + actions]
+    return list(map(action_labels(model.space).__getitem__, ids.tolist()))
+
+
+def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:
+    policy = policy_on(model, given)
+    if not (isinstance(policy, StepPolicy) and model.offers(Capability.BACKUP)):
+        raise InputError(f"Only a model whose states can be listed has {wanted}; try simulate.")
+    return policy
