@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from adprun.evaluation import Score
     from adprun.models.events import EventModel
     from adprun.models.model import Model
+    from adprun.models.parts import Part, Parts
     from adprun.models.plain import PlainEnvironment
     from adprun.models.rules import rule
     from adprun.models.simulator import Simulator
@@ -37,6 +38,8 @@ __all__ = [
     "Model",
     "Monitor",
     "Note",
+    "Part",
+    "Parts",
     "Paths",
     "PlainEnvironment",
     "Policy",
@@ -67,6 +70,7 @@ _HOMES = {
     "evaluation": ("Score",),
     "models.events": ("EventModel",),
     "models.model": ("Model",),
+    "models.parts": ("Part", "Parts"),
     "models.plain": ("PlainEnvironment",),
     "models.rules": ("rule",),
     "models.simulator": ("Simulator",),

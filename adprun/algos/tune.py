@@ -21,8 +21,7 @@ class Tune(Algorithm):
     a local optimum on the search's own paths.
     """
 
-    needs = {Capability.SIMULATOR: KINDS}
-    caveat = "needs a rule with parameters, marked by adprun.rule"
+    needs = {Capability.RULES: KINDS}
     handles_ruin = True
 
     policy: str | None

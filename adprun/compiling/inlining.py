@@ -33,6 +33,8 @@ class _Unoptimised(codegen.JITCodeLibrary):  # type: ignore[misc]
     def codegen(self) -> Any:
         return _WithoutMachineCode(self._codegen)
 
+    _final_module: Any
+
     def _optimize_final_module(self) -> None:
         """Code that allocates nothing, and returns numbers, has no use for reference counts.
 

@@ -24,7 +24,7 @@ class Member(NamedTuple):
     value: Any
 
 
-class Bound(NamedTuple):
+class Binding(NamedTuple):
     """What some methods need of their object."""
 
     data: Any  # to be passed as `self`
@@ -32,7 +32,7 @@ class Bound(NamedTuple):
     unusable: dict[str, Any]  # attributes that compiled code cannot hold
 
 
-def bind(owner: Any, functions: Iterable[Any]) -> Bound:
+def bind(owner: Any, functions: Iterable[Any]) -> Binding:
     """Gather the attributes that these functions, and those that they call, may read."""
     data, members, unusable = {}, {}, {}
     waiting, seen = list(functions), set()
@@ -62,7 +62,7 @@ def bind(owner: Any, functions: Iterable[Any]) -> Bound:
         waiting += [
             each for each in called if inspect.isfunction(each) and not is_from_library(each)
         ]
-    return Bound(record(dict(sorted(data.items()))), members, unusable)
+    return Binding(record(dict(sorted(data.items()))), members, unusable)
 
 
 def _as_data(value: Any) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
-Part = TypeVar("Part")
+Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 
@@ -22,7 +22,7 @@ def thread_count() -> int:
     return max(1, min([core_count(), *(int(limit) for limit in limits if limit.isdigit())]))
 
 
-def in_parallel(work: Callable[[Part], Result], parts: Sequence[Part]) -> list[Result]:
+def in_parallel(work: Callable[[Piece], Result], parts: Sequence[Piece]) -> list[Result]:
     """Apply `work`, which should release the interpreter lock, to each part."""
     threads = min(len(parts), thread_count()) if len(parts) > 1 else 1
     if threads == 1:

@@ -1,5 +1,6 @@
 """What an environment is: its settings, and the capabilities that it chooses to offer."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
 from typing import Any, ClassVar, NamedTuple
@@ -19,6 +20,9 @@ class Capability(Enum):
     LISTED_SIMULATOR = "a one-step simulator over listed states"
     MATRIX_FREE = "a Bellman backup that needs no table"
     OWN_STEP = "a simulator that needs no list of states"
+    RULES = "a rule with parameters, marked by adprun.rule"
+    PARTS = "parts and links, from a method parts()"
+    RELAXATIONS = "easier models, from a method relaxations()"
     ASSET = "concave asset structure"
     ASSET_LAW = "concave asset structure with a known price law"
 
@@ -136,7 +140,17 @@ class Environment(Settings):
 
     def capabilities(self) -> set[Capability]:
         """What algorithms can have of the model. Finding out builds nothing."""
-        return self.build_forms().capabilities()
+        return self.build_forms().capabilities() | self.declared_structure()
+
+    def declared_structure(self) -> set[Capability]:
+        """The structure that any model may add to its statement."""
+        members = (getattr(type(self), name) for name in dir(type(self)))
+        offered = {
+            Capability.RULES: any(getattr(member, "rule_parameters", None) for member in members),
+            Capability.PARTS: inspect.ismethod(getattr(self, "parts", None)),
+            Capability.RELAXATIONS: inspect.ismethod(getattr(self, "relaxations", None)),
+        }
+        return {capability for capability, present in offered.items() if present}
 
     def size(self) -> Size | None:
         return None

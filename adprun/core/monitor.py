@@ -39,15 +39,15 @@ class Monitor:
         self.progress = progress
         self._score, self._checkpoints = score, checkpoints
         self._origin = time.perf_counter()
-        self._ticks = self._next_tick = 0
+        self.ticks = self._next_tick = 0
 
     def tick(self, **metrics: float) -> None:
         """Count one iteration of a method whose length is not known ahead."""
-        self._ticks += 1
-        self.progress(self._ticks, None)
-        if self._ticks >= self._next_tick:
-            self.trace.append({"iteration": self._ticks, "seconds": self._seconds(), **metrics})
-            self._next_tick = math.ceil(1.03 * self._ticks)
+        self.ticks += 1
+        self.progress(self.ticks, None)
+        if self.ticks >= self._next_tick:
+            self.trace.append({"iteration": self.ticks, "seconds": self._seconds(), **metrics})
+            self._next_tick = math.ceil(1.03 * self.ticks)
 
     def unscored(self) -> Self:
         """For policies that are not yet those of the model being scored."""

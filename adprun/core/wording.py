@@ -71,9 +71,12 @@ def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "value", f"unresolved: {score['unresolved']}"
     if score["optimum"] is not None:
         yield "optimum", number(score["optimum"], score["optimum_error"])
-    elif score["value"] is not None and not score["unresolved"]:
+    elif score["value"] is not None and not score["unresolved"] and score["bound"] is None:
         yield "optimum", "out of reach"
     if score["bound"] is not None:
-        yield "bound", f"{number(score['bound'], score['bound_error'])} ({score['bound_method']})"
+        yield (
+            "bound",
+            f"{number(score['bound'], score['bound_error'] or None)} ({score['bound_method']})",
+        )
     if score["value"] is not None and (gap := gap_in_words(score)):
         yield "gap", f"{gap}: {score['unresolved']}" if score["unresolved"] else gap

@@ -1,14 +1,19 @@
 """Inventory with a lead time, where unmet demand is lost. Source: Zipkin (2008)."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import stats
 
 from adprun.core.arrays import Ints
+from adprun.core.environment import Size
 from adprun.core.settings import Count, Positive
 from adprun.models.events import EventModel
+from adprun.models.events.laws import TAIL
 from adprun.models.rules import rule
 
 
@@ -58,6 +63,20 @@ class LostSales(EventModel):
         state[-1] = order
         state[0] += left
         return self.holding_cost * left + self.penalty * lost
+
+    def relaxations(self) -> Iterator[Self]:
+        """With a shorter lead time, orders can always be put off to arrive as before."""
+        return (replace(self, lead_time=days) for days in range(1, self.lead_time))
+
+    def size(self) -> Size:
+        orders = reduce(
+            np.convolve,
+            [np.ones(self.most_order + 1, object)] * (self.lead_time - 1),
+            np.ones(1, object),
+        )
+        states = sum(ways * max(0, self.most_position + 1 - due) for due, ways in enumerate(orders))
+        pairs = states * (self.most_order + 1)
+        return Size(states, pairs, pairs * int(self.events().isf(TAIL)))
 
     @rule(level=lambda env: env.actions(), cap=lambda env: range(2 * env.most_order + 2))
     def capped_base_stock(self, state: Ints, level: int, cap: int) -> int:

@@ -1,6 +1,8 @@
 """A network of queues with several classes of job. Source: Dai and Gluzman (2020)."""
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -84,6 +86,13 @@ class QueueNetwork(EventModel):
         if joins >= 0 and state[joins] < self.room[joins]:
             state[joins] += 1
         return 0.0
+
+    def relaxations(self) -> Iterator[Self]:
+        """Ever longer finite buffers. They discard jobs, and idling can imitate any schedule."""
+        size = 2
+        while self.buffer is None and size < 10**7:
+            yield replace(self, buffer=size)
+            size = max(size + 1, round(size * 6 ** (1 / self.classes)))
 
     @rule
     def last_buffer(self, state: Ints) -> int:

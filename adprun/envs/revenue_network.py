@@ -1,6 +1,7 @@
 """Selling an airline's seats over a network of legs. Source: Topaloglu (2009)."""
 
 import itertools
+import math
 from functools import cached_property
 from pathlib import Path
 
@@ -8,9 +9,11 @@ import numpy as np
 
 from adprun.compiling.streams import generator
 from adprun.core.arrays import Bools, Floats, Ints
+from adprun.core.environment import Size
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Natural, Positive
 from adprun.models.events import EventModel
+from adprun.models.parts import Part, Parts
 from adprun.models.rules import rule
 from adprun.numerics.linear_programs import minimise
 from adprun.readers.airline import HUB, Airline, legs_of, read_airline
@@ -76,6 +79,39 @@ class RevenueNetwork(EventModel):
             if leg >= 0:
                 state[leg] -= 1
         return self.fares[product]
+
+    def size(self) -> Size:
+        states = math.prod(int(seats) + 1 for seats in self.seats) * self.requests.shape[1]
+        return Size(states, 2 * states, 2 * states * self.requests.shape[1])
+
+    def parts(self) -> Parts:
+        """The legs. Two that share a request must agree on it, and each gets half of its fare."""
+        legs, fares = [*self.legs.tolist(), [-1, -1]], self.fares.tolist()
+
+        def part(leg: int) -> Part:
+            def outcomes(seats: int, accept: bool, shared: int) -> list[tuple[float, int, float]]:
+                if accept and leg in legs[shared]:
+                    return [(1.0, seats - 1, fares[shared] / (1 + (legs[shared][1] >= 0)))]
+                return [(1.0, seats, 0.0)]
+
+            def uses(seats: int, accept: bool, shared: int) -> dict[str, float]:
+                first, second = legs[shared]
+                return {"agreement": accept * (second >= 0) * ((leg == first) - (leg == second))}
+
+            return Part(
+                coordinates=leg,
+                actions=lambda seats, shared: [False, True][
+                    : 1 + (seats > 0 or leg not in legs[shared])
+                ],
+                outcomes=outcomes,
+                uses=uses,
+                action_of=lambda action: action == "accept",
+            )
+
+        parts = [part(leg) for leg in range(len(self.seats))]
+        return Parts(
+            parts, exactly={"agreement": 0}, shared=-1, shared_law=self.requests.__getitem__
+        )
 
     @rule
     def bid_price(self, state: Ints) -> bool:

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 
 from adprun.core.arrays import Floats
-from adprun.core.settings import Count, Natural, Range, Settings
+from adprun.core.settings import Count, Natural, Positive, Range, Settings
 from adprun.core.wording import as_html, as_lines, score_rows
 from adprun.policies.policy import Valuation
 
@@ -23,6 +23,8 @@ class Protocol(Settings):
     variance_reduction: bool
     checkpoints: Natural
     baselines: bool
+    bound: Literal["auto", "always", "none"] = "auto"
+    bound_effort: Positive = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

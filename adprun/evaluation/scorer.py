@@ -6,10 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from adprun.bounds import Bound
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor
+from adprun.evaluation.bounds import has_structure, tightest, with_bound
 from adprun.evaluation.gaps import contradiction, with_gap, without_gap
 from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Method, Protocol, Score
@@ -22,6 +24,7 @@ from adprun.tables.bounded import ROUNDED
 
 SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
 CHECKPOINT_SHARE = 10  # checkpoints use one path in this many
+_NO_BOUND = "The optimum has no bound; give the model a method parts() or relaxations() to get one."
 _REFINE = "; try a finer env.price_step or env.reference_step"
 
 
@@ -29,8 +32,14 @@ class Scorer:
     """Every policy that one scorer simulates meets the same random numbers."""
 
     def __init__(
-        self, model: Model, protocol: Protocol, seed: int, optimum: Callable[[], Optimum | None]
+        self,
+        model: Model,
+        protocol: Protocol,
+        seed: int,
+        optimum: Callable[[], Optimum | None],
+        bound: Callable[[], Bound | None],
     ) -> None:
+        self._find_bound = bound
         self.model, self.protocol, self.seed, self._find_optimum = model, protocol, seed, optimum
         if protocol.method == "exact" and not model.offers(Capability.ASSET_LAW):
             if not model.offers(Capability.BACKUP):
@@ -49,6 +58,16 @@ class Scorer:
     def optimum(self) -> Optimum | None:
         return None if self.protocol.method == "none" else self._find_optimum()
 
+    @cached_property
+    def bound(self) -> Bound | None:
+        return self._find_bound() if self._wants_bound and has_structure(self.model) else None
+
+    @property
+    def _wants_bound(self) -> bool:
+        return self.protocol.bound == "always" or (
+            self.protocol.bound == "auto" and self.optimum is None
+        )
+
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
         """The policy that a run is about. Says what the reader must know to trust the number."""
         model, kind = self.model, self.model.criterion.kind
@@ -64,6 +83,12 @@ class Scorer:
         if solution.bound is not None and score.value is not None:
             beaten = contradiction(score, model.sign, solution.bound, 0.0, "the run's own bound")
             score = without_gap(score, beaten) if beaten else score
+        if self._wants_bound and solution.bound is not None and not score.unresolved:
+            own = Bound(solution.bound, solution.bound_method)
+            self.bound = tightest([self.bound, own], model.sign)
+            score = with_bound(score, self.bound, model.sign)
+        if self._wants_bound and self.bound is None:
+            note(_NO_BOUND if not has_structure(model) else "No easier model fits eval.max_states.")
         explain(score, "the policy")
         if score.value is not None and score.cut_paths:
             cut = f"{score.cut_paths:,} of {score.paths:,} paths hit eval.max_steps"
@@ -100,17 +125,21 @@ class Scorer:
     ) -> Score:
         if method == "none":
             return Score(evaluation="none")
+        score = self._against_optimum(policy, method, share, guess, monitor or Monitor())
+        return with_bound(score, self.bound, self.model.sign)
+
+    def _against_optimum(
+        self, policy: Policy, method: Method, share: int, guess: Floats | None, monitor: Monitor
+    ) -> Score:
         if method == "exact":
             try:
-                score = self._exact(policy, guess, monitor or Monitor())
+                score = self._exact(policy, guess, monitor)
             except TooLargeError:  # the policy goes where the model's own list does not
                 if self.protocol.method == "exact":
                     raise
                 method = "monte_carlo"
         if method == "monte_carlo":
-            score = self._simulated(
-                policy, share, monitor or Monitor(), self.protocol.variance_reduction
-            )
+            score = self._simulated(policy, share, monitor, self.protocol.variance_reduction)
         if (optimum := self.optimum) is None or (
             score.paths and score.unresolved and optimum.policy
         ):

@@ -38,7 +38,7 @@ class Model:
         self.env, self._most_values = env, most_values
         self.criterion = self.stated = env.objective()  # for a step, and as the user has it
         self.forms = env.build_forms(progress)
-        self.capabilities = self.forms.capabilities()
+        self.capabilities = self.forms.capabilities() | env.declared_structure()
         self.clock = self.forms.clock() if self.forms.clock else None  # steps in a unit of time
         if self.clock and self.criterion.kind == "discounted":
             discount = self.clock / (self.clock - math.log(self.criterion.discount))
@@ -181,6 +181,15 @@ class Model:
         if vector is None or len(vector) != width or any(number % 1 for number in vector):
             raise InputError(f"A state of this model is {width} whole number(s), not {state!r}.")
         return np.array(vector + [stage] * staged, np.int64)
+
+    def places(self, vectors: Array) -> Ints:
+        """The user's coordinates of states that the simulator has written."""
+        if self.offers(Capability.OWN_STEP):
+            return vectors[:, : vectors.shape[1] - self.simulator.source.staged]
+        places = self.space.places[vectors[:, 0]]
+        if (places % 1).any():
+            raise InputError("This needs states that are whole numbers, or tuples of them.")
+        return places.astype(np.int64)
 
     def label_of(self, vector: Sequence[int]) -> Any:
         """The other way: a tuple, unless the model's own `start` gives a bare number."""

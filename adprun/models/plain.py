@@ -37,7 +37,16 @@ class PlainEnvironment(ExploredEnvironment):
     of numbers, also get polynomial features.
     """
 
-    _hooks = ("start", "actions", "outcomes", "states", "terminal_reward", "simulator")
+    _hooks = (
+        "start",
+        "actions",
+        "outcomes",
+        "states",
+        "terminal_reward",
+        "simulator",
+        "parts",
+        "relaxations",
+    )
     max_outcomes: ClassVar[float] = math.inf  # a further limit, beside `max_gigabytes`
 
     def states(self) -> Iterable[Hashable]:

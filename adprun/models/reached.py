@@ -4,17 +4,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from adprun.compiling.loops import Code
 from adprun.core.arrays import Array, offsets
-from adprun.core.errors import InputError, TooLargeError, require_memory
-from adprun.models.exploring import BYTES_PER_OUTCOME
+from adprun.core.errors import TooLargeError, require_memory
 from adprun.models.model import Model
 from adprun.models.reaching import Search
 from adprun.tables.index import GrowingIndex, index_states, locate_all, sorted_states
+from adprun.tables.mdp import Mdp
 from adprun.tables.space import StateSpace
-from adprun.tables.table import Numerals, Outcomes, Table, build_table
+from adprun.tables.table import Table, expected_reward
 
+BYTES_PER_ROW = 100  # at the peak of building a table
 MOST_FOLLOWED_OUTCOMES = 6_000_000
 
 
@@ -47,15 +49,24 @@ class Reached:
             self.space = _in_layers(self.space, horizon)
 
     def table(self) -> Table:
-        """With rewards to be maximised."""
-        outcomes = int(self.search.tally["outcomes"][0])
-        require_memory(BYTES_PER_OUTCOME * outcomes, f"A table of {outcomes:,} outcomes")
-        if not outcomes:
-            raise InputError("The model allows no action in any state that it starts from.")
-        names = Numerals(len(self.space)), self.space.action_names[:-1]
-        return replace(
-            build_table(Outcomes(*self.search.rows(self.index), *names)), space=self.space
+        """With rewards to be maximised. The search has checked every outcome already."""
+        space, outcomes = self.space, int(self.search.tally["outcomes"][0])
+        require_memory(BYTES_PER_ROW * outcomes, f"A table of {outcomes:,} outcomes")
+        rows, ended = self.search.rows(self.index), np.asarray(space.terminal)
+        begins = np.diff(rows.state, prepend=-1).astype(bool) | np.diff(
+            rows.action, prepend=-1
+        ).astype(bool)
+        pair = np.flatnonzero(np.repeat(~ended, np.diff(space.first_pair)))[np.cumsum(begins) - 1]
+        chance = rows.probability / np.bincount(pair, rows.probability)[pair]
+        reward, doubt = expected_reward(rows.reward, chance, pair, space.pairs)
+        ends = np.flatnonzero(ended)
+        places = np.append(pair, space.first_pair[ends]), np.append(rows.successor, ends)
+        entries = (
+            np.append(chance, np.ones(len(ends))),
+            tuple(part.astype(np.int32) for part in places),
         )
+        moves = sparse.csr_array(entries, (space.pairs, len(space)))
+        return Table(space, Mdp(space.first_pair, moves, reward, doubt))
 
 
 def _in_layers(space: StateSpace, horizon: int) -> StateSpace:

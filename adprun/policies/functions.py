@@ -205,7 +205,7 @@ def _checked_choice(policy: Any, params: Any, state: Ints, count: int, phase: in
     own, stage = (state[: len(state) - 1], state[len(state) - 1]) if _STAGED else (state, phase)
     chosen = float(_FAILED)
     try:  # noqa: SIM105 - numba has no `suppress`
-        chosen = float(_CHOOSE(policy, own, stage))
+        chosen = 1.0 * _CHOOSE(policy, own, stage)  # which may be a truth value
     except Exception:
         pass
     if chosen == _FAILED:
@@ -220,7 +220,7 @@ def _checked_choice(policy: Any, params: Any, state: Ints, count: int, phase: in
 def _try_choosing(data: Any, state: Ints, times: int) -> float:
     total = 0.0
     for _ in range(times):
-        total += float(_CHOOSE(data, state, 0))
+        total += 1.0 * _CHOOSE(data, state, 0)
     return total
 
 

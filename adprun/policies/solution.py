@@ -30,6 +30,7 @@ class Solution:
     error: float | None = None  # proved, for `estimate` and all `values`; exact methods only
     estimate_error: float | None = None  # proved, for `estimate` alone; it may be far smaller
     bound: float | None = None  # a value that the method has proved no policy to beat
+    bound_method: str = "the algorithm's own"
     values: Floats | None = (
         None  # for each listed state; with a row a stage if the horizon is finite
     )

@@ -153,7 +153,8 @@ def _dots(axes: Axes, panel: Panel) -> list[Any]:
     axes.grid(True)
     for number, series in enumerate(panel.series):
         if series.style == "reference":
-            handles.append(axes.axvline(series.x[0], color="black", linewidth=1, linestyle="--"))
+            dash = ":" if series.label.startswith("bound") else "--"
+            handles.append(axes.axvline(series.x[0], color="black", linewidth=1, linestyle=dash))
             continue
         x, rows = _floats(series.x), range(len(names), len(names) + len(series.x))
         bars = None if series.low is None else [x - _floats(series.low), _floats(series.high) - x]

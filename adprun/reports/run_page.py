@@ -104,6 +104,13 @@ def _verdict(result: Result) -> str:
     return f"The policy is {gap_in_words(result)} from optimal."
 
 
+def _references(result: Result) -> Iterator[tuple[str, float]]:
+    if result["optimum"] is not None:
+        yield "optimum", result["optimum"]
+    if result["bound"] is not None:
+        yield f"bound ({result['bound_method']})", result["bound"]
+
+
 def _comparison(result: Result) -> Iterator[Chart]:
     def dots(label: str, entries: Sequence[Result]) -> Series:
         known = [entry for entry in entries if entry["value"] is not None]
@@ -121,12 +128,13 @@ def _comparison(result: Result) -> Iterator[Chart]:
         dots("this run", own),
         dots("baselines", [o for o in others if o["kind"] == "baseline"]),
     ]
-    if result["optimum"] is not None:
-        series.append(Series("optimum", [result["optimum"]], [], style="reference"))
+    series += [Series(name, [value], [], style="reference") for name, value in _references(result)]
     better = "higher" if result["sense"] == "max" else "lower"
     axis = f"{objective_name(result)} ({better} is better)"
     panel = Panel(axis, "policy", [s for s in series if s.x], kind="dots")
-    yield Chart("comparison", "The policy's value beside the optimum and the baselines", [panel])
+    yield Chart(
+        "comparison", "The policy's value beside the best possible and the baselines", [panel]
+    )
 
 
 def _convergence(result: Result, trace: Trace) -> Iterator[Chart]:
@@ -140,9 +148,10 @@ def _convergence(result: Result, trace: Trace) -> Iterator[Chart]:
     scale: Scale = "log" if axis == "samples" else "linear"
     values = [line("true value", "value", "marked"), line("own estimate", "estimate")]
     if values := [series for series in values if len(series.x) > 1]:
-        if result["optimum"] is not None:
-            ends = [min(s.x[0] for s in values), max(s.x[-1] for s in values)]
-            values.append(Series("optimum", ends, [result["optimum"]] * 2, style="reference"))
+        ends = [min(s.x[0] for s in values), max(s.x[-1] for s in values)]
+        values += [
+            Series(name, ends, [y] * 2, style="reference") for name, y in _references(result)
+        ]
         panels.append(Panel(axis, objective_name(result), values, x_scale=scale))
     for key, (label, y_scale) in _PROGRESS.items():
         if (series := line("", key, "marked" if len(trace) < 30 else "line")).x:

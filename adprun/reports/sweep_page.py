@@ -65,6 +65,9 @@ def _shared(jobs: Jobs) -> Floats:
 
 
 def means_table(groups: Groups) -> Grid:
+    bounded = any(
+        j.get("bound") is not None for m in groups.values() for js in m.values() for j in js
+    )
     rows = [
         (
             model,
@@ -74,11 +77,19 @@ def means_table(groups: Groups) -> Grid:
             number(float(jobs.column("optimum").mean())),
             percent(*_interval(jobs, "gap")),
             brief(float(jobs.column("seconds.solve").mean())),
+            *(
+                [
+                    number(float(jobs.column("bound").mean())),
+                    percent(float(jobs.column("gap_at_most").max())),
+                ]
+                * bounded
+            ),
         )
         for model, methods in groups.items()
         for method, jobs in methods.items()
     ]
     columns = ["model", "method", "seeds", "value", "optimum", "gap", "seconds"]
+    columns += ["bound", "gap at most"] * bounded
     return Grid("Means over seeds", columns, rows, "means")
 
 
@@ -133,7 +144,9 @@ def _final(model: str, methods: dict[str, Jobs]) -> Panel | None:
         return None
     low = np.maximum(mean - error, np.minimum(mean, 0)) if key == "gap" else mean - error
     series = Series("", mean, list(methods), low, mean + error)
-    return Panel(axis["label"], "method", [series], "dots", model, x_scale=axis["scale"])
+    bound = next(iter(methods.values()))[0].get("bound") if key == "value" else None
+    limit = [] if bound is None else [Series("bound", [bound], [], style="reference")]
+    return Panel(axis["label"], "method", [series, *limit], "dots", model, x_scale=axis["scale"])
 
 
 def curves(model: str, methods: dict[str, Jobs], against: str) -> Panel | None:

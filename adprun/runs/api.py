@@ -1,15 +1,18 @@
 """Building, solving and scoring from Python, without Hydra's global state."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from adprun.algos import Algorithm
+from adprun.bounds import Limits
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Natural, checked
 from adprun.envs.tabular import Frames, Matrices
+from adprun.evaluation.bounds import find_bound
 from adprun.evaluation.optimum import Optimum, find_optimum
 from adprun.evaluation.score import Protocol, Score
 from adprun.evaluation.scorer import Scorer
@@ -92,11 +95,12 @@ def evaluate(
     protocol = build(Protocol, defaults("eval", checked("method", method, str)) | settings)
     with explaining(model):
         optimum = partial(_optimum, model, protocol.max_states)
-        scorer = Scorer(model, protocol, seed, optimum)
-        bound = policy.bound if isinstance(policy, Solution) and policy._model is model else None
-        return scorer.score(
-            Solution(policy=policy_on(model, policy), stop="converged", bound=bound)
-        )
+        limits = Limits(protocol.max_states, protocol.bound_effort)
+        bound = partial(model.once, ("bound", limits), partial(find_bound, model, limits))
+        scorer = Scorer(model, protocol, seed, optimum, bound)
+        if isinstance(policy, Solution) and policy._model is model:
+            return scorer.score(replace(policy, policy=policy_on(model, policy)))
+        return scorer.score(Solution(policy=policy_on(model, policy), stop="converged"))
 
 
 def _optimum(model: Model, max_states: int) -> Optimum | None:

@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from adprun.core.errors import InputError, Note
 from adprun.core.settings import checked
-from adprun.evaluation import Optimum
+from adprun.evaluation.bounds import DECLARATION
 from adprun.policies.storage import RESULT_FILE
 from adprun.runs.folder import claimed, locked, write_arrays, write_run
 from adprun.runs.request import Request
@@ -34,7 +34,7 @@ def run_job(config: DictConfig) -> str:
     folder = Path(hydra.runtime.output_dir)
     try:
         with locked(folder, wait=False):
-            result = _perform(config, hydra, folder, lambda find, variant: find(), Bars())
+            result = _perform(config, hydra, folder, lambda find, name, kind: find(), Bars())
     finally:
         if not any(override.startswith("hydra.run.dir=") for override in hydra.overrides.hydra):
             with suppress(OSError):
@@ -49,6 +49,9 @@ def failure(result: Mapping[str, Any]) -> str:
     """Why a finished run does not count as a success."""
     if result["stop"] == "diverged":
         return "The run diverged: its numbers overflowed. Try smaller steps, rewards or features."
+    for score in (result, *result["comparisons"]):
+        if DECLARATION in (score.get("unresolved") or ""):
+            return f"The bound is wrong: {score['unresolved']}."
     missed = result["stop"] != "converged" and result["exact"]
     return "The exact method missed its tolerance." if missed else ""
 
@@ -60,7 +63,7 @@ def _sweep_job(config: DictConfig, hydra: Any) -> str:
         with locked(folder):
             if is_finished(folder):  # by another process, while this one waited
                 return ""
-            remembered = partial(_shared_optimum, root / OPTIMA / request.model_name())
+            remembered = partial(_shared, root / OPTIMA / request.model_name())
             _perform(config, hydra, folder, remembered, Bars(shown=False))
     except (InputError, OSError, MemoryError) as error:
         return str(error) or "Out of memory."
@@ -94,19 +97,16 @@ def _perform(
                 return write_run(folder, outcome, list(notes), draw)
 
 
-def _shared_optimum(
-    folder: Path, find: Callable[[], Optimum | None], variant: str
-) -> Optimum | None:
+def _shared(home: Path, find: Callable[[], Any], name: str, kind: type) -> Any:
     """The first job on a model computes it; the others wait for that one, and read it."""
-    folder = folder.with_name(folder.name + variant)
-    path = folder / "optimum.npz"
-    with locked(folder):
+    path = home / name / "found.npz"
+    with locked(path.parent):
         with suppress(OSError, ValueError, zipfile.BadZipFile), np.load(path) as stored:
             fields = {key: array if array.ndim else array.item() for key, array in stored.items()}
-            return Optimum(**fields) if fields else None
+            return kind(**fields) if fields else None
         with warnings.catch_warnings(action="ignore", category=Note):  # or one job would differ
-            optimum = find()
+            found = find()
         write_arrays(
-            path, {k: v for k, v in (vars(optimum) if optimum else {}).items() if v is not None}
+            path, {k: v for k, v in (vars(found) if found else {}).items() if v is not None}
         )
-        return optimum
+        return found

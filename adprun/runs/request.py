@@ -15,7 +15,7 @@ from adprun.reports.publish import safe_name
 _LATER_DEFAULTS: dict[str, dict[str, Any]] = {
     "algo": {"parameters": None},
     "env": {"columns": None, "terminal_reward": None},
-    "eval": {"bound": "auto"},
+    "eval": {"bound": "auto", "bound_effort": 1},
 }
 
 

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from adprun.algos import Algorithm
+from adprun.bounds import Bound, Limits
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
 from adprun.evaluation import Optimum, Protocol, Score, Scorer, find_optimum
+from adprun.evaluation.bounds import find_bound
 from adprun.evaluation.scorer import explain
 from adprun.models.checker import check_simulator
 from adprun.models.faults import FaultError
@@ -36,7 +38,8 @@ _ARRAYS = ("values", "bias", "_valuation")
 _LIBRARIES = ("adprun", "numpy", "scipy", "numba", "cvxpy", "highspy")
 
 Watcher = Callable[[str], Progress]  # from what is being done
-Remembered = Callable[[Callable[[], Optimum | None], str], Optimum | None]
+# remembered(find, name, kind) gives what `find` does, perhaps from another job on the same model.
+Remembered = Callable[[Callable[[], Any], str, type], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,19 +89,25 @@ class Run:
             raise InputError(f"There is no setting {min(unknown)}; see adprun --help.")
         self.seed: int = checked("seed", settings["seed"], Natural)
         self.env = build(target(settings["env"], Environment), settings["env"])
-        self._luck = self.env.take_seed(self.seed)
+        self._variant = f"-{self.seed}" * self.env.take_seed(self.seed)  # of the model
         self.algo = build(target(settings["algo"], Algorithm), settings["algo"])
         self.protocol = build(Protocol, settings["eval"])
         check_fit(self.env, self.algo, request.env, request.algo)
         self._finished: tuple[Algorithm, Solution] | None = None
 
     def perform(self, progress: Watcher, remembered: Remembered) -> Outcome:
-        """`remembered` may stand in for computing the optimum."""
+        """`remembered` may stand in for computing the optimum and the bound."""
         began = time.perf_counter()
         model = model_of(self.env, MOST_VALUES, progress("listing states"))
         with explaining(model):
             optimum = partial(self._optimum, model, Monitor(progress("optimum")), remembered)
-            scorer = Scorer(model, self.protocol, self.seed, optimum)
+            scorer = Scorer(
+                model,
+                self.protocol,
+                self.seed,
+                optimum,
+                partial(self._bound, model, progress("bound"), remembered),
+            )
             monitor = self._monitor(scorer, progress)
             solution = self.algo.run(model, self.seed, monitor)
             self._finished = self.algo, solution
@@ -114,7 +123,12 @@ class Run:
         """Beyond the size limit only an exact run knows the optimum, and keeps it to itself."""
         find = partial(find_optimum, model, self.protocol.max_states, monitor, self._finished)
         within = model.offers(Capability.ASSET_LAW) or model.fits(self.protocol.max_states)
-        return remembered(find, f"-{self.seed}" if self._luck else "") if within else find()
+        return remembered(find, f"optimum{self._variant}", Optimum) if within else find()
+
+    def _bound(self, model: Model, progress: Progress, remembered: Remembered) -> Bound | None:
+        limits = Limits(self.protocol.max_states, self.protocol.bound_effort, progress)
+        name = f"bound-{limits.effort!r}{self._variant}"
+        return remembered(partial(find_bound, model, limits), name, Bound)
 
     def _monitor(self, scorer: Scorer, progress: Watcher) -> Monitor:
         def checkpoint(policy: Policy) -> dict[str, Any]:

@@ -31,6 +31,7 @@ class Backup(Protocol):
     """The Bellman operators of a model whose states are listed. It need not hold a matrix."""
 
     rounding: Rounding
+    work: int  # the outcomes that one optimal backup goes through
     sweeps_between: int  # of a rule, that are worth making between optimal backups
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
@@ -75,7 +76,7 @@ class TableBackup:
     sweeps_between = 0  # a table has quicker ways
 
     def __init__(self, mdp: Mdp) -> None:
-        self.mdp = mdp
+        self.mdp, self.work = mdp, int(mdp.transitions.nnz)
         self.rounding = Rounding(mdp.terms, float(np.max(mdp.doubt)), largest(mdp.reward))
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:

@@ -9,6 +9,7 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import scramble
 from adprun.core.arrays import Array, Ints
+from adprun.core.errors import require_memory
 
 FIRST_ROOM = 1 << 10
 CELLS_PER_STATE = 24  # up to here a box is quicker than a hash table, and not much larger
@@ -28,12 +29,19 @@ class StateIndex(NamedTuple):
 def index_states(states: Array | None) -> StateIndex:
     if states is None:
         return StateIndex(np.empty((0, 1), np.int32), np.empty(0, np.int32))
-    states = np.ascontiguousarray(states, np.int32)
+    if _box(states)[1] <= CELLS_PER_STATE * len(states):
+        return boxed_index(states)
+    buckets = np.full(1 << (2 * len(states)).bit_length(), -1, np.int32)
+    index = StateIndex(np.ascontiguousarray(states, np.int32), buckets)
+    specialise(_fill)(index)
+    return index
+
+
+def boxed_index(states: Array) -> StateIndex:
+    """With a bucket for each cell of the states' box, however empty that is."""
     box, cells = _box(states)
-    if cells <= CELLS_PER_STATE * len(states):
-        index = StateIndex(states, np.full(cells, -1, np.int32), box)
-    else:
-        index = StateIndex(states, np.full(1 << (2 * len(states)).bit_length(), -1, np.int32))
+    require_memory(4 * cells, "The box around some states")
+    index = StateIndex(np.ascontiguousarray(states, np.int32), np.full(cells, -1, np.int32), box)
     specialise(_fill)(index)
     return index
 

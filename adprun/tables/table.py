@@ -112,7 +112,7 @@ def build_table(outcomes: Outcomes) -> Table:
     ends = np.flatnonzero(terminal)
     pair, first_pair, action_ids = _number_pairs(outcomes, ends)
     probability = _normalised(outcomes, pair)
-    reward, doubt = _expected_reward(outcomes.reward, probability, pair, len(action_ids))
+    reward, doubt = expected_reward(outcomes.reward, probability, pair, len(action_ids))
 
     def spread(weights: Floats, at_ends: float) -> sparse.csr_array:
         rows = np.concatenate([pair, first_pair[ends]], dtype=np.int32)
@@ -189,7 +189,7 @@ def _normalised(outcomes: Outcomes, pair: Ints) -> Floats:
     return outcomes.probability / total
 
 
-def _expected_reward(
+def expected_reward(
     reward: Floats, probability: Floats, pair: Ints, pairs: int
 ) -> tuple[Floats, Floats | float]:
     """Each pair's mean reward, and its doubt.

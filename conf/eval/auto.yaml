@@ -5,3 +5,5 @@ max_steps: 20000 # of a path
 variance_reduction: true # for a concave asset
 checkpoints: 10 # how many of the policies on the way are scored too
 baselines: true
+bound: auto # look for a bound if the optimum is out of reach; or always, or none
+bound_effort: 1 # scales the work of that search

@@ -131,7 +131,9 @@ def test_beating_the_optimum_or_a_bound_is_a_contradiction():
     with pytest.warns(adprun.Note, match="beats the optimum.*contradiction"):
         assert adprun.evaluate(env, adprun.solve(env), "monte_carlo").gap is None
     pricing = adprun.environment("bdp")
-    scorer = Scorer(Model(pricing), build(Protocol, defaults("eval", "auto")), 0, lambda: None)
+    scorer = Scorer(
+        Model(pricing), build(Protocol, defaults("eval", "auto")), 0, lambda: None, lambda: None
+    )
     assert scorer.score(adprun.solve(pricing, "alp")).unresolved is None
     assert "own bound" in scorer.score(replace(adprun.solve(pricing, "alp"), bound=800)).unresolved
 

@@ -114,5 +114,6 @@ def solution(constraints: Constraints, point: Point, bound: float, **details: An
         stop="converged",
         estimate=float(model.signed(bound)),
         bound=float(model.signed(bound)) if constraints.listed else None,
+        bound_method="approximate linear program",
         parameters=parameters | details,
     )

@@ -28,7 +28,7 @@ def solve_average(model: Model, task: Task) -> Answer:
     if sweeps and model.offers(Capability.MATRIX_FREE):
         rule = np.zeros(len(model.space), np.int32)
         sweep = model.backup.optimal(1.0, rule)
-        hasten = rule_sweeps(model.backup, 1.0, rule) if task.hurry else None
+        hasten = rule_sweeps(model, rule) if task.hurry else None
         found = iterate_average(sweep, model.backup.rounding, np.zeros(len(rule)), task, hasten)
         if task.is_met(found) or not found.settled or not model.can_tabulate():
             return Answer(found, rule)

@@ -43,7 +43,7 @@ def _value_iteration(model: Model, task: Task) -> Answer:
     discount, states = model.criterion.discount, len(model.space)
     rule = np.zeros(states, np.int32)
     sweep, rounding = model.backup.optimal(discount, rule), model.backup.rounding
-    hasten = rule_sweeps(model.backup, discount, rule) if task.hurry else None
+    hasten = rule_sweeps(model, rule) if task.hurry else None
     return Answer(
         iterate_discounted(sweep, rounding, discount, np.zeros(states), task, hasten), rule
     )

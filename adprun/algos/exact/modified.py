@@ -5,59 +5,78 @@ discount P d + (discount P)^2 d + ... is added to the values. That correction is
 which the next backup judges in full precision; so it is computed in single precision.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from adprun.algos.exact.chosen_rows import chosen_rows
 from adprun.algos.exact.task import Task
 from adprun.core.arrays import Floats, Ints, group_max
-from adprun.tables.backup import Backup, TableBackup
+from adprun.models.model import Model
+from adprun.tables.backup import TableBackup
 from adprun.tables.bracket import Answer
 from adprun.tables.fixed_point import DAMPING, iterate_discounted
 from adprun.tables.mdp import Mdp
 
 MOST_BACKUPS = 2_000  # a model that needs more is better served by linear solves
+PATIENCE = 12  # backups without a table
+MOST_TABULATED_WORK = 15_000_000  # outcomes
+SLOW_ROUNDS = 8  # times the usual pushes, since a backup without a table costs more
 ENOUGH = 0.05  # pushing stops when the residual has shrunk by this factor
 
 
-def modified_policy_iteration(mdp: Mdp, discount: float, task: Task) -> Answer:
-    action_indices, chain = np.zeros(mdp.states, np.int32), chosen_rows(mdp, discount)
+Hasten: TypeAlias = Callable[[Floats, Floats], None]
 
-    def correct(values: Floats, out: Floats) -> None:
+
+def modified_policy_iteration(mdp: Mdp, discount: float, task: Task) -> Answer:
+    rule, backup = np.zeros(mdp.states, np.int32), TableBackup(mdp)
+    sweep, hasten = backup.optimal(discount, rule), _pushing(mdp, discount, rule)
+    goal = replace(task, max_iterations=min(task.max_iterations, MOST_BACKUPS))
+    start = group_max(mdp.reward, mdp.first_pair)  # T 0, which needs no product
+    return Answer(iterate_discounted(sweep, backup.rounding, discount, start, goal, hasten), rule)
+
+
+def _pushing(mdp: Mdp, discount: float, rule: Ints, rounds: int = 1) -> Hasten:
+    chain = chosen_rows(mdp, discount)
+
+    def hasten(values: Floats, out: Floats) -> None:
         residual = out - values
         low, high = residual.min(), residual.max()
         if low == high:
             return
-        chain.choose(action_indices)
+        chain.choose(rule)
         source = ((residual - (low + high) / 2) * (2 / (high - low))).astype(np.float32)
         total, before = source.copy(), np.empty_like(source)
-        for pushes in range(1, chain.pushes + 1):
+        for pushes in range(1, rounds * chain.pushes + 1):
             total, before = before, total
             chain.push(source, before, total)
             if pushes % 4 == 0 and np.ptp(total - before) < 2 * ENOUGH:
                 break
+        total = total if discount < 1 else (total + before) / 2  # or a periodic chain would swing
         out += (high - low) / 2 * (total - source)
 
-    backup = TableBackup(mdp)
-    sweep = backup.optimal(discount, action_indices)
-    goal = replace(task, max_iterations=min(task.max_iterations, MOST_BACKUPS))
-    start = group_max(mdp.reward, mdp.first_pair)  # T 0, which needs no product
-    return Answer(
-        iterate_discounted(sweep, backup.rounding, discount, start, goal, correct), action_indices
-    )
+    return hasten
 
 
-def rule_sweeps(
-    backup: Backup, discount: float, rule: Ints
-) -> Callable[[Floats, Floats], None] | None:
-    """For a model without a table: follow the latest greedy rule for some sweeps."""
+def rule_sweeps(model: Model, rule: Ints) -> Hasten | None:
+    """For a model without a table: follow the latest greedy rule for some sweeps.
+
+    If many backups pass, the chain mixes slowly, and a table repays its building if it is small.
+    """
+    backup, discount = model.backup, model.criterion.discount
     if not backup.sweeps_between:
         return None
-    sweep = backup.following(discount, rule)
+    sweep, calls = backup.following(discount, rule), itertools.count()
+    pushing = functools.cache(lambda: _pushing(model.table.mdp, discount, rule, SLOW_ROUNDS))
 
     def hasten(spare: Floats, values: Floats) -> None:
+        if next(calls) >= PATIENCE and backup.work <= MOST_TABULATED_WORK and model.can_tabulate():
+            pushing()(spare, values)
+            return
         for _ in range(backup.sweeps_between // 2):
             sweep(values, spare, 0.0)
             if discount == 1:  # or a periodic chain would never settle

@@ -21,6 +21,7 @@ from adprun.envs.bdp.backup import PricingBackup
 from adprun.envs.bdp.simplex import neighbours, slab_order
 from adprun.features.terms import Factor, FeatureSet, polynomial
 from adprun.models.model import Model
+from adprun.models.parts import Part, Parts
 from adprun.models.simulator import DerivedSimulator, Simulator
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
@@ -140,6 +141,33 @@ class BirthDeathPricing(Environment):
             "occupancy": lambda: OccupancyPolicy(offers[None, self._occupancy_rule()]),
             "inverse_death": partial(OccupancyPolicy, (lifetimes @ offers)[None, None]),
         }
+
+    def parts(self) -> Parts:
+        """The classes, joined by the one offer a step and by the resources."""
+
+        def part(j: int) -> Part:
+            def outcomes(held: int, offered: bool) -> list[tuple[float, int, float]]:
+                up, down, income = (
+                    self.birth[j] * offered,
+                    self.death[j] * (held > 0),
+                    self.prices[j] * held,
+                )
+                return [
+                    (up, held + 1, income),
+                    (down, held - 1, income),
+                    (max(0, 1 - up - down), held, income),
+                ]
+
+            return Part(
+                coordinates=j,
+                actions=lambda held: [False, True][: 1 + (held < self.resources)],
+                outcomes=outcomes,
+                uses=lambda held, offered: {"offers": offered, "resources": held + offered},
+                action_of=lambda name: name == f"c{j + 1}",
+            )
+
+        limits = {"offers": 1, "resources": self.resources}
+        return Parts([part(j) for j in range(len(self.prices))], at_most=limits, independent=True)
 
     def positions(self, coordinates: Array) -> Array:
         return coordinates.sum(axis=1)

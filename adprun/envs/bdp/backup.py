@@ -58,6 +58,7 @@ class PricingBackup:
         first_chunk = offsets(np.array([len(kind) for kind in kinds]))
         counts = [np.searchsorted(kind[:, 0], sizes) for kind in kinds]
         self.rounding = Rounding(8 * len(prices))
+        self.work = len(space) * len(prices) ** 2
         self._first_pair = space.first_pair
         self._slabs = Slabs(
             offsets(sizes),

@@ -1,5 +1,7 @@
 """Models stated once, as a law of random events and what each event does."""
 
+from typing import Any
+
 from adprun.core.environment import Capability, Forms
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Positive
@@ -25,6 +27,7 @@ class EventModel(ExploredEnvironment):
     - `rate(state, action, event)` and `reward_rate(state, action)`, for continuous time.
     - `terminal_reward(state)`, paid at a finite horizon.
     - `features(state)`: numbers for the methods that keep no table.
+    - `parts()` and `relaxations()`, from which a bound on the optimum is found.
     - Rules to compare with, marked by `adprun.rule`.
 
     Under a finite horizon `allowed`, `events`, `chance`, `transition` and rules may each take a
@@ -44,7 +47,12 @@ class EventModel(ExploredEnvironment):
         return event_forms(self, self.clock_rate, progress)
 
     def capabilities(self) -> set[Capability]:
-        return set(Capability) - {Capability.ASSET, Capability.ASSET_LAW}
+        """Without compiling: an event model has every form but those of an asset."""
+        stub: Any = self.build_forms
+        return (
+            Forms(table=stub, backup=stub, simulator=stub).capabilities()
+            | self.declared_structure()
+        )
 
     def frozen_names(self) -> list[str]:
         return list(dict.fromkeys([*self.setting_names(), *(n for n in vars(self) if n[0] != "_")]))

@@ -18,6 +18,7 @@ from adprun.tables.bounded import Rounding
 from adprun.tables.index import StateIndex, bucket_of
 
 MOST_SWEEPS_BETWEEN = 40
+OUTCOME_COST = 10  # in multiply-adds
 _MAXIMISE, _FOLLOW, _MIX = range(3)
 _BOXED = constant()  # whether the index has a bucket for each cell of a box
 _NORMALISES = constant()  # whether the chances may sum to a little more or less than 1
@@ -55,7 +56,7 @@ class EventBackup:
         # The search has run every transition with its indices checked.
         self._code = {**simulator.code, WIDTH: width, _NORMALISES: varies, CHECKED: False}
         self._code[_BOXED] = len(box) > 0
-        self._work, terms = 10 * int(tally["outcomes"]), 3 * params.outcomes + 6
+        self.work, terms = int(tally["outcomes"]), 3 * params.outcomes + 6
         self.rounding = Rounding(
             terms, terms * EPSILON * tally["cancelled"], tally["largest_reward"]
         )
@@ -77,7 +78,11 @@ class EventBackup:
 
     def _sweep(self, discount: float, choice: _Choice) -> Sweep:
         first_pair = self._listing.first_pair
-        work = self._work * (len(first_pair) / first_pair[-1] if choice.mode == _FOLLOW else 1)
+        work = (
+            OUTCOME_COST
+            * self.work
+            * (len(first_pair) / first_pair[-1] if choice.mode == _FOLLOW else 1)
+        )
 
         def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
             arguments = self._listing, choice, discount, shift, values, out

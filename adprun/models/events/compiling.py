@@ -14,7 +14,7 @@ from adprun.compiling.methods import bind
 from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError
-from adprun.models.events.interpreted import Clock
+from adprun.models.clock import Clock
 from adprun.models.events.statement import ARGUMENTS, Statement
 from adprun.models.events.stepping import (
     ALLOWED,

@@ -14,16 +14,10 @@ from adprun.core.arrays import Array, Floats
 from adprun.core.environment import Forms
 from adprun.core.errors import InputError, TooLargeError, note, spell_count
 from adprun.core.monitor import Progress
+from adprun.models.clock import Clock
 from adprun.models.events.backup import EventBackup
 from adprun.models.events.compiling import CannotCompileError, require_compilation, simulator_of
-from adprun.models.events.interpreted import (
-    Clock,
-    entries,
-    explain,
-    feasible,
-    try_out,
-    weighted_events,
-)
+from adprun.models.events.interpreted import entries, explain, feasible, try_out, weighted_events
 from adprun.models.events.listing import Lister
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import total_weight

@@ -4,13 +4,13 @@ import math
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
 from adprun.core.arrays import Array
-from adprun.core.criterion import Criterion
 from adprun.core.errors import InputError
+from adprun.models.clock import Clock
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import DUST
 from adprun.models.exploring import Entry
@@ -19,22 +19,6 @@ from adprun.models.reaching import LARGEST_COORDINATE
 from adprun.tables.table import SILENT_SLACK
 
 TRIAL_CALLS = 4_000
-
-
-class Clock(NamedTuple):
-    """How continuous time is cut into steps. The default is for a model that has steps already."""
-
-    rate: float = 1.0
-    lump: float = 1.0
-    flow: float = 0.0
-
-    @classmethod
-    def ticking_at(cls, rate: float, criterion: Criterion) -> Self:
-        """Rewards are scaled so that the steps' objective equals that in continuous time."""
-        if criterion.kind == "average":
-            return cls(rate, rate, 1.0)
-        decay = -math.log(criterion.discount)
-        return cls(rate, rate / (rate + decay), 1 / (rate + decay))
 
 
 @contextmanager

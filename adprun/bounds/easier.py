@@ -1,0 +1,90 @@
+"""The optimum of an easier model."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import chain, pairwise
+from typing import Any, cast
+
+import numpy as np
+
+from adprun.algos.exact import Exact
+from adprun.bounds import Bound, Bounding, Limits
+from adprun.core.criterion import KINDS
+from adprun.core.environment import Capability, Environment
+from adprun.core.errors import InputError, Note
+from adprun.core.monitor import Monitor
+from adprun.models.faults import FaultError
+from adprun.models.model import LISTED_STATES, Model
+
+TOLERANCE = 1e-5
+OUTCOMES_PER_STATE = 250  # of the size limit, in one backup
+BACKUPS = 4  # of that largest size, which the whole search may cost at an effort of 1
+FEWEST_BACKUPS = 30
+ENOUGH = 1e-4  # a model that improves the bound by a smaller fraction is the last
+
+
+class EasierModels(Bounding):
+    """Solve the model's `relaxations()` in turn, for as long as they fit and the bound improves.
+
+    The estimate plus its proved error bounds the easier optimum even if the iterations ran out. The
+    bound on ours rests on the declaration that each is at least as good.
+    """
+
+    needs = {Capability.RELAXATIONS: KINDS}
+
+    def find(self, model: Model, limits: Limits) -> Bound | None:
+        best, budget = (
+            np.inf,
+            limits.effort * BACKUPS * OUTCOMES_PER_STATE * max(limits.max_states, LISTED_STATES),
+        )
+        for easier in _within(model, limits):
+            monitor, work = Monitor(limits.progress), easier.backup.work
+            solver = Exact(
+                tolerance=TOLERANCE, max_iterations=max(FEWEST_BACKUPS, int(budget / work))
+            )
+            with warnings.catch_warnings(action="ignore", category=Note):
+                found = solver.run(easier, 0, monitor).bound
+            bound = np.inf if found is None else model.signed(found)
+            gain, best, budget = best - bound, min(best, bound), budget - work * monitor.ticks
+            if budget < 4 * work * monitor.ticks or 0 <= gain < ENOUGH * abs(best):
+                break
+        return Bound(model.signed(best), "easier model") if best < np.inf else None
+
+
+def _within(model: Model, limits: Limits) -> Iterator[Model]:
+    """Those that fit, less any whose successor is known by its size to fit as well."""
+    relaxations: Iterator[Any] = chain(cast(Any, model.env).relaxations(), [None])
+    for env, following in pairwise(relaxations):
+        _check(model, env)
+        if _fits_by_size(following, limits):
+            continue
+        if _fits_by_size(env, limits) is False:
+            return
+        with warnings.catch_warnings(action="ignore", category=Note):
+            easier = Model(env, 0, limits.progress)
+        try:
+            if not easier.fits(limits.max_states):
+                return
+        except FaultError as fault:
+            raise easier.explained(fault) from None
+        yield easier
+
+
+def _fits_by_size(env: Any, limits: Limits) -> bool | None:
+    """None if it does not tell its size."""
+    size = env.size() if isinstance(env, Environment) and callable(env.size) else None
+    if size is None:
+        return None
+    return size.states <= limits.max_states and size.transitions <= OUTCOMES_PER_STATE * max(
+        limits.max_states, LISTED_STATES
+    )
+
+
+def _check(model: Model, env: Any) -> None:
+    if not isinstance(env, Environment):
+        raise InputError(f"relaxations() must give environments, not {type(env).__name__}.")
+    if (env.objective(), env.direction()) != (model.stated, model.env.direction()):
+        raise InputError(
+            "An easier model must have the same criterion, discount, horizon and sense. "
+            "dataclasses.replace(self, ...) makes one that does."
+        )

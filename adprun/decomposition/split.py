@@ -1,0 +1,183 @@
+"""A model's whole declaration as arrays, and merging two parts into one."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, cast
+
+import numpy as np
+
+from adprun.core.arrays import Bools, Floats, Ints, largest
+from adprun.core.criterion import Criterion
+from adprun.core.environment import Capability
+from adprun.core.errors import InputError
+from adprun.decomposition.tables import PartArrays, PartTable, Row, Setting, packed, tabulate_part
+from adprun.models.clock import Clock
+from adprun.models.model import Model
+from adprun.models.parts import Part, Parts
+from adprun.tables.labels import action_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    criterion: Criterion  # for a step
+    tables: list[PartTable]
+    links: list[str]
+    limits: Floats
+    equalities: Bools
+    laws: Floats  # (laws, shared events), from stage 0; the last holds from then on
+    shared: int | None  # its position in a state
+    independent: bool
+    merged: tuple[int, ...] = ()  # the declared parts that its first table is made of
+
+    @property
+    def work(self) -> int:
+        return sum(table.work for table in self.tables)
+
+
+def split_of(model: Model) -> Split:
+    declared = cast(Any, model.env).parts()
+    if not (
+        isinstance(declared, Parts)
+        and declared.parts
+        and all(isinstance(p, Part) for p in declared.parts)
+    ):
+        raise InputError("parts() must return an adprun.Parts, with a list of adprun.Part.")
+    if model.criterion.kind == "total":
+        raise InputError("Parts need a finite horizon, a discount or average reward.")
+    starts, weights = _starts(model)
+    used = [j for part in declared.parts for j in np.atleast_1d(part.coordinates)]
+    if not all(-starts.shape[1] <= j < starts.shape[1] for j in [*used, declared.shared or 0]):
+        raise InputError(f"A part's coordinates must be positions in a state of {starts.shape[1]}.")
+    shared = None if declared.shared is None else declared.shared % starts.shape[1]
+    laws = _laws(declared, model.criterion, starts, weights)
+    limits = {**declared.at_most, **declared.exactly}
+    clock = Clock.ticking_at(model.clock, model.stated) if model.clock else None
+    setting = Setting(
+        list(limits),
+        laws,
+        starts,
+        weights,
+        joint_actions(model),
+        model.criterion.horizon,
+        model.sign,
+        clock,
+    )
+    tables = [tabulate_part(part, number, setting) for number, part in enumerate(declared.parts)]
+    tables = [replace(t, coordinates=[j % starts.shape[1] for j in t.coordinates]) for t in tables]
+    equalities = np.array([name in declared.exactly for name in limits], bool)
+    return Split(
+        model.criterion,
+        tables,
+        list(limits),
+        np.array(list(limits.values()), float),
+        equalities,
+        laws,
+        shared,
+        declared.independent,
+    )
+
+
+def joint_actions(model: Model) -> Sequence[Any]:
+    """The model's own labels, by action id."""
+    if model.offers(Capability.OWN_STEP):
+        return model.action_labels
+    return action_labels(model.space)[:-1]
+
+
+def _starts(model: Model) -> tuple[Ints, Floats]:
+    simulator = model.simulator
+    return model.places(simulator.data.starts), simulator.start_weights
+
+
+def _laws(declared: Parts, criterion: Criterion, starts: Ints, weights: Floats) -> Floats:
+    """At stage 0 the shared event is the start's own."""
+    if declared.shared is None or declared.shared_law is None:
+        if (declared.shared, declared.shared_law) != (None, None):
+            raise InputError("Parts need both shared and shared_law, or neither.")
+        return np.ones((1, 1))
+    later = np.array([declared.shared_law(t) for t in range(1, max(2, criterion.horizon))], float)
+    events, others = starts[:, declared.shared], np.delete(starts, declared.shared, axis=1)
+    if (
+        later.min() < 0
+        or largest(later.sum(axis=1) - 1) > 1e-6
+        or not 0 <= events.min() <= events.max() < later.shape[1]
+    ):
+        raise InputError(
+            "shared_law must give a chance for each shared event, and they must sum to 1."
+        )
+    joint = np.zeros((len(starts), later.shape[1]))
+    np.add.at(joint, (np.unique(others, axis=0, return_inverse=True)[1].ravel(), events), weights)
+    if not np.allclose(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0))):
+        raise InputError(
+            "At the start, the shared event must be independent of the other coordinates."
+        )
+    return np.vstack([joint.sum(axis=0), later / later.sum(axis=1, keepdims=True)])
+
+
+def merged(split: Split, first: int, second: int, most_pairs: int) -> Split | None:
+    """With two parts as one, which keeps the links by itself; or None if that cannot be done.
+
+    The two must be sure of their first states, depend on neither a shared event nor the stage, and
+    move independently, which the declaration has to say.
+    """
+    one, other = split.tables[first], split.tables[second]
+    rest = [table for k, table in enumerate(split.tables) if k not in (first, second)]
+    simple = all(len(t.choice) == len(t.states) and t.arrays.start.max() == 1 for t in (one, other))
+    if split.shared is not None or not (simple and split.independent):
+        return None
+    # What the others must use leaves this much. An equality is left to its price.
+    room = split.limits - sum((table.arrays.uses.min(axis=0) for table in rest), 0 * split.limits)
+    room = np.where(split.equalities, np.inf, room + 1e-9 * np.abs(room))
+    states = [(int(one.arrays.start.argmax()), int(other.arrays.start.argmax()))]
+    numbers, cells = {states[0]: 0}, []
+    for state in states:  # grows as states are found
+        cells.append(list(_joint_rows(one, other, state, room, numbers, states)))
+        if not cells[-1] or len(states) * len(cells[-1]) > most_pairs:
+            return None
+    width, (a, b) = other.choice.shape[1], np.transpose(states)
+    arrays, choice = packed(cells, one.choice.shape[1] * width, len(split.links))
+    common = (
+        one.arrays.event,
+        one.arrays.mass,
+        np.eye(1, len(states))[0],
+        one.arrays.final[a] + other.arrays.final[b],
+    )
+    both = PartTable(
+        one.coordinates + other.coordinates,
+        np.hstack([one.states[a], other.states[b]]),
+        PartArrays._make([*arrays, *common]),
+        one.group,
+        choice,
+        one.action_of * width + other.action_of,
+    )
+    return replace(split, tables=[both, *rest], merged=(first, second))
+
+
+def _joint_rows(
+    one: PartTable,
+    other: PartTable,
+    state: tuple[int, int],
+    room: Floats,
+    numbers: dict[Any, int],
+    states: list[Any],
+) -> Iterator[tuple[int, Row]]:
+    left, right = one.arrays, other.arrays
+    for action, (i, j) in enumerate(product(one.choice[state[0]], other.choice[state[1]])):
+        if min(i, j) >= 0 and (left.uses[i] + right.uses[j] <= room).all():
+            moves = []
+            for k, m in product(
+                range(*left.first_outcome[i : i + 2]), range(*right.first_outcome[j : j + 2])
+            ):
+                successor = int(left.successor[k]), int(right.successor[m])
+                if numbers.setdefault(successor, len(states)) == len(states):
+                    states.append(successor)
+                moves.append((numbers[successor], left.chance[k] * right.chance[m]))
+            yield (
+                action,
+                (
+                    left.reward[i] + right.reward[j],
+                    tuple(left.uses[i] + right.uses[j]),
+                    tuple(moves),
+                ),
+            )

@@ -1,0 +1,55 @@
+"""The tightest bound that a model's structure gives."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from adprun.bounds import Bound, Limits
+from adprun.bounds.easier import EasierModels
+from adprun.bounds.hindsight import Hindsight
+from adprun.bounds.lagrangian import LagrangianBound
+from adprun.evaluation.gaps import contradiction, without_gap
+from adprun.evaluation.score import Score
+from adprun.models.model import Model
+from adprun.policies.sampling import CLEAR
+
+_WAYS = (LagrangianBound(), EasierModels(), Hindsight())
+DECLARATION = "so parts() or relaxations() declares something that is not true of the model"
+
+
+def has_structure(model: Model) -> bool:
+    return any(way.fits(model) for way in _WAYS)
+
+
+def find_bound(model: Model, limits: Limits) -> Bound | None:
+    return tightest([way.find(model, limits) for way in _WAYS if way.fits(model)], model.sign)
+
+
+def tightest(bounds: Iterable[Bound | None], sign: float) -> Bound | None:
+    return min(
+        filter(None, bounds), key=lambda bound: sign * bound.value + bound.error, default=None
+    )
+
+
+def with_bound(score: Score, bound: Bound | None, sign: float) -> Score:
+    """The gap is (optimum - value) / |optimum|, for an optimum between the value and the bound."""
+    if bound is None:
+        return score
+    bounded = replace(score, bound=bound.value, bound_error=bound.error, bound_method=bound.method)
+    if score.value is None or score.value_error is None:
+        return bounded
+    room, name = CLEAR * bound.error, f"the bound ({bound.method})"
+    beats = contradiction(score, sign, bound.value, room, name)
+    if score.optimum is not None and sign * (score.optimum - bound.value) > room + (
+        score.optimum_error or 0
+    ):
+        beats = f"the optimum beats {name}, {bound.value:.8g}"
+    if beats:
+        return without_gap(
+            score, f"{beats.partition(', which is')[0]}, {DECLARATION}" if bound.proved else beats
+        )
+    if score.optimum is not None or score.unresolved:
+        return bounded
+    low, high = sign * score.value - score.value_error, sign * bound.value + bound.error
+    if low < high and low <= 0 <= high:
+        return replace(bounded, unresolved="the optimum may be zero, and a gap is a fraction of it")
+    return replace(bounded, gap_at_most=max(0.0, high - low) / abs(high) if high else 0.0)

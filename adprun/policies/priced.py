@@ -1,0 +1,259 @@
+"""The policy that is greedy for the sum of the parts' values, among the truly feasible actions.
+
+Without a horizon, the values and prices of every block of stages bound the optimum from any state.
+The policy uses the block whose bound is least in the state at hand, so it needs no clock.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import Code, compiled, constant
+from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, offsets, owners, scratch
+from adprun.core.environment import Capability
+from adprun.core.errors import must_fit
+from adprun.decomposition.prices import Priced
+from adprun.decomposition.split import Split, merged, split_of
+from adprun.decomposition.tables import MOST_PAIRS, PartTable
+from adprun.models.model import Model
+from adprun.models.simulator import allowed
+from adprun.policies.acting import acting
+from adprun.policies.policy import Policy
+from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.tables.index import boxed_index
+
+
+class _Parts(NamedTuple):
+    """All the parts, end to end. Offsets for a part are in its row of `places`."""
+
+    places: Ints  # its columns are named below
+    coordinates: Ints  # position in the state, least value, greatest, stride
+    state_at: Ints  # of each box cell, or -1
+    group: Ints  # (parts, shared events)
+    choice: Ints
+    reward: Floats
+    first_outcome: Ints
+    successor: Ints
+    chance: Floats
+    values: Floats  # (rows, states)
+    offsets: Floats
+    base: Ints  # each part's most common action
+    first_change: Ints  # for each of the model's actions, its run of `changes`
+    changes: Ints  # a part, and the action that it takes in place of its base
+
+
+(
+    _FIRST_COORDINATE,
+    _LAST_COORDINATE,
+    _FIRST_BOX,
+    _FIRST_STATE,
+    _STATES,
+    _FIRST_CELL,
+    _STAGE_CELLS,
+) = range(7)
+_STAGED = constant()
+
+
+class PricedPolicy(StepPolicy):
+    kind = "priced"
+    deterministic = True
+
+    def __init__(self, model: Model, split: Split, values: Floats, offsets: Floats) -> None:
+        self._split, self._staged = split, model.simulator.source.staged
+        self._parts = _joined(split.tables, values, offsets)
+
+    @classmethod
+    def of(cls, model: Model, priced: Priced) -> StepPolicy:
+        policy = cls(model, priced.split, np.hstack(priced.values), priced.offsets)
+        return policy if model.offers(Capability.OWN_STEP) else policy._on_table(model)
+
+    @property
+    def reads_stage(self) -> bool:
+        return self._staged
+
+    @property
+    def period(self) -> int:
+        return 1 if self._staged else self._split.criterion.horizon or 1
+
+    def program(self, model: Model) -> tuple[Code, Any]:
+        return {**acting(_greedy), _STAGED: self._staged}, self._data()
+
+    def arrays(self) -> dict[str, Any]:
+        return {
+            "values": self._parts.values,
+            "offsets": self._parts.offsets,
+            "merged": np.array(self._split.merged, int),
+        }
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Policy:
+        must_fit(
+            model.offers(Capability.PARTS) and model.offers(Capability.OWN_STEP),
+            "it needs the model's parts",
+        )
+        split: Any = model.once("split", lambda: split_of(model))
+        if len(pair := arrays["merged"]):
+            split = merged(split, int(pair[0]), int(pair[1]), MOST_PAIRS)
+        values, offsets = arrays["values"].astype(float), arrays["offsets"].astype(float)
+        states = sum(len(table.states) for table in split.tables) if split else 0
+        rows = model.criterion.horizon + 1 if model.criterion.horizon else max(1, len(offsets))
+        must_fit(
+            values.shape == (rows, states) and offsets.shape == (rows,),
+            "its parts had other states",
+        )
+        return cls(model, split, values, offsets)
+
+    def _data(self) -> Any:
+        split, tables = self._split, self._split.tables
+        work = (
+            scratch(len(tables), dtype=np.int64),
+            scratch(len(tables), self._parts.choice.shape[1]),
+        )
+        shared = -1 if split.shared is None else split.shared
+        return self._parts, split.criterion.discount, split.criterion.horizon > 0, shared, *work
+
+    def _on_table(self, model: Model) -> TablePolicy:
+        space, loop, data = model.space, specialise(_weigh_listed), self._data()
+        places, rules = model.places(model.states), []
+        for stage in range(model.rule_count):
+            stages = np.full(len(space), stage) if space.layers is None else owners(space.layers)
+            live = np.ones(len(space), bool) if space.terminal is None else ~space.terminal
+            worth = np.zeros(space.pairs)
+            loop(data, places, stages, live, space.first_pair, space.pair_actions(), worth)
+            rules.append(group_argmax(worth, space.first_pair))
+        return TablePolicy(np.array(rules), space)
+
+
+def _joined(tables: Sequence[PartTable], values: Floats, price_offsets: Floats) -> _Parts:
+    coordinates: list[list[int]] = []
+    boxes: list[Ints] = []
+    places, choices = [], []
+    width, pairs, states, cells = max(t.choice.shape[1] for t in tables), 0, 0, 0
+    for table in tables:
+        index, per_stage = boxed_index(table.states), len(table.states) * len(table.arrays.event)
+        span = len(coordinates), len(coordinates) + len(table.coordinates)
+        places.append(
+            [
+                *span,
+                sum(map(len, boxes)),
+                states,
+                len(table.states),
+                cells,
+                per_stage * (len(table.choice) > per_stage),
+            ]
+        )
+        coordinates += np.column_stack([table.coordinates, index.box]).tolist()
+        boxes.append(index.buckets)
+        padded = np.pad(
+            table.choice, ((0, 0), (0, width - table.choice.shape[1])), constant_values=-1
+        )
+        choices.append(np.where(padded < 0, -1, padded + pairs))
+        pairs, states, cells = (
+            pairs + len(table.arrays.reward),
+            states + len(table.states),
+            cells + len(padded),
+        )
+    own, parts = (
+        np.array([table.action_of for table in tables]).clip(0),
+        [table.arrays for table in tables],
+    )
+    base = np.array([np.bincount(row).argmax() for row in own])
+    action, part = np.nonzero(base != own.T)
+    return _Parts(
+        np.array(places),
+        np.array(coordinates),
+        np.concatenate(boxes),
+        np.array([table.group for table in tables]),
+        np.vstack(choices),
+        np.concatenate([each.reward for each in parts]),
+        offsets(np.concatenate([np.diff(each.first_outcome) for each in parts])),
+        np.concatenate(
+            [each.successor + row[_FIRST_STATE] for each, row in zip(parts, places, strict=True)]
+        ),
+        np.concatenate([each.chance for each in parts]),
+        np.ascontiguousarray(values),
+        price_offsets,
+        base,
+        offsets(np.bincount(action, minlength=own.shape[1])),
+        np.column_stack([part, own[part, action]]),
+    )
+
+
+@compiled
+def _locate_parts(parts: _Parts, state: Ints, states: Ints) -> None:
+    """A coordinate beyond a part's range counts as the nearest within it."""
+    for part in range(len(states)):
+        cell = parts.places[part, _FIRST_BOX]
+        for k in range(parts.places[part, _FIRST_COORDINATE], parts.places[part, _LAST_COORDINATE]):
+            position, low, high, stride = parts.coordinates[k]
+            cell += (min(max(state[position], low), high) - low) * stride
+        states[part] = max(0, parts.state_at[cell])
+
+
+@compiled
+def _tightest_row(parts: _Parts, states: Ints) -> int:
+    best, least = 0, np.inf
+    for row in range(len(parts.offsets)):
+        bound = parts.offsets[row]
+        for part in range(len(states)):
+            bound += parts.values[row, parts.places[part, _FIRST_STATE] + states[part]]
+        if bound < least:
+            best, least = row, bound
+    return best
+
+
+@compiled
+def _weigh_parts(policy: Any, state: Ints, stage: int) -> None:
+    """Write the worth of each part's actions. One that it lacks is worth nothing."""
+    parts, discount, finite, shared, states, worth = policy
+    _locate_parts(parts, state, states)
+    later = parts.values[stage + 1 if finite else _tightest_row(parts, states)]
+    event = min(max(state[shared], 0), parts.group.shape[1] - 1) if shared >= 0 else 0
+    for part in range(len(states)):
+        place = parts.places[part]
+        cell = (
+            place[_FIRST_CELL]
+            + stage * place[_STAGE_CELLS]
+            + parts.group[part, event] * place[_STATES]
+        )
+        for action in range(worth.shape[1]):
+            pair, total = parts.choice[cell + states[part], action], 0.0
+            for k in range(
+                parts.first_outcome[pair], parts.first_outcome[pair + 1] if pair >= 0 else 0
+            ):
+                total += parts.chance[k] * later[parts.successor[k]]
+            worth[part, action] = parts.reward[pair] + discount * total if pair >= 0 else 0.0
+
+
+@compiled
+def _action_worth(policy: Any, action: int) -> float:
+    """Above that of every part taking its base action."""
+    parts, worth, total = policy[0], policy[5], 0.0
+    for k in range(parts.first_change[action], parts.first_change[action + 1]):
+        part, own = parts.changes[k]
+        total += worth[part, own] - worth[part, parts.base[part]]
+    return total
+
+
+@compiled
+def _greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
+    _weigh_parts(policy, state, state[len(state) - 1] if _STAGED else phase)
+    best, choice = -np.inf, 0
+    for action in range(count):
+        worth = _action_worth(policy, action)
+        if worth > best and allowed(params, state, action):
+            best, choice = worth, action
+    return choice
+
+
+@compiled
+def _weigh_listed(
+    policy: Any, places: Ints, stages: Ints, live: Bools, first_pair: Ints, ids: Ints, out: Floats
+) -> None:
+    for position in range(len(places)):
+        if live[position]:
+            _weigh_parts(policy, places[position], stages[position])
+            for pair in range(first_pair[position], first_pair[position + 1]):
+                out[pair] = _action_worth(policy, ids[pair])
