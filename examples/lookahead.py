@@ -1,7 +1,5 @@
 """An algorithm of your own: act as if only the next few steps mattered."""
 
-from typing import Any
-
 import numpy as np
 
 import adprun
@@ -12,7 +10,7 @@ class Lookahead(adprun.Algorithm):
 
     depth: int = 3
 
-    def solve(self, model: Any, seed: int, monitor: Any) -> adprun.Solution:
+    def solve(self, model: adprun.Model, seed: int, monitor: adprun.Monitor) -> adprun.Solution:
         mdp, discount = model.table.mdp, model.criterion.discount  # rewards are always maximised
         values = np.zeros(mdp.states)
         for _ in range(self.depth):

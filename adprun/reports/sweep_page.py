@@ -79,7 +79,7 @@ def means_table(groups: Groups) -> Grid:
             brief(float(jobs.column("seconds.solve").mean())),
             *(
                 [
-                    number(float(jobs.column("bound").mean())),
+                    number(float(jobs.column("bound").mean()), jobs.column("bound_error").max()),
                     percent(float(jobs.column("gap_at_most").max())),
                 ]
                 * bounded

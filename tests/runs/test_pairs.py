@@ -19,7 +19,19 @@ SMALL = {
     "price_paths": {"path": str(ROOT / "experiments/data/synthetic_paths.csv")},
     "tabular": {"path": str(DATA / "repeated.csv")},
     "gym": {"kwargs": {"desc": ["SF", "HG"]}},
+    "lost_sales": {"lead_time": 2, "mean": 1},
+    "queue_network": {"buffer": 2},
+    "revenue_network": {"spokes": 2, "horizon": 3},
 }
+# Each pair with an event model compiles for seconds; tests/models tries the other families on one.
+EVENT_MODELS = ("lost_sales", "queue_network", "revenue_network")
+TRIED_ON_THEM = ("exact", "policy_iteration", "lp", "fixed", "lagrangian", "samw", "spar")
+PAIRS = [
+    (name, algo)
+    for name in ENVS
+    for algo in sorted(set(ALGOS) - {"saved"})
+    if name not in EVENT_MODELS or algo in TRIED_ON_THEM
+]
 BUDGETS = {
     "trajectories": 2,
     "length": 500,
@@ -30,8 +42,7 @@ BUDGETS = {
 }
 
 
-@pytest.mark.parametrize("algo", sorted(set(ALGOS) - {"saved"}))
-@pytest.mark.parametrize("name", ENVS)
+@pytest.mark.parametrize(("name", "algo"), PAIRS)
 def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
     criteria = ALGOS[algo].criteria_on(ENVS[name])
     budget = {key: value for key, value in BUDGETS.items() if key in ALGOS[algo].setting_names()}
@@ -40,7 +51,7 @@ def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
         horizon = (
             {"horizon": 1} if criterion == "finite" and "discounted" in ENVS[name].criteria else {}
         )
-        env = adprun.environment(name, criterion=criterion, **SMALL[name], **horizon)
+        env = adprun.environment(name, criterion=criterion, **SMALL[name] | horizon)
         refusal = (
             "does not fit.*What fits"
             if criterion not in criteria
