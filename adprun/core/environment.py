@@ -84,6 +84,7 @@ class Environment(Settings):
     default_horizon: ClassVar[int | None] = None
     default_features: ClassVar[str | None] = None
     position_name: ClassVar[str] = "state"
+    slow_rules: ClassVar[tuple[str, ...]] = ()  # too costly to score beside every run
 
     criterion: Kind = "discounted"
     discount: float | None = None

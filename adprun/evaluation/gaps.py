@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from adprun.core.arrays import EPSILON
 from adprun.evaluation.score import Score
+from adprun.numerics.statistics import mean_interval
 from adprun.policies.sampling import CLEAR
 
 RESOLVED = 1e-5  # an exact shortfall within errors this small, as a fraction, is a gap of 0
@@ -48,3 +49,20 @@ def contradiction(score: Score, sign: float, limit: float, error: float, name: s
         f"the value {score.value:.8g} beats {name}, {limit:.8g}, by more than its error, which is "
         "a contradiction: the paths missed a rare event, or the model's statements disagree"
     )
+
+
+def lead_over(own: Score, other: Score, sign: float) -> tuple[float | None, float | None]:
+    """How much better a policy is than another, as a fraction of the other's value; and its error.
+
+    Two that met the same random numbers are compared path by path, which is far sharper.
+    """
+    if own.value is None or not other.value or own.value_error is None or other.value_error is None:
+        return None, None
+    lead, error = sign * (own.value - other.value), own.value_error + other.value_error
+    if own._returns is not None and other._returns is not None and own.paths == other.paths:
+        lead, error = mean_interval(own._returns - other._returns)
+        error += (own.shared_error or 0.0) + (other.shared_error or 0.0)
+    if other.value_error >= abs(other.value):
+        return None, None
+    fraction = lead / abs(other.value)
+    return fraction, (error + abs(fraction) * other.value_error) / abs(other.value)

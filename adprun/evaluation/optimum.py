@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from adprun.algos import Algorithm
+from adprun.algos.auto import Auto
 from adprun.algos.exact import Exact
 from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats
@@ -48,8 +49,8 @@ def find_optimum(
 ) -> Optimum | None:
     """A finished run is reused only if it is the very computation that would be made here."""
     known = None
-    if finished and type(finished[0]) is Exact and vars(finished[0]) == vars(_SOLVER):
-        known = finished[1]
+    if finished and type(finished[0]) in (Exact, Auto) and finished[1].error is not None:
+        known = finished[1] if vars(_SOLVER).items() <= vars(finished[0]).items() else None
     try:
         if model.offers(Capability.ASSET_LAW):
             return _on_grid(model, monitor, known)

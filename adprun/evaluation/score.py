@@ -51,6 +51,7 @@ class Score:
     paths: int | None = None
     cut_paths: int | None = None  # stopped by eval.max_steps while more was to come
     _valuation: Valuation | None = None
+    _returns: Floats | None = None  # on each path, maximised
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

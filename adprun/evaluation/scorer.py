@@ -20,9 +20,11 @@ from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import Policy, Sample, Sampling
 from adprun.policies.sampling import CLEAR, RARE_EVENT
 from adprun.policies.solution import Solution
+from adprun.policies.trials import step_cost
 from adprun.tables.bounded import ROUNDED
 
 SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
+BATCHES_A_PATH = 10
 CHECKPOINT_SHARE = 10  # checkpoints use one path in this many
 _NO_BOUND = "The optimum has no bound; give the model a method parts() or relaxations() to get one."
 _REFINE = "; try a finer env.price_step or env.reference_step"
@@ -94,7 +96,7 @@ class Scorer:
             cut = f"{score.cut_paths:,} of {score.paths:,} paths hit eval.max_steps"
             note(f"{cut}. The error allows for the rest.")
         if score.value is not None and score.paths and kind == "average":
-            note("A simulated average misses states that take longer than eval.max_steps to reach.")
+            note("A simulated average misses states that take longer than its paths to reach.")
         if score.evaluation == "exact" and self.optimum and self.optimum.doubt:
             note(f"These figures hold on the grid alone: {self.optimum.doubt}{_REFINE}.")
         return score
@@ -176,15 +178,16 @@ class Scorer:
         return replace(score, value=signed(found.value), value_error=error, shared_error=error)
 
     def _simulated(self, policy: Policy, share: int, monitor: Monitor, by_regret: bool) -> Score:
-        protocol, paths = self.protocol, self.protocol.paths or policy.default_paths
+        paths, steps, warm_up = self._sizes(policy, share)
         optimum = self.optimum if self.model.offers(Capability.ASSET_LAW) else None
         request = Sampling(
-            max(paths // share, min(paths, 200)),
-            protocol.max_steps,
+            paths,
+            steps,
             self.seed,
             monitor.progress,
             optimum.policy if optimum else None,
             by_regret,
+            warm_up,
         )
         sample = policy.sample(self.model, request)
         score = Score(
@@ -196,13 +199,34 @@ class Scorer:
         error += sample.allowance + ROUNDED * abs(mean)
         shared = error if sample.recorded else sample.allowance
         score = replace(
-            score, value=self.model.signed(mean), value_error=error, shared_error=shared
+            score,
+            value=self.model.signed(mean),
+            value_error=error,
+            shared_error=shared,
+            _returns=sample.returns,
         )
         if optimum and sample.shortfalls is not None:
             score = _by_shortfalls(score, sample, optimum, by_regret)
             if score.unresolved and by_regret:  # a coarse grid can bias the regrets alone
                 return self._simulated(policy, share, monitor, by_regret=False)
         return score
+
+    def _sizes(self, policy: Policy, share: int) -> tuple[int, int, float]:
+        """The paths, their length, and the share of an average's path that is left out.
+
+        A large model may take long to forget its start, so by default its average joins batches of
+        eval.max_steps end to end, and spends less of them on warming up.
+        """
+        model, paths, steps = self.model, self.protocol.paths, self.protocol.max_steps
+        if (
+            paths is None
+            and model.criterion.kind == "average"
+            and model.offers(Capability.OWN_STEP)
+        ):
+            batches = max(1, int(BATCHES_A_PATH / step_cost(model) / share))
+            return policy.default_paths // BATCHES_A_PATH, batches * steps, max(0.2, 0.5 / batches)
+        paths = paths or policy.default_paths
+        return max(paths // share, min(paths, 200)), steps, 0.5
 
     def _missed_event(self, policy: Policy, sample: Sample) -> str:
         """Paths that all agree prove nothing about rare events, so a known law is asked too."""

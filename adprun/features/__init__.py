@@ -1,1 +1,1 @@
-"""Numbers that write_features a state, for the methods that do not keep a table."""
+"""Numbers that describe a state, for the methods that do not keep a table."""

@@ -1,5 +1,6 @@
 """From the setting `algo.features` to features of a model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ ONE_HOT_STATES = 64  # by default a model this small gets a feature for each sta
 def feature_name(model: Model, setting: str | None) -> str:
     if chosen := setting or model.env.default_features:
         return chosen
-    if model.forms.features:
+    if model.forms.features or _simulator_has_features(model):
         return "own"
     return "one_hot" if model.fits(ONE_HOT_STATES) else "quadratic"
 
@@ -29,13 +30,15 @@ def choose_features(model: Model, setting: str | None, seed: int = 0) -> Feature
     name = feature_name(model, setting)
     if name == "one_hot":
         return _listed(model, name, lambda states: sparse.eye_array(len(states), format="csr"))
-    if name == "own" and model.forms.features and model.offers(Capability.OWN_STEP):
-        return ProductFeatures.of([], model.simulator, seed)
+    if name == "own" and _simulator_has_features(model):
+        return ProductFeatures.of([], model, seed)
+    if "." in name and model.offers(Capability.OWN_STEP) and not _has_table(model):
+        return replace(ProductFeatures.of([], model, seed), function=name)
     chosen = _named_set(model, name)
     if callable(chosen):
         return _listed(model, name, chosen)
     if _computed_on_the_fly(model):
-        return ProductFeatures.of(chosen, model.simulator, seed)
+        return ProductFeatures.of(chosen, model, seed)
     return _listed(model, name, lambda coordinates: evaluate_terms(chosen, coordinates))
 
 
@@ -44,7 +47,15 @@ def _computed_on_the_fly(model: Model) -> bool:
     if not model.offers(Capability.OWN_STEP):
         return False
     exact = bool(model.simulator.source.marginals or model.simulator.source.lists_quickly)
-    return exact or not (model.offers(Capability.TABLE) and model.fits(LISTED_STATES))
+    return exact or not _has_table(model)
+
+
+def _has_table(model: Model) -> bool:
+    return model.offers(Capability.TABLE) and model.fits(LISTED_STATES)
+
+
+def _simulator_has_features(model: Model) -> bool:
+    return model.offers(Capability.OWN_STEP) and model.simulator.source.features is not None
 
 
 def _named_set(model: Model, name: str) -> FeatureSet:

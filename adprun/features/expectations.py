@@ -10,6 +10,7 @@ from adprun.models.simulator import (
     action_count,
     feasible_action,
     feasible_count,
+    final_reward,
     marginals,
     outcome,
     outcome_count,
@@ -36,6 +37,7 @@ class Products(NamedTuple):
     successor: Ints
     sample: Floats
     draws: Draws
+    closing: Floats  # by stage; empty unless the state holds one
 
 
 @placeholder
@@ -92,14 +94,24 @@ def _add_successor(features: Products, chance: float, out: Floats) -> None:
 
 
 @compiled
+def _arrive(features: Products, chance: float, out: Floats) -> float:
+    """Add the successor's features. If it ends the path, return its part of the terminal reward."""
+    successor = features.successor
+    if action_count(features.params, successor) > 0:
+        _add_successor(features, chance, out)
+    elif len(features.closing):
+        return chance * features.closing[successor[-1]] * final_reward(features.params, successor)
+    return 0.0
+
+
+@compiled
 def by_listing(features: Products, state: Ints, action: int, out: Floats) -> float:
     out[:] = 0.0
     mean = 0.0
     for number in range(outcome_count(features.params)):
         chance, reward = outcome(features.params, state, action, number, features.successor)
-        mean += chance * reward
-        if chance > 0 and action_count(features.params, features.successor) > 0:
-            _add_successor(features, chance, out)
+        if chance > 0:
+            mean += chance * reward + _arrive(features, chance, out)
     return mean
 
 
@@ -148,8 +160,7 @@ def by_sampling(features: Products, state: Ints, action: int, out: Floats) -> fl
         rewind(script, seed)
         mean += weight * step(features.params, state, action, script, features.successor)
         rewind(script, seed)
-        if action_count(features.params, features.successor) > 0:
-            _add_successor(features, weight, out)
+        mean += _arrive(features, weight, out)
     return mean
 
 

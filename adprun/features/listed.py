@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from adprun.compiling.loops import Code, compiled
-from adprun.core.arrays import Array, Floats, Ints, offsets, owners
+from adprun.core.arrays import Array, Bools, Floats, Ints, offsets, owners
 from adprun.core.errors import require_memory
 from adprun.features.terms import LookAhead, dense, write_features
 from adprun.models.model import Model
 from adprun.models.simulator import copy
+from adprun.models.table_simulator import finished_states
 from adprun.tables.index import StateIndex, locate, locate_all
 
 
@@ -33,6 +34,19 @@ class ListedFeatures:
         owner = owners(first)
         pairs = mdp.first_pair[positions][owner] + np.arange(len(owner)) - first[owner]
         return LookAhead(owner, mdp.reward[pairs], mdp.transitions[pairs] @ self.matrix)
+
+    def stage_values(self, stage: int, weights: Floats) -> Floats:
+        """Fitted values under a finite horizon, with the terminal reward where a path has ended."""
+        space, criterion = self.model.space, self.model.criterion
+        final = np.zeros(len(space)) if space.final is None else space.final
+        if stage == criterion.horizon:
+            return final
+        waiting = criterion.discount ** (criterion.horizon - stage) * final
+        return np.where(self._finished, waiting, self.matrix @ weights)
+
+    @cached_property
+    def _finished(self) -> Bools:
+        return finished_states(self.model.table.mdp)
 
     def program(self) -> tuple[Code, Any]:
         return {write_features: _write_features}, (self.model.index, self._rows)

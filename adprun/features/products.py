@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +26,9 @@ from adprun.features.expectations import (
     write_all,
     write_computed,
 )
+from adprun.features.functions import compiled_features
 from adprun.features.terms import LookAhead, Term, polynomial, write_features
+from adprun.models.model import Model
 from adprun.models.simulator import CompiledSimulator
 
 MOST_JOINT_COORDINATES = 8  # beyond this, marginals are of no use where paths can end
@@ -40,35 +43,44 @@ class ProductFeatures:
     terms: Ints
     params: Any  # those of the model that look-ahead believes in
     draws: Draws
+    closing: Floats  # what a terminal reward counts for, by the stage at which the path ends
+    function: str = ""  # a user's, in place of the model's own features
 
     @classmethod
-    def of(cls, terms: Sequence[Term], simulator: CompiledSimulator, seed: int = 0) -> Self:
-        factors, places = _numbered(terms)
+    def of(cls, terms: Sequence[Term], model: Model, seed: int = 0) -> Self:
+        (factors, places), simulator = _numbered(terms), model.simulator
         if not ((factors[:, 0] >= 0) & (factors[:, 0] < simulator.blank(1).size)).all():
             raise InputError("A feature uses a coordinate that the states do not have.")
-        return cls(simulator, factors, places, simulator.data.params, stratified_draws(seed))
+        draws = stratified_draws(seed)
+        return cls(simulator, factors, places, simulator.data.params, draws, _closing(model))
 
     def arrays(self) -> dict[str, Any]:
         params = {f"param_{k}": np.asarray(value) for k, value in enumerate(_leaves(self.params))}
         draws = {"draws": self.draws.scripts, "draw_weights": self.draws.weights}
         sampled = self._look_ahead is by_sampling
-        return {"factors": self.factors, "terms": self.terms} | params | (draws if sampled else {})
+        own = {"factors": self.factors, "terms": self.terms, "function": self.function}
+        return own | params | (draws if sampled else {})
 
     @classmethod
-    def restore(cls, arrays: Mapping[str, Array], simulator: CompiledSimulator) -> Self:
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        simulator, function = model.simulator, str(arrays.get("function", ""))
         factors, terms = arrays["factors"].astype(np.int64), arrays["terms"].astype(np.uint32)
         must_fit(factors.shape[1:] == terms.shape[1:] == (3,), "its features are damaged")
         must_fit(terms.max(initial=0) <= len(factors), "its features are damaged")
-        must_fit(len(terms) or simulator.source.features, "it needs the model's own features")
+        must_fit(
+            len(terms) or function or simulator.source.features, "it needs the model's own features"
+        )
         used, width = factors[:, 0], simulator.blank(1).size
         must_fit(((used >= 0) & (used < width)).all(), "its states have other parts")
         stored = (arrays.get(f"param_{k}") for k in itertools.count())
         params = _refilled(simulator.data.params, stored)
-        return cls(simulator, factors, terms, params, stored_draws(arrays))
+        return cls(
+            simulator, factors, terms, params, stored_draws(arrays), _closing(model), function
+        )
 
     @property
     def count(self) -> int:
-        return len(self.terms) or 1 + self.simulator.source.feature_count
+        return len(self.terms) or 1 + self._own[1]
 
     @property
     def is_quick(self) -> bool:
@@ -79,6 +91,7 @@ class ProductFeatures:
         successor = self.simulator.blank(1)[0]
         affine = _numbered(polynomial(len(successor), 1))
         code = {
+            **self._own[0],
             write_features: write_computed,
             look_ahead: self._look_ahead,
             AFFINE: all(map(np.array_equal, affine, (self.factors, self.terms))),
@@ -95,6 +108,7 @@ class ProductFeatures:
             successor=successor,
             sample=scratch(self.count),
             draws=self.draws._replace(scripts=self.draws.scripts.copy()),
+            closing=self.closing,
         )
 
     def at(self, states: Array) -> Floats:
@@ -105,6 +119,12 @@ class ProductFeatures:
         reward, expected = np.empty(first[-1]), np.empty((first[-1], self.count))
         self._call(look_ahead_all, states, first, reward, expected)
         return LookAhead(owners(first), reward, expected)
+
+    @cached_property
+    def _own(self) -> tuple[Code, int]:
+        if self.function:
+            return compiled_features(self.function, self.simulator)
+        return {}, self.simulator.source.feature_count
 
     @property
     def _look_ahead(self) -> Any:
@@ -129,6 +149,12 @@ class ProductFeatures:
         code, data = self.program()
         states = np.ascontiguousarray(states, np.int64)
         specialise(loop, {**self.simulator.code, **code})(data, states, *outputs)
+
+
+def _closing(model: Model) -> Floats:
+    """A path that ends early waits for the horizon to be paid."""
+    stages = (model.criterion.horizon + 1) * model.simulator.source.staged
+    return model.criterion.discount ** np.arange(stages, 0.0, -1)
 
 
 def _numbered(terms: Sequence[Term]) -> tuple[Ints, Ints]:

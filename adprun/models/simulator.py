@@ -30,6 +30,8 @@ class Simulator:
     - `marginals(params, state, action, outcomes, chances)` suits coordinates that move
       independently. It writes each one's next values and their chances, up to three, and returns
       the expected reward. Look-ahead is then exact instead of sampled.
+    - `features(params, state, out)` writes `feature_count` numbers, for the linear methods and the
+      network.
     """
 
     step: Callable[..., float]
@@ -42,6 +44,8 @@ class Simulator:
     mean_reward: Callable[..., float] | None = None
     marginals: Callable[..., float] | None = None
     reward_bound: float | None = None
+    features: Callable[..., None] | None = None
+    feature_count: int = 0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,8 +60,6 @@ class DerivedSimulator(Simulator):
     outcome_count: Callable[..., int] | None = None
     outcome: Callable[..., tuple[float, float]] | None = None
     lists_quickly: bool = False  # whether look-ahead can afford every outcome
-    features: Callable[..., None] | None = None
-    feature_count: int = 0
     may_end: bool = True
     staged: bool = False  # whether a state's last coordinate is the stage
     action_labels: Sequence[Any] | None = None  # the user's own objects, if not the names
@@ -83,6 +85,8 @@ class CompiledSimulator:
     def source(self) -> DerivedSimulator:
         if not isinstance(self.given, Simulator):
             raise InputError(f"simulator() must return an adprun.Simulator, not {self.given!r}.")
+        if (self.given.features is None) != (self.given.feature_count < 1):
+            raise InputError("A simulator's features and its feature_count go together.")
         return DerivedSimulator(**vars(self.given))
 
     @cached_property

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from adprun.compiling.loops import Code, compiled, reordered
+from adprun.compiling.loops import Code, compiled, constant, reordered
 from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, group_max, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
@@ -20,6 +20,8 @@ from adprun.policies.acting import acting, remembering, weighing
 from adprun.policies.stepping import StepPolicy, TablePolicy
 
 TIE = 1e-11  # relative
+
+_STAGED = constant()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,18 +60,29 @@ class PolicyFamily:
 def greedy_policy(model: Model, features: Features, weights: Floats) -> StepPolicy:
     """The action with the best expected reward plus discounted fitted value of the next state.
 
-    A tie goes to the first action. Linear programs end at exact ties, and rounding must not decide.
+    Under a finite horizon the weights have a row for each stage, from 0 to the horizon.
     """
-    discount = model.criterion.discount
+    discount, staged = model.criterion.discount, weights.ndim == 2
     if isinstance(features, ProductFeatures):
+        if staged:
+            return StagedGreedyPolicy(features, discount * weights[1:])
         return GreedyPolicy(features, discount * weights)
     assert isinstance(features, ListedFeatures)
+    if not staged:
+        return TablePolicy(_greedy_rule(model, features.matrix @ weights)[None], model.space)
+    later = [features.stage_values(stage, row) for stage, row in enumerate(weights)]
+    if (layers := model.space.layers) is not None:  # each state has its own stage
+        own = [values[a:b] for values, a, b in zip(later, layers, layers[1:], strict=False)]
+        return TablePolicy(_greedy_rule(model, np.concatenate(own))[None], model.space)
+    return TablePolicy(np.array([_greedy_rule(model, each) for each in later[1:]]), model.space)
+
+
+def _greedy_rule(model: Model, values: Floats) -> Ints:
+    """A tie goes to the first action: linear programs end at ties, and rounding must not decide."""
     mdp = model.table.mdp
-    worth = mdp.action_values(features.matrix @ weights, discount)
+    worth = mdp.action_values(values, model.criterion.discount)
     best = group_max(worth, mdp.first_pair)[mdp.owner]
-    return TablePolicy(
-        group_argmax(worth >= best - TIE * np.abs(best), mdp.first_pair)[None], model.space
-    )
+    return group_argmax(worth >= best - TIE * np.abs(best), mdp.first_pair)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +94,20 @@ class _LinearPolicy(StepPolicy):
         code, data = self.features.program()
         return {**code, **own}, (data, self.weights, scratch(self.features.count))
 
+    @staticmethod
+    def _rows(model: Model) -> tuple[int, ...]:
+        """Of the weights."""
+        return ()
+
     def arrays(self) -> dict[str, Any]:
         return {"weights": self.weights, **self.features.arrays()}
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
-        features, weights = ProductFeatures.restore(arrays, model.simulator), arrays["weights"]
-        rows = () if cls is GreedyPolicy else (model.simulator.action_ids,)
-        must_fit(weights.shape == (*rows, features.count), "it has another number of actions")
+        features, weights = ProductFeatures.restore(arrays, model), arrays["weights"]
+        shape = (*cls._rows(model), features.count)
+        must_fit(weights.shape == shape, "it has another number of actions or stages")
         return cls(features, weights.astype(float))
 
 
@@ -107,9 +125,35 @@ class GreedyPolicy(_LinearPolicy):
         return {**code, **own[0]}, own[1]
 
 
+class StagedGreedyPolicy(_LinearPolicy):
+    """Greedy under a finite horizon. Row t of the weights gives the values after stage t."""
+
+    kind = "staged_greedy"
+    deterministic = True
+
+    @staticmethod
+    def _rows(model: Model) -> tuple[int, ...]:
+        return (model.criterion.horizon,)
+
+    @property
+    def reads_stage(self) -> bool:
+        return self.features.simulator.source.staged
+
+    @property
+    def period(self) -> int:
+        return 1 if self.reads_stage else len(self.weights)
+
+    def program(self, model: Model) -> tuple[Code, Any]:
+        return self._program({**acting(_greedy_at_stage), _STAGED: self.reads_stage})
+
+
 class SoftmaxPolicy(_LinearPolicy):
     kind = "softmax"
     deterministic = False
+
+    @staticmethod
+    def _rows(model: Model) -> tuple[int, ...]:
+        return (model.simulator.action_ids,)
 
     def program(self, model: Model) -> tuple[Code, Any]:
         return self._program(weighing(_softmax))
@@ -157,3 +201,10 @@ def _greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> in
             if choice < 0 or worth > best + TIE * abs(best):
                 best, choice = worth, action
     return max(choice, 0)
+
+
+@compiled
+def _greedy_at_stage(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
+    features, weights, work = policy
+    row = weights[state[-1] if _STAGED else phase]
+    return _greedy((features, row, work), params, state, count, phase)

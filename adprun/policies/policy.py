@@ -29,7 +29,7 @@ class Valuation(NamedTuple):
 
 @dataclass(frozen=True)
 class Sampling:
-    """What to simulate_returns. The same seed gives every policy the same luck."""
+    """What to simulate. The same seed gives every policy the same luck."""
 
     paths: int
     max_steps: int
@@ -37,6 +37,7 @@ class Sampling:
     progress: Progress = unwatched
     optimal: "Policy | None" = None  # to measure the shortfall against, path by path
     by_regret: bool = True  # from its values, and not from its own returns on the same paths
+    warm_up: float = 0.5  # the share of each path that an average leaves out
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,8 @@ RARE_EVENT = "every path gave the same return, but rarer events change it; raise
 
 def sample_steps(model: Model, policy: Actor, request: Sampling) -> Sample:
     plan, root = plan_for(model.criterion, request.max_steps), stream(request.seed, "evaluation")
+    if model.criterion.kind == "average":
+        plan = plan._replace(skip=int(request.warm_up * plan.steps))
     returns = simulate_returns(model, policy, plan, request.paths, root, request.progress)
     sample = Sample(returns.totals)
     if not np.isfinite(returns.totals).all():
@@ -72,7 +74,7 @@ def _with_cuts(sample: Sample, model: Model, plan: Plan, returns: Returns, limit
 
 
 def _with_drift(sample: Sample, model: Model, plan: Plan, returns: Returns, limit: int) -> Sample:
-    """Compare the last two quarters of each path."""
+    """Compare the two halves of each path's counted steps."""
     counted, late_steps = plan.steps - plan.skip, plan.steps - (plan.skip + plan.steps) // 2
     if counted < 2:
         return replace(sample, doubt="eval.max_steps is too small for an average")
@@ -86,8 +88,8 @@ def _with_drift(sample: Sample, model: Model, plan: Plan, returns: Returns, limi
     before, after = (model.signed(part.mean()) for part in (early, late))
     return replace(
         sample,
-        doubt=f"the average is still drifting, from {before:.4g} to {after:.4g} over the last half "
-        "of the paths; the policy may be unstable, or eval.max_steps too small",
+        doubt=f"the average is still drifting, from {before:.4g} to {after:.4g} along "
+        "the paths; the policy may be unstable, or eval.max_steps too small",
     )
 
 

@@ -18,7 +18,7 @@ class Trials:
     """Each policy is simulated for about `steps` steps in all."""
 
     def __init__(self, model: Model, seed: int, purpose: str, steps: float) -> None:
-        self._model, self._root = model, stream(seed, purpose)
+        self._model, self._root, steps = model, stream(seed, purpose), steps / step_cost(model)
         self._plan = plan_for(model.criterion, LONGEST_PATH, negligible=1e-4)
         if model.criterion.kind == "average":
             length = int(np.clip(steps / 32, 1_000, AVERAGED_STEPS))
@@ -37,3 +37,9 @@ class Trials:
             return np.full(self.paths, -np.inf)
         self.steps_taken += int(found.steps.sum())
         return np.where(np.isnan(found.totals), -np.inf, found.totals)
+
+
+def step_cost(model: Model) -> float:
+    """Roughly what a step costs beside a small model's. Budgets count this and never seconds."""
+    simulator = model.simulator
+    return max(1.0, simulator.blank(1).size / 15 + simulator.actions / 300)

@@ -1,7 +1,8 @@
 """The best parameters of a rule, by a search on common random numbers.
 
-A coarse lattice finds the region. A pattern search then climbs with ever shorter strides, and
-finishes on longer paths. It finds a local optimum, which is the best if there is only one hill.
+A coarse lattice finds the region: its best points go on to longer paths, round by round. A pattern
+search then climbs with ever shorter strides, and finishes on the longest. It finds a local optimum,
+which is the best if there is only one hill.
 """
 
 import functools
@@ -21,7 +22,8 @@ from adprun.policies.acting import Actor
 from adprun.policies.trials import Trials
 
 LATTICE_POINTS = 64
-ROUGH_STEPS, FINE_STEPS = 100_000, 1_500_000  # for each candidate, at an effort of 1
+STEPS = 100_000, 600_000, 4_000_000  # for each candidate in each round, at an effort of 1
+SURVIVORS = 16, 3, 1
 
 Point: TypeAlias = tuple[int, ...]  # a position in each parameter's grid
 
@@ -54,14 +56,22 @@ def tuned_parameters(
     sizes = [len(grid) for grid in grids.values()]
     if math.prod(sizes) == 1:
         return parameters((0,) * len(sizes))
-    rough, side = judge(ROUGH_STEPS), max(2, int(LATTICE_POINTS ** (1 / sum(n > 1 for n in sizes))))
-    best = max(_lattice(sizes, side, seed), key=rough)
-    strides = [max(1, size // side) for size in sizes]
+    return parameters(_best_point(sizes, list(map(judge, STEPS)), seed))
+
+
+def _best_point(sizes: list[int], judges: list[Callable[[Point], float]], seed: int) -> Point:
+    side = max(2, int(LATTICE_POINTS ** (1 / sum(size > 1 for size in sizes))))
+    points = _lattice(sizes, side, seed)
+    for merit, count in zip(judges, SURVIVORS, strict=True):
+        distinct = {merit(point): point for point in reversed(points)}  # a tie is the same policy
+        points = [distinct[value] for value in sorted(distinct, reverse=True)[:count]]
+    climbed, strides = points[0], [max(1, size // side) for size in sizes]
     while max(strides) > 1:
-        best, strides = _climbed(best, strides, sizes, rough), [(s + 1) // 2 for s in strides]
-    return parameters(
-        _climbed(_climbed(best, strides, sizes, rough), strides, sizes, judge(FINE_STEPS))
-    )
+        climbed, strides = (
+            _climbed(climbed, strides, sizes, judges[1]),
+            [(s + 1) // 2 for s in strides],
+        )
+    return _climbed(max(points[0], climbed, key=judges[-1]), strides, sizes, judges[-1])
 
 
 def _lattice(sizes: list[int], side: int, seed: int) -> list[Point]:

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from adprun.core.wording import brief, gap_in_words, number, score_rows
+from adprun.core.wording import brief, gap_in_words, number, percent, score_rows
 from adprun.reports.page import Chart, Grid, Page, Panel, Scale, Series
 
 Result = Mapping[str, Any]
 Trace = Sequence[Mapping[str, Any]]
 
 LARGE_GAP = 0.01
+RACERS_SHOWN = 8
 _PROGRESS: dict[str, tuple[str, Scale]] = {  # the first of these that a trace has is plotted
     "error": ("proved error", "log"),
     "change": ("largest change in a value", "log"),
@@ -50,6 +51,9 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
                 f"{number(other['value'], other['value_error'])}, "
                 f"gap {gap_in_words(other) or 'n/a'}",
             )
+    yield from _against_the_best_baseline(result)
+    if "winner" in result["parameters"]:
+        yield "winner", result["parameters"]["winner"]
     if "rule" in (parameters := result["parameters"]):
         values = [f"{key}={brief(value, 6)}" for key, value in parameters.items() if key != "rule"]
         yield "rule", " ".join([parameters["rule"], *values])
@@ -61,6 +65,22 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
         "stop",
         f"{result['stop']} ({seconds['solve']:.2f} s solving, {seconds['evaluate']:.2f} s scoring)",
     )
+
+
+def _against_the_best_baseline(result: Result) -> Iterator[tuple[str, str]]:
+    """Shown where no optimum is, since it is then the sharpest measure of a policy."""
+    known = [o for o in result["comparisons"] if o["kind"] == "baseline" and o["lead"] is not None]
+    if known and result["optimum"] is None:
+        best = min(known, key=lambda other: other["lead"])
+        size, side = (
+            percent(abs(best["lead"]), best["lead_error"]),
+            "better" if best["lead"] > 0 else "worse",
+        )
+        same = best["lead"] == 0
+        yield (
+            "against",
+            f"the same as {best['name']}" if same else f"{size} {side} than {best['name']}",
+        )
 
 
 def _alarm(result: Result) -> str:
@@ -79,7 +99,7 @@ def _standing(result: Result) -> str:
 
 
 def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart]) -> Page:
-    charts = [*_comparison(result), *_convergence(result, trace), *policy_charts]
+    charts = [*_comparison(result), *_race(result), *_convergence(result, trace), *policy_charts]
     settings = result["settings"]
     listed = [
         (f"{group}.{key}", "null" if value is None else brief(value, 6))
@@ -111,30 +131,40 @@ def _references(result: Result) -> Iterator[tuple[str, float]]:
         yield f"bound ({result['bound_method']})", result["bound"]
 
 
-def _comparison(result: Result) -> Iterator[Chart]:
-    def dots(label: str, entries: Sequence[Result]) -> Series:
-        known = [entry for entry in entries if entry["value"] is not None]
-        x = [entry["value"] for entry in known]
-        low, high = (
-            [e["value"] + side * (e["value_error"] or 0) for e in known] for side in (-1, 1)
-        )
-        return Series(label, x, [entry["name"] for entry in known], low, high)
+def _dots(label: str, entries: Sequence[Result]) -> Series:
+    known = [entry for entry in entries if entry["value"] is not None]
+    x = [entry["value"] for entry in known]
+    low, high = ([e["value"] + side * (e["value_error"] or 0) for e in known] for side in (-1, 1))
+    return Series(label, x, [entry["name"] for entry in known], low, high)
 
+
+def _comparison(result: Result) -> Iterator[Chart]:
     if result["value"] is None:
         return
     others = result["comparisons"]
     own = [{**result, "name": result["algo"]}, *(o for o in others if o["kind"] == "companion")]
     series = [
-        dots("this run", own),
-        dots("baselines", [o for o in others if o["kind"] == "baseline"]),
+        _dots("this run", own),
+        _dots("baselines", [o for o in others if o["kind"] == "baseline"]),
     ]
     series += [Series(name, [value], [], style="reference") for name, value in _references(result)]
-    better = "higher" if result["sense"] == "max" else "lower"
-    axis = f"{objective_name(result)} ({better} is better)"
-    panel = Panel(axis, "policy", [s for s in series if s.x], kind="dots")
+    panel = Panel(_value_axis(result), "policy", [s for s in series if s.x], kind="dots")
     yield Chart(
         "comparison", "The policy's value beside the best possible and the baselines", [panel]
     )
+
+
+def _race(result: Result) -> Iterator[Chart]:
+    if race := result["parameters"].get("race"):
+        panel = Panel(
+            _value_axis(result), "policy", [_dots("in the race", race[:RACERS_SHOWN])], kind="dots"
+        )
+        yield Chart("race", "The race, on the algorithm's own paths", [panel])
+
+
+def _value_axis(result: Result) -> str:
+    better = "higher" if result["sense"] == "max" else "lower"
+    return f"{objective_name(result)} ({better} is better)"
 
 
 def _convergence(result: Result, trace: Trace) -> Iterator[Chart]:

@@ -19,7 +19,7 @@ from adprun.reports.run_page import run_page
 from adprun.runs.policy_views import policy_charts
 from adprun.runs.run import Outcome
 
-_PLOTS = ("comparison", "convergence", "policy", "value_function")
+_PLOTS = ("comparison", "race", "convergence", "policy", "value_function")
 _FILES = (
     "trace.csv",
     "policy.csv",

@@ -69,7 +69,8 @@ def _register_classes(arguments: Sequence[str]) -> None:
         ):
             from adprun.runs.catalogue import class_configuration
 
-            ConfigStore.instance().store(name, class_configuration(name), group="env")
+            node = {"defaults": [{"override /algo": "auto"}], "env": class_configuration(name)}
+            ConfigStore.instance().store(name, node, group="env", package="_global_")
 
 
 def _refuse_shadowed_files() -> None:

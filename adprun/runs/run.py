@@ -15,11 +15,12 @@ import numpy as np
 from adprun.algos import Algorithm
 from adprun.bounds import Bound, Limits
 from adprun.core.environment import Capability, Environment
-from adprun.core.errors import InputError, TooLargeError
+from adprun.core.errors import InfeasibleError, InputError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
 from adprun.evaluation import Optimum, Protocol, Score, Scorer, find_optimum
 from adprun.evaluation.bounds import find_bound
+from adprun.evaluation.gaps import lead_over
 from adprun.evaluation.scorer import explain
 from adprun.models.checker import check_simulator
 from adprun.models.faults import FaultError
@@ -34,7 +35,7 @@ FORMAT = 1
 MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.csv
 LARGEST_PARAMETER = 10_000  # numbers; more than this stays out of result.json
 _COMPARED = ("value", "value_error", "evaluation", "gap", "gap_error", "gap_at_most", "unresolved")
-_ARRAYS = ("values", "bias", "_valuation")
+_ARRAYS = ("values", "bias", "_valuation", "_returns")
 _LIBRARIES = ("adprun", "numpy", "scipy", "numba", "cvxpy", "highspy")
 
 Watcher = Callable[[str], Progress]  # from what is being done
@@ -166,18 +167,32 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
     if solution.policy is None or scorer.protocol.method == "none":
         return Score(evaluation="none"), []
     score = scorer.score(solution, Monitor(progress("scoring")))
-    others = [("companion", name, policy) for name, policy in solution.companions.items()]
+    others: list[tuple[str, str, Any]] = [
+        ("companion", name, partial(solution.companions.get, name)) for name in solution.companions
+    ]
     if scorer.protocol.baselines:
-        others += [("baseline", name, rule()) for name, rule in baselines(model).items()]
+        rules = {n: rule for n, rule in baselines(model).items() if n not in model.env.slow_rules}
+        others += [("baseline", name, rule) for name, rule in rules.items()]
     comparisons, report = [], progress("baselines")
-    for kind, name, policy in others:
-        other = scorer.side_score(policy)
+    for kind, name, build_policy in others:
+        other = _side_score(scorer, build_policy)
         if other.paths or other.value is not None:  # a rule with no total is no cause for alarm
             explain(other, f"the {kind} {name!r}")
         kept = {key: getattr(other, key) for key in _COMPARED}
-        comparisons.append({"name": name, "kind": kind, **kept})
+        lead, error = lead_over(score, other, model.sign)
+        comparisons.append({"name": name, "kind": kind, **kept, "lead": lead, "lead_error": error})
         report(len(comparisons), len(others))
     return score, comparisons
+
+
+def _side_score(scorer: Scorer, build_policy: Callable[[], Policy]) -> Score:
+    """A rule that takes an infeasible action must not cost the run its own result."""
+    try:
+        with explaining(scorer.model):
+            return scorer.side_score(build_policy())
+    except InfeasibleError as error:
+        note(f"A baseline was not scored. {error}")
+        return Score(evaluation="none", unresolved="it takes an infeasible action")
 
 
 def _closed(monitor: Monitor, score: Score, seconds: float) -> list[dict[str, Any]]:

@@ -1,7 +1,7 @@
 # @package _global_
 # Inventory with a lead time and lost sales
 defaults:
-  - override /algo: exact
+  - override /algo: auto
 
 env:
   _target_: adprun.envs.lost_sales.LostSales

@@ -1,7 +1,7 @@
 # @package _global_
 # Scheduling a network of queues; by default the criss-cross network
 defaults:
-  - override /algo: fixed
+  - override /algo: auto
 
 env:
   _target_: adprun.envs.queue_network.QueueNetwork

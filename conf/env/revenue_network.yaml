@@ -1,7 +1,7 @@
 # @package _global_
 # Selling seats over an airline's network
 defaults:
-  - override /algo: lagrangian
+  - override /algo: auto
 
 env:
   _target_: adprun.envs.revenue_network.RevenueNetwork

@@ -129,7 +129,7 @@ def test_beating_the_optimum_or_a_bound_is_a_contradiction():
         transitions, np.broadcast_to([0, 1, 2, -1e8], (1, 4, 4)), criterion="total"
     )
     with pytest.warns(adprun.Note, match="beats the optimum.*contradiction"):
-        assert adprun.evaluate(env, adprun.solve(env), "monte_carlo").gap is None
+        assert adprun.evaluate(env, adprun.solve(env, "fixed"), "monte_carlo").gap is None
     pricing = adprun.environment("bdp")
     scorer = Scorer(
         Model(pricing), build(Protocol, defaults("eval", "auto")), 0, lambda: None, lambda: None

@@ -37,6 +37,7 @@ def test_the_leaderboard():
     regenerate("leaderboard", Path("papers"), quick=True)
     rows = read_rows("papers/leaderboard/leaderboard.csv")
     assert {row["algo"] for row in rows} == {
+        "auto",
         "exact",
         "fixed",
         "spar",

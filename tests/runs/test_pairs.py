@@ -25,7 +25,7 @@ SMALL = {
 }
 # Each pair with an event model compiles for seconds; tests/models tries the other families on one.
 EVENT_MODELS = ("lost_sales", "queue_network", "revenue_network")
-TRIED_ON_THEM = ("exact", "policy_iteration", "lp", "fixed", "lagrangian", "samw", "spar")
+TRIED_ON_THEM = ("exact", "policy_iteration", "lp", "fixed", "lagrangian", "auto", "samw", "spar")
 PAIRS = [
     (name, algo)
     for name in ENVS
@@ -39,6 +39,7 @@ BUDGETS = {
     "epochs": 5_000,
     "iterations": 3,
     "trial_paths": 10,
+    "effort": 0.002,
 }
 
 

@@ -33,7 +33,7 @@ THETAS_IN_TRACE = 4
 
 
 class _PolicyGradient(Algorithm):
-    needs = {Capability.SIMULATOR: ("total", "discounted")}
+    needs = {Capability.SIMULATOR: ("total", "discounted", "average")}
     per_cycle: ClassVar[bool] = False
 
     features: str | None

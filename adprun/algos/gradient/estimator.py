@@ -1,7 +1,9 @@
 """The compiled estimator and its updates.
 
 A cycle runs from the restart state, which takes one epoch, until the path ends. Under
-discounting each step also ends it with probability 1 - discount.
+discounting each step also ends it with probability 1 - discount. Under average reward the path goes
+on, and a cycle is the time until it returns to the start (Marbach and Tsitsiklis, 2001), cut short
+at random in case that seldom happens (Baxter and Bartlett, 2001).
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +25,7 @@ from adprun.models.simulator import (
     step,
 )
 from adprun.policies.linear import softmax
+from adprun.tables.index import same_state
 
 LONGEST_CYCLE = 1_000_000  # a path that is caught in a loop is abandoned here
 RELEASE = 1.0005  # a cycle; slow, so that a rate hardly depends on the sample that it scales
@@ -50,6 +53,7 @@ class Estimator(NamedTuple):
     survival: float
     literal: bool
     baseline: bool
+    continues: bool  # whether a cycle begins where the last one ended
 
 
 class Memory(NamedTuple):
@@ -91,8 +95,7 @@ def learn(
         if tally.age > 0:
             ended = _epoch(simulator, features, estimator, memory)
         else:
-            begin(simulator, memory.rng, memory.states[0])
-            ended = action_count(simulator.params, memory.states[0]) == 0
+            ended = _open_cycle(simulator, estimator, memory)
             if steps.per_cycle:
                 tally.rate = steps.a * (tally.cycles + 1 + steps.delay) ** -steps.c
         tally.age += 1
@@ -103,6 +106,15 @@ def learn(
             _update(steps, memory)
         if ended:
             _close_cycle(memory)
+
+
+@compiled
+def _open_cycle(simulator: SimulatorData, estimator: Estimator, memory: Memory) -> bool:
+    """Says whether it has ended at once."""
+    state, goes_on = memory.states[0], estimator.continues and memory.tally[0].cycles > 0
+    if not goes_on or action_count(simulator.params, state) == 0:
+        begin(simulator, memory.rng, state)
+    return action_count(simulator.params, state) == 0
 
 
 @compiled
@@ -121,6 +133,7 @@ def _epoch(simulator: SimulatorData, features: Any, estimator: Estimator, memory
     step(simulator.params, state, action, memory.rng, successor)
     copy(successor, state)
     killed = estimator.survival < 1 and uniform(memory.rng) >= estimator.survival
+    killed = killed or (estimator.continues and same_state(state, simulator.starts[0]))
     ended = killed or action_count(simulator.params, state) == 0 or tally.age >= LONGEST_CYCLE
     tally.earned += mean
     # Under discounting a constant may come off every reward, also those after a terminal state.

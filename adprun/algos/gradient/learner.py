@@ -11,6 +11,8 @@ from adprun.core.arrays import Floats
 from adprun.models.model import Model
 from adprun.policies.linear import PolicyFamily
 
+LONGEST_MEMORY = 300  # under average reward: the mean steps for which an action is credited
+
 
 class Scales(NamedTuple):
     """Each weight's own factor on the step. Given its feature's size, the factor adapts, to
@@ -40,7 +42,8 @@ class GradientLearner:
         literal: bool = False,
         baseline: bool = False,
     ) -> None:
-        simulator, discount = model.simulator, model.criterion.discount
+        simulator, average = model.simulator, model.criterion.kind == "average"
+        survival = 1 - 1 / LONGEST_MEMORY if average else model.criterion.discount
         code, features = family.features.program()
         self._free, self._memory = family.free, _new_memory(model, family, theta, rng)
         self._memory.rates[family.free], self._memory.sizes[family.free] = scales
@@ -49,7 +52,7 @@ class GradientLearner:
         )
         self._memory.tally["threshold"] = steps.b
         self._loop = specialise(learn, {**simulator.code, **code})
-        estimator = Estimator(discount, literal, baseline and discount < 1)
+        estimator = Estimator(survival, literal, average or (baseline and survival < 1), average)
         self._arguments = simulator.data, features, estimator, steps, self._memory
 
     def advance(self, first: int, last: int) -> None:

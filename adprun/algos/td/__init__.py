@@ -1,4 +1,4 @@
-"""Least-squares temporal-difference methods for discounted models.
+"""Least-squares temporal-difference methods.
 
 Source: Forootani, Tipaldi, Ghaniee Zarch, Liuzza and Glielmo (2020). All of them keep the sample
 means C of phi (phi - discount phi')' and y of phi r, and move the weights toward C w = y.

@@ -35,7 +35,7 @@ FROM_START, ANYWHERE, WANDERED = range(3)  # where trajectories begin
 
 _IN_MEANS, _SIMULATED, _SINCE_START = range(3)  # what `Walk.counts` counts
 
-_GREEDY = constant()
+_GREEDY, _AVERAGE = constant(), constant()
 
 
 class Schedule(NamedTuple):
@@ -52,6 +52,7 @@ class Walk(NamedTuple):
     chances: Floats
     counts: Ints  # samples in the means, transitions simulated, steps since the last start
     rng: Stream
+    border: Floats  # under average reward, the sums of e, of phi - phi' and of r: a row each
 
 
 class TdLearner:
@@ -70,6 +71,7 @@ class TdLearner:
         # Unrolling costs a compilation for each size, which small tables do not repay.
         unrolled = features.count if isinstance(features, ProductFeatures) else None
         self._code = {**simulator.code, **code, **update_code(update, unrolled)}
+        self._code[_AVERAGE] = model.criterion.kind == "average"
         self._walk = Walk(
             simulator.blank(1)[0],
             simulator.blank(actions),
@@ -77,6 +79,7 @@ class TdLearner:
             np.zeros(actions),
             np.zeros(3, np.int64),
             rng,
+            np.zeros((3, features.count)),
         )
         self._loop = specialise(_learn, {**self._code, _GREEDY: True})
         self._policy: tuple[Any, int] = (0, 1)
@@ -95,6 +98,11 @@ class TdLearner:
     @property
     def transitions(self) -> int:
         return int(self._walk.counts[_SIMULATED])
+
+    def border(self) -> tuple[Floats, Floats, float]:
+        """The means of e, of phi - phi' and of r, which bring the gain into C w = y."""
+        eligibility, change, reward = self._walk.border / max(1, self._walk.counts[_IN_MEANS])
+        return eligibility, change, reward[0]
 
     def greedy(self) -> StepPolicy:
         return greedy_policy(self.model, self.features, self.fit.weights.copy())
@@ -192,5 +200,10 @@ def _take_sample(
             best, chosen = score, (k, reward, a, b)
     k, reward, a, b = chosen
     commit(fit, k, reward, a, b, share, discount)
+    if _AVERAGE:
+        walk.border[2, 0] += reward
+        for j in range(size(fit)):
+            walk.border[0, j] += fit.eligibility[j]
+            walk.border[1, j] += fit.changes[k, j]
     copy(walk.successors[k], walk.state)
     copy(walk.ahead[k], fit.here)

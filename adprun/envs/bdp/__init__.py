@@ -22,6 +22,7 @@ from adprun.envs.bdp.simplex import neighbours, slab_order
 from adprun.features.terms import Factor, FeatureSet, polynomial
 from adprun.models.model import Model
 from adprun.models.parts import Part, Parts
+from adprun.models.rules import rule
 from adprun.models.simulator import DerivedSimulator, Simulator
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
@@ -48,6 +49,7 @@ class BirthDeathPricing(Environment):
     default_discount = 0.996
     default_features = "affine"
     position_name = "resources in use"
+    slow_rules = ("switch_once",)
 
     resources: Count
     prices: list[NonNegative]
@@ -141,6 +143,17 @@ class BirthDeathPricing(Environment):
             "occupancy": lambda: OccupancyPolicy(offers[None, self._occupancy_rule()]),
             "inverse_death": partial(OccupancyPolicy, (lifetimes @ offers)[None, None]),
         }
+
+    @rule(
+        first=lambda env: range(1, len(env.prices) + 1),
+        second=lambda env: range(1, len(env.prices) + 1),
+        level=lambda env: range(env.resources + 1),
+    )
+    def switch_once(self, held: Ints, first: int, second: int, level: int) -> int:
+        """Fill up to a level at one price, and from then on offer another."""
+        if held.sum() == self.resources:
+            return 0
+        return first if held[second - 1] == 0 and held[first - 1] < level else second
 
     def parts(self) -> Parts:
         """The classes, joined by the one offer a step and by the resources."""

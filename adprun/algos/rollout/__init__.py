@@ -1,0 +1,166 @@
+"""Policy iteration by rollouts, with a small neural network."""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from adprun.algos import Algorithm
+from adprun.algos.rollout.evidence import Amount, Evidence, gathered, joined, next_length
+from adprun.algos.rollout.training import blank_network, trained
+from adprun.compiling.streams import generator
+from adprun.core.arrays import Floats
+from adprun.core.criterion import KINDS
+from adprun.core.environment import Capability
+from adprun.core.errors import note
+from adprun.core.monitor import Monitor
+from adprun.core.settings import Count, Positive
+from adprun.models.model import Model
+from adprun.numerics.statistics import mean_interval
+from adprun.policies.network import Network, Scaling, coordinate_count, network_policy
+from adprun.policies.racing import Entrant, raced, rule_entrants
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import StepPolicy
+from adprun.policies.trials import Trials, step_cost
+
+# At an effort of 1, each generation's share of the rollouts' steps, which grows as gains shrink.
+SHARES = (1, 1, 1, 2, 2, 3, 3, 4, 5, 6)
+STEPS_A_SHARE = 20_000_000
+FEWEST_STATES, MOST_STATES = 1_000, 100_000  # of a generation
+FEWEST_ROLLOUTS, MOST_REPEATS = 40_000, 32
+FEWEST_UPDATES, UPDATES = 200, 3_000  # of the network, in each generation
+TRIAL_STEPS = 3_000_000
+KEPT_GENERATIONS = 3  # whose rollouts the network learns from
+FIRST_LENGTH, PILOTS = 48, 5
+SETTLED = (
+    2e-4,
+    0.02,
+)  # of the value, and of the gain so far: how alike the last three must be to stop
+
+
+class RolloutPolicyIteration(Algorithm):
+    """Approximate policy iteration by classification (Lagoudakis and Parr, 2003).
+
+    In states from the policy's own paths, try several actions and follow the policy on the same
+    events. Then train a network to take those that did best, and repeat (Temizoz and others, Deep
+    controlled learning for inventory control). It starts from the model's best rule, and returns
+    that rule unless a network beats it on fresh paths. Nothing more is guaranteed.
+    """
+
+    needs = {Capability.SIMULATOR: KINDS}
+
+    effort: Positive = 1.0
+    length: Count | None = None
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        entrants = rule_entrants(model, seed, self.effort, monitor)
+        start = raced(model, entrants, seed, "start", self.effort)[0].entrant
+        if (found := self.improved(model, start, seed, monitor)) is None:
+            note(
+                f"No network clearly beat the starting policy, {start.name}, so that is the result."
+            )
+        found = found or start
+        return Solution(
+            policy=found.policy, stop="budget", parameters={**found.parameters, "start": start.name}
+        )
+
+    def improved(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Entrant | None:
+        """A network that beats the start on fresh paths, if one is found."""
+        teacher = _Teacher(model, start.policy, seed, self.length, self.effort)
+        if not teacher.has_choices:
+            return None
+        best = self._best_network(model, start.policy, teacher, seed, monitor)
+        trials = Trials(model, seed, "verdict", 3 * self.effort * TRIAL_STEPS)
+        if _lead(trials.returns(best), trials.returns(start.policy)) <= 1:
+            return None
+        return Entrant("rollout_pi", best, {"length": teacher.length})
+
+    def _best_network(
+        self, model: Model, start: StepPolicy, teacher: "_Teacher", seed: int, monitor: Monitor
+    ) -> StepPolicy:
+        trials = Trials(model, seed, "generations", self.effort * TRIAL_STEPS)
+        rng, network = generator(seed, "network"), None
+        updates = FEWEST_UPDATES + int(UPDATES * min(self.effort, self.effort**0.5))
+        tried, followed = [_Tried(start, trials.returns(start))], start
+        for share in SHARES:
+            evidence = teacher.lesson(followed, network, share)
+            if network is None:
+                scaling = Scaling.of(evidence.readings, coordinate_count(model))
+                network = blank_network(scaling, model.simulator.action_ids, rng)
+            network = trained(network, evidence, updates, rng)
+            policy = network_policy(model, network)
+            tried.append(latest := _Tried(policy, trials.returns(policy)))
+            # One that is clearly worse may be unstable, and its rollouts would mislead the next.
+            leader = max(tried, key=_Tried.mean)
+            followed = policy if _lead(leader.returns, latest.returns) < 2 else leader.policy
+            monitor.tick(
+                candidate=model.signed(latest.mean()),
+                length=teacher.length,
+                states=len(evidence.ids),
+            )
+            if _has_settled([each.mean() for each in tried]):
+                break
+        return max(reversed(tried[1:]), key=_Tried.mean).policy
+
+
+class _Tried(NamedTuple):
+    policy: StepPolicy
+    returns: Floats
+
+    def mean(self) -> float:
+        return float(self.returns.mean())
+
+
+class _Teacher:
+    """Makes the rollouts, and keeps their length and their number in step with the model."""
+
+    def __init__(
+        self, model: Model, policy: StepPolicy, seed: int, length: int | None, effort: float
+    ) -> None:
+        self._model, self._seed, self._effort, self._rounds = model, seed, effort, 0
+        self._kept: deque[Evidence] = deque(maxlen=KEPT_GENERATIONS)
+        self._adapts = length is None and not model.criterion.horizon
+        self.length = model.criterion.horizon or length or FIRST_LENGTH
+        for _ in range(PILOTS):
+            before = self.length
+            self.has_choices = len(self._gather(policy, None, 2, 2 * FEWEST_STATES).ids) > 0
+            if self.length <= before:
+                break
+
+    def lesson(self, policy: StepPolicy, guide: Network | None, share: int) -> Evidence:
+        """Many states with few rollouts each, until more states would only slow the training."""
+        steps = self._effort * share * STEPS_A_SHARE / step_cost(self._model)
+        if self._adapts:  # longer rollouts would be too few to average their noise out
+            enough = FEWEST_ROLLOUTS * min(1.0, self._effort)
+            self.length = min(self.length, max(FIRST_LENGTH, int(steps / self._load / enough)))
+        rollouts, most = steps / self._load / self.length, MOST_STATES * min(1.0, self._effort)
+        repeats = 2 * int(np.clip(np.ceil(rollouts / most / 2), 1, MOST_REPEATS // 2))
+        states = int(max(FEWEST_STATES, min(most, rollouts / repeats)))
+        self._kept.append(self._gather(policy, guide, repeats, states))
+        return joined(list(self._kept))
+
+    def _gather(
+        self, policy: StepPolicy, guide: Network | None, repeats: int, states: int
+    ) -> Evidence:
+        self._rounds += 1
+        seed, before = (self._seed, f"rollouts {self._rounds}"), self.length
+        evidence = gathered(self._model, policy, guide, Amount(self.length, repeats, states), seed)
+        if len(evidence.ids):
+            self._load = evidence.steps / len(evidence.ids) / repeats / before
+            self.length = next_length(evidence, before) if self._adapts else before
+        return evidence
+
+
+def _has_settled(means: list[float]) -> bool:
+    """From the start's mean, and then each generation's."""
+    best, (of_value, of_gain) = max(means), SETTLED
+    room = min(of_value * abs(best), of_gain * (best - means[0]))
+    return len(means) > 4 and best - min(means[-3:]) <= room
+
+
+def _lead(one: Floats, other: Floats) -> float:
+    """How far the first is ahead on common paths, in units of the 95% error."""
+    if not (np.isfinite(one).all() and np.isfinite(other).all()):
+        return np.inf if np.isfinite(one).all() else -np.inf
+    mean, error = mean_interval(one - other)
+    return mean / max(error, 1e-12 * float(np.abs(one).mean()), 1e-300)

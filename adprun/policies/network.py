@@ -1,0 +1,243 @@
+"""A small neural network that gives each action a score, and the policy that takes the best.
+
+Its inputs are a state's *readings*: the coordinates, the stage under a finite horizon, and the
+model's own features. Each reading is scaled, and a coordinate also has an indicator for each of its
+first few values, because an empty queue is often unlike a short one.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import Code, compiled, constant, reordered, vectorised
+from adprun.compiling.stack import stack_vector
+from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners, scratch
+from adprun.core.environment import Capability
+from adprun.core.errors import must_fit
+from adprun.models.model import Model
+from adprun.models.simulator import allowed, own_features
+from adprun.policies.acting import remembering
+from adprun.policies.stepping import StepPolicy, TablePolicy
+
+UNITS = 32  # in each of two hidden layers
+INDICATORS, FEWEST_INDICATORS = 1024, 3  # for a lone coordinate, and for each of many
+STATES_AT_ONCE = 4096
+
+_OWN, _TIMED = constant(), constant()
+
+
+class Scaling(NamedTuple):
+    """Coordinate j has `counts[j]` indicators, for the values from `lowest[j]` on."""
+
+    centre: Floats
+    spread: Floats
+    lowest: Ints
+    counts: Ints
+
+    @classmethod
+    def of(cls, readings: Floats, coordinates: int) -> Self:
+        """With more coordinates there are fewer samples of each value, and so fewer indicators."""
+        values, spread = np.floor(readings[:, :coordinates]).astype(int), readings.std(axis=0)
+        most = max(FEWEST_INDICATORS, INDICATORS // coordinates**3)
+        counts = np.minimum(np.ptp(values, axis=0) + 1, most)
+        return cls(readings.mean(axis=0), np.where(spread > 0, spread, 1.0), values.min(0), counts)
+
+    @property
+    def inputs(self) -> int:
+        return len(self.centre) + int(self.counts.sum())
+
+    def encoded(self, readings: Floats) -> Array:
+        inputs = np.zeros((len(readings), self.inputs), np.float32)
+        inputs[:, : len(self.centre)] = (readings - self.centre) / self.spread
+        rank = np.floor(readings[:, : len(self.lowest)]).astype(int) - self.lowest
+        row, j = np.nonzero((rank >= 0) & (rank < self.counts))
+        first = len(self.centre) + np.cumsum(self.counts) - self.counts
+        inputs[row, first[j] + rank[row, j]] = 1
+        return inputs
+
+
+class Weights(NamedTuple):
+    """In single precision."""
+
+    first: Array  # (inputs, units)
+    first_bias: Array
+    second: Array  # (units, units)
+    second_bias: Array
+    last: Array  # (action ids, units)
+    last_bias: Array
+
+    @staticmethod
+    def shapes(inputs: int, actions: int) -> list[tuple[int, ...]]:
+        return [(inputs, UNITS), (UNITS,), (UNITS, UNITS), (UNITS,), (actions, UNITS), (actions,)]
+
+    def layers(self, inputs: Array) -> tuple[Array, Array, Array]:
+        """Both hidden layers, and the scores."""
+        one = np.maximum(inputs @ self.first + self.first_bias, 0)
+        two = np.maximum(one @ self.second + self.second_bias, 0)
+        return one, two, two @ self.last.T + self.last_bias
+
+
+class Network(NamedTuple):
+    scaling: Scaling
+    weights: Weights
+
+    def scores(self, readings: Floats) -> Array:
+        return self.weights.layers(self.scaling.encoded(readings))[-1]
+
+
+def readings_of(model: Model, states: Ints, stages: Ints) -> Floats:
+    """For states as the simulator writes them."""
+    simulator = model.simulator
+    if not model.offers(Capability.OWN_STEP):
+        places = model.space.places[states[:, 0]].astype(float)
+        return np.column_stack([places, stages]) if model.criterion.horizon else places
+    readings = np.zeros((len(states), _reading_count(model)))
+    loop = specialise(_read_all, {**simulator.code, **_reading_code(model)})
+    loop(simulator.data.params, np.ascontiguousarray(states), stages.astype(np.int64), readings)
+    return readings
+
+
+def coordinate_count(model: Model) -> int:
+    if not model.offers(Capability.OWN_STEP):
+        return model.space.places.shape[1]
+    return model.simulator.blank(1).size - model.simulator.source.staged
+
+
+def network_policy(model: Model, network: Network) -> StepPolicy:
+    """Where the simulator is made from a table, so is the policy."""
+    if model.offers(Capability.OWN_STEP):
+        return NetworkPolicy(model, network)
+    space, rules = model.space, np.zeros((model.rule_count, len(model.space)), np.int32)
+    for stage, rule in enumerate(rules):
+        stages = np.full(len(space), stage) if space.layers is None else owners(space.layers)
+        for low in range(0, len(space), STATES_AT_ONCE):
+            some, first = (
+                slice(low, low + STATES_AT_ONCE),
+                space.first_pair[low:][: STATES_AT_ONCE + 1],
+            )
+            scores = network.scores(readings_of(model, model.states[some], stages[some]))
+            ids = model.action_ids[first[0] : first[-1]].clip(0, scores.shape[1] - 1)
+            rule[some] = group_argmax(scores[owners(first - first[0]), ids], first - first[0])
+    return TablePolicy(rules, space)
+
+
+class NetworkPolicy(StepPolicy):
+    kind = "network"
+    deterministic = True
+
+    def __init__(self, model: Model, network: Network) -> None:
+        self._network, self._staged = network, model.simulator.source.staged
+        self._horizon = model.criterion.horizon
+
+    @property
+    def reads_stage(self) -> bool:
+        return self._staged
+
+    @property
+    def period(self) -> int:
+        return 1 if self._staged else self._horizon or 1
+
+    def program(self, model: Model) -> tuple[Code, Any]:
+        data = self._network, scratch(_reading_count(model))
+        code, data = remembering(_best_action, data, model.simulator.blank(1).size)
+        return {**code, **_reading_code(model)}, data
+
+    def arrays(self) -> dict[str, Any]:
+        return self._network.scaling._asdict() | self._network.weights._asdict()
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
+        kinds = zip(Scaling._fields, (float, float, np.int64, np.int64), strict=True)
+        scaling = Scaling._make(arrays[name].astype(kind) for name, kind in kinds)
+        due = [(_reading_count(model),)] * 2 + [(coordinate_count(model),)] * 2
+        must_fit([each.shape for each in scaling] == due, "its states had other coordinates")
+        weights = Weights._make(
+            np.ascontiguousarray(arrays[n], np.float32) for n in Weights._fields
+        )
+        must_fit(len(weights.last) == model.simulator.actions, "it has another number of actions")
+        whole = [each.shape for each in weights] == Weights.shapes(
+            scaling.inputs, len(weights.last)
+        )
+        must_fit(whole and scaling.counts.min() > 0, "its network is damaged")
+        return cls(model, Network(scaling, weights))
+
+
+def _reading_code(model: Model) -> Code:
+    source = model.simulator.source
+    return {_OWN: source.features is not None, _TIMED: _needs_phase(model)}
+
+
+def _needs_phase(model: Model) -> bool:
+    return model.criterion.horizon > 0 and not model.simulator.source.staged
+
+
+def _reading_count(model: Model) -> int:
+    simulator = model.simulator
+    return simulator.blank(1).size + _needs_phase(model) + simulator.source.feature_count
+
+
+@compiled
+def _read(params: Any, state: Ints, phase: int, out: Floats) -> None:
+    for j in range(len(state)):
+        out[j] = state[j]
+    if _TIMED:
+        out[len(state)] = phase
+    if _OWN:
+        own_features(params, state, out[len(state) + _TIMED :])
+
+
+@compiled
+def _read_all(params: Any, states: Array, phases: Ints, out: Floats) -> None:
+    for row in range(len(states)):
+        _read(params, states[row], phases[row], out[row])
+
+
+@vectorised
+def _add_row(total: Array, factor: Any, matrix: Array, row: int) -> None:
+    for unit in range(UNITS):
+        total[unit] += factor * matrix[np.uint64(row), np.uint64(unit)]
+
+
+@vectorised
+def _hidden_layers(network: Network, readings: Floats, two: Array) -> None:
+    (centre, spread, lowest, counts), weights = network
+    one, row, zero = stack_vector(UNITS, two), len(centre), np.float32(0)
+    for unit in range(UNITS):
+        one[unit], two[unit] = weights.first_bias[unit], weights.second_bias[unit]
+    for j in range(len(centre)):
+        _add_row(one, np.float32((readings[j] - centre[j]) / spread[j]), weights.first, j)
+    for j in range(len(counts)):
+        rank = int(readings[j]) - lowest[j]
+        shown = np.float32(np.int64(0 <= rank < counts[j]))
+        _add_row(one, shown, weights.first, row + max(0, min(rank, counts[j] - 1)))
+        row += counts[j]
+    for unit in range(UNITS):
+        _add_row(two, max(one[unit], zero), weights.second, unit)
+    for unit in range(UNITS):
+        two[unit] = max(two[unit], zero)
+
+
+@reordered
+def _score(weights: Weights, hidden: Array, action: int) -> float:
+    total = weights.last_bias[action]
+    for unit in range(UNITS):
+        total += weights.last[np.uint64(action), np.uint64(unit)] * hidden[unit]
+    return total
+
+
+@compiled
+def _best_action(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
+    network, readings = policy
+    hidden = stack_vector(UNITS, network.weights.first_bias)
+    _read(params, state, phase, readings)
+    _hidden_layers(network, readings, hidden)
+    best, choice = -np.inf, -1
+    for action in range(count):
+        if allowed(params, state, action):
+            score = _score(network.weights, hidden, action)
+            if score > best or choice < 0:
+                best, choice = score, action
+    return choice
