@@ -5,7 +5,7 @@ model's own features. Each reading is scaled, and a coordinate also has an indic
 first few values, because an empty queue is often unlike a short one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners, scratc
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
 from adprun.models.model import Model
-from adprun.models.simulator import allowed, own_features
+from adprun.models.simulator import allowed, feasible_action, feasible_count, own_features
 from adprun.policies.acting import remembering
 from adprun.policies.stepping import StepPolicy, TablePolicy
 
@@ -26,6 +26,12 @@ INDICATORS, FEWEST_INDICATORS = 1024, 3  # for a lone coordinate, and for each o
 STATES_AT_ONCE = 4096
 
 _OWN, _TIMED = constant(), constant()
+
+
+@compiled
+def _tamed(scaled: Any) -> Any:
+    """It grows as a square root far from the centre, so that wild states cannot swamp the rest."""
+    return scaled / np.sqrt(np.sqrt(1 + scaled * scaled / 9))
 
 
 class Scaling(NamedTuple):
@@ -50,7 +56,7 @@ class Scaling(NamedTuple):
 
     def encoded(self, readings: Floats) -> Array:
         inputs = np.zeros((len(readings), self.inputs), np.float32)
-        inputs[:, : len(self.centre)] = (readings - self.centre) / self.spread
+        inputs[:, : len(self.centre)] = _tamed.py_func((readings - self.centre) / self.spread)  # type: ignore[attr-defined]
         rank = np.floor(readings[:, : len(self.lowest)]).astype(int) - self.lowest
         row, j = np.nonzero((rank >= 0) & (rank < self.counts))
         first = len(self.centre) + np.cumsum(self.counts) - self.counts
@@ -87,16 +93,24 @@ class Network(NamedTuple):
         return self.weights.layers(self.scaling.encoded(readings))[-1]
 
 
-def readings_of(model: Model, states: Ints, stages: Ints) -> Floats:
-    """For states as the simulator writes them."""
-    simulator = model.simulator
-    if not model.offers(Capability.OWN_STEP):
+def reader(model: Model) -> Callable[[Array, Ints], Floats]:
+    """From states as the simulator writes them, and their stages, to their readings."""
+
+    def listed(states: Array, stages: Ints) -> Floats:
         places = model.space.places[states[:, 0]].astype(float)
         return np.column_stack([places, stages]) if model.criterion.horizon else places
-    readings = np.zeros((len(states), _reading_count(model)))
+
+    if not model.offers(Capability.OWN_STEP):
+        return listed
+    simulator = model.simulator
     loop = specialise(_read_all, {**simulator.code, **_reading_code(model)})
-    loop(simulator.data.params, np.ascontiguousarray(states), stages.astype(np.int64), readings)
-    return readings
+
+    def computed(states: Array, stages: Ints) -> Floats:
+        readings = np.zeros((len(states), _reading_count(model)))
+        loop(simulator.data.params, np.ascontiguousarray(states), stages.astype(np.int64), readings)
+        return readings
+
+    return computed
 
 
 def coordinate_count(model: Model) -> int:
@@ -117,7 +131,7 @@ def network_policy(model: Model, network: Network) -> StepPolicy:
                 slice(low, low + STATES_AT_ONCE),
                 space.first_pair[low:][: STATES_AT_ONCE + 1],
             )
-            scores = network.scores(readings_of(model, model.states[some], stages[some]))
+            scores = network.scores(reader(model)(model.states[some], stages[some]))
             ids = model.action_ids[first[0] : first[-1]].clip(0, scores.shape[1] - 1)
             rule[some] = group_argmax(scores[owners(first - first[0]), ids], first - first[0])
     return TablePolicy(rules, space)
@@ -208,7 +222,7 @@ def _hidden_layers(network: Network, readings: Floats, two: Array) -> None:
     for unit in range(UNITS):
         one[unit], two[unit] = weights.first_bias[unit], weights.second_bias[unit]
     for j in range(len(centre)):
-        _add_row(one, np.float32((readings[j] - centre[j]) / spread[j]), weights.first, j)
+        _add_row(one, np.float32(_tamed((readings[j] - centre[j]) / spread[j])), weights.first, j)
     for j in range(len(counts)):
         rank = int(readings[j]) - lowest[j]
         shown = np.float32(np.int64(0 <= rank < counts[j]))
@@ -232,6 +246,8 @@ def _score(weights: Weights, hidden: Array, action: int) -> float:
 def _best_action(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
     network, readings = policy
     hidden = stack_vector(UNITS, network.weights.first_bias)
+    if feasible_count(params, state) == 1:
+        return feasible_action(params, state, 0)
     _read(params, state, phase, readings)
     _hidden_layers(network, readings, hidden)
     best, choice = -np.inf, -1

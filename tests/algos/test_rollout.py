@@ -11,7 +11,7 @@ from adprun.algos.rollout.training import BARRIER, blank_network, gradient
 from adprun.compiling.streams import stream
 from adprun.models.model import Model
 from adprun.policies.baselines import random_policy
-from adprun.policies.network import Network, NetworkPolicy, Scaling, Weights, readings_of
+from adprun.policies.network import Network, NetworkPolicy, Scaling, Weights, reader
 from adprun.policies.rollouts import explored_states
 from tests.events import Independent
 from tests.helpers import model, run, scored
@@ -50,7 +50,7 @@ def test_the_gradient_against_differences():
 def test_the_compiled_network_takes_the_best_feasible_score():
     store = model("lost_sales", **SMALL_STORE)
     states = explored_states(store, 200, stream(0, "test"))
-    readings = readings_of(store, states, np.zeros(len(states)))
+    readings = reader(store)(states, np.zeros(len(states)))
     network = random_network(readings[:50], 2, store.simulator.actions)
     decide = NetworkPolicy(store, network).decider(store)
     for state, scores in zip(states, network.scores(readings), strict=True):

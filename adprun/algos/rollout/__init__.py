@@ -27,9 +27,10 @@ from adprun.policies.trials import Trials, step_cost
 SHARES = (1, 1, 1, 2, 2, 3, 3, 4, 5, 6)
 STEPS_A_SHARE = 20_000_000
 FEWEST_STATES, MOST_STATES = 1_000, 100_000  # of a generation
-FEWEST_ROLLOUTS, MOST_REPEATS = 40_000, 32
+FEWEST_ROLLOUTS, MOST_REPEATS = 100_000, 32
 FEWEST_UPDATES, UPDATES = 200, 3_000  # of the network, in each generation
-TRIAL_STEPS = 3_000_000
+CAUTION = 0.7  # see `Amount`; this is the first generation's, and later ones have less
+TRIAL_STEPS, FINALISTS = 3_000_000, 3
 KEPT_GENERATIONS = 3  # whose rollouts the network learns from
 FIRST_LENGTH, PILOTS = 48, 5
 SETTLED = (
@@ -69,21 +70,27 @@ class RolloutPolicyIteration(Algorithm):
         teacher = _Teacher(model, start.policy, seed, self.length, self.effort)
         if not teacher.has_choices:
             return None
-        best = self._best_network(model, start.policy, teacher, seed, monitor)
-        trials = Trials(model, seed, "verdict", 3 * self.effort * TRIAL_STEPS)
-        if _lead(trials.returns(best), trials.returns(start.policy)) <= 1:
-            return None
-        return Entrant("rollout_pi", best, {"length": teacher.length})
+        finalists = self._finalists(model, start.policy, teacher, seed, monitor)
+        for size in (2, 12):  # the long trial is needed only where the short one leaves doubt
+            trials = Trials(model, seed, f"verdict {size}", size * self.effort * TRIAL_STEPS)
+            best, *others = _ranked([_Tried(each, trials.returns(each)) for each in finalists])
+            lead = _lead(best.returns, trials.returns(start.policy))
+            finalists = [best.policy, *(o.policy for o in others if _may_matter(best, o))]
+            if abs(lead) > 2 and len(finalists) == 1:
+                break
+        return Entrant("rollout_pi", best.policy, {"length": teacher.length}) if lead > 1 else None
 
-    def _best_network(
+    def _finalists(
         self, model: Model, start: StepPolicy, teacher: "_Teacher", seed: int, monitor: Monitor
-    ) -> StepPolicy:
+    ) -> list[StepPolicy]:
         trials = Trials(model, seed, "generations", self.effort * TRIAL_STEPS)
         rng, network = generator(seed, "network"), None
         updates = FEWEST_UPDATES + int(UPDATES * min(self.effort, self.effort**0.5))
         tried, followed = [_Tried(start, trials.returns(start))], start
         for share in SHARES:
             evidence = teacher.lesson(followed, network, share)
+            if not len(evidence.ids):
+                break
             if network is None:
                 scaling = Scaling.of(evidence.readings, coordinate_count(model))
                 network = blank_network(scaling, model.simulator.action_ids, rng)
@@ -100,7 +107,7 @@ class RolloutPolicyIteration(Algorithm):
             )
             if _has_settled([each.mean() for each in tried]):
                 break
-        return max(reversed(tried[1:]), key=_Tried.mean).policy
+        return [each.policy for each in _ranked(tried[:0:-1] or tried)[:FINALISTS]]
 
 
 class _Tried(NamedTuple):
@@ -118,37 +125,56 @@ class _Teacher:
         self, model: Model, policy: StepPolicy, seed: int, length: int | None, effort: float
     ) -> None:
         self._model, self._seed, self._effort, self._rounds = model, seed, effort, 0
+        self._lessons = 0
         self._kept: deque[Evidence] = deque(maxlen=KEPT_GENERATIONS)
         self._adapts = length is None and not model.criterion.horizon
         self.length = model.criterion.horizon or length or FIRST_LENGTH
         for _ in range(PILOTS):
             before = self.length
-            self.has_choices = len(self._gather(policy, None, 2, 2 * FEWEST_STATES).ids) > 0
+            self.has_choices = (
+                len(self._gather(policy, None, Amount(before, 2, 4 * FEWEST_STATES)).ids) > 0
+            )
             if self.length <= before:
                 break
 
     def lesson(self, policy: StepPolicy, guide: Network | None, share: int) -> Evidence:
         """Many states with few rollouts each, until more states would only slow the training."""
+        self._lessons += 1
         steps = self._effort * share * STEPS_A_SHARE / step_cost(self._model)
         if self._adapts:  # longer rollouts would be too few to average their noise out
-            enough = FEWEST_ROLLOUTS * min(1.0, self._effort)
-            self.length = min(self.length, max(FIRST_LENGTH, int(steps / self._load / enough)))
-        rollouts, most = steps / self._load / self.length, MOST_STATES * min(1.0, self._effort)
+            enough = FEWEST_ROLLOUTS * min(1.0, self._effort**0.5)
+            self.length = min(self.length, max(FIRST_LENGTH, int(steps / enough)))
+        rollouts = steps / self._load / self.length
+        most = MOST_STATES * min(1.0, self._effort) / max(self._telling, 0.2)
         repeats = 2 * int(np.clip(np.ceil(rollouts / most / 2), 1, MOST_REPEATS // 2))
         states = int(max(FEWEST_STATES, min(most, rollouts / repeats)))
-        self._kept.append(self._gather(policy, guide, repeats, states))
+        amount = Amount(self.length, repeats, states, CAUTION / self._lessons)
+        self._kept.append(self._gather(policy, guide, amount))
         return joined(list(self._kept))
 
-    def _gather(
-        self, policy: StepPolicy, guide: Network | None, repeats: int, states: int
-    ) -> Evidence:
+    def _gather(self, policy: StepPolicy, guide: Network | None, amount: Amount) -> Evidence:
         self._rounds += 1
         seed, before = (self._seed, f"rollouts {self._rounds}"), self.length
-        evidence = gathered(self._model, policy, guide, Amount(self.length, repeats, states), seed)
-        if len(evidence.ids):
-            self._load = evidence.steps / len(evidence.ids) / repeats / before
+        evidence = gathered(self._model, policy, guide, amount, seed)
+        if evidence.states:
+            self._load = (
+                evidence.steps / evidence.states / amount.repeats / before
+            )  # copies kept apart
+            self._telling = len(evidence.ids) / evidence.states
             self.length = next_length(evidence, before) if self._adapts else before
         return evidence
+
+
+def _ranked(tried: list[_Tried]) -> list[_Tried]:
+    return sorted(tried, key=_Tried.mean, reverse=True)
+
+
+def _may_matter(best: _Tried, other: _Tried) -> bool:
+    """Whether the other could be the better one, by enough to care about."""
+    if not np.isfinite(other.returns).all():
+        return False
+    lead, error = mean_interval(best.returns - other.returns)
+    return error - lead > SETTLED[0] * abs(best.mean())
 
 
 def _has_settled(means: list[float]) -> bool:

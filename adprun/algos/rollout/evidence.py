@@ -1,20 +1,21 @@
 """What rollouts say about the actions in a policy's own states, and how long they need to be."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adprun.algos.rollout.probes import SEGMENTS, Course, Visits, Work, probe, visit
 from adprun.compiling.linking import specialise
-from adprun.compiling.streams import generator, stream
+from adprun.compiling.streams import Stream, generator, stream
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.models.model import Model
-from adprun.policies.network import Network, network_policy, readings_of
+from adprun.policies.network import Network, network_policy, reader
 from adprun.policies.stepping import StepPolicy
 
-STATES_A_BATCH = 500  # from one path
+STATES_A_BATCH, WIDEST_SPACING = 2_500, 16  # from one path, with up to so many steps between
+SILENT_SHARE = 8  # one in so many is kept of the states where the action made no difference
 UNGUIDED_ACTIONS = 12  # tried in a state, before there is a network to say which look best
 BEST_ACTIONS, OTHER_ACTIONS = 4, 1  # tried after that
 SHORTEST, LONGEST = 8, 4_000  # steps of a rollout
@@ -28,6 +29,7 @@ class Evidence(NamedTuple):
     ids: Ints  # -1 where there were fewer
     advantages: Floats  # above the row's mean
     tails: Floats  # (states, segments): unbiased for the squared effect from each segment on
+    states: int  # that were tried
     steps: int  # that were simulated
 
 
@@ -37,6 +39,7 @@ class Amount(NamedTuple):
     steps: int  # of a rollout
     repeats: int
     states: int
+    caution: float = 0.0  # the share of the noise by which the policy's own action is favoured
 
 
 def gathered(
@@ -46,36 +49,61 @@ def gathered(
 
     Half of the states come from the guide's own paths, so that it learns to mend its mistakes.
     """
-    (steps, repeats, states), walkers = (
-        amount,
+    criterion, walkers = (
+        model.criterion,
         [policy, network_policy(model, guide) if guide else policy],
     )
-    simulator, criterion = model.simulator, model.criterion
-    spacing = max(4.0, (criterion.horizon or steps) / 4)
-    course = Course(criterion.horizon, criterion.discount, policy.period, steps, spacing, repeats)
-    walks = [specialise(visit, {**simulator.code, **each.program(model)[0]}) for each in walkers]
-    try_actions = specialise(probe, {**simulator.code, **policy.program(model)[0]})
+    spacing = max(4, criterion.horizon / 4 or min(amount.steps / 4, WIDEST_SPACING))
+    course = Course(
+        criterion.horizon, criterion.discount, 1, amount.steps, float(spacing), amount.repeats
+    )
+    batches = 4 * math.ceil(amount.states / STATES_A_BATCH / 4)
+    loops = [_Loops(model, each, course, math.ceil(amount.states / batches)) for each in walkers]
+    read = reader(model)
 
     def batch(number: int) -> Evidence:
-        data, work, purpose = policy.program(model)[1], _work(model), f"{seed[1]} {number}"
-        ids = np.full((STATES_A_BATCH, simulator.actions), -1)
-        visits = Visits(simulator.blank(STATES_A_BATCH), np.zeros(STATES_A_BATCH, int), ids)
-        walker, rng = walkers[number // 2 % 2], stream(seed[0], f"{purpose} visits")
-        own = walker.program(model)[1], course._replace(period=walker.period)
-        count = walks[number // 2 % 2](simulator.data, *own, rng, work, visits)
-        readings = readings_of(model, visits.states[:count], visits.times[:count])
-        tried = _chosen(
-            ids[:count], guide.scores(readings) if guide else None, generator(seed[0], purpose)
-        )
-        rewards, root = (
-            np.zeros((count, 2, SEGMENTS, tried.shape[1])),
-            stream(seed[0], f"{purpose} events"),
-        )
-        taken = try_actions(simulator.data.params, data, course, root, work, visits, tried, rewards)
-        tried_ids = np.where(tried < 0, -1, np.take_along_axis(ids[:count], tried, axis=1))
-        return Evidence(readings, tried_ids, *_effects(rewards / repeats, tried >= 0), taken)
+        purpose = f"{seed[1]} {number}"
+        visits = loops[number // 2 % 2].visit(stream(seed[0], f"{purpose} visits"))
+        readings = read(visits.states, visits.times)
+        scores = guide.scores(readings) if guide else None
+        tried = _chosen(visits.ids, scores, generator(seed[0], purpose))
+        rewards, usual, steps = loops[0].probe(visits, tried, stream(seed[0], f"{purpose} events"))
+        ids = np.where(tried < 0, -1, np.take_along_axis(visits.ids, tried, axis=1))
+        advantages, noise, tails = _effects(rewards / amount.repeats, tried >= 0)
+        told, bonus = _caution(advantages, noise)
+        advantages += amount.caution * bonus[:, None] * (tried == usual[:, None])
+        return Evidence(readings[told], ids[told], advantages[told], tails[told], len(ids), steps)
 
-    return joined(in_parallel(batch, range(math.ceil(states / STATES_A_BATCH))))
+    return joined(in_parallel(batch, range(batches)))
+
+
+class _Loops:
+    """The compiled visits and rollouts of one policy. Any thread may call them."""
+
+    def __init__(self, model: Model, policy: StepPolicy, course: Course, states: int) -> None:
+        self._model, self._policy, self._states = model, policy, states
+        self._course = course._replace(period=policy.period)
+        code = {**model.simulator.code, **policy.program(model)[0]}
+        self._visit, self._probe = specialise(visit, code), specialise(probe, code)
+
+    def visit(self, rng: Stream) -> Visits:
+        simulator, states = self._model.simulator, self._states
+        ids = np.full((states, simulator.actions), -1)
+        out = Visits(simulator.blank(states), np.zeros(states, int), ids)
+        count = self._visit(simulator.data, *self._own(rng), out)
+        return Visits._make(each[:count] for each in out)
+
+    def probe(self, visits: Visits, tried: Ints, root: Stream) -> tuple[Floats, Ints, int]:
+        """The rewards, the policy's own action in each state, and the steps that were taken."""
+        rewards, usual = (
+            np.zeros((len(tried), 2, SEGMENTS, tried.shape[1])),
+            np.zeros(len(tried), int),
+        )
+        params = self._model.simulator.data.params
+        return rewards, usual, self._probe(params, *self._own(root), visits, tried, usual, rewards)
+
+    def _own(self, rng: Stream) -> tuple[Any, Course, Stream, Work]:
+        return self._policy.program(self._model)[1], self._course, rng, _work(self._model)
 
 
 def joined(pieces: list[Evidence]) -> Evidence:
@@ -87,19 +115,26 @@ def joined(pieces: list[Evidence]) -> Evidence:
             [np.pad(a, m, constant_values=missing) for a, m in zip(arrays, margins, strict=True)]
         )
 
-    readings, ids, advantages, tails, steps = zip(*pieces, strict=True)
+    readings, ids, advantages, tails, states, steps = zip(*pieces, strict=True)
     return Evidence(
-        np.vstack(readings), stacked(ids, -1), stacked(advantages, 0), np.vstack(tails), sum(steps)
+        np.vstack(readings),
+        stacked(ids, -1),
+        stacked(advantages, 0),
+        np.vstack(tails),
+        sum(states),
+        sum(steps),
     )
 
 
 def next_length(evidence: Evidence, steps: int) -> int:
     """Half as long again as the time for which the first action is seen to matter."""
+    if not len(evidence.tails):  # nothing has come of it yet, but something may later
+        return min(LONGEST, 2 * steps)
     effect = evidence.tails.mean(axis=0)
     seen = effect > 3 * evidence.tails.std(axis=0) / np.sqrt(len(evidence.tails))
     matters = np.flatnonzero(seen & (effect > NOTICED**2 * effect[0]))
-    if not len(matters):  # if nothing at all has come of it yet, it may later
-        return steps if evidence.advantages.any() else min(LONGEST, 2 * steps)
+    if not len(matters):
+        return steps
     share = 2.0 if matters[-1] == SEGMENTS - 1 else max(0.5, 1.5 * (matters[-1] + 1) / SEGMENTS)
     return int(np.clip(round(share * steps), SHORTEST, LONGEST))
 
@@ -123,10 +158,27 @@ def _chosen(ids: Ints, scores: Array | None, rng: np.random.Generator) -> Ints:
     return np.ascontiguousarray(np.where(np.take_along_axis(ids, order, axis=1) < 0, -1, order))
 
 
-def _effects(rewards: Floats, tried: Array) -> tuple[Floats, Floats]:
-    """The even and the odd rollouts are independent, so their product has no noise in its mean."""
+def _caution(advantages: Floats, noise: Floats) -> tuple[Ints, Floats]:
+    """The rows that are worth learning from, and the noise that each is taken to have.
+
+    Most rollouts may meet at once, and say nothing. A few are kept, to hold the policy where it is.
+    """
+    told = advantages.any(axis=1)
+    usual = np.median(noise[told]) if told.any() else 0.0
+    silent = (np.arange(len(told)) % SILENT_SHARE == 0) & (usual > 0)
+    return np.flatnonzero(told | silent), np.maximum(noise, usual)
+
+
+def _effects(rewards: Floats, tried: Array) -> tuple[Floats, Floats, Floats]:
+    """The advantages, each row's noise, and the tails.
+
+    The even and the odd rollouts are independent, so their product has no noise in its mean.
+    """
     if not (finite := np.isfinite(rewards)).all():  # ruin counts as far worse than anything else
         rewards = np.where(finite, rewards, -100 * (1 + np.abs(rewards[finite]).max(initial=0)))
     tails, mask = np.cumsum(rewards[:, :, ::-1], axis=2)[:, :, ::-1], tried[:, None, None]
+    tails = (tails - tails[..., :1]) * mask  # so that equal rollouts give exactly zero
     tails = (tails - np.mean(tails, axis=3, keepdims=True, where=mask)) * mask
-    return tails[:, :, 0].sum(axis=1), np.sum(tails[:, 0] * tails[:, 1], axis=2)
+    even, odd = tails[:, 0], tails[:, 1]
+    noise = np.abs(even[:, 0] - odd[:, 0]).max(axis=1)
+    return even[:, 0] + odd[:, 0], noise, np.sum(even * odd, axis=2)

@@ -96,19 +96,24 @@ def probe(
     work: Work,
     visits: Visits,
     tried: Ints,
+    usual: Ints,
     out: Array,
 ) -> int:
     """Add each rollout's rewards to out[state, its parity, segment, copy]; return the steps taken.
 
-    A row of `tried` holds the first actions, and then -1.
+    A row of `tried` holds the first actions, and then -1. The policy's own goes to `usual`.
     """
     steps = 0
     for row in range(len(tried)):
+        state, phase = visits.states[row], visits.times[row] % course.period
+        branch(work.choices, root, -1 - row)
+        count = action_count(params, state)
+        usual[row] = choose(policy, params, state, count, phase, work.choices, work.chances)
         for repeat in range(course.repeats):
             branch(work.rollout, root, row * course.repeats + repeat)
             copies = 0
             while copies < tried.shape[1] and tried[row, copies] >= 0:
-                copy(visits.states[row], work.states[copies])
+                copy(state, work.states[copies])
                 work.twin[copies], copies = copies, copies + 1
             steps += _roll_out(
                 params,

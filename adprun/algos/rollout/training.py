@@ -65,7 +65,7 @@ def trained(
 ) -> Network:
     """By Adam (Kingma and Ba, 2015), with a falling rate and temperature."""
     sizes = np.abs(evidence.advantages).max(axis=1)
-    if not sizes.any():
+    if not len(sizes):
         return network
     advantages = (evidence.advantages / np.median(sizes[sizes >= 1e-9 * sizes.max()])).astype(
         np.float32
