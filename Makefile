@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PAPERS := mg-lstd alp parking samw spar
 PAPER = $(BIN)/adprun paper $(1) $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
 
-.PHONY: run test lint bench papers leaderboard $(PAPERS)
+.PHONY: run test lint bench papers leaderboard testbeds $(PAPERS)
 
 run: $(VENV)/.has-core
 	$(BIN)/adprun $(or $(ARGS),env=bdp algo=mg_lstd)
@@ -24,6 +24,9 @@ bench: $(VENV)/.has-bench
 
 $(PAPERS) leaderboard: $(VENV)/.has-core
 	$(call PAPER,$@)
+
+testbeds: $(VENV)/.has-core
+	$(call PAPER,$@) $(if $(AIRLINES),--data '$(AIRLINES)')
 
 papers: $(VENV)/.has-core
 	$(call PAPER,all)

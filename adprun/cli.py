@@ -49,6 +49,7 @@ def _command(arguments: list[str]) -> None:
     paper.add_argument("name", help="a paper from `adprun list`, or all")
     paper.add_argument("--quick", action="store_true", help="a small version, to try things out")
     paper.add_argument("--out", type=Path, default=Path("outputs/papers"), help="the parent folder")
+    paper.add_argument("--data", type=Path, help="for testbeds: Topaloglu's airline files")
     paper.epilog = "Further key=value settings go to every sweep, such as hydra/launcher=joblib."
     options, extra = parser.parse_known_args(arguments)
     if extra and (options.command != "paper" or not all("=" in item for item in extra)):
@@ -65,7 +66,7 @@ def _command(arguments: list[str]) -> None:
     else:
         from adprun.papers import regenerate
 
-        regenerate(options.name, options.out, options.quick, extra)
+        regenerate(options.name, options.out, options.quick, extra, options.data)
 
 
 def _fail(message: str) -> NoReturn:

@@ -20,6 +20,7 @@ TOLERANCE = 1e-5
 OUTCOMES_PER_STATE = 250  # of the size limit, in one backup
 BACKUPS = 4  # of that largest size, which the whole search may cost at an effort of 1
 FEWEST_BACKUPS = 30
+SWEEPING = 40  # outcomes: what the sweeps between two backups cost for each state
 ENOUGH = 1e-4  # a model that improves the bound by a smaller fraction is the last
 
 
@@ -38,7 +39,8 @@ class EasierModels(Bounding):
             limits.effort * BACKUPS * OUTCOMES_PER_STATE * max(limits.max_states, LISTED_STATES),
         )
         for easier in _within(model, limits):
-            monitor, work = Monitor(limits.progress), easier.backup.work
+            monitor = Monitor(limits.progress)
+            work = easier.backup.work + SWEEPING * len(easier.space)
             solver = Exact(
                 tolerance=TOLERANCE, max_iterations=max(FEWEST_BACKUPS, int(budget / work))
             )

@@ -11,7 +11,7 @@ from typing import Any
 
 from adprun.core.errors import InputError, either
 from adprun.papers.claims import claims_table, judge, tally
-from adprun.papers.study import Study
+from adprun.papers.study import Study, quoted
 from adprun.reports.jobs import Jobs
 from adprun.reports.page import Grid, Page
 from adprun.reports.publish import publish
@@ -24,7 +24,9 @@ from adprun.runs.terminal import say
 QUICK_NOTE = "This is the quick version. Its samples are too few for the verdicts to mean anything."
 
 
-def regenerate(name: str, out: Path, quick: bool, extra: Sequence[str] = ()) -> None:
+def regenerate(
+    name: str, out: Path, quick: bool, extra: Sequence[str] = (), data: Path | None = None
+) -> None:
     papers = {path.stem: read_yaml(path) for path in sorted((EXPERIMENTS / "paper").glob("*.yaml"))}
     if name == "all":
         claimed = {name: paper for name, paper in papers.items() if "claims" in paper}
@@ -33,7 +35,7 @@ def regenerate(name: str, out: Path, quick: bool, extra: Sequence[str] = ()) -> 
         }
         _gather(out, tables, quick)
     elif name in papers:
-        _one(name, papers[name], out / name, quick, extra)
+        _one(name, papers[name] | {"data": data}, out / name, quick, extra)
     else:
         raise InputError(f"There is no paper {name!r}; choose {either([*papers, 'all'])}.")
 
@@ -60,8 +62,7 @@ def _one(name: str, paper: dict[str, Any], folder: Path, quick: bool, extra: Seq
 
 
 def _sweep(folder: Path, arguments: list[str]) -> Jobs:
-    quoted = "'" + folder.as_posix().replace("'", "\\'") + "'"
-    launch(["--multirun", "report=false", *arguments, f"hydra.sweep.dir={quoted}"])
+    launch(["--multirun", "report=false", *arguments, f"hydra.sweep.dir={quoted(folder)}"])
     return stored_jobs(folder)
 
 

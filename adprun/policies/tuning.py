@@ -1,8 +1,8 @@
 """The best parameters of a rule, by a search on common random numbers.
 
 A coarse lattice finds the region: its best points go on to longer paths, round by round. A pattern
-search then climbs with ever shorter strides, and finishes on the longest. It finds a local optimum,
-which is the best if there is only one hill.
+search climbs from each survivor with ever shorter strides, and the best finishes on the longest
+paths. It finds a local optimum, which is the best if there is only one hill.
 """
 
 import functools
@@ -23,7 +23,8 @@ from adprun.policies.trials import Trials
 
 LATTICE_POINTS = 64
 STEPS = 100_000, 600_000, 4_000_000  # for each candidate in each round, at an effort of 1
-SURVIVORS = 16, 3, 1
+SURVIVORS = 16, 5  # of the first two rounds
+FINALISTS = 3
 
 Point: TypeAlias = tuple[int, ...]  # a position in each parameter's grid
 
@@ -61,17 +62,21 @@ def tuned_parameters(
 
 def _best_point(sizes: list[int], judges: list[Callable[[Point], float]], seed: int) -> Point:
     side = max(2, int(LATTICE_POINTS ** (1 / sum(size > 1 for size in sizes))))
-    points = _lattice(sizes, side, seed)
-    for merit, count in zip(judges, SURVIVORS, strict=True):
-        distinct = {merit(point): point for point in reversed(points)}  # a tie is the same policy
-        points = [distinct[value] for value in sorted(distinct, reverse=True)[:count]]
-    climbed, strides = points[0], [max(1, size // side) for size in sizes]
+    (_, rough, fine), points = judges, _lattice(sizes, side, seed)
+    for merit, count in zip(judges, SURVIVORS, strict=False):
+        points = _best_distinct(points, merit, count)
+    climbed, strides = points, [max(1, size // side) for size in sizes]
     while max(strides) > 1:
-        climbed, strides = (
-            _climbed(climbed, strides, sizes, judges[1]),
-            [(s + 1) // 2 for s in strides],
-        )
-    return _climbed(max(points[0], climbed, key=judges[-1]), strides, sizes, judges[-1])
+        coarse = [stride * (stride > 1) for stride in strides]  # or all would reach one plateau
+        climbed = [_climbed(point, coarse, sizes, rough) for point in climbed]
+        strides = [(stride + 1) // 2 for stride in strides]
+    finalists = _best_distinct([*points, *climbed], rough, FINALISTS)
+    return _climbed(max(finalists, key=fine), strides, sizes, fine)
+
+
+def _best_distinct(points: list[Point], merit: Callable[[Point], float], count: int) -> list[Point]:
+    distinct = {merit(point): point for point in reversed(points)}  # a tie is the same policy
+    return [distinct[value] for value in sorted(distinct, reverse=True)[:count]]
 
 
 def _lattice(sizes: list[int], side: int, seed: int) -> list[Point]:

@@ -21,6 +21,7 @@ from adprun.tables.stages import careful_backup, induct, sweeping
 DIRECT_STATES = 1_000  # up to here a linear solve is quicker than iterating, and exact to rounding
 SWEEPS_BEFORE_SOLVING = 10_000
 MOST_SWEEPS = 1_000_000
+MOST_SHARPENED = 100_000  # states
 TOLERANCE = 1e-6
 
 
@@ -44,7 +45,9 @@ def policy_values(
         return _by_solving(model, rules, goal)
     limit = MOST_SWEEPS if matrix_free else SWEEPS_BEFORE_SOLVING
     found = _by_sweeps(model, rules, guess, replace(goal, max_iterations=limit))
-    if goal.is_met(found) or not model.can_tabulate():
+    # A value of 0 never meets a relative goal, and a solve this large is too dear to sharpen it.
+    enough = found.error <= tolerance and len(model.space) > MOST_SHARPENED
+    if goal.is_met(found) or enough or not model.can_tabulate():
         return found
     return _by_solving(model, rules, goal).tightened(found)
 

@@ -25,12 +25,12 @@ from adprun.policies.trials import Trials, step_cost
 
 # At an effort of 1, each generation's share of the rollouts' steps, which grows as gains shrink.
 SHARES = (1, 1, 1, 2, 2, 3, 3, 4, 5, 6)
-STEPS_A_SHARE = 20_000_000
-FEWEST_STATES, MOST_STATES = 1_000, 100_000  # of a generation
-FEWEST_ROLLOUTS, MOST_REPEATS = 100_000, 32
-FEWEST_UPDATES, UPDATES = 200, 3_000  # of the network, in each generation
-CAUTION = 0.7  # see `Amount`; this is the first generation's, and later ones have less
-TRIAL_STEPS, FINALISTS = 3_000_000, 3
+STEPS_A_SHARE = 9_000_000
+FEWEST_STATES, MOST_STATES = 1_000, 45_000  # of a generation
+FEWEST_ROLLOUTS, MOST_REPEATS = 64_000, 32
+FEWEST_UPDATES, UPDATES = 200, 1_400  # of the network, in each generation
+CAUTIONS = 0, 0.03, 0.1, 0.3, 1, 3  # one up after a bad network, and one down after a good one
+TRIAL_STEPS, FINALISTS = 1_500_000, 3
 KEPT_GENERATIONS = 3  # whose rollouts the network learns from
 FIRST_LENGTH, PILOTS = 48, 5
 SETTLED = (
@@ -87,6 +87,7 @@ class RolloutPolicyIteration(Algorithm):
         rng, network = generator(seed, "network"), None
         updates = FEWEST_UPDATES + int(UPDATES * min(self.effort, self.effort**0.5))
         tried, followed = [_Tried(start, trials.returns(start))], start
+        level = 0
         for share in SHARES:
             evidence = teacher.lesson(followed, network, share)
             if not len(evidence.ids):
@@ -94,18 +95,21 @@ class RolloutPolicyIteration(Algorithm):
             if network is None:
                 scaling = Scaling.of(evidence.readings, coordinate_count(model))
                 network = blank_network(scaling, model.simulator.action_ids, rng)
-            network = trained(network, evidence, updates, rng)
+            network = trained(network, evidence.cautious(CAUTIONS[level]), updates, rng)
             policy = network_policy(model, network)
             tried.append(latest := _Tried(policy, trials.returns(policy)))
             # One that is clearly worse may be unstable, and its rollouts would mislead the next.
             leader = max(tried, key=_Tried.mean)
-            followed = policy if _lead(leader.returns, latest.returns) < 2 else leader.policy
+            behind = _lead(leader.returns, latest.returns)
+            followed, was_free = policy if behind < 2 else leader.policy, level == 0
+            level = int(np.clip(level + (2 if behind > 2 else -1), 0, len(CAUTIONS) - 1))
             monitor.tick(
                 candidate=model.signed(latest.mean()),
                 length=teacher.length,
                 states=len(evidence.ids),
+                caution=CAUTIONS[level],
             )
-            if _has_settled([each.mean() for each in tried]):
+            if was_free and _has_settled([each.mean() for each in tried]):
                 break
         return [each.policy for each in _ranked(tried[:0:-1] or tried)[:FINALISTS]]
 
@@ -125,7 +129,6 @@ class _Teacher:
         self, model: Model, policy: StepPolicy, seed: int, length: int | None, effort: float
     ) -> None:
         self._model, self._seed, self._effort, self._rounds = model, seed, effort, 0
-        self._lessons = 0
         self._kept: deque[Evidence] = deque(maxlen=KEPT_GENERATIONS)
         self._adapts = length is None and not model.criterion.horizon
         self.length = model.criterion.horizon or length or FIRST_LENGTH
@@ -139,7 +142,6 @@ class _Teacher:
 
     def lesson(self, policy: StepPolicy, guide: Network | None, share: int) -> Evidence:
         """Many states with few rollouts each, until more states would only slow the training."""
-        self._lessons += 1
         steps = self._effort * share * STEPS_A_SHARE / step_cost(self._model)
         if self._adapts:  # longer rollouts would be too few to average their noise out
             enough = FEWEST_ROLLOUTS * min(1.0, self._effort**0.5)
@@ -148,7 +150,7 @@ class _Teacher:
         most = MOST_STATES * min(1.0, self._effort) / max(self._telling, 0.2)
         repeats = 2 * int(np.clip(np.ceil(rollouts / most / 2), 1, MOST_REPEATS // 2))
         states = int(max(FEWEST_STATES, min(most, rollouts / repeats)))
-        amount = Amount(self.length, repeats, states, CAUTION / self._lessons)
+        amount = Amount(self.length, repeats, states)
         self._kept.append(self._gather(policy, guide, amount))
         return joined(list(self._kept))
 
@@ -181,7 +183,7 @@ def _has_settled(means: list[float]) -> bool:
     """From the start's mean, and then each generation's."""
     best, (of_value, of_gain) = max(means), SETTLED
     room = min(of_value * abs(best), of_gain * (best - means[0]))
-    return len(means) > 4 and best - min(means[-3:]) <= room
+    return len(means) > 6 and best - min(means[-3:]) <= room
 
 
 def _lead(one: Floats, other: Floats) -> float:

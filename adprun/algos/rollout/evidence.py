@@ -1,7 +1,7 @@
 """What rollouts say about the actions in a policy's own states, and how long they need to be."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -28,9 +28,14 @@ class Evidence(NamedTuple):
     readings: Floats
     ids: Ints  # -1 where there were fewer
     advantages: Floats  # above the row's mean
+    loyalty: Floats  # the row's noise, in the column of the policy's own action
     tails: Floats  # (states, segments): unbiased for the squared effect from each segment on
     states: int  # that were tried
     steps: int  # that were simulated
+
+    def cautious(self, caution: float) -> Self:
+        """With the policy's own action favoured by this share of the noise."""
+        return self._replace(advantages=self.advantages + caution * self.loyalty)
 
 
 class Amount(NamedTuple):
@@ -39,7 +44,6 @@ class Amount(NamedTuple):
     steps: int  # of a rollout
     repeats: int
     states: int
-    caution: float = 0.0  # the share of the noise by which the policy's own action is favoured
 
 
 def gathered(
@@ -70,9 +74,10 @@ def gathered(
         rewards, usual, steps = loops[0].probe(visits, tried, stream(seed[0], f"{purpose} events"))
         ids = np.where(tried < 0, -1, np.take_along_axis(visits.ids, tried, axis=1))
         advantages, noise, tails = _effects(rewards / amount.repeats, tried >= 0)
-        told, bonus = _caution(advantages, noise)
-        advantages += amount.caution * bonus[:, None] * (tried == usual[:, None])
-        return Evidence(readings[told], ids[told], advantages[told], tails[told], len(ids), steps)
+        told, noise = _telling(advantages, noise)
+        loyalty = noise[:, None] * (tried == usual[:, None])
+        rows = (each[told] for each in (readings, ids, advantages, loyalty, tails))
+        return Evidence._make([*rows, len(ids), steps])
 
     return joined(in_parallel(batch, range(batches)))
 
@@ -115,11 +120,12 @@ def joined(pieces: list[Evidence]) -> Evidence:
             [np.pad(a, m, constant_values=missing) for a, m in zip(arrays, margins, strict=True)]
         )
 
-    readings, ids, advantages, tails, states, steps = zip(*pieces, strict=True)
+    readings, ids, advantages, loyalty, tails, states, steps = zip(*pieces, strict=True)
     return Evidence(
         np.vstack(readings),
         stacked(ids, -1),
         stacked(advantages, 0),
+        stacked(loyalty, 0),
         np.vstack(tails),
         sum(states),
         sum(steps),
@@ -158,12 +164,12 @@ def _chosen(ids: Ints, scores: Array | None, rng: np.random.Generator) -> Ints:
     return np.ascontiguousarray(np.where(np.take_along_axis(ids, order, axis=1) < 0, -1, order))
 
 
-def _caution(advantages: Floats, noise: Floats) -> tuple[Ints, Floats]:
+def _telling(advantages: Floats, noise: Floats) -> tuple[Ints, Floats]:
     """The rows that are worth learning from, and the noise that each is taken to have.
 
     Most rollouts may meet at once, and say nothing. A few are kept, to hold the policy where it is.
     """
-    told = advantages.any(axis=1)
+    told = np.count_nonzero(advantages, axis=1) > 0
     usual = np.median(noise[told]) if told.any() else 0.0
     silent = (np.arange(len(told)) % SILENT_SHARE == 0) & (usual > 0)
     return np.flatnonzero(told | silent), np.maximum(noise, usual)
