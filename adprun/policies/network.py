@@ -154,7 +154,9 @@ class NetworkPolicy(StepPolicy):
         return 1 if self._staged else self._horizon or 1
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        data = self._network, scratch(_reading_count(model))
+        # Later actions were never tried, so it has no view on them, and need not ask about them.
+        known = len(np.trim_zeros(self._network.weights.last_bias, "b"))
+        data = self._network, scratch(_reading_count(model)), known
         code, data = remembering(_best_action, data, model.simulator.blank(1).size)
         return {**code, **_reading_code(model)}, data
 
@@ -244,16 +246,17 @@ def _score(weights: Weights, hidden: Array, action: int) -> float:
 
 @compiled
 def _best_action(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
-    network, readings = policy
+    network, readings, known = policy
     hidden = stack_vector(UNITS, network.weights.first_bias)
-    if feasible_count(params, state) == 1:
-        return feasible_action(params, state, 0)
-    _read(params, state, phase, readings)
-    _hidden_layers(network, readings, hidden)
-    best, choice = -np.inf, -1
-    for action in range(count):
+    choice = feasible_action(params, state, 0)
+    best, scored = -np.inf, False
+    for action in range(choice + 1, min(count, known)):
         if allowed(params, state, action):
+            if not scored:  # with one feasible action, the network is not needed
+                _read(params, state, phase, readings)
+                _hidden_layers(network, readings, hidden)
+                best, scored = _score(network.weights, hidden, choice), True
             score = _score(network.weights, hidden, action)
-            if score > best or choice < 0:
+            if score > best:
                 best, choice = score, action
     return choice
