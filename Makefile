@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 PAPERS := mg-lstd alp parking samw spar
 PAPER = $(BIN)/adprun paper $(1) $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
 
-.PHONY: run test lint bench papers leaderboard testbeds $(PAPERS)
+.PHONY: run test lint oldest bench papers leaderboard testbeds $(PAPERS)
 
 run: $(VENV)/.has-core
 	$(BIN)/adprun $(or $(ARGS),env=bdp algo=mg_lstd)
@@ -18,6 +18,15 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# A job of each kind, on the oldest versions that pyproject.toml allows.
+oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-oldest/pins
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/pins .
+	.venv-oldest/bin/adprun -m env=bdp algo=exact,lp,alp,mg_lstd,lagrangian report=false
+	.venv-oldest/bin/adprun env=lost_sales env.lead_time=2 algo=rollout_pi algo.effort=0.02
+	.venv-oldest/bin/adprun env=tabular env.path=experiments/data/press.csv env.discount=0.9
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(ARGS)

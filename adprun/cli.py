@@ -7,6 +7,7 @@ import socket
 import sys
 import threading
 import time
+from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
 
@@ -22,7 +23,9 @@ def main() -> None:
         os.environ[f"{library}_NUM_THREADS"] = "1"
     _stop_promptly_on_interrupt()
     try:
-        if sys.argv[1:2] in (["list"], ["paper"], ["report"]):
+        if "--version" in sys.argv[1:]:
+            print(f"adprun {metadata.version('adprun')}")
+        elif sys.argv[1:2] in (["list"], ["paper"], ["report"], ["rerun"]):
             _command(sys.argv[1:])
         else:
             from adprun.runs.launch import launch
@@ -45,6 +48,8 @@ def _command(arguments: list[str]) -> None:
     commands = parser.add_subparsers(dest="command")
     commands.add_parser("list")
     commands.add_parser("report").add_argument("folder", type=Path, help="of a run, sweep or paper")
+    rerun = commands.add_parser("rerun", epilog="Further key=value settings change the run's own.")
+    rerun.add_argument("folder", type=Path, help="of a finished run")
     paper = commands.add_parser("paper")
     paper.add_argument("name", help="a paper from `adprun list`, or all")
     paper.add_argument("--quick", action="store_true", help="a small version, to try things out")
@@ -52,6 +57,11 @@ def _command(arguments: list[str]) -> None:
     paper.add_argument("--data", type=Path, help="for testbeds: Topaloglu's airline files")
     paper.epilog = "Further key=value settings go to every sweep, such as hydra/launcher=joblib."
     options, extra = parser.parse_known_args(arguments)
+    if options.command == "rerun":
+        from adprun.runs.launch import launch
+
+        launch(extra, options.folder)
+        return
     if extra and (options.command != "paper" or not all("=" in item for item in extra)):
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     if options.command == "list":

@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
 
-from adprun.compiling.threads import core_count
+from adprun.core.machine import core_count
 from benchmarks import exact, simulation
 
 SECTIONS = {

@@ -23,7 +23,7 @@ hydra:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${adprun_uid:}
   sweep:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-sweep-${adprun_uid:}
-    subdir: .jobs # shared scratch; each job's own folder is named after its settings
+    subdir: . # each job's own folder is named after its settings
   help:
     app_name: adprun
     template: |
@@ -36,6 +36,7 @@ hydra:
         adprun experiment=NAME                                a preset
         adprun list                                           what there is, and what fits together
         adprun paper NAME [--quick]                           regenerate a paper, or the leaderboard
+        adprun rerun FOLDER                                   repeat a run
         adprun report FOLDER                                  redraw from stored results
 
       Settings (add env= and algo= to see theirs):

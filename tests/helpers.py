@@ -53,6 +53,18 @@ def read_rows(path):
         return list(csv.DictReader(file))
 
 
+def sweep(*arguments, folder="sweep"):
+    launch(["-m", "report=false", *arguments, f"hydra.sweep.dir={folder}"])
+    return numbers(folder)
+
+
+def numbers(folder):
+    rows = read_rows(Path(folder, "summary.csv"))
+    return [
+        {key: cell for key, cell in row.items() if not key.startswith("seconds")} for row in rows
+    ]
+
+
 @st.composite
 def small_models(draw, rewards=(-3, 3)):
     """P (actions, states, states) and R. Few successors and whole rewards give ties, periodic

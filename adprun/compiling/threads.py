@@ -6,20 +6,15 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
+from adprun.core.machine import core_count, variables
+
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
 
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def thread_count() -> int:
     """Every core, unless the user or a launcher has set one of the usual limits."""
-    limits = (os.environ.get(f"{name}_NUM_THREADS", "") for name in ("NUMBA", "OMP"))
-    return max(1, min([core_count(), *(int(limit) for limit in limits if limit.isdigit())]))
+    return max(1, min([core_count(), *variables("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")]))
 
 
 def in_parallel(work: Callable[[Piece], Result], parts: Sequence[Piece]) -> list[Result]:

@@ -72,6 +72,7 @@ class _Use(NamedTuple):
     built: Any
 
 
+LONGEST_HORIZON = 100_000_000
 _FROZEN = "env.{} cannot change once the environment has been used; build another."
 
 
@@ -206,6 +207,11 @@ class Environment(Settings):
         discount = 1.0 if self.discount is None else self.discount
         if horizon is None:
             raise InputError("env.criterion=finite needs env.horizon, the number of decisions.")
+        if horizon > LONGEST_HORIZON:
+            raise InputError(
+                f"env.horizon={horizon:,} is beyond the limit of {LONGEST_HORIZON:,} decisions. "
+                "For so long a run, use env.criterion=average, discounted or total."
+            )
         if not 0 <= discount <= 1:
             raise InputError(f"env.discount must be between 0 and 1, not {discount:g}.")
         return Criterion("finite", discount, horizon)

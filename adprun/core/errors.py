@@ -1,11 +1,11 @@
 """What the user is told when something is wrong, or worth knowing."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from decimal import Decimal
-from pathlib import Path
 from typing import Any
+
+from adprun.core.machine import spare_memory
 
 
 class InputError(ValueError):
@@ -40,21 +40,6 @@ def require_memory(size: int, what: str) -> None:
             f"{what} would need {Decimal(size) / 10**9:.3g} GB of memory; "
             f"this machine can spare {spare / 1e9:.3g} GB."
         )
-
-
-def spare_memory() -> int:
-    return _installed_memory() * 3 // 4
-
-
-def _installed_memory() -> int:
-    try:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # no sysconf on Windows
-        return 16 * 10**9
-    try:  # a container or a cluster job may be allowed less
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
 
 
 def either(options: Sequence[str]) -> str:

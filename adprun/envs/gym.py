@@ -10,11 +10,16 @@ from unittest import mock
 import numpy as np
 
 from adprun.compiling.streams import generator
-from adprun.core.errors import InputError
+from adprun.core.errors import InputError, note
 from adprun.core.settings import Natural
 from adprun.models.plain import PlainEnvironment
 
 END = "terminated"
+_OUTSIDE_THE_TABLE = {  # settings of Gymnasium's wrappers and displays
+    "max_episode_steps": " To end after that many steps, set env.criterion=finite and env.horizon.",
+    "render_mode": "",
+    "disable_env_checker": "",
+}
 
 
 class Gym(PlainEnvironment):
@@ -49,6 +54,8 @@ class Gym(PlainEnvironment):
             import gymnasium
         except ImportError:
             raise InputError("env=gym needs Gymnasium: pip install gymnasium.") from None
+        for key in sorted(_OUTSIDE_THE_TABLE.keys() & (self.kwargs or {})):
+            note(f"env.kwargs.{key} plays no part in the table.{_OUTSIDE_THE_TABLE[key]}")
         try:
             with _seeded(gymnasium.utils.seeding, self.seed or 0):
                 game = gymnasium.make(self.id, **(self.kwargs or {})).unwrapped

@@ -11,7 +11,8 @@ import numpy as np
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.asset import Asset, AssetLaw
 from adprun.core.environment import Capability, Environment, Forms, Size
-from adprun.core.errors import InputError, TooLargeError, require_memory, spare_memory, spell_count
+from adprun.core.errors import InputError, TooLargeError, require_memory, spell_count
+from adprun.core.machine import spare_memory
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
 from adprun.models.simulator import CompiledSimulator

@@ -11,10 +11,11 @@ from typing import Any
 
 from adprun.core.errors import InputError, either
 from adprun.papers.claims import claims_table, judge, tally
-from adprun.papers.study import Study, quoted
+from adprun.papers.study import Study
 from adprun.reports.jobs import Jobs
 from adprun.reports.page import Grid, Page
 from adprun.reports.publish import publish
+from adprun.runs.arguments import quoted
 from adprun.runs.catalogue import read_yaml
 from adprun.runs.launch import launch
 from adprun.runs.locations import EXPERIMENTS

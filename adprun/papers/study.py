@@ -1,7 +1,6 @@
 """What the papers' modules share."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -51,8 +50,3 @@ def traced(jobs: Jobs, column: str) -> Floats:
 def horizontal_line(label: str, x: Any, y: float) -> Series:
     """A horizontal reference line across x."""
     return Series(label, [np.min(x), np.max(x)], [y, y], style="reference")
-
-
-def quoted(path: Path) -> str:
-    """As the value of a Hydra override."""
-    return "'" + path.as_posix().replace("'", "\\'") + "'"

@@ -6,9 +6,10 @@ from typing import Any
 
 from adprun.core.errors import InputError
 from adprun.core.wording import gap_in_words, number
-from adprun.papers.study import Runs, Study, quoted
+from adprun.papers.study import Runs, Study
 from adprun.reports.jobs import Job
 from adprun.reports.publish import safe_name
+from adprun.runs.arguments import quoted
 from adprun.runs.catalogue import read_yaml
 from adprun.runs.locations import EXPERIMENTS
 

@@ -12,12 +12,13 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code, compiled, constant, reordered, vectorised
+from adprun.compiling.simd import add_scaled
 from adprun.compiling.stack import stack_vector
 from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
 from adprun.models.model import Model
-from adprun.models.simulator import allowed, feasible_action, feasible_count, own_features
+from adprun.models.simulator import allowed, feasible_action, own_features
 from adprun.policies.acting import remembering
 from adprun.policies.stepping import StepPolicy, TablePolicy
 
@@ -211,10 +212,9 @@ def _read_all(params: Any, states: Array, phases: Ints, out: Floats) -> None:
         _read(params, states[row], phases[row], out[row])
 
 
-@vectorised
+@compiled
 def _add_row(total: Array, factor: Any, matrix: Array, row: int) -> None:
-    for unit in range(UNITS):
-        total[unit] += factor * matrix[np.uint64(row), np.uint64(unit)]
+    add_scaled(UNITS, total, factor, matrix[np.uint64(row)])
 
 
 @vectorised
@@ -236,12 +236,17 @@ def _hidden_layers(network: Network, readings: Floats, two: Array) -> None:
         two[unit] = max(two[unit], zero)
 
 
-@reordered
+@compiled
 def _score(weights: Weights, hidden: Array, action: int) -> float:
-    total = weights.last_bias[action]
-    for unit in range(UNITS):
-        total += weights.last[np.uint64(action), np.uint64(unit)] * hidden[unit]
-    return total
+    return _dot(weights.last[np.uint64(action)], hidden) + weights.last_bias[action]
+
+
+@reordered
+def _dot(row: Array, hidden: Array) -> float:
+    total = np.float32(0)
+    for unit in range(len(row)):
+        total += row[unit] * hidden[unit]
+    return total  # type: ignore[return-value]
 
 
 @compiled

@@ -11,6 +11,7 @@ Trace = Sequence[Mapping[str, Any]]
 
 LARGE_GAP = 0.01
 RACERS_SHOWN = 8
+_GIVEN = "adprun.algos.fixed.Fixed", "adprun.algos.saved.Saved"  # they have nothing to converge to
 _PROGRESS: dict[str, tuple[str, Scale]] = {  # the first of these that a trace has is plotted
     "error": ("proved error", "log"),
     "change": ("largest change in a value", "log"),
@@ -61,10 +62,11 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
         if name in result["parameters"]:
             yield name, brief(result["parameters"][name], 5)
     seconds = result["seconds"]
-    yield (
-        "stop",
-        f"{result['stop']} ({seconds['solve']:.2f} s solving, {seconds['evaluate']:.2f} s scoring)",
-    )
+    times = f"{seconds['solve']:.2f} s solving, {seconds['evaluate']:.2f} s scoring"
+    if result["settings"]["algo"]["_target_"] in _GIVEN:
+        yield "time", times.replace("solving", "preparing")
+    else:
+        yield "stop", f"{result['stop']} ({times})"
 
 
 def _against_the_best_baseline(result: Result) -> Iterator[tuple[str, str]]:

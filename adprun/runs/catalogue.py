@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from hydra.utils import get_class
 from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from adprun.algos import Algorithm
 from adprun.core.environment import Capability, Environment
@@ -28,7 +30,13 @@ def files(group: str) -> dict[str, Path]:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    return OmegaConf.to_container(OmegaConf.load(path))  # type: ignore[return-value]
+    try:
+        contents: Any = OmegaConf.to_container(OmegaConf.load(path))
+    except (OSError, ValueError, YAMLError, OmegaConfBaseException) as error:
+        raise InputError(f"Cannot read {path}: {' '.join(str(error).split())}") from None
+    if not isinstance(contents, dict) or not isinstance(contents.get("defaults", []), list):
+        raise InputError(f"{path} must hold settings, as key: value; and any defaults as a list.")
+    return contents
 
 
 def defaults(group: str, name: str) -> dict[str, Any]:
@@ -42,7 +50,9 @@ def defaults(group: str, name: str) -> dict[str, Any]:
         base for base in contents.pop("defaults", []) if isinstance(base, str) and base in known
     ]
     inherited = {key: value for base in bases for key, value in defaults(group, base).items()}
-    return inherited | contents.get(group, contents)
+    if not isinstance(own := contents.get(group, contents), dict):
+        raise InputError(f"In {known[name]}, {group} must hold settings, as key: value.")
+    return inherited | own
 
 
 def target(settings: Mapping[str, Any], base: type[Built]) -> type[Built]:

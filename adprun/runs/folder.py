@@ -106,6 +106,7 @@ def write_run(folder: Path, outcome: Outcome, notes: list[str], draw: bool) -> d
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    assert not any(np.asarray(array).dtype.hasobject for array in arrays.values())  # no pickles
     small = sum(np.asarray(array).nbytes for array in arrays.values()) <= COMPRESSED_BYTES
     with replacing(path, "wb") as file:
-        (np.savez_compressed if small else np.savez)(file, allow_pickle=False, **arrays)
+        (np.savez_compressed if small else np.savez)(file, **arrays)

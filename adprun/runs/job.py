@@ -4,7 +4,7 @@ import traceback
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from contextlib import closing, suppress
+from contextlib import chdir, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,19 +18,31 @@ from adprun.core.errors import InputError, Note
 from adprun.core.settings import checked
 from adprun.evaluation.bounds import DECLARATION
 from adprun.policies.storage import RESULT_FILE
+from adprun.reports.files import read_json
 from adprun.runs.folder import claimed, locked, write_arrays, write_run
-from adprun.runs.request import Request
+from adprun.runs.request import Request, seen_from
 from adprun.runs.run import Remembered, Run, explaining
-from adprun.runs.terminal import Bars, show_result
+from adprun.runs.terminal import Bars, say, show_result
+from adprun.runs.workers import in_worker
 
 OPTIMA = ".optima"
 
 
-def run_job(config: DictConfig) -> str:
-    """In a sweep, returns why the job failed, or an empty string."""
+def run_job(config: DictConfig) -> float | None:
+    """Returns the policy's value, which a sweeper may optimise. A failure is raised."""
     hydra = HydraConfig.get()
-    if hydra.mode == RunMode.MULTIRUN:
-        return _sweep_job(config, hydra)
+    if hydra.mode != RunMode.MULTIRUN:
+        result = _single_run(config, hydra)
+    else:
+        result = in_worker(_sweep_job, config, hydra)
+    if reason := failure(result):
+        raise InputError(reason)
+    if hydra.mode == RunMode.MULTIRUN and "direction" in hydra.sweeper:
+        _check_objective(result, hydra.sweeper.direction)
+    return result["value"]
+
+
+def _single_run(config: DictConfig, hydra: Any) -> dict[str, Any]:
     folder = Path(hydra.runtime.output_dir)
     try:
         with locked(folder, wait=False):
@@ -39,10 +51,17 @@ def run_job(config: DictConfig) -> str:
         if not any(override.startswith("hydra.run.dir=") for override in hydra.overrides.hydra):
             with suppress(OSError):
                 folder.rmdir()  # succeeds only if the run left nothing
-    show_result(result, folder)
-    if reason := failure(result):
-        raise InputError(reason)
-    return ""
+    with chdir(hydra.runtime.cwd):
+        show_result(result, folder)
+    return result
+
+
+def _check_objective(result: Mapping[str, Any], direction: Any) -> None:
+    if result["value"] is None:
+        why = result.get("unresolved") or "it was not scored"
+        raise InputError(f"The job has no value to optimise: {why}.")
+    if (due := f"{result['sense']}imize") not in str(direction):
+        say(f"warning: To find the best policy, set hydra.sweeper.direction={due}.", problem=True)
 
 
 def failure(result: Mapping[str, Any]) -> str:
@@ -56,21 +75,26 @@ def failure(result: Mapping[str, Any]) -> str:
     return "The exact method missed its tolerance." if missed else ""
 
 
-def _sweep_job(config: DictConfig, hydra: Any) -> str:
+def _sweep_job(config: DictConfig, hydra: Any) -> dict[str, Any]:
+    """Any error becomes one that a launcher can send home."""
     try:
-        request, root = Request.of(config, hydra), Path(hydra.runtime.cwd, hydra.sweep.dir)
-        folder = root / request.folder_name()
+        with chdir(hydra.runtime.cwd):
+            request, root = Request.of(config, hydra), Path(hydra.sweep.dir).absolute()
+            folder, model = root / request.folder_name(), request.model_name()
+        if "redo_outdated" in hydra.sweeper and hydra.sweep.subdir != folder.name:
+            raise InputError("An input file or a module changed while the sweep was running.")
         with locked(folder):
             if is_finished(folder):  # by another process, while this one waited
-                return ""
-            remembered = partial(_shared, root / OPTIMA / request.model_name())
-            _perform(config, hydra, folder, remembered, Bars(shown=False))
+                return read_json(folder / RESULT_FILE)
+            remembered = partial(_shared, root / OPTIMA / model)
+            return _perform(config, hydra, folder, remembered, Bars(shown=False))
     except (InputError, OSError, MemoryError) as error:
-        return str(error) or "Out of memory."
+        raise InputError(str(error) or "Out of memory.") from None
     except Exception as error:
+        if "timed-out" in str(error):  # submitit raises this from its signal handler
+            raise InputError("It ran out of time; raise hydra.launcher.timeout_min.") from None
         traceback.print_exc()
-        return f"{type(error).__name__}: {error}"
-    return ""
+        raise InputError(f"{type(error).__name__}: {error}") from None
 
 
 def is_finished(folder: Path) -> bool:
@@ -81,6 +105,8 @@ def _perform(
     config: DictConfig, hydra: Any, folder: Path, remembered: Remembered, bars: Bars
 ) -> dict[str, Any]:
     request = Request.of(config, hydra)
+    for group in ("env", "algo"):  # hydra.job.chdir may have moved us
+        request.settings[group] = seen_from(Path(hydra.runtime.cwd), request.settings[group])
     draw = checked("report", request.report, bool)
     hydra_files = {
         "config.yaml": OmegaConf.to_yaml(config),

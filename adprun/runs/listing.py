@@ -12,7 +12,11 @@ from adprun.runs.terminal import aligned
 
 def default_algorithm(env: str) -> str:
     entries = read_yaml(files("env")[env]).get("defaults", [])
-    named = [entry["override /algo"] for entry in entries if "override /algo" in entry]
+    named = [
+        entry["override /algo"]
+        for entry in entries
+        if isinstance(entry, dict) and "override /algo" in entry
+    ]
     return str(named[0]) if named else "exact"
 
 

@@ -1,14 +1,11 @@
 """A stored run's solution, brought back for Python."""
 
 import os
-import sys
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
-
-from yaml import YAMLError
 
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError, Note
@@ -21,6 +18,7 @@ from adprun.policies.storage import POLICY_FILE, RESULT_FILE, finished_run, read
 from adprun.reports.files import read_json
 from adprun.runs.api import model_for
 from adprun.runs.catalogue import build, read_yaml, target
+from adprun.runs.request import seen_from
 from adprun.runs.run import explaining
 from adprun.tables.labels import is_same_space
 
@@ -57,14 +55,15 @@ def _restored(folder: Path, result: Mapping[str, Any]) -> tuple[Model | None, Po
     return (None, table) if table and changed else (model, policy)
 
 
+def home_of(folder: Path) -> Path:
+    """The working directory of a stored run, if it says."""
+    with suppress(InputError, LookupError, TypeError):
+        return Path(read_yaml(folder / ".hydra" / "hydra.yaml")["hydra"]["runtime"]["cwd"])
+    return Path.cwd()
+
+
 def _model(folder: Path, result: Mapping[str, Any]) -> Model:
-    settings = dict(result["settings"]["env"])
-    with suppress(OSError, ValueError, LookupError, YAMLError):
-        home = Path(read_yaml(folder / ".hydra" / "hydra.yaml")["hydra"]["runtime"]["cwd"])
-        sys.path.extend({str(home)} - set(sys.path))
-        for key in ("path", "terminal_reward"):
-            if isinstance(path := settings.get(key), str) and (home / path).is_file():
-                settings[key] = str(home / path)
+    settings = seen_from(home_of(folder), result["settings"]["env"])
     with warnings.catch_warnings(action="ignore", category=Note):  # the run has given them
         env = build(target(settings, Environment), settings)
         env.take_seed(result["seed"])

@@ -1,16 +1,18 @@
 """What a run is asked to do, and the names by which its work is recognised again."""
 
-import functools
 import hashlib
 import json
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 from omegaconf import DictConfig, OmegaConf
 
-from adprun.policies.storage import POLICY_FILE
+from adprun.core.errors import InputError
+from adprun.policies.storage import RESULT_FILE
 from adprun.reports.publish import safe_name
+from adprun.runs.provenance import digests, named_files, other_modules, versions
 
 _LATER_DEFAULTS: dict[str, dict[str, Any]] = {
     "algo": {"parameters": None},
@@ -30,6 +32,9 @@ class Request:
     def of(cls, config: DictConfig, hydra: Any) -> Self:
         keys = [str(key) for key in config if key != "hydra"]
         settings = {key: _resolved(config[key]) for key in keys}
+        for group in ("env", "algo", "eval"):
+            if not isinstance(settings.get(group), dict):
+                raise InputError(f"The {group} configuration must hold settings, as key: value.")
         report = settings.pop("report")
         return cls(hydra.runtime.choices.env, hydra.runtime.choices.algo, settings, report)
 
@@ -39,13 +44,42 @@ class Request:
 
     def folder_name(self) -> str:
         """It differs whenever a setting, an input file or a user's module does."""
-        inputs = [_inputs(self.settings[group]) for group in ("env", "algo")]
-        label = safe_name("{env}-{algo}-seed{seed}".format(**self.names))
-        return f"{label}-{_digest([self.names, _as_first_released(self.settings), inputs])}"
+        return self._name(digests(self._other_modules()))
+
+    def folder_in(self, root: Path) -> Path:
+        """Where a sweep keeps this job.
+
+        Format 1 at first left out modules beyond the working directory. Such a job still counts
+        if it is newer than they are.
+        """
+        first, modules = root / self._name([]) / RESULT_FILE, self._other_modules()
+        if first.is_file() and all(m.stat().st_mtime < first.stat().st_mtime for m in modules):
+            return first.parent
+        return root / self.folder_name()
 
     def model_name(self) -> str:
         env = self.settings["env"]
-        return _digest([env, _inputs(env), self.settings["eval"].get("max_states")])
+        inputs = digests(named_files(env) + other_modules(env))
+        return _digest([env, inputs, self.settings["eval"].get("max_states"), versions()])
+
+    def _name(self, further: list[str]) -> str:
+        inputs = [digests(named_files(self.settings[group])) for group in ("env", "algo")]
+        label = safe_name("{env}-{algo}-seed{seed}".format(**self.names))
+        settings = _as_first_released(self.settings)
+        return f"{label}-{_digest([self.names, settings, inputs, *further])}"
+
+    def _other_modules(self) -> list[Path]:
+        return other_modules(self.settings["env"]) + other_modules(self.settings["algo"])
+
+
+def seen_from(home: Path, settings: dict[str, Any]) -> dict[str, Any]:
+    """A group's settings, with the files and modules that it had when run in that directory."""
+    if home == Path.cwd():
+        return settings
+    sys.path.extend({str(home)} - set(sys.path))
+    named = {key: settings.get(key) for key in ("path", "policy", "terminal_reward")}
+    files = {key: home / name for key, name in named.items() if isinstance(name, str)}
+    return settings | {key: str(file) for key, file in files.items() if file.exists()}
 
 
 def _as_first_released(settings: dict[str, Any]) -> dict[str, Any]:
@@ -68,29 +102,3 @@ def _resolved(value: Any) -> Any:
 
 def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
-
-
-def _inputs(settings: Any) -> list[str]:
-    if not isinstance(settings, dict):
-        return []
-    path = Path(str(settings.get("path"))).expanduser()
-    module = Path(*str(settings.get("_target_")).split(".")[:-1] or ["_"]).with_suffix(".py")
-    features = Path(*str(settings.get("features")).split(".")[:-1] or ["_"]).with_suffix(".py")
-    policy = Path(str(settings.get("policy"))).expanduser()
-    others: tuple[Path, ...] = (
-        policy,
-        Path(*policy.name.split(".")[:-1] or ["_"]).with_suffix(".py"),
-    )
-    others += (Path(str(settings.get("terminal_reward"))).expanduser(),)
-    own = [] if module.parts[0] == "adprun" else [module]
-    found = [file for file in (path, path / POLICY_FILE, features, *own, *others) if file.is_file()]
-    return [_file_digest(file.resolve(), file.stat().st_mtime_ns) for file in found]
-
-
-@functools.cache
-def _file_digest(path: Path, modified: int) -> str:
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:  # the job itself will say why
-        return ""

@@ -1,13 +1,11 @@
 """One run: from settings to a model, a solution and its score. It writes nothing."""
 
 import math
-import platform
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from importlib import metadata
 from typing import Any
 
 import numpy as np
@@ -29,6 +27,7 @@ from adprun.policies.baselines import baselines
 from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
 from adprun.runs.catalogue import build, check_fit, fitting, target
+from adprun.runs.provenance import versions
 from adprun.runs.request import Request
 
 FORMAT = 1
@@ -36,7 +35,6 @@ MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.c
 LARGEST_PARAMETER = 10_000  # numbers; more than this stays out of result.json
 _COMPARED = ("value", "value_error", "evaluation", "gap", "gap_error", "gap_at_most", "unresolved")
 _ARRAYS = ("values", "bias", "_valuation", "_returns")
-_LIBRARIES = ("adprun", "numpy", "scipy", "numba", "cvxpy", "highspy")
 
 Watcher = Callable[[str], Progress]  # from what is being done
 # remembered(find, name, kind) gives what `find` does, perhaps from another job on the same model.
@@ -158,7 +156,7 @@ class Run:
             **{key: value for key, value in vars(score).items() if key not in _ARRAYS},
             "parameters": {k: v for k, v in parameters.items() if np.size(v) <= LARGEST_PARAMETER},
             "settings": self.request.settings,
-            "versions": {"python": platform.python_version()} | _versions(),
+            "versions": versions(),
         }
 
 
@@ -200,7 +198,3 @@ def _closed(monitor: Monitor, score: Score, seconds: float) -> list[dict[str, An
     trace: list[dict[str, Any]] = monitor.trace or [{"iteration": 0, "seconds": seconds}]
     trace[-1] |= {"value": score.value, "gap": score.gap}
     return trace
-
-
-def _versions() -> dict[str, str]:
-    return {name: metadata.version(name) for name in _LIBRARIES}

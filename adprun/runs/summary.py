@@ -1,5 +1,6 @@
 """What a sweep leaves at its root: sweep.json, summary.csv and the report."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from adprun.reports.files import read_json, write_csv, write_json
@@ -31,7 +32,7 @@ _KEYS = (
 )
 
 
-def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool) -> None:
+def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[str]) -> None:
     stored = [{**vars(job), "folder": job.folder.relative_to(root).as_posix()} for job in jobs]
     kept = ("folder", "names", "swept", "reason")
     write_json(
@@ -50,7 +51,10 @@ def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool) -> None:
         for job in jobs
     )
     write_csv(root / "summary.csv", [*swept, "status", *keys, "folder", "reason"], rows)
-    publish(root, sweep_page(jobs, name or f"Sweep over {', '.join(swept) or 'one job'}"), draw)
+    page = sweep_page(jobs, name or f"Sweep over {', '.join(swept) or 'one job'}")
+    publish(root, replace(page, notes=[*notes, *page.notes]), draw)
+    for note in notes:
+        say(f"warning: {note}", problem=True)
     table = means_table(grouped(Jobs(job for job in jobs if not job.reason)))
     if table.rows:
         say(aligned([table.columns, *table.rows[:ROWS_SHOWN]]))

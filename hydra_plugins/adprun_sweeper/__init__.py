@@ -7,16 +7,20 @@ from hydra.plugins.sweeper import Sweeper
 
 
 class ResumingSweeper(Sweeper):
-    def __init__(self, params: Any = None) -> None:
+    def __init__(self, params: Any = None, redo_outdated: bool = False) -> None:
         self._preset = [f"{key}={value}" for key, value in (params or {}).items()]
 
     def setup(self, *, hydra_context: Any, task_function: Any, config: Any) -> None:
-        self._config, self._loader = config, hydra_context.config_loader
+        self._config, self._context = config, hydra_context
         self._launcher = Plugins.instance().instantiate_launcher(
             hydra_context, task_function, config
         )
 
     def sweep(self, arguments: list[str]) -> None:
-        from adprun.runs.sweep import run_sweep
+        from adprun.runs.sweep import raise_failures, run_sweep
 
-        run_sweep(self._config, self._loader, self._launcher, [*self._preset, *arguments])
+        loader, grid = self._context.config_loader, [*self._preset, *arguments]
+        jobs = run_sweep(self._config, loader, self._launcher, grid)
+        if any(job.reason for job in jobs):  # Hydra would leave this out after an error
+            self._context.callbacks.on_multirun_end(config=self._config, config_name="config")
+        raise_failures(jobs)

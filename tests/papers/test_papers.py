@@ -1,8 +1,10 @@
+import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from adprun.papers import regenerate
+from adprun.papers import regenerate, testbeds
 from adprun.papers.claims import VERDICTS, judge
 from adprun.runs.catalogue import read_yaml
 from tests.helpers import ROOT, read_rows
@@ -46,6 +48,24 @@ def test_the_leaderboard():
         "spar_uniform",
     }
     assert rows[0]["mean gap"] == "0%"
+
+
+def test_the_test_beds():
+    regenerate("testbeds", Path("papers"), quick=True)
+    (store,) = read_rows("papers/testbeds/lost_sales.csv")
+    assert float(store["bound"]) < float(store["published optimum"]) < 5.3
+    assert store["gap"].startswith("at most")
+    (airline,) = read_rows("papers/testbeds/airlines.csv")
+    assert float(airline["value"].split()[0]) < float(airline["bound"])
+
+
+def test_the_re_entrant_line_loads_every_station_to_nine_tenths():
+    beds = read_yaml(PAPERS / "testbeds.yaml") | {"data": None}
+    given = (each.split("=") for each in testbeds.sweeps(beds, False)["reentrant_lines-9_classes"])
+    line = {key[4:]: json.loads(value) for key, value in given if key.startswith("env.")}
+    routing = np.eye(10)[line["route"]][:, :9]
+    work = np.linalg.solve(np.eye(9) - routing.T, line["arrival"]) / line["service"]
+    assert np.bincount(line["station"], work) == pytest.approx([0.9] * 3)
 
 
 def test_every_preset_belongs_to_a_paper():

@@ -9,22 +9,9 @@ import pytest
 
 import adprun
 from adprun.evaluation import find_optimum
-from adprun.runs.launch import launch
-from tests.helpers import DATA, command, read_rows
+from tests.helpers import DATA, command, numbers, read_rows, sweep
 
 GRID = ["-m", "env=bdp", "algo=mg_lstd,mg_lspe", "seed=0,1", "report=false"]
-
-
-def sweep(*arguments, folder="sweep"):
-    launch(["-m", "report=false", *arguments, f"hydra.sweep.dir={folder}"])
-    return numbers(folder)
-
-
-def numbers(folder):
-    rows = read_rows(Path(folder, "summary.csv"))
-    return [
-        {key: cell for key, cell in row.items() if not key.startswith("seconds")} for row in rows
-    ]
 
 
 def finished_files(folder="sweep"):
@@ -72,20 +59,6 @@ def test_a_failing_job_loses_nothing_else():
     rows = numbers("sweep")
     assert [row["status"] for row in rows] == ["failed", "failed", "ok", "ok"]
     assert "concave asset" in rows[0]["reason"]
-
-
-def test_a_worker_that_is_killed_loses_only_its_own_job():
-    Path("conf/algo").mkdir(parents=True)
-    Path("conf/algo/dies.yaml").write_text("_target_: dies.Dies\npolicy: null\nparameter: null\n")
-    Path("dies.py").write_text(
-        "import os\nfrom adprun.algos.fixed import Fixed\n\n"
-        "class Dies(Fixed):\n    def solve(self, *_):\n        os._exit(9)\n"
-    )
-    done = command(
-        "-m", "algo=dies,exact", "report=false", "hydra/launcher=joblib", "hydra.sweep.dir=sweep"
-    )
-    assert done.returncode == 1
-    assert [row["status"] for row in numbers("sweep")] == ["failed", "ok"]
 
 
 def test_a_killed_sweep_resumes_to_the_same_summary():

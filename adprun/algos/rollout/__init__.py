@@ -33,10 +33,9 @@ CAUTIONS = 0, 0.03, 0.1, 0.3, 1, 3  # one up after a bad network, and one down a
 TRIAL_STEPS, FINALISTS = 1_500_000, 3
 KEPT_GENERATIONS = 3  # whose rollouts the network learns from
 FIRST_LENGTH, PILOTS = 48, 5
-SETTLED = (
-    2e-4,
-    0.02,
-)  # of the value, and of the gain so far: how alike the last three must be to stop
+PATIENCE = 5  # generations, before any early stop
+# How alike the last three generations must be to stop: of the value, and of the gain so far.
+SETTLED = 2e-4, 0.02
 
 
 class RolloutPolicyIteration(Algorithm):
@@ -109,7 +108,8 @@ class RolloutPolicyIteration(Algorithm):
                 states=len(evidence.ids),
                 caution=CAUTIONS[level],
             )
-            if was_free and _has_settled([each.mean() for each in tried]):
+            hopeless = len(tried) > PATIENCE and behind > 2 and leader is tried[0]
+            if hopeless or (was_free and _has_settled([each.mean() for each in tried])):
                 break
         return [each.policy for each in _ranked(tried[:0:-1] or tried)[:FINALISTS]]
 
@@ -183,7 +183,7 @@ def _has_settled(means: list[float]) -> bool:
     """From the start's mean, and then each generation's."""
     best, (of_value, of_gain) = max(means), SETTLED
     room = min(of_value * abs(best), of_gain * (best - means[0]))
-    return len(means) > 6 and best - min(means[-3:]) <= room
+    return len(means) > PATIENCE + 1 and best - min(means[-3:]) <= room
 
 
 def _lead(one: Floats, other: Floats) -> float:

@@ -18,7 +18,7 @@ STATES_A_BATCH, WIDEST_SPACING = 2_500, 16  # from one path, with up to so many 
 SILENT_SHARE = 8  # one in so many is kept of the states where the action made no difference
 UNGUIDED_ACTIONS = 12  # tried in a state, before there is a network to say which look best
 BEST_ACTIONS, OTHER_ACTIONS = 4, 1  # tried after that
-SHORTEST, LONGEST = 8, 4_000  # steps of a rollout
+SHORTEST, LONGEST = 12, 4_000  # steps of a rollout
 NOTICED = 0.03  # of an action's whole effect; what remains after a rollout should be less
 
 
@@ -141,7 +141,7 @@ def next_length(evidence: Evidence, steps: int) -> int:
     matters = np.flatnonzero(seen & (effect > NOTICED**2 * effect[0]))
     if not len(matters):
         return steps
-    share = 2.0 if matters[-1] == SEGMENTS - 1 else max(0.5, 1.5 * (matters[-1] + 1) / SEGMENTS)
+    share = 2.0 if matters[-1] == SEGMENTS - 1 else max(0.75, 1.5 * (matters[-1] + 1) / SEGMENTS)
     return int(np.clip(round(share * steps), SHORTEST, LONGEST))
 
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from adprun.algos.rollout.evidence import Evidence
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.policies.network import Network, Scaling, Weights
+from adprun.policies.network import UNITS, Network, Scaling, Weights
 
 BATCH = 512
 RATE, LAST_RATE = 4e-3, 1e-4
-TEMPERATURE, LAST_TEMPERATURE = 0.3, 0.05  # of the typical advantage
+TEMPERATURE, LAST_TEMPERATURE = 0.3, 0.15  # of the typical advantage
 BARRIER = 0.1
-DECAY = 0.03  # of the weights
+DECAY = 0.06  # of the weights
 
 
 def blank_network(scaling: Scaling, actions: int, rng: np.random.Generator) -> Network:
@@ -75,6 +75,10 @@ def trained(
     weights = Weights._make(
         p.reshape(w.shape) for p, w in zip(pieces, network.weights, strict=True)
     )
+    decay = np.full_like(flat, DECAY)
+    # Indicators fit noise readily, so they decay faster; but a lone coordinate may be only a name.
+    indicators = slice(len(network.scaling.centre) * UNITS, weights.first.size)
+    decay[indicators] += len(network.scaling.counts) - 1
     mean, square = np.zeros_like(flat), np.zeros_like(flat)
     for update in range(1, updates + 1):
         some, done = rng.integers(0, len(advantages), BATCH), update / updates
@@ -85,5 +89,5 @@ def trained(
         mean += 0.1 * (slope - mean)
         square += 0.005 * (slope * slope - square)
         direction = mean / (1 - 0.9**update) / (np.sqrt(square / (1 - 0.995**update)) + 1e-8)
-        flat -= (LAST_RATE + RATE * (1 - done)) * (direction + DECAY * flat)
+        flat -= (LAST_RATE + RATE * (1 - done)) * (direction + decay * flat)
     return Network(network.scaling, weights)

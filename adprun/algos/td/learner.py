@@ -1,5 +1,6 @@
 """The compiled walk that feeds the accumulator, under a policy or greedily."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, constant
 from adprun.compiling.streams import Stream
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.errors import require_memory
+from adprun.core.errors import InputError, require_memory
 from adprun.features.choice import choose_features
 from adprun.features.products import ProductFeatures
 from adprun.features.terms import Features, write_features
@@ -29,6 +30,7 @@ from adprun.policies.linear import greedy_policy
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import same_state
 
+FEW_FEATURES, MOST_WORK = 2_500, 2 * 10**12  # more features are allowed with fewer samples
 WEIGHTS_IN_TRACE = 12
 
 FROM_START, ANYWHERE, WANDERED = range(3)  # where trajectories begin
@@ -108,9 +110,16 @@ class TdLearner:
         return greedy_policy(self.model, self.features, self.fit.weights.copy())
 
 
-def fitted_features(model: Model, setting: str | None, seed: int) -> Features:
+def fitted_features(model: Model, setting: str | None, seed: int, samples: int) -> Features:
+    """Each sample costs about the square of their number."""
     features = choose_features(model, setting, seed)
-    require_memory(100 * features.count**2, f"Least squares in {features.count:,} features")
+    work = f"Least squares in {features.count:,} features"
+    if features.count > (most := max(FEW_FEATURES, math.isqrt(MOST_WORK // samples))):
+        raise InputError(
+            f"{work} would take too long: with {samples:,} samples, the limit is {most:,} "
+            "features. Choose smaller algo.features, or fewer samples."
+        )
+    require_memory(100 * features.count**2, work)
     return features
 
 

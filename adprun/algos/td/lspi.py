@@ -80,7 +80,8 @@ class _Trial(NamedTuple):
 class _Search:
     def __init__(self, settings: Lspi, model: Model, seed: int) -> None:
         self.settings, self.model, self.samples = settings, model, 0
-        self.features = fitted_features(model, settings.features, seed)
+        samples = settings.iterations * settings.samples
+        self.features = fitted_features(model, settings.features, seed, samples)
         self.training, self.trials = stream(seed, "training"), stream(seed, "trials")
         self.best = self.last = _Trial(-np.inf, np.zeros(self.features.count), random_policy(model))
 

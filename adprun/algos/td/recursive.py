@@ -34,7 +34,8 @@ class _Recursive(Algorithm):
     initial: float | list[float]
 
     def _learner(self, model: Model, seed: int, schedule: Schedule) -> TdLearner:
-        features, setting = fitted_features(model, self.features, seed), self.weighting
+        features = fitted_features(model, self.features, seed, self.trajectories * self.length)
+        setting = self.weighting
         if isinstance(self.initial, list) and len(self.initial) != features.count:
             raise InputError(f"algo.initial needs {features.count} numbers, one for each feature.")
         if setting == "auto":

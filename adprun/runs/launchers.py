@@ -1,0 +1,123 @@
+"""Running a sweep's jobs under each of Hydra's launchers, so that a lost job costs no other."""
+
+import os
+import re
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from typing import Any, TypeAlias
+from unittest import mock
+
+from hydra.core.utils import JobStatus
+
+from adprun.core.machine import core_count
+from adprun.runs.terminal import Bars, say
+from adprun.runs.workers import DRIVER, ISOLATED
+
+USUAL_ARRAY = 1_000  # jobs, where Slurm does not tell its MaxArraySize
+POLL_SECONDS = 0.25
+
+Batch: TypeAlias = Sequence[Sequence[str]]  # each job's overrides
+
+
+def launched(launcher: Any, jobs: Batch) -> list[str]:
+    """Why each job failed, or an empty string. After a refusal, nothing more is submitted."""
+    run, size = _way(type(launcher).__name__, len(jobs))
+    reasons: list[str] = []
+    with closing(Bars()) as bars:
+        for first in range(0, len(jobs), size):
+            bars("jobs")(first, len(jobs))
+            try:
+                reasons += run(launcher, jobs[first : first + size], first)
+            except Exception as error:
+                return reasons + [f"The launcher failed: {_gist(error)}"] * (len(jobs) - first)
+    return reasons
+
+
+def _way(name: str, jobs: int) -> tuple[Callable[[Any, Batch, int], list[str]], int]:
+    """How to run a batch, and how large one may be."""
+    if name == "SlurmLauncher":
+        return _on_submitit, _largest_array()
+    if name == "LocalLauncher":  # it starts a whole batch at once, with no limit on threads
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+        return _on_submitit, core_count()
+    if name == "JoblibLauncher":
+        return _on_joblib, max(1, jobs)
+    return _plainly, 1 if name == "BasicLauncher" else max(1, jobs)
+
+
+def _plainly(launcher: Any, batch: Batch, first: int) -> list[str]:
+    return list(map(_reason, launcher.launch(list(map(list, batch)), initial_job_idx=first)))
+
+
+def _on_joblib(launcher: Any, batch: Batch, first: int) -> list[str]:
+    """A killed worker takes down the pool. Forked jobs cannot, but they are slower to start."""
+    from joblib.externals.loky import BrokenProcessPool
+
+    with mock.patch.dict(os.environ, {DRIVER: str(os.getpid())}):
+        with suppress(BrokenProcessPool):
+            return _plainly(launcher, batch, first)
+        say("warning: A worker died. Each job now gets a process of its own.", problem=True)
+        isolated = f"++hydra.job.env_set.{ISOLATED}='1'"
+        return _plainly(launcher, [[*job, isolated] for job in batch], first)
+
+
+def _on_submitit(launcher: Any, batch: Batch, first: int) -> list[str]:
+    """Hydra would stop waiting at the first lost job, so it only submits them, and we wait."""
+    from submitit import AutoExecutor
+
+    submit, jobs = AutoExecutor.map_array, list[Any]()
+
+    def keep(*arguments: Any) -> list[Any]:
+        jobs.extend(submit(*arguments))
+        return []
+
+    try:
+        with mock.patch.object(AutoExecutor, "map_array", keep):
+            _plainly(launcher, batch, first)
+        return list(map(_awaited, jobs))
+    except KeyboardInterrupt:
+        if jobs:
+            _cancel(jobs)
+        raise
+
+
+def _awaited(job: Any) -> str:
+    while not job.done():
+        time.sleep(POLL_SECONDS)
+    if not job.paths.result_pickle.exists() and job.state != "COMPLETED":
+        return f"It ended as {job.state.split()[0]}; see the logs in {job.paths.folder.parent}."
+    try:
+        return _reason(job.results()[0])
+    except RuntimeError as error:
+        return _gist(error)
+
+
+def _cancel(jobs: list[Any]) -> None:
+    arrays = sorted({job.job_id.partition("_")[0] for job in jobs})
+    say(f"\nCancelling job {', '.join(arrays)}. Repeat the command to resume.", problem=True)
+    if type(jobs[0]).__name__ == "SlurmJob":  # one call, which a second Ctrl-C does not reach
+        subprocess.Popen(["scancel", *arrays], start_new_session=True).wait()
+    else:
+        for job in jobs:
+            job.cancel(check=False)
+
+
+def _largest_array() -> int:
+    with suppress(OSError, subprocess.SubprocessError):
+        shown = subprocess.check_output(["scontrol", "show", "config"], text=True, timeout=60)
+        if found := re.search(r"MaxArraySize\s*=\s*(\d+)", shown):
+            return max(1, int(found[1]))
+    return USUAL_ARRAY
+
+
+def _reason(returned: Any) -> str:
+    return "" if returned.status == JobStatus.COMPLETED else str(returned._return_value)
+
+
+def _gist(error: Exception) -> str:
+    """The last line of a traceback that the message quotes, or else its first line."""
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    errors = [line for line in lines if re.match(r"[\w.]+Error: ", line)]
+    return errors[-1] if errors else lines[0]
