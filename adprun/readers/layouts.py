@@ -78,7 +78,9 @@ def layouts_of(source: Source, given: Mapping[str, str]) -> list[Layout]:
             return found[-1:]  # under another delimiter, a good file could look broken
     if found[0].sheet:
         return found
-    return [max(found, key=lambda layout: (len(layout.header.positions), len(layout.across)))]
+    return [
+        max(found, key=lambda it: (it.has_transitions, len(it.header.positions), len(it.across)))
+    ]
 
 
 def _layout(source: Source, reading: Reading, given: Mapping[str, str]) -> Layout:

@@ -64,6 +64,9 @@ def read_transitions(source: Source, given: Mapping[str, str]) -> Transitions:
 def _stages(source: Source, names: list[str]) -> Ints:
     """Numbers count from the least, and other names in the order in which they come."""
     numbers: Any = [_number(name) for name in names]
+    if None in numbers and set(numbers) != {None}:
+        odd = names[numbers.index(None)]
+        raise InputError(f"{source.path}: the stage {odd!r} is not a number, as others are.")
     if None in numbers:
         note(f"The stages of {source.path} were taken in the order {', '.join(names[:12])}.")
         return np.arange(len(names))

@@ -157,11 +157,14 @@ def _comparison(result: Result) -> Iterator[Chart]:
 
 
 def _race(result: Result) -> Iterator[Chart]:
-    if race := result["parameters"].get("race"):
-        panel = Panel(
-            _value_axis(result), "policy", [_dots("in the race", race[:RACERS_SHOWN])], kind="dots"
-        )
-        yield Chart("race", "The race, on the algorithm's own paths", [panel])
+    """Stragglers are left out, since they would squeeze the leaders together."""
+    race = [row for row in result["parameters"].get("race", []) if row["value"] is not None]
+    if race:
+        best = race[0]["value"]
+        near = race[:2] + [row for row in race[2:] if abs(row["value"] - best) < abs(best)]
+        leaders = _dots("in the race", near[:RACERS_SHOWN])
+        panel = Panel(_value_axis(result), "policy", [leaders], kind="dots")
+        yield Chart("race", "The leaders of the race, on the algorithm's own paths", [panel])
 
 
 def _value_axis(result: Result) -> str:

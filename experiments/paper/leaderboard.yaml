@@ -3,6 +3,7 @@ title: Leaderboard
 source: Every fitting pair with its default settings, over three seeds.
 notes:
   - lstd and lspe evaluate a baseline rule, and are shown after one greedy step. The table is the example press.csv; the price paths are synthetic.
+  - lost_sales, queue_network and revenue_network are shrunk, so that every gap is exact. rollout_pi has a fifth of its usual effort.
 
 full:
   settings: ["seed=range(3)", eval.checkpoints=0, eval.baselines=false]
@@ -13,6 +14,10 @@ quick:
 settings: # for an environment, an algorithm or a pair
   tabular: ["env.path=${adprun_root:}/experiments/data/press.csv"]
   price_paths: ["env.path=${adprun_root:}/experiments/data/synthetic_paths.csv"]
+  lost_sales: [env.lead_time=2]
+  queue_network: [env.buffer=8]
+  revenue_network: [env.spokes=2, env.horizon=12]
+  rollout_pi: [algo.effort=0.2]
   lstd: [algo.improve=true]
   lspe: [algo.improve=true]
   tabular-samw_meta: [env.horizon=3]

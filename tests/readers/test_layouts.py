@@ -116,6 +116,17 @@ def test_a_gap_in_a_full_table_is_not_filled_in(source, message):
         read(source)
 
 
+def test_spaces_after_a_matrixs_titles():
+    titles, rows = WIDE.split("\n", 1)
+    assert read(titles.replace(",", " ,") + " \n" + rows)[0] == WORTH
+
+
+def test_a_stray_word_is_not_one_more_stage():
+    damaged = (LAYOUTS / "stages2.csv").read_text().replace("0,s,wait", "n/a,s,wait")
+    with pytest.raises(adprun.InputError, match="the stage 'n/a' is not a number"):
+        read(damaged, criterion="finite", horizon=2)
+
+
 def test_stages():
     finite = {"criterion": "finite", "start": "s"}
     assert read(LAYOUTS / "stages2.csv", **finite)[0] == 9
