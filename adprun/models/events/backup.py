@@ -18,9 +18,12 @@ from adprun.tables.bounded import Rounding
 from adprun.tables.index import StateIndex, bucket_of
 
 MOST_SWEEPS_BETWEEN = 40
+CELLS_PER_STATE = 4  # up to here values are spread over a box
+STAGGER = 9  # cells between its slabs, so that they do not all share a few lines of the cache
 OUTCOME_COST = 10  # in multiply-adds
 _MAXIMISE, _FOLLOW, _MIX = range(3)
 _BOXED = constant()  # whether the index has a bucket for each cell of a box
+_SPREAD = constant()  # whether the values themselves are first copied into a box
 _NORMALISES = constant()  # whether the chances may sum to a little more or less than 1
 
 
@@ -44,7 +47,10 @@ class EventBackup:
         simulator, space, tally = reached.search.simulator, reached.space, reached.search.tally[0]
         params, width = simulator.data.params, simulator.blank(1).size
         box, strides = reached.index.box, np.zeros(width + 1, np.int64)
-        strides[: len(box)], strides[-1] = box[:, 2], -box[:, 0] @ box[:, 2]
+        staggered, cells = _staggered(box)
+        spread = len(box) > 0 and space.layers is None and cells <= CELLS_PER_STATE * len(space)
+        steps, self._cells = (staggered, cells) if spread else (box[:, 2], 0)
+        strides[: len(box)], strides[-1] = steps, -box[:, 0] @ steps
         self._listing = _Listing(
             params,
             reached.index,
@@ -55,7 +61,7 @@ class EventBackup:
         )
         # The search has run every transition with its indices checked.
         self._code = {**simulator.code, WIDTH: width, _NORMALISES: varies, CHECKED: False}
-        self._code[_BOXED] = len(box) > 0
+        self._code |= {_BOXED: len(box) > 0, _SPREAD: spread}
         self.work, terms = int(tally["outcomes"]), 3 * params.outcomes + 6
         self.rounding = Rounding(
             terms, terms * EPSILON * tally["cancelled"], tally["largest_reward"]
@@ -76,6 +82,12 @@ class EventBackup:
     def _kernel(self) -> Any:
         return specialise(_sweep, self._code)
 
+    @cached_property
+    def _places(self) -> Ints:
+        """Each state's cell in the box."""
+        states, strides = self._listing.positions.states, self._listing.strides
+        return strides[-1] + np.einsum("ij,j->i", states, strides[: states.shape[1]])
+
     def _sweep(self, discount: float, choice: _Choice) -> Sweep:
         first_pair = self._listing.first_pair
         work = (
@@ -83,13 +95,26 @@ class EventBackup:
             * self.work
             * (len(first_pair) / first_pair[-1] if choice.mode == _FOLLOW else 1)
         )
+        box = np.zeros(self._cells)
 
         def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
-            arguments = self._listing, choice, discount, shift, values, out
+            if len(box):
+                box[self._places] = values
+            spread = box if len(box) else values
+            arguments = self._listing, choice, discount, shift, values, spread, out
             shares = equal_shares(first_pair, work, states)
             return widest(in_parallel(lambda share: self._kernel(*arguments, *share), shares))
 
         return sweep
+
+
+def _staggered(box: Ints) -> tuple[Ints, int]:
+    """The strides, and the number of cells."""
+    strides = [1]
+    for size in reversed((box[:, 1] - box[:, 0] + 1).tolist()):
+        slab = strides[0] * size
+        strides.insert(0, slab + STAGGER * (slab > 20 * STAGGER))
+    return np.array(strides[1:], np.int64), strides[0]
 
 
 @compiled
@@ -109,8 +134,9 @@ def _worth(listing: _Listing, state: Ints, action: int, discount: float, values:
     for number in range(outcome_count(listing.params)):
         chance, reward = outcome(listing.params, state, action, number, successor)
         if chance > 0:
-            position = listing.positions.buckets[np.uint64(_bucket(listing, successor))]
-            worth += chance * (reward + discount * values[np.uint32(position)])
+            cell = np.uint64(_bucket(listing, successor))
+            later = values[cell] if _SPREAD else values[np.uint32(listing.positions.buckets[cell])]
+            worth += chance * (reward + discount * later)
             total += chance
     return worth / total if _NORMALISES else worth
 
@@ -122,6 +148,7 @@ def _sweep(
     discount: float,
     shift: float,
     values: Floats,
+    spread: Floats,
     out: Floats,
     first: int,
     last: int,
@@ -139,7 +166,7 @@ def _sweep(
                 continue
             worth = discount * values[position]
             if listing.ids[pair] != listing.ended:
-                worth = _worth(listing, state, int(np.int64(listing.ids[pair])), discount, values)
+                worth = _worth(listing, state, int(np.int64(listing.ids[pair])), discount, spread)
             if choice.mode == _MIX:
                 after += choice.chances[pair] * worth
             elif worth > after:
