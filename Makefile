@@ -2,16 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST = $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 PAPERS := mg-lstd alp parking samw spar
 PAPER = $(BIN)/adprun paper $(1) $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
 
-.PHONY: run test lint oldest bench papers leaderboard testbeds $(PAPERS)
+.PHONY: run test test-all lint oldest bench papers leaderboard testbeds $(PAPERS)
 
 run: $(VENV)/.has-core
 	$(BIN)/adprun $(or $(ARGS),env=bdp algo=mg_lstd)
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-all: $(VENV)/.has-dev
+	$(PYTEST) $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -8,6 +8,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 import adprun
@@ -29,6 +30,10 @@ TEN_PRICES = {
 
 def model(name, **settings):
     return Model(adprun.environment(name, **settings))
+
+
+def slow_if(condition, *values):
+    return pytest.param(*values, marks=[pytest.mark.slow] if condition else [])
 
 
 def scored(env, algo, seed=0, **settings):

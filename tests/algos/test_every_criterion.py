@@ -10,10 +10,10 @@ from tests.events import Staged, pair
 from tests.helpers import run, scored
 
 
-def random_table(**settings):
+def random_table(actions=3, **settings):
     rng = np.random.default_rng(1)
-    rewards = rng.random((8, 3)) + np.arange(8)[:, None]
-    return adprun.from_arrays(rng.dirichlet(np.full(8, 0.2), (3, 8)), rewards, **settings)
+    rewards = rng.random((8, actions)) + np.arange(8)[:, None]
+    return adprun.from_arrays(rng.dirichlet(np.full(8, 0.2), (actions, 8)), rewards, **settings)
 
 
 @pytest.mark.parametrize("algo", ["lspi", "pg_regenerative", "pg_every_step", "pg_two_timescale"])
@@ -23,7 +23,8 @@ def test_average_reward(algo):
 
 
 def test_lspi_finds_the_bias_without_a_constant_feature():
-    env = random_table(criterion="average")
+    """With one action, since the weights that are kept may be those of an earlier policy."""
+    env = random_table(actions=1, criterion="average")
     Path("most.py").write_text("import numpy as np\ndef states(x): return np.eye(8)[:, 1:]\n")
     weights = adprun.solve(
         env, "lspi", features="most.states", lengths=[1], iterations=4

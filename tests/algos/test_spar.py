@@ -130,6 +130,7 @@ def test_the_compiled_loop_matches_the_transcription():
     np.testing.assert_allclose(found, spar_forward_contracts(env.asset(), paths), atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("instance", "optimum", "band"),
     [

@@ -73,7 +73,7 @@ def test_lspi_keeps_its_best_policy():
 def test_states_are_never_listed():
     env = adprun.environment("bdp", **TEN_PRICES)
     solution = adprun.solve(env, "mg_lstd", trajectories=5, length=200)
-    score = adprun.evaluate(env, solution, paths=20)
+    score = adprun.evaluate(env, solution, paths=20, bound="none")
     assert (score.evaluation, score.optimum, len(solution.parameters["weights"])) == (
         "monte_carlo",
         None,

@@ -119,6 +119,7 @@ def test_a_search_gives_a_bound_even_if_cut_short(env, effort):
     assert sign * score.value - 1e-6 <= sign * score.optimum <= sign * solution.bound + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_a_link_that_never_binds_leaves_no_gap(criterion):
     env = Crews(machines=3, crews=3, **criterion)

@@ -14,10 +14,12 @@ from adprun.features.choice import choose_features
 from adprun.models.events.laws import EventLaw
 from adprun.models.model import Model
 from tests import events
-from tests.helpers import EXACT_METHODS, scored
+from tests.helpers import EXACT_METHODS, scored, slow_if
 
 
-@pytest.mark.parametrize(("kind", "criterion"), events.CASES)
+@pytest.mark.parametrize(
+    ("kind", "criterion"), [slow_if(k % 2, *case) for k, case in enumerate(events.CASES)]
+)
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from(EXACT_METHODS))
 def test_an_event_model_agrees_with_a_plain_class(kind, criterion, instance, method):
@@ -56,6 +58,7 @@ def test_look_ahead_is_exact_with_a_models_own_features():
     np.testing.assert_allclose(features.ahead(model.states).expected, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "options", "within"),
     [

@@ -19,6 +19,7 @@ FIGURES = {
 }
 
 
+@pytest.mark.slow
 def test_every_paper_regenerates():
     regenerate("all", Path("papers"), quick=True)
     for name, figures in FIGURES.items():
@@ -50,6 +51,13 @@ def test_the_leaderboard():
     assert rows[0]["mean gap"] == "0%"
 
 
+def test_a_paper_regenerates():
+    regenerate("alp", Path("papers"), quick=True)
+    assert len(read_rows("papers/alp/claims.csv")) == len(read_yaml(PAPERS / "alp.yaml")["claims"])
+    assert Path("papers/alp/figure_1.png").stat().st_size > 5_000
+
+
+@pytest.mark.slow
 def test_the_test_beds():
     regenerate("testbeds", Path("papers"), quick=True)
     (store,) = read_rows("papers/testbeds/lost_sales.csv")

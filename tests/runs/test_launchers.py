@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -70,7 +71,8 @@ def slurm(monkeypatch):
 
 def started(*arguments):
     line = [sys.executable, "-m", "adprun", *arguments]
-    return subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # even in a background job
+    return subprocess.Popen(line, stderr=subprocess.PIPE, text=True, preexec_fn=listen)
 
 
 def wait_for(condition, seconds=90):
@@ -116,9 +118,12 @@ def test_a_refused_submission_fails_once(slurm):
 def test_an_interrupt_cancels_the_array_and_says_so(slurm):
     slurm()
     with started(*SLURM) as driver:
-        wait_for(Path("sacct.calls").exists)
-        driver.send_signal(signal.SIGINT)
-        assert "Cancelling job 1." in driver.stderr.read()
+        try:
+            wait_for(Path("sacct.calls").exists)
+            driver.send_signal(signal.SIGINT)
+            assert "Cancelling job 1." in driver.communicate(timeout=60)[1]
+        finally:
+            driver.kill()
     assert driver.returncode == 130
     wait_for(Path("scancel.calls").exists)
     assert Path("scancel.calls").read_text() == "1\n"

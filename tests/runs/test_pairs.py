@@ -5,7 +5,7 @@ import pytest
 import adprun
 from adprun.runs import catalogue
 from adprun.runs.listing import default_algorithm
-from tests.helpers import DATA, ROOT, run
+from tests.helpers import DATA, ROOT, run, slow_if
 
 ENVS, ALGOS = catalogue.environments(), catalogue.classes(adprun.Algorithm)
 SMALL = {
@@ -27,7 +27,7 @@ SMALL = {
 EVENT_MODELS = ("lost_sales", "queue_network", "revenue_network")
 TRIED_ON_THEM = ("exact", "policy_iteration", "lp", "fixed", "lagrangian", "auto", "samw", "spar")
 PAIRS = [
-    (name, algo)
+    slow_if(name not in ("tabular", "queue", "inventory", "price_paths"), name, algo)
     for name in ENVS
     for algo in sorted(set(ALGOS) - {"saved"})
     if name not in EVENT_MODELS or algo in TRIED_ON_THEM
@@ -72,7 +72,7 @@ def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
             assert excess <= score.value_error + score.optimum_error
 
 
-@pytest.mark.parametrize("name", ENVS)
+@pytest.mark.parametrize("name", [slow_if(name in EVENT_MODELS[1:], name) for name in ENVS])
 def test_each_default_fits_and_its_policy_reloads(name):
     algo = default_algorithm(name)
     assert ENVS[name].criterion in ALGOS[algo].criteria_on(ENVS[name])

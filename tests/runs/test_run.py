@@ -68,7 +68,7 @@ def test_the_main_job_leaves_the_whole_folder():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["algo=mglstd"], "Did you mean mg_lstd?"),
+        (["algo=mglstd"], "Did you mean: adprun algo=mg_lstd"),
         (["env.resorces=3"], "no setting env.resorces"),
         (["+env.resorces=3"], "no setting env.resorces"),
         (["env.discount=nan"], "env.discount must be"),
