@@ -8,15 +8,21 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
 
 from adprun.core.machine import core_count
-from benchmarks import exact, simulation
+from benchmarks import events, simulation, tables
 
 SECTIONS = {
-    "exact": exact.against_peers,
-    "scale": exact.five_prices,
+    "exact": tables.discounted,
+    "total": tables.total_reward,
+    "file": tables.long_file,
+    "events": events.lost_sales,
+    "first": events.first_runs,
+    "scale": tables.scale,
     "loops": simulation.against_plain_code,
     "generic": simulation.against_bespoke_loops,
     "samples": simulation.ten_times_the_samples,
+    "largest": events.lead_time_eight,
 }
+USUAL = [name for name in SECTIONS if name != "largest"]  # that one needs 12 GB
 
 
 def main() -> None:
@@ -27,7 +33,7 @@ def main() -> None:
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)}")
     lines = [f"{platform.machine()}, {core_count()} cores, Python {platform.python_version()}"]
-    for name in options.sections or SECTIONS:
+    for name in options.sections or USUAL:
         lines.append("")
         for number, row in enumerate(SECTIONS[name](options.repeats)):
             added = ["| " + " | ".join(row) + " |", *["|---" * len(row) + "|"] * (number == 0)]

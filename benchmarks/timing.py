@@ -35,3 +35,8 @@ def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, floa
         status = Path("/proc/self/status").read_text()
         return result, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def figure(number: float) -> str:
+    """To three digits, without an exponent."""
+    return f"{float(f'{number:.3g}'):,g}" if number < 1e6 else f"{number:,.0f}"

@@ -1,9 +1,10 @@
-"""Arithmetic on a whole short vector. The compiler would unroll such a loop, and use no SIMD."""
+"""Machine instructions that the compiler would not choose by itself."""
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 
@@ -31,5 +32,24 @@ def _typed_sum(context: Any, count: Any, total: Any, factor: Any, row: Any) -> A
     return types.none(count, total, factor, row), generate
 
 
-# add_scaled(N, total, factor, row) does total[:N] += factor * row[:N], for a constant N.
+# add_scaled(N, total, factor, row) does total[:N] += factor * row[:N], for a constant N. Written as
+# a loop, it would be unrolled and use no SIMD.
 add_scaled: Any = intrinsic(_typed_sum)
+
+
+def _typed_prefetch(context: Any, array: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data, number = (
+            context.make_array(array)(context, builder, arguments[0]).data,
+            ir.IntType(32),
+        )
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, number(0), number(3), number(1)])
+
+    return types.none(array, types.int64), generate
+
+
+# prefetch(array, i) starts to bring array[i] into the cache. Any position is harmless.
+prefetch: Any = intrinsic(_typed_prefetch)

@@ -111,9 +111,8 @@ class Environment(Settings):
         use = vars(self).get("_use")
         if use is None:
             built = build()
-            use = self._use = _Use(
-                {n: snapshot(getattr(self, n)) for n in self.frozen_names()}, built
-            )
+            self._use = _Use({n: snapshot(getattr(self, n)) for n in self.frozen_names()}, built)
+            return built
         for name, was in use.settings.items():
             if snapshot(getattr(self, name)) != was:  # a list or an array, changed in place
                 raise InputError(_FROZEN.format(name))

@@ -17,7 +17,13 @@ from adprun.readers.archive import read_archive
 from adprun.readers.source import Source
 from adprun.readers.transitions import Transitions, read_terminal_rewards, read_transitions
 from adprun.tables.durations import evened
-from adprun.tables.matrices import Layout, matrix_outcomes, pair_outcomes, staged_matrix_table
+from adprun.tables.matrices import (
+    Layout,
+    matrix_outcomes,
+    matrix_table,
+    pair_table,
+    staged_matrix_table,
+)
 from adprun.tables.table import Table, build_staged_table, build_table
 
 
@@ -147,9 +153,9 @@ class Matrices(Environment):
             table = staged_matrix_table(*arrays, self.sense)
         elif self.s_indices is not None or self.a_indices is not None:
             pairs = self.s_indices, self.a_indices
-            table = build_table(pair_outcomes(self.transitions, self.rewards, *pairs, self.sense))
+            table = pair_table(self.transitions, self.rewards, *pairs, self.sense)
         else:
-            table = build_table(matrix_outcomes(*arrays, sense=self.sense))
+            table = matrix_table(*arrays, self.sense)
         states = len(table.space) if table.space.layers is None else table.space.layers[1]
         if self.terminal_reward and len(self.terminal_reward) != states:
             raise InputError(f"terminal_reward needs a number for each of the {states} states.")

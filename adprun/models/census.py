@@ -21,7 +21,7 @@ def reaches_more_than(simulator: CompiledSimulator, limit: int) -> bool:
             done = visit(
                 simulator.data, found.index, found.count, draws, rng, simulator.blank(2), done, last
             )
-            if len(found) == len(found.index.states):
+            if done < min(last, len(found)):
                 found.grow()
     return len(found) > limit
 

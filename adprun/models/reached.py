@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from adprun.compiling.loops import Code
-from adprun.core.arrays import Array, offsets
+from adprun.core.arrays import Array, group_sum, offsets
 from adprun.core.errors import TooLargeError, require_memory
 from adprun.models.model import Model
 from adprun.models.reaching import Search
-from adprun.tables.index import GrowingIndex, index_states, locate_all, sorted_states
-from adprun.tables.mdp import Mdp
+from adprun.tables.index import GrowingIndex, index_states, locate_all
+from adprun.tables.mdp import with_ends
 from adprun.tables.space import StateSpace
 from adprun.tables.table import Table, expected_reward
 
@@ -24,12 +24,11 @@ class Reached:
     """If the search told stages apart, the states are in layers."""
 
     def __init__(self, search: Search, horizon: int) -> None:
-        self.search, simulator, states = search, search.simulator, search.found.states
+        self.search, simulator, states = search, search.simulator, search.found.take_sorted()
         layered = simulator.source.staged and states.shape[1] == simulator.blank(1).size
         if layered:
-            states = np.roll(sorted_states(np.roll(states, 1, axis=1)), -1, axis=1)
-        self.index = index_states(states if layered else sorted_states(states))
-        search.found.release()
+            states = states[np.argsort(states[:, -1], kind="stable")]
+        self.index = index_states(states)
         first_pair, ids, self.weights, final = search.choices(self.index.states)
         start = np.zeros(len(states))
         start[locate_all(self.index, simulator.data.starts)] = simulator.start_weights
@@ -52,28 +51,22 @@ class Reached:
         """With rewards to be maximised. The search has checked every outcome already."""
         space, outcomes = self.space, int(self.search.tally["outcomes"][0])
         require_memory(BYTES_PER_ROW * outcomes, f"A table of {outcomes:,} outcomes")
-        rows, ended = self.search.rows(self.index), np.asarray(space.terminal)
-        begins = np.diff(rows.state, prepend=-1).astype(bool) | np.diff(
-            rows.action, prepend=-1
-        ).astype(bool)
-        pair = np.flatnonzero(np.repeat(~ended, np.diff(space.first_pair)))[np.cumsum(begins) - 1]
-        chance = rows.probability / np.bincount(pair, rows.probability)[pair]
-        reward, doubt = expected_reward(rows.reward, chance, pair, space.pairs)
-        ends = np.flatnonzero(ended)
-        places = np.append(pair, space.first_pair[ends]), np.append(rows.successor, ends)
-        entries = (
-            np.append(chance, np.ones(len(ends))),
-            tuple(part.astype(np.int32) for part in places),
-        )
-        moves = sparse.csr_array(entries, (space.pairs, len(space)))
-        return Table(space, Mdp(space.first_pair, moves, reward, doubt))
+        rows = self.search.rows(self.index)
+        changes = (np.diff(rows.state, prepend=-1) != 0) | (np.diff(rows.action, prepend=-1) != 0)
+        first = np.append(np.flatnonzero(changes), len(changes)).astype(np.int32)
+        chance = rows.probability / np.repeat(group_sum(rows.probability, first), np.diff(first))
+        reward, doubt = expected_reward(rows.reward, chance, first)
+        owner = rows.state[first[:-1]]
+        moves = sparse.csr_array((chance, rows.successor, first), (len(reward), len(space)))
+        moves.sum_duplicates()
+        return Table(space, with_ends(moves, owner, reward, doubt))
 
 
 def _in_layers(space: StateSpace, horizon: int) -> StateSpace:
     stages, places = space.coordinates[:, -1], space.coordinates[:, :-1]
     distinct = GrowingIndex(places.shape[1])
     distinct.extend(places)
-    identities = locate_all(index_states(sorted_states(distinct.states)), places)
+    identities = locate_all(index_states(distinct.take_sorted()), places)
     layers = offsets(np.bincount(stages, minlength=horizon + 1))
     return replace(space, layers=layers, identities=identities)
 

@@ -15,6 +15,7 @@ from adprun.models.simulator import (
     CompiledSimulator,
     action_count,
     allowed,
+    copy,
     final_reward,
     outcome,
     outcome_count,
@@ -27,7 +28,12 @@ OUTCOMES_PER_CALL = 5_000_000
 WIDTH = constant()  # of a state; knowing it lets the compiler keep states in registers
 
 TALLY = np.dtype(
-    [("outcomes", np.int64), *((name, float) for name in ("largest_reward", "cancelled"))]
+    [
+        ("outcomes", np.int64),
+        ("varied", np.int64),  # bit j % 62 is set if coordinate j was seen to depend on the event
+        ("largest_reward", float),
+        ("cancelled", float),
+    ]
 )
 
 
@@ -70,14 +76,14 @@ class Search:
 
     def advance(self, last: int | None = None) -> None:
         """Follow the actions of some more states, but none from position `last` on."""
-        if len(self.found) == len(self.found.index.states):
-            self.found.grow()
         stride = 1 + OUTCOMES_PER_CALL // (
             self.simulator.actions * self.simulator.data.params.outcomes
         )
         last = min(self.done + stride, last or self.done + stride)
         index, count = self.found.index, self.found.count
         self.done = self._expand(index, count, self.tally, Rows.blank(0), self.done, last)
+        if self.done < min(last, len(self.found)):
+            self.found.grow()
 
     def rows(self, index: StateIndex) -> Rows:
         """The outcomes of a complete search, with the states numbered as in another index."""
@@ -158,6 +164,7 @@ def _follow(
 ) -> bool:
     successor, previous = stack_vector(WIDTH, count), stack_vector(WIDTH, count)
     tally, target, total, mean, size = tallies[0], -1, 0.0, 0.0, 0.0
+    listed = tally.outcomes
     for number in range(outcome_count(params)):
         chance, reward = outcome(params, state, action, number, successor)
         if chance == 0:
@@ -165,21 +172,25 @@ def _follow(
         if not (reward == -np.inf or abs(reward) <= LARGEST_REWARD):
             fail(BAD_REWARD, state, action, float(reward), number)
         if target < 0 or not same_state(successor, previous):  # neighbouring events often agree
-            for j in range(WIDTH):
-                previous[j] = successor[j]
-                if abs(successor[j]) > LARGEST_COORDINATE:
-                    fail(ESCAPED, state, action, float(successor[j]), number)
+            known, is_first = count[0], target < 0
             target = add_state(index, count, successor)
+            if target < 0 or target == known:
+                for j in range(WIDTH):
+                    if abs(successor[j]) > LARGEST_COORDINATE:
+                        fail(ESCAPED, state, action, float(successor[j]), number)
+                    tally.varied |= (not is_first and previous[j] != successor[j]) << j % 62
             if target < 0:
                 return False
+            copy(successor, previous)
         if len(rows.state):
-            k = tally.outcomes
-            rows.state[k], rows.action[k], rows.successor[k] = position, action, target
-            rows.probability[k], rows.reward[k] = chance, reward
-        tally.outcomes += 1
+            rows.state[listed], rows.action[listed] = position, action
+            rows.successor[listed] = target
+            rows.probability[listed], rows.reward[listed] = chance, reward
+        listed += 1
         total, mean, size = total + chance, mean + chance * reward, size + chance * abs(reward)
     if abs(total - 1) > SILENT_SLACK and params.clock < np.inf:
         fail(BAD_SUM, state, action, total, -1)
+    tally.outcomes = listed
     tally.largest_reward = max(tally.largest_reward, size)
     tally.cancelled = max(tally.cancelled, size if abs(mean) < size / 2 else 0.0)
     return True

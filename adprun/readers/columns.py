@@ -1,19 +1,22 @@
 """Named columns of a file, read in batches so that memory holds numbers and never all the text."""
 
 import re
+import sys
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain, islice, repeat
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from adprun.core.arrays import Array, Ints
 from adprun.core.errors import InputError
+from adprun.readers.bulk import FEWEST_CHARACTERS, Format, parsed
 from adprun.readers.numbers import BadNumberError, NumberReader, decimal_marks, unwrapped
-from adprun.readers.source import WORKBOOK, Reading, Row, Source, readings
+from adprun.readers.source import WORKBOOK, Reading, Row, Shortcut, Source, readings
 
 HEADER_ROWS = 100  # how far down the header may be
 FIRST_ROWS = 20_000  # these settle the decimal mark
@@ -75,20 +78,52 @@ class Header:
     positions: dict[str, int] = field(default_factory=dict)
     is_extra: Callable[[Row], bool] = lambda row: False  # a row that is not data, such as totals
 
+    @property
+    def key(self) -> int:
+        """The first column that is read."""
+        return min(self.positions.values())
+
+    @property
+    def width(self) -> int:
+        return 1 + max(k for k, cell in enumerate(self.cells) if str(cell).strip())
+
 
 def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
     return read_below(source, _find_header(source, wanted), wanted)
 
 
 def read_below(source: Source, header: Header, wanted: Mapping[str, Column]) -> Contents:
-    parts: dict[str, list[Array]] = {name: [] for name in header.positions}
-    numbers, reader = [], None
-    for rows, cells in _batches(source, header):
-        reader = reader or _number_reader(source, header, wanted, cells)
-        numbers.append(rows)
+    gathered = _Gathered(source, header, wanted)
+    shortcut = Shortcut(header.row + 1 + FIRST_ROWS, gathered.take_block)
+    with closing(header.reading.rows(*[shortcut] * header.reading.is_text)) as rows:
+        deque(islice(rows, header.row + 1), maxlen=0)
+        sizes = chain([FIRST_ROWS], repeat(BATCH_ROWS))
+        while batch := list(islice(rows, next(sizes))):
+            gathered.take_rows(batch)
+    return gathered.contents()
+
+
+class _Gathered:
+    """The columns so far."""
+
+    def __init__(self, source: Source, header: Header, wanted: Mapping[str, Column]) -> None:
+        self._source, self._header, self._wanted = source, header, wanted
+        self._parts: dict[str, list[Array]] = {name: [] for name in header.positions}
+        self._numbers: list[Ints] = []  # of the rows that hold data
+        self._next, self._reader = header.row + 1, cast(NumberReader | None, None)
+
+    def take_rows(self, batch: list[Row]) -> None:
+        source, header = self._source, self._header
+        rows, cells = _tidied(source, header, self._numbered(len(batch)), batch)
+        if not len(rows):
+            return
+        self._reader = self._reader or _number_reader(source, header, self._wanted, cells)
+        self._numbers.append(rows)
         for name, position in header.positions.items():
             try:
-                parts[name].append(_convert(wanted[name], cells[position], reader))
+                self._parts[name].append(
+                    _convert(self._wanted[name], cells[position], self._reader)
+                )
             except BadNumberError as error:
                 where, cell = (
                     header.reading.place(rows[error.position]),
@@ -96,14 +131,51 @@ def read_below(source: Source, header: Header, wanted: Mapping[str, Column]) -> 
                 )
                 problem = f"{str(cell)[:40]!r} {error}" if str(cell).strip() else "is missing"
                 raise InputError(f"{source.path}, {where}: the {name} {problem}.") from None
-    if not numbers:
-        raise InputError(f"{source.path} has a header but no rows.")
-    row_of = np.concatenate(numbers)
-    return Contents(
-        {name: np.concatenate(parts.pop(name)) for name in header.positions},
-        {name: plain_title(header.cells[position]) for name, position in header.positions.items()},
-        lambda entry: f"{source.path}, {header.reading.place(row_of[entry])}",
-    )
+
+    def take_block(self, text: str) -> bool:
+        """Only if `take_rows` would have had nothing to mend, skip or say."""
+        header, places = self._header, self._header.positions
+        if not (self._reader and self._reader.plain_mark):
+            return False
+        if len(text) < FEWEST_CHARACTERS and "pandas" not in sys.modules:
+            return False
+        named = {k for name, k in places.items() if self._wanted[name].names is not None}
+        form = Format(header.reading.delimiter, self._reader.plain_mark, header.width)
+        cells: Any = parsed(text, form, named, set(places.values()) - named)
+        if cells is None:
+            return False
+        if header.key in named and _needs_tidying(
+            cells[header.key].distinct, header.cells[header.key]
+        ):
+            return False
+        try:
+            columns = {
+                name: _convert(self._wanted[name], cells[k].distinct, self._reader)[cells[k].codes]
+                if k in named
+                else cells[k]
+                for name, k in places.items()
+            }
+        except BadNumberError:
+            return False
+        for name, column in columns.items():
+            self._parts[name].append(column)
+        self._numbers.append(self._numbered(len(column)))
+        return True
+
+    def contents(self) -> Contents:
+        path, header = self._source.path, self._header
+        if not self._numbers:
+            raise InputError(f"{path} has a header but no rows.")
+        row_of = np.concatenate(self._numbers)
+        return Contents(
+            {name: np.concatenate(self._parts.pop(name)) for name in header.positions},
+            {name: plain_title(header.cells[k]) for name, k in header.positions.items()},
+            lambda entry: f"{path}, {header.reading.place(row_of[entry])}",
+        )
+
+    def _numbered(self, count: int) -> Ints:
+        self._next += count
+        return np.arange(self._next - count, self._next, dtype=np.int32)
 
 
 def _convert(column: Column, cells: Sequence[Any], reader: NumberReader) -> Array:
@@ -168,28 +240,18 @@ def _best_header(reading: Reading, wanted: Mapping[str, Column]) -> Header:
     return best
 
 
-def _batches(source: Source, header: Header) -> Iterator[tuple[Ints, list[Sequence[Any]]]]:
-    """The numbers of some rows, and their cells by column."""
-    key = min(header.positions.values())
-    width = 1 + max(k for k, cell in enumerate(header.cells) if str(cell).strip())
-    with closing(header.reading.rows()) as rows:
-        first = sum(1 for _ in islice(rows, header.row + 1))
-        sizes = chain([FIRST_ROWS], repeat(BATCH_ROWS))
-        while batch := list(islice(rows, next(sizes))):
-            numbers = np.arange(first, first + len(batch), dtype=np.int32)
-            first += len(batch)
-            regular = set(map(len, batch)) == {width}
-            cells: list[Sequence[Any]] = list(zip(*batch, strict=True)) if regular else []
-            if (
-                not regular
-                or numbers[0] == header.row + 1
-                or _needs_tidying(cells[key], header.cells[key])
-            ):
-                kept = [k for k, row in enumerate(batch) if _holds_data(row, header)]
-                rows_kept = (_fitted(source, header, batch[k], numbers[k], width) for k in kept)
-                numbers, cells = numbers[kept], list(zip(*rows_kept, strict=True))
-            if len(numbers):
-                yield numbers, cells
+def _tidied(
+    source: Source, header: Header, numbers: Ints, batch: list[Row]
+) -> tuple[Ints, list[Sequence[Any]]]:
+    """The numbers of the rows that hold data, and their cells by column."""
+    key, width = header.key, header.width
+    if set(map(len, batch)) == {width} and numbers[0] > header.row + 1:
+        cells: list[Sequence[Any]] = list(zip(*batch, strict=True))
+        if not _needs_tidying(cells[key], header.cells[key]):
+            return numbers, cells
+    kept = [k for k, row in enumerate(batch) if _holds_data(row, header)]
+    rows = (_fitted(source, header, batch[k], numbers[k], width) for k in kept)
+    return numbers[kept], list(zip(*rows, strict=True))
 
 
 def _needs_tidying(key_cells: Sequence[Any], title: Any) -> bool:

@@ -43,6 +43,11 @@ class NumberReader:
     def __init__(self, mark: str | None, presumed: str | None) -> None:
         self._mark, self._presumed = mark, presumed
 
+    @property
+    def plain_mark(self) -> str | None:
+        """The mark that a plain number may have."""
+        return self._mark or self._presumed
+
     def read(
         self,
         cells: Sequence[Any],
@@ -76,7 +81,7 @@ class NumberReader:
         """The usual case, at the speed of `float`."""
         try:
             text = "\n".join(cells)
-            if "_" in text or ("." in text and (self._mark or self._presumed) != "."):
+            if "_" in text or ("." in text and self.plain_mark != "."):
                 return None
             plain = text.replace(",", ".").split("\n") if self._mark == "," else cells
             values = np.fromiter(map(float, plain), float)
@@ -117,7 +122,7 @@ class NumberReader:
                 raise BadNumberError(
                     "could be a decimal or in the thousands; set env.decimal=point or comma"
                 )
-            decimal = at_most_one or used == (self._mark or self._presumed)
+            decimal = at_most_one or used == self.plain_mark
             return float(text.replace(used, "." if decimal else ""))
         if (grouped := _GROUPED.fullmatch(text)) and grouped["by"] != (grouped["rest"] or "x")[0]:
             text = grouped["whole"].replace(grouped["by"], "") + (grouped["rest"] or "")

@@ -10,9 +10,9 @@ import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
-from typing import IO, Any, TypeAlias, cast
+from typing import IO, Any, NamedTuple, TypeAlias, cast
 
 from adprun.core.errors import InputError, note
 
@@ -20,6 +20,7 @@ Row: TypeAlias = Sequence[Any]
 
 DELIMITERS = ",;\t| "
 WORKBOOK = "workbook"
+BLOCK_CHARACTERS = 24_000_000
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -71,14 +72,22 @@ class Source:
         return head
 
 
+class Shortcut(NamedTuple):
+    """After some rows, text is offered in long blocks. Rows resume with the first one refused."""
+
+    after: int
+    take: Callable[[str], bool]
+
+
 @dataclass(frozen=True)
 class Reading:
     """One way to see the file: text with a given delimiter, or one sheet of a workbook."""
 
-    rows: Callable[[], Any]  # opens a generator of rows
+    rows: Callable[..., Any]  # opens a generator of rows
     place: Callable[[int], str]  # from the number of a row to "line 7"
     delimiter: str
     sheet: str | None = None
+    is_text: bool = False  # if so, `rows` also takes a `Shortcut`
 
 
 def readings(source: Source) -> list[Reading]:
@@ -124,21 +133,37 @@ def _encoding(source: Source, head: bytes) -> str:
 def _text_reading(source: Source, encoding: str, delimiter: str) -> Reading:
     path = source.path
 
-    def rows(numbered: bool = False) -> Generator[Any, None, None]:
+    def rows(
+        shortcut: Shortcut | None = None, numbered: bool = False
+    ) -> Generator[Any, None, None]:
+        skipped = 0  # lines
         try:
             with io.TextIOWrapper(source.open(), encoding, newline="") as file:
                 reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
+                if shortcut:
+                    yield from islice(reader, shortcut.after)
+                    rest, taken = _offered(file, shortcut.take)
+                    skipped = reader.line_num + taken
+                    reader = csv.reader(rest, reader.dialect)
                 yield from (reader.line_num for _ in reader) if numbered else reader
         except (UnicodeError, LookupError):
             raise InputError(f"{path} is not {encoding} text; set env.encoding.") from None
         except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
+            raise InputError(f"{path}, line {skipped + reader.line_num}: {error}.") from None
 
     def place(row: int) -> str:
         with closing(rows(numbered=True)) as lines:
             return f"line {next(islice(lines, row, None))}"
 
-    return Reading(rows, place, delimiter)
+    return Reading(rows, place, delimiter, is_text=True)
+
+
+def _offered(file: IO[str], take: Callable[[str], bool]) -> tuple[Iterable[str], int]:
+    """The lines that are left, and how many were taken."""
+    taken = 0
+    while (block := file.read(BLOCK_CHARACTERS) + file.readline()) and take(block):
+        taken += block.count("\n")
+    return chain(io.StringIO(block, newline=""), file), taken
 
 
 def _sheets(source: Source) -> list[Reading]:

@@ -33,6 +33,7 @@ class Backup(Protocol):
     rounding: Rounding
     work: int  # the outcomes that one optimal backup goes through
     sweeps_between: int  # of a rule, that are worth making between optimal backups
+    takes_single_precision: bool  # whether its optimal sweep is quicker on float32 vectors
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         """The maximising operator. Each sweep leaves its choices in `action_indices` (int32)."""
@@ -45,12 +46,14 @@ def widest(spans: list[Span]) -> Span:
     return min(low for low, _ in spans), max(high for _, high in spans)
 
 
-def equal_shares(cumulative_work: Array, work: float, states: slice = ALL) -> list[tuple[int, int]]:
-    """Consecutive ranges of about equal work, one for each thread that is worth waking."""
+def equal_shares(
+    cumulative_work: Array, work: float, states: slice = ALL, each: int = 1
+) -> list[tuple[int, int]]:
+    """Consecutive ranges of about equal work, `each` for every thread that is worth waking."""
     first, last, _ = states.indices(len(cumulative_work) - 1)
     low, high = int(cumulative_work[first]), int(cumulative_work[last])
     worth = work * (high - low) / max(1, int(cumulative_work[-1])) // WORK_PER_THREAD
-    targets = np.linspace(low, high, max(1, min(thread_count(), int(worth))) + 1)[1:-1]
+    targets = np.linspace(low, high, max(1, min(each * thread_count(), int(worth))) + 1)[1:-1]
     cuts = np.searchsorted(cumulative_work, targets.astype(cumulative_work.dtype))
     return list(pairwise([first, *cuts.clip(first, last).tolist(), last]))
 
@@ -74,13 +77,14 @@ class Rows(NamedTuple):
 
 class TableBackup:
     sweeps_between = 0  # a table has quicker ways
+    takes_single_precision = False
 
     def __init__(self, mdp: Mdp) -> None:
         self.mdp, self.work = mdp, int(mdp.transitions.nnz)
         self.rounding = Rounding(mdp.terms, float(np.max(mdp.doubt)), largest(mdp.reward))
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
-        rows, kernel = Rows.of(self.mdp), specialise(_sweep)
+        rows, kernel = Rows.of(self.mdp), specialise(sweep_rows)
         work = rows.first_outcome[rows.first_pair]
         everywhere = equal_shares(work, len(rows.successor))
 
@@ -108,7 +112,7 @@ def row_product(first: int, last: int, successor: Ints, chances: Array, values: 
 
 
 @vectorised
-def _sweep(
+def sweep_rows(
     rows: Rows,
     discount: float,
     shift: float,
@@ -118,6 +122,7 @@ def _sweep(
     first: int,
     last: int,
 ) -> Span:
+    """`out` may be `values` itself, which makes it a Gauss-Seidel sweep."""
     first_pair, bounds, one = rows.first_pair, rows.first_outcome, np.uint64(1)
     low, high = np.inf, -np.inf
     for state in range(np.uint64(first), np.uint64(last)):

@@ -1,11 +1,11 @@
 """Values with proved errors, and how small those errors are asked to be."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import EPSILON, Bools, Floats, largest
+from adprun.core.arrays import EPSILON, Array, Bools, Floats, Ints, largest
 from adprun.core.monitor import Monitor
 
 ROUNDED = 1e-10  # an error this much smaller than its value is not worth any more work
@@ -86,3 +86,29 @@ class Rounding:
 
     def repeated(self, times: int) -> "Rounding":
         return Rounding(times * self.terms, times * self.doubt)
+
+
+class Answer(NamedTuple):
+    """The errors hold for the optimal values and for those of the rule."""
+
+    found: Bounded
+    action_indices: Ints
+
+
+class Bracket(NamedTuple):
+    """The rule earns at least values - below, and no rule more than values + above."""
+
+    values: Array
+    below: Array
+    above: Array
+    action_indices: Ints
+    stable: bool
+
+    def answer(self) -> Answer:
+        values, below, above = (np.asarray(part, float) for part in self[:3])
+        proved = np.isfinite(values + below + above)
+        values = np.nan_to_num(values) + np.where(proved, above, 0.0) / 2
+        values -= np.where(proved, below, 0.0) / 2
+        slack = 2 * EPSILON * (np.abs(values) + np.abs(below) + np.abs(above))
+        errors = np.where(proved, (below + above) / 2 + slack, np.inf)
+        return Answer(Bounded(values, errors, self.stable), self.action_indices)

@@ -10,48 +10,22 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from decimal import Context, Decimal, localcontext
-from typing import NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import EPSILON, Array, Floats, Ints
+from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.monitor import Monitor
 from adprun.numerics.elimination import TooMuchWorkError
-from adprun.tables.bounded import Bounded, Goal
+from adprun.tables.bounded import Answer, Bracket, Goal
 from adprun.tables.differences import Differences, LongDifferences
 from adprun.tables.howard import iterate_policies
 from adprun.tables.mdp import Mdp
+from adprun.tables.relaxing import SMALLEST_BONUS
+from adprun.tables.topological import solve_in_order
 
 DIGITS = (80, 400, 2_000)
 MOST_LONG_OUTCOMES = 500_000
 ATTEMPTS = 8  # at a bound, each with more room for rounding
-SMALLEST_BONUS = 1e-290  # above the range in which floating point loses its digits
-
-
-class Answer(NamedTuple):
-    """The errors hold for the optimal values and for those of the rule."""
-
-    found: Bounded
-    action_indices: Ints
-
-
-class Bracket(NamedTuple):
-    """The rule earns at least values - below, and no rule more than values + above."""
-
-    values: Array
-    below: Array
-    above: Array
-    action_indices: Ints
-    stable: bool
-
-    def answer(self) -> Answer:
-        values, below, above = (np.asarray(part, float) for part in self[:3])
-        proved = np.isfinite(values + below + above)
-        values = np.nan_to_num(values) + np.where(proved, above, 0.0) / 2
-        values -= np.where(proved, below, 0.0) / 2
-        slack = 2 * EPSILON * (np.abs(values) + np.abs(below) + np.abs(above))
-        errors = np.where(proved, (below + above) / 2 + slack, np.inf)
-        return Answer(Bounded(values, errors, self.stable), self.action_indices)
 
 
 def solve_bracketed(
@@ -62,6 +36,8 @@ def solve_bracketed(
     def in_decimals(rule: Ints) -> Answer:
         return bracket(LongDifferences(mdp, 1 - Decimal(discount)), rule, goal).answer()
 
+    if hurry and (ordered := solve_in_order(mdp, discount, goal)):
+        return ordered
     answer = bracket(Differences(mdp, 1 - discount), action_indices, goal, hurry).answer()
     return lengthened(answer, in_decimals, mdp, goal)
 

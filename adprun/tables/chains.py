@@ -10,8 +10,8 @@ from adprun.core.criterion import Criterion
 from adprun.numerics.graphs import recurrent_classes, steps_to
 from adprun.numerics.linear_systems import Solver, resolvent
 from adprun.numerics.stationary import eliminated_law
-from adprun.tables.bounded import Bounded, Goal
-from adprun.tables.bracket import Answer, solve_bracketed
+from adprun.tables.bounded import Answer, Bounded, Goal
+from adprun.tables.bracket import solve_bracketed
 from adprun.tables.gains import gains_between, poisson_solver, reshaped, sharpened
 from adprun.tables.mdp import Chain, only_choice
 
@@ -19,7 +19,7 @@ from adprun.tables.mdp import Chain, only_choice
 def ending_values(chain: Chain, discount: float, goal: Goal) -> Bounded:
     """The values of a chain that is discounted, or sure to end."""
     rule = np.zeros(len(chain.reward), np.int64)
-    return solve_bracketed(only_choice(chain), discount, rule, goal, hurry=False).found
+    return solve_bracketed(only_choice(chain), discount, rule, goal, hurry=discount == 1).found
 
 
 def total_values(chain: Chain, goal: Goal) -> Bounded:

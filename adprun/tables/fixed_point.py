@@ -23,6 +23,13 @@ def centred(values: Floats) -> Floats:
     return values - (values.min() + values.max()) / 2
 
 
+def damp(before: Floats, after: Floats) -> None:
+    """Take back part of a step, in place."""
+    after -= before
+    after *= DAMPING
+    after += before
+
+
 def span_bound(after: Floats, span: Span, discount: float, noise: float) -> Bounded:
     """The midpoint of MacQueen's interval around `after` = T v."""
     low, high = span
@@ -98,8 +105,8 @@ def iterate_average(
         target = goal.tolerance * (1.0 if goal.start is None else min(1.0, abs(gain)))
         if settled := pace.is_hopeless(iteration, error) or error <= max(target, 3 * noise):
             break
-        out = bias + DAMPING * (out - bias)
+        damp(bias, out)
         if hasten:
             hasten(bias, out)
-        bias = centred(out)
+        np.subtract(out, (out.min() + out.max()) / 2, out=bias)
     return Bounded(np.full(len(bias), gain), error, settled, bias - bias[0])

@@ -13,8 +13,8 @@ from scipy import sparse
 from adprun.core.arrays import EPSILON, Floats, Ints, Sparse
 from adprun.core.monitor import Monitor
 from adprun.numerics.linear_systems import Solver
-from adprun.tables.bounded import Bounded, Goal
-from adprun.tables.bracket import Answer, bracket, lengthened
+from adprun.tables.bounded import Answer, Bounded, Goal
+from adprun.tables.bracket import bracket, lengthened
 from adprun.tables.differences import Differences, LongDifferences
 from adprun.tables.mdp import Mdp
 

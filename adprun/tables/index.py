@@ -1,6 +1,5 @@
 """Finding a state in a list, from compiled code."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,8 @@ from adprun.core.arrays import Array, Ints
 from adprun.core.errors import require_memory
 
 FIRST_ROOM = 1 << 10
+STAGGER = 17  # cells between the slabs of a box, or all would share a few lines of the cache
+SPARE_CELLS = 8  # a side that must grow gets one cell more for each so many
 CELLS_PER_STATE = 24  # up to here a box is quicker than a hash table, and not much larger
 
 
@@ -31,7 +32,7 @@ def index_states(states: Array | None) -> StateIndex:
         return StateIndex(np.empty((0, 1), np.int32), np.empty(0, np.int32))
     if _box(states)[1] <= CELLS_PER_STATE * len(states):
         return boxed_index(states)
-    buckets = np.full(1 << (2 * len(states)).bit_length(), -1, np.int32)
+    buckets = _buckets(1 << (2 * len(states)).bit_length())
     index = StateIndex(np.ascontiguousarray(states, np.int32), buckets)
     specialise(_fill)(index)
     return index
@@ -41,7 +42,7 @@ def boxed_index(states: Array) -> StateIndex:
     """With a bucket for each cell of the states' box, however empty that is."""
     box, cells = _box(states)
     require_memory(4 * cells, "The box around some states")
-    index = StateIndex(np.ascontiguousarray(states, np.int32), np.full(cells, -1, np.int32), box)
+    index = StateIndex(np.ascontiguousarray(states, np.int32), _buckets(cells), box)
     specialise(_fill)(index)
     return index
 
@@ -58,10 +59,26 @@ def sorted_states(states: Array) -> Array:
 
 
 def _box(states: Array) -> tuple[Ints, int]:
-    low, high = np.array([[column.min(), column.max()] for column in states.T], np.int64).T
-    sizes = (high - low + 1).tolist()
-    strides = [math.prod(sizes[j + 1 :]) % 2**63 for j in range(len(sizes))]
-    return np.column_stack([low, high, strides]), math.prod(sizes)
+    ends = np.array([states[0], states[0]], np.int64)
+    specialise(_widen)(np.ascontiguousarray(states, np.int32), ends)
+    return box_between(*ends)
+
+
+def box_between(low: Ints, high: Ints) -> tuple[Ints, int]:
+    """The box of a `StateIndex`, and its number of cells."""
+    strides = [1]
+    for size in reversed((high - low + 1).tolist()):
+        slab = strides[0] * size
+        strides.insert(0, slab + STAGGER * (slab > 20 * STAGGER))
+    steps = np.array([stride % 2**63 for stride in strides[1:]], np.int64)
+    return np.column_stack([low, high, steps]), strides[0]
+
+
+@compiled
+def _widen(states: Array, ends: Ints) -> None:
+    for k in range(len(states)):
+        for j in range(states.shape[1]):
+            ends[0, j], ends[1, j] = min(ends[0, j], states[k, j]), max(ends[1, j], states[k, j])
 
 
 def locate_all(index: StateIndex, states: Array, strict: bool = True) -> Ints:
@@ -87,10 +104,8 @@ def locate(index: StateIndex, state: Ints) -> int:
 @compiled
 def find(index: StateIndex, state: Ints) -> int:
     """The position of any vector in the list, or -1."""
-    for j in range(len(index.box)):
-        if not index.box[j, 0] <= state[j] <= index.box[j, 1]:
-            return -1
-    return int(index.buckets[bucket_of(index, state)])
+    bucket = bucket_of(index, state)
+    return int(index.buckets[bucket]) if bucket >= 0 else -1
 
 
 @compiled
@@ -103,15 +118,17 @@ def state_hash(state: Ints) -> int:
 
 @compiled
 def bucket_of(index: StateIndex, state: Ints) -> int:
-    """The state's bucket, or the empty one that it would take.
+    """The state's bucket, or the empty one that it would take; -1 outside a box.
 
     A simulator's state may end with a stage that the list leaves out.
     """
     if len(index.box):
-        cell = 0
+        cell, room = 0, 0  # negative once any distance to a side is
         for j in range(len(state)):
-            cell += (state[j] - index.box[j, 0]) * index.box[j, 2] if j < len(index.box) else 0
-        return cell
+            if j < len(index.box):
+                cell += (state[j] - index.box[j, 0]) * index.box[j, 2]
+                room |= (state[j] - index.box[j, 0]) | (index.box[j, 1] - state[j])
+        return cell if room >= 0 else -1
     mask = len(index.buckets) - 1
     bucket = state_hash(state[: index.states.shape[1]]) & mask
     while index.buckets[bucket] >= 0 and not same_state(index.states[index.buckets[bucket]], state):
@@ -140,12 +157,14 @@ def _locate_all(index: StateIndex, states: Array, found: Ints) -> None:
 
 
 class GrowingIndex:
-    """Distinct states in the order of finding. Compiled code adds to it until it is full."""
+    """Distinct states in the order of finding. Compiled code adds to it until one does not fit.
+
+    It has a box whenever the states so far fill enough of one, and else a hash table.
+    """
 
     def __init__(self, width: int) -> None:
-        self.count = np.zeros(1, np.int64)
-        self.index = StateIndex(np.empty((0, width), np.int32), np.empty(0, np.int32))
-        self.grow()
+        self.count = np.zeros(1 + width, np.int64)  # and then the last state that did not fit
+        self.index = StateIndex(np.empty((FIRST_ROOM, width), np.int32), _buckets(2 * FIRST_ROOM))
 
     def __len__(self) -> int:
         return int(self.count[0])
@@ -155,15 +174,32 @@ class GrowingIndex:
         return self.index.states[: len(self)]
 
     def grow(self) -> None:
-        room, width = max(FIRST_ROOM, 2 * len(self.index.states)), self.index.states.shape[1]
-        states = np.empty((room, width), np.int32)
-        states[: len(self)] = self.states
-        self.index = StateIndex(states, np.full(2 * room, -1, np.int32))
+        """Make room for the state that did not fit."""
+        states, box = self.index.states, self.index.box
+        if len(self) == len(states):
+            states = np.empty((2 * len(self), states.shape[1]), np.int32)
+            states[: len(self)] = self.states
+        low, high = (box if len(box) else _box(self.states)[0])[:, :2].T
+        wanted, spare = self.count[1:], (high - low) // SPARE_CELLS
+        low = np.where(wanted < low, wanted - spare, low)
+        wider, cells = box_between(low, np.where(wanted > high, wanted + spare, high))
+        if np.array_equal(wider, box):
+            self.index = self.index._replace(states=states)
+            return
+        self.index = StateIndex(states, _buckets(0))  # so that two tables are never held at once
+        boxed = cells <= CELLS_PER_STATE * len(self)
+        buckets = _buckets(cells if boxed else 2 * len(states))
+        self.index = StateIndex(states, buckets, wider if boxed else wider[:0])
         specialise(_fill)(self.index._replace(states=self.states))
 
-    def release(self) -> None:
-        """Give back the memory, and keep only the count."""
-        self.index = StateIndex(self.index.states[:0].copy(), self.index.buckets[:0].copy())
+    def take_sorted(self) -> Array:
+        """The states in dictionary order. The index gives up its memory, and keeps its count."""
+        states, buckets = self.states, self.index.buckets
+        states = (
+            states.take(buckets[buckets >= 0], 0) if len(self.index.box) else sorted_states(states)
+        )
+        self.index = StateIndex(states[:0].copy(), _buckets(0))
+        return states
 
     def extend(self, states: Array) -> Ints:
         """Add those that are new, and return the position of each."""
@@ -174,18 +210,27 @@ class GrowingIndex:
         return positions
 
 
+def _buckets(count: int) -> Ints:
+    return np.full(count, -1, np.int32)
+
+
 @compiled
 def add_state(index: StateIndex, count: Ints, state: Ints) -> int:
-    """The state's position, which is the last if it is new; or -1 if the index is full."""
-    bucket = bucket_of(index, state)
-    if index.buckets[bucket] < 0:
-        if count[0] == len(index.states):
-            return -1
-        for j in range(index.states.shape[1]):
+    """The state's position, which is the last if it is new; or -1 if it does not fit."""
+    bucket, width = bucket_of(index, state), index.states.shape[1]
+    if bucket >= 0 and index.buckets[bucket] >= 0:
+        return int(index.buckets[bucket])
+    fits = bucket >= 0 and count[0] < len(index.states)
+    for j in range(len(state)):
+        if j < width and fits:
             index.states[count[0], j] = state[j]
-        index.buckets[bucket] = count[0]
-        count[0] += 1
-    return int(index.buckets[bucket])
+        elif j < width:
+            count[1 + j] = state[j]
+    if not fits:
+        return -1
+    index.buckets[bucket] = count[0]
+    count[0] += 1
+    return int(count[0] - 1)
 
 
 @compiled

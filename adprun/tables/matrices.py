@@ -7,10 +7,19 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from adprun.core.arrays import Array
+from adprun.core.arrays import Array, Ints, Sparse, owners
 from adprun.core.criterion import Sense
 from adprun.core.errors import InputError
-from adprun.tables.table import COLUMNS, Numerals, Outcomes, Table, build_staged_table
+from adprun.tables.adoption import adopted
+from adprun.tables.table import (
+    COLUMNS,
+    Numerals,
+    Outcomes,
+    PairRows,
+    Table,
+    build_staged_table,
+    build_table,
+)
 
 Order = Literal["action_first", "state_first", "action_last"]
 Layout = Literal["action_first", "state_first", "action_last", "ass", "sas"]
@@ -24,6 +33,14 @@ _STATE_AXES: dict[Order, tuple[int, int]] = {
     "state_first": (0, 2),
     "action_last": (0, 1),
 }
+_NOT_COUNTING = "s_indices and a_indices must be whole numbers that count states and actions."
+
+
+def matrix_table(transitions: Any, rewards: Any, layout: Layout | None, sense: Sense) -> Table:
+    """As `matrix_outcomes` reads P and R."""
+    rows, by_outcome, actions = _pair_rows(transitions, rewards, layout)
+    table = adopted(rows, range(actions)) if by_outcome is None else None
+    return table or build_table(_outcomes(rows, by_outcome, range(actions), sense))
 
 
 def matrix_outcomes(
@@ -40,49 +57,62 @@ def matrix_outcomes(
     (state), (state, action), (action, state) or like P. A row of zeros in P marks an action as
     infeasible, and so does any chance of an infinite reward.
     """
-    entries, actions, order = _flatten(transitions, _SPELLINGS.get(layout))
-    states, (row, successor) = entries.shape[1], entries.coords
+    rows, by_outcome, actions = _pair_rows(transitions, rewards, layout)
+    return _outcomes(rows, by_outcome, action_names or range(actions), sense)
+
+
+def _pair_rows(
+    transitions: Any, rewards: Any, layout: Layout | None
+) -> tuple[PairRows, Sparse | None, int]:
+    """Also R, if it has a reward for each transition, and the number of actions."""
+    matrix, actions, order = _flatten(transitions, _SPELLINGS.get(layout))
+    states, row = matrix.shape[1], np.arange(matrix.shape[0], dtype=np.int32)
     action, state = divmod(row, states) if order == "action_first" else divmod(row, actions)[::-1]
-    if sparse.issparse(rewards) and rewards.shape != entries.shape:
+    if sparse.issparse(rewards) and rewards.shape != matrix.shape:
         rewards = rewards.toarray()
     if _holds_matrices(rewards) or _numbers(rewards, "R").ndim == 3:
         like = _flatten(rewards, order)[0]
-        if like.shape != entries.shape:
+        if like.shape != matrix.shape:
             raise InputError("R has a reward for each transition, so it must be shaped like P.")
-        reward = like.tocsr()[row, successor]
-    else:
-        reward = _by_pair(_numbers(rewards, "R"), states, actions)[state, action]
-    names = action_names or [str(number) for number in range(actions)]
-    outcomes = Outcomes(state, action, successor, entries.data, reward, Numerals(states), names)
-    return _feasible(replace(outcomes, action_labels=action_names or range(actions)), sense)
+        return PairRows(matrix, state, action, np.zeros(len(row))), like, actions
+    reward = _by_pair(_numbers(rewards, "R"), states, actions)
+    reward = (reward.T if order == "action_first" else reward).ravel()
+    return PairRows(matrix, state, action, reward), None, actions
 
 
-def pair_outcomes(
-    transitions: Any, rewards: Any, state: Any, action: Any, sense: Sense
+def _outcomes(
+    rows: PairRows, by_outcome: Sparse | None, labels: Sequence[Any], sense: Sense
 ) -> Outcomes:
+    matrix = rows.transitions
+    row, successor = owners(matrix.indptr), matrix.indices
+    reward = rows.reward[row] if by_outcome is None else by_outcome[row, successor]
+    names = Numerals(matrix.shape[1]), [str(label) for label in labels]
+    outcomes = Outcomes(rows.state[row], rows.action[row], successor, matrix.data, reward, *names)
+    return _feasible(replace(outcomes, action_labels=labels), sense)
+
+
+def pair_table(transitions: Any, rewards: Any, state: Any, action: Any, sense: Sense) -> Table:
     """From a row of P and an entry of R for each state-action pair, as QuantEcon holds them."""
     matrix = transitions if sparse.issparse(transitions) else _numbers(transitions, "P")
-    reward, state, action = (
-        _numbers(*named).ravel()
-        for named in ((rewards, "R"), (state, "s_indices"), (action, "a_indices"))
-    )
+    reward = _numbers(rewards, "R").ravel()
+    state, action = _counting(state, "s_indices"), _counting(action, "a_indices")
     if matrix.ndim != 2 or not matrix.shape[0] == len(reward) == len(state) == len(action) > 0:
         raise InputError("P needs a row, and R, s_indices and a_indices an entry, for each pair.")
-    indices = np.concatenate([state, action])
-    if (indices % 1).any() or indices.min() < 0 or state.max() >= matrix.shape[1]:
-        raise InputError(
-            "s_indices and a_indices must be whole numbers that count states and actions."
-        )
-    entries, (labels, action) = (
-        sparse.coo_array(matrix, dtype=float),
-        np.unique(action.astype(int), return_inverse=True),
-    )
-    row, successor = entries.coords
-    names = Numerals(matrix.shape[1]), [str(label) for label in labels]
-    outcomes = Outcomes(
-        state.astype(int)[row], action[row], successor, entries.data, reward[row], *names
-    )
-    return _feasible(replace(outcomes, action_labels=labels.tolist()), sense)
+    if state.max() >= matrix.shape[1]:
+        raise InputError(_NOT_COUNTING)
+    labels = np.unique(action) if action.max() > len(action) else np.bincount(action).nonzero()[0]
+    action = action if labels[-1] < len(labels) else np.searchsorted(labels, action)
+    rows = PairRows(sparse.csr_array(matrix, dtype=float), state, action, reward)
+    table = adopted(rows, labels.tolist())
+    return table or build_table(_outcomes(rows, None, labels.tolist(), sense))
+
+
+def _counting(indices: Any, name: str) -> Ints:
+    whole = isinstance(indices, np.ndarray) and indices.dtype.kind == "i"
+    numbers = (indices if whole else _numbers(indices, name)).ravel()
+    if numbers.min(initial=0) < 0 or not (whole or (numbers % 1 == 0).all()):
+        raise InputError(_NOT_COUNTING)
+    return numbers.astype(np.int64, copy=False)
 
 
 def unpacked_program(program: Any, criterion: Any) -> tuple[Any, Any, dict[str, Any]]:
@@ -164,7 +194,7 @@ def _flatten(value: Any, order: Order | None) -> tuple[Any, int, Order]:
                 "or s_indices and a_indices to say which rows it has."
             )
         order = _settle(order, ["action_first", "state_first"], actions)
-        return sparse.coo_array(value, dtype=float), actions, order
+        return sparse.csr_array(value, dtype=float), actions, order
     if _holds_matrices(value) or (
         isinstance(value, list | tuple) and order in (None, "action_first")
     ):
@@ -176,7 +206,7 @@ def _flatten(value: Any, order: Order | None) -> tuple[Any, int, Order]:
         ):
             raise InputError("P must hold one square matrix for each action, all of one size.")
         return (
-            sparse.vstack(list(map(sparse.coo_array, parts)), "coo", float),
+            sparse.vstack(list(map(sparse.csr_array, parts)), "csr", float),
             len(parts),
             "action_first",
         )
@@ -194,7 +224,7 @@ def _flatten(value: Any, order: Order | None) -> tuple[Any, int, Order]:
     states = array.shape[_STATE_AXES[fitting[0]][0]]
     order = _settle(order, fitting, array.size // states**2)
     array = array.swapaxes(1, 2) if order == "action_last" else array
-    return sparse.coo_array(array.reshape(-1, states)), array.size // states**2, order
+    return sparse.csr_array(array.reshape(-1, states)), array.size // states**2, order
 
 
 def _settle(order: Order | None, fitting: list[Order], actions: int) -> Order:

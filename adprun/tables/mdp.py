@@ -56,8 +56,8 @@ class Mdp:
 
     @cached_property
     def terms(self) -> int:
-        """The most successors of any pair, which sets the rounding error of a backup."""
-        return int(np.diff(self.transitions.indptr).max())
+        """Sets a backup's rounding: the most successors, and two for a sum that is not quite 1."""
+        return int(np.diff(self.transitions.indptr).max()) + 2
 
     @property
     def doubts(self) -> Floats:
@@ -131,3 +131,18 @@ def cancellation(mean: Floats, size: Floats, terms: Ints) -> Floats:
 
 def _picked(doubt: Floats | float, rows: Array | slice) -> Floats | float:
     return doubt[rows] if isinstance(doubt, np.ndarray) else doubt
+
+
+def with_ends(matrix: Sparse, owner: Ints, reward: Floats, doubt: Floats | float) -> Mdp:
+    """From rows in order of their states. A state that has none gets one, which stays put."""
+    counts = np.bincount(owner, minlength=matrix.shape[1])
+    if counts.all():
+        return Mdp(offsets(counts), matrix, np.ascontiguousarray(reward), doubt)
+    ends = np.flatnonzero(counts == 0)
+    places = offsets(counts)[ends]
+    entries = matrix.indptr[places]
+    first = offsets(np.insert(np.diff(matrix.indptr), places, 1)).astype(np.int32)
+    parts = np.insert(matrix.data, entries, 1.0), np.insert(matrix.indices, entries, ends), first
+    moves = sparse.csr_array(parts, (len(first) - 1, len(counts)))
+    doubt = np.insert(doubt, places, 0.0) if np.ndim(doubt) else doubt
+    return Mdp(offsets(counts.clip(1)), moves, np.insert(reward, places, 0.0), doubt)

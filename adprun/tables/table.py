@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from adprun.core.arrays import EPSILON, Array, Floats, Ints, offsets
+from adprun.core.arrays import EPSILON, Array, Floats, Ints, Sparse, offsets
 from adprun.core.errors import InputError, note
-from adprun.tables.mdp import Mdp, cancellation
+from adprun.tables.mdp import Mdp, cancellation, with_ends
 from adprun.tables.space import StateSpace
 
 COLUMNS = ("state", "action", "successor", "probability", "reward")
@@ -59,6 +59,12 @@ class Numerals(Sequence[str]):
     def __getitem__(self, position: Any) -> Any:
         return str(self._numbers[position])
 
+    def __contains__(self, name: Any) -> bool:
+        return str(name).isdecimal() and name == str(int(name)) and int(name) in self._numbers
+
+    def index(self, name: Any, start: int = 0, stop: int | None = None) -> int:
+        return self._numbers.index(int(name))
+
 
 class Picked(Sequence[Any]):
     """Some items of a sequence, repeats allowed, without storing them."""
@@ -100,6 +106,25 @@ class Outcomes:
         return replace(self, **columns, origin=(lambda k: origin(entries[k])) if origin else None)
 
 
+class PairRows(NamedTuple):
+    """Each row's state and action, in any order, and its reward."""
+
+    transitions: Sparse
+    state: Ints
+    action: Ints
+    reward: Floats
+
+
+class Labels(NamedTuple):
+    """As in `Outcomes`."""
+
+    state_names: Sequence[str]
+    action_names: Sequence[str]
+    states: Sequence[Any] | None
+    actions: Sequence[Any] | None
+    coordinates: Array | None = None
+
+
 def build_table(outcomes: Outcomes) -> Table:
     """Validate a transition list and put it in sparse form.
 
@@ -107,54 +132,70 @@ def build_table(outcomes: Outcomes) -> Table:
     any other state with equal chance. An action that may earn an infinite reward is worth that.
     """
     _check_entries(outcomes)
-    states = len(outcomes.state_names)
-    terminal = np.bincount(outcomes.state, minlength=states) == 0
-    ends = np.flatnonzero(terminal)
-    pair, first_pair, action_ids = _number_pairs(outcomes, ends)
-    probability = _normalised(outcomes, pair)
-    reward, doubt = expected_reward(outcomes.reward, probability, pair, len(action_ids))
+    outcomes, first = _by_pair(outcomes)
+    probability, shape = _normalised(outcomes, first), (len(first) - 1, len(outcomes.state_names))
+    reward, doubt = expected_reward(outcomes.reward, probability, first)
 
-    def spread(weights: Floats, at_ends: float) -> sparse.csr_array:
-        rows = np.concatenate([pair, first_pair[ends]], dtype=np.int32)
-        columns = np.concatenate([outcomes.successor, ends], dtype=np.int32)
-        data = np.concatenate([weights, np.full(len(ends), at_ends)])
-        return sparse.csr_array((data, (rows, columns)), shape=(len(action_ids), states))
+    def spread(weights: Floats) -> Sparse:
+        places = outcomes.successor.astype(np.int32), first.astype(np.int32)
+        matrix = sparse.csr_array((weights, *places), shape)
+        matrix.sum_duplicates()
+        return matrix
 
-    transitions = spread(probability, 1.0)
-    outcome_reward = None
-    if (outcomes.reward != reward[pair]).any():
-        possible = transitions.data > 0
-        earned = spread(probability * np.where(probability > 0, outcomes.reward, 0.0), 0.0).data
-        outcome_reward = earned[possible] / transitions.data[possible]
+    earned = None
+    if (outcomes.reward != np.repeat(reward, np.diff(first))).any():
+        earned = spread(probability * np.where(probability > 0, outcomes.reward, 0.0)).data
+    transitions = spread(probability)
+    if earned is not None:
+        earned = np.divide(earned, transitions.data, out=earned, where=transitions.data > 0)
+        earned = earned[transitions.data > 0]
     transitions.eliminate_zeros()
+    rows = PairRows(transitions, outcomes.state[first[:-1]], outcomes.action[first[:-1]], reward)
+    names = outcomes.state_names, outcomes.action_names
+    labels = Labels(*names, outcomes.state_labels, outcomes.action_labels, outcomes.coordinates)
+    return table_of(rows, labels, doubt, earned)
+
+
+def table_of(
+    rows: PairRows, labels: Labels, doubt: Floats | float = 0.0, earned: Floats | None = None
+) -> Table:
+    """From sound rows in order of state. `earned` is the reward of each transition."""
+    mdp = with_ends(rows.transitions, rows.state, rows.reward, doubt)
+    terminal = np.bincount(rows.state, minlength=mdp.states) == 0
+    places = mdp.first_pair[:-1][terminal] - np.arange(terminal.sum())  # among the rows
+    if earned is not None and len(places):
+        earned = np.insert(earned, rows.transitions.indptr[places], 0.0)
+    action = np.insert(rows.action.astype(np.int64, copy=False), places, len(labels.action_names))
     space = StateSpace(
-        np.arange(states)[:, None] if outcomes.coordinates is None else outcomes.coordinates,
-        first_pair,
-        start=~terminal / (states - len(ends)),
-        action_names=[*outcomes.action_names, ""],
-        action_ids=action_ids,
-        names=outcomes.state_names,
+        np.arange(mdp.states)[:, None] if labels.coordinates is None else labels.coordinates,
+        mdp.first_pair,
+        start=~terminal / np.count_nonzero(~terminal),
+        action_names=[*labels.action_names, ""],
+        action_ids=action,
+        names=labels.state_names,
         terminal=terminal,
-        state_labels=outcomes.state_labels,
-        action_labels=None if outcomes.action_labels is None else [*outcomes.action_labels, None],
+        state_labels=labels.states,
+        action_labels=None if labels.actions is None else [*labels.actions, None],
     )
-    return Table(space, Mdp(first_pair, transitions, reward, doubt), outcome_reward)
+    return Table(space, mdp, earned)
 
 
-def _number_pairs(outcomes: Outcomes, ends: Ints) -> tuple[Ints, Ints, Ints]:
-    """Each entry's pair, each state's first pair and each pair's action.
+def _by_pair(outcomes: Outcomes) -> tuple[Outcomes, Ints]:
+    """The entries in order of their pairs, and where each pair's begin.
 
     A state's actions keep the order in which they were first listed.
     """
-    width = len(outcomes.action_names) + 1  # the last action is that of terminal states
-    keys = np.concatenate(
-        [outcomes.state * np.int64(width) + outcomes.action, (ends + 1) * width - 1]
-    )
-    changes = np.diff(keys, prepend=-1) != 0  # sorting runs, not entries, is far quicker
-    pairs, seen_at, run_pair = np.unique(keys[changes], return_index=True, return_inverse=True)
-    order = np.lexsort((seen_at, pairs // width))
-    pair = np.argsort(order)[run_pair][np.cumsum(changes[: len(outcomes.state)]) - 1]
-    return pair, offsets(np.bincount(pairs // width)), pairs[order] % width
+    state, action = outcomes.state, outcomes.action
+    changes = (state[1:] != state[:-1]) | (action[1:] != action[:-1])
+    first = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(state)]])
+    width = np.int64(len(outcomes.action_names))
+    keys = state[first[:-1]] * width + action[first[:-1]]  # sorting runs, not entries, is quicker
+    pairs, seen_at, run_pair = np.unique(keys, return_index=True, return_inverse=True)
+    run_pair = np.argsort(np.lexsort((seen_at, pairs // width)))[run_pair]
+    if (np.diff(run_pair) > 0).all():
+        return outcomes, first
+    pair = np.repeat(run_pair.astype(np.int32), np.diff(first))
+    return outcomes.picked(np.argsort(pair, kind="stable")), offsets(np.bincount(pair))
 
 
 def _check_entries(outcomes: Outcomes) -> None:
@@ -171,42 +212,46 @@ def _check_entries(outcomes: Outcomes) -> None:
             raise InputError(f"In {outcomes.blame(entry)}, {value:g} cannot be a {name}.")
 
 
-def _normalised(outcomes: Outcomes, pair: Ints) -> Floats:
-    total = np.bincount(pair, outcomes.probability)[pair]
+def _normalised(outcomes: Outcomes, first: Ints) -> Floats:
+    total = np.add.reduceat(outcomes.probability, first[:-1])
     slack = np.abs(total - 1) - 1e-12  # a sum typed as 0.985 is within 0.015
     if (slack > RESCALED_SLACK).any():
-        entry = int((slack > RESCALED_SLACK).argmax())
+        pair = int((slack > RESCALED_SLACK).argmax())
         raise InputError(
-            f"The probabilities of {outcomes.blame(entry)} sum to {total[entry]:.6g}; "
+            f"The probabilities of {outcomes.blame(first[pair])} sum to {total[pair]:.6g}; "
             "they must sum to 1."
         )
-    if (slack > SILENT_SLACK).any():
-        entry, count = int(slack.argmax()), len(np.unique(pair[slack > SILENT_SLACK]))
+    if count := np.count_nonzero(slack > SILENT_SLACK):
+        pair = int(slack.argmax())
         note(
             f"Rescaled the probabilities of {count:,} state-action pair(s) to sum to 1. "
-            f"The furthest off was {outcomes.blame(entry)}, at {total[entry]:.6g}."
+            f"The furthest off was {outcomes.blame(first[pair])}, at {total[pair]:.6g}."
         )
-    return outcomes.probability / total
+    totals = np.repeat(total, np.diff(first))
+    return np.divide(outcomes.probability, totals, out=totals)
 
 
+@np.errstate(invalid="ignore")  # a pair may have both infinities
 def expected_reward(
-    reward: Floats, probability: Floats, pair: Ints, pairs: int
+    reward: Floats, probability: Floats, first: Ints
 ) -> tuple[Floats, Floats | float]:
-    """Each pair's mean reward, and its doubt.
+    """The mean reward of each pair's run of entries, and its doubt.
 
     The mean is exact for a constant reward, and exactly zero for a fair bet. Under total reward,
     rounding dust on a cycle would otherwise pass for an unbounded gain.
     """
-    possible, sample = probability > 0, np.zeros(pairs)
-    sample[pair[possible]] = reward[possible]
-    varies = np.bincount(pair[possible & (reward != sample[pair])], minlength=pairs) > 0
-    if not varies.any():
-        return sample, 0.0
-    earned = probability * np.where(possible, reward, 0.0)
-    mean, size = np.bincount(pair, earned, pairs), np.bincount(pair, np.abs(earned), pairs)
-    doubt = cancellation(mean, size, np.bincount(pair, minlength=pairs) + 5)
+    if not probability.all():
+        possible = probability > 0
+        return expected_reward(reward[possible], probability[possible], offsets(possible)[first])
+    least = np.minimum.reduceat(reward, first[:-1])
+    if not (varies := least != np.maximum.reduceat(reward, first[:-1])).any():
+        return least, 0.0
+    earned = probability * reward
+    mean = np.add.reduceat(earned, first[:-1])
+    size = np.add.reduceat(np.abs(earned, out=earned), first[:-1])
+    doubt = cancellation(mean, size, np.diff(first) + 5)
     mean[np.abs(mean) < FAIR * size] = 0.0
-    return np.where(varies, mean, sample), doubt if doubt.any() else 0.0
+    return np.where(varies, mean, least), doubt if doubt.any() else 0.0
 
 
 def build_staged_table(outcomes: Outcomes, stage: Ints, horizon: int, starts: Ints) -> Table:

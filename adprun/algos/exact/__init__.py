@@ -22,8 +22,7 @@ from adprun.policies.asset_recursion import recurse
 from adprun.policies.slopes import SlopePolicy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
-from adprun.tables.bounded import ROUNDED, Bounded
-from adprun.tables.bracket import Answer
+from adprun.tables.bounded import ROUNDED, Answer, Bounded
 
 _SOLVERS = {
     "discounted": solve_discounted,

@@ -16,8 +16,7 @@ from adprun.algos.exact.transient import solve_transient
 from adprun.core.environment import Capability
 from adprun.models.model import Model
 from adprun.policies.valuation import is_small
-from adprun.tables.bounded import Bounded
-from adprun.tables.bracket import Answer
+from adprun.tables.bounded import Answer, Bounded
 from adprun.tables.end_components import end_components, head_for
 from adprun.tables.fixed_point import iterate_average
 from adprun.tables.mdp import Mdp

@@ -15,8 +15,7 @@ from adprun.algos.exact.transient import solve_transient
 from adprun.core.arrays import EPSILON, Bools, Floats
 from adprun.core.errors import note
 from adprun.numerics.graphs import steps_to
-from adprun.tables.bounded import Bounded
-from adprun.tables.bracket import Answer
+from adprun.tables.bounded import Answer, Bounded
 from adprun.tables.chains import ending_values
 from adprun.tables.differences import Differences
 from adprun.tables.end_components import end_components

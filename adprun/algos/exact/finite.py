@@ -12,8 +12,7 @@ from adprun.core.arrays import EPSILON, Floats, Ints, offsets
 from adprun.core.errors import require_memory
 from adprun.models.model import BYTES_PER_TRANSITION, Model
 from adprun.models.ruin import refuse_start
-from adprun.tables.bounded import Bounded
-from adprun.tables.bracket import Answer
+from adprun.tables.bounded import Answer, Bounded
 from adprun.tables.mdp import Mdp
 from adprun.tables.stages import careful_backup, induct, sweeping
 

@@ -13,13 +13,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from adprun.algos.exact.chosen_rows import chosen_rows
+from adprun.algos.exact.chosen_rows import ChosenRows, chosen_rows
 from adprun.algos.exact.task import Task
 from adprun.core.arrays import Floats, Ints, group_max
 from adprun.models.model import Model
 from adprun.tables.backup import TableBackup
-from adprun.tables.bracket import Answer
-from adprun.tables.fixed_point import DAMPING, iterate_discounted
+from adprun.tables.bounded import Answer
+from adprun.tables.fixed_point import damp, iterate_discounted
 from adprun.tables.mdp import Mdp
 
 MOST_BACKUPS = 2_000  # a model that needs more is better served by linear solves
@@ -56,10 +56,23 @@ def _pushing(mdp: Mdp, discount: float, rule: Ints, rounds: int = 1) -> Hasten:
             chain.push(source, before, total)
             if pushes % 4 == 0 and np.ptp(total - before) < 2 * ENOUGH:
                 break
-        total = total if discount < 1 else (total + before) / 2  # or a periodic chain would swing
-        out += (high - low) / 2 * (total - source)
+        out += (high - low) / 2 * (_leapt(chain, source, before, total) - source)
 
     return hasten
+
+
+def _leapt(chain: ChosenRows, source: Floats, before: Floats, total: Floats) -> Floats:
+    """Go on in the direction of the last push, if that takes most of the residual away.
+
+    It does where parts of the chain never meet, and differ by what only the discount wears down.
+    """
+    after = np.empty_like(total)
+    chain.push(source, total, after)
+    step = after - total
+    slowing = total - before - step
+    slowing -= slowing.mean()
+    leap = np.sum(step * slowing) / max(np.sum(slowing * slowing), np.finfo(np.float32).tiny)
+    return after + leap * step if np.ptp(step - leap * slowing) < np.ptp(step) / 2 else after
 
 
 def rule_sweeps(model: Model, rule: Ints) -> Hasten | None:
@@ -77,10 +90,13 @@ def rule_sweeps(model: Model, rule: Ints) -> Hasten | None:
         if next(calls) >= PATIENCE and backup.work <= MOST_TABULATED_WORK and model.can_tabulate():
             pushing()(spare, values)
             return
+        enough = None
         for _ in range(backup.sweeps_between // 2):
-            sweep(values, spare, 0.0)
-            if discount == 1:  # or a periodic chain would never settle
-                spare += (1 - DAMPING) * (values - spare)
-            sweep(spare, values, 0.0)
+            low, high = sweep(values, spare, 0.0)
+            enough = enough or ENOUGH * (high - low)
+            if discount == 1:
+                damp(values, spare)
+            if np.ptp(sweep(spare, values, 0.0)) <= enough:
+                break
 
     return hasten

@@ -17,15 +17,18 @@ from adprun.algos.exact.transient import solve_transient
 from adprun.core.arrays import Bools, Ints, group_max
 from adprun.models.model import Model
 from adprun.models.ruin import refuse_start
-from adprun.tables.bracket import Answer
+from adprun.tables.bounded import Answer
 from adprun.tables.end_components import end_components, head_for, surviving_pairs
 from adprun.tables.mdp import Mdp
+from adprun.tables.topological import solve_in_order
 
 _ADVICE = " Give the model an end, or use env.criterion=discounted or average."
 
 
 def solve_total(model: Model, task: Task) -> Answer:
     mdp = model.table.mdp
+    if task.hurry and (ordered := solve_in_order(mdp, 1.0, task)):
+        return ordered
     free = collapse(mdp, *end_components(mdp, mdp.reward == 0))
     found, rule = _without_free_cycles(free.mdp, free.task(task))
     found = free.spread(found)

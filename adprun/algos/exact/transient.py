@@ -12,8 +12,8 @@ from adprun.algos.exact.linear_program import program_rule
 from adprun.algos.exact.task import Task
 from adprun.core.arrays import EPSILON, Ints, group_argmax, group_max, largest
 from adprun.tables.backup import TableBackup
-from adprun.tables.bounded import Bounded
-from adprun.tables.bracket import Answer, solve_bracketed
+from adprun.tables.bounded import Answer, Bounded
+from adprun.tables.bracket import solve_bracketed
 from adprun.tables.chains import ending_values
 from adprun.tables.end_components import head_for, made_to_end
 from adprun.tables.fixed_point import Pace

@@ -1,4 +1,4 @@
-"""An event model's Bellman operators, which work out each transition afresh and store none."""
+"""An event model's Bellman operators, from a record of its transitions or by working them out."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -6,144 +6,96 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import CHECKED, compiled, constant
+from adprun.compiling.loops import compiled, constant
 from adprun.compiling.stack import stack_vector
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Array, Floats, Ints
+from adprun.models.events.cells import Cells, Listing, cell_of
+from adprun.models.events.patterns import fetch_successors, record, recorded_worth
 from adprun.models.reached import Reached
 from adprun.models.reaching import WIDTH, load
 from adprun.models.simulator import outcome, outcome_count
 from adprun.tables.backup import ALL, Span, Sweep, equal_shares, widest
 from adprun.tables.bounded import Rounding
-from adprun.tables.index import StateIndex, bucket_of
 
 MOST_SWEEPS_BETWEEN = 40
-CELLS_PER_STATE = 4  # up to here values are spread over a box
-STAGGER = 9  # cells between its slabs, so that they do not all share a few lines of the cache
-OUTCOME_COST = 10  # in multiply-adds
+SHARES_PER_THREAD = 32  # since pairs differ in their work, by more than is known beforehand
+OUTCOME_COST = 10  # in multiply-adds, if it must be worked out
+AHEAD = 16  # pairs, whose successors are fetched from memory meanwhile
 _MAXIMISE, _FOLLOW, _MIX = range(3)
-_BOXED = constant()  # whether the index has a bucket for each cell of a box
-_SPREAD = constant()  # whether the values themselves are first copied into a box
-_NORMALISES = constant()  # whether the chances may sum to a little more or less than 1
-
-
-class _Listing(NamedTuple):
-    params: Any
-    positions: StateIndex
-    first_pair: Ints
-    ids: Ints
-    strides: Ints  # of that box, and then the bucket of the origin
-    ended: int  # the id of a terminal state's pair
+_RECORDED = constant()
 
 
 class _Choice(NamedTuple):
     mode: int
+    first_pair: Ints
     action_indices: Ints
     chances: Floats
 
 
 class EventBackup:
-    def __init__(self, reached: Reached, varies: bool) -> None:
-        simulator, space, tally = reached.search.simulator, reached.space, reached.search.tally[0]
-        params, width = simulator.data.params, simulator.blank(1).size
-        box, strides = reached.index.box, np.zeros(width + 1, np.int64)
-        staggered, cells = _staggered(box)
-        spread = len(box) > 0 and space.layers is None and cells <= CELLS_PER_STATE * len(space)
-        steps, self._cells = (staggered, cells) if spread else (box[:, 2], 0)
-        strides[: len(box)], strides[-1] = steps, -box[:, 0] @ steps
-        self._listing = _Listing(
-            params,
-            reached.index,
-            space.first_pair,
-            space.pair_actions(),
-            strides,
-            simulator.actions,
-        )
-        # The search has run every transition with its indices checked.
-        self._code = {**simulator.code, WIDTH: width, _NORMALISES: varies, CHECKED: False}
-        self._code |= {_BOXED: len(box) > 0, _SPREAD: spread}
-        self.work, terms = int(tally["outcomes"]), 3 * params.outcomes + 6
+    takes_single_precision = False
+
+    def __init__(self, reached: Reached, room: float) -> None:
+        """`room` is the bytes that a record may take. Layers are swept once, and need none."""
+        space, tally = reached.space, reached.search.tally[0]
+        self._cells, self._room = Cells(reached), room if space.layers is None else 0
+        self.work, terms = int(tally["outcomes"]), 3 * self._cells.listing.params.outcomes + 6
         self.rounding = Rounding(
             terms, terms * EPSILON * tally["cancelled"], tally["largest_reward"]
         )
         self.sweeps_between = min(MOST_SWEEPS_BETWEEN, 3 * space.pairs // len(space) + 3)
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
-        return self._sweep(discount, _Choice(_MAXIMISE, action_indices, np.empty(0)))
+        return self._sweep(discount, _MAXIMISE, action_indices, np.empty(0))
 
     def following(self, discount: float, rule: Array) -> Sweep:
         if rule.dtype.kind == "f":
-            return self._sweep(discount, _Choice(_MIX, np.empty(0, np.int32), rule))
-        return self._sweep(
-            discount, _Choice(_FOLLOW, rule.astype(np.int32, copy=False), np.empty(0))
-        )
+            return self._sweep(discount, _MIX, np.empty(0, np.int32), rule)
+        return self._sweep(discount, _FOLLOW, rule.astype(np.int32, copy=False), np.empty(0))
 
     @cached_property
-    def _kernel(self) -> Any:
-        return specialise(_sweep, self._code)
+    def _kernel(self) -> tuple[Any, Any, int]:
+        """The loop, what it reads the transitions from, and the cost of each."""
+        if stored := record(self._cells, self._room):
+            return specialise(_sweep, {_RECORDED: True}), stored, 1
+        loop = specialise(_sweep, {**self._cells.code, _RECORDED: False})
+        return loop, self._cells.listing, OUTCOME_COST
 
-    @cached_property
-    def _places(self) -> Ints:
-        """Each state's cell in the box."""
-        states, strides = self._listing.positions.states, self._listing.strides
-        return strides[-1] + np.einsum("ij,j->i", states, strides[: states.shape[1]])
-
-    def _sweep(self, discount: float, choice: _Choice) -> Sweep:
-        first_pair = self._listing.first_pair
-        work = (
-            OUTCOME_COST
-            * self.work
-            * (len(first_pair) / first_pair[-1] if choice.mode == _FOLLOW else 1)
-        )
-        box = np.zeros(self._cells)
+    def _sweep(self, discount: float, mode: int, action_indices: Ints, chances: Floats) -> Sweep:
+        first_pair, blank = self._cells.listing.first_pair, self._cells.blank()
+        choice = _Choice(mode, first_pair, action_indices, chances)
+        work = self.work * (len(first_pair) / first_pair[-1] if mode == _FOLLOW else 1)
 
         def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
-            if len(box):
-                box[self._places] = values
-            spread = box if len(box) else values
-            arguments = self._listing, choice, discount, shift, values, spread, out
-            shares = equal_shares(first_pair, work, states)
-            return widest(in_parallel(lambda share: self._kernel(*arguments, *share), shares))
+            (loop, source, cost), spread = self._kernel, self._cells.spread(values, blank)
+            arguments = source, choice, discount, shift, values, spread, out
+            shares = equal_shares(first_pair, cost * work, states, SHARES_PER_THREAD)
+            return widest(in_parallel(lambda share: loop(*arguments, *share), shares))
 
         return sweep
 
 
-def _staggered(box: Ints) -> tuple[Ints, int]:
-    """The strides, and the number of cells."""
-    strides = [1]
-    for size in reversed((box[:, 1] - box[:, 0] + 1).tolist()):
-        slab = strides[0] * size
-        strides.insert(0, slab + STAGGER * (slab > 20 * STAGGER))
-    return np.array(strides[1:], np.int64), strides[0]
-
-
 @compiled
-def _bucket(listing: _Listing, state: Ints) -> int:
-    if not _BOXED:
-        return bucket_of(listing.positions, state)
-    bucket = listing.strides[WIDTH]
-    for j in range(WIDTH):
-        bucket += state[j] * listing.strides[j]
-    return int(bucket)
-
-
-@compiled
-def _worth(listing: _Listing, state: Ints, action: int, discount: float, values: Floats) -> float:
-    successor = stack_vector(WIDTH, listing.first_pair)
-    worth, total = 0.0, 0.0
+def _worked_out(
+    listing: Listing, position: int, pair: int, discount: float, values: Floats
+) -> float:
+    state, action = stack_vector(WIDTH, listing.first_pair), int(np.int64(listing.ids[pair]))
+    load(listing.positions.states, position, state)
+    if action == listing.ended:
+        return float(discount * values[cell_of(listing, state)])
+    successor, worth, total = stack_vector(WIDTH, listing.first_pair), 0.0, 0.0
     for number in range(outcome_count(listing.params)):
         chance, reward = outcome(listing.params, state, action, number, successor)
         if chance > 0:
-            cell = np.uint64(_bucket(listing, successor))
-            later = values[cell] if _SPREAD else values[np.uint32(listing.positions.buckets[cell])]
-            worth += chance * (reward + discount * later)
+            worth += chance * (reward + discount * values[np.uint64(cell_of(listing, successor))])
             total += chance
-    return worth / total if _NORMALISES else worth
+    return worth / total
 
 
 @compiled
 def _sweep(
-    listing: _Listing,
+    source: Any,
     choice: _Choice,
     discount: float,
     shift: float,
@@ -153,26 +105,32 @@ def _sweep(
     first: int,
     last: int,
 ) -> Span:
-    state, low, high = stack_vector(WIDTH, listing.first_pair), np.inf, -np.inf
-    for position in range(first, last):
-        load(listing.positions.states, position, state)
-        begins, ends = listing.first_pair[position], listing.first_pair[position + 1]
+    low, high, one, final_pair = np.inf, -np.inf, np.uint64(1), choice.first_pair[last] - 1
+    for position in range(np.uint64(first), np.uint64(last)):
+        begins, ends = choice.first_pair[position], choice.first_pair[position + one]
         if choice.mode == _FOLLOW:
             begins += choice.action_indices[position]
-            ends = begins + 1
-        after = 0.0 if choice.mode == _MIX else -np.inf
-        for pair in range(begins, ends):
+            ends, soon = begins + 1, min(position + np.uint64(AHEAD), np.uint64(last - 1))
+            if _RECORDED:
+                fetch_successors(
+                    source, choice.first_pair[soon] + choice.action_indices[soon], spread
+                )
+        after, best = 0.0 if choice.mode == _MIX else -np.inf, np.uint64(begins)
+        for pair in range(np.uint64(begins), np.uint64(ends)):
             if choice.mode == _MIX and choice.chances[pair] == 0:
                 continue
-            worth = discount * values[position]
-            if listing.ids[pair] != listing.ended:
-                worth = _worth(listing, state, int(np.int64(listing.ids[pair])), discount, spread)
+            if _RECORDED:
+                if choice.mode != _FOLLOW:
+                    fetch_successors(source, min(int(np.int64(pair)) + AHEAD, final_pair), spread)
+                worth = recorded_worth(source, position, pair, discount, spread)
+            else:
+                worth = _worked_out(source, position, pair, discount, spread)
             if choice.mode == _MIX:
                 after += choice.chances[pair] * worth
-            elif worth > after:
-                after = worth
-                if choice.mode == _MAXIMISE:
-                    choice.action_indices[position] = pair - begins
+            else:
+                after, best = max(worth, after), np.uint64(pair) if worth > after else best
+        if choice.mode == _MAXIMISE:
+            choice.action_indices[position] = np.int64(best) - begins
         low, high = min(low, after - values[position]), max(high, after - values[position])
         out[position] = after - shift
     return low, high

@@ -74,7 +74,7 @@ def _compiled_forms(statement: Statement, clock: Clock, progress: Progress) -> F
     return forms._replace(
         table=lambda: reached().table() if simulator.sign > 0 else reached().table().negated(),
         space=lambda: reached().space,
-        backup=lambda space: EventBackup(reached(), statement.varies),
+        backup=lambda space: EventBackup(reached(), lister().room),
         exceeds=lambda states: not statement.law.can_be_listed or lister().exceeds(states),
     )
 

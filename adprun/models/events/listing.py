@@ -10,6 +10,7 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.stack import stack_vector
 from adprun.core.arrays import Ints
 from adprun.core.errors import TooLargeError
+from adprun.core.machine import spare_memory
 from adprun.core.monitor import Progress
 from adprun.models.events.statement import Statement
 from adprun.models.faults import FaultError, shown_state
@@ -26,6 +27,7 @@ from adprun.models.simulator import (
 )
 
 BYTES_PER_STATE, BYTES_PER_COORDINATE = 110, 8  # the list, and a solver's vectors
+MOST_SPARE_BYTES = 500e6  # beyond as much again as those
 RUNAWAY_CHECK = 20_000  # states, at which to look for a coordinate that grows without end
 # A finite horizon may need far fewer states than the model has. Up to here all are listed anyway.
 STATES_BEYOND_HORIZON = 100_000
@@ -38,6 +40,7 @@ class Lister:
         self._statement, self._simulator, self._progress = statement, simulator, progress
         self.search = Search(simulator, statement.width + statement.depends_on_stage)
         self._depth, self._layer_end, self._needed = 0, len(self.search.found), 0
+        self._bytes_per_state = BYTES_PER_STATE + BYTES_PER_COORDINATE * statement.width
         self._escape: str | None = None  # how the state escapes, or "" if no way was found
 
     def exceeds(self, states: int) -> bool:
@@ -53,6 +56,16 @@ class Lister:
         while not self.search.is_complete:
             self._advance()
         return Reached(self.search, self._statement.criterion.horizon)
+
+    @property
+    def room(self) -> float:
+        """The bytes that are left for anything that merely saves time."""
+        allowed = min(self._statement.env.max_gigabytes * 1e9, spare_memory())
+        return min(allowed, MOST_SPARE_BYTES + 2 * self._size) - self._size
+
+    @property
+    def _size(self) -> int:
+        return len(self.search.found) * self._bytes_per_state
 
     def _advance(self) -> None:
         search, horizon = self.search, self._statement.criterion.horizon
@@ -83,12 +96,13 @@ class Lister:
 
     def _require_room(self) -> None:
         found, statement = self.search.found, self._statement
-        each = BYTES_PER_STATE + BYTES_PER_COORDINATE * statement.width
         if self._escape is None and len(found) > RUNAWAY_CHECK and not statement.criterion.horizon:
-            self._escape = self._runaway(int(statement.env.max_gigabytes * 1e9 / each))
+            self._escape = self._runaway(
+                int(statement.env.max_gigabytes * 1e9 / self._bytes_per_state)
+            )
         if self._escape:
             raise TooLargeError(self._escape)
-        require_room(statement.env, each * len(found), f"{len(found):,} states")
+        require_room(statement.env, self._size, f"{len(found):,} states")
 
     def _runaway(self, limit: int) -> str:
         """Repeat each action and event from the newest state for as long as the state grows."""

@@ -1,0 +1,75 @@
+"""Where the value of each of an event model's states is kept during a backup."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adprun.compiling.loops import CHECKED, Code, compiled, constant
+from adprun.core.arrays import Floats, Ints
+from adprun.models.reached import Reached
+from adprun.models.reaching import WIDTH
+from adprun.tables.index import StateIndex, box_between, bucket_of
+
+CELLS_PER_STATE = 8  # up to here values are spread over a box
+_BOXED = constant()  # whether the index has a bucket for each cell of a box
+_SPREAD = constant()  # whether the values themselves are first copied into a box
+
+
+class Listing(NamedTuple):
+    """What compiled code needs to work out a listed pair's outcomes."""
+
+    params: Any
+    positions: StateIndex
+    first_pair: Ints
+    ids: Ints
+    strides: Ints  # of the box, and then the cell of the origin
+    ended: int  # the id of a terminal state's pair
+
+
+class Cells:
+    """A box with a cell for every vector, if the states fill enough of it; or else their list."""
+
+    def __init__(self, reached: Reached) -> None:
+        simulator, space, box = reached.search.simulator, reached.space, reached.index.box
+        width, varied = simulator.blank(1).size, reached.search.tally["varied"][0]
+        # The coordinates that events vary go last, so that a pair's successors lie together.
+        order = np.argsort(varied >> np.arange(len(box)) % 62 & 1, kind="stable")
+        turned, cells = box_between(*box[order, :2].T)
+        staggered = turned[np.argsort(order), 2]
+        self._is_spread = len(box) > 0 and space.layers is None
+        self._is_spread &= cells <= min(CELLS_PER_STATE * len(space), np.iinfo(np.int32).max)
+        steps, self._count = staggered if self._is_spread else box[:, 2], cells
+        strides = np.zeros(width + 1, np.int64)
+        strides[: len(box)], strides[-1] = steps, -box[:, 0] @ steps
+        pairs = space.first_pair, space.pair_actions()
+        self.listing = Listing(
+            simulator.data.params, reached.index, *pairs, strides, simulator.actions
+        )
+        # The search has run every transition with its indices checked.
+        self.code: Code = {**simulator.code, WIDTH: width, CHECKED: False}
+        self.code = {**self.code, _BOXED: len(box) > 0, _SPREAD: self._is_spread}
+
+    def blank(self) -> Floats:
+        return np.zeros(self._count * self._is_spread)
+
+    def spread(self, values: Floats, blank: Floats) -> Floats:
+        if not self._is_spread:
+            return values
+        blank[self._places] = values
+        return blank
+
+    @cached_property
+    def _places(self) -> Ints:
+        states, strides = self.listing.positions.states, self.listing.strides
+        return strides[-1] + np.einsum("ij,j->i", states, strides[: states.shape[1]])
+
+
+@compiled
+def cell_of(listing: Listing, state: Ints) -> int:
+    if not _BOXED:
+        return int(np.int64(listing.positions.buckets[bucket_of(listing.positions, state)]))
+    cell = listing.strides[WIDTH]
+    for j in range(WIDTH):
+        cell += state[j] * listing.strides[j]
+    return int(cell if _SPREAD else np.int64(listing.positions.buckets[np.uint64(cell)]))

@@ -1,0 +1,196 @@
+"""The compiled loops of `topological`: `Differences`, a state at a time, and Gauss-Seidel on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from adprun.compiling.loops import compiled
+from adprun.core.arrays import EPSILON, Floats, Ints
+from adprun.tables.backup import Rows, sweep_rows
+from adprun.tables.ordering import Ordering
+
+ROOM = 4  # times the rounding of an update, so that a later check of it cannot fail
+SMALLEST_BONUS = 1e-290  # above the range in which floating point loses its digits
+STILL = 32 * EPSILON  # a change this much smaller than the values is rounding
+MOST_WINDOWS = 25
+SWEEPS_PER_LOOK = 8  # at whether the steps have fallen into line
+
+
+class Equation(NamedTuple):
+    """State s chooses among pairs begins[s]:ends[s], which need not be all of its own."""
+
+    rows: Rows
+    begins: Ints
+    ends: Ints
+    discount: float
+    blur: float  # the relative error of a rate, a reward, or a sum of them
+
+
+class Workspace(NamedTuple):
+    """One component on its own: its states count from 0, and what lies beyond it is reward."""
+
+    rows: Rows
+    values: Floats
+    before: Floats  # the values at the last look
+    steps: Floats  # and how far they had come since the look before
+    choices: Ints
+
+    @classmethod
+    def sized(cls, rows: Rows, states: int) -> "Workspace":
+        """Pages that are never written take no memory."""
+        blank = Rows(*(np.empty(len(column), column.dtype) for column in rows))
+        return cls(
+            blank, np.zeros(states), np.zeros(states), np.zeros(states), np.zeros(states, np.int32)
+        )
+
+
+@compiled
+def _is_last(equation: Equation, state: int, pair: int) -> bool:
+    """Whether the pair ends the process, or stays put for nothing, which earns the same."""
+    rows = equation.rows
+    first, last = rows.first_outcome[pair], rows.first_outcome[pair + 1]
+    stays = last - first == 1 and rows.successor[first] == state
+    return bool(first == last or (stays and rows.reward[pair] == 0))
+
+
+@compiled
+def advantages(
+    equation: Equation, reward: Floats, values: Floats, advantage: Floats, noise: Floats
+) -> None:
+    """As `Differences.advantage`. The proof rests on this loop alone."""
+    rows = equation.rows
+    for state in range(len(values)):
+        for pair in range(equation.begins[state], equation.ends[state]):
+            moves = size = 0.0
+            for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
+                move = rows.probability[k] * (values[rows.successor[k]] - values[state])
+                moves, size = moves + move, size + abs(move)
+            ending = values[state] * (
+                1 if _is_last(equation, state, pair) else 1 - equation.discount
+            )
+            advantage[pair] = reward[pair] + equation.discount * moves - ending
+            noise[pair] = equation.blur * (abs(reward[pair]) + size + abs(ending))
+
+
+@compiled
+def relax(
+    equation: Equation,
+    order: Ordering,
+    reward: Floats,
+    values: Floats,
+    bonus: Floats,
+    slack: float,
+    work: Workspace,
+) -> bool:
+    """Solve each component in turn. False if one will not settle.
+
+    With a `bonus` for each component, every step earns that, and room for rounding as well.
+    """
+    room = ROOM * equation.blur * (len(bonus) > 0)
+    for component in range(len(order.first) - 1):
+        first, count = order.first[component], order.first[component + 1] - order.first[component]
+        best = _extract(equation, order, first, count, reward, values, room, work)
+        if count == 1:
+            work.values[0] = best
+        elif not _settle(work, count, bonus[component] if room else 0.0, room, slack):
+            return False
+        for k in range(count):
+            if not abs(work.values[k]) < np.inf:
+                return False
+            values[order.states[first + k]] = work.values[k]
+    return True
+
+
+@compiled
+def _extract(
+    equation: Equation,
+    order: Ordering,
+    first: int,
+    count: int,
+    reward: Floats,
+    values: Floats,
+    room: float,
+    work: Workspace,
+) -> float:
+    """Copy a component, each step repeated until it leaves its state. Returns the best reward."""
+    rows, own, discount = equation.rows, work.rows, equation.discount
+    pairs, entries, best = 0, 0, -np.inf
+    own.first_pair[0] = own.first_outcome[0] = 0
+    for place in range(count):
+        state = order.states[first + place]
+        for pair in range(equation.begins[state], equation.ends[state]):
+            beyond, size, outflow, begins = 0.0, abs(reward[pair]), 1 - discount, entries
+            for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
+                successor, rate = rows.successor[k], discount * rows.probability[k]
+                if successor == state:
+                    continue
+                outflow += rate
+                if count > 1 and order.place[successor] >= first:
+                    own.successor[entries] = order.place[successor] - first
+                    own.probability[entries], entries = rate, entries + 1
+                else:
+                    beyond += rate * values[successor]
+                    size += rate * abs(values[successor])
+            outflow = 1.0 if _is_last(equation, state, pair) else outflow
+            for k in range(begins, entries):
+                own.probability[k] /= outflow
+            own.reward[pairs] = (reward[pair] + beyond + room * (size + SMALLEST_BONUS)) / outflow
+            best, pairs = max(best, own.reward[pairs]), pairs + 1
+            own.first_outcome[pairs] = entries
+        own.first_pair[place + 1], work.values[place] = pairs, values[state]
+    return best
+
+
+@compiled
+def _settle(work: Workspace, count: int, bonus: float, room: float, slack: float) -> bool:
+    """Sweep until the change is half the bonus; or without one, `slack` over the sweeps made."""
+    values, window = work.values[:count], 12 + int(np.sqrt(count)) // 4
+    change = least = earlier = at_leap = np.inf
+    for look in range(1, MOST_WINDOWS * window):
+        size = 0.0
+        for k in range(count):
+            size, work.before[k] = max(size, abs(values[k])), values[k]
+        bonus = max(bonus, 4 * room * size)
+        little = bonus / 2 if room else max(slack / (look * SWEEPS_PER_LOOK), STILL * size)
+        for _ in range(SWEEPS_PER_LOOK):
+            low, high = sweep_rows(work.rows, 1.0, -bonus, values, values, work.choices, 0, count)
+            change = max(high + bonus, -low - bonus)
+            if change <= little:
+                return True
+        if _leap(work, count, look > 1 and change < at_leap / 2):
+            at_leap = change
+        least = min(least, change)
+        if look % window == 0:
+            if not least < 0.95 * earlier:
+                return False
+            earlier = least
+    return False
+
+
+@compiled
+def _leap(work: Workspace, count: int, may: bool) -> bool:
+    """If the steps are shrinking along one line, take all that remain at once (Aitken, 1926)."""
+    old = overlap = new = 0.0
+    for k in range(count):
+        step = work.values[k] - work.before[k]
+        old, overlap, new = old + work.steps[k] ** 2, overlap + step * work.steps[k], new + step**2
+        work.steps[k] = step
+    ratio = overlap / old
+    if not (may and 0 < ratio < 1 and new - ratio * overlap < new * (1 - ratio) ** 2 / 4):
+        return False
+    for k in range(count):
+        work.values[k] += ratio / (1 - ratio) * work.steps[k]
+    return True
+
+
+@compiled
+def first_best(equation: Equation, advantage: Floats, noise: Floats, chosen: Ints) -> None:
+    """Of pairs that are best to within their noise, the first: rounding must not decide."""
+    for state in range(len(chosen)):
+        best = -np.inf
+        for pair in range(equation.begins[state], equation.ends[state]):
+            best = max(best, advantage[pair] - noise[pair])
+        first = np.int64(equation.begins[state])
+        while advantage[first] + noise[first] < best:
+            first += 1
+        chosen[state] = first
