@@ -71,9 +71,22 @@ def mdpsolver(model: Arrays, discount: float, error: float, options: dict[str, A
     return solve
 
 
-def storm(model: Arrays, discount: None, error: float, setting: None) -> Work:
-    """In its default, sound environment, to a relative error of 1e-6. Only its solve is counted."""
+def storm(model: Arrays, discount: None, error: float, counts_building: bool) -> Work:
+    """In its default, sound environment, to a relative error of 1e-6."""
     import stormpy
+
+    question = stormpy.parse_property('Rmax=? [F "end"]')
+    built = None if counts_building else _storm_model(model)
+
+    def solve() -> np.ndarray:
+        return np.array(
+            [stormpy.model_checking(built or _storm_model(model), question).get_value(0)]
+        )
+
+    return solve
+
+
+def _storm_model(model: Arrays) -> Any:
     from stormpy import datastructures, models
 
     entries, states = model.transitions.tocoo(), model.transitions.shape[1]
@@ -86,11 +99,8 @@ def storm(model: Arrays, discount: None, error: float, setting: None) -> Work:
         labels.add_label(label)
         labels.set_states(label, datastructures.BitVector(states, members))
     rewards = {"reward": models.SparseRewardModel[float](None, model.reward.tolist())}
-    problem = models.SparseMdp[float](
-        models.SparseModelComponents[float](builder.build(), labels, rewards)
-    )
-    question = stormpy.parse_property('Rmax=? [F "end"]')
-    return lambda: np.array([stormpy.model_checking(problem, question).get_value(0)])
+    parts = models.SparseModelComponents[float](builder.build(), labels, rewards)
+    return models.SparseMdp[float](parts)
 
 
 def dynaplex(lead_time: int) -> float:

@@ -97,8 +97,11 @@ def total_reward(repeats: int, chosen: dict[str, Any] = ENDING) -> Iterator[list
     yield HEADER
     for model, make in chosen.items():
         error = STORM_ERROR * peers.ours(make(), None, 1.0, None)()[0]
-        contestants = {"adprun": peers.ours, "Storm": peers.storm}
-        calls = {n: (_run, make, 4_000, c, None, error, None) for n, c in contestants.items()}
+        calls = {
+            "adprun": (_run, make, 4_000, peers.ours, None, error, None),
+            "Storm": (_run, make, 4_000, peers.storm, None, error, True),
+            "Storm, once built": (_run, make, 4_000, peers.storm, None, error, False),
+        }
         yield from _rows(model, _medians(calls, repeats), error)
 
 

@@ -73,6 +73,7 @@ def _is_library_object(value: Any) -> bool:
     )
 
 
+@functools.lru_cache(maxsize=4096)
 def code_fingerprint(code: CodeType) -> str:
     """It includes comprehensions and inner functions, and leaves out lines and files."""
     signature = code.co_argcount, code.co_kwonlyargcount, code.co_flags, code.co_varnames

@@ -5,14 +5,16 @@ of small functions that is much of the work, and it is all done again for the lo
 loop also knows more, such as the length of a state, and so makes better code of the same lines.
 """
 
+import gc
 import re
 from typing import Any
 
 import llvmlite.binding
 from numba.core import codegen, compiler
+from numba.core.registry import CPUDispatcher
 from numba.core.types.abstract import Number
 from numba.core.types.containers import BaseTuple
-from numba.core.types.scalars import Boolean
+from numba.core.types.scalars import Boolean, IntegerLiteral
 
 
 class _WithoutMachineCode:
@@ -88,3 +90,22 @@ class LoopPipeline(compiler.Compiler):  # type: ignore[misc]
         self.state.library = _KeepingLoops(self.state.targetctx.codegen(), "loop")
         self.state.library.enable_object_caching()
         return super().define_pipelines()
+
+
+class QuickDispatcher(CPUDispatcher):  # type: ignore[misc]
+    def get_call_template(self, arguments: Any, named: Any) -> Any:
+        """numba would compile a function once for each constant number that it is called with."""
+        plain = [
+            kind.literal_type if isinstance(kind, IntegerLiteral) else kind for kind in arguments
+        ]
+        return super().get_call_template(tuple(plain), named)
+
+    def compile(self, signature: Any) -> Any:
+        """Compiling makes millions of objects, which the garbage collector would keep visiting."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile(signature)
+        finally:
+            if collecting:
+                gc.enable()

@@ -27,7 +27,7 @@ from adprun.compiling.fingerprints import (
     is_namespace,
     names_in,
 )
-from adprun.compiling.inlining import InlinedPipeline, LoopPipeline
+from adprun.compiling.inlining import InlinedPipeline, LoopPipeline, QuickDispatcher
 from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Placeholder
 from adprun.compiling.methods import Member, pipeline_for
 from adprun.core.errors import InputError
@@ -145,6 +145,7 @@ def _compiled_copy(
     copy = types.FunctionType(source.__code__, names, None, source.__defaults__, closure)
     copy.__qualname__, copy.__kwdefaults__ = f"{source.__name__}_{digest}", source.__kwdefaults__
     dispatcher = numba.njit(**options)(copy)
+    dispatcher.__class__ = QuickDispatcher if is_jitted(dispatcher) else type(dispatcher)
     names.update({name: dispatcher for name, value in names.items() if value is function})
     return dispatcher
 

@@ -6,6 +6,7 @@ from adprun.core.arrays import Floats, Ints, group_argmax, owners
 from adprun.core.environment import Capability
 from adprun.models.model import Model
 from adprun.policies.policy import Valuation
+from adprun.policies.valuation import is_small
 
 
 def action_values(model: Model, found: Valuation, stage: int) -> Floats | None:
@@ -37,7 +38,7 @@ def action_values(model: Model, found: Valuation, stage: int) -> Floats | None:
 @np.errstate(invalid="ignore")
 def _backed_up(model: Model, values: Floats) -> Floats:
     discount, first = model.criterion.discount, model.space.first_pair
-    if not model.offers(Capability.MATRIX_FREE) or not np.isfinite(values).all():
+    if is_small(model) or not model.offers(Capability.MATRIX_FREE) or not np.isfinite(values).all():
         return model.table.mdp.action_values(values, discount)
     worth, out, counts = np.empty(first[-1]), np.empty(len(values)), np.diff(first)
     for index in range(counts.max()):

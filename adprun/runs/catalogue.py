@@ -1,6 +1,8 @@
 """The environments and algorithms, read from their YAML files, and what fits what."""
 
+import copy
 import dataclasses
+import functools
 import json
 import sys
 import warnings
@@ -31,12 +33,18 @@ def files(group: str) -> dict[str, Path]:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
-        contents: Any = OmegaConf.to_container(OmegaConf.load(path))
+        contents = copy.deepcopy(_parsed(path, path.read_bytes()))
     except (OSError, ValueError, YAMLError, OmegaConfBaseException) as error:
         raise InputError(f"Cannot read {path}: {' '.join(str(error).split())}") from None
     if not isinstance(contents, dict) or not isinstance(contents.get("defaults", []), list):
         raise InputError(f"{path} must hold settings, as key: value; and any defaults as a list.")
     return contents
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed(path: Path, as_it_stands: bytes) -> Any:
+    """Parsing takes longer than solving many a model."""
+    return OmegaConf.to_container(OmegaConf.load(path))
 
 
 def defaults(group: str, name: str) -> dict[str, Any]:

@@ -33,7 +33,6 @@ class Backup(Protocol):
     rounding: Rounding
     work: int  # the outcomes that one optimal backup goes through
     sweeps_between: int  # of a rule, that are worth making between optimal backups
-    takes_single_precision: bool  # whether its optimal sweep is quicker on float32 vectors
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         """The maximising operator. Each sweep leaves its choices in `action_indices` (int32)."""
@@ -77,7 +76,6 @@ class Rows(NamedTuple):
 
 class TableBackup:
     sweeps_between = 0  # a table has quicker ways
-    takes_single_precision = False
 
     def __init__(self, mdp: Mdp) -> None:
         self.mdp, self.work = mdp, int(mdp.transitions.nnz)

@@ -10,6 +10,7 @@ from adprun.compiling.streams import scramble
 from adprun.core.arrays import Array, Ints
 from adprun.core.errors import require_memory
 
+NO_BOX = np.zeros((0, 3), np.int64)
 FIRST_ROOM = 1 << 10
 STAGGER = 17  # cells between the slabs of a box, or all would share a few lines of the cache
 SPARE_CELLS = 8  # a side that must grow gets one cell more for each so many
@@ -24,44 +25,51 @@ class StateIndex(NamedTuple):
 
     states: Array
     buckets: Ints
-    box: Ints = np.zeros((0, 3), np.int64)  # each coordinate's least and greatest value, and stride
+    box: Ints = NO_BOX  # each coordinate's least and greatest value, and stride
 
 
 def index_states(states: Array | None) -> StateIndex:
     if states is None:
-        return StateIndex(np.empty((0, 1), np.int32), np.empty(0, np.int32))
-    if _box(states)[1] <= CELLS_PER_STATE * len(states):
-        return boxed_index(states)
-    buckets = _buckets(1 << (2 * len(states)).bit_length())
-    index = StateIndex(np.ascontiguousarray(states, np.int32), buckets)
-    specialise(_fill)(index)
-    return index
+        return _filled(np.empty((0, 1)), 0, 0, NO_BOX)
+    box, cells = _box(states)
+    if cells <= CELLS_PER_STATE * len(states):
+        return _filled(states, len(states), cells, box)
+    return _filled(states, len(states), 1 << (2 * len(states)).bit_length(), NO_BOX)
 
 
 def boxed_index(states: Array) -> StateIndex:
     """With a bucket for each cell of the states' box, however empty that is."""
     box, cells = _box(states)
     require_memory(4 * cells, "The box around some states")
-    index = StateIndex(np.ascontiguousarray(states, np.int32), _buckets(cells), box)
-    specialise(_fill)(index)
-    return index
+    return _filled(states, len(states), cells, box)
 
 
-def sorted_states(states: Array) -> Array:
-    """In dictionary order, which keeps neighbours close in memory."""
+def _sorted(states: Array) -> Array:
     box, cells = _box(states)
-    if cells >= 2**63:
-        return states[np.lexsort(states.T[::-1])]
-    keys = np.zeros(len(states), np.int64)
-    for column, (low, _, stride) in zip(states.T, box, strict=True):
-        keys += (column - low) * stride
-    return states[np.argsort(keys)]
+    return states[
+        np.argsort(cells_in(box, states)) if cells < 2**62 else np.lexsort(states.T[::-1])
+    ]
 
 
 def _box(states: Array) -> tuple[Ints, int]:
-    ends = np.array([states[0], states[0]], np.int64)
-    specialise(_widen)(np.ascontiguousarray(states, np.int32), ends)
-    return box_between(*ends)
+    return box_between(states.min(axis=0).astype(np.int64), states.max(axis=0).astype(np.int64))
+
+
+def cells_in(box: Ints, states: Array) -> Ints:
+    """The cell of each state, which must lie within the box."""
+    cells = np.einsum("ij,j->i", states[:, : len(box)], box[:, 2])
+    cells -= box[:, 0] @ box[:, 2]
+    return cells
+
+
+def _filled(states: Array, count: int, buckets: int, box: Ints) -> StateIndex:
+    """With the first `count` states in their buckets."""
+    index = StateIndex(np.ascontiguousarray(states, np.int32), np.full(buckets, -1, np.int32), box)
+    if len(box):
+        index.buckets[cells_in(box, index.states[:count])] = np.arange(count, dtype=np.int32)
+    elif count:
+        specialise(_hash_all)(index, count)
+    return index
 
 
 def box_between(low: Ints, high: Ints) -> tuple[Ints, int]:
@@ -74,17 +82,16 @@ def box_between(low: Ints, high: Ints) -> tuple[Ints, int]:
     return np.column_stack([low, high, steps]), strides[0]
 
 
-@compiled
-def _widen(states: Array, ends: Ints) -> None:
-    for k in range(len(states)):
-        for j in range(states.shape[1]):
-            ends[0, j], ends[1, j] = min(ends[0, j], states[k, j]), max(ends[1, j], states[k, j])
-
-
 def locate_all(index: StateIndex, states: Array, strict: bool = True) -> Ints:
     """Each state's position. Unless `strict`, one that is not listed gets -1."""
-    found = np.empty(len(states), np.int64)
-    specialise(_locate_all)(index, np.ascontiguousarray(states, np.int32), found)
+    found, box = np.full(len(states), -1), index.box
+    states = np.ascontiguousarray(states, np.int32)
+    if len(box):  # NumPy can do this much, and needs no compiling
+        places = states[:, : len(box)]
+        inside = ((box[:, 0] <= places) & (places <= box[:, 1])).all(axis=1)
+        found[inside] = index.buckets[cells_in(box, places)[inside]]
+    else:
+        specialise(_locate_all)(index, states, found)
     if strict and (found < 0).any():
         raise ValueError("the simulator reached a state that the model does not list")
     return found
@@ -110,9 +117,14 @@ def find(index: StateIndex, state: Ints) -> int:
 
 @compiled
 def state_hash(state: Ints) -> int:
+    return _hashed(state, len(state))
+
+
+@compiled
+def _hashed(state: Ints, width: int) -> int:
     key = np.uint64(0)
-    for coordinate in state:
-        key = key * np.uint64(1_000_003) + np.uint64(coordinate)
+    for j in range(min(width, len(state))):
+        key = key * np.uint64(1_000_003) + np.uint64(state[j])
     return int(np.int64(scramble(key)))
 
 
@@ -130,7 +142,7 @@ def bucket_of(index: StateIndex, state: Ints) -> int:
                 room |= (state[j] - index.box[j, 0]) | (index.box[j, 1] - state[j])
         return cell if room >= 0 else -1
     mask = len(index.buckets) - 1
-    bucket = state_hash(state[: index.states.shape[1]]) & mask
+    bucket = _hashed(state, index.states.shape[1]) & mask
     while index.buckets[bucket] >= 0 and not same_state(index.states[index.buckets[bucket]], state):
         bucket = (bucket + 1) & mask
     return int(bucket)
@@ -145,8 +157,8 @@ def same_state(one: Ints, other: Ints) -> bool:
 
 
 @compiled
-def _fill(index: StateIndex) -> None:
-    for position in range(len(index.states)):
+def _hash_all(index: StateIndex, count: int) -> None:
+    for position in range(count):
         index.buckets[bucket_of(index, index.states[position])] = position
 
 
@@ -164,7 +176,7 @@ class GrowingIndex:
 
     def __init__(self, width: int) -> None:
         self.count = np.zeros(1 + width, np.int64)  # and then the last state that did not fit
-        self.index = StateIndex(np.empty((FIRST_ROOM, width), np.int32), _buckets(2 * FIRST_ROOM))
+        self.index = _filled(np.empty((FIRST_ROOM, width), np.int32), 0, 2 * FIRST_ROOM, NO_BOX)
 
     def __len__(self) -> int:
         return int(self.count[0])
@@ -186,32 +198,26 @@ class GrowingIndex:
         if np.array_equal(wider, box):
             self.index = self.index._replace(states=states)
             return
-        self.index = StateIndex(states, _buckets(0))  # so that two tables are never held at once
+        self.index = index_states(None)  # so that two tables are never held at once
         boxed = cells <= CELLS_PER_STATE * len(self)
-        buckets = _buckets(cells if boxed else 2 * len(states))
-        self.index = StateIndex(states, buckets, wider if boxed else wider[:0])
-        specialise(_fill)(self.index._replace(states=self.states))
+        self.index = _filled(
+            states, len(self), *((cells, wider) if boxed else (2 * len(states), NO_BOX))
+        )
 
     def take_sorted(self) -> Array:
         """The states in dictionary order. The index gives up its memory, and keeps its count."""
         states, buckets = self.states, self.index.buckets
-        states = (
-            states.take(buckets[buckets >= 0], 0) if len(self.index.box) else sorted_states(states)
-        )
-        self.index = StateIndex(states[:0].copy(), _buckets(0))
+        states = states.take(buckets[buckets >= 0], 0) if len(self.index.box) else _sorted(states)
+        self.index = _filled(states[:0].copy(), 0, 0, NO_BOX)
         return states
 
     def extend(self, states: Array) -> Ints:
         """Add those that are new, and return the position of each."""
         positions, done = np.empty(len(states), np.int64), 0
-        states = np.ascontiguousarray(states, np.int32)
+        states = np.ascontiguousarray(states, np.int64)  # as a simulator's, to share compiled code
         while (done := specialise(_add_all)(self.index, self.count, states, positions, done)) >= 0:
             self.grow()
         return positions
-
-
-def _buckets(count: int) -> Ints:
-    return np.full(count, -1, np.int32)
 
 
 @compiled

@@ -131,7 +131,9 @@ def _extract(
                 else:
                     beyond += rate * values[successor]
                     size += rate * abs(values[successor])
-            outflow = 1.0 if _is_last(equation, state, pair) else outflow
+            outflow = (
+                1.0 if outflow <= 1 - discount and _is_last(equation, state, pair) else outflow
+            )
             for k in range(begins, entries):
                 own.probability[k] /= outflow
             own.reward[pairs] = (reward[pair] + beyond + room * (size + SMALLEST_BONUS)) / outflow

@@ -8,10 +8,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 import adprun
-from adprun.algos.exact import discounted
 from adprun.compiling.linking import specialise
 from adprun.core.errors import InputError
-from adprun.models.model import Model
 from adprun.tables import matrices, topological
 from adprun.tables.backup import Rows
 from adprun.tables.bounded import Goal
@@ -20,7 +18,7 @@ from adprun.tables.end_components import links
 from adprun.tables.ordering import successors_first
 from adprun.tables.relaxing import Equation, advantages
 from benchmarks import models
-from tests.helpers import EXAMPLE_6_3, every_policy_value, policy_value, small_models
+from tests.helpers import every_policy_value, policy_value, small_models
 
 
 def table_of(transitions, reward):
@@ -136,16 +134,3 @@ def test_parts_that_never_meet_are_solved():
     env = models.walled_grid(6_400).environment(discount=0.999)
     quick, plain = adprun.solve(env, tolerance=1e-4), adprun.solve(env, "policy_iteration")
     assert np.abs(quick.values - plain.values).max() <= quick.error + plain.error <= 1.1e-4
-
-
-def test_single_precision_only_gives_a_guess(monkeypatch):
-    env = adprun.environment("bdp", **EXAMPLE_6_3 | {"resources": 12})
-    values = np.random.default_rng(0).normal(size=len((model := Model(env)).space))
-    sweep = model.backup.optimal(0.9, np.zeros(len(values), np.int32))
-    outs = [np.empty(len(values), kind) for kind in (float, np.float32)]
-    for out in outs:
-        sweep(values.astype(out.dtype), out, 0.0)
-    np.testing.assert_allclose(*outs, atol=1e-5)
-    monkeypatch.setattr(discounted, "LEAST_ROUGH_WORK", 0)
-    quick, plain = adprun.solve(env), adprun.solve(env, "policy_iteration")
-    assert np.abs(quick.values - plain.values).max() <= quick.error + plain.error <= 1.1e-6

@@ -5,17 +5,12 @@ import numpy as np
 from adprun.algos.exact.linear_program import program_rule
 from adprun.algos.exact.modified import modified_policy_iteration, rule_sweeps
 from adprun.algos.exact.task import Task
-from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.models.model import Model
 from adprun.policies.valuation import is_small
-from adprun.tables.backup import Sweep
-from adprun.tables.bounded import Answer, Rounding
+from adprun.tables.bounded import Answer
 from adprun.tables.bracket import solve_bracketed
 from adprun.tables.fixed_point import iterate_discounted
-
-LEAST_ROUGH_WORK = 1_000_000  # below this, a second compiled loop does not repay its loading
-SINGLE = Rounding(2**31)  # about four units in the last place of a float32
 
 
 def solve_discounted(model: Model, task: Task) -> Answer:
@@ -46,16 +41,10 @@ def _by_sweeps(model: Model, task: Task) -> Answer:
 
 
 def _value_iteration(model: Model, task: Task) -> Answer:
-    discount, backup, start = model.criterion.discount, model.backup, np.zeros(len(model.space))
-    rule = np.zeros(len(start), np.int32)
-    sweep, hasten = backup.optimal(discount, rule), rule_sweeps(model, rule) if task.hurry else None
-    if task.hurry and backup.takes_single_precision and backup.work >= LEAST_ROUGH_WORK:
-        start = _roughly(sweep, discount, start, task)
-    return Answer(iterate_discounted(sweep, backup.rounding, discount, start, task, hasten), rule)
-
-
-@np.errstate(all="ignore")
-def _roughly(sweep: Sweep, discount: float, start: Floats, task: Task) -> Floats:
-    """A guess, from sweeps in single precision until their rounding shows."""
-    guess = iterate_discounted(sweep, SINGLE, discount, start.astype(np.float32), task).values
-    return guess.astype(float) if np.isfinite(guess).all() else start
+    discount, states = model.criterion.discount, len(model.space)
+    rule = np.zeros(states, np.int32)
+    sweep, rounding = model.backup.optimal(discount, rule), model.backup.rounding
+    hasten = rule_sweeps(model, rule) if task.hurry else None
+    return Answer(
+        iterate_discounted(sweep, rounding, discount, np.zeros(states), task, hasten), rule
+    )

@@ -9,8 +9,7 @@ The first class is applied straight from V. After that each slab of equal h_1 st
 small enough to stay in cache while the other classes are applied to it.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import vectorised
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, offsets
-from adprun.envs.bdp.lanes import CHUNK_BYTES, blend, chunks
+from adprun.envs.bdp.lanes import LANES, blend, chunks
 from adprun.envs.bdp.simplex import neighbours, simplex_sizes
 from adprun.tables.backup import ALL, Span, Sweep, equal_shares, widest
 from adprun.tables.bounded import Rounding
@@ -31,7 +30,7 @@ class Slabs(NamedTuple):
     first_chunk: Ints
     last_chunk: Ints  # for each slab; a smaller slab is a prefix of a larger one
     income: Floats  # from all classes but the first, within a slab
-    first_income: Floats  # from the first class, in each slab
+    first_price: float
     birth: Floats
     death: Floats
 
@@ -47,18 +46,30 @@ class Choice(NamedTuple):
 
 class PricingBackup:
     sweeps_between = 0  # following a rule costs as much as choosing one
-    takes_single_precision = True
 
     def __init__(
         self, space: StateSpace, resources: int, prices: Floats, birth: Floats, death: Floats
     ) -> None:
-        self._rates, self._first_pair = (prices, birth, death), space.first_pair
-        self._sizes = np.append(simplex_sizes(len(prices) - 1, resources)[::-1], 0)
-        self._others = space.coordinates[: self._sizes[0], 1:]
-        self._neighbours = neighbours(self._others, resources)
-        self._slabs = functools.cache(self._laid_out)
+        sizes = np.append(simplex_sizes(len(prices) - 1, resources)[::-1], 0)
+        others = space.coordinates[: sizes[0], 1:]
+        kinds = [
+            chunks(to) for pair in zip(*neighbours(others, resources), strict=True) for to in pair
+        ]
+        first_chunk = offsets(np.array([len(kind) for kind in kinds]))
+        counts = [np.searchsorted(kind[:, 0], sizes) for kind in kinds]
         self.rounding = Rounding(8 * len(prices))
         self.work = len(space) * len(prices) ** 2
+        self._first_pair = space.first_pair
+        self._slabs = Slabs(
+            offsets(sizes),
+            np.concatenate([np.empty((0, 2), np.uint32), *kinds]),
+            first_chunk,
+            first_chunk[:-1, None] + np.array(counts, np.int64).reshape(-1, len(sizes)),
+            others @ prices[1:],
+            prices[0],
+            birth,
+            death,
+        )
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         return self._sweep(discount, Choice(True, action_indices, np.empty(0), self._first_pair))
@@ -71,32 +82,15 @@ class PricingBackup:
             discount, Choice(False, action_indices.astype(np.int32), chances, self._first_pair)
         )
 
-    def _laid_out(self, kind: np.dtype[Any]) -> tuple[Slabs, list[tuple[int, int, Floats]]]:
-        """For numbers of one precision; with each thread's slabs and work space."""
-        sizes, lanes = self._sizes, CHUNK_BYTES // kind.itemsize
-        prices, birth, death = (rates.astype(kind) for rates in self._rates)
-        kinds = [chunks(to, lanes) for pair in zip(*self._neighbours, strict=True) for to in pair]
-        first_chunk = offsets(np.array([len(each) for each in kinds]))
-        counts = [np.searchsorted(each[:, 0], sizes) for each in kinds]
-        slabs = Slabs(
-            offsets(sizes),
-            np.concatenate([np.empty((0, 2), np.uint32), *kinds]),
-            first_chunk,
-            first_chunk[:-1, None] + np.array(counts, np.int64).reshape(-1, len(sizes)),
-            (self._others @ prices[1:]).astype(kind),
-            (np.arange(len(sizes)) * prices[0]).astype(kind),
-            birth,
-            death,
-        )
-        shares = equal_shares(slabs.first[:-1], self.work / 2)
-        return slabs, [(a, b, np.zeros((4, sizes[a] + lanes), kind)) for a, b in shares]
-
     def _sweep(self, discount: float, choice: Choice) -> Sweep:
-        kernel = specialise(_sweep_slabs)
+        slabs, kernel, classes = self._slabs, specialise(_sweep_slabs), len(self._slabs.birth)
+        shares = [
+            (first, last, np.zeros((4, slabs.first[first + 1] - slabs.first[first] + LANES)))
+            for first, last in equal_shares(slabs.first[:-1], slabs.first[-1] * classes**2 / 2)
+        ]
 
         def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
-            (slabs, shares), number = self._slabs(values.dtype), values.dtype.type
-            arguments = (slabs, choice, number(discount), number(shift), values, out)
+            arguments = (slabs, choice, discount, shift, values, out)
             return widest(in_parallel(lambda share: kernel(*arguments, *share), shares))
 
         return sweep
@@ -169,11 +163,11 @@ def _sweep_slabs(
     last_slab: int,
     work: Floats,
 ) -> Span:
-    low, high = values.dtype.type(np.inf), values.dtype.type(-np.inf)
+    low, high = np.inf, -np.inf
     for slab in range(first_slab, last_slab):
         first, last = slabs.first[slab], slabs.first[slab + 1]
         rejecting, gain = work[_expect(slabs, choice, slab, values, work)], work[0]
-        before, after, income = values[first:last], out[first:last], slabs.first_income[slab]
+        before, after, income = values[first:last], out[first:last], slab * slabs.first_price
         for i in range(last - first):
             backed_up = income + slabs.income[i] + discount * (rejecting[i] + gain[i])
             change = backed_up - before[i]

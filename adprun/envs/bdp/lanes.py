@@ -1,8 +1,8 @@
-"""out[i] = a x[i] + b x[neighbour[i]], 64 bytes at a time.
+"""out[i] = a x[i] + b x[neighbour[i]], eight entries at a time.
 
 Neighbours come in consecutive runs, about 13 long in the paper's large example. That is too short
 for the compiler's own vectoriser, so runs are cut into fixed-width chunks ahead of time. A chunk
-may spill past its run: the next one overwrites the spill, and arrays have a chunk to spare.
+may spill past its run: the next one overwrites the spill, and arrays have LANES spare entries.
 """
 
 from typing import Any
@@ -15,14 +15,14 @@ from numba.extending import intrinsic
 from adprun.compiling.loops import compiled
 from adprun.core.arrays import Floats, Ints
 
-CHUNK_BYTES = 64
+LANES = 8
 
 
-def chunks(neighbour: Ints, lanes: int) -> Ints:
+def chunks(neighbour: Ints) -> Ints:
     """Rows of (first entry, its neighbour), in order."""
     entry = np.arange(len(neighbour))
     begins = np.diff(neighbour.astype(np.int64) - entry, prepend=len(neighbour)) != 0
-    first = np.flatnonzero((entry - np.maximum.accumulate(entry * begins)) % lanes == 0)
+    first = np.flatnonzero((entry - np.maximum.accumulate(entry * begins)) % LANES == 0)
     return np.column_stack([first, neighbour[first]]).astype(np.uint32)
 
 
@@ -36,9 +36,7 @@ def _typed_chunk(
     context: Any, at: Any, near: Any, own: Any, other: Any, source: Any, out: Any
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        item = context.get_data_type(out.dtype)
-        size = context.get_abi_sizeof(item)
-        vector = ir.VectorType(item, CHUNK_BYTES // size)
+        vector = ir.VectorType(ir.DoubleType(), LANES)
 
         def address(array: int, offset: int) -> Any:
             data = context.make_array(signature.args[array])(
@@ -48,13 +46,13 @@ def _typed_chunk(
 
         def scaled(offset: int, factor: int) -> Any:
             spread = ir.Constant(vector, None)
-            for lane in range(vector.count):
+            for lane in range(LANES):
                 spread = builder.insert_element(spread, arguments[factor], ir.IntType(32)(lane))
-            return builder.fmul(spread, builder.load(address(4, offset), align=size))
+            return builder.fmul(spread, builder.load(address(4, offset), align=8))
 
-        builder.store(builder.fadd(scaled(0, 2), scaled(1, 3)), address(5, 0), align=size)
+        builder.store(builder.fadd(scaled(0, 2), scaled(1, 3)), address(5, 0), align=8)
 
-    return types.void(at, near, out.dtype, out.dtype, source, out), generate
+    return types.void(at, near, own, other, source, out), generate
 
 
 _blend_chunk: Any = intrinsic(_typed_chunk)

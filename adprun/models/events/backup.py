@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import compiled, constant
+from adprun.compiling.loops import CHECKED, compiled, constant
 from adprun.compiling.stack import stack_vector
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Array, Floats, Ints
@@ -34,8 +34,6 @@ class _Choice(NamedTuple):
 
 
 class EventBackup:
-    takes_single_precision = False
-
     def __init__(self, reached: Reached, room: float) -> None:
         """`room` is the bytes that a record may take. Layers are swept once, and need none."""
         space, tally = reached.space, reached.search.tally[0]
@@ -59,7 +57,8 @@ class EventBackup:
         """The loop, what it reads the transitions from, and the cost of each."""
         if stored := record(self._cells, self._room):
             return specialise(_sweep, {_RECORDED: True}), stored, 1
-        loop = specialise(_sweep, {**self._cells.code, _RECORDED: False})
+        # The search has run every transition with its indices checked.
+        loop = specialise(_sweep, {**self._cells.code, _RECORDED: False, CHECKED: False})
         return loop, self._cells.listing, OUTCOME_COST
 
     def _sweep(self, discount: float, mode: int, action_indices: Ints, chances: Floats) -> Sweep:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.loops import CHECKED, Code, compiled, constant
+from adprun.compiling.loops import compiled, constant
 from adprun.core.arrays import Floats, Ints
 from adprun.models.reached import Reached
 from adprun.models.reaching import WIDTH
@@ -46,9 +46,7 @@ class Cells:
         self.listing = Listing(
             simulator.data.params, reached.index, *pairs, strides, simulator.actions
         )
-        # The search has run every transition with its indices checked.
-        self.code: Code = {**simulator.code, WIDTH: width, CHECKED: False}
-        self.code = {**self.code, _BOXED: len(box) > 0, _SPREAD: self._is_spread}
+        self.code = {**simulator.code, WIDTH: width, _BOXED: len(box) > 0, _SPREAD: self._is_spread}
 
     def blank(self) -> Floats:
         return np.zeros(self._count * self._is_spread)
