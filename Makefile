@@ -6,7 +6,7 @@ PYTEST = $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 PAPERS := mg-lstd alp parking samw spar
 PAPER = $(BIN)/adprun paper $(1) $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
 
-.PHONY: run test test-all lint oldest bench papers leaderboard testbeds $(PAPERS)
+.PHONY: run test test-all lint docs oldest bench papers leaderboard testbeds $(PAPERS)
 
 run: $(VENV)/.has-core
 	$(BIN)/adprun $(or $(ARGS),env=bdp algo=mg_lstd)
@@ -22,6 +22,10 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The manual as a site, in outputs/site. A broken link is an error.
+docs: $(VENV)/.has-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs $(or $(ARGS),build)
 
 # A job of each kind, on the oldest versions that pyproject.toml allows.
 oldest:

@@ -46,7 +46,8 @@ def main() -> None:
 def _command(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(prog="adprun")
     commands = parser.add_subparsers(dest="command")
-    commands.add_parser("list")
+    topics = ["envs", "algos", "presets", "papers", "fits"]
+    commands.add_parser("list").add_argument("topic", nargs="?", choices=topics)
     commands.add_parser("report").add_argument("folder", type=Path, help="of a run, sweep or paper")
     rerun = commands.add_parser("rerun", epilog="Further key=value settings change the run's own.")
     rerun.add_argument("folder", type=Path, help="of a finished run")
@@ -67,7 +68,7 @@ def _command(arguments: list[str]) -> None:
     if options.command == "list":
         from adprun.runs.listing import listing
 
-        print(listing())
+        print(listing(options.topic))
     elif options.command == "report":
         from adprun.reports.publish import redraw
 

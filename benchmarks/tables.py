@@ -16,7 +16,6 @@ from benchmarks.timing import figure, isolated, timed
 
 ERROR = 1e-3
 STORM_ERROR = 1e-6  # relative
-HOPELESS = 4  # a peer this many times slower than another is timed once only
 # Each peer tries its settings once, and is then timed with the best.
 PEERS = {
     "QuantEcon": (peers.quantecon, [5, 20, 50]),
@@ -79,17 +78,15 @@ HEADER = ["model", "solver", "seconds", "peak MB", "faster peer / this"]
 def discounted(repeats: int) -> Iterator[list[str]]:
     yield HEADER
     for model, (make, discount, small) in DISCOUNTED.items():
-        calls, tried = {"adprun": (_run, make, small, peers.ours, discount, ERROR, None)}, {}
+        calls = {"adprun": (_run, make, small, peers.ours, discount, ERROR, None)}
         if make is models.pricing_table:
             calls["adprun, matrix-free"] = (_matrix_free, models.EXAMPLE_6_3, ERROR)
         for name, (peer, settings) in PEERS.items():
+            if name == "mdpsolver" and make is not models.random_table:
+                continue  # it needs minutes for each try
             options = [(_run, make, small, peer, discount, ERROR, each) for each in settings]
-            trials = [(_trial(*call), call) for call in options]
-            tried[name], call = min(trials, key=lambda pair: pair[0].seconds)
-            if tried[name].seconds < HOPELESS * min(each.seconds for each in tried.values()):
-                calls[name] = call
-        timed_again = _medians(calls, repeats)
-        yield from _rows(model, timed_again | tried | timed_again, ERROR)
+            calls[name] = min(options, key=lambda call: _trial(*call).seconds)
+        yield from _rows(model, _medians(calls, repeats), ERROR)
 
 
 def total_reward(repeats: int, chosen: dict[str, Any] = ENDING) -> Iterator[list[str]]:

@@ -11,6 +11,7 @@ defaults:
 
 seed: 0
 report: true # draw the plots and report.html; `adprun report FOLDER` does it later
+keep: everything # or policy (no policy.csv), or result (no policy at all): to save disk and time
 
 hydra:
   searchpath:
@@ -34,7 +35,7 @@ hydra:
         adprun -m env=bdp algo=mg_lstd,lspi seed='range(20)'  a sweep
         adprun env=tabular env.path=FILE env.discount=0.9     a model of your own
         adprun experiment=NAME                                a preset
-        adprun list                                           what there is, and what fits together
+        adprun list [envs|algos|presets|papers|fits]          what there is, and what fits together
         adprun paper NAME [--quick]                           regenerate a paper, or the leaderboard
         adprun rerun FOLDER                                   repeat a run
         adprun report FOLDER                                  redraw from stored results

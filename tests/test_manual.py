@@ -1,5 +1,7 @@
 """The manual's `sh` and `python` blocks are run. Those marked `bash` install, or need Slurm."""
 
+import doctest
+import inspect
 import re
 import shlex
 import sys
@@ -9,9 +11,10 @@ import pytest
 
 import adprun
 from adprun import cli
-from tests.helpers import ROOT, command
+from adprun.runs.listing import listing
+from tests.helpers import ROOT, command, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(?:this as `([^`]+)`[^`]*?)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -28,7 +31,8 @@ def run_line(line, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_works_as_written(page, monkeypatch):
     monkeypatch.setattr(cli, "_stop_promptly_on_interrupt", lambda: None)
-    text = page.read_text(encoding="utf-8")
+    monkeypatch.syspath_prepend(Path.cwd())
+    text, names = page.read_text(encoding="utf-8"), {}
     for name, language, body in BLOCK.findall(text):
         if name:
             shipped = ROOT / ("experiments/data" if language == "csv" else "examples") / name
@@ -36,7 +40,7 @@ def test_a_page_works_as_written(page, monkeypatch):
             Path(name).parent.mkdir(parents=True, exist_ok=True)
             Path(name).write_text(body)
         elif language == "python":
-            exec(body, {})
+            exec(body, names)
         elif language == "sh":
             for line in body.splitlines():
                 run_line(line, monkeypatch)
@@ -44,9 +48,21 @@ def test_a_page_works_as_written(page, monkeypatch):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_public_names_exist_and_are_documented():
-    page = (ROOT / "docs/python.md").read_text(encoding="utf-8")
-    assert all(getattr(adprun, name) and f"`{name}" in page for name in adprun.__all__)
+@pytest.mark.parametrize("name", adprun.__all__)
+def test_a_public_name_has_an_example_that_works(name):
+    assert f"::: adprun.{name}\n" in (ROOT / "docs/python.md").read_text(encoding="utf-8")
+    if name == "load":
+        run("env=queue", "algo=exact", folder="outputs/queue")
+    text = inspect.getdoc(getattr(adprun, name))
+    example = doctest.DocTestParser().get_doctest(text, {"adprun": adprun}, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
+
+
+def test_the_list_fits_a_screen():
+    lines = listing().splitlines()
+    assert len(lines) <= 24 and max(map(len, lines)) <= 100
+    assert "spar_table_2" in listing("presets") and "spar_table_2" not in listing()
 
 
 def test_shell_completion(monkeypatch):

@@ -19,7 +19,21 @@ from adprun.policies.stepping import TablePolicy
 
 
 class Algorithm(Settings):
-    """A method. Fields are its settings; `needs` says where it applies."""
+    """A method. Subclass it, declare its settings as annotated attributes, and define `solve`.
+
+    Attributes:
+        needs: For each `Capability` that will do, the criteria under which it does.
+
+    Examples:
+        >>> class Myopic(adprun.Algorithm):
+        ...     needs = {adprun.Capability.TABLE: ("discounted", "average")}
+        ...     def solve(self, model, seed, monitor):
+        ...         rule = model.table.mdp.greedy(0 * model.space.start)
+        ...         policy = adprun.TablePolicy(rule[None], model.space)
+        ...         return adprun.Solution(policy=policy, stop="budget")
+        >>> adprun.solve(adprun.environment("queue"), Myopic()).stop
+        'budget'
+    """
 
     group = "algo"
 
@@ -30,6 +44,13 @@ class Algorithm(Settings):
     handles_ruin: ClassVar[bool] = False  # else it never sees a reward of minus infinity
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        """Find a policy.
+
+        Args:
+            model: The problem, with its costs negated, so that it is always maximised.
+            seed: The source of all of the method's randomness.
+            monitor: Hears of its progress.
+        """
         raise NotImplementedError
 
     def run(self, model: Model, seed: int, monitor: Monitor) -> Solution:

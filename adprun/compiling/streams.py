@@ -46,7 +46,15 @@ def _next_in_script(script: Stream) -> np.uint64:
 
 @compiled
 def uniform(rng: Stream) -> float:
-    """The stream's next number, uniform on [0, 1)."""
+    """The stream's next number, uniform on [0, 1).
+
+    Args:
+        rng: The stream that a `Simulator`'s function was given.
+
+    Examples:
+        >>> def die(rng):
+        ...     return 1 + int(6 * adprun.uniform(rng))
+    """
     if rng.ndim == 2:  # noqa: SIM108 - numba drops the other branch only from a statement
         bits = _next_in_script(rng[0])
     else:

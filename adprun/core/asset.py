@@ -17,7 +17,18 @@ from adprun.core.errors import InputError, require_memory
 
 
 class Paths(NamedTuple):
-    """Each array is (paths, stages + 1); the last column is the closing sale."""
+    """Paths of a market. Each array is (paths, stages + 1); its last column is the closing sale.
+
+    Args:
+        signal: What the value of stock depends on. Tables round it to a multiple of the step.
+        buy: The buying price.
+        sell: The selling price.
+        demand: The most that can be sold.
+        loss: The units that are lost first.
+
+    Examples:
+        >>> one = adprun.Paths(0, buy=[[3, 0]], sell=[[0, 5]], demand=[[0, 2]], loss=0)
+    """
 
     signal: Floats  # what the value function depends on; tables round it to a multiple of `step`
     buy: Floats
@@ -28,6 +39,27 @@ class Paths(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Asset:
+    """A stock that is bought, held and sold. An environment's `asset()` returns one.
+
+    Args:
+        stages: The number of decisions.
+        capacity: The most that can be held.
+        max_purchase: The most that can be bought at once.
+        nodes: The number of grid points for the signal.
+        sample: From a NumPy generator and a count to so many `Paths`.
+        step: The distance between the nodes.
+        continuous: Whether signals fall between the nodes.
+        reference_step: The grid of the optimum, if it is to be finer.
+        held_out: Paths to score on, if they are data.
+        signal_name: For plots.
+        node_names: For plots, where the nodes are not amounts.
+
+    Examples:
+        >>> def sample(rng, count):
+        ...     return adprun.Paths(0, buy=3, sell=5, demand=rng.poisson(4, (count, 2)), loss=0)
+        >>> papers = adprun.Asset(stages=1, capacity=20, max_purchase=20, nodes=1, sample=sample)
+    """
+
     stages: int
     capacity: int
     max_purchase: int
@@ -64,7 +96,21 @@ class Asset:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AssetLaw:
-    """The market as a Markov chain on nodes, with the prices and demand at each node."""
+    """The market as a Markov chain on nodes. An environment's `asset_law(step)` returns one.
+
+    Args:
+        start: The chance of each node at first.
+        transition: From t to the dense matrix of chances between decisions t and t + 1.
+        buy: The buying price at each node.
+        sell: The selling price at each node.
+        demand: The demand at each node.
+        closing: (nodes, capacity): what each unit fetches, given the last decision's node.
+        loss: The chances of losing 0, 1, ... units.
+
+    Examples:
+        >>> adprun.environment("inventory").asset_law(1.0).concave
+        True
+    """
 
     start: Floats
     transition: Callable[[int], Floats]  # dense, from the node at decision t to that at t + 1

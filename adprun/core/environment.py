@@ -14,6 +14,13 @@ from adprun.core.settings import Count, Settings, snapshot
 
 
 class Capability(Enum):
+    """What a model may offer, and an algorithm may need.
+
+    Examples:
+        >>> adprun.Capability.TABLE in adprun.environment("queue").capabilities()
+        True
+    """
+
     TABLE = "a transition table"
     BACKUP = "a Bellman backup over listed states"
     SIMULATOR = "a one-step simulator"
@@ -77,7 +84,19 @@ _FROZEN = "env.{} cannot change once the environment has been used; build anothe
 
 
 class Environment(Settings):
-    """A decision problem. Fields are its settings, from which `build_forms` derives the rest."""
+    """A decision problem, and the base of every way to state one. Its fields are its settings.
+
+    Subclass it directly to give only a `simulator()`, or an `asset()`.
+
+    Args:
+        criterion: `discounted`, `average`, `finite` or `total`.
+        discount: The weight of the next step against this one.
+        horizon: Under `finite`, the number of decisions.
+
+    Examples:
+        >>> isinstance(adprun.environment("queue", criterion="discounted"), adprun.Environment)
+        True
+    """
 
     group = "env"
     criteria: ClassVar[tuple[Kind, ...]] = KINDS
@@ -117,6 +136,11 @@ class Environment(Settings):
             if snapshot(getattr(self, name)) != was:  # a list or an array, changed in place
                 raise InputError(_FROZEN.format(name))
         return use.built
+
+    @classmethod
+    def _behind_optimum(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """Those of the settings that the optimum depends on. Jobs that agree on them share it."""
+        return settings
 
     def frozen_names(self) -> list[str]:
         """The attributes that the model is built from."""

@@ -9,7 +9,15 @@ from adprun.core.machine import spare_memory
 
 
 class InputError(ValueError):
-    """A setting, file or model that cannot be used. The message names the cause."""
+    """A setting, file or model that cannot be used. The message names the cause.
+
+    Examples:
+        >>> try:
+        ...     adprun.environment("queue", buffer=-1)
+        ... except adprun.InputError as error:
+        ...     print("env.buffer" in str(error))
+        True
+    """
 
 
 class TooLargeError(InputError):
@@ -21,7 +29,12 @@ class InfeasibleError(InputError):
 
 
 class Note(UserWarning):
-    """Something the user should know about a result. Runs print notes and keep them."""
+    """Something the user should know about a result. Runs print notes and keep them.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("ignore", adprun.Note)
+    """
 
 
 def note(message: str) -> None:

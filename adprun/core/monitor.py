@@ -26,7 +26,14 @@ class Snapshot(NamedTuple):
 
 
 class Monitor:
-    """Keeps a trace of bounded size. Its clock stops while a checkpoint is being scored."""
+    """Keeps a trace of bounded size. Its clock stops while a checkpoint is being scored.
+
+    Examples:
+        >>> monitor = adprun.Monitor()
+        >>> monitor.tick(error=0.5)
+        >>> monitor.trace[0]["error"]
+        0.5
+    """
 
     def __init__(
         self,
@@ -42,7 +49,11 @@ class Monitor:
         self.ticks = self._next_tick = 0
 
     def tick(self, **metrics: float) -> None:
-        """Count one iteration of a method whose length is not known ahead."""
+        """Count one iteration of a method whose length is not known ahead.
+
+        Args:
+            **metrics: Numbers for the trace, by name.
+        """
         self.ticks += 1
         self.progress(self.ticks, None)
         if self.ticks >= self._next_tick:

@@ -81,6 +81,12 @@ class ForwardContracts(Environment):
                 f"env.initial_price and env.price_step cannot exceed env.max_price ({top:g})."
             )
 
+    @classmethod
+    def _behind_optimum(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        return settings | {
+            "price_step": settings.get("reference_step") or settings.get("price_step")
+        }
+
     def asset(self) -> Asset:
         return Asset(
             stages=self.objective().horizon,

@@ -29,7 +29,30 @@ class Protocol(Settings):
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Score:
-    """In the environment's own sense. Errors are half-widths: proved if exact, else 95%."""
+    """How good a policy is, in the environment's own sense.
+
+    Errors are half-widths: proved if the score is exact, and else of 95% intervals. Whatever the
+    evidence does not support is None.
+
+    Attributes:
+        evaluation: `exact`, `monte_carlo` or `none`.
+        value: The policy's objective, to within `value_error`.
+        optimum: The best possible, to within `optimum_error`.
+        bound: A value that no policy can beat, to within `bound_error`, found by `bound_method`.
+        gap: The shortfall as a fraction of the absolute optimum, to within `gap_error`.
+        gap_at_most: The largest gap that the value, the bound and their errors allow.
+        unresolved: Why the value or the gap is missing.
+        values: If exact: each state's value.
+        bias: If exact, under average reward: the relative values.
+        paths: How many were simulated; `cut_paths` of them were stopped early.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> score = adprun.evaluate(env, adprun.solve(env))
+        >>> score.evaluation, score.gap
+        ('exact', 0.0)
+    """
 
     evaluation: Method
     value: float | None = None

@@ -31,7 +31,21 @@ BYTES_PER_TRANSITION = 80  # at the peak of building a table
 
 
 class Model:
-    """Each part is built when it is first needed, and refused if it would not fit."""
+    """An environment as an algorithm sees it: always maximising.
+
+    Each part is built when it is first needed, and refused if it would not fit.
+
+    Attributes:
+        criterion: Its `kind`, `discount` and `horizon`.
+        table: Its `mdp` has `states`, `first_pair`, `transitions` (a sparse row for each pair),
+            `reward`, `action_values(v, discount)` and `greedy(v, discount)`.
+        space: The listed states, which a `TablePolicy` needs.
+
+    Examples:
+        >>> model = adprun.Model(adprun.environment("queue", buffer=9))
+        >>> model.table.mdp.transitions.shape, model.signed(-2.0)
+        ((40, 10), 2.0)
+    """
 
     def __init__(
         self, env: Environment, most_values: float = math.inf, progress: Progress = unwatched

@@ -9,16 +9,26 @@ from typing import Any
 class Part:
     """A small process that moves by itself, given its own action.
 
-    Its state is the model's at `coordinates`: a number if that is one position, else a tuple.
-
-    - `actions(state)` gives its feasible actions, which are any hashable values.
-    - `outcomes(state, action)` gives (probability, next state, reward) for all that can happen. The
-      parts' rewards add up to the model's. In continuous time the first item is a rate.
-    - `uses(state, action)` gives what the action takes of each link, as a mapping by name.
-    - `action_of(action)` gives its action when the model takes the action with that label.
-    - `terminal_reward(state)` and `reward_rate(state, action)` are its shares of the model's.
-
     `actions`, `outcomes` and `uses` may also take `shared` and `stage`, by those names.
+
+    Args:
+        coordinates: Where its state is in the model's: one position, or several for a tuple.
+        actions: From its state to its feasible actions, which are any hashable values.
+        outcomes: From its state and action to each (probability, next state, reward). The parts'
+            rewards add up to the model's. In continuous time the first item is a rate.
+        uses: From its state and action to what that takes of each link, as a mapping by name.
+        action_of: From the label of the model's action to its own.
+        terminal_reward: Its share of the model's, from its state.
+        reward_rate: Its share of the model's, from its state and action.
+
+    Examples:
+        >>> lamp = adprun.Part(
+        ...     coordinates=0,
+        ...     actions=lambda lit: [False, True],
+        ...     outcomes=lambda lit, fed: [(1.0, int(fed), float(lit))],
+        ...     uses=lambda lit, fed: {"power": fed},
+        ...     action_of=lambda chosen: chosen == 0,
+        ... )
     """
 
     coordinates: int | Sequence[int]
@@ -32,14 +42,20 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """A model's parts, and the links that every feasible action keeps.
+    """A model's parts, and the links that every feasible action keeps. `parts()` returns one.
 
-    What the parts use of a link sums to no more than its entry in `at_most`, or to its entry in
-    `exactly`. `shared` is the position in the state of an event that all parts see before they
-    act. It is drawn afresh at each stage, from 0, 1, ... with the chances `shared_law(stage)`.
+    Args:
+        parts: Each `Part`.
+        at_most: For each link, a limit on the sum of what the parts use.
+        exactly: The same, for links whose sum is fixed.
+        shared: The position in the state of an event that all parts see before they act.
+        shared_law: From the stage to the chances that this event, drawn afresh, is 0, 1, ...
+        independent: Whether the parts move independently. The bound does not need that, but small
+            parts can then be merged, which tightens it.
 
-    The bound needs only each part's own law. If the parts' moves are `independent` as well, small
-    ones may be merged, which tightens it.
+    Examples:
+        >>> def parts(self):
+        ...     return adprun.Parts([self.lamp(k) for k in range(9)], at_most={"power": 1})
     """
 
     parts: Sequence[Part]

@@ -35,6 +35,17 @@ class PlainEnvironment(ExploredEnvironment):
     Under a finite horizon the last two may take `stage` as well, and `terminal_reward(state)` is
     paid at the end. States and actions are any hashable values. States that are numbers, or tuples
     of numbers, also get polynomial features.
+
+    Args:
+        max_gigabytes: The memory that listing the states may take.
+
+    Examples:
+        >>> class Door(adprun.PlainEnvironment):
+        ...     def start(self): return "shut"
+        ...     def actions(self, state): return ["push"] if state == "shut" else []
+        ...     def outcomes(self, state, action): return [(0.25, "open", -1), (0.75, "shut", -1)]
+        >>> round(adprun.solve(Door(criterion="total")).estimate, 6)
+        -4.0
     """
 
     _hooks = (

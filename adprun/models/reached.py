@@ -1,13 +1,14 @@
 """The states that a complete search has reached, as a list and as a table."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from adprun.compiling.loops import Code
-from adprun.core.arrays import Array, group_sum, offsets
+from adprun.core.arrays import Array, Floats, Ints, Sparse, group_sum, offsets
 from adprun.core.errors import TooLargeError, require_memory
 from adprun.models.model import Model
 from adprun.models.reaching import Search
@@ -17,6 +18,7 @@ from adprun.tables.space import StateSpace
 from adprun.tables.table import Table, expected_reward
 
 BYTES_PER_ROW = 100  # at the peak of building a table
+OUTCOMES_AT_ONCE = 1_000_000  # before those with the same successor are merged
 MOST_FOLLOWED_OUTCOMES = 6_000_000
 
 
@@ -50,16 +52,37 @@ class Reached:
     def table(self) -> Table:
         """With rewards to be maximised. The search has checked every outcome already."""
         space, outcomes = self.space, int(self.search.tally["outcomes"][0])
-        require_memory(BYTES_PER_ROW * outcomes, f"A table of {outcomes:,} outcomes")
-        rows = self.search.rows(self.index)
-        changes = (np.diff(rows.state, prepend=-1) != 0) | (np.diff(rows.action, prepend=-1) != 0)
-        first = np.append(np.flatnonzero(changes), len(changes)).astype(np.int32)
+        entries = min(outcomes, space.pairs * len(space))
+        require_memory(BYTES_PER_ROW * entries, f"A table of {entries:,} outcomes")
+        most = space.first_pair * self.search.simulator.data.params.outcomes
+        cuts = np.append(np.unique(most[:-1] // OUTCOMES_AT_ONCE, return_index=True)[1], len(space))
+        parts = [self._merged(a, b, most[b] - most[a]) for a, b in pairwise(cuts.tolist())]
+        moves, *columns = zip(*parts, strict=True)
+        owner, reward, doubt = map(np.concatenate, columns)
+        mdp = with_ends(sparse.vstack(moves, "csr"), owner, reward, doubt if doubt.any() else 0.0)
+        return Table(space, mdp)
+
+    def _merged(self, begins: int, ends: int, room: int) -> tuple[Sparse, Ints, Floats, Floats]:
+        """The rows of some states, and each row's state, reward and doubt."""
+        rows, states = self.search.rows(self.index, begins, ends, room), len(self.space)
+        if not len(rows.state):
+            return sparse.csr_array((0, states)), rows.state, rows.reward, rows.reward
+        changes = (rows.state[1:] != rows.state[:-1]) | (rows.action[1:] != rows.action[:-1])
+        first = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(rows.state)]]).astype(
+            np.int32
+        )
         chance = rows.probability / np.repeat(group_sum(rows.probability, first), np.diff(first))
         reward, doubt = expected_reward(rows.reward, chance, first)
-        owner = rows.state[first[:-1]]
-        moves = sparse.csr_array((chance, rows.successor, first), (len(reward), len(space)))
-        moves.sum_duplicates()
-        return Table(space, with_ends(moves, owner, reward, doubt))
+        moves = sparse.csr_array((chance, rows.successor, first), (len(reward), states))
+        moves = moves @ sparse.eye_array(
+            states, format="csr"
+        )  # adds up repeats without sorting them
+        return (
+            moves.sorted_indices(),
+            rows.state[first[:-1]],
+            reward,
+            np.broadcast_to(doubt, len(reward)),
+        )
 
 
 def _in_layers(space: StateSpace, horizon: int) -> StateSpace:

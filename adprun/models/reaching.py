@@ -85,10 +85,10 @@ class Search:
         if self.done < min(last, len(self.found)):
             self.found.grow()
 
-    def rows(self, index: StateIndex) -> Rows:
-        """The outcomes of a complete search, with the states numbered as in another index."""
-        rows, tally = Rows.blank(self.tally["outcomes"][0]), np.zeros(1, TALLY)
-        self._expand(index, self.found.count, tally, rows, 0, len(self.found))
+    def rows(self, index: StateIndex, first: int, last: int, room: int) -> Rows:
+        """Some states' outcomes, once the search is complete, numbered as in another index."""
+        rows, tally = Rows.blank(room), np.zeros(1, TALLY)
+        self._expand(index, self.found.count, tally, rows, first, last)
         return Rows(*(column[: tally["outcomes"][0]] for column in rows))
 
     def choices(self, states: Array) -> tuple[Ints, Ints, Floats, Floats]:

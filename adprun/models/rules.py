@@ -22,12 +22,18 @@ def rule(**parameters: Any) -> Callable[[Method], Method]: ...
 def rule(method: Any = None, /, **parameters: Any) -> Any:
     """Mark a method `(self, state, ...)` that returns an action as a rule.
 
-    Each keyword names one of the method's arguments, and gives the values worth trying: a sequence
-    of numbers, or a function from the environment to one.
+    A rule is a baseline in every report, and `algo=tune` searches its parameters.
 
-        @adprun.rule(level=range(40))
-        def base_stock(self, state, level):
-            return max(0, level - state[0])
+    Args:
+        method: The method, when the decorator has no brackets.
+        **parameters: For each of its arguments, the values worth trying: a sequence of numbers, or
+            a function from the environment to one.
+
+    Examples:
+        >>> class Store(adprun.EventModel):
+        ...     @adprun.rule(level=range(40))
+        ...     def base_stock(self, state, level):
+        ...         return max(0, level - state[0])
     """
 
     def mark(method: Any) -> Any:

@@ -22,16 +22,30 @@ WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`
 class Simulator:
     """A model as functions that numba can compile. A state is a vector of integers.
 
-    - `step(params, state, action, rng, out)` writes the next state to `out`, returns the reward
-      and takes its randomness from `uniform(rng)`.
-    - `action_count(params, state)` says that actions 0 to count - 1 are feasible; 0 ends a path.
-    - `explore(params, rng, out)` draws a state uniformly.
-    - `mean_reward` has the signature of `step` and returns the expected reward.
-    - `marginals(params, state, action, outcomes, chances)` suits coordinates that move
-      independently. It writes each one's next values and their chances, up to three, and returns
-      the expected reward. Look-ahead is then exact instead of sampled.
-    - `features(params, state, out)` writes `feature_count` numbers, for the linear methods and the
-      network.
+    Args:
+        step: `(params, state, action, rng, out)` writes the next state to `out`, returns the
+            reward, and takes its randomness from `uniform(rng)`.
+        action_count: `(params, state)` says that the actions below it are feasible; 0 ends a path.
+        action_names: One for each action.
+        starts: A row for each starting state.
+        params: A tuple of numbers and arrays, for the functions to read.
+        start_weights: The starts' chances; equal by default.
+        explore: `(params, rng, out)` draws a state uniformly.
+        mean_reward: Like `step`, but returns the expected reward.
+        marginals: `(params, state, action, outcomes, chances)` suits coordinates that move
+            independently. It writes each one's next values and their chances, up to three, and
+            returns the expected reward. Look-ahead is then exact instead of sampled.
+        reward_bound: The largest size of a reward, which limits what a cut path can hide.
+        features: `(params, state, out)` writes numbers for the linear methods and the network.
+        feature_count: How many it writes.
+
+    Examples:
+        >>> def step(params, state, action, rng, out):
+        ...     out[0] = adprun.uniform(rng) < 0.5
+        ...     return float(action == state[0])
+        >>> guessing = adprun.Simulator(
+        ...     step=step, action_count=lambda params, state: 2, action_names="01", starts=[[0]]
+        ... )
     """
 
     step: Callable[..., float]

@@ -29,6 +29,8 @@ def study(runs: Runs, quick: bool) -> Study:
     _figure_1(found, exact.bias, fitted)
     _counterexample(found, fits)
     _buffers(found, runs["queue_buffers"], runs["queue_buffers_two_phase"])
+    _bases(found, runs["queue_bases"])
+    _ties(found, model, fitted)
     _theorem_2(found, model, exact.estimate, exact.bias, fitted)
     found.measured["short_queue_share"] = _greedy_law(model, exact.bias)[0][:21].sum()
     return found
@@ -69,6 +71,7 @@ def _counterexample(found: Study, fits: dict[str, Job]) -> None:
         "first_phase_cost": first.get("value"),
         "best_rho": best.get("algo.rho"),
         "second_phase_cost": best.get("value"),
+        "cubic_weight": best.get("parameters.weights")[-1],
     }
 
 
@@ -96,6 +99,36 @@ def _buffers(found: Study, single: Jobs, two_phase: Jobs) -> None:
         "recipe_costs": recipe,
         "searched_gaps": 100 * (searched / optimum[shown] - 1),
     }
+
+
+def _bases(found: Study, jobs: Jobs) -> None:
+    """How much of the counterexample is owed to our choice of basis."""
+    rows = []
+    for basis, group in jobs.by("algo.features").items():
+        shortfalls = 100 * (1 - group.column("estimate") / group.column("optimum"))
+        found.measured |= {
+            f"{basis}_shortfall": shortfalls[0],
+            f"{basis}_costs": group.column("value"),
+        }
+        rows += [
+            (basis, job.get("env.buffer"), f"{shortfall:.3g}%", number(job.get("value")))
+            for job, shortfall in zip(group, shortfalls, strict=True)
+        ]
+    columns = ["basis", "buffer", "bound below the optimum", "cost of the greedy policy"]
+    found.table("bases", "The first phase under other bases; ours is busy_cubic", columns, rows)
+
+
+def _ties(found: Study, model: Model, fitted: dict[str, Floats]) -> None:
+    """Two costs that say how little the matches with the paper's prove."""
+    mdp, last = model.table.mdp, list(fitted.values())[-1]
+    worth = mdp.action_values(-last).reshape(mdp.states, -1)
+    tied = np.isclose(worth, worth.max(axis=1, keepdims=True), rtol=1e-9, atol=0)
+    rules = {"slowest": np.zeros(mdp.states, int), "faster_tie": tied.cumsum(axis=1).argmax(axis=1)}
+    for name, rule in rules.items():
+        chain = mdp.chain(rule)
+        found.measured[f"{name}_cost"] = (
+            -long_run_law(chain.transitions, model.space.start) @ chain.reward
+        )
 
 
 def _greedy_law(model: Model, costs: Floats) -> tuple[Floats, float]:

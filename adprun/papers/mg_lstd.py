@@ -1,12 +1,14 @@
 """Tables 1-3 and Figures 4-15 of Forootani and others (2020)."""
 
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.wording import brief, number, percent
+from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, model_for, policy_for
 from adprun.policies.rollouts import Walks, walk
 from adprun.reports.jobs import Job, Jobs
@@ -23,36 +25,41 @@ RULES = {
 SIZES = [(2, 10), (3, 20), (5, 20), (6, 20), (4, 50), (5, 50)]
 _CONVERGENCE = {
     10: "from different initial weights",
-    11: "with different matrices S (multiples of the identity)",
+    11: "with different diagonal matrices S",
     12: "with different sigma",
     13: "with all three changed",
 }
 
-Contestants = dict[str, Job]
+PRINTED = "per_trajectory"  # Algorithm 2's own averaging
+WEIGHTED = {"inverse_death": "inverse death rate"}
+
+
+class Contest(NamedTuple):
+    learned: dict[str, Jobs]  # by averaging, with a job for each seed
+    rivals: dict[str, Job]
 
 
 def study(runs: Runs, quick: bool) -> Study:
     found = Study()
     _state_counts(found)
-    small = _contestants(runs["bdp_example_6_1"], runs["bdp_example_6_2"])
-    large = _contestants(runs["bdp_example_6_3"], runs["bdp_example_6_3_rules"])
     _weights(found, runs)
+    small = _contest(runs["bdp_example_6_1"], runs["bdp_example_6_2"], RULES)
+    large = _contest(runs["bdp_example_6_3"], runs["bdp_example_6_3_rules"], RULES)
+    pair = _contest(runs["bdp_example_6_3"], runs["bdp_example_6_3_rules"], WEIGHTED)
     _revenues(found, small, 100, own_terminal=False, figure=4, table=2)
     _revenues(found, small, 100, own_terminal=True, figure=5)
     _revenues(found, large, 200, own_terminal=True, figure=6, table=3)
     _holdings(found, large)
-    (weighted,) = runs["bdp_example_6_3_rules"].where({"algo.policy": "inverse_death"})
-    pair = {"MG-LSTD": large["MG-LSTD"], "inverse death rate": weighted}
     _revenues(found, pair, 200, own_terminal=True, figure=9)
     _convergence(found, runs)
     _against_lstd(found, runs["bdp_figure_15"], runs["bdp_figure_14"])
-    _beyond(found, runs["bdp_example_6_3_exact"][0], runs["bdp_richer_features"])
+    _richer(found, runs["bdp_example_6_3_exact"][0], runs["bdp_richer_features"])
     return found
 
 
-def _contestants(learned: Jobs, rules: Jobs) -> Contestants:
-    first = learned.where({"algo.averaging": "cumulative"})[0]
-    return {"MG-LSTD": first} | {RULES[r]: rules.where({"algo.policy": r})[0] for r in RULES}
+def _contest(learned: Jobs, rules: Jobs, names: dict[str, str]) -> Contest:
+    rivals = {label: rules.where({"algo.policy": rule})[0] for rule, label in names.items()}
+    return Contest(learned.by("algo.averaging"), rivals)
 
 
 def _state_counts(found: Study) -> None:
@@ -76,7 +83,8 @@ def _weights(found: Study, runs: Runs) -> None:
     for example, preset, key in groups:
         for name, jobs in runs[preset].by(key).items():
             weights = jobs.column("parameters.weights")
-            found.measured[f"weights_{example}_{name}"] = weights.mean(axis=0)
+            found.measured[f"weights_{example}_{name}"] = OverSeeds(weights)
+            found.measured[f"value_{example}_{name}"] = np.median(jobs.column("value"))
             summary = (
                 brief(part.tolist(), 4) for part in (weights.mean(axis=0), weights.std(axis=0))
             )
@@ -98,35 +106,44 @@ def _paths(job: Job, count: int, steps: int) -> Walks:
     return walk(model, policy_for(job, model), count, steps, stream(0, "revenues"))
 
 
+@cache
+def _takings(job: Job, count: int) -> tuple[Floats, Floats]:
+    """Each path's undiscounted revenue, and its last state."""
+    paths = _paths(job, count, HORIZON + 1)
+    return paths.rewards[:, :-1].sum(axis=1), paths.states[:, -1].copy()
+
+
+def _protocol(learned: Job, rivals: dict[str, Job], count: int, own: bool) -> dict[str, Floats]:
+    """The paper's: the revenue, plus the policy's `own` fitted value at the end, or MG-LSTD's."""
+    revenues = {}
+    for name, job in {"MG-LSTD": learned, **rivals}.items():
+        (revenue, last), fitted = _takings(job, count), job if own else learned
+        constant, *weights = fitted.get("parameters.weights")
+        revenues[name] = revenue + constant + last @ weights
+    return revenues
+
+
 def _revenues(
-    found: Study,
-    contestants: Contestants,
-    count: int,
-    own_terminal: bool,
-    figure: int,
-    table: int = 0,
+    found: Study, contest: Contest, count: int, own_terminal: bool, figure: int, table: int = 0
 ) -> None:
-    """The paper's protocol: undiscounted revenue, plus a fitted value for the last state."""
-    revenues: dict[str, Floats] = {}
-    for name, job in contestants.items():
-        paths = _paths(job, count, HORIZON + 1)
-        weights = np.array(
-            (job if own_terminal else contestants["MG-LSTD"]).get("parameters.weights")
-        )
-        revenues[name] = (
-            paths.rewards[:, :-1].sum(axis=1) + weights[0] + paths.states[:, -1] @ weights[1:]
-        )
-    means = [float(revenue.mean()) for revenue in revenues.values()]
-    found.measured[f"lead_{figure}"] = 100 * (means[0] / max(means[1:]) - 1)
-    found.measured[f"revenue_{figure}"] = means[0]
+    for averaging, jobs in contest.learned.items():
+        trials = [_protocol(job, contest.rivals, count, own_terminal).values() for job in jobs]
+        means = np.array([[revenue.mean() for revenue in trial] for trial in trials])
+        leads = 100 * (means[:, 0] / means[:, 1:].max(axis=1) - 1)
+        found.measured[f"lead_{figure}_{averaging}"] = OverSeeds(leads)
+        found.measured[f"revenue_{figure}_{averaging}"] = OverSeeds(means[:, 0])
+    first = contest.learned[PRINTED][0]
+    revenues = _protocol(first, contest.rivals, count, own_terminal)
     series = [Series(name, range(1, count + 1), y, style="points") for name, y in revenues.items()]
     ending = "each policy's own fitted value" if own_terminal else "MG-LSTD's fitted value"
-    caption = f"Revenue over {HORIZON:,} steps, plus {ending} of the last state"
+    caption = f"Revenue over {HORIZON:,} steps, plus {ending} of the last state; seed 0"
     found.figure(f"figure_{figure}", caption, Panel("experiment", "revenue", series))
     if table:
         rows = [
-            (name, round(mean, 1), number(job.get("value")), percent(job.get("gap")))
-            for (name, job), mean in zip(contestants.items(), means, strict=True)
+            (name, round(revenue.mean(), 1), number(job.get("value")), percent(job.get("gap")))
+            for (name, revenue), job in zip(
+                revenues.items(), [first, *contest.rivals.values()], strict=True
+            )
         ]
         columns = [
             "policy",
@@ -137,19 +154,19 @@ def _revenues(
         found.table(f"table_{table}", "The paper's protocol beside the true values", columns, rows)
 
 
-def _holdings(found: Study, contestants: Contestants) -> None:
-    paths = {name: _paths(job, 100, 100) for name, job in contestants.items()}
+def _holdings(found: Study, contest: Contest) -> None:
+    learned = [_paths(job, 100, 100) for job in contest.learned[PRINTED]]
+    rivals = {name: _paths(job, 100, 100) for name, job in contest.rivals.items()}
     for figure, price in ((7, 2), (8, 3)):
-        series = [Series(name, range(100), p.states[0, :, price - 1]) for name, p in paths.items()]
-        panel = Panel("time action_index", f"customers at price c{price}", series)
+        shown = {"MG-LSTD": learned[0], **rivals}
+        series = [Series(name, range(100), p.states[0, :, price - 1]) for name, p in shown.items()]
+        panel = Panel("time step", f"customers at price c{price}", series)
         found.figure(f"figure_{figure}", f"Customers at price c{price} along one path", panel)
-    shares = {
-        name: np.bincount(p.actions.ravel(), minlength=4) / p.actions.size
-        for name, p in paths.items()
+    most = max(np.mean(paths.actions == 2) for paths in rivals.values())
+    found.measured |= {
+        "extra_share_of_c2": OverSeeds([np.mean(paths.actions == 2) - most for paths in learned]),
+        "share_of_c3": OverSeeds([np.mean(paths.actions == 3) for paths in learned]),
     }
-    learned = shares.pop("MG-LSTD")
-    found.measured["extra_share_of_c2"] = learned[2] - max(share[2] for share in shares.values())
-    found.measured["share_of_c3"] = learned[3]
 
 
 def _norm_series(label: str, job: Job) -> Series:
@@ -166,13 +183,17 @@ def _final_norm(job: Job) -> float:
 
 def _convergence(found: Study, runs: Runs) -> None:
     for figure, caption in _CONVERGENCE.items():
-        jobs = runs[f"bdp_figure_{figure}"]
+        seeds = list(runs[f"bdp_figure_{figure}"].by("seed").values())
+        keys = [key for key in seeds[0][0].swept if key != "seed"]
         series = [
-            _norm_series(job.describe(job.swept).replace("weighting", "S"), job) for job in jobs
+            _norm_series(job.describe(keys).replace("weighting", "S"), job) for job in seeds[0]
         ]
         found.figure(f"figure_{figure}", f"MG-LSTD on Example 6.5, {caption}", _norm_panel(series))
-        norms = np.array(list(map(_final_norm, jobs)))
-        found.measured[f"spread_{figure}"] = 100 * np.ptp(norms) / norms.mean()
+        norms = np.array([list(map(_final_norm, jobs)) for jobs in seeds])
+        found.measured[f"spread_{figure}"] = OverSeeds(
+            100 * np.ptp(norms, axis=1) / norms.mean(axis=1)
+        )
+        found.measured[f"norms_{figure}"] = np.median(norms, axis=0).round()
 
 
 def _settling_time(job: Job) -> float:
@@ -182,23 +203,34 @@ def _settling_time(job: Job) -> float:
 
 
 def _against_lstd(found: Study, by_rates: Jobs, plain: Jobs) -> None:
-    original, changed = by_rates[0], by_rates[-1]  # neither list changed, and both
-    rules = {job.get("algo.policy"): job for job in plain}
-    series = [_norm_series(f"LSTD, {RULES[name]}", job) for name, job in rules.items()]
+    # For each seed: neither list of rates changed, both changed, and LSTD for each rule.
+    trials = [
+        (jobs[0], jobs[-1], plain.where({"seed": seed}))
+        for seed, jobs in by_rates.by("seed").items()
+    ]
+    original, changed, rules = trials[0]
+    series = [_norm_series(f"LSTD, {RULES[job.get('algo.policy')]}", job) for job in rules]
     found.figure(
         "figure_14", "MG-LSTD and LSTD", _norm_panel([_norm_series("MG-LSTD", original), *series])
     )
     series = [_norm_series("original rates", original), _norm_series("changed rates", changed)]
     found.figure("figure_15", "MG-LSTD under changed birth and death rates", _norm_panel(series))
-    found.measured |= {
-        "settling_ratio": [_settling_time(job) / _settling_time(original) for job in plain],
-        "norm_ratio": [_final_norm(original) / _final_norm(job) for job in plain],
-        "value_ratio": [original.get("value") / job.get("value") for job in plain],
-        "rate_sensitivity": 100 * abs(_final_norm(changed) / _final_norm(original) - 1),
+    measures: dict[str, Any] = {
+        "settling": _settling_time,
+        "norm": _final_norm,
+        "value": lambda job: job.get("value"),
     }
+    for name, measure in measures.items():
+        ratios = [[measure(own) / measure(job) for job in rules] for own, _, rules in trials]
+        found.measured[f"{name}_ratio"] = OverSeeds(ratios)
+    weights = np.array([[job.get("parameters.weights") for job in trial[:2]] for trial in trials])
+    shifts = np.abs(weights[:, 1] / weights[:, 0] - 1)
+    found.measured["rate_sensitivity"] = OverSeeds(
+        100 * shifts[:, np.median(shifts, axis=0).argmax()]
+    )
 
 
-def _beyond(found: Study, exact: Job, richer: Jobs) -> None:
+def _richer(found: Study, exact: Job, richer: Jobs) -> None:
     found.measured["exact_seconds"] = exact.get("seconds.solve")
     rows = [
         (

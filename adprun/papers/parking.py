@@ -10,6 +10,7 @@ from adprun.algos.gradient.learner import cycle_moments
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.models.model import Model
+from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, horizontal_line, model_for, traced
 from adprun.policies.baselines import baseline
 from adprun.policies.linear import PolicyFamily
@@ -30,18 +31,18 @@ def study(runs: Runs, quick: bool) -> Study:
     for figure in METHODS:
         _learning(found, runs, figure, cost)
     _finals(found, runs)
-    _estimators(found, model, family, 200_000 if quick else 30_000_000)
-    found.measured["printed_sign_cost"] = np.median(runs["parking_printed_sign"].column("value"))
+    _estimators(found, model, family, 200_000 if quick else 10_000_000)
+    found.measured["printed_sign_cost"] = OverSeeds(_hard_costs(runs["parking_printed_sign"]))
     return found
 
 
 def _figure_1(
     found: Study, model: Model, family: PolicyFamily, quick: bool
 ) -> Callable[[Floats], Floats]:
-    """Returns the sigmoid policy's cost as a function of theta."""
+    """Returns the cost of the hard threshold at theta, which is what the paper's costs are."""
     thresholds, thetas = (
         np.arange(0, 201, 5 if quick else 1),
-        np.arange(-10, 215, 5 if quick else 0.25),
+        np.arange(-10, 215, 5 if quick else 0.5),
     )
     hard = np.array(
         [
@@ -65,7 +66,7 @@ def _figure_1(
         "cost_at_100": hard[thresholds == 100][0],
         "best_sigmoid_cost": soft.min(),
     }
-    return lambda theta: np.interp(theta, thetas, soft)
+    return lambda theta: np.interp(np.floor(theta), thresholds, hard)
 
 
 def _spread(label: str, x: Floats, paths: Floats) -> Series:
@@ -93,7 +94,7 @@ def _learning(found: Study, runs: Runs, figure: int, cost: Callable[[Floats], Fl
             y_range=SHOWN_THETAS,
         ),
         _panel(
-            "(b) the same for the cost",
+            "(b) the same for the hard threshold's cost",
             "expected cost",
             [_spread(n, x, cost(t)) for n, t in thetas.items()],
             best[1],
@@ -107,8 +108,9 @@ def _learning(found: Study, runs: Runs, figure: int, cost: Callable[[Floats], Fl
     found.figure(
         f"figure_{figure}", f"The {METHODS[figure]} algorithm" + remark * (strays > 0), *panels
     )
-    unbiased = np.median(cost(thetas["unbiased"]), axis=0)
-    found.measured[f"early_excess_{figure}"] = 100 * (np.interp(1.0, x, unbiased) / best[1] - 1)
+    for estimator, paths in thetas.items():
+        early = cost(paths[:, np.abs(x - 1).argmin()])
+        found.measured[f"early_{figure}_{estimator}"] = OverSeeds(100 * (early / best[1] - 1))
 
 
 def _sensitivity(letter: str, jobs: Jobs, x: Floats, optimum: float) -> Panel:
@@ -124,37 +126,23 @@ def _sensitivity(letter: str, jobs: Jobs, x: Floats, optimum: float) -> Panel:
     return _panel(f"({letter}) sensitivity to {names}, unbiased", "median theta", series, optimum)
 
 
+def _hard_costs(jobs: Jobs) -> Floats:
+    return np.array([job.get("comparisons")[0]["value"] for job in jobs])
+
+
 def _finals(found: Study, runs: Runs) -> None:
     rows = []
     for figure, method in METHODS.items():
         for number, (c, same_c) in enumerate(runs[f"parking_figure_{figure}"].by("algo.c").items()):
             for estimator, jobs in same_c.by("algo.estimator").items():
-                theta, cost = jobs.column("parameters.theta")[:, 0], jobs.column("value")
-                hard = np.median([job.get("comparisons")[0]["value"] for job in jobs])
-                medians = float(np.median(theta)), float(np.median(cost)), float(hard)
-                rows.append(
-                    (
-                        method,
-                        c,
-                        estimator,
-                        len(jobs),
-                        f"{theta.mean():.2f} ± {theta.std(ddof=1):.2f}",
-                        *medians,
-                    )
-                )
-                found.measured[f"theta_{figure}_{estimator}" + "_other_c" * (number > 0)] = medians[
-                    0
-                ]
-    columns = [
-        "method",
-        "c",
-        "estimator",
-        "seeds",
-        "theta, mean ± sd",
-        "median theta",
-        "median cost",
-        "median hard cost",
-    ]
+                theta, hard = jobs.column("parameters.theta")[:, 0], _hard_costs(jobs)
+                key = f"{figure}_{estimator}" + "_other_c" * (number > 0)
+                found.measured |= {f"theta_{key}": OverSeeds(theta), f"cost_{key}": OverSeeds(hard)}
+                medians = (float(np.median(each)) for each in (theta, hard, jobs.column("value")))
+                spread = f"{theta.mean():.2f} ± {theta.std(ddof=1):.2f}"
+                rows.append((method, c, estimator, len(jobs), spread, *medians))
+    columns = ["method", "c", "estimator", "seeds", "theta, mean ± sd", "median theta"]
+    columns += ["median cost, hard", "median cost, sigmoid"]
     found.table("final_values", "Where the runs end", columns, rows)
 
 
@@ -177,5 +165,6 @@ def _estimators(found: Study, model: Model, family: PolicyFamily, epochs: int) -
     series.append(Series("exact gradient", grid, [e.gradient[0] for e in exact], style="reference"))
     biased = [e.gradient[0] + e.literal_bias[0] for e in exact]
     series.append(Series("exact mean of the literal one", grid, biased, style="reference"))
+    found.measured["literal_rest"] = np.interp(0, biased, grid)
     caption = "The mean of each estimator over a cycle, against the exact gradient"
     found.figure("estimators", caption, Panel("theta", "gradient of the cost", series))

@@ -6,6 +6,7 @@ import numpy as np
 
 from adprun.core.arrays import Floats
 from adprun.core.wording import percent
+from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, model_for, policy_for
 from adprun.policies.valuation import policy_values
 from adprun.reports.jobs import Jobs
@@ -13,7 +14,7 @@ from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import curves
 from adprun.runs.api import solve
 
-SCALED, RAW, RPAFA = "SAMW, scaled", "SAMW, raw", "RPAFA-2"
+SCALED, RAW, RPAFA = "SAMW, scaled (ours)", "SAMW as printed", "RPAFA-2"
 
 
 def study(runs: Runs, quick: bool) -> Study:
@@ -21,13 +22,13 @@ def study(runs: Runs, quick: bool) -> Study:
     for number, env in enumerate(("fab", "flow_control"), 1):
         samw, early = (runs[name].where({"env": env}) for name in ("samw_tables", "samw_at_100"))
         methods = {
-            SCALED: samw.where({"algo.values": "scaled"}),
             RAW: samw.where({"algo.values": "raw"}),
+            SCALED: samw.where({"algo.values": "scaled"}),
             RPAFA: runs["rpafa_tables"].where({"env": env}),
         }
         stopped_early = {
-            f"{SCALED}, cut short": early.where({"algo.values": "scaled"}),
             f"{RAW}, cut short": early.where({"algo.values": "raw"}),
+            f"{SCALED}, cut short": early.where({"algo.values": "scaled"}),
             f"{RPAFA}, cut short": runs[f"rpafa_{env}_cut_short"],
         }
         optimal = np.atleast_2d(np.asarray(solve(model_for(samw[0]).env).values))[0]
@@ -77,10 +78,10 @@ def _table(
     rows, seconds = [], {}
     for name, jobs in methods.items():
         iterations = jobs.column("parameters.iterations")
-        seconds[name] = float(np.mean([job.trace["seconds"].iloc[-1] for job in jobs]))
+        seconds[name] = np.array([job.trace["seconds"].iloc[-1] for job in jobs])
         found.measured |= {
-            f"{env} iterations, {name}": iterations.mean(),
-            f"{env} error, {name}": errors[name].mean(),
+            f"{env} iterations, {name}": OverSeeds(iterations),
+            f"{env} error, {name}": OverSeeds(errors[name]),
         }
         spread = f"{iterations.mean():.0f} ({iterations.min():.0f} to {iterations.max():.0f})"
         rows.append(
@@ -88,12 +89,13 @@ def _table(
                 name,
                 len(jobs),
                 spread,
-                round(seconds[name], 3),
+                round(seconds[name].mean(), 3),
                 round(errors[name].mean(), 4),
                 percent(jobs.column("gap").mean()),
             )
         )
-    found.measured[f"{env} speed-up"] = seconds[RPAFA] / seconds[SCALED]
+    for name in (RAW, SCALED):
+        found.measured[f"{env} speed-up, {name}"] = OverSeeds(seconds[RPAFA] / seconds[name])
     columns = ["method", "seeds", "iterations", "seconds", "largest error over states", "gap"]
     caption = f"Means on {env}, at the stopping rule and cut short at the paper's iteration counts"
     found.table(f"table_{number}", caption, columns, rows)

@@ -1,51 +1,49 @@
 """Tables I and II and Figures 1 and 3 of Nascimento and Powell."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from adprun.core.wording import brief, number, percent
 from adprun.envs.forward_contracts import ForwardContracts
-from adprun.papers.study import Runs, Study, model_for, policy_for
-from adprun.policies.slopes import SlopePolicy
+from adprun.papers.claims import OverSeeds
+from adprun.papers.study import Runs, Study, model_for
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import curves
 from adprun.runs.api import solve
 
 LEVELS = (10, 1, 0.1, 0.01, 0.001)  # gaps, in percent
-DEFAULT, PRINTED, BATCH, RTDP, UNIFORM = "SPAR", "SPAR as printed", "Batch", "RTDP", "Uniform"
+PRINTED, BATCH, RTDP, UNIFORM, OURS = "SPAR", "Batch", "RTDP", "Uniform", "SPAR with our steps"
+NAMES = {
+    "printed/spar": PRINTED,
+    "racing/spar_batch": BATCH,
+    "racing/spar_rtdp": RTDP,
+    "printed/spar_uniform": UNIFORM,
+    "spar": OURS,
+}
 
-ByMethod = dict[str, Job]
+Race = dict[str, Jobs]  # by method, with a job for each seed
 
 
 def study(runs: Runs, quick: bool) -> Study:
     found = Study()
-    instances = {i: _methods(runs, i) for i in runs["spar_exact"].by("env.instance")}
     exact = {job.get("env.instance"): job for job in runs["spar_exact"]}
-    _instances(found, exact)
-    _times(found, instances, exact)
-    panels = [
-        curves(f"instance {i}", {n: Jobs([j]) for n, j in m.items()}, "seconds")
-        for i, m in instances.items()
-    ]
-    found.figure("gap_against_time", "The gap against time", *filter(None, panels))
-    _figure_1(found, instances[min(instances)][DEFAULT])
-    _figure_3(found, runs["spar_figure_3"])
-    _measure(found, instances, exact)
-    return found
-
-
-def _methods(runs: Runs, instance: int) -> ByMethod:
-    def only(preset: str, **settings: object) -> Job:
-        return runs[preset].where({"env.instance": instance, **settings})[0]
-
-    printed = runs["spar_as_printed"].where({"env.instance": instance})
-    return {
-        DEFAULT: only("spar_table_2", algo="spar"),
-        PRINTED: printed.where({"algo.monotone": instance not in (3, 4)})[0],
-        BATCH: only("spar_table_2", algo="spar_batch"),
-        RTDP: only("spar_rtdp_table_2"),
-        UNIFORM: only("spar_table_2", algo="spar_uniform"),
+    races = {
+        i: {NAMES[algo]: jobs for algo, jobs in runs[f"spar_table_2-{i}"].by("algo").items()}
+        for i in exact
     }
+    _instances(found, exact)
+    _times(found, races, exact)
+    panels = [curves(f"instance {i}", race, "seconds") for i, race in races.items()]
+    caption = "The gap against time: mean and range over seeds"
+    found.figure("gap_against_time", caption, *filter(None, panels))
+    _figure_1(found, races[min(races)][PRINTED][0])
+    _figure_3(found, runs["spar_figure_3"], runs["spar_figure_3-coarse"])
+    _accuracy(found, races)
+    _speed(found, races, exact)
+    return found
 
 
 def _instances(found: Study, exact: dict[int, Job]) -> None:
@@ -77,32 +75,31 @@ def _time_to(job: Job, level: float) -> float:
     return float(reached.min()) if len(reached) else np.inf
 
 
-def _times(found: Study, instances: dict[int, ByMethod], exact: dict[int, Job]) -> None:
+def _times(found: Study, races: dict[int, Race], exact: dict[int, Job]) -> None:
     rows: list[tuple[object, ...]] = []
-    for instance, methods in instances.items():
-        for name, job in methods.items():
-            times = (
-                "never" if (t := _time_to(job, level)) == np.inf else brief(t) for level in LEVELS
+    for instance, race in races.items():
+        for name, jobs in race.items():
+            times = (float(np.median([_time_to(job, level) for job in jobs])) for level in LEVELS)
+            ran = float(np.median([job.trace["seconds"].iloc[-1] for job in jobs]))
+            cells = ("-" if seconds == np.inf else brief(seconds) for seconds in times)
+            rows.append(
+                (instance, name, *cells, brief(ran), percent(np.median(jobs.column("gap"))))
             )
-            rows.append((instance, name, *times, percent(job.get("gap"), job.get("gap_error"))))
-        rows.append(
-            (
-                instance,
-                "exact, on the fine grid",
-                *[brief(exact[instance].get("seconds.solve"))] * len(LEVELS),
-                "0%",
-            )
-        )
-    columns = ["instance", "method", *(f"{level:g}%" for level in LEVELS), "final gap"]
-    found.table("table_2", "Seconds to the first checkpoint within each gap", columns, rows)
+        seconds = brief(exact[instance].get("seconds.solve"))
+        rows.append((instance, "exact, on the fine grid", *[seconds] * (len(LEVELS) + 1), "0%"))
+    columns = ["instance", "method", *(f"{level:g}%" for level in LEVELS), "end", "final gap"]
+    caption = "Seconds to the first checkpoint within each gap: medians over seeds"
+    found.table("table_2", caption, columns, rows)
 
 
 def _figure_1(found: Study, job: Job) -> None:
     model = model_for(job)
     stage, node = model.asset.stages - 1, round(20 / model.asset.step)
-    optimal = solve(model.env).policy
-    assert isinstance(optimal, SlopePolicy)
-    learned, true = (policy.slopes[stage, node] for policy in (policy_for(job, model), optimal))
+    policies: Any = [
+        solve(model.env, "printed/spar", iterations=job.get("algo.iterations")).policy,
+        solve(model.env).policy,
+    ]
+    learned, true = (policy.slopes[stage, node] for policy in policies)
     units = np.arange(1, len(true) + 1)
 
     def panel(label: str, one: object, other: object) -> Panel:
@@ -122,52 +119,60 @@ def _figure_1(found: Study, job: Job) -> None:
     )
 
 
-def _figure_3(found: Study, jobs: Jobs) -> None:
-    methods = jobs.by("algo")
+def _figure_3(found: Study, jobs: Jobs, coarse: Jobs) -> None:
+    methods = {NAMES.get(algo, algo): group for algo, group in jobs.by("algo").items()}
     gaps = {name: 100 * group.column("gap") for name, group in methods.items()}
+    times = {name: group.column("seconds.solve") for name, group in methods.items()}
     steps = methods["exact"].column("env.price_step")
-    against_time = [
-        Series(n, g.column("seconds.solve"), gaps[n], style="marked") for n, g in methods.items()
-    ]
+    against_time = [Series(name, times[name], gap, style="marked") for name, gap in gaps.items()]
     against_step = [Series(name, steps, gap, style="marked") for name, gap in gaps.items()]
     panels = (
         Panel(label, "gap (%)", series, x_scale="log", y_scale="log")
         for label, series in (("seconds", against_time), ("price step", against_step))
     )
     found.figure("figure_3", "Quality against time on instance 5, over price steps", *panels)
-    times = {name: group.column("seconds.solve") for name, group in methods.items()}
-    found.measured["same_grid_time"] = np.min(times["spar"] / times["exact"])
-    found.measured["coarse_grid_ratio"] = (gaps["spar"] / gaps["exact"])[steps.argmax()]
+    learned, exact = (coarse.where({"algo": algo}) for algo in ("printed/spar", "exact"))
+    for name, key in (("gap", "gap"), ("time", "seconds.solve")):
+        found.measured[f"coarse_{name}_ratio"] = OverSeeds(learned.column(key) / exact.column(key))
+    found.measured["coarse_exact_gap"] = OverSeeds(100 * exact.column("gap"))
 
 
-def _measure(found: Study, instances: dict[int, ByMethod], exact: dict[int, Job]) -> None:
-    def best_gaps(name: str, chosen: tuple[int, ...] = (1, 2, 3, 4, 5, 6)) -> list[float]:
-        return [100 * m[name].trace["gap"].min() for i, m in instances.items() if i in chosen]
+def _by_instance(races: dict[int, Race], name: str, measure: Callable[[Job], float]) -> OverSeeds:
+    return OverSeeds(np.transpose([list(map(measure, race[name])) for race in races.values()]))
 
-    def wins(name: str) -> int:
-        """The cells of Table II that this method reaches sooner than SPAR."""
-        return sum(
-            _time_to(m[name], x) < _time_to(m[DEFAULT], x)
-            for m in instances.values()
-            for x in LEVELS
-        )
 
-    found.measured |= {
-        "uniform": best_gaps(UNIFORM),
-        "default": best_gaps(DEFAULT),
-        "printed": best_gaps(PRINTED),
-        "default_1_2": best_gaps(DEFAULT, (1, 2)),
-        "default_3_4": best_gaps(DEFAULT, (3, 4)),
-        "printed_3_4": best_gaps(PRINTED, (3, 4)),
-        "default_5_6": best_gaps(DEFAULT, (5, 6)),
-        "batch_wins": wins(BATCH),
-        "rtdp_wins": wins(RTDP),
-        "exact_seconds": [job.get("seconds.solve") for job in exact.values()],
-        "exact_to_spar": [
-            exact[i].get("seconds.solve") / _time_to(m[DEFAULT], 1) for i, m in instances.items()
-        ],
-        "states": [
-            (asset := model_for(m[DEFAULT]).asset).nodes * asset.capacity
-            for m in instances.values()
-        ],
-    }
+def _accuracy(found: Study, races: dict[int, Race]) -> None:
+    for name in (PRINTED, UNIFORM, OURS):
+        best = _by_instance(races, name, lambda job: 100 * job.trace["gap"].min()).rows
+        found.measured[f"best, {name}"] = OverSeeds(best)
+        for first in (1, 3, 5):
+            found.measured[f"best {first} and {first + 1}, {name}"] = OverSeeds(
+                best[:, first - 1 : first + 1]
+            )
+    assets = (model_for(race[PRINTED][0]).asset for race in races.values())
+    found.measured["states"] = [asset.nodes * asset.capacity for asset in assets]
+
+
+def cells_won(own: Job, rival: Job) -> tuple[int, int]:
+    """Of the levels that `own` reaches, how many it reaches first, and how many the rival does.
+
+    A level counts for neither if the rival was stopped too early to tell.
+    """
+    times = [(_time_to(own, level), _time_to(rival, level)) for level in LEVELS]
+    ended = rival.trace["seconds"].iloc[-1]
+    return sum(a < b and a <= ended for a, b in times), sum(b < a < np.inf for a, b in times)
+
+
+def _speed(found: Study, races: dict[int, Race], exact: dict[int, Job]) -> None:
+    for rival in (BATCH, RTDP):
+        cells = [list(map(cells_won, race[PRINTED], race[rival])) for race in races.values()]
+        won, lost = np.sum(cells, axis=0).T
+        found.measured |= {
+            f"lead over {rival}": OverSeeds(won - lost),
+            f"lost to {rival}": OverSeeds(lost),
+        }
+    seconds = np.array([job.get("seconds.solve") for job in exact.values()])
+    found.measured["exact_seconds"] = seconds.round(1)
+    for name in (PRINTED, OURS):
+        times = _by_instance(races, name, lambda job: _time_to(job, 1)).rows
+        found.measured[f"exact over {name}"] = OverSeeds(seconds / times)

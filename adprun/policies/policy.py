@@ -57,7 +57,15 @@ class Sample:
 
 
 class Policy(ABC):
-    """It can be valued, simulated, stored as plain arrays and brought back for a model it fits."""
+    """What a `Solution` holds. It can be valued, simulated, and stored as plain arrays.
+
+    Attributes:
+        kind: Such as `table` or `network`.
+
+    Examples:
+        >>> adprun.solve(adprun.environment("queue")).policy.kind
+        'table'
+    """
 
     kinds: ClassVar[dict[str, type["Policy"]]] = {}  # every subclass that names its `kind`
     kind: ClassVar[str]

@@ -22,7 +22,27 @@ from adprun.policies.stepping import TablePolicy
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Solution:
-    """A policy and what its author believes. Numbers are in the environment's own sense."""
+    """A policy and what its author believes. Numbers are in the environment's own sense.
+
+    Attributes:
+        policy: The `Policy`, or None if the method diverged.
+        stop: `converged`, `budget` or `diverged`.
+        estimate: What the method believes the objective to be. `evaluate` gives the truth.
+        error: From exact methods: a proved limit on the error of every value.
+        estimate_error: The same for `estimate` alone.
+        bound: A value that the method has proved no policy to beat.
+        values: From exact methods: each state's value, with a row a stage if the horizon is finite.
+        bias: The relative values, under average reward.
+        parameters: What was learned, by name.
+        companions: Related policies, which a run scores beside this one.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> solution = adprun.solve(env)
+        >>> solution.act(1), solution.error < 1e-6
+        (1, True)
+    """
 
     policy: Policy | None  # None after divergence
     stop: Stop
@@ -47,7 +67,11 @@ class Solution:
     def act(self, state: Any, stage: int = 0, *, rng: Any = None) -> Any:
         """The action in a state, both as the user's own labels; None in a terminal state.
 
-        A randomised policy gives its likeliest action, or draws one with `rng`, a NumPy generator.
+        Args:
+            state: For an event model, a sequence of integers.
+            stage: Under a finite horizon, counted from 0.
+            rng: A NumPy generator, with which a randomised policy draws its action. Without one
+                it gives its likeliest.
         """
         stage, model = checked("stage", stage, Natural), self._model
         if model and 0 < model.criterion.horizon <= stage:

@@ -97,7 +97,19 @@ class StepPolicy(Policy):
 
 
 class TablePolicy(StepPolicy):
-    """A rule for each phase: an action index for each state, or a chance for each pair."""
+    """A policy that lists its choice in every state.
+
+    Args:
+        rules: A row for each stage, or one for all. A row holds an integer for each state, which
+            is a position among its feasible actions; or a probability for each state-action pair.
+        space: The model's `space`.
+
+    Examples:
+        >>> env = adprun.environment("queue", buffer=2)
+        >>> fastest = adprun.TablePolicy([[3, 3, 3]], adprun.Model(env).space)
+        >>> adprun.evaluate(env, fastest).gap > 0
+        True
+    """
 
     kind = "table"
 

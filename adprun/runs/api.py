@@ -30,7 +30,16 @@ _NAME = "_adprun_name"
 
 
 def environment(name: str, /, **settings: Any) -> Environment:
-    """The environment that `env=name` gives, with some settings changed."""
+    """The environment that `env=name` gives, with some settings changed.
+
+    Args:
+        name: A name from `adprun list`, or `module.Class`.
+        **settings: Those that `adprun env=NAME --help` shows. They are frozen once it is in use.
+
+    Examples:
+        >>> adprun.environment("queue", buffer=50).buffer
+        50
+    """
     if not isinstance(name, str):
         raise InputError(f"An environment's name must be text, not {type(name).__name__}.")
     configured = defaults("env", name) | settings
@@ -42,8 +51,21 @@ def environment(name: str, /, **settings: Any) -> Environment:
 def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> Environment:
     """A model from P and R, dense or sparse; or from a QuantEcon DiscreteDP alone.
 
-    The settings are criterion, discount, horizon, sense, start and layout, as for env=tabular;
-    s_indices and a_indices, for a row for each state-action pair; staged; and terminal_reward.
+    A clean sparse matrix is not copied, so it must not change while the model is in use.
+
+    Args:
+        transitions: P. A matrix for each action, an array with three axes, or one matrix with a
+            row for each state-action pair. A row of zeros marks an infeasible action.
+        rewards: R, by state; by state and action; or shaped like P.
+        **settings: `criterion`, `discount`, `horizon`, `sense`, `start` and `layout`, as for
+            `env=tabular`; `s_indices` and `a_indices`, the state and action of each row of P;
+            `staged`, if the first axis of P and R is the stage; and `terminal_reward`.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> adprun.solve(env).values.round(2).tolist()
+        [43.15, 35.54]
     """
     if rewards is None:
         transitions, rewards, own = unpacked_program(transitions, settings.get("criterion"))
@@ -52,9 +74,18 @@ def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> En
 
 
 def from_frame(frame: Any, /, **settings: Any) -> Environment:
-    """A model from a DataFrame, in any layout that a file may have, with env=tabular's settings.
+    """A model from a DataFrame, in any layout that a file may have.
 
-    A mapping from names to DataFrames stands for the sheets of a workbook.
+    Args:
+        frame: The DataFrame; or a mapping from names to DataFrames, like the sheets of a workbook.
+        **settings: Those of `env=tabular`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> columns = ["state", "action", "next_state", "probability", "reward"]
+        >>> rows = [("home", "rest", "home", 1, 1), ("home", "work", "home", 1, 2)]
+        >>> adprun.solve(adprun.from_frame(pd.DataFrame(rows, columns=columns))).act("home")
+        'work'
     """
     sheets = frame if isinstance(frame, Mapping) and frame else {"": frame}
     if not all(hasattr(sheet, "itertuples") for sheet in sheets.values()):
@@ -66,7 +97,19 @@ def from_frame(frame: Any, /, **settings: Any) -> Environment:
 def solve(
     env: Environment, algo: str | Algorithm = "exact", /, *, seed: int = 0, **settings: Any
 ) -> Solution:
-    """Run an algorithm, named as in `algo=name` or built by the caller."""
+    """Run an algorithm, and return the policy that it finds.
+
+    Args:
+        env: The model.
+        algo: A name, as in `algo=name`; or an `Algorithm` that you have built.
+        seed: Fixes the algorithm's random numbers.
+        **settings: The named algorithm's, such as `tolerance`.
+
+    Examples:
+        >>> solution = adprun.solve(adprun.environment("queue"), "policy_iteration")
+        >>> round(solution.estimate, 4), solution.stop
+        (92.019, 'converged')
+    """
     _require_environment(env)
     env_name = getattr(env, _NAME, type(env).__name__)
     algo_name = algo if isinstance(algo, str) else type(algo).__name__
@@ -86,10 +129,21 @@ def solve(
 def evaluate(
     env: Environment, policy: Any, method: str = "auto", /, *, seed: int = 0, **settings: Any
 ) -> Score:
-    """Score a policy, as `eval=method` does. The environment may differ from the one solved.
+    """Score a policy against the optimum, or against a bound on it.
 
-    The policy is a Solution; a function of the state, and perhaps the stage; a mapping from states
-    to actions; a sequence with an action for each state; or a DataFrame of states and actions.
+    Args:
+        env: The model. It may differ from the one that was solved.
+        policy: A `Solution`; a function of the state, and perhaps the stage; a mapping from states
+            to actions; a sequence with an action for each state; or a DataFrame of both.
+        method: `auto`, `exact` or `monte_carlo`, as in `eval=method`.
+        seed: Fixes the simulated paths.
+        **settings: Those of `eval`, such as `paths`, `max_states` and `bound`.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> round(adprun.evaluate(env, {0: 0, 1: 0}).gap, 3)
+        0.666
     """
     model, seed = model_for(env), checked("seed", seed, Natural)
     protocol = build(Protocol, defaults("eval", checked("method", method, str)) | settings)

@@ -49,6 +49,10 @@ def _parsed(path: Path, as_it_stands: bytes) -> Any:
 
 def defaults(group: str, name: str) -> dict[str, Any]:
     """A named configuration's settings, without Hydra's global state."""
+    printed = {f"printed/{stem}": path for stem, path in files(f"{group}/printed").items()}
+    if name in printed:
+        own = read_yaml(printed[name])
+        return defaults(group, printed[name].stem) | {k: own[k] for k in own if k != "defaults"}
     if name not in (known := files(group)):
         if group == "env" and "." in name:
             return class_defaults(name)
@@ -58,7 +62,8 @@ def defaults(group: str, name: str) -> dict[str, Any]:
         base for base in contents.pop("defaults", []) if isinstance(base, str) and base in known
     ]
     inherited = {key: value for base in bases for key, value in defaults(group, base).items()}
-    if not isinstance(own := contents.get(group, contents), dict):
+    own = contents.get(group, contents)
+    if not isinstance(own, dict):
         raise InputError(f"In {known[name]}, {group} must hold settings, as key: value.")
     return inherited | own
 

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from adprun.core.errors import InputError
+from adprun.policies.policy import Policy
 from adprun.policies.rows import policy_rows
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import plain, replacing, write_csv, write_json
@@ -28,6 +29,7 @@ _FILES = (
     "report.html",
     *(f"{p}.png" for p in _PLOTS),
 )
+Keep = Literal["everything", "policy", "result"]
 _CLAIM = ".hydra"
 COMPRESSED_BYTES = 40_000_000  # larger policies are stored plain, for speed
 
@@ -83,26 +85,33 @@ def _clear(folder: Path) -> None:
     shutil.rmtree(folder / _CLAIM, ignore_errors=True)
 
 
-def write_run(folder: Path, outcome: Outcome, notes: list[str], draw: bool) -> dict[str, Any]:
+def write_run(
+    folder: Path, outcome: Outcome, notes: list[str], draw: bool, keep: Keep = "everything"
+) -> dict[str, Any]:
     """Returns the result as it was stored."""
     result, trace = plain(outcome.result | {"notes": notes}), plain(outcome.trace)
     columns = list(
         dict.fromkeys(["iteration", "samples", "seconds", *(k for r in trace for k in r)])
     )
     write_csv(folder / "trace.csv", columns, ([row.get(key) for key in columns] for row in trace))
-    if policy := outcome.solution.policy:
+    policy, charts = outcome.solution.policy, []
+    if policy and keep != "result":
         write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))
-        if batches := policy_rows(policy, outcome.model, outcome.valuation, True):
-            first = next(batches)
-            rows = (
-                row
-                for batch in chain([first], batches)
-                for row in zip(*batch.values(), strict=True)
-            )
-            write_csv(folder / "policy.csv", list(first), rows)
-    publish(folder, run_page(result, trace, policy_charts(policy, outcome) if policy else []), draw)
+    if policy and keep == "everything":
+        _write_rows(folder / "policy.csv", policy, outcome)
+        charts = policy_charts(policy, outcome)
+    publish(folder, run_page(result, trace, charts), draw)
     write_json(folder / RESULT_FILE, result)
     return result
+
+
+def _write_rows(path: Path, policy: Policy, outcome: Outcome) -> None:
+    if batches := policy_rows(policy, outcome.model, outcome.valuation, True):
+        first = next(batches)
+        rows = (
+            row for batch in chain([first], batches) for row in zip(*batch.values(), strict=True)
+        )
+        write_csv(path, list(first), rows)
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ from adprun.core.settings import checked
 from adprun.evaluation.bounds import DECLARATION
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json
-from adprun.runs.folder import claimed, locked, write_arrays, write_run
+from adprun.runs.folder import Keep, claimed, locked, write_arrays, write_run
 from adprun.runs.request import Request, seen_from
 from adprun.runs.run import Remembered, Run, explaining
 from adprun.runs.terminal import Bars, say, show_result
@@ -107,7 +107,7 @@ def _perform(
     request = Request.of(config, hydra)
     for group in ("env", "algo"):  # hydra.job.chdir may have moved us
         request.settings[group] = seen_from(Path(hydra.runtime.cwd), request.settings[group])
-    draw = checked("report", request.report, bool)
+    draw, keep = checked("report", request.report, bool), checked("keep", request.keep, Keep)
     hydra_files = {
         "config.yaml": OmegaConf.to_yaml(config),
         "hydra.yaml": OmegaConf.to_yaml({"hydra": hydra}),
@@ -120,7 +120,7 @@ def _perform(
             outcome = run.perform(bars, remembered)
             notes = dict.fromkeys(str(w.message) for w in caught if w.category is Note)
             with explaining(outcome.model):
-                return write_run(folder, outcome, list(notes), draw)
+                return write_run(folder, outcome, list(notes), draw, keep)
 
 
 def _shared(home: Path, find: Callable[[], Any], name: str, kind: type) -> Any:

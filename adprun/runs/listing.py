@@ -1,6 +1,7 @@
 """The text of `adprun list`, made from the declared capabilities."""
 
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from adprun.algos import Algorithm
@@ -20,18 +21,47 @@ def default_algorithm(env: str) -> str:
     return str(named[0]) if named else "exact"
 
 
-def listing() -> str:
-    envs, algos = classes(Environment), classes(Algorithm)
-    sections = {
-        "Environments (env=), with their default algorithms": {
-            name: f"{_headline(files('env')[name])} [{default_algorithm(name)}]" for name in envs
-        },
-        "Algorithms (algo=)": {name: _headline(files("algo")[name]) for name in algos},
-        "Presets (experiment=)": _described(EXPERIMENTS / "experiment"),
-        "Papers (adprun paper NAME)": _described(EXPERIMENTS / "paper"),
+def listing(topic: str | None = None) -> str:
+    """Without a topic, what fits one screen."""
+    if topic == "fits":
+        return "\n".join(_fit_table(environments(), classes(Algorithm)))
+    if topic:
+        heading, entries = _TOPICS[topic]
+        return f"{heading}\n{aligned(entries().items())}"
+    names = {
+        "Algorithms (algo=)": [*classes(Algorithm)],
+        "Papers (adprun paper NAME)": [*_papers()],
     }
-    parts = [f"{heading}\n{aligned(entries.items())}\n" for heading, entries in sections.items()]
-    return "\n".join([*parts, *_fit_table(environments(), algos)])
+    parts = [f"{heading}\n{_wrapped(entries)}" for heading, entries in names.items()]
+    return "\n".join(
+        [listing("envs"), *parts, f"For more: adprun list {' | '.join([*_TOPICS, 'fits'])}"]
+    )
+
+
+def _wrapped(names: Iterable[str]) -> str:
+    return textwrap.fill(", ".join(names), 80, initial_indent="  ", subsequent_indent="  ")
+
+
+def _environments() -> dict[str, str]:
+    paths = files("env")
+    return {n: f"{_headline(paths[n])} [{default_algorithm(n)}]" for n in classes(Environment)}
+
+
+def _algorithms() -> dict[str, str]:
+    own = {name: _headline(files("algo")[name]) for name in classes(Algorithm)}
+    return own | {f"printed/{n}": _headline(path) for n, path in files("algo/printed").items()}
+
+
+def _papers() -> dict[str, str]:
+    return _described(EXPERIMENTS / "paper")
+
+
+_TOPICS: dict[str, tuple[str, Callable[[], dict[str, str]]]] = {
+    "envs": ("Environments (env=), with their default algorithms", _environments),
+    "algos": ("Algorithms (algo=)", _algorithms),
+    "presets": ("Presets (experiment=)", lambda: _described(EXPERIMENTS / "experiment")),
+    "papers": ("Papers (adprun paper NAME)", _papers),
+}
 
 
 def _described(folder: Path) -> dict[str, str]:

@@ -28,6 +28,15 @@ def load(folder: str | os.PathLike[str], /) -> Solution:
 
     The run's environment is built again, so a class of your own must still be importable. A policy
     that is a table can act without it, on the names of the states and actions.
+
+    Args:
+        folder: The one that the run printed.
+
+    Examples:
+        After `adprun env=queue algo=exact hydra.run.dir=outputs/queue`:
+
+        >>> adprun.load("outputs/queue").stop
+        'converged'
     """
     path = finished_run(checked("The folder", folder, str))
     result = read_json(path / RESULT_FILE)

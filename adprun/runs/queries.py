@@ -31,6 +31,16 @@ def q_values(env: Environment, policy: Any, /) -> Any:
     """A DataFrame of `state`, `action` and `q`: the worth of an action, if the policy comes next.
 
     A finite horizon adds `stage`. Under average reward they are relative values, r + P h - g.
+
+    Args:
+        env: The model, whose states must be few enough to list.
+        policy: Anything that `evaluate` takes.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> adprun.q_values(env, adprun.solve(env)).q.round(1).tolist()
+        [43.2, 41.8, 32.0, 35.5]
     """
     with explaining(model := model_for(env)):
         chosen = _step_policy(model, policy, "Q-values")
@@ -72,7 +82,18 @@ def _valued_everywhere(model: Model, policy: StepPolicy) -> Valuation:
 
 
 def stationary(env: Environment, policy: Any, /) -> Any:
-    """A Series of the long-run share of time in each state, from the model's start."""
+    """A Series of the long-run share of time in each state, from the model's start.
+
+    Args:
+        env: The model, whose states must be few enough to list.
+        policy: Anything that `evaluate` takes.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> adprun.stationary(env, {0: 0, 1: 1}).round(3).tolist()
+        [0.889, 0.111]
+    """
     with explaining(model := model_for(env)):
         own, table = _step_policy(model, policy, "long-run law").listed(model)
         if own.space.layers is not None or (table.period > 1 and model.criterion.kind == "finite"):
@@ -96,6 +117,19 @@ def simulate(
     A path stops where the process ends, and at a finite horizon, which is the default for `steps`.
     Rewards are not discounted. A terminal reward has a column of its own, on a path's last row.
     In continuous time a step is a tick of the clock, and `time` is when it is due on average.
+
+    Args:
+        env: The model.
+        policy: Anything that `evaluate` takes.
+        steps: The length of a path.
+        paths: How many to draw.
+        seed: Fixes them.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> len(adprun.simulate(env, {0: 0, 1: 1}, steps=5, paths=2))
+        10
     """
     model, horizon = model_for(env), model_for(env).criterion.horizon
     if steps is None and not horizon:

@@ -9,13 +9,15 @@ from typing import Any, Self
 
 from omegaconf import DictConfig, OmegaConf
 
+from adprun.core.environment import Environment
 from adprun.core.errors import InputError
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.publish import safe_name
+from adprun.runs.catalogue import target
 from adprun.runs.provenance import digests, named_files, other_modules, versions
 
 _LATER_DEFAULTS: dict[str, dict[str, Any]] = {
-    "algo": {"parameters": None},
+    "algo": {"parameters": None, "tighten": True},
     "env": {"columns": None, "terminal_reward": None},
     "eval": {"bound": "auto", "bound_effort": 1},
 }
@@ -27,6 +29,7 @@ class Request:
     algo: str
     settings: dict[str, Any]  # env, algo, eval and seed
     report: Any = True
+    keep: Any = "everything"
 
     @classmethod
     def of(cls, config: DictConfig, hydra: Any) -> Self:
@@ -35,8 +38,8 @@ class Request:
         for group in ("env", "algo", "eval"):
             if not isinstance(settings.get(group), dict):
                 raise InputError(f"The {group} configuration must hold settings, as key: value.")
-        report = settings.pop("report")
-        return cls(hydra.runtime.choices.env, hydra.runtime.choices.algo, settings, report)
+        output = settings.pop("report"), settings.pop("keep", cls.keep)
+        return cls(hydra.runtime.choices.env, hydra.runtime.choices.algo, settings, *output)
 
     @property
     def names(self) -> dict[str, Any]:
@@ -58,7 +61,7 @@ class Request:
         return root / self.folder_name()
 
     def model_name(self) -> str:
-        env = self.settings["env"]
+        env = target(self.settings["env"], Environment)._behind_optimum(self.settings["env"])
         inputs = digests(named_files(env) + other_modules(env))
         return _digest([env, inputs, self.settings["eval"].get("max_states"), versions()])
 

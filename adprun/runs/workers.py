@@ -21,11 +21,11 @@ Result = TypeVar("Result")
 
 def in_worker(job: Callable[..., Result], *arguments: Any) -> Result:
     for driver in set(variables(DRIVER)) - {os.getpid()}:
-        _end_with(driver)
+        end_with(driver)
     if not variables(ISOLATED):
         return job(*arguments)
     context = multiprocessing.get_context("fork" if os.name == "posix" else "spawn")
-    with ProcessPoolExecutor(1, context, _end_with, (os.getpid(),)) as pool:
+    with ProcessPoolExecutor(1, context, end_with, (os.getpid(),)) as pool:
         try:
             return pool.submit(job, *arguments).result()
         except BrokenExecutor:
@@ -33,7 +33,7 @@ def in_worker(job: Callable[..., Result], *arguments: Any) -> Result:
 
 
 @functools.cache
-def _end_with(parent: int) -> None:
+def end_with(parent: int) -> None:
     """An orphan would go on taking the jobs that were queued for it."""
 
     def watch() -> None:

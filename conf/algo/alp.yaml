@@ -6,3 +6,4 @@ samples: 2000 # states whose constraints are sampled
 solver: HIGHS
 relevance: uniform # or geometric; under discounting
 rho: 0.9
+tighten: true # under average cost: of the optimal weights, take those with the tightest values

@@ -5,6 +5,10 @@ defaults:
   - override /env: bdp
   - _self_
 
+eval:
+  checkpoints: 0
+  baselines: false
+
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -5,8 +5,13 @@ defaults:
   - override /env: bdp
   - _self_
 
+eval:
+  checkpoints: 0
+  baselines: false
+
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       algo.policy: cycle,random,always_c1,occupancy
+      seed: range(5)

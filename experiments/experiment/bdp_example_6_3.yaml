@@ -19,4 +19,4 @@ hydra:
   sweeper:
     params:
       algo.averaging: cumulative,per_trajectory
-      seed: range(2)
+      seed: range(5)

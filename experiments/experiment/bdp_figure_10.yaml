@@ -15,3 +15,4 @@ hydra:
   sweeper:
     params:
       algo.initial: 0,10,100,1000
+      seed: range(5)

@@ -14,4 +14,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      algo.weighting: 0.1,1,10,100
+      algo.weighting: "[1,1,1,1],[0.1,1,10,100],[100,10,1,0.1],[1,10,1,10]"
+      seed: range(5)

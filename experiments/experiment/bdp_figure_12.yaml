@@ -15,3 +15,4 @@ hydra:
   sweeper:
     params:
       algo.sigma: 0.001,0.01,0.1,1
+      seed: range(5)

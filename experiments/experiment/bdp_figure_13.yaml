@@ -17,3 +17,4 @@ hydra:
       algo.initial: 0,300
       algo.weighting: 1,10
       algo.sigma: 0.01,1
+      seed: range(5)

@@ -19,3 +19,4 @@ hydra:
   sweeper:
     params:
       algo.policy: random,always_c1
+      seed: range(5)

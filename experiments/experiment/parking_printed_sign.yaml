@@ -1,14 +1,9 @@
 # @package _global_
 # The update with the plus sign that the paper prints
 defaults:
-  - override /algo: pg_two_timescale
+  - override /algo: printed/pg_two_timescale
   - override /env: parking
   - _self_
-
-algo:
-  a: 20
-  b: 22
-  sign: literal
 
 eval:
   checkpoints: 0
@@ -18,4 +13,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      seed: range(4)
+      seed: range(5)

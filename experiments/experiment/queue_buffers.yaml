@@ -1,7 +1,7 @@
 # @package _global_
 # The first phase over buffer sizes
 defaults:
-  - override /algo: alp
+  - override /algo: printed/alp
   - override /env: queue
   - _self_
 

@@ -1,6 +1,6 @@
 # @package _global_
 # The first-phase program on the queue
 defaults:
-  - override /algo: alp
+  - override /algo: printed/alp
   - override /env: queue
   - _self_

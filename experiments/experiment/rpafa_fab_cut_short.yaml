@@ -8,8 +8,12 @@ defaults:
 algo:
   max_iterations: 900
 
+eval:
+  baselines: false
+  checkpoints: 0
+
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      seed: range(10)
+      seed: range(6)

@@ -4,9 +4,12 @@ defaults:
   - override /algo: rpafa
   - _self_
 
+eval:
+  baselines: false
+
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       env: fab,flow_control
-      seed: range(10)
+      seed: range(6)

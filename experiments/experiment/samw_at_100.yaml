@@ -7,10 +7,14 @@ defaults:
 algo:
   max_iterations: 100
 
+eval:
+  baselines: false
+  checkpoints: 0
+
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       env: fab,flow_control
       algo.values: scaled,raw
-      seed: range(10)
+      seed: range(6)

@@ -4,10 +4,13 @@ defaults:
   - override /algo: samw
   - _self_
 
+eval:
+  baselines: false
+
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       env: fab,flow_control
       algo.values: scaled,raw
-      seed: range(10)
+      seed: range(6)

@@ -11,10 +11,11 @@ env:
 eval:
   checkpoints: 0
   baselines: false
+  paths: 20000
 
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       env.price_step: 0.025,0.05,0.1,0.25,0.5,1
-      algo: exact,spar
+      algo: exact,printed/spar

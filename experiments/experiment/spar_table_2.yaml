@@ -1,5 +1,5 @@
 # @package _global_
-# SPAR, Batch and Uniform on each instance
+# The race of Table II, each method as printed; and SPAR with our steps
 defaults:
   - override /env: forward_contracts
   - _self_
@@ -7,16 +7,15 @@ defaults:
 env:
   reference_step: 0.01
 
-algo:
-  iterations: 2000000
-
 eval:
   baselines: false
   checkpoints: 13
+  paths: 20000
 
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       env.instance: range(1,7)
-      algo: spar,spar_batch,spar_uniform
+      algo: printed/spar,racing/spar_batch,racing/spar_rtdp,printed/spar_uniform,spar
+      seed: range(5)

@@ -1,17 +1,21 @@
 # He, Fu and Marcus: two-timescale policy gradients
 title: A two-timescale simulation-based gradient algorithm for weighted cost Markov decision processes
 source: He, Fu and Marcus.
+minutes: 1.5
 notes:
-  - The runs subtract the gradient; the paper prints a plus sign. Its own estimator is called literal here, and Marbach's unbiased.
+  - The paper's own estimator is called literal here, and Marbach's unbiased. Every cost is that of the hard threshold at theta, as the paper's exact costs are.
+
+assumptions:
+  - &minus a minus sign in place of the printed plus
 
 presets: # each with what makes it quick
-  parking_figure_2: &two_seeds ["seed=0,1", algo.epochs=20000]
+  parking_figure_3: &two_seeds ["seed=0,1", algo.epochs=20000]
+  parking_figure_2: *two_seeds
+  parking_figure_4: *two_seeds
   parking_figure_2_gains: &one_run [seed=0, algo.epochs=20000, algo.a=5, algo.c=0.6]
   parking_figure_2_decays: *one_run
-  parking_figure_3: *two_seeds
   parking_figure_3_gains: *one_run
   parking_figure_3_decays: *one_run
-  parking_figure_4: *two_seeds
   parking_figure_4_gains: *one_run
   parking_figure_4_decays: *one_run
   parking_printed_sign: *one_run
@@ -29,76 +33,127 @@ claims:
     paper: 81.7045
     measure: cost_at_100
     within: 0.00001
-  - claim: The update as printed, with a plus sign, nears the optimal cost
+  - claim: The two-timescale update as printed, with a plus sign, nears the optimal cost
     paper: 35.77
     measure: printed_sign_cost
     within: 0.05
-    why: Adding the gradient climbs the cost.
+    why: The sign is probably a misprint.
   - claim: The paper's corrected estimator is unbiased
     paper: unbiased
     measure: literal_standard_errors
     unit: standard errors off, at worst
     at_most: 4
-    why: Its extra term gives the restart state the value of a whole cycle instead of 0.
+    why: Its exact mean, in the last figure, vanishes at theta = {literal_rest}.
   - claim: Marbach's estimator needs that correction
     paper: it matches the gradient less well
     measure: unbiased_standard_errors
     unit: standard errors off, at worst
     at_least: 4
-    why: It already matches the exact gradient.
-  - claim: "Regenerative updates: the final theta, with the paper's estimator"
+    assumes: [our reading of a damaged subscript in equation 13]
+    why: Read so, it agrees with the exact gradient.
+  - claim: "Regenerative updates: the final theta"
     paper: 37.34
     measure: theta_2_literal
     within: 0.05
-    why: &bias The estimator's bias moves the resting point to 26.3.
-  - claim: "Regenerative updates: the final theta, with Marbach's"
-    paper: 37.34
-    measure: theta_2_unbiased
-    within: 0.05
-  - claim: "Every-step updates: the final theta, with the paper's estimator"
+    assumes: [*minus]
+    why: &bias The estimator comes to rest at theta = {literal_rest}. For Marbach's, see the next table.
+  - claim: "Regenerative updates: the final cost"
+    paper: 35.89
+    measure: cost_2_literal
+    within: 0.005
+    assumes: [*minus]
+    why: *bias
+  - claim: "Regenerative updates: the cost after a million epochs"
+    paper: near optimal
+    measure: early_2_literal
+    unit: "% above optimal"
+    at_most: 5
+    assumes: [*minus]
+    why: *bias
+  - claim: "Every-update: the final theta"
     paper: 37.12
     measure: theta_3_literal
     within: 0.05
+    assumes: [*minus]
     why: *bias
-  - claim: "Every-step updates: the final theta, with Marbach's"
-    paper: 37.12
-    measure: theta_3_unbiased
-    within: 0.05
-    why: &slow With the printed c = 0.662 the steps shrink too fast.
-  - claim: "Every-step updates: the same with c = 0.602, in case 0.662 is a misprint"
-    paper: 37.12
-    measure: theta_3_unbiased_other_c
-    within: 0.05
-  - claim: "Two timescales: the final theta, with the paper's estimator"
+  - claim: "Every-update: the final cost"
+    paper: 35.82
+    measure: cost_3_literal
+    within: 0.005
+    assumes: [*minus]
+    why: *bias
+  - claim: "Every-update: the cost after a million epochs"
+    paper: near optimal
+    measure: early_3_literal
+    unit: "% above optimal"
+    at_most: 5
+    assumes: [*minus]
+    why: *bias
+  - claim: "Two timescales: the final theta"
     paper: 36.37
     measure: theta_4_literal
     within: 0.05
+    assumes: [*minus]
     why: *bias
-  - claim: "Two timescales: the final theta, with Marbach's"
+  - claim: "Two timescales: the final cost"
+    paper: 35.77
+    measure: cost_4_literal
+    within: 0.005
+    assumes: [*minus]
+    why: *bias
+  - claim: "Two timescales: the cost after a million epochs"
+    paper: near optimal
+    measure: early_4_literal
+    unit: "% above optimal"
+    at_most: 5
+    assumes: [*minus]
+    why: *bias
+
+beyond:
+  - claim: "Regenerative updates, with Marbach's estimator: the final theta"
+    paper: 37.34
+    measure: theta_2_unbiased
+    within: 0.05
+  - claim: "Regenerative updates, with Marbach's estimator: the final cost"
+    paper: 35.89
+    measure: cost_2_unbiased
+    within: 0.005
+  - claim: "Regenerative updates, with Marbach's estimator: the cost after a million epochs"
+    paper: near optimal
+    measure: early_2_unbiased
+    unit: "% above optimal"
+    at_most: 5
+  - claim: "Every-update, with Marbach's estimator: the final theta"
+    paper: 37.12
+    measure: theta_3_unbiased
+    within: 0.05
+  - claim: "Every-update, with Marbach's estimator: the final cost"
+    paper: 35.82
+    measure: cost_3_unbiased
+    within: 0.005
+  - claim: "Every-update, with Marbach's estimator: the cost after a million epochs"
+    paper: near optimal
+    measure: early_3_unbiased
+    unit: "% above optimal"
+    at_most: 5
+  - claim: "The same with c = 0.602, in case 0.662 is a misprint: the final theta"
+    paper: 37.12
+    measure: theta_3_unbiased_other_c
+    within: 0.05
+  - claim: "The same with c = 0.602, in case 0.662 is a misprint: the final cost"
+    paper: 35.82
+    measure: cost_3_unbiased_other_c
+    within: 0.005
+  - claim: "Two timescales, with Marbach's estimator: the final theta"
     paper: 36.37
     measure: theta_4_unbiased
     within: 0.05
-  - claim: The learned sigmoid policy's final cost
+  - claim: "Two timescales, with Marbach's estimator: the final cost"
     paper: 35.77
-    measure: best_sigmoid_cost
-    unit: at the best theta
-    at_most: 35.78
-    why: No sigmoid policy is that cheap; the printed costs must be those of a hard threshold.
-  - claim: Regenerative updates are near optimal within a million epochs (Marbach's estimator)
+    measure: cost_4_unbiased
+    within: 0.005
+  - claim: "Two timescales, with Marbach's estimator: the cost after a million epochs"
     paper: near optimal
-    measure: early_excess_2
+    measure: early_4_unbiased
     unit: "% above optimal"
     at_most: 5
-    why: &later It gets there, but later.
-  - claim: So are every-step updates
-    paper: near optimal
-    measure: early_excess_3
-    unit: "% above optimal"
-    at_most: 5
-    why: *slow
-  - claim: So are two-timescale updates
-    paper: near optimal
-    measure: early_excess_4
-    unit: "% above optimal"
-    at_most: 5
-    why: *later

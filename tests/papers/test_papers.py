@@ -1,12 +1,18 @@
 import json
+from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
+import yaml
 
 from adprun.papers import regenerate, testbeds
-from adprun.papers.claims import VERDICTS, judge
-from adprun.runs.catalogue import read_yaml
+from adprun.papers.claims import OverSeeds, claims_table, judge, median_interval
+from adprun.papers.spar import cells_won
+from adprun.runs.catalogue import defaults, read_yaml
+from adprun.runs.launch import launch
 from tests.helpers import ROOT, read_rows
 
 PAPERS = ROOT / "experiments" / "paper"
@@ -25,15 +31,12 @@ def test_every_paper_regenerates():
     for name, figures in FIGURES.items():
         claims = read_rows(f"papers/{name}/claims.csv")
         assert len(claims) == len(read_yaml(PAPERS / f"{name}.yaml")["claims"])
-        assert all(
-            row["verdict"] in VERDICTS and row["measured"] and row["reason"] for row in claims
-        )
+        assert all(row["measured"] and not row["verdict"] for row in claims)
+        assert read_rows(f"papers/{name}/beyond.csv")
         assert all(
             Path(f"papers/{name}/figure_{number}.png").stat().st_size > 5_000 for number in figures
         )
-    verdicts = {row["claim"]: row["verdict"] for row in read_rows("papers/claims.csv")}
-    assert verdicts["Yet the cost of its greedy policy is huge"] == "reproduced"
-    assert verdicts["That cost is the same at any buffer (100, 200, 1,000)"] == "not reproduced"
+    assert not list(Path("papers").rglob("policy.csv"))
 
 
 def test_the_leaderboard():
@@ -51,9 +54,13 @@ def test_the_leaderboard():
     assert rows[0]["mean gap"] == "0%"
 
 
-def test_a_paper_regenerates():
-    regenerate("alp", Path("papers"), quick=True)
-    assert len(read_rows("papers/alp/claims.csv")) == len(read_yaml(PAPERS / "alp.yaml")["claims"])
+def test_a_paper_is_judged():
+    regenerate("alp", Path("papers"), quick=False)
+    claims = {row["claim"]: row for row in read_rows("papers/alp/claims.csv")}
+    assert claims["Yet the cost of its greedy policy is huge"]["verdict"] == "reproduced"
+    failed = claims["That cost is the same at any buffer (100, 200, 1,000)"]
+    assert failed["verdict"] == "not comparable" and "our basis" in failed["assumes"]
+    assert "93.69" in claims["Its cost at buffer 100"]["reason"]
     assert Path("papers/alp/figure_1.png").stat().st_size > 5_000
 
 
@@ -76,10 +83,9 @@ def test_the_re_entrant_line_loads_every_station_to_nine_tenths():
     assert np.bincount(line["station"], work) == pytest.approx([0.9] * 3)
 
 
-def test_every_preset_belongs_to_a_paper():
-    used = {
-        preset for path in PAPERS.glob("*.yaml") for preset in read_yaml(path).get("presets", {})
-    }
+def test_the_presets_are_those_of_the_papers():
+    presets = (key for path in PAPERS.glob("*.yaml") for key in read_yaml(path).get("presets", {}))
+    used = {key.partition("-")[0] for key in presets} | {"spar_as_printed", "spar_rtdp_table_2"}
     assert used == {path.stem for path in (ROOT / "experiments" / "experiment").glob("*.yaml")}
 
 
@@ -90,7 +96,16 @@ def test_every_preset_belongs_to_a_paper():
         ({"within": 0.1}, [10.5, 17], "not reproduced"),
         ({"at_least": 3}, 3, "reproduced"),
         ({"at_most": 3}, 4, "not reproduced"),
-        ({"at_most": 3}, float("nan"), "not reproduced"),
+        ({"at_most": 3}, float("nan"), "not comparable"),
+        ({"at_most": 3, "assumes": ["a guess"]}, 4, "not comparable"),
+        ({"at_most": 3, "assumes": ["a guess"]}, 2, "reproduced"),
+        ({"at_most": 3}, OverSeeds([4, 5, 6, 7, 8]), "not reproduced"),
+        ({"at_most": 3}, OverSeeds([2, 5, 6, 7, 8]), "not comparable"),
+        ({"at_most": 3}, OverSeeds([1, 1, 2, 2, 4]), "not comparable"),
+        ({"at_most": 3}, OverSeeds([9]), "not comparable"),
+        ({"at_most": 3}, OverSeeds([1]), "not comparable"),
+        ({"at_most": 3}, OverSeeds([1] * 19 + [200]), "reproduced"),
+        ({"within": 0.1}, OverSeeds([[10, 30]] * 5), "not reproduced"),
         ({"why": "No horizon is given."}, 4, "not comparable"),
     ],
 )
@@ -99,3 +114,38 @@ def test_a_verdict_follows_from_the_measurement(test, measured, verdict):
         judge({"claim": "x", "paper": [10, 20], "measure": "m", **test}, {"m": measured}).verdict
         == verdict
     )
+
+
+@pytest.mark.parametrize("seeds", [6, 12, 20])
+def test_the_interval_holds_the_median_19_times_in_20(seeds):
+    draws = np.random.default_rng(0).exponential(size=(seeds, 4_000))
+    _, low, high = median_interval(OverSeeds(draws))
+    assert 0.945 < np.mean((low <= np.log(2)) & (np.log(2) <= high)) < 0.98
+
+
+def test_a_reason_quotes_measurements_and_the_quick_version_has_none():
+    claim = {"claim": "x", "paper": 1, "measure": "m", "at_most": 1, "why": "It is {other}."}
+    claims, measured = [claim | {"assumes": ["this", "that"]}], {"m": 2, "other": 7.5}
+    (full,), (quick,) = (claims_table(claims, measured, quick).rows for quick in (False, True))
+    assert (full.reason, full.assumes) == ("It is not at most 1. It is 7.5.", "this; that")
+    assert (quick.measured, quick.verdict, quick.reason) == ("2", "", "")
+
+
+def test_a_rival_that_was_stopped_early_loses_no_cell():
+    def job(seconds, gaps):
+        return SimpleNamespace(trace=pd.DataFrame({"seconds": seconds, "gap": gaps}))
+
+    own = job([1, 2, 3], [0.05, 0.005, 0.0005])
+    assert cells_won(own, job([0.5, 4], [0.05, 0.0000005])) == (2, 1)
+    assert cells_won(own, job([0.5, 2.5], [0.05, 0.05])) == (1, 1)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "conf/algo/printed").glob("*.yaml")), ids=lambda p: p.stem
+)
+def test_one_setting_gives_a_method_as_printed(path, capsys):
+    with suppress(SystemExit):
+        launch([f"algo=printed/{path.stem}", "--cfg", "job"])
+    shown = yaml.safe_load(capsys.readouterr().out)["algo"]
+    assert shown == defaults("algo", f"printed/{path.stem}") != defaults("algo", path.stem)
+    assert shown.keys() == defaults("algo", path.stem).keys()

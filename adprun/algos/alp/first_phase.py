@@ -51,11 +51,12 @@ class Alp(ApproximateProgram):
     needs = {Capability.SIMULATOR: ("discounted", "average")}
 
     relevance: Literal["uniform", "geometric"]
+    tighten: bool = True
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         constraints = self._constraints(model, seed, monitor)
         if model.criterion.kind == "average":
-            return solution(constraints, *first_phase(constraints))
+            return solution(constraints, *first_phase(constraints, self.tighten))
         relevance = geometric(constraints, self.rho if self.relevance == "geometric" else 1.0)
         point = constraints.minimise(relevance @ constraints.matrix)
         simulator, excess = model.simulator, constraints.excess(point.weights)
@@ -67,14 +68,17 @@ class Alp(ApproximateProgram):
         )
 
 
-def first_phase(constraints: Constraints) -> tuple[Point, float]:
+def first_phase(constraints: Constraints, tighten: bool = True) -> tuple[Point, float]:
     """The average-reward program's solution, and the bound that it gives.
 
     The level leaves v free wherever the best policy hardly goes, and a greedy policy can be led
-    astray there. So among the optimal weights, those with the tightest v are taken.
+    astray there. To `tighten` is to solve a second program, for the optimal weights with the
+    tightest v. The paper does not.
     """
     point = constraints.minimise(None)
     bound = constraints.excess(point.weights)
+    if not tighten:
+        return point, bound
     with suppress(ProgramError):
         cost = relative_cost(constraints, geometric(constraints, 1.0), point.busiest)
         tightest = constraints.minimise(cost, bound + TIE * abs(bound))

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from adprun.algos.spar.projection import across_prices, restore_concavity
+from adprun.algos.spar.projection import across_prices, restore_concavity, row_across_prices
 from adprun.compiling.loops import Code, compiled, constant, placeholder
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Floats, Ints
@@ -123,20 +123,15 @@ def _move(
 
 
 @compiled
-def _order_by_price(learner: SlopeLearner, visit: Visit, first: int, last: int) -> None:
-    if learner.monotone:
-        for k in range(first, last + 1):
-            across_prices(learner.slopes.table[visit.stage], visit.node, k)
-
-
-@compiled
 def _move_pair(learner: SlopeLearner, law: Law, visit: Visit, size: float) -> None:
     """The slopes of the last unit held and of the next, where those exist."""
     row = learner.slopes.table[visit.stage, visit.node]
     first, last = max(visit.held - 1, 0), min(visit.held, len(row) - 1)
     _move(learner, law, visit, first, last, size)
     restore_concavity(row, first, last)
-    _order_by_price(learner, visit, first, last)
+    if learner.monotone:
+        for k in range(first, last + 1):
+            across_prices(learner.slopes.table[visit.stage], visit.node, k)
 
 
 @compiled
@@ -155,4 +150,5 @@ def smooth_row(learner: SlopeLearner, law: Law, visit: Visit) -> None:
     _move(learner, law, visit, 0, len(row) - 1, _step_size(learner, visit, 0))
     for k in range(min(visit.loss, len(row) - 1) - 1, -1, -1):  # only lost units break the order
         row[k] = max(row[k], row[k + 1])
-    _order_by_price(learner, visit, 0, len(row) - 1)
+    if learner.monotone:
+        row_across_prices(learner.slopes.table[visit.stage], visit.node)

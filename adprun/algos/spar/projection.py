@@ -1,6 +1,6 @@
 """Restoring the order of slopes after some have moved."""
 
-from adprun.compiling.loops import compiled
+from adprun.compiling.loops import compiled, vectorised
 from adprun.core.arrays import Floats
 
 
@@ -39,3 +39,23 @@ def across_prices(table: Floats, node: int, position: int) -> None:
         if table[lower, position] <= slope:
             break
         cut_after(table[lower], position, slope)
+
+
+@vectorised
+def row_across_prices(table: Floats, node: int) -> None:
+    """The same after a whole row has moved."""
+    row = table[node]
+    for higher in range(node + 1, len(table)):
+        other, changes = table[higher], 0
+        for k in range(len(row)):
+            changes += other[k] < row[k]
+            other[k] = row[k] if other[k] < row[k] else other[k]
+        if not changes:
+            break
+    for lower in range(node - 1, -1, -1):
+        other, changes = table[lower], 0
+        for k in range(len(row)):
+            changes += other[k] > row[k]
+            other[k] = row[k] if other[k] > row[k] else other[k]
+        if not changes:
+            break

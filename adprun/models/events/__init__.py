@@ -33,6 +33,23 @@ class EventModel(ExploredEnvironment):
     Under a finite horizon `allowed`, `events`, `chance`, `transition` and rules may each take a
     last argument `stage`, counted from 0. Annotated attributes are settings. The methods are
     compiled, so they should keep to numbers, arrays and loops.
+
+    Args:
+        clock_rate: In continuous time, the greatest sum of rates. It is found if not given.
+        max_gigabytes: The memory that listing the states may take.
+
+    Examples:
+        >>> class Gamble(adprun.EventModel):
+        ...     criterion = "total"
+        ...     def start(self): return [1]
+        ...     def actions(self): return ["bet"]
+        ...     def allowed(self, state, action): return 0 < state[0] < 4
+        ...     def events(self): return [0.5, 0.5]
+        ...     def transition(self, state, action, wins):
+        ...         state[0] += 2 * wins - 1
+        ...         return float(state[0] == 4)
+        >>> round(adprun.solve(Gamble()).estimate, 6)
+        0.25
     """
 
     _hooks = ("start", "actions", "events", *ARGUMENTS, "relaxations", "parts")

@@ -1,0 +1,6 @@
+# As printed, but stopped once it has run for about as long as SPAR does
+defaults:
+  - /algo/printed/spar_rtdp@_here_
+  - _self_
+
+iterations: 200000

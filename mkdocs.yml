@@ -1,0 +1,69 @@
+site_name: adprun
+site_description: Dynamic programming, with the distance from optimal measured
+site_dir: outputs/site
+strict: true
+use_directory_urls: false # so that the pages also open straight from disk
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false # nothing is fetched from elsewhere
+  features: [navigation.sections, content.code.copy]
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            members: false
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.superfences
+  - pymdownx.snippets: { check_paths: true }
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - examples.md
+      - glossary.md
+  - Your problem:
+      - own-models.md
+      - own-tables.md
+      - policies.md
+      - environments.md
+  - Methods:
+      - algorithms.md
+      - methods/exact.md
+      - methods/rollouts.md
+      - bounds.md
+      - methods/temporal-differences.md
+      - methods/linear-programs.md
+      - methods/gradients.md
+      - methods/weights.md
+      - methods/slopes.md
+  - Reference:
+      - settings.md
+      - sweeps.md
+      - run-folder.md
+      - python.md
+      - architecture.md
+  - Results:
+      - testbeds.md
+      - performance.md
+      - papers.md
+      - leaderboard.md
