@@ -25,7 +25,7 @@ lint: $(VENV)/.has-dev
 
 # The manual as a site, in outputs/site. A broken link is an error.
 docs: $(VENV)/.has-docs
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs $(or $(ARGS),build)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs $(or $(ARGS),build)
 
 # A job of each kind, on the oldest versions that pyproject.toml allows.
 oldest:

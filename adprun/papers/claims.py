@@ -64,7 +64,8 @@ def _tested(claim: Mapping[str, Any], measurement: Any) -> tuple[Finding, str]:
         printed = np.array(claim["paper"], float)
         room = claim["within"] * np.abs(printed)
         least, most = printed - room, printed + room
-        words = f"within {100 * claim['within']:g}% of the paper's"
+        near = f"within {100 * claim['within']:g}% of" if claim["within"] else "equal to"
+        words = f"{near} the paper's"
     elif "at_least" in claim:
         least, most, words = claim["at_least"], np.inf, f"at least {claim['at_least']:g}"
     elif "at_most" in claim:
@@ -80,13 +81,12 @@ def _tested(claim: Mapping[str, Any], measurement: Any) -> tuple[Finding, str]:
 
 def _shown(measurement: Any, unit: str = "") -> str:
     middle, low, high = median_interval(measurement)
+    unit = unit if unit[:1] in "%" else f" {unit}"
     if not isinstance(measurement, OverSeeds):
-        return f"{brief(middle.tolist(), 7 if np.all(middle % 1 == 0) else 5)} {unit}".strip()
-    ends = [brief(end.tolist(), 4) for end in (low, high)]
-    spread = f"; {ends[0]} to {ends[1]}" if middle.ndim == 0 and np.isfinite(low) else ""
-    return " ".join(
-        f"{brief(middle.tolist(), 4)} {unit} ({len(measurement.rows)} seeds{spread})".split()
-    )
+        return brief(middle.tolist(), 7 if np.all(middle % 1 == 0) else 5) + unit
+    ends = " to ".join(brief(end.tolist(), 4) for end in (low, high))
+    spread = f"; {ends}" if middle.ndim == 0 and np.isfinite(low) else ""
+    return f"{brief(middle.tolist(), 4)}{unit} ({len(measurement.rows)} seeds{spread})"
 
 
 def judge(claim: Mapping[str, Any], measurements: Mapping[str, Any]) -> Judged:

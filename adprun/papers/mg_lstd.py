@@ -30,7 +30,7 @@ _CONVERGENCE = {
     13: "with all three changed",
 }
 
-PRINTED = "per_trajectory"  # Algorithm 2's own averaging
+SHOWN = "cumulative"  # the averaging that the figures show
 WEIGHTED = {"inverse_death": "inverse death rate"}
 
 
@@ -132,7 +132,7 @@ def _revenues(
         leads = 100 * (means[:, 0] / means[:, 1:].max(axis=1) - 1)
         found.measured[f"lead_{figure}_{averaging}"] = OverSeeds(leads)
         found.measured[f"revenue_{figure}_{averaging}"] = OverSeeds(means[:, 0])
-    first = contest.learned[PRINTED][0]
+    first = contest.learned[SHOWN][0]
     revenues = _protocol(first, contest.rivals, count, own_terminal)
     series = [Series(name, range(1, count + 1), y, style="points") for name, y in revenues.items()]
     ending = "each policy's own fitted value" if own_terminal else "MG-LSTD's fitted value"
@@ -140,7 +140,12 @@ def _revenues(
     found.figure(f"figure_{figure}", caption, Panel("experiment", "revenue", series))
     if table:
         rows = [
-            (name, round(revenue.mean(), 1), number(job.get("value")), percent(job.get("gap")))
+            (
+                name,
+                round(revenue.mean(), 1),
+                number(job.get("value"), job.get("value_error")),
+                percent(job.get("gap")),
+            )
             for (name, revenue), job in zip(
                 revenues.items(), [first, *contest.rivals.values()], strict=True
             )
@@ -155,18 +160,22 @@ def _revenues(
 
 
 def _holdings(found: Study, contest: Contest) -> None:
-    learned = [_paths(job, 100, 100) for job in contest.learned[PRINTED]]
+    learned = {
+        way: [_paths(job, 100, 100) for job in jobs] for way, jobs in contest.learned.items()
+    }
     rivals = {name: _paths(job, 100, 100) for name, job in contest.rivals.items()}
     for figure, price in ((7, 2), (8, 3)):
-        shown = {"MG-LSTD": learned[0], **rivals}
+        shown = {"MG-LSTD": learned[SHOWN][0], **rivals}
         series = [Series(name, range(100), p.states[0, :, price - 1]) for name, p in shown.items()]
         panel = Panel("time step", f"customers at price c{price}", series)
         found.figure(f"figure_{figure}", f"Customers at price c{price} along one path", panel)
     most = max(np.mean(paths.actions == 2) for paths in rivals.values())
-    found.measured |= {
-        "extra_share_of_c2": OverSeeds([np.mean(paths.actions == 2) - most for paths in learned]),
-        "share_of_c3": OverSeeds([np.mean(paths.actions == 3) for paths in learned]),
-    }
+    for way, seeds in learned.items():
+        c2, c3 = (
+            np.array([np.mean(paths.actions == price) for paths in seeds]) for price in (2, 3)
+        )
+        found.measured[f"extra_share_of_c2_{way}"] = OverSeeds(c2 - most)
+        found.measured[f"share_of_c3_{way}"] = OverSeeds(c3)
 
 
 def _norm_series(label: str, job: Job) -> Series:
@@ -231,7 +240,8 @@ def _against_lstd(found: Study, by_rates: Jobs, plain: Jobs) -> None:
 
 
 def _richer(found: Study, exact: Job, richer: Jobs) -> None:
-    found.measured["exact_seconds"] = exact.get("seconds.solve")
+    found.measured["exact_seconds"] = round(exact.get("seconds.solve"), 1)
+    found.measured["richer_gap"] = 100 * richer.column("gap").min()
     rows = [
         (
             job.get("algo"),

@@ -31,7 +31,7 @@ def study(runs: Runs, quick: bool) -> Study:
     for figure in METHODS:
         _learning(found, runs, figure, cost)
     _finals(found, runs)
-    _estimators(found, model, family, 200_000 if quick else 10_000_000)
+    _estimators(found, model, family, 200_000 if quick else 30_000_000)
     found.measured["printed_sign_cost"] = OverSeeds(_hard_costs(runs["parking_printed_sign"]))
     return found
 

@@ -19,7 +19,7 @@ PRINTED, BATCH, RTDP, UNIFORM, OURS = "SPAR", "Batch", "RTDP", "Uniform", "SPAR 
 NAMES = {
     "printed/spar": PRINTED,
     "racing/spar_batch": BATCH,
-    "racing/spar_rtdp": RTDP,
+    **{f"{kind}/spar_rtdp": RTDP for kind in ("printed", "racing")},
     "printed/spar_uniform": UNIFORM,
     "spar": OURS,
 }
@@ -81,7 +81,7 @@ def _times(found: Study, races: dict[int, Race], exact: dict[int, Job]) -> None:
         for name, jobs in race.items():
             times = (float(np.median([_time_to(job, level) for job in jobs])) for level in LEVELS)
             ran = float(np.median([job.trace["seconds"].iloc[-1] for job in jobs]))
-            cells = ("-" if seconds == np.inf else brief(seconds) for seconds in times)
+            cells = ("not reached" if seconds == np.inf else brief(seconds) for seconds in times)
             rows.append(
                 (instance, name, *cells, brief(ran), percent(np.median(jobs.column("gap"))))
             )
@@ -134,7 +134,7 @@ def _figure_3(found: Study, jobs: Jobs, coarse: Jobs) -> None:
     learned, exact = (coarse.where({"algo": algo}) for algo in ("printed/spar", "exact"))
     for name, key in (("gap", "gap"), ("time", "seconds.solve")):
         found.measured[f"coarse_{name}_ratio"] = OverSeeds(learned.column(key) / exact.column(key))
-    found.measured["coarse_exact_gap"] = OverSeeds(100 * exact.column("gap"))
+    found.measured["coarse_exact_gap"] = 100 * np.median(exact.column("gap"))
 
 
 def _by_instance(races: dict[int, Race], name: str, measure: Callable[[Job], float]) -> OverSeeds:

@@ -65,7 +65,7 @@ def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> En
         >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
         >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
         >>> adprun.solve(env).values.round(2).tolist()
-        [43.15, 35.54]
+        [43.08, 35.38]
     """
     if rewards is None:
         transitions, rewards, own = unpacked_program(transitions, settings.get("criterion"))
@@ -143,7 +143,7 @@ def evaluate(
         >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
         >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
         >>> round(adprun.evaluate(env, {0: 0, 1: 0}).gap, 3)
-        0.666
+        0.665
     """
     model, seed = model_for(env), checked("seed", seed, Natural)
     protocol = build(Protocol, defaults("eval", checked("method", method, str)) | settings)

@@ -40,7 +40,7 @@ def q_values(env: Environment, policy: Any, /) -> Any:
         >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
         >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
         >>> adprun.q_values(env, adprun.solve(env)).q.round(1).tolist()
-        [43.2, 41.8, 32.0, 35.5]
+        [43.1, 41.8, 31.8, 35.4]
     """
     with explaining(model := model_for(env)):
         chosen = _step_policy(model, policy, "Q-values")

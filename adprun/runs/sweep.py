@@ -1,7 +1,9 @@
 """A sweep: plan the jobs, launch those without a result, and sum up whatever happened."""
 
+import functools
+import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -83,12 +85,13 @@ def _plan(
     axes: dict[str, list[str]],
     redo: bool,
 ) -> Iterator[tuple[list[str], Job]]:
+    compose = _composer(config, loader)
     for point in product(*axes.values()):
         chosen = dict(zip(axes, point, strict=True))
         overrides = [
             key if key[0] == "~" and v == "null" else f"{key}={v}" for key, v in chosen.items()
         ]
-        composed = loader.load_sweep_config(config, overrides)
+        composed = compose(overrides)
         swept = {key.lstrip("+"): value for key, value in chosen.items() if len(axes[key]) > 1}
         try:
             request = Request.of(composed, composed.hydra)
@@ -99,6 +102,22 @@ def _plan(
         if redo and _is_outdated(folder := request.folder_in(root)):
             _set_aside(folder)
         yield overrides, Job(request.folder_in(root), request.names, swept)
+
+
+def _composer(config: DictConfig, loader: Any) -> Callable[[list[str]], DictConfig]:
+    """Composing takes longer than many a job, so jobs that differ only in their seed share it."""
+    shared = functools.lru_cache(100)(lambda *rest: loader.load_sweep_config(config, list(rest)))
+
+    def compose(overrides: list[str]) -> DictConfig:
+        seeds = [each for each in overrides if re.fullmatch(r"seed=(0|[1-9][0-9]*)", each)]
+        composed = shared(
+            *(each for each in overrides if each not in seeds), *["seed=0"] * len(seeds)
+        )
+        if seeds:
+            composed.seed = int(seeds[-1].removeprefix("seed="))
+        return composed
+
+    return compose
 
 
 def _placed(folder: Path) -> list[str]:

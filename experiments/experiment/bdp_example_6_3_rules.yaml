@@ -10,6 +10,7 @@ algo:
   length: 20000000
 
 eval:
+  method: monte_carlo
   checkpoints: 0
   baselines: false
 

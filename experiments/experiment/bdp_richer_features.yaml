@@ -13,5 +13,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      algo: lspi,alp,pg_regenerative
+      algo: lspi,alp
       algo.features: quadratic,piecewise

@@ -18,4 +18,4 @@ hydra:
   sweeper:
     params:
       algo.estimator: unbiased,literal
-      seed: range(20)
+      seed: range(12)

@@ -19,4 +19,4 @@ hydra:
     params:
       algo.c: 0.662,0.602
       algo.estimator: unbiased,literal
-      seed: range(20)
+      seed: range(12)

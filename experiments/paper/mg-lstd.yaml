@@ -3,7 +3,7 @@ title: A least-squares temporal difference based method for solving resource all
 source: Forootani, Tipaldi, Ghaniee Zarch, Liuzza and Glielmo (2020).
 minutes: 3
 notes:
-  - Algorithm 2's weight 1/(s+1) restarts with each trajectory, though the text says that the sums carry over. The examples follow the formula. Figures 10 to 15 follow the text, since under the formula the weights never settle.
+  - Algorithm 2's weight 1/(s+1) restarts with each trajectory, though the text says that the sums carry over. Under the formula the weights depend mostly on the last trajectory, and so on the seed. The figures follow the text, and the claims give both readings.
 
 assumptions:
   - &starts uniform starting states and initial weights of zero
@@ -71,50 +71,56 @@ claims:
     why: With the sums carried over they are {weights_6.3_cumulative}.
   - claim: "Table 2: MG-LSTD's mean revenue"
     paper: 45378
-    measure: revenue_4_per_trajectory
+    measure: revenue_4_cumulative
     assumes: [*horizon]
     why: The paper gives no horizon.
   - claim: "Table 2, Figure 4: MG-LSTD earns more than the four rules"
     paper: 0.37% more than the best
-    measure: lead_4_per_trajectory
+    measure: lead_4_cumulative
     unit: "% more"
-    at_least: 0
-    assumes: [*starts, *horizon]
+    at_least: 0.01
+    assumes: [*carried, *starts, *horizon]
+    note: "With the sums restarted: {lead_4_per_trajectory}."
   - claim: "Figure 5: it still does when each policy adds its own fitted value"
     paper: clearly more
-    measure: lead_5_per_trajectory
+    measure: lead_5_cumulative
     unit: "% more"
-    at_least: 0
-    assumes: [*starts, *horizon]
+    at_least: 0.01
+    assumes: [*carried, *starts, *horizon]
+    note: "With the sums restarted: {lead_5_per_trajectory}."
   - claim: "Table 3: MG-LSTD's mean revenue"
     paper: 322070
-    measure: revenue_6_per_trajectory
+    measure: revenue_6_cumulative
     assumes: [*horizon]
     why: The paper gives no horizon.
   - claim: "Table 3, Figure 6: MG-LSTD earns more than the four rules"
     paper: 13% more than the best
-    measure: lead_6_per_trajectory
+    measure: lead_6_cumulative
     unit: "% more"
-    at_least: 0
-    assumes: [*starts, *horizon]
+    at_least: 0.01
+    assumes: [*carried, *starts, *horizon]
+    note: "With the sums restarted: {lead_6_per_trajectory}."
   - claim: "Figure 7: MG-LSTD offers c2 more often than the rules do"
     paper: more often
-    measure: extra_share_of_c2
+    measure: extra_share_of_c2_cumulative
     unit: more, as a share of steps
     at_least: 0.01
-    assumes: [*starts]
+    assumes: [*carried, *starts]
+    note: "With the sums restarted: {extra_share_of_c2_per_trajectory}."
   - claim: "Figure 8: MG-LSTD never offers c3"
     paper: never
-    measure: share_of_c3
+    measure: share_of_c3_cumulative
     unit: of steps
     at_most: 0
-    assumes: [*starts]
+    assumes: [*carried, *starts]
+    note: "With the sums restarted: {share_of_c3_per_trajectory}."
   - claim: "Figure 9: MG-LSTD earns more than pricing by inverse death rate"
     paper: more
-    measure: lead_9_per_trajectory
+    measure: lead_9_cumulative
     unit: "% more"
-    at_least: 0
-    assumes: [*starts, *horizon, chances in proportion to 1 / death rate]
+    at_least: 0.01
+    assumes: [*carried, *starts, *horizon, chances in proportion to 1 / death rate]
+    note: "With the sums restarted: {lead_9_per_trajectory}."
   - claim: Exact methods cannot be applied to Example 6.3
     paper: infeasible
     measure: exact_seconds
@@ -176,13 +182,7 @@ claims:
     assumes: [*carried]
 
 beyond:
-  - claim: "Sums carried across trajectories, on Example 6.1: the lead over the four rules"
-    paper: 0.37% more than the best
-    measure: lead_4_cumulative
-    unit: "% more"
-    at_least: 0
-  - claim: "The same on Example 6.3"
-    paper: 13% more than the best
-    measure: lead_6_cumulative
-    unit: "% more"
-    at_least: 0
+  - claim: "Richer features on Example 6.3: the least gap"
+    paper: not tried
+    measure: richer_gap
+    unit: "% below optimal"

@@ -3,7 +3,7 @@ title: An optimal ADP algorithm for a high-dimensional stochastic control proble
 source: Nascimento and Powell.
 minutes: 5
 notes:
-  - SPAR, Batch and Uniform take steps of 1/N. They and RTDP keep the slopes rising with the price, except on instances 3 and 4. Batch and RTDP stop once they have run for about as long as SPAR's two million iterations take.
+  - SPAR, Batch and Uniform take steps of 1/N. They and RTDP keep the slopes rising with the price, except on instances 3 and 4. SPAR and Uniform make the paper's two million iterations. Batch and RTDP stop once they have run for about as long, which is enough to decide the race.
   - A gap is the mean shortfall from the exact policy on a grid of 0.01, over 20,000 continuous paths (2,000 at checkpoints).
 
 assumptions:
@@ -26,8 +26,8 @@ presets: # each with what makes it quick
 settings:
   spar_table_2-1: [env.instance=1]
   spar_table_2-2: [env.instance=2]
-  spar_table_2-3: [env.instance=3, algo.monotone=false]
-  spar_table_2-4: [env.instance=4, algo.monotone=false]
+  spar_table_2-3: [env.instance=3, algo.monotone=false, &whole "algo=printed/spar,racing/spar_batch,printed/spar_rtdp,printed/spar_uniform,spar"]
+  spar_table_2-4: [env.instance=4, algo.monotone=false, *whole]
   spar_table_2-5: [env.instance=5]
   spar_table_2-6: [env.instance=6]
   spar_figure_3-coarse: [env.price_step=1, "seed=range(5)"]
@@ -109,7 +109,7 @@ claims:
     unit: times the gap
     at_most: 1
     assumes: *all
-    why: On a grid of 1 our exact policy loses only {coarse_exact_gap} percent.
+    why: On a grid of 1 our exact policy loses only {coarse_exact_gap}%.
 
 beyond:
   - claim: "Steps of 25 / (24 + N), and no order among prices: within 1% on every instance"

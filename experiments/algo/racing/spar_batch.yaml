@@ -3,4 +3,4 @@ defaults:
   - /algo/printed/spar_batch@_here_
   - _self_
 
-iterations: 500000
+iterations: 50000

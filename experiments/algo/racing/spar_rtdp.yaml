@@ -3,4 +3,4 @@ defaults:
   - /algo/printed/spar_rtdp@_here_
   - _self_
 
-iterations: 200000
+iterations: 100000
