@@ -10,7 +10,8 @@ from adprun.core.asset import Asset, AssetLaw
 from adprun.core.criterion import KINDS, Criterion, Kind, Sense
 from adprun.core.errors import InputError, either, note
 from adprun.core.monitor import Progress, unwatched
-from adprun.core.settings import Count, Settings, snapshot
+from adprun.core.settings import Count, Settings
+from adprun.core.snapshots import snapshot
 
 
 class Capability(Enum):

@@ -12,7 +12,8 @@ from adprun.features.terms import Factor, FeatureSet
 from adprun.models.model import Model
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
-from adprun.tables.table import Numerals, Outcomes, Table, build_table
+from adprun.tables.sequences import Numerals
+from adprun.tables.table import Outcomes, Table, build_table
 
 
 class ControlledQueue(Environment):

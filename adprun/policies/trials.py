@@ -25,7 +25,7 @@ class Trials:
             self._plan = Plan(length, skip=int(WARM_UP * length))
         # Most paths that can end do so long before the limit.
         usual = min(self._plan.steps, 200) if model.criterion.kind == "total" else self._plan.steps
-        self.paths, self.steps_taken = int(np.clip(steps / usual, 16, 1e6)), 0
+        self.paths = int(np.clip(steps / usual, 16, 1e6))
 
     def returns(self, policy: Actor) -> Floats:
         """On each path. They are minus infinity if the policy takes an infeasible action."""
@@ -35,7 +35,6 @@ class Trials:
             if fault.kind != BAD_CHOICE:
                 raise
             return np.full(self.paths, -np.inf)
-        self.steps_taken += int(found.steps.sum())
         return np.where(np.isnan(found.totals), -np.inf, found.totals)
 
 

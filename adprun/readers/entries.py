@@ -8,7 +8,8 @@ import numpy as np
 
 from adprun.core.arrays import Array, Bools, Ints, offsets
 from adprun.core.errors import InputError, note
-from adprun.readers.columns import Column, Names, read_below
+from adprun.readers.columns import Column, Names
+from adprun.readers.gathering import read_below
 from adprun.readers.layouts import Layout
 from adprun.readers.source import Source
 

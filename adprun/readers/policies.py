@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from adprun.readers.columns import Column, Names, read_columns
+from adprun.readers.columns import Column, Names
+from adprun.readers.gathering import read_columns
 from adprun.readers.source import Source
 
 MOST_MEGABYTES = 1_000

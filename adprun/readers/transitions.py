@@ -10,11 +10,13 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.criterion import Sense
 from adprun.core.errors import InputError, note
 from adprun.readers.assembly import read_model
-from adprun.readers.columns import Column, Names, read_columns
+from adprun.readers.columns import Column, Names
 from adprun.readers.entries import Entries, Vocabulary
+from adprun.readers.gathering import read_columns
 from adprun.readers.source import Source
 from adprun.tables.labels import matching
-from adprun.tables.table import Outcomes, Picked
+from adprun.tables.sequences import Picked
+from adprun.tables.table import Outcomes
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d{1,15})?")
 

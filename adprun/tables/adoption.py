@@ -10,15 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from adprun.core.arrays import EPSILON, Ints, Sparse, largest
-from adprun.tables.table import (
-    LARGEST_REWARD,
-    SILENT_SLACK,
-    Labels,
-    Numerals,
-    PairRows,
-    Table,
-    table_of,
-)
+from adprun.tables.sequences import Numerals
+from adprun.tables.table import LARGEST_REWARD, SILENT_SLACK, Labels, PairRows, Table, table_of
 
 SUMS_TO_ONE = 4 * EPSILON  # `Mdp.terms` allows for this much
 

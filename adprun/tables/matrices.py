@@ -11,15 +11,8 @@ from adprun.core.arrays import Array, Ints, Sparse, owners
 from adprun.core.criterion import Sense
 from adprun.core.errors import InputError
 from adprun.tables.adoption import adopted
-from adprun.tables.table import (
-    COLUMNS,
-    Numerals,
-    Outcomes,
-    PairRows,
-    Table,
-    build_staged_table,
-    build_table,
-)
+from adprun.tables.sequences import Numerals
+from adprun.tables.table import COLUMNS, Outcomes, PairRows, Table, build_staged_table, build_table
 
 Order = Literal["action_first", "state_first", "action_last"]
 Layout = Literal["action_first", "state_first", "action_last", "ass", "sas"]

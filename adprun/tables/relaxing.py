@@ -12,7 +12,8 @@ from adprun.tables.ordering import Ordering
 ROOM = 4  # times the rounding of an update, so that a later check of it cannot fail
 SMALLEST_BONUS = 1e-290  # above the range in which floating point loses its digits
 STILL = 32 * EPSILON  # a change this much smaller than the values is rounding
-MOST_WINDOWS = 25
+FEWEST_SWEEPS, FREE_UPDATES = 200, 10_000_000  # that any component may have
+MOST_WINDOWS = 25  # of sweeps; each must bring progress
 SWEEPS_PER_LOOK = 8  # at whether the steps have fallen into line
 
 
@@ -148,7 +149,7 @@ def _settle(work: Workspace, count: int, bonus: float, room: float, slack: float
     """Sweep until the change is half the bonus; or without one, `slack` over the sweeps made."""
     values, window = work.values[:count], 12 + int(np.sqrt(count)) // 4
     change = least = earlier = at_leap = np.inf
-    for look in range(1, MOST_WINDOWS * window):
+    for look in range(1, min(MOST_WINDOWS * window, _affordable_looks(work.rows, count))):
         size = 0.0
         for k in range(count):
             size, work.before[k] = max(size, abs(values[k])), values[k]
@@ -167,6 +168,17 @@ def _settle(work: Workspace, count: int, bonus: float, room: float, slack: float
                 return False
             earlier = least
     return False
+
+
+@compiled
+def _affordable_looks(rows: Rows, count: int) -> int:
+    """Elimination costs the square of the bandwidth, so a long, thin component is left to it."""
+    band = 0
+    for state in range(count):
+        first, last = rows.first_pair[state], rows.first_pair[state + 1]
+        for k in range(rows.first_outcome[first], rows.first_outcome[last]):
+            band = max(band, abs(rows.successor[k] - state))
+    return (FEWEST_SWEEPS + band * band + FREE_UPDATES // count) // SWEEPS_PER_LOOK
 
 
 @compiled

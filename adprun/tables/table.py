@@ -10,6 +10,7 @@ from scipy import sparse
 from adprun.core.arrays import EPSILON, Array, Floats, Ints, Sparse, offsets
 from adprun.core.errors import InputError, note
 from adprun.tables.mdp import Mdp, cancellation, with_ends
+from adprun.tables.sequences import Picked
 from adprun.tables.space import StateSpace
 
 COLUMNS = ("state", "action", "successor", "probability", "reward")
@@ -45,38 +46,6 @@ class Table:
         return replace(
             self, space=replace(self.space, final=final if numbers is None else final[numbers])
         )
-
-
-class Numerals(Sequence[str]):
-    """The names "0", "1", ... without storing them."""
-
-    def __init__(self, count: int) -> None:
-        self._numbers = range(count)
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def __getitem__(self, position: Any) -> Any:
-        return str(self._numbers[position])
-
-    def __contains__(self, name: Any) -> bool:
-        return str(name).isdecimal() and name == str(int(name)) and int(name) in self._numbers
-
-    def index(self, name: Any, start: int = 0, stop: int | None = None) -> int:
-        return self._numbers.index(int(name))
-
-
-class Picked(Sequence[Any]):
-    """Some items of a sequence, repeats allowed, without storing them."""
-
-    def __init__(self, items: Sequence[Any], positions: Ints) -> None:
-        self._items, self._positions = items, positions
-
-    def __len__(self) -> int:
-        return len(self._positions)
-
-    def __getitem__(self, position: Any) -> Any:
-        return self._items[self._positions[position]]
 
 
 @dataclass(frozen=True, eq=False)

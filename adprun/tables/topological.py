@@ -46,6 +46,8 @@ def solve_in_order(mdp: Mdp, discount: float, goal: Goal) -> Answer | None:
             return None
         if (answer := _proved(mdp, equation, order, values)) is None:
             return None
+        if goal.start is not None and abs(answer.found.at(goal.start)[0]) < SMALLEST_BONUS:
+            return None  # a strict inequality cannot show a value to be exactly 0
         goal.monitor.tick(error=answer.found.error)
         missed = goal.missed(answer.found) & (answer.found.errors > SMALLEST_BONUS)  # even for 0
         if not missed.any():

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import adprun
 from adprun.algos.spar import PATHS_PER_BLOCK
-from adprun.algos.spar.projection import across_prices, restore_concavity
+from adprun.algos.spar.projection import across_prices, restore_concavity, row_across_prices
 from adprun.compiling.streams import generator
 from adprun.policies.trading import sample_slope, trade
 from benchmarks.transcriptions import spar_forward_contracts
@@ -175,3 +175,14 @@ def test_monotone_makes_slopes_rise_with_the_price():
         for on in (False, True)
     )
     assert free < 0 <= ordered
+
+
+def test_a_row_is_ordered_by_price_as_its_slopes_are_one_by_one():
+    rng = np.random.default_rng(0)
+    table = np.sort(np.sort(rng.random((9, 30)), axis=1)[:, ::-1], axis=0)
+    table[4] = np.sort(rng.random(30) ** 3 * 2)[::-1]
+    plain = table.copy()
+    for position in range(30):
+        across_prices(plain, 4, position)
+    row_across_prices(table, 4)
+    assert np.array_equal(table, plain) and (np.diff(table, axis=0) >= 0).all()

@@ -8,7 +8,7 @@ import pytest
 
 import adprun
 from adprun.core.errors import InputError
-from adprun.readers import columns, source
+from adprun.readers import gathering, source
 
 NAMES = ["1", "01", "1.0", "NA", "a long name, with a comma", "é", "two\nlines", "x" * 80]
 ODDITIES = {
@@ -51,10 +51,10 @@ def test_the_shortcut_changes_nothing(monkeypatch, oddity, semicolons):
     text = "\r\n".join(lines)
     text = text.replace(",", ";").replace(".", ",") if semicolons else text
     Path("model.csv").write_bytes(text.encode())
-    careful, taken, parsed = outcome("model.csv"), [], columns.parsed
-    monkeypatch.setattr(columns, "FIRST_ROWS", 10)
-    monkeypatch.setattr(columns, "FEWEST_CHARACTERS", 0)
+    careful, taken, parsed = outcome("model.csv"), [], gathering.parsed
+    monkeypatch.setattr(gathering, "FIRST_ROWS", 10)
+    monkeypatch.setattr(gathering, "FEWEST_CHARACTERS", 0)
     monkeypatch.setattr(source, "BLOCK_CHARACTERS", 700)
-    monkeypatch.setattr(columns, "parsed", lambda *a: taken.append(parsed(*a)) or taken[-1])
+    monkeypatch.setattr(gathering, "parsed", lambda *a: taken.append(parsed(*a)) or taken[-1])
     assert outcome("model.csv") == careful
     assert all(taken[:3]) and len(taken) > 3

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import adprun
-from adprun.readers import columns
+from adprun.readers import gathering
 from tests.helpers import DATA
 
 CLEAN = (DATA / "machine.csv").read_text()
@@ -55,8 +55,8 @@ SAVED = {
 
 @pytest.mark.parametrize("variant", SAVED)
 def test_a_file_as_people_save_it(variant, monkeypatch):
-    monkeypatch.setattr(columns, "FIRST_ROWS", 3)
-    monkeypatch.setattr(columns, "BATCH_ROWS", 2)
+    monkeypatch.setattr(gathering, "FIRST_ROWS", 3)
+    monkeypatch.setattr(gathering, "BATCH_ROWS", 2)
     np.testing.assert_allclose(
         solve(SAVED[variant]).values, [80.183486, 72.844037, 57.165138], atol=1e-6
     )

@@ -205,3 +205,9 @@ def test_the_command_line_starts_without_the_numerical_libraries():
         "import sys, adprun.cli, adprun.runs.launch; print({'numpy', 'numba'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", probe], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize(("keep", "files"), [("policy", ["policy.npz"]), ("result", [])])
+def test_a_run_may_keep_less(keep, files):
+    assert run("env=queue", "algo=exact", f"keep={keep}")["gap"] == 0
+    assert [path.name for path in Path("run").glob("policy.*")] == files

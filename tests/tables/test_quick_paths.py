@@ -1,5 +1,7 @@
 """Each tuned path against the plain one that it stands in for."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -18,6 +20,7 @@ from adprun.tables.end_components import links
 from adprun.tables.ordering import successors_first
 from adprun.tables.relaxing import Equation, advantages
 from benchmarks import models
+from tests import fractions
 from tests.helpers import every_policy_value, policy_value, small_models
 
 
@@ -134,3 +137,32 @@ def test_parts_that_never_meet_are_solved():
     env = models.walled_grid(6_400).environment(discount=0.999)
     quick, plain = adprun.solve(env, tolerance=1e-4), adprun.solve(env, "policy_iteration")
     assert np.abs(quick.values - plain.values).max() <= quick.error + plain.error <= 1.1e-4
+
+
+def test_a_long_random_walk_is_left_to_elimination():
+    steps = np.arange(1, 5_000)[:, None, None] + np.array([[-1, 1]] * 2)
+    columns = np.concatenate([np.zeros((1, 2, 2), int), steps % 5_000])
+    model = models._uniform(columns, np.full(columns.size, 0.5), np.arange(10_000) // 2 > 0)
+    env = model.environment(criterion="total", start=2_500)
+    assert topological.solve_in_order(env.table().mdp, 1.0, Goal(1e-6)) is None
+    assert adprun.solve(env).estimate == pytest.approx(2_500**2, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("criterion", "discount"), [("total", 1.0), ("discounted", fractions.DISCOUNT)]
+)
+def test_errors_hold_in_exact_arithmetic_on_wild_models(monkeypatch, criterion, discount):
+    monkeypatch.setattr(topological, "FEWEST_STATES", 0)
+    answered = 0
+    for seed in range(150):
+        arrays = fractions.wild_model(seed, criterion)
+        if answer := topological.solve_in_order(table_of(*arrays).mdp, discount, Goal(np.inf)):
+            rows, (found, rule) = fractions.exact_rows(*arrays), answer
+            best, own = (
+                fractions.optimal_values(rows, criterion)[0],
+                fractions.rule_values(rows, [rule], criterion),
+            )
+            for value, error, *truths in zip(found.values, found.errors, best, own, strict=True):
+                assert all(abs(Fraction(value) - truth) <= error for truth in truths), seed
+            answered += 1
+    assert answered > 30

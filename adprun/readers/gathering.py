@@ -1,0 +1,193 @@
+"""The rows under a header in batches, so that memory holds numbers and never all text."""
+
+import sys
+from collections import deque
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from itertools import chain, islice, repeat
+from typing import Any, cast
+
+import numpy as np
+
+from adprun.core.arrays import Array, Ints
+from adprun.core.errors import InputError
+from adprun.readers.bulk import FEWEST_CHARACTERS, Format, parsed
+from adprun.readers.columns import Column, Contents, Header, find_header, plain_title
+from adprun.readers.numbers import BadNumberError, NumberReader, decimal_marks
+from adprun.readers.source import WORKBOOK, Row, Shortcut, Source
+
+FIRST_ROWS = 20_000  # these settle the decimal mark
+BATCH_ROWS = 300  # so few stay in cache, and are freed before the garbage collector looks at them
+_TOTAL_ENDS = ("total", "otals", "sum", ":")  # a quick test for rows that TOTAL may match
+_INFINITIES = {
+    f"{sign}{word}": float(f"{sign}inf")
+    for sign in ("", "+", "-")
+    for word in ("inf", "infinity", "∞")
+}
+
+
+def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
+    return read_below(source, find_header(source, wanted), wanted)
+
+
+def read_below(source: Source, header: Header, wanted: Mapping[str, Column]) -> Contents:
+    gathered = _Gathered(source, header, wanted)
+    shortcut = Shortcut(header.row + 1 + FIRST_ROWS, gathered.take_block)
+    with closing(header.reading.rows(*[shortcut] * header.reading.is_text)) as rows:
+        deque(islice(rows, header.row + 1), maxlen=0)
+        sizes = chain([FIRST_ROWS], repeat(BATCH_ROWS))
+        while batch := list(islice(rows, next(sizes))):
+            gathered.take_rows(batch)
+    return gathered.contents()
+
+
+class _Gathered:
+    """The columns so far."""
+
+    def __init__(self, source: Source, header: Header, wanted: Mapping[str, Column]) -> None:
+        self._source, self._header, self._wanted = source, header, wanted
+        self._parts: dict[str, list[Array]] = {name: [] for name in header.positions}
+        self._numbers: list[Ints] = []  # of the rows that hold data
+        self._next, self._reader = header.row + 1, cast(NumberReader | None, None)
+
+    def take_rows(self, batch: list[Row]) -> None:
+        source, header = self._source, self._header
+        rows, cells = _tidied(source, header, self._numbered(len(batch)), batch)
+        if not len(rows):
+            return
+        self._reader = self._reader or _number_reader(source, header, self._wanted, cells)
+        self._numbers.append(rows)
+        for name, position in header.positions.items():
+            try:
+                self._parts[name].append(
+                    _convert(self._wanted[name], cells[position], self._reader)
+                )
+            except BadNumberError as error:
+                where, cell = (
+                    header.reading.place(rows[error.position]),
+                    cells[position][error.position],
+                )
+                problem = f"{str(cell)[:40]!r} {error}" if str(cell).strip() else "is missing"
+                raise InputError(f"{source.path}, {where}: the {name} {problem}.") from None
+
+    def take_block(self, text: str) -> bool:
+        """Only if `take_rows` would have had nothing to mend, skip or say."""
+        header, places = self._header, self._header.positions
+        if not (self._reader and self._reader.plain_mark):
+            return False
+        if len(text) < FEWEST_CHARACTERS and "pandas" not in sys.modules:
+            return False
+        named = {k for name, k in places.items() if self._wanted[name].names is not None}
+        form = Format(header.reading.delimiter, self._reader.plain_mark, header.width)
+        cells: Any = parsed(text, form, named, set(places.values()) - named)
+        if cells is None:
+            return False
+        if header.key in named and _needs_tidying(
+            cells[header.key].distinct, header.cells[header.key]
+        ):
+            return False
+        try:
+            columns = {
+                name: _convert(self._wanted[name], cells[k].distinct, self._reader)[cells[k].codes]
+                if k in named
+                else cells[k]
+                for name, k in places.items()
+            }
+        except BadNumberError:
+            return False
+        for name, column in columns.items():
+            self._parts[name].append(column)
+        self._numbers.append(self._numbered(len(column)))
+        return True
+
+    def contents(self) -> Contents:
+        path, header = self._source.path, self._header
+        if not self._numbers:
+            raise InputError(f"{path} has a header but no rows.")
+        row_of = np.concatenate(self._numbers)
+        return Contents(
+            {name: np.concatenate(self._parts.pop(name)) for name in header.positions},
+            {name: plain_title(header.cells[k]) for name, k in header.positions.items()},
+            lambda entry: f"{path}, {header.reading.place(row_of[entry])}",
+        )
+
+    def _numbered(self, count: int) -> Ints:
+        self._next += count
+        return np.arange(self._next - count, self._next, dtype=np.int32)
+
+
+def _convert(column: Column, cells: Sequence[Any], reader: NumberReader) -> Array:
+    if column.blank is not None:
+        cells = [cell if str(cell).strip() else column.blank for cell in cells]
+    if column.names is None:
+        return reader.read(
+            cells,
+            column.at_most_one,
+            ({"": np.nan} if column.gaps else {}) | (_INFINITIES if column.infinite else {}),
+        )
+    codes = np.fromiter(map(column.names.__getitem__, cells), np.int32, len(cells))
+    if codes.min() < 0 and not column.gaps:
+        error = BadNumberError("is missing")
+        error.position = int(codes.argmin())
+        raise error
+    return codes
+
+
+def _tidied(
+    source: Source, header: Header, numbers: Ints, batch: list[Row]
+) -> tuple[Ints, list[Sequence[Any]]]:
+    """The numbers of the rows that hold data, and their cells by column."""
+    key, width = header.key, header.width
+    if set(map(len, batch)) == {width} and numbers[0] > header.row + 1:
+        cells: list[Sequence[Any]] = list(zip(*batch, strict=True))
+        if not _needs_tidying(cells[key], header.cells[key]):
+            return numbers, cells
+    kept = [k for k, row in enumerate(batch) if _holds_data(row, header)]
+    rows = (_fitted(source, header, batch[k], numbers[k], width) for k in kept)
+    return numbers[kept], list(zip(*rows, strict=True))
+
+
+def _needs_tidying(key_cells: Sequence[Any], title: Any) -> bool:
+    texts = [str(cell).strip() for cell in set(key_cells)]
+    return title in key_cells or any(
+        t[:1] in "#`" or t[-5:].lower().endswith(_TOTAL_ENDS) for t in texts
+    )
+
+
+def _holds_data(row: Row, header: Header) -> bool:
+    """Not blank, not a comment, and not the header again."""
+    filled = [text for cell in row if (text := str(cell).strip(" \t\u00a0\ufeff\x1a"))]
+    comment = (
+        bool(filled)
+        and filled[0].startswith(("#", "```"))
+        and not any(c[-1].isdigit() for c in filled[1:])
+    )
+    return (
+        bool(filled)
+        and not comment
+        and list(row) != list(header.cells)
+        and not header.is_extra(row)
+    )
+
+
+def _fitted(source: Source, header: Header, row: Row, number: int, width: int) -> Row:
+    if any(str(cell).strip() for cell in row[width:]):
+        hint = " A decimal comma needs quotes or semicolons." * (header.reading.delimiter == ",")
+        raise InputError(
+            f"{source.path}, {header.reading.place(number)}: there are {len(row)} cells under "
+            f"{width} columns.{hint}"
+        )
+    return [*row[:width], *[""] * (width - len(row))]
+
+
+def _number_reader(
+    source: Source, header: Header, wanted: Mapping[str, Column], cells: list[Sequence[Any]]
+) -> NumberReader:
+    if source.decimal:
+        return NumberReader({"point": ".", "comma": ","}[source.decimal], None)
+    numeric = (k for name, k in header.positions.items() if wanted[name].names is None)
+    marks = set().union(*(decimal_marks(cells[k]) for k in numeric))
+    if len(marks) == 1:
+        return NumberReader(marks.pop(), None)
+    doubtful = marks or header.reading.delimiter in (";", WORKBOOK)
+    return NumberReader(None, None if doubtful else ".")
