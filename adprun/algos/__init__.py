@@ -39,7 +39,7 @@ class Algorithm(Settings):
 
     # Any one of these capabilities will do, under the criteria listed with it.
     needs: ClassVar[Mapping[Capability, tuple[Kind, ...]]]
-    caveat: ClassVar[str] = ""  # a further condition, for `adprun list`
+    caveat: ClassVar[str] = ""  # a further condition, for `adprun list fits`
 
     handles_ruin: ClassVar[bool] = False  # else it never sees a reward of minus infinity
 

@@ -52,9 +52,9 @@ class Reached:
     def table(self) -> Table:
         """With rewards to be maximised. The search has checked every outcome already."""
         space, outcomes = self.space, int(self.search.tally["outcomes"][0])
-        entries = min(outcomes, space.pairs * len(space))
-        require_memory(BYTES_PER_ROW * entries, f"A table of {entries:,} outcomes")
         most = space.first_pair * self.search.simulator.data.params.outcomes
+        entries = min(outcomes, max(space.pairs * len(space), int(np.diff(most).max())))
+        require_memory(BYTES_PER_ROW * entries, f"A table of {entries:,} outcomes")
         cuts = np.append(np.unique(most[:-1] // OUTCOMES_AT_ONCE, return_index=True)[1], len(space))
         parts = [self._merged(a, b, most[b] - most[a]) for a, b in pairwise(cuts.tolist())]
         moves, *columns = zip(*parts, strict=True)
