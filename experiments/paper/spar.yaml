@@ -11,6 +11,7 @@ assumptions:
   - &altered a guess at instance 2's energy price, and the two prices of instances 5 and 6 swapped
   - &gap the true gap, not one from 800 paths
   - &code our code on today's machine
+  - &stopped rivals stopped after about SPAR's time, not at two million iterations
 
 presets: # each with what makes it quick
   spar_table_2-5: &quick
@@ -76,14 +77,14 @@ claims:
     measure: lead over Batch
     unit: more cells won than lost
     at_least: 1
-    assumes: [*model, *altered, *gap, *code]
+    assumes: [*model, *altered, *gap, *code, *stopped]
     note: "Cells that Batch reaches first: {lost to Batch}."
   - claim: "Table II: SPAR reaches most of its levels sooner than RTDP"
     paper: sooner
     measure: lead over RTDP
     unit: more cells won than lost
     at_least: 1
-    assumes: [*model, *altered, *gap, *code]
+    assumes: [*model, *altered, *gap, *code, *stopped]
     note: "Cells that RTDP reaches first: {lost to RTDP}."
   - claim: "Table II: exact dynamic programming takes hours"
     paper: 6,842 to 24,150 seconds
