@@ -4,6 +4,7 @@ import io
 import math
 import textwrap
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -41,8 +42,9 @@ def draw(chart: Chart) -> bytes:
         figure = Figure(
             figsize=(7.5 if columns == 1 else 11.5, height * rows), layout="constrained"
         )
+        bands = [s.label for panel in chart.panels if panel.kind == "shares" for s in panel.series]
         for position, panel in enumerate(chart.panels, 1):
-            _draw_panel(figure.add_subplot(rows, columns, position), panel)
+            _draw_panel(figure.add_subplot(rows, columns, position), panel, bands)
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=100)
     return image.getvalue()
@@ -58,9 +60,9 @@ def _short(label: str, width: int = 32) -> str:
     return "\n".join(textwrap.wrap(label, width, max_lines=2, placeholder="...")) or label
 
 
-def _draw_panel(axes: Axes, panel: Panel) -> None:
-    drawer = {"lines": _lines, "shares": _shares, "dots": _dots, "map": _map}[panel.kind]
-    handles = drawer(axes, panel)
+def _draw_panel(axes: Axes, panel: Panel, bands: list[str]) -> None:
+    drawers: dict[str, Any] = {"lines": _lines, "shares": _shares, "dots": _dots}
+    handles = _map(axes, panel, bands) if panel.kind == "map" else drawers[panel.kind](axes, panel)
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=_short(panel.title, 60))
     for name, scale in (("x", panel.x_scale), ("y", panel.y_scale)):
         if scale != "linear":
@@ -133,10 +135,8 @@ def _look(series: Series, number: int) -> dict[str, Any]:
 def _shares(axes: Axes, panel: Panel) -> list[Any]:
     handles, below = [], np.zeros(len(panel.series[0].y))
     for number, series in enumerate(panel.series):
-        colour, hatch = (
-            COLOURS[number % len(COLOURS)],
-            HATCHES[number // len(COLOURS) % len(HATCHES)],
-        )
+        colour = COLOURS[number % len(COLOURS)]
+        hatch = HATCHES[number // len(COLOURS) % len(HATCHES)]
         above = below + _floats(series.y)
         handles.append(
             axes.stairs(above, series.x, baseline=below, fill=True, facecolor=colour, hatch=hatch)
@@ -166,15 +166,21 @@ def _dots(axes: Axes, panel: Panel) -> list[Any]:
     return handles
 
 
-def _map(axes: Axes, panel: Panel) -> list[Any]:
+def _class_colours(classes: Sequence[str], bands: list[str]) -> list[str]:
+    """A class keeps the colour of its band in the chart's shares."""
+    kept = {name: colour for name, colour in zip(bands, COLOURS, strict=False) if name in classes}
+    spare = (colour for colour in COLOURS if colour not in kept.values())
+    return [kept.get(name) or next(spare) for name in classes]
+
+
+def _map(axes: Axes, panel: Panel, bands: list[str]) -> list[Any]:
     (series,) = panel.series
     grid = series.x, series.low, _floats(series.y)
     if count := len(panel.classes):
-        axes.pcolormesh(*grid, cmap=ListedColormap(COLOURS[:count]), vmin=-0.5, vmax=count - 0.5)
-        patches, names = (
-            [Patch(color=colour) for colour in COLOURS[:count]],
-            map(_short, panel.classes),
-        )
+        colours = _class_colours(panel.classes, bands)
+        axes.pcolormesh(*grid, cmap=ListedColormap(colours), vmin=-0.5, vmax=count - 0.5)
+        patches = [Patch(color=colour) for colour in colours]
+        names = map(_short, panel.classes)
         axes.legend(
             patches, list(names), title=series.label, loc="upper left", bbox_to_anchor=(1, 1)
         )
