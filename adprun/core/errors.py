@@ -1,8 +1,12 @@
 """What the user is told when something is wrong, or worth knowing."""
 
+import inspect
+import os
+import traceback
 import warnings
 from collections.abc import Sequence
 from decimal import Decimal
+from pathlib import Path
 from typing import Any
 
 from adprun.core.machine import spare_memory
@@ -38,7 +42,11 @@ class Note(UserWarning):
 
 
 def note(message: str) -> None:
-    warnings.warn(message, Note, stacklevel=2)
+    """It is put down to the user's own line, and not to one of ours."""
+    package = str(Path(__file__).parents[1]) + os.sep
+    callers = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+    ours = [depth for depth, (each, _) in callers if each.f_code.co_filename.startswith(package)]
+    warnings.warn(message, Note, stacklevel=max(ours, default=1) + 1)
 
 
 def spell_count(count: int) -> str:

@@ -42,10 +42,8 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     found = []
     for threads in (1, 2, 3):
         monkeypatch.setattr("adprun.compiling.threads.core_count", lambda threads=threads: threads)
-        pricing, fab = (
-            adprun.environment("bdp", resources=20),
-            adprun.environment("fab", machines=11, criterion="discounted"),
-        )
+        pricing = adprun.environment("bdp", resources=20)
+        fab = adprun.environment("fab", machines=11, criterion="discounted")
         solution = adprun.solve(pricing)
         simulated = adprun.evaluate(pricing, solution, "monte_carlo", paths=101).value
         found.append((solution.values.tobytes(), adprun.solve(fab).values.tobytes(), simulated))
@@ -88,3 +86,9 @@ def test_the_newsvendor_is_close_on_a_random_walk():
     assert scored(adprun.environment("forward_contracts"), "fixed")[1].gap == pytest.approx(
         0.0016, abs=0.0003
     )
+
+
+def test_a_note_points_at_the_callers_own_line():
+    with pytest.warns(adprun.Note, match="plays no part") as caught:
+        adprun.environment("queue", horizon=3)
+    assert {each.filename for each in caught} == {__file__}
