@@ -39,7 +39,9 @@ def _ours(method: str, times: float = 1) -> tuple[Callable[[], Any], int]:
     env, size = adprun.environment(name, **settings), {key: int(times * budget)}
     if key == "paths":
         policy = adprun.solve(env, "fixed", policy="always_c2")
-        work = partial(adprun.evaluate, env, policy, "monte_carlo", max_states=0, **size)
+        work = partial(
+            adprun.evaluate, env, policy, "monte_carlo", max_states=0, bound="none", **size
+        )
     else:
         work = partial(adprun.solve, env, method, **size, **FIXED.get(method, {}))
     return work, size[key] * samples
@@ -52,11 +54,9 @@ def _flow_arrays() -> tuple[np.ndarray, np.ndarray]:
 
 def _plain() -> dict[str, tuple[Callable[[], Any], int]]:
     pricing, parking = adprun.environment("bdp", **EXAMPLE_6_3), adprun.environment("parking")
-    asset, rng, draw = (
-        adprun.environment("forward_contracts").asset(),
-        generator(0, "bench"),
-        random.random,
-    )
+    asset = adprun.environment("forward_contracts").asset()
+    rng = generator(0, "bench")
+    draw = random.random
     flow = _flow_arrays()
     return {
         "mg_lstd": (
@@ -108,10 +108,8 @@ def _bespoke() -> dict[str, tuple[Callable[[], Any], int]]:
     tables = np.tile(np.linspace(0.2, 1, 5), (51, 1)), *np.zeros((2, 51, 5))
 
     def spar() -> None:
-        slopes, visits = (
-            asset.blank_slopes(asset.nodes),
-            np.zeros((10, asset.nodes, 401), np.uint32),
-        )
+        slopes = asset.blank_slopes(asset.nodes)
+        visits = np.zeros((10, asset.nodes, 401), np.uint32)
         for _ in range(250):
             paths = asset.sample(draws, 4_000)
             market = np.ascontiguousarray(paths.buy), paths.sell[:, -1], paths.demand[:, -1]
