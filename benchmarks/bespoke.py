@@ -75,11 +75,9 @@ def forward_spar(slopes, visits, step, prices, energy, demand):
             row, then = slopes[t, node], min(int(prices[path, t + 1] / step + 0.5), nodes - 1)
             held += trade(row, True, held, prices[path, t], 0.0, 0, top)[1]
             visits[t, node, held] += 1
-            size, low, high = (
-                25 / (24 + visits[t, node, held]),
-                max(held - 1, 0),
-                min(held, top - 1),
-            )
+            size = 25 / (24 + visits[t, node, held])
+            low = max(held - 1, 0)
+            high = min(held, top - 1)
             for k in range(low, high + 1):
                 target = energy[path] * (demand[path] > k)
                 if t + 1 < stages:

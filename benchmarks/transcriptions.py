@@ -38,16 +38,12 @@ def multi_trajectory(
 ):
     """Algorithm 2 with affine features, or its LSPE form. Yields the weights after each step."""
     size, discount, count = len(env.prices) + 1, env.objective().discount, 0
-    inverse, ridge = (
-        np.linalg.inv(np.eye(size) if weighting is None else weighting),
-        sigma * np.eye(size),
-    )
-    matrix, gram, vector, weights = (
-        np.zeros((size, size)),
-        np.zeros((size, size)),
-        np.zeros(size),
-        np.zeros(size) + initial,
-    )
+    inverse = np.linalg.inv(np.eye(size) if weighting is None else weighting)
+    ridge = sigma * np.eye(size)
+    matrix = np.zeros((size, size))
+    gram = np.zeros((size, size))
+    vector = np.zeros(size)
+    weights = np.zeros(size) + initial
     for _ in range(trajectories):
         held, count = uniform_pricing_state(env, draw), count * cumulative
         for _ in range(length):

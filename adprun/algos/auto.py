@@ -42,16 +42,13 @@ class Auto(Exact):
             return self._raced(model, seed, monitor)
         if model.offers(Capability.ASSET) and not model.offers(Capability.ASSET_LAW):
             paths = max(1, int(self.effort * SPAR_PATHS))
-            return Spar(iterations=paths, harmonic=SPAR_HARMONIC, monotone=False).solve(
-                model, seed, monitor
-            )
+            spar = Spar(iterations=paths, harmonic=SPAR_HARMONIC, monotone=False)
+            return spar.solve(model, seed, monitor)
         return super().solve(model, seed, monitor)
 
     def _raced(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         entrants, bound = rule_entrants(model, seed, self.effort, monitor), None
-        if model.criterion.kind in Lagrangian.needs[Capability.PARTS] and model.offers(
-            Capability.PARTS
-        ):
+        if model.criterion.kind in Lagrangian.criteria_on(model.env):
             priced = Lagrangian(effort=self.effort).solve(model, seed, monitor)
             assert isinstance(priced.policy, StepPolicy)
             entrants, bound = [*entrants, Entrant("lagrangian", priced.policy)], priced.bound

@@ -34,10 +34,8 @@ class EasierModels(Bounding):
     needs = {Capability.RELAXATIONS: KINDS}
 
     def find(self, model: Model, limits: Limits) -> Bound | None:
-        best, budget = (
-            np.inf,
-            limits.effort * BACKUPS * OUTCOMES_PER_STATE * max(limits.max_states, LISTED_STATES),
-        )
+        best = np.inf
+        budget = limits.effort * BACKUPS * _most_outcomes(limits)
         for easier in _within(model, limits):
             monitor = Monitor(limits.progress)
             work = easier.backup.work + SWEEPING * len(easier.space)
@@ -77,9 +75,11 @@ def _fits_by_size(env: Any, limits: Limits) -> bool | None:
     size = env.size() if isinstance(env, Environment) and callable(env.size) else None
     if size is None:
         return None
-    return size.states <= limits.max_states and size.transitions <= OUTCOMES_PER_STATE * max(
-        limits.max_states, LISTED_STATES
-    )
+    return size.states <= limits.max_states and size.transitions <= _most_outcomes(limits)
+
+
+def _most_outcomes(limits: Limits) -> int:
+    return OUTCOMES_PER_STATE * max(limits.max_states, LISTED_STATES)
 
 
 def _check(model: Model, env: Any) -> None:

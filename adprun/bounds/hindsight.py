@@ -40,17 +40,15 @@ def best_profits(asset: Asset, paths: Paths, discount: float) -> Floats:
     values = paths.sell[:, -1:] * np.minimum(held, paths.demand[:, -1:])
     for stage in reversed(range(asset.stages)):
         buy, sell = paths.buy[:, stage, None], paths.sell[:, stage, None]
-        values = discount * np.take_along_axis(
-            values, np.maximum(0, held - paths.loss[:, stage + 1, None]), 1
-        )
+        left = np.maximum(0, held - paths.loss[:, stage + 1, None])
+        values = discount * np.take_along_axis(values, left, 1)
         values = (
             _best_behind((values - buy * held)[:, ::-1], asset.max_purchase)[:, ::-1] + buy * held
         )
         for demand in np.unique(paths.demand[:, stage]):
             rows = paths.demand[:, stage] == demand
-            values[rows] = (
-                _best_behind(values[rows] - sell[rows] * held, demand) + sell[rows] * held
-            )
+            takings = sell[rows] * held
+            values[rows] = _best_behind(values[rows] - takings, demand) + takings
     return values[:, 0]
 
 

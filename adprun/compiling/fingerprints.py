@@ -43,9 +43,7 @@ def fingerprint(value: Any) -> str:
         return f"({getattr(value, '_fields', '')}{','.join(map(fingerprint, value))})"
     if isinstance(value, frozenset):
         return f"{{{','.join(sorted(map(fingerprint, value)))}}}"
-    if value is None or isinstance(
-        value, int | float | complex | str | bytes | np.generic | np.dtype
-    ):
+    if isinstance(value, int | float | complex | str | bytes | np.generic | np.dtype | None):
         return f"{type(value).__name__}:{value!r}"
     if isinstance(value, CodeType):
         return code_fingerprint(value)
@@ -88,9 +86,8 @@ def names_in(code: CodeType) -> tuple[list[str], list[str]]:
         (step.opname, step.argval) for part in _nested(code) for step in dis.get_instructions(part)
     ]
     attributes = {name for operation, name in read if operation in ("LOAD_ATTR", "LOAD_METHOD")}
-    return sorted({name for operation, name in read if operation == "LOAD_GLOBAL"}), sorted(
-        attributes
-    )
+    names = {name for operation, name in read if operation == "LOAD_GLOBAL"}
+    return sorted(names), sorted(attributes)
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

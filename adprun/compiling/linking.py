@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, cast
 import numba
 import numpy as np
 from numba.core.compiler import Compiler
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.core.typing.templates import builtin_registry
 from numba.extending import is_jitted
 
@@ -32,6 +33,7 @@ from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Pl
 from adprun.compiling.methods import Member, pipeline_for
 from adprun.core.errors import InputError
 
+COMPILE_ERRORS = NumbaError, UnsupportedBytecodeError, NotImplementedError
 _USER_OPTIONS = {"_nrt": True, "nogil": True, "forceinline": True}
 _KEPT_OPTIONS = ("error_model", "fastmath")  # of a function that its user has compiled
 _copies: dict[tuple[str, bool], Any] = {}

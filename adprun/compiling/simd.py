@@ -39,10 +39,8 @@ add_scaled: Any = intrinsic(_typed_sum)
 
 def _typed_prefetch(context: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data, number = (
-            context.make_array(array)(context, builder, arguments[0]).data,
-            ir.IntType(32),
-        )
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        number = ir.IntType(32)
         address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")

@@ -30,7 +30,7 @@ class Paths(NamedTuple):
         >>> one = adprun.Paths(0, buy=[[3, 0]], sell=[[0, 5]], demand=[[0, 2]], loss=0)
     """
 
-    signal: Floats  # what the value function depends on; tables round it to a multiple of `step`
+    signal: Floats
     buy: Floats
     sell: Floats
     demand: Ints
@@ -66,9 +66,9 @@ class Asset:
     nodes: int
     sample: Callable[[np.random.Generator, int], Paths]
     step: float = 1.0
-    continuous: bool = False  # whether signals fall between nodes, so that a grid only approximates
-    reference_step: float | None = None  # the grid of the optimum, if it is to be finer
-    held_out: Paths | None = None  # score on these, if the paths are data
+    continuous: bool = False
+    reference_step: float | None = None
+    held_out: Paths | None = None
     signal_name: str = "price"
     node_names: Sequence[str] | None = None
 
@@ -113,12 +113,12 @@ class AssetLaw:
     """
 
     start: Floats
-    transition: Callable[[int], Floats]  # dense, from the node at decision t to that at t + 1
+    transition: Callable[[int], Floats]
     buy: Floats
     sell: Floats
     demand: Ints
-    closing: Floats  # (nodes, capacity): what unit r fetches, given the last decision's node
-    loss: Sequence[float] = (1.0,)  # the chances of losing 0, 1, ... units
+    closing: Floats
+    loss: Sequence[float] = (1.0,)
 
     @property
     def concave(self) -> bool:

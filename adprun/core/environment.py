@@ -239,3 +239,8 @@ class Environment(Settings):
         if not 0 <= discount <= 1:
             raise InputError(f"env.discount must be between 0 and 1, not {discount:g}.")
         return Criterion("finite", discount, horizon)
+
+
+def is_built_in(kind: type) -> bool:
+    """Our own models are checked by the tests, and users' models on each run."""
+    return kind.__module__.startswith("adprun.")

@@ -152,9 +152,13 @@ def _describe(hint: Any) -> str:
 def imported(name: str, setting: str) -> Any:
     """What a setting names as module.attribute. The module may be in the working directory."""
     module, _, attribute = name.rpartition(".")
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
+    allow_imports_from(Path.cwd())
     try:
         return getattr(importlib.import_module(module), attribute)
     except Exception as error:
         raise InputError(f"{setting}={name} could not be imported: {error}.") from None
+
+
+def allow_imports_from(folder: Path) -> None:
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))

@@ -33,14 +33,11 @@ def average_prices(split: Split) -> tuple[Floats, list[Floats]]:
     )
     first = math.prod(shape) + offsets(np.array([each.shape[1] for each in own]))
     objective = np.zeros(first[-1])
-    objective[: first[0]], objective[first[:-1]] = (
-        np.outer(split.laws[-1], split.limits).ravel(),
-        1.0,
-    )
+    objective[: first[0]] = np.outer(split.laws[-1], split.limits).ravel()
+    objective[first[:-1]] = 1.0
     try:
-        point = minimise(
-            objective, matrix, np.concatenate([*lower, np.zeros(signed.shape[0])]), "HIGHS"
-        ).point
+        floors = np.concatenate([*lower, np.zeros(signed.shape[0])])
+        point = minimise(objective, matrix, floors, "HIGHS").point
     except ProgramError:
         point = np.zeros(len(objective))
     prices = point[: first[0]].reshape(1, *shape)
@@ -68,17 +65,14 @@ def _constraints(table: PartTable, shape: tuple[int, int]) -> tuple[Sparse, Spar
 
 def average_priced(split: Split, prices: Floats, biases: Sequence[Floats], sweeps: int) -> Priced:
     """The program leaves h loose where its policy never goes, and the sweeps mend that."""
-    schedule, loop = (
-        Schedule(prices, np.zeros(2, np.int64), 1.0, 0.0),
-        specialise(stationary_values),
-    )
+    schedule = Schedule(prices, np.zeros(2, np.int64), 1.0, 0.0)
+    loop = specialise(stationary_values)
 
     def solve(number: int) -> tuple[float, Floats]:
         table, values = split.tables[number], np.array([biases[number]] * 2)
         gain = loop(table.arrays, schedule, values, scratch(table.choice.shape[1]), sweeps)
-        return gain + relative_rounding(split, 2) * (
-            largest(values) + largest(table.arrays.reward)
-        ), values[:1]
+        size = largest(values) + largest(table.arrays.reward)
+        return gain + relative_rounding(split, 2) * size, values[:1]
 
     gains, values = zip(*in_parallel(solve, range(len(split.tables))), strict=True)
     due = float(split.laws[-1] @ prices[0] @ split.limits)

@@ -131,9 +131,8 @@ def _step(model: Model, vector: Ints, action: int, where: str) -> _Step:
         return _Step(where, model.places(successors), rewards, None)
     count = simulator.data.params.outcomes
     successors, (weights, rewards) = simulator.blank(count), np.zeros((2, count))
-    simulator.checked(_list_outcomes)(
-        simulator.data.params, vector, action, successors, weights, rewards
-    )
+    list_outcomes = simulator.checked(_list_outcomes)
+    list_outcomes(simulator.data.params, vector, action, successors, weights, rewards)
     return _Step(
         where, model.places(successors[weights > 0]), rewards[weights > 0], weights[weights > 0]
     )
@@ -216,6 +215,5 @@ def _list_outcomes(
     params: Any, state: Ints, action: int, successors: Array, weights: Floats, rewards: Floats
 ) -> None:
     for number in range(len(weights)):
-        weights[number], rewards[number] = outcome(
-            params, state, action, number, successors[number]
-        )
+        successor = successors[number]
+        weights[number], rewards[number] = outcome(params, state, action, number, successor)

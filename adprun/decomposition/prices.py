@@ -61,7 +61,8 @@ class Dual:
         self.weights = np.zeros((self.block[-1] + 1, split.laws.shape[1]))
         np.add.at(self.weights, self.block, self._stage_weights)
         self.shape = (*self.weights.shape, len(split.links))
-        self._loops = specialise(backward), specialise(forward), specialise(stationary_values)
+        self._backward, self._forward = specialise(backward), specialise(forward)
+        self._stationary_values = specialise(stationary_values)
 
     def smoothed(self, prices: Floats, smoothing: float) -> tuple[float, Floats, Floats]:
         """The smoothed bound on the first stages, its gradient, and what each part pays."""
@@ -72,7 +73,7 @@ class Dual:
             pairs = np.diff(part.first_pair[:: len(part.start) * len(part.event)]).max()
             chances = np.empty((len(self.block), pairs), np.float32)
             values = self._values(table, schedule, part.final, chances)
-            self._loops[1](part, schedule, chances, np.empty((2, len(part.start))), used)
+            self._forward(part, schedule, chances, np.empty((2, len(part.start))), used)
             return float(part.start @ values[0]), used
 
         values, used = zip(*in_parallel(solve, self.split.tables), strict=True)
@@ -88,9 +89,8 @@ class Dual:
 
         def solve(table: PartTable) -> Floats:
             last = table.arrays.final if finite else self._for_ever(table, tail)
-            return self._values(table, schedule, last, np.empty((len(self.block), 0), np.float32))[
-                rows
-            ]
+            no_chances = np.empty((len(self.block), 0), np.float32)
+            return self._values(table, schedule, last, no_chances)[rows]
 
         values = in_parallel(solve, split.tables)
         laws = split.laws[np.arange(len(self.block)).clip(max=len(split.laws) - 1)]
@@ -113,16 +113,15 @@ class Dual:
     def _values(self, table: PartTable, schedule: Schedule, last: Floats, chances: Array) -> Floats:
         values = np.empty((len(self.block) + 1, len(last)))
         values[-1] = last
-        self._loops[0](table.arrays, schedule, values, chances, scratch(table.choice.shape[1]))
+        self._backward(table.arrays, schedule, values, chances, scratch(table.choice.shape[1]))
         return values
 
     def _for_ever(self, table: PartTable, prices: Floats) -> Floats:
         """At least the part's values under these prices, by MacQueen's bound."""
         schedule = Schedule(prices[None].copy(), np.zeros(2, np.int64), self.discount, 0.0)
         values, sweeps = np.zeros((2, len(table.states))), min(MOST_SWEEPS, len(self.block))
-        rise = self._loops[2](
-            table.arrays, schedule, values, scratch(table.choice.shape[1]), sweeps
-        )
+        work = scratch(table.choice.shape[1])
+        rise = self._stationary_values(table.arrays, schedule, values, work, sweeps)
         return values[1] + self.discount / (1 - self.discount) * rise
 
 
@@ -174,10 +173,8 @@ def _first_smoothing(dual: Dual) -> float:
         moves = sparse.csr_array(
             (part.chance, part.successor, part.first_outcome), (len(part.reward), len(part.start))
         )
-        worth, first = (
-            part.reward + dual.discount * (moves @ values[len(values) // 2]),
-            part.first_pair.astype(int),
-        )
+        worth = part.reward + dual.discount * (moves @ values[len(values) // 2])
+        first = part.first_pair.astype(int)
         spreads.append(group_max(worth, first) + group_max(-worth, first))
     spread = np.concatenate(spreads)
     return 0.2 * float(spread[spread > 0].mean()) if spread.any() else 0.0
@@ -221,6 +218,5 @@ def _sizes(table: PartTable) -> Floats:
     part, states = table.arrays, len(table.states)
     group = owners(part.first_pair.astype(int)) // states % len(part.event)
     uses = (part.uses[group == each] for each in range(len(part.event)))
-    return np.array([own.std(axis=0) + 1e-3 * np.abs(own).max(axis=0, initial=0) for own in uses])[
-        table.group
-    ]
+    by_group = [own.std(axis=0) + 1e-3 * np.abs(own).max(axis=0, initial=0) for own in uses]
+    return np.array(by_group)[table.group]

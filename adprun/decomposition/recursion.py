@@ -111,15 +111,12 @@ def forward(
         origin, taken = np.uint64(part.first_pair[cell]), chances[stage]
         following[:] = 0.0
         for group in range(len(mass)):
-            tally, first = (
-                used[schedule.block[stage], part.event[group]],
-                part.first_pair[cell + group * states :],
-            )
+            tally = used[schedule.block[stage], part.event[group]]
+            first = part.first_pair[cell + group * states :]
             for state in range(np.uint64(states if mass[group] > 0 else 0)):
                 here = law[state] * mass[group]
-                for pair in range(
-                    np.uint64(first[state]), np.uint64(first[state + one] if here > 1e-14 else 0)
-                ):
+                last = np.uint64(first[state + one] if here > 1e-14 else 0)
+                for pair in range(np.uint64(first[state]), last):
                     flow = here * taken[pair - origin]
                     for link in range(np.uint64(len(tally))):
                         tally[link] += flow * part.uses[pair, link]

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from adprun.core.arrays import Floats
+from adprun.core.environment import is_built_in
 from adprun.core.errors import require_memory
 from adprun.core.monitor import Progress
 from adprun.decomposition.average import average_priced, average_prices
 from adprun.decomposition.check import check_parts
+from adprun.decomposition.merging import merged
 from adprun.decomposition.prices import (
     MOST_SWEEPS,
     PASSES_A_ROUND,
@@ -17,7 +19,7 @@ from adprun.decomposition.prices import (
     Priced,
     search_prices,
 )
-from adprun.decomposition.split import Split, merged, split_of
+from adprun.decomposition.split import Split, split_of
 from adprun.models.model import Model
 
 MOST_WORK = 2e10  # outcomes times stages times passes, at an effort of 1
@@ -30,7 +32,7 @@ def priced_parts(model: Model, effort: float, progress: Progress) -> Priced:
 
 def _priced(model: Model, effort: float, progress: Progress) -> Priced:
     split = model.once("split", lambda: split_of(model))
-    if not type(model.env).__module__.startswith("adprun."):  # ours are checked by the tests
+    if not is_built_in(type(model.env)):
         check_parts(model, split)
     if model.criterion.kind == "average":
         sweeps = int(np.clip(effort * MOST_WORK / 10 / split.work, 1, MOST_SWEEPS))

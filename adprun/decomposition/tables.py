@@ -179,9 +179,8 @@ class _Explorer:
             ) from error
 
     def _call(self, name: str, extra: dict[str, int], *arguments: Any) -> Any:
-        return getattr(self._part, name)(
-            *arguments, **{key: extra[key] for key in self._wanted[name]}
-        )
+        named = {key: extra[key] for key in self._wanted[name]}
+        return getattr(self._part, name)(*arguments, **named)
 
     def _row(self, state: tuple[int, ...], action: Hashable, extra: dict[str, int]) -> Row:
         label, (links, *_, sign, clock) = self.label(state), self._setting

@@ -8,7 +8,8 @@ from adprun.core.environment import Environment, Size
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Natural, NonNegative, Positive
 from adprun.tables.matrices import matrix_outcomes
-from adprun.tables.table import Table, build_table
+from adprun.tables.outcomes import build_table
+from adprun.tables.table import Table
 
 
 class FlowControl(Environment):

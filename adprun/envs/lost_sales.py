@@ -48,9 +48,8 @@ class LostSales(EventModel):
 
     def promising(self, state: Ints, order: int) -> bool:
         """No optimal policy orders beyond these two quantiles."""
-        return order == 0 or (
-            order <= self.most_order and state.sum() + order <= self.most_position
-        )
+        within = order <= self.most_order and state.sum() + order <= self.most_position
+        return order == 0 or within
 
     def events(self, periods: int = 1) -> Any:
         geometric = stats.nbinom(periods, 1 / (1 + self.mean))
@@ -69,11 +68,8 @@ class LostSales(EventModel):
         return (replace(self, lead_time=days) for days in range(1, self.lead_time))
 
     def size(self) -> Size:
-        orders = reduce(
-            np.convolve,
-            [np.ones(self.most_order + 1, object)] * (self.lead_time - 1),
-            np.ones(1, object),
-        )
+        one_order = np.ones(self.most_order + 1, object)
+        orders = reduce(np.convolve, [one_order] * (self.lead_time - 1), np.ones(1, object))
         states = sum(ways * max(0, self.most_position + 1 - due) for due, ways in enumerate(orders))
         pairs = states * (self.most_order + 1)
         return Size(states, pairs, pairs * int(self.events().isf(TAIL)))

@@ -80,10 +80,8 @@ class Parking(PlainEnvironment):
         """Take free space s with chance 1 / (1 + exp(s - theta)); start half way along."""
         weights = np.array([[self.spaces / 2, -1.0], [0.0, 0.0]])
         free = np.array([[True, False], [False, False]])
-        features, pace = (
-            choose_features(model, "distance"),
-            max(3.0, 20 * (self.spaces / 200) ** 1.5),
-        )
+        features = choose_features(model, "distance")
+        pace = max(3.0, 20 * (self.spaces / 200) ** 1.5)
         return PolicyFamily(features, weights, free, "hard threshold", pace, recovery=0)
 
     def baselines(self, model: Model, parameter: float | None) -> dict[str, Callable[[], Policy]]:

@@ -12,8 +12,9 @@ from adprun.features.terms import Factor, FeatureSet
 from adprun.models.model import Model
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
+from adprun.tables.outcomes import Outcomes, build_table
 from adprun.tables.sequences import Numerals
-from adprun.tables.table import Outcomes, Table, build_table
+from adprun.tables.table import Table
 
 
 class ControlledQueue(Environment):

@@ -89,6 +89,9 @@ class RevenueNetwork(EventModel):
         legs, fares = [*self.legs.tolist(), [-1, -1]], self.fares.tolist()
 
         def part(leg: int) -> Part:
+            def actions(seats: int, shared: int) -> list[bool]:
+                return [False, True] if seats > 0 or leg not in legs[shared] else [False]
+
             def outcomes(seats: int, accept: bool, shared: int) -> list[tuple[float, int, float]]:
                 if accept and leg in legs[shared]:
                     return [(1.0, seats - 1, fares[shared] / (1 + (legs[shared][1] >= 0)))]
@@ -100,9 +103,7 @@ class RevenueNetwork(EventModel):
 
             return Part(
                 coordinates=leg,
-                actions=lambda seats, shared: [False, True][
-                    : 1 + (seats > 0 or leg not in legs[shared])
-                ],
+                actions=actions,
                 outcomes=outcomes,
                 uses=uses,
                 action_of=lambda action: action == "accept",

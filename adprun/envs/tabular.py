@@ -24,7 +24,8 @@ from adprun.tables.matrices import (
     pair_table,
     staged_matrix_table,
 )
-from adprun.tables.table import Table, build_staged_table, build_table
+from adprun.tables.outcomes import build_staged_table, build_table
+from adprun.tables.table import Table
 
 
 class _Contents(NamedTuple):

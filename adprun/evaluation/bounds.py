@@ -39,9 +39,8 @@ def with_bound(score: Score, bound: Bound | None, sign: float) -> Score:
         return bounded
     room, name = CLEAR * bound.error, f"the bound ({bound.method})"
     beats = contradiction(score, sign, bound.value, room, name)
-    if score.optimum is not None and sign * (score.optimum - bound.value) > room + (
-        score.optimum_error or 0
-    ):
+    slack = room + (score.optimum_error or 0)
+    if score.optimum is not None and sign * (score.optimum - bound.value) > slack:
         beats = f"the optimum beats {name}, {bound.value:.8g}"
     if beats:
         return without_gap(

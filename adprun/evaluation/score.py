@@ -59,20 +59,18 @@ class Score:
     value_error: float | None = None
     optimum: float | None = None
     optimum_error: float | None = None
-    bound: float | None = None  # a value that no policy can beat
+    bound: float | None = None
     bound_error: float | None = None
     bound_method: str | None = None
-    gap: float | None = None  # the shortfall as a fraction of the absolute optimum
+    gap: float | None = None
     gap_error: float | None = None
-    gap_at_most: float | None = None  # the largest gap that the errors allow
-    unresolved: str | None = None  # why the value or the gap is missing
+    gap_at_most: float | None = None
+    unresolved: str | None = None
     shared_error: float | None = None  # the part of `value_error` that another seed would repeat
-    values: Floats | None = (
-        None  # for each listed state; with a row a stage if the horizon is finite
-    )
+    values: Floats | None = None
     bias: Floats | None = None
     paths: int | None = None
-    cut_paths: int | None = None  # stopped by eval.max_steps while more was to come
+    cut_paths: int | None = None
     _valuation: Valuation | None = None
     _returns: Floats | None = None  # on each path, maximised
 

@@ -12,13 +12,13 @@ from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor
 from adprun.evaluation.bounds import has_structure, tightest, with_bound
-from adprun.evaluation.gaps import contradiction, with_gap, without_gap
+from adprun.evaluation.gaps import REFINE, by_shortfalls, contradiction, with_gap, without_gap
 from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Method, Protocol, Score
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import Policy, Sample, Sampling
-from adprun.policies.sampling import CLEAR, RARE_EVENT
+from adprun.policies.sampling import RARE_EVENT
 from adprun.policies.solution import Solution
 from adprun.policies.trials import step_cost
 from adprun.tables.bounded import ROUNDED
@@ -27,7 +27,6 @@ SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to 
 BATCHES_A_PATH = 10
 CHECKPOINT_SHARE = 10  # checkpoints use one path in this many
 _NO_BOUND = "The optimum has no bound; give the model a method parts() or relaxations() to get one."
-_REFINE = "; try a finer env.price_step or env.reference_step"
 
 
 class Scorer:
@@ -66,9 +65,8 @@ class Scorer:
 
     @property
     def _wants_bound(self) -> bool:
-        return self.protocol.bound == "always" or (
-            self.protocol.bound == "auto" and self.optimum is None
-        )
+        setting = self.protocol.bound
+        return setting == "always" or (setting == "auto" and self.optimum is None)
 
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
         """The policy that a run is about. Says what the reader must know to trust the number."""
@@ -98,7 +96,7 @@ class Scorer:
         if score.value is not None and score.paths and kind == "average":
             note("A simulated average misses states that take longer than its paths to reach.")
         if score.evaluation == "exact" and self.optimum and self.optimum.doubt:
-            note(f"These figures hold on the grid alone: {self.optimum.doubt}{_REFINE}.")
+            note(f"These figures hold on the grid alone: {self.optimum.doubt}{REFINE}.")
         return score
 
     def side_score(self, policy: Policy, rough: bool = False) -> Score:
@@ -142,9 +140,8 @@ class Scorer:
                 method = "monte_carlo"
         if method == "monte_carlo":
             score = self._simulated(policy, share, monitor, self.protocol.variance_reduction)
-        if (optimum := self.optimum) is None or (
-            score.paths and score.unresolved and optimum.policy
-        ):
+        optimum = self.optimum
+        if optimum is None or (score.paths and score.unresolved and optimum.policy):
             return score
         error = optimum.error + (optimum.grid_error if score.paths else 0.0)
         gapped = with_gap(
@@ -206,7 +203,7 @@ class Scorer:
             _returns=sample.returns,
         )
         if optimum and sample.shortfalls is not None:
-            score = _by_shortfalls(score, sample, optimum, by_regret)
+            score = by_shortfalls(score, sample, optimum, by_regret)
             if score.unresolved and by_regret:  # a coarse grid can bias the regrets alone
                 return self._simulated(policy, share, monitor, by_regret=False)
         return score
@@ -256,23 +253,3 @@ def explain(score: Score, subject: str) -> None:
     if score.unresolved:
         missing = "value" if score.value is None else "gap"
         note(f"The {missing} of {subject} is unresolved: {score.unresolved}.")
-
-
-def _by_shortfalls(score: Score, sample: Sample, optimum: Optimum, by_regret: bool) -> Score:
-    """An asset's gap, path by path. Regrets give a sharper value too, if the profits agree."""
-    assert sample.shortfalls is not None and score.value is not None
-    shortfall, error = mean_interval(sample.shortfalls)
-    best, spread = mean_interval(sample.returns + sample.shortfalls)
-    shared, doubt = optimum.error + optimum.grid_error, optimum.doubt
-    if abs(best - optimum.value) > CLEAR * spread + shared + ROUNDED * abs(best):
-        doubt = (
-            f"the paths point to an optimum of {best:.8g}, but the law gives {optimum.value:.8g}"
-        )
-    if doubt:
-        return replace(score, unresolved=doubt + _REFINE)
-    size = abs(optimum.value if by_regret else best)
-    score = replace(score, gap=shortfall / size, gap_error=error / size) if size else score
-    if not by_regret:
-        return score
-    value = optimum.value - shortfall
-    return replace(score, value=value, value_error=error + shared, shared_error=shared)

@@ -31,9 +31,8 @@ class Draws(NamedTuple):
 def stratified_draws(seed: int) -> Draws:
     rng, half = generator(seed, "look-ahead"), SAMPLES // 2
     draws = np.vstack([_hypercube(rng, half), _hypercube(rng, half)])
-    for column, (first, last) in enumerate(
-        pairwise(half + offsets((half * TAIL_SHARES).astype(int)))
-    ):
+    cuts = half + offsets((half * TAIL_SHARES).astype(int))
+    for column, (first, last) in enumerate(pairwise(cuts)):
         depth = (np.arange((last - first) // 2) + rng.random()) / ((last - first) // 2)
         rare = RAREST * (COMMONEST / RAREST) ** depth
         draws[first:last, column] = np.concatenate([rare, 1 - rare])

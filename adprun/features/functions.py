@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
-from adprun.compiling.linking import specialise
+from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import Code, compiled, constant
 from adprun.core.arrays import Floats, Ints
 from adprun.core.errors import InputError
@@ -28,7 +27,7 @@ def compiled_features(name: str, simulator: CompiledSimulator) -> tuple[Code, in
     code = {own_features: _write, _FUNCTION: function, _WIDTH: len(start)}
     try:
         specialise(_write, code)((), start, np.zeros(example.size))
-    except (NumbaError, UnsupportedBytecodeError, NotImplementedError) as error:
+    except COMPILE_ERRORS as error:
         raise InputError(
             f"algo.features={name} must be compiled, since the states cannot be listed, and "
             f"{users_line(error)} cannot be. Keep to NumPy, and give functions such as "

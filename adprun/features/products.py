@@ -49,7 +49,7 @@ class ProductFeatures:
     @classmethod
     def of(cls, terms: Sequence[Term], model: Model, seed: int = 0) -> Self:
         (factors, places), simulator = _numbered(terms), model.simulator
-        if not ((factors[:, 0] >= 0) & (factors[:, 0] < simulator.blank(1).size)).all():
+        if not ((factors[:, 0] >= 0) & (factors[:, 0] < simulator.width)).all():
             raise InputError("A feature uses a coordinate that the states do not have.")
         draws = stratified_draws(seed)
         return cls(simulator, factors, places, simulator.data.params, draws, _closing(model))
@@ -70,7 +70,7 @@ class ProductFeatures:
         must_fit(
             len(terms) or function or simulator.source.features, "it needs the model's own features"
         )
-        used, width = factors[:, 0], simulator.blank(1).size
+        used, width = factors[:, 0], simulator.width
         must_fit(((used >= 0) & (used < width)).all(), "its states have other parts")
         stored = (arrays.get(f"param_{k}") for k in itertools.count())
         params = _refilled(simulator.data.params, stored)
@@ -130,14 +130,14 @@ class ProductFeatures:
     def _look_ahead(self) -> Any:
         if self.simulator.source.lists_quickly:
             return by_listing
-        narrow = self.simulator.blank(1).size <= MOST_JOINT_COORDINATES
+        narrow = self.simulator.width <= MOST_JOINT_COORDINATES
         exact = self.simulator.source.marginals and (narrow or not self._ends)
         return by_marginals if exact else by_sampling
 
     @property
     def _ends(self) -> bool:
         """With many coordinates, it is taken on trust that they do not if no walk found an end."""
-        narrow = self.simulator.blank(1).size <= MOST_JOINT_COORDINATES // 2
+        narrow = self.simulator.width <= MOST_JOINT_COORDINATES // 2
         return self.simulator.source.may_end and (narrow or self.simulator.is_seen_to_end)
 
     def _write_all(self, states: Array) -> tuple[Floats, Ints]:

@@ -4,7 +4,8 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Ints
 from adprun.models.simulator import CompiledSimulator, SimulatorData, action_count, copy, step
-from adprun.tables.index import GrowingIndex, StateIndex, add_state
+from adprun.tables.growing import GrowingIndex, add_state
+from adprun.tables.index import StateIndex
 
 DRAWS = (1, 4, 16)  # for each state and action, in successive rounds
 STATES_PER_CALL = 100_000
@@ -12,7 +13,7 @@ STATES_PER_CALL = 100_000
 
 def reaches_more_than(simulator: CompiledSimulator, limit: int) -> bool:
     """True is certain. False may be wrong, since sampling can miss states."""
-    found, rng = GrowingIndex(simulator.blank(1).size), stream(0, "census")
+    found, rng = GrowingIndex(simulator.width), stream(0, "census")
     visit = simulator.checked(_visit)
     for draws in DRAWS:
         done = -len(simulator.data.starts)

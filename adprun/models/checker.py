@@ -119,7 +119,6 @@ def _compare(model: Model, table: Table, pair: int, trial: Trial) -> None:
     names = list(map(shown_state, listed))
     check_frequencies(trial, hits.sum(axis=0), mdp.transitions.data[row], names, "outcomes()")
     # The step may return the outcome's own reward, or the pair's expected one.
-    if table.outcome_reward is None or largest(
-        rewards - hits @ table.outcome_reward[row]
-    ) > 1e-9 * largest(rewards):
+    own = table.outcome_reward
+    if own is None or largest(rewards - hits @ own[row]) > 1e-9 * largest(rewards):
         check_mean(model, trial, mdp.reward[[pair]], "outcomes()")

@@ -13,7 +13,8 @@ from adprun.core.arrays import Array, Ints
 from adprun.core.errors import InputError
 from adprun.core.monitor import Progress
 from adprun.models.hooks import ExploredEnvironment, require_room
-from adprun.tables.table import Outcomes, Table, build_staged_table, build_table
+from adprun.tables.outcomes import Outcomes, build_staged_table, build_table
+from adprun.tables.table import Table
 
 BYTES_PER_OUTCOME, BYTES_PER_STATE = 130, 300  # at the peak of building the table
 # A finite horizon may need far fewer states than the model has. Up to here all are listed anyway.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar
 
 from adprun.compiling.fingerprints import names_in
-from adprun.core.environment import Environment
+from adprun.core.environment import Environment, is_built_in
 from adprun.core.errors import InputError, TooLargeError, note, require_memory
 from adprun.core.settings import Positive
 
@@ -73,7 +73,7 @@ def _misspellings(env: ExploredEnvironment) -> dict[str, str]:
     own = {
         name: member
         for kind in type(env).__mro__
-        if not kind.__module__.startswith("adprun.")
+        if not is_built_in(kind)
         for name, member in vars(kind).items()
         if inspect.isfunction(member)
     }

@@ -192,7 +192,7 @@ class Model:
     def vector_of(self, state: Any, stage: int) -> Ints:
         """A state's label as the model's own simulator writes it."""
         staged, vector = self.simulator.source.staged, as_vector(state)
-        width = self.simulator.blank(1).size - staged
+        width = self.simulator.own_width
         if vector is None or len(vector) != width or any(number % 1 for number in vector):
             raise InputError(f"A state of this model is {width} whole number(s), not {state!r}.")
         return np.array(vector + [stage] * staged, np.int64)
@@ -200,7 +200,7 @@ class Model:
     def places(self, vectors: Array) -> Ints:
         """The user's coordinates of states that the simulator has written."""
         if self.offers(Capability.OWN_STEP):
-            return vectors[:, : vectors.shape[1] - self.simulator.source.staged]
+            return vectors[:, : self.simulator.own_width]
         places = self.space.places[vectors[:, 0]]
         if (places % 1).any():
             raise InputError("This needs states that are whole numbers, or tuples of them.")

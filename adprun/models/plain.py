@@ -89,9 +89,8 @@ class PlainEnvironment(ExploredEnvironment):
         return False
 
     def _staged(self) -> tuple[bool, bool]:
-        return takes_stage(self, hook(self, "actions"), 1), takes_stage(
-            self, hook(self, "outcomes"), 2
-        )
+        actions, outcomes = hook(self, "actions"), hook(self, "outcomes")
+        return takes_stage(self, actions, 1), takes_stage(self, outcomes, 2)
 
     def _explorer(self, progress: Progress) -> Explorer:
         def check_size(states: int, outcomes: int) -> None:
@@ -123,9 +122,8 @@ def _entries(actions: Any, outcomes: Any, staged: bool, state: Hashable, stage: 
         for action in feasible:
             trying = (action,)
             listed = outcomes(state, action, stage)
-            if not (
-                possible := [(action, float(p), to, float(r)) for p, to, r in listed if p != 0]
-            ):
+            possible = [(action, float(p), to, float(r)) for p, to, r in listed if p != 0]
+            if not possible:
                 raise ValueError("the action has no possible outcome")
             hash(tuple(possible))
             entries += possible

@@ -12,10 +12,12 @@ from adprun.core.arrays import Array, Floats, Ints, Sparse, group_sum, offsets
 from adprun.core.errors import TooLargeError, require_memory
 from adprun.models.model import Model
 from adprun.models.reaching import Search
-from adprun.tables.index import GrowingIndex, index_states, locate_all
+from adprun.tables.growing import GrowingIndex
+from adprun.tables.index import index_states, locate_all
 from adprun.tables.mdp import with_ends
+from adprun.tables.outcomes import expected_reward
 from adprun.tables.space import StateSpace
-from adprun.tables.table import Table, expected_reward
+from adprun.tables.table import Table
 
 BYTES_PER_ROW = 100  # at the peak of building a table
 OUTCOMES_AT_ONCE = 1_000_000  # before those with the same successor are merged
@@ -27,7 +29,7 @@ class Reached:
 
     def __init__(self, search: Search, horizon: int) -> None:
         self.search, simulator, states = search, search.simulator, search.found.take_sorted()
-        layered = simulator.source.staged and states.shape[1] == simulator.blank(1).size
+        layered = simulator.source.staged and states.shape[1] == simulator.width
         if layered:
             states = states[np.argsort(states[:, -1], kind="stable")]
         self.index = index_states(states)
@@ -68,15 +70,13 @@ class Reached:
         if not len(rows.state):
             return sparse.csr_array((0, states)), rows.state, rows.reward, rows.reward
         changes = (rows.state[1:] != rows.state[:-1]) | (rows.action[1:] != rows.action[:-1])
-        first = np.concatenate([[0], np.flatnonzero(changes) + 1, [len(rows.state)]]).astype(
-            np.int32
+        first = np.concatenate(
+            [[0], np.flatnonzero(changes) + 1, [len(rows.state)]], dtype=np.int32
         )
         chance = rows.probability / np.repeat(group_sum(rows.probability, first), np.diff(first))
         reward, doubt = expected_reward(rows.reward, chance, first)
         moves = sparse.csr_array((chance, rows.successor, first), (len(reward), states))
-        moves = moves @ sparse.eye_array(
-            states, format="csr"
-        )  # adds up repeats without sorting them
+        moves = moves @ sparse.eye_array(states, format="csr")  # adds up repeats with no sort
         return (
             moves.sorted_indices(),
             rows.state[first[:-1]],
@@ -96,7 +96,7 @@ def _in_layers(space: StateSpace, horizon: int) -> StateSpace:
 
 def followed(model: Model, chooser: tuple[Code, Any], also_from: Array | None) -> Reached:
     """What a policy reaches. Under a finite horizon the stages are told apart."""
-    search = Search(model.simulator, model.simulator.blank(1).size, chooser)
+    search = Search(model.simulator, model.simulator.width, chooser)
     if also_from is not None:
         search.found.extend(also_from)
     while not search.is_complete:

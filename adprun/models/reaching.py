@@ -20,7 +20,8 @@ from adprun.models.simulator import (
     outcome,
     outcome_count,
 )
-from adprun.tables.index import GrowingIndex, StateIndex, add_state, same_state
+from adprun.tables.growing import GrowingIndex, add_state
+from adprun.tables.index import StateIndex, same_state
 from adprun.tables.table import LARGEST_REWARD, SILENT_SLACK
 
 LARGEST_COORDINATE = 2**31 - 1  # a list holds 32-bit numbers
@@ -37,7 +38,7 @@ TALLY = np.dtype(
 )
 
 
-class Rows(NamedTuple):
+class OutcomeRows(NamedTuple):
     """An entry for each outcome, or no room for any if they are only being counted."""
 
     state: Ints
@@ -67,7 +68,7 @@ class Search:
         self.tally = np.zeros(1, TALLY)
         code, data = chooser or ({weigh_actions: _every_action}, 0)
         self._chooser: Any = data
-        self._code = {**simulator.code, **code, WIDTH: simulator.blank(1).size}
+        self._code = {**simulator.code, **code, WIDTH: simulator.width}
         self.found.extend(simulator.data.starts[:, :width])
 
     @property
@@ -76,20 +77,19 @@ class Search:
 
     def advance(self, last: int | None = None) -> None:
         """Follow the actions of some more states, but none from position `last` on."""
-        stride = 1 + OUTCOMES_PER_CALL // (
-            self.simulator.actions * self.simulator.data.params.outcomes
-        )
+        outcomes = self.simulator.actions * self.simulator.data.params.outcomes
+        stride = 1 + OUTCOMES_PER_CALL // outcomes
         last = min(self.done + stride, last or self.done + stride)
         index, count = self.found.index, self.found.count
-        self.done = self._expand(index, count, self.tally, Rows.blank(0), self.done, last)
+        self.done = self._expand(index, count, self.tally, OutcomeRows.blank(0), self.done, last)
         if self.done < min(last, len(self.found)):
             self.found.grow()
 
-    def rows(self, index: StateIndex, first: int, last: int, room: int) -> Rows:
+    def rows(self, index: StateIndex, first: int, last: int, room: int) -> OutcomeRows:
         """Some states' outcomes, once the search is complete, numbered as in another index."""
-        rows, tally = Rows.blank(room), np.zeros(1, TALLY)
+        rows, tally = OutcomeRows.blank(room), np.zeros(1, TALLY)
         self._expand(index, self.found.count, tally, rows, first, last)
-        return Rows(*(column[: tally["outcomes"][0]] for column in rows))
+        return OutcomeRows(*(column[: tally["outcomes"][0]] for column in rows))
 
     def choices(self, states: Array) -> tuple[Ints, Ints, Floats, Floats]:
         """For these states: the first pair, each pair's action and weight, and the final reward."""
@@ -130,7 +130,7 @@ def _expand(
     index: StateIndex,
     count: Ints,
     tally: Array,
-    rows: Rows,
+    rows: OutcomeRows,
     first: int,
     last: int,
 ) -> int:
@@ -144,9 +144,9 @@ def _expand(
         if actions > 0:
             weigh_actions(chooser, params, state, actions, weights)
         for action in range(actions):
-            if weights[action] > 0 and not _follow(
-                params, index, count, tally, rows, position, state, action
-            ):
+            if weights[action] <= 0:
+                continue
+            if not _follow(params, index, count, tally, rows, position, state, action):
                 return position
     return last
 
@@ -157,7 +157,7 @@ def _follow(
     index: StateIndex,
     count: Ints,
     tallies: Array,
-    rows: Rows,
+    rows: OutcomeRows,
     position: int,
     state: Ints,
     action: int,

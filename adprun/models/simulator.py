@@ -51,8 +51,8 @@ class Simulator:
     step: Callable[..., float]
     action_count: Callable[..., int]
     action_names: Sequence[str]
-    starts: Any  # (count, dimensions)
-    params: Any = ()  # a tuple of numbers and arrays
+    starts: Any
+    params: Any = ()
     start_weights: Any = None
     explore: Callable[..., None] | None = None
     mean_reward: Callable[..., float] | None = None
@@ -151,9 +151,19 @@ class CompiledSimulator:
     def action_ids(self) -> int:
         return self.source.action_ids or self.actions
 
+    @property
+    def width(self) -> int:
+        """The length of a state."""
+        return int(self.data.starts.shape[1])
+
+    @property
+    def own_width(self) -> int:
+        """The same without the stage."""
+        return self.width - self.source.staged
+
     def blank(self, count: int) -> Array:
         """Room for some states."""
-        return scratch(count, self.data.starts.shape[1], dtype=np.int64)
+        return scratch(count, self.width, dtype=np.int64)
 
     @cached_property
     def checked(self) -> Callable[[Any], Any]:

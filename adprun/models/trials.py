@@ -91,10 +91,8 @@ class WholeNumbers(np.ndarray[Any, Any]):
 def _check_whole_numbers(model: Model, trial: Trial) -> None:
     """numba would round a fraction down in silence, so the step is run as plain Python too."""
     source, rng = model.simulator.source, stream(0, "check")
-    plain, out = (
-        getattr(source.step, "py_func", source.step),
-        trial.state.copy().view(WholeNumbers),
-    )
+    plain = getattr(source.step, "py_func", source.step)
+    out = trial.state.copy().view(WholeNumbers)
     try:
         for _ in range(DRAWS_IN_PYTHON):
             plain(source.params, trial.state.copy(), trial.action, rng, out)
@@ -107,9 +105,8 @@ def _check_whole_numbers(model: Model, trial: Trial) -> None:
 def check_mean(model: Model, trial: Trial, claimed: Floats, source: str) -> None:
     """A short sample can miss a rare event, so only a long one refutes a claim."""
     spread = trial.rewards.std() + claimed.std()
-    if abs(trial.rewards.mean() - claimed.mean()) <= 8 * spread / np.sqrt(DRAWS) + 1e-9 * largest(
-        claimed
-    ):
+    distance = abs(trial.rewards.mean() - claimed.mean())
+    if distance <= 8 * spread / np.sqrt(DRAWS) + 1e-9 * largest(claimed):
         return
     rewards = run_step(model, trial.state, trial.action, LONG_DRAWS)[2]
     room = 8 * (rewards.std() / np.sqrt(len(rewards)) + claimed.std() / np.sqrt(len(claimed)))
@@ -138,9 +135,8 @@ def _check_marginals(model: Model, trial: Trial) -> None:
     centred = trial.successors - trial.successors.mean(axis=0)
     for one, other in itertools.combinations(range(len(values)), 2):
         both = centred[:, one] * centred[:, other]
-        if abs(both.mean()) > 8 * max(
-            both.std(), centred[:, one].std() * centred[:, other].std()
-        ) / np.sqrt(DRAWS):
+        spread = max(both.std(), centred[:, one].std() * centred[:, other].std())
+        if abs(both.mean()) > 8 * spread / np.sqrt(DRAWS):
             raise InputError(
                 f"In {trial.where}, coordinates {one} and {other} move together, "
                 "so marginals cannot describe the step."

@@ -70,9 +70,7 @@ def _reciprocal_sizes(system: Sparse, axis: int) -> Floats:
 def _solve(cost: Floats, matrix: Sparse, lower: Floats, solver: str) -> Minimum:
     import cvxpy  # slow to import, and most runs never need it
 
-    if solver.upper() not in cvxpy.settings.SOLVERS or (
-        solver.upper() != "HIGHS" and solver.upper() not in cvxpy.installed_solvers()
-    ):
+    if solver.upper() != "HIGHS" and solver.upper() not in cvxpy.installed_solvers():
         raise InputError(
             f"algo.solver must be {either(cvxpy.installed_solvers())}, not {solver!r}."
         )

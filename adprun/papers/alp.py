@@ -7,7 +7,7 @@ from adprun.core.arrays import Floats
 from adprun.core.wording import brief, number, percent
 from adprun.features.choice import choose_features
 from adprun.models.model import Model
-from adprun.papers.study import Runs, Study, model_for
+from adprun.papers.study import Runs, Study, stored_model
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
 from adprun.runs.api import solve
@@ -18,7 +18,7 @@ PERTURBATIONS = 60
 
 def study(runs: Runs, quick: bool) -> Study:
     found, (first,), recipe = Study(), runs["queue_counterexample"], runs["queue_two_phase"]
-    model = model_for(first)
+    model = stored_model(first)
     exact = solve(model.env)
     assert exact.bias is not None and exact.estimate is not None
     fits = {"first phase": first} | {
@@ -126,9 +126,8 @@ def _ties(found: Study, model: Model, fitted: dict[str, Floats]) -> None:
     rules = {"slowest": np.zeros(mdp.states, int), "faster_tie": tied.cumsum(axis=1).argmax(axis=1)}
     for name, rule in rules.items():
         chain = mdp.chain(rule)
-        found.measured[f"{name}_cost"] = (
-            -long_run_law(chain.transitions, model.space.start) @ chain.reward
-        )
+        law = long_run_law(chain.transitions, model.space.start)
+        found.measured[f"{name}_cost"] = -law @ chain.reward
 
 
 def _greedy_law(model: Model, costs: Floats) -> tuple[Floats, float]:

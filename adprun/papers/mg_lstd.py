@@ -9,7 +9,7 @@ from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.wording import brief, number, percent
 from adprun.papers.claims import OverSeeds
-from adprun.papers.study import Runs, Study, model_for, policy_for
+from adprun.papers.study import Runs, Study, stored_model, stored_policy
 from adprun.policies.rollouts import Walks, walk
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
@@ -102,8 +102,8 @@ def _weights(found: Study, runs: Runs) -> None:
 
 
 def _paths(job: Job, count: int, steps: int) -> Walks:
-    model = model_for(job)
-    return walk(model, policy_for(job, model), count, steps, stream(0, "revenues"))
+    model = stored_model(job)
+    return walk(model, stored_policy(job, model), count, steps, stream(0, "revenues"))
 
 
 @cache
@@ -199,9 +199,8 @@ def _convergence(found: Study, runs: Runs) -> None:
         ]
         found.figure(f"figure_{figure}", f"MG-LSTD on Example 6.5, {caption}", _norm_panel(series))
         norms = np.array([list(map(_final_norm, jobs)) for jobs in seeds])
-        found.measured[f"spread_{figure}"] = OverSeeds(
-            100 * np.ptp(norms, axis=1) / norms.mean(axis=1)
-        )
+        spreads = 100 * np.ptp(norms, axis=1) / norms.mean(axis=1)
+        found.measured[f"spread_{figure}"] = OverSeeds(spreads)
         found.measured[f"norms_{figure}"] = np.median(norms, axis=0).round()
 
 
@@ -234,9 +233,8 @@ def _against_lstd(found: Study, by_rates: Jobs, plain: Jobs) -> None:
         found.measured[f"{name}_ratio"] = OverSeeds(ratios)
     weights = np.array([[job.get("parameters.weights") for job in trial[:2]] for trial in trials])
     shifts = np.abs(weights[:, 1] / weights[:, 0] - 1)
-    found.measured["rate_sensitivity"] = OverSeeds(
-        100 * shifts[:, np.median(shifts, axis=0).argmax()]
-    )
+    most_moved = np.median(shifts, axis=0).argmax()
+    found.measured["rate_sensitivity"] = OverSeeds(100 * shifts[:, most_moved])
 
 
 def _richer(found: Study, exact: Job, richer: Jobs) -> None:

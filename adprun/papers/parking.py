@@ -11,7 +11,7 @@ from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.models.model import Model
 from adprun.papers.claims import OverSeeds
-from adprun.papers.study import Runs, Study, horizontal_line, model_for, traced
+from adprun.papers.study import Runs, Study, horizontal_line, stored_model, traced
 from adprun.policies.baselines import baseline
 from adprun.policies.linear import PolicyFamily
 from adprun.reports.jobs import Jobs
@@ -24,7 +24,7 @@ SHOWN_THETAS = (0, 120)
 
 
 def study(runs: Runs, quick: bool) -> Study:
-    found, model = Study(), model_for(runs["parking_figure_2"][0])
+    found, model = Study(), stored_model(runs["parking_figure_2"][0])
     family = model.env.policy_family(model)
     assert family is not None
     cost = _figure_1(found, model, family, quick)
@@ -40,10 +40,8 @@ def _figure_1(
     found: Study, model: Model, family: PolicyFamily, quick: bool
 ) -> Callable[[Floats], Floats]:
     """Returns the cost of the hard threshold at theta, which is what the paper's costs are."""
-    thresholds, thetas = (
-        np.arange(0, 201, 5 if quick else 1),
-        np.arange(-10, 215, 5 if quick else 0.5),
-    )
+    thresholds = np.arange(0, 201, 5 if quick else 1)
+    thetas = np.arange(-10, 215, 5 if quick else 0.5)
     hard = np.array(
         [
             evaluate(model.env, baseline(model, "threshold", float(s)), "exact", max_states=0).value

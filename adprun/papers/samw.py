@@ -7,7 +7,7 @@ import numpy as np
 from adprun.core.arrays import Floats
 from adprun.core.wording import percent
 from adprun.papers.claims import OverSeeds
-from adprun.papers.study import Runs, Study, model_for, policy_for
+from adprun.papers.study import Runs, Study, stored_model, stored_policy
 from adprun.policies.valuation import policy_values
 from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
@@ -31,7 +31,7 @@ def study(runs: Runs, quick: bool) -> Study:
             f"{SCALED}, cut short": early.where({"algo.values": "scaled"}),
             f"{RPAFA}, cut short": runs[f"rpafa_{env}_cut_short"],
         }
-        optimal = np.atleast_2d(np.asarray(solve(model_for(samw[0]).env).values))[0]
+        optimal = np.atleast_2d(np.asarray(solve(stored_model(samw[0]).env).values))[0]
         values = {name: _values(jobs) for name, jobs in (methods | stopped_early).items()}
         _figure(found, number, env, optimal, {name: values[name] for name in methods})
         _table(
@@ -49,10 +49,10 @@ def study(runs: Runs, quick: bool) -> Study:
 
 def _values(jobs: Jobs) -> Floats:
     """(seeds, states): the exact value of each learned policy."""
-    model = model_for(jobs[0])
+    model = stored_model(jobs[0])
     return np.array(
         [
-            np.atleast_2d(policy_values(model, policy_for(job, model).cycle).values)[0]
+            np.atleast_2d(policy_values(model, stored_policy(job, model).cycle).values)[0]
             for job in jobs
         ]
     )

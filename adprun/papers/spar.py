@@ -8,7 +8,7 @@ import numpy as np
 from adprun.core.wording import brief, number, percent
 from adprun.envs.forward_contracts import ForwardContracts
 from adprun.papers.claims import OverSeeds
-from adprun.papers.study import Runs, Study, model_for
+from adprun.papers.study import Runs, Study, stored_model
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import curves
@@ -49,7 +49,7 @@ def study(runs: Runs, quick: bool) -> Study:
 def _instances(found: Study, exact: dict[int, Job]) -> None:
     rows = []
     for instance, job in exact.items():
-        env = model_for(job).env
+        env = stored_model(job).env
         assert isinstance(env, ForwardContracts)
         described = [
             brief(env.setting(key))
@@ -93,7 +93,7 @@ def _times(found: Study, races: dict[int, Race], exact: dict[int, Job]) -> None:
 
 
 def _figure_1(found: Study, job: Job) -> None:
-    model = model_for(job)
+    model = stored_model(job)
     stage, node = model.asset.stages - 1, round(20 / model.asset.step)
     policies: Any = [
         solve(model.env, "printed/spar", iterations=job.get("algo.iterations")).policy,
@@ -146,10 +146,9 @@ def _accuracy(found: Study, races: dict[int, Race]) -> None:
         best = _by_instance(races, name, lambda job: 100 * job.trace["gap"].min()).rows
         found.measured[f"best, {name}"] = OverSeeds(best)
         for first in (1, 3, 5):
-            found.measured[f"best {first} and {first + 1}, {name}"] = OverSeeds(
-                best[:, first - 1 : first + 1]
-            )
-    assets = (model_for(race[PRINTED][0]).asset for race in races.values())
+            pair = best[:, first - 1 : first + 1]
+            found.measured[f"best {first} and {first + 1}, {name}"] = OverSeeds(pair)
+    assets = (stored_model(race[PRINTED][0]).asset for race in races.values())
     found.measured["states"] = [asset.nodes * asset.capacity for asset in assets]
 
 

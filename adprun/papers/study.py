@@ -33,12 +33,12 @@ def _captioned(name: str, caption: str) -> str:
     return f"{name.replace('_', ' ').capitalize()}. {caption}" if numbered else caption
 
 
-def model_for(job: Job) -> Model:
+def stored_model(job: Job) -> Model:
     settings = job.get("settings")["env"]
     return Model(build(target(settings, Environment), settings))
 
 
-def policy_for(job: Job, model: Model) -> Any:
+def stored_policy(job: Job, model: Model) -> Any:
     return read_policy(job.folder / POLICY_FILE, model)
 
 

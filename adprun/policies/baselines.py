@@ -88,9 +88,8 @@ def rule_policy(
     grids = {name: [fixed[name]] if name in fixed else grid for name, grid in rule.grids.items()}
     policy_for: Callable[[dict[str, Any]], StepPolicy] = partial(_tabulated_rule, model, rule)
     if model.offers(Capability.OWN_STEP):
-        policy_for = RulePolicy(
-            model, rule, {n: grid[0] for n, grid in grids.items()}
-        ).with_parameters
+        firsts = {name: grid[0] for name, grid in grids.items()}
+        policy_for = RulePolicy(model, rule, firsts).with_parameters
     found = tuned_parameters(grids, policy_for, model, seed, effort, monitor or Monitor())
     return policy_for(found), found
 

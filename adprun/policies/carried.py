@@ -67,7 +67,7 @@ class CarriedPolicy(StepPolicy):
         self._table, simulator = table, model.simulator
         self._source = _source(table, simulator.source.action_names)
         width = self._source.ranges.shape[0] - (table.space.layers is not None)
-        must_fit(width == simulator.blank(1).size - simulator.source.staged, _OTHER)
+        must_fit(width == simulator.own_width, _OTHER)
         must_fit(table.space.layers is None or simulator.source.staged, _OTHER)
         self._by_stage = simulator.source.staged and table.period > 1
 
@@ -144,9 +144,8 @@ def _on_table(table: TablePolicy, space: StateSpace) -> TablePolicy:
     keys = owners(table.space.first_pair) * width + theirs + 1
     order, wanted = np.argsort(keys), origin[owner] * width + space.pair_actions() + 1
     pair = order[np.searchsorted(keys[order], wanted).clip(max=len(keys) - 1)]
-    rules = np.array([table.chances(phase)[pair] for phase in range(table.period)]) * (
-        keys[pair] == wanted
-    )
+    rules = np.array([table.chances(phase)[pair] for phase in range(table.period)])
+    rules *= keys[pair] == wanted
     totals = np.add.reduceat(rules, space.first_pair[:-1], axis=1)
     if (np.abs(totals - 1)[:, ~np.asarray(space.terminal)] > 1e-9).any():
         note(_NOTE)
@@ -158,7 +157,7 @@ def _on_table(table: TablePolicy, space: StateSpace) -> TablePolicy:
 def _origins(table: TablePolicy, space: StateSpace) -> Ints:
     """For each state the table's own, or the one that stands in for it, or -1."""
     find = state_finder(table.space)
-    stages = np.zeros(len(space), int) if space.layers is None else owners(space.layers)
+    stages = space.stages()
     must_fit(table.space.layers is None or space.layers is not None, _OTHER)
     found = map(find, space.state_names(range(len(space))), stages.tolist())
     origin = np.array([-1 if position is None else position for position in found])
@@ -191,9 +190,8 @@ def _weigh(policy: Any, params: Any, state: Ints, count: int, phase: int, out: F
     source, total = policy[0], 0.0
     position, row = _stand_in(source, state), state[len(state) - 1] if _BY_STAGE else phase
     out[:] = 0.0
-    for pair in range(
-        source.first_pair[position], source.first_pair[position + 1] if position >= 0 else 0
-    ):
+    last = source.first_pair[position + 1] if position >= 0 else 0
+    for pair in range(source.first_pair[position], last):
         action = source.actions[pair]
         if 0 <= action < count and is_permitted(params, state, action):
             out[action] = source.chances[row, pair]

@@ -12,11 +12,10 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from adprun.compiling.callbacks import Callback, call_back
-from adprun.compiling.linking import specialise
+from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled, constant
 from adprun.compiling.methods import bind
 from adprun.core.arrays import Array, Floats, Ints
@@ -45,9 +44,7 @@ class CodedPolicy(StepPolicy):
 
     def __init__(self, model: Model, staged: bool) -> None:
         self._model, self._staged, self._in_python = model, staged, False
-        self._callback = Callback(
-            self._guarded, model.simulator.blank(1).size - model.simulator.source.staged
-        )
+        self._callback = Callback(self._guarded, model.simulator.own_width)
 
     @abstractmethod
     def action(self, state: list[int], stage: int) -> int:
@@ -69,9 +66,7 @@ class CodedPolicy(StepPolicy):
         staged = {_STAGED: model.simulator.source.staged}
         if not self._in_python and self._compiled is not None:
             return {**self._compiled[0], **staged, **acting(_checked_choice)}, self._compiled[1]
-        code, data = remembering(
-            _checked_choice, self._callback.address, model.simulator.blank(1).size
-        )
+        code, data = remembering(_checked_choice, self._callback.address, model.simulator.width)
         return {**code, **staged, _CHOOSE: _by_python}, data
 
     def listed(self, model: Model, also_from: Array | None = None) -> tuple[Model, TablePolicy]:
@@ -92,7 +87,7 @@ class CodedPolicy(StepPolicy):
         try:
             code, data = self.compiled_form()
             specialise(_try_choosing, {**simulator.code, **code})(data, simulator.blank(1)[0], 0)
-        except (NumbaError, UnsupportedBytecodeError, NotImplementedError, InputError):
+        except (*COMPILE_ERRORS, InputError):
             return None
         return code, data
 
@@ -177,10 +172,8 @@ class FunctionPolicy(CodedPolicy):
         return position
 
     def compiled_form(self) -> tuple[Code, Any]:
-        labels, source = (
-            [as_vector(label) for label in self._model.action_labels],
-            self._model.simulator.source,
-        )
+        labels = [as_vector(label) for label in self._model.action_labels]
+        source = self._model.simulator.source
         if any(label is None or len(label) > 1 for label in labels):
             raise NotImplementedError("only numbers can be matched in compiled code")
         example = self._model.label_of(self._model.simulator.data.starts[0].tolist())

@@ -18,7 +18,7 @@ from adprun.policies.functions import FunctionPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
 from adprun.tables.labels import action_labels, matching, plain_name, state_labels
-from adprun.tables.table import RESCALED_SLACK
+from adprun.tables.outcomes import RESCALED_SLACK
 
 TABULATED_STATES = 200_000  # beyond this, a simulator asks only for the states that it meets
 
@@ -52,9 +52,8 @@ def _takes_stage(function: Any, model: Model) -> bool:
     needed = any(p.default is p.empty for p in positional)
     if needed and model.criterion.kind != "finite":
         raise InputError("The policy takes a stage, so it needs a finite horizon.")
-    return model.criterion.kind == "finite" and (
-        needed or any(p.name == "stage" for p in positional)
-    )
+    wanted = needed or any(p.name == "stage" for p in positional)
+    return wanted and model.criterion.kind == "finite"
 
 
 def _is_tabulated(model: Model) -> bool:
@@ -77,14 +76,13 @@ def tabulated(model: Model, choose: Callable[[Any, int], Any], staged: bool) -> 
     ids, action_id = space.pair_actions().tolist(), matching(action_labels(space))
     stages = owners(space.layers).tolist() if space.layers is not None else None
     for position, state in enumerate(state_labels(space, range(len(space)))):
-        feasible = ids[first[position] : first[position + 1]]
+        pairs = slice(first[position], first[position + 1])
+        feasible = ids[pairs]
         ended = space.terminal is not None and space.terminal[position]
         for row, rule in enumerate(rules):
             stage = stages[position] if stages else row
             chosen = _ABSENT if ended else _asked(choose, state, stage, len(feasible) == 1)
-            rule[first[position] : first[position + 1]] = _chances(
-                chosen, feasible, action_id, state
-            )
+            rule[pairs] = _chances(chosen, feasible, action_id, state)
     policy = TablePolicy(rules, space)
     return policy.most_likely() if np.isin(rules, (0, 1)).all() else policy
 

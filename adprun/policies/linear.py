@@ -49,9 +49,7 @@ class PolicyFamily:
         assert isinstance(self.features, ListedFeatures)
         table = self.features.model.table
         first, owner = table.mdp.first_pair, table.mdp.owner
-        ids = self.features.model.action_ids.clip(
-            max=len(weights) - 1
-        )  # a terminal state's is last
+        ids = self.features.model.action_ids.clip(max=len(weights) - 1)  # terminal states' are last
         logits = (self.features.matrix @ weights.T)[owner, ids]
         odds = np.exp(logits - group_max(logits, first)[owner])
         return TablePolicy((odds / np.add.reduceat(odds, first[:-1])[owner])[None], table.space)
@@ -121,7 +119,7 @@ class GreedyPolicy(_LinearPolicy):
         code, data = self._program({})
         own = acting(_greedy), data
         if not self.features.is_quick:
-            own = remembering(_greedy, data, model.simulator.blank(1).size)
+            own = remembering(_greedy, data, model.simulator.width)
         return {**code, **own[0]}, own[1]
 
 

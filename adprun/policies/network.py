@@ -117,7 +117,7 @@ def reader(model: Model) -> Callable[[Array, Ints], Floats]:
 def coordinate_count(model: Model) -> int:
     if not model.offers(Capability.OWN_STEP):
         return model.space.places.shape[1]
-    return model.simulator.blank(1).size - model.simulator.source.staged
+    return model.simulator.own_width
 
 
 def network_policy(model: Model, network: Network) -> StepPolicy:
@@ -126,12 +126,10 @@ def network_policy(model: Model, network: Network) -> StepPolicy:
         return NetworkPolicy(model, network)
     space, rules = model.space, np.zeros((model.rule_count, len(model.space)), np.int32)
     for stage, rule in enumerate(rules):
-        stages = np.full(len(space), stage) if space.layers is None else owners(space.layers)
+        stages = space.stages(stage)
         for low in range(0, len(space), STATES_AT_ONCE):
-            some, first = (
-                slice(low, low + STATES_AT_ONCE),
-                space.first_pair[low:][: STATES_AT_ONCE + 1],
-            )
+            some = slice(low, low + STATES_AT_ONCE)
+            first = space.first_pair[low:][: STATES_AT_ONCE + 1]
             scores = network.scores(reader(model)(model.states[some], stages[some]))
             ids = model.action_ids[first[0] : first[-1]].clip(0, scores.shape[1] - 1)
             rule[some] = group_argmax(scores[owners(first - first[0]), ids], first - first[0])
@@ -158,7 +156,7 @@ class NetworkPolicy(StepPolicy):
         # Later actions were never tried, so it has no view on them, and need not ask about them.
         known = len(np.trim_zeros(self._network.weights.last_bias, "b"))
         data = self._network, scratch(_reading_count(model)), known
-        code, data = remembering(_best_action, data, model.simulator.blank(1).size)
+        code, data = remembering(_best_action, data, model.simulator.width)
         return {**code, **_reading_code(model)}, data
 
     def arrays(self) -> dict[str, Any]:
@@ -175,9 +173,8 @@ class NetworkPolicy(StepPolicy):
             np.ascontiguousarray(arrays[n], np.float32) for n in Weights._fields
         )
         must_fit(len(weights.last) == model.simulator.actions, "it has another number of actions")
-        whole = [each.shape for each in weights] == Weights.shapes(
-            scaling.inputs, len(weights.last)
-        )
+        shapes = Weights.shapes(scaling.inputs, len(weights.last))
+        whole = [each.shape for each in weights] == shapes
         must_fit(whole and scaling.counts.min() > 0, "its network is damaged")
         return cls(model, Network(scaling, weights))
 
@@ -193,7 +190,7 @@ def _needs_phase(model: Model) -> bool:
 
 def _reading_count(model: Model) -> int:
     simulator = model.simulator
-    return simulator.blank(1).size + _needs_phase(model) + simulator.source.feature_count
+    return simulator.width + _needs_phase(model) + simulator.source.feature_count
 
 
 @compiled

@@ -11,11 +11,12 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code, compiled, constant
-from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, offsets, owners, scratch
+from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, offsets, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
+from adprun.decomposition.merging import merged
 from adprun.decomposition.prices import Priced
-from adprun.decomposition.split import Split, merged, split_of
+from adprun.decomposition.split import Split, split_of
 from adprun.decomposition.tables import MOST_PAIRS, PartTable
 from adprun.models.model import Model
 from adprun.models.simulator import allowed
@@ -118,7 +119,7 @@ class PricedPolicy(StepPolicy):
         space, loop, data = model.space, specialise(_weigh_listed), self._data()
         places, rules = model.places(model.states), []
         for stage in range(model.rule_count):
-            stages = np.full(len(space), stage) if space.layers is None else owners(space.layers)
+            stages = space.stages(stage)
             live = np.ones(len(space), bool) if space.terminal is None else ~space.terminal
             worth = np.zeros(space.pairs)
             loop(data, places, stages, live, space.first_pair, space.pair_actions(), worth)
@@ -150,15 +151,11 @@ def _joined(tables: Sequence[PartTable], values: Floats, price_offsets: Floats) 
             table.choice, ((0, 0), (0, width - table.choice.shape[1])), constant_values=-1
         )
         choices.append(np.where(padded < 0, -1, padded + pairs))
-        pairs, states, cells = (
-            pairs + len(table.arrays.reward),
-            states + len(table.states),
-            cells + len(padded),
-        )
-    own, parts = (
-        np.array([table.action_of for table in tables]).clip(0),
-        [table.arrays for table in tables],
-    )
+        pairs = pairs + len(table.arrays.reward)
+        states = states + len(table.states)
+        cells = cells + len(padded)
+    own = np.array([table.action_of for table in tables]).clip(0)
+    parts = [table.arrays for table in tables]
     base = np.array([np.bincount(row).argmax() for row in own])
     action, part = np.nonzero(base != own.T)
     return _Parts(
@@ -220,9 +217,8 @@ def _weigh_parts(policy: Any, state: Ints, stage: int) -> None:
         )
         for action in range(worth.shape[1]):
             pair, total = parts.choice[cell + states[part], action], 0.0
-            for k in range(
-                parts.first_outcome[pair], parts.first_outcome[pair + 1] if pair >= 0 else 0
-            ):
+            last = parts.first_outcome[pair + 1] if pair >= 0 else 0
+            for k in range(parts.first_outcome[pair], last):
                 total += parts.chance[k] * later[parts.successor[k]]
             worth[part, action] = parts.reward[pair] + discount * total if pair >= 0 else 0.0
 

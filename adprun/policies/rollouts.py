@@ -112,7 +112,7 @@ def explored_states(model: Model, count: int, rng: Stream) -> Array:
 
 
 def _walks(model: Model, paths: int, steps: int) -> Walks:
-    states = np.zeros((paths, steps, model.simulator.blank(1).size), np.int64)
+    states = np.zeros((paths, steps, model.simulator.width), np.int64)
     return Walks(
         states,
         np.full((paths, steps), -1),

@@ -74,10 +74,9 @@ def _step_rows(
         for phase in range(table.period):
             columns = _columns(model, table, found, phase)
             for first in range(0, len(columns["state"]), ROWS_PER_BATCH):
+                rows = slice(first, first + ROWS_PER_BATCH)
                 yield {
-                    name: labelled.get(name, np.ndarray.tolist)(
-                        column[first : first + ROWS_PER_BATCH]
-                    )
+                    name: labelled.get(name, np.ndarray.tolist)(column[rows])
                     for name, column in columns.items()
                 }
 
@@ -94,9 +93,7 @@ def _columns(
     columns = {"state": states, "action": ids[pairs], "value": np.full(len(states), np.nan)}
     columns |= {"value": model.signed(values[phase][states])} if known else {}
     if table.period > 1 or space.layers is not None:
-        columns["stage"] = (
-            np.full(len(states), phase) if space.layers is None else owners(space.layers)[states]
-        )
+        columns["stage"] = space.stages(phase)[states]
     columns |= {} if table.deterministic else {"probability": chances}
     if found and (bias := model.signed_bias(found.bias)) is not None:
         columns["bias"] = bias[states]

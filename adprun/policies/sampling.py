@@ -47,10 +47,8 @@ def _with_tail(sample: Sample, model: Model, plan: Plan, returns: Returns, limit
     if not returns.unfinished.any():
         return sample
     weight, seen = plan.discount**plan.steps, float(returns.largest_rewards.max())
-    bound, cut = (
-        model.simulator.source.reward_bound,
-        int(returns.unfinished.sum()) * (plan.steps == limit),
-    )
+    bound = model.simulator.source.reward_bound
+    cut = int(returns.unfinished.sum()) * (plan.steps == limit)
     known = bound is not None and seen <= bound * (1 + 1e-9)
     tail = weight * max(seen, bound or 0.0) / (1 - plan.discount)
     sample = replace(sample, allowance=tail, cut_paths=cut)

@@ -79,14 +79,9 @@ class SlopePolicy(Policy):
             )
             if signal is None:
                 raise InputError(f"The market of state {state!r} is not one of the model's.")
-            row = slopes.table[
-                stage, int(np.clip(signal / self.step + 0.5, 0, len(self.slopes[0]) - 1))
-            ]
-            return {
-                decide(
-                    row, self.concave, int(held), buy, sell, int(demand), asset.max_purchase
-                ): 1.0
-            }
+            node = int(np.clip(signal / self.step + 0.5, 0, len(self.slopes[0]) - 1))
+            row, limit = slopes.table[stage, node], asset.max_purchase
+            return {decide(row, self.concave, int(held), buy, sell, int(demand), limit): 1.0}
 
         return act
 

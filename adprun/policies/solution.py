@@ -44,19 +44,17 @@ class Solution:
         (1, True)
     """
 
-    policy: Policy | None  # None after divergence
+    policy: Policy | None
     stop: Stop
     estimate: float | None = None
-    error: float | None = None  # proved, for `estimate` and all `values`; exact methods only
-    estimate_error: float | None = None  # proved, for `estimate` alone; it may be far smaller
-    bound: float | None = None  # a value that the method has proved no policy to beat
+    error: float | None = None
+    estimate_error: float | None = None
+    bound: float | None = None
     bound_method: str = "the algorithm's own"
-    values: Floats | None = (
-        None  # for each listed state; with a row a stage if the horizon is finite
-    )
-    bias: Floats | None = None  # relative values, under average reward
+    values: Floats | None = None
+    bias: Floats | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
-    companions: dict[str, Policy] = field(default_factory=dict)  # to be scored beside `policy`
+    companions: dict[str, Policy] = field(default_factory=dict)
     _model: Model | None = None  # the one that was solved
 
     @property

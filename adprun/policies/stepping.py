@@ -117,9 +117,8 @@ class TablePolicy(StepPolicy):
         self.cycle, self.space = np.asarray(rules), space  # an entry for each listed state or pair
         if space.layers is not None and self.deterministic and self.cycle.shape[1] != len(space):
             stages = owners(space.layers).clip(max=len(rules) - 1)
-            self.cycle = np.where(np.asarray(space.terminal), 0, rules[stages, space.identities])[
-                None
-            ]
+            chosen = np.where(np.asarray(space.terminal), 0, rules[stages, space.identities])
+            self.cycle = chosen[None]
 
     @property
     def rules(self) -> Array:
@@ -168,10 +167,8 @@ class TablePolicy(StepPolicy):
             if (position := find(state, stage)) is None:
                 when = f" at stage {stage}" * (space.layers is not None)
                 raise InputError(f"The model cannot be in state {state!r}{when}.")
-            rule, pairs = (
-                self.cycle[stage % self.period],
-                range(*space.first_pair[position : position + 2]),
-            )
+            rule = self.cycle[stage % self.period]
+            pairs = range(*space.first_pair[position : position + 2])
             taken = (
                 {pairs[rule[position]]: 1.0} if self.deterministic else {p: rule[p] for p in pairs}
             )

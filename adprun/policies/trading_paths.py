@@ -35,9 +35,8 @@ def scoring_paths(model: Model, count: int, seed: int) -> Iterator[Paths]:
 def follow(model: Model, policy: Slopes, reference: Slopes, paths: Paths) -> Trades:
     count, asset = len(paths.signal), model.asset
     trades = Trades(np.zeros(count), np.zeros(count), *np.zeros((2, count, asset.stages), np.int64))
-    specialise(_follow)(
-        policy, reference, paths, asset.max_purchase, model.criterion.discount, trades
-    )
+    discount = model.criterion.discount
+    specialise(_follow)(policy, reference, paths, asset.max_purchase, discount, trades)
     return trades
 
 

@@ -11,7 +11,7 @@ from adprun.readers.entries import KEYS, Entries, Vocabulary, group_numbers, joi
 from adprun.readers.layouts import Layout, layouts_of
 from adprun.readers.source import Source
 from adprun.readers.titles import NEEDED, is_cost, role_of
-from adprun.tables.table import RESCALED_SLACK
+from adprun.tables.outcomes import RESCALED_SLACK
 
 _SUGGESTED = ("stage", "duration", "terminal_reward")
 
@@ -117,9 +117,8 @@ def _adds_up(entries: Entries, keys: Sequence[str], total: float = 1.0) -> bool:
 
 
 def _in_fractions(source: Source, entries: Entries) -> Entries:
-    if entries.columns["probability"].max() > 2 and any(
-        _adds_up(entries, keys, 100) for keys in (KEYS, KEYS[1:])
-    ):
+    sums_to_100 = (_adds_up(entries, keys, 100) for keys in (KEYS, KEYS[1:]))
+    if entries.columns["probability"].max() > 2 and any(sums_to_100):
         note(f"The probabilities in {source.path} sum to 100, so they were read as percentages.")
         entries.columns["probability"] /= 100
     return entries

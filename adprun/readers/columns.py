@@ -11,7 +11,8 @@ from typing import Any
 from adprun.core.arrays import Array
 from adprun.core.errors import InputError
 from adprun.readers.numbers import unwrapped
-from adprun.readers.source import Reading, Row, Source, readings
+from adprun.readers.source import Reading, Row, Source
+from adprun.readers.text import readings
 
 HEADER_ROWS = 100  # how far down the header may be
 

@@ -86,9 +86,8 @@ def read_entries(
     wanted = {role: columns.get(role, Column((), known.get(role), gaps=True)) for role in positions}
     for k, title in layout.across.items():
         positions[name := f"entry under {title!r}"] = k
-        wanted[name] = Column(
-            (), at_most_one=layout.has_transitions, gaps=True, infinite=not layout.has_transitions
-        )
+        chances = layout.has_transitions
+        wanted[name] = Column((), at_most_one=chances, gaps=True, infinite=not chances)
     contents = read_below(source, replace(layout.header, positions=positions), wanted)
     entries = Entries(contents.columns, contents.place)
     _fill_names(source, entries, [key for key in KEYS if key in layout.header.positions])
@@ -103,9 +102,8 @@ def _fill_names(source: Source, entries: Entries, keys: list[str]) -> None:
     """An empty cell continues the one above, unless the file repeats names elsewhere."""
     blank = {key: entries.columns[key] < 0 for key in keys if entries.columns[key].min() < 0}
     for key, empty in blank.items():
-        entries.columns[key] = entries.columns[key][
-            np.maximum.accumulate(~empty * np.arange(len(empty)))
-        ]
+        latest = np.maximum.accumulate(~empty * np.arange(len(empty)))
+        entries.columns[key] = entries.columns[key][latest]
     for key, empty in blank.items():
         continued = np.diff(entries.groups(keys), prepend=-1) == 0
         entries.refuse(empty & (empty[0] or (continued & ~empty).any()), f"the {key} is missing")
@@ -134,10 +132,8 @@ def _unfolded(entries: Entries, layout: Layout, names: Vocabulary) -> Entries:
     )
     role, value = ("next_state", "probability") if layout.has_transitions else ("action", "reward")
     row, column = np.nonzero(np.nan_to_num(cells) if layout.has_transitions else ~np.isnan(cells))
-    known, titles = (
-        names.states if layout.has_transitions else names.actions,
-        list(layout.across.values()),
-    )
+    known = names.states if layout.has_transitions else names.actions
+    titles = list(layout.across.values())
     numbers = np.zeros(len(titles), np.int32)
     numbers[np.unique(column)] = [known[titles[k]] for k in np.unique(column)]
     unfolded = entries.picked(row)

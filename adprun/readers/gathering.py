@@ -59,14 +59,11 @@ class _Gathered:
         self._numbers.append(rows)
         for name, position in header.positions.items():
             try:
-                self._parts[name].append(
-                    _convert(self._wanted[name], cells[position], self._reader)
-                )
+                column = _convert(self._wanted[name], cells[position], self._reader)
+                self._parts[name].append(column)
             except BadNumberError as error:
-                where, cell = (
-                    header.reading.place(rows[error.position]),
-                    cells[position][error.position],
-                )
+                where = header.reading.place(rows[error.position])
+                cell = cells[position][error.position]
                 problem = f"{str(cell)[:40]!r} {error}" if str(cell).strip() else "is missing"
                 raise InputError(f"{source.path}, {where}: the {name} {problem}.") from None
 
@@ -82,9 +79,8 @@ class _Gathered:
         cells: Any = parsed(text, form, named, set(places.values()) - named)
         if cells is None:
             return False
-        if header.key in named and _needs_tidying(
-            cells[header.key].distinct, header.cells[header.key]
-        ):
+        key = header.key
+        if key in named and _needs_tidying(cells[key].distinct, header.cells[key]):
             return False
         try:
             columns = {
@@ -149,9 +145,8 @@ def _tidied(
 
 def _needs_tidying(key_cells: Sequence[Any], title: Any) -> bool:
     texts = [str(cell).strip() for cell in set(key_cells)]
-    return title in key_cells or any(
-        t[:1] in "#`" or t[-5:].lower().endswith(_TOTAL_ENDS) for t in texts
-    )
+    odd = (text[:1] in "#`" or text[-5:].lower().endswith(_TOTAL_ENDS) for text in texts)
+    return title in key_cells or any(odd)
 
 
 def _holds_data(row: Row, header: Header) -> bool:

@@ -10,7 +10,8 @@ from typing import Any
 
 from adprun.core.errors import InputError, note
 from adprun.readers.columns import HEADER_ROWS, TOTAL, Header, plain_title
-from adprun.readers.source import Reading, Row, Source, readings
+from adprun.readers.source import Reading, Row, Source
+from adprun.readers.text import readings
 from adprun.readers.titles import NEEDED, OPTIONAL, ROLES, STANDARD, is_cost, role_of
 from adprun.tables.labels import plain_name
 
@@ -34,9 +35,8 @@ class Layout:
     @property
     def has_transitions(self) -> bool:
         roles = self.header.positions.keys()
-        return {"state", "next_state", "probability"} <= roles or (
-            bool(self.across) and not self.is_reward_matrix
-        )
+        is_matrix = bool(self.across) and not self.is_reward_matrix
+        return is_matrix or {"state", "next_state", "probability"} <= roles
 
     @property
     def is_reward_matrix(self) -> bool:
@@ -56,13 +56,11 @@ class Layout:
         cells, where = self.header.cells, f"sheet {self.sheet!r} with " * bool(self.sheet)
         roles = {role: f"{cells[k]!r}" for role, k in self.header.positions.items()}
         parts = [f"{title} as the {role.replace('_', ' ')}" for role, title in roles.items()]
-        parts += [
-            f"a column for each {'action' if self.is_reward_matrix else 'next state'}"
-        ] * bool(self.across)
+        if self.across:
+            parts.append(f"a column for each {'action' if self.is_reward_matrix else 'next state'}")
         parts += ["its name as the action"] * (self.has_transitions and "action" not in roles)
-        return where + ", ".join(parts).replace(
-            "as the reward", "as the cost" if self.is_cost else "as the reward"
-        )
+        text = where + ", ".join(parts)
+        return text.replace("as the reward", "as the cost") if self.is_cost else text
 
 
 def layouts_of(source: Source, given: Mapping[str, str]) -> list[Layout]:
@@ -72,9 +70,7 @@ def layouts_of(source: Source, given: Mapping[str, str]) -> list[Layout]:
     found = []
     for reading in readings(source):
         found.append(_layout(source, reading, given))
-        if not reading.sheet and len(found[-1].header.positions.keys() & set(NEEDED)) == len(
-            NEEDED
-        ):
+        if not reading.sheet and found[-1].header.positions.keys() >= set(NEEDED):
             return found[-1:]  # under another delimiter, a good file could look broken
     if found[0].sheet:
         return found
@@ -162,9 +158,8 @@ def _guessed(
         *given,
         *(roles[k] for k in roles.keys() - is_state),
     }
-    by_action = role_of(reading.sheet) == "reward" and not {"action", "reward"} & set(
-        roles.values()
-    )
+    is_list = {"action", "reward"} & set(roles.values())
+    by_action = role_of(reading.sheet) == "reward" and not is_list
     if listing or not (is_state or by_action):
         return {role: [k for k in roles if roles[k] == role] for role in NEEDED}, {}
     others = {k: role for k, role in roles.items() if k not in is_state and k != first}
@@ -216,16 +211,14 @@ def _is_extra(
     numbers = [
         texts[k] for k in (*across, *(roles[r] for r in ("probability", "reward") if r in roles))
     ]
-    unnamed = all(not name or TOTAL.fullmatch(name) for name in names) and (
-        len(names) == 1 or "" in names
-    )
+    incomplete = len(names) == 1 or "" in names
+    unnamed = incomplete and all(not name or TOTAL.fullmatch(name) for name in names)
     if unnamed and any(map(TOTAL.fullmatch, texts)):
         note(f"In {source.path}, a row of totals was left out.")
         return True
     if [list(row)] == [list(each) for each in first] and all(map(_UNIT.fullmatch, names)):
-        if units := not any(
-            re.search(r"\d", re.sub(r"[(\[].*[)\]]|0\s*-\s*1", "", text)) for text in numbers
-        ):
+        bare = (re.sub(r"[(\[].*[)\]]|0\s*-\s*1", "", text) for text in numbers)
+        if units := not any(re.search(r"\d", text) for text in bare):
             note(f"In {source.path}, the row below the header was taken for units, and left out.")
         return units
     return False

@@ -31,9 +31,8 @@ def read_paths(source: Source) -> Paths:
     }
     for name in ("demand", "loss"):
         counts = columns[name]
-        problems[f"the {name} must be a whole number, at least 0"] = (counts < 0) | (
-            counts % 1 != 0
-        )
+        wrong = (counts < 0) | (counts % 1 != 0)
+        problems[f"the {name} must be a whole number, at least 0"] = wrong
     for problem, found in problems.items():
         if found.any():
             raise InputError(f"{contents.place(int(found.argmax()))}: {problem}.")

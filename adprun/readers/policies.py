@@ -23,13 +23,11 @@ def read_policy_table(path: Path) -> Any:
         "stage": Column(("stage",), required=False),
         "probability": Column(("probability", "prob", "chance"), required=False, at_most_one=True),
     }
-    columns: dict[str, Any] = read_columns(
-        Source(path, MOST_MEGABYTES, setting="algo.policy"), wanted
-    ).columns
+    source = Source(path, MOST_MEGABYTES, setting="algo.policy")
+    columns: dict[str, Any] = read_columns(source, wanted).columns
     for name, known in (("state", states), ("action", actions)):
-        columns[name] = np.array([_unguarded(text) for text in known.numbers], object)[
-            columns[name]
-        ]
+        texts = np.array([_unguarded(text) for text in known.numbers], object)
+        columns[name] = texts[columns[name]]
     return pd.DataFrame(columns)
 
 

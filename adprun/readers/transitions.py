@@ -15,8 +15,8 @@ from adprun.readers.entries import Entries, Vocabulary
 from adprun.readers.gathering import read_columns
 from adprun.readers.source import Source
 from adprun.tables.labels import matching
+from adprun.tables.outcomes import Outcomes
 from adprun.tables.sequences import Picked
-from adprun.tables.table import Outcomes
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d{1,15})?")
 
@@ -91,22 +91,17 @@ def _terminal_column(entries: Entries, states: int) -> Floats | None:
 
 def read_terminal_rewards(source: Source, states: Sequence[str], sense: Sense) -> Floats:
     """From a table of states and amounts. A state that it leaves out is paid nothing."""
-    names, amounts = (
-        Names(),
-        ("terminalreward", "terminalcost", "terminalvalue", "salvage", "salvagevalue"),
-    )
+    names = Names()
+    amounts = ("terminalreward", "terminalcost", "terminalvalue", "salvage", "salvagevalue")
     wanted = {
         "state": Column(("state",), names),
         "reward": Column((*amounts, "reward", "cost", "value"), infinite=True),
     }
     contents = read_columns(source, wanted)
-    entries, found = (
-        Entries(contents.columns, contents.place),
-        list(map(matching(states), names.numbers)),
-    )
-    state = np.array([-1 if position is None else position for position in found])[
-        contents.columns["state"]
-    ]
+    entries = Entries(contents.columns, contents.place)
+    found = list(map(matching(states), names.numbers))
+    positions = np.array([-1 if position is None else position for position in found])
+    state = positions[contents.columns["state"]]
     entries.refuse(state < 0, "this is not a state of the model")
     title = contents.titles["reward"]
     if ("cost" in title and sense == "max") or ("reward" in title and sense == "min"):

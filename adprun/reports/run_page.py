@@ -74,10 +74,8 @@ def _against_the_best_baseline(result: Result) -> Iterator[tuple[str, str]]:
     known = [o for o in result["comparisons"] if o["kind"] == "baseline" and o["lead"] is not None]
     if known and result["optimum"] is None:
         best = min(known, key=lambda other: other["lead"])
-        size, side = (
-            percent(abs(best["lead"]), best["lead_error"]),
-            "better" if best["lead"] > 0 else "worse",
-        )
+        size = percent(abs(best["lead"]), best["lead_error"])
+        side = "better" if best["lead"] > 0 else "worse"
         same = best["lead"] == 0
         yield (
             "against",

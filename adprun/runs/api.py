@@ -22,7 +22,8 @@ from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
 from adprun.policies.storage import carried_over
-from adprun.runs.catalogue import build, check_fit, defaults, files, read_yaml, target
+from adprun.runs.catalogue import build, defaults, files, read_yaml, target
+from adprun.runs.fitting import check_fit
 from adprun.runs.run import explaining, model_of
 from adprun.tables.matrices import unpacked_program
 

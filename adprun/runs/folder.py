@@ -15,6 +15,7 @@ from adprun.policies.policy import Policy
 from adprun.policies.rows import policy_rows
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import plain, replacing, write_csv, write_json
+from adprun.reports.jobs import TRACE_FILE
 from adprun.reports.publish import PAGE_FILE, publish
 from adprun.reports.run_page import run_page
 from adprun.runs.policy_views import policy_charts
@@ -22,7 +23,7 @@ from adprun.runs.run import Outcome
 
 _PLOTS = ("comparison", "race", "convergence", "policy", "value_function")
 _FILES = (
-    "trace.csv",
+    TRACE_FILE,
     "policy.csv",
     POLICY_FILE,
     PAGE_FILE,
@@ -93,7 +94,7 @@ def write_run(
     columns = list(
         dict.fromkeys(["iteration", "samples", "seconds", *(k for r in trace for k in r)])
     )
-    write_csv(folder / "trace.csv", columns, ([row.get(key) for key in columns] for row in trace))
+    write_csv(folder / TRACE_FILE, columns, ([row.get(key) for key in columns] for row in trace))
     policy, charts = outcome.solution.policy, []
     if policy and keep != "result":
         write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))

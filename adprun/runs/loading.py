@@ -58,10 +58,8 @@ def _restored(folder: Path, result: Mapping[str, Any]) -> tuple[Model | None, Po
         if table is None:
             raise
         return None, table
-    changed = table is not None and not (
-        isinstance(policy, TablePolicy) and is_same_space(table.space, policy.space)
-    )
-    return (None, table) if table and changed else (model, policy)
+    same = table and isinstance(policy, TablePolicy) and is_same_space(table.space, policy.space)
+    return (None, table) if table and not same else (model, policy)
 
 
 def home_of(folder: Path) -> Path:

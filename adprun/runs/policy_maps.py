@@ -14,7 +14,8 @@ from adprun.policies.policy import Valuation
 from adprun.policies.rollouts import walk
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.reports.page import Panel, Series
-from adprun.tables.index import GrowingIndex, index_states, locate_all
+from adprun.tables.growing import GrowingIndex
+from adprun.tables.index import index_states, locate_all
 from adprun.tables.labels import as_vector, state_labels
 
 MOST_SLICES = 3
@@ -53,10 +54,8 @@ def listed_maps(
     if space.layers is not None:  # early stages have few states
         stage = int(np.diff(space.layers[:-1]).argmax())
         states = slice(*space.layers[stage : stage + 2])
-    places, actions = (
-        space.places[states],
-        space.pair_actions()[space.first_pair[:-1] + rule][states],
-    )
+    places = space.places[states]
+    actions = space.pair_actions()[space.first_pair[:-1] + rule][states]
     visits = np.ones(len(places))
     if places.shape[1] > 2 and model.offers(Capability.OWN_STEP):
         seen, _, counts = _visited(model, policy)
@@ -90,7 +89,7 @@ def _coordinate_names(model: Model, count: int, example: Any) -> Sequence[str]:
 def _visited(model: Model, policy: StepPolicy) -> tuple[Array, Ints, Floats]:
     steps = min(model.criterion.horizon or 4_000, 4_000)
     paths = walk(model, policy, VISITED_STEPS // steps, steps, stream(0, "picture"))
-    live, width = paths.actions >= 0, paths.states.shape[2] - model.simulator.source.staged
+    live, width = paths.actions >= 0, model.simulator.own_width
     distinct = GrowingIndex(width)
     position = distinct.extend(paths.states[live][:, :width])
     actions = np.zeros(len(distinct), int)

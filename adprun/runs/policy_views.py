@@ -94,10 +94,8 @@ def _stacked(
     edges: Array, bins: Ints, actions: Ints, weights: Array, names: Sequence[str]
 ) -> list[Series]:
     count = len(edges) - 1
-    totals, use = (
-        np.maximum(np.bincount(bins, weights, count), 1e-300),
-        np.bincount(actions, weights),
-    )
+    totals = np.maximum(np.bincount(bins, weights, count), 1e-300)
+    use = np.bincount(actions, weights)
     shown = np.sort(np.argsort(-use, kind="stable")[: min(MOST_ACTIONS, np.count_nonzero(use))])
     groups = {names[action] or "(terminal)": actions == action for action in shown}
     if np.count_nonzero(use) > MOST_ACTIONS:

@@ -56,7 +56,7 @@ def q_values(env: Environment, policy: Any, /) -> Any:
         for stage in range(model.rule_count):
             if (worth := action_values(model, found, stage)) is None:
                 raise TooLargeError("The values of all the stages do not fit in memory.")
-            stages = stage if space.layers is None else owners(space.layers)[states[live]]
+            stages = space.stages(stage)[states[live]]
             frame = pd.DataFrame({**columns, "q": model.signed(worth[live])})
             frames.append(frame.assign(stage=stages) if model.criterion.horizon else frame)
     return pd.concat(frames, ignore_index=True)
@@ -153,9 +153,8 @@ def _step_frame(model: Model, walks: Walks) -> Any:
     rewards = model.signed(walks.rewards[path, step])
     frame = pd.DataFrame({"path": path, "step": step, "state": _labels(model, states)})
     frame["action"] = _actions(model, states, actions)
-    frame["reward"] = (
-        rewards / model.clock if model.clock and model.criterion.kind == "average" else rewards
-    )
+    is_rate = model.criterion.kind == "average"
+    frame["reward"] = rewards / model.clock if model.clock and is_rate else rewards
     frame["next_state"] = pd.Series(_labels(model, following), dtype=frame["state"].dtype)
     if walks.final.any() and walks.actions.shape[1] == model.criterion.horizon:
         frame["terminal_reward"] = model.signed(walks.final[path] * last)
@@ -165,8 +164,7 @@ def _step_frame(model: Model, walks: Walks) -> Any:
 def _labels(model: Model, states: Array) -> list[Any]:
     if not model.offers(Capability.OWN_STEP):
         return state_labels(model.space, states[:, 0])
-    width = states.shape[1] - model.simulator.source.staged
-    return [model.label_of(state) for state in states[:, :width].tolist()]
+    return [model.label_of(state) for state in model.places(states).tolist()]
 
 
 def _actions(model: Model, states: Array, actions: Ints) -> list[Any]:

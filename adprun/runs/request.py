@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -11,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError
+from adprun.core.settings import allow_imports_from
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.publish import safe_name
 from adprun.runs.catalogue import target
@@ -79,7 +79,7 @@ def seen_from(home: Path, settings: dict[str, Any]) -> dict[str, Any]:
     """A group's settings, with the files and modules that it had when run in that directory."""
     if home == Path.cwd():
         return settings
-    sys.path.extend({str(home)} - set(sys.path))
+    allow_imports_from(home)
     named = {key: settings.get(key) for key in ("path", "policy", "terminal_reward")}
     files = {key: home / name for key, name in named.items() if isinstance(name, str)}
     return settings | {key: str(file) for key, file in files.items() if file.exists()}

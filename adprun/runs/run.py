@@ -12,7 +12,7 @@ import numpy as np
 
 from adprun.algos import Algorithm
 from adprun.bounds import Bound, Limits
-from adprun.core.environment import Capability, Environment
+from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InfeasibleError, InputError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
@@ -26,7 +26,8 @@ from adprun.models.model import Model
 from adprun.policies.baselines import baselines
 from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
-from adprun.runs.catalogue import build, check_fit, fitting, target
+from adprun.runs.catalogue import build, target
+from adprun.runs.fitting import check_fit, fitting
 from adprun.runs.provenance import versions
 from adprun.runs.request import Request
 
@@ -59,9 +60,9 @@ class Outcome:
 def model_of(
     env: Environment, most_values: float = math.inf, progress: Progress = unwatched
 ) -> Model:
-    """A user's compiled step is checked first; ours are checked by the tests."""
+    """A user's compiled step is checked first."""
     model = Model(env, most_values, progress)
-    if not type(env).__module__.startswith("adprun."):
+    if not is_built_in(type(env)):
         check_simulator(model)
     return model
 

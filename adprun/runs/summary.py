@@ -14,21 +14,9 @@ MANIFEST = "sweep.json"
 ROWS_SHOWN = 40
 _KEYS = (
     *("env", "algo", "seed", "criterion", "sense", "stop", "estimate", "value", "value_error"),
-    *(
-        "evaluation",
-        "optimum",
-        "gap",
-        "gap_error",
-        "bound",
-        "bound_error",
-        "bound_method",
-        "gap_at_most",
-        "unresolved",
-        "parameters",
-        "seconds.solve",
-        "seconds.evaluate",
-    ),
-    *("format", "versions"),
+    *("evaluation", "optimum", "gap", "gap_error"),
+    *("bound", "bound_error", "bound_method", "gap_at_most", "unresolved"),
+    *("parameters", "seconds.solve", "seconds.evaluate", "format", "versions"),
 )
 
 

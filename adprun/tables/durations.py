@@ -14,7 +14,8 @@ from scipy import sparse
 from adprun.core.arrays import Floats, owners
 from adprun.core.criterion import Criterion
 from adprun.tables.mdp import Mdp
-from adprun.tables.table import Outcomes, Table, build_table
+from adprun.tables.outcomes import Outcomes, build_table
+from adprun.tables.table import Table
 
 
 def evened(outcomes: Outcomes, duration: Floats, criterion: Criterion) -> tuple[Table, float]:
@@ -36,13 +37,11 @@ def evened(outcomes: Outcomes, duration: Floats, criterion: Criterion) -> tuple[
         discount = max(mean[live].max(), np.finfo(float).tiny)
         clock, scale = -math.log(criterion.discount) * discount / (1 - discount), 1.0
         pace = live * (1 - discount) / (1 - mean)
-        moves.data *= (pace / discount)[pair] * (
-            mean[pair] if lengths.outcome_reward is None else lengths.outcome_reward
-        )
+        factors = mean[pair] if lengths.outcome_reward is None else lengths.outcome_reward
+        moves.data *= (pace / discount)[pair] * factors
         staying = np.where(live, (1 - pace) / discount, 1.0)
-    moves = moves + sparse.csr_array(
-        (staying.clip(0), (np.arange(len(pace)), mdp.owner)), moves.shape
-    )
+    loops = np.arange(len(pace)), mdp.owner
+    moves = moves + sparse.csr_array((staying.clip(0), loops), moves.shape)
     moves.eliminate_zeros()
     steps = Mdp(mdp.first_pair, moves, scale * pace * mdp.reward, scale * pace * mdp.doubt)
     return Table(replace(table.space, pace=np.where(live, pace, 1.0)), steps), clock

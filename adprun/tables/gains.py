@@ -19,13 +19,18 @@ from adprun.tables.differences import Differences, LongDifferences
 from adprun.tables.mdp import Mdp
 
 
+def anchors(blocks: Ints) -> Ints:
+    """For each state, the first of its block."""
+    return np.unique(blocks, return_index=True)[1][blocks]
+
+
 def poisson_solver(transitions: Sparse, blocks: Ints) -> tuple[Solver, Ints]:
     """Solves x + x[anchor] = r + P x, where each block has one recurrent class and one anchor.
 
     Then x[anchor] is the gain and x is a bias, however rarely the anchor is visited.
     """
     size = len(blocks)
-    anchor = np.unique(blocks, return_index=True)[1][blocks]
+    anchor = anchors(blocks)
     pins = sparse.csr_array((np.ones(size), anchor, np.arange(size + 1)), shape=(size, size))
     return Solver(sparse.eye_array(size) - transitions + pins), anchor
 
@@ -64,7 +69,7 @@ def sharpened(answer: Answer, mdp: Mdp, blocks: Ints, goal: Goal) -> Answer:
         found = bracket(LongDifferences(mdp, leak), rule, replace(goal, monitor=Monitor()))
         low, high = leak * (found.values - found.below), leak * (found.values + found.above)
         gains = gains_between(low.astype(float), high.astype(float), blocks)
-        bias = found.values - found.values[np.unique(blocks, return_index=True)[1][blocks]]
+        bias = found.values - found.values[anchors(blocks)]
         return Answer(replace(gains, bias=bias.astype(float)), found.action_indices)
 
     return lengthened(answer, in_decimals, mdp, goal)

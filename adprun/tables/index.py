@@ -11,9 +11,7 @@ from adprun.core.arrays import Array, Ints
 from adprun.core.errors import require_memory
 
 NO_BOX = np.zeros((0, 3), np.int64)
-FIRST_ROOM = 1 << 10
 STAGGER = 17  # cells between the slabs of a box, or all would share a few lines of the cache
-SPARE_CELLS = 8  # a side that must grow gets one cell more for each so many
 CELLS_PER_STATE = 24  # up to here a box is quicker than a hash table, and not much larger
 
 
@@ -30,28 +28,21 @@ class StateIndex(NamedTuple):
 
 def index_states(states: Array | None) -> StateIndex:
     if states is None:
-        return _filled(np.empty((0, 1)), 0, 0, NO_BOX)
-    box, cells = _box(states)
+        return filled_index(np.empty((0, 1)), 0, 0, NO_BOX)
+    box, cells = box_around(states)
     if cells <= CELLS_PER_STATE * len(states):
-        return _filled(states, len(states), cells, box)
-    return _filled(states, len(states), 1 << (2 * len(states)).bit_length(), NO_BOX)
+        return filled_index(states, len(states), cells, box)
+    return filled_index(states, len(states), 1 << (2 * len(states)).bit_length(), NO_BOX)
 
 
 def boxed_index(states: Array) -> StateIndex:
     """With a bucket for each cell of the states' box, however empty that is."""
-    box, cells = _box(states)
+    box, cells = box_around(states)
     require_memory(4 * cells, "The box around some states")
-    return _filled(states, len(states), cells, box)
+    return filled_index(states, len(states), cells, box)
 
 
-def _sorted(states: Array) -> Array:
-    box, cells = _box(states)
-    return states[
-        np.argsort(cells_in(box, states)) if cells < 2**62 else np.lexsort(states.T[::-1])
-    ]
-
-
-def _box(states: Array) -> tuple[Ints, int]:
+def box_around(states: Array) -> tuple[Ints, int]:
     return box_between(states.min(axis=0).astype(np.int64), states.max(axis=0).astype(np.int64))
 
 
@@ -62,7 +53,7 @@ def cells_in(box: Ints, states: Array) -> Ints:
     return cells
 
 
-def _filled(states: Array, count: int, buckets: int, box: Ints) -> StateIndex:
+def filled_index(states: Array, count: int, buckets: int, box: Ints) -> StateIndex:
     """With the first `count` states in their buckets."""
     index = StateIndex(np.ascontiguousarray(states, np.int32), np.full(buckets, -1, np.int32), box)
     if len(box):
@@ -166,84 +157,3 @@ def _hash_all(index: StateIndex, count: int) -> None:
 def _locate_all(index: StateIndex, states: Array, found: Ints) -> None:
     for k in range(len(states)):
         found[k] = find(index, states[k]) if len(index.buckets) else states[k, 0]
-
-
-class GrowingIndex:
-    """Distinct states in the order of finding. Compiled code adds to it until one does not fit.
-
-    It has a box whenever the states so far fill enough of one, and else a hash table.
-    """
-
-    def __init__(self, width: int) -> None:
-        self.count = np.zeros(1 + width, np.int64)  # and then the last state that did not fit
-        self.index = _filled(np.empty((FIRST_ROOM, width), np.int32), 0, 2 * FIRST_ROOM, NO_BOX)
-
-    def __len__(self) -> int:
-        return int(self.count[0])
-
-    @property
-    def states(self) -> Array:
-        return self.index.states[: len(self)]
-
-    def grow(self) -> None:
-        """Make room for the state that did not fit."""
-        states, box = self.index.states, self.index.box
-        if len(self) == len(states):
-            states = np.empty((2 * len(self), states.shape[1]), np.int32)
-            states[: len(self)] = self.states
-        low, high = (box if len(box) else _box(self.states)[0])[:, :2].T
-        wanted, spare = self.count[1:], (high - low) // SPARE_CELLS
-        low = np.where(wanted < low, wanted - spare, low)
-        wider, cells = box_between(low, np.where(wanted > high, wanted + spare, high))
-        if np.array_equal(wider, box):
-            self.index = self.index._replace(states=states)
-            return
-        self.index = index_states(None)  # so that two tables are never held at once
-        boxed = cells <= CELLS_PER_STATE * len(self)
-        self.index = _filled(
-            states, len(self), *((cells, wider) if boxed else (2 * len(states), NO_BOX))
-        )
-
-    def take_sorted(self) -> Array:
-        """The states in dictionary order. The index gives up its memory, and keeps its count."""
-        states, buckets = self.states, self.index.buckets
-        states = states.take(buckets[buckets >= 0], 0) if len(self.index.box) else _sorted(states)
-        self.index = _filled(states[:0].copy(), 0, 0, NO_BOX)
-        return states
-
-    def extend(self, states: Array) -> Ints:
-        """Add those that are new, and return the position of each."""
-        positions, done = np.empty(len(states), np.int64), 0
-        states = np.ascontiguousarray(states, np.int64)  # as a simulator's, to share compiled code
-        while (done := specialise(_add_all)(self.index, self.count, states, positions, done)) >= 0:
-            self.grow()
-        return positions
-
-
-@compiled
-def add_state(index: StateIndex, count: Ints, state: Ints) -> int:
-    """The state's position, which is the last if it is new; or -1 if it does not fit."""
-    bucket, width = bucket_of(index, state), index.states.shape[1]
-    if bucket >= 0 and index.buckets[bucket] >= 0:
-        return int(index.buckets[bucket])
-    fits = bucket >= 0 and count[0] < len(index.states)
-    for j in range(len(state)):
-        if j < width and fits:
-            index.states[count[0], j] = state[j]
-        elif j < width:
-            count[1 + j] = state[j]
-    if not fits:
-        return -1
-    index.buckets[bucket] = count[0]
-    count[0] += 1
-    return int(count[0] - 1)
-
-
-@compiled
-def _add_all(index: StateIndex, count: Ints, states: Array, positions: Ints, first: int) -> int:
-    """Returns the first state that there was no room for, or -1."""
-    for k in range(first, len(states)):
-        positions[k] = add_state(index, count, states[k])
-        if positions[k] < 0:
-            return k
-    return -1

@@ -11,8 +11,9 @@ from adprun.core.arrays import Array, Ints, Sparse, owners
 from adprun.core.criterion import Sense
 from adprun.core.errors import InputError
 from adprun.tables.adoption import adopted
+from adprun.tables.outcomes import COLUMNS, Outcomes, build_staged_table, build_table
 from adprun.tables.sequences import Numerals
-from adprun.tables.table import COLUMNS, Outcomes, PairRows, Table, build_staged_table, build_table
+from adprun.tables.table import PairRows, Table
 
 Order = Literal["action_first", "state_first", "action_last"]
 Layout = Literal["action_first", "state_first", "action_last", "ass", "sas"]
@@ -188,9 +189,8 @@ def _flatten(value: Any, order: Order | None) -> tuple[Any, int, Order]:
             )
         order = _settle(order, ["action_first", "state_first"], actions)
         return sparse.csr_array(value, dtype=float), actions, order
-    if _holds_matrices(value) or (
-        isinstance(value, list | tuple) and order in (None, "action_first")
-    ):
+    by_action = isinstance(value, list | tuple) and order in (None, "action_first")
+    if by_action or _holds_matrices(value):
         parts = [m if sparse.issparse(m) else _numbers(m, "P") for m in value]
         if (
             not parts

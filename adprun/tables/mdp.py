@@ -60,6 +60,11 @@ class Mdp:
         return int(np.diff(self.transitions.indptr).max()) + 2
 
     @property
+    def blur(self) -> float:
+        """How far a rate, a reward or a sum of them may be from what was meant, for its size."""
+        return (2 * self.terms + 6) * EPSILON
+
+    @property
     def doubts(self) -> Floats:
         return np.broadcast_to(self.doubt, self.reward.shape)
 

@@ -24,7 +24,7 @@ class Equation(NamedTuple):
     begins: Ints
     ends: Ints
     discount: float
-    blur: float  # the relative error of a rate, a reward, or a sum of them
+    blur: float  # as in `Mdp`
 
 
 class Workspace(NamedTuple):
@@ -66,9 +66,8 @@ def advantages(
             for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
                 move = rows.probability[k] * (values[rows.successor[k]] - values[state])
                 moves, size = moves + move, size + abs(move)
-            ending = values[state] * (
-                1 if _is_last(equation, state, pair) else 1 - equation.discount
-            )
+            leak = 1 if _is_last(equation, state, pair) else 1 - equation.discount
+            ending = values[state] * leak
             advantage[pair] = reward[pair] + equation.discount * moves - ending
             noise[pair] = equation.blur * (abs(reward[pair]) + size + abs(ending))
 

@@ -47,6 +47,10 @@ class StateSpace:
         """The coordinates without the stage, which is the last among layers."""
         return self.coordinates if self.layers is None else self.coordinates[:, :-1]
 
+    def stages(self, default: int = 0) -> Ints:
+        """Each state's stage: its layer's, or else the default."""
+        return np.full(len(self), default) if self.layers is None else owners(self.layers)
+
     def by_stage(self, row: Array, missing: float) -> Array:
         """From an entry for each state among layers, a row for each stage before the horizon."""
         if self.layers is None or self.identities is None:

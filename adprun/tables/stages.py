@@ -70,7 +70,7 @@ def careful_backup(
     """
     mdp, later = mdp.of_states(states), later if discount else np.zeros(len(later))
     worth, moves = mdp.action_values(later, discount), mdp.transitions
-    noise = (2 * mdp.terms + 6) * EPSILON * (np.abs(mdp.reward) + moves @ np.abs(later))
+    noise = mdp.blur * (np.abs(mdp.reward) + moves @ np.abs(later))
     noise += mdp.doubt + discount * (moves @ np.broadcast_to(errors, later.shape))
     noise[np.isinf(worth)] = 0.0
     rule = group_argmax(worth, mdp.first_pair)

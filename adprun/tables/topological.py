@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.core.arrays import EPSILON, Floats, group_max
+from adprun.core.arrays import Floats, group_max
 from adprun.tables.backup import Rows
 from adprun.tables.bounded import Answer, Bracket, Goal
 from adprun.tables.mdp import Mdp
@@ -37,8 +37,8 @@ def solve_in_order(mdp: Mdp, discount: float, goal: Goal) -> Answer | None:
     """A pair that stays put and earns nothing is taken to end the process."""
     if mdp.states < FEWEST_STATES or goal.max_iterations < ROUNDS:
         return None
-    rows, blur = Rows.of(mdp), (2 * mdp.terms + 6) * EPSILON
-    equation = Equation(rows, rows.first_pair[:-1], rows.first_pair[1:], float(discount), blur)
+    rows = Rows.of(mdp)
+    equation = Equation(rows, rows.first_pair[:-1], rows.first_pair[1:], float(discount), mdp.blur)
     order, values = successors_first(rows), np.zeros(mdp.states)
     slack = FIRST_SLACK * min(goal.tolerance, 1e100)
     for _ in range(ROUNDS):

@@ -104,10 +104,8 @@ def test_it_beats_the_best_rule_whatever_the_threads_and_reloads(monkeypatch):
 )
 def test_it_learns_a_table_from_nothing(settings):
     rng = np.random.default_rng(0)
-    moves, rewards = (
-        rng.dirichlet(np.full(12, 0.1), (3, 12)),
-        rng.random((12, 3)) + np.arange(12)[:, None],
-    )
+    moves = rng.dirichlet(np.full(12, 0.1), (3, 12))
+    rewards = rng.random((12, 3)) + np.arange(12)[:, None]
     env = adprun.from_arrays(moves, rewards, **settings)
     assert (
         scored(env, "rollout_pi", effort=0.02)[1].gap

@@ -13,9 +13,10 @@ import adprun
 from adprun.core.monitor import unwatched
 from adprun.decomposition.average import average_priced
 from adprun.decomposition.check import check_parts
+from adprun.decomposition.merging import merged
 from adprun.decomposition.prices import Dual
 from adprun.decomposition.solving import priced_parts
-from adprun.decomposition.split import merged, split_of
+from adprun.decomposition.split import split_of
 from adprun.models.model import Model
 from tests.helpers import ROOT, model, run
 

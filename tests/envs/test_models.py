@@ -85,11 +85,9 @@ def test_the_pricing_table_is_the_product_of_independent_classes(pricing):
     )
     assert mdp.transitions.nnz <= env.size().transitions
     for pair in range(0, len(mdp.reward), 7):
-        state, action, expected = (
-            held[mdp.owner[pair]],
-            pair - mdp.first_pair[mdp.owner[pair]],
-            np.zeros(len(held)),
-        )
+        state = held[mdp.owner[pair]]
+        action = pair - mdp.first_pair[mdp.owner[pair]]
+        expected = np.zeros(len(held))
         moves = [
             ((1, b * (action == j + 1)), (-1, d * (state[j] > 0)))
             for j, (b, d) in enumerate(zip(env.birth, env.death, strict=True))

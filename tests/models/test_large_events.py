@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import adprun
 from adprun.models.events import listing, patterns
 from adprun.models.model import Model
-from adprun.tables.index import GrowingIndex
+from adprun.tables.growing import GrowingIndex
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1, 3, 1_000]))

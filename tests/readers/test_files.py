@@ -167,11 +167,9 @@ def test_a_workbook():
 def test_arrays_in_every_layout_give_one_answer():
     rng = np.random.default_rng(0)
     by_action, each = rng.dirichlet(np.ones(4), (3, 4)), rng.normal(size=(3, 4, 4))
-    by_state, reward, values = (
-        by_action.transpose(1, 0, 2),
-        (by_action * each).sum(axis=2).T,
-        np.zeros(4),
-    )
+    by_state = by_action.transpose(1, 0, 2)
+    reward = (by_action * each).sum(axis=2).T
+    values = np.zeros(4)
     for _ in range(400):
         values = (reward + 0.9 * by_state @ values).max(axis=1)
     for p, r in [(by_action, reward), (by_state, reward), (by_action, each), (by_action, reward.T)]:

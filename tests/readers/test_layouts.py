@@ -166,10 +166,8 @@ def test_durations_match_the_semi_markov_equations(seed):
 
 
 def test_data_frames():
-    long, sheets = (
-        pd.read_csv(LAYOUTS / "long_ok.csv"),
-        pd.read_excel(LAYOUTS / "matrix_per_action.xlsx", None, index_col=0),
-    )
+    long = pd.read_csv(LAYOUTS / "long_ok.csv")
+    sheets = pd.read_excel(LAYOUTS / "matrix_per_action.xlsx", None, index_col=0)
     wide = long.pivot_table("probability", ["state", "action", "reward"], "next_state")
     for frame in (long, long.set_index(["state", "action"]), wide, sheets):
         assert adprun.solve(adprun.from_frame(frame, discount=0.9)).estimate == WORTH

@@ -17,10 +17,8 @@ GOAL = Goal(1e-6)
 
 @given(small_models())
 def test_every_criterion_agrees_with_dense_algebra(arrays):
-    matrix, reward = (
-        arrays[0].mean(axis=0) if arrays[1][0, 0] > 0 else arrays[0][0],
-        arrays[1][:, 0],
-    )
+    matrix = arrays[0].mean(axis=0) if arrays[1][0, 0] > 0 else arrays[0][0]
+    reward = arrays[1][:, 0]
     chain, start = Chain(sparse.csr_array(matrix), reward), np.full(len(reward), 1 / len(reward))
     found = {
         "discounted": ending_values(chain, 0.9, GOAL),

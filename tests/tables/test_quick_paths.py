@@ -158,10 +158,8 @@ def test_errors_hold_in_exact_arithmetic_on_wild_models(monkeypatch, criterion, 
         arrays = fractions.wild_model(seed, criterion)
         if answer := topological.solve_in_order(table_of(*arrays).mdp, discount, Goal(np.inf)):
             rows, (found, rule) = fractions.exact_rows(*arrays), answer
-            best, own = (
-                fractions.optimal_values(rows, criterion)[0],
-                fractions.rule_values(rows, [rule], criterion),
-            )
+            best = fractions.optimal_values(rows, criterion)[0]
+            own = fractions.rule_values(rows, [rule], criterion)
             for value, error, *truths in zip(found.values, found.errors, best, own, strict=True):
                 assert all(abs(Fraction(value) - truth) <= error for truth in truths), seed
             answered += 1

@@ -52,9 +52,8 @@ class TwoPhaseAlp(ApproximateProgram):
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         constraints = self._constraints(model, seed, monitor)
-        if self.relevance == "stationary" and not (
-            constraints.listed and model.offers(Capability.TABLE)
-        ):
+        tabled = constraints.listed and model.offers(Capability.TABLE)
+        if self.relevance == "stationary" and not tabled:
             raise InputError("algo.relevance=stationary needs a model whose states are listed.")
         first, bound = first_phase(constraints)
         candidates = list(self._candidates(constraints, bound))

@@ -106,10 +106,8 @@ def _choose_diagonals(
 ) -> None:
     for state in range(len(action_indices)):
         if held[state] != action_indices[state]:
-            held[state], pair = (
-                action_indices[state],
-                rows.first_pair[state] + action_indices[state],
-            )
+            held[state] = action_indices[state]
+            pair = rows.first_pair[state] + action_indices[state]
             bands[:, state] = 0
             for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
                 band = _position(strides, len(strides), rows.successor[k] - state)
@@ -135,10 +133,8 @@ def _choose_compact(
 ) -> None:
     for state in range(first, last):
         if copy.held[state] != action_indices[state]:
-            pair, place = (
-                rows.first_pair[state] + action_indices[state],
-                np.uint64(copy.first[state]),
-            )
+            pair = rows.first_pair[state] + action_indices[state]
+            place = np.uint64(copy.first[state])
             for k in range(rows.first_outcome[pair], rows.first_outcome[pair + 1]):
                 copy.successor[place] = rows.successor[k]
                 copy.weight[place] = discount * rows.probability[k]

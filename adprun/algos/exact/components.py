@@ -21,7 +21,14 @@ from adprun.tables.chains import average_values
 from adprun.tables.differences import Differences
 from adprun.tables.end_components import head_for
 from adprun.tables.fixed_point import iterate_average
-from adprun.tables.gains import block_ranges, gains_between, poisson_solver, reshaped, sharpened
+from adprun.tables.gains import (
+    anchors,
+    block_ranges,
+    gains_between,
+    poisson_solver,
+    reshaped,
+    sharpened,
+)
 from adprun.tables.howard import improved, iterate_policies, until_stable
 from adprun.tables.mdp import Mdp
 
@@ -100,7 +107,7 @@ def _discounted(mdp: Mdp, blocks: Ints, task: Task, leak: float) -> tuple[Floats
     """
     myopic, equation = mdp.greedy(np.zeros(mdp.states)), Differences(mdp, leak)
     values, _, stable = iterate_policies(equation, mdp.reward, myopic, task, task.hurry)
-    return values - values[np.unique(blocks, return_index=True)[1][blocks]], stable
+    return values - values[anchors(blocks)], stable
 
 
 def _value_iteration(mdp: Mdp, blocks: Ints, task: Task) -> tuple[Floats, bool]:

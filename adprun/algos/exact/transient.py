@@ -10,7 +10,7 @@ import numpy as np
 
 from adprun.algos.exact.linear_program import program_rule
 from adprun.algos.exact.task import Task
-from adprun.core.arrays import EPSILON, Ints, group_argmax, group_max, largest
+from adprun.core.arrays import Ints, group_argmax, group_max, largest
 from adprun.tables.backup import TableBackup
 from adprun.tables.bounded import Answer, Bounded
 from adprun.tables.bracket import solve_bracketed
@@ -71,7 +71,7 @@ def _under_ceiling(mdp: Mdp, answer: Answer, task: Task) -> Answer:
     most, ending = mdp.reward + mdp.doubt, mdp.transitions @ ~live + mdp.ends
     with np.errstate(divide="ignore"):
         prize = np.max(most[most > 0] / ending[most > 0], initial=0)
-    ceiling = np.where(live, prize * (1 + (2 * mdp.terms + 6) * EPSILON), 0.0)
+    ceiling = np.where(live, prize * (1 + mdp.blur), 0.0)
     own = ending_values(mdp.chain(answer.action_indices), 1.0, task.aside())
     errors = np.maximum(own.errors, ceiling - own.values)
     return Answer(replace(own, errors=errors), answer.action_indices)

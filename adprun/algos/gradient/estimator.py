@@ -195,11 +195,9 @@ def _brake(memory: Memory) -> None:
 def _update(steps: Steps, memory: Memory) -> None:
     tally = memory.tally[0]
     for action in range(len(memory.weights) if tally.unapplied else 0):
-        weights, rates, pending = (
-            memory.weights[action],
-            memory.rates[action],
-            memory.pending[action],
-        )
+        weights = memory.weights[action]
+        rates = memory.rates[action]
+        pending = memory.pending[action]
         for k in range(len(weights)):
             weights[k] += rates[k] * pending[k]
             pending[k] = 0.0

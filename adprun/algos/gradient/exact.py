@@ -38,9 +38,8 @@ def exact_gradient(model: Model, family: PolicyFamily, theta: Floats) -> Gradien
         """The sum of by_state times the gradient of the policy's mean of by_pair."""
         mean = np.add.reduceat(chances * by_pair, mdp.first_pair[:-1])
         logits = np.zeros((len(family.weights), mdp.states))
-        logits[model.action_ids.clip(max=len(logits) - 1), mdp.owner] = chances * (
-            by_pair - mean[mdp.owner]
-        )
+        ids = model.action_ids.clip(max=len(logits) - 1)
+        logits[ids, mdp.owner] = chances * (by_pair - mean[mdp.owner])
         return model.signed((logits * by_state) @ features)[family.free]
 
     gradient = pulled(visits, mdp.action_values(values, discount))

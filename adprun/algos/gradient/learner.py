@@ -47,9 +47,8 @@ class GradientLearner:
         code, features = family.features.program()
         self._free, self._memory = family.free, _new_memory(model, family, theta, rng)
         self._memory.rates[family.free], self._memory.sizes[family.free] = scales
-        self._memory.ceilings[:] = (
-            family.recovery * np.abs(self._memory.rates) * (self._memory.sizes > 0)
-        )
+        adapts = self._memory.sizes > 0
+        self._memory.ceilings[:] = family.recovery * np.abs(self._memory.rates) * adapts
         self._memory.tally["threshold"] = steps.b
         self._loop = specialise(learn, {**simulator.code, **code})
         estimator = Estimator(survival, literal, average or (baseline and survival < 1), average)

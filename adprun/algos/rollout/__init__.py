@@ -146,7 +146,7 @@ class _Teacher:
         if self._adapts:  # longer rollouts would be too few to average their noise out
             enough = FEWEST_ROLLOUTS * min(1.0, self._effort**0.5)
             self.length = min(self.length, max(FIRST_LENGTH, int(steps / enough)))
-        rollouts = steps / self._load / self.length
+        rollouts = steps / self._copies_apart / self.length
         most = MOST_STATES * min(1.0, self._effort) / max(self._telling, 0.2)
         repeats = 2 * int(np.clip(np.ceil(rollouts / most / 2), 1, MOST_REPEATS // 2))
         states = int(max(FEWEST_STATES, min(most, rollouts / repeats)))
@@ -159,9 +159,7 @@ class _Teacher:
         seed, before = (self._seed, f"rollouts {self._rounds}"), self.length
         evidence = gathered(self._model, policy, guide, amount, seed)
         if evidence.states:
-            self._load = (
-                evidence.steps / evidence.states / amount.repeats / before
-            )  # copies kept apart
+            self._copies_apart = evidence.steps / evidence.states / amount.repeats / before
             self._telling = len(evidence.ids) / evidence.states
             self.length = next_length(evidence, before) if self._adapts else before
         return evidence

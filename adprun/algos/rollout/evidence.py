@@ -53,10 +53,8 @@ def gathered(
 
     Half of the states come from the guide's own paths, so that it learns to mend its mistakes.
     """
-    criterion, walkers = (
-        model.criterion,
-        [policy, network_policy(model, guide) if guide else policy],
-    )
+    criterion = model.criterion
+    walkers = [policy, network_policy(model, guide) if guide else policy]
     spacing = max(4, criterion.horizon / 4 or min(amount.steps / 4, WIDEST_SPACING))
     course = Course(
         criterion.horizon, criterion.discount, 1, amount.steps, float(spacing), amount.repeats
@@ -100,10 +98,8 @@ class _Loops:
 
     def probe(self, visits: Visits, tried: Ints, root: Stream) -> tuple[Floats, Ints, int]:
         """The rewards, the policy's own action in each state, and the steps that were taken."""
-        rewards, usual = (
-            np.zeros((len(tried), 2, SEGMENTS, tried.shape[1])),
-            np.zeros(len(tried), int),
-        )
+        rewards = np.zeros((len(tried), 2, SEGMENTS, tried.shape[1]))
+        usual = np.zeros(len(tried), int)
         params = self._model.simulator.data.params
         return rewards, usual, self._probe(params, *self._own(root), visits, tried, usual, rewards)
 

@@ -67,9 +67,8 @@ def trained(
     sizes = np.abs(evidence.advantages).max(axis=1)
     if not len(sizes):
         return network
-    advantages = (evidence.advantages / np.median(sizes[sizes >= 1e-9 * sizes.max()])).astype(
-        np.float32
-    )
+    typical = np.median(sizes[sizes >= 1e-9 * sizes.max()])
+    advantages = (evidence.advantages / typical).astype(np.float32)
     flat = np.concatenate([each.ravel() for each in network.weights])
     pieces = np.split(flat, np.cumsum([each.size for each in network.weights])[:-1])
     weights = Weights._make(

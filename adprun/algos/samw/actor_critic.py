@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from adprun.algos.samw.tabular import (
-    Actor,
-    Listing,
+    ActorTables,
+    ListedSimulator,
     TabularActorCritic,
     enter,
     has_settled,
@@ -53,7 +53,7 @@ class Samw(TabularActorCritic):
     values: Literal["scaled", "raw"]
 
     def _learner(
-        self, model: Model, listing: Listing, actor: Actor
+        self, model: Model, listing: ListedSimulator, actor: ActorTables
     ) -> tuple[Advance, Callable[[], Floats]]:
         tables = _Tables(*np.zeros((4, *actor.chances.shape)))
         tables.worth[:] = np.repeat(resting_values(model), np.diff(listing.first_pair), axis=1)
@@ -63,14 +63,18 @@ class Samw(TabularActorCritic):
         def critic() -> Floats:
             return np.add.reduceat(actor.chances[0] * tables.worth[0], listing.first_pair[:-1])
 
-        return partial(
-            specialise(_iterate, model.simulator.code), listing, actor, tables, steps
-        ), critic
+        loop = specialise(_iterate, model.simulator.code)
+        return partial(loop, listing, actor, tables, steps), critic
 
 
 @compiled
 def _iterate(
-    listing: Listing, actor: Actor, tables: _Tables, steps: _Steps, first: int, last: int
+    listing: ListedSimulator,
+    actor: ActorTables,
+    tables: _Tables,
+    steps: _Steps,
+    first: int,
+    last: int,
 ) -> int:
     if first == 0:
         _act(listing, actor, tables, 0.0, 1.0)
@@ -85,7 +89,7 @@ def _iterate(
 
 
 @compiled
-def _criticise(listing: Listing, tables: _Tables, rate: float) -> int:
+def _criticise(listing: ListedSimulator, tables: _Tables, rate: float) -> int:
     stages, transitions = len(tables.worth), 0
     if not listing.staged:  # with stages, going forward in time reads only old values anyway
         copy(tables.worth[0], tables.earlier[0])
@@ -110,7 +114,7 @@ def _criticise(listing: Listing, tables: _Tables, rate: float) -> int:
 
 
 @compiled
-def _draw(listing: Listing, cumulative: Floats, position: int) -> int:
+def _draw(listing: ListedSimulator, cumulative: Floats, position: int) -> int:
     chosen, draw = listing.first_pair[position], uniform(listing.rng)
     for pair in range(np.uint64(chosen), np.uint64(listing.first_pair[position + 1] - 1)):
         chosen += draw >= cumulative[pair]
@@ -118,7 +122,9 @@ def _draw(listing: Listing, cumulative: Floats, position: int) -> int:
 
 
 @compiled
-def _act(listing: Listing, actor: Actor, tables: _Tables, log_beta: float, scale: float) -> None:
+def _act(
+    listing: ListedSimulator, actor: ActorTables, tables: _Tables, log_beta: float, scale: float
+) -> None:
     for stage in range(len(tables.logs)):
         for state in range(len(listing.states)):
             run = slice(listing.first_pair[state], listing.first_pair[state + 1])

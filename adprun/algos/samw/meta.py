@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.algos.samw.tabular import Listing, enter, listing_of, move, return_scale
+from adprun.algos.samw.tabular import ListedSimulator, enter, listing_of, move, return_scale
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch
@@ -86,7 +86,7 @@ class MetaSamw(Algorithm):
 @compiled
 def _iterate(
     starts: SimulatorData,
-    listing: Listing,
+    listing: ListedSimulator,
     policies: _Policies,
     decay: float,
     gain: float,

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from adprun.algos.samw.tabular import (
-    Actor,
-    Listing,
+    ActorTables,
+    ListedSimulator,
     TabularActorCritic,
     enter,
     has_settled,
@@ -53,7 +53,7 @@ class Rpafa(TabularActorCritic):
     scale: Positive | None
 
     def _learner(
-        self, model: Model, listing: Listing, actor: Actor
+        self, model: Model, listing: ListedSimulator, actor: ActorTables
     ) -> tuple[Advance, Callable[[], Floats]]:
         values = np.zeros((2, len(actor.chances) + 1, len(listing.states)))
         values[:, :-1], values[:, -1] = resting_values(model), listing.final
@@ -74,7 +74,12 @@ def _reward_spread(model: Model) -> float:
 
 @compiled
 def _iterate(
-    listing: Listing, actor: Actor, tables: _Tables, steps: _Steps, first: int, last: int
+    listing: ListedSimulator,
+    actor: ActorTables,
+    tables: _Tables,
+    steps: _Steps,
+    first: int,
+    last: int,
 ) -> int:
     for iteration in range(first + 1, last + 1):
         for signs in tables.signs:
@@ -102,7 +107,7 @@ def _iterate(
 
 
 @compiled
-def _criticise(listing: Listing, chances: Floats, values: Floats, rate: float) -> int:
+def _criticise(listing: ListedSimulator, chances: Floats, values: Floats, rate: float) -> int:
     """values[stage + 1] is the next stage, or without stages a copy made before the sweep."""
     transitions = 0
     if not listing.staged:
@@ -121,7 +126,12 @@ def _criticise(listing: Listing, chances: Floats, values: Floats, rate: float) -
 
 @compiled
 def _shift(
-    listing: Listing, chances: Floats, tables: _Tables, size: float, by_gain: bool, out: Floats
+    listing: ListedSimulator,
+    chances: Floats,
+    tables: _Tables,
+    size: float,
+    by_gain: bool,
+    out: Floats,
 ) -> None:
     """Move along the signs, by `size` or by that times V+ - V-, and project."""
     for stage in range(len(chances)):

@@ -25,7 +25,7 @@ from adprun.tables.index import StateIndex, locate
 LAGS = 50
 
 
-class Listing(NamedTuple):
+class ListedSimulator(NamedTuple):
     """A simulator that can be started in any listed state."""
 
     params: Any
@@ -40,16 +40,16 @@ class Listing(NamedTuple):
     rng: Stream
 
 
-class Actor(NamedTuple):
+class ActorTables(NamedTuple):
     chances: Floats  # (stages, pairs)
     history: Floats  # the last LAGS of those
     tolerance: float
     transitions: Ints
 
 
-def listing_of(model: Model, seed: int) -> Listing:
+def listing_of(model: Model, seed: int) -> ListedSimulator:
     state, successor = model.simulator.blank(2)
-    return Listing(
+    return ListedSimulator(
         model.simulator.data.params,
         model.states,
         model.index,
@@ -93,7 +93,7 @@ class TabularActorCritic(Algorithm):
     tolerance: NonNegative
 
     def _learner(
-        self, model: Model, listing: Listing, actor: Actor
+        self, model: Model, listing: ListedSimulator, actor: ActorTables
     ) -> tuple[Advance, Callable[[], Floats]]:
         """The compiled iterations, and the critic's value of each state at the first stage."""
         raise NotImplementedError
@@ -104,7 +104,7 @@ class TabularActorCritic(Algorithm):
         require_memory(8 * (LAGS + 10) * stages * space.pairs, work)
         counts = np.diff(space.first_pair)
         chances = np.tile(np.repeat(1 / counts, counts), (stages, 1))
-        actor = Actor(
+        actor = ActorTables(
             chances, np.tile(chances, (LAGS, 1, 1)), self.tolerance, np.zeros(1, np.int64)
         )
         advance, critic = self._learner(model, listing_of(model, seed), actor)
@@ -127,14 +127,14 @@ class TabularActorCritic(Algorithm):
 
 
 @compiled
-def enter(listing: Listing, position: int) -> int:
+def enter(listing: ListedSimulator, position: int) -> int:
     """Put the simulator in a listed state, and count its actions."""
     copy(listing.states[position], listing.state)
     return feasible_count(listing.params, listing.state)
 
 
 @compiled
-def move(listing: Listing, action_index: int) -> tuple[float, int]:
+def move(listing: ListedSimulator, action_index: int) -> tuple[float, int]:
     """The reward, and the position of the next state."""
     action = feasible_action(listing.params, listing.state, action_index)
     reward = step(listing.params, listing.state, action, listing.rng, listing.successor)
@@ -142,7 +142,7 @@ def move(listing: Listing, action_index: int) -> tuple[float, int]:
 
 
 @compiled
-def has_settled(actor: Actor, first_pair: Ints, iteration: int) -> bool:
+def has_settled(actor: ActorTables, first_pair: Ints, iteration: int) -> bool:
     """The paper's rule: no state's chances have moved beyond the tolerance in LAGS iterations."""
     settled = iteration >= LAGS and actor.tolerance > 0
     for age in range(LAGS):  # the oldest first, which is the likeliest to differ
@@ -154,7 +154,7 @@ def has_settled(actor: Actor, first_pair: Ints, iteration: int) -> bool:
 
 
 @compiled
-def _is_near(actor: Actor, first_pair: Ints, earlier: Floats) -> bool:
+def _is_near(actor: ActorTables, first_pair: Ints, earlier: Floats) -> bool:
     for state in range(len(first_pair) - 1):
         moved = 0.0
         for stage in range(len(earlier)):

@@ -101,10 +101,8 @@ class _Search:
 
     def _by_stages(self) -> Floats:
         """The random policy's paths keep the fit from closing in on one policy's states."""
-        model, policies = (
-            self.model,
-            (random_policy(self.model), self.best.policy, self.last.policy),
-        )
+        model = self.model
+        policies = (random_policy(self.model), self.best.policy, self.last.policy)
         steps = len(policies) * model.criterion.horizon
         paths = math.ceil(
             self.settings.samples / steps / min(model.simulator.actions, MOST_ACTIONS)

@@ -160,11 +160,9 @@ class BirthDeathPricing(Environment):
 
         def part(j: int) -> Part:
             def outcomes(held: int, offered: bool) -> list[tuple[float, int, float]]:
-                up, down, income = (
-                    self.birth[j] * offered,
-                    self.death[j] * (held > 0),
-                    self.prices[j] * held,
-                )
+                up = self.birth[j] * offered
+                down = self.death[j] * (held > 0)
+                income = self.prices[j] * held
                 return [
                     (up, held + 1, income),
                     (down, held - 1, income),

@@ -39,9 +39,8 @@ def _typed_chunk(
         vector = ir.VectorType(ir.DoubleType(), LANES)
 
         def address(array: int, offset: int) -> Any:
-            data = context.make_array(signature.args[array])(
-                context, builder, arguments[array]
-            ).data
+            kind = context.make_array(signature.args[array])
+            data = kind(context, builder, arguments[array]).data
             return builder.bitcast(builder.gep(data, [arguments[offset]]), vector.as_pointer())
 
         def scaled(offset: int, factor: int) -> Any:

@@ -54,7 +54,7 @@ class EventModel(ExploredEnvironment):
 
     _hooks = ("start", "actions", "events", *ARGUMENTS, "relaxations", "parts")
 
-    clock_rate: Positive | None = None  # the greatest sum of rates; found by exploring if not given
+    clock_rate: Positive | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -32,7 +32,7 @@ class Cells:
 
     def __init__(self, reached: Reached) -> None:
         simulator, space, box = reached.search.simulator, reached.space, reached.index.box
-        width, varied = simulator.blank(1).size, reached.search.tally["varied"][0]
+        width, varied = simulator.width, reached.search.tally["varied"][0]
         # The coordinates that events vary go last, so that a pair's successors lie together.
         order = np.argsort(varied >> np.arange(len(box)) % 62 & 1, kind="stable")
         turned, cells = box_between(*box[order, :2].T)

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
 
-from adprun.compiling.linking import specialise
+from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled, constant
 from adprun.compiling.methods import bind
 from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.environment import is_built_in
 from adprun.core.errors import InputError
 from adprun.models.clock import Clock
 from adprun.models.events.statement import ARGUMENTS, Statement
@@ -124,7 +124,7 @@ def _code(statement: Statement) -> Code:
         VARYING: statement.varies,
         TIMED: statement.is_timed,
         VECTOR: max(64, 1 << components.bit_length()) if statement.law.is_vector else 0,
-        CHECKED: not type(statement.env).__module__.startswith("adprun."),
+        CHECKED: not is_built_in(type(statement.env)),
     }
 
 
@@ -162,7 +162,7 @@ def require_compilation(statement: Statement, simulator: CompiledSimulator) -> N
     arguments = simulator.data.params, simulator.blank(2), stream(0, "trial"), np.zeros(0), 0
     try:
         specialise(_call_all, code)(*arguments)
-    except (NumbaError, UnsupportedBytecodeError, NotImplementedError) as error:
+    except COMPILE_ERRORS as error:
         functions = [method.__func__ for method in statement.methods.values()]
         raise CannotCompileError(why_not_compiled(error, statement.env, functions)) from None
 

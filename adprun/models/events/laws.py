@@ -88,12 +88,10 @@ class EventLaw:
     @cached_property
     def drawn(self) -> Drawn:
         parts = [part for stage in self.stages for part in stage]
-        first, values, cumulative, guide = (
-            offsets(np.array([len(p.values) for p in parts])),
-            [],
-            [],
-            [],
-        )
+        first = offsets(np.array([len(p.values) for p in parts]))
+        values = []
+        cumulative = []
+        guide = []
         for part, begins in zip(parts, first, strict=False):
             order = np.argsort(part.chances, kind="stable")
             reached = np.append(np.cumsum(part.chances[order])[:-1], 1.0)

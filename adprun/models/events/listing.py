@@ -90,9 +90,8 @@ class Lister:
             search.advance()
         except FaultError:
             return False
-        return search.is_complete or len(search.found) <= max(
-            STATES_BEYOND_HORIZON, 2 * self._needed
-        )
+        affordable = max(STATES_BEYOND_HORIZON, 2 * self._needed)
+        return search.is_complete or len(search.found) <= affordable
 
     def _require_room(self) -> None:
         found, statement = self.search.found, self._statement

@@ -59,10 +59,8 @@ def record(cells: Cells, room: float) -> Record | None:
         own = int(listing.first_pair[last] - listing.first_pair[first])
         entries = own * listing.params.outcomes
         blank = np.zeros(own + 1, np.uint32), np.empty(own), np.empty(entries, np.uint32)
-        found, buckets = (
-            Patterns(*blank, np.empty(entries)),
-            np.zeros(2 << own.bit_length(), np.uint16),
-        )
+        found = Patterns(*blank, np.empty(entries))
+        buckets = np.zeros(2 << own.bit_length(), np.uint16)
         count = loop(listing, first, last, cell, pattern, found, buckets)
         sizes = count + 1, count, found.first[count], found.first[count]
         return Patterns(*(part[:size].copy() for part, size in zip(found, sizes, strict=True)))
