@@ -12,7 +12,8 @@ validation:
 theme:
   name: material
   font: false # nothing is fetched from elsewhere
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.sections, toc.integrate, content.code.copy] # no right column, so code fits
+extra_css: [site.css]
 
 plugins:
   - search
@@ -37,8 +38,8 @@ markdown_extensions:
 
 nav:
   - Start:
-      - index.md
-      - tutorial.md
+      - Overview: index.md
+      - Tutorial: tutorial.md
       - examples.md
       - glossary.md
   - Your problem:
