@@ -4,6 +4,7 @@ source: Every fitting pair with its default settings, over three seeds.
 notes:
   - lstd and lspe evaluate a baseline rule, and are shown after one greedy step. The table is the example press.csv; the price paths are synthetic.
   - lost_sales, queue_network and revenue_network are shrunk, so that every gap is exact. rollout_pi has a fifth of its usual effort.
+  - rpafa on the two networks, and samw on revenue_network, are cut short at 300 iterations.
 
 full:
   settings: ["seed=range(3)", eval.checkpoints=0, eval.baselines=false]
@@ -21,3 +22,7 @@ settings: # for an environment, an algorithm or a pair
   lstd: [algo.improve=true]
   lspe: [algo.improve=true]
   tabular-samw_meta: [env.horizon=3]
+  # With their defaults, these take from minutes to hours for each seed.
+  queue_network-rpafa: [algo.max_iterations=300]
+  revenue_network-rpafa: [algo.max_iterations=300, algo.sweeps=10]
+  revenue_network-samw: [algo.max_iterations=300]
