@@ -11,6 +11,7 @@ from adprun.reports.files import read_json, replacing, write_csv, write_json
 from adprun.reports.page import Chart, Grid, Page
 
 PAGE_FILE = "report.json"
+LONGEST_UNBROKEN = 20  # characters of a cell, so that a value and its error stay on one line
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -21,6 +22,7 @@ figure { margin: 2rem 0; overflow-x: auto } figcaption { font-weight: 600; margi
 img { max-width: 100% } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
          border-bottom: 1px solid #ddd } th { border-bottom-color: #1a1a1a }
+.whole { white-space: nowrap }
 """
 
 
@@ -68,5 +70,10 @@ def _table(folder: Path, grid: Grid) -> str:
     if grid.name:
         write_csv(folder / f"{safe_name(grid.name)}.csv", grid.columns, grid.rows)
     head = "".join(f"<th>{escape(column)}</th>" for column in grid.columns)
-    rows = ("".join(f"<td>{escape(brief(cell, 6))}</td>" for cell in row) for row in grid.rows)
+    rows = ("".join(_cell(brief(cell, 6)) for cell in row) for row in grid.rows)
     return f"<table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+
+
+def _cell(text: str) -> str:
+    opening = '<td class="whole">' if len(text) <= LONGEST_UNBROKEN else "<td>"
+    return f"{opening}{escape(text)}</td>"

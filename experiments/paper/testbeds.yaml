@@ -46,7 +46,7 @@ tables:
   criss_cross:
     caption: The criss-cross network with endless buffers (Dai and Gluzman, 2020)
     settings: [env=queue_network, algo=auto, eval.max_steps=100000]
-    published: [optimum, PPO]
+    published: [known optimum, PPO]
     cases:
       a=0.3 m=1.5: {settings: ["env.arrival=[0.3,0,0.3]", "env.service=[2,1.5,2]"], figures: [0.6706, 0.671]}
       a=0.3 m=1: {settings: ["env.arrival=[0.3,0,0.3]", "env.service=[2,1,2]"], figures: [0.8432, 0.844]}
