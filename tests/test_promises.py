@@ -1,17 +1,37 @@
 """What a program written against a release may use. Nothing here may ever be removed."""
 
 import importlib
+import inspect
 import json
+import re
 
 import numpy as np
 import pytest
 from hydra.utils import get_class
 
 import adprun
+from adprun.evaluation import Protocol
 from adprun.runs import catalogue
-from tests.helpers import DATA
+from tests.helpers import DATA, ROOT
 
-CONFIGURATIONS = json.loads((DATA / "first_release.json").read_text())
+CONFIGURATIONS = {
+    f"{release} {choice}": settings
+    for release in ("first", "second")
+    for choice, settings in json.loads((DATA / f"{release}_release.json").read_text()).items()
+}
+# Each public name's arguments, in order. A star marks one that is given by keyword alone.
+ARGUMENTS = json.loads((DATA / "second_release_names.json").read_text())
+MEMBERS = {
+    "Algorithm": "solve run",
+    "Capability": "TABLE BACKUP SIMULATOR LISTED_SIMULATOR MATRIX_FREE OWN_STEP RULES PARTS "
+    "RELAXATIONS ASSET ASSET_LAW",
+    "Environment": "capabilities objective baselines feature_sets positions coordinate_names size",
+    "Model": "table space signed start_value",
+    "Monitor": "tick",
+    "Solution": "act to_frame failed",
+    "TablePolicy": "kind rules",
+}
+TARGETS = "run test test-all lint docs oldest bench testbeds papers"
 NAMES = {
     "adprun": "Algorithm Asset AssetLaw Capability Environment InputError Note Paths "
     "PlainEnvironment Score Simulator Solution TablePolicy environment evaluate from_arrays solve "
@@ -32,11 +52,30 @@ def test_names(module):
     ] == []
 
 
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_arguments_and_members(name):
+    public, released = getattr(adprun, name), ARGUMENTS[name]
+    now = inspect.signature(public).parameters if released else {}
+    in_order = [each for each in released if each[0] != "*"]
+    assert list(now)[: len(in_order)] == in_order
+    assert {each.lstrip("*") for each in released} <= now.keys()
+    assert [each for each in MEMBERS.get(name, "").split() if not hasattr(public, each)] == []
+
+
+def test_make_targets():
+    now = re.findall(r"(?m)^([a-z-]+):", (ROOT / "Makefile").read_text())
+    assert set(TARGETS.split()) <= set(now)
+
+
 @pytest.mark.parametrize("choice", CONFIGURATIONS)
 def test_a_copy_of_a_released_configuration_still_builds(choice):
     settings = CONFIGURATIONS[choice]
+    group, name = choice.split()[1].split("=")
+    assert settings.keys() <= catalogue.defaults(group, name).keys()
+    if group == "eval":
+        assert catalogue.build(Protocol, settings).method == settings["method"]
+        return
     kind = get_class(settings["_target_"])
-    assert settings.keys() <= catalogue.defaults(*choice.split("=")).keys()
     assert set(kind.setting_names(required=True)) <= settings.keys()
     assert settings.keys() - {"_target_"} <= set(kind.setting_names())
 

@@ -1,0 +1,150 @@
+"""The models behind the stored runs in data/format_1, as a user wrote them. Never edit them."""
+
+import scipy.stats
+
+import adprun
+
+
+class Depot(adprun.EventModel):
+    """Stock, and an order on its way."""
+
+    room: int = 8
+    price: float = 5.0
+    mean: float = 2.0
+    fees: list[float] = [0.0, 1.5, 2.0, 2.5]
+
+    def start(self):
+        return [0, 0]
+
+    def actions(self):
+        return range(4)
+
+    def allowed(self, state, order):
+        return state.sum() + order <= self.room
+
+    def events(self):
+        return [scipy.stats.poisson(self.mean), [0.9, 0.1]]
+
+    def transition(self, state, order, event):
+        sold = min(state[0], event[0])
+        state[0] = max(0, state[0] - sold - event[1]) + state[1]
+        state[1] = order
+        return self.price * sold - self.fees[order] - 0.6 * state[0]
+
+    @adprun.rule(level=range(9))
+    def up_to(self, state, level):
+        return max(0, min(3, min(level, self.room) - state.sum()))
+
+
+class Seasons(Depot):
+    criterion = "finite"
+    horizon = 5
+
+    def events(self, stage):
+        return [scipy.stats.binom(4, 0.2 + 0.15 * stage), [0.9, 0.1]]
+
+    def terminal_reward(self, state):
+        return 1.0 * state[0]
+
+
+class Choosy(Depot):
+    def promising(self, state, order):
+        return order != 1
+
+
+def top_up(state):
+    return 1 if state[0] + state[1] < 5 else 0
+
+
+class Desk(adprun.EventModel):
+    """Admitting callers, in continuous time."""
+
+    sense = "min"
+    arrival: float = 2.0
+
+    def start(self):
+        return [0]
+
+    def actions(self):
+        return ["admit", "refuse"]
+
+    def allowed(self, state, refuses):
+        return refuses == 1 or state[0] < 9
+
+    def events(self):
+        return range(2)
+
+    def rate(self, state, refuses, leaves):
+        return 2.5 * (state[0] > 0) if leaves else self.arrival
+
+    def reward_rate(self, state, refuses):
+        return 1.0 * state[0]
+
+    def transition(self, state, refuses, leaves):
+        state[0] += -1 if leaves else 1 - refuses
+        return 0.0 if leaves else 3.0 * refuses
+
+
+class Lamps(adprun.EventModel):
+    """One lamp can be renewed each day."""
+
+    worst: int = 6
+
+    def start(self):
+        return [0, 0, 0]
+
+    def actions(self):
+        return range(4)
+
+    def events(self):
+        return [[1 - p, p] for p in (0.3, 0.5, 0.7)]
+
+    def transition(self, state, renewed, dims):
+        light = 0.0
+        for k in range(3):
+            light += 0.0 if renewed == k else 1 / (1 + state[k])
+            state[k] = 0 if renewed == k else min(self.worst, state[k] + dims[k])
+        return light
+
+    def lamp(self, k, p):
+        def outcomes(age, renewed):
+            older = min(self.worst, age + 1)
+            kept = [(1 - p, age, 1 / (1 + age)), (p, older, 1 / (1 + age))]
+            return [(1.0, 0, 0.0)] if renewed else kept
+
+        return adprun.Part(
+            coordinates=k,
+            actions=lambda age: [False, True],
+            outcomes=outcomes,
+            uses=lambda age, renewed: {"hands": renewed},
+            action_of=lambda renewed: renewed == k,
+        )
+
+    def parts(self):
+        lamps = [self.lamp(k, p) for k, p in enumerate((0.3, 0.5, 0.7))]
+        return adprun.Parts(lamps, at_most={"hands": 1}, independent=True)
+
+
+def step(params, state, order, rng, out):
+    price, (fee, holding) = params
+    held = state[0] + order
+    sold = min(held, int(3 * adprun.uniform(rng)))
+    out[0] = held - sold
+    return price * sold - fee * (order > 0) - holding * held
+
+
+def action_count(params, state):
+    return min(3, 9 - state[0]) + 1
+
+
+class Stall(adprun.Environment):
+    price: float = 5.0
+
+    def simulator(self):
+        return adprun.Simulator(
+            step=step,
+            action_count=action_count,
+            action_names=["0", "1", "2", "3"],
+            starts=[[0]],
+            params=(self.price, (2.0, 0.3)),
+        )
