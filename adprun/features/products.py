@@ -1,7 +1,6 @@
 """Features computed from a state's coordinates on the fly, so that no state is ever listed."""
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -12,6 +11,7 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners, scratch
 from adprun.core.errors import InputError, must_fit
+from adprun.features.beliefs import named_arrays, refilled
 from adprun.features.draws import Draws, stored_draws, stratified_draws
 from adprun.features.expectations import (
     AFFINE,
@@ -55,11 +55,10 @@ class ProductFeatures:
         return cls(simulator, factors, places, simulator.data.params, draws, _closing(model))
 
     def arrays(self) -> dict[str, Any]:
-        params = {f"param_{k}": np.asarray(value) for k, value in enumerate(_leaves(self.params))}
         draws = {"draws": self.draws.scripts, "draw_weights": self.draws.weights}
         sampled = self._look_ahead is by_sampling
         own = {"factors": self.factors, "terms": self.terms, "function": self.function}
-        return own | params | (draws if sampled else {})
+        return own | named_arrays(self.params) | (draws if sampled else {})
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
@@ -72,8 +71,7 @@ class ProductFeatures:
         )
         used, width = factors[:, 0], simulator.width
         must_fit(((used >= 0) & (used < width)).all(), "its states have other parts")
-        stored = (arrays.get(f"param_{k}") for k in itertools.count())
-        params = _refilled(simulator.data.params, stored)
+        params = refilled(simulator.data.params, arrays)
         return cls(
             simulator, factors, terms, params, stored_draws(arrays), _closing(model), function
         )
@@ -164,19 +162,3 @@ def _numbered(terms: Sequence[Term]) -> tuple[Ints, Ints]:
     factors = list(dict.fromkeys(factor for term in terms for factor in term))
     places = [[1 + factors.index(f) for f in term] + [0] * (3 - len(term)) for term in terms]
     return np.array(factors, np.int64).reshape(-1, 3), np.array(places, np.uint32).reshape(-1, 3)
-
-
-def _leaves(params: Any) -> Iterator[Any]:
-    for value in params:
-        yield from _leaves(value) if isinstance(value, tuple) else [value]
-
-
-def _refilled(current: Any, stored: Iterator[Array | None]) -> Any:
-    """Nested tuples like the current ones, with the stored numbers and arrays."""
-    if isinstance(current, tuple):
-        values = [_refilled(value, stored) for value in current]
-        return getattr(type(current), "_make", tuple)(values)
-    old = next(stored)
-    must_fit(old is not None and old.shape == np.shape(current), "its model had another shape")
-    assert old is not None
-    return old.astype(current.dtype) if np.ndim(current) else type(current)(old)

@@ -78,7 +78,7 @@ def carried_over(policy: Policy, model: Model) -> Policy:
 
 
 @functools.cache
-def _kinds() -> dict[str, type[Policy]]:
+def policy_kinds() -> dict[str, type[Policy]]:
     """A kind registers itself when its module in this package is imported."""
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         importlib.import_module(f"{__package__}.{module.name}")
@@ -86,7 +86,7 @@ def _kinds() -> dict[str, type[Policy]]:
 
 
 def _restore(arrays: dict[str, Any], model: Model) -> Policy:
-    kind = _kinds()[str(arrays["kind"])]
+    kind = policy_kinds()[str(arrays["kind"])]
     must_fit(model.offers(kind.needs), f"it needs {kind.needs.value}")
     horizon = int(arrays["horizon"])
     must_fit(horizon in (0, model.criterion.horizon), f"it was made for a horizon of {horizon}")

@@ -4,13 +4,19 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import adprun
+from adprun.policies.storage import policy_kinds
 from adprun.reports.publish import redraw
 from tests.helpers import DATA, run
 
+STORED = sorted(DATA.glob("format_*/*"))
+DECIDED = [run for run in STORED if (run / "decisions.json").is_file()]
 
-@pytest.mark.parametrize("stored", sorted(DATA.glob("format_*/*")), ids=lambda path: path.name)
+
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
 def test_a_stored_run_rescores_and_redraws(stored):
     shutil.copytree(stored, "stored")
     result = json.loads(Path("stored/result.json").read_text())
@@ -22,3 +28,20 @@ def test_a_stored_run_rescores_and_redraws(stored):
     assert again["value"] == pytest.approx(result["value"], abs=1e-6)
     redraw(Path("stored"))
     assert Path("stored/policy.png").is_file()
+
+
+@pytest.mark.parametrize("stored", DECIDED, ids=lambda path: path.name)
+def test_a_stored_policy_decides_as_its_release_did(stored):
+    solution, decisions = adprun.load(stored), json.loads((stored / "decisions.json").read_text())
+    assert [[state, t, solution.act(state, t)] for state, t, _ in decisions] == decisions
+
+
+def test_every_kind_of_policy_has_a_stored_run():
+    kinds = {str(np.load(stored / "policy.npz")["kind"]) for stored in STORED}
+    assert kinds == set(policy_kinds())
+
+
+def test_a_greedy_policy_names_the_numbers_of_its_model():
+    run("env=tests.released.Depot", "algo=lspi", "algo.features=quadratic", "algo.samples=2000")
+    arrays = np.load("run/policy.npz")
+    assert arrays["model.own.price"] == 5 and "param_0" not in arrays
