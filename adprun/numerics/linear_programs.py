@@ -84,8 +84,13 @@ def _solve(cost: Floats, matrix: Sparse, lower: Floats, solver: str) -> Minimum:
             break
     else:
         raise ProgramError(f"{solver} failed on the linear program; try another algo.solver.")
+    found = problem.status
+    if found == "infeasible_or_unbounded":
+        if cost.any():  # with nothing to minimise it cannot be unbounded
+            _solve(0 * cost, matrix, lower, solver)
+        found = "unbounded" if cost.any() else "infeasible"
     for status in ("unbounded", "infeasible"):
-        if status in problem.status:
+        if status in found:
             raise ProgramError(f"The linear program is {status}.", status)
     if point.value is None or problem.status not in ("optimal", "optimal_inaccurate"):
         raise ProgramError(f"{solver} stopped early ({problem.status}); try another algo.solver.")

@@ -24,7 +24,8 @@ def read_model(
     for role, titles in (item for each in used for item in each.doubled.items()):
         raise InputError(
             f"{source.path} has more than one column for the {role}: {titles}. "
-            f"Choose with env.columns={{{role}:TITLE}}."
+            f"Choose with env.columns={{{role}:TITLE}}"
+            + (", or give a column of their difference." if role == "reward" else ".")
         )
     if len(used) > 1 or not used[0].is_standard:
         note(f"{source.path} was read as: {'; '.join(each.described() for each in used)}.")

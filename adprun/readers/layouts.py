@@ -106,6 +106,9 @@ def _layout(source: Source, reading: Reading, given: Mapping[str, str]) -> Layou
     left_out = [cell for k, cell in free.items() if k not in (*positions.values(), *across)]
     title = cells[positions["reward"]] if "reward" in positions else reading.sheet or ""
     costly = "cost" in given or ("reward" not in given and is_cost(title))
+    incomes = [cell for cell in left_out if role_of(cell) == "reward" and not is_cost(cell)]
+    if costly and incomes and "reward" in positions and not {"reward", "cost"} & given.keys():
+        doubled.setdefault("reward", [*incomes, title])
     header = Header(
         reading, number, cells, dict(sorted(positions.items(), key=lambda item: item[1]))
     )
