@@ -17,6 +17,7 @@ from adprun.runs.workers import DRIVER, ISOLATED
 
 USUAL_ARRAY = 1_000  # jobs, where Slurm does not tell its MaxArraySize
 POLL_SECONDS = 0.25
+FIRST_PATIENCE, LAST_PATIENCE = 5.0, 30.0  # seconds between asking the queue about a job
 
 Batch: TypeAlias = Sequence[Sequence[str]]  # each job's overrides
 
@@ -84,14 +85,41 @@ def _on_submitit(launcher: Any, batch: Batch, first: int) -> list[str]:
 
 
 def _awaited(job: Any) -> str:
+    patience, asked, was_gone = FIRST_PATIENCE, time.monotonic(), False
     while not job.done():
         time.sleep(POLL_SECONDS)
+        if type(job).__name__ == "SlurmJob" and time.monotonic() - asked > patience:
+            # Twice running, since a result may be slow to appear on a shared disk.
+            if (is_gone := _is_forgotten(job.job_id)) and was_gone:
+                if job.done(force_check=True):
+                    break
+                return "Slurm no longer knows it; it may have been cancelled."
+            patience = FIRST_PATIENCE if is_gone else min(2 * patience, LAST_PATIENCE)
+            asked, was_gone = time.monotonic(), is_gone
     if not job.paths.result_pickle.exists() and job.state != "COMPLETED":
         return f"It ended as {job.state.split()[0]}; see the logs in {job.paths.folder.parent}."
     try:
         return _reason(job.results()[0])
     except RuntimeError as error:
         return _gist(error)
+
+
+def _is_forgotten(job_id: str) -> bool:
+    """Accounting may never hear of a task that was cancelled while pending, but the queue knows."""
+    command = [
+        "squeue",
+        "--noheader",
+        "--array",
+        "--format=%i",
+        f"--jobs={job_id.partition('_')[0]}",
+    ]
+    try:
+        asked = subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
+    except (OSError, subprocess.SubprocessError):
+        return False
+    if asked.returncode:
+        return "Invalid job id" in asked.stderr
+    return job_id not in asked.stdout.split()
 
 
 def _cancel(jobs: list[Any]) -> None:

@@ -1,9 +1,11 @@
 """What a result was made from: our own code, and the user's files and modules."""
 
+import ast
 import functools
 import hashlib
 import platform
 import sys
+import sysconfig
 from collections.abc import Mapping
 from contextlib import suppress
 from importlib import metadata
@@ -59,6 +61,49 @@ def other_modules(settings: Mapping[str, Any]) -> list[Path]:
     files = (getattr(sys.modules[name], "__file__", None) for name in sorted(theirs))
     named = named_files(settings)
     return [path for file in files if file and (path := Path(file).resolve()) not in named]
+
+
+def imported_modules(settings: Mapping[str, Any]) -> list[Path]:
+    """The user's further modules: those that the named ones import, at any depth."""
+    own = [path for path in other_modules(settings) + named_files(settings) if path.suffix == ".py"]
+    found = list(own)
+    for path in found:  # grows as modules are found
+        for each in _imports(path, path.stat().st_mtime_ns):
+            found += [each] * (each not in found)
+    return sorted(found[len(own) :])
+
+
+@functools.cache
+def _imports(path: Path, modified: int) -> list[Path]:
+    """Read from the source, so that an import within a method counts before it has run."""
+    try:
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+    except (OSError, SyntaxError, ValueError):  # the job itself will say why
+        return []
+    homes, found = (
+        [home for home in (Path.cwd(), *map(Path, sys.path)) if not _is_installed(home)],
+        [],
+    )
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            found += [_files(alias.name, homes) for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            roots = list(path.parents[node.level - 1 : node.level]) if node.level else homes
+            found += [_files(f"{node.module or ''}.{alias.name}", roots) for alias in node.names]
+    return [file for files in found for file in files]
+
+
+def _files(name: str, homes: list[Path]) -> list[Path]:
+    """Of a dotted name: its packages' and its module's."""
+    parts = [] if _is_ours(name) else name.strip(".").split(".")
+    stems = [home.joinpath(*parts[:k]) for home in homes for k in range(1, len(parts) + 1)]
+    files = [file for stem in stems for file in (Path(f"{stem}.py"), stem / "__init__.py")]
+    return [file.resolve() for file in files if file.is_file()]
+
+
+def _is_installed(home: Path) -> bool:
+    libraries = {"site-packages", "dist-packages"} & set(home.parts)
+    return bool(libraries) or home.is_relative_to(sysconfig.get_path("stdlib"))
 
 
 def _is_ours(name: str) -> bool:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +15,7 @@ from adprun.core.settings import allow_imports_from
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.publish import safe_name
 from adprun.runs.catalogue import target
-from adprun.runs.provenance import digests, named_files, other_modules, versions
+from adprun.runs.provenance import digests, imported_modules, named_files, other_modules, versions
 
 _LATER_DEFAULTS: dict[str, dict[str, Any]] = {
     "algo": {"parameters": None, "tighten": True},
@@ -47,22 +48,24 @@ class Request:
 
     def folder_name(self) -> str:
         """It differs whenever a setting, an input file or a user's module does."""
-        return self._name(digests(self._other_modules()))
+        return self._name(digests(self._modules(other_modules) + self._modules(imported_modules)))
 
     def folder_in(self, root: Path) -> Path:
         """Where a sweep keeps this job.
 
-        Format 1 at first left out modules beyond the working directory. Such a job still counts
-        if it is newer than they are.
+        Format 1 at first left out modules beyond the working directory, and then those that the
+        model imports. Such a job still counts if it is newer than they are.
         """
-        first, modules = root / self._name([]) / RESULT_FILE, self._other_modules()
-        if first.is_file() and all(m.stat().st_mtime < first.stat().st_mtime for m in modules):
-            return first.parent
+        named, further = self._modules(other_modules), self._modules(imported_modules)
+        for known, unknown in (([], named + further), (named, further)):
+            old = root / self._name(digests(known)) / RESULT_FILE
+            if old.is_file() and all(m.stat().st_mtime < old.stat().st_mtime for m in unknown):
+                return old.parent
         return root / self.folder_name()
 
     def model_name(self) -> str:
         env = target(self.settings["env"], Environment)._behind_optimum(self.settings["env"])
-        inputs = digests(named_files(env) + other_modules(env))
+        inputs = digests(named_files(env) + other_modules(env) + imported_modules(env))
         return _digest([env, inputs, self.settings["eval"].get("max_states"), versions()])
 
     def _name(self, further: list[str]) -> str:
@@ -71,8 +74,8 @@ class Request:
         settings = _as_first_released(self.settings)
         return f"{label}-{_digest([self.names, settings, inputs, *further])}"
 
-    def _other_modules(self) -> list[Path]:
-        return other_modules(self.settings["env"]) + other_modules(self.settings["algo"])
+    def _modules(self, find: Callable[[Any], list[Path]]) -> list[Path]:
+        return find(self.settings["env"]) + find(self.settings["algo"])
 
 
 def seen_from(home: Path, settings: dict[str, Any]) -> dict[str, Any]:
