@@ -6,6 +6,8 @@ The names below are the public interface. Every other module may change.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from adprun.core.errors import naming_missing_internals as _naming_missing_internals
+
 if TYPE_CHECKING:
     from adprun.algos import Algorithm
     from adprun.compiling.streams import uniform
@@ -87,5 +89,6 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that the command line starts without NumPy or numba."""
     for home, names in _HOMES.items():
         if name in names:
-            return getattr(importlib.import_module(f"adprun.{home}"), name)
+            with _naming_missing_internals():
+                return getattr(importlib.import_module(f"adprun.{home}"), name)
     raise AttributeError(f"module 'adprun' has no attribute {name!r}")

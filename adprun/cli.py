@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
 
-from adprun.core.errors import InputError
+from adprun.core.errors import InputError, naming_missing_internals
 
 INTERRUPTED = 130
 GRACE_SECONDS = 1.0
@@ -23,14 +23,7 @@ def main() -> None:
         os.environ[f"{library}_NUM_THREADS"] = "1"
     _stop_promptly_on_interrupt()
     try:
-        if "--version" in sys.argv[1:]:
-            print(f"adprun {metadata.version('adprun')}")
-        elif sys.argv[1:2] in (["list"], ["paper"], ["report"], ["rerun"]):
-            _command(sys.argv[1:])
-        else:
-            from adprun.runs.launch import launch
-
-            launch(sys.argv[1:])
+        _dispatch(sys.argv[1:])
     except KeyboardInterrupt:
         _quit_interrupted()
     except InputError as error:
@@ -41,6 +34,18 @@ def main() -> None:
         _fail(f"Cannot write {error.filename or 'the output'}: {error.strerror or error}.")
     except MemoryError:
         _fail("Out of memory. Try a smaller model, or a method that does not list the states.")
+
+
+@naming_missing_internals()
+def _dispatch(arguments: list[str]) -> None:
+    if "--version" in arguments:
+        print(f"adprun {metadata.version('adprun')}")
+    elif arguments[:1] in (["list"], ["paper"], ["report"], ["rerun"]):
+        _command(arguments)
+    else:
+        from adprun.runs.launch import launch
+
+        launch(arguments)
 
 
 def _command(arguments: list[str]) -> None:

@@ -11,7 +11,7 @@ from adprun.core.monitor import Monitor
 from adprun.core.settings import imported
 from adprun.models.model import Model
 from adprun.models.rules import Rule, declared_rules
-from adprun.policies.baselines import baseline, baselines, rule_policy
+from adprun.policies.baselines import baseline, baselines, rule_policy, users_policy
 from adprun.policies.given import given_policy
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
@@ -51,5 +51,5 @@ class Fixed(Algorithm):
         if name.lower().endswith(_TABLES):
             return given_policy(read_policy_table(Path(name).expanduser()), model)
         if "." in name and name not in baselines(model):
-            return given_policy(imported(name, "algo.policy"), model, name)
+            return users_policy(imported(name, "algo.policy"), model, name)
         return baseline(model, name, self.parameter)

@@ -23,6 +23,7 @@ class Bound:
     method: str
     error: float = 0.0
     proved: bool = True
+    doubt: str = ""  # why there is none, if the value is infinite
 
 
 class Limits(NamedTuple):

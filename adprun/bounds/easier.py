@@ -15,6 +15,7 @@ from adprun.core.errors import InputError, Note
 from adprun.core.monitor import Monitor
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
+from adprun.tables.bounded import ROUNDED
 
 TOLERANCE = 1e-5
 OUTCOMES_PER_STATE = 250  # of the size limit, in one backup
@@ -22,19 +23,25 @@ BACKUPS = 4  # of that largest size, which the whole search may cost at an effor
 FEWEST_BACKUPS = 30
 SWEEPING = 40  # outcomes: what the sweeps between two backups cost for each state
 ENOUGH = 1e-4  # a model that improves the bound by a smaller fraction is the last
+_RISING = (
+    "relaxations() gives no bound: one of its models has the optimum {:.8g}, which beats the "
+    "{:.8g} of an earlier one. Each must be at least as good as the next, and as the model itself."
+)
 
 
 class EasierModels(Bounding):
     """Solve the model's `relaxations()` in turn, for as long as they fit and the bound improves.
 
     The estimate plus its proved error bounds the easier optimum even if the iterations ran out. The
-    bound on ours rests on the declaration that each is at least as good.
+    bound on ours rests on the declaration that each is at least as good. So they should close in on
+    it from the good side: one that does better than those before it discredits them, and if it is
+    the last, nothing speaks for it either.
     """
 
     needs = {Capability.RELAXATIONS: KINDS}
 
     def find(self, model: Model, limits: Limits) -> Bound | None:
-        best = np.inf
+        best, doubt = np.inf, ""
         budget = limits.effort * BACKUPS * _most_outcomes(limits)
         for easier in _within(model, limits):
             monitor = Monitor(limits.progress)
@@ -43,11 +50,19 @@ class EasierModels(Bounding):
                 tolerance=TOLERANCE, max_iterations=max(FEWEST_BACKUPS, int(budget / work))
             )
             with warnings.catch_warnings(action="ignore", category=Note):
-                found = solver.run(easier, 0, monitor).bound
-            bound = np.inf if found is None else model.signed(found)
-            gain, best, budget = best - bound, min(best, bound), budget - work * monitor.ticks
+                found = solver.run(easier, 0, monitor)
+            bound = np.inf if found.bound is None else model.signed(found.bound)
+            gain, budget = best - bound, budget - work * monitor.ticks
+            if bound < np.inf and bound - 2 * (found.estimate_error or 0.0) > best + ROUNDED * abs(
+                best
+            ):
+                doubt, best = _RISING.format(model.signed(bound), model.signed(best)), bound
+            elif gain > 0:
+                doubt, best = "", bound
             if budget < 4 * work * monitor.ticks or 0 <= gain < ENOUGH * abs(best):
                 break
+        if doubt:
+            return Bound(model.signed(np.inf), "easier model", doubt=doubt)
         return Bound(model.signed(best), "easier model") if best < np.inf else None
 
 

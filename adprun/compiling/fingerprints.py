@@ -9,7 +9,7 @@ import sys
 import uuid
 from collections.abc import Iterator
 from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,12 @@ def is_from_library(value: Any) -> bool:
     # A user's own queue.py or select.py is no library.
     home = getattr(package, "__file__", None) or sys.base_prefix
     return package.__name__ not in sys.stdlib_module_names or home.startswith(sys.base_prefix)
+
+
+def is_users(value: Any) -> bool:
+    """Whether a module, function or class is neither ours nor a library's."""
+    name = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+    return str(name).partition(".")[0] != "adprun" and not is_from_library(value)
 
 
 def fingerprint(value: Any) -> str:
@@ -82,12 +88,28 @@ def code_fingerprint(code: CodeType) -> str:
 @functools.lru_cache(maxsize=4096)
 def names_in(code: CodeType) -> tuple[list[str], list[str]]:
     """The globals and the attributes that some code reads, inner functions included."""
-    read = [
-        (step.opname, step.argval) for part in _nested(code) for step in dis.get_instructions(part)
-    ]
-    attributes = {name for operation, name in read if operation in ("LOAD_ATTR", "LOAD_METHOD")}
-    names = {name for operation, name in read if operation == "LOAD_GLOBAL"}
+    steps = instructions(code)
+    attributes = {step.name for step in steps if step.operation in ("LOAD_ATTR", "LOAD_METHOD")}
+    names = {step.name for step in steps if step.operation == "LOAD_GLOBAL"}
     return sorted(names), sorted(attributes)
+
+
+class Instruction(NamedTuple):
+    operation: str
+    name: Any  # of the variable or attribute, where it has one
+    text: str  # the same as `dis` shows it, such as an operator's sign
+    line: int
+
+
+@functools.lru_cache(maxsize=4096)
+def instructions(code: CodeType) -> list[Instruction]:
+    """Inner functions included."""
+    return [
+        Instruction(step.opname, step.argval, step.argrepr, step.positions.lineno or 0)
+        for part in _nested(code)
+        for step in dis.get_instructions(part)
+        if step.positions
+    ]
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

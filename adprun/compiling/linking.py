@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, cast
 
 import numba
 import numpy as np
+from numba.core import typed_passes, untyped_passes
 from numba.core.compiler import Compiler
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
 from numba.core.typing.templates import builtin_registry
@@ -23,14 +24,18 @@ from numba.extending import is_jitted
 from adprun.compiling.cache import LoopCache
 from adprun.compiling.fingerprints import (
     UNKNOWN,
+    code_fingerprint,
     fingerprint,
     is_from_library,
     is_namespace,
+    is_users,
     names_in,
 )
+from adprun.compiling.guards import SOURCES, GuardArithmetic, GuardStores
 from adprun.compiling.inlining import InlinedPipeline, LoopPipeline, QuickDispatcher
 from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Placeholder
-from adprun.compiling.methods import Member, pipeline_for
+from adprun.compiling.methods import BindMembers, Member
+from adprun.compiling.semantics import MendArithmetic, RefuseOtherMeanings
 from adprun.core.errors import InputError
 
 COMPILE_ERRORS = NumbaError, UnsupportedBytecodeError, NotImplementedError
@@ -79,17 +84,21 @@ class _Linker:
         members = self._members(source, attributes)
         options = self._options(function, entry)
         # Printing, and errors that reach the user as they were raised, need the full compiler.
-        guarded = MEMBERS in self._code and not {"print", "objmode"} & {*names, *attributes}
-        inlined = bool(options.get("forceinline")) and (guarded or not options["_nrt"])
+        caught = MEMBERS in self._code and not {"print", "objmode"} & {*names, *attributes}
+        inlined = bool(options.get("forceinline")) and (caught or not options["_nrt"])
+        lowering = self._lowering(function)
         defaults = source.__defaults__, tuple((source.__kwdefaults__ or {}).items())
         reached = [*scope.values(), *cells, *(linked for _, linked in members.values())]
         kinds = [(name, kind) for name, (kind, _) in members.items()]
-        parts = [fingerprint((source.__code__, defaults)), repr((options, present, kinds, inlined))]
+        manner = options, present, kinds, inlined, is_users(source), lowering.name()
+        parts = [fingerprint((source.__code__, defaults)), repr(manner)]
+        SOURCES[code_fingerprint(source.__code__)] = source.__code__
         digest = _digest(*parts, *(linked.digest for linked in reached))
         if (digest, entry) not in _copies:
             bound = {name: Member(kind, linked.value) for name, (kind, linked) in members.items()}
             base = LoopPipeline if entry else InlinedPipeline if inlined else Compiler
-            options["pipeline_class"] = pipeline_for(bound, base) if bound else base
+            mended = is_users(source) and not is_jitted(function)
+            options["pipeline_class"] = _pipeline(base, bound, mended, lowering)
             _copies[digest, entry] = _compiled_copy(function, scope, cells, digest, options)
             if entry and UNKNOWN not in digest:
                 with suppress(RuntimeError, OSError):  # numba found no folder that it may write to
@@ -119,6 +128,11 @@ class _Linker:
         used = {name: members[name] for name in attributes if name in members}
         return {name: (kind, self.link(value)) for name, (kind, value) in used.items()}
 
+    def _lowering(self, function: Any) -> Any:
+        if not (is_users(function) and self._code.get(CHECKED, True)):
+            return typed_passes.NativeLowering
+        return GuardStores if is_jitted(function) else GuardArithmetic
+
     def _options(self, function: Any, entry: bool) -> dict[str, Any]:
         given = getattr(function, "targetoptions", {})
         if given.get("_nrt", True):
@@ -131,6 +145,26 @@ class _Linker:
         inner = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         inner["forceinline"] = given.get("forceinline", True)
         return options if entry else options | inner
+
+
+def _pipeline(base: Any, members: dict[str, Member], mended: bool, lowering: Any) -> type:
+    class Pipeline(base):  # type: ignore[misc]
+        def define_pipelines(self) -> list[Any]:
+            self.state.members = members
+            (passes,) = super().define_pipelines()
+            if mended:
+                passes.add_pass_after(MendArithmetic, untyped_passes.InlineClosureLikes)
+                passes.add_pass_after(RefuseOtherMeanings, typed_passes.NopythonTypeInference)
+            if members:
+                passes.add_pass_after(BindMembers, untyped_passes.InlineClosureLikes)
+            passes.passes = [
+                (lowering if each is typed_passes.NativeLowering else each, purpose)
+                for each, purpose in passes.passes
+            ]
+            passes.finalize()
+            return [passes]
+
+    return Pipeline
 
 
 def _digest(*parts: str) -> str:

@@ -25,7 +25,8 @@ class Placeholder:
     """A function or constant that `specialise` supplies."""
 
 
-CHECKED = Placeholder()  # fill it with True to have users' functions check their indices
+# True has users' functions check their indices. False spares them their other guards as well.
+CHECKED = Placeholder()
 MEMBERS = Placeholder()  # what `self.name` means in users' methods, where it is not data
 
 

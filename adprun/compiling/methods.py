@@ -4,15 +4,17 @@ In compiled code `self` is a named tuple of the numbers and arrays that the meth
 pass replaces its other attributes: a method by its compiled function, text or None by a constant.
 """
 
+import array
 import enum
 import hashlib
 import inspect
-from collections.abc import Iterable, Mapping
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numba.core import compiler_machinery, ir, ir_utils, untyped_passes
+from numba.core import compiler_machinery, ir, ir_utils
 
 from adprun.compiling.fingerprints import is_from_library, is_namespace, names_in
 
@@ -62,29 +64,47 @@ def bind(owner: Any, functions: Iterable[Any]) -> Binding:
         waiting += [
             each for each in called if inspect.isfunction(each) and not is_from_library(each)
         ]
-    return Binding(record(dict(sorted(data.items()))), members, unusable)
+    lists = [name for name in sorted(data) if isinstance(getattr(owner, name), list | tuple)]
+    return Binding(record(dict(sorted(data.items())), lists), members, unusable)
 
 
 def _as_data(value: Any) -> Any:
-    """A number, or an array in place of a list, so that its length needs no new compilation."""
+    """A number, or an array in place of a list, so that its length needs no new compilation.
+
+    The array is read-only, so a method that writes to it does not compile.
+    """
     if isinstance(value, bool | int | float | np.number | np.bool_):
         return value
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         parts = [_as_data(part) for part in value]
         return None if any(part is None for part in parts) else type(value)(*parts)
+    if not _is_positional(value):
+        return None
     try:
-        array = np.asarray(value, order="C")
+        numbers = np.asarray(value, order="C").view()
     except ValueError:  # rows of unequal length
         return None
-    return array if array.dtype.kind in "biuf" and array.ndim else None
+    numbers.flags.writeable = False
+    return numbers if numbers.dtype.kind in "biuf" and numbers.ndim else None
 
 
-def record(fields: Mapping[str, Any]) -> Any:
+def _is_positional(value: Any) -> bool:
+    """Whether `value[k]` is its k-th item, as in an array, and not the one labelled k."""
+    if isinstance(value, list | tuple):
+        return all(np.isscalar(item) or _is_positional(item) for item in value)
+    if hasattr(value, "iloc"):
+        return value.ndim == 1 and list(value.index) == list(range(len(value)))
+    if isinstance(value, np.matrix | np.ma.MaskedArray):
+        return False
+    return isinstance(value, np.ndarray | range | array.array | deque)
+
+
+def record(fields: Mapping[str, Any], lists: Sequence[str] = ()) -> Any:
     """A named tuple, whose names may begin with an underscore and whose class can be cached."""
     fields = {"_nothing": 0, **fields}  # numba has no empty one
-    name = "Self_" + hashlib.sha256(repr(list(fields)).encode()).hexdigest()[:16]
+    name = "Self_" + hashlib.sha256(repr((list(fields), list(lists))).encode()).hexdigest()[:16]
     if name not in globals():
-        namespace = {"_fields": tuple(fields), "__module__": __name__}
+        namespace = {"_fields": tuple(fields), "_lists": tuple(lists), "__module__": __name__}
         globals()[name] = type(name, (_Record,), namespace)
     return globals()[name]._make(fields.values())
 
@@ -93,6 +113,7 @@ class _Record(tuple[Any, ...]):
     """It has what numba recognises a named tuple by."""
 
     _fields: tuple[str, ...]
+    _lists: tuple[str, ...]  # those that are lists or tuples in Python
 
     @classmethod
     def _make(cls, values: Iterable[Any]) -> Self:
@@ -102,21 +123,8 @@ class _Record(tuple[Any, ...]):
         return dict(zip(self._fields, self, strict=True))
 
 
-def pipeline_for(members: Mapping[str, Member], base: Any) -> type:
-    """A compiler with one more pass than the base."""
-
-    class Pipeline(base):  # type: ignore[misc]
-        def define_pipelines(self) -> list[Any]:
-            self.state.members = members
-            (passes,) = super().define_pipelines()
-            passes.add_pass_after(_BindMembers, untyped_passes.InlineClosureLikes)
-            passes.finalize()
-            return [passes]
-
-    return Pipeline
-
-
-class _BindMembers(compiler_machinery.FunctionPass):  # type: ignore[misc]
+@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
+class BindMembers(compiler_machinery.FunctionPass):  # type: ignore[misc]
     _name = "adprun_bind_members"
 
     def __init__(self) -> None:
@@ -135,9 +143,6 @@ class _BindMembers(compiler_machinery.FunctionPass):  # type: ignore[misc]
                     call.args = [owners[call.func.name], *call.args]
         function._definitions = ir_utils.build_definitions(function.blocks)
         return True
-
-
-compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)(_BindMembers)
 
 
 def _bind_statement(statement: Any, state: Any, owners: dict[str, Any]) -> None:

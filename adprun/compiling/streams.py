@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adprun.compiling.loops import compiled
-from adprun.core.arrays import Floats
+from adprun.core.arrays import Floats, Ints
 
 Stream: TypeAlias = NDArray[np.uint64]
 
@@ -62,13 +62,40 @@ def uniform(rng: Stream) -> float:
     return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
 
 
+def seeds_giving(draws: Floats, positions: Ints) -> Stream:
+    """For each draw, the seed of a stream that gives it after so many others.
+
+    Every step of `scramble` can be undone.
+    """
+    bits = _bits(draws)
+    for shift, factor in ((31, 0x94D049BB133111EB), (27, 0xBF58476D1CE4E5B9), (30, 1)):
+        bits = bits ^ (bits >> np.uint64(shift)) ^ (bits >> np.uint64(2 * shift))
+        bits = bits * np.uint64(pow(factor, -1, 2**64))
+    return bits - (positions + 1).astype(np.uint64) * _INCREMENT
+
+
+def draws_from(seeds: Stream, count: int) -> Floats:
+    """A row of the first draws of each stream."""
+    places = seeds[:, None] + np.arange(1, count + 1, dtype=np.uint64) * _INCREMENT
+    bits: Stream = scramble.py_func(places)  # type: ignore[attr-defined]
+    return (bits >> np.uint64(11)) * 2.0**-53
+
+
+def draws_between(seeds: Stream, ends: Stream) -> Ints:
+    """How many draws took each stream from one place to the other."""
+    return ((ends - seeds) * np.uint64(pow(int(_INCREMENT), -1, 2**64))).astype(np.int64)
+
+
+def _bits(draws: Floats) -> Stream:
+    return (np.clip(draws, 0, 1 - 2.0**-53) * 2.0**53).astype(np.uint64) << np.uint64(11)
+
+
 def scripts(draws: Floats, seeds: Stream) -> Stream:
     """For each row, a stream that gives those draws first, and then goes on from its seed.
 
     It has two axes, and holds the seed, the position of the last draw given, and the draws.
     """
-    bits = (np.clip(draws, 0, 1 - 2.0**-53) * 2.0**53).astype(np.uint64) << np.uint64(11)
-    return np.column_stack([seeds, np.ones_like(seeds), bits])[:, None]
+    return np.column_stack([seeds, np.ones_like(seeds), _bits(draws)])[:, None]
 
 
 @compiled

@@ -57,6 +57,8 @@ class Forms(NamedTuple):
     features: Callable[[Array], Array] | None = None  # the model's own, of rows of coordinates
     clock: Callable[[], float | None] | None = None  # steps in a unit of continuous time
     explain: Callable[[Any], InputError] | None = None  # why compiled code failed
+    audit: Callable[[Array, int], None] | None = None  # compares it with Python in some states
+    tails: Callable[[Array | None], float] | None = None  # what cut ones weigh, in some states too
     restricted: bool = False  # whether the lists leave out actions that no optimum needs
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
 
@@ -126,16 +128,18 @@ class Environment(Settings):
         """A copy has not been used yet."""
         return {name: value for name, value in vars(self).items() if name != "_use"}
 
-    def built_once(self, build: Callable[[], Any]) -> Any:
+    def built_once(
+        self, build: Callable[[], Any], is_stale: Callable[[Any], bool] = lambda built: False
+    ) -> Any:
         """What is built from the environment once. From then on its settings are frozen."""
         use = vars(self).get("_use")
-        if use is None:
+        for name, was in use.settings.items() if use else ():
+            if snapshot(getattr(self, name)) != was:  # a list or an array, changed in place
+                raise InputError(_FROZEN.format(name))
+        if use is None or is_stale(use.built):
             built = build()
             self._use = _Use({n: snapshot(getattr(self, n)) for n in self.frozen_names()}, built)
             return built
-        for name, was in use.settings.items():
-            if snapshot(getattr(self, name)) != was:  # a list or an array, changed in place
-                raise InputError(_FROZEN.format(name))
         return use.built
 
     @classmethod

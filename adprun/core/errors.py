@@ -1,15 +1,20 @@
 """What the user is told when something is wrong, or worth knowing."""
 
 import inspect
+import linecache
 import os
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 from adprun.core.machine import spare_memory
+
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+_LEANED_ON = ("numba", "llvmlite", "hydra", "joblib", "submitit")
 
 
 class InputError(ValueError):
@@ -32,6 +37,14 @@ class InfeasibleError(InputError):
     """A policy takes an action that it may not."""
 
 
+class OutrunError(InputError):
+    """A state's rates sum to more than the clock that was chosen for the model."""
+
+
+class PlacedError(InputError):
+    """Its message names the user's line already."""
+
+
 class Note(UserWarning):
     """Something the user should know about a result. Runs print notes and keep them.
 
@@ -43,10 +56,34 @@ class Note(UserWarning):
 
 def note(message: str) -> None:
     """It is put down to the user's own line, and not to one of ours."""
-    package = str(Path(__file__).parents[1]) + os.sep
     callers = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
-    ours = [depth for depth, (each, _) in callers if each.f_code.co_filename.startswith(package)]
+    ours = [depth for depth, (each, _) in callers if each.f_code.co_filename.startswith(_PACKAGE)]
     warnings.warn(message, Note, stacklevel=max(ours, default=1) + 1)
+
+
+@contextmanager
+def naming_missing_internals() -> Iterator[None]:
+    """We use private parts of some libraries, which a version beyond our limits may lack."""
+    try:
+        yield
+    except (ImportError, AttributeError) as error:
+        owner = error.name if isinstance(error, ImportError) else error.obj
+        owner = (
+            owner if isinstance(owner, str) else getattr(inspect.getmodule(owner), "__name__", "")
+        )
+        library, raiser = owner.partition(".")[0], traceback.extract_tb(error.__traceback__)[-1]
+        if library not in _LEANED_ON or not raiser.filename.startswith(_PACKAGE):
+            raise
+        raise InputError(
+            f"The installed {library} lacks something that adprun uses: {error}. Install adprun "
+            "again with pip, which then picks a version that has been tested."
+        ) from None
+
+
+def source_line(file: str, line: int) -> str:
+    """Words for a place in the user's code, with its text."""
+    text = linecache.getline(file, line).strip()
+    return f"{Path(file).name}, line {line}" + f": `{text}`" * bool(text)
 
 
 def spell_count(count: int) -> str:

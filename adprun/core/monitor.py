@@ -47,6 +47,7 @@ class Monitor:
         self._score, self._checkpoints = score, checkpoints
         self._origin = time.perf_counter()
         self.ticks = self._next_tick = 0
+        self.due: int | None = None  # the ticks that there will be, where that is known
 
     def tick(self, **metrics: float) -> None:
         """Count one iteration of a method whose length is not known ahead.
@@ -55,7 +56,7 @@ class Monitor:
             **metrics: Numbers for the trace, by name.
         """
         self.ticks += 1
-        self.progress(self.ticks, None)
+        self.progress(self.ticks, self.due if self.due and self.ticks <= self.due else None)
         if self.ticks >= self._next_tick:
             self.trace.append({"iteration": self.ticks, "seconds": self._seconds(), **metrics})
             self._next_tick = math.ceil(1.03 * self.ticks)

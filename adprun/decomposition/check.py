@@ -1,219 +1,290 @@
-"""Checks that a model's parts say what the model does, on sampled states and actions."""
+"""Checks that a model's parts say what the model does, in every cell that it reaches."""
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from adprun.compiling.loops import compiled
-from adprun.compiling.streams import generator, stream
-from adprun.core.arrays import Array, Floats, Ints, owners
+from adprun.compiling.streams import Stream, stream
+from adprun.core.arrays import Array, Floats, Ints, offsets, owners
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError
-from adprun.decomposition.recursion import first_cell
+from adprun.core.errors import InputError, note
+from adprun.decomposition.covering import Cover, States
 from adprun.decomposition.split import Split, joint_actions
 from adprun.models.faults import shown_state
 from adprun.models.model import Model
-from adprun.models.simulator import action_count, action_id, allowed, final_reward, outcome
-from adprun.models.trials import FALSE_ALARM, run_step
-from adprun.tables.index import index_states, locate_all
+from adprun.models.simulator import outcome, step
+from adprun.models.trials import FALSE_ALARM
 
-STATES_TRIED = 60
-ACTIONS_TRIED = 3  # of each state, for their outcomes; all are tried for the links
-WALK_DRAWS = 10_000  # where the outcomes cannot be listed
+FIRST_STATES, FIRST_STEPS = 60, 20  # checked whether or not their cells are new
+DRAWS = 1_000  # of a step whose outcomes are too many to list
+CLOSER_DRAWS, SUSPICIOUS = 40_000, 1e-4  # of a step whose first draws were this unlikely
+MOST_LISTED = 10_000
+AT_ONCE = 1_000_000  # numbers in one batch
+MOST_WORK = 2e8  # numbers in all
 
 
-class _Step(NamedTuple):
-    """Where a step leads; `weights` are chances, or None for equally likely samples."""
+class _Steps(NamedTuple):
+    states: States
+    actions: Ints  # as the simulator takes them
+    ids: Ints
+    pairs: Ints  # (steps, parts)
 
-    where: str
-    successors: Ints
+    def take(self, rows: Any) -> "_Steps":
+        return _Steps(self.states.take(rows), self.actions[rows], self.ids[rows], self.pairs[rows])
+
+
+class _Outcomes(NamedTuple):
+    """Of some steps, end to end."""
+
+    owner: Ints
+    successors: States
     rewards: Floats
-    weights: Floats | None
+    weights: Floats
+    draws: int  # of each step; or 0 if they are listed
+
+
+class _Factor(NamedTuple):
+    """Something that steps draw: each outcome's place in a row of chances for its step."""
+
+    drawn: Ints
+    law: Floats
 
 
 def check_parts(model: Model, split: Split) -> None:
-    indexes, rng = [index_states(table.states) for table in split.tables], generator(0, "parts")
-    horizon, labels = model.criterion.horizon, joint_actions(model)
-    for vector, stage in _sampled_states(model):
-        place = model.places(vector[None])
-        where = f"In state {shown_state(place[0])}" + f", stage {stage}" * bool(horizon)
-        states = [int(own[0]) for own in _located(split, indexes, place, where)]
-        ids, final = _feasible(model, vector)
-        actions = np.flatnonzero(ids >= 0)
-        if horizon and (stage == horizon or not model.simulator.source.staged):
-            due = sum(t.arrays.final[s] for t, s in zip(split.tables, states, strict=True))
-            _agree(where, "terminal reward", model, final, due)
-        if horizon and stage == horizon:
-            continue
-        if not len(actions):
-            raise InputError(f"{where}, the model ends, which its parts cannot describe.")
-        event = 0 if split.shared is None else place[0, split.shared]
-        pairs = _pairs(split, states, event, stage, ids[actions])
-        _check_links(split, pairs, where, [labels[own] for own in ids[actions]])
-        for k in rng.permutation(len(actions))[:ACTIONS_TRIED]:
-            step = _step(model, vector, actions[k], f"{where}, action {labels[ids[actions[k]]]!r}")
-            _compare(model, split, indexes, pairs[:, k], stage, step)
+    """A merged part is checked as any other, and that shows its two to be independent."""
+    try:
+        _Check(model, split).run()
+    except InputError as error:
+        if not split.merged:
+            raise
+        one, other = sorted(split.merged)
+        raise InputError(
+            f"parts() says independent=True, but parts {one} and {other} are not. {error}"
+        ) from None
 
 
-def _sampled_states(model: Model) -> Iterator[tuple[Ints, int]]:
-    """From all over, and for a finite horizon with their stages."""
-    simulator, horizon = model.simulator, model.criterion.horizon
-    found = simulator.explored(40 * STATES_TRIED, stream(0, "parts"))[0]
-    found = np.unique(np.vstack([simulator.data.starts[:STATES_TRIED], found]), axis=0)
-    own = model.offers(Capability.OWN_STEP)
-    layers = None if own else model.space.layers
-    stages = found[:, -1] if simulator.source.staged else 0 * found[:, 0]
-    stages = stages if layers is None else owners(layers)[found[:, 0]]
-    rng, ended = generator(0, "sampled parts"), stages == (horizon or -1)
-    for kept in (~ended, ended):
-        for k in rng.permutation(np.flatnonzero(kept))[:STATES_TRIED]:
-            yield found[k], int(stages[k])
+class _Check:
+    def __init__(self, model: Model, split: Split) -> None:
+        self._model, self._split, self._cover = model, split, Cover(model, split)
+        self._rng, self._work, self._labels = stream(0, "check"), 0, joint_actions(model)
+        self._draws, self._outcomes = 0, max(len(table.states) for table in split.tables)
+        if model.offers(Capability.OWN_STEP):
+            simulator = model.simulator
+            count = simulator.data.params.outcomes if simulator.source.outcome else 0
+            self._draws = 0 if 0 < count <= MOST_LISTED else DRAWS
+            self._outcomes = self._draws or count
 
+    def run(self) -> None:
+        simulator, tables = self._model.simulator, self._split.tables
+        most = max(1, AT_ONCE // (simulator.actions * len(tables)))
+        widest = max(self._outcomes * simulator.width, *(len(table.states) for table in tables))
+        size, is_first = max(1, AT_ONCE // widest), True
+        while states := self._cover.next_states(FIRST_STATES if is_first else most, is_first):
+            steps = self._feasible_steps(states)
+            steps = steps.take(self._cover.visit(steps.states, steps.ids, FIRST_STEPS * is_first))
+            for first in range(0, len(steps.ids), size):
+                if self._work > MOST_WORK:
+                    return note("parts() has too many cells to check them all; some were checked.")
+                self._compare(steps.take(slice(first, first + size)), self._draws, is_first)
+                is_first = False
+            is_first = False
+        return None
 
-def _feasible(model: Model, vector: Ints) -> tuple[Ints, float]:
-    """The id of each of the simulator's actions, or -1 if infeasible; and the terminal reward."""
-    ids = np.full(model.simulator.actions, -1)
-    return ids, model.simulator.checked(_describe)(model.simulator.data.params, vector, ids)
+    def _feasible_steps(self, states: States) -> _Steps:
+        """All of them, once their links and the terminal rewards have been checked."""
+        tables, horizon = self._split.tables, self._model.criterion.horizon
+        ids, final = self._cover.feasible(states)
+        ended = states.stages == (horizon or -1)
+        if horizon:
+            due: Any = sum(t.arrays.final[own] for t, own in zip(tables, states.own.T, strict=True))
+            wrong = ~np.isclose(final, due, 1e-9, 0) & (ended | (not self._cover.is_staged))
+            for k in np.flatnonzero(wrong).tolist():
+                raise self._unequal(self._place(states, k), "terminal reward", final[k], due[k])
+        for k in np.flatnonzero(~ended & (ids < 0).all(axis=1)).tolist():
+            place = self._place(states, k)
+            raise InputError(f"{place}, the model ends, which its parts cannot describe.")
+        rows, actions = np.nonzero((ids >= 0) & ~ended[:, None])
+        states, ids = states.take(rows), ids[rows, actions]
+        steps = _Steps(states, actions, ids, self._cover.pairs(states, ids))
+        self._work += steps.pairs.size
+        self._check_links(steps)
+        return steps
 
-
-def _located(split: Split, indexes: list[Any], places: Ints, where: str) -> Iterator[Ints]:
-    """For each part, its own state in each of these."""
-    for table, index in zip(split.tables, indexes, strict=True):
-        own = np.ascontiguousarray(places[:, table.coordinates], np.int64)
-        if (states := locate_all(index, own, strict=False)).min() < 0:
+    def _check_links(self, steps: _Steps) -> None:
+        split = self._split
+        for k, part in np.argwhere(steps.pairs < 0):
             raise InputError(
-                f"{where}, the model is or comes to {shown_state(own[states.argmin()])} at "
-                f"coordinates {table.coordinates}, which their part never reaches."
+                f"{self._where(steps, k)}, part {part} lacks the action that action_of gives."
             )
-        yield states
-
-
-def _pairs(split: Split, states: list[int], event: int, stage: int, ids: Ints) -> Ints:
-    """(parts, actions): each part's pair, or -1 if it has none."""
-    pairs = []
-    for table, state in zip(split.tables, states, strict=True):
-        first = cast(Any, first_cell).py_func(table.arrays, stage)
-        choice = table.choice[first + table.group[event] * len(table.states) + state]
-        pairs.append(np.append(choice, -1)[table.action_of[ids]])
-    return np.array(pairs)
-
-
-def _check_links(split: Split, pairs: Ints, where: str, labels: list[Any]) -> None:
-    for part, k in np.argwhere(pairs < 0):
-        raise InputError(
-            f"{where}, action {labels[k]!r}, part {part} lacks the action that action_of gives."
-        )
-    used = np.sum([t.arrays.uses[own] for t, own in zip(split.tables, pairs, strict=True)], axis=0)
-    excess = np.where(split.equalities, np.abs(used - split.limits), used - split.limits)
-    for k, link in np.argwhere(excess > 1e-9 * np.maximum(1, np.abs(split.limits))):
-        raise InputError(
-            f"{where}, action {labels[k]!r} is feasible, but its parts use {used[k, link]:g} of "
-            f"the link {split.links[link]!r}, whose limit is {split.limits[link]:g}."
-        )
-
-
-def _step(model: Model, vector: Ints, action: int, where: str) -> _Step:
-    simulator = model.simulator
-    if not model.offers(Capability.OWN_STEP):
-        chain = model.table.mdp.of_states(slice(vector[0], vector[0] + 1))
-        row = chain.transitions[[action]]
-        return _Step(
-            where,
-            model.places(row.indices[:, None]),
-            np.full(row.nnz, chain.reward[action]),
-            row.data,
-        )
-    if not (simulator.source.outcome and simulator.data.params.outcomes <= WALK_DRAWS):
-        successors, rewards = run_step(model, vector, action, WALK_DRAWS)[1:3]
-        return _Step(where, model.places(successors), rewards, None)
-    count = simulator.data.params.outcomes
-    successors, (weights, rewards) = simulator.blank(count), np.zeros((2, count))
-    list_outcomes = simulator.checked(_list_outcomes)
-    list_outcomes(simulator.data.params, vector, action, successors, weights, rewards)
-    return _Step(
-        where, model.places(successors[weights > 0]), rewards[weights > 0], weights[weights > 0]
-    )
-
-
-def _compare(
-    model: Model, split: Split, indexes: list[Any], pairs: Ints, stage: int, step: _Step
-) -> None:
-    rewards = [table.arrays.reward[pair] for table, pair in zip(split.tables, pairs, strict=True)]
-    noise = 0.0 if step.weights is not None else 8 * step.rewards.std() / np.sqrt(WALK_DRAWS)
-    mean = float(np.average(step.rewards, weights=step.weights))
-    _agree(
-        step.where, "mean reward", model, mean, sum(rewards), noise + 1e-9 * sum(map(abs, rewards))
-    )
-    moves = []  # for each part: the state that each successor gives it, and its own law
-    reached = _located(split, indexes, step.successors, step.where)
-    for states, table, pair in zip(reached, split.tables, pairs, strict=True):
-        part, row = table.arrays, slice(*table.arrays.first_outcome[pair : pair + 2])
-        moves.append((states, np.bincount(part.successor[row], part.chance[row], len(part.start))))
-    for number, own in enumerate(moves):
-        _same_law(step, [own], f"part {number}'s next state")
-        if split.shared is not None and stage + 1 != model.criterion.horizon:
-            event = (
-                step.successors[:, split.shared],
-                split.laws[min(stage + 1, len(split.laws) - 1)],
-            )
-            _same_law(step, [own, event], f"part {number}'s next state and shared event")
-    for one, other in itertools.combinations(range(len(moves) if split.independent else 0), 2):
-        if other - one < 5:
-            _same_law(
-                step, [moves[one], moves[other]], f"the next states of parts {one} and {other}"
+        tables = zip(split.tables, steps.pairs.T, strict=True)
+        used: Any = sum(table.arrays.uses[own] for table, own in tables)
+        excess = np.where(split.equalities, np.abs(used - split.limits), used - split.limits)
+        for k, link in np.argwhere(excess > 1e-9 * np.maximum(1, np.abs(split.limits))):
+            raise InputError(
+                f"{self._where(steps, k)} is feasible, but its parts use {used[k, link]:g} of "
+                f"the link {split.links[link]!r}, whose limit is {split.limits[link]:g}."
             )
 
+    def _compare(self, steps: _Steps, draws: int, in_pairs: bool) -> None:
+        found = self._taken(steps, draws)
+        self._work += found.successors.vectors.size
+        self._cover.wait_on(found.successors)
+        for k, fault in self._faults(steps, found, in_pairs).items():
+            if draws != DRAWS:
+                raise fault
+            self._compare(steps.take([k]), CLOSER_DRAWS, in_pairs)
 
-def _same_law(step: _Step, factors: list[tuple[Ints, Floats]], what: str) -> None:
-    """Whether the step draws these independently, each from its law."""
-    codes, due = np.zeros(len(step.rewards), int), np.ones(1)
+    def _faults(self, steps: _Steps, found: _Outcomes, in_pairs: bool) -> dict[int, InputError]:
+        """By step. After few draws, each is only a suspicion."""
+        alarm, faults = SUSPICIOUS if found.draws == DRAWS else FALSE_ALARM, {}
+        tables = zip(self._split.tables, steps.pairs.T, strict=True)
+        shares = np.array([table.arrays.reward[pairs] for table, pairs in tables])
+        mean, due = np.bincount(found.owner, found.weights * found.rewards), shares.sum(axis=0)
+        room = 1e-9 * (np.abs(mean) + np.abs(shares).sum(axis=0))
+        if found.draws:
+            spread = found.rewards.reshape(-1, found.draws).std(axis=1)
+            room += -special.ndtri(alarm / 2) * spread / np.sqrt(found.draws)
+        for k in np.flatnonzero(~(np.abs(mean - due) <= room)).tolist():
+            faults[k] = self._unequal(self._where(steps, k), "mean reward", mean[k], due[k])
+        for what, factors in self._claims(steps, found, in_pairs):
+            for k, seen, stated in _departures(found, factors, alarm):
+                words = f"a value of {what} has chance {seen:.4g} in the model, but {stated:.4g}"
+                faults.setdefault(k, InputError(f"{self._where(steps, k)}, {words} in parts()."))
+        return faults
+
+    def _claims(
+        self, steps: _Steps, found: _Outcomes, in_pairs: bool
+    ) -> Iterator[tuple[str, list[_Factor]]]:
+        """What parts() says is drawn independently."""
+        split, after = self._split, found.successors
+        moves = [
+            _next_state(table.arrays, pairs, found.owner, own)
+            for table, pairs, own in zip(split.tables, steps.pairs.T, after.own.T, strict=True)
+        ]
+        event = None if split.shared is None else self._next_event(steps, found)
+        for number, own in enumerate(moves[:1] if split.merged else moves):
+            whose = "their next states" if split.merged else f"part {number}'s next state"
+            yield whose, [own]
+            if event:
+                yield f"{whose} and shared event", [own, event]
+        if split.independent and in_pairs and not split.merged:
+            for one, other in itertools.combinations(range(len(moves)), 2):
+                cells = moves[one].law.size * moves[other].law.shape[1]
+                if other - one < 5 and cells <= AT_ONCE:
+                    yield f"the next states of parts {one} and {other}", [moves[one], moves[other]]
+
+    def _next_event(self, steps: _Steps, found: _Outcomes) -> _Factor:
+        """At the horizon it no longer matters, and counts as certain."""
+        laws, later = self._split.laws, steps.states.stages + 1
+        law = np.pad(laws[np.minimum(later, len(laws) - 1)], ((0, 0), (0, 1)))
+        ended, events = later == self._model.criterion.horizon, found.successors.events
+        law[ended] = np.eye(1, law.shape[1])
+        drawn = np.where(events < 0, laws.shape[1], np.minimum(events, laws.shape[1]))
+        return _Factor(drawn * ~ended[found.owner], law)
+
+    def _taken(self, steps: _Steps, draws: int) -> _Outcomes:
+        model, simulator, vectors = self._model, self._model.simulator, steps.states.vectors
+        if not model.offers(Capability.OWN_STEP):
+            pairs = model.space.first_pair[vectors[:, 0]] + steps.actions
+            rows = model.table.mdp.transitions[pairs]
+            owner, successors = owners(rows.indptr), self._cover.described(rows.indices[:, None])
+            return _Outcomes(owner, successors, model.table.mdp.reward[pairs][owner], rows.data, 0)
+        count = draws or self._outcomes
+        after, (weights, rewards) = (
+            simulator.blank(len(vectors) * count),
+            np.zeros((2, len(vectors) * count)),
+        )
+        simulator.checked(_draw_outcomes if draws else _list_outcomes)(
+            simulator.data.params,
+            np.ascontiguousarray(vectors, np.int64),
+            np.ascontiguousarray(steps.actions),
+            self._rng,
+            after,
+            weights,
+            rewards,
+        )
+        kept: Any = slice(None) if draws else weights > 0
+        owner = np.repeat(np.arange(len(vectors)), count)[kept]
+        successors = self._cover.described(after[kept])
+        return _Outcomes(owner, successors, rewards[kept], weights[kept], draws)
+
+    def _place(self, states: States, k: int) -> str:
+        (place,) = self._model.places(states.vectors[[k]])
+        stage = f", stage {states.stages[k]}" * bool(self._model.criterion.horizon)
+        return f"In state {shown_state(place)}{stage}"
+
+    def _where(self, steps: _Steps, k: int) -> str:
+        return f"{self._place(steps.states, k)}, action {self._labels[steps.ids[k]]!r}"
+
+    def _unequal(self, where: str, what: str, own: float, parts: float) -> InputError:
+        own, parts = map(self._model.signed, (own, parts))
+        return InputError(
+            f"{where}, the model's {what} is {own:.6g}, but its parts' sum to {parts:.6g}."
+        )
+
+
+def _next_state(part: Any, pairs: Ints, owner: Ints, reached: Ints) -> _Factor:
+    """The last place in a row is for every state that the part does not lead to."""
+    first = part.first_outcome[pairs].astype(np.int64)
+    counts = part.first_outcome[pairs + 1] - first
+    rows = owners(offsets(counts))
+    columns = np.arange(len(rows)) - offsets(counts)[rows]
+    law = np.zeros((len(pairs), counts.max() + 1))
+    law[rows, columns] = part.chance[first[rows] + columns]
+    places = np.full((len(pairs), len(part.start)), counts.max(), np.int32)
+    places[rows, part.successor[first[rows] + columns]] = columns
+    return _Factor(places[owner, reached], law)
+
+
+def _departures(
+    found: _Outcomes, factors: list[_Factor], alarm: float
+) -> Iterator[tuple[int, float, float]]:
+    """Steps that do not draw these independently, each from its law; and a chance that differs."""
+    codes, due = found.owner, np.ones((len(factors[0].law), 1))
     for drawn, law in factors:
-        support = np.flatnonzero(
-            np.bincount(np.append(np.flatnonzero(law), drawn.clip(0, len(law))))
-        )
-        codes = codes * len(support) + np.searchsorted(support, drawn.clip(0, len(law)))
-        due = np.outer(due, np.append(law, 0)[support]).ravel().clip(0, 1)
-    seen: Array = np.bincount(codes, step.weights, len(due))
-    if step.weights is None:
-        tails = np.minimum(
-            special.bdtr(seen, WALK_DRAWS, due), special.bdtrc(seen - 1, WALK_DRAWS, due)
-        )
-        wrong, seen = tails < FALSE_ALARM, seen / WALK_DRAWS
-    else:
-        wrong = np.abs(seen - due) > 1e-6
-    if wrong.any():
-        k = wrong.argmax()
-        raise InputError(
-            f"{step.where}, a value of {what} has chance {seen[k]:.4g} in the model, "
-            f"but {due[k]:.4g} in parts()."
-        )
-
-
-def _agree(
-    where: str, what: str, model: Model, own: float, parts: float, room: float = 0.0
-) -> None:
-    if abs(own - parts) > room + 1e-9 * abs(own):
-        raise InputError(
-            f"{where}, the model's {what} is {model.signed(own):.6g}, "
-            f"but its parts' sum to {model.signed(parts):.6g}."
-        )
-
-
-@compiled
-def _describe(params: Any, state: Ints, ids: Ints) -> float:
-    for action in range(action_count(params, state)):
-        if allowed(params, state, action):
-            ids[action] = action_id(params, state, action)
-    return final_reward(params, state)
+        codes = codes * law.shape[1] + drawn
+        due = (due[:, :, None] * law[:, None, :]).reshape(len(law), -1).clip(0, 1)
+    seen: Array = np.bincount(codes, found.weights, due.size).reshape(due.shape)
+    wrong = np.abs(seen - due) > 1e-6
+    if found.draws:
+        count, chance = np.rint(seen[wrong] * found.draws), due[wrong]
+        below = special.bdtr(count, found.draws, chance)
+        wrong[wrong] = np.minimum(below, special.bdtrc(count - 1, found.draws, chance)) < alarm
+    for k in np.flatnonzero(wrong.any(axis=1)).tolist():
+        yield k, seen[k, wrong[k].argmax()], due[k, wrong[k].argmax()]
 
 
 @compiled
 def _list_outcomes(
-    params: Any, state: Ints, action: int, successors: Array, weights: Floats, rewards: Floats
+    params: Any,
+    states: Array,
+    actions: Ints,
+    rng: Stream,
+    after: Array,
+    weights: Floats,
+    rewards: Floats,
 ) -> None:
-    for number in range(len(weights)):
-        successor = successors[number]
-        weights[number], rewards[number] = outcome(params, state, action, number, successor)
+    count = len(weights) // len(actions)
+    for row in range(len(weights)):
+        k, number = divmod(row, count)
+        weights[row], rewards[row] = outcome(params, states[k], actions[k], number, after[row])
+
+
+@compiled
+def _draw_outcomes(
+    params: Any,
+    states: Array,
+    actions: Ints,
+    rng: Stream,
+    after: Array,
+    weights: Floats,
+    rewards: Floats,
+) -> None:
+    count = len(weights) // len(actions)
+    for row in range(len(weights)):
+        k = row // count
+        weights[row], rewards[row] = 1 / count, step(params, states[k], actions[k], rng, after[row])

@@ -31,9 +31,8 @@ def priced_parts(model: Model, effort: float, progress: Progress) -> Priced:
 
 
 def _priced(model: Model, effort: float, progress: Progress) -> Priced:
-    split = model.once("split", lambda: split_of(model))
-    if not is_built_in(type(model.env)):
-        check_parts(model, split)
+    split = model.once(("split", True), lambda: split_of(model))
+    _check(model, split)
     if model.criterion.kind == "average":
         sweeps = int(np.clip(effort * MOST_WORK / 10 / split.work, 1, MOST_SWEEPS))
         return average_priced(split, *average_prices(split), sweeps)
@@ -42,10 +41,15 @@ def _priced(model: Model, effort: float, progress: Progress) -> Priced:
         # The two that compete most for the links have most to gain from keeping them exactly.
         first, second = np.argsort(-best.usage)[:2].tolist()
         if coarser := merged(split, first, second, int(MERGED_PAIRS * effort)):
-            return min(
-                best, _searched(coarser, effort, progress, best.prices), key=lambda each: each.bound
-            )
+            _check(model, coarser)
+            tighter = _searched(coarser, effort, progress, best.prices)
+            return min(best, tighter, key=lambda each: each.bound)
     return best
+
+
+def _check(model: Model, split: Split) -> None:
+    if not is_built_in(type(model.env)):
+        check_parts(model, split)
 
 
 def _searched(

@@ -27,6 +27,7 @@ class Split:
     laws: Floats  # (laws, shared events), from stage 0; the last holds from then on
     shared: int | None  # its position in a state
     independent: bool
+    within_horizon: bool  # whether a part lacks the states that the horizon leaves no time for
     merged: tuple[int, ...] = ()  # the declared parts that its first table is made of
 
     @property
@@ -34,7 +35,7 @@ class Split:
         return sum(table.work for table in self.tables)
 
 
-def split_of(model: Model) -> Split:
+def split_of(model: Model, within_horizon: bool = True) -> Split:
     declared = cast(Any, model.env).parts()
     if not (
         isinstance(declared, Parts)
@@ -59,6 +60,7 @@ def split_of(model: Model) -> Split:
         weights,
         joint_actions(model),
         model.criterion.horizon,
+        (within_horizon and model.criterion.horizon) or np.inf,
         model.sign,
         clock,
     )
@@ -74,6 +76,7 @@ def split_of(model: Model) -> Split:
         laws,
         shared,
         declared.independent,
+        within_horizon,
     )
 
 

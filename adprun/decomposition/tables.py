@@ -49,10 +49,19 @@ class PartTable:
     action_of: Ints  # the own action for each of the model's
 
     @property
+    def versions(self) -> int:
+        return len(self.choice) // (len(self.states) * len(self.arrays.event))
+
+    @property
     def work(self) -> int:
         """Of one stage."""
-        versions = len(self.choice) // (len(self.states) * len(self.arrays.event))
-        return (len(self.arrays.successor) + 4 * len(self.arrays.reward)) // versions
+        return (len(self.arrays.successor) + 4 * len(self.arrays.reward)) // self.versions
+
+    def rows(self, stages: Ints, events: Ints, states: Ints) -> Ints:
+        """Of `choice`."""
+        group = self.group[events.clip(0, len(self.group) - 1)]
+        cells = np.minimum(stages, self.versions - 1) * len(self.arrays.event) + group
+        return cells * len(self.states) + states
 
 
 class Setting(NamedTuple):
@@ -64,6 +73,7 @@ class Setting(NamedTuple):
     start_weights: Floats
     actions: Sequence[Any]  # the model's labels
     horizon: int
+    depth: float  # how many steps from the start a part is explored
     sign: float
     clock: Clock | None
 
@@ -155,14 +165,22 @@ class _Explorer:
     def rows_by_event(self) -> list[list[tuple[tuple[int, Row], ...]]]:
         """For each shared event, the actions' rows in each state at each stage."""
         found: list[list[Any]] = [[] for _ in self.uses_links]
-        for state in self.states:  # grows as states are found
+        depth, deeper = 0, len(self.states)
+        for number, state in enumerate(self.states):  # grows as states are found
+            if number == deeper:
+                depth, deeper = depth + 1, len(self.states)
             for stage, shared in product(range(self.versions), range(len(found))):
-                found[shared].append(self._options(state, {"shared": shared, "stage": stage}))
+                extra, acts = {"shared": shared, "stage": stage}, depth < self._setting.depth
+                found[shared].append(self._options(state, extra) if acts else self._at_rest(number))
             if len(found) * len(found[0]) * len(self.actions) > MOST_PAIRS:
                 raise InputError(
                     f"{self._name} has over {len(self.states):,} states; a part must be small."
                 )
         return found
+
+    def _at_rest(self, number: int) -> tuple[tuple[int, Row], ...]:
+        """For a state that is reached only at the horizon, where nothing more is done."""
+        return ((0, (0.0, (0.0,) * len(self._setting.links), ((number, 1.0),))),)
 
     def _options(
         self, state: tuple[int, ...], extra: dict[str, int]

@@ -11,9 +11,9 @@ from adprun.evaluation.gaps import contradiction, without_gap
 from adprun.evaluation.score import Score
 from adprun.models.model import Model
 from adprun.policies.sampling import CLEAR
+from adprun.tables.bounded import ROUNDED
 
 _WAYS = (LagrangianBound(), EasierModels(), Hindsight())
-DECLARATION = "so parts() or relaxations() declares something that is not true of the model"
 
 
 def has_structure(model: Model) -> bool:
@@ -30,6 +30,21 @@ def tightest(bounds: Iterable[Bound | None], sign: float) -> Bound | None:
     )
 
 
+def held_to(score: Score, bound: Bound, sign: float) -> Score:
+    """Marked as beating the bound, if its value or its optimum does."""
+    room, name = CLEAR * bound.error, f"the bound ({bound.method})"
+    beats = contradiction(score, sign, bound.value, room, name)
+    slack = room + (score.optimum_error or 0) + ROUNDED * abs(bound.value)
+    if score.optimum is not None and sign * (score.optimum - bound.value) > slack:
+        beats = f"the optimum beats {name}, {bound.value:.8g}"
+    if not beats:
+        return score
+    cause = "so parts() or relaxations() declares something that is not true of the model"
+    is_declared = bound.method in ("Lagrangian", "easier model")
+    reason = f"{beats.partition(', which is')[0]}, {cause}" if is_declared else beats
+    return replace(without_gap(score, reason), beats_bound=True)
+
+
 def with_bound(score: Score, bound: Bound | None, sign: float) -> Score:
     """The gap is (optimum - value) / |optimum|, for an optimum between the value and the bound."""
     if bound is None:
@@ -37,15 +52,8 @@ def with_bound(score: Score, bound: Bound | None, sign: float) -> Score:
     bounded = replace(score, bound=bound.value, bound_error=bound.error, bound_method=bound.method)
     if score.value is None or score.value_error is None:
         return bounded
-    room, name = CLEAR * bound.error, f"the bound ({bound.method})"
-    beats = contradiction(score, sign, bound.value, room, name)
-    slack = room + (score.optimum_error or 0)
-    if score.optimum is not None and sign * (score.optimum - bound.value) > slack:
-        beats = f"the optimum beats {name}, {bound.value:.8g}"
-    if beats:
-        return without_gap(
-            score, f"{beats.partition(', which is')[0]}, {DECLARATION}" if bound.proved else beats
-        )
+    if (held := held_to(score, bound, sign)).beats_bound:
+        return held
     if score.optimum is not None or score.unresolved:
         return bounded
     low, high = sign * score.value - score.value_error, sign * bound.value + bound.error

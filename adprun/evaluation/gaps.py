@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from scipy import special
+
 from adprun.core.arrays import EPSILON
 from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Score
@@ -22,7 +24,8 @@ def with_gap(score: Score, sign: float, nought: Callable[[], float]) -> Score:
     assert score.value is not None and score.value_error is not None
     assert score.optimum is not None and score.optimum_error is not None
     if reason := contradiction(score, sign, score.optimum, score.optimum_error, "the optimum"):
-        return without_gap(score, reason)
+        # Paths may have missed a rare event, but two exact numbers cannot both be right.
+        return replace(without_gap(score, reason), beats_bound=not score.paths)
     shortfall, error = sign * (score.optimum - score.value), score.value_error + score.optimum_error
     if (size := abs(score.optimum)) <= score.optimum_error:
         if abs(shortfall) <= error <= nought():
@@ -46,13 +49,19 @@ def without_gap(score: Score, reason: str) -> Score:
 def contradiction(score: Score, sign: float, limit: float, error: float, name: str) -> str:
     """Says so if the value beats what no policy can, by more than the errors explain."""
     assert score.value is not None and score.value_error is not None
-    room = (CLEAR if score.paths else 1.0) * score.value_error + error
+    room = (_clear(score.paths) if score.paths else 1.0) * score.value_error + error
     if sign * (score.value - limit) <= room + 4 * EPSILON * abs(limit):
         return ""
     return (
         f"the value {score.value:.8g} beats {name}, {limit:.8g}, by more than its error, which is "
         "a contradiction: the paths missed a rare event, or the model's statements disagree"
     )
+
+
+def _clear(paths: int) -> float:
+    """Times a 95% error, so that chance exceeds it once in 10,000 samples however small."""
+    usual, rare = special.stdtrit(max(1, paths - 1), [0.975, 0.99995])
+    return max(CLEAR, float(rare / usual))
 
 
 def lead_over(own: Score, other: Score, sign: float) -> tuple[float | None, float | None]:

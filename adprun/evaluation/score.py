@@ -42,6 +42,7 @@ class Score:
         gap: The shortfall as a fraction of the absolute optimum, to within `gap_error`.
         gap_at_most: The largest gap that the value, the bound and their errors allow.
         unresolved: Why the value or the gap is missing.
+        beats_bound: Whether it beats what no policy can, which shows the model to be misstated.
         values: If exact: each state's value.
         bias: If exact, under average reward: the relative values.
         paths: How many were simulated; `cut_paths` of them were stopped early.
@@ -66,12 +67,15 @@ class Score:
     gap_error: float | None = None
     gap_at_most: float | None = None
     unresolved: str | None = None
+    beats_bound: bool = False
     shared_error: float | None = None  # the part of `value_error` that another seed would repeat
     values: Floats | None = None
     bias: Floats | None = None
     paths: int | None = None
     cut_paths: int | None = None
     _valuation: Valuation | None = None
+    _confined: bool = False  # whether its paths kept to a few states
+    _rare: float = 0.0  # the part of `value_error` that is for rare events
     _returns: Floats | None = None  # on each path, maximised
 
     def __post_init__(self) -> None:

@@ -1,8 +1,10 @@
 """Choosing how to score a policy, and saying no more than the evidence supports."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +13,8 @@ from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor
-from adprun.evaluation.bounds import has_structure, tightest, with_bound
-from adprun.evaluation.gaps import REFINE, by_shortfalls, contradiction, with_gap, without_gap
+from adprun.evaluation.bounds import has_structure, held_to, tightest, with_bound
+from adprun.evaluation.gaps import REFINE, by_shortfalls, with_gap
 from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Method, Protocol, Score
 from adprun.models.model import Model
@@ -20,13 +22,21 @@ from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import Policy, Sample, Sampling
 from adprun.policies.sampling import RARE_EVENT
 from adprun.policies.solution import Solution
+from adprun.policies.stepping import StepPolicy
 from adprun.policies.trials import step_cost
 from adprun.tables.bounded import ROUNDED
 
 SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
 BATCHES_A_PATH = 10
-CHECKPOINT_SHARE = 10  # checkpoints use one path in this many
 _NO_BOUND = "The optimum has no bound; give the model a method parts() or relaxations() to get one."
+
+
+class _Effort(NamedTuple):
+    share: int  # one path in this many is simulated
+    stretch: int  # how many times longer an average's paths may be made
+
+
+_MAIN, _BASELINE, _CHECKPOINT = _Effort(1, 16), _Effort(1, 4), _Effort(10, 1)
 
 
 class Scorer:
@@ -61,7 +71,12 @@ class Scorer:
 
     @cached_property
     def bound(self) -> Bound | None:
-        return self._find_bound() if self._wants_bound and has_structure(self.model) else None
+        if not (self._wants_bound and has_structure(self.model)):
+            return None
+        if (found := self._find_bound()) and not found.doubt:
+            return found
+        note(found.doubt if found else "No easier model fits eval.max_states.")
+        return None
 
     @property
     def _wants_bound(self) -> bool:
@@ -79,37 +94,36 @@ class Scorer:
             if guess is not None and kind == "average" and model.clock
             else guess
         )
-        score = self._score(solution.policy, self.method, 1, guess, monitor or Monitor())
-        if solution.bound is not None and score.value is not None:
-            beaten = contradiction(score, model.sign, solution.bound, 0.0, "the run's own bound")
-            score = without_gap(score, beaten) if beaten else score
-        if self._wants_bound and solution.bound is not None and not score.unresolved:
+        score = self._score(solution.policy, self.method, _MAIN, guess, monitor or Monitor())
+        if solution.bound is not None and score.value is not None and not score.beats_bound:
             own = Bound(solution.bound, solution.bound_method)
-            self.bound = tightest([self.bound, own], model.sign)
-            score = with_bound(score, self.bound, model.sign)
-        if self._wants_bound and self.bound is None:
-            note(_NO_BOUND if not has_structure(model) else "No easier model fits eval.max_states.")
+            score = held_to(score, own, model.sign)
+            if self._wants_bound and not score.unresolved:
+                self.bound = tightest([self.bound, own], model.sign)
+                score = with_bound(score, self.bound, model.sign)
+        if self._wants_bound and not has_structure(model) and self.bound is None:
+            note(_NO_BOUND)
         explain(score, "the policy")
         if score.value is not None and score.cut_paths:
             cut = f"{score.cut_paths:,} of {score.paths:,} paths hit eval.max_steps"
             note(f"{cut}. The error allows for the rest.")
-        if score.value is not None and score.paths and kind == "average":
-            note("A simulated average misses states that take longer than its paths to reach.")
+        if score.value_error is not None and score._rare > score.value_error / 2:
+            note("Most of the error is for rare events, which were made to happen and weighed.")
         if score.evaluation == "exact" and self.optimum and self.optimum.doubt:
             note(f"These figures hold on the grid alone: {self.optimum.doubt}{REFINE}.")
         return score
 
     def side_score(self, policy: Policy, rough: bool = False) -> Score:
         """A baseline, or with `rough` a checkpoint."""
-        method = self.method
+        method, effort = self.method, _CHECKPOINT if rough else _BASELINE
         if (
             method != "exact"
             or self.model.offers(Capability.ASSET_LAW)
             or self.model.fits(SIDE_STATES)
         ):
-            return self._score(policy, method, CHECKPOINT_SHARE if rough else 1)
-        score = self._score(policy, "monte_carlo", CHECKPOINT_SHARE if rough else 1)
-        return self._score(policy, method, 1) if score.unresolved and not rough else score
+            return self._score(policy, method, effort)
+        score = self._score(policy, "monte_carlo", effort)
+        return self._score(policy, method, effort) if score.unresolved and not rough else score
 
     def _can_be_exact(self, max_states: int) -> bool:
         on_grid = self.model.offers(Capability.ASSET_LAW) and not self.model.asset.continuous
@@ -119,17 +133,22 @@ class Scorer:
         self,
         policy: Policy,
         method: Method,
-        share: int,
+        effort: _Effort,
         guess: Floats | None = None,
         monitor: Monitor | None = None,
     ) -> Score:
         if method == "none":
             return Score(evaluation="none")
-        score = self._against_optimum(policy, method, share, guess, monitor or Monitor())
+        score = self._against_optimum(policy, method, effort, guess, monitor or Monitor())
         return with_bound(score, self.bound, self.model.sign)
 
     def _against_optimum(
-        self, policy: Policy, method: Method, share: int, guess: Floats | None, monitor: Monitor
+        self,
+        policy: Policy,
+        method: Method,
+        effort: _Effort,
+        guess: Floats | None,
+        monitor: Monitor,
     ) -> Score:
         if method == "exact":
             try:
@@ -139,7 +158,10 @@ class Scorer:
                     raise
                 method = "monte_carlo"
         if method == "monte_carlo":
-            score = self._simulated(policy, share, monitor, self.protocol.variance_reduction)
+            score = self._simulated(policy, effort, monitor, self.protocol.variance_reduction)
+            if score._confined and self.method == method and self.protocol.method == "auto":
+                with suppress(TooLargeError):
+                    score = self._exact(policy, None, monitor, confined=True)
         optimum = self.optimum
         if optimum is None or (score.paths and score.unresolved and optimum.policy):
             return score
@@ -151,9 +173,16 @@ class Scorer:
         )
         return replace(gapped, optimum_error=optimum.error)
 
-    def _exact(self, policy: Policy, guess: Floats | None, monitor: Monitor) -> Score:
-        found, signed = policy.exact_value(self.model, guess, monitor), self.model.signed
-        values = None
+    def _exact(
+        self, policy: Policy, guess: Floats | None, monitor: Monitor, confined: bool = False
+    ) -> Score:
+        """A `confined` policy is valued on the few states that it reaches."""
+        signed, values = self.model.signed, None
+        if confined and isinstance(policy, StepPolicy):
+            most = min(SIDE_STATES, self.protocol.max_states)
+            found = policy.value_within(self.model, most, monitor)
+        else:
+            found = policy.exact_value(self.model, guess, monitor)
         if found.model is not None and found.values is not None:
             values = signed(found.model.space.by_stage(found.values, np.nan))
         score = Score(
@@ -174,8 +203,10 @@ class Scorer:
         error = float(found.error)
         return replace(score, value=signed(found.value), value_error=error, shared_error=error)
 
-    def _simulated(self, policy: Policy, share: int, monitor: Monitor, by_regret: bool) -> Score:
-        paths, steps, warm_up = self._sizes(policy, share)
+    def _simulated(
+        self, policy: Policy, effort: _Effort, monitor: Monitor, by_regret: bool
+    ) -> Score:
+        paths, steps, warm_up = self._sizes(policy, effort.share)
         optimum = self.optimum if self.model.offers(Capability.ASSET_LAW) else None
         request = Sampling(
             paths,
@@ -185,6 +216,8 @@ class Scorer:
             optimum.policy if optimum else None,
             by_regret,
             warm_up,
+            stretch=effort.stretch,
+            rough=effort is _CHECKPOINT,
         )
         sample = policy.sample(self.model, request)
         score = Score(
@@ -201,27 +234,26 @@ class Scorer:
             value_error=error,
             shared_error=shared,
             _returns=sample.returns,
+            _rare=sample.rare,
+            _confined=sample.confined and self.protocol.max_states > 0,
         )
         if optimum and sample.shortfalls is not None:
             score = by_shortfalls(score, sample, optimum, by_regret)
             if score.unresolved and by_regret:  # a coarse grid can bias the regrets alone
-                return self._simulated(policy, share, monitor, by_regret=False)
+                return self._simulated(policy, effort, monitor, by_regret=False)
         return score
 
     def _sizes(self, policy: Policy, share: int) -> tuple[int, int, float]:
         """The paths, their length, and the share of an average's path that is left out.
 
-        A large model may take long to forget its start, so by default its average joins batches of
+        A large model may take long to forget its start, so its average joins batches of
         eval.max_steps end to end, and spends less of them on warming up.
         """
         model, paths, steps = self.model, self.protocol.paths, self.protocol.max_steps
-        if (
-            paths is None
-            and model.criterion.kind == "average"
-            and model.offers(Capability.OWN_STEP)
-        ):
+        if model.criterion.kind == "average" and model.offers(Capability.OWN_STEP):
             batches = max(1, int(BATCHES_A_PATH / step_cost(model) / share))
-            return policy.default_paths // BATCHES_A_PATH, batches * steps, max(0.2, 0.5 / batches)
+            paths = paths or policy.default_paths // BATCHES_A_PATH
+            return paths, batches * steps, max(0.2, 0.5 / batches)
         paths = paths or policy.default_paths
         return max(paths // share, min(paths, 200)), steps, 0.5
 

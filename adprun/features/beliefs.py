@@ -46,4 +46,8 @@ def _refilled(current: Any, path: str, arrays: Mapping[str, Array]) -> Any:
         stored is not None and stored.shape == np.shape(current), "its model had another shape"
     )
     assert stored is not None
-    return stored.astype(current.dtype) if np.ndim(current) else type(current)(stored)
+    if not np.ndim(current):
+        return type(current)(stored)
+    array = stored.astype(current.dtype)
+    array.flags.writeable = current.flags.writeable  # which is part of its compiled type
+    return array

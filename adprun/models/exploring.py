@@ -9,10 +9,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from adprun.compiling.readings import Readings
 from adprun.core.arrays import Array, Ints
 from adprun.core.errors import InputError
 from adprun.core.monitor import Progress
 from adprun.models.hooks import ExploredEnvironment, require_room
+from adprun.models.purity import require_repeatable, require_unchanged
 from adprun.tables.outcomes import Outcomes, build_staged_table, build_table
 from adprun.tables.table import Table
 
@@ -32,13 +34,20 @@ class Explorer:
     horizon: int  # 0 if there is none
     staged: bool
     check_size: Callable[[int, int], None]  # hears the states and outcomes so far, and may refuse
+    readings: Readings  # of the functions behind `entries`, before they were asked
+    may_change: bool = True  # whether they may keep counts, say, that make no difference
     included: Sequence[Hashable] = ()  # even if the start cannot reach them
     final: Callable[[Any], float] | None = None
     names: Callable[[Any], str] = str
 
     def table(self) -> Table:
         found = None if self.staged else self._all_states()
-        return self._table(*(found or self._by_stage()))
+        listing, stages = found or self._by_stage()
+        if self.readings.functions:
+            if not self.may_change:
+                require_unchanged(self.readings)
+            require_repeatable(self.readings, listing.asked(stages), lambda q: self.entries(*q))
+        return self._table(listing, stages)
 
     def excerpt(self) -> Table:
         """The rows of some states along walks that hold each action a while; the others end."""
@@ -122,6 +131,13 @@ class _Listing:
         for action, chance, successor, reward in entries:
             kind = self._actions.setdefault(action, len(self._actions))
             self.rows.extend((position, kind, self.number(successor), chance, reward))
+
+    def asked(self, stages: Ints | None) -> list[tuple[Hashable, int]]:
+        """Each state that has outcomes, with its stage."""
+        positions = np.frombuffer(self.rows)[::5].astype(np.int64)
+        stages = np.zeros_like(positions) if stages is None else stages
+        first = np.flatnonzero(np.diff(positions, prepend=-1) | np.diff(stages, prepend=-1))
+        return [(self.states[positions[row]], int(stages[row])) for row in first]
 
     def outcomes(self, names: Callable[[Any], str]) -> Outcomes:
         """Numeric states are sorted, so that plots and features get their natural order."""

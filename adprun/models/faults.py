@@ -1,6 +1,5 @@
 """A failure inside compiled code, carried out with the state and action where it happened."""
 
-import linecache
 import re
 import traceback
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ import scipy
 
 from adprun.compiling.loops import seldom
 from adprun.core.arrays import Array, Ints
-from adprun.core.errors import InfeasibleError, InputError
+from adprun.core.errors import InfeasibleError, InputError, source_line
 
 # What went wrong. As NumPy's integers, they share one compilation of `fail`.
 RAISED, BAD_CHANCE, BAD_SUM, TOO_FAST, BAD_REWARD, ESCAPED, NO_CHOICE, BAD_CHOICE, POLICY_RAISED = (
@@ -57,9 +56,13 @@ def users_line(error: BaseException) -> str:
     ]
     for name, line in [*named, *reversed(frames)]:
         if not _is_installed(name):
-            text = linecache.getline(name, line).strip()
-            return f"{Path(name).name}, line {line}" + f": `{text}`" * bool(text)
+            return source_line(name, line)
     return UNKNOWN_LINE
+
+
+def first_line(function: Any) -> str:
+    code = getattr(function, "__code__", None)
+    return source_line(code.co_filename, code.co_firstlineno) if code else UNKNOWN_LINE
 
 
 def _is_installed(filename: str) -> bool:

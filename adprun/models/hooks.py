@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar
 
@@ -88,7 +89,7 @@ def _misspellings(env: ExploredEnvironment) -> dict[str, str]:
 def start_law(start: Any) -> dict[Hashable, float]:
     """From one state, a list of equally likely ones, or a mapping from states to chances."""
     if isinstance(start, list | range):
-        start = dict.fromkeys(start, 1 / max(1, len(set(start))))
+        start = {state: count / len(start) for state, count in Counter(start).items()}
     law = dict(start) if isinstance(start, Mapping) else {start: 1.0}
     if not (abs(sum(law.values()) - 1) <= 1e-6 and min(law.values()) >= 0):
         raise InputError(f"The chances from start() sum to {sum(law.values()):.6g}, not 1.")

@@ -128,7 +128,7 @@ class Model:
     def with_table(self, table: Table) -> "Model":
         """The same problem on another table, whose rewards are maximised already."""
         other = Model.__new__(Model)
-        forms = Forms(table=lambda: table)
+        forms = Forms(table=lambda: table, tails=self.forms.tails)
         own = {"forms": forms, "capabilities": forms.capabilities(), "table": table, "_facts": {}}
         shared = ("env", "criterion", "stated", "clock", "_most_values", "_too_large", "_exceeded")
         vars(other).update({name: vars(self)[name] for name in shared} | own)
@@ -236,6 +236,19 @@ class Model:
         """The mean of the values under the start law. States that never start do not count."""
         starts = np.flatnonzero(self.space.start)
         return float(np.sum(self.space.start[starts] * values[starts]))
+
+    def tail_error(self, states: Array | None) -> float:
+        """What the cut tails of its laws could add to a value, where a policy goes to these."""
+        kind, discount = self.criterion.kind, self.criterion.discount
+        steps = 1 / (1 - discount) if kind == "discounted" else self.criterion.horizon or 1
+        return steps * self.forms.tails(states) if self.forms.tails else 0.0
+
+    def with_tails(self, found: Bounded) -> Bounded:
+        if not self.forms.tails:
+            return found
+        listed = self.space.coordinates if self.space.index else None
+        error = self.once("tails", lambda: self.tail_error(listed))
+        return self.exact_at_ends(replace(found, errors=found.errors + error))
 
     def exact_at_ends(self, found: Bounded) -> Bounded:
         """A terminal state is worth exactly nothing, whatever a bound's midpoint says."""

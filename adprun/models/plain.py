@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from numba.core.errors import NumbaError
 
+from adprun.compiling.readings import Readings
 from adprun.core.environment import Forms
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Progress, unwatched
@@ -107,6 +108,7 @@ class PlainEnvironment(ExploredEnvironment):
             horizon=self.objective().horizon,
             staged=any(self._staged()),
             check_size=check_size,
+            readings=Readings(self, reversed(methods)),
             included=list(self.states()),
             final=hook(self, "terminal_reward") if self.criterion == "finite" else None,
         )

@@ -94,14 +94,20 @@ def _in_layers(space: StateSpace, horizon: int) -> StateSpace:
     return replace(space, layers=layers, identities=identities)
 
 
-def followed(model: Model, chooser: tuple[Code, Any], also_from: Array | None) -> Reached:
+def followed(
+    model: Model, chooser: tuple[Code, Any], also_from: Array | None, most_states: float
+) -> Reached:
     """What a policy reaches. Under a finite horizon the stages are told apart."""
-    search = Search(model.simulator, model.simulator.width, chooser)
+    simulator = model.simulator
+    if simulator.source.outcome is None or not len(simulator.data.params.listed.chances):
+        raise TooLargeError("The outcomes of a step cannot be listed.")
+    search = Search(simulator, simulator.width, chooser)
+    most_states = min(most_states, MOST_FOLLOWED_OUTCOMES / simulator.data.params.outcomes)
     if also_from is not None:
         search.found.extend(also_from)
     while not search.is_complete:
         search.advance()
-        if len(search.found) * model.simulator.data.params.outcomes > MOST_FOLLOWED_OUTCOMES:
+        if len(search.found) > most_states:
             raise TooLargeError(
                 f"The policy reaches over {len(search.found):,} states, too many to list."
             )

@@ -169,7 +169,7 @@ def _follow(
         chance, reward = outcome(params, state, action, number, successor)
         if chance == 0:
             continue
-        if not (reward == -np.inf or abs(reward) <= LARGEST_REWARD):
+        if not (reward == -np.inf or chance * abs(reward) <= LARGEST_REWARD):
             fail(BAD_REWARD, state, action, float(reward), number)
         if target < 0 or not same_state(successor, previous):  # neighbouring events often agree
             known, is_first = count[0], target < 0

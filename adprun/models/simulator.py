@@ -13,6 +13,7 @@ from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholde
 from adprun.compiling.streams import Stream, stream, uniform
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.core.errors import InputError
+from adprun.models.forcing import Forcing
 
 _SIGN = constant()
 WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`
@@ -74,6 +75,8 @@ class DerivedSimulator(Simulator):
     outcome_count: Callable[..., int] | None = None
     outcome: Callable[..., tuple[float, float]] | None = None
     lists_quickly: bool = False  # whether look-ahead can afford every outcome
+    force: Callable[[Array, Ints, np.random.Generator], Forcing] | None = None  # of states, actions
+    without: Callable[[float], Any] | None = None  # `params` that lack events of so low a chance
     may_end: bool = True
     staged: bool = False  # whether a state's last coordinate is the stage
     action_labels: Sequence[Any] | None = None  # the user's own objects, if not the names

@@ -10,7 +10,8 @@ import numpy as np
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, uniform
-from adprun.core.arrays import Bools, Floats, Ints, largest
+from adprun.core.arrays import Array, Bools, Floats, Ints, largest
+from adprun.models.forcing import Forcing, by_draws
 from adprun.models.simulator import DerivedSimulator, Simulator
 from adprun.tables.mdp import Mdp
 from adprun.tables.table import Table
@@ -41,7 +42,16 @@ def table_simulator(table: Table) -> Simulator:
     counts = np.diff(mdp.first_pair)
     starts = np.flatnonzero(table.space.start)
     ids, live = table.space.pair_actions(), ~finished_states(mdp)
+
+    def force(states: Array, actions: Ints, rng: np.random.Generator) -> Forcing:
+        pairs = mdp.first_pair[states[:, 0]] + actions
+        places = rng.integers(lengths[pairs])
+        outcomes = matrix.indptr[pairs] + places
+        draws = (places + keep[outcomes].clip(max=1) / 2) / lengths[pairs]
+        return by_draws(draws, matrix.data[outcomes], lengths[pairs])
+
     return DerivedSimulator(
+        force=force,
         step=_step,
         action_count=_action_count,
         action_names=[str(action_index) for action_index in range(counts.max())],

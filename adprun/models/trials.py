@@ -9,12 +9,14 @@ import numpy as np
 from numba.core.errors import NumbaError
 from scipy import special
 
+from adprun.compiling.guards import FRACTION, GuardError
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.errors import InputError
-from adprun.models.faults import shown_state
+from adprun.models.faults import first_line, shown_state
 from adprun.models.model import Model
+from adprun.models.probing import agree
 from adprun.models.simulator import action_count, marginals, mean_reward, step
 
 DRAWS = 2_000
@@ -40,7 +42,7 @@ def blaming(where: str) -> Iterator[None]:
         yield
     except NumbaError as error:
         raise InputError(f"numba cannot compile the simulator:\n{error}") from None
-    except (IndexError, ArithmeticError) as error:
+    except (IndexError, ArithmeticError, GuardError) as error:
         raise InputError(f"The simulator fails in {where}: {error}.") from None
 
 
@@ -65,7 +67,7 @@ def checked_trial(model: Model, state: Ints, action: int) -> Trial:
             f"In {where}, the same draws gave another step. Take all randomness from "
             "adprun.uniform(rng), and change nothing but `out`."
         )
-    _check_whole_numbers(model, trial)
+    _check_against_python(model, trial)
     if model.simulator.source.mean_reward:
         check_mean(model, trial, trial.claimed, "mean_reward")
     if model.simulator.source.marginals:
@@ -80,26 +82,36 @@ class WholeNumbers(np.ndarray[Any, Any]):
         return array[()] if return_scalar else array if array is self else array.view(np.ndarray)
 
     def __setitem__(self, where: Any, value: Any) -> None:
-        if self.dtype.kind == "i" and np.any(np.asarray(value) % 1):
-            raise InputError(
-                f"the step writes {value} into the state, which holds whole numbers; "
-                "count in smaller units, or round with int()"
-            )
+        is_whole = isinstance(value, int | np.integer)
+        if not is_whole and self.dtype.kind == "i" and np.any(np.asarray(value) % 1):
+            raise InputError(FRACTION.format(value))
         super().__setitem__(where, value)
 
 
-def _check_whole_numbers(model: Model, trial: Trial) -> None:
-    """numba would round a fraction down in silence, so the step is run as plain Python too."""
+def _check_against_python(model: Model, trial: Trial) -> None:
+    """The first draws again, as plain Python. Whoever has compiled a step means that version."""
     source, rng = model.simulator.source, stream(0, "check")
     plain = getattr(source.step, "py_func", source.step)
-    out = trial.state.copy().view(WholeNumbers)
-    try:
-        for _ in range(DRAWS_IN_PYTHON):
-            plain(source.params, trial.state.copy(), trial.action, rng, out)
-    except InputError as error:
-        raise InputError(f"In {trial.where}, {error}.") from None
-    except Exception:  # some compiled code cannot run as Python
-        return
+    for draw in range(DRAWS_IN_PYTHON):
+        # A claimed mean takes draws from the same stream.
+        out, spare = np.zeros((2, len(trial.state)), np.int64).view(WholeNumbers)
+        try:
+            reward = plain(source.params, trial.state.copy(), trial.action, rng, out)
+            (source.mean_reward or plain)(
+                source.params, trial.state.copy(), trial.action, rng, spare
+            )
+        except InputError as error:
+            raise InputError(f"In {trial.where}, {error}.") from None
+        except Exception:  # some compiled code cannot run as Python
+            return
+        moved, paid = trial.successors[draw], model.signed(trial.rewards[draw])
+        alike = np.array_equal(out, moved) and agree(reward, paid, largest(trial.rewards))
+        if plain is source.step and not alike:
+            raise InputError(
+                f"In {trial.where}, the step gives the state {shown_state(out)} and {reward:.9g} "
+                f"in Python, but {shown_state(moved)} and {paid:.9g} once it is compiled. "
+                f"See {first_line(plain)}."
+            )
 
 
 def check_mean(model: Model, trial: Trial, claimed: Floats, source: str) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from adprun.core.arrays import Floats
+from adprun.core.arrays import Floats, largest
 
 
 def mean_interval(sample: Floats) -> tuple[float, float]:
@@ -12,3 +12,16 @@ def mean_interval(sample: Floats) -> tuple[float, float]:
         return float(np.mean(sample)), np.nan
     spread = np.std(sample, ddof=1) / np.sqrt(len(sample))
     return float(np.mean(sample)), float(special.stdtrit(len(sample) - 1, 0.975) * spread)
+
+
+def skew_allowance(sample: Floats) -> float:
+    """How far skewness moves an end of that interval outwards (Johnson, 1978).
+
+    A small sample understates its own skewness most when its mean is furthest out, so this takes
+    twice what the first term of the expansion asks.
+    """
+    centred = (sample - sample.mean()) / (largest(sample - sample.mean()) or 1.0)
+    if len(sample) < 3 or not centred.any():
+        return 0.0
+    skewness, t = np.mean(centred**3) / centred.std() ** 3, special.stdtrit(len(sample) - 1, 0.975)
+    return float(2 * abs(skewness) * (2 * t * t + 1) / 6 * sample.std(ddof=1) / len(sample))

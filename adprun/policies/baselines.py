@@ -13,7 +13,7 @@ from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.models.rules import Rule, checked_parameters, declared_rules
 from adprun.policies.functions import RulePolicy
-from adprun.policies.given import tabulated
+from adprun.policies.given import given_policy, tabulated
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.slopes import SlopePolicy
@@ -69,6 +69,17 @@ def _newsvendor(model: Model) -> Policy:
     slopes = asset.blank_slopes(1)
     slopes[0] = np.minimum.accumulate(np.cumsum(by_count[:0:-1])[::-1] / NEWSVENDOR_PATHS)
     return SlopePolicy(slopes, asset.step)
+
+
+def users_policy(given: Any, model: Model, name: str = "") -> Policy:
+    """As `given_policy`, but a method that is marked as a rule is read as one."""
+    method, parameters = (given.func, given.keywords) if isinstance(given, partial) else (given, {})
+    if not hasattr(method, "rule_parameters"):
+        return given_policy(given, model, name)
+    owner = getattr(method, "__self__", model.env)
+    if (rule := declared_rules(owner).get(method.__name__)) is None:
+        raise InputError(f"{type(owner).__name__} has no rule {method.__name__}.")
+    return rule_policy(model, rule, parameters)[0]
 
 
 def _at_defaults(model: Model, rule: Rule) -> Policy:

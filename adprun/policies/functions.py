@@ -18,12 +18,23 @@ from adprun.compiling.callbacks import Callback, call_back
 from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled, constant
 from adprun.compiling.methods import bind
+from adprun.compiling.semantics import read_only
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError, must_fit
+from adprun.core.errors import InputError, must_fit, note
 from adprun.core.settings import imported
-from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, WAITING, fail, shown_state, users_line
+from adprun.models.faults import (
+    BAD_CHOICE,
+    POLICY_RAISED,
+    WAITING,
+    fail,
+    first_line,
+    shown_state,
+    users_line,
+)
 from adprun.models.model import Model
+from adprun.models.probing import spread_over
+from adprun.models.purity import require_steady
 from adprun.models.rules import Rule, checked_parameters, declared_rules
 from adprun.models.simulator import is_permitted
 from adprun.policies.acting import acting, remembering
@@ -32,6 +43,7 @@ from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.labels import as_vector, matching
 
 CALLED_STATES = 100_000  # up to here, a table is quicker to fill by Python than to compile for
+AUDITED_STATES = 2_000
 _FAILED = -(2**62)
 _CHOOSE, _STAGED, _WIDTH, _LABEL, _FUNCTION = (constant() for _ in range(5))
 
@@ -55,6 +67,11 @@ class CodedPolicy(StepPolicy):
         """What fills `_CHOOSE(data, state, stage)`, and its data."""
 
     @property
+    @abstractmethod
+    def line(self) -> str:
+        """Where the user has written it."""
+
+    @property
     def reads_stage(self) -> bool:
         return self._staged and self._model.simulator.source.staged
 
@@ -65,13 +82,35 @@ class CodedPolicy(StepPolicy):
     def program(self, model: Model) -> tuple[Code, Any]:
         staged = {_STAGED: model.simulator.source.staged}
         if not self._in_python and self._compiled is not None:
-            return {**self._compiled[0], **staged, **acting(_checked_choice)}, self._compiled[1]
-        code, data = remembering(_checked_choice, self._callback.address, model.simulator.width)
-        return {**code, **staged, _CHOOSE: _by_python}, data
+            code = {**self._compiled[0], **staged, **acting(_checked_choice)}
+            return code, (self._compiled[1], self._callback.address)
+        own = 0, self._callback.address
+        asking, data = remembering(_checked_choice, own, model.simulator.width)
+        return {**asking, **staged, _CHOOSE: _no_answer}, data
+
+    def is_sound_in(self, states: Array, phases: Ints) -> bool:
+        simulator, rng = self._model.simulator, np.random.default_rng(0)
+        rows = spread_over(states, min(AUDITED_STATES, 4 * len(states)), rng)
+        own = np.ascontiguousarray(states[rows, : simulator.own_width], np.int64)
+        stages = (states[:, -1] if states.shape[1] > own.shape[1] else phases)[rows]
+        questions = list(zip(own.tolist(), stages.tolist(), strict=True))
+        if self._in_python or self._compiled is None:
+            require_steady(self._quietly, questions, self.line)
+            return True
+        chosen = self._chosen(*self._compiled, own, stages.astype(np.int64)).tolist()
+        if all(c in (_FAILED, self._quietly(*q)) for c, q in zip(chosen, questions, strict=True)):
+            return True
+        note(f"The policy runs as plain Python, since compiled it differs. See {self.line}.")
+        self._compiled = None
+        return False
 
     def listed(self, model: Model, also_from: Array | None = None) -> tuple[Model, TablePolicy]:
         few = model.forms.restricted or len(model.space) <= CALLED_STATES
-        return StepPolicy.listed(self._as_python() if few else self, model, also_from)
+        policy = self._as_python() if few else self
+        if not model.forms.restricted:
+            live = model.states[np.diff(model.space.first_pair) > 1]
+            policy.is_sound_in(live, np.arange(len(live)) % (model.criterion.horizon or 1))
+        return StepPolicy.listed(policy, model, also_from)
 
     def decider(self, model: Model) -> Decider:
         return StepPolicy.decider(self._as_python(), model)
@@ -83,13 +122,23 @@ class CodedPolicy(StepPolicy):
 
     @cached_property
     def _compiled(self) -> tuple[Code, Any] | None:
-        simulator = self._model.simulator
         try:
             code, data = self.compiled_form()
-            specialise(_try_choosing, {**simulator.code, **code})(data, simulator.blank(1)[0], 0)
+            self._chosen(code, data, np.zeros((0, 1), np.int64), np.zeros(0, np.int64))
         except (*COMPILE_ERRORS, InputError):
             return None
         return code, data
+
+    def _chosen(self, code: Code, data: Any, states: Array, stages: Ints) -> Floats:
+        chosen, code = np.zeros(len(states)), {**self._model.simulator.code, **code}
+        specialise(_choose_all, code)(data, states, stages, chosen)
+        return chosen
+
+    def _quietly(self, state: list[int], stage: int) -> int:
+        try:
+            return self.action(state, stage)
+        except Exception:  # following the policy reports it, if the state is met
+            return _FAILED
 
     def _guarded(self, state: list[int], stage: int) -> int:
         """An error cannot pass through compiled code, so it waits for the fault that follows."""
@@ -130,10 +179,14 @@ class RulePolicy(CodedPolicy):
 
     def compiled_form(self) -> tuple[Code, Any]:
         function = self.rule.method.__func__
-        bound = bind(self._model.env, [function])
+        bound = bind(self.rule.method.__self__, [function])
         members = {**self._model.simulator.code.get(MEMBERS, {}), **bound.members}
         choose = _by_staged_rule if self._staged else _by_rule
         return {_CHOOSE: choose, _FUNCTION: function, MEMBERS: members}, (bound.data, self._values)
+
+    @property
+    def line(self) -> str:
+        return first_line(self.rule.method)
 
     @property
     def _values(self) -> tuple[Any, ...]:
@@ -161,6 +214,10 @@ class FunctionPolicy(CodedPolicy):
         super().__init__(model, staged)
         self._function, self._name = function, name
         self._position = matching(model.action_labels)
+
+    @property
+    def line(self) -> str:
+        return first_line(self._function)
 
     def action(self, state: list[int], stage: int) -> int:
         label = self._function(self._model.label_of(state), *[stage] * self._staged)
@@ -196,11 +253,9 @@ class FunctionPolicy(CodedPolicy):
 @compiled
 def _checked_choice(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
     own, stage = (state[: len(state) - 1], state[len(state) - 1]) if _STAGED else (state, phase)
-    chosen = float(_FAILED)
-    try:  # noqa: SIM105 - numba has no `suppress`
-        chosen = 1.0 * _CHOOSE(policy, own, stage)  # which may be a truth value
-    except Exception:
-        pass
+    chosen = _compiled_choice(policy[0], own, stage)
+    if chosen == _FAILED:  # Python has the answer, or the better account of the error
+        chosen = float(call_back(policy[1], own, stage))
     if chosen == _FAILED:
         fail(POLICY_RAISED, state, -1, 0.0, -1)
     action = int(chosen)
@@ -210,16 +265,22 @@ def _checked_choice(policy: Any, params: Any, state: Ints, count: int, phase: in
 
 
 @compiled
-def _try_choosing(data: Any, state: Ints, times: int) -> float:
-    total = 0.0
-    for _ in range(times):
-        total += 1.0 * _CHOOSE(data, state, 0)
-    return total
+def _compiled_choice(data: Any, state: Ints, stage: int) -> float:
+    try:
+        return 1.0 * _CHOOSE(data, read_only(state), stage)  # which may be a truth value
+    except Exception:
+        return float(_FAILED)
 
 
 @compiled
-def _by_python(address: int, state: Ints, stage: int) -> int:
-    return call_back(address, state, stage)
+def _choose_all(data: Any, states: Array, stages: Ints, chosen: Floats) -> None:
+    for row in range(len(states)):
+        chosen[row] = _compiled_choice(data, states[row], stages[row])
+
+
+@compiled
+def _no_answer(data: Any, state: Ints, stage: int) -> int:
+    return _FAILED
 
 
 @compiled

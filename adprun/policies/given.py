@@ -12,8 +12,9 @@ from adprun.core.arrays import Array, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import InfeasibleError, InputError, require_memory
 from adprun.core.settings import Natural, checked
-from adprun.models.faults import users_line
+from adprun.models.faults import first_line, users_line
 from adprun.models.model import Model
+from adprun.models.purity import ASKED_AGAIN, require_steady
 from adprun.policies.functions import FunctionPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
@@ -65,7 +66,13 @@ def _is_tabulated(model: Model) -> bool:
 def _from_function(function: Any, staged: bool, model: Model, name: str = "") -> Policy:
     if not _is_tabulated(model):
         return FunctionPolicy(model, function, staged, name)
-    return tabulated(model, function if staged else lambda state, stage: function(state), staged)
+    choose, space = function if staged else lambda state, stage: function(state), model.space
+    policy = tabulated(model, choose, staged)
+    deciding = np.flatnonzero(np.diff(space.first_pair) > 1)[:: 1 + len(space) // ASKED_AGAIN]
+    stages = np.zeros(len(space), int) if space.layers is None else owners(space.layers)
+    questions = zip(state_labels(space, deciding), stages[deciding].tolist(), strict=True)
+    require_steady(choose, list(questions), first_line(function))
+    return policy
 
 
 def tabulated(model: Model, choose: Callable[[Any, int], Any], staged: bool) -> TablePolicy:

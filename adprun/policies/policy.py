@@ -38,6 +38,8 @@ class Sampling:
     optimal: "Policy | None" = None  # to measure the shortfall against, path by path
     by_regret: bool = True  # from its values, and not from its own returns on the same paths
     warm_up: float = 0.5  # the share of each path that an average leaves out
+    stretch: int = 1  # how many times longer its paths may be made, to forget their start
+    rough: bool = False  # whether to spare the checks that cost time
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,8 @@ class Sample:
     cut_paths: int = 0
     doubt: str = ""  # why the mean says nothing about the value, if it does not
     shortfalls: Floats | None = None  # from the optimal policy
+    rare: float = 0.0  # the part of the allowance that is for rare events
+    confined: bool = False  # whether the paths kept to a few states, and met each of them often
     recorded: bool = False  # whether the paths are data, and so the same for every seed
 
     @property

@@ -86,6 +86,7 @@ class PricedPolicy(StepPolicy):
             "values": self._parts.values,
             "offsets": self._parts.offsets,
             "merged": np.array(self._split.merged, int),
+            "within_horizon": self._split.within_horizon,
         }
 
     @classmethod
@@ -94,7 +95,8 @@ class PricedPolicy(StepPolicy):
             model.offers(Capability.PARTS) and model.offers(Capability.OWN_STEP),
             "it needs the model's parts",
         )
-        split: Any = model.once("split", lambda: split_of(model))
+        within = bool(arrays.get("within_horizon", False))
+        split: Any = model.once(("split", within), lambda: split_of(model, within))
         if len(pair := arrays["merged"]):
             split = merged(split, int(pair[0]), int(pair[1]), MOST_PAIRS)
         values, offsets = arrays["values"].astype(float), arrays["offsets"].astype(float)

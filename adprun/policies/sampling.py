@@ -1,46 +1,140 @@
 """Simulating a step policy for a score, and finding out when the paths cannot support one."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from adprun.compiling.streams import Stream, generator, scripts, stream
-from adprun.core.arrays import largest
+from adprun.core.arrays import Array, Ints, largest
 from adprun.core.environment import Capability
 from adprun.models.model import Model
-from adprun.numerics.statistics import mean_interval
+from adprun.numerics.statistics import mean_interval, skew_allowance
 from adprun.policies.acting import Actor
 from adprun.policies.policy import Sample, Sampling
+from adprun.policies.rarities import Twins, Visits, usual_spread
 from adprun.policies.rollouts import Plan, Returns, plan_for, simulate_returns
+from adprun.policies.settling import settling
 
 CLEAR = 2.0  # times a 95% error: chance exceeds this once in 10,000 samples
 NEGLIGIBLE_WEIGHT = 1e-6  # of a discounted tail whose rewards have no known bound
 NEGLIGIBLE_TAIL = 1e-4  # of the value
-CYCLE_STEPS = 50  # allowed for where a path without chance ends part of the way round a cycle
+PILOT_PATHS, STRETCH = 32, 4
+AUDITED_STEPS = 1_000
+MATTERS = 0.25  # of the paths' own error
+LEFT_OUT = 1e-3  # the greatest chance of an event that is added, and not simulated
 STRESS_DRAWS = 1 << 17
 
+INFINITE = "some paths earned an infinite reward"
 RARE_EVENT = "every path gave the same return, but rarer events change it; raise eval.paths"
 
 
-def sample_steps(model: Model, policy: Actor, request: Sampling) -> Sample:
-    plan, root = plan_for(model.criterion, request.max_steps), stream(request.seed, "evaluation")
-    if model.criterion.kind == "average":
-        plan = plan._replace(skip=int(request.warm_up * plan.steps))
-    returns = simulate_returns(model, policy, plan, request.paths, root, request.progress)
-    sample = Sample(returns.totals)
-    if not np.isfinite(returns.totals).all():
-        return replace(sample, doubt="some paths earned an infinite reward")
-    check = {"discounted": _with_tail, "total": _with_cuts, "average": _with_drift}
-    if model.criterion.kind in check:
-        sample = check[model.criterion.kind](sample, model, plan, returns, request.max_steps)
+def sample_steps(
+    model: Model, policy: Actor, request: Sampling, is_sound_in: Callable[[Array, Ints], bool]
+) -> Sample:
+    paths = _Paths(model, policy, request)
+    sample = paths.sample()
+    states, times, _ = paths.visits.met()
+    if model.forms.audit and len(states) and not request.rough:
+        model.forms.audit(states, AUDITED_STEPS)
+    if not is_sound_in(states, times % policy.period):
+        sample = paths.sample()
     if sample.is_constant and not sample.doubt and model.offers(Capability.OWN_STEP):
-        stressed = simulate_returns(
-            model, policy, plan, min(request.paths, 200), root, script=_stress()
-        )
+        arguments = model, policy, paths.plan, min(request.paths, 200), paths.root
+        stressed = simulate_returns(*arguments, script=_stress())
         tolerance = 2 * sample.allowance + 1e-9 * largest(sample.returns)
         if not largest(stressed.totals - sample.returns[0]) <= tolerance:
             return replace(sample, doubt=RARE_EVENT)
-    return sample
+    if sample.doubt or request.rough:
+        return sample
+    confined = policy.period == 1 and model.offers(Capability.OWN_STEP) and _is_confined(states)
+    sample = _with_rare_events(sample, paths)
+    return replace(sample, allowance=sample.allowance + model.tail_error(None), confined=confined)
+
+
+def _is_confined(states: Array) -> bool:
+    """Few that were met just once means few that were missed (Good, 1953)."""
+    some = np.ascontiguousarray(states[:2_000])
+    counts = np.unique(some.view(f"V{some.strides[0]}"), return_counts=True)[1]
+    return len(some) > 0 and counts.min() > 1
+
+
+class _Paths:
+    """It keeps the plan, the returns and the visits of its latest sample."""
+
+    def __init__(self, model: Model, policy: Actor, request: Sampling) -> None:
+        self.model, self.policy, self.request = model, policy, request
+        self.root = stream(request.seed, "evaluation")
+
+    def sample(self, world: Any = None) -> Sample:
+        model, request = self.model, self.request
+        if model.criterion.kind == "average":
+            return self._average()
+        sample = self._simulate(plan_for(model.criterion, request.max_steps), request.paths, world)
+        check = {"discounted": _with_tail, "total": _with_cuts}.get(model.criterion.kind)
+        if sample.doubt or check is None:
+            return sample
+        return check(sample, model, self.plan, self.returns, request.max_steps)
+
+    def _average(self) -> Sample:
+        """Longer and longer, until the start is forgotten. A few paths try each length first."""
+        request, steps = self.request, self.request.max_steps
+        while True:
+            plan, is_first = (
+                Plan(steps, skip=int(request.warm_up * steps)),
+                steps == request.max_steps,
+            )
+            counts = {max(request.paths, PILOT_PATHS)} | (set() if is_first else {PILOT_PATHS})
+            for count in sorted(counts):
+                if (sample := self._simulate(plan, count)).doubt:
+                    return sample
+                doubt, allowance = settling(self.model, plan, self.returns)
+                if doubt:
+                    break
+            else:
+                kept = sample.returns[: request.paths]
+                return Sample(kept, allowance + skew_allowance(kept))
+            if (steps := steps * STRETCH) > request.max_steps * request.stretch:
+                advice = "the policy may be unstable, or eval.max_steps too small"
+                doubt = f"after {plan.steps:,} steps {doubt}; {advice}"
+                return Sample(sample.returns[: request.paths], doubt=doubt)
+
+    def _simulate(self, plan: Plan, count: int, world: Any = None) -> Sample:
+        model, request = self.model, self.request
+        self.plan, self.visits = plan, Visits(model, plan, count, request.seed)
+        arguments = model, self.policy, plan, count, self.root, request.progress
+        self.returns = simulate_returns(*arguments, walks=self.visits.walks, world=world)
+        finite = np.isfinite(self.returns.totals).all()
+        return Sample(self.returns.totals, doubt="" if finite else INFINITE)
+
+
+def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
+    """Allow for grave events. If they can be left out of the paths, add their worth instead."""
+    model, averaged = paths.model, paths.model.criterion.kind == "average"
+    twins = Twins(model, paths.policy, paths.plan, paths.returns, paths.request.seed)
+    turns, starts, added = twins.turns(paths.visits), twins.rare_starts(), 0.0
+    if not np.isfinite([*turns.differences, *starts.differences]).all():
+        return replace(sample, doubt="a rare event earns an infinite reward")
+    if turns.lasts:
+        return replace(sample, doubt="an event too rare for the paths changes the average for good")
+    steps = paths.plan.steps if averaged else 1
+    count, without = len(sample.returns), model.simulator.source.without
+    grave = turns.grave(paths.returns.totals * steps)
+    matters = (
+        turns.allowance(grave, count) > MATTERS * 2 * usual_spread(sample.returns) / count**0.5
+    )
+    rarest = turns.rarity[grave & (turns.rarity <= LEFT_OUT)].max(initial=0.0)
+    if matters and without and rarest and not averaged:
+        if (sample := paths.sample(world := without(rarest))).doubt:
+            return sample
+        forced = twins.turns(paths.visits, world, rarest)
+        worth, added = forced.worth(np.ones(len(forced.weights), bool))
+        sample = replace(sample, returns=sample.returns + worth)
+        grave = turns.grave(sample.returns) & (turns.rarity > rarest)
+    allowance = turns.allowance(grave, count) / steps + added
+    allowance += starts.allowance(starts.grave(sample.returns), count)
+    return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
 
 
 def _with_tail(sample: Sample, model: Model, plan: Plan, returns: Returns, limit: int) -> Sample:
@@ -69,26 +163,6 @@ def _with_cuts(sample: Sample, model: Model, plan: Plan, returns: Returns, limit
     cut = int(returns.unfinished.sum())
     doubt = f"{cut:,} of {len(sample.returns):,} paths hit eval.max_steps before they ended"
     return replace(sample, cut_paths=cut, doubt=doubt if cut else "")
-
-
-def _with_drift(sample: Sample, model: Model, plan: Plan, returns: Returns, limit: int) -> Sample:
-    """Compare the two halves of each path's counted steps."""
-    counted, late_steps = plan.steps - plan.skip, plan.steps - (plan.skip + plan.steps) // 2
-    if counted < 2:
-        return replace(sample, doubt="eval.max_steps is too small for an average")
-    late = returns.late / late_steps
-    early = (returns.totals * counted - returns.late) / (counted - late_steps)
-    drift, error = mean_interval(late - early)
-    size = float(returns.largest_rewards.max())
-    ends = min(CYCLE_STEPS / counted, 0.01) * size if sample.is_constant else 0.0
-    if abs(drift) <= CLEAR * error + 4 * ends + 1e-12 * size:
-        return replace(sample, allowance=ends)
-    before, after = (model.signed(part.mean()) for part in (early, late))
-    return replace(
-        sample,
-        doubt=f"the average is still drifting, from {before:.4g} to {after:.4g} along "
-        "the paths; the policy may be unstable, or eval.max_steps too small",
-    )
 
 
 def _stress() -> Stream:

@@ -8,7 +8,7 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code
-from adprun.core.arrays import Array, Floats, group_argmax, owners
+from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, must_fit, require_memory
 from adprun.core.monitor import Monitor
@@ -48,6 +48,10 @@ class StepPolicy(Policy):
     def program(self, model: Model) -> tuple[Code, Any]:
         """Its code, by `acting` or `weighing`, and its data, with work space for one thread."""
 
+    def is_sound_in(self, states: Array, phases: Ints) -> bool:
+        """Whether its compiled code does there what the user wrote. If not, it is mended."""
+        return True
+
     def tabulate(self, model: Model) -> "TablePolicy":
         space, simulator = model.space, model.simulator
         rows = max(self.period, model.rule_count if self.reads_stage else 1)
@@ -67,8 +71,14 @@ class StepPolicy(Policy):
         """
         if not (self.roams and model.forms.restricted):
             return model, self.tabulate(model)
+        return self._followed(model, also_from)
+
+    def _followed(
+        self, model: Model, also_from: Array | None = None, most_states: float = np.inf
+    ) -> tuple[Model, "TablePolicy"]:
         code, data = self.program(model)
-        own = followed(model, ({**code, weigh_actions: weigh_as_policy}, data), also_from)
+        chooser = {**code, weigh_actions: weigh_as_policy}, data
+        own = followed(model, chooser, also_from, most_states)
         table = own.table()
         rule = np.zeros(len(table.space), np.int32) if self.deterministic else own.weights
         return model.with_table(table), TablePolicy(rule[None], table.space)
@@ -88,12 +98,14 @@ class StepPolicy(Policy):
 
     def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
         own, table = self.listed(model)
-        found = policy_values(own, table.cycle, guess if own is model else None, monitor)
-        found = own.exact_at_ends(found)
-        return Valuation(*found.at(own.space.start), found.values, found.bias, own, table)
+        return _valued(own, table, guess if own is model else None, monitor)
+
+    def value_within(self, model: Model, most_states: int, monitor: Monitor) -> Valuation:
+        """On the states that it reaches, if they are no more, however many the model has."""
+        return _valued(*self._followed(model, None, most_states), None, monitor)
 
     def sample(self, model: Model, plan: Sampling) -> Sample:
-        return sample_steps(model, self, plan)
+        return sample_steps(model, self, plan, self.is_sound_in)
 
 
 class TablePolicy(StepPolicy):
@@ -196,3 +208,8 @@ class TablePolicy(StepPolicy):
         must_fit(rules.shape[1] == len(space), "its table is damaged")
         must_fit((rules < np.diff(space.first_pair)).all(), "its table is damaged")
         return cls(rules.astype(np.int32), space)
+
+
+def _valued(model: Model, table: TablePolicy, guess: Floats | None, monitor: Monitor) -> Valuation:
+    found = model.with_tails(model.exact_at_ends(policy_values(model, table.cycle, guess, monitor)))
+    return Valuation(*found.at(model.space.start), found.values, found.bias, model, table)

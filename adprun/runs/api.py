@@ -7,6 +7,7 @@ from typing import Any
 
 from adprun.algos import Algorithm
 from adprun.bounds import Limits
+from adprun.compiling.readings import Readings, methods_of
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
@@ -17,7 +18,7 @@ from adprun.evaluation.optimum import Optimum, find_optimum
 from adprun.evaluation.score import Protocol, Score
 from adprun.evaluation.scorer import Scorer
 from adprun.models.model import Model
-from adprun.policies.given import given_policy
+from adprun.policies.baselines import users_policy
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
@@ -164,13 +165,19 @@ def _optimum(model: Model, max_states: int) -> Optimum | None:
 
 def model_for(env: Environment) -> Model:
     _require_environment(env)
-    return env.built_once(lambda: model_of(env))
+
+    def build() -> tuple[Model, Readings]:
+        return model_of(env), Readings(env, methods_of(env))
+
+    # A notebook may edit a constant, or define a helper again, and go on with the same object.
+    model: Model = env.built_once(build, lambda built: bool(built[1].changed()))[0]
+    return model
 
 
 def policy_on(model: Model, given: Any) -> Policy:
     """Whatever the user gave as a policy, for this model."""
     if not isinstance(given, Solution | Policy):
-        return given_policy(given, model)
+        return users_policy(given, model)
     policy = given._usable_policy() if isinstance(given, Solution) else given
     own = isinstance(given, Solution) and given._model is model
     return policy if own and not isinstance(policy, TablePolicy) else carried_over(policy, model)

@@ -16,7 +16,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from adprun.core.errors import InputError, Note
 from adprun.core.settings import checked
-from adprun.evaluation.bounds import DECLARATION
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json
 from adprun.runs.folder import Keep, claimed, locked, write_arrays, write_run
@@ -26,6 +25,7 @@ from adprun.runs.terminal import Bars, say, show_result
 from adprun.runs.workers import in_worker
 
 OPTIMA = ".optima"
+_FIRST_WORDING = "declares something that is not true"  # in results that have no beats_bound
 
 
 def run_job(config: DictConfig) -> float | None:
@@ -69,7 +69,7 @@ def failure(result: Mapping[str, Any]) -> str:
     if result["stop"] == "diverged":
         return "The run diverged: its numbers overflowed. Try smaller steps, rewards or features."
     for score in (result, *result["comparisons"]):
-        if DECLARATION in (score.get("unresolved") or ""):
+        if score.get("beats_bound", _FIRST_WORDING in (score.get("unresolved") or "")):
             return f"The bound is wrong: {score['unresolved']}."
     missed = result["stop"] != "converged" and result["exact"]
     return "The exact method missed its tolerance." if missed else ""

@@ -13,7 +13,7 @@ import numpy as np
 from adprun.algos import Algorithm
 from adprun.bounds import Bound, Limits
 from adprun.core.environment import Capability, Environment, is_built_in
-from adprun.core.errors import InfeasibleError, InputError, TooLargeError, note
+from adprun.core.errors import InfeasibleError, InputError, OutrunError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
 from adprun.evaluation import Optimum, Protocol, Score, Scorer, find_optimum
@@ -34,8 +34,17 @@ from adprun.runs.request import Request
 FORMAT = 1
 MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.csv
 LARGEST_PARAMETER = 10_000  # numbers; more than this stays out of result.json
-_COMPARED = ("value", "value_error", "evaluation", "gap", "gap_error", "gap_at_most", "unresolved")
-_ARRAYS = ("values", "bias", "_valuation", "_returns")
+_COMPARED = (
+    "value",
+    "value_error",
+    "evaluation",
+    "gap",
+    "gap_error",
+    "gap_at_most",
+    "unresolved",
+    "beats_bound",
+)
+_ARRAYS = ("values", "bias", "_valuation", "_returns", "_rare", "_confined")
 
 Watcher = Callable[[str], Progress]  # from what is being done
 # remembered(find, name, kind) gives what `find` does, perhaps from another job on the same model.
@@ -185,13 +194,15 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
 
 
 def _side_score(scorer: Scorer, build_policy: Callable[[], Policy]) -> Score:
-    """A rule that takes an infeasible action must not cost the run its own result."""
+    """A rule that goes astray must not cost the run its own result."""
     try:
         with explaining(scorer.model):
             return scorer.side_score(build_policy())
     except InfeasibleError as error:
         note(f"A baseline was not scored. {error}")
         return Score(evaluation="none", unresolved="it takes an infeasible action")
+    except OutrunError:
+        return Score(evaluation="none", unresolved="its rates outrun env.clock_rate")
 
 
 def _closed(monitor: Monitor, score: Score, seconds: float) -> list[dict[str, Any]]:

@@ -1,22 +1,44 @@
 """What a run shows while it works, and when it is done."""
 
+import math
 import sys
-from collections.abc import Callable, Iterable, Mapping
+import time
+from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from adprun.core.monitor import Progress, unwatched
 from adprun.reports.run_page import summary_rows, title
+
+FIRST_ESTIMATE, WORTH_SAYING = 3.0, 60.0  # seconds
 
 
 class Bars:
-    """One progress bar at a time, on a terminal only, and only for work that takes a while."""
+    """One progress bar at a time, and only for work that takes a while.
+
+    Away from a terminal there is none, but long work says once how long it will take.
+    """
 
     def __init__(self, shown: bool = True) -> None:
-        self._shown, self._bar = shown and sys.stderr.isatty(), None
+        self._shown, self._is_terminal, self._bar = shown, sys.stderr.isatty(), None
         self._label: str | None = None
+        self._began = 0.0, 0  # the time, and what was done by then
 
-    def __call__(self, label: str) -> Callable[[int, int | None], None]:
-        return lambda done, total: self._update(label, done, total) if self._shown else None
+    def __call__(self, label: str) -> Progress:
+        if not self._shown:
+            return unwatched
+        return partial(self._update if self._is_terminal else self._estimate, label)
+
+    def _estimate(self, label: str, done: int, total: int | None) -> None:
+        now = time.monotonic()
+        if label != self._label or done < self._began[1]:
+            self._label, self._began = label, (now, done)
+        spent, advanced = now - self._began[0], done - self._began[1]
+        if total and advanced and spent > FIRST_ESTIMATE:
+            if (left := spent * (total - done) / advanced) > WORTH_SAYING:
+                say(f"{label}: about {left / 60:,.0f} more minute(s) at this pace.", problem=True)
+            self._began = math.inf, self._began[1]
 
     def _update(self, label: str, done: int, total: int | None) -> None:
         from tqdm import tqdm

@@ -20,6 +20,7 @@ Step: TypeAlias = Callable[[int, slice, Floats, Any], tuple[Floats, Any]]
 def induct(space: StateSpace, criterion: Criterion, step: Step, kept: int, goal: Goal) -> Bounded:
     """The values at the first `kept` stages, a row for each; or in one row if there are layers."""
     values, errors = space.at_horizon(criterion.discount), 0.0
+    goal.monitor.due = goal.monitor.ticks + criterion.horizon
     if space.layers is not None:
         return _through_layers(space, values, step, goal)
     rows, row_errors = np.empty((kept, len(space))), []

@@ -139,7 +139,7 @@ class FullWalk(FastWalk):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"own_step": halves}, "writes 0.5 into the state"),
+        ({"own_step": halves}, "writes a fraction into the state.*line"),
         ({"own_step": own_dice}, r"np\.random.*adprun\.uniform"),
         ({"claimed_cost": 2}, "mean reward is 1, but mean_reward gives 2"),
         ({"claimed_slip": 0.1}, "in coordinate 0 with frequency .*, but marginals gives"),

@@ -45,10 +45,11 @@ class _ExactMethod(Algorithm):
         task = Task(self.tolerance, space.start, self.max_iterations, monitor, self.method, solver)
         found, rules = _solved(model, task)
         found, rules = model.exact_at_ends(found), np.atleast_2d(rules)
+        stop, found = _verdict(found, task, *found.at(space.start)), model.with_tails(found)
         estimate, error = found.at(space.start)
         return Solution(
             policy=TablePolicy(rules.astype(np.int32) if rules.itemsize > 4 else rules, space),
-            stop=_verdict(found, task, estimate, error),
+            stop=stop,
             estimate=model.signed(estimate),
             estimate_error=error,
             bound=model.signed(estimate + error) if np.isfinite(error) else None,

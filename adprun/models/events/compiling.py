@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from adprun.compiling.linking import COMPILE_ERRORS, specialise
-from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled, constant
+from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled
 from adprun.compiling.methods import bind
-from adprun.compiling.streams import Stream, stream
-from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.arrays import Ints
 from adprun.core.environment import is_built_in
 from adprun.core.errors import InputError
 from adprun.models.clock import Clock
 from adprun.models.events.statement import ARGUMENTS, Statement
 from adprun.models.events.stepping import (
     ALLOWED,
+    COPIED,
     FEATURES,
     FINAL,
     MASKS,
@@ -42,12 +41,7 @@ from adprun.models.events.stepping import (
 )
 from adprun.models.faults import UNKNOWN_LINE, users_line
 from adprun.models.simulator import (
-    CompiledSimulator,
     DerivedSimulator,
-    action_count,
-    final_reward,
-    own_features,
-    step,
 )
 
 MOST_LOOKED_AHEAD = 4_096  # events; with more, look-ahead samples them
@@ -59,10 +53,6 @@ _GENERAL_MEND = (
     "Keep to numbers, tuples, NumPy arrays, loops and the math module, and give each variable one "
     "type. Work out anything else beforehand, and store it on self as an array."
 )
-
-
-class CannotCompileError(InputError):
-    """The message gives the user's line and the mend."""
 
 
 def simulator_of(statement: Statement, clock: Clock) -> DerivedSimulator:
@@ -112,7 +102,7 @@ def _code(statement: Statement) -> Code:
         function = method.__func__
         return function if name in statement.staged else _ignoring_stage(function, ARGUMENTS[name])
 
-    components = statement.law.components
+    components, is_users = statement.law.components, not is_built_in(type(statement.env))
     return {
         ALLOWED: filled("allowed", _always),
         PROMISING: filled("promising", _always),
@@ -124,7 +114,8 @@ def _code(statement: Statement) -> Code:
         VARYING: statement.varies,
         TIMED: statement.is_timed,
         VECTOR: max(64, 1 << components.bit_length()) if statement.law.is_vector else 0,
-        CHECKED: not is_built_in(type(statement.env)),
+        COPIED: is_users and statement.law.is_vector,
+        CHECKED: is_users,
     }
 
 
@@ -156,18 +147,9 @@ def _no_final_reward(own: Any, state: Ints, stage: int) -> float:
     return 0.0
 
 
-def require_compilation(statement: Statement, simulator: CompiledSimulator) -> None:
-    """Compile a loop that calls every method, without running any."""
-    code = {**simulator.code, _DESCRIBED: simulator.source.feature_count > 0}
-    arguments = simulator.data.params, simulator.blank(2), stream(0, "trial"), np.zeros(0), 0
-    try:
-        specialise(_call_all, code)(*arguments)
-    except COMPILE_ERRORS as error:
-        functions = [method.__func__ for method in statement.methods.values()]
-        raise CannotCompileError(why_not_compiled(error, statement.env, functions)) from None
-
-
-def why_not_compiled(error: Exception, owner: Any, functions: list[Any]) -> str:
+def why_not_compiled(error: Exception, statement: Statement) -> str:
+    """The user's line, the cause and the mend."""
+    owner, functions = statement.env, [method.__func__ for method in statement.methods.values()]
     line, text = users_line(error), re.sub(r"\x1b\[\d*m", "", str(error))
     if line == UNKNOWN_LINE:
         code = functions[0].__code__
@@ -182,17 +164,3 @@ def why_not_compiled(error: Exception, owner: Any, functions: list[Any]) -> str:
     ]
     cause = re.sub(r" of type Self_.*", "", causes[0])[:160].rstrip(".: ")
     return f"{line} cannot be compiled ({cause}). {[*mends, _GENERAL_MEND][0]}"
-
-
-_DESCRIBED = constant()
-
-
-@compiled
-def _call_all(params: Any, states: Array, rng: Stream, features: Floats, times: int) -> float:
-    total = 0.0
-    for _ in range(times):
-        total += step(params, states[0], action_count(params, states[0]), rng, states[1])
-        total += final_reward(params, states[0])
-        if _DESCRIBED:
-            own_features(params, states[0], features)
-    return total

@@ -7,20 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from adprun.compiling.linking import specialise
+from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Array, Floats
-from adprun.core.environment import Forms
+from adprun.core.environment import Forms, is_built_in
 from adprun.core.errors import InputError, TooLargeError, note, spell_count
 from adprun.core.monitor import Progress
 from adprun.models.clock import Clock
+from adprun.models.events.audit import Audit
 from adprun.models.events.backup import EventBackup
-from adprun.models.events.compiling import CannotCompileError, require_compilation, simulator_of
+from adprun.models.events.compiling import simulator_of, why_not_compiled
 from adprun.models.events.interpreted import entries, explain, feasible, try_out, weighted_events
 from adprun.models.events.listing import Lister
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import total_weight
+from adprun.models.events.tails import deepen_cuts, tail_weight
+from adprun.models.events.tilting import with_rare_events
 from adprun.models.exploring import Entry, Explorer, size_watcher
 from adprun.models.faults import FaultError, shown_state
 from adprun.models.hooks import ExploredEnvironment
@@ -28,6 +31,7 @@ from adprun.models.model import LISTED_STATES
 from adprun.models.reached import Reached
 from adprun.models.simulator import CompiledSimulator, action_count, is_permitted
 
+FIRST_PROBES = 500
 PILOT_STATES = 50_000
 PILOT_WALKS = 5_000
 MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
@@ -36,19 +40,36 @@ UNCOMPILED_OUTCOMES = 1_000_000
 
 def event_forms(env: ExploredEnvironment, clock_rate: float | None, progress: Progress) -> Forms:
     statement = Statement(env)
-    try_out(statement)
+    staged, is_users = statement.criterion.kind == "finite", not is_built_in(type(env))
+    tried = np.array([[*step.state, *[step.stage] * staged] for step in try_out(statement)])
+    if is_users:
+        deepen_cuts(statement, tried)
+    statement.law.note_cuts()
+    audit = Audit(statement, _compiled(statement, Clock()))
+    explained = partial(explain, statement, audit.objection)
     try:
-        require_compilation(statement, _compiled(statement, Clock()))
-    except CannotCompileError as error:
-        forms = _uncompiled_forms(statement, str(error), clock_rate, progress)
+        audit.compile()
+    except COMPILE_ERRORS as error:
+        reason = why_not_compiled(error, statement)
+        forms = _uncompiled_forms(statement, reason, clock_rate, progress)
     else:
+        if len(tried) and is_users:
+            audit.check(tried, FIRST_PROBES)
         try:
             clock = _clock(statement, clock_rate, progress)
         except FaultError as fault:
-            raise explain(statement, fault) from None
-        forms = _compiled_forms(statement, clock, progress)
+            raise explained(fault) from None
+        forms = _compiled_forms(statement, clock, audit, progress)
     described = partial(_features, statement) if "features" in statement.methods else None
-    return forms._replace(features=described, explain=partial(explain, statement))
+    near = functools.cache(partial(tail_weight, statement, tried))
+
+    def tails(far: Array | None) -> float:
+        return max(near(), 0.0 if far is None else tail_weight(statement, far))
+
+    is_cut = any(part.sides for stage in statement.law.stages for part in stage)
+    if is_cut and is_users:
+        near()  # a reward without a mean is refused at once
+    return forms._replace(features=described, explain=explained, tails=tails if is_cut else None)
 
 
 def _compiled(statement: Statement, clock: Clock) -> CompiledSimulator:
@@ -56,19 +77,25 @@ def _compiled(statement: Statement, clock: Clock) -> CompiledSimulator:
     return CompiledSimulator(simulator_of(statement, clock), sign)
 
 
-def _compiled_forms(statement: Statement, clock: Clock, progress: Progress) -> Forms:
-    simulator = _compiled(statement, clock)
+def _compiled_forms(statement: Statement, clock: Clock, audit: Audit, progress: Progress) -> Forms:
+    simulator, weigh = _compiled(statement, clock), audit.weights if statement.varies else None
+    given = with_rare_events(simulator.source, statement.law, weigh)
+    check = None if is_built_in(type(statement.env)) else audit.check
     forms = Forms(
-        simulator=lambda: simulator.given,
+        simulator=lambda: given,
         clock=(lambda: clock.rate) if statement.is_timed else None,
         restricted="promising" in statement.methods,
+        audit=check,
     )
     lister = functools.cache(lambda: Lister(statement, simulator, progress))
 
+    @functools.cache
     def reached() -> Reached:
         if not statement.law.can_be_listed:
             count = spell_count(statement.law.most_events)
             raise TooLargeError(f"A step has {count} joint events, which are too many to list.")
+        if check:
+            check(lister().reached.space.coordinates)
         return lister().reached
 
     return forms._replace(
@@ -142,6 +169,8 @@ def _uncompiled_forms(
             horizon=statement.criterion.horizon,
             staged=statement.depends_on_stage,
             check_size=check_size,
+            readings=statement.readings,
+            may_change=False,
             final=partial(statement.call, "terminal_reward") if paid else None,
             names=lambda state: shown_state(np.array(state)),
         )

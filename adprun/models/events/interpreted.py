@@ -2,49 +2,63 @@
 
 import math
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import Array
-from adprun.core.errors import InputError
+from adprun.core.errors import InputError, OutrunError, PlacedError
 from adprun.models.clock import Clock
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import DUST
 from adprun.models.exploring import Entry
-from adprun.models.faults import BAD_REWARD, ESCAPED, NO_CHOICE, TOO_FAST, FaultError, users_line
+from adprun.models.faults import (
+    BAD_REWARD,
+    ESCAPED,
+    NO_CHOICE,
+    RAISED,
+    TOO_FAST,
+    FaultError,
+    users_line,
+)
+from adprun.models.purity import require_repeatable, require_unchanged
 from adprun.models.reaching import LARGEST_COORDINATE
 from adprun.tables.table import SILENT_SLACK
 
 TRIAL_CALLS = 4_000
 
 
-@contextmanager
-def blamed_on(statement: Statement, *place: Any) -> Iterator[None]:
-    try:
-        yield
-    except _BlamedError:
-        raise
-    except Exception as error:
-        known = isinstance(error, InputError)
-        cause = f"{error}" if known else f"{error} ({type(error).__name__})"
+class blamed_on:  # noqa: N801 - it reads as a function does, and is far quicker than a generator
+    """Puts an error down to a state and a stage, and perhaps an action and an event."""
+
+    def __init__(self, statement: Statement, *place: Any) -> None:
+        self._statement, self._place = statement, place
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if not isinstance(error, Exception) or isinstance(error, _BlamedError):
+            return
+        cause = f"{error}" if isinstance(error, InputError) else f"{error} ({kind.__name__})"
         if "read-only" in cause:
             cause = "only transition may change the state"
-        raise _BlamedError(
-            f"The model fails in {statement.place(*place)}: {cause}. See {users_line(error)}."
-        ) from error
+        line = "" if isinstance(error, PlacedError) else f" See {users_line(error)}."
+        place = self._statement.place(*self._place)
+        raise _BlamedError(f"The model fails in {place}: {cause}.{line}") from error
 
 
 class _BlamedError(InputError):
     """It names its place already."""
 
 
-def feasible(statement: Statement, state: Any, stage: int) -> list[int]:
+def feasible(
+    statement: Statement, state: Any, stage: int, among: Iterable[int] | None = None
+) -> list[int]:
     """The allowed actions, promising or not."""
     found = []
-    for action in range(len(statement.labels)):
+    for action in among or range(len(statement.labels)):
         with blamed_on(statement, state, stage, action):
             found += [action] * statement.allows(state, action, stage)
     return found
@@ -89,52 +103,80 @@ def entries(statement: Statement, clock: Clock, state: Any, stage: int) -> Itera
         events = weighted_events(statement, state, action, stage)
         for event, weight in events:
             with blamed_on(statement, state, stage, action, event):
-                successor, reward = statement.moved(state, action, event, stage, wary=False)
+                successor, reward = statement.moved(state, action, event, stage)
             yield label, weight / clock.rate, successor, flowing + clock.lump * reward
         idle = 1 - sum(weight for _, weight in events) / clock.rate
         if statement.is_timed and idle > 0:
             yield label, idle, state, flowing
 
 
-def try_out(statement: Statement) -> None:
+class Step(NamedTuple):
+    state: tuple[int, ...]
+    stage: int
+    action: int
+    event: Any
+
+
+def try_out(statement: Statement) -> list[Step]:
     """Take some steps with any possible action and event. Python's errors beat a compiler's."""
-    rng, state, stage = random.Random(0), None, 0
-    calls = len(statement.labels) + statement.varies * statement.law.most_events
+    rng, state, stage, steps = random.Random(0), None, 0, []
+    calls = min(len(statement.labels), TRIAL_CALLS) + statement.varies * statement.law.most_events
     for _ in range(2 + TRIAL_CALLS // (calls + 10)):
         if state is None or max(map(abs, state)) > LARGEST_COORDINATE:
             state, stage = rng.choice(list(statement.start)), 0
         over = 0 < statement.criterion.horizon <= stage
         _at_rest(statement, state, stage, "terminal_reward" if over else "features")
-        actions = [] if over else feasible(statement, state, stage)
-        state = _any_step(statement, state, rng.choice(actions), stage, rng) if actions else None
-        stage += 1
+        actions = [] if over else feasible(statement, state, stage, _some_actions(statement, rng))
+        step = _any_step(statement, state, rng.choice(actions), stage, rng) if actions else None
+        steps += [step] if step else []
+        state, stage = _taken(statement, step)[0] if step else None, stage + 1
+    require_unchanged(statement.readings)
+    require_repeatable(statement.readings, steps, partial(_taken, statement, wary=False))
+    return steps
 
 
-def _any_step(statement: Statement, state: Any, action: int, stage: int, rng: random.Random) -> Any:
+def _some_actions(statement: Statement, rng: random.Random) -> Iterable[int]:
+    actions = range(len(statement.labels))
+    return actions if len(actions) <= TRIAL_CALLS else rng.sample(actions, TRIAL_CALLS)
+
+
+def _any_step(
+    statement: Statement, state: Any, action: int, stage: int, rng: random.Random
+) -> Step | None:
     _flowing(statement, state, action)
     if not statement.varies:
         parts = statement.law.stages[stage * (len(statement.law.stages) > 1)]
-        drawn: Array = np.array(
-            [rng.choice(part.values.tolist()) for part in parts], statement.law.kind
-        )
-        event = drawn if statement.law.is_vector else drawn.item()
-    elif events := weighted_events(statement, state, action, stage):
-        event = rng.choice(events)[0]
-    else:
-        return None
-    with blamed_on(statement, state, stage, action, event), np.errstate(all="ignore"):
-        return statement.moved(state, action, event, stage)[0]
+        drawn = np.array([part.values[rng.randrange(len(part.values))] for part in parts])
+        drawn = drawn.astype(statement.law.kind)
+        return Step(state, stage, action, drawn if statement.law.is_vector else drawn.item())
+    events = weighted_events(statement, state, action, stage)
+    return Step(state, stage, action, rng.choice(events)[0]) if events else None
+
+
+def _taken(statement: Statement, step: Step, wary: bool = True) -> tuple[Any, float]:
+    with blamed_on(statement, *step), np.errstate(all="ignore"):
+        return statement.moved(step.state, step.action, step.event, step.stage, wary)
 
 
 def _at_rest(statement: Statement, state: Any, stage: int, name: str) -> None:
     """Call a method that takes a state alone."""
     if name in statement.methods:
         with blamed_on(statement, state, stage):
-            np.asarray(statement.call(name, state, stage=stage), float)
+            values = np.asarray(statement.call(name, state, stage=stage), float)
+        _require_number(statement, name, values, state, stage)
 
 
-def explain(statement: Statement, fault: FaultError) -> InputError:
-    """Why compiled code failed. Where a method raised an error, Python raises it again."""
+def _require_number(statement: Statement, name: str, value: Any, *place: Any) -> None:
+    if np.isnan(value).any():
+        kind, line = "feature" if name == "features" else "reward", statement.line_of(name)
+        raise InputError(f"In {statement.place(*place)}, nan cannot be a {kind}. See {line}.")
+
+
+def explain(statement: Statement, objection: Callable[..., str], fault: FaultError) -> InputError:
+    """Why compiled code failed. Where a method raised an error, Python raises it again.
+
+    `objection` is asked about a state, action and event that Python has no quarrel with.
+    """
     state, action = fault.state[: statement.width].tolist(), fault.action
     stage = int(fault.state[-1]) if len(fault.state) > statement.width else 0
     event, law = fault.event, statement.law
@@ -148,7 +190,9 @@ def explain(statement: Statement, fault: FaultError) -> InputError:
         _replay(statement, state, stage, action, event)
     except InputError as error:
         return error
-    return InputError(
+    if fault.kind == RAISED and (reason := objection(fault.state, action, event)):
+        return InputError(f"The model fails in {place}: {reason}.")
+    return (OutrunError if fault.kind == TOO_FAST else InputError)(
         {
             TOO_FAST: f"In {place}, the rates sum to {fault.number:g}, more than any that was "
             "found by exploring. Set env.clock_rate to the greatest sum that can occur.",
@@ -170,7 +214,8 @@ def _replay(statement: Statement, state: Any, stage: int, action: int, event: An
             statement.allows(state, action, stage, "promising")
         else:
             return
-    _flowing(statement, state, action)
+    flowing = _flowing(statement, state, action)
+    _require_number(statement, "reward_rate", flowing, state, stage, action)
     if statement.varies:
         weighted_events(statement, state, action, stage)
     if event is not None:
@@ -178,4 +223,5 @@ def _replay(statement: Statement, state: Any, stage: int, action: int, event: An
             blamed_on(statement, state, stage, action, event),
             np.errstate(divide="raise", invalid="raise"),
         ):
-            statement.moved(state, action, event, stage)
+            reward = statement.moved(state, action, event, stage)[1]
+        _require_number(statement, "transition", reward, state, stage, action, event)

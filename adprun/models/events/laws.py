@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -20,7 +20,16 @@ MOST_LISTED = 4_000_000  # numbers, in the joint events of all stages
 class Component(NamedTuple):
     values: Array
     chances: Floats
-    cut: bool = False
+    sides: tuple[int, ...] = ()  # on which its tail was cut: -1 below, 1 above
+    source: Any = None  # the SciPy law, if so
+
+    def end(self, side: int) -> float:
+        return float(self.values.max() if side > 0 else self.values.min())
+
+    def beyond(self, side: int, distances: Ints) -> Floats:
+        """The chances of the values so far past an end."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.source.pmf(self.end(side) + side * distances), float)
 
 
 class Listed(NamedTuple):
@@ -87,30 +96,60 @@ class EventLaw:
 
     @cached_property
     def drawn(self) -> Drawn:
+        return self.drawn_with([np.sort(part.chances) for stage in self.stages for part in stage])
+
+    def drawn_with(self, chances: list[Floats]) -> Drawn:
+        """For each component, those of its values from the rarest to the likeliest."""
         parts = [part for stage in self.stages for part in stage]
-        first = offsets(np.array([len(p.values) for p in parts]))
-        values = []
-        cumulative = []
-        guide = []
-        for part, begins in zip(parts, first, strict=False):
-            order = np.argsort(part.chances, kind="stable")
-            reached = np.append(np.cumsum(part.chances[order])[:-1], 1.0)
-            values.append(part.values[order])
-            cumulative.append(reached)
-            guide.append(begins + np.searchsorted(reached, np.arange(len(order)) / len(order)))
+        first = offsets(np.array([len(part.values) for part in parts]))
+        values = [part.values[np.argsort(part.chances, kind="stable")] for part in parts]
+        cumulative = [np.append(np.cumsum(own)[:-1], 1.0) for own in chances]
+        guide = [
+            begins + np.searchsorted(reached, np.arange(len(reached)) / len(reached))
+            for begins, reached in zip(first, cumulative, strict=False)
+        ]
         return Drawn(
             first,
             np.concatenate(values).astype(self.kind),
             *map(np.concatenate, (cumulative, guide)),
         )
 
-    @property
+    @cached_property
     def kind(self) -> type:
         whole = all((part.values % 1 == 0).all() for stage in self.stages for part in stage)
         return np.int64 if whole else np.float64
 
+    def any_events(self, stages: Ints, rng: np.random.Generator, numbers: Any = None) -> Array:
+        """A row for each stage given: the joint event so numbered, or any, however unlikely."""
+        events: Array = np.zeros((len(stages), self.components), self.kind)
+        for stage in np.unique(stages):
+            rows = np.flatnonzero(stages == stage)
+            left = None if numbers is None else numbers[rows]
+            for column, part in zip(events.T, self.stages[stage], strict=True):
+                if left is None:
+                    # Half are likely ones, or a long tail would crowd them out.
+                    chances = (part.chances + 1 / len(part.values)) / 2
+                    places = rng.choice(len(chances), len(rows), p=chances)
+                else:
+                    left, places = np.divmod(left, len(part.values))
+                column[rows] = part.values[places]
+        return events
+
+    def deepened(self, components: Sequence[int], distance: int) -> Self:
+        """With so many more values in each cut tail of these."""
+
+        def deeper(part: Component) -> Component:
+            ends = (part.end(side) + side * distance * (side in part.sides) for side in (-1, 1))
+            return _normalised(_between(part.source, *ends))
+
+        stages = [
+            [deeper(part) if k in components and part.sides else part for k, part in enumerate(own)]
+            for own in self.stages
+        ]
+        return replace(self, stages=stages)
+
     def note_cuts(self) -> None:
-        if cut := [part for stage in self.stages for part in stage if part.cut]:
+        if cut := [part for stage in self.stages for part in stage if part.sides]:
             low, high = min(p.values.min() for p in cut), max(p.values.max() for p in cut)
             note(f"Events were cut to {low:g} to {high:g}; the rest has a chance below {TAIL:g}.")
 
@@ -126,7 +165,8 @@ def _numbered(law: Any) -> Component:
 
 
 def _component(law: Any) -> Component:
-    if hasattr(law, "pmf"):
+    is_continuous = any(kind.__name__ == "ContinuousDistribution" for kind in type(law).__mro__)
+    if hasattr(law, "pmf") and not is_continuous:
         part = _from_scipy(law)
     elif isinstance(law, range):
         raise InputError("events() returns a range, so the model needs chance() or rate().")
@@ -137,11 +177,18 @@ def _component(law: Any) -> Component:
             f"The chances from events() sum to {part.chances.sum():.6g}; "
             "none may be negative, and they must sum to 1."
         )
+    return _normalised(part)
+
+
+def _normalised(part: Component) -> Component:
     possible = part.chances > 0
-    return Component(part.values[possible], part.chances[possible] / part.chances.sum(), part.cut)
+    chances = part.chances[possible] / part.chances.sum()
+    return part._replace(values=part.values[possible], chances=chances)
 
 
 def _from_chances(law: Any) -> Component:
+    if hasattr(law, "iloc") and law.ndim == 1 and law.index.dtype.kind in "biuf":
+        law = law.groupby(level=0).sum().to_dict()  # its labels are the values
     try:
         chances = np.array(list(law.values()) if isinstance(law, Mapping) else law, float)
         values = np.array(list(law), float) if isinstance(law, Mapping) else np.arange(len(law))
@@ -168,14 +215,22 @@ def _from_scipy(law: Any) -> Component:
         return Component(sampled.xk + (low - sampled.xk.min()), np.asarray(sampled.pk, float))
     middle = float(law.median())
     first = low if low > -np.inf else _tail_end(lambda k: law.cdf(k - 1), middle, -1)
-    last = high if high < np.inf else _tail_end(law.sf, middle, 1)
+    return _between(law, first, high if high < np.inf else _tail_end(_above(law), middle, 1))
+
+
+def _above(law: Any) -> Any:
+    return getattr(law, "sf", None) or law.ccdf  # as SciPy's newer classes call it
+
+
+def _between(law: Any, first: float, last: float) -> Component:
     if last - first >= MOST_VALUES:
         raise InputError(f"events() returns a law with over {MOST_VALUES:,} values; cut its tail.")
-    values = np.arange(first, last + 1)
+    values, (low, high) = np.arange(first, last + 1), law.support()
     chances = np.array(law.pmf(values), float)
-    chances[0] += law.cdf(first - 1)
-    chances[-1] += law.sf(last)
-    return Component(values, chances, cut=(first, last) != (low, high))
+    # Far out, a tail that SciPy finds by subtraction is mere rounding.
+    for end, tail in ((0, law.cdf(first - 1)), (-1, _above(law)(last))):
+        chances[end] += tail if chances[end] > TAIL**1.5 else 0.0
+    return Component(values, chances, (-1,) * bool(first > low) + (1,) * bool(last < high), law)
 
 
 def _tail_end(beyond: Callable[[Any], Any], middle: float, direction: int) -> float:

@@ -13,7 +13,7 @@ from adprun.core.errors import TooLargeError
 from adprun.core.machine import spare_memory
 from adprun.core.monitor import Progress
 from adprun.models.events.statement import Statement
-from adprun.models.faults import FaultError, shown_state
+from adprun.models.faults import TOO_FAST, FaultError, shown_state
 from adprun.models.hooks import require_room
 from adprun.models.reached import Reached
 from adprun.models.reaching import LARGEST_COORDINATE, WIDTH, Search
@@ -71,7 +71,15 @@ class Lister:
         search, horizon = self.search, self._statement.criterion.horizon
         if not horizon or search.found.states.shape[1] > self._statement.width:
             self._require_room()
-            search.advance()
+            try:
+                search.advance()
+            except FaultError as fault:
+                if fault.kind != TOO_FAST or getattr(self._statement.env, "clock_rate", None):
+                    raise
+                # Had the states been few enough to list, the clock would be fast enough for all.
+                raise TooLargeError(
+                    "The model's rates have no ceiling; to list it, cap them."
+                ) from None
         elif not self._advanced_without_stages(horizon):
             self.search = Search(self._simulator, self._statement.width + 1)
         self._progress(len(self.search.found), None)

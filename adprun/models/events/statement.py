@@ -2,17 +2,22 @@
 
 import inspect
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from adprun.compiling.readings import Readings
 from adprun.core.errors import InputError
+from adprun.core.machine import spare_memory
 from adprun.models.events.laws import EventLaw
-from adprun.models.faults import shown_state
+from adprun.models.events.rebinding import watched
+from adprun.models.faults import first_line, shown_state
 from adprun.models.hooks import ExploredEnvironment, hook, required, start_law, takes_stage
 from adprun.models.trials import WholeNumbers
 
+BYTES_PER_ACTION = 1_000  # its label and name, and its pairs in a few dozen states
 # How many arguments each has besides `self` and `stage`.
 ARGUMENTS = {
     "allowed": 2,
@@ -40,12 +45,14 @@ class Statement:
         }
         self._check_methods()
         self.start = _start_law(required(env, "start")())
-        self.labels = _labels(required(env, "actions"))
+        self.labels = _labels(required(env, "actions"), env.max_gigabytes)
         events = required(env, "events")
         stages = range(self.criterion.horizon) if takes_stage(env, events, 0) else None
         given = [events()] if stages is None else [events(stage) for stage in stages]
         self.law = EventLaw.of(given, fixed=not self.varies)
-        self.law.note_cuts()
+        stepping = sorted(self.methods.items(), key=lambda named: named[0] != "transition")
+        self.readings = Readings(env, [method for _, method in stepping])
+        self._transition = watched(self.methods["transition"], self.readings.functions)
 
     @property
     def width(self) -> int:
@@ -79,8 +86,9 @@ class Statement:
         """The next state and the reward. Being `wary` of fractions in the state is slow."""
         vector = np.array(state, np.int64).view(WholeNumbers if wary else np.ndarray)
         later = [stage] * ("transition" in self.staged)
-        reward = self.methods["transition"](vector, action, event, *later)
-        if not isinstance(reward, numbers.Real | np.bool_):
+        own = event.copy() if self.law.is_vector else event  # which it may count down
+        reward = self._transition(vector, action, own, *later)
+        if not (type(reward) is float or isinstance(reward, numbers.Real | np.bool_)):
             raise TypeError(
                 f"transition must move `state` in place and return the reward, not {reward!r}"
             )
@@ -92,6 +100,9 @@ class Statement:
         parts += [f"stage {stage}"] * (self.criterion.kind == "finite")
         parts += [f"action {self.labels[action]!r}"] if action >= 0 else []
         return ", ".join(parts + ([] if event is None else [f"event {np.asarray(event).tolist()}"]))
+
+    def line_of(self, name: str) -> str:
+        return first_line(self.methods[name])
 
     def _check_methods(self) -> None:
         name, methods = type(self.env).__name__, self.methods
@@ -112,10 +123,16 @@ class Statement:
             )
 
 
-def _labels(actions: Any) -> list[Any]:
+def _labels(actions: Any, gigabytes: float) -> list[Any]:
     if any(p.default is p.empty for p in inspect.signature(actions).parameters.values()):
         raise InputError("actions() takes no state: list them all, and rule some out in allowed().")
-    labels = list(actions())
+    given, most = actions(), int(min(gigabytes * 1e9, spare_memory()) / BYTES_PER_ACTION)
+    labels = [] if isinstance(given, Sized) and len(given) > most else list(islice(given, most + 1))
+    if len(given if isinstance(given, Sized) else labels) > most:
+        raise InputError(
+            f"actions() gives over {most:,}, which is all that env.max_gigabytes={gigabytes:g} "
+            "allows. Every one is weighed in every state, so use a coarser grid."
+        )
     labels = [tuple(label) if isinstance(label, list) else label for label in labels]
     labels = [label.item() if isinstance(label, np.generic) else label for label in labels]
     if not labels or len(set(map(str, labels))) < len(labels):

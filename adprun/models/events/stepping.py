@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.compiling.loops import compiled, constant, seldom
+from adprun.compiling.semantics import read_only
 from adprun.compiling.stack import stack_vector
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Floats, Ints
@@ -36,6 +37,7 @@ STAGED = constant()  # whether the state ends with the stage
 VARYING = constant()  # whether the chances depend on the state or action
 TIMED = constant()  # whether they are rates
 VECTOR = constant()  # room for the event, if it is a vector; else 0
+COPIED = constant()  # whether transition gets a copy of such an event, which it may write to
 
 DUST = 1e-12  # what rounding may leave of a chance such as 1 - 0.7 - 0.3
 
@@ -54,7 +56,7 @@ class Events(NamedTuple):
 
 
 @compiled
-def _width(state: Ints) -> int:
+def own_width(state: Ints) -> int:
     """Of the user's part."""
     return len(state) - 1 if STAGED else len(state)
 
@@ -67,7 +69,9 @@ def stage_of(state: Ints) -> int:
 @compiled
 def permitted(model: Events, state: Ints, action: int) -> bool:
     try:
-        return bool(ALLOWED(model.own, state[: _width(state)], action, stage_of(state)))
+        return bool(
+            ALLOWED(model.own, read_only(state[: own_width(state)]), action, stage_of(state))
+        )
     except Exception:
         pass
     fail(RAISED, state, action, 0.0, -1)
@@ -79,7 +83,9 @@ def worth_trying(model: Events, state: Ints, action: int) -> bool:
     if not permitted(model, state, action):
         return False
     try:
-        return bool(PROMISING(model.own, state[: _width(state)], action, stage_of(state)))
+        return bool(
+            PROMISING(model.own, read_only(state[: own_width(state)]), action, stage_of(state))
+        )
     except Exception:
         pass
     fail(RAISED, state, action, 0.0, -1)
@@ -107,18 +113,27 @@ def _fail_at(state: Ints, action: int, event: Any) -> None:
 
 
 @compiled
-def _move(model: Events, state: Ints, action: int, event: Any, out: Ints) -> float:
+def transition(model: Events, state: Ints, action: int, event: Any, out: Ints) -> Any:
     copy(state, out)
     if STAGED:
         out[len(out) - 1] += 1
-    try:
-        return model.lump * TRANSITION(
-            model.own, out[: _width(out)], action, event, stage_of(state)
-        )
+    if COPIED:
+        own = stack_vector(VECTOR, event)[: len(event)]
+        copy(event, own)
+        return TRANSITION(model.own, out[: own_width(out)], action, own, stage_of(state))
+    return TRANSITION(model.own, out[: own_width(out)], action, event, stage_of(state))
+
+
+@compiled
+def _move(model: Events, state: Ints, action: int, event: Any, out: Ints) -> float:
+    reward = np.nan
+    try:  # noqa: SIM105 - numba has no `suppress`
+        reward = model.lump * transition(model, state, action, event, out)
     except Exception:
         pass
-    _fail_at(state, action, event)
-    return 0.0
+    if reward != reward:
+        _fail_at(state, action, event)
+    return reward
 
 
 @compiled
@@ -126,7 +141,9 @@ def _weight(model: Events, state: Ints, action: int, row: int) -> float:
     """The chance or the rate of a listed event."""
     event, kind, weight = model.listed.values[row, 0], BAD_CHANCE, 0.0
     try:
-        weight = float(WEIGHT(model.own, state[: _width(state)], action, event, stage_of(state)))
+        weight = float(
+            WEIGHT(model.own, read_only(state[: own_width(state)]), action, event, stage_of(state))
+        )
     except Exception:
         kind = RAISED
     if kind == RAISED or not -DUST <= weight < np.inf:
@@ -136,12 +153,16 @@ def _weight(model: Events, state: Ints, action: int, row: int) -> float:
 
 @compiled
 def _flowing(model: Events, state: Ints, action: int) -> float:
-    try:
-        return model.flow * REWARD_RATE(model.own, state[: _width(state)], action, 0)
+    reward = np.nan
+    try:  # noqa: SIM105
+        reward = model.flow * REWARD_RATE(
+            model.own, read_only(state[: own_width(state)]), action, 0
+        )
     except Exception:
         pass
-    fail(RAISED, state, action, 0.0, -1)
-    return 0.0
+    if reward != reward:
+        fail(RAISED, state, action, 0.0, -1)
+    return reward
 
 
 @compiled
@@ -235,27 +256,31 @@ def step_by_weights(model: Events, state: Ints, action: int, rng: Stream, out: I
 
 @compiled
 def pay_at_horizon(model: Events, state: Ints) -> float:
-    try:
-        return float(FINAL(model.own, state[: _width(state)], 0))
+    reward = np.nan
+    try:  # noqa: SIM105
+        reward = float(FINAL(model.own, read_only(state[: own_width(state)]), 0))
     except Exception:
         pass
-    fail(RAISED, state, -1, 0.0, -1)
-    return 0.0
+    if reward != reward:
+        fail(RAISED, state, -1, 0.0, -1)
+    return reward
 
 
-def _as_array(model: Events, state: Ints, out: Floats) -> int:
+def features_of(model: Events, state: Ints, out: Floats) -> int:
     """Being plain, it is compiled with leave to allocate."""
-    values = np.asarray(FEATURES(model.own, state[: _width(state)], stage_of(state)))
+    values = np.asarray(FEATURES(model.own, read_only(state[: own_width(state)]), stage_of(state)))
     for k in range(min(len(values), len(out))):
         out[k] = values[k]
+        if out[k] != out[k]:
+            return -1
     return len(values)
 
 
 @compiled
 def write_own_features(model: Events, state: Ints, out: Floats) -> None:
     count = -1
-    try:  # noqa: SIM105 - numba has no `suppress`
-        count = _as_array(model, state, out)
+    try:  # noqa: SIM105
+        count = features_of(model, state, out)
     except Exception:
         pass
     if count != len(out):

@@ -1,0 +1,191 @@
+"""Checks compiled into a user's functions, where machine arithmetic would go on in silence.
+
+Python has integers of any size, and raises an error for the root of a negative number. numba wraps
+round, and goes on with NaN. A guard raises an error instead, at whatever step that happens.
+"""
+
+import math
+import operator
+from collections.abc import Iterator
+from types import CodeType
+from typing import Any
+
+import numpy as np
+from llvmlite import ir as llvm
+from numba.core import cgutils, compiler_machinery, ir, ir_utils, lowering, typed_passes, types
+
+from adprun.compiling.fingerprints import code_fingerprint, instructions
+from adprun.core.errors import PlacedError, source_line
+
+FRACTION = (
+    "the step writes {} into the state, which holds whole numbers; "
+    "count in smaller units, or round with int()"
+)
+_OVERFLOW = "a whole number outgrows 64 bits; write one of its factors as a float"
+_NEGATIVE_POWER = "a whole number is raised to a negative power; write it as a float"
+_UNDEFINED = "a result is not a finite number"
+_NAN = "min or max is given NaN"
+_MAKERS = {"zeros", "empty", "ones", "full", "array", "arange", "astype"}
+_LIMIT = 2.0**63
+
+SOURCES: dict[str, CodeType] = {}  # by fingerprint, since cached code outlives its line numbers
+
+
+class GuardError(PlacedError):
+    """Its arguments are the reason, the fingerprint of the code, and an instruction's position."""
+
+    def __str__(self) -> str:
+        reason, fingerprint, position = self.args
+        code = SOURCES[fingerprint]
+        line = source_line(code.co_filename, instructions(code)[position].line)
+        return f"{reason}. See {line}"
+
+
+def origins(function: Any, variable: Any) -> Iterator[Any]:
+    """What defines a variable in numba's IR; then what that is an item or an attribute of."""
+    while (found := ir_utils.guard(ir_utils.get_definition, function, variable)) is not None:
+        yield found
+        if getattr(found, "op", None) not in ("getitem", "static_getitem", "getattr"):
+            return
+        variable = found.value
+    yield variable.name  # it is assigned more than once
+
+
+class _StoreGuard(lowering.Lower):  # type: ignore[misc]
+    """All that is asked of code whose author has compiled it, and so means numba's arithmetic."""
+
+    def lower_inst(self, statement: Any) -> None:
+        if isinstance(statement, ir.SetItem | ir.StaticSetItem):
+            self._guard_store(statement.target, statement.value)
+        super().lower_inst(statement)
+
+    def _guard_store(self, target: Any, value: Any) -> None:
+        kind = self.typeof(value.name)
+        if not (_holds(self.typeof(target.name), types.Integer) and _has_floats(kind)):
+            return
+        if self._is_made_here(target):  # NumPy rounds as numba does, and it is not the state
+            return
+        stored = self.loadvar(value.name)
+        if isinstance(kind, types.Float):
+            floor = self.builder.module.declare_intrinsic("llvm.floor", [stored.type])
+            wrong = self.builder.fcmp_unordered("!=", stored, self.builder.call(floor, [stored]))
+            wrong = self.builder.or_(wrong, self._exceeds(stored, _LIMIT))
+        else:
+            test = _array_has_fraction if isinstance(kind, types.Array) else _has_fraction
+            wrong = self.context.compile_internal(self.builder, test, types.boolean(kind), [stored])
+        self._refuse(wrong, FRACTION.format("a fraction"))
+
+    def _is_made_here(self, array: Any) -> bool:
+        *_, made = origins(self.func_ir, array)
+        if getattr(made, "op", None) != "call":
+            return False
+        maker = next(origins(self.func_ir, made.func))
+        return getattr(maker, "op", None) == "getattr" and maker.attr in _MAKERS
+
+    def _exceeds(self, number: Any, limit: float) -> Any:
+        """True of NaN as well."""
+        size = self.builder.module.declare_intrinsic("llvm.fabs", [number.type])
+        bound = llvm.Constant(number.type, limit)
+        return self.builder.fcmp_unordered(">=", self.builder.call(size, [number]), bound)
+
+    def _refuse(self, condition: Any, reason: str) -> None:
+        code = self.func_ir.func_id.code
+        lines = [step.line for step in instructions(code)]
+        position = lines.index(self.loc.line) if self.loc.line in lines else 0
+        with cgutils.if_unlikely(self.builder, condition):
+            self.return_exception(GuardError, (reason, code_fingerprint(code), position))
+
+
+class _ArithmeticGuard(_StoreGuard):
+    def lower_binop(self, kind: Any, expression: Any, operation: Any) -> Any:
+        result = super().lower_binop(kind, expression, operation)
+        operands = [expression.lhs, expression.rhs]
+        kinds = [self.typeof(operand.name) for operand in operands]
+        plain = expression.immutable_fn if expression.op == "inplace_binop" else operation
+        if plain is not operation and _holds(kinds[0], types.Integer):
+            if _has_floats(kinds[1]) or plain is operator.truediv:
+                self._refuse(cgutils.true_bit, FRACTION.format("floats"))
+        elif kind == types.int64 and all(isinstance(each, types.Integer) for each in kinds):
+            self._guard_whole(plain, expression, result)
+        elif isinstance(kind, types.Float) and plain is operator.pow:
+            self._refuse(self.builder.fcmp_unordered("uno", result, result), _UNDEFINED)
+        return result
+
+    def _guard_whole(self, operation: Any, expression: Any, result: Any) -> None:
+        build = self.builder
+        left, right = (self._as(v, types.int64) for v in (expression.lhs, expression.rhs))
+        if operation is operator.mul:
+            self._refuse(build.extract_value(build.smul_with_overflow(left, right), 1), _OVERFLOW)
+        elif operation is operator.lshift:
+            self._refuse(build.icmp_unsigned(">", right, right.type(63)), _OVERFLOW)
+            self._refuse(build.icmp_signed("!=", build.ashr(result, right), left), _OVERFLOW)
+        elif operation is operator.pow:
+            self._refuse(build.icmp_signed("<", right, right.type(0)), _NEGATIVE_POWER)
+            base, power = (self._as(v, types.float64) for v in (expression.lhs, expression.rhs))
+            if isinstance(known := expression.static_rhs, int) and known > 0:
+                self._refuse(self._exceeds(base, _LIMIT ** (1 / known)), _OVERFLOW)
+            else:
+                raised = build.module.declare_intrinsic("llvm.pow", [base.type])
+                self._refuse(self._exceeds(build.call(raised, [base, power]), _LIMIT), _OVERFLOW)
+
+    def lower_call(self, kind: Any, expression: Any) -> Any:
+        result, build = super().lower_call(kind, expression), self.builder
+        called = self.typeof(expression.func.name)
+        function = getattr(called, "typing_key", None)
+        floats = [
+            self.loadvar(argument.name)
+            for argument in expression.args
+            if isinstance(self.typeof(argument.name), types.Float)
+        ]
+        is_math = getattr(function, "__module__", None) == "math"
+        rounds = is_math or function is int or function is round
+        if function is min or function is max:
+            for number in floats:
+                self._refuse(build.fcmp_unordered("uno", number, number), _NAN)
+        elif isinstance(kind, types.Integer) and rounds and floats:
+            self._refuse(self._exceeds(floats[0], _LIMIT), _UNDEFINED)
+        elif isinstance(kind, types.Float) and isinstance(function, np.ufunc):
+            self._refuse(build.fcmp_unordered("uno", result, result), _UNDEFINED)
+        elif isinstance(kind, types.Float) and is_math:
+            wrong = self._exceeds(result, math.inf)
+            for number in floats:
+                wrong = build.and_(wrong, build.not_(self._exceeds(number, math.inf)))
+            self._refuse(wrong, _UNDEFINED)
+        return result
+
+    def _as(self, variable: Any, kind: Any) -> Any:
+        value = self.loadvar(variable.name)
+        return self.context.cast(self.builder, value, self.typeof(variable.name), kind)
+
+
+def _holds(kind: Any, entries: type) -> bool:
+    return isinstance(kind, types.Array) and isinstance(kind.dtype, entries)
+
+
+def _has_floats(kind: Any) -> bool:
+    is_sequence = isinstance(kind, types.Array | types.containers.UniTuple | types.containers.List)
+    return isinstance(kind.dtype if is_sequence else kind, types.Float)
+
+
+def _has_fraction(values: Any) -> bool:
+    found = False
+    for value in values:
+        found |= value % 1 != 0
+    return found
+
+
+def _array_has_fraction(values: Any) -> bool:
+    found = False
+    for value in values.flat:
+        found |= value % 1 != 0
+    return found
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class GuardStores(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name, lowering_class = "adprun_guard_stores", _StoreGuard
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class GuardArithmetic(typed_passes.NativeLowering):  # type: ignore[misc]
+    _name, lowering_class = "adprun_guard_arithmetic", _ArithmeticGuard
