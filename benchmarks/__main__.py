@@ -8,7 +8,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
 
 from adprun.core.machine import core_count
-from benchmarks import events, simulation, tables
+from benchmarks import events, releases, simulation, tables
 
 SECTIONS = {
     "exact": tables.discounted,
@@ -16,6 +16,7 @@ SECTIONS = {
     "file": tables.long_file,
     "events": events.lost_sales,
     "first": events.first_runs,
+    "checks": releases.checks,
     "scale": tables.scale,
     "loops": simulation.against_plain_code,
     "generic": simulation.against_bespoke_loops,

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import adprun
-from adprun.numerics.linear_programs import minimise
+from adprun.numerics.linear_programs import ProgramError, minimise
 from tests.helpers import (
     EXAMPLE_6_3,
     EXAMPLE_6_5,
@@ -144,3 +144,18 @@ def test_the_bound_is_widened_by_what_the_solver_violates(criterion, monkeypatch
         adprun.environment("bdp", criterion=criterion), "alp", features="one_hot"
     )
     assert solution.parameters["objective"] < score.optimum <= solution.estimate
+
+
+@pytest.mark.parametrize(
+    ("lower", "status"), [([1.0, 0.0], "infeasible"), ([0.0, -1.0], "unbounded")]
+)
+def test_a_solver_that_cannot_tell_infeasible_from_unbounded(monkeypatch, lower, status):
+    import cvxpy
+
+    def vague(problem):
+        is_open = problem._status in ("infeasible", "unbounded")
+        return "infeasible_or_unbounded" if is_open else problem._status
+
+    monkeypatch.setattr(cvxpy.Problem, "status", property(vague))
+    with pytest.raises(ProgramError, match=f"is {status}"):
+        minimise(np.array([0.0, 1.0]), np.array([[1.0, 0], [-1, 0]]), np.array(lower), "highs")

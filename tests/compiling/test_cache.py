@@ -103,3 +103,9 @@ def test_a_damaged_or_full_cache_only_costs_a_compilation(monkeypatch):
     (stored,) = Path("cache").rglob("*.nbc")
     stored.write_bytes(stored.read_bytes()[:999] + bytes(99) + stored.read_bytes()[1098:])
     assert hits() == ["0", "0"]
+
+
+def test_a_missing_internal_of_numba_is_named():
+    code = "import numba.core.caching as c, adprun; del c.FunctionCache; adprun.EventModel"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "The installed numba lacks something" in done.stderr.splitlines()[-1]

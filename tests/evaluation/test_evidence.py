@@ -97,11 +97,12 @@ def test_paths_that_cannot_support_a_value_give_none(settings, policy, reason):
     assert reason in score.unresolved
 
 
-def test_a_table_shows_that_a_constant_sample_missed_something():
+def test_a_tables_rare_loss_is_in_the_error():
     options = {"path": DATA / "hard/rare_loss.csv", "criterion": "total"}
     env = adprun.environment("tabular", **options)
     score = adprun.evaluate(env, adprun.solve(env), "monte_carlo", paths=100)
-    assert (score.value, score.optimum) == (None, pytest.approx(-9.0001))
+    assert score.optimum == pytest.approx(-9.0001)
+    assert 1 < abs(score.value - score.optimum) <= score.value_error
     cliff = adprun.environment("gym", id="CliffWalking-v1", criterion="total")
     assert adprun.evaluate(cliff, adprun.solve(cliff), "monte_carlo").value == -13
 
@@ -122,20 +123,27 @@ def test_checkpoints_get_the_same_care():
     assert any("hit eval.max_steps" in row["unresolved"] for row in read_rows("run/trace.csv"))
 
 
-def test_beating_the_optimum_or_a_bound_is_a_contradiction():
+def test_a_gap_allows_for_an_outcome_that_no_path_met():
     transitions = np.zeros((1, 4, 4))
     transitions[0, 0, 1:] = 0.5, 0.5 - 1e-7, 1e-7
     env = adprun.from_arrays(
         transitions, np.broadcast_to([0, 1, 2, -1e8], (1, 4, 4)), criterion="total"
     )
-    with pytest.warns(adprun.Note, match="beats the optimum.*contradiction"):
-        assert adprun.evaluate(env, adprun.solve(env, "fixed"), "monte_carlo").gap is None
+    with pytest.warns(adprun.Note, match="rare events"):
+        score = adprun.evaluate(env, adprun.solve(env, "fixed"), "monte_carlo")
+    assert abs(score.value - score.optimum) <= score.value_error
+
+
+def test_beating_the_optimum_or_a_bound_is_a_contradiction():
+    found = {"value": 2, "value_error": 0.1, "optimum": 1, "optimum_error": 0}
+    score = with_gap(adprun.Score(evaluation="exact", **found), 1.0, lambda: 0.0)
+    assert score.beats_bound and score.gap is None
     pricing = adprun.environment("bdp")
     scorer = Scorer(
         Model(pricing), build(Protocol, defaults("eval", "auto")), 0, lambda: None, lambda: None
     )
     assert scorer.score(adprun.solve(pricing, "alp")).unresolved is None
-    assert "own bound" in scorer.score(replace(adprun.solve(pricing, "alp"), bound=800)).unresolved
+    assert scorer.score(replace(adprun.solve(pricing, "alp"), bound=800)).beats_bound
 
 
 @pytest.mark.parametrize(

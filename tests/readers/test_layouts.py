@@ -99,6 +99,11 @@ def test_two_readings_are_refused_until_one_is_chosen():
         read(both, columns={"reward": "Gain"})
 
 
+def test_a_revenue_beside_a_cost_is_not_dropped():
+    with pytest.raises(adprun.InputError, match=r"revenue.*cost.*their difference"):
+        read("state,action,next_state,probability,revenue,cost\nopen,sell,open,1,9,4")
+
+
 @pytest.mark.parametrize(
     ("source", "message"),
     [

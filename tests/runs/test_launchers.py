@@ -49,11 +49,14 @@ def worker():
 def slurm(monkeypatch):
     """Installs commands that note their calls. Every job is in the one given state."""
 
-    def install(state="PENDING", refusal=""):
+    def install(state="PENDING", refusal="", forgotten=False):
         refuse = f"echo '{refusal}' >&2; exit 1" if refusal else ""
         bodies = {
             "srun": "",
             "scancel": "",
+            "squeue": "echo 'slurm_load_jobs error: Invalid job id specified' >&2; exit 1"
+            if forgotten
+            else "for k in 0 1 2; do echo 1_$k; echo 2_$k; done",
             "scontrol": "echo 'MaxArraySize            = 3'",
             "sbatch": f'grep -h -e --array "$1" >> arrays; {refuse}\n'
             'echo "Submitted batch job $(wc -l < arrays)"',
@@ -106,6 +109,12 @@ def test_a_large_grid_goes_in_arrays_and_a_lost_job_is_not_resubmitted(slurm, st
     done = command(*SLURM)
     assert done.returncode == 1 and f"It ended as {state.split()[0]}" in done.stderr
     assert Path("arrays").read_text().split()[1::2] == ["--array=0-2%3", "--array=0-1%2"]
+
+
+def test_a_job_that_the_queue_has_forgotten_has_failed(slurm):
+    slurm(forgotten=True)
+    done = command(*SWEEP, "algo=fixed", "hydra/launcher=submitit_slurm")
+    assert done.returncode == 1 and "Slurm no longer knows it" in done.stderr
 
 
 def test_a_refused_submission_fails_once(slurm):

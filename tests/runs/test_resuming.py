@@ -50,6 +50,16 @@ def test_an_edit_to_a_base_class_elsewhere_is_another_job():
         assert float(numbers("sweep")[0]["value"]) == pytest.approx(2 * reward)
 
 
+def test_an_edit_to_a_module_that_the_model_imports_is_another_job():
+    Path("shop.py").write_text("import tariff" + COIN.format(reward="tariff.prices.FEE"))
+    Path("tariff.py").write_text("import prices")
+    grid = "-m", "env=shop.Base", "env.discount=0.5", "report=false", "hydra.sweep.dir=sweep"
+    for fee in (1, 25):
+        Path("prices.py").write_text(f"FEE = {fee}")
+        assert command(*grid).returncode == 0
+        assert float(numbers("sweep")[0]["value"]) == pytest.approx(2 * fee)
+
+
 def test_a_job_named_without_its_module_counts_until_that_is_edited(monkeypatch):
     Path("library").mkdir()
     (module := Path("library/older.py")).write_text(COIN.format(reward=1))
