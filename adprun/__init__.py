@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from adprun.core.monitor import Monitor
     from adprun.evaluation import Score
     from adprun.models.events import EventModel
+    from adprun.models.handwritten import Simulator
     from adprun.models.model import Model
     from adprun.models.parts import Part, Parts
     from adprun.models.plain import PlainEnvironment
     from adprun.models.rules import rule
-    from adprun.models.simulator import Simulator
     from adprun.policies.policy import Policy
     from adprun.policies.solution import Solution
     from adprun.policies.stepping import TablePolicy
@@ -75,7 +75,7 @@ _HOMES = {
     "models.parts": ("Part", "Parts"),
     "models.plain": ("PlainEnvironment",),
     "models.rules": ("rule",),
-    "models.simulator": ("Simulator",),
+    "models.handwritten": ("Simulator",),
     "policies.policy": ("Policy",),
     "policies.solution": ("Solution",),
     "policies.stepping": ("TablePolicy",),

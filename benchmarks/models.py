@@ -59,7 +59,9 @@ def walled_grid(states: int = 90_000) -> Arrays:
 
 
 def pricing_table(resources: int = 50) -> Arrays:
-    mdp = adprun.environment("bdp", **EXAMPLE_6_3 | {"resources": resources}).table().mdp
+    mdp = adprun.Model(
+        adprun.environment("bdp", **EXAMPLE_6_3 | {"resources": resources})
+    ).table.mdp
     action = np.arange(len(mdp.owner)) - mdp.first_pair[mdp.owner]
     return Arrays(mdp.transitions, mdp.reward, mdp.owner, action)
 

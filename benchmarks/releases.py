@@ -21,7 +21,7 @@ FIRST_RUN = "env = LostSales(lead_time=3); adprun.evaluate(env, adprun.solve(env
 LONG_RUNS = {
     "an exact solution": "adprun.solve(LostSales(lead_time=6))",
     "a simulated score": "env = LostSales(lead_time=10); "
-    "adprun.evaluate(env, lambda state: 4, max_states=0, max_steps=200_000)",
+    "adprun.evaluate(env, lambda state: 4 * (sum(state) < 50), max_states=0, max_steps=100_000)",
     "learning": "adprun.solve(LostSales(lead_time=10), 'rollout_pi', effort=0.3)",
 }
 

@@ -101,7 +101,10 @@ def against_plain_code(repeats: int) -> Iterator[list[str]]:
 
 
 def _bespoke() -> dict[str, tuple[Callable[[], Any], int]]:
-    rng, rates = stream(0, "bench"), adprun.environment("bdp", **EXAMPLE_6_3).simulator().params
+    rng, rates = (
+        stream(0, "bench"),
+        adprun.Model(adprun.environment("bdp", **EXAMPLE_6_3)).simulator.params.own,
+    )
     asset, shape = adprun.environment("forward_contracts").asset(), (51, 5, 51)
     draws = generator(0, "bench")
     aliases = draws.random(shape), draws.integers(0, 51, shape), _flow_arrays()[1]

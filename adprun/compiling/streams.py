@@ -114,6 +114,13 @@ def branch(rng: Stream, parent: Stream, number: int) -> None:
 
 
 @compiled
+def split(rng: Stream, child: Stream) -> None:
+    """The child takes over the stream's next draws, and the stream goes on elsewhere."""
+    child[0] = rng[0]
+    rng[0] = scramble(rng[0])
+
+
+@compiled
 def pick(probabilities: Floats, count: int, rng: Stream) -> int:
     """Draw one of the first `count` positions, without a branch for the processor to guess."""
     draw = uniform(rng)

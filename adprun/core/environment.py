@@ -46,7 +46,7 @@ class Size(NamedTuple):
 class Forms(NamedTuple):
     """How to build each form of a model; None for a form that it lacks. `Model` derives more."""
 
-    table: Callable[[], Any] | None = None  # every transition, as a `Table`
+    table: Callable[[], Any] | None = None  # every transition, with rewards to maximise
     space: Callable[[], Any] | None = None  # the listed states, without their table
     backup: Callable[[Any], Any] | None = None  # maximising operators on those, without a matrix
     simulator: Callable[[], Any] | None = None
@@ -54,11 +54,12 @@ class Forms(NamedTuple):
     asset_law: Callable[[float], AssetLaw] | None = None  # on a grid of the given step
     exceeds: Callable[[int], bool] | None = None  # true only if there are more states than this
     excerpt: Callable[[], Any] | None = None  # some states' rows, to check the simulator against
-    features: Callable[[Array], Array] | None = None  # the model's own, of rows of coordinates
+    features: Callable[[Array], Array] | None = None  # the model's own, of listed states' rows
     clock: Callable[[], float | None] | None = None  # steps in a unit of continuous time
     explain: Callable[[Any], InputError] | None = None  # why compiled code failed
-    audit: Callable[[Array, int], None] | None = None  # compares it with Python in some states
-    tails: Callable[[Array | None], float] | None = None  # what cut ones weigh, in some states too
+    # Each of these two takes states, and their times or None.
+    audit: Callable[[Array, Ints | None], None] | None = None  # compares it with Python there
+    tails: Callable[[Array | None, Ints | None], float] | None = None  # what cut ones weigh
     restricted: bool = False  # whether the lists leave out actions that no optimum needs
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
 
@@ -166,7 +167,7 @@ class Environment(Settings):
         """
         names = ("table", "space", "backup", "simulator", "asset", "asset_law")
         builders: Any = {name: getattr(self, name, None) for name in names}
-        return Forms(**builders)
+        return Forms(**builders | {"table": maximising(self, builders["table"])})
 
     def capabilities(self) -> set[Capability]:
         """What algorithms can have of the model. Finding out builds nothing."""
@@ -243,6 +244,20 @@ class Environment(Settings):
         if not 0 <= discount <= 1:
             raise InputError(f"env.discount must be between 0 and 1, not {discount:g}.")
         return Criterion("finite", discount, horizon)
+
+
+def sign_of(env: Environment) -> float:
+    """What its rewards are multiplied by, so that everything inside maximises."""
+    if env.direction() not in ("max", "min"):
+        raise InputError(f"env.sense must be max or min, not {env.direction()!r}.")
+    return 1.0 if env.direction() == "max" else -1.0
+
+
+def maximising(env: Environment, build: Callable[[], Any] | None) -> Callable[[], Any] | None:
+    """For the builder of a table in the environment's own sense."""
+    if build is None:
+        return None
+    return lambda: build() if sign_of(env) > 0 else build().negated()
 
 
 def is_built_in(kind: type) -> bool:

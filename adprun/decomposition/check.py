@@ -13,7 +13,7 @@ from adprun.core.arrays import Array, Floats, Ints, offsets, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, note
 from adprun.decomposition.covering import Cover, States
-from adprun.decomposition.split import Split, joint_actions
+from adprun.decomposition.split import Split
 from adprun.models.faults import shown_state
 from adprun.models.model import Model
 from adprun.models.simulator import outcome, step
@@ -29,12 +29,11 @@ MOST_WORK = 2e8  # numbers in all
 
 class _Steps(NamedTuple):
     states: States
-    actions: Ints  # as the simulator takes them
     ids: Ints
     pairs: Ints  # (steps, parts)
 
     def take(self, rows: Any) -> "_Steps":
-        return _Steps(self.states.take(rows), self.actions[rows], self.ids[rows], self.pairs[rows])
+        return _Steps(self.states.take(rows), self.ids[rows], self.pairs[rows])
 
 
 class _Outcomes(NamedTuple):
@@ -70,13 +69,12 @@ def check_parts(model: Model, split: Split) -> None:
 class _Check:
     def __init__(self, model: Model, split: Split) -> None:
         self._model, self._split, self._cover = model, split, Cover(model, split)
-        self._rng, self._work, self._labels = stream(0, "check"), 0, joint_actions(model)
-        self._draws, self._outcomes = 0, max(len(table.states) for table in split.tables)
-        if model.offers(Capability.OWN_STEP):
-            simulator = model.simulator
-            count = simulator.data.params.outcomes if simulator.source.outcome else 0
-            self._draws = 0 if 0 < count <= MOST_LISTED else DRAWS
-            self._outcomes = self._draws or count
+        self._rng, self._work, self._labels = stream(0, "check"), 0, model.simulator.action_labels
+        count = model.simulator.outcomes
+        self._draws = 0 if 0 < count <= MOST_LISTED else DRAWS
+        self._outcomes = self._draws or count
+        # A table without layers says what any state would be paid at the horizon.
+        self._is_timeless = not model.offers(Capability.OWN_STEP) and model.space.layers is None
 
     def run(self) -> None:
         simulator, tables = self._model.simulator, self._split.tables
@@ -97,19 +95,19 @@ class _Check:
     def _feasible_steps(self, states: States) -> _Steps:
         """All of them, once their links and the terminal rewards have been checked."""
         tables, horizon = self._split.tables, self._model.criterion.horizon
-        ids, final = self._cover.feasible(states)
+        mask, final = self._cover.feasible(states)
         ended = states.stages == (horizon or -1)
         if horizon:
             due: Any = sum(t.arrays.final[own] for t, own in zip(tables, states.own.T, strict=True))
-            wrong = ~np.isclose(final, due, 1e-9, 0) & (ended | (not self._cover.is_staged))
+            wrong = ~np.isclose(final, due, 1e-9, 0) & (ended | self._is_timeless)
             for k in np.flatnonzero(wrong).tolist():
                 raise self._unequal(self._place(states, k), "terminal reward", final[k], due[k])
-        for k in np.flatnonzero(~ended & (ids < 0).all(axis=1)).tolist():
+        for k in np.flatnonzero(~ended & ~mask.any(axis=1)).tolist():
             place = self._place(states, k)
             raise InputError(f"{place}, the model ends, which its parts cannot describe.")
-        rows, actions = np.nonzero((ids >= 0) & ~ended[:, None])
-        states, ids = states.take(rows), ids[rows, actions]
-        steps = _Steps(states, actions, ids, self._cover.pairs(states, ids))
+        rows, ids = np.nonzero(mask & ~ended[:, None])
+        states = states.take(rows)
+        steps = _Steps(states, ids, self._cover.pairs(states, ids))
         self._work += steps.pairs.size
         self._check_links(steps)
         return steps
@@ -187,29 +185,18 @@ class _Check:
         return _Factor(drawn * ~ended[found.owner], law)
 
     def _taken(self, steps: _Steps, draws: int) -> _Outcomes:
-        model, simulator, vectors = self._model, self._model.simulator, steps.states.vectors
-        if not model.offers(Capability.OWN_STEP):
-            pairs = model.space.first_pair[vectors[:, 0]] + steps.actions
-            rows = model.table.mdp.transitions[pairs]
-            owner, successors = owners(rows.indptr), self._cover.described(rows.indices[:, None])
-            return _Outcomes(owner, successors, model.table.mdp.reward[pairs][owner], rows.data, 0)
-        count = draws or self._outcomes
+        simulator, count = self._model.simulator, draws or self._outcomes
+        given = steps.states.vectors, steps.states.stages, steps.ids
+        vectors, stages, ids = (np.ascontiguousarray(each, np.int64) for each in given)
         after, (weights, rewards) = (
-            simulator.blank(len(vectors) * count),
-            np.zeros((2, len(vectors) * count)),
+            simulator.blank(len(ids) * count),
+            np.zeros((2, len(ids) * count)),
         )
-        simulator.checked(_draw_outcomes if draws else _list_outcomes)(
-            simulator.data.params,
-            np.ascontiguousarray(vectors, np.int64),
-            np.ascontiguousarray(steps.actions),
-            self._rng,
-            after,
-            weights,
-            rewards,
-        )
+        loop = simulator.checked(_draw_outcomes if draws else _list_outcomes)
+        loop(simulator.params, vectors, stages, ids, self._rng, after, weights, rewards)
         kept: Any = slice(None) if draws else weights > 0
-        owner = np.repeat(np.arange(len(vectors)), count)[kept]
-        successors = self._cover.described(after[kept])
+        owner = np.repeat(np.arange(len(ids)), count)[kept]
+        successors = self._cover.described(after[kept], stages[owner] + (simulator.horizon > 0))
         return _Outcomes(owner, successors, rewards[kept], weights[kept], draws)
 
     def _place(self, states: States, k: int) -> str:
@@ -262,6 +249,7 @@ def _departures(
 def _list_outcomes(
     params: Any,
     states: Array,
+    stages: Ints,
     actions: Ints,
     rng: Stream,
     after: Array,
@@ -271,13 +259,16 @@ def _list_outcomes(
     count = len(weights) // len(actions)
     for row in range(len(weights)):
         k, number = divmod(row, count)
-        weights[row], rewards[row] = outcome(params, states[k], actions[k], number, after[row])
+        weights[row], rewards[row] = outcome(
+            params, states[k], stages[k], actions[k], number, after[row]
+        )
 
 
 @compiled
 def _draw_outcomes(
     params: Any,
     states: Array,
+    stages: Ints,
     actions: Ints,
     rng: Stream,
     after: Array,
@@ -287,4 +278,7 @@ def _draw_outcomes(
     count = len(weights) // len(actions)
     for row in range(len(weights)):
         k = row // count
-        weights[row], rewards[row] = 1 / count, step(params, states[k], actions[k], rng, after[row])
+        weights[row], rewards[row] = (
+            1 / count,
+            step(params, states[k], stages[k], actions[k], rng, after[row]),
+        )

@@ -11,14 +11,13 @@ import numpy as np
 
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import generator, stream
-from adprun.core.arrays import Array, Floats, Ints, owners
-from adprun.core.environment import Capability
+from adprun.core.arrays import Array, Bools, Floats, Ints
 from adprun.core.errors import InputError
 from adprun.decomposition.split import Split
 from adprun.decomposition.tables import PartTable
 from adprun.models.faults import shown_state
 from adprun.models.model import Model
-from adprun.models.simulator import action_count, action_id, allowed, final_reward
+from adprun.models.simulator import feasible, final_reward
 from adprun.tables.index import index_states, locate_all
 
 WALKED_STATES = 2_400
@@ -43,8 +42,6 @@ class Cover:
         self._model, self._split, self._rng = model, split, generator(0, "parts")
         self._indexes = [index_states(table.states) for table in split.tables]
         self._horizon = model.criterion.horizon
-        self._layers = None if model.offers(Capability.OWN_STEP) else model.space.layers
-        self.is_staged = model.simulator.source.staged or self._layers is not None
         shapes = [self._shape(table) for table in split.tables]
         self._tries = [np.zeros(shape, np.int8) for shape in shapes]
         self._visited = [
@@ -52,15 +49,15 @@ class Cover:
             for shape, table in zip(shapes, split.tables, strict=True)
         ]
         simulator = model.simulator
-        walked = simulator.explored(WALKED_STATES, stream(0, "parts"))[0]
-        found = np.unique(np.vstack([simulator.data.starts[:WALKED_STATES], walked]), axis=0)
-        self._waiting = [self.described(self._rng.permutation(found))]
+        walked = simulator.wandered(WALKED_STATES, stream(0, "parts"))
+        starts = np.pad(simulator.starts[:WALKED_STATES], ((0, 0), (0, 1)))
+        ends = np.column_stack([walked.states, walked.times * (self._horizon > 0)])
+        found = self._rng.permutation(np.unique(np.vstack([starts, ends]), axis=0))
+        self._waiting = [self.described(found[:, :-1], found[:, -1])]
 
-    def described(self, vectors: Array) -> States:
+    def described(self, vectors: Array, stages: Ints) -> States:
         model, split = self._model, self._split
-        places, stages = model.places(vectors), np.zeros(len(vectors), np.int64)
-        if self.is_staged:
-            stages = vectors[:, -1] if self._layers is None else owners(self._layers)[vectors[:, 0]]
+        places = model.places(vectors)
         own = np.empty((len(vectors), len(split.tables)), np.int32, order="F")
         for column, table, index in zip(own.T, split.tables, self._indexes, strict=True):
             column[:] = locate_all(index, places[:, table.coordinates], strict=False)
@@ -92,13 +89,14 @@ class Cover:
         if len(rows := self._novel(successors)):
             self._waiting.append(successors.take(self._rng.permutation(rows)))
 
-    def feasible(self, states: States) -> tuple[Ints, Floats]:
-        """The id of each of the simulator's actions, or -1 if infeasible; and terminal rewards."""
-        simulator = self._model.simulator
-        ids, final = np.full((len(states.own), simulator.actions), -1), np.zeros(len(states.own))
-        vectors = np.ascontiguousarray(states.vectors, np.int64)
-        simulator.checked(_describe)(simulator.data.params, vectors, ids, final)
-        return ids, final
+    def feasible(self, states: States) -> tuple[Bools, Floats]:
+        """For each state, whether each action is; and its terminal reward."""
+        simulator, count = self._model.simulator, len(states.own)
+        mask, final = np.zeros((count, simulator.actions), bool), np.zeros(count)
+        vectors, stages = (np.ascontiguousarray(each, np.int64) for each in states[:2])
+        ids = simulator.blank_options().ids
+        simulator.checked(_describe)(simulator.params, vectors, stages, ids, mask, final)
+        return mask, final
 
     def pairs(self, states: States, ids: Ints) -> Ints:
         """(steps, parts): each part's pair, or -1 if it has none."""
@@ -126,7 +124,7 @@ class Cover:
 
     def _shape(self, table: PartTable) -> tuple[int, int, int]:
         events, states = len(table.group), len(table.states)
-        stages = self._horizon + 1 if self.is_staged else 1
+        stages = self._horizon + 1
         is_small = stages * events * states * table.choice.shape[1] <= MOST_CELLS
         return stages if is_small or table.versions > 1 else min(stages, 2), events, states
 
@@ -166,10 +164,10 @@ def _one_of_each(numbers: Ints, limit: int) -> Ints:
 
 
 @compiled
-def _describe(params: Any, states: Array, ids: Ints, final: Floats) -> None:
+def _describe(
+    params: Any, states: Array, stages: Ints, ids: Ints, mask: Bools, final: Floats
+) -> None:
     for row in range(len(states)):
-        state = states[row]
-        for action in range(action_count(params, state)):
-            if allowed(params, state, action):
-                ids[row, action] = action_id(params, state, action)
-        final[row] = final_reward(params, state)
+        for k in range(feasible(params, states[row], stages[row], ids)):
+            mask[row, ids[k]] = True
+        final[row] = final_reward(params, states[row])

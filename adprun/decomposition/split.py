@@ -1,6 +1,5 @@
 """A model's whole declaration as arrays."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -8,13 +7,11 @@ import numpy as np
 
 from adprun.core.arrays import Bools, Floats, Ints, largest
 from adprun.core.criterion import Criterion
-from adprun.core.environment import Capability
 from adprun.core.errors import InputError
 from adprun.decomposition.tables import PartTable, Setting, tabulate_part
 from adprun.models.clock import Clock
 from adprun.models.model import Model
 from adprun.models.parts import Part, Parts
-from adprun.tables.labels import action_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +55,7 @@ def split_of(model: Model, within_horizon: bool = True) -> Split:
         laws,
         starts,
         weights,
-        joint_actions(model),
+        model.simulator.action_labels,
         model.criterion.horizon,
         (within_horizon and model.criterion.horizon) or np.inf,
         model.sign,
@@ -80,16 +77,9 @@ def split_of(model: Model, within_horizon: bool = True) -> Split:
     )
 
 
-def joint_actions(model: Model) -> Sequence[Any]:
-    """The model's own labels, by action id."""
-    if model.offers(Capability.OWN_STEP):
-        return model.action_labels
-    return action_labels(model.space)[:-1]
-
-
 def _starts(model: Model) -> tuple[Ints, Floats]:
     simulator = model.simulator
-    return model.places(simulator.data.starts), simulator.start_weights
+    return model.places(simulator.starts), simulator.start_weights
 
 
 def _laws(declared: Parts, criterion: Criterion, starts: Ints, weights: Floats) -> Floats:

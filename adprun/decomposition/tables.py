@@ -206,18 +206,15 @@ class _Explorer:
         if stray := used.keys() - set(links):
             raise ValueError(f"it uses {min(stray)!r}, which is not a link")
         self.uses_links[extra["shared"]] |= any(used.values())
-        moves: dict[int, float] = {}
-        reward, (rate, lump, flow) = 0.0, clock or Clock()
-        for weight, successor, earned in self._call("outcomes", extra, label, action):
-            if weight:
-                number = self.number(successor)
-                moves[number] = moves.get(number, 0.0) + weight / rate
-                reward += weight / rate * lump * earned
+        jumps = [jump for jump in self._call("outcomes", extra, label, action) if jump[0]]
         if clock:
-            moves[self.number(state)] = moves.get(self.number(state), 0.0) + 1 - sum(moves.values())
-            reward += (
-                flow * self._part.reward_rate(label, action) if self._part.reward_rate else 0.0
-            )
+            paid = self._part.reward_rate
+            jumps = clock.tick(state, jumps, paid(label, action) if paid else 0.0)
+        moves: dict[int, float] = {}
+        for chance, successor, _ in jumps:
+            number = self.number(successor)
+            moves[number] = moves.get(number, 0.0) + chance
+        reward = sum(chance * earned for chance, _, earned in jumps)
         if (
             abs(sum(moves.values()) - 1) > 1e-9
             or min(moves.values()) < -1e-12

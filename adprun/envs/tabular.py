@@ -9,7 +9,7 @@ import numpy as np
 
 from adprun.core.arrays import owners
 from adprun.core.criterion import Criterion, Sense
-from adprun.core.environment import Environment, Forms
+from adprun.core.environment import Environment, Forms, maximising
 from adprun.core.errors import InputError, either, note
 from adprun.core.monitor import Progress, unwatched
 from adprun.envs.from_file import FileEnvironment
@@ -53,7 +53,7 @@ class Tabular(FileEnvironment):
         return super().objective()
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        return Forms(table=self.table, clock=lambda: self._contents.clock)
+        return Forms(table=maximising(self, self.table), clock=lambda: self._contents.clock)
 
     def table(self) -> Table:
         return _started(self._contents.table, self.start)

@@ -46,7 +46,7 @@ def _computed_on_the_fly(model: Model) -> bool:
     """A table is preferred to sampled look-ahead, because it is exact."""
     if not model.offers(Capability.OWN_STEP):
         return False
-    exact = bool(model.simulator.source.marginals or model.simulator.source.lists_quickly)
+    exact = bool(model.simulator.marginals or model.simulator.lists_quickly)
     return exact or not _has_table(model)
 
 
@@ -55,7 +55,7 @@ def _has_table(model: Model) -> bool:
 
 
 def _simulator_has_features(model: Model) -> bool:
-    return model.offers(Capability.OWN_STEP) and model.simulator.source.features is not None
+    return model.offers(Capability.OWN_STEP) and model.simulator.features is not None
 
 
 def _named_set(model: Model, name: str) -> FeatureSet:

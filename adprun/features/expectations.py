@@ -7,13 +7,11 @@ from adprun.compiling.streams import rewind
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.features.draws import Draws
 from adprun.models.simulator import (
-    action_count,
-    feasible_action,
-    feasible_count,
+    feasible,
     final_reward,
+    has_ended,
     marginals,
     outcome,
-    outcome_count,
     own_features,
     step,
 )
@@ -32,16 +30,17 @@ class Products(NamedTuple):
     factors: Ints  # (factors, 3): coordinate, power, cap
     terms: Ints  # (features, 3): positions in `values`
     values: Floats  # 1, then each factor
+    listed: int  # outcomes of a step
     outcomes: Ints
     chances: Floats
     successor: Ints
     sample: Floats
     draws: Draws
-    closing: Floats  # by stage; empty unless the state holds one
+    closing: Floats  # by stage; empty without a horizon
 
 
 @placeholder
-def look_ahead(features: Products, state: Ints, action: int, out: Floats) -> float:
+def look_ahead(features: Products, state: Ints, time: int, action: int, out: Floats) -> float:
     """Write the next state's expected features and return the expected reward."""
     raise NotImplementedError
 
@@ -64,10 +63,10 @@ def _multiply(features: Products, out: Floats) -> None:
 
 
 @compiled
-def _write_raw(features: Products, state: Ints, out: Floats) -> None:
+def _write_raw(features: Products, state: Ints, time: int, out: Floats) -> None:
     if OWN:
         out[0] = 1.0
-        own_features(features.params, state, out[1:])
+        own_features(features.params, state, time, out[1:])
     elif AFFINE:
         out[0] = 1.0
         for j in range(len(state)):
@@ -80,43 +79,42 @@ def _write_raw(features: Products, state: Ints, out: Floats) -> None:
 
 
 @compiled
-def write_computed(features: Products, state: Ints, out: Floats) -> None:
-    _write_raw(features, state, out)
-    if action_count(features.params, state) == 0:
+def write_computed(features: Products, state: Ints, time: int, out: Floats) -> None:
+    _write_raw(features, state, time, out)
+    if has_ended(features.params, state, time):
         out[:] = 0.0
 
 
 @compiled
-def _add_successor(features: Products, chance: float, out: Floats) -> None:
-    _write_raw(features, features.successor, features.sample)
+def _add_successor(features: Products, time: int, chance: float, out: Floats) -> None:
+    _write_raw(features, features.successor, time, features.sample)
     for k in range(len(out)):
         out[k] += chance * features.sample[k]
 
 
 @compiled
-def _arrive(features: Products, chance: float, out: Floats) -> float:
+def _arrive(features: Products, time: int, chance: float, out: Floats) -> float:
     """Add the successor's features. If it ends the path, return its part of the terminal reward."""
-    successor = features.successor
-    if action_count(features.params, successor) > 0:
-        _add_successor(features, chance, out)
+    if not has_ended(features.params, features.successor, time):
+        _add_successor(features, time, chance, out)
     elif len(features.closing):
-        return chance * features.closing[successor[-1]] * final_reward(features.params, successor)
+        return chance * features.closing[time] * final_reward(features.params, features.successor)
     return 0.0
 
 
 @compiled
-def by_listing(features: Products, state: Ints, action: int, out: Floats) -> float:
+def by_listing(features: Products, state: Ints, time: int, action: int, out: Floats) -> float:
     out[:] = 0.0
     mean = 0.0
-    for number in range(outcome_count(features.params)):
-        chance, reward = outcome(features.params, state, action, number, features.successor)
+    for number in range(features.listed):
+        chance, reward = outcome(features.params, state, time, action, number, features.successor)
         if chance > 0:
-            mean += chance * reward + _arrive(features, chance, out)
+            mean += chance * reward + _arrive(features, time + 1, chance, out)
     return mean
 
 
 @compiled
-def by_marginals(features: Products, state: Ints, action: int, out: Floats) -> float:
+def by_marginals(features: Products, state: Ints, time: int, action: int, out: Floats) -> float:
     """Coordinates move independently, so the mean of a product is the product of the means."""
     outcomes, chances = features.outcomes, features.chances
     reward = marginals(features.params, state, action, outcomes, chances)
@@ -133,12 +131,12 @@ def by_marginals(features: Products, state: Ints, action: int, out: Floats) -> f
             features.values[number + 1] = mean
         _multiply(features, out)
     if ENDS:
-        _take_out_ends(features, out)
+        _take_out_ends(features, time + 1, out)
     return reward
 
 
 @compiled
-def _take_out_ends(features: Products, out: Floats) -> None:
+def _take_out_ends(features: Products, time: int, out: Floats) -> None:
     """The features of a state that ends the path are zero, whatever its coordinates."""
     successor = features.successor
     for joint in range(3 ** len(successor)):
@@ -146,36 +144,44 @@ def _take_out_ends(features: Products, out: Floats) -> None:
         for j in range(len(successor)):
             successor[j] = features.outcomes[j, digits % 3]
             chance, digits = chance * features.chances[j, digits % 3], digits // 3
-        if chance > 0 and action_count(features.params, successor) == 0:
-            _add_successor(features, -chance, out)
+        if chance > 0 and has_ended(features.params, successor, time):
+            _add_successor(features, time, -chance, out)
 
 
 @compiled
-def by_sampling(features: Products, state: Ints, action: int, out: Floats) -> float:
+def by_sampling(features: Products, state: Ints, time: int, action: int, out: Floats) -> float:
     out[:] = 0.0
     mean = 0.0
     for number, weight in enumerate(features.draws.weights):
         script = features.draws.scripts[number]
         seed = script[0, 0]
         rewind(script, seed)
-        mean += weight * step(features.params, state, action, script, features.successor)
+        mean += weight * step(features.params, state, time, action, script, features.successor)
         rewind(script, seed)
-        mean += _arrive(features, weight, out)
+        mean += _arrive(features, time + 1, weight, out)
     return mean
 
 
 @compiled
-def write_all(features: Products, states: Array, matrix: Floats, counts: Ints) -> None:
+def write_all(
+    features: Products, states: Array, time: int, ids: Ints, matrix: Floats, counts: Ints
+) -> None:
     for row in range(len(states)):
-        write_computed(features, states[row], matrix[row])
-        counts[row] = feasible_count(features.params, states[row])
+        write_computed(features, states[row], time, matrix[row])
+        counts[row] = feasible(features.params, states[row], time, ids)
 
 
 @compiled
 def look_ahead_all(
-    features: Products, states: Array, first: Ints, reward: Floats, expected: Floats
+    features: Products,
+    states: Array,
+    time: int,
+    ids: Ints,
+    first: Ints,
+    reward: Floats,
+    expected: Floats,
 ) -> None:
     for row in range(len(states)):
-        for pair in range(first[row], first[row + 1]):
-            action = feasible_action(features.params, states[row], pair - first[row])
-            reward[pair] = look_ahead(features, states[row], action, expected[pair])
+        for k in range(feasible(features.params, states[row], time, ids)):
+            pair = first[row] + k
+            reward[pair] = look_ahead(features, states[row], time, ids[k], expected[pair])

@@ -25,11 +25,11 @@ class ListedFeatures:
     def count(self) -> int:
         return int(self.matrix.shape[1])
 
-    def at(self, states: Array) -> Any:
-        return self.matrix[locate_all(self.model.index, states)]
+    def at(self, states: Array, time: int = 0) -> Any:
+        return self.matrix[locate_all(self.model.index, states, time)]
 
-    def ahead(self, states: Array) -> LookAhead:
-        mdp, positions = self.model.table.mdp, locate_all(self.model.index, states)
+    def ahead(self, states: Array, time: int = 0) -> LookAhead:
+        mdp, positions = self.model.table.mdp, locate_all(self.model.index, states, time)
         first = offsets(np.diff(mdp.first_pair)[positions])
         owner = owners(first)
         pairs = mdp.first_pair[positions][owner] + np.arange(len(owner)) - first[owner]
@@ -59,6 +59,8 @@ class ListedFeatures:
 
 
 @compiled
-def _write_features(features: tuple[StateIndex, Floats], state: Ints, out: Floats) -> None:
+def _write_features(
+    features: tuple[StateIndex, Floats], state: Ints, time: int, out: Floats
+) -> None:
     index, rows = features
-    copy(rows[locate(index, state)], out)
+    copy(rows[locate(index, state, time)], out)

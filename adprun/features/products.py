@@ -11,7 +11,6 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners, scratch
 from adprun.core.errors import InputError, must_fit
-from adprun.features.beliefs import named_arrays, refilled
 from adprun.features.draws import Draws, stored_draws, stratified_draws
 from adprun.features.expectations import (
     AFFINE,
@@ -28,6 +27,7 @@ from adprun.features.expectations import (
 )
 from adprun.features.functions import compiled_features
 from adprun.features.terms import LookAhead, Term, polynomial, write_features
+from adprun.models.beliefs import believed_params, named_arrays
 from adprun.models.model import Model
 from adprun.models.simulator import CompiledSimulator
 
@@ -52,13 +52,13 @@ class ProductFeatures:
         if not ((factors[:, 0] >= 0) & (factors[:, 0] < simulator.width)).all():
             raise InputError("A feature uses a coordinate that the states do not have.")
         draws = stratified_draws(seed)
-        return cls(simulator, factors, places, simulator.data.params, draws, _closing(model))
+        return cls(simulator, factors, places, simulator.params, draws, _closing(model))
 
     def arrays(self) -> dict[str, Any]:
         draws = {"draws": self.draws.scripts, "draw_weights": self.draws.weights}
         sampled = self._look_ahead is by_sampling
         own = {"factors": self.factors, "terms": self.terms, "function": self.function}
-        return own | named_arrays(self.params) | (draws if sampled else {})
+        return own | named_arrays(self.params, self.simulator) | (draws if sampled else {})
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
@@ -66,12 +66,10 @@ class ProductFeatures:
         factors, terms = arrays["factors"].astype(np.int64), arrays["terms"].astype(np.uint32)
         must_fit(factors.shape[1:] == terms.shape[1:] == (3,), "its features are damaged")
         must_fit(terms.max(initial=0) <= len(factors), "its features are damaged")
-        must_fit(
-            len(terms) or function or simulator.source.features, "it needs the model's own features"
-        )
+        must_fit(len(terms) or function or simulator.features, "it needs the model's own features")
         used, width = factors[:, 0], simulator.width
         must_fit(((used >= 0) & (used < width)).all(), "its states have other parts")
-        params = refilled(simulator.data.params, arrays)
+        params = believed_params(arrays, simulator)
         return cls(
             simulator, factors, terms, params, stored_draws(arrays), _closing(model), function
         )
@@ -101,6 +99,7 @@ class ProductFeatures:
             self.factors,
             self.terms,
             values=scratch(len(self.factors) + 1),
+            listed=self.simulator.outcomes,
             outcomes=scratch(len(successor), 3, dtype=np.int64),
             chances=scratch(len(successor), 3),
             successor=successor,
@@ -109,49 +108,50 @@ class ProductFeatures:
             closing=self.closing,
         )
 
-    def at(self, states: Array) -> Floats:
-        return self._write_all(states)[0]
+    def at(self, states: Array, time: int = 0) -> Floats:
+        return self._write_all(states, time)[0]
 
-    def ahead(self, states: Array) -> LookAhead:
-        first = offsets(self._write_all(states)[1])
+    def ahead(self, states: Array, time: int = 0) -> LookAhead:
+        first = offsets(self._write_all(states, time)[1])
         reward, expected = np.empty(first[-1]), np.empty((first[-1], self.count))
-        self._call(look_ahead_all, states, first, reward, expected)
+        self._call(look_ahead_all, states, time, first, reward, expected)
         return LookAhead(owners(first), reward, expected)
 
     @cached_property
     def _own(self) -> tuple[Code, int]:
         if self.function:
             return compiled_features(self.function, self.simulator)
-        return {}, self.simulator.source.feature_count
+        return {}, self.simulator.feature_count
 
     @property
     def _look_ahead(self) -> Any:
-        if self.simulator.source.lists_quickly:
+        if self.simulator.lists_quickly:
             return by_listing
         narrow = self.simulator.width <= MOST_JOINT_COORDINATES
-        exact = self.simulator.source.marginals and (narrow or not self._ends)
+        exact = self.simulator.marginals and (narrow or not self._ends)
         return by_marginals if exact else by_sampling
 
     @property
     def _ends(self) -> bool:
         """With many coordinates, it is taken on trust that they do not if no walk found an end."""
         narrow = self.simulator.width <= MOST_JOINT_COORDINATES // 2
-        return self.simulator.source.may_end and (narrow or self.simulator.is_seen_to_end)
+        return self.simulator.may_end and (narrow or self.simulator.is_seen_to_end)
 
-    def _write_all(self, states: Array) -> tuple[Floats, Ints]:
+    def _write_all(self, states: Array, time: int) -> tuple[Floats, Ints]:
         matrix, counts = np.empty((len(states), self.count)), np.empty(len(states), np.int64)
-        self._call(write_all, states, matrix, counts)
+        self._call(write_all, states, time, matrix, counts)
         return matrix, counts
 
-    def _call(self, loop: Any, states: Array, *outputs: Array) -> None:
+    def _call(self, loop: Any, states: Array, time: int, *outputs: Array) -> None:
         code, data = self.program()
         states = np.ascontiguousarray(states, np.int64)
-        specialise(loop, {**self.simulator.code, **code})(data, states, *outputs)
+        ids = self.simulator.blank_options().ids
+        specialise(loop, {**self.simulator.code, **code})(data, states, time, ids, *outputs)
 
 
 def _closing(model: Model) -> Floats:
     """A path that ends early waits for the horizon to be paid."""
-    stages = (model.criterion.horizon + 1) * model.simulator.source.staged
+    stages = model.criterion.horizon + 1 if model.criterion.horizon else 0
     return model.criterion.discount ** np.arange(stages, 0.0, -1)
 
 

@@ -40,16 +40,16 @@ class Features(Protocol):
     @property
     def count(self) -> int: ...
 
-    def at(self, states: Array) -> Any: ...
+    def at(self, states: Array, time: int = 0) -> Any: ...
 
-    def ahead(self, states: Array) -> LookAhead: ...
+    def ahead(self, states: Array, time: int = 0) -> LookAhead: ...
 
     def program(self) -> tuple[Code, Any]:
         """What fills `write_features`, and its first argument, with work space for one thread."""
 
 
 @placeholder
-def write_features(features: Any, state: Ints, out: Floats) -> None:
+def write_features(features: Any, state: Ints, time: int, out: Floats) -> None:
     """Write the state's features."""
 
 

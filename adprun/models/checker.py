@@ -27,10 +27,10 @@ EXPLORED = 2_000
 
 def check_simulator(model: Model) -> None:
     """Raise an error that names the state and action where the step is inconsistent."""
-    if not model.offers(Capability.OWN_STEP) or model.forms.explain:  # a derived one needs none
+    if not model.offers(Capability.OWN_STEP) or not model.simulator.handwritten:
         return
     table, positions = _reference(model)
-    states = _listed_states(model, table) if table else model.simulator.data.starts
+    states = _listed_states(model, table) if table else model.simulator.starts
     for position in _spread(np.arange(len(states)) if positions is None else positions):
         state = states[position].astype(np.int64)
         count = _count(model, state)
@@ -51,7 +51,7 @@ def _reference(model: Model) -> tuple[Table | None, Ints | None]:
         return model.table, None
     if model.forms.excerpt:
         table = model.forms.excerpt()
-        return table if model.sign > 0 else table.negated(), np.flatnonzero(~table.space.terminal)
+        return table, np.flatnonzero(~table.space.terminal)
     return None, None
 
 
@@ -60,7 +60,7 @@ def _spread(positions: Ints) -> Ints:
 
 
 def _listed_states(model: Model, table: Table) -> Array:
-    starts, states = model.simulator.data.starts, table.space.coordinates
+    starts, states = model.simulator.starts, table.space.places
     if starts.shape[1] != states.shape[1] or (states % 1).any():
         raise InputError("A model with a compiled step needs states that are whole-number tuples.")
     law = np.zeros(len(states))
@@ -74,10 +74,10 @@ def _listed_states(model: Model, table: Table) -> Array:
 def _explored(model: Model, listed: Array | None) -> Array:
     """Some states that `explore` draws, or the ends of walks if there is no table to go by."""
     simulator = model.simulator
-    if listed is not None and not simulator.source.explore:
+    if listed is not None and not simulator.explore:
         return listed[:0]
     with blaming("a state that it explores"):
-        states = simulator.explored(EXPLORED, stream(0, "check"), {CHECKED: True})[0]
+        states = simulator.explored(EXPLORED, stream(0, "check"), {CHECKED: True}).states
     states = np.unique(states, axis=0)
     if listed is not None:
         for state in states:
@@ -109,7 +109,7 @@ def _check_count(space: StateSpace, position: int, state: Ints, count: int) -> N
 def _compare(model: Model, table: Table, pair: int, trial: Trial) -> None:
     mdp, rewards = table.mdp, trial.rewards
     row = slice(*mdp.transitions.indptr[pair : pair + 2])
-    listed = table.space.coordinates[mdp.transitions.indices[row]].astype(np.int64)
+    listed = table.space.places[mdp.transitions.indices[row]].astype(np.int64)
     hits = (trial.successors[:, None] == listed).all(axis=2)
     if not hits.any(axis=1).all():
         stray = shown_state(trial.successors[hits.any(axis=1).argmin()])

@@ -27,16 +27,23 @@ class FaultError(Exception):
     """`number` is the culprit. The event may be given by its value or its number as an outcome."""
 
     def __init__(
-        self, kind: int, state: Ints, action: int, number: float, outcome: int, event: Any = None
+        self,
+        kind: int,
+        state: Ints,
+        time: int,
+        action: int,
+        number: float,
+        outcome: int,
+        event: Any = None,
     ) -> None:
-        self.kind, self.state, self.action = kind, state, action
+        self.kind, self.state, self.time, self.action = kind, state, time, action
         self.number, self.outcome, self.event = number, outcome, event
 
 
 @seldom
-def fail(kind: int, state: Ints, action: int, number: float, outcome: int) -> None:
+def fail(kind: int, state: Ints, time: int, action: int, number: float, outcome: int) -> None:
     """For compiled code. An action or outcome that is not known is -1."""
-    raise FaultError(kind, kept(state), action, number, outcome)
+    raise FaultError(kind, kept(state), time, action, number, outcome)
 
 
 @seldom
@@ -78,8 +85,7 @@ def shown_state(state: Array) -> str:
 
 def policy_fault(fault: FaultError, staged: bool, actions: Sequence[Any]) -> BaseException:
     waiting, WAITING[:] = WAITING[-1:], []
-    place = f"state {shown_state(fault.state[: len(fault.state) - staged])}"
-    place += f", stage {fault.state[-1]}" * staged
+    place = f"state {shown_state(fault.state)}" + f", stage {fault.time}" * staged
     if fault.kind == POLICY_RAISED:
         return waiting[0] if waiting else InputError(f"The policy raises an error in {place}.")
     if not 0 <= fault.action < len(actions):

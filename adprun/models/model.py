@@ -10,11 +10,12 @@ import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.asset import Asset, AssetLaw
-from adprun.core.environment import Capability, Environment, Forms, Size
+from adprun.core.environment import Capability, Environment, Forms, Size, sign_of
 from adprun.core.errors import InputError, TooLargeError, require_memory, spell_count
 from adprun.core.machine import spare_memory
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
+from adprun.models.handwritten import adapted
 from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
 from adprun.tables.backup import Backup, TableBackup
@@ -48,11 +49,15 @@ class Model:
     """
 
     def __init__(
-        self, env: Environment, most_values: float = math.inf, progress: Progress = unwatched
+        self,
+        env: Environment,
+        most_values: float = math.inf,
+        progress: Progress = unwatched,
+        _forms: Forms | None = None,
     ) -> None:
-        self.env, self._most_values = env, most_values
+        self.env, self._most_values, self._is_whole = env, most_values, _forms is None
         self.criterion = self.stated = env.objective()  # for a step, and as the user has it
-        self.forms = env.build_forms(progress)
+        self.forms = _forms or env.build_forms(progress)
         self.capabilities = self.forms.capabilities() | env.declared_structure()
         self.clock = self.forms.clock() if self.forms.clock else None  # steps in a unit of time
         if self.clock and self.criterion.kind == "discounted":
@@ -64,13 +69,12 @@ class Model:
 
     @cached_property
     def sign(self) -> float:
-        if self.env.direction() not in ("max", "min"):
-            raise InputError(f"env.sense must be max or min, not {self.env.direction()!r}.")
-        return 1.0 if self.env.direction() == "max" else -1.0
+        return sign_of(self.env)
 
     @cached_property
     def _size(self) -> Size | None:
-        return self.env.size() if callable(self.env.size) else None  # or it is a user's setting
+        is_told = self._is_whole and callable(self.env.size)  # or that is a user's setting
+        return self.env.size() if is_told else None
 
     def signed(self, value: Any) -> Any:
         """Between maximised values and the environment's own sense, in either direction."""
@@ -127,12 +131,8 @@ class Model:
 
     def with_table(self, table: Table) -> "Model":
         """The same problem on another table, whose rewards are maximised already."""
-        other = Model.__new__(Model)
-        forms = Forms(table=lambda: table, tails=self.forms.tails)
-        own = {"forms": forms, "capabilities": forms.capabilities(), "table": table, "_facts": {}}
-        shared = ("env", "criterion", "stated", "clock", "_most_values", "_too_large", "_exceeded")
-        vars(other).update({name: vars(self)[name] for name in shared} | own)
-        return other
+        forms = Forms(table=lambda: table, clock=self.forms.clock, tails=self.forms.tails)
+        return Model(self.env, self._most_values, _forms=forms)
 
     @cached_property
     def table(self) -> Table:
@@ -144,7 +144,7 @@ class Model:
         except TooLargeError as error:
             self._too_large = error  # finding this out can take seconds
             raise
-        return self._without_windfalls(table if self.sign > 0 else table.negated())
+        return self._without_windfalls(table)
 
     @cached_property
     def space(self) -> StateSpace:
@@ -161,53 +161,57 @@ class Model:
 
     @cached_property
     def simulator(self) -> CompiledSimulator:
-        if self.forms.simulator:
-            return CompiledSimulator(self.forms.simulator(), self.sign)
-        return CompiledSimulator(table_simulator(self.table))
+        if self.forms.simulator is None:
+            return table_simulator(self.table, self.criterion.horizon)
+        built = self.forms.simulator()
+        if isinstance(built, CompiledSimulator):
+            return built
+        return adapted(built, self.sign, self.criterion.horizon)
 
     @cached_property
     def states(self) -> Array:
         """The listed states as the simulator writes them."""
         if self.forms.simulator:
-            return np.ascontiguousarray(self.space.coordinates, np.int32)
+            return np.ascontiguousarray(self.space.places, np.int32)
         return np.arange(len(self.space), dtype=np.int32)[:, None]
 
     @cached_property
     def index(self) -> StateIndex:
+        """Finds those in the list."""
         if not self.forms.simulator:
             return index_states(None)
-        return self.space.index or index_states(self.states)
+        return self.space.index or index_states(self.space.coordinates.astype(np.int32))
 
-    @property
-    def masks_actions(self) -> bool:
-        """Whether the simulator takes an action's id, and not its index among the feasible."""
-        return self.offers(Capability.OWN_STEP) and self.simulator.source.allowed is not None
-
-    @cached_property
-    def action_labels(self) -> Sequence[Any]:
-        """Of the actions that the model's own simulator takes."""
-        source = self.simulator.source
-        return source.action_labels or source.action_names
-
-    def vector_of(self, state: Any, stage: int) -> Ints:
+    def vector_of(self, state: Any) -> Ints:
         """A state's label as the model's own simulator writes it."""
-        staged, vector = self.simulator.source.staged, as_vector(state)
-        width = self.simulator.own_width
+        vector, width = as_vector(state), self.simulator.width
         if vector is None or len(vector) != width or any(number % 1 for number in vector):
             raise InputError(f"A state of this model is {width} whole number(s), not {state!r}.")
-        return np.array(vector + [stage] * staged, np.int64)
+        return np.array(vector, np.int64)
 
     def places(self, vectors: Array) -> Ints:
         """The user's coordinates of states that the simulator has written."""
         if self.offers(Capability.OWN_STEP):
-            return vectors[:, : self.simulator.own_width]
+            return vectors
         places = self.space.places[vectors[:, 0]]
         if (places % 1).any():
             raise InputError("This needs states that are whole numbers, or tuples of them.")
         return places.astype(np.int64)
 
+    @property
+    def dimensions(self) -> int:
+        """How many coordinates a state has."""
+        own = self.offers(Capability.OWN_STEP)
+        return self.simulator.width if own else self.space.places.shape[1]
+
+    def labels_of(self, vectors: Array) -> list[Any]:
+        """The user's own objects for states that the simulator has written."""
+        if self.offers(Capability.OWN_STEP):
+            return list(map(self.label_of, vectors.tolist()))
+        return state_labels(self.space, vectors[:, 0])
+
     def label_of(self, vector: Sequence[int]) -> Any:
-        """The other way: a tuple, unless the model's own `start` gives a bare number."""
+        """A tuple, unless the model's own `start` gives a bare number."""
         return vector[0] if self._has_bare_states else tuple(vector)
 
     @cached_property
@@ -218,10 +222,10 @@ class Model:
 
     @cached_property
     def action_ids(self) -> Ints:
-        """For each listed pair, the number that the simulator's `action_id` gives."""
-        if self.masks_actions or not self.offers(Capability.OWN_STEP):
-            return self.space.pair_actions()
-        return replace(self.space, action_ids=None).pair_actions()
+        """The simulator's, for each listed pair. A hand-written step counts a state's actions."""
+        if self.forms.simulator and self.simulator.handwritten:
+            return replace(self.space, action_ids=None).pair_actions()
+        return self.space.pair_actions()
 
     @cached_property
     def asset(self) -> Asset:
@@ -237,17 +241,18 @@ class Model:
         starts = np.flatnonzero(self.space.start)
         return float(np.sum(self.space.start[starts] * values[starts]))
 
-    def tail_error(self, states: Array | None) -> float:
+    def tail_error(self, states: Array | None = None, times: Ints | None = None) -> float:
         """What the cut tails of its laws could add to a value, where a policy goes to these."""
         kind, discount = self.criterion.kind, self.criterion.discount
         steps = 1 / (1 - discount) if kind == "discounted" else self.criterion.horizon or 1
-        return steps * self.forms.tails(states) if self.forms.tails else 0.0
+        return steps * self.forms.tails(states, times) if self.forms.tails else 0.0
 
     def with_tails(self, found: Bounded) -> Bounded:
         if not self.forms.tails:
             return found
-        listed = self.space.coordinates if self.space.index else None
-        error = self.once("tails", lambda: self.tail_error(listed))
+        space = self.space
+        states = space.places if space.index else None
+        error = self.once("tails", lambda: self.tail_error(states, space.times))
         return self.exact_at_ends(replace(found, errors=found.errors + error))
 
     def exact_at_ends(self, found: Bounded) -> Bounded:
@@ -268,7 +273,7 @@ class Model:
     def explained(self, fault: FaultError) -> BaseException:
         if fault.kind not in (BAD_CHOICE, POLICY_RAISED) and self.forms.explain:
             return self.forms.explain(fault)
-        return policy_fault(fault, self.simulator.source.staged, self.action_labels)
+        return policy_fault(fault, self.criterion.horizon > 0, self.simulator.action_labels)
 
     def _is_known_to_exceed(self, states: int) -> bool:
         if states > self._exceeded and self.forms.exceeds and self.forms.exceeds(states):

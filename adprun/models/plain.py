@@ -9,11 +9,12 @@ from typing import Any, ClassVar
 from numba.core.errors import NumbaError
 
 from adprun.compiling.readings import Readings
-from adprun.core.environment import Forms
+from adprun.core.environment import Forms, maximising
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Progress, unwatched
-from adprun.models.census import reaches_more_than
 from adprun.models.exploring import Entry, Explorer, size_watcher
+from adprun.models.faults import FaultError
+from adprun.models.handwritten import adapted
 from adprun.models.hooks import (
     ExploredEnvironment,
     hook,
@@ -22,7 +23,7 @@ from adprun.models.hooks import (
     takes_stage,
     with_stage,
 )
-from adprun.models.simulator import CompiledSimulator
+from adprun.models.reaching import reaches_more_than
 from adprun.tables.table import Table
 
 
@@ -66,7 +67,8 @@ class PlainEnvironment(ExploredEnvironment):
         return ()
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        table, simulator = lambda: self._explorer(progress).table(), hook(self, "simulator")
+        table = maximising(self, lambda: self._explorer(progress).table())
+        simulator = hook(self, "simulator")
         if simulator is None:
             return Forms(table=table)
         if any(self._staged()) or (self.criterion == "finite" and hook(self, "terminal_reward")):
@@ -78,15 +80,15 @@ class PlainEnvironment(ExploredEnvironment):
             table=table,
             simulator=simulator,
             exceeds=self._exceeds,
-            excerpt=lambda: self._explorer(progress).excerpt(),
+            excerpt=maximising(self, lambda: self._explorer(progress).excerpt()),
         )
 
     def table(self) -> Table:
         return self._explorer(unwatched).table()
 
     def _exceeds(self, states: int) -> bool:
-        with suppress(NumbaError, IndexError, ArithmeticError):  # the checker explains those
-            return reaches_more_than(CompiledSimulator(hook(self, "simulator")()), states)
+        with suppress(NumbaError, IndexError, ArithmeticError, FaultError):  # the checker explains
+            return reaches_more_than(adapted(hook(self, "simulator")(), 1.0, 0), states)
         return False
 
     def _staged(self) -> tuple[bool, bool]:

@@ -10,8 +10,8 @@ from scipy import sparse
 from adprun.compiling.loops import Code
 from adprun.core.arrays import Array, Floats, Ints, Sparse, group_sum, offsets
 from adprun.core.errors import TooLargeError, require_memory
-from adprun.models.model import Model
 from adprun.models.reaching import Search
+from adprun.models.simulator import CompiledSimulator
 from adprun.tables.growing import GrowingIndex
 from adprun.tables.index import index_states, locate_all
 from adprun.tables.mdp import with_ends
@@ -27,34 +27,32 @@ MOST_FOLLOWED_OUTCOMES = 6_000_000
 class Reached:
     """If the search told stages apart, the states are in layers."""
 
-    def __init__(self, search: Search, horizon: int) -> None:
+    def __init__(self, search: Search) -> None:
         self.search, simulator, states = search, search.simulator, search.found.take_sorted()
-        layered = simulator.source.staged and states.shape[1] == simulator.width
-        if layered:
+        if search.layered:
             states = states[np.argsort(states[:, -1], kind="stable")]
         self.index = index_states(states)
-        first_pair, ids, self.weights, final = search.choices(self.index.states)
+        first_pair, ids, self.chances, final = search.choices(self.index.states)
         start = np.zeros(len(states))
-        start[locate_all(self.index, simulator.data.starts)] = simulator.start_weights
-        labels = simulator.source.action_labels
+        start[locate_all(self.index, simulator.starts)] = simulator.start_weights
         self.space = StateSpace(
             self.index.states,
             first_pair,
             start,
-            action_names=[*simulator.source.action_names, ""],
+            action_names=[*simulator.action_names, ""],
             action_ids=ids,
             terminal=ids[first_pair[:-1]] == simulator.actions,
             final=final if final.any() else None,
-            action_labels=None if labels is None else [*labels, None],
+            action_labels=[*simulator.action_labels, None],
             index=self.index,
         )
-        if layered:
-            self.space = _in_layers(self.space, horizon)
+        if search.layered:
+            self.space = _in_layers(self.space, simulator.horizon)
 
     def table(self) -> Table:
         """With rewards to be maximised. The search has checked every outcome already."""
         space, outcomes = self.space, int(self.search.tally["outcomes"][0])
-        most = space.first_pair * self.search.simulator.data.params.outcomes
+        most = space.first_pair * self.search.simulator.outcomes
         entries = min(outcomes, max(space.pairs * len(space), int(np.diff(most).max())))
         require_memory(BYTES_PER_ROW * entries, f"A table of {entries:,} outcomes")
         cuts = np.append(np.unique(most[:-1] // OUTCOMES_AT_ONCE, return_index=True)[1], len(space))
@@ -95,20 +93,22 @@ def _in_layers(space: StateSpace, horizon: int) -> StateSpace:
 
 
 def followed(
-    model: Model, chooser: tuple[Code, Any], also_from: Array | None, most_states: float
+    simulator: CompiledSimulator,
+    chooser: tuple[Code, Any],
+    also_from: Array | None,
+    most_states: float,
 ) -> Reached:
     """What a policy reaches. Under a finite horizon the stages are told apart."""
-    simulator = model.simulator
-    if simulator.source.outcome is None or not len(simulator.data.params.listed.chances):
+    if simulator.outcome is None:
         raise TooLargeError("The outcomes of a step cannot be listed.")
-    search = Search(simulator, simulator.width, chooser)
-    most_states = min(most_states, MOST_FOLLOWED_OUTCOMES / simulator.data.params.outcomes)
+    search = Search(simulator, simulator.horizon > 0, chooser)
+    most_states = min(most_states, MOST_FOLLOWED_OUTCOMES / simulator.outcomes)
     if also_from is not None:
-        search.found.extend(also_from)
+        search.also_from(also_from)
     while not search.is_complete:
         search.advance()
         if len(search.found) > most_states:
             raise TooLargeError(
                 f"The policy reaches over {len(search.found):,} states, too many to list."
             )
-    return Reached(search, model.criterion.horizon)
+    return Reached(search)

@@ -1,31 +1,34 @@
 """Listing the states that a simulator can reach, and their transitions, in compiled code."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import Code, compiled, constant, placeholder
+from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
 from adprun.compiling.stack import stack_vector
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.models.faults import BAD_REWARD, BAD_SUM, ESCAPED, fail
 from adprun.models.simulator import (
     CompiledSimulator,
-    action_count,
-    allowed,
+    Options,
     copy,
+    feasible,
     final_reward,
     outcome,
-    outcome_count,
+    step,
 )
 from adprun.tables.growing import GrowingIndex, add_state
-from adprun.tables.index import StateIndex, same_state
+from adprun.tables.index import StateIndex, same_state, state_hash
 from adprun.tables.table import LARGEST_REWARD, SILENT_SLACK
 
 LARGEST_COORDINATE = 2**31 - 1  # a list holds 32-bit numbers
 OUTCOMES_PER_CALL = 5_000_000
+SAMPLED_OUTCOMES = (1, 4, 16)  # for each state and action, in successive rounds
+_SEED = np.zeros(1, np.uint64)
 WIDTH = constant()  # of a state; knowing it lets the compiler keep states in registers
 
 TALLY = np.dtype(
@@ -52,24 +55,49 @@ class OutcomeRows(NamedTuple):
         return cls(*(np.empty(count, kind) for kind in (np.int32,) * 3 + (float,) * 2))
 
 
+class Expansion(NamedTuple):
+    """What the compiled search reads, and its work space."""
+
+    params: Any
+    chooser: Any
+    options: Options
+    outcomes: int
+    are_chances: bool  # whether their weights must sum to 1
+
+
 @placeholder
-def weigh_actions(chooser: Any, params: Any, state: Ints, count: int, out: Floats) -> None:
-    """Write a positive weight for each action that is to be followed, and 0 for the others."""
+def actions_to_follow(chooser: Any, params: Any, state: Ints, time: int, out: Options) -> int:
+    """Write them, with a policy's chances if it has any, and return their number."""
+    raise NotImplementedError
 
 
 class Search:
     """Breadth first from the start. It can be stopped at any size, and taken up again."""
 
     def __init__(
-        self, simulator: CompiledSimulator, width: int, chooser: tuple[Code, Any] | None = None
+        self,
+        simulator: CompiledSimulator,
+        layered: bool = False,
+        chooser: tuple[Code, Any] | None = None,
+        are_chances: bool = True,
     ) -> None:
-        """States are told apart by their first `width` coordinates."""
-        self.simulator, self.found, self.done = simulator, GrowingIndex(width), 0
-        self.tally = np.zeros(1, TALLY)
-        code, data = chooser or ({weigh_actions: _every_action}, 0)
-        self._chooser: Any = data
+        """If it is `layered`, a state at another time is another state. Else the time stays 0."""
+        self.simulator, self.layered, self.done = simulator, layered, 0
+        self.found, self.tally = GrowingIndex(simulator.width + layered), np.zeros(1, TALLY)
+        code, data = chooser or ({actions_to_follow: _every_action}, 0)
+        self._has_chances, options = chooser is not None, simulator.blank_options()
+        self._expansion = Expansion(
+            simulator.params, data, options, simulator.outcomes, are_chances
+        )
         self._code = {**simulator.code, **code, WIDTH: simulator.width}
-        self.found.extend(simulator.data.starts[:, :width])
+        if simulator.handwritten:
+            self._code[CHECKED] = True
+        self.also_from(simulator.starts)
+
+    def also_from(self, states: Array) -> None:
+        """More states to start from, at time 0 unless their rows end with another."""
+        missing = self.found.states.shape[1] - states.shape[1]
+        self.found.extend(np.pad(states, ((0, 0), (0, missing))))
 
     @property
     def is_complete(self) -> bool:
@@ -77,8 +105,7 @@ class Search:
 
     def advance(self, last: int | None = None) -> None:
         """Follow the actions of some more states, but none from position `last` on."""
-        outcomes = self.simulator.actions * self.simulator.data.params.outcomes
-        stride = 1 + OUTCOMES_PER_CALL // outcomes
+        stride = 1 + OUTCOMES_PER_CALL // (self.simulator.most_feasible * self.simulator.outcomes)
         last = min(self.done + stride, last or self.done + stride)
         index, count = self.found.index, self.found.count
         self.done = self._expand(index, count, self.tally, OutcomeRows.blank(0), self.done, last)
@@ -92,41 +119,37 @@ class Search:
         return OutcomeRows(*(column[: tally["outcomes"][0]] for column in rows))
 
     def choices(self, states: Array) -> tuple[Ints, Ints, Floats, Floats]:
-        """For these states: the first pair, each pair's action and weight, and the final reward."""
-        loop, actions = specialise(_list_choices, self._code), self.simulator.actions
-        arguments = self.simulator.data.params, self._chooser, states, np.zeros(actions)
+        """For these states: the first pair, each pair's action and chance, and the final reward."""
+        loop = partial(specialise(_list_choices, self._code), self._expansion, states)
         first, final = np.zeros(len(states) + 1, np.int64), np.zeros(len(states))
-        kind = np.int8 if actions < 127 else np.int32
-        loop(*arguments, first, np.zeros(0, kind), np.zeros(0), final[:0])
-        weighted = self._code[weigh_actions] is not _every_action
-        ids, weights = np.full(first[-1], actions, kind), np.ones(first[-1] * weighted)
-        loop(*arguments, first, ids, weights, final[: len(states) * self.simulator.source.staged])
-        return first, ids, weights, final
+        kind = np.int8 if self.simulator.actions < 127 else np.int32
+        loop(first, np.zeros(0, kind), np.zeros(0), final[:0])  # only counts the pairs
+        ids = np.full(first[-1], self.simulator.actions, kind)
+        chances = np.ones(first[-1] if self._has_chances else 0)
+        loop(first, ids, chances, final if self.simulator.horizon else final[:0])
+        return first, ids, chances, final
 
     @cached_property
     def _expand(self) -> Callable[..., int]:
-        arguments = self.simulator.data.params, self._chooser, np.zeros(self.simulator.actions)
-        return partial(specialise(_expand, self._code), *arguments)
+        return partial(specialise(_expand, self._code), self._expansion)
 
 
 @compiled
-def _every_action(chooser: Any, params: Any, state: Ints, count: int, out: Floats) -> None:
-    for action in range(count):
-        out[action] = allowed(params, state, action)
+def _every_action(chooser: Any, params: Any, state: Ints, time: int, out: Options) -> int:
+    return feasible(params, state, time, out.ids)
 
 
 @compiled
-def load(states: Array, position: int, state: Ints) -> None:
-    """Copy a listed state. A stage that the list leaves out is taken to be the first."""
+def load(states: Array, position: int, state: Ints) -> int:
+    """Copy a listed state, and return its time: that of its layer, or else 0."""
     for j in range(len(state)):
-        state[j] = states[position, j] if j < states.shape[1] else 0
+        state[j] = states[position, j]
+    return int(np.int64(states[position, len(state)])) if states.shape[1] > len(state) else 0
 
 
 @compiled
 def _expand(
-    params: Any,
-    chooser: Any,
-    weights: Floats,
+    expansion: Expansion,
     index: StateIndex,
     count: Ints,
     tally: Array,
@@ -135,49 +158,49 @@ def _expand(
     last: int,
 ) -> int:
     """Returns the first position that it has not finished, for want of room or of states."""
-    state = stack_vector(WIDTH, count)
+    state, options = stack_vector(WIDTH, count), expansion.options
     for position in range(first, last):
         if position == count[0]:
             return position
-        load(index.states, position, state)
-        actions = action_count(params, state)
-        if actions > 0:
-            weigh_actions(chooser, params, state, actions, weights)
-        for action in range(actions):
-            if weights[action] <= 0:
-                continue
-            if not _follow(params, index, count, tally, rows, position, state, action):
+        time = load(index.states, position, state)
+        for k in range(
+            actions_to_follow(expansion.chooser, expansion.params, state, time, options)
+        ):
+            if not _follow(
+                expansion, index, count, tally, rows, position, state, time, options.ids[k]
+            ):
                 return position
     return last
 
 
 @compiled
 def _follow(
-    params: Any,
+    expansion: Expansion,
     index: StateIndex,
     count: Ints,
     tallies: Array,
     rows: OutcomeRows,
     position: int,
     state: Ints,
+    time: int,
     action: int,
 ) -> bool:
     successor, previous = stack_vector(WIDTH, count), stack_vector(WIDTH, count)
     tally, target, total, mean, size = tallies[0], -1, 0.0, 0.0, 0.0
     listed = tally.outcomes
-    for number in range(outcome_count(params)):
-        chance, reward = outcome(params, state, action, number, successor)
+    for number in range(expansion.outcomes):
+        chance, reward = outcome(expansion.params, state, time, action, number, successor)
         if chance == 0:
             continue
         if not (reward == -np.inf or chance * abs(reward) <= LARGEST_REWARD):
-            fail(BAD_REWARD, state, action, float(reward), number)
+            fail(BAD_REWARD, state, time, action, float(reward), number)
         if target < 0 or not same_state(successor, previous):  # neighbouring events often agree
             known, is_first = count[0], target < 0
-            target = add_state(index, count, successor)
+            target = add_state(index, count, successor, time + 1)
             if target < 0 or target == known:
                 for j in range(WIDTH):
                     if abs(successor[j]) > LARGEST_COORDINATE:
-                        fail(ESCAPED, state, action, float(successor[j]), number)
+                        fail(ESCAPED, state, time, action, float(successor[j]), number)
                     tally.varied |= (not is_first and previous[j] != successor[j]) << j % 62
             if target < 0:
                 return False
@@ -188,8 +211,8 @@ def _follow(
             rows.probability[listed], rows.reward[listed] = chance, reward
         listed += 1
         total, mean, size = total + chance, mean + chance * reward, size + chance * abs(reward)
-    if abs(total - 1) > SILENT_SLACK and params.clock < np.inf:
-        fail(BAD_SUM, state, action, total, -1)
+    if abs(total - 1) > SILENT_SLACK and expansion.are_chances:
+        fail(BAD_SUM, state, time, action, total, -1)
     tally.outcomes = listed
     tally.largest_reward = max(tally.largest_reward, size)
     tally.cancelled = max(tally.cancelled, size if abs(mean) < size / 2 else 0.0)
@@ -198,29 +221,38 @@ def _follow(
 
 @compiled
 def _list_choices(
-    params: Any,
-    chooser: Any,
-    states: Array,
-    work: Floats,
-    first: Ints,
-    ids: Ints,
-    weights: Floats,
-    final: Floats,
+    expansion: Expansion, states: Array, first: Ints, ids: Ints, chances: Floats, final: Floats
 ) -> None:
     """A state without actions gets one pair, which is left as it is. Empty arrays are skipped."""
-    state, pair = stack_vector(WIDTH, first), 0
+    state, options = stack_vector(WIDTH, first), expansion.options
     for position in range(len(states)):
-        load(states, position, state)
-        actions = action_count(params, state)
-        if actions > 0:
-            weigh_actions(chooser, params, state, actions, work)
-        for action in range(actions):
-            if work[action] > 0 and len(ids):
-                ids[pair] = action
-            if work[action] > 0 and len(weights):
-                weights[pair] = work[action]
-            pair += work[action] > 0
-        pair += actions == 0
-        first[position + 1] = pair
-        if len(final) and (actions == 0 or states.shape[1] < WIDTH):
-            final[position] = final_reward(params, state)
+        time, pair = load(states, position, state), first[position]
+        count = actions_to_follow(expansion.chooser, expansion.params, state, time, options)
+        if len(ids):
+            copy(options.ids[:count], ids[pair:])
+        if len(chances):
+            copy(options.chances[:count], chances[pair:])
+        first[position + 1] = pair + max(count, 1)
+        if len(final) and (count == 0 or states.shape[1] == WIDTH):
+            final[position] = final_reward(expansion.params, state)
+
+
+def reaches_more_than(simulator: CompiledSimulator, limit: int) -> bool:
+    """For a simulator that cannot list its outcomes. True is certain; samples may miss states."""
+    for draws in SAMPLED_OUTCOMES:
+        search = Search(replace(simulator, outcome=_sampled, outcomes=draws), are_chances=False)
+        while not search.is_complete:
+            search.advance()
+            if len(search.found) > limit:
+                return True
+    return False
+
+
+@compiled
+def _sampled(
+    params: Any, state: Ints, time: int, action: int, number: int, out: Ints
+) -> tuple[float, float]:
+    rng = stack_vector(1, _SEED)
+    rng[0] = np.uint64(state_hash(state, number * 1_000_003 + action, True))
+    step(params, state, time, action, rng, out)
+    return 1.0, 0.0

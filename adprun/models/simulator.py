@@ -1,4 +1,22 @@
-"""The compiled one-step simulator: the placeholders that loops call, and what fills them."""
+"""The one contract between a model and every compiled loop.
+
+A *state* is a vector of integers. An *action* is a number, its *id*, which means the same in every
+state. *Time* counts the steps from 0, and is an argument: it is never part of the state. `params`
+holds the model's numbers, and only its own functions look inside. Rewards are maximised.
+
+    has_ended(params, state, time)                       whether the path stops here
+    feasible(params, state, time, out) -> count          writes the ids that methods choose from
+    is_candidate(params, state, time, action)            whether an id is one of those
+    is_allowed(params, state, time, action)              whether a rule may take it even so
+    draw(params, time, rng, event)                       a step's luck, whatever is done with it
+    move(params, state, time, action, event, out)        the reward; the next state goes to `out`
+    step(params, state, time, action, rng, out)          draw, and then move
+    outcome(params, state, time, action, k, out)         the k-th chance and reward, if known
+    final_reward(params, state)                          paid at a finite horizon
+
+A loop calls these names, and `specialise` fills them from `CompiledSimulator.code`. Event models,
+tables and hand-written steps each build a `CompiledSimulator`.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,77 +28,15 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
-from adprun.compiling.streams import Stream, stream, uniform
-from adprun.core.arrays import Array, Floats, Ints, scratch
-from adprun.core.errors import InputError
+from adprun.compiling.stack import stack_vector
+from adprun.compiling.streams import Stream, split, stream, uniform
+from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
 from adprun.models.forcing import Forcing
 
-_SIGN = constant()
 WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`
 
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Simulator:
-    """A model as functions that numba can compile. A state is a vector of integers.
-
-    Args:
-        step: `(params, state, action, rng, out)` writes the next state to `out`, returns the
-            reward, and takes its randomness from `uniform(rng)`.
-        action_count: `(params, state)` says that the actions below it are feasible; 0 ends a path.
-        action_names: One for each action.
-        starts: A row for each starting state.
-        params: A tuple of numbers and arrays, for the functions to read.
-        start_weights: The starts' chances; equal by default.
-        explore: `(params, rng, out)` draws a state uniformly.
-        mean_reward: Like `step`, but returns the expected reward.
-        marginals: `(params, state, action, outcomes, chances)` suits coordinates that move
-            independently. It writes each one's next values and their chances, up to three, and
-            returns the expected reward. Look-ahead is then exact instead of sampled.
-        reward_bound: The largest size of a reward, which limits what a cut path can hide.
-        features: `(params, state, out)` writes numbers for the linear methods and the network.
-        feature_count: How many it writes.
-
-    Examples:
-        >>> def step(params, state, action, rng, out):
-        ...     out[0] = adprun.uniform(rng) < 0.5
-        ...     return float(action == state[0])
-        >>> guessing = adprun.Simulator(
-        ...     step=step, action_count=lambda params, state: 2, action_names="01", starts=[[0]]
-        ... )
-    """
-
-    step: Callable[..., float]
-    action_count: Callable[..., int]
-    action_names: Sequence[str]
-    starts: Any
-    params: Any = ()
-    start_weights: Any = None
-    explore: Callable[..., None] | None = None
-    mean_reward: Callable[..., float] | None = None
-    marginals: Callable[..., float] | None = None
-    reward_bound: float | None = None
-    features: Callable[..., None] | None = None
-    feature_count: int = 0
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class DerivedSimulator(Simulator):
-    """What adprun's own simulators can say besides. The placeholders below give the signatures."""
-
-    allowed: Callable[..., bool] | None = None
-    permitted: Callable[..., bool] | None = None
-    action_id: Callable[..., int] | None = None
-    action_ids: int | None = None  # how many there are, if not one for each action
-    final_reward: Callable[..., float] | None = None
-    outcome_count: Callable[..., int] | None = None
-    outcome: Callable[..., tuple[float, float]] | None = None
-    lists_quickly: bool = False  # whether look-ahead can afford every outcome
-    force: Callable[[Array, Ints, np.random.Generator], Forcing] | None = None  # of states, actions
-    without: Callable[[float], Any] | None = None  # `params` that lack events of so low a chance
-    may_end: bool = True
-    staged: bool = False  # whether a state's last coordinate is the stage
-    action_labels: Sequence[Any] | None = None  # the user's own objects, if not the names
-    code: Code = field(default_factory=dict)  # fills the placeholders of its own functions
+_SIGN, _STEP, _MOVE, _OUTCOME, _FINAL_REWARD = (constant() for _ in range(5))
+_MEAN_REWARD, _MARGINALS, _EXPLORE = (constant() for _ in range(3))
 
 
 class SimulatorData(NamedTuple):
@@ -89,216 +45,251 @@ class SimulatorData(NamedTuple):
     params: Any
     starts: Array
     start_cumulative: Floats
+    horizon: int
 
 
-@dataclass(frozen=True, eq=False)
+class Options(NamedTuple):
+    """Work space for some of a state's actions, and a chance for each."""
+
+    ids: Ints
+    chances: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class CompiledSimulator:
-    """A simulator ready for compiled loops, which see its rewards times `sign`."""
+    """A model's functions, with the signatures above. Loops see their rewards times `sign`."""
 
-    given: Simulator
-    sign: float = 1.0
+    params: Any
+    starts: Ints  # a row for each
+    start_weights: Floats
+    horizon: int  # or 0
+    sign: float
+    action_labels: Sequence[Any]  # the user's own, by id
+    most_feasible: int  # in any one state
 
-    @cached_property
-    def source(self) -> DerivedSimulator:
-        if not isinstance(self.given, Simulator):
-            raise InputError(f"simulator() must return an adprun.Simulator, not {self.given!r}.")
-        if (self.given.features is None) != (self.given.feature_count < 1):
-            raise InputError("A simulator's features and its feature_count go together.")
-        return DerivedSimulator(**vars(self.given))
+    has_ended: Callable[..., bool]
+    feasible: Callable[..., int]
+    is_candidate: Callable[..., bool]
+    step: Callable[..., float]
+    own_code: Code = field(default_factory=dict)  # fills the placeholders of its own functions
+
+    is_allowed: Callable[..., bool] | None = None  # if not only the candidates are
+    final_reward: Callable[..., float] | None = None
+    # Without these, an event is the seed of the random numbers that `step` takes.
+    draw: Callable[..., None] | None = None
+    move: Callable[..., float] | None = None
+    example_event: Array = field(default_factory=lambda: np.zeros(1, np.uint64))
+    outcome: Callable[..., tuple[float, float]] | None = None
+    outcomes: int = 0  # how many each action has
+    lists_quickly: bool = False  # whether look-ahead can afford them all
+
+    # What describes a state to the methods that keep no table.
+    coordinates: Callable[..., None] | None = None  # if they are not the state itself
+    features: Callable[..., None] | None = None
+    feature_count: int = 0
+    shows_stage: bool = False  # whether users' feature functions get it after the coordinates
+
+    # Short cuts; see `Simulator`.
+    explore: Callable[..., None] | None = None
+    mean_reward: Callable[..., float] | None = None
+    marginals: Callable[..., float] | None = None
+    reward_bound: float | None = None
+    may_end: bool = True
+
+    # Rare events: made to happen at given states, times and actions; or left out of `params`.
+    force: Callable[[Array, Ints, Ints, np.random.Generator], Forcing] | None = None
+    without: Callable[[float], Any] | None = None
+
+    stored_params: Sequence[str] | None = None  # what a policy keeps of them; see `beliefs`
+    handwritten: Any = None  # the user's `Simulator`, if this adapts one
 
     @cached_property
     def data(self) -> SimulatorData:
-        starts = np.array(self.source.starts, np.int64, ndmin=2, order="C")
-        given = self.source.start_weights
-        weights = np.ones(len(starts)) if given is None else np.asarray(given, float)
-        if weights.shape != (len(starts),) or (weights < 0).any() or not weights.sum() > 0:
-            raise InputError("A simulator needs one non-negative start weight for each start.")
-        cumulative = np.cumsum(weights)
-        return SimulatorData(self.source.params, starts, cumulative / cumulative[-1])
+        cumulative = np.cumsum(self.start_weights)
+        return SimulatorData(self.params, self.starts, cumulative / cumulative[-1], self.horizon)
 
     @property
-    def start_weights(self) -> Floats:
-        return np.diff(self.data.start_cumulative, prepend=0.0)
+    def code(self) -> Code:
+        return {
+            **self.own_code,
+            has_ended: self.has_ended,
+            feasible: self.feasible,
+            is_candidate: self.is_candidate,
+            is_allowed: self.is_allowed or self.is_candidate,
+            draw: self.draw or _draw_seed,
+            write_coordinates: self.coordinates or _state_itself,
+            own_features: self.features,
+            explore: wander if self.explore is None else _explore_uniformly,
+            _SIGN: self.sign,
+            _STEP: self.step,
+            _MOVE: self.move or _move_by_seed,
+            _OUTCOME: self.outcome,
+            _FINAL_REWARD: self.final_reward or _no_final_reward,
+            _MEAN_REWARD: self.mean_reward or self.step,
+            _MARGINALS: self.marginals,
+            _EXPLORE: self.explore,
+        }
+
+    @property
+    def actions(self) -> int:
+        return len(self.action_labels)
+
+    @cached_property
+    def action_names(self) -> list[str]:
+        return list(map(str, self.action_labels))
+
+    @property
+    def width(self) -> int:
+        """The length of a state."""
+        return int(self.starts.shape[1])
 
     @property
     def likeliest_start(self) -> int:
         """The first, if several are equally likely."""
         return int(np.round(self.start_weights, 12).argmax())
 
-    @property
-    def code(self) -> Code:
-        own = self.source
-        return {
-            **own.code,
-            _SIGN: self.sign,
-            _own_step: own.step,
-            _own_reward: own.mean_reward or own.step,
-            _own_marginals: own.marginals,
-            _own_explore: own.explore,
-            _own_final: own.final_reward or _nothing,
-            _own_outcome: own.outcome,
-            action_count: own.action_count,
-            allowed: own.allowed or _any_action,
-            is_permitted: own.permitted or _any_action,
-            action_id: own.action_id or _same_action,
-            outcome_count: own.outcome_count,
-            own_features: own.features,
-            explore: wander if own.explore is None else _explore_uniformly,
-        }
-
-    @property
-    def actions(self) -> int:
-        return len(self.source.action_names)
-
-    @property
-    def action_ids(self) -> int:
-        return self.source.action_ids or self.actions
-
-    @property
-    def width(self) -> int:
-        """The length of a state."""
-        return int(self.data.starts.shape[1])
-
-    @property
-    def own_width(self) -> int:
-        """The same without the stage."""
-        return self.width - self.source.staged
-
     def blank(self, count: int) -> Array:
         """Room for some states."""
-        return scratch(count, self.width, dtype=np.int64)
+        return scratch(count, self.width, dtype=self.starts.dtype)
+
+    def blank_event(self) -> Array:
+        return scratch(len(self.example_event), dtype=self.example_event.dtype)
+
+    def blank_options(self) -> Options:
+        return Options(scratch(self.most_feasible, dtype=np.int64), scratch(self.most_feasible))
 
     @cached_property
     def checked(self) -> Callable[[Any], Any]:
         """Specialises a loop so that the model's own functions check their indices."""
         return functools.cache(lambda loop: specialise(loop, {**self.code, CHECKED: True}))
 
-    def explored(self, count: int, rng: Stream, code: Code | None = None) -> tuple[Array, Ints]:
-        """States from all over the state space, and `action_count` in each."""
-        states, counts = self.blank(count + 1), np.zeros(count, np.int64)
-        specialise(_explore_many, {**self.code, **(code or {})})(self.data, rng, states, counts)
-        return states[:-1], counts
+    def explored(self, count: int, rng: Stream, code: Code | None = None) -> "Explored":
+        """States from all over the state space."""
+        states = self.blank(count + 1)
+        found = Explored(states[:-1], np.zeros(count, np.int64), np.zeros(count, bool))
+        loop = specialise(_explore_many, {**self.code, **(code or {})})
+        loop(self.data, rng, states[-1], self.blank_options(), found)
+        return found
+
+    def wandered(self, count: int, rng: Stream) -> "Explored":
+        """The same, but only states that the start leads to."""
+        return self.explored(count, rng, {explore: wander})
 
     @cached_property
     def is_seen_to_end(self) -> bool:
-        return not self.explored(5_000, stream(0, "ends"), {explore: wander})[1].all()
+        return bool(self.wandered(5_000, stream(0, "ends")).ended.any())
+
+
+class Explored(NamedTuple):
+    states: Array
+    times: Ints
+    ended: Bools
 
 
 @placeholder
-def action_count(params: Any, state: Ints) -> int:
-    """The feasible actions are the allowed ones below this number; 0 if the path has ended."""
+def has_ended(params: Any, state: Ints, time: int) -> bool:
+    """Loops stop at a finite horizon by themselves, so this need not."""
     raise NotImplementedError
 
 
 @placeholder
-def allowed(params: Any, state: Ints, action: int) -> bool:
-    """Whether the action is among those that methods choose from."""
+def feasible(params: Any, state: Ints, time: int, out: Ints) -> int:
+    """They come in the order of a listed state's pairs. There are none if the path has ended."""
     raise NotImplementedError
 
 
 @placeholder
-def is_permitted(params: Any, state: Ints, action: int) -> bool:
-    """Whether a rule may take the action, even if methods need not try it."""
+def is_candidate(params: Any, state: Ints, time: int, action: int) -> bool:
+    """For any id from 0 to the last, on a path that has not ended."""
     raise NotImplementedError
 
 
 @placeholder
-def action_id(params: Any, state: Ints, action: int) -> int:
-    """A number that is the same in every state for actions of the same name."""
+def is_allowed(params: Any, state: Ints, time: int, action: int) -> bool:
+    """True also of actions that the model calls unpromising."""
     raise NotImplementedError
 
 
 @placeholder
-def outcome_count(params: Any) -> int:
-    """How many outcomes each action has, where they can be listed."""
-    raise NotImplementedError
+def draw(params: Any, time: int, rng: Stream, event: Array) -> None:
+    """One event can move several states, which then meet the same luck."""
 
 
 @placeholder
-def own_features(params: Any, state: Ints, out: Floats) -> None:
+def write_coordinates(params: Any, state: Ints, out: Floats) -> None:
+    """The user's numbers for a state. A table's simulator knows it by its row."""
+
+
+@placeholder
+def own_features(params: Any, state: Ints, time: int, out: Floats) -> None:
     """Write the model's own features."""
 
 
 @placeholder
-def explore(simulator: SimulatorData, rng: Stream, out: Ints, spare: Ints) -> None:
-    """Draw a state from all over the state space."""
-
-
-_own_step: Any = constant()
-_own_reward: Any = constant()
-_own_marginals: Any = constant()
-_own_explore: Any = constant()
-_own_final: Any = constant()
-_own_outcome: Any = constant()
+def explore(data: SimulatorData, rng: Stream, out: Ints, spare: Ints, options: Options) -> int:
+    """Draw a state from all over the state space, and return its time."""
+    raise NotImplementedError
 
 
 @compiled
-def step(params: Any, state: Ints, action: int, rng: Stream, out: Ints) -> float:
-    return _SIGN * _own_step(params, state, action, rng, out)
+def step(params: Any, state: Ints, time: int, action: int, rng: Stream, out: Ints) -> float:
+    return _SIGN * _STEP(params, state, time, action, rng, out)
 
 
 @compiled
-def mean_reward(params: Any, state: Ints, action: int, rng: Stream, spare: Ints) -> float:
-    """The expected reward, or an unbiased sample of it."""
-    return _SIGN * _own_reward(params, state, action, rng, spare)
+def move(params: Any, state: Ints, time: int, action: int, event: Array, out: Ints) -> float:
+    return _SIGN * _MOVE(params, state, time, action, event, out)
 
 
 @compiled
-def marginals(params: Any, state: Ints, action: int, outcomes: Array, chances: Floats) -> float:
-    return _SIGN * _own_marginals(params, state, action, outcomes, chances)
-
-
-@compiled
-def outcome(params: Any, state: Ints, action: int, number: int, out: Ints) -> tuple[float, float]:
-    """One outcome's chance and reward. The next state goes to `out`, unless the chance is 0."""
-    chance, reward = _own_outcome(params, state, action, number, out)
+def outcome(
+    params: Any, state: Ints, time: int, action: int, number: int, out: Ints
+) -> tuple[float, float]:
+    """The next state goes to `out`, unless the chance is 0."""
+    chance, reward = _OUTCOME(params, state, time, action, number, out)
     return chance, _SIGN * reward
 
 
 @compiled
 def final_reward(params: Any, state: Ints) -> float:
-    """What the state is paid at a finite horizon."""
-    return _SIGN * _own_final(params, state)
+    return _SIGN * _FINAL_REWARD(params, state)
 
 
 @compiled
-def _nothing(params: Any, state: Ints) -> float:
+def mean_reward(
+    params: Any, state: Ints, time: int, action: int, rng: Stream, spare: Ints
+) -> float:
+    """The expected reward, or an unbiased sample of it."""
+    return _SIGN * _MEAN_REWARD(params, state, time, action, rng, spare)
+
+
+@compiled
+def marginals(params: Any, state: Ints, action: int, outcomes: Array, chances: Floats) -> float:
+    return _SIGN * _MARGINALS(params, state, action, outcomes, chances)
+
+
+@compiled
+def _draw_seed(params: Any, time: int, rng: Stream, event: Stream) -> None:
+    split(rng, event)
+
+
+@compiled
+def _move_by_seed(
+    params: Any, state: Ints, time: int, action: int, seed: Stream, out: Ints
+) -> float:
+    rng = stack_vector(1, seed)
+    rng[0] = seed[0]
+    return _STEP(params, state, time, action, rng, out)
+
+
+@compiled
+def _no_final_reward(params: Any, state: Ints) -> float:
     return 0.0
 
 
 @compiled
-def _any_action(params: Any, state: Ints, action: int) -> bool:
-    return True
-
-
-@compiled
-def _same_action(params: Any, state: Ints, action: int) -> int:
-    return action
-
-
-@compiled
-def feasible_below(params: Any, state: Ints, action: int) -> int:
-    """An action's index among the feasible ones."""
-    index = 0
-    for earlier in range(action):
-        index += allowed(params, state, earlier)
-    return index
-
-
-@compiled
-def feasible_count(params: Any, state: Ints) -> int:
-    return feasible_below(params, state, action_count(params, state))
-
-
-@compiled
-def feasible_action(params: Any, state: Ints, index: int) -> int:
-    """The feasible action with this index, which must exist."""
-    action = -1
-    for _ in range(index + 1):
-        action += 1
-        while not allowed(params, state, action):
-            action += 1
-    return action
+def _state_itself(params: Any, state: Ints, out: Floats) -> None:
+    copy(state, out)
 
 
 @compiled
@@ -308,41 +299,57 @@ def copy(source: Array, target: Array) -> None:
 
 
 @compiled
-def begin(simulator: SimulatorData, rng: Stream, out: Ints) -> None:
+def first_feasible(params: Any, state: Ints, time: int, options: Options) -> int:
+    feasible(params, state, time, options.ids)
+    return int(options.ids[0])
+
+
+@compiled
+def begin(data: SimulatorData, rng: Stream, out: Ints) -> None:
     """Draw a state from the start law."""
-    draw = uniform(rng)
-    low, high = 0, len(simulator.starts) - 1
+    luck = uniform(rng)
+    low, high = 0, len(data.starts) - 1
     while low < high:
         middle = (low + high) // 2
-        if draw < simulator.start_cumulative[middle]:
+        if luck < data.start_cumulative[middle]:
             high = middle
         else:
             low = middle + 1
-    copy(simulator.starts[low], out)
+    copy(data.starts[low], out)
 
 
 @compiled
-def _explore_uniformly(simulator: SimulatorData, rng: Stream, out: Ints, spare: Ints) -> None:
-    _own_explore(simulator.params, rng, out)
+def _explore_uniformly(
+    data: SimulatorData, rng: Stream, out: Ints, spare: Ints, options: Options
+) -> int:
+    _EXPLORE(data.params, rng, out)
+    return 0
 
 
 @compiled
-def wander(simulator: SimulatorData, rng: Stream, out: Ints, spare: Ints) -> None:
+def wander(data: SimulatorData, rng: Stream, out: Ints, spare: Ints, options: Options) -> int:
     """The end of a walk from the start that holds each random action for a while.
 
     A new action at every step would go nowhere; held ones reach the corners where policies live.
     """
-    begin(simulator, rng, out)
-    choice = uniform(rng)
-    while uniform(rng) > 1 / WALK_STEPS and action_count(simulator.params, out) > 0:
-        choice = uniform(rng) if uniform(rng) < 1 / HELD_STEPS else choice
-        index = int(choice * feasible_count(simulator.params, out))
-        step(simulator.params, out, feasible_action(simulator.params, out, index), rng, spare)
+    begin(data, rng, out)
+    choice, time = uniform(rng), 0
+    while uniform(rng) > 1 / WALK_STEPS and not 0 < data.horizon <= time:
+        count = feasible(data.params, out, time, options.ids)
+        if count == 0:
+            break
+        if uniform(rng) < 1 / HELD_STEPS:
+            choice = uniform(rng)
+        step(data.params, out, time, options.ids[int(choice * count)], rng, spare)
         copy(spare, out)
+        time += 1
+    return time
 
 
 @compiled
-def _explore_many(simulator: SimulatorData, rng: Stream, states: Array, counts: Ints) -> None:
-    for row in range(len(counts)):
-        explore(simulator, rng, states[row], states[-1])
-        counts[row] = action_count(simulator.params, states[row])
+def _explore_many(
+    data: SimulatorData, rng: Stream, spare: Ints, options: Options, out: Explored
+) -> None:
+    for row in range(len(out.states)):
+        out.times[row] = explore(data, rng, out.states[row], spare, options)
+        out.ended[row] = has_ended(data.params, out.states[row], out.times[row])

@@ -3,7 +3,7 @@
 Successors are drawn by Walker's alias method, with tables built as in Vose (1991).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,69 +12,85 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, largest
 from adprun.models.forcing import Forcing, by_draws
-from adprun.models.simulator import DerivedSimulator, Simulator
+from adprun.models.simulator import CompiledSimulator, copy
+from adprun.tables.labels import action_labels
 from adprun.tables.mdp import Mdp
 from adprun.tables.table import Table
 
 
 class Aliases(NamedTuple):
     first_pair: Ints
-    counts: Ints
+    counts: Ints  # 0 where the path has ended
+    ids: Ints  # of each pair's action
+    by_id: Ints  # each state's pairs again, in order of their ids
+    reward: Floats
     first_outcome: Ints
+    probability: Floats
     keep: Floats  # the chance of taking an outcome instead of its alias
     alias: Ints
     successor: Ints
     outcome_reward: Floats
-    reward: Floats
-    ids: Ints  # of each pair's action
     final: Floats
+    places: Floats
 
 
-def table_simulator(table: Table) -> Simulator:
-    mdp, matrix = table.mdp, table.mdp.transitions
-    lengths = np.diff(matrix.indptr)
+def table_simulator(table: Table, horizon: int) -> CompiledSimulator:
+    """The table's rewards are maximised already."""
+    mdp, matrix, space = table.mdp, table.mdp.transitions, table.space
+    lengths, counts = np.diff(matrix.indptr), np.diff(mdp.first_pair)
     keep = matrix.data * np.repeat(lengths, lengths)
     alias = np.arange(matrix.nnz, dtype=np.uint32)
     first_outcome = matrix.indptr.astype(np.uint32)
     specialise(_build_aliases)(first_outcome, keep, alias, np.empty(mdp.terms, np.int64))
     rewards = table.outcome_reward
     rewards = np.repeat(mdp.reward, lengths) if rewards is None else rewards
-    counts = np.diff(mdp.first_pair)
-    starts = np.flatnonzero(table.space.start)
-    ids, live = table.space.pair_actions(), ~finished_states(mdp)
+    ids, live, starts = space.pair_actions(), ~finished_states(mdp), np.flatnonzero(space.start)
+    keys = mdp.owner * len(space.action_names) + ids
+    by_id = np.argsort(keys, kind="stable")
 
-    def force(states: Array, actions: Ints, rng: np.random.Generator) -> Forcing:
-        pairs = mdp.first_pair[states[:, 0]] + actions
+    def force(states: Array, times: Ints, actions: Ints, rng: np.random.Generator) -> Forcing:
+        wanted = states[:, 0] * len(space.action_names) + actions
+        pairs = by_id[np.searchsorted(keys, wanted, sorter=by_id)]
         places = rng.integers(lengths[pairs])
         outcomes = matrix.indptr[pairs] + places
         draws = (places + keep[outcomes].clip(max=1) / 2) / lengths[pairs]
         return by_draws(draws, matrix.data[outcomes], lengths[pairs])
 
-    return DerivedSimulator(
-        force=force,
-        step=_step,
-        action_count=_action_count,
-        action_names=[str(action_index) for action_index in range(counts.max())],
+    params = Aliases(
+        mdp.first_pair.astype(np.uint32),
+        np.where(live, counts, 0).astype(np.int32),
+        ids.astype(np.int32),
+        by_id.astype(np.uint32),
+        mdp.reward,
+        first_outcome,
+        matrix.data,
+        keep,
+        alias,
+        matrix.indices.astype(np.int32),
+        rewards,
+        np.zeros(mdp.states) if space.final is None else space.final,
+        np.ascontiguousarray(space.places, float),
+    )
+    return CompiledSimulator(
+        params=params,
         starts=starts[:, None],
-        start_weights=table.space.start[starts],
-        params=Aliases(
-            mdp.first_pair.astype(np.uint32),
-            np.where(live, counts, 0).astype(np.int32),
-            first_outcome,
-            keep,
-            alias,
-            matrix.indices.astype(np.int32),
-            rewards,
-            mdp.reward,
-            ids.astype(np.int32),
-            np.zeros(mdp.states) if table.space.final is None else table.space.final,
-        ),
-        action_id=_action_id,
-        action_ids=1 + int(ids[live[mdp.owner]].max(initial=0)),
+        start_weights=space.start[starts],
+        horizon=horizon,
+        sign=1.0,
+        action_labels=action_labels(space)[: 1 + ids[live[mdp.owner]].max(initial=0)],
+        most_feasible=int(counts.max()),
+        has_ended=_has_ended,
+        feasible=_feasible,
+        is_candidate=_has_pair,
+        step=_step,
         final_reward=_final_reward,
+        outcome=_outcome,
+        outcomes=int(lengths.max()),
+        coordinates=_coordinates,
         explore=_explore,
         mean_reward=_mean_reward,
         reward_bound=largest(rewards),
+        force=force,
     )
 
 
@@ -108,25 +124,70 @@ def _build_aliases(first_outcome: Ints, keep: Floats, alias: Ints, stacks: Ints)
 
 
 @compiled
-def _step(table: Aliases, state: Ints, action: int, rng: Stream, out: Ints) -> float:
-    pair = table.first_pair[np.uint64(state[0])] + np.uint64(action)
+def _pair(table: Aliases, state: Ints, action: int) -> Any:
+    """The action's pair, if the state has one. In most tables an id is a position as well."""
+    row = np.uint64(state[0])
+    first, count = int(np.int64(table.first_pair[row])), int(np.int64(table.counts[row]))
+    guess = np.uint64(first + min(action, count - 1))
+    if table.ids[guess] == action:
+        return guess
+    low, high = first, first + count - 1
+    while low < high:
+        middle = (low + high) >> 1
+        if table.ids[table.by_id[middle]] < action:
+            low = middle + 1
+        else:
+            high = middle
+    return np.uint64(table.by_id[low])
+
+
+@compiled
+def _has_ended(table: Aliases, state: Ints, time: int) -> bool:
+    return bool(table.counts[np.uint64(state[0])] == 0)
+
+
+@compiled
+def _feasible(table: Aliases, state: Ints, time: int, out: Ints) -> int:
+    first, count = table.first_pair[np.uint64(state[0])], table.counts[np.uint64(state[0])]
+    for k in range(np.uint64(count)):
+        out[k] = table.ids[first + k]
+    return int(count)
+
+
+@compiled
+def _has_pair(table: Aliases, state: Ints, time: int, action: int) -> bool:
+    return bool(table.ids[_pair(table, state, action)] == action)
+
+
+@compiled
+def _step(table: Aliases, state: Ints, time: int, action: int, rng: Stream, out: Ints) -> float:
+    pair = _pair(table, state, action)
     first = table.first_outcome[pair]
-    draw = uniform(rng) * np.int64(table.first_outcome[pair + np.uint64(1)] - first)
-    own = first + np.uint64(int(draw))
+    luck = uniform(rng) * np.int64(table.first_outcome[pair + np.uint64(1)] - first)
+    own = first + np.uint64(int(luck))
     other = np.uint64(table.alias[own])
-    outcome = own if draw - int(draw) < table.keep[own] else other
-    out[0] = table.successor[outcome]
-    return table.outcome_reward[outcome]
+    taken = own if luck - int(luck) < table.keep[own] else other
+    out[0] = table.successor[taken]
+    return table.outcome_reward[taken]
 
 
 @compiled
-def _mean_reward(table: Aliases, state: Ints, action: int, rng: Stream, out: Ints) -> float:
-    return table.reward[table.first_pair[state[0]] + action]
+def _outcome(
+    table: Aliases, state: Ints, time: int, action: int, number: int, out: Ints
+) -> tuple[float, float]:
+    pair = np.int64(_pair(table, state, action))
+    entry = table.first_outcome[pair] + number
+    if entry >= table.first_outcome[pair + 1]:
+        return 0.0, 0.0
+    out[0] = table.successor[entry]
+    return table.probability[entry], table.outcome_reward[entry]
 
 
 @compiled
-def _action_count(table: Aliases, state: Ints) -> int:
-    return table.counts[np.uint64(state[0])]
+def _mean_reward(
+    table: Aliases, state: Ints, time: int, action: int, rng: Stream, out: Ints
+) -> float:
+    return table.reward[_pair(table, state, action)]
 
 
 @compiled
@@ -135,8 +196,8 @@ def _explore(table: Aliases, rng: Stream, out: Ints) -> None:
 
 
 @compiled
-def _action_id(table: Aliases, state: Ints, action: int) -> int:
-    return table.ids[table.first_pair[np.uint64(state[0])] + np.uint64(action)]
+def _coordinates(table: Aliases, state: Ints, out: Floats) -> None:
+    copy(table.places[state[0]], out)
 
 
 @compiled

@@ -15,9 +15,10 @@ from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.errors import InputError
 from adprun.models.faults import first_line, shown_state
+from adprun.models.handwritten import action_count
 from adprun.models.model import Model
 from adprun.models.probing import agree
-from adprun.models.simulator import action_count, marginals, mean_reward, step
+from adprun.models.simulator import marginals, mean_reward, step
 
 DRAWS = 2_000
 LONG_DRAWS = 1_000_000
@@ -50,13 +51,13 @@ def run_step(
     model: Model, state: Ints, action: int, draws: int
 ) -> tuple[int, Array, Floats, Floats]:
     successors, (rewards, claimed) = model.simulator.blank(draws + 1), np.zeros((2, draws))
-    arguments = model.simulator.data.params, state.copy(), action, stream(0, "check")
+    arguments = model.simulator.params, state.copy(), action, stream(0, "check")
     count = model.simulator.checked(_draw)(*arguments, successors, rewards, claimed)
     return count, successors[:-1], rewards, claimed
 
 
 def checked_trial(model: Model, state: Ints, action: int) -> Trial:
-    where = f"state {shown_state(state)}, action {model.simulator.source.action_names[action]!r}"
+    where = f"state {shown_state(state)}, action {model.simulator.action_names[action]!r}"
     with blaming(where):
         trial = Trial(where, state, action, *run_step(model, state, action, DRAWS)[1:])
         again = run_step(model, state, action, DRAWS)
@@ -68,9 +69,9 @@ def checked_trial(model: Model, state: Ints, action: int) -> Trial:
             "adprun.uniform(rng), and change nothing but `out`."
         )
     _check_against_python(model, trial)
-    if model.simulator.source.mean_reward:
+    if model.simulator.handwritten.mean_reward:
         check_mean(model, trial, trial.claimed, "mean_reward")
-    if model.simulator.source.marginals:
+    if model.simulator.handwritten.marginals:
         _check_marginals(model, trial)
     return trial
 
@@ -90,7 +91,7 @@ class WholeNumbers(np.ndarray[Any, Any]):
 
 def _check_against_python(model: Model, trial: Trial) -> None:
     """The first draws again, as plain Python. Whoever has compiled a step means that version."""
-    source, rng = model.simulator.source, stream(0, "check")
+    source, rng = model.simulator.handwritten, stream(0, "check")
     plain = getattr(source.step, "py_func", source.step)
     for draw in range(DRAWS_IN_PYTHON):
         # A claimed mean takes draws from the same stream.
@@ -132,7 +133,7 @@ def check_mean(model: Model, trial: Trial, claimed: Floats, source: str) -> None
 def _check_marginals(model: Model, trial: Trial) -> None:
     values, chances = np.zeros((len(trial.state), 3), np.int64), np.zeros((len(trial.state), 3))
     with blaming(trial.where):
-        arguments = model.simulator.data.params, trial.state, trial.action, values, chances
+        arguments = model.simulator.params, trial.state, trial.action, values, chances
         reward = model.simulator.checked(marginals)(*arguments)
     if chances.min() < -1e-12 or largest(chances.sum(axis=1) - 1) > 1e-9:
         raise InputError(f"In {trial.where}, the chances from marginals do not sum to 1.")
@@ -178,6 +179,6 @@ def _draw(
     claimed: Floats,
 ) -> int:
     for draw in range(len(rewards)):
-        rewards[draw] = step(params, state, action, rng, successors[draw])
-        claimed[draw] = mean_reward(params, state, action, rng, successors[-1])
+        rewards[draw] = step(params, state, 0, action, rng, successors[draw])
+        claimed[draw] = mean_reward(params, state, 0, action, rng, successors[-1])
     return action_count(params, state)

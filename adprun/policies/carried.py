@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import Code, compiled, constant
-from adprun.core.arrays import Array, Floats, Ints, owners, scratch
+from adprun.compiling.loops import Code, compiled
+from adprun.core.arrays import Array, Floats, Ints, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit, note
 from adprun.models.model import Model
-from adprun.models.simulator import feasible_action, is_permitted
-from adprun.policies.acting import acting, weighing
+from adprun.models.simulator import Options, is_allowed
+from adprun.policies.acting import acting, normalised, phase_of, weighing
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.index import StateIndex, find, index_states
@@ -65,11 +65,11 @@ class CarriedPolicy(StepPolicy):
 
     def __init__(self, table: TablePolicy, model: Model) -> None:
         self._table, simulator = table, model.simulator
-        self._source = _source(table, simulator.source.action_names)
+        self._source = _source(table, simulator.action_names)
         width = self._source.ranges.shape[0] - (table.space.layers is not None)
-        must_fit(width == simulator.own_width, _OTHER)
-        must_fit(table.space.layers is None or simulator.source.staged, _OTHER)
-        self._by_stage = simulator.source.staged and table.period > 1
+        must_fit(width == simulator.width, _OTHER)
+        must_fit(table.space.layers is None or simulator.horizon, _OTHER)
+        self._period = table.period if table.space.layers is None else simulator.horizon
 
     @property
     def deterministic(self) -> bool:
@@ -77,17 +77,11 @@ class CarriedPolicy(StepPolicy):
 
     @property
     def period(self) -> int:
-        return 1 if self._by_stage else self._table.period
-
-    @property
-    def reads_stage(self) -> bool:
-        return self._by_stage or self._table.space.layers is not None
+        return self._period
 
     def program(self, model: Model) -> tuple[Code, Any]:
         source = self._source._replace(near=self._source.near.copy())
-        work = scratch(model.simulator.actions)
-        code = acting(_act) if self.deterministic else weighing(_weigh)
-        return {**code, _BY_STAGE: self._by_stage}, (source, work)
+        return acting(_act) if self.deterministic else weighing(_weigh), source
 
     def arrays(self) -> dict[str, Any]:
         return self._table.arrays()
@@ -169,40 +163,40 @@ def _origins(table: TablePolicy, space: StateSpace) -> Ints:
         must_fit(same_kind, f"{_OTHER}, and lacks state {space.state_names(missing[:1])[0]!r}")
         assert vectors is not None
         near, stand_in = _source(table, space.action_names), specialise(_stand_in)
-        origin[missing] = [stand_in(near, vector) for vector in vectors[missing].astype(np.int64)]
+        origin[missing] = [
+            stand_in(near, vector, 0) for vector in vectors[missing].astype(np.int64)
+        ]
         note(_NOTE)
     return origin
 
 
-_BY_STAGE = constant()
-
-
 @compiled
-def _stand_in(source: _Source, state: Ints) -> int:
+def _stand_in(source: _Source, state: Ints, time: int) -> int:
     for j in range(len(source.ranges)):
         low, high, below, above = source.ranges[j]
-        source.near[j] = below if state[j] < low else above if state[j] > high else state[j]
-    return find(source.positions, source.near)
+        own = state[j] if j < len(state) else time  # a list in layers has the stage last
+        source.near[j] = below if own < low else above if own > high else own
+    return find(source.positions, source.near, 0)
 
 
 @compiled
-def _weigh(policy: Any, params: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
-    source, total = policy[0], 0.0
-    position, row = _stand_in(source, state), state[len(state) - 1] if _BY_STAGE else phase
-    out[:] = 0.0
+def _weigh(source: _Source, params: Any, state: Ints, time: int, out: Options) -> int:
+    position, count = _stand_in(source, state, time), 0
+    chances = source.chances[phase_of(time, len(source.chances))]
     last = source.first_pair[position + 1] if position >= 0 else 0
     for pair in range(source.first_pair[position], last):
         action = source.actions[pair]
-        if 0 <= action < count and is_permitted(params, state, action):
-            out[action] = source.chances[row, pair]
-            total += out[action]
-    if total == 0:
-        out[feasible_action(params, state, 0)] = total = 1.0
-    for action in range(count):
-        out[action] /= total
+        if chances[pair] > 0 and action >= 0 and is_allowed(params, state, time, action):
+            place = min(count, len(out.ids) - 1)
+            while place > 0 and out.ids[place - 1] > action:  # into the model's own order
+                out.ids[place], out.chances[place] = out.ids[place - 1], out.chances[place - 1]
+                place -= 1
+            out.ids[place], out.chances[place] = action, chances[pair]
+            count = min(count + 1, len(out.ids))
+    return normalised(params, state, time, count, out)
 
 
 @compiled
-def _act(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
-    _weigh(policy, params, state, count, phase, policy[1])
-    return int(policy[1].argmax())
+def _act(source: _Source, params: Any, state: Ints, time: int, work: Options) -> int:
+    _weigh(source, params, state, time, work)
+    return int(work.ids[0])

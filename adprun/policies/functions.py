@@ -36,7 +36,7 @@ from adprun.models.model import Model
 from adprun.models.probing import spread_over
 from adprun.models.purity import require_steady
 from adprun.models.rules import Rule, checked_parameters, declared_rules
-from adprun.models.simulator import is_permitted
+from adprun.models.simulator import Options, is_allowed
 from adprun.policies.acting import acting, remembering
 from adprun.policies.policy import Decider, Policy
 from adprun.policies.stepping import StepPolicy, TablePolicy
@@ -45,7 +45,7 @@ from adprun.tables.labels import as_vector, matching
 CALLED_STATES = 100_000  # up to here, a table is quicker to fill by Python than to compile for
 AUDITED_STATES = 2_000
 _FAILED = -(2**62)
-_CHOOSE, _STAGED, _WIDTH, _LABEL, _FUNCTION = (constant() for _ in range(5))
+_CHOOSE, _WIDTH, _LABEL, _FUNCTION = (constant() for _ in range(4))
 
 
 class CodedPolicy(StepPolicy):
@@ -56,7 +56,7 @@ class CodedPolicy(StepPolicy):
 
     def __init__(self, model: Model, staged: bool) -> None:
         self._model, self._staged, self._in_python = model, staged, False
-        self._callback = Callback(self._guarded, model.simulator.own_width)
+        self._callback = Callback(self._guarded, model.simulator.width)
 
     @abstractmethod
     def action(self, state: list[int], stage: int) -> int:
@@ -72,27 +72,22 @@ class CodedPolicy(StepPolicy):
         """Where the user has written it."""
 
     @property
-    def reads_stage(self) -> bool:
-        return self._staged and self._model.simulator.source.staged
-
-    @property
     def period(self) -> int:
-        return self._model.criterion.horizon if self._staged and not self.reads_stage else 1
+        return self._model.criterion.horizon if self._staged else 1
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        staged = {_STAGED: model.simulator.source.staged}
         if not self._in_python and self._compiled is not None:
-            code = {**self._compiled[0], **staged, **acting(_checked_choice)}
-            return code, (self._compiled[1], self._callback.address)
-        own = 0, self._callback.address
-        asking, data = remembering(_checked_choice, own, model.simulator.width)
-        return {**asking, **staged, _CHOOSE: _no_answer}, data
+            code = {**self._compiled[0], **acting(_checked_choice)}
+            return code, (self._compiled[1], self._callback.address, model.simulator.actions)
+        own = 0, self._callback.address, model.simulator.actions
+        asking, data = remembering(_checked_choice, own, model)
+        return {**asking, _CHOOSE: _no_answer}, data
 
-    def is_sound_in(self, states: Array, phases: Ints) -> bool:
-        simulator, rng = self._model.simulator, np.random.default_rng(0)
+    def is_sound_in(self, states: Array, times: Ints) -> bool:
+        rng = np.random.default_rng(0)
         rows = spread_over(states, min(AUDITED_STATES, 4 * len(states)), rng)
-        own = np.ascontiguousarray(states[rows, : simulator.own_width], np.int64)
-        stages = (states[:, -1] if states.shape[1] > own.shape[1] else phases)[rows]
+        own = np.ascontiguousarray(states[rows], np.int64)
+        stages = times[rows] % self.period
         questions = list(zip(own.tolist(), stages.tolist(), strict=True))
         if self._in_python or self._compiled is None:
             require_steady(self._quietly, questions, self.line)
@@ -108,8 +103,10 @@ class CodedPolicy(StepPolicy):
         few = model.forms.restricted or len(model.space) <= CALLED_STATES
         policy = self._as_python() if few else self
         if not model.forms.restricted:
-            live = model.states[np.diff(model.space.first_pair) > 1]
-            policy.is_sound_in(live, np.arange(len(live)) % (model.criterion.horizon or 1))
+            space, times = model.space, model.space.times
+            times = np.arange(len(space)) if times is None else times
+            chooses = np.diff(space.first_pair) > 1
+            policy.is_sound_in(model.states[chooses], times[chooses])
         return StepPolicy.listed(policy, model, also_from)
 
     def decider(self, model: Model) -> Decider:
@@ -213,7 +210,7 @@ class FunctionPolicy(CodedPolicy):
     ) -> None:
         super().__init__(model, staged)
         self._function, self._name = function, name
-        self._position = matching(model.action_labels)
+        self._position = matching(model.simulator.action_labels)
 
     @property
     def line(self) -> str:
@@ -229,12 +226,11 @@ class FunctionPolicy(CodedPolicy):
         return position
 
     def compiled_form(self) -> tuple[Code, Any]:
-        labels = [as_vector(label) for label in self._model.action_labels]
-        source = self._model.simulator.source
+        labels = [as_vector(label) for label in self._model.simulator.action_labels]
         if any(label is None or len(label) > 1 for label in labels):
             raise NotImplementedError("only numbers can be matched in compiled code")
-        example = self._model.label_of(self._model.simulator.data.starts[0].tolist())
-        width = len(example) - source.staged if isinstance(example, tuple) else 0
+        example = self._model.label_of(self._model.simulator.starts[0].tolist())
+        width = len(example) if isinstance(example, tuple) else 0
         choose = _by_staged_function if self._staged else _by_function
         code = {_CHOOSE: choose, _FUNCTION: self._function, _WIDTH: width, CHECKED: True}
         code[_LABEL] = _as_tuple if width else _as_number
@@ -251,16 +247,16 @@ class FunctionPolicy(CodedPolicy):
 
 
 @compiled
-def _checked_choice(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
-    own, stage = (state[: len(state) - 1], state[len(state) - 1]) if _STAGED else (state, phase)
-    chosen = _compiled_choice(policy[0], own, stage)
+def _checked_choice(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
+    data, address, actions = policy
+    chosen = _compiled_choice(data, state, time)
     if chosen == _FAILED:  # Python has the answer, or the better account of the error
-        chosen = float(call_back(policy[1], own, stage))
+        chosen = float(call_back(address, state, time))
     if chosen == _FAILED:
-        fail(POLICY_RAISED, state, -1, 0.0, -1)
+        fail(POLICY_RAISED, state, time, -1, 0.0, -1)
     action = int(chosen)
-    if not (action == chosen and 0 <= action < count and is_permitted(params, state, action)):
-        fail(BAD_CHOICE, state, action if action == chosen else -1, chosen, -1)
+    if not (action == chosen and 0 <= action < actions and is_allowed(params, state, time, action)):
+        fail(BAD_CHOICE, state, time, action if action == chosen else -1, chosen, -1)
     return action
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from adprun.compiling.loops import Code, compiled, constant, reordered
+from adprun.compiling.loops import Code, compiled, reordered
 from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, group_max, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
@@ -15,13 +15,12 @@ from adprun.features.listed import ListedFeatures
 from adprun.features.products import ProductFeatures
 from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
-from adprun.models.simulator import action_id, allowed
-from adprun.policies.acting import acting, remembering, weighing
+from adprun.models.simulator import Options, feasible
+from adprun.policies.acting import acting, phase_of, remembering, weighing
+from adprun.policies.policy import Policy
 from adprun.policies.stepping import StepPolicy, TablePolicy
 
 TIE = 1e-11  # relative
-
-_STAGED = constant()
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +61,7 @@ def greedy_policy(model: Model, features: Features, weights: Floats) -> StepPoli
     """
     discount, staged = model.criterion.discount, weights.ndim == 2
     if isinstance(features, ProductFeatures):
-        if staged:
-            return StagedGreedyPolicy(features, discount * weights[1:])
-        return GreedyPolicy(features, discount * weights)
+        return GreedyPolicy(features, discount * (weights[1:] if staged else weights))
     assert isinstance(features, ListedFeatures)
     if not staged:
         return TablePolicy(_greedy_rule(model, features.matrix @ weights)[None], model.space)
@@ -90,71 +87,76 @@ class _LinearPolicy(StepPolicy):
 
     def _program(self, own: Code) -> tuple[Code, Any]:
         code, data = self.features.program()
-        return {**code, **own}, (data, self.weights, scratch(self.features.count))
-
-    @staticmethod
-    def _rows(model: Model) -> tuple[int, ...]:
-        """Of the weights."""
-        return ()
+        return {**code, **own}, (data, np.atleast_2d(self.weights), scratch(self.features.count))
 
     def arrays(self) -> dict[str, Any]:
         return {"weights": self.weights, **self.features.arrays()}
 
-    @classmethod
-    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
-        must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
-        features, weights = ProductFeatures.restore(arrays, model), arrays["weights"]
-        shape = (*cls._rows(model), features.count)
-        must_fit(weights.shape == shape, "it has another number of actions or stages")
-        return cls(features, weights.astype(float))
-
 
 class GreedyPolicy(_LinearPolicy):
-    """It keeps the parameters that it looks ahead with, so changed rates do not change it."""
+    """It keeps the parameters that it looks ahead with, so changed rates do not change it.
+
+    Under a finite horizon, row t of the weights gives the values after stage t.
+    """
 
     kind = "greedy"
     deterministic = True
 
-    def program(self, model: Model) -> tuple[Code, Any]:
-        code, data = self._program({})
-        own = acting(_greedy), data
-        if not self.features.is_quick:
-            own = remembering(_greedy, data, model.simulator.width)
-        return {**code, **own[0]}, own[1]
-
-
-class StagedGreedyPolicy(_LinearPolicy):
-    """Greedy under a finite horizon. Row t of the weights gives the values after stage t."""
-
-    kind = "staged_greedy"
-    deterministic = True
-
-    @staticmethod
-    def _rows(model: Model) -> tuple[int, ...]:
-        return (model.criterion.horizon,)
-
-    @property
-    def reads_stage(self) -> bool:
-        return self.features.simulator.source.staged
-
     @property
     def period(self) -> int:
-        return 1 if self.reads_stage else len(self.weights)
+        return len(np.atleast_2d(self.weights))
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        return self._program({**acting(_greedy_at_stage), _STAGED: self.reads_stage})
+        code, data = self._program({})
+        own = (
+            (acting(_greedy), data) if self.features.is_quick else remembering(_greedy, data, model)
+        )
+        return {**code, **own[0]}, own[1]
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        if arrays["weights"].ndim == 1:
+            return cls(*_restored(arrays, model))
+        return cls(
+            *_restored(_without_stage_factors(arrays, model), model, model.criterion.horizon)
+        )
 
 
 class SoftmaxPolicy(_LinearPolicy):
     kind = "softmax"
     deterministic = False
 
-    @staticmethod
-    def _rows(model: Model) -> tuple[int, ...]:
-        return (model.simulator.action_ids,)
-
     def program(self, model: Model) -> tuple[Code, Any]:
         return self._program(weighing(_softmax))
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        return cls(*_restored(arrays, model, model.simulator.actions))
+
+
+Policy.kinds["staged_greedy"] = GreedyPolicy  # its name in the first releases, under a horizon
+
+
+def _restored(
+    arrays: Mapping[str, Array], model: Model, *rows: int
+) -> tuple[ProductFeatures, Floats]:
+    must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
+    features, weights = ProductFeatures.restore(arrays, model), arrays["weights"]
+    must_fit(weights.shape == (*rows, features.count), "it has another number of actions or stages")
+    return features, weights.astype(float)
+
+
+def _without_stage_factors(arrays: Mapping[str, Array], model: Model) -> Mapping[str, Array]:
+    """An event model's stage was once a last coordinate. Its factors go into each row's weights."""
+    factors, terms, weights = (arrays[name].copy() for name in ("factors", "terms", "weights"))
+    if arrays.get("kind") != "staged_greedy" or not model.simulator.shows_stage:
+        return arrays
+    stages = np.arange(1.0, len(weights) + 1)[:, None]
+    for number in np.flatnonzero(factors[:, 0] == model.simulator.width):
+        _, power, cap = factors[number]
+        weights[:, (terms == number + 1).any(axis=1)] *= np.minimum(stages, cap) ** power
+        terms[terms == number + 1], factors[number, 0] = 0, 0
+    return {**arrays, "factors": factors, "terms": terms, "weights": weights}
 
 
 @reordered
@@ -166,43 +168,36 @@ def dot(one: Floats, other: Floats) -> float:
 
 
 @compiled
-def softmax(
-    weights: Floats, features: Floats, params: Any, state: Ints, count: int, out: Floats
-) -> None:
-    top, total = -np.inf, 0.0
-    for action in range(count):
-        row = weights[action_id(params, state, action)]
-        out[action] = dot(row, features) if allowed(params, state, action) else -np.inf
-        top = max(top, out[action])
-    for action in range(count):
-        out[action] = np.exp(out[action] - top)
-        total += out[action]
-    for action in range(count):
-        out[action] /= total
+def softmax(weights: Floats, features: Floats, count: int, out: Options) -> None:
+    """Write the chances of the first few options."""
+    top, total, chances = -np.inf, 0.0, out.chances
+    for k in range(count):
+        chances[k] = dot(weights[out.ids[k]], features)
+        top = max(top, chances[k])
+    for k in range(count):
+        chances[k] = np.exp(chances[k] - top)
+        total += chances[k]
+    for k in range(count):
+        chances[k] /= total
 
 
 @compiled
-def _softmax(policy: Any, params: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
+def _softmax(policy: Any, params: Any, state: Ints, time: int, out: Options) -> int:
     features, weights, work = policy
-    write_features(features, state, work)
-    softmax(weights, work, params, state, count, out)
+    count = feasible(params, state, time, out.ids)
+    write_features(features, state, time, work)
+    softmax(weights, work, count, out)
+    return count
 
 
 @compiled
-def _greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
+def _greedy(policy: Any, params: Any, state: Ints, time: int, options: Options) -> int:
     features, weights, work = policy
-    best, choice = -np.inf, -1
-    for action in range(count if count > 1 else 0):
-        if allowed(params, state, action):
-            worth = look_ahead(features, state, action, work)
-            worth += dot(weights, work)
-            if choice < 0 or worth > best + TIE * abs(best):
-                best, choice = worth, action
-    return max(choice, 0)
-
-
-@compiled
-def _greedy_at_stage(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
-    features, weights, work = policy
-    row = weights[state[-1] if _STAGED else phase]
-    return _greedy((features, row, work), params, state, count, phase)
+    count, row = feasible(params, state, time, options.ids), weights[phase_of(time, len(weights))]
+    best, choice = -np.inf, 0
+    for k in range(count if count > 1 else 0):
+        worth = look_ahead(features, state, time, options.ids[k], work)
+        worth += dot(row, work)
+        if k == 0 or worth > best + TIE * abs(best):
+            best, choice = worth, k
+    return int(options.ids[choice])

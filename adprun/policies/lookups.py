@@ -3,28 +3,28 @@
 from typing import Any, NamedTuple
 
 from adprun.compiling.loops import compiled
-from adprun.core.arrays import Array, Floats, Ints
-from adprun.models.simulator import allowed
+from adprun.core.arrays import Array, Ints
+from adprun.models.simulator import Options, copy, feasible
+from adprun.policies.acting import phase_of
 from adprun.tables.index import StateIndex, locate
 
 
 class Lookup(NamedTuple):
     positions: StateIndex
     first_pair: Ints
-    rules: Array
+    rows: Array  # an id for each state, or a chance for each pair
 
 
 @compiled
-def look_up_action(policy: Lookup, params: Any, state: Ints, count: int, phase: int) -> int:
-    return int(policy.rules[phase, locate(policy.positions, state)])
+def look_up_action(policy: Lookup, params: Any, state: Ints, time: int, work: Options) -> int:
+    row = policy.rows[phase_of(time, len(policy.rows))]
+    return int(row[locate(policy.positions, state, time)])
 
 
 @compiled
-def look_up_chances(
-    policy: Lookup, params: Any, state: Ints, count: int, phase: int, out: Floats
-) -> None:
-    pair = policy.first_pair[locate(policy.positions, state)]
-    for action in range(count):
-        feasible = allowed(params, state, action)
-        out[action] = policy.rules[phase, pair] if feasible else 0.0
-        pair += feasible
+def look_up_chances(policy: Lookup, params: Any, state: Ints, time: int, out: Options) -> int:
+    row = policy.rows[phase_of(time, len(policy.rows))]
+    first = policy.first_pair[locate(policy.positions, state, time)]
+    count = feasible(params, state, time, out.ids)
+    copy(row[first : first + count], out.chances)
+    return count

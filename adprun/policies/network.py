@@ -14,17 +14,22 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code, compiled, constant, reordered, vectorised
 from adprun.compiling.simd import add_scaled
 from adprun.compiling.stack import stack_vector
-from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners, scratch
+from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
 from adprun.models.model import Model
-from adprun.models.simulator import allowed, feasible_action, own_features
+from adprun.models.simulator import (
+    Options,
+    first_feasible,
+    is_candidate,
+    own_features,
+    write_coordinates,
+)
 from adprun.policies.acting import remembering
-from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.policies.stepping import StepPolicy
 
 UNITS = 32  # in each of two hidden layers
 INDICATORS, FEWEST_INDICATORS = 1024, 3  # for a lone coordinate, and for each of many
-STATES_AT_ONCE = 4096
 
 _OWN, _TIMED = constant(), constant()
 
@@ -95,45 +100,28 @@ class Network(NamedTuple):
 
 
 def reader(model: Model) -> Callable[[Array, Ints], Floats]:
-    """From states as the simulator writes them, and their stages, to their readings."""
-
-    def listed(states: Array, stages: Ints) -> Floats:
-        places = model.space.places[states[:, 0]].astype(float)
-        return np.column_stack([places, stages]) if model.criterion.horizon else places
-
-    if not model.offers(Capability.OWN_STEP):
-        return listed
+    """From states as the simulator writes them, and their times, to their readings."""
     simulator = model.simulator
     loop = specialise(_read_all, {**simulator.code, **_reading_code(model)})
 
-    def computed(states: Array, stages: Ints) -> Floats:
+    def read(states: Array, times: Ints) -> Floats:
         readings = np.zeros((len(states), _reading_count(model)))
-        loop(simulator.data.params, np.ascontiguousarray(states), stages.astype(np.int64), readings)
+        loop(
+            simulator.params,
+            np.ascontiguousarray(states),
+            times.astype(np.int64),
+            model.dimensions,
+            readings,
+        )
         return readings
 
-    return computed
-
-
-def coordinate_count(model: Model) -> int:
-    if not model.offers(Capability.OWN_STEP):
-        return model.space.places.shape[1]
-    return model.simulator.own_width
+    return read
 
 
 def network_policy(model: Model, network: Network) -> StepPolicy:
     """Where the simulator is made from a table, so is the policy."""
-    if model.offers(Capability.OWN_STEP):
-        return NetworkPolicy(model, network)
-    space, rules = model.space, np.zeros((model.rule_count, len(model.space)), np.int32)
-    for stage, rule in enumerate(rules):
-        stages = space.stages(stage)
-        for low in range(0, len(space), STATES_AT_ONCE):
-            some = slice(low, low + STATES_AT_ONCE)
-            first = space.first_pair[low:][: STATES_AT_ONCE + 1]
-            scores = network.scores(reader(model)(model.states[some], stages[some]))
-            ids = model.action_ids[first[0] : first[-1]].clip(0, scores.shape[1] - 1)
-            rule[some] = group_argmax(scores[owners(first - first[0]), ids], first - first[0])
-    return TablePolicy(rules, space)
+    policy = NetworkPolicy(model, network)
+    return policy if model.offers(Capability.OWN_STEP) else policy.tabulate(model)
 
 
 class NetworkPolicy(StepPolicy):
@@ -141,22 +129,17 @@ class NetworkPolicy(StepPolicy):
     deterministic = True
 
     def __init__(self, model: Model, network: Network) -> None:
-        self._network, self._staged = network, model.simulator.source.staged
-        self._horizon = model.criterion.horizon
-
-    @property
-    def reads_stage(self) -> bool:
-        return self._staged
+        self._network, self._horizon = network, model.criterion.horizon
 
     @property
     def period(self) -> int:
-        return 1 if self._staged else self._horizon or 1
+        return self._horizon or 1
 
     def program(self, model: Model) -> tuple[Code, Any]:
         # Later actions were never tried, so it has no view on them, and need not ask about them.
         known = len(np.trim_zeros(self._network.weights.last_bias, "b"))
         data = self._network, scratch(_reading_count(model)), known
-        code, data = remembering(_best_action, data, model.simulator.width)
+        code, data = remembering(_best_action, data, model)
         return {**code, **_reading_code(model)}, data
 
     def arrays(self) -> dict[str, Any]:
@@ -167,7 +150,7 @@ class NetworkPolicy(StepPolicy):
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
         kinds = zip(Scaling._fields, (float, float, np.int64, np.int64), strict=True)
         scaling = Scaling._make(arrays[name].astype(kind) for name, kind in kinds)
-        due = [(_reading_count(model),)] * 2 + [(coordinate_count(model),)] * 2
+        due = [(_reading_count(model),)] * 2 + [(model.dimensions,)] * 2
         must_fit([each.shape for each in scaling] == due, "its states had other coordinates")
         weights = Weights._make(
             np.ascontiguousarray(arrays[n], np.float32) for n in Weights._fields
@@ -180,33 +163,26 @@ class NetworkPolicy(StepPolicy):
 
 
 def _reading_code(model: Model) -> Code:
-    source = model.simulator.source
-    return {_OWN: source.features is not None, _TIMED: _needs_phase(model)}
-
-
-def _needs_phase(model: Model) -> bool:
-    return model.criterion.horizon > 0 and not model.simulator.source.staged
+    return {_OWN: model.simulator.features is not None, _TIMED: model.criterion.horizon > 0}
 
 
 def _reading_count(model: Model) -> int:
-    simulator = model.simulator
-    return simulator.width + _needs_phase(model) + simulator.source.feature_count
+    return model.dimensions + (model.criterion.horizon > 0) + model.simulator.feature_count
 
 
 @compiled
-def _read(params: Any, state: Ints, phase: int, out: Floats) -> None:
-    for j in range(len(state)):
-        out[j] = state[j]
+def _read(params: Any, state: Ints, time: int, dimensions: int, out: Floats) -> None:
+    write_coordinates(params, state, out)
     if _TIMED:
-        out[len(state)] = phase
+        out[dimensions] = time
     if _OWN:
-        own_features(params, state, out[len(state) + _TIMED :])
+        own_features(params, state, time, out[dimensions + _TIMED :])
 
 
 @compiled
-def _read_all(params: Any, states: Array, phases: Ints, out: Floats) -> None:
+def _read_all(params: Any, states: Array, times: Ints, dimensions: int, out: Floats) -> None:
     for row in range(len(states)):
-        _read(params, states[row], phases[row], out[row])
+        _read(params, states[row], times[row], dimensions, out[row])
 
 
 @compiled
@@ -223,7 +199,7 @@ def _hidden_layers(network: Network, readings: Floats, two: Array) -> None:
     for j in range(len(centre)):
         _add_row(one, np.float32(_tamed((readings[j] - centre[j]) / spread[j])), weights.first, j)
     for j in range(len(counts)):
-        rank = int(readings[j]) - lowest[j]
+        rank = int(np.floor(readings[j])) - lowest[j]
         shown = np.float32(np.int64(0 <= rank < counts[j]))
         _add_row(one, shown, weights.first, row + max(0, min(rank, counts[j] - 1)))
         row += counts[j]
@@ -247,18 +223,21 @@ def _dot(row: Array, hidden: Array) -> float:
 
 
 @compiled
-def _best_action(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
+def _best_action(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
     network, readings, known = policy
     hidden = stack_vector(UNITS, network.weights.first_bias)
-    choice = feasible_action(params, state, 0)
-    best, scored = -np.inf, False
-    for action in range(choice + 1, min(count, known)):
-        if allowed(params, state, action):
-            if not scored:  # with one feasible action, the network is not needed
-                _read(params, state, phase, readings)
-                _hidden_layers(network, readings, hidden)
-                best, scored = _score(network.weights, hidden, choice), True
-            score = _score(network.weights, hidden, action)
-            if score > best:
-                best, choice = score, action
-    return choice
+    best, choice, scored = -np.inf, -1, False
+    for action in range(known):
+        if not is_candidate(params, state, time, action):
+            continue
+        if choice < 0:
+            choice = action
+            continue
+        if not scored:  # with one feasible action, the network is not needed
+            _read(params, state, time, len(network.scaling.lowest), readings)
+            _hidden_layers(network, readings, hidden)
+            best, scored = _score(network.weights, hidden, choice), True
+        score = _score(network.weights, hidden, action)
+        if score > best:
+            best, choice = score, action
+    return choice if choice >= 0 else first_feasible(params, state, time, work)

@@ -10,8 +10,8 @@ from adprun.compiling.loops import Code, compiled
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import must_fit
 from adprun.models.model import Model
-from adprun.models.simulator import allowed, feasible_action
-from adprun.policies.acting import acting, weighing
+from adprun.models.simulator import Options, feasible, first_feasible, is_candidate
+from adprun.policies.acting import acting, normalised, phase_of, weighing
 from adprun.policies.stepping import StepPolicy
 
 
@@ -62,19 +62,17 @@ def _occupancy(state: Ints, occupancies: int) -> int:
 
 
 @compiled
-def _act(actions: Ints, params: Any, state: Ints, count: int, phase: int) -> int:
-    action = actions[phase, _occupancy(state, actions.shape[1])]
-    feasible = action < count and allowed(params, state, action)
-    return int(action if feasible else feasible_action(params, state, 0))
+def _act(actions: Ints, params: Any, state: Ints, time: int, work: Options) -> int:
+    action = actions[phase_of(time, len(actions)), _occupancy(state, actions.shape[1])]
+    if is_candidate(params, state, time, action):
+        return int(action)
+    return first_feasible(params, state, time, work)
 
 
 @compiled
-def _weigh(odds: Floats, params: Any, state: Ints, count: int, phase: int, out: Floats) -> None:
-    occupancy, total = _occupancy(state, odds.shape[1]), 0.0
-    for action in range(count):
-        out[action] = odds[phase, occupancy, action] if allowed(params, state, action) else 0.0
-        total += out[action]
-    if total == 0:
-        out[feasible_action(params, state, 0)] = total = 1.0
-    for action in range(count):
-        out[action] /= total
+def _weigh(odds: Floats, params: Any, state: Ints, time: int, out: Options) -> int:
+    own = odds[phase_of(time, len(odds)), _occupancy(state, odds.shape[1])]
+    count = feasible(params, state, time, out.ids)
+    for k in range(count):
+        out.chances[k] = own[out.ids[k]]
+    return normalised(params, state, time, count, out)

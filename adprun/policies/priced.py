@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import specialise
-from adprun.compiling.loops import Code, compiled, constant
-from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, offsets, scratch
+from adprun.compiling.loops import Code, compiled
+from adprun.core.arrays import Array, Floats, Ints, offsets, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
 from adprun.decomposition.merging import merged
@@ -19,10 +18,10 @@ from adprun.decomposition.prices import Priced
 from adprun.decomposition.split import Split, split_of
 from adprun.decomposition.tables import MOST_PAIRS, PartTable
 from adprun.models.model import Model
-from adprun.models.simulator import allowed
+from adprun.models.simulator import Options, is_candidate, write_coordinates
 from adprun.policies.acting import acting
 from adprun.policies.policy import Policy
-from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import boxed_index
 
 
@@ -54,7 +53,17 @@ class _Parts(NamedTuple):
     _FIRST_CELL,
     _STAGE_CELLS,
 ) = range(7)
-_STAGED = constant()
+
+
+class _Pricing(NamedTuple):
+    parts: _Parts
+    discount: float
+    finite: bool
+    shared: int  # the position of the shared event, or -1
+    # Work space:
+    coordinates: Floats
+    states: Ints  # each part's own
+    worth: Floats  # of each part's actions
 
 
 class PricedPolicy(StepPolicy):
@@ -62,24 +71,29 @@ class PricedPolicy(StepPolicy):
     deterministic = True
 
     def __init__(self, model: Model, split: Split, values: Floats, offsets: Floats) -> None:
-        self._split, self._staged = split, model.simulator.source.staged
+        self._split = split
         self._parts = _joined(split.tables, values, offsets)
 
     @classmethod
     def of(cls, model: Model, priced: Priced) -> StepPolicy:
         policy = cls(model, priced.split, np.hstack(priced.values), priced.offsets)
-        return policy if model.offers(Capability.OWN_STEP) else policy._on_table(model)
-
-    @property
-    def reads_stage(self) -> bool:
-        return self._staged
+        return policy if model.offers(Capability.OWN_STEP) else policy.tabulate(model)
 
     @property
     def period(self) -> int:
-        return 1 if self._staged else self._split.criterion.horizon or 1
+        return self._split.criterion.horizon or 1
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        return {**acting(_greedy), _STAGED: self._staged}, self._data()
+        split, count = self._split, len(self._split.tables)
+        return acting(_greedy), _Pricing(
+            self._parts,
+            split.criterion.discount,
+            finite=split.criterion.horizon > 0,
+            shared=-1 if split.shared is None else split.shared,
+            coordinates=scratch(model.dimensions),
+            states=scratch(count, dtype=np.int64),
+            worth=scratch(count, self._parts.choice.shape[1]),
+        )
 
     def arrays(self) -> dict[str, Any]:
         return {
@@ -107,26 +121,6 @@ class PricedPolicy(StepPolicy):
             "its parts had other states",
         )
         return cls(model, split, values, offsets)
-
-    def _data(self) -> Any:
-        split, tables = self._split, self._split.tables
-        work = (
-            scratch(len(tables), dtype=np.int64),
-            scratch(len(tables), self._parts.choice.shape[1]),
-        )
-        shared = -1 if split.shared is None else split.shared
-        return self._parts, split.criterion.discount, split.criterion.horizon > 0, shared, *work
-
-    def _on_table(self, model: Model) -> TablePolicy:
-        space, loop, data = model.space, specialise(_weigh_listed), self._data()
-        places, rules = model.places(model.states), []
-        for stage in range(model.rule_count):
-            stages = space.stages(stage)
-            live = np.ones(len(space), bool) if space.terminal is None else ~space.terminal
-            worth = np.zeros(space.pairs)
-            loop(data, places, stages, live, space.first_pair, space.pair_actions(), worth)
-            rules.append(group_argmax(worth, space.first_pair))
-        return TablePolicy(np.array(rules), space)
 
 
 def _joined(tables: Sequence[PartTable], values: Floats, price_offsets: Floats) -> _Parts:
@@ -181,13 +175,13 @@ def _joined(tables: Sequence[PartTable], values: Floats, price_offsets: Floats) 
 
 
 @compiled
-def _locate_parts(parts: _Parts, state: Ints, states: Ints) -> None:
+def _locate_parts(parts: _Parts, state: Floats, states: Ints) -> None:
     """A coordinate beyond a part's range counts as the nearest within it."""
     for part in range(len(states)):
         cell = parts.places[part, _FIRST_BOX]
         for k in range(parts.places[part, _FIRST_COORDINATE], parts.places[part, _LAST_COORDINATE]):
             position, low, high, stride = parts.coordinates[k]
-            cell += (min(max(state[position], low), high) - low) * stride
+            cell += (min(max(int(state[position]), low), high) - low) * stride
         states[part] = max(0, parts.state_at[cell])
 
 
@@ -204,12 +198,12 @@ def _tightest_row(parts: _Parts, states: Ints) -> int:
 
 
 @compiled
-def _weigh_parts(policy: Any, state: Ints, stage: int) -> None:
+def _weigh_parts(policy: _Pricing, stage: int) -> None:
     """Write the worth of each part's actions. One that it lacks is worth nothing."""
-    parts, discount, finite, shared, states, worth = policy
+    parts, discount, finite, shared, state, states, worth = policy
     _locate_parts(parts, state, states)
     later = parts.values[stage + 1 if finite else _tightest_row(parts, states)]
-    event = min(max(state[shared], 0), parts.group.shape[1] - 1) if shared >= 0 else 0
+    event = min(max(int(state[shared]), 0), parts.group.shape[1] - 1) if shared >= 0 else 0
     for part in range(len(states)):
         place = parts.places[part]
         cell = (
@@ -226,9 +220,9 @@ def _weigh_parts(policy: Any, state: Ints, stage: int) -> None:
 
 
 @compiled
-def _action_worth(policy: Any, action: int) -> float:
+def _action_worth(policy: _Pricing, action: int) -> float:
     """Above that of every part taking its base action."""
-    parts, worth, total = policy[0], policy[5], 0.0
+    parts, worth, total = policy.parts, policy.worth, 0.0
     for k in range(parts.first_change[action], parts.first_change[action + 1]):
         part, own = parts.changes[k]
         total += worth[part, own] - worth[part, parts.base[part]]
@@ -236,22 +230,12 @@ def _action_worth(policy: Any, action: int) -> float:
 
 
 @compiled
-def _greedy(policy: Any, params: Any, state: Ints, count: int, phase: int) -> int:
-    _weigh_parts(policy, state, state[len(state) - 1] if _STAGED else phase)
+def _greedy(policy: _Pricing, params: Any, state: Ints, time: int, work: Options) -> int:
+    write_coordinates(params, state, policy.coordinates)
+    _weigh_parts(policy, time if policy.finite else 0)
     best, choice = -np.inf, 0
-    for action in range(count):
+    for action in range(len(policy.parts.first_change) - 1):
         worth = _action_worth(policy, action)
-        if worth > best and allowed(params, state, action):
+        if worth > best and is_candidate(params, state, time, action):
             best, choice = worth, action
     return choice
-
-
-@compiled
-def _weigh_listed(
-    policy: Any, places: Ints, stages: Ints, live: Bools, first_pair: Ints, ids: Ints, out: Floats
-) -> None:
-    for position in range(len(places)):
-        if live[position]:
-            _weigh_parts(policy, places[position], stages[position])
-            for pair in range(first_pair[position], first_pair[position + 1]):
-                out[pair] = _action_worth(policy, ids[pair])

@@ -52,7 +52,7 @@ def rule_entrants(model: Model, seed: int, effort: float, monitor: Monitor) -> l
                 entrants.append(Entrant(name, other))
     if model.offers(Capability.OWN_STEP) and not rules:
         always = partial(OccupancyPolicy.always, actions=model.simulator.actions)
-        labels = model.action_labels[:MOST_CONSTANTS]
+        labels = model.simulator.action_labels[:MOST_CONSTANTS]
         entrants += [Entrant(f"always {label}", always(k)) for k, label in enumerate(labels)]
     return entrants
 

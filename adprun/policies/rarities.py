@@ -98,7 +98,7 @@ class Twins:
         seeds = self._rng.integers(2**64, size=len(states), dtype=np.uint64)
         left = seeds.copy()
         usual = self._step(states, times, left, world)
-        forcing = self._forcing(states, usual.actions[:, 0], draws_between(seeds, left))
+        forcing = self._forcing(states, times, usual.actions[:, 0], draws_between(seeds, left))
         forced = self._step(states, times, forcing.seeds.copy(), forcing.world)
         weights = shares * forcing.weights
         is_wanted = np.minimum(forcing.weights, forcing.rarity) < UNLIKELY
@@ -124,14 +124,14 @@ class Twins:
         if not len(rare) or self._averaged:
             return Turns(*np.zeros((3, 0)))
         picked = np.resize(self._rng.permutation(rare), max(FEWEST_TWINS, len(totals) // 20))
-        origins = simulator.data.starts[picked], np.zeros(len(picked), np.int64)
+        origins = simulator.starts[picked], np.zeros(len(picked), np.int64)
         found = self._follow(*origins, self._plan.steps).totals
         weights = chances[picked] * len(rare) / len(picked)
         return Turns(weights, found - totals.mean(), np.ones(len(picked)))
 
-    def _forcing(self, states: Array, actions: Ints, draws: Ints) -> Forcing:
-        force = self._model.simulator.source.force
-        return force(states, actions, self._rng) if force else by_tails(draws, self._rng)
+    def _forcing(self, states: Array, times: Ints, actions: Ints, draws: Ints) -> Forcing:
+        force = self._model.simulator.force
+        return force(states, times, actions, self._rng) if force else by_tails(draws, self._rng)
 
     def _span(self, negligible: float) -> int:
         plan, kind = self._plan, self._model.criterion.kind

@@ -20,11 +20,12 @@ from adprun.core.criterion import Criterion
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.model import Model
 from adprun.models.simulator import (
+    Options,
     SimulatorData,
-    action_count,
     begin,
     copy,
     final_reward,
+    has_ended,
     step,
 )
 from adprun.policies.acting import Actor, choose
@@ -149,7 +150,7 @@ def walk(model: Model, policy: Actor, paths: int, steps: int, root: Stream) -> W
 
 def explored_states(model: Model, count: int, rng: Stream) -> Array:
     """States from all over the state space."""
-    return model.simulator.explored(count, rng)[0]
+    return model.simulator.explored(count, rng).states
 
 
 def _runner(
@@ -159,9 +160,9 @@ def _runner(
     code, data = policy.program(model)
     loop = specialise(_follow, {**simulator.code, **code})
     nature = scratch(1, dtype=np.uint64) if script is None else script.copy()
-    work = simulator.blank(2), scratch(simulator.actions), nature, scratch(1, dtype=np.uint64)
-    world = simulator.data.params if world is None else world
-    return partial(loop, simulator.data, world, data, policy.period, work, *arguments)
+    work = simulator.blank(2), simulator.blank_options(), nature, scratch(1, dtype=np.uint64)
+    world = simulator.params if world is None else world
+    return partial(loop, simulator.data, world, data, work, *arguments)
 
 
 @compiled
@@ -169,8 +170,7 @@ def _follow(
     simulator: SimulatorData,
     world: Any,
     policy: Any,
-    period: int,
-    work: tuple[Array, Floats, Stream, Stream],
+    work: tuple[Array, Options, Stream, Stream],
     plan: Plan,
     root: Stream,
     origins: Origins,
@@ -179,7 +179,7 @@ def _follow(
     first: int,
     last: int,
 ) -> None:
-    states, chances, nature, choices = work
+    states, options, nature, choices = work
     state, successor = states[0], states[1]
     for path in range(first, last):
         branch(nature, root, 2 * path)
@@ -192,16 +192,13 @@ def _follow(
             begin(simulator, nature, state)
         if len(origins.seeds):
             nature.flat[0] = origins.seeds[path]
-        total, weight, largest, phase = 0.0, plan.discount ** float(begins), 0.0, begins % period
+        total, weight, largest = 0.0, plan.discount ** float(begins), 0.0
         time, record, block, summed = begins, 0, 0, 0.0
         due = _due(walks, path, record)
         edge = plan.steps // BLOCKS if len(returns.blocks) else ends
-        while time < ends:
-            count = action_count(simulator.params, state)
-            if count == 0:
-                break
-            action = choose(policy, simulator.params, state, count, phase, choices, chances)
-            reward = step(world, state, action, nature, successor)
+        while time < ends and not has_ended(simulator.params, state, time):
+            action = choose(policy, simulator.params, state, time, choices, options)
+            reward = step(world, state, time, action, nature, successor)
             while time == due:
                 copy(state, walks.states[path, record])
                 walks.actions[path, record], walks.rewards[path, record] = action, reward
@@ -211,13 +208,10 @@ def _follow(
                 returns.blocks[path, block], summed, block = summed, 0.0, block + 1
                 edge = plan.steps * (block + 1) // BLOCKS
             total += weight * reward if time >= plan.skip else 0.0
-            weight, largest, summed = (
-                weight * plan.discount,
-                max(largest, abs(reward)),
-                summed + reward,
-            )
+            summed += reward
+            weight *= plan.discount
+            largest = max(largest, abs(reward))
             state, successor, time = successor, state, time + 1
-            phase = phase + 1 if phase + 1 < period else 0
         final = final_reward(simulator.params, state) if plan.final_weight else 0.0
         total += plan.final_weight * final
         if path < len(walks.ends):
@@ -229,7 +223,7 @@ def _follow(
             origins.seeds[path] = nature.flat[0]
         returns.totals[path], returns.largest_rewards[path] = total, largest
         returns.steps[path] = time - begins
-        returns.unfinished[path] = action_count(simulator.params, state) > 0
+        returns.unfinished[path] = not has_ended(simulator.params, state, time)
 
 
 @compiled

@@ -11,7 +11,6 @@ from adprun.core.arrays import Array, Ints, largest
 from adprun.core.environment import Capability
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval, skew_allowance
-from adprun.policies.acting import Actor
 from adprun.policies.policy import Sample, Sampling
 from adprun.policies.rarities import Twins, Visits, usual_spread
 from adprun.policies.rollouts import Plan, Returns, plan_for, simulate_returns
@@ -21,7 +20,6 @@ CLEAR = 2.0  # times a 95% error: chance exceeds this once in 10,000 samples
 NEGLIGIBLE_WEIGHT = 1e-6  # of a discounted tail whose rewards have no known bound
 NEGLIGIBLE_TAIL = 1e-4  # of the value
 PILOT_PATHS, STRETCH = 32, 4
-AUDITED_STEPS = 1_000
 MATTERS = 0.25  # of the paths' own error
 LEFT_OUT = 1e-3  # the greatest chance of an event that is added, and not simulated
 STRESS_DRAWS = 1 << 17
@@ -31,14 +29,14 @@ RARE_EVENT = "every path gave the same return, but rarer events change it; raise
 
 
 def sample_steps(
-    model: Model, policy: Actor, request: Sampling, is_sound_in: Callable[[Array, Ints], bool]
+    model: Model, policy: Any, request: Sampling, is_sound_in: Callable[[Array, Ints], bool]
 ) -> Sample:
     paths = _Paths(model, policy, request)
     sample = paths.sample()
     states, times, _ = paths.visits.met()
     if model.forms.audit and len(states) and not request.rough:
-        model.forms.audit(states, AUDITED_STEPS)
-    if not is_sound_in(states, times % policy.period):
+        model.forms.audit(states, times if model.criterion.horizon else None)
+    if not is_sound_in(states, times):
         sample = paths.sample()
     if sample.is_constant and not sample.doubt and model.offers(Capability.OWN_STEP):
         arguments = model, policy, paths.plan, min(request.paths, 200), paths.root
@@ -48,9 +46,10 @@ def sample_steps(
             return replace(sample, doubt=RARE_EVENT)
     if sample.doubt or request.rough:
         return sample
-    confined = policy.period == 1 and model.offers(Capability.OWN_STEP) and _is_confined(states)
+    is_cyclic = policy.period > 1 and not model.criterion.horizon
+    confined = not is_cyclic and model.offers(Capability.OWN_STEP) and _is_confined(states)
     sample = _with_rare_events(sample, paths)
-    return replace(sample, allowance=sample.allowance + model.tail_error(None), confined=confined)
+    return replace(sample, allowance=sample.allowance + model.tail_error(), confined=confined)
 
 
 def _is_confined(states: Array) -> bool:
@@ -63,7 +62,7 @@ def _is_confined(states: Array) -> bool:
 class _Paths:
     """It keeps the plan, the returns and the visits of its latest sample."""
 
-    def __init__(self, model: Model, policy: Actor, request: Sampling) -> None:
+    def __init__(self, model: Model, policy: Any, request: Sampling) -> None:
         self.model, self.policy, self.request = model, policy, request
         self.root = stream(request.seed, "evaluation")
 
@@ -119,7 +118,7 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     if turns.lasts:
         return replace(sample, doubt="an event too rare for the paths changes the average for good")
     steps = paths.plan.steps if averaged else 1
-    count, without = len(sample.returns), model.simulator.source.without
+    count, without = len(sample.returns), model.simulator.without
     grave = turns.grave(paths.returns.totals * steps)
     matters = (
         turns.allowance(grave, count) > MATTERS * 2 * usual_spread(sample.returns) / count**0.5
@@ -141,7 +140,7 @@ def _with_tail(sample: Sample, model: Model, plan: Plan, returns: Returns, limit
     if not returns.unfinished.any():
         return sample
     weight, seen = plan.discount**plan.steps, float(returns.largest_rewards.max())
-    bound = model.simulator.source.reward_bound
+    bound = model.simulator.reward_bound
     cut = int(returns.unfinished.sum()) * (plan.steps == limit)
     known = bound is not None and seen <= bound * (1 + 1e-9)
     tail = weight * max(seen, bound or 0.0) / (1 - plan.discount)

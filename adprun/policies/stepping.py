@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,8 +15,8 @@ from adprun.core.errors import InputError, must_fit, require_memory
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.models.reached import followed
-from adprun.models.reaching import weigh_actions
-from adprun.policies.acting import acting, chances_in, weigh_as_policy, weighing, write_rules
+from adprun.models.reaching import actions_to_follow
+from adprun.policies.acting import acting, possible_actions, weighing, write_decisions
 from adprun.policies.lookups import Lookup, look_up_action, look_up_chances
 from adprun.policies.policy import Decider, Policy, Sample, Sampling, Valuation
 from adprun.policies.sampling import sample_steps
@@ -32,12 +33,8 @@ class StepPolicy(Policy):
     roams: ClassVar[bool] = False  # whether it may take actions that the model calls unpromising
 
     @property
-    def reads_stage(self) -> bool:
-        """Whether it looks at a stage that is part of the simulator's state."""
-        return False
-
-    @property
     def period(self) -> int:
+        """After how many steps it repeats itself: the horizon, if it looks at the stage."""
         return 1
 
     @property
@@ -48,20 +45,24 @@ class StepPolicy(Policy):
     def program(self, model: Model) -> tuple[Code, Any]:
         """Its code, by `acting` or `weighing`, and its data, with work space for one thread."""
 
-    def is_sound_in(self, states: Array, phases: Ints) -> bool:
+    def is_sound_in(self, states: Array, times: Ints) -> bool:
         """Whether its compiled code does there what the user wrote. If not, it is mended."""
         return True
 
     def tabulate(self, model: Model) -> "TablePolicy":
         space, simulator = model.space, model.simulator
-        rows = max(self.period, model.rule_count if self.reads_stage else 1)
+        rows = self.period if space.layers is None else 1
         width, kind = (len(space), np.int32) if self.deterministic else (space.pairs, float)
         require_memory(16 * rows * width, "A table of this policy")
-        rules, (code, data) = np.zeros((rows, width), kind), self.program(model)
-        work = simulator.blank(1)[0], np.zeros(simulator.actions)
-        fill = specialise(write_rules, {**simulator.code, **code})
-        fill(simulator.data.params, data, model.states, space.first_pair, rules, *work)
-        return TablePolicy(rules, space)
+        table, (code, data) = np.zeros((rows, width), kind), self.program(model)
+        fill = partial(
+            specialise(write_decisions, {**simulator.code, **code}), simulator.params, data
+        )
+        pairs = space.first_pair, model.action_ids.astype(np.int32)
+        work = simulator.blank(1)[0], simulator.blank_options()
+        for time, row in enumerate(table):
+            fill(model.states, space.stages(time), *pairs, *work, row)
+        return TablePolicy(table, space)
 
     def listed(self, model: Model, also_from: Array | None = None) -> tuple[Model, "TablePolicy"]:
         """A model whose list holds all that the policy does, and the policy's table there.
@@ -77,22 +78,22 @@ class StepPolicy(Policy):
         self, model: Model, also_from: Array | None = None, most_states: float = np.inf
     ) -> tuple[Model, "TablePolicy"]:
         code, data = self.program(model)
-        chooser = {**code, weigh_actions: weigh_as_policy}, data
-        own = followed(model, chooser, also_from, most_states)
+        chooser = {**code, actions_to_follow: possible_actions}, data
+        own = followed(model.simulator, chooser, also_from, most_states)
         table = own.table()
-        rule = np.zeros(len(table.space), np.int32) if self.deterministic else own.weights
+        rule = np.zeros(len(table.space), np.int32) if self.deterministic else own.chances
         return model.with_table(table), TablePolicy(rule[None], table.space)
 
     def decider(self, model: Model) -> Decider:
         if not model.offers(Capability.OWN_STEP):
             return self.tabulate(model).decider(model)
         simulator, (code, data) = model.simulator, self.program(model)
-        loop, labels = specialise(chances_in, {**simulator.code, **code}), model.action_labels
+        loop = specialise(possible_actions, {**simulator.code, **code})
 
         def decide(state: Any, stage: int) -> dict[Any, float]:
-            vector, out = model.vector_of(state, stage), np.zeros(simulator.actions)
-            count = loop(data, simulator.data.params, vector, stage % self.period, out)
-            return {labels[action]: out[action] for action in np.flatnonzero(out[:count]).tolist()}
+            out = simulator.blank_options()
+            count = loop(data, simulator.params, model.vector_of(state), stage, out)
+            return {simulator.action_labels[out.ids[k]]: out.chances[k] for k in range(count)}
 
         return decide
 
@@ -167,7 +168,7 @@ class TablePolicy(StepPolicy):
         if not self.deterministic:
             lookup = Lookup(model.index, first_pair, np.ascontiguousarray(rules, float))
             return weighing(look_up_chances), lookup
-        actions = model.action_ids[first_pair[:-1] + rules] if model.masks_actions else rules
+        actions = model.action_ids[first_pair[:-1] + rules]
         lookup = Lookup(model.index, first_pair, np.ascontiguousarray(actions, np.int32))
         return acting(look_up_action), lookup
 
@@ -195,9 +196,7 @@ class TablePolicy(StepPolicy):
     def restore(cls, arrays: Mapping[str, Array], model: Model | None) -> Self:
         """On its own states, which `carried_over` then matches with the model's."""
         own_names = model and "names" not in arrays and model.offers(Capability.OWN_STEP)
-        space = restored_space(
-            arrays, model.simulator.source.action_names if model and own_names else ()
-        )
+        space = restored_space(arrays, model.simulator.action_names if model and own_names else ())
         rules = arrays["rules"]
         must_fit(rules.ndim == 2 and len(rules) > 0 and (rules >= 0).all(), "its table is damaged")
         if rules.dtype.kind == "f":

@@ -41,4 +41,4 @@ class Trials:
 def step_cost(model: Model) -> float:
     """Roughly what a step costs beside a small model's. Budgets count this and never seconds."""
     simulator = model.simulator
-    return max(1.0, simulator.width / 15 + simulator.actions / 300)
+    return max(1.0, (simulator.width + simulator.shows_stage) / 15 + simulator.most_feasible / 300)

@@ -73,7 +73,7 @@ def visited_maps(model: Model, policy: StepPolicy) -> list[Panel]:
     if not len(seen) or not _suits_maps(model, seen):
         return []
     names = _coordinate_names(model, seen.shape[1], None)
-    return _maps(_Points(seen, actions, counts, names, model.simulator.source.action_names))
+    return _maps(_Points(seen, actions, counts, names, model.simulator.action_names))
 
 
 def _suits_maps(model: Model, places: Array) -> bool:
@@ -89,9 +89,9 @@ def _coordinate_names(model: Model, count: int, example: Any) -> Sequence[str]:
 def _visited(model: Model, policy: StepPolicy) -> tuple[Array, Ints, Floats]:
     steps = min(model.criterion.horizon or 4_000, 4_000)
     paths = walk(model, policy, VISITED_STEPS // steps, steps, stream(0, "picture"))
-    live, width = paths.actions >= 0, model.simulator.own_width
+    live, width = paths.actions >= 0, model.simulator.width
     distinct = GrowingIndex(width)
-    position = distinct.extend(paths.states[live][:, :width])
+    position = distinct.extend(paths.states[live])
     actions = np.zeros(len(distinct), int)
     actions[position] = paths.actions[live]
     return distinct.states, actions, np.bincount(position).astype(float)

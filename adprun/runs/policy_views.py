@@ -129,6 +129,6 @@ def _simulated_shares(model: Model, policy: StepPolicy) -> Panel:
     bins = np.broadcast_to(
         np.arange(actions.shape[1]) * (len(edges) - 1) // actions.shape[1], actions.shape
     )
-    live, names = actions >= 0, model.simulator.source.action_names
+    live, names = actions >= 0, model.simulator.action_names
     series = _stacked(edges, bins[live], actions[live], np.ones(live.sum()), names)
     return Panel("step", "share of each action", series, kind="shares")

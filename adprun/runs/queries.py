@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from adprun.compiling.streams import stream
-from adprun.core.arrays import Array, Ints, owners
+from adprun.core.arrays import owners
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, TooLargeError, require_memory
 from adprun.core.settings import Count, Natural, checked
@@ -64,7 +64,7 @@ def q_values(env: Environment, policy: Any, /) -> Any:
 
 def _valued_everywhere(model: Model, policy: StepPolicy) -> Valuation:
     """The policy's values in each of the model's listed states, wherever it goes from them."""
-    own, table = policy.listed(model, also_from=model.states)
+    own, table = policy.listed(model, also_from=model.space.coordinates)
     if table.period > 1 and model.criterion.kind != "finite":
         raise InputError(
             "The policy cycles with time, so a state and an action have no one Q-value."
@@ -76,7 +76,9 @@ def _valued_everywhere(model: Model, policy: StepPolicy) -> Valuation:
         raise InputError(
             "Under a finite horizon, Q-values need a policy that takes promising actions."
         )
-    positions = locate_all(own.space.index or index_states(own.space.coordinates), model.states)
+    positions = locate_all(
+        own.space.index or index_states(own.space.coordinates), model.space.coordinates
+    )
     bias = None if found.bias is None else found.bias[positions]
     return Valuation(np.nan, np.nan, found.values[..., positions], bias)
 
@@ -151,27 +153,14 @@ def _step_frame(model: Model, walks: Walks) -> Any:
     last = np.diff(path, append=-1) != 0
     following = np.where(last[:, None], walks.ends[path], np.roll(states, -1, axis=0))
     rewards = model.signed(walks.rewards[path, step])
-    frame = pd.DataFrame({"path": path, "step": step, "state": _labels(model, states)})
-    frame["action"] = _actions(model, states, actions)
+    frame = pd.DataFrame({"path": path, "step": step, "state": model.labels_of(states)})
+    frame["action"] = [model.simulator.action_labels[action] for action in actions.tolist()]
     is_rate = model.criterion.kind == "average"
     frame["reward"] = rewards / model.clock if model.clock and is_rate else rewards
-    frame["next_state"] = pd.Series(_labels(model, following), dtype=frame["state"].dtype)
+    frame["next_state"] = pd.Series(model.labels_of(following), dtype=frame["state"].dtype)
     if walks.final.any() and walks.actions.shape[1] == model.criterion.horizon:
         frame["terminal_reward"] = model.signed(walks.final[path] * last)
     return frame.assign(time=step / model.clock) if model.clock else frame
-
-
-def _labels(model: Model, states: Array) -> list[Any]:
-    if not model.offers(Capability.OWN_STEP):
-        return state_labels(model.space, states[:, 0])
-    return [model.label_of(state) for state in model.places(states).tolist()]
-
-
-def _actions(model: Model, states: Array, actions: Ints) -> list[Any]:
-    if model.offers(Capability.OWN_STEP):
-        return [model.action_labels[action] for action in actions.tolist()]
-    ids = model.space.pair_actions()[model.space.first_pair[states[:, 0]] + actions]
-    return list(map(action_labels(model.space).__getitem__, ids.tolist()))
 
 
 def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:

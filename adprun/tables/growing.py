@@ -82,19 +82,16 @@ def _sorted(states: Array) -> Array:
 
 
 @compiled
-def add_state(index: StateIndex, count: Ints, state: Ints) -> int:
+def add_state(index: StateIndex, count: Ints, state: Ints, time: int) -> int:
     """The state's position, which is the last if it is new; or -1 if it does not fit."""
-    bucket, width = bucket_of(index, state), index.states.shape[1]
+    bucket = bucket_of(index, state, time)
     if bucket >= 0 and index.buckets[bucket] >= 0:
         return int(index.buckets[bucket])
-    fits = bucket >= 0 and count[0] < len(index.states)
-    for j in range(len(state)):
-        if j < width and fits:
-            index.states[count[0], j] = state[j]
-        elif j < width:
-            count[1 + j] = state[j]
-    if not fits:
+    timed = index.states.shape[1] > len(state)
+    if bucket < 0 or count[0] == len(index.states):
+        _write_row(state, time, timed, count[1:])
         return -1
+    _write_row(state, time, timed, index.states[count[0]])
     index.buckets[bucket] = count[0]
     count[0] += 1
     return int(count[0] - 1)
@@ -104,7 +101,15 @@ def add_state(index: StateIndex, count: Ints, state: Ints) -> int:
 def _add_all(index: StateIndex, count: Ints, states: Array, positions: Ints, first: int) -> int:
     """Returns the first state that there was no room for, or -1."""
     for k in range(first, len(states)):
-        positions[k] = add_state(index, count, states[k])
+        positions[k] = add_state(index, count, states[k], 0)
         if positions[k] < 0:
             return k
     return -1
+
+
+@compiled
+def _write_row(state: Ints, time: int, timed: bool, row: Ints) -> None:
+    for j in range(len(state)):
+        row[j] = state[j]
+    if timed:
+        row[len(state)] = time

@@ -48,7 +48,7 @@ def box_around(states: Array) -> tuple[Ints, int]:
 
 def cells_in(box: Ints, states: Array) -> Ints:
     """The cell of each state, which must lie within the box."""
-    cells = np.einsum("ij,j->i", states[:, : len(box)], box[:, 2])
+    cells = np.einsum("ij,j->i", states, box[:, 2])
     cells -= box[:, 0] @ box[:, 2]
     return cells
 
@@ -73,14 +73,15 @@ def box_between(low: Ints, high: Ints) -> tuple[Ints, int]:
     return np.column_stack([low, high, steps]), strides[0]
 
 
-def locate_all(index: StateIndex, states: Array, strict: bool = True) -> Ints:
+def locate_all(index: StateIndex, states: Array, time: int = 0, strict: bool = True) -> Ints:
     """Each state's position. Unless `strict`, one that is not listed gets -1."""
     found, box = np.full(len(states), -1), index.box
+    if len(index.buckets) and index.states.shape[1] > states.shape[1]:
+        states = np.column_stack([states, np.full(len(states), time)])
     states = np.ascontiguousarray(states, np.int32)
     if len(box):  # NumPy can do this much, and needs no compiling
-        places = states[:, : len(box)]
-        inside = ((box[:, 0] <= places) & (places <= box[:, 1])).all(axis=1)
-        found[inside] = index.buckets[cells_in(box, places)[inside]]
+        inside = ((box[:, 0] <= states) & (states <= box[:, 1])).all(axis=1)
+        found[inside] = index.buckets[cells_in(box, states)[inside]]
     else:
         specialise(_locate_all)(index, states, found)
     if strict and (found < 0).any():
@@ -89,52 +90,56 @@ def locate_all(index: StateIndex, states: Array, strict: bool = True) -> Ints:
 
 
 @compiled
-def locate(index: StateIndex, state: Ints) -> int:
+def locate(index: StateIndex, state: Ints, time: int) -> int:
     """The position of a simulator's state in the list."""
     if len(index.buckets) == 0:
         return int(state[0])
-    position = find(index, state)
+    position = find(index, state, time)
     if position < 0:
         raise ValueError("the simulator reached a state that the model does not list")
     return int(position)
 
 
 @compiled
-def find(index: StateIndex, state: Ints) -> int:
+def find(index: StateIndex, state: Ints, time: int) -> int:
     """The position of any vector in the list, or -1."""
-    bucket = bucket_of(index, state)
+    bucket = bucket_of(index, state, time)
     return int(index.buckets[bucket]) if bucket >= 0 else -1
 
 
 @compiled
-def state_hash(state: Ints) -> int:
-    return _hashed(state, len(state))
-
-
-@compiled
-def _hashed(state: Ints, width: int) -> int:
+def state_hash(state: Ints, time: int, timed: bool) -> int:
     key = np.uint64(0)
-    for j in range(min(width, len(state))):
+    for j in range(len(state)):
         key = key * np.uint64(1_000_003) + np.uint64(state[j])
+    if timed:
+        key = key * np.uint64(1_000_003) + np.uint64(time)
     return int(np.int64(scramble(key)))
 
 
 @compiled
-def bucket_of(index: StateIndex, state: Ints) -> int:
+def bucket_of(index: StateIndex, state: Ints, time: int) -> int:
     """The state's bucket, or the empty one that it would take; -1 outside a box.
 
-    A simulator's state may end with a stage that the list leaves out.
+    The time counts only in a list of layers, whose rows have it after the state.
     """
-    if len(index.box):
+    box, last = index.box, len(state)
+    timed = index.states.shape[1] > last
+    if len(box):
         cell, room = 0, 0  # negative once any distance to a side is
-        for j in range(len(state)):
-            if j < len(index.box):
-                cell += (state[j] - index.box[j, 0]) * index.box[j, 2]
-                room |= (state[j] - index.box[j, 0]) | (index.box[j, 1] - state[j])
+        for j in range(last):
+            cell += (state[j] - box[j, 0]) * box[j, 2]
+            room |= (state[j] - box[j, 0]) | (box[j, 1] - state[j])
+        if timed:
+            cell += (time - box[last, 0]) * box[last, 2]
+            room |= (time - box[last, 0]) | (box[last, 1] - time)
         return cell if room >= 0 else -1
     mask = len(index.buckets) - 1
-    bucket = _hashed(state, index.states.shape[1]) & mask
-    while index.buckets[bucket] >= 0 and not same_state(index.states[index.buckets[bucket]], state):
+    bucket = state_hash(state, time, timed) & mask
+    while index.buckets[bucket] >= 0:
+        row = index.states[index.buckets[bucket]]
+        if same_state(state, row) and (not timed or row[last] == time):
+            break
         bucket = (bucket + 1) & mask
     return int(bucket)
 
@@ -150,10 +155,10 @@ def same_state(one: Ints, other: Ints) -> bool:
 @compiled
 def _hash_all(index: StateIndex, count: int) -> None:
     for position in range(count):
-        index.buckets[bucket_of(index, index.states[position])] = position
+        index.buckets[bucket_of(index, index.states[position], 0)] = position
 
 
 @compiled
 def _locate_all(index: StateIndex, states: Array, found: Ints) -> None:
     for k in range(len(states)):
-        found[k] = find(index, states[k]) if len(index.buckets) else states[k, 0]
+        found[k] = find(index, states[k], 0) if len(index.buckets) else states[k, 0]

@@ -86,7 +86,7 @@ def _find_vector(space: StateSpace, index: StateIndex, label: Any, stage: int) -
     vector = as_vector(label)
     if vector is None or len(vector) != space.places.shape[1] or any(x % 1 for x in vector):
         return None
-    found = _finder()(index, np.array(vector + [stage] * (space.layers is not None), np.int64))
+    found = _finder()(index, np.array(vector, np.int64), stage)
     return found if found >= 0 else None
 
 

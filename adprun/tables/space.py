@@ -47,6 +47,11 @@ class StateSpace:
         """The coordinates without the stage, which is the last among layers."""
         return self.coordinates if self.layers is None else self.coordinates[:, :-1]
 
+    @property
+    def times(self) -> Ints | None:
+        """Each state's stage, if the list tells them apart."""
+        return None if self.layers is None else owners(self.layers)
+
     def stages(self, default: int = 0) -> Ints:
         """Each state's stage: its layer's, or else the default."""
         return np.full(len(self), default) if self.layers is None else owners(self.layers)

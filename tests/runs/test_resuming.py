@@ -65,7 +65,7 @@ def test_a_job_named_without_its_module_counts_until_that_is_edited(monkeypatch)
     (module := Path("library/older.py")).write_text(COIN.format(reward=1))
     monkeypatch.syspath_prepend("library")
     with monkeypatch.context() as released:
-        released.setattr(Request, "_other_modules", lambda self: [])
+        released.setattr(Request, "_modules", lambda self, find: [])
         (first,) = sweep("env=older.Base")
     assert sweep("env=older.Base") == [first]
     module.write_text(COIN.format(reward=2))

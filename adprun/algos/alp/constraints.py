@@ -58,7 +58,7 @@ class Constraints:
         self.way = _chosen_way(model, features) if way == "auto" else way
         self.listed = self.way != "sample"
         self.states = model.states if self.listed else _sampled_states(model, samples, seed)
-        starts = model.simulator.data.starts[model.simulator.likeliest_start]
+        starts = model.simulator.starts[model.simulator.likeliest_start]
         self.reference = int((self.states == starts).all(axis=1).argmax())
         self._pool = np.zeros(len(self.states), bool)
         self._rows: list[tuple[Any, Floats, Ints]] = []
@@ -136,7 +136,10 @@ class Constraints:
         positions = np.sort(positions[~self._pool[positions]])
         if len(positions):
             size = (
-                200 * len(positions) * self.model.simulator.actions * min(self.features.count, 100)
+                200
+                * len(positions)
+                * self.model.simulator.most_feasible
+                * min(self.features.count, 100)
             )
             require_memory(size, f"The constraints of {len(positions):,} states")
             owner, reward, expected = self.features.ahead(self.states[positions])
@@ -193,5 +196,5 @@ def _sampled_states(model: Model, samples: int, seed: int) -> Array:
     """Uniform draws almost never land near the start, so some paths from it are added."""
     paths = walk(model, random_policy(model), 1 + samples // 1000, 100, stream(seed, "near start"))
     explored = explored_states(model, samples, stream(seed, "constraints"))
-    starts = model.simulator.data.starts[[model.simulator.likeliest_start]]
+    starts = model.simulator.starts[[model.simulator.likeliest_start]]
     return np.unique(np.vstack([starts, paths.states[paths.actions >= 0], explored]), axis=0)

@@ -60,7 +60,7 @@ class Alp(ApproximateProgram):
         relevance = geometric(constraints, self.rho if self.relevance == "geometric" else 1.0)
         point = constraints.minimise(relevance @ constraints.matrix)
         simulator, excess = model.simulator, constraints.excess(point.weights)
-        start_values = constraints.features.at(simulator.data.starts) @ point.weights
+        start_values = constraints.features.at(simulator.starts) @ point.weights
         at_start = simulator.start_weights @ start_values
         return solution(
             constraints, point, at_start + max(excess, 0) / (1 - model.criterion.discount)

@@ -79,7 +79,7 @@ class _PolicyGradient(Algorithm):
         if self.features is None and (own := model.env.policy_family(model)):
             return own
         features = choose_features(model, self.features)
-        shape = (model.simulator.action_ids, features.count)
+        shape = (model.simulator.actions, features.count)
         require_memory(100 * shape[0] * shape[1], f"Weights for {shape[0]:,} action names")
         return PolicyFamily(features, np.zeros(shape), np.ones(shape, bool))
 

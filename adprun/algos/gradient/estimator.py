@@ -15,12 +15,12 @@ from adprun.compiling.streams import Stream, pick, uniform
 from adprun.core.arrays import Array, Floats
 from adprun.features.terms import write_features
 from adprun.models.simulator import (
+    Options,
     SimulatorData,
-    action_count,
-    action_id,
-    allowed,
     begin,
     copy,
+    feasible,
+    has_ended,
     mean_reward,
     step,
 )
@@ -72,8 +72,8 @@ class Memory(NamedTuple):
     tally: Array
     states: Array
     here: Floats
-    odds: Floats  # the chance of each action
-    chances: Floats  # the same by action id; zero for those that are not feasible
+    options: Options
+    chances: Floats  # theirs by id; zero for actions that are not feasible
     rewards: Floats
     rng: Stream
 
@@ -112,29 +112,30 @@ def learn(
 def _open_cycle(simulator: SimulatorData, estimator: Estimator, memory: Memory) -> bool:
     """Says whether it has ended at once."""
     state, goes_on = memory.states[0], estimator.continues and memory.tally[0].cycles > 0
-    if not goes_on or action_count(simulator.params, state) == 0:
+    if not goes_on or has_ended(simulator.params, state, 0):
         begin(simulator, memory.rng, state)
-    return action_count(simulator.params, state) == 0
+    return has_ended(simulator.params, state, 0)
 
 
 @compiled
 def _epoch(simulator: SimulatorData, features: Any, estimator: Estimator, memory: Memory) -> bool:
     """Take one step, add its R to the sums, and say whether the cycle has ended."""
     tally, state, successor = memory.tally[0], memory.states[0], memory.states[1]
-    count, action = action_count(simulator.params, state), 0
+    options = memory.options
+    count = feasible(simulator.params, state, 0, options.ids)
     if count > 1:
-        write_features(features, state, memory.here)
-        softmax(memory.weights, memory.here, simulator.params, state, count, memory.odds)
-        action = pick(memory.odds, count, memory.rng)
+        write_features(features, state, 0, memory.here)
+        softmax(memory.weights, memory.here, count, options)
+        taken = options.ids[pick(options.chances, count, memory.rng)]
         mean = _weigh_rewards(simulator.params, memory, count)
     else:
-        mean = mean_reward(simulator.params, state, 0, memory.rng, successor)
-    taken = action_id(simulator.params, state, action)
-    step(simulator.params, state, action, memory.rng, successor)
+        taken = options.ids[0]
+        mean = mean_reward(simulator.params, state, 0, taken, memory.rng, successor)
+    step(simulator.params, state, 0, taken, memory.rng, successor)
     copy(successor, state)
     killed = estimator.survival < 1 and uniform(memory.rng) >= estimator.survival
     killed = killed or (estimator.continues and same_state(state, simulator.starts[0]))
-    ended = killed or action_count(simulator.params, state) == 0 or tally.age >= LONGEST_CYCLE
+    ended = killed or has_ended(simulator.params, state, 0) or tally.age >= LONGEST_CYCLE
     tally.earned += mean
     # Under discounting a constant may come off every reward, also those after a terminal state.
     baseline = (
@@ -153,13 +154,12 @@ def _weigh_rewards(params: Any, memory: Memory, count: int) -> float:
     """Note each action's chance and mean reward under its id, and return the policy's mean."""
     state, spare, mean = memory.states[0], memory.states[1], 0.0
     memory.chances[:] = 0.0
-    for action in range(count):
-        if allowed(params, state, action):
-            row, chance = action_id(params, state, action), memory.odds[action]
-            memory.chances[row] = chance
-            memory.rewards[row] = mean_reward(params, state, action, memory.rng, spare)
-            mean += chance * memory.rewards[row]
-            memory.tally[0].doubt += chance * (1 - chance)
+    for k in range(count):
+        action, chance = memory.options.ids[k], memory.options.chances[k]
+        memory.chances[action] = chance
+        memory.rewards[action] = mean_reward(params, state, 0, action, memory.rng, spare)
+        mean += chance * memory.rewards[action]
+        memory.tally[0].doubt += chance * (1 - chance)
     return mean
 
 

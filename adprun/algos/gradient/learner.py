@@ -80,12 +80,12 @@ class GradientLearner:
 def _new_memory(model: Model, family: PolicyFamily, theta: Floats, rng: Stream) -> Memory:
     actions, features = family.free.shape
     shapes: dict[str, Any] = {"here": features, "chances": actions, "rewards": actions}
-    shapes["odds"] = model.simulator.actions
-    zeros = {name: np.zeros(shapes.get(name, (actions, features))) for name in Memory._fields}
+    zeros: Any = {name: np.zeros(shapes.get(name, (actions, features))) for name in Memory._fields}
     return Memory(**zeros)._replace(
         weights=family.weights_for(theta),
         tally=np.zeros(1, TALLY),
         states=model.simulator.blank(2),
+        options=model.simulator.blank_options(),
         rng=rng,
     )
 

@@ -17,7 +17,7 @@ from adprun.core.monitor import Monitor
 from adprun.core.settings import Count, Positive
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.network import Network, Scaling, coordinate_count, network_policy
+from adprun.policies.network import Network, Scaling, network_policy
 from adprun.policies.racing import Entrant, raced, rule_entrants
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
@@ -92,8 +92,8 @@ class RolloutPolicyIteration(Algorithm):
             if not len(evidence.ids):
                 break
             if network is None:
-                scaling = Scaling.of(evidence.readings, coordinate_count(model))
-                network = blank_network(scaling, model.simulator.action_ids, rng)
+                scaling = Scaling.of(evidence.readings, model.dimensions)
+                network = blank_network(scaling, model.simulator.actions, rng)
             network = trained(network, evidence.cautious(CAUTIONS[level]), updates, rng)
             policy = network_policy(model, network)
             tried.append(latest := _Tried(policy, trials.returns(policy)))

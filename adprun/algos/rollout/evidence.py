@@ -57,7 +57,7 @@ def gathered(
     walkers = [policy, network_policy(model, guide) if guide else policy]
     spacing = max(4, criterion.horizon / 4 or min(amount.steps / 4, WIDEST_SPACING))
     course = Course(
-        criterion.horizon, criterion.discount, 1, amount.steps, float(spacing), amount.repeats
+        criterion.horizon, criterion.discount, amount.steps, float(spacing), amount.repeats
     )
     batches = 4 * math.ceil(amount.states / STATES_A_BATCH / 4)
     loops = [_Loops(model, each, course, math.ceil(amount.states / batches)) for each in walkers]
@@ -68,12 +68,11 @@ def gathered(
         visits = loops[number // 2 % 2].visit(stream(seed[0], f"{purpose} visits"))
         readings = read(visits.states, visits.times)
         scores = guide.scores(readings) if guide else None
-        tried = _chosen(visits.ids, scores, generator(seed[0], purpose))
-        rewards, usual, steps = loops[0].probe(visits, tried, stream(seed[0], f"{purpose} events"))
-        ids = np.where(tried < 0, -1, np.take_along_axis(visits.ids, tried, axis=1))
-        advantages, noise, tails = _effects(rewards / amount.repeats, tried >= 0)
+        ids = _chosen(visits.ids, scores, generator(seed[0], purpose))
+        rewards, usual, steps = loops[0].probe(visits, ids, stream(seed[0], f"{purpose} events"))
+        advantages, noise, tails = _effects(rewards / amount.repeats, ids >= 0)
         told, noise = _telling(advantages, noise)
-        loyalty = noise[:, None] * (tried == usual[:, None])
+        loyalty = noise[:, None] * (ids == usual[:, None])
         rows = (each[told] for each in (readings, ids, advantages, loyalty, tails))
         return Evidence._make([*rows, len(ids), steps])
 
@@ -85,13 +84,13 @@ class _Loops:
 
     def __init__(self, model: Model, policy: StepPolicy, course: Course, states: int) -> None:
         self._model, self._policy, self._states = model, policy, states
-        self._course = course._replace(period=policy.period)
+        self._course = course
         code = {**model.simulator.code, **policy.program(model)[0]}
         self._visit, self._probe = specialise(visit, code), specialise(probe, code)
 
     def visit(self, rng: Stream) -> Visits:
         simulator, states = self._model.simulator, self._states
-        ids = np.full((states, simulator.actions), -1)
+        ids = np.full((states, simulator.most_feasible), -1)
         out = Visits(simulator.blank(states), np.zeros(states, int), ids)
         count = self._visit(simulator.data, *self._own(rng), out)
         return Visits._make(each[:count] for each in out)
@@ -100,7 +99,7 @@ class _Loops:
         """The rewards, the policy's own action in each state, and the steps that were taken."""
         rewards = np.zeros((len(tried), 2, SEGMENTS, tried.shape[1]))
         usual = np.zeros(len(tried), int)
-        params = self._model.simulator.data.params
+        params = self._model.simulator.params
         return rewards, usual, self._probe(params, *self._own(root), visits, tried, usual, rewards)
 
     def _own(self, rng: Stream) -> tuple[Any, Course, Stream, Work]:
@@ -145,7 +144,7 @@ def _work(model: Model) -> Work:
     simulator, streams = model.simulator, [scratch(1, dtype=np.uint64) for _ in range(3)]
     twin, rewards = scratch(UNGUIDED_ACTIONS, dtype=np.int64), scratch(UNGUIDED_ACTIONS)
     states = simulator.blank(UNGUIDED_ACTIONS + 1)
-    return Work(states, twin, rewards, scratch(simulator.actions), *streams)
+    return Work(states, twin, rewards, simulator.blank_options(), simulator.blank_event(), *streams)
 
 
 def _chosen(ids: Ints, scores: Array | None, rng: np.random.Generator) -> Ints:
@@ -157,7 +156,7 @@ def _chosen(ids: Ints, scores: Array | None, rng: np.random.Generator) -> Ints:
         priority[np.arange(len(ids))[:, None], best] -= 1
         count = BEST_ACTIONS + OTHER_ACTIONS
     order = np.argsort(priority, axis=1)[:, :count]
-    return np.ascontiguousarray(np.where(np.take_along_axis(ids, order, axis=1) < 0, -1, order))
+    return np.ascontiguousarray(np.take_along_axis(ids, order, axis=1))
 
 
 def _telling(advantages: Floats, noise: Floats) -> tuple[Ints, Floats]:

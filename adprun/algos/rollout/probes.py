@@ -6,15 +6,15 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch, uniform
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.models.simulator import (
+    Options,
     SimulatorData,
-    action_count,
-    action_id,
-    allowed,
     begin,
     copy,
-    feasible_action,
-    feasible_count,
+    draw,
+    feasible,
     final_reward,
+    has_ended,
+    move,
     step,
 )
 from adprun.policies.acting import choose
@@ -28,7 +28,6 @@ PATIENCE = 20  # times the expected steps, after which a visit gives up
 class Course(NamedTuple):
     horizon: int  # the model's, or 0
     discount: float
-    period: int  # of the policy
     steps: int  # of a rollout
     spacing: float  # the mean number of steps between visited states
     repeats: int  # of each rollout; an even number
@@ -39,7 +38,7 @@ class Visits(NamedTuple):
 
     states: Array
     times: Ints
-    ids: Ints  # (states, actions): each feasible action's id, or -1
+    ids: Ints  # a row for each state: its feasible actions, and then -1
 
 
 class Work(NamedTuple):
@@ -48,7 +47,8 @@ class Work(NamedTuple):
     states: Array  # a row for each copy, and a spare one
     twin: Ints  # the earliest copy that each has met
     rewards: Floats
-    chances: Floats
+    options: Options
+    event: Array
     nature: Stream
     choices: Stream
     rollout: Stream
@@ -60,29 +60,29 @@ def visit(
 ) -> int:
     """Returns how many states it found. A discounted path starts again at random."""
     params, state, successor = simulator.params, work.states[0], work.states[1]
-    found, time = 0, 0
+    found, time, ids = 0, 0, work.options.ids
     begin(simulator, rng, state)
     for _ in range(int(PATIENCE * course.spacing * len(out.times))):
-        count, forgotten = action_count(params, state), 2 * uniform(rng) < 1 - course.discount
-        if count == 0 or (time == course.horizon if course.horizon else forgotten):
+        forgotten = 2 * uniform(rng) < 1 - course.discount
+        if (time == course.horizon if course.horizon else forgotten) or has_ended(
+            params, state, time
+        ):
             begin(simulator, rng, state)
             time = 0
             continue
-        if uniform(rng) * course.spacing < 1 and feasible_count(params, state) > 1:
-            copy(state, out.states[found])
-            for action in range(count):
-                if allowed(params, state, action):
-                    out.ids[found, action] = action_id(params, state, action)
-            out.times[found], found = time, found + 1
-            if found == len(out.times):
-                break
+        if uniform(rng) * course.spacing < 1:
+            count = feasible(params, state, time, ids)
+            if count > 1:
+                copy(state, out.states[found])
+                copy(ids[:count], out.ids[found])
+                out.times[found], found = time, found + 1
+                if found == len(out.times):
+                    break
         if uniform(rng) < WANDERING:
-            action = feasible_action(
-                params, state, int(uniform(rng) * feasible_count(params, state))
-            )
+            action = ids[int(uniform(rng) * feasible(params, state, time, ids))]
         else:
-            action = choose(policy, params, state, count, time % course.period, rng, work.chances)
-        step(params, state, action, rng, successor)
+            action = choose(policy, params, state, time, rng, work.options)
+        step(params, state, time, action, rng, successor)
         state, successor, time = successor, state, time + 1
     return found
 
@@ -105,10 +105,9 @@ def probe(
     """
     steps = 0
     for row in range(len(tried)):
-        state, phase = visits.states[row], visits.times[row] % course.period
+        state, time = visits.states[row], visits.times[row]
         branch(work.choices, root, -1 - row)
-        count = action_count(params, state)
-        usual[row] = choose(policy, params, state, count, phase, work.choices, work.chances)
+        usual[row] = choose(policy, params, state, time, work.choices, work.options)
         for repeat in range(course.repeats):
             branch(work.rollout, root, row * course.repeats + repeat)
             copies = 0
@@ -120,7 +119,7 @@ def probe(
                 policy,
                 course,
                 work,
-                visits.times[row],
+                time,
                 tried[row, :copies],
                 out[row, repeat % 2],
             )
@@ -135,23 +134,21 @@ def _roll_out(
     states, twin, rewards, spare = work.states, work.twin, work.rewards, work.states[-1]
     length = course.horizon - start if course.horizon else course.steps
     weight, steps = 1.0, 0
-    for time in range(length):
-        phase, apart, moving = (start + time) % course.period, 0, False
+    for done in range(length):
+        time, apart, moving = start + done, 0, False
+        branch(work.nature, work.rollout, 2 * done)
+        draw(params, time, work.nature, work.event)
         for k in range(len(actions)):
             if twin[k] == k:
-                rewards[k], count = 0.0, action_count(params, states[k])
-                if count > 0:
-                    branch(work.nature, work.rollout, 2 * time)
-                    branch(work.choices, work.rollout, 2 * time + 1)
-                    action = actions[k]
-                    if time > 0:
-                        action = choose(
-                            policy, params, states[k], count, phase, work.choices, work.chances
-                        )
-                    rewards[k] = weight * step(params, states[k], action, work.nature, spare)
+                rewards[k], action = 0.0, actions[k]
+                if not has_ended(params, states[k], time):
+                    if done > 0:
+                        branch(work.choices, work.rollout, 2 * done + 1)
+                        action = choose(policy, params, states[k], time, work.choices, work.options)
+                    rewards[k] = weight * move(params, states[k], time, action, work.event, spare)
                     copy(spare, states[k])
                     steps, moving = steps + 1, True
-            out[time * SEGMENTS // length, k] += rewards[twin[k]]
+            out[done * SEGMENTS // length, k] += rewards[twin[k]]
         for k in range(len(actions)):
             twin[k] = _first_alike(states, twin, k) if twin[k] == k else twin[twin[k]]
             apart += twin[k] == k

@@ -12,9 +12,9 @@ from adprun.algos.samw.tabular import (
     TabularActorCritic,
     enter,
     has_settled,
-    move,
     resting_values,
     return_scale,
+    take,
 )
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
@@ -101,7 +101,7 @@ def _criticise(listing: ListedSimulator, tables: _Tables, rate: float) -> int:
             count, first = enter(listing, position), listing.first_pair[position]
             transitions += count
             for action in range(count):
-                target, successor = move(listing, action)
+                target, successor = take(listing, position, action)
                 if goes_on:
                     target += (
                         listing.discount

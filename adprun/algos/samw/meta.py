@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.algos.samw.tabular import ListedSimulator, enter, listing_of, move, return_scale
+from adprun.algos.samw.tabular import ListedSimulator, enter, listing_of, return_scale, take
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch
@@ -98,7 +98,7 @@ def _iterate(
         log_beta = gain * np.log1p(iteration**-decay)
         branch(listing.rng, policies.root, iteration * (stages + 1) + stages)
         begin(starts, listing.rng, listing.state)
-        start = locate(listing.positions, listing.state)
+        start = locate(listing.positions, listing.state, 0)
         for policy in range(len(policies.logs)):
             position, weight = start, log_beta
             for stage in range(stages):
@@ -106,7 +106,7 @@ def _iterate(
                 if count > 0:
                     branch(listing.rng, policies.root, iteration * (stages + 1) + stage)
                     stride = policies.strides[stage if listing.staged else 0, position]
-                    reward, position = move(listing, policy // stride % count)
+                    reward, position = take(listing, position, policy // stride % count)
                     policies.logs[policy] += weight * reward
                     weight *= listing.discount
                 elif listing.staged:

@@ -12,8 +12,8 @@ from adprun.algos.samw.tabular import (
     TabularActorCritic,
     enter,
     has_settled,
-    move,
     resting_values,
+    take,
 )
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
@@ -117,7 +117,7 @@ def _criticise(listing: ListedSimulator, chances: Floats, values: Floats, rate: 
             count = enter(listing, position)
             if count > 0:
                 action = pick(chances[stage, listing.first_pair[position] :], count, listing.rng)
-                reward, successor = move(listing, action)
+                reward, successor = take(listing, position, action)
                 target = reward + listing.discount * values[stage + 1, successor]
                 values[stage, position] += rate * (target - values[stage, position])
                 transitions += 1

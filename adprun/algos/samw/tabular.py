@@ -15,7 +15,7 @@ from adprun.core.errors import require_memory
 from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.settings import Count, Exponent, NonNegative
 from adprun.models.model import Model
-from adprun.models.simulator import copy, feasible_action, feasible_count, step
+from adprun.models.simulator import copy, feasible, step
 from adprun.policies.baselines import random_policy
 from adprun.policies.rollouts import Plan, simulate_returns
 from adprun.policies.solution import Solution
@@ -30,6 +30,7 @@ class ListedSimulator(NamedTuple):
 
     params: Any
     states: Array
+    times: Ints
     positions: StateIndex
     first_pair: Ints
     discount: float
@@ -37,6 +38,7 @@ class ListedSimulator(NamedTuple):
     final: Floats  # each state's value after the last
     state: Ints
     successor: Ints
+    ids: Ints  # of the actions of that state
     rng: Stream
 
 
@@ -50,8 +52,9 @@ class ActorTables(NamedTuple):
 def listing_of(model: Model, seed: int) -> ListedSimulator:
     state, successor = model.simulator.blank(2)
     return ListedSimulator(
-        model.simulator.data.params,
+        model.simulator.params,
         model.states,
+        model.space.stages(),
         model.index,
         model.space.first_pair,
         model.criterion.discount,
@@ -59,13 +62,14 @@ def listing_of(model: Model, seed: int) -> ListedSimulator:
         model.space.at_horizon(model.criterion.discount),
         state,
         successor,
+        model.simulator.blank_options().ids,
         stream(seed, "training"),
     )
 
 
 def return_scale(model: Model) -> float:
     """The power of ten that brings returns within 1, as the paper's Assumption 1 asks."""
-    criterion, bound = model.criterion, model.simulator.source.reward_bound
+    criterion, bound = model.criterion, model.simulator.reward_bound
     if bound is None:
         trial = simulate_returns(model, random_policy(model), Plan(200), 200, stream(0, "scale"))
         bound = float(trial.largest_rewards.max())
@@ -130,15 +134,15 @@ class TabularActorCritic(Algorithm):
 def enter(listing: ListedSimulator, position: int) -> int:
     """Put the simulator in a listed state, and count its actions."""
     copy(listing.states[position], listing.state)
-    return feasible_count(listing.params, listing.state)
+    return feasible(listing.params, listing.state, listing.times[position], listing.ids)
 
 
 @compiled
-def move(listing: ListedSimulator, action_index: int) -> tuple[float, int]:
-    """The reward, and the position of the next state."""
-    action = feasible_action(listing.params, listing.state, action_index)
-    reward = step(listing.params, listing.state, action, listing.rng, listing.successor)
-    return reward, locate(listing.positions, listing.successor)
+def take(listing: ListedSimulator, position: int, action_index: int) -> tuple[float, int]:
+    """From the state that was entered: the reward, and the position of the next state."""
+    time, action = listing.times[position], listing.ids[action_index]
+    reward = step(listing.params, listing.state, time, action, listing.rng, listing.successor)
+    return reward, locate(listing.positions, listing.successor, time + 1)
 
 
 @compiled

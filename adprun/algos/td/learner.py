@@ -16,12 +16,13 @@ from adprun.features.products import ProductFeatures
 from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
 from adprun.models.simulator import (
+    Options,
     SimulatorData,
-    action_count,
-    allowed,
     begin,
     copy,
     explore,
+    feasible,
+    has_ended,
     step,
     wander,
 )
@@ -51,7 +52,7 @@ class Walk(NamedTuple):
     state: Ints
     successors: Array
     ahead: Floats  # the successors' features
-    chances: Floats
+    options: Options
     counts: Ints  # samples in the means, transitions simulated, steps since the last start
     rng: Stream
     border: Floats  # under average reward, the sums of e, of phi - phi' and of r: a row each
@@ -68,7 +69,7 @@ class TdLearner:
         rng: Stream,
     ) -> None:
         self.model, self.features, self.fit, self._schedule = model, features, fit, schedule
-        simulator, actions = model.simulator, model.simulator.actions
+        simulator, actions = model.simulator, model.simulator.most_feasible
         code, self._features = features.program()
         # Unrolling costs a compilation for each size, which small tables do not repay.
         unrolled = features.count if isinstance(features, ProductFeatures) else None
@@ -78,23 +79,22 @@ class TdLearner:
             simulator.blank(1)[0],
             simulator.blank(actions),
             np.zeros((actions, features.count)),
-            np.zeros(actions),
+            simulator.blank_options(),
             np.zeros(3, np.int64),
             rng,
             np.zeros((3, features.count)),
         )
         self._loop = specialise(_learn, {**self._code, _GREEDY: True})
-        self._policy: tuple[Any, int] = (0, 1)
+        self._policy: Any = 0
 
     def follow(self, policy: StepPolicy) -> None:
         """Take this policy's actions instead of the best sampled one."""
-        code, data = policy.program(self.model)
+        code, self._policy = policy.program(self.model)
         self._loop = specialise(_learn, {**self._code, **code, _GREEDY: False})
-        self._policy = data, policy.period
 
     def advance(self, first: int, last: int) -> None:
         data, discount = self.model.simulator.data, self.model.criterion.discount
-        arguments = (self._features, *self._policy, self._schedule, discount, self.fit, self._walk)
+        arguments = (self._features, self._policy, self._schedule, discount, self.fit, self._walk)
         self._loop(data, *arguments, first, last)
 
     @property
@@ -133,12 +133,12 @@ def weight_metrics(model: Model, weights: Floats) -> dict[str, float]:
 @compiled
 def _restart(data: SimulatorData, features: Any, schedule: Schedule, fit: Fit, walk: Walk) -> None:
     if schedule.starts == ANYWHERE:
-        explore(data, walk.rng, walk.state, walk.successors[0])
+        explore(data, walk.rng, walk.state, walk.successors[0], walk.options)
     elif schedule.starts == WANDERED:
-        wander(data, walk.rng, walk.state, walk.successors[0])
+        wander(data, walk.rng, walk.state, walk.successors[0], walk.options)
     else:
         begin(data, walk.rng, walk.state)
-    write_features(features, walk.state, fit.here)
+    write_features(features, walk.state, 0, fit.here)
     fit.eligibility[:] = 0.0
     walk.counts[_SINCE_START] = 0
 
@@ -148,7 +148,6 @@ def _learn(
     data: SimulatorData,
     features: Any,
     policy: Any,
-    period: int,
     schedule: Schedule,
     discount: float,
     fit: Fit,
@@ -158,19 +157,20 @@ def _learn(
 ) -> None:
     left = -first % schedule.length  # steps to the end of this trajectory
     for _ in range(first, last):
-        if left == 0 or action_count(data.params, walk.state) == 0:
+        if left == 0 or has_ended(data.params, walk.state, 0):
             _restart(data, features, schedule, fit, walk)
             if left == 0 and schedule.forget:
                 walk.counts[_IN_MEANS] = 0
         left = (left or schedule.length) - 1
-        count, action = action_count(data.params, walk.state), 0
-        if count == 0:
+        if has_ended(data.params, walk.state, 0):
             continue
-        if not _GREEDY:
-            phase = walk.counts[_SINCE_START] % period
-            action = choose(policy, data.params, walk.state, count, phase, walk.rng, walk.chances)
-            count = 1
-        _take_sample(data, features, fit, walk, action, count, discount, schedule.trace)
+        if _GREEDY:
+            count = feasible(data.params, walk.state, 0, walk.options.ids)
+        else:
+            time = walk.counts[_SINCE_START]
+            action = choose(policy, data.params, walk.state, time, walk.rng, walk.options)
+            walk.options.ids[0], count = action, 1
+        _take_sample(data, features, fit, walk, count, discount, schedule.trace)
 
 
 @compiled
@@ -179,29 +179,26 @@ def _take_sample(
     features: Any,
     fit: Fit,
     walk: Walk,
-    action: int,
     count: int,
     discount: float,
     trace: float,
 ) -> None:
-    """Try `count` actions from `action` on, and move with the best."""
+    """Try the first `count` options, and move with the best."""
     walk.counts[_IN_MEANS] += 1
     walk.counts[_SINCE_START] += 1
     share = 1 / walk.counts[_IN_MEANS]
     shared = prepare(fit, share, discount, discount * trace)
     best, chosen = -np.inf, (-1, 0.0, 0.0, 0.0)
     for k in range(count):
-        if not allowed(data.params, walk.state, action + k):
-            continue
         walk.counts[_SIMULATED] += 1
-        reward = step(data.params, walk.state, action + k, walk.rng, walk.successors[k])
+        reward = step(data.params, walk.state, 0, walk.options.ids[k], walk.rng, walk.successors[k])
         if (
             chosen[0] >= 0
             and reward == chosen[1]
             and same_state(walk.successors[k], walk.successors[chosen[0]])
         ):
             continue  # it would tie with the best so far
-        write_features(features, walk.successors[k], walk.ahead[k])
+        write_features(features, walk.successors[k], 0, walk.ahead[k])
         for j in range(size(fit)):
             fit.changes[k, j] = fit.here[j] - walk.ahead[k, j]
         score, a, b = propose(fit, shared, k, reward, share, discount)

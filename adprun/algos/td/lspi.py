@@ -105,7 +105,7 @@ class _Search:
         policies = (random_policy(self.model), self.best.policy, self.last.policy)
         steps = len(policies) * model.criterion.horizon
         paths = math.ceil(
-            self.settings.samples / steps / min(model.simulator.actions, MOST_ACTIONS)
+            self.settings.samples / steps / min(model.simulator.most_feasible, MOST_ACTIONS)
         )
         visits = []
         for policy in policies:

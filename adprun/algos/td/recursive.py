@@ -43,7 +43,7 @@ class _Recursive(Algorithm):
         matrix = weighting_matrix(setting, model, features)
         fit = new_fit(
             model.signed(np.broadcast_to(self.initial, features.count)),
-            model.simulator.actions,
+            model.simulator.most_feasible,
             penalty=self.sigma * (matrix if setting == "gram" else np.eye(features.count)),
             weighting=matrix if self.update == "lstd" else None,
         )
@@ -53,7 +53,7 @@ class _Recursive(Algorithm):
         self, learner: TdLearner, monitor: Monitor, policy: Callable[[], Policy]
     ) -> Solution:
         model, weights = learner.model, learner.fit.weights
-        at_start = model.simulator.start_weights @ learner.features.at(model.simulator.data.starts)
+        at_start = model.simulator.start_weights @ learner.features.at(model.simulator.starts)
 
         def observe(done: int) -> Snapshot:
             with np.errstate(all="ignore"):

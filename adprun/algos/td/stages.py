@@ -28,7 +28,7 @@ def stage_weights(model: Model, features: Features, visited: list[Array]) -> Flo
     for stage in reversed(range(len(visited))):
         weights[stage] = later = weights[stage + 1]
         if len(states := visited[stage]):
-            here = dense(features.at(states))
+            here = dense(features.at(states, stage))
             misfit = _backed_up(model, features, states, stage, later) - here @ later
             weights[stage] += _least_change(here, misfit)
     return weights
@@ -40,7 +40,7 @@ def _backed_up(
     if isinstance(features, ListedFeatures):  # a table's look-ahead knows no terminal reward
         values = features.stage_values(stage + 1, later)
         features, later = ListedFeatures(model, values[:, None]), np.ones(1)
-    owner, reward, expected = features.ahead(states)
+    owner, reward, expected = features.ahead(states, stage)
     worth = reward + model.criterion.discount * (expected @ later)
     return group_max(worth, offsets(np.bincount(owner)))
 

@@ -5,40 +5,36 @@ Source: Forootani, Tipaldi, Ghaniee Zarch, Liuzza and Glielmo (2020), section 5.
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
 
-from adprun.compiling.loops import compiled
-from adprun.compiling.streams import Stream, uniform
-from adprun.core.arrays import Array, Floats, Ints, Sparse, offsets
-from adprun.core.environment import Environment, Size
+from adprun.core.arrays import Array, Ints, offsets
+from adprun.core.environment import Forms, Size
 from adprun.core.errors import InputError
+from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Count, NonNegative, Probability
 from adprun.envs.bdp.backup import PricingBackup
-from adprun.envs.bdp.simplex import neighbours, slab_order
+from adprun.envs.bdp.kernels import KERNELS, table_of_marginals
+from adprun.envs.bdp.simplex import slab_order
 from adprun.features.terms import Factor, FeatureSet, polynomial
+from adprun.models.events import EventModel
+from adprun.models.events.forms import event_forms
+from adprun.models.events.statement import Statement
 from adprun.models.model import Model
 from adprun.models.parts import Part, Parts
 from adprun.models.rules import rule
-from adprun.models.simulator import DerivedSimulator, Simulator
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
-from adprun.tables.mdp import Mdp
 from adprun.tables.space import StateSpace
-from adprun.tables.table import LARGEST_REWARD, Table
+from adprun.tables.table import LARGEST_REWARD
+
+ARRIVAL, NEITHER, DEPARTURE = range(3)
 
 
-class Rates(NamedTuple):
-    resources: int
-    prices: Floats
-    birth: Floats
-    death: Floats
-
-
-class BirthDeathPricing(Environment):
+class BirthDeathPricing(EventModel):
     """The state counts the resources held at each price, and earns what they pay.
 
     Action 0 rejects; action i offers price i, which adds a customer with chance birth[i]. A class
@@ -69,9 +65,46 @@ class BirthDeathPricing(Environment):
                     f"for price {number}."
                 )
 
-    @property
-    def action_names(self) -> list[str]:
+    def start(self) -> list[int]:
+        return [0] * len(self.prices)
+
+    def actions(self) -> list[str]:
         return ["reject", *(f"c{number + 1}" for number in range(len(self.prices)))]
+
+    def allowed(self, held: Ints, offer: int) -> bool:
+        return offer == 0 or held.sum() < self.resources
+
+    def events(self) -> list[list[float]]:
+        rates = zip(self.birth, self.death, strict=True)
+        return [[birth, max(0.0, 1 - birth - death), death] for birth, death in rates]
+
+    def change(self, held: int, is_offered: bool, event: int) -> int:
+        """In the customers of one class."""
+        return int(is_offered & (event == ARRIVAL)) - int((held > 0) & (event == DEPARTURE))
+
+    def transition(self, held: Ints, offer: int, events: Ints) -> float:
+        income = 0.0
+        for j in range(len(events)):
+            income += self.prices[j] * held[j]
+            held[j] += self.change(held[j], offer == j + 1, events[j])
+        return income
+
+    def build_forms(self, progress: Progress = unwatched) -> Forms:
+        """With the short cuts that independent classes allow, unless a subclass states others."""
+        own = type(self).transition, type(self).change, type(self).allowed, type(self).events
+        if any(method.__module__ != __name__ for method in own):
+            return super().build_forms(progress)
+        statement = Statement(self)
+        statement.law = replace(statement.law, rarest_first=False)  # arrivals take the lowest draws
+        bound = self.resources * max(self.prices)
+        forms = event_forms(statement, None, progress, KERNELS | {"reward_bound": bound})
+        rates = [np.array(each) for each in (self.prices, self.birth, self.death)]
+        return forms._replace(
+            space=self._space,
+            backup=lambda space: PricingBackup(space, self.resources, *rates),
+            table=lambda: table_of_marginals(self._space(), cast(Any, forms.simulator)()),
+            exceeds=None,
+        )
 
     def size(self) -> Size:
         classes, resources = len(self.prices), self.resources
@@ -83,45 +116,12 @@ class BirthDeathPricing(Environment):
         )
         return Size(states, pairs, sum(by_busy_classes) * (1 + 2 * classes))
 
-    def space(self) -> StateSpace:
+    def _space(self) -> StateSpace:
         if self.resources * max(self.prices) > LARGEST_REWARD:
             raise InputError("env.prices are so large that exact values would overflow.")
         held = slab_order(len(self.prices), self.resources)
-        counts = np.where(held.sum(axis=1) < self.resources, len(self.action_names), 1)
-        return StateSpace(held, offsets(counts), np.eye(1, len(held))[0], self.action_names)
-
-    def backup(self, space: StateSpace) -> PricingBackup:
-        return PricingBackup(space, *self._rates())
-
-    def table(self) -> Table:
-        space = self.space()
-        held, open_states = space.coordinates, np.flatnonzero(np.diff(space.first_pair) > 1)
-        down, up = neighbours(held, self.resources)
-        stay = sparse.eye_array(len(held), format="csr")
-        leave = [stay + rate * (stay[to] - stay) for rate, to in zip(self.death, down, strict=True)]
-        blocks, rows = [_product(leave)], [space.first_pair[:-1]]
-        for offered, rate in enumerate(self.birth):
-            own = (leave[offered] + rate * (stay[up[offered]] - stay))[open_states].maximum(0)
-            blocks.append(_product([own, *leave[:offered], *leave[offered + 1 :]]))
-            rows.append(space.first_pair[open_states] + offered + 1)
-        transitions = sparse.vstack(blocks, format="csr")[np.argsort(np.concatenate(rows))]
-        transitions.sort_indices()
-        reward = np.repeat(held @ np.array(self.prices), np.diff(space.first_pair))
-        return Table(space, Mdp(space.first_pair, transitions, reward))
-
-    def simulator(self) -> Simulator:
-        return DerivedSimulator(
-            step=_step,
-            action_count=_action_count,
-            action_names=self.action_names,
-            starts=[[0] * len(self.prices)],
-            params=self._rates(),
-            explore=_explore,
-            mean_reward=_mean_reward,
-            marginals=_marginals,
-            reward_bound=self.resources * max(self.prices),
-            may_end=False,
-        )
+        counts = np.where(held.sum(axis=1) < self.resources, len(self.actions()), 1)
+        return StateSpace(held, offsets(counts), np.eye(1, len(held))[0], self.actions())
 
     def feature_sets(self) -> dict[str, FeatureSet]:
         """A class loses customers only while it has some, so its first few count for most."""
@@ -130,7 +130,7 @@ class BirthDeathPricing(Environment):
         return {"piecewise": [*polynomial(len(classes), 2), *first_few]}
 
     def baselines(self, model: Model, parameter: float | None) -> dict[str, Callable[[], Policy]]:
-        offers = np.eye(len(self.action_names))[1:]
+        offers = np.eye(len(self.actions()))[1:]
         cycle = [i for i in (1, 2, 0, *range(3, len(offers))) if i < len(offers)]
         lifetimes = 1 / np.maximum(self.death, 1e-12)
         return {
@@ -160,14 +160,9 @@ class BirthDeathPricing(Environment):
 
         def part(j: int) -> Part:
             def outcomes(held: int, offered: bool) -> list[tuple[float, int, float]]:
-                up = self.birth[j] * offered
-                down = self.death[j] * (held > 0)
-                income = self.prices[j] * held
-                return [
-                    (up, held + 1, income),
-                    (down, held - 1, income),
-                    (max(0, 1 - up - down), held, income),
-                ]
+                income, law = self.prices[j] * held, self.events()[j]
+                order = (ARRIVAL, DEPARTURE, NEITHER)  # in which stored policies number the states
+                return [(law[e], held + self.change(held, offered, e), income) for e in order]
 
             return Part(
                 coordinates=j,
@@ -188,62 +183,3 @@ class BirthDeathPricing(Environment):
         used = np.arange(self.resources)
         price = (2 * used > self.resources).astype(int) + (used > -(-7 * self.resources // 10))
         return np.minimum(price, len(self.prices) - 1)
-
-    def _rates(self) -> Rates:
-        return Rates(self.resources, *map(np.array, (self.prices, self.birth, self.death)))
-
-
-def _product(matrices: list[Sparse]) -> Sparse:
-    return reduce(lambda left, right: left @ right, matrices)
-
-
-@compiled
-def _action_count(rates: Rates, state: Ints) -> int:
-    used = 0
-    for j in range(len(state)):
-        used += state[j]
-    return len(state) + 1 if used < rates.resources else 1
-
-
-@compiled
-def _mean_reward(rates: Rates, state: Ints, action: int, rng: Any, out: Ints) -> float:
-    income = 0.0
-    for j in range(len(state)):
-        income += rates.prices[j] * state[j]
-    return income
-
-
-@compiled
-def _step(rates: Rates, state: Ints, action: int, rng: Stream, out: Ints) -> float:
-    """One draw a class: the lowest are arrivals and the highest departures, under any action."""
-    income = 0.0
-    for j in range(len(state)):
-        draw, held = uniform(rng), state[j]
-        arrives = (j + 1 == action) & (draw < rates.birth[j])
-        leaves = (held > 0) & (draw >= 1 - rates.death[j])
-        out[j], income = held + arrives - leaves, income + rates.prices[j] * held
-    return income
-
-
-@compiled
-def _marginals(rates: Rates, state: Ints, action: int, outcomes: Ints, chances: Floats) -> float:
-    for j in range(len(state)):
-        up = rates.birth[j] if j + 1 == action else 0.0
-        down = rates.death[j] if state[j] > 0 else 0.0
-        outcomes[j, 0], outcomes[j, 1], outcomes[j, 2] = state[j] - 1, state[j], state[j] + 1
-        chances[j, 0], chances[j, 1], chances[j, 2] = down, 1 - up - down, up
-    return _mean_reward(rates, state, action, None, state)
-
-
-@compiled
-def _explore(rates: Rates, rng: Stream, out: Ints) -> None:
-    """Stars and bars: m distinct places among N + m, kept sorted, leave the gaps h."""
-    for drawn in range(len(out)):
-        place, rank = int(uniform(rng) * (rates.resources + len(out) - drawn)), 0
-        while rank < drawn and out[rank] <= place:
-            place, rank = place + 1, rank + 1
-        for j in range(drawn, rank, -1):
-            out[j] = out[j - 1]
-        out[rank] = place
-    for j in range(len(out) - 1, 0, -1):
-        out[j] -= out[j - 1] + 1

@@ -1,13 +1,20 @@
 """Models stated once, as a law of random events and what each event does."""
 
-from typing import Any
-
 from adprun.core.environment import Capability, Forms
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Positive
 from adprun.models.events.forms import event_forms
-from adprun.models.events.statement import ARGUMENTS
+from adprun.models.events.statement import ARGUMENTS, Statement
 from adprun.models.hooks import ExploredEnvironment
+
+_DERIVED = {
+    Capability.SIMULATOR,
+    Capability.OWN_STEP,
+    Capability.LISTED_SIMULATOR,
+    Capability.TABLE,
+    Capability.BACKUP,
+    Capability.MATRIX_FREE,
+}
 
 
 class EventModel(ExploredEnvironment):
@@ -61,15 +68,10 @@ class EventModel(ExploredEnvironment):
         self.horizon = self.objective().horizon or self.horizon  # the methods may read it
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        return event_forms(self, self.clock_rate, progress)
+        return event_forms(Statement(self), self.clock_rate, progress)
 
     def capabilities(self) -> set[Capability]:
-        """Without compiling: an event model has every form but those of an asset."""
-        stub: Any = self.build_forms
-        return (
-            Forms(table=stub, backup=stub, simulator=stub).capabilities()
-            | self.declared_structure()
-        )
+        return _DERIVED | self.declared_structure()
 
     def frozen_names(self) -> list[str]:
         return list(dict.fromkeys([*self.setting_names(), *(n for n in vars(self) if n[0] != "_")]))

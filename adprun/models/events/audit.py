@@ -1,10 +1,10 @@
 """Holding an event model's compiled methods to their own Python, in states where a run has been."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable
 from functools import cached_property
+from time import process_time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,14 +22,10 @@ from adprun.models.events.stepping import (
     FINAL,
     PROMISING,
     REWARD_RATE,
-    STAGED,
     VARYING,
-    VECTOR,
     WEIGHT,
     Events,
     features_of,
-    own_width,
-    stage_of,
     transition,
 )
 from adprun.models.probing import agree, spread_over
@@ -45,6 +41,7 @@ class Probes(NamedTuple):
     """Each row asks about one state, action and event, and has room for the compiled answers."""
 
     states: Array
+    times: Ints
     asked: Ints  # an action, which need not be allowed
     events: Array
     taken: Ints  # the first allowed one from there on, going round; or -1
@@ -60,40 +57,38 @@ class Audit:
 
     def compile(self) -> None:
         """Every method, without running any."""
-        self._loop(self._simulator.data.params, self._probes(self._simulator.data.starts, 0))
+        self._loop(self._simulator.params, self._probes(self._simulator.starts, None, 0))
 
-    def check(self, states: Array, count: int = MOST_PROBES) -> None:
-        """States may leave out the stage. Raises an error that names a method's disagreement."""
-        probes = self._answered(self._probes(states, count))
-        deadline = time.process_time() + MOST_SECONDS
+    def check(self, states: Array, times: Ints | None, count: int = MOST_PROBES) -> None:
+        """At any times, if none are given. Raises an error that names a method's disagreement."""
+        probes = self._answered(self._probes(states, times, count))
+        deadline = process_time() + MOST_SECONDS
         sizes = np.abs(np.nan_to_num(probes.numbers[:, _REWARD], posinf=0.0, neginf=0.0))
         scale = float(np.median(sizes)) if len(sizes) else 0.0
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             # Where compiled code raises an error, a run that goes there fails by itself.
             for row in np.flatnonzero(probes.numbers[:, _DONE]).tolist():
                 self._compare(probes, row, scale)
-                if time.process_time() > deadline:
+                if process_time() > deadline:
                     break
 
-    def weights(self, states: Array, actions: Ints) -> Floats:
+    def weights(self, states: Array, times: Ints, actions: Ints) -> Floats:
         """A row of the events' chances or rates for each state and action, where those vary."""
         law, count = self._statement.law, self._statement.law.most_events
-        probes = self._probes(states[:1], len(states) * count, every=False)
-        probes.states[:], probes.asked[:] = states.repeat(count, axis=0), actions.repeat(count)
-        stages = probes.states[:, -1].clip(0, len(law.stages) - 1)
-        numbers = np.arange(len(stages)) % count
-        probes.events[:] = law.any_events(stages, np.random.default_rng(0), numbers)
+        states, times, actions = (each.repeat(count, axis=0) for each in (states, times, actions))
+        stages, numbers = times.clip(0, len(law.stages) - 1), np.arange(len(times)) % count
+        events = law.any_events(stages, np.random.default_rng(0), numbers)
+        answered = self._answered(self._asking(states, times, actions, events))
         exists = numbers < np.array([len(stage[0].values) for stage in law.stages])[stages]
-        weights = self._answered(probes).numbers[:, _WEIGHT].clip(0) * exists
-        return weights.reshape(len(states), count)
+        return (answered.numbers[:, _WEIGHT].clip(0) * exists).reshape(-1, count)
 
-    def objection(self, state: Ints, action: int, event: Any) -> str:
+    def objection(self, state: Ints, time: int, action: int, event: Any) -> str:
         """What a guard says of this step, if anything."""
-        probes = self._probes(state[None], 1)
+        probes = self._probes(state[None], np.array([time]), 1)
         probes.asked[:] = max(action, 0)
         probes.events[:] = probes.events if event is None else event
         try:
-            self._loop(self._simulator.data.params, probes)
+            self._loop(self._simulator.params, probes)
         except GuardError as error:
             return str(error)
         except Exception:
@@ -103,45 +98,36 @@ class Audit:
     @cached_property
     def _loop(self) -> Callable[..., None]:
         simulator = self._simulator
-        described = simulator.source.feature_count > 0
+        described = simulator.feature_count > 0
         return specialise(_answer_all, {**simulator.code, _DESCRIBED: described})
 
-    def _probes(self, states: Array, count: int, every: bool = True) -> Probes:
-        """So many at random; or with `every`, one for each transition if there are no more."""
+    def _probes(self, states: Array, times: Ints | None, count: int) -> Probes:
+        """One for each transition if there are no more than `count`; else so many at random."""
         law, simulator, rng = self._statement.law, self._simulator, np.random.default_rng(0)
         shape = len(states), simulator.actions, law.most_events
-        if every and 0 < math.prod(shape) <= count:
+        if 0 < math.prod(shape) <= count:
             rows, asked, number = np.unravel_index(rng.permutation(math.prod(shape)), shape)
         else:
             rows, number = spread_over(states, count, rng), None
             asked = rng.integers(simulator.actions, size=count)
-        vectors = np.zeros((len(rows), simulator.width), np.int64)
-        vectors[:, -1] = rng.integers(self._statement.criterion.horizon + 1, size=len(rows))
-        vectors[:, : states.shape[1]] = states[rows]
-        stages = vectors[:, -1].clip(0, len(law.stages) - 1)
-        return Probes(
-            vectors,
-            np.ascontiguousarray(asked, np.int64),
-            law.any_events(stages, rng, number),
-            np.full(len(rows), -1),
-            np.zeros((len(rows), _DONE + 1)),
-            vectors.copy(),
-            np.zeros((len(rows), simulator.source.feature_count)),
-            np.zeros(1, np.int64),
+        times = (
+            rng.integers(simulator.horizon + 1, size=len(rows)) if times is None else times[rows]
         )
+        events = law.any_events(times.clip(0, len(law.stages) - 1), rng, number)
+        return self._asking(states[rows], times, asked, events)
 
     def _answered(self, probes: Probes) -> Probes:
         while probes.cursor[0] < len(probes.states):
             try:
-                self._loop(self._simulator.data.params, probes)
+                self._loop(self._simulator.params, probes)
             except Exception:
                 probes.cursor[0] += 1
         return probes
 
     def _compare(self, probes: Probes, row: int, scale: float) -> None:
         statement, numbers = self._statement, probes.numbers[row].tolist()
-        vector, asked, taken = probes.states[row].tolist(), probes.asked[row], probes.taken[row]
-        state, stage = vector[: statement.width], vector[-1] * (len(vector) > statement.width)
+        state, stage = probes.states[row].tolist(), int(probes.times[row])
+        asked, taken = probes.asked[row], probes.taken[row]
         event = probes.events[row] if statement.law.is_vector else probes.events[row, 0].item()
 
         def expect(name: str, compiled: Any, *arguments: Any) -> None:
@@ -166,7 +152,7 @@ class Audit:
         if numbers[_WEIGHT] > 0:
             with blamed_on(statement, state, stage, action, event):
                 plain = statement.moved(state, action, event, stage, wary=False)
-            moved = tuple(probes.successors[row, : statement.width].tolist()), numbers[_REWARD]
+            moved = tuple(probes.successors[row].tolist()), numbers[_REWARD]
             if plain[0] != moved[0] or not agree(plain[1], moved[1], scale):
                 said = (f"the state {each[0]} and {each[1]:.9g}" for each in (plain, moved))
                 raise self._mismatch("transition", *said, state, stage, action, event)
@@ -181,13 +167,29 @@ class Audit:
             f"See {self._statement.line_of(name)}."
         )
 
+    def _asking(self, states: Array, times: Ints, actions: Ints, events: Array) -> Probes:
+        states, times, actions = (
+            np.array(a, np.int64, order="C") for a in (states, times, actions)
+        )
+        return Probes(
+            states,
+            times,
+            actions,
+            events,
+            taken=np.full(len(states), -1),
+            numbers=np.zeros((len(states), _DONE + 1)),
+            successors=states.copy(),
+            features=np.zeros((len(states), self._simulator.feature_count)),
+            cursor=np.zeros(1, np.int64),
+        )
+
 
 @compiled
 def _answer_all(model: Events, probes: Probes) -> None:
     for row in range(probes.cursor[0], len(probes.states)):
-        probes.cursor[0], state, numbers = row, probes.states[row], probes.numbers[row]
-        if STAGED and stage_of(state) >= model.horizon:
-            numbers[_FINAL] = float(FINAL(model.own, read_only(state[: own_width(state)]), 0))
+        probes.cursor[0], numbers = row, probes.numbers[row]
+        if 0 < model.horizon <= probes.times[row]:
+            numbers[_FINAL] = float(FINAL(model.own, read_only(probes.states[row]), 0))
         else:
             _answer(model, probes, row)
         numbers[_DONE] = 1.0
@@ -197,9 +199,9 @@ def _answer_all(model: Events, probes: Probes) -> None:
 @compiled
 def _answer(model: Events, probes: Probes, row: int) -> None:
     state, numbers, action = probes.states[row], probes.numbers[row], -1
-    own, seen, stage = model.own, read_only(state[: own_width(state)]), stage_of(state)
+    own, seen, stage = model.own, read_only(state), probes.times[row]
     if _DESCRIBED:
-        features_of(model, state, probes.features[row])
+        features_of(model, state, stage, probes.features[row])
     for step in range(model.actions):
         if ALLOWED(own, seen, (probes.asked[row] + step) % model.actions, stage):
             action = probes.taken[row] = (probes.asked[row] + step) % model.actions
@@ -207,14 +209,11 @@ def _answer(model: Events, probes: Probes, row: int) -> None:
     if action < 0:
         return
     numbers[_PROMISING] = bool(PROMISING(own, seen, action, stage))
-    numbers[_FLOW] = 1.0 * REWARD_RATE(own, seen, action, 0)
+    numbers[_FLOW] = 1.0 * REWARD_RATE(own, seen, action, stage)
     numbers[_WEIGHT] = 1.0
     if VARYING:
         numbers[_WEIGHT] = float(WEIGHT(own, seen, action, probes.events[row, 0], stage))
     if not numbers[_WEIGHT] > 0:
         return
-    out = probes.successors[row]
-    if VECTOR:
-        numbers[_REWARD] = 1.0 * transition(model, state, action, probes.events[row], out)
-    else:
-        numbers[_REWARD] = 1.0 * transition(model, state, action, probes.events[row, 0], out)
+    event, out = probes.events[row], probes.successors[row]
+    numbers[_REWARD] = 1.0 * transition(model, state, stage, action, event, out)

@@ -14,7 +14,7 @@ from adprun.models.events.cells import Cells, Listing, cell_of
 from adprun.models.events.patterns import fetch_successors, record, recorded_worth
 from adprun.models.reached import Reached
 from adprun.models.reaching import WIDTH, load
-from adprun.models.simulator import outcome, outcome_count
+from adprun.models.simulator import outcome
 from adprun.tables.backup import ALL, Span, Sweep, equal_shares, widest
 from adprun.tables.bounded import Rounding
 
@@ -38,7 +38,7 @@ class EventBackup:
         """`room` is the bytes that a record may take. Layers are swept once, and need none."""
         space, tally = reached.space, reached.search.tally[0]
         self._cells, self._room = Cells(reached), room if space.layers is None else 0
-        self.work, terms = int(tally["outcomes"]), 3 * self._cells.listing.params.outcomes + 6
+        self.work, terms = int(tally["outcomes"]), 3 * self._cells.listing.outcomes + 6
         self.rounding = Rounding(
             terms, terms * EPSILON * tally["cancelled"], tally["largest_reward"]
         )
@@ -80,14 +80,16 @@ def _worked_out(
     listing: Listing, position: int, pair: int, discount: float, values: Floats
 ) -> float:
     state, action = stack_vector(WIDTH, listing.first_pair), int(np.int64(listing.ids[pair]))
-    load(listing.positions.states, position, state)
+    time = load(listing.positions.states, position, state)
     if action == listing.ended:
-        return float(discount * values[cell_of(listing, state)])
+        return float(discount * values[cell_of(listing, state, time)])
     successor, worth, total = stack_vector(WIDTH, listing.first_pair), 0.0, 0.0
-    for number in range(outcome_count(listing.params)):
-        chance, reward = outcome(listing.params, state, action, number, successor)
+    for number in range(listing.outcomes):
+        chance, reward = outcome(listing.params, state, time, action, number, successor)
         if chance > 0:
-            worth += chance * (reward + discount * values[np.uint64(cell_of(listing, successor))])
+            worth += chance * (
+                reward + discount * values[np.uint64(cell_of(listing, successor, time + 1))]
+            )
             total += chance
     return worth / total
 

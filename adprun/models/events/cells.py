@@ -20,10 +20,11 @@ class Listing(NamedTuple):
     """What compiled code needs to work out a listed pair's outcomes."""
 
     params: Any
+    outcomes: int
     positions: StateIndex
     first_pair: Ints
     ids: Ints
-    strides: Ints  # of the box, and then the cell of the origin
+    strides: Ints  # of the box's coordinates and of time, and then the cell of the origin
     ended: int  # the id of a terminal state's pair
 
 
@@ -34,17 +35,18 @@ class Cells:
         simulator, space, box = reached.search.simulator, reached.space, reached.index.box
         width, varied = simulator.width, reached.search.tally["varied"][0]
         # The coordinates that events vary go last, so that a pair's successors lie together.
-        order = np.argsort(varied >> np.arange(len(box)) % 62 & 1, kind="stable")
+        is_varied = [int(varied) & (1 << j % 62) != 0 for j in range(len(box))]
+        order = np.argsort(is_varied, kind="stable")
         turned, cells = box_between(*box[order, :2].T)
         staggered = turned[np.argsort(order), 2]
         self._is_spread = len(box) > 0 and space.layers is None
         self._is_spread &= cells <= min(CELLS_PER_STATE * len(space), np.iinfo(np.int32).max)
         steps, self._count = staggered if self._is_spread else box[:, 2], cells
-        strides = np.zeros(width + 1, np.int64)
+        strides = np.zeros(width + 2, np.int64)
         strides[: len(box)], strides[-1] = steps, -box[:, 0] @ steps
         pairs = space.first_pair, space.pair_actions()
         self.listing = Listing(
-            simulator.data.params, reached.index, *pairs, strides, simulator.actions
+            simulator.params, simulator.outcomes, reached.index, *pairs, strides, simulator.actions
         )
         self.code = {**simulator.code, WIDTH: width, _BOXED: len(box) > 0, _SPREAD: self._is_spread}
 
@@ -64,10 +66,12 @@ class Cells:
 
 
 @compiled
-def cell_of(listing: Listing, state: Ints) -> int:
+def cell_of(listing: Listing, state: Ints, time: int) -> int:
     if not _BOXED:
-        return int(np.int64(listing.positions.buckets[bucket_of(listing.positions, state)]))
-    cell = listing.strides[WIDTH]
+        return int(np.int64(listing.positions.buckets[bucket_of(listing.positions, state, time)]))
+    cell = listing.strides[WIDTH + 1]
+    if not _SPREAD:
+        cell += time * listing.strides[WIDTH]
     for j in range(WIDTH):
         cell += state[j] * listing.strides[j]
     return int(cell if _SPREAD else np.int64(listing.positions.buckets[np.uint64(cell)]))

@@ -2,6 +2,8 @@
 
 import inspect
 import re
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,42 +11,52 @@ import numpy as np
 
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled
 from adprun.compiling.methods import bind
-from adprun.core.arrays import Ints
-from adprun.core.environment import is_built_in
+from adprun.core.arrays import Array, Ints
+from adprun.core.environment import is_built_in, sign_of
 from adprun.core.errors import InputError
+from adprun.models.beliefs import leaf_names
 from adprun.models.clock import Clock
 from adprun.models.events.statement import ARGUMENTS, Statement
 from adprun.models.events.stepping import (
     ALLOWED,
+    COMPONENTS,
     COPIED,
     FEATURES,
     FINAL,
     MASKS,
     PROMISING,
     REWARD_RATE,
-    STAGED,
+    SHORT,
     TIMED,
     TRANSITION,
     VARYING,
     VECTOR,
     WEIGHT,
     Events,
-    count_actions,
-    count_outcomes,
+    allows,
+    allows_nothing,
+    draw_and_move,
+    draw_event,
+    list_promising,
+    move_by,
     one_outcome,
     pay_at_horizon,
-    permitted,
+    promises,
     step_by_weights,
-    step_independently,
-    worth_trying,
     write_own_features,
 )
 from adprun.models.faults import UNKNOWN_LINE, users_line
-from adprun.models.simulator import (
-    DerivedSimulator,
-)
+from adprun.models.simulator import CompiledSimulator
 
 MOST_LOOKED_AHEAD = 4_096  # events; with more, look-ahead samples them
+# What a stored policy keeps of `Events`, after the model's own numbers. The first releases numbered
+# them in this order, with three more that are no longer read; so only add at the end.
+_STORED = (
+    *("", "", "model.law_stride", ""),
+    *(f"model.listed.{name}" for name in ("first", "values", "chances")),
+    *(f"model.drawn.{name}" for name in ("first", "values", "cumulative", "guide")),
+    *("model.clock", "model.lump", "model.flow"),
+)
 _MENDS = {
     "super": "Call the base class by name, as in Base.transition(self, state, action, event).",
     "scipy": "Work out SciPy's numbers beforehand, and store them on self as an array.",
@@ -55,32 +67,47 @@ _GENERAL_MEND = (
 )
 
 
-def simulator_of(statement: Statement, clock: Clock) -> DerivedSimulator:
-    law, staged = statement.law, statement.criterion.kind == "finite"
-    bound = bind(statement.env, [getattr(m, "__func__", m) for m in statement.methods.values()])
-    outcomes = min(law.most_events, 2**62) + statement.is_timed
-    shape = len(statement.labels), statement.criterion.horizon, int(len(law.stages) > 1), outcomes
-    starts = [[*state, *[0] * staged] for state in statement.start]
-    masks = bool(statement.methods.keys() & {"allowed", "promising"})
-    return DerivedSimulator(
-        step=step_by_weights if statement.varies else step_independently,
-        action_count=count_actions,
-        action_names=[str(label) for label in statement.labels],
-        starts=starts,
-        start_weights=list(statement.start.values()),
-        params=Events(bound.data, *shape, law.listed, law.drawn, *map(float, clock)),
-        allowed=worth_trying,
-        permitted=permitted,
+def simulator_of(
+    statement: Statement, kernels: Mapping[str, Any], clock: Clock
+) -> CompiledSimulator:
+    """`kernels` are fields of the simulator that a built-in model has tuned by hand."""
+    law, horizon, is_fixed = statement.law, statement.criterion.horizon, not statement.varies
+    methods = [getattr(method, "__func__", method) for method in statement.methods.values()]
+    tuned = [kernel.py_func for kernel in kernels.values() if callable(kernel)]
+    binding, stride = bind(statement.env, methods + tuned), int(len(law.stages) > 1)
+    actions, outcomes = len(statement.labels), law.most_events + statement.is_timed
+    weights = np.array(list(statement.start.values()))
+    simulator = CompiledSimulator(
+        params=Events(
+            binding.data, actions, horizon, stride, law.listed, law.drawn, *map(float, clock)
+        ),
+        starts=np.array(list(statement.start), np.int64),
+        start_weights=weights / weights.sum(),
+        horizon=horizon,
+        sign=sign_of(statement.env),
+        action_labels=statement.labels,
+        most_feasible=actions,
+        has_ended=allows_nothing,
+        feasible=list_promising,
+        is_candidate=promises,
+        is_allowed=allows,
+        step=draw_and_move if is_fixed else step_by_weights,
         final_reward=pay_at_horizon,
-        outcome_count=count_outcomes,
-        outcome=one_outcome if law.can_be_listed else None,
-        lists_quickly=outcomes <= MOST_LOOKED_AHEAD,
         features=write_own_features if "features" in statement.methods else None,
         feature_count=_feature_count(statement),
-        staged=staged,
-        action_labels=statement.labels,
-        code={MEMBERS: bound.members, MASKS: masks, STAGED: staged, **_code(statement)},
+        shows_stage=horizon > 0,
+        stored_params=[*leaf_names(binding.data, "model.own"), *_STORED],
+        own_code={MEMBERS: binding.members, **_code(statement)},
     )
+    if is_fixed:
+        event: Array = np.zeros(law.components, law.kind)
+        simulator = replace(simulator, draw=draw_event, move=move_by, example_event=event)
+    if law.can_be_listed:
+        is_quick = outcomes <= MOST_LOOKED_AHEAD
+        simulator = replace(
+            simulator, outcome=one_outcome, outcomes=outcomes, lists_quickly=is_quick
+        )
+    return replace(simulator, **kernels)
 
 
 def _feature_count(statement: Statement) -> int:
@@ -102,7 +129,7 @@ def _code(statement: Statement) -> Code:
         function = method.__func__
         return function if name in statement.staged else _ignoring_stage(function, ARGUMENTS[name])
 
-    components, is_users = statement.law.components, not is_built_in(type(statement.env))
+    law, is_users = statement.law, not is_built_in(type(statement.env))
     return {
         ALLOWED: filled("allowed", _always),
         PROMISING: filled("promising", _always),
@@ -113,8 +140,11 @@ def _code(statement: Statement) -> Code:
         FEATURES: filled("features"),
         VARYING: statement.varies,
         TIMED: statement.is_timed,
-        VECTOR: max(64, 1 << components.bit_length()) if statement.law.is_vector else 0,
-        COPIED: is_users and statement.law.is_vector,
+        MASKS: bool(statement.methods.keys() & {"allowed", "promising"}),
+        VECTOR: law.is_vector,
+        COMPONENTS: law.components,
+        SHORT: all(len(part.values) <= 3 for stage in law.stages for part in stage),
+        COPIED: is_users,
         CHECKED: is_users,
     }
 

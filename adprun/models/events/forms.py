@@ -1,108 +1,125 @@
 """Everything that is derived from an event model's statement."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import stream
-from adprun.core.arrays import Array, Floats
-from adprun.core.environment import Forms, is_built_in
+from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.environment import Forms, is_built_in, maximising
 from adprun.core.errors import InputError, TooLargeError, note, spell_count
 from adprun.core.monitor import Progress
 from adprun.models.clock import Clock
 from adprun.models.events.audit import Audit
 from adprun.models.events.backup import EventBackup
 from adprun.models.events.compiling import simulator_of, why_not_compiled
-from adprun.models.events.interpreted import entries, explain, feasible, try_out, weighted_events
+from adprun.models.events.interpreted import (
+    allowed_actions,
+    entries,
+    explain,
+    try_out,
+    weighted_events,
+)
 from adprun.models.events.listing import Lister
 from adprun.models.events.statement import Statement
-from adprun.models.events.stepping import total_weight
+from adprun.models.events.stepping import Events, allows, total_weight
 from adprun.models.events.tails import deepen_cuts, tail_weight
 from adprun.models.events.tilting import with_rare_events
 from adprun.models.exploring import Entry, Explorer, size_watcher
 from adprun.models.faults import FaultError, shown_state
-from adprun.models.hooks import ExploredEnvironment
 from adprun.models.model import LISTED_STATES
 from adprun.models.reached import Reached
-from adprun.models.simulator import CompiledSimulator, action_count, is_permitted
+from adprun.models.simulator import CompiledSimulator
 
-FIRST_PROBES = 500
+FIRST_PROBES, SIMULATED_PROBES = 500, 1_000
 PILOT_STATES = 50_000
 PILOT_WALKS = 5_000
 MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
 UNCOMPILED_OUTCOMES = 1_000_000
 
+_Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
 
-def event_forms(env: ExploredEnvironment, clock_rate: float | None, progress: Progress) -> Forms:
-    statement = Statement(env)
-    staged, is_users = statement.criterion.kind == "finite", not is_built_in(type(env))
-    tried = np.array([[*step.state, *[step.stage] * staged] for step in try_out(statement)])
+
+def event_forms(
+    statement: Statement,
+    clock_rate: float | None,
+    progress: Progress,
+    kernels: Mapping[str, Any] | None = None,
+) -> Forms:
+    """A user's model is tried out and audited first. The tests do that for ours."""
+    is_users, build = (
+        not is_built_in(type(statement.env)),
+        partial(simulator_of, statement, kernels or {}),
+    )
+    tried = functools.cache(partial(try_out, statement))
     if is_users:
-        deepen_cuts(statement, tried)
+        deepen_cuts(statement, *tried())
     statement.law.note_cuts()
-    audit = Audit(statement, _compiled(statement, Clock()))
+    audit = Audit(statement, build(Clock()))
     explained = partial(explain, statement, audit.objection)
+    if is_users and (reason := _obstacle(statement, audit)):
+        forms = _uncompiled_forms(statement, reason, clock_rate, progress)
+    else:
+        if is_users and len(tried()[0]):
+            audit.check(*tried(), FIRST_PROBES)
+        try:
+            clock = _clock(statement, build, clock_rate, progress)
+        except FaultError as fault:
+            raise explained(fault) from None
+        forms = _compiled_forms(statement, build(clock), audit, progress)
+    if any(part.sides for stage in statement.law.stages for part in stage):
+        near = functools.cache(lambda: tail_weight(statement, *tried()))
+        if is_users:
+            near()  # a reward without a mean is refused at once
+
+        def tails(states: Array | None, times: Ints | None) -> float:
+            return max(near(), 0.0 if states is None else tail_weight(statement, states, times))
+
+        forms = forms._replace(tails=tails)
+    described = partial(_features, statement) if "features" in statement.methods else None
+    return forms._replace(features=described, explain=explained)
+
+
+def _obstacle(statement: Statement, audit: Audit) -> str:
+    """Why the methods cannot be compiled, if they cannot."""
     try:
         audit.compile()
     except COMPILE_ERRORS as error:
-        reason = why_not_compiled(error, statement)
-        forms = _uncompiled_forms(statement, reason, clock_rate, progress)
-    else:
-        if len(tried) and is_users:
-            audit.check(tried, FIRST_PROBES)
-        try:
-            clock = _clock(statement, clock_rate, progress)
-        except FaultError as fault:
-            raise explained(fault) from None
-        forms = _compiled_forms(statement, clock, audit, progress)
-    described = partial(_features, statement) if "features" in statement.methods else None
-    near = functools.cache(partial(tail_weight, statement, tried))
-
-    def tails(far: Array | None) -> float:
-        return max(near(), 0.0 if far is None else tail_weight(statement, far))
-
-    is_cut = any(part.sides for stage in statement.law.stages for part in stage)
-    if is_cut and is_users:
-        near()  # a reward without a mean is refused at once
-    return forms._replace(features=described, explain=explained, tails=tails if is_cut else None)
+        return why_not_compiled(error, statement)
+    return ""
 
 
-def _compiled(statement: Statement, clock: Clock) -> CompiledSimulator:
-    sign = 1.0 if statement.env.direction() == "max" else -1.0
-    return CompiledSimulator(simulator_of(statement, clock), sign)
-
-
-def _compiled_forms(statement: Statement, clock: Clock, audit: Audit, progress: Progress) -> Forms:
-    simulator, weigh = _compiled(statement, clock), audit.weights if statement.varies else None
-    given = with_rare_events(simulator.source, statement.law, weigh)
-    check = None if is_built_in(type(statement.env)) else audit.check
-    forms = Forms(
-        simulator=lambda: given,
-        clock=(lambda: clock.rate) if statement.is_timed else None,
-        restricted="promising" in statement.methods,
-        audit=check,
-    )
+def _compiled_forms(
+    statement: Statement, simulator: CompiledSimulator, audit: Audit, progress: Progress
+) -> Forms:
+    law, is_users = statement.law, not is_built_in(type(statement.env))
+    simulator = with_rare_events(simulator, law, audit.weights if statement.varies else None)
     lister = functools.cache(lambda: Lister(statement, simulator, progress))
 
     @functools.cache
     def reached() -> Reached:
-        if not statement.law.can_be_listed:
-            count = spell_count(statement.law.most_events)
+        if not law.can_be_listed:
+            count = spell_count(law.most_events)
             raise TooLargeError(f"A step has {count} joint events, which are too many to list.")
-        if check:
-            check(lister().reached.space.coordinates)
-        return lister().reached
+        found = lister().reached
+        if is_users:
+            audit.check(found.space.places, found.space.times)
+        return found
 
-    return forms._replace(
-        table=lambda: reached().table() if simulator.sign > 0 else reached().table().negated(),
+    return Forms(
+        simulator=lambda: simulator,
+        table=lambda: reached().table(),
         space=lambda: reached().space,
         backup=lambda space: EventBackup(reached(), lister().room),
-        exceeds=lambda states: not statement.law.can_be_listed or lister().exceeds(states),
+        exceeds=lambda states: not law.can_be_listed or lister().exceeds(states),
+        clock=(lambda: simulator.params.clock) if statement.is_timed else None,
+        restricted="promising" in statement.methods,
+        audit=partial(audit.check, count=SIMULATED_PROBES) if is_users else None,
     )
 
 
@@ -113,24 +130,24 @@ def _features(statement: Statement, coordinates: Array) -> Floats:
     return np.column_stack([np.ones(len(rows)), np.array(own, float)])
 
 
-def _clock(statement: Statement, given: float | None, progress: Progress) -> Clock:
+def _clock(statement: Statement, build: _Builder, given: float | None, progress: Progress) -> Clock:
     """It must tick as fast as any state's events, and the simulator refuses one that outruns it."""
     if not statement.is_timed:
         return Clock()
-    return Clock.ticking_at(given or _fastest_rate(statement, progress) or 1.0, statement.criterion)
+    rate = given or _fastest_rate(statement, build(Clock(np.inf)), progress) or 1.0
+    return Clock.ticking_at(rate, statement.criterion)
 
 
-def _fastest_rate(statement: Statement, progress: Progress) -> float:
-    simulator = _compiled(statement, Clock(np.inf))
+def _fastest_rate(statement: Statement, simulator: CompiledSimulator, progress: Progress) -> float:
     lister, loop = Lister(statement, simulator, progress), specialise(_fastest, simulator.code)
 
     def fastest(states: Array) -> float:
-        return loop(simulator.data.params, np.ascontiguousarray(states, np.int64))
+        return loop(simulator.params, np.ascontiguousarray(states, np.int64))
 
     if not lister.exceeds(PILOT_STATES):
         return fastest(lister.search.found.states)
     near = lister.search.found.states
-    walked = simulator.explored(PILOT_WALKS, stream(0, "clock"))[0]
+    walked = simulator.explored(PILOT_WALKS, stream(0, "clock")).states
     seen = max(fastest(near), fastest(walked))
     if fastest(near[: len(near) // 4]) == seen:
         return seen
@@ -140,12 +157,12 @@ def _fastest_rate(statement: Statement, progress: Progress) -> float:
 
 
 @compiled
-def _fastest(params: Any, states: Array) -> float:
+def _fastest(params: Events, states: Array) -> float:
     fastest = 0.0
     for state in states:
-        for action in range(action_count(params, state)):
-            if is_permitted(params, state, action):
-                fastest = max(fastest, total_weight(params, state, action))
+        for action in range(params.actions):
+            if allows(params, state, 0, action):
+                fastest = max(fastest, total_weight(params, state, 0, action))
     return fastest
 
 
@@ -177,12 +194,13 @@ def _uncompiled_forms(
 
     if not statement.is_timed:
         return Forms(
-            table=explorer(partial(entries, statement, Clock())).table, labels=statement.labels
+            table=maximising(statement.env, explorer(partial(entries, statement, Clock())).table),
+            labels=statement.labels,
         )
     totals = [0.0]
 
     def jumps(state: Any, stage: int) -> Iterator[Entry]:
-        for action in feasible(statement, state, stage):
+        for action in allowed_actions(statement, state, stage):
             totals.append(sum(rate for _, rate in weighted_events(statement, state, action, stage)))
         yield from entries(
             statement, Clock(max(*totals[-len(statement.labels) :], 1.0)), state, stage
@@ -190,5 +208,5 @@ def _uncompiled_forms(
 
     explorer(jumps).table()
     clock = Clock.ticking_at(max(*totals, clock_rate or 0.0) or 1.0, statement.criterion)
-    table = explorer(partial(entries, statement, clock)).table
+    table = maximising(statement.env, explorer(partial(entries, statement, clock)).table)
     return Forms(table=table, clock=lambda: clock.rate, labels=statement.labels)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adprun.core.arrays import Array, Ints
+from adprun.core.environment import sign_of
 from adprun.core.errors import InputError, OutrunError, PlacedError
 from adprun.models.clock import Clock
 from adprun.models.events.statement import Statement
@@ -53,7 +55,7 @@ class _BlamedError(InputError):
     """It names its place already."""
 
 
-def feasible(
+def allowed_actions(
     statement: Statement, state: Any, stage: int, among: Iterable[int] | None = None
 ) -> list[int]:
     """The allowed actions, promising or not."""
@@ -98,16 +100,14 @@ def _flowing(statement: Statement, state: Any, action: int) -> float:
 
 
 def entries(statement: Statement, clock: Clock, state: Any, stage: int) -> Iterator[Entry]:
-    for action in feasible(statement, state, stage):
-        label, flowing = statement.labels[action], clock.flow * _flowing(statement, state, action)
-        events = weighted_events(statement, state, action, stage)
-        for event, weight in events:
+    for action in allowed_actions(statement, state, stage):
+        jumps = []
+        for event, weight in weighted_events(statement, state, action, stage):
             with blamed_on(statement, state, stage, action, event):
-                successor, reward = statement.moved(state, action, event, stage)
-            yield label, weight / clock.rate, successor, flowing + clock.lump * reward
-        idle = 1 - sum(weight for _, weight in events) / clock.rate
-        if statement.is_timed and idle > 0:
-            yield label, idle, state, flowing
+                jumps.append((weight, *statement.moved(state, action, event, stage)))
+        if statement.is_timed:
+            jumps = clock.tick(state, jumps, _flowing(statement, state, action))
+        yield from ((statement.labels[action], *jump) for jump in jumps)
 
 
 class Step(NamedTuple):
@@ -117,8 +117,11 @@ class Step(NamedTuple):
     event: Any
 
 
-def try_out(statement: Statement) -> list[Step]:
-    """Take some steps with any possible action and event. Python's errors beat a compiler's."""
+def try_out(statement: Statement) -> tuple[Array, Ints]:
+    """Take some steps with any possible action and event. Python's errors beat a compiler's.
+
+    Returns the states that they were taken from, and their times.
+    """
     rng, state, stage, steps = random.Random(0), None, 0, []
     calls = min(len(statement.labels), TRIAL_CALLS) + statement.varies * statement.law.most_events
     for _ in range(2 + TRIAL_CALLS // (calls + 10)):
@@ -126,13 +129,16 @@ def try_out(statement: Statement) -> list[Step]:
             state, stage = rng.choice(list(statement.start)), 0
         over = 0 < statement.criterion.horizon <= stage
         _at_rest(statement, state, stage, "terminal_reward" if over else "features")
-        actions = [] if over else feasible(statement, state, stage, _some_actions(statement, rng))
+        actions = (
+            [] if over else allowed_actions(statement, state, stage, _some_actions(statement, rng))
+        )
         step = _any_step(statement, state, rng.choice(actions), stage, rng) if actions else None
         steps += [step] if step else []
         state, stage = _taken(statement, step)[0] if step else None, stage + 1
     require_unchanged(statement.readings)
     require_repeatable(statement.readings, steps, partial(_taken, statement, wary=False))
-    return steps
+    times = [step.stage if statement.criterion.horizon else 0 for step in steps]
+    return np.array([step.state for step in steps]), np.array(times)
 
 
 def _some_actions(statement: Statement, rng: random.Random) -> Iterable[int]:
@@ -177,20 +183,20 @@ def explain(statement: Statement, objection: Callable[..., str], fault: FaultErr
 
     `objection` is asked about a state, action and event that Python has no quarrel with.
     """
-    state, action = fault.state[: statement.width].tolist(), fault.action
-    stage = int(fault.state[-1]) if len(fault.state) > statement.width else 0
+    state, action = fault.state.tolist(), fault.action
+    stage = fault.time if statement.criterion.horizon else 0
     event, law = fault.event, statement.law
     if fault.outcome >= 0:
         first, last = law.listed.first[stage * (len(law.stages) > 1) :][:2]
         for values in law.listed.values[first:last][fault.outcome :][:1]:  # none for an idle tick
             event = values if law.is_vector else values.item()
     place = statement.place(state, stage, action, event)
-    sign = 1 if statement.env.direction() == "max" else -1
+    sign = sign_of(statement.env)
     try:
         _replay(statement, state, stage, action, event)
     except InputError as error:
         return error
-    if fault.kind == RAISED and (reason := objection(fault.state, action, event)):
+    if fault.kind == RAISED and (reason := objection(fault.state, stage, action, event)):
         return InputError(f"The model fails in {place}: {reason}.")
     return (OutrunError if fault.kind == TOO_FAST else InputError)(
         {

@@ -44,7 +44,7 @@ class Drawn(NamedTuple):
     """For drawing by inversion. Component c of stage t begins at first[t * components + c]."""
 
     first: Ints
-    values: Array  # rarest first, where floating point is finest
+    values: Array
     cumulative: Floats
     guide: Ints  # where to begin the search for a draw in each of n equal parts of [0, 1)
 
@@ -53,6 +53,7 @@ class Drawn(NamedTuple):
 class EventLaw:
     stages: list[list[Component]]  # a single one if the law never changes
     is_vector: bool
+    rarest_first: bool = True  # in drawing, where that keeps the digits of small chances
 
     @classmethod
     def of(cls, given: Sequence[Any], fixed: bool) -> Self:
@@ -96,13 +97,21 @@ class EventLaw:
 
     @cached_property
     def drawn(self) -> Drawn:
-        return self.drawn_with([np.sort(part.chances) for stage in self.stages for part in stage])
+        return self.drawn_with([part.chances for part in self.in_drawing_order])
+
+    @cached_property
+    def in_drawing_order(self) -> list[Component]:
+        parts = [part for stage in self.stages for part in stage]
+        if not self.rarest_first:
+            return parts
+        orders = (np.argsort(part.chances, kind="stable") for part in parts)
+        return [Component(p.values[k], p.chances[k]) for p, k in zip(parts, orders, strict=True)]
 
     def drawn_with(self, chances: list[Floats]) -> Drawn:
-        """For each component, those of its values from the rarest to the likeliest."""
-        parts = [part for stage in self.stages for part in stage]
+        """For each component, those of its values in the order of drawing."""
+        parts = self.in_drawing_order
         first = offsets(np.array([len(part.values) for part in parts]))
-        values = [part.values[np.argsort(part.chances, kind="stable")] for part in parts]
+        values = [part.values for part in parts]
         cumulative = [np.append(np.cumsum(own)[:-1], 1.0) for own in chances]
         guide = [
             begins + np.searchsorted(reached, np.arange(len(reached)) / len(reached))

@@ -1,7 +1,6 @@
 """Finding an event model's states when they are first needed, and no more of them than that."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,18 +12,12 @@ from adprun.core.errors import TooLargeError
 from adprun.core.machine import spare_memory
 from adprun.core.monitor import Progress
 from adprun.models.events.statement import Statement
+from adprun.models.events.stepping import Events
 from adprun.models.faults import TOO_FAST, FaultError, shown_state
 from adprun.models.hooks import require_room
 from adprun.models.reached import Reached
 from adprun.models.reaching import LARGEST_COORDINATE, WIDTH, Search
-from adprun.models.simulator import (
-    CompiledSimulator,
-    action_count,
-    allowed,
-    copy,
-    outcome,
-    outcome_count,
-)
+from adprun.models.simulator import CompiledSimulator, copy, is_candidate, outcome
 
 BYTES_PER_STATE, BYTES_PER_COORDINATE = 110, 8  # the list, and a solver's vectors
 MOST_SPARE_BYTES = 500e6  # beyond as much again as those
@@ -38,7 +31,8 @@ class Lister:
         self, statement: Statement, simulator: CompiledSimulator, progress: Progress
     ) -> None:
         self._statement, self._simulator, self._progress = statement, simulator, progress
-        self.search = Search(simulator, statement.width + statement.depends_on_stage)
+        has_clock = simulator.params.clock < np.inf
+        self.search = Search(simulator, statement.depends_on_stage, are_chances=has_clock)
         self._depth, self._layer_end, self._needed = 0, len(self.search.found), 0
         self._bytes_per_state = BYTES_PER_STATE + BYTES_PER_COORDINATE * statement.width
         self._escape: str | None = None  # how the state escapes, or "" if no way was found
@@ -55,7 +49,7 @@ class Lister:
     def reached(self) -> Reached:
         while not self.search.is_complete:
             self._advance()
-        return Reached(self.search, self._statement.criterion.horizon)
+        return Reached(self.search)
 
     @property
     def room(self) -> float:
@@ -69,7 +63,7 @@ class Lister:
 
     def _advance(self) -> None:
         search, horizon = self.search, self._statement.criterion.horizon
-        if not horizon or search.found.states.shape[1] > self._statement.width:
+        if not horizon or search.layered:
             self._require_room()
             try:
                 search.advance()
@@ -81,7 +75,7 @@ class Lister:
                     "The model's rates have no ceiling; to list it, cap them."
                 ) from None
         elif not self._advanced_without_stages(horizon):
-            self.search = Search(self._simulator, self._statement.width + 1)
+            self.search = Search(self._simulator, layered=True)
         self._progress(len(self.search.found), None)
 
     def _advanced_without_stages(self, horizon: int) -> bool:
@@ -116,7 +110,7 @@ class Lister:
         simulator, state = self._simulator, self.search.found.states[-1].astype(np.int64)
         run = specialise(_run_away, {**simulator.code, WIDTH: len(state)})
         end = state.copy()
-        action, number = run(simulator.data.params, state, end, limit)
+        action, number = run(simulator.params, simulator.outcomes, state, end, limit)
         if action < 0:
             return ""
         event = self._statement.law.listed.values[number]
@@ -128,16 +122,16 @@ class Lister:
 
 
 @compiled
-def _run_away(params: Any, first: Ints, end: Ints, limit: int) -> tuple[int, int]:
+def _run_away(params: Events, outcomes: int, first: Ints, end: Ints, limit: int) -> tuple[int, int]:
     """An action and an outcome that lead through more than `limit` states, or -1 twice."""
     state, successor = stack_vector(WIDTH, first), stack_vector(WIDTH, first)
     budget = 2 * limit
-    for action in range(action_count(params, first)):
-        for number in range(outcome_count(params)):
+    for action in range(params.actions):
+        for number in range(outcomes):
             copy(first, state)
             steps = 0
-            while budget > 0 and allowed(params, state, action):
-                if outcome(params, state, action, number, successor)[0] == 0:
+            while budget > 0 and is_candidate(params, state, 0, action):
+                if outcome(params, state, 0, action, number, successor)[0] == 0:
                     break
                 if not _size(successor) > _size(state):
                     break

@@ -18,7 +18,7 @@ from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Floats, Ints, offsets
 from adprun.models.events.cells import Cells, Listing, cell_of
 from adprun.models.reaching import WIDTH, load
-from adprun.models.simulator import outcome, outcome_count
+from adprun.models.simulator import outcome
 from adprun.tables.backup import row_product
 
 PAIRS_PER_BLOCK = 2**16 - 1  # each block of states has its own patterns, numbered in 16 bits
@@ -48,7 +48,7 @@ def record(cells: Cells, room: float) -> Record | None:
     """None if that would take more bytes than there is room for."""
     listing, loop = cells.listing, specialise(_record_block, cells.code)
     states, pairs = len(listing.first_pair) - 1, int(listing.first_pair[-1])
-    most = min(PAIRS_PER_BLOCK, OUTCOMES_PER_BLOCK // listing.params.outcomes)
+    most = min(PAIRS_PER_BLOCK, OUTCOMES_PER_BLOCK // listing.outcomes)
     shift = (most // int(np.diff(listing.first_pair).max())).bit_length() - 1
     if shift < 0 or (room := room - BYTES_PER_PAIR * pairs) < 0:
         return None
@@ -57,7 +57,7 @@ def record(cells: Cells, room: float) -> Record | None:
     def block(first: int) -> Patterns:
         last = min(first + (1 << shift), states)
         own = int(listing.first_pair[last] - listing.first_pair[first])
-        entries = own * listing.params.outcomes
+        entries = own * listing.outcomes
         blank = np.zeros(own + 1, np.uint32), np.empty(own), np.empty(entries, np.uint32)
         found = Patterns(*blank, np.empty(entries))
         buckets = np.zeros(2 << own.bit_length(), np.uint16)
@@ -129,17 +129,17 @@ def _draft(listing: Listing, state: Ints, action: int, found: Patterns, number: 
     """Write a pair's pattern after the known ones, and return its first cell."""
     successor, begins = stack_vector(WIDTH, listing.first_pair), np.int64(found.first[number])
     ends, latest, least, run, mean, total = begins, -1, 2**62, 0.0, 0.0, 0.0
-    for event in range(0 if action == listing.ended else outcome_count(listing.params)):
-        chance, reward = outcome(listing.params, state, action, event, successor)
+    for event in range(0 if action == listing.ended else listing.outcomes):
+        chance, reward = outcome(listing.params, state, 0, action, event, successor)
         if chance > 0:
-            cell = cell_of(listing, successor)
+            cell = cell_of(listing, successor, 0)
             if cell != latest:
                 found.offset[ends], ends, run = cell, ends + 1, 0.0
                 latest, least = cell, min(least, cell)
             run, mean, total = run + chance, mean + chance * reward, total + chance
             found.chance[np.uint64(ends - 1)] = run
     if action == listing.ended:
-        least, total, ends = cell_of(listing, state), 1.0, begins + 1
+        least, total, ends = cell_of(listing, state, 0), 1.0, begins + 1
         found.offset[begins], found.chance[begins] = least, 1.0
     for k in range(np.uint64(begins), np.uint64(ends)):
         found.offset[k] -= least

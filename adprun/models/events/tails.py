@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import EPSILON, Array, Floats
+from adprun.core.arrays import EPSILON, Array, Floats, Ints
 from adprun.core.errors import InputError
 from adprun.models.events.laws import MOST_VALUES, Component
 from adprun.models.events.statement import Statement
@@ -32,19 +32,19 @@ class _Rung(NamedTuple):
     worth: float  # of the values since the last rung
 
 
-def deepen_cuts(statement: Statement, states: Array) -> None:
+def deepen_cuts(statement: Statement, states: Array, times: Ints | None) -> None:
     """Keep more values of each law whose tail matters in these states, if that would do."""
     is_total = statement.criterion.kind == "total"  # whose steps are too many to count
-    for group, ladders, usual in list(_ladders(statement, states)):
+    for group, ladders, usual in list(_ladders(statement, states, times)):
         heavy = [own for own in ladders if is_total or _weight(own) > HARMLESS * usual]
         needed = [_far_enough(own, EPSILON * usual) for own in heavy]
         if distance := max(needed, default=0):
             statement.law = statement.law.deepened(group, distance)
 
 
-def tail_weight(statement: Statement, states: Array) -> float:
+def tail_weight(statement: Statement, states: Array, times: Ints | None) -> float:
     """The most that the cut tails could add to a step's worth, going by these states."""
-    found = _ladders(statement, states)
+    found = _ladders(statement, states, times)
     weight = SURE * sum(max(map(_weight, ladders), default=0.0) for _, ladders, _ in found)
     if not np.isfinite(weight):
         raise InputError(
@@ -72,7 +72,7 @@ def _far_enough(ladder: list[_Rung], negligible: float) -> int:
 
 
 def _ladders(
-    statement: Statement, states: Array
+    statement: Statement, states: Array, times: Ints | None
 ) -> Iterator[tuple[list[int], list[list[_Rung]], float]]:
     """For each group of components: a ladder for each probe and side, and a usual reward's size."""
     law, rng = statement.law, random.Random(0)
@@ -81,7 +81,9 @@ def _ladders(
     for group in groups if len(states) else ():
         ladders, sizes = [], [0.0]
         for _ in range(max(FEWEST_PROBES, PROBES // len(groups))):
-            probe = _Probe(statement, states[rng.randrange(len(states))].tolist(), rng)
+            row = rng.randrange(len(states))
+            stage = rng.randrange(statement.criterion.horizon or 1) if times is None else times[row]
+            probe = _Probe(statement, tuple(states[row].tolist()), int(stage), rng)
             if (usual := probe.worth(probe.usual)) is not None:
                 sizes.append(abs(usual) / FOLLOWED_STEPS)
                 ladders += [probe.ladder(group, side) for side in (-1, 1)]
@@ -89,10 +91,10 @@ def _ladders(
 
 
 class _Probe:
-    def __init__(self, statement: Statement, vector: list[int], rng: random.Random) -> None:
-        self._statement, self._state = statement, tuple(vector[: statement.width])
-        staged, horizon = len(vector) > statement.width, statement.criterion.horizon
-        self._stage = vector[-1] if staged else rng.randrange(horizon or 1)
+    def __init__(
+        self, statement: Statement, state: tuple[int, ...], stage: int, rng: random.Random
+    ) -> None:
+        self._statement, self._state, self._stage = statement, state, stage
         count, stages = len(statement.labels), statement.law.stages
         self._actions = rng.sample(range(count), min(count, 50))
         self._parts: list[Component] = stages[min(self._stage, len(stages) - 1)]

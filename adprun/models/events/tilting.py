@@ -11,22 +11,22 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.stepping import Events
 from adprun.models.forcing import Forcing, by_draws
-from adprun.models.simulator import DerivedSimulator
+from adprun.models.simulator import CompiledSimulator
 
 FLATTENED = 2  # components of an event, on average, whose values are all made equally likely
 MOST_WEIGHED = 200_000  # events whose chances depend on the state, in one batch
 
 
 def with_rare_events(
-    simulator: DerivedSimulator, law: EventLaw, weigh: Callable[[Array, Ints], Floats] | None
-) -> DerivedSimulator:
+    simulator: CompiledSimulator, law: EventLaw, weigh: Callable[[Array, Ints, Ints], Floats] | None
+) -> CompiledSimulator:
     """`weigh` gives a row of chances or rates for each state and action, if the law varies."""
     params = simulator.params
 
-    def force(states: Array, actions: Ints, rng: np.random.Generator) -> Forcing:
+    def force(states: Array, times: Ints, actions: Ints, rng: np.random.Generator) -> Forcing:
         if weigh is None:
-            return _flattened(params, law, states[:, -1] * params.law_stride, rng)
-        return _one_by_one(weigh, params, states, actions, rng)
+            return _flattened(params, law, times * params.law_stride, rng)
+        return _one_by_one(weigh, simulator, states, times, actions, rng)
 
     def without(rarity: float) -> Events:
         return _reweighed(params, law, lambda chances: chances * (chances > rarity))[0]
@@ -43,7 +43,7 @@ def _reweighed(
         new = change(chances) if change(chances).any() else chances
         return new / new.sum()
 
-    true = [np.sort(part.chances) for stage in law.stages for part in stage]
+    true = [part.chances for part in law.in_drawing_order]
     new = list(map(changed, true))
     return params._replace(drawn=law.drawn_with(new)), map(np.concatenate, (true, new))
 
@@ -62,15 +62,16 @@ def _flattened(params: Events, law: EventLaw, stages: Ints, rng: np.random.Gener
 
 
 def _one_by_one(
-    weigh: Callable[[Array, Ints], Floats],
-    params: Events,
+    weigh: Callable[[Array, Ints, Ints], Floats],
+    simulator: CompiledSimulator,
     states: Array,
+    times: Ints,
     actions: Ints,
     rng: np.random.Generator,
 ) -> Forcing:
     """Only the first rows are weighed if there are many events, and they stand for all."""
-    count = min(len(states), max(100, MOST_WEIGHED // params.outcomes))
-    chances = weigh(states[:count], actions[:count]) / params.clock
+    count = min(len(states), max(100, MOST_WEIGHED // simulator.outcomes))
+    chances = weigh(states[:count], times[:count], actions[:count]) / simulator.params.clock
     picked = (rng.random(chances.shape) * (chances > 0)).argmax(axis=1)
     own, reached = (each[np.arange(count), picked] for each in (chances, chances.cumsum(axis=1)))
     found = reached - own / 2, own, (chances > 0).sum(axis=1) * len(states) / count
