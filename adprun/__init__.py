@@ -10,8 +10,8 @@ from adprun.core.errors import naming_missing_internals as _naming_missing_inter
 
 if TYPE_CHECKING:
     from adprun.algos import Algorithm
+    from adprun.assets.statement import Asset, AssetLaw, Paths
     from adprun.compiling.streams import uniform
-    from adprun.core.asset import Asset, AssetLaw, Paths
     from adprun.core.environment import Capability, Environment
     from adprun.core.errors import InputError, Note
     from adprun.core.monitor import Monitor
@@ -65,7 +65,7 @@ __all__ = [
 _HOMES = {
     "algos": ("Algorithm",),
     "compiling.streams": ("uniform",),
-    "core.asset": ("Asset", "AssetLaw", "Paths"),
+    "assets.statement": ("Asset", "AssetLaw", "Paths"),
     "core.environment": ("Capability", "Environment"),
     "core.errors": ("InputError", "Note"),
     "core.monitor": ("Monitor",),

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from adprun.algos.spar.projection import restore_concavity
+from adprun.assets.slope_updates import restore_concavity
+from adprun.assets.trading import sample_slope, trade
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import uniform
-from adprun.policies.trading import sample_slope, trade
 
 
 @compiled

@@ -6,7 +6,7 @@ from adprun.core.monitor import Monitor
 from adprun.core.settings import Positive
 from adprun.decomposition.solving import priced_parts
 from adprun.models.model import Model
-from adprun.policies.priced import PricedPolicy
+from adprun.policies.priced import PartValues
 from adprun.policies.solution import Solution
 
 
@@ -26,12 +26,13 @@ class Lagrangian(Algorithm):
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         priced = priced_parts(model, self.effort, monitor.progress)
-        bound = model.signed(priced.bound)
+        bound, values = model.signed(priced.bound), PartValues(model, priced)
         return Solution(
-            policy=PricedPolicy.of(model, priced),
+            policy=values.greedy(),
             stop="converged" if priced.settled else "budget",
             estimate=bound,
             bound=bound,
             bound_method="Lagrangian",
             parameters={"proved": True, "parts": len(priced.split.tables)},
+            _value_function=values,
         )

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from adprun.core.criterion import Kind
+from adprun.core.criterion import KINDS, Kind
 from adprun.core.environment import Capability
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.model import Model
+from adprun.policies.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,6 @@ class Bound:
     value: float
     method: str
     error: float = 0.0
-    proved: bool = True
     doubt: str = ""  # why there is none, if the value is infinite
 
 
@@ -38,6 +38,7 @@ class Bounding(ABC):
     """A way to a bound; `needs` says where it applies, as it does for an algorithm."""
 
     needs: ClassVar[Mapping[Capability, tuple[Kind, ...]]]
+    uses_solution: ClassVar[bool] = False  # if not, a sweep finds it once for each model
 
     def fits(self, model: Model) -> bool:
         return any(
@@ -46,5 +47,17 @@ class Bounding(ABC):
         )
 
     @abstractmethod
-    def find(self, model: Model, limits: Limits) -> Bound | None:
-        """None if the limits allow none."""
+    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound | None:
+        """None if the limits allow none. There is a solution only if the method uses one."""
+
+
+class AlgorithmsOwn(Bounding):
+    """What the algorithm has shown along the way."""
+
+    needs = dict.fromkeys(Capability, KINDS)
+    uses_solution = True
+
+    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound | None:
+        if solution is None or solution.bound is None:
+            return None
+        return Bound(solution.bound, solution.bound_method, solution.bound_error)

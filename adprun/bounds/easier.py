@@ -15,6 +15,7 @@ from adprun.core.errors import InputError, Note
 from adprun.core.monitor import Monitor
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
+from adprun.policies.solution import Solution
 from adprun.tables.bounded import ROUNDED
 
 TOLERANCE = 1e-5
@@ -40,7 +41,7 @@ class EasierModels(Bounding):
 
     needs = {Capability.RELAXATIONS: KINDS}
 
-    def find(self, model: Model, limits: Limits) -> Bound | None:
+    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound | None:
         best, doubt = np.inf, ""
         budget = limits.effort * BACKUPS * _most_outcomes(limits)
         for easier in _within(model, limits):

@@ -4,6 +4,7 @@ from adprun.bounds import Bound, Bounding, Limits
 from adprun.core.environment import Capability
 from adprun.decomposition.solving import priced_parts
 from adprun.models.model import Model
+from adprun.policies.solution import Solution
 
 
 class LagrangianBound(Bounding):
@@ -11,6 +12,6 @@ class LagrangianBound(Bounding):
 
     needs = {Capability.PARTS: ("discounted", "average", "finite")}
 
-    def find(self, model: Model, limits: Limits) -> Bound:
+    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound:
         priced = priced_parts(model, limits.effort, limits.progress)
         return Bound(model.signed(priced.bound), "Lagrangian")

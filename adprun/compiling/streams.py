@@ -11,12 +11,15 @@ from adprun.core.arrays import Floats, Ints
 
 Stream: TypeAlias = NDArray[np.uint64]
 
+SCORE_KEY = zlib.crc32(b"evaluation")
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
 def stream(seed: int, purpose: str) -> Stream:
-    """A stream that is unrelated to that of any other seed or purpose."""
-    sequence = np.random.SeedSequence([seed, zlib.crc32(purpose.encode())])
+    """A stream that is unrelated to that of any other seed or purpose, and to the score's."""
+    if (key := zlib.crc32(purpose.encode())) == SCORE_KEY:
+        raise ValueError("Only a score may use the score's random numbers.")
+    sequence = np.random.SeedSequence([seed, key])
     return sequence.generate_state(1, np.uint64).astype(np.uint64)
 
 

@@ -6,7 +6,6 @@ from enum import Enum
 from typing import Any, ClassVar, NamedTuple
 
 from adprun.core.arrays import Array, Ints
-from adprun.core.asset import Asset, AssetLaw
 from adprun.core.criterion import KINDS, Criterion, Kind, Sense
 from adprun.core.errors import InputError, either, note
 from adprun.core.monitor import Progress, unwatched
@@ -50,8 +49,8 @@ class Forms(NamedTuple):
     space: Callable[[], Any] | None = None  # the listed states, without their table
     backup: Callable[[Any], Any] | None = None  # maximising operators on those, without a matrix
     simulator: Callable[[], Any] | None = None
-    asset: Callable[[], Asset] | None = None
-    asset_law: Callable[[float], AssetLaw] | None = None  # on a grid of the given step
+    asset: Callable[[], Any] | None = None
+    asset_law: Callable[[float], Any] | None = None  # on a grid of the given step
     exceeds: Callable[[int], bool] | None = None  # true only if there are more states than this
     excerpt: Callable[[], Any] | None = None  # some states' rows, to check the simulator against
     features: Callable[[Array], Array] | None = None  # the model's own, of listed states' rows

@@ -18,6 +18,7 @@ from adprun.models.faults import shown_state
 from adprun.models.model import Model
 from adprun.models.simulator import outcome, step
 from adprun.models.trials import FALSE_ALARM
+from adprun.numerics.statistics import binomial_tail
 
 FIRST_STATES, FIRST_STEPS = 60, 20  # checked whether or not their cells are new
 DRAWS = 1_000  # of a step whose outcomes are too many to list
@@ -238,9 +239,8 @@ def _departures(
     seen: Array = np.bincount(codes, found.weights, due.size).reshape(due.shape)
     wrong = np.abs(seen - due) > 1e-6
     if found.draws:
-        count, chance = np.rint(seen[wrong] * found.draws), due[wrong]
-        below = special.bdtr(count, found.draws, chance)
-        wrong[wrong] = np.minimum(below, special.bdtrc(count - 1, found.draws, chance)) < alarm
+        count = np.rint(seen[wrong] * found.draws)
+        wrong[wrong] = binomial_tail(count, found.draws, due[wrong]) < alarm
     for k in np.flatnonzero(wrong.any(axis=1)).tolist():
         yield k, seen[k, wrong[k].argmax()], due[k, wrong[k].argmax()]
 

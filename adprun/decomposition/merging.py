@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from adprun.core.arrays import Floats
 from adprun.decomposition.split import Split
 from adprun.decomposition.tables import PartArrays, PartTable, Row, packed
+from adprun.models.exploring import Frontier
 
 
 def merged(split: Split, first: int, second: int, most_pairs: int) -> Split | None:
@@ -26,10 +26,10 @@ def merged(split: Split, first: int, second: int, most_pairs: int) -> Split | No
     # What the others must use leaves this much. An equality is left to its price.
     room = split.limits - sum((table.arrays.uses.min(axis=0) for table in rest), 0 * split.limits)
     room = np.where(split.equalities, np.inf, room + 1e-9 * np.abs(room))
-    states = [(int(one.arrays.start.argmax()), int(other.arrays.start.argmax()))]
-    numbers, cells = {states[0]: 0}, []
-    for state in states:  # grows as states are found
-        cells.append(list(_joint_rows(one, other, state, room, numbers, states)))
+    frontier = Frontier([(int(one.arrays.start.argmax()), int(other.arrays.start.argmax()))])
+    states, cells = frontier.states, []
+    for _, state, _ in frontier:
+        cells.append(list(_joint_rows(one, other, state, room, frontier)))
         if not cells[-1] or len(states) * len(cells[-1]) > most_pairs:
             return None
     width, (a, b) = other.choice.shape[1], np.transpose(states)
@@ -52,12 +52,7 @@ def merged(split: Split, first: int, second: int, most_pairs: int) -> Split | No
 
 
 def _joint_rows(
-    one: PartTable,
-    other: PartTable,
-    state: tuple[int, int],
-    room: Floats,
-    numbers: dict[Any, int],
-    states: list[Any],
+    one: PartTable, other: PartTable, state: tuple[int, int], room: Floats, frontier: Frontier
 ) -> Iterator[tuple[int, Row]]:
     left, right = one.arrays, other.arrays
     for action, (i, j) in enumerate(product(one.choice[state[0]], other.choice[state[1]])):
@@ -65,15 +60,7 @@ def _joint_rows(
             moves = []
             lefts = range(*left.first_outcome[i : i + 2])
             for k, m in product(lefts, range(*right.first_outcome[j : j + 2])):
-                successor = int(left.successor[k]), int(right.successor[m])
-                if numbers.setdefault(successor, len(states)) == len(states):
-                    states.append(successor)
-                moves.append((numbers[successor], left.chance[k] * right.chance[m]))
-            yield (
-                action,
-                (
-                    left.reward[i] + right.reward[j],
-                    tuple(left.uses[i] + right.uses[j]),
-                    tuple(moves),
-                ),
-            )
+                successor = frontier.number((int(left.successor[k]), int(right.successor[m])))
+                moves.append((successor, left.chance[k] * right.chance[m]))
+            reward, uses = left.reward[i] + right.reward[j], left.uses[i] + right.uses[j]
+            yield action, (reward, tuple(uses), tuple(moves))

@@ -12,6 +12,7 @@ import numpy as np
 from adprun.core.arrays import Array, Floats, Ints, offsets
 from adprun.core.errors import InputError
 from adprun.models.clock import Clock
+from adprun.models.exploring import Frontier
 from adprun.models.parts import Part
 
 MOST_PAIRS = 2_000_000  # of one part
@@ -138,7 +139,7 @@ def packed(
     ], choice
 
 
-class _Explorer:
+class _Explorer(Frontier):
     def __init__(self, part: Part, number: int, setting: Setting) -> None:
         self._part, self._name, self._setting = part, f"Part {number}", setting
         self._wanted = {
@@ -148,16 +149,13 @@ class _Explorer:
         if staged and not setting.horizon:
             raise InputError(f"{self._name} takes a stage, so the model needs a finite horizon.")
         self.versions = setting.horizon if staged else 1
-        self.states: list[tuple[int, ...]] = []
+        super().__init__()
         self.actions: dict[Hashable, int] = {}
         self.uses_links = np.zeros(setting.laws.shape[1], bool)
-        self._numbers: dict[tuple[int, ...], int] = {}
 
     def number(self, state: Any) -> int:
         key = tuple(map(int, state)) if isinstance(state, Iterable) else (int(state),)
-        if self._numbers.setdefault(key, len(self.states)) == len(self.states):
-            self.states.append(key)
-        return self._numbers[key]
+        return super().number(key)
 
     def label(self, state: tuple[int, ...]) -> Any:
         return state if isinstance(self._part.coordinates, Iterable) else state[0]
@@ -165,10 +163,7 @@ class _Explorer:
     def rows_by_event(self) -> list[list[tuple[tuple[int, Row], ...]]]:
         """For each shared event, the actions' rows in each state at each stage."""
         found: list[list[Any]] = [[] for _ in self.uses_links]
-        depth, deeper = 0, len(self.states)
-        for number, state in enumerate(self.states):  # grows as states are found
-            if number == deeper:
-                depth, deeper = depth + 1, len(self.states)
+        for number, state, depth in self:
             for stage, shared in product(range(self.versions), range(len(found))):
                 extra, acts = {"shared": shared, "stage": stage}, depth < self._setting.depth
                 found[shared].append(self._options(state, extra) if acts else self._at_rest(number))
@@ -201,7 +196,7 @@ class _Explorer:
         return getattr(self._part, name)(*arguments, **named)
 
     def _row(self, state: tuple[int, ...], action: Hashable, extra: dict[str, int]) -> Row:
-        label, (links, *_, sign, clock) = self.label(state), self._setting
+        label, links, clock = self.label(state), self._setting.links, self._setting.clock
         used = self._call("uses", extra, label, action)
         if stray := used.keys() - set(links):
             raise ValueError(f"it uses {min(stray)!r}, which is not a link")
@@ -222,7 +217,7 @@ class _Explorer:
         ):
             raise ValueError(f"action {action!r} needs a finite reward, and chances that sum to 1")
         return (
-            sign * reward,
+            self._setting.sign * reward,
             tuple(float(used.get(link, 0)) for link in links),
             tuple(moves.items()),
         )

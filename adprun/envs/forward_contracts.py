@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal, TypeAlias
 import numpy as np
 from scipy import special
 
+from adprun.assets.statement import Asset, AssetLaw, Paths
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats
-from adprun.core.asset import Asset, AssetLaw, Paths
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError, require_memory
 from adprun.core.settings import Count, NonNegative, Positive, Probability, Range

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from adprun.assets.statement import Asset, Paths
 from adprun.compiling.streams import generator
-from adprun.core.asset import Asset, Paths
 from adprun.core.criterion import Criterion
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Fraction, Natural, Positive

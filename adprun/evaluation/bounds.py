@@ -3,25 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
-from adprun.bounds import Bound, Limits
-from adprun.bounds.easier import EasierModels
-from adprun.bounds.hindsight import Hindsight
-from adprun.bounds.lagrangian import LagrangianBound
+from adprun.bounds import Bound
 from adprun.evaluation.gaps import contradiction, without_gap
 from adprun.evaluation.score import Score
-from adprun.models.model import Model
 from adprun.policies.sampling import CLEAR
 from adprun.tables.bounded import ROUNDED
-
-_WAYS = (LagrangianBound(), EasierModels(), Hindsight())
-
-
-def has_structure(model: Model) -> bool:
-    return any(way.fits(model) for way in _WAYS)
-
-
-def find_bound(model: Model, limits: Limits) -> Bound | None:
-    return tightest([way.find(model, limits) for way in _WAYS if way.fits(model)], model.sign)
 
 
 def tightest(bounds: Iterable[Bound | None], sign: float) -> Bound | None:

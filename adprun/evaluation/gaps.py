@@ -6,15 +6,11 @@ from dataclasses import replace
 from scipy import special
 
 from adprun.core.arrays import EPSILON
-from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Score
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.policy import Sample
 from adprun.policies.sampling import CLEAR
-from adprun.tables.bounded import ROUNDED
 
 RESOLVED = 1e-5  # an exact shortfall within errors this small, as a fraction, is a gap of 0
-REFINE = "; try a finer env.price_step or env.reference_step"
 
 
 def with_gap(score: Score, sign: float, nought: Callable[[], float]) -> Score:
@@ -79,23 +75,3 @@ def lead_over(own: Score, other: Score, sign: float) -> tuple[float | None, floa
         return None, None
     fraction = lead / abs(other.value)
     return fraction, (error + abs(fraction) * other.value_error) / abs(other.value)
-
-
-def by_shortfalls(score: Score, sample: Sample, optimum: Optimum, by_regret: bool) -> Score:
-    """An asset's gap, path by path. Regrets give a sharper value too, if the profits agree."""
-    assert sample.shortfalls is not None and score.value is not None
-    shortfall, error = mean_interval(sample.shortfalls)
-    best, spread = mean_interval(sample.returns + sample.shortfalls)
-    shared, doubt = optimum.error + optimum.grid_error, optimum.doubt
-    if abs(best - optimum.value) > CLEAR * spread + shared + ROUNDED * abs(best):
-        doubt = (
-            f"the paths point to an optimum of {best:.8g}, but the law gives {optimum.value:.8g}"
-        )
-    if doubt:
-        return replace(score, unresolved=doubt + REFINE)
-    size = abs(optimum.value if by_regret else best)
-    score = replace(score, gap=shortfall / size, gap_error=error / size) if size else score
-    if not by_regret:
-        return score
-    value = optimum.value - shortfall
-    return replace(score, value=value, value_error=error + shared, shared_error=shared)

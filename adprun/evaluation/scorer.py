@@ -3,27 +3,29 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial, singledispatch
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from adprun.bounds import Bound
+from adprun.bounds import AlgorithmsOwn, Bound, Bounding, Limits
+from adprun.bounds.easier import EasierModels
+from adprun.bounds.lagrangian import LagrangianBound
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, note
-from adprun.core.monitor import Monitor
-from adprun.evaluation.bounds import has_structure, held_to, tightest, with_bound
-from adprun.evaluation.gaps import REFINE, by_shortfalls, with_gap
-from adprun.evaluation.optimum import Optimum
+from adprun.core.monitor import Monitor, Progress, unwatched
+from adprun.evaluation.bounds import held_to, tightest, with_bound
+from adprun.evaluation.gaps import with_gap
+from adprun.evaluation.optimum import Optimum, find_optimum
 from adprun.evaluation.score import Method, Protocol, Score
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.policy import Policy, Sample, Sampling
-from adprun.policies.sampling import RARE_EVENT
+from adprun.policies.policy import Policy
+from adprun.policies.sampling import RARE_EVENT, Sample, Sampling, sample_steps
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
-from adprun.policies.trials import step_cost
+from adprun.simulation.race import step_cost
 from adprun.tables.bounded import ROUNDED
 
 SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
@@ -31,33 +33,43 @@ BATCHES_A_PATH = 10
 _NO_BOUND = "The optimum has no bound; give the model a method parts() or relaxations() to get one."
 
 
-class _Effort(NamedTuple):
+Watcher: TypeAlias = Callable[[str], Progress]  # from what is being done
+# remembered(find, name, kind) gives what `find` does, perhaps from other work on the same model.
+Remembered: TypeAlias = Callable[[Callable[[], Any], str, type], Any]
+
+
+class Effort(NamedTuple):
     share: int  # one path in this many is simulated
     stretch: int  # how many times longer an average's paths may be made
 
 
-_MAIN, _BASELINE, _CHECKPOINT = _Effort(1, 16), _Effort(1, 4), _Effort(10, 1)
+_MAIN, _BASELINE, _CHECKPOINT = Effort(1, 16), Effort(1, 4), Effort(10, 1)
 
 
 class Scorer:
     """Every policy that one scorer simulates meets the same random numbers."""
+
+    bound_methods: ClassVar[tuple[Bounding, ...]] = (
+        LagrangianBound(),
+        EasierModels(),
+        AlgorithmsOwn(),
+    )
+    optimum_kind: ClassVar[type[Optimum]] = Optimum
+    default_paths: ClassVar[int] = 2_000
 
     def __init__(
         self,
         model: Model,
         protocol: Protocol,
         seed: int,
-        optimum: Callable[[], Optimum | None],
-        bound: Callable[[], Bound | None],
+        remembered: Remembered | None = None,
+        progress: Watcher = lambda work: unwatched,
     ) -> None:
-        self._find_bound = bound
-        self.model, self.protocol, self.seed, self._find_optimum = model, protocol, seed, optimum
-        if protocol.method == "exact" and not model.offers(Capability.ASSET_LAW):
-            if not model.offers(Capability.BACKUP):
-                raise InputError(
-                    "eval=exact needs listed states or a known law; use eval=monte_carlo."
-                )
-            len(model.space)  # if there are too many, say so before the algorithm runs
+        self.model, self.protocol, self.seed, self._progress = model, protocol, seed, progress
+        self._remembered = remembered or (lambda find, name, kind: model.once(name, find))
+        self.known: Solution | None = None  # an exact run whose optimum may be reused
+        if protocol.method == "exact":
+            self._require_exact()
 
     @cached_property
     def method(self) -> Method:
@@ -67,13 +79,22 @@ class Scorer:
 
     @cached_property
     def optimum(self) -> Optimum | None:
-        return None if self.protocol.method == "none" else self._find_optimum()
+        """Beyond the size limit only an exact run knows it, and keeps it to itself."""
+        if self.protocol.method == "none":
+            return None
+        find = partial(self._find_optimum, Monitor(self._progress("optimum")))
+        if not self._has_optimum():
+            return find()
+        return self._remembered(find, f"optimum-{self.protocol.max_states}", self.optimum_kind)
 
     @cached_property
     def bound(self) -> Bound | None:
-        if not (self._wants_bound and has_structure(self.model)):
+        """The tightest that the model's structure gives, if one is wanted."""
+        if not (self._wants_bound and self._bound_methods(uses_solution=False)):
             return None
-        if (found := self._find_bound()) and not found.doubt:
+        name = f"bound-{self.protocol.max_states}-{self.protocol.bound_effort!r}"
+        found = self._remembered(lambda: tightest(self._bounds(None), self.model.sign), name, Bound)
+        if found and not found.doubt:
             return found
         note(found.doubt if found else "No easier model fits eval.max_states.")
         return None
@@ -85,23 +106,21 @@ class Scorer:
 
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
         """The policy that a run is about. Says what the reader must know to trust the number."""
-        model, kind = self.model, self.model.criterion.kind
         assert solution.policy is not None
-        known = solution.bias if kind == "average" else solution.values
-        guess = None if known is None or kind == "finite" else model.signed(known)
-        guess = (
-            guess * model.clock
-            if guess is not None and kind == "average" and model.clock
-            else guess
-        )
-        score = self._score(solution.policy, self.method, _MAIN, guess, monitor or Monitor())
-        if solution.bound is not None and score.value is not None and not score.beats_bound:
-            own = Bound(solution.bound, solution.bound_method)
-            score = held_to(score, own, model.sign)
-            if self._wants_bound and not score.unresolved:
-                self.bound = tightest([self.bound, own], model.sign)
-                score = with_bound(score, self.bound, model.sign)
-        if self._wants_bound and not has_structure(model) and self.bound is None:
+        guess = solution._value_function.as_guess() if solution._value_function else None
+        score = self._score(solution.policy, self.method, _MAIN, guess, monitor)
+        if score.value is not None and not score.beats_bound:
+            own, sign = self._bounds(solution), self.model.sign
+            for bound in own:
+                score = held_to(score, bound, sign)
+            if own and self._wants_bound and not score.unresolved:
+                self.bound = tightest([self.bound, *own], sign)
+                score = with_bound(score, self.bound, sign)
+        if (
+            self._wants_bound
+            and self.bound is None
+            and not self._bound_methods(uses_solution=False)
+        ):
             note(_NO_BOUND)
         explain(score, "the policy")
         if score.value is not None and score.cut_paths:
@@ -109,47 +128,27 @@ class Scorer:
             note(f"{cut}. The error allows for the rest.")
         if score.value_error is not None and score._rare > score.value_error / 2:
             note("Most of the error is for rare events, which were made to happen and weighed.")
-        if score.evaluation == "exact" and self.optimum and self.optimum.doubt:
-            note(f"These figures hold on the grid alone: {self.optimum.doubt}{REFINE}.")
         return score
 
     def side_score(self, policy: Policy, rough: bool = False) -> Score:
         """A baseline, or with `rough` a checkpoint."""
         method, effort = self.method, _CHECKPOINT if rough else _BASELINE
-        if (
-            method != "exact"
-            or self.model.offers(Capability.ASSET_LAW)
-            or self.model.fits(SIDE_STATES)
-        ):
+        if method != "exact" or self._has_optimum(SIDE_STATES):
             return self._score(policy, method, effort)
         score = self._score(policy, "monte_carlo", effort)
         return self._score(policy, method, effort) if score.unresolved and not rough else score
-
-    def _can_be_exact(self, max_states: int) -> bool:
-        on_grid = self.model.offers(Capability.ASSET_LAW) and not self.model.asset.continuous
-        return on_grid or self.model.fits(max_states)
 
     def _score(
         self,
         policy: Policy,
         method: Method,
-        effort: _Effort,
+        effort: Effort,
         guess: Floats | None = None,
         monitor: Monitor | None = None,
     ) -> Score:
         if method == "none":
             return Score(evaluation="none")
-        score = self._against_optimum(policy, method, effort, guess, monitor or Monitor())
-        return with_bound(score, self.bound, self.model.sign)
-
-    def _against_optimum(
-        self,
-        policy: Policy,
-        method: Method,
-        effort: _Effort,
-        guess: Floats | None,
-        monitor: Monitor,
-    ) -> Score:
+        monitor = monitor or Monitor()
         if method == "exact":
             try:
                 score = self._exact(policy, guess, monitor)
@@ -158,20 +157,43 @@ class Scorer:
                     raise
                 method = "monte_carlo"
         if method == "monte_carlo":
-            score = self._simulated(policy, effort, monitor, self.protocol.variance_reduction)
+            score = self._simulated(policy, effort, monitor)
             if score._confined and self.method == method and self.protocol.method == "auto":
                 with suppress(TooLargeError):
                     score = self._exact(policy, None, monitor, confined=True)
-        optimum = self.optimum
-        if optimum is None or (score.paths and score.unresolved and optimum.policy):
+        return with_bound(self._against_optimum(score), self.bound, self.model.sign)
+
+    def _against_optimum(self, score: Score) -> Score:
+        if self.optimum is None:
             return score
-        error = optimum.error + (optimum.grid_error if score.paths else 0.0)
-        gapped = with_gap(
-            replace(score, optimum=optimum.value, optimum_error=error),
-            self.model.sign,
-            lambda: self._nought,
+        score = replace(score, optimum=self.optimum.value, optimum_error=self.optimum.error)
+        return with_gap(score, self.model.sign, lambda: self._nought)
+
+    def _bound_methods(self, uses_solution: bool) -> list[Bounding]:
+        fitting = (method for method in self.bound_methods if method.fits(self.model))
+        return [method for method in fitting if method.uses_solution == uses_solution]
+
+    def _bounds(self, solution: Solution | None) -> list[Bound]:
+        """From the methods that use a solution; or without one, from the others."""
+        limits = Limits(
+            self.protocol.max_states, self.protocol.bound_effort, self._progress("bound")
         )
-        return replace(gapped, optimum_error=optimum.error)
+        methods = self._bound_methods(uses_solution=solution is not None)
+        return [bound for method in methods if (bound := method.find(self.model, limits, solution))]
+
+    def _require_exact(self) -> None:
+        if not self.model.offers(Capability.BACKUP):
+            raise InputError("eval=exact needs listed states or a known law; use eval=monte_carlo.")
+        len(self.model.space)  # if there are too many, say so before the algorithm runs
+
+    def _can_be_exact(self, max_states: int) -> bool:
+        return self.model.fits(max_states)
+
+    def _has_optimum(self, max_states: int | None = None) -> bool:
+        return self.model.fits(self.protocol.max_states if max_states is None else max_states)
+
+    def _find_optimum(self, monitor: Monitor) -> Optimum | None:
+        return find_optimum(self.model, self.protocol.max_states, monitor, self.known)
 
     def _exact(
         self, policy: Policy, guess: Floats | None, monitor: Monitor, confined: bool = False
@@ -203,47 +225,39 @@ class Scorer:
         error = float(found.error)
         return replace(score, value=signed(found.value), value_error=error, shared_error=error)
 
-    def _simulated(
-        self, policy: Policy, effort: _Effort, monitor: Monitor, by_regret: bool
-    ) -> Score:
-        paths, steps, warm_up = self._sizes(policy, effort.share)
-        optimum = self.optimum if self.model.offers(Capability.ASSET_LAW) else None
+    def _simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
+        assert isinstance(policy, StepPolicy)
+        paths, steps, warm_up = self._sizes(effort.share)
         request = Sampling(
             paths,
             steps,
             self.seed,
             monitor.progress,
-            optimum.policy if optimum else None,
-            by_regret,
             warm_up,
-            stretch=effort.stretch,
+            effort.stretch,
             rough=effort is _CHECKPOINT,
         )
-        sample = policy.sample(self.model, request)
+        return self._summed_up(policy, sample_steps(self.model, policy, request))
+
+    def _summed_up(self, policy: Policy, sample: Sample) -> Score:
         score = Score(
             evaluation="monte_carlo", paths=len(sample.returns), cut_paths=sample.cut_paths
         )
-        if doubt := sample.doubt or self._missed_event(policy, sample):
-            return replace(score, unresolved=doubt)
+        if reason := sample.doubt or self._missed_event(policy, sample):
+            return replace(score, unresolved=reason)
         mean, error = mean_interval(sample.returns)
         error += sample.allowance + ROUNDED * abs(mean)
-        shared = error if sample.recorded else sample.allowance
-        score = replace(
+        return replace(
             score,
             value=self.model.signed(mean),
             value_error=error,
-            shared_error=shared,
+            shared_error=error if sample.recorded else sample.allowance,
             _returns=sample.returns,
             _rare=sample.rare,
             _confined=sample.confined and self.protocol.max_states > 0,
         )
-        if optimum and sample.shortfalls is not None:
-            score = by_shortfalls(score, sample, optimum, by_regret)
-            if score.unresolved and by_regret:  # a coarse grid can bias the regrets alone
-                return self._simulated(policy, effort, monitor, by_regret=False)
-        return score
 
-    def _sizes(self, policy: Policy, share: int) -> tuple[int, int, float]:
+    def _sizes(self, share: int) -> tuple[int, int, float]:
         """The paths, their length, and the share of an average's path that is left out.
 
         A large model may take long to forget its start, so its average joins batches of
@@ -252,9 +266,9 @@ class Scorer:
         model, paths, steps = self.model, self.protocol.paths, self.protocol.max_steps
         if model.criterion.kind == "average" and model.offers(Capability.OWN_STEP):
             batches = max(1, int(BATCHES_A_PATH / step_cost(model) / share))
-            paths = paths or policy.default_paths // BATCHES_A_PATH
+            paths = paths or self.default_paths // BATCHES_A_PATH
             return paths, batches * steps, max(0.2, 0.5 / batches)
-        paths = paths or policy.default_paths
+        paths = paths or self.default_paths
         return max(paths // share, min(paths, 200)), steps, 0.5
 
     def _missed_event(self, policy: Policy, sample: Sample) -> str:
@@ -279,6 +293,12 @@ class Scorer:
             return 0.0
         rewards = np.abs(self.model.table.mdp.reward)
         return 1e-12 * float(rewards[rewards > 0].min()) if rewards.any() else 0.0
+
+
+@singledispatch
+def scorer_class(model: Model) -> type[Scorer]:
+    """A family of models may be scored in a way of its own."""
+    return Scorer
 
 
 def explain(score: Score, subject: str) -> None:

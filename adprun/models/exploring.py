@@ -3,7 +3,7 @@
 import numbers
 import random
 from array import array
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -25,6 +25,28 @@ OUTCOMES_BETWEEN_LOOKS = 5_000
 EXCERPT_STEPS, EXCERPT_STATES = 3_000, 100
 
 Entry: TypeAlias = tuple[Hashable, float, Hashable, float]  # action, chance, successor, reward
+
+
+class Frontier:
+    """Hashable states, numbered as they are met. To iterate is to search them breadth first."""
+
+    def __init__(self, first: Iterable[Hashable] = ()) -> None:
+        self.states: list[Any] = list(dict.fromkeys(first))
+        self._numbers = {state: number for number, state in enumerate(self.states)}
+
+    def number(self, state: Hashable) -> int:
+        number = self._numbers.setdefault(state, len(self.states))
+        if number == len(self.states):
+            self.states.append(state)
+        return number
+
+    def __iter__(self) -> Iterator[tuple[int, Any, int]]:
+        """Each state's number, itself and its depth. Those that are met meanwhile come too."""
+        depth, deeper = 0, len(self.states)
+        for number, state in enumerate(self.states):
+            if number == deeper:
+                depth, deeper = depth + 1, len(self.states)
+            yield number, state, depth
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,18 +82,15 @@ class Explorer:
             choice = rng.random() if step == 0 or rng.random() < 0.01 else choice
             own = [e for e in entries if e[0] == entries[int(choice * len(entries))][0]]
             state = rng.choices([e[2] for e in own], [e[1] for e in own])[0] if own else None
-        listing = _Listing([*self.start])
+        listing = _Transitions([*self.start])
         for state in list(visited)[:: 1 + len(visited) // EXCERPT_STATES]:
             listing.add(listing.number(state), visited[state])
         return self._table(listing, None)
 
-    def _all_states(self) -> tuple["_Listing", None] | None:
+    def _all_states(self) -> tuple["_Transitions", None] | None:
         """None if the horizon has cut the search short."""
-        listing = _Listing([*self.included, *self.start])
-        depth, layer_end = 0, len(listing.states)
-        for position, state in enumerate(listing.states):  # grows as states are found
-            if position == layer_end:
-                depth, layer_end = depth + 1, len(listing.states)
+        listing = _Transitions([*self.included, *self.start])
+        for position, state, depth in listing:
             unneeded = 0 < self.horizon <= depth
             try:
                 listing.add(position, self.entries(state, 0))
@@ -84,8 +103,8 @@ class Explorer:
                 return None
         return listing, None
 
-    def _by_stage(self) -> tuple["_Listing", Ints]:
-        listing = _Listing([*self.included, *self.start])
+    def _by_stage(self) -> tuple["_Transitions", Ints]:
+        listing = _Transitions([*self.included, *self.start])
         layer, counts, listed = list(range(len(listing.states))), [], 0
         for stage in range(self.horizon):
             before, listed = len(listing), listed + len(layer)
@@ -96,7 +115,7 @@ class Explorer:
             layer = sorted(set(map(int, listing.rows[5 * before + 2 :: 5])))
         return listing, np.repeat(np.arange(self.horizon), counts)
 
-    def _table(self, listing: "_Listing", stage: Ints | None) -> Table:
+    def _table(self, listing: "_Transitions", stage: Ints | None) -> Table:
         outcomes = listing.outcomes(self.names)
         states = outcomes.state_labels or []
         law = np.array([self.start.get(state, 0.0) for state in states])
@@ -109,23 +128,16 @@ class Explorer:
         return table.starting_from(law / law.sum()).paying(final)
 
 
-class _Listing:
+class _Transitions(Frontier):
     """States and actions, numbered as they are met, and a row of five numbers for each outcome."""
 
     def __init__(self, first: list[Hashable]) -> None:
-        self.states = list(dict.fromkeys(first))
-        self._numbers = {state: position for position, state in enumerate(self.states)}
+        super().__init__(first)
         self._actions: dict[Hashable, int] = {}
         self.rows = array("d")
 
     def __len__(self) -> int:
         return len(self.rows) // 5
-
-    def number(self, state: Hashable) -> int:
-        position = self._numbers.setdefault(state, len(self.states))
-        if position == len(self.states):
-            self.states.append(state)
-        return position
 
     def add(self, position: int, entries: Iterable[Entry]) -> None:
         for action, chance, successor, reward in entries:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.asset import Asset, AssetLaw
 from adprun.core.environment import Capability, Environment, Forms, Size, sign_of
 from adprun.core.errors import InputError, TooLargeError, require_memory, spell_count
 from adprun.core.machine import spare_memory
@@ -19,7 +18,6 @@ from adprun.models.handwritten import adapted
 from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
 from adprun.tables.backup import Backup, TableBackup
-from adprun.tables.bounded import Bounded
 from adprun.tables.index import StateIndex, index_states
 from adprun.tables.labels import as_vector, state_labels
 from adprun.tables.space import StateSpace
@@ -140,7 +138,7 @@ class Model:
             raise self._too_large
         try:
             self._require(lambda size: size.transitions * BYTES_PER_TRANSITION, "A table of")
-            table = _built(self.forms.table, Capability.TABLE)
+            table = built_form(self.forms.table, Capability.TABLE)
         except TooLargeError as error:
             self._too_large = error  # finding this out can take seconds
             raise
@@ -227,15 +225,6 @@ class Model:
             return replace(self.space, action_ids=None).pair_actions()
         return self.space.pair_actions()
 
-    @cached_property
-    def asset(self) -> Asset:
-        if self.sign < 0:
-            raise InputError("A concave asset model maximises profit; its sense must be max.")
-        return _built(self.forms.asset, Capability.ASSET)
-
-    def asset_law(self, step: float) -> AssetLaw:
-        return _built(self.forms.asset_law, Capability.ASSET_LAW, step)
-
     def start_value(self, values: Array) -> float:
         """The mean of the values under the start law. States that never start do not count."""
         starts = np.flatnonzero(self.space.start)
@@ -246,23 +235,6 @@ class Model:
         kind, discount = self.criterion.kind, self.criterion.discount
         steps = 1 / (1 - discount) if kind == "discounted" else self.criterion.horizon or 1
         return steps * self.forms.tails(states, times) if self.forms.tails else 0.0
-
-    def with_tails(self, found: Bounded) -> Bounded:
-        if not self.forms.tails:
-            return found
-        space = self.space
-        states = space.places if space.index else None
-        error = self.once("tails", lambda: self.tail_error(states, space.times))
-        return self.exact_at_ends(replace(found, errors=found.errors + error))
-
-    def exact_at_ends(self, found: Bounded) -> Bounded:
-        """A terminal state is worth exactly nothing, whatever a bound's midpoint says."""
-        if self.criterion.kind == "finite" or self.space.terminal is None:
-            return found
-        values, errors = (
-            np.where(self.space.terminal, 0.0, a) for a in (found.values, found.errors)
-        )
-        return replace(found, values=values, errors=errors)
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """A fact about the model, such as its optimum, which is kept once it has been computed."""
@@ -296,7 +268,7 @@ class Model:
             require_memory(memory(size), f"{work} {spell_count(size.states)} states")
 
 
-def _built(builder: Callable[..., Any] | None, capability: Capability, *arguments: Any) -> Any:
+def built_form(builder: Callable[..., Any] | None, capability: Capability, *arguments: Any) -> Any:
     if builder is None:
         raise InputError(f"This needs {capability.value}, which the model does not have.")
     return builder(*arguments)

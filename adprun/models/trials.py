@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core.errors import NumbaError
-from scipy import special
 
 from adprun.compiling.guards import FRACTION, GuardError
 from adprun.compiling.loops import compiled
@@ -19,6 +18,7 @@ from adprun.models.handwritten import action_count
 from adprun.models.model import Model
 from adprun.models.probing import agree
 from adprun.models.simulator import marginals, mean_reward, step
+from adprun.numerics.statistics import binomial_tail
 
 DRAWS = 2_000
 LONG_DRAWS = 1_000_000
@@ -159,8 +159,7 @@ def _check_marginals(model: Model, trial: Trial) -> None:
 def check_frequencies(
     trial: Trial, seen: Ints, chances: Floats, names: list[str], source: str
 ) -> None:
-    chances = chances.clip(0, 1)
-    tails = np.minimum(special.bdtr(seen, DRAWS, chances), special.bdtrc(seen - 1, DRAWS, chances))
+    tails = binomial_tail(seen, DRAWS, chances)
     if tails[worst := tails.argmin()] < FALSE_ALARM:
         raise InputError(
             f"In {trial.where}, the step reached {names[worst]} with frequency "

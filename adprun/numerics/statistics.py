@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from adprun.core.arrays import Floats, largest
+from adprun.core.arrays import Array, Floats, largest
 
 
 def mean_interval(sample: Floats) -> tuple[float, float]:
@@ -25,3 +25,9 @@ def skew_allowance(sample: Floats) -> float:
         return 0.0
     skewness, t = np.mean(centred**3) / centred.std() ** 3, special.stdtrit(len(sample) - 1, 0.975)
     return float(2 * abs(skewness) * (2 * t * t + 1) / 6 * sample.std(ddof=1) / len(sample))
+
+
+def binomial_tail(count: Array, draws: int, chance: Floats) -> Floats:
+    """How likely a count at least this far out is, on its own side, if the chance is as claimed."""
+    chance = chance.clip(0, 1)
+    return np.minimum(special.bdtr(count, draws, chance), special.bdtrc(count - 1, draws, chance))

@@ -12,6 +12,7 @@ from adprun.policies.storage import POLICY_FILE, read_policy
 from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Chart, Grid, Panel, Series
 from adprun.runs.catalogue import build, target
+from adprun.runs.run import model_of
 
 Runs = dict[str, Jobs]  # by preset
 
@@ -33,9 +34,9 @@ def _captioned(name: str, caption: str) -> str:
     return f"{name.replace('_', ' ').capitalize()}. {caption}" if numbered else caption
 
 
-def stored_model(job: Job) -> Model:
+def stored_model(job: Job) -> Any:
     settings = job.get("settings")["env"]
-    return Model(build(target(settings, Environment), settings))
+    return model_of(build(target(settings, Environment), settings))
 
 
 def stored_policy(job: Job, model: Model) -> Any:

@@ -1,14 +1,14 @@
 """Rules that learn nothing: an environment's own, and those that any model has."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from contextlib import suppress
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
 
-from adprun.compiling.streams import generator
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError, either
+from adprun.core.errors import InfeasibleError, InputError, either
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.models.rules import Rule, checked_parameters, declared_rules
@@ -16,23 +16,30 @@ from adprun.policies.functions import RulePolicy
 from adprun.policies.given import given_policy, tabulated
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
-from adprun.policies.slopes import SlopePolicy
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.policies.tuning import tuned_parameters
+from adprun.simulation.race import Entrant
 
-NEWSVENDOR_PATHS = 20_000
+MOST_CONSTANTS = 24  # actions that enter a race as policies
 
 
 def baselines(model: Model, parameter: float | None = None) -> dict[str, Callable[[], Policy]]:
     rules: dict[str, Callable[[], Policy]] = dict(model.env.baselines(model, parameter))
     for name, rule in declared_rules(model.env).items():
         rules.setdefault(name, partial(_at_defaults, model, rule))
-    if model.offers(Capability.ASSET):
-        rules.setdefault("newsvendor", lambda: _newsvendor(model))
+    for name, build in general_baselines(model).items():
+        rules.setdefault(name, build)
+    return rules
+
+
+@singledispatch
+def general_baselines(model: Model) -> dict[str, Callable[[], Policy]]:
+    """Those that every model of its kind has."""
+    rules: dict[str, Callable[[], Policy]] = {}
     if model.offers(Capability.SIMULATOR):
-        rules.setdefault("random", lambda: random_policy(model))
+        rules["random"] = partial(random_policy, model)
     if model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP):
-        rules.setdefault("myopic", lambda: _myopic(model))
+        rules["myopic"] = partial(_myopic, model)
     return rules
 
 
@@ -55,20 +62,6 @@ def random_policy(model: Model) -> StepPolicy:
 def _myopic(model: Model) -> Policy:
     """The best immediate reward."""
     return TablePolicy(model.table.mdp.greedy(np.zeros(len(model.space)))[None], model.space)
-
-
-def _newsvendor(model: Model) -> Policy:
-    """Buy once, at the start, each unit that is expected to fetch more than it costs."""
-    asset = model.asset
-    paths = asset.draw(generator(0, "newsvendor"), NEWSVENDOR_PATHS)
-    prices = paths.sell[:, 1:] * model.criterion.discount ** np.arange(1, asset.stages + 1)
-    sold_by = np.minimum(np.cumsum(paths.demand[:, 1:], axis=1), asset.capacity)
-    # Unit r fetches the price of the first stage by which r units have been asked for.
-    drops = prices - np.column_stack([prices[:, 1:], np.zeros(len(prices))])
-    by_count = np.bincount(sold_by.ravel(), drops.ravel(), asset.capacity + 1)
-    slopes = asset.blank_slopes(1)
-    slopes[0] = np.minimum.accumulate(np.cumsum(by_count[:0:-1])[::-1] / NEWSVENDOR_PATHS)
-    return SlopePolicy(slopes, asset.step)
 
 
 def users_policy(given: Any, model: Model, name: str = "") -> Policy:
@@ -117,3 +110,25 @@ def _tabulated_rule(model: Model, rule: Rule, parameters: dict[str, Any]) -> Ste
         return labels[int(position)] if 0 <= position < len(labels) else position
 
     return tabulated(model, choose, rule.staged)
+
+
+def rule_entrants(model: Model, seed: int, effort: float, monitor: Monitor) -> list[Entrant]:
+    """The model's rules, tuned, and its other baselines. With no rule, the constant actions too."""
+    entrants, rules = [], declared_rules(model.env)
+    for name, build in baselines(model).items():
+        with suppress(InfeasibleError):
+            if name in model.env.slow_rules and not (name in rules and rules[name].grids):
+                continue  # it has nothing to tune, so it is slow at every step
+            if name in rules:
+                rule = rules[name]._replace(defaults={})
+                policy, found = rule_policy(
+                    model, rule, {}, seed, effort, Monitor(monitor.progress)
+                )
+                entrants.append(Entrant(name, policy, {"rule": name, **found}))
+            elif isinstance(other := build(), StepPolicy):
+                entrants.append(Entrant(name, other))
+    if model.offers(Capability.OWN_STEP) and not rules:
+        always = partial(OccupancyPolicy.always, actions=model.simulator.actions)
+        labels = model.simulator.action_labels[:MOST_CONSTANTS]
+        entrants += [Entrant(f"always {label}", always(k)) for k, label in enumerate(labels)]
+    return entrants

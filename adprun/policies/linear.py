@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
 from adprun.models.simulator import Options, feasible
 from adprun.policies.acting import acting, phase_of, remembering, weighing
-from adprun.policies.policy import Policy
+from adprun.policies.policy import Policy, ValueFunction
 from adprun.policies.stepping import StepPolicy, TablePolicy
 
 TIE = 1e-11  # relative
@@ -54,22 +55,37 @@ class PolicyFamily:
         return TablePolicy((odds / np.add.reduceat(odds, first[:-1])[owner])[None], table.space)
 
 
-def greedy_policy(model: Model, features: Features, weights: Floats) -> StepPolicy:
-    """The action with the best expected reward plus discounted fitted value of the next state.
+@dataclass(frozen=True, eq=False)
+class LinearValues(ValueFunction):
+    """features . weights. With a horizon H, those have a row for each stage from 0 to H."""
 
-    Under a finite horizon the weights have a row for each stage, from 0 to the horizon.
-    """
-    discount, staged = model.criterion.discount, weights.ndim == 2
-    if isinstance(features, ProductFeatures):
-        return GreedyPolicy(features, discount * (weights[1:] if staged else weights))
-    assert isinstance(features, ListedFeatures)
-    if not staged:
-        return TablePolicy(_greedy_rule(model, features.matrix @ weights)[None], model.space)
-    later = [features.stage_values(stage, row) for stage, row in enumerate(weights)]
-    if (layers := model.space.layers) is not None:  # each state has its own stage
-        own = [values[a:b] for values, a, b in zip(later, layers, layers[1:], strict=False)]
-        return TablePolicy(_greedy_rule(model, np.concatenate(own))[None], model.space)
-    return TablePolicy(np.array([_greedy_rule(model, each) for each in later[1:]]), model.space)
+    model: Model
+    features: Features
+    weights: Floats
+
+    def at(self, states: Array, time: int = 0) -> Floats:
+        weights = self.weights[time] if self.weights.ndim == 2 else self.weights
+        return self.features.at(states, time) @ weights
+
+    def greedy(self) -> StepPolicy:
+        model, features, weights = self.model, self.features, self.weights
+        is_staged = weights.ndim == 2
+        if isinstance(features, ProductFeatures):
+            later = weights[1:] if is_staged else weights
+            return GreedyPolicy(features, model.criterion.discount * later)
+        assert isinstance(features, ListedFeatures)
+        space = model.space
+        if not is_staged:
+            rows = [features.matrix @ weights]
+        elif space.layers is None:
+            rows = [
+                features.stage_values(stage, weights[stage]) for stage in range(1, len(weights))
+            ]
+        else:  # each state has its own stage
+            layers = enumerate(pairwise(space.layers))
+            own = [features.stage_values(t, weights[t])[first:last] for t, (first, last) in layers]
+            rows = [np.concatenate(own)]
+        return TablePolicy(np.array([_greedy_rule(model, values) for values in rows]), space)
 
 
 def _greedy_rule(model: Model, values: Floats) -> Ints:

@@ -2,14 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-import numpy as np
-
-from adprun.core.arrays import Array, Floats, largest
+from adprun.core.arrays import Array, Floats
 from adprun.core.environment import Capability
-from adprun.core.monitor import Monitor, Progress, unwatched
+from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 
 # From a state and the stage to each action that may be taken, with its chance.
@@ -27,39 +24,6 @@ class Valuation(NamedTuple):
     table: Any = None  # the policy as a TablePolicy on it
 
 
-@dataclass(frozen=True)
-class Sampling:
-    """What to simulate. The same seed gives every policy the same luck."""
-
-    paths: int
-    max_steps: int
-    seed: int
-    progress: Progress = unwatched
-    optimal: "Policy | None" = None  # to measure the shortfall against, path by path
-    by_regret: bool = True  # from its values, and not from its own returns on the same paths
-    warm_up: float = 0.5  # the share of each path that an average leaves out
-    stretch: int = 1  # how many times longer its paths may be made, to forget their start
-    rough: bool = False  # whether to spare the checks that cost time
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A policy's maximised return on each path."""
-
-    returns: Floats
-    allowance: float = 0.0  # the most that what was not simulated could add
-    cut_paths: int = 0
-    doubt: str = ""  # why the mean says nothing about the value, if it does not
-    shortfalls: Floats | None = None  # from the optimal policy
-    rare: float = 0.0  # the part of the allowance that is for rare events
-    confined: bool = False  # whether the paths kept to a few states, and met each of them often
-    recorded: bool = False  # whether the paths are data, and so the same for every seed
-
-    @property
-    def is_constant(self) -> bool:
-        return bool(np.ptp(self.returns) <= 1e-12 * largest(self.returns))
-
-
 class Policy(ABC):
     """What a `Solution` holds. It can be valued, simulated, and stored as plain arrays.
 
@@ -74,7 +38,6 @@ class Policy(ABC):
     kinds: ClassVar[dict[str, type["Policy"]]] = {}  # every subclass that names its `kind`
     kind: ClassVar[str]
     needs: ClassVar[Capability]
-    default_paths: ClassVar[int]
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -83,9 +46,6 @@ class Policy(ABC):
     @abstractmethod
     def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
         """A guess at the values, or at the bias under average reward, only saves time."""
-
-    @abstractmethod
-    def sample(self, model: Model, plan: Sampling) -> Sample: ...
 
     @abstractmethod
     def decider(self, model: Model) -> Decider:
@@ -98,3 +58,27 @@ class Policy(ABC):
     @abstractmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> "Policy":
         """Compiled code trusts shapes and indices, so this must check them all."""
+
+
+class ValueFunction(ABC):
+    """What a method believes states to be worth, maximised. Under average reward, relative values.
+
+    States are rows as the simulator writes them, on paths that have not ended.
+    """
+
+    model: Model
+
+    @abstractmethod
+    def at(self, states: Array, time: int = 0) -> Floats: ...
+
+    @abstractmethod
+    def greedy(self) -> Policy:
+        """The policy that looks one step ahead to these values."""
+
+    def at_start(self) -> float:
+        simulator = self.model.simulator
+        return float(simulator.start_weights @ self.at(simulator.starts))
+
+    def as_guess(self) -> Floats | None:
+        """Of every listed state, if they are close enough to start an exact evaluation from."""
+        return None

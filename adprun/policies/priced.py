@@ -5,6 +5,7 @@ The policy uses the block whose bound is least in the state at hand, so it needs
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,9 +21,9 @@ from adprun.decomposition.tables import MOST_PAIRS, PartTable
 from adprun.models.model import Model
 from adprun.models.simulator import Options, is_candidate, write_coordinates
 from adprun.policies.acting import acting
-from adprun.policies.policy import Policy
+from adprun.policies.policy import Policy, ValueFunction
 from adprun.policies.stepping import StepPolicy
-from adprun.tables.index import boxed_index
+from adprun.tables.index import boxed_index, index_states, locate_all
 
 
 class _Parts(NamedTuple):
@@ -66,18 +67,33 @@ class _Pricing(NamedTuple):
     worth: Floats  # of each part's actions
 
 
+@dataclass(frozen=True, eq=False)
+class PartValues(ValueFunction):
+    """The sum of the parts' values and what the prices add. It is at least the optimal value."""
+
+    model: Model
+    priced: Priced
+
+    def at(self, states: Array, time: int = 0) -> Floats:
+        places, sums = self.model.places(states), self.priced.offsets[:, None]
+        for table, values in zip(self.priced.split.tables, self.priced.values, strict=True):
+            own = locate_all(index_states(table.states), places[:, table.coordinates])
+            sums = sums + values[:, own]
+        return sums[time] if self.model.criterion.horizon else sums.min(axis=0)
+
+    def greedy(self) -> StepPolicy:
+        model, priced = self.model, self.priced
+        policy = PricedPolicy(priced.split, np.hstack(priced.values), priced.offsets)
+        return policy if model.offers(Capability.OWN_STEP) else policy.tabulate(model)
+
+
 class PricedPolicy(StepPolicy):
     kind = "priced"
     deterministic = True
 
-    def __init__(self, model: Model, split: Split, values: Floats, offsets: Floats) -> None:
+    def __init__(self, split: Split, values: Floats, offsets: Floats) -> None:
         self._split = split
         self._parts = _joined(split.tables, values, offsets)
-
-    @classmethod
-    def of(cls, model: Model, priced: Priced) -> StepPolicy:
-        policy = cls(model, priced.split, np.hstack(priced.values), priced.offsets)
-        return policy if model.offers(Capability.OWN_STEP) else policy.tabulate(model)
 
     @property
     def period(self) -> int:
@@ -120,7 +136,7 @@ class PricedPolicy(StepPolicy):
             values.shape == (rows, states) and offsets.shape == (rows,),
             "its parts had other states",
         )
-        return cls(model, split, values, offsets)
+        return cls(split, values, offsets)
 
 
 def _joined(tables: Sequence[PartTable], values: Floats, price_offsets: Floats) -> _Parts:

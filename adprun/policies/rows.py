@@ -8,21 +8,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints, owners
-from adprun.core.environment import Capability
 from adprun.core.errors import TooLargeError
 from adprun.models.model import LISTED_STATES, Model
 from adprun.policies.action_values import action_values, runners_up
-from adprun.policies.asset_recursion import grid_law, recurse, trades_on_grid
 from adprun.policies.policy import Valuation
-from adprun.policies.slopes import SlopePolicy
 from adprun.policies.stepping import StepPolicy, TablePolicy
-from adprun.policies.trading import at_nodes
 from adprun.tables.labels import action_labels, state_labels
 from adprun.tables.space import StateSpace
 
 MOST_ROWS = 2_000_000
-MOST_ASSET_ROWS = 300_000
-MOST_NODES = 2_000  # the values cost a whole backward recursion
 ROWS_PER_BATCH = 100_000
 
 Batch: TypeAlias = dict[str, Sequence[Any]]  # some rows, by column
@@ -105,35 +99,3 @@ def _columns(
     columns |= {"runner_up": ids[other], "runner_up_loss": loss}
     decided = slice(None) if space.layers is None else states < space.layers[-2]
     return {name: column[decided] for name, column in columns.items()}
-
-
-@policy_rows.register
-def _trade_rows(
-    policy: SlopePolicy, model: Model, found: Valuation | None, as_text: bool
-) -> Iterator[Batch] | None:
-    """With a known law: every state, or those with no stock if that would be too many rows."""
-    if not model.offers(Capability.ASSET_LAW) or model.asset.nodes > MOST_NODES:
-        return None
-    asset, law, own = model.asset, grid_law(model, model.asset.step), policy.program()
-    whole = asset.stages * asset.nodes * (asset.capacity + 1) <= MOST_ASSET_ROWS
-    holdings, true = slice(None if whole else 1), recurse(model, asset.step, own)
-    nodes = asset.node_names or [
-        f"{asset.signal_name} {asset.step * n:.10g}" for n in range(asset.nodes)
-    ]
-    states = [
-        f"{node}, holding {held}" for node in nodes for held in range(asset.capacity + 1)[holdings]
-    ]
-
-    def batch(stage: int) -> Batch:
-        guide = at_nodes(own, stage, asset.step, asset.nodes)
-        traded = trades_on_grid(asset, law, true.slopes[stage], guide, policy.concave)
-        values, sold, bought = (part[:, holdings] for part in traded)
-        trades = zip(sold.ravel().tolist(), bought.ravel().tolist(), strict=True)
-        return {
-            "state": states,
-            "action": [f"sell {s}, buy {b}" for s, b in trades] if as_text else list(trades),
-            "value": (values + true.empty[stage, :, None]).ravel().tolist(),
-            "stage": [stage] * len(states),
-        }
-
-    return map(batch, range(asset.stages))

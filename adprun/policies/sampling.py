@@ -1,20 +1,20 @@
 """Simulating a step policy for a score, and finding out when the paths cannot support one."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from adprun.compiling.streams import Stream, generator, scripts, stream
-from adprun.core.arrays import Array, Ints, largest
+from adprun.compiling.streams import SCORE_KEY, Stream, generator, scripts
+from adprun.core.arrays import Array, Floats, largest
 from adprun.core.environment import Capability
+from adprun.core.monitor import Progress, unwatched
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval, skew_allowance
-from adprun.policies.policy import Sample, Sampling
 from adprun.policies.rarities import Twins, Visits, usual_spread
 from adprun.policies.rollouts import Plan, Returns, plan_for, simulate_returns
 from adprun.policies.settling import settling
+from adprun.policies.stepping import StepPolicy
 
 CLEAR = 2.0  # times a 95% error: chance exceeds this once in 10,000 samples
 NEGLIGIBLE_WEIGHT = 1e-6  # of a discounted tail whose rewards have no known bound
@@ -28,15 +28,48 @@ INFINITE = "some paths earned an infinite reward"
 RARE_EVENT = "every path gave the same return, but rarer events change it; raise eval.paths"
 
 
-def sample_steps(
-    model: Model, policy: Any, request: Sampling, is_sound_in: Callable[[Array, Ints], bool]
-) -> Sample:
+@dataclass(frozen=True)
+class Sampling:
+    """What to simulate. The same seed gives every policy the same luck."""
+
+    paths: int
+    max_steps: int
+    seed: int
+    progress: Progress = unwatched
+    warm_up: float = 0.5  # the share of each path that an average leaves out
+    stretch: int = 1  # how many times longer its paths may be made, to forget their start
+    rough: bool = False  # whether to spare the checks that cost time
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A policy's maximised return on each path."""
+
+    returns: Floats
+    allowance: float = 0.0  # the most that what was not simulated could add
+    cut_paths: int = 0
+    doubt: str = ""  # why the mean says nothing about the value, if it does not
+    rare: float = 0.0  # the part of the allowance that is for rare events
+    confined: bool = False  # whether the paths kept to a few states, and met each of them often
+    recorded: bool = False  # whether the paths are data, and so the same for every seed
+
+    @property
+    def is_constant(self) -> bool:
+        return bool(np.ptp(self.returns) <= 1e-12 * largest(self.returns))
+
+
+def score_stream(seed: int) -> Stream:
+    """The one that `stream` refuses to make."""
+    return np.random.SeedSequence([seed, SCORE_KEY]).generate_state(1, np.uint64).astype(np.uint64)
+
+
+def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
     paths = _Paths(model, policy, request)
     sample = paths.sample()
     states, times, _ = paths.visits.met()
     if model.forms.audit and len(states) and not request.rough:
         model.forms.audit(states, times if model.criterion.horizon else None)
-    if not is_sound_in(states, times):
+    if not policy.is_sound_in(states, times):
         sample = paths.sample()
     if sample.is_constant and not sample.doubt and model.offers(Capability.OWN_STEP):
         arguments = model, policy, paths.plan, min(request.paths, 200), paths.root
@@ -62,9 +95,9 @@ def _is_confined(states: Array) -> bool:
 class _Paths:
     """It keeps the plan, the returns and the visits of its latest sample."""
 
-    def __init__(self, model: Model, policy: Any, request: Sampling) -> None:
+    def __init__(self, model: Model, policy: StepPolicy, request: Sampling) -> None:
         self.model, self.policy, self.request = model, policy, request
-        self.root = stream(request.seed, "evaluation")
+        self.root = score_stream(request.seed)
 
     def sample(self, world: Any = None) -> Sample:
         model, request = self.model, self.request

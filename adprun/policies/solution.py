@@ -15,7 +15,7 @@ from adprun.core.settings import Natural, checked
 from adprun.core.wording import as_html, as_lines, brief, number
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
-from adprun.policies.policy import Decider, Policy, Valuation
+from adprun.policies.policy import Decider, Policy, Valuation, ValueFunction
 from adprun.policies.rows import policy_rows
 from adprun.policies.stepping import TablePolicy
 
@@ -30,7 +30,7 @@ class Solution:
         estimate: What the method believes the objective to be. `evaluate` gives the truth.
         error: From exact methods: a proved limit on the error of every value.
         estimate_error: The same for `estimate` alone.
-        bound: A value that the method has proved no policy to beat.
+        bound: A value that the method has shown no policy to beat, to within `bound_error`.
         values: From exact methods: each state's value, with a row a stage if the horizon is finite.
         bias: The relative values, under average reward.
         parameters: What was learned, by name.
@@ -50,11 +50,13 @@ class Solution:
     error: float | None = None
     estimate_error: float | None = None
     bound: float | None = None
+    bound_error: float = 0.0  # the half-width of a 95% interval, unless it is proved
     bound_method: str = "the algorithm's own"
     values: Floats | None = None
     bias: Floats | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     companions: dict[str, Policy] = field(default_factory=dict)
+    _value_function: ValueFunction | None = None
     _model: Model | None = None  # the one that was solved
 
     @property

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -11,16 +12,16 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code
 from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError, must_fit, require_memory
+from adprun.core.errors import InputError, TooLargeError, must_fit, require_memory
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.models.reached import followed
 from adprun.models.reaching import actions_to_follow
 from adprun.policies.acting import acting, possible_actions, weighing, write_decisions
 from adprun.policies.lookups import Lookup, look_up_action, look_up_chances
-from adprun.policies.policy import Decider, Policy, Sample, Sampling, Valuation
-from adprun.policies.sampling import sample_steps
-from adprun.policies.valuation import policy_values
+from adprun.policies.policy import Decider, Policy, Valuation, ValueFunction
+from adprun.policies.valuation import exact_at_ends, policy_values, with_tails
+from adprun.tables.index import locate_all
 from adprun.tables.labels import action_labels, restored_space, state_finder, stored_space
 from adprun.tables.space import StateSpace
 
@@ -29,7 +30,6 @@ class StepPolicy(Policy):
     """A policy that compiled loops can follow. It may randomise, and may cycle with time."""
 
     needs = Capability.SIMULATOR
-    default_paths = 2_000
     roams: ClassVar[bool] = False  # whether it may take actions that the model calls unpromising
 
     @property
@@ -104,9 +104,6 @@ class StepPolicy(Policy):
     def value_within(self, model: Model, most_states: int, monitor: Monitor) -> Valuation:
         """On the states that it reaches, if they are no more, however many the model has."""
         return _valued(*self._followed(model, None, most_states), None, monitor)
-
-    def sample(self, model: Model, plan: Sampling) -> Sample:
-        return sample_steps(model, self, plan, self.is_sound_in)
 
 
 class TablePolicy(StepPolicy):
@@ -209,6 +206,30 @@ class TablePolicy(StepPolicy):
         return cls(rules.astype(np.int32), space)
 
 
+@dataclass(frozen=True, eq=False)
+class ListedValues(ValueFunction):
+    """An exact method's, with the policy that attains them."""
+
+    model: Model
+    values: Floats  # for each listed state; under a finite horizon, a row for each stage kept
+    policy: TablePolicy
+
+    def at(self, states: Array, time: int = 0) -> Floats:
+        rows, model = np.atleast_2d(self.values), self.model
+        row = time if model.criterion.horizon and model.space.layers is None else 0
+        if row >= len(rows):
+            raise TooLargeError("The values of all the stages do not fit in memory.")
+        return rows[row, locate_all(model.index, states, time)]
+
+    def greedy(self) -> TablePolicy:
+        return self.policy
+
+    def as_guess(self) -> Floats | None:
+        return None if self.model.criterion.horizon else self.values
+
+
 def _valued(model: Model, table: TablePolicy, guess: Floats | None, monitor: Monitor) -> Valuation:
-    found = model.with_tails(model.exact_at_ends(policy_values(model, table.cycle, guess, monitor)))
+    found = with_tails(
+        model, exact_at_ends(model, policy_values(model, table.cycle, guess, monitor))
+    )
     return Valuation(*found.at(model.space.start), found.values, found.bias, model, table)

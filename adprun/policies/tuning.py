@@ -18,8 +18,8 @@ from adprun.compiling.streams import generator
 from adprun.core.errors import InfeasibleError
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.policies.acting import Actor
-from adprun.policies.trials import Trials
+from adprun.policies.stepping import StepPolicy
+from adprun.simulation.race import Entrant, Race
 
 LATTICE_POINTS = 64
 STEPS = 100_000, 600_000, 4_000_000  # for each candidate in each round, at an effort of 1
@@ -31,7 +31,7 @@ Point: TypeAlias = tuple[int, ...]  # a position in each parameter's grid
 
 def tuned_parameters(
     grids: Mapping[str, Sequence[Any]],
-    policy_for: Callable[[dict[str, Any]], Actor],
+    policy_for: Callable[[dict[str, Any]], StepPolicy],
     model: Model,
     seed: int,
     effort: float,
@@ -41,12 +41,12 @@ def tuned_parameters(
         return {name: grid[k] for (name, grid), k in zip(grids.items(), point, strict=True)}
 
     def judge(steps: float) -> Callable[[Point], float]:
-        trials = Trials(model, seed, "tuning", effort * steps)
+        race = Race.costing(model, seed, "tuning", effort * steps)
 
         @functools.cache
         def merit(point: Point) -> float:
             try:
-                mean = float(trials.returns(policy_for(parameters(point))).mean())
+                mean = race.run(Entrant("", policy_for(parameters(point)))).value
             except InfeasibleError:
                 mean = -np.inf
             monitor.tick(candidate=model.signed(mean))

@@ -11,8 +11,8 @@ from adprun.core.arrays import Array, Floats
 from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.tables.backup import ALL, Span, Sweep
-from adprun.tables.bounded import Bounded, Goal, Rounding
+from adprun.tables.backup import ALL, Rounding, Span, Sweep
+from adprun.tables.bounded import Bounded, Goal
 from adprun.tables.chains import chain_values
 from adprun.tables.fixed_point import iterate_average, iterate_discounted
 from adprun.tables.mdp import Chain, only_choice
@@ -126,3 +126,22 @@ def with_phases(chains: list[Chain]) -> Chain:
     rewards = np.concatenate([chain.reward for chain in chains])
     doubts = np.concatenate([only_choice(chain).doubts for chain in chains])
     return Chain(sparse.block_array(blocks, format="csr"), rewards, doubts)
+
+
+def exact_at_ends(model: Model, found: Bounded) -> Bounded:
+    """A terminal state is worth exactly nothing, whatever a bound's midpoint says."""
+    terminal = model.space.terminal
+    if model.criterion.kind == "finite" or terminal is None:
+        return found
+    values, errors = (np.where(terminal, 0.0, each) for each in (found.values, found.errors))
+    return replace(found, values=values, errors=errors)
+
+
+def with_tails(model: Model, found: Bounded) -> Bounded:
+    """With what the cut tails of the model's laws could add to each value."""
+    if not model.forms.tails:
+        return found
+    space = model.space
+    states = space.places if space.index else None
+    error = model.once("tails", lambda: model.tail_error(states, space.times))
+    return exact_at_ends(model, replace(found, errors=found.errors + error))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from adprun.assets.statement import Paths
 from adprun.core.arrays import Ints
-from adprun.core.asset import Paths
 from adprun.core.errors import InputError
 from adprun.readers.columns import Column, Contents, Names
 from adprun.readers.gathering import read_columns

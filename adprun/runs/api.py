@@ -2,21 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from adprun.algos import Algorithm
-from adprun.bounds import Limits
 from adprun.compiling.readings import Readings, methods_of
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Natural, checked
 from adprun.envs.tabular import Frames, Matrices
-from adprun.evaluation.bounds import find_bound
-from adprun.evaluation.optimum import Optimum, find_optimum
 from adprun.evaluation.score import Protocol, Score
-from adprun.evaluation.scorer import Scorer
+from adprun.evaluation.scorer import scorer_class
 from adprun.models.model import Model
 from adprun.policies.baselines import users_policy
 from adprun.policies.policy import Policy
@@ -150,17 +146,10 @@ def evaluate(
     model, seed = model_for(env), checked("seed", seed, Natural)
     protocol = build(Protocol, defaults("eval", checked("method", method, str)) | settings)
     with explaining(model):
-        optimum = partial(_optimum, model, protocol.max_states)
-        limits = Limits(protocol.max_states, protocol.bound_effort)
-        bound = partial(model.once, ("bound", limits), partial(find_bound, model, limits))
-        scorer = Scorer(model, protocol, seed, optimum, bound)
+        scorer = scorer_class(model)(model, protocol, seed)
         if isinstance(policy, Solution) and policy._model is model:
             return scorer.score(replace(policy, policy=policy_on(model, policy)))
         return scorer.score(Solution(policy=policy_on(model, policy), stop="converged"))
-
-
-def _optimum(model: Model, max_states: int) -> Optimum | None:
-    return model.once(("optimum", max_states), lambda: find_optimum(model, max_states, Monitor()))
 
 
 def model_for(env: Environment) -> Model:

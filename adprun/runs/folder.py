@@ -16,9 +16,9 @@ from adprun.policies.rows import policy_rows
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import plain, replacing, write_csv, write_json
 from adprun.reports.jobs import TRACE_FILE
+from adprun.reports.policy_charts import policy_charts
 from adprun.reports.publish import PAGE_FILE, publish
 from adprun.reports.run_page import run_page
-from adprun.runs.policy_views import policy_charts
 from adprun.runs.run import Outcome
 
 _PLOTS = ("comparison", "race", "convergence", "policy", "value_function")
@@ -100,7 +100,9 @@ def write_run(
         write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))
     if policy and keep == "everything":
         _write_rows(folder / "policy.csv", policy, outcome)
-        charts = policy_charts(policy, outcome)
+        charts = policy_charts(
+            policy, outcome.model, outcome.valuation, outcome.optimum, result["seed"]
+        )
     publish(folder, run_page(result, trace, charts), draw)
     write_json(folder / RESULT_FILE, result)
     return result

@@ -16,11 +16,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from adprun.core.errors import InputError, Note
 from adprun.core.settings import checked
+from adprun.evaluation.scorer import Remembered
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json
 from adprun.runs.folder import Keep, claimed, locked, write_arrays, write_run
 from adprun.runs.request import Request, seen_from
-from adprun.runs.run import Remembered, Run, explaining
+from adprun.runs.run import Run, explaining
 from adprun.runs.terminal import Bars, say, show_result
 from adprun.runs.workers import in_worker
 

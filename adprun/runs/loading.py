@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,8 @@ from adprun.policies.stepping import TablePolicy
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, finished_run, read_policy, read_table
 from adprun.reports.files import read_json
 from adprun.runs.api import model_for
-from adprun.runs.catalogue import build, read_yaml, target
-from adprun.runs.request import seen_from
+from adprun.runs.catalogue import build, target
+from adprun.runs.request import home_of, seen_from
 from adprun.runs.run import explaining
 from adprun.tables.labels import is_same_space
 
@@ -60,13 +59,6 @@ def _restored(folder: Path, result: Mapping[str, Any]) -> tuple[Model | None, Po
         return None, table
     same = table and isinstance(policy, TablePolicy) and is_same_space(table.space, policy.space)
     return (None, table) if table and not same else (model, policy)
-
-
-def home_of(folder: Path) -> Path:
-    """The working directory of a stored run, if it says."""
-    with suppress(InputError, LookupError, TypeError):
-        return Path(read_yaml(folder / ".hydra" / "hydra.yaml")["hydra"]["runtime"]["cwd"])
-    return Path.cwd()
 
 
 def _model(folder: Path, result: Mapping[str, Any]) -> Model:

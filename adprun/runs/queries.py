@@ -3,21 +3,17 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from adprun.compiling.streams import stream
 from adprun.core.arrays import owners
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, TooLargeError, require_memory
 from adprun.core.settings import Count, Natural, checked
+from adprun.evaluation.histories import path_columns
 from adprun.models.model import Model
 from adprun.policies.action_values import action_values
 from adprun.policies.policy import Valuation
-from adprun.policies.rollouts import Walks, walk
-from adprun.policies.slopes import SlopePolicy
 from adprun.policies.stepping import StepPolicy
-from adprun.policies.trading_paths import trade_columns
-from adprun.policies.valuation import policy_values, with_phases
+from adprun.policies.valuation import exact_at_ends, policy_values, with_phases
 from adprun.runs.api import model_for, policy_on
 from adprun.runs.run import explaining
 from adprun.tables.chains import long_run_law
@@ -42,6 +38,8 @@ def q_values(env: Environment, policy: Any, /) -> Any:
         >>> adprun.q_values(env, adprun.solve(env)).q.round(1).tolist()
         [43.1, 41.8, 31.8, 35.4]
     """
+    import pandas as pd
+
     with explaining(model := model_for(env)):
         chosen = _step_policy(model, policy, "Q-values")
         space, found = model.space, _valued_everywhere(model, chosen)
@@ -69,7 +67,7 @@ def _valued_everywhere(model: Model, policy: StepPolicy) -> Valuation:
         raise InputError(
             "The policy cycles with time, so a state and an action have no one Q-value."
         )
-    found = own.exact_at_ends(policy_values(own, table.cycle))
+    found = exact_at_ends(own, policy_values(own, table.cycle))
     if own is model:
         return Valuation(np.nan, np.nan, found.values, found.bias)
     if own.space.layers is not None and model.space.layers is None:
@@ -96,6 +94,8 @@ def stationary(env: Environment, policy: Any, /) -> Any:
         >>> adprun.stationary(env, {0: 0, 1: 1}).round(3).tolist()
         [0.889, 0.111]
     """
+    import pandas as pd
+
     with explaining(model := model_for(env)):
         own, table = _step_policy(model, policy, "long-run law").listed(model)
         if own.space.layers is not None or (table.period > 1 and model.criterion.kind == "finite"):
@@ -133,6 +133,8 @@ def simulate(
         >>> len(adprun.simulate(env, {0: 0, 1: 1}, steps=5, paths=2))
         10
     """
+    import pandas as pd
+
     model, horizon = model_for(env), model_for(env).criterion.horizon
     if steps is None and not horizon:
         raise InputError("simulate needs steps=, the length of a path.")
@@ -140,27 +142,7 @@ def simulate(
     paths, seed = checked("paths", paths, Count), checked("seed", seed, Natural)
     require_memory(BYTES_PER_ROW * paths * steps, f"{paths:,} paths of {steps:,} steps")
     with explaining(model):
-        chosen = policy_on(model, policy)
-        if isinstance(chosen, SlopePolicy):
-            return pd.DataFrame(trade_columns(model, chosen.program(), paths, steps, seed))
-        assert isinstance(chosen, StepPolicy)
-        return _step_frame(model, walk(model, chosen, paths, steps, stream(seed, "evaluation")))
-
-
-def _step_frame(model: Model, walks: Walks) -> Any:
-    path, step = np.nonzero(walks.actions >= 0)
-    states, actions = walks.states[path, step], walks.actions[path, step]
-    last = np.diff(path, append=-1) != 0
-    following = np.where(last[:, None], walks.ends[path], np.roll(states, -1, axis=0))
-    rewards = model.signed(walks.rewards[path, step])
-    frame = pd.DataFrame({"path": path, "step": step, "state": model.labels_of(states)})
-    frame["action"] = [model.simulator.action_labels[action] for action in actions.tolist()]
-    is_rate = model.criterion.kind == "average"
-    frame["reward"] = rewards / model.clock if model.clock and is_rate else rewards
-    frame["next_state"] = pd.Series(model.labels_of(following), dtype=frame["state"].dtype)
-    if walks.final.any() and walks.actions.shape[1] == model.criterion.horizon:
-        frame["terminal_reward"] = model.signed(walks.final[path] * last)
-    return frame.assign(time=step / model.clock) if model.clock else frame
+        return pd.DataFrame(path_columns(policy_on(model, policy), model, paths, steps, seed))
 
 
 def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:

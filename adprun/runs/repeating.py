@@ -9,8 +9,7 @@ from adprun.core.errors import InputError
 from adprun.policies.storage import RESULT_FILE, finished_run
 from adprun.reports.files import read_json
 from adprun.runs.catalogue import files, read_yaml
-from adprun.runs.loading import home_of
-from adprun.runs.request import seen_from
+from adprun.runs.request import home_of, seen_from
 
 
 def repeating(folder: Path, changes: Sequence[str]) -> list[str]:

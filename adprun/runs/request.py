@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -14,7 +15,7 @@ from adprun.core.errors import InputError
 from adprun.core.settings import allow_imports_from
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.publish import safe_name
-from adprun.runs.catalogue import target
+from adprun.runs.catalogue import read_yaml, target
 from adprun.runs.provenance import digests, imported_modules, named_files, other_modules, versions
 
 _LATER_DEFAULTS: dict[str, dict[str, Any]] = {
@@ -108,3 +109,10 @@ def _resolved(value: Any) -> Any:
 
 def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:16]
+
+
+def home_of(folder: Path) -> Path:
+    """The working directory of a stored run, if it says."""
+    with suppress(InputError, LookupError, TypeError):
+        return Path(read_yaml(folder / ".hydra" / "hydra.yaml")["hydra"]["runtime"]["cwd"])
+    return Path.cwd()

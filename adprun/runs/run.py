@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.bounds import Bound, Limits
+from adprun.assets.family import model_class
 from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InfeasibleError, InputError, OutrunError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
-from adprun.evaluation import Optimum, Protocol, Score, Scorer, find_optimum
-from adprun.evaluation.bounds import find_bound
+from adprun.evaluation import Optimum, Protocol, Score, Scorer
 from adprun.evaluation.gaps import lead_over
-from adprun.evaluation.scorer import explain
+from adprun.evaluation.optimum import is_reusable
+from adprun.evaluation.scorer import Remembered, Watcher, explain, scorer_class
 from adprun.models.checker import check_simulator
 from adprun.models.faults import FaultError
 from adprun.models.model import Model
@@ -46,10 +46,6 @@ _COMPARED = (
 )
 _ARRAYS = ("values", "bias", "_valuation", "_returns", "_rare", "_confined")
 
-Watcher = Callable[[str], Progress]  # from what is being done
-# remembered(find, name, kind) gives what `find` does, perhaps from another job on the same model.
-Remembered = Callable[[Callable[[], Any], str, type], Any]
-
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -70,7 +66,7 @@ def model_of(
     env: Environment, most_values: float = math.inf, progress: Progress = unwatched
 ) -> Model:
     """A user's compiled step is checked first."""
-    model = Model(env, most_values, progress)
+    model = model_class(env)(env, most_values, progress)
     if not is_built_in(type(env)):
         check_simulator(model)
     return model
@@ -102,24 +98,20 @@ class Run:
         self.algo = build(target(settings["algo"], Algorithm), settings["algo"])
         self.protocol = build(Protocol, settings["eval"])
         check_fit(self.env, self.algo, request.env, request.algo)
-        self._finished: tuple[Algorithm, Solution] | None = None
 
     def perform(self, progress: Watcher, remembered: Remembered) -> Outcome:
         """`remembered` may stand in for computing the optimum and the bound."""
+
+        def shared(find: Callable[[], Any], name: str, kind: type) -> Any:
+            return remembered(find, name + self._variant, kind)
+
         began = time.perf_counter()
         model = model_of(self.env, MOST_VALUES, progress("listing states"))
         with explaining(model):
-            optimum = partial(self._optimum, model, Monitor(progress("optimum")), remembered)
-            scorer = Scorer(
-                model,
-                self.protocol,
-                self.seed,
-                optimum,
-                partial(self._bound, model, progress("bound"), remembered),
-            )
+            scorer = scorer_class(model)(model, self.protocol, self.seed, shared, progress)
             monitor = self._monitor(scorer, progress)
             solution = self.algo.run(model, self.seed, monitor)
-            self._finished = self.algo, solution
+            scorer.known = solution if is_reusable(self.algo, solution) else None
             solving = time.perf_counter() - began - monitor.scoring_seconds
             score, comparisons = _scored(scorer, solution, progress)
         seconds = {"solve": solving, "evaluate": time.perf_counter() - began - solving}
@@ -127,17 +119,6 @@ class Run:
         result |= {"comparisons": comparisons, "seconds": seconds}
         best = scorer.optimum if solution.policy else None
         return Outcome(model, solution, score, best, _closed(monitor, score, solving), result)
-
-    def _optimum(self, model: Model, monitor: Monitor, remembered: Remembered) -> Optimum | None:
-        """Beyond the size limit only an exact run knows the optimum, and keeps it to itself."""
-        find = partial(find_optimum, model, self.protocol.max_states, monitor, self._finished)
-        within = model.offers(Capability.ASSET_LAW) or model.fits(self.protocol.max_states)
-        return remembered(find, f"optimum{self._variant}", Optimum) if within else find()
-
-    def _bound(self, model: Model, progress: Progress, remembered: Remembered) -> Bound | None:
-        limits = Limits(self.protocol.max_states, self.protocol.bound_effort, progress)
-        name = f"bound-{limits.effort!r}{self._variant}"
-        return remembered(partial(find_bound, model, limits), name, Bound)
 
     def _monitor(self, scorer: Scorer, progress: Watcher) -> Monitor:
         def checkpoint(policy: Policy) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Bellman operators, and their form for a sparse table."""
 
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -8,15 +9,36 @@ import numpy as np
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import vectorised
 from adprun.compiling.threads import in_parallel, thread_count
-from adprun.core.arrays import Array, Floats, Ints, largest
-from adprun.tables.bounded import Rounding
+from adprun.core.arrays import EPSILON, Array, Floats, Ints, largest
 from adprun.tables.mdp import Mdp, only_choice
 
 Span: TypeAlias = tuple[float, float]
 
 
+MAXIMISE, FOLLOW, MIX = range(3)
 ALL = slice(None)
 WORK_PER_THREAD = 250_000  # multiply-adds below which waking a thread costs more than it saves
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """What one backup can lose."""
+
+    terms: int  # an upper bound on the rounded operations behind one backed-up value
+    doubt: float = 0.0  # the most that rewards which cancel add
+    largest_reward: float = 0.0  # or 0 if all of a state's actions earn the same
+
+    def among(self, *vectors: Floats) -> float:
+        """The error among values of these sizes."""
+        return (self.terms + 3) * EPSILON * sum(map(largest, vectors)) + self.doubt
+
+    def mixing(self, actions: int) -> "Rounding":
+        """For a rule that draws among this many actions."""
+        doubt = self.doubt + (actions > 1) * (actions + 2) * EPSILON * self.largest_reward
+        return Rounding(actions * (self.terms + 1), doubt)
+
+    def repeated(self, times: int) -> "Rounding":
+        return Rounding(times * self.terms, times * self.doubt)
 
 
 class Sweep(Protocol):
@@ -39,6 +61,25 @@ class Backup(Protocol):
 
     def following(self, discount: float, rule: Array) -> Sweep:
         """The operator of a rule: an action index for each state, or a chance for each pair."""
+
+
+class Choice(NamedTuple):
+    """What a sweep without a matrix does with a state's actions."""
+
+    mode: int
+    first_pair: Ints
+    action_indices: Ints  # written under MAXIMISE, and read under FOLLOW
+    chances: Floats  # of each pair, under MIX
+
+    @classmethod
+    def maximising(cls, first_pair: Ints, action_indices: Ints) -> "Choice":
+        return cls(MAXIMISE, first_pair, action_indices, np.empty(0))
+
+    @classmethod
+    def following(cls, first_pair: Ints, rule: Array) -> "Choice":
+        if rule.dtype.kind == "f":
+            return cls(MIX, first_pair, np.empty(0, np.int32), rule)
+        return cls(FOLLOW, first_pair, rule.astype(np.int32, copy=False), np.empty(0))
 
 
 def widest(spans: list[Span]) -> Span:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.core.arrays import EPSILON, Array, Bools, Floats, Ints, largest
+from adprun.core.arrays import EPSILON, Array, Bools, Floats, Ints
 from adprun.core.monitor import Monitor
 
 ROUNDED = 1e-10  # an error this much smaller than its value is not worth any more work
@@ -65,27 +65,6 @@ class Goal:
 
     def is_met(self, found: Bounded) -> bool:
         return not self.missed(found).any()
-
-
-@dataclass(frozen=True)
-class Rounding:
-    """What one backup can lose."""
-
-    terms: int  # an upper bound on the rounded operations behind one backed-up value
-    doubt: float = 0.0  # the most that rewards which cancel add
-    largest_reward: float = 0.0  # or 0 if all of a state's actions earn the same
-
-    def among(self, *vectors: Floats) -> float:
-        """The error among values of these sizes."""
-        return (self.terms + 3) * EPSILON * sum(map(largest, vectors)) + self.doubt
-
-    def mixing(self, actions: int) -> "Rounding":
-        """For a rule that draws among this many actions."""
-        doubt = self.doubt + (actions > 1) * (actions + 2) * EPSILON * self.largest_reward
-        return Rounding(actions * (self.terms + 1), doubt)
-
-    def repeated(self, times: int) -> "Rounding":
-        return Rounding(times * self.terms, times * self.doubt)
 
 
 class Answer(NamedTuple):

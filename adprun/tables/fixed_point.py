@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from adprun.core.arrays import EPSILON, Floats, largest
-from adprun.tables.backup import Span, Sweep
-from adprun.tables.bounded import Bounded, Goal, Rounding
+from adprun.tables.backup import Rounding, Span, Sweep
+from adprun.tables.bounded import Bounded, Goal
 
 DAMPING = 0.8  # the share of each undiscounted step that is taken; less than 1 breaks periodicity
 RECENTRE = 64  # sweeps; in between, subtracting the mean step keeps the values near zero

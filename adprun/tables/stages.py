@@ -8,8 +8,8 @@ import numpy as np
 
 from adprun.core.arrays import EPSILON, Floats, Ints, group_argmax, group_max
 from adprun.core.criterion import Criterion
-from adprun.tables.backup import ALL, Sweep
-from adprun.tables.bounded import Bounded, Goal, Rounding
+from adprun.tables.backup import ALL, Rounding, Sweep
+from adprun.tables.bounded import Bounded, Goal
 from adprun.tables.mdp import Mdp
 from adprun.tables.space import StateSpace
 

@@ -6,9 +6,10 @@ import pytest
 import adprun
 from adprun.algos import rollout
 from adprun.algos.rollout import RolloutPolicyIteration
-from adprun.policies import rollouts, sampling, trials
 from adprun.policies.occupancy import OccupancyPolicy
-from adprun.policies.racing import Entrant
+from adprun.policies.rollouts import simulate_returns
+from adprun.simulation import race
+from adprun.simulation.race import Entrant
 
 
 class Lottery(adprun.EventModel):
@@ -50,9 +51,9 @@ def roots(monkeypatch):
 
     def watched(model, policy, plan, paths, root, *more, **named):
         seen.append(int(root[0]))
-        return rollouts.simulate_returns(model, policy, plan, paths, root, *more, **named)
+        return simulate_returns(model, policy, plan, paths, root, *more, **named)
 
-    for module in (trials, sampling):
+    for module in (race, sampling):
         monkeypatch.setattr(module, "simulate_returns", watched)
     return seen
 
@@ -82,10 +83,12 @@ def test_the_verdict_on_a_network_has_paths_of_its_own(roots, monkeypatch):
 
 def test_a_lead_within_the_noise_keeps_the_start(monkeypatch):
     start, rival = (OccupancyPolicy.always(ticket, 3) for ticket in (0, 1))
-    monkeypatch.setattr(RolloutPolicyIteration, "_finalists", lambda *arguments: [rival])
-    monkeypatch.setattr(rollout._Teacher, "__init__", lambda *arguments: None)
+    monkeypatch.setattr(
+        RolloutPolicyIteration, "_finalists", lambda *arguments: [Entrant("", rival)]
+    )
+    monkeypatch.setattr(rollout._Sampler, "__init__", lambda *arguments: None)
     for name, value in {"has_choices": True, "length": 1}.items():
-        monkeypatch.setattr(rollout._Teacher, name, value, raising=False)
+        monkeypatch.setattr(rollout._Sampler, name, value, raising=False)
 
     def replacements(edge):
         model, learner = adprun.Model(Lottery(edge=edge)), RolloutPolicyIteration(effort=0.002)
@@ -95,3 +98,8 @@ def test_a_lead_within_the_noise_keeps_the_start(monkeypatch):
         return np.count_nonzero([each is not None for each in found])
 
     assert replacements(0.0) <= 4 and replacements(1.0) == 40
+
+
+def test_no_race_can_have_the_scores_stream():
+    with pytest.raises(ValueError, match="Only a score"):
+        race.Race.costing(adprun.Model(Lottery()), 0, "evaluation", 1_000)

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import adprun
-from adprun.algos.spar import PATHS_PER_BLOCK
-from adprun.algos.spar.projection import across_prices, restore_concavity, row_across_prices
+from adprun.assets.slope_updates import across_prices, restore_concavity, row_across_prices
+from adprun.assets.spar import PATHS_PER_BLOCK
+from adprun.assets.trading import sample_slope, trade
 from adprun.compiling.streams import generator
-from adprun.policies.trading import sample_slope, trade
 from benchmarks.transcriptions import spar_forward_contracts
 from tests.helpers import ROOT, scored
 

@@ -158,5 +158,5 @@ def test_beating_any_bound_fails_the_run():
 )
 def test_the_gap_is_the_worst_that_both_errors_allow(sign, value, bound, gap):
     score = adprun.Score(evaluation="monte_carlo", value=value, value_error=1, paths=100)
-    found = with_bound(score, Bound(bound, "by hand", 5, proved=False), sign)
+    found = with_bound(score, Bound(bound, "by hand", 5), sign)
     assert found.gap_at_most == pytest.approx(gap)

@@ -9,16 +9,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import adprun
-from adprun.bounds import Limits
-from adprun.bounds.hindsight import best_profits
+from adprun.assets.hindsight import best_profits
 from adprun.core.asset import Paths
-from adprun.core.monitor import unwatched
-from adprun.evaluation.bounds import find_bound
+from adprun.evaluation.score import Protocol
+from adprun.evaluation.scorer import scorer_class
+from adprun.runs.catalogue import build, defaults
 from tests.helpers import ROOT, model, read_rows, run
 
 
 def bound_of(own, max_states=10_000, effort=1.0):
-    return find_bound(own, Limits(max_states=max_states, effort=effort, progress=unwatched))
+    settings = defaults("eval", "auto") | {
+        "max_states": max_states,
+        "bound_effort": effort,
+        "bound": "always",
+    }
+    return scorer_class(own)(own, build(Protocol, settings), 0).bound
 
 
 @settings(max_examples=12)

@@ -139,9 +139,7 @@ def test_beating_the_optimum_or_a_bound_is_a_contradiction():
     score = with_gap(adprun.Score(evaluation="exact", **found), 1.0, lambda: 0.0)
     assert score.beats_bound and score.gap is None
     pricing = adprun.environment("bdp")
-    scorer = Scorer(
-        Model(pricing), build(Protocol, defaults("eval", "auto")), 0, lambda: None, lambda: None
-    )
+    scorer = Scorer(Model(pricing), build(Protocol, defaults("eval", "auto")), 0)
     assert scorer.score(adprun.solve(pricing, "alp")).unresolved is None
     assert scorer.score(replace(adprun.solve(pricing, "alp"), bound=800)).beats_bound
 

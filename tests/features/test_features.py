@@ -3,7 +3,7 @@ import pytest
 
 from adprun.features.choice import choose_features
 from adprun.features.terms import evaluate_terms, polynomial
-from adprun.policies.linear import greedy_policy
+from adprun.policies.linear import LinearValues
 from tests.helpers import model
 
 
@@ -17,5 +17,5 @@ def test_compiled_features_and_their_expectations_agree_with_the_table(name):
     np.testing.assert_allclose(ahead.expected, mdp.transitions @ matrix, atol=1e-10)
     np.testing.assert_allclose(ahead.reward, mdp.reward)
     weights = np.random.default_rng(0).normal(size=features.count)
-    greedy = greedy_policy(pricing, features, weights).tabulate(pricing)
+    greedy = LinearValues(pricing, features, weights).greedy().tabulate(pricing)
     np.testing.assert_array_equal(greedy.rules[0], mdp.greedy(matrix @ weights, 0.996))

@@ -93,7 +93,8 @@ def test_an_edited_input_file_is_another_job():
 def test_the_optimum_is_computed_once_a_model(monkeypatch):
     calls = []
     monkeypatch.setattr(
-        "adprun.runs.run.find_optimum", lambda *given: calls.append(1) or find_optimum(*given)
+        "adprun.evaluation.scorer.find_optimum",
+        lambda *given: calls.append(1) or find_optimum(*given),
     )
     sweep("algo=fixed", "env.resources=2,3", "seed=0,1,2")
     assert len(calls) == 2

@@ -16,7 +16,7 @@ from adprun.features.choice import choose_features
 from adprun.features.terms import dense
 from adprun.models.model import Model
 from adprun.numerics.linear_programs import ProgramError
-from adprun.policies.linear import greedy_policy
+from adprun.policies.linear import LinearValues
 from adprun.policies.solution import Solution
 
 TIE = 1e-10  # relative; levels this close to the best count as optimal
@@ -59,9 +59,8 @@ class Alp(ApproximateProgram):
             return solution(constraints, *first_phase(constraints, self.tighten))
         relevance = geometric(constraints, self.rho if self.relevance == "geometric" else 1.0)
         point = constraints.minimise(relevance @ constraints.matrix)
-        simulator, excess = model.simulator, constraints.excess(point.weights)
-        start_values = constraints.features.at(simulator.starts) @ point.weights
-        at_start = simulator.start_weights @ start_values
+        excess = constraints.excess(point.weights)
+        at_start = LinearValues(model, constraints.features, point.weights).at_start()
         return solution(
             constraints, point, at_start + max(excess, 0) / (1 - model.criterion.discount)
         )
@@ -112,11 +111,13 @@ def solution(constraints: Constraints, point: Point, bound: float, **details: An
         "constraints": constraints.count,
         "constraint_method": constraints.way,
     }
+    values = LinearValues(model, constraints.features, point.weights)
     return Solution(
-        policy=greedy_policy(model, constraints.features, point.weights),
+        policy=values.greedy(),
         stop="converged",
         estimate=float(model.signed(bound)),
         bound=float(model.signed(bound)) if constraints.listed else None,
         bound_method="approximate linear program",
         parameters=parameters | details,
+        _value_function=values,
     )

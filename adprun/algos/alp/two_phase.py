@@ -11,7 +11,6 @@ from adprun.algos.alp.first_phase import (
     relative_cost,
     solution,
 )
-from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError
@@ -19,10 +18,11 @@ from adprun.core.monitor import Monitor
 from adprun.core.settings import Count
 from adprun.models.model import Model
 from adprun.numerics.linear_programs import ProgramError
-from adprun.policies.linear import greedy_policy
-from adprun.policies.rollouts import plan_for, simulate_returns
+from adprun.policies.linear import LinearValues
+from adprun.policies.rollouts import plan_for
 from adprun.policies.solution import Solution
 from adprun.policies.valuation import policy_values
+from adprun.simulation.race import Entrant, Race
 from adprun.tables.chains import long_run_law
 
 SLACKS = (0.0, 0.01, 0.03, 0.1, 0.2, 0.4)  # second-phase levels, as fractions beyond the first
@@ -99,22 +99,22 @@ class TwoPhaseAlp(ApproximateProgram):
 
 def _stationary_law(constraints: Constraints, point: Point) -> Floats:
     model = constraints.model
-    rule = greedy_policy(model, constraints.features, point.weights).tabulate(model).cycle[0]
+    rule = (
+        LinearValues(model, constraints.features, point.weights).greedy().tabulate(model).cycle[0]
+    )
     return long_run_law(model.table.mdp.chain(rule).transitions, model.space.start)
 
 
 def _best(constraints: Constraints, candidates: list[_Candidate], seed: int) -> _Candidate:
     """A linear solve finds failures that a simulation from the start would never meet."""
     model, gains = constraints.model, {}
+    is_listed = model.fits(EXACTLY_JUDGED_STATES) or not model.offers(Capability.OWN_STEP)
+    race = Race(model, seed, "trials", plan_for(model.criterion, 10_000), paths=50)
 
     def gain(candidate: _Candidate) -> float:
-        policy = greedy_policy(model, constraints.features, candidate.point.weights)
-        exactly = model.fits(EXACTLY_JUDGED_STATES) or not model.offers(Capability.OWN_STEP)
-        if not exactly:
-            plan = plan_for(model.criterion, 10_000)
-            return float(
-                simulate_returns(model, policy, plan, 50, stream(seed, "trials")).totals.mean()
-            )
+        policy = LinearValues(model, constraints.features, candidate.point.weights).greedy()
+        if not is_listed:
+            return race.run(Entrant("", policy)).value
         table = policy.tabulate(model)
         if (key := table.cycle.tobytes()) not in gains:
             value, error = policy_values(model, table.cycle, tolerance=1e-3).at(model.space.start)

@@ -15,8 +15,8 @@ from adprun.algos.exact.linear_program import average_program_rule
 from adprun.algos.exact.task import Task
 from adprun.core.arrays import Bools, Floats, Ints, group_argmax, group_max, largest
 from adprun.numerics.graphs import recurrent_classes, steps_to
-from adprun.tables.backup import ALL, Span, TableBackup
-from adprun.tables.bounded import Answer, Bounded, Goal, Rounding
+from adprun.tables.backup import ALL, Rounding, Span, TableBackup
+from adprun.tables.bounded import Answer, Bounded, Goal
 from adprun.tables.chains import average_values
 from adprun.tables.differences import Differences
 from adprun.tables.end_components import head_for

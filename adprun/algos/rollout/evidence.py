@@ -28,14 +28,14 @@ class Evidence(NamedTuple):
     readings: Floats
     ids: Ints  # -1 where there were fewer
     advantages: Floats  # above the row's mean
-    loyalty: Floats  # the row's noise, in the column of the policy's own action
+    own_noise: Floats  # the row's noise, in the column of the policy's own action
     tails: Floats  # (states, segments): unbiased for the squared effect from each segment on
     states: int  # that were tried
     steps: int  # that were simulated
 
-    def cautious(self, caution: float) -> Self:
+    def favouring_own(self, margin: float) -> Self:
         """With the policy's own action favoured by this share of the noise."""
-        return self._replace(advantages=self.advantages + caution * self.loyalty)
+        return self._replace(advantages=self.advantages + margin * self.own_noise)
 
 
 class Amount(NamedTuple):
@@ -71,9 +71,9 @@ def gathered(
         ids = _chosen(visits.ids, scores, generator(seed[0], purpose))
         rewards, usual, steps = loops[0].probe(visits, ids, stream(seed[0], f"{purpose} events"))
         advantages, noise, tails = _effects(rewards / amount.repeats, ids >= 0)
-        told, noise = _telling(advantages, noise)
-        loyalty = noise[:, None] * (ids == usual[:, None])
-        rows = (each[told] for each in (readings, ids, advantages, loyalty, tails))
+        told, noise = _informative(advantages, noise)
+        own_noise = noise[:, None] * (ids == usual[:, None])
+        rows = (each[told] for each in (readings, ids, advantages, own_noise, tails))
         return Evidence._make([*rows, len(ids), steps])
 
     return joined(in_parallel(batch, range(batches)))
@@ -115,12 +115,12 @@ def joined(pieces: list[Evidence]) -> Evidence:
             [np.pad(a, m, constant_values=missing) for a, m in zip(arrays, margins, strict=True)]
         )
 
-    readings, ids, advantages, loyalty, tails, states, steps = zip(*pieces, strict=True)
+    readings, ids, advantages, own_noise, tails, states, steps = zip(*pieces, strict=True)
     return Evidence(
         np.vstack(readings),
         stacked(ids, -1),
         stacked(advantages, 0),
-        stacked(loyalty, 0),
+        stacked(own_noise, 0),
         np.vstack(tails),
         sum(states),
         sum(steps),
@@ -159,7 +159,7 @@ def _chosen(ids: Ints, scores: Array | None, rng: np.random.Generator) -> Ints:
     return np.ascontiguousarray(np.take_along_axis(ids, order, axis=1))
 
 
-def _telling(advantages: Floats, noise: Floats) -> tuple[Ints, Floats]:
+def _informative(advantages: Floats, noise: Floats) -> tuple[Ints, Floats]:
     """The rows that are worth learning from, and the noise that each is taken to have.
 
     Most rollouts may meet at once, and say nothing. A few are kept, to hold the policy where it is.

@@ -27,7 +27,7 @@ from adprun.models.simulator import (
     wander,
 )
 from adprun.policies.acting import choose
-from adprun.policies.linear import greedy_policy
+from adprun.policies.linear import LinearValues
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import same_state
 
@@ -106,8 +106,11 @@ class TdLearner:
         eligibility, change, reward = self._walk.border / max(1, self._walk.counts[_IN_MEANS])
         return eligibility, change, reward[0]
 
+    def values(self) -> LinearValues:
+        return LinearValues(self.model, self.features, self.fit.weights.copy())
+
     def greedy(self) -> StepPolicy:
-        return greedy_policy(self.model, self.features, self.fit.weights.copy())
+        return self.values().greedy()
 
 
 def fitted_features(model: Model, setting: str | None, seed: int, samples: int) -> Features:

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
@@ -25,10 +25,11 @@ from adprun.core.monitor import Monitor, Snapshot
 from adprun.core.settings import Count, Probability
 from adprun.models.model import Model
 from adprun.policies.baselines import random_policy
-from adprun.policies.linear import greedy_policy
-from adprun.policies.rollouts import plan_for, simulate_returns
+from adprun.policies.linear import LinearValues
+from adprun.policies.rollouts import plan_for
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
+from adprun.simulation.race import Entrant, Placing, Race, ranked
 
 STEPS_PER_CALL = 50_000
 MOST_ACTIONS = 4  # that a look-ahead is charged for, among the samples
@@ -64,17 +65,14 @@ class Lspi(Algorithm):
         _, stop = monitor.drive(self.iterations, search.advance, search.observe)
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
-        score, weights, policy = search.best
-        parameters = {"weights": model.signed(weights)}
+        best, weights = search.best, search.best.entrant.parameters["weights"]
         return Solution(
-            policy=policy, stop=stop, estimate=model.signed(score), parameters=parameters
+            policy=best.entrant.policy,
+            stop=stop,
+            estimate=model.signed(best.value),
+            parameters={"weights": model.signed(weights)},
+            _value_function=LinearValues(model, search.features, weights),
         )
-
-
-class _Trial(NamedTuple):
-    score: float
-    weights: Floats
-    policy: StepPolicy
 
 
 class _Search:
@@ -82,27 +80,35 @@ class _Search:
         self.settings, self.model, self.samples = settings, model, 0
         samples = settings.iterations * settings.samples
         self.features = fitted_features(model, settings.features, seed, samples)
-        self.training, self.trials = stream(seed, "training"), stream(seed, "trials")
-        self.best = self.last = _Trial(-np.inf, np.zeros(self.features.count), random_policy(model))
+        self.training = stream(seed, "training")
+        steps = AVERAGED_TRIAL if model.criterion.kind == "average" else LONGEST_TRIAL
+        plan = plan_for(model.criterion, steps, negligible=1e-4)
+        self.race = Race(model, seed, "trials", plan, settings.trial_paths)
+        self.weights = np.zeros(self.features.count)  # the latest
+        first = Entrant("random", random_policy(model), {"weights": self.weights})
+        self.best = self.last = Placing(first, np.array([-np.inf]))
 
     def advance(self, first: int, last: int) -> None:
         for done in range(first, last):
-            weights = self._by_stages() if self.model.criterion.horizon else self._stationary(done)
-            if not np.isfinite(weights).all():
-                self.last = self.last._replace(weights=weights)
+            self.weights = (
+                self._by_stages() if self.model.criterion.horizon else self._stationary(done)
+            )
+            if not np.isfinite(self.weights).all():
                 break
-            self.last = self._tried(weights)
-            self.best = max(self.best, self.last, key=lambda trial: trial.score)
+            policy = LinearValues(self.model, self.features, self.weights).greedy()
+            self.last = self.race.run(Entrant("lspi", policy, {"weights": self.weights}))
+            self.samples += self.last.steps
+            self.best = ranked([self.best, self.last])[0]
 
     def observe(self, done: int) -> Snapshot:
-        metrics = {"estimate": self.model.signed(self.best.score)}
-        metrics |= weight_metrics(self.model, np.atleast_2d(self.last.weights)[0])
-        return Snapshot(self.samples, metrics, lambda: self.best.policy)
+        metrics = {"estimate": self.model.signed(self.best.value)}
+        metrics |= weight_metrics(self.model, np.atleast_2d(self.weights)[0])
+        return Snapshot(self.samples, metrics, lambda: self.best.entrant.policy)
 
     def _by_stages(self) -> Floats:
         """The random policy's paths keep the fit from closing in on one policy's states."""
         model = self.model
-        policies = (random_policy(self.model), self.best.policy, self.last.policy)
+        policies = (random_policy(self.model), self.best.entrant.policy, self.last.entrant.policy)
         steps = len(policies) * model.criterion.horizon
         paths = math.ceil(
             self.settings.samples / steps / min(model.simulator.most_feasible, MOST_ACTIONS)
@@ -117,7 +123,7 @@ class _Search:
     def _stationary(self, iteration: int) -> Floats:
         """The system is often singular; take the solution whose fitted values are smallest."""
         lengths, whiten = self.settings.lengths, self._whiten
-        learner = self._sampled(self.last.policy, lengths[iteration % len(lengths)])
+        learner = self._sampled(self.last.entrant.policy, lengths[iteration % len(lengths)])
         fit = learner.fit
         if not (np.isfinite(fit.columns).all() and np.isfinite(fit.vector).all()):
             return np.full(len(fit.vector), np.nan)
@@ -143,13 +149,3 @@ class _Search:
             learner.advance(first, min(settings.samples, first + STEPS_PER_CALL))
         self.samples += learner.transitions
         return learner
-
-    def _tried(self, weights: Floats) -> _Trial:
-        policy = greedy_policy(self.model, self.features, weights)
-        criterion, paths = self.model.criterion, self.settings.trial_paths
-        plan = plan_for(
-            criterion, AVERAGED_TRIAL if criterion.kind == "average" else LONGEST_TRIAL, 1e-4
-        )
-        returns = simulate_returns(self.model, policy, plan, paths, self.trials)
-        self.samples += int(returns.steps.sum())
-        return _Trial(float(returns.totals.mean()), weights, policy)

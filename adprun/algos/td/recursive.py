@@ -64,7 +64,13 @@ class _Recursive(Algorithm):
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
         estimate, parameters = observe(done).metrics["estimate"], {"weights": model.signed(weights)}
-        return Solution(policy=policy(), stop=stop, estimate=estimate, parameters=parameters)
+        return Solution(
+            policy=policy(),
+            stop=stop,
+            estimate=estimate,
+            parameters=parameters,
+            _value_function=learner.values(),
+        )
 
 
 class MgLstd(_Recursive):

@@ -19,8 +19,17 @@ from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, offsets
 from adprun.envs.bdp.lanes import LANES, blend, chunks
 from adprun.envs.bdp.simplex import neighbours, simplex_sizes
-from adprun.tables.backup import ALL, Span, Sweep, equal_shares, widest
-from adprun.tables.bounded import Rounding
+from adprun.tables.backup import (
+    ALL,
+    FOLLOW,
+    MAXIMISE,
+    Choice,
+    Rounding,
+    Span,
+    Sweep,
+    equal_shares,
+    widest,
+)
 from adprun.tables.space import StateSpace
 
 
@@ -33,15 +42,6 @@ class Slabs(NamedTuple):
     first_price: float
     birth: Floats
     death: Floats
-
-
-class Choice(NamedTuple):
-    """Maximise and write `action_indices`, follow them, or follow `chances` if there are any."""
-
-    maximise: bool
-    action_indices: Ints
-    chances: Floats
-    first_pair: Ints
 
 
 class PricingBackup:
@@ -72,15 +72,10 @@ class PricingBackup:
         )
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
-        return self._sweep(discount, Choice(True, action_indices, np.empty(0), self._first_pair))
+        return self._sweep(discount, Choice.maximising(self._first_pair, action_indices))
 
     def following(self, discount: float, rule: Array) -> Sweep:
-        action_indices, chances = (
-            (rule[:0], rule) if rule.dtype.kind == "f" else (rule, np.empty(0))
-        )
-        return self._sweep(
-            discount, Choice(False, action_indices.astype(np.int32), chances, self._first_pair)
-        )
+        return self._sweep(discount, Choice.following(self._first_pair, rule))
 
     def _sweep(self, discount: float, choice: Choice) -> Sweep:
         slabs, kernel, classes = self._slabs, specialise(_sweep_slabs), len(self._slabs.birth)
@@ -109,12 +104,12 @@ def _move(slabs: Slabs, j: int, up: bool, slab: int, source: Floats, out: Floats
 def _take(choice: Choice, first: int, room: int, action: int, offer: Floats, gain: Floats) -> None:
     """Fold one offer's G into the gain over rejecting."""
     action_indices, actions = choice.action_indices[first : first + room], choice.first_pair[1]
-    if choice.maximise:
+    if choice.mode == MAXIMISE:
         for i in range(room):
             offered, held, action_index = offer[i], gain[i], action_indices[i]
             action_indices[i] = action if offered > held else action_index
             gain[i] = offered if offered > held else held
-    elif len(choice.chances) == 0:
+    elif choice.mode == FOLLOW:
         for i in range(room):
             offered, held = offer[i], gain[i]
             gain[i] = offered if action_indices[i] == action else held
@@ -137,7 +132,7 @@ def _expect(slabs: Slabs, choice: Choice, slab: int, values: Floats, work: Float
         gain[i], staying[i] = 0.0, here[i] + death * (below[i] - here[i])
     for i in range(room):
         arriving[i] = birth * (above[i] - here[i])
-    if choice.maximise:
+    if choice.mode == MAXIMISE:
         choice.action_indices[first[slab] : first[slab + 1]] = 0
     for j in range(classes):
         if j > 0:

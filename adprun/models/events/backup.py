@@ -1,7 +1,7 @@
 """An event model's Bellman operators, from a record of its transitions or by working them out."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,22 +15,24 @@ from adprun.models.events.patterns import fetch_successors, record, recorded_wor
 from adprun.models.reached import Reached
 from adprun.models.reaching import WIDTH, load
 from adprun.models.simulator import outcome
-from adprun.tables.backup import ALL, Span, Sweep, equal_shares, widest
-from adprun.tables.bounded import Rounding
+from adprun.tables.backup import (
+    ALL,
+    FOLLOW,
+    MAXIMISE,
+    MIX,
+    Choice,
+    Rounding,
+    Span,
+    Sweep,
+    equal_shares,
+    widest,
+)
 
 MOST_SWEEPS_BETWEEN = 40
 SHARES_PER_THREAD = 32  # since pairs differ in their work, by more than is known beforehand
 OUTCOME_COST = 10  # in multiply-adds, if it must be worked out
 AHEAD = 16  # pairs, whose successors are fetched from memory meanwhile
-_MAXIMISE, _FOLLOW, _MIX = range(3)
 _RECORDED = constant()
-
-
-class _Choice(NamedTuple):
-    mode: int
-    first_pair: Ints
-    action_indices: Ints
-    chances: Floats
 
 
 class EventBackup:
@@ -45,12 +47,12 @@ class EventBackup:
         self.sweeps_between = min(MOST_SWEEPS_BETWEEN, 3 * space.pairs // len(space) + 3)
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
-        return self._sweep(discount, _MAXIMISE, action_indices, np.empty(0))
+        return self._sweep(
+            discount, Choice.maximising(self._cells.listing.first_pair, action_indices)
+        )
 
     def following(self, discount: float, rule: Array) -> Sweep:
-        if rule.dtype.kind == "f":
-            return self._sweep(discount, _MIX, np.empty(0, np.int32), rule)
-        return self._sweep(discount, _FOLLOW, rule.astype(np.int32, copy=False), np.empty(0))
+        return self._sweep(discount, Choice.following(self._cells.listing.first_pair, rule))
 
     @cached_property
     def _kernel(self) -> tuple[Any, Any, int]:
@@ -61,10 +63,9 @@ class EventBackup:
         loop = specialise(_sweep, {**self._cells.code, _RECORDED: False, CHECKED: False})
         return loop, self._cells.listing, OUTCOME_COST
 
-    def _sweep(self, discount: float, mode: int, action_indices: Ints, chances: Floats) -> Sweep:
-        first_pair, blank = self._cells.listing.first_pair, self._cells.blank()
-        choice = _Choice(mode, first_pair, action_indices, chances)
-        work = self.work * (len(first_pair) / first_pair[-1] if mode == _FOLLOW else 1)
+    def _sweep(self, discount: float, choice: Choice) -> Sweep:
+        first_pair, blank = choice.first_pair, self._cells.blank()
+        work = self.work * (len(first_pair) / first_pair[-1] if choice.mode == FOLLOW else 1)
 
         def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
             (loop, source, cost), spread = self._kernel, self._cells.spread(values, blank)
@@ -97,7 +98,7 @@ def _worked_out(
 @compiled
 def _sweep(
     source: Any,
-    choice: _Choice,
+    choice: Choice,
     discount: float,
     shift: float,
     values: Floats,
@@ -109,28 +110,28 @@ def _sweep(
     low, high, one, final_pair = np.inf, -np.inf, np.uint64(1), choice.first_pair[last] - 1
     for position in range(np.uint64(first), np.uint64(last)):
         begins, ends = choice.first_pair[position], choice.first_pair[position + one]
-        if choice.mode == _FOLLOW:
+        if choice.mode == FOLLOW:
             begins += choice.action_indices[position]
             ends, soon = begins + 1, min(position + np.uint64(AHEAD), np.uint64(last - 1))
             if _RECORDED:
                 fetch_successors(
                     source, choice.first_pair[soon] + choice.action_indices[soon], spread
                 )
-        after, best = 0.0 if choice.mode == _MIX else -np.inf, np.uint64(begins)
+        after, best = 0.0 if choice.mode == MIX else -np.inf, np.uint64(begins)
         for pair in range(np.uint64(begins), np.uint64(ends)):
-            if choice.mode == _MIX and choice.chances[pair] == 0:
+            if choice.mode == MIX and choice.chances[pair] == 0:
                 continue
             if _RECORDED:
-                if choice.mode != _FOLLOW:
+                if choice.mode != FOLLOW:
                     fetch_successors(source, min(int(np.int64(pair)) + AHEAD, final_pair), spread)
                 worth = recorded_worth(source, position, pair, discount, spread)
             else:
                 worth = _worked_out(source, position, pair, discount, spread)
-            if choice.mode == _MIX:
+            if choice.mode == MIX:
                 after += choice.chances[pair] * worth
             else:
                 after, best = max(worth, after), np.uint64(pair) if worth > after else best
-        if choice.mode == _MAXIMISE:
+        if choice.mode == MAXIMISE:
             choice.action_indices[position] = np.int64(best) - begins
         low, high = min(low, after - values[position]), max(high, after - values[position])
         out[position] = after - shift

@@ -3,13 +3,14 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from adprun.assets.statement import Asset, AssetModel, Paths
+from adprun.assets.trading import scoring_paths
 from adprun.bounds import Bound, Bounding, Limits
 from adprun.core.arrays import Floats
-from adprun.core.asset import Asset, Paths
 from adprun.core.environment import Capability
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.trading_paths import scoring_paths
+from adprun.policies.solution import Solution
 
 PATHS = 20_000  # where they are drawn and not recorded
 CELLS_PER_BATCH = 2_000_000
@@ -23,7 +24,8 @@ class Hindsight(Bounding):
 
     needs = {Capability.ASSET: ("finite",)}
 
-    def find(self, model: Model, limits: Limits) -> Bound:
+    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound:
+        assert isinstance(model, AssetModel)
         profits, batch = [], max(1, CELLS_PER_BATCH // (model.asset.capacity + 1))
         for block in scoring_paths(model, max(2, int(PATHS * limits.effort)), 0):
             for first in range(0, len(block.buy), batch):
@@ -31,7 +33,7 @@ class Hindsight(Bounding):
                 profits.append(best_profits(model.asset, paths, model.criterion.discount))
                 limits.progress(sum(map(len, profits)), None)
         mean, error = mean_interval(np.concatenate(profits))
-        return Bound(mean, "hindsight", error, proved=False)
+        return Bound(mean, "hindsight", error)
 
 
 def best_profits(asset: Asset, paths: Paths, discount: float) -> Floats:

@@ -6,16 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
+from adprun.assets.recursion import recurse
+from adprun.assets.statement import AssetModel
+from adprun.assets.trading import Slopes, trade
 from adprun.compiling.linking import specialise
 from adprun.core.arrays import Array, Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, must_fit
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.policies.asset_recursion import recurse
-from adprun.policies.policy import Decider, Policy, Sample, Sampling, Valuation
-from adprun.policies.trading import Slopes, trade
-from adprun.policies.trading_paths import follow, scoring_paths
+from adprun.policies.policy import Decider, Policy, Valuation
 from adprun.tables.labels import as_vector
 
 
@@ -25,7 +25,6 @@ class SlopePolicy(Policy):
 
     kind = "slopes"
     needs = Capability.ASSET
-    default_paths = 100_000
     slopes: Floats
     step: float
     concave: bool = True
@@ -35,32 +34,16 @@ class SlopePolicy(Policy):
 
     def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
         """On the grid, where prices are taken to lie on the nodes."""
+        assert isinstance(model, AssetModel)
         found = recurse(model, model.asset.reference_step or model.asset.step, self.program())
         return Valuation(found.value, found.error)
-
-    def sample(self, model: Model, plan: Sampling) -> Sample:
-        """The shortfall is the expected sum of the regrets, which vary far less than profits do."""
-        optimal = plan.optimal if isinstance(plan.optimal, SlopePolicy) else None
-        own, best = self.program(), (optimal or self).program()
-        profits, shortfalls = [], []
-        for block in scoring_paths(model, plan.paths, plan.seed):
-            profit, regret = follow(model, own, best, block)[:2]
-            paired = optimal and not plan.by_regret
-            profits.append(profit)
-            shortfalls.append(
-                follow(model, best, best, block).profit - profit if paired else regret
-            )
-        return Sample(
-            np.concatenate(profits),
-            shortfalls=np.concatenate(shortfalls) if optimal else None,
-            recorded=model.asset.held_out is not None,
-        )
 
     def decider(self, model: Model) -> Decider:
         """A state is (held, buying price), or that and the selling price and the demand.
 
         A fifth number is the signal, if that is not the buying price. An action is (sold, bought).
         """
+        assert isinstance(model, AssetModel)
         asset, slopes, decide = model.asset, self.program(), specialise(trade)
         nodes = _nodes_by_market(model)
 
@@ -90,6 +73,7 @@ class SlopePolicy(Policy):
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        assert isinstance(model, AssetModel)
         slopes, asset = arrays["slopes"], model.asset
         must_fit(slopes.ndim == 3 and slopes.size and arrays["step"] > 0, "its table is damaged")
         must_fit(
@@ -98,7 +82,7 @@ class SlopePolicy(Policy):
         return cls(slopes, float(arrays["step"]), bool(arrays["concave"]))
 
 
-def _nodes_by_market(model: Model) -> dict[tuple[float, ...], float]:
+def _nodes_by_market(model: AssetModel) -> dict[tuple[float, ...], float]:
     """Where the nodes are named, the signal that goes with each pair of prices and demand."""
     asset = model.asset
     if asset.node_names is None or not model.offers(Capability.ASSET_LAW):

@@ -1,13 +1,12 @@
-"""The one loop of the SPAR family. Its variations are which slopes move, and toward what."""
+"""The one loop of the SPAR family, which moves some slopes and then restores their order."""
 
 from typing import Any, NamedTuple
 
-from adprun.algos.spar.projection import across_prices, restore_concavity, row_across_prices
-from adprun.compiling.loops import Code, compiled, constant, placeholder
+from adprun.assets.statement import Paths
+from adprun.assets.trading import Slopes, node_of, sample_slope, trade
+from adprun.compiling.loops import Code, compiled, constant, placeholder, vectorised
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Floats, Ints
-from adprun.core.asset import Paths
-from adprun.policies.trading import Slopes, node_of, sample_slope, trade
 
 _EXPLORES = constant()
 
@@ -62,7 +61,7 @@ def _target(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
 
 
 @compiled
-def learn(learner: SlopeLearner, law: Law, paths: Paths, first: int, last: int) -> None:
+def learn_along(learner: SlopeLearner, law: Law, paths: Paths, first: int, last: int) -> None:
     table = learner.slopes.table
     for path in range(first, last):
         held, node = 0, node_of(learner.slopes, paths.signal[path, 0])
@@ -152,3 +151,60 @@ def smooth_row(learner: SlopeLearner, law: Law, visit: Visit) -> None:
         row[k] = max(row[k], row[k + 1])
     if learner.monotone:
         row_across_prices(learner.slopes.table[visit.stage], visit.node)
+
+
+@compiled
+def raise_before(row: Floats, position: int, floor: float) -> None:
+    while position >= 0 and row[position] < floor:
+        row[position] = floor
+        position -= 1
+
+
+@compiled
+def cut_after(row: Floats, position: int, ceiling: float) -> None:
+    while position < len(row) and row[position] > ceiling:
+        row[position] = ceiling
+        position += 1
+
+
+@compiled
+def restore_concavity(row: Floats, first: int, last: int) -> None:
+    """The Level projection, after row[first] and row[last] have moved; they touch or coincide."""
+    if row[first] < row[last]:
+        row[first] = row[last] = (row[first] + row[last]) / 2
+    raise_before(row, first - 1, row[first])
+    cut_after(row, last + 1, row[last])
+
+
+@compiled
+def across_prices(table: Floats, node: int, position: int) -> None:
+    """Make slopes rise with the price again, after table[node, position] has moved."""
+    slope = table[node, position]
+    for higher in range(node + 1, len(table)):
+        if table[higher, position] >= slope:
+            break
+        raise_before(table[higher], position, slope)
+    for lower in range(node - 1, -1, -1):
+        if table[lower, position] <= slope:
+            break
+        cut_after(table[lower], position, slope)
+
+
+@vectorised
+def row_across_prices(table: Floats, node: int) -> None:
+    """The same after a whole row has moved."""
+    row = table[node]
+    for higher in range(node + 1, len(table)):
+        other, changes = table[higher], 0
+        for k in range(len(row)):
+            changes += other[k] < row[k]
+            other[k] = row[k] if other[k] < row[k] else other[k]
+        if not changes:
+            break
+    for lower in range(node - 1, -1, -1):
+        other, changes = table[lower], 0
+        for k in range(len(row)):
+            changes += other[k] > row[k]
+            other[k] = row[k] if other[k] > row[k] else other[k]
+        if not changes:
+            break

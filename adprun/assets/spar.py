@@ -7,18 +7,28 @@ from typing import Any, ClassVar
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.algos.spar import loop
+from adprun.assets.policy import SlopePolicy
+from adprun.assets.recursion import after_losses, grid_law, transition_matrix
+from adprun.assets.slope_updates import (
+    Law,
+    SlopeLearner,
+    expected,
+    learn_along,
+    replace_pair,
+    sampled,
+    smooth_pair,
+    smooth_row,
+    variation,
+)
+from adprun.assets.statement import Asset, AssetModel, Paths
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code
 from adprun.compiling.streams import generator, stream
-from adprun.core.asset import Asset, Paths
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, require_memory
 from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.settings import Count, Positive
 from adprun.models.model import Model
-from adprun.policies.asset_recursion import after_losses, grid_law, transition_matrix
-from adprun.policies.slopes import SlopePolicy
 from adprun.policies.solution import Solution
 
 PATHS_PER_BLOCK = 4096
@@ -47,12 +57,13 @@ class _Slopes(Algorithm):
     monotone: bool
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        assert isinstance(model, AssetModel)
         asset = model.asset
         if self.monotone and asset.node_names is not None:
             raise InputError("algo.monotone needs nodes that are ordered by a price.")
         policy = SlopePolicy(asset.blank_slopes(asset.nodes), asset.step)
         learn = partial(
-            specialise(loop.learn, self.variation),
+            specialise(learn_along, self.variation),
             self._learner(model, policy, seed),
             self._law(model),
         )
@@ -64,9 +75,9 @@ class _Slopes(Algorithm):
         _, stop = monitor.drive(self.iterations, _fed_with_paths(learn, asset, seed), observe)
         return Solution(policy=None if stop == "diverged" else policy, stop=stop)
 
-    def _learner(self, model: Model, policy: SlopePolicy, seed: int) -> loop.SlopeLearner:
+    def _learner(self, model: AssetModel, policy: SlopePolicy, seed: int) -> SlopeLearner:
         asset = model.asset
-        return loop.SlopeLearner(
+        return SlopeLearner(
             policy.program(),
             visits=np.zeros((asset.stages, asset.nodes, asset.capacity + 1), np.uint32),
             limit=asset.max_purchase,
@@ -76,7 +87,7 @@ class _Slopes(Algorithm):
             rng=stream(seed, "exploration"),
         )
 
-    def _law(self, model: Model) -> Any:
+    def _law(self, model: AssetModel) -> Any:
         return 0
 
 
@@ -88,7 +99,7 @@ class Spar(_Slopes):
     (Theorem 2), provided the true values are concave. No law of the prices is needed.
     """
 
-    variation = loop.variation(loop.smooth_pair, loop.sampled, explores=False)
+    variation = variation(smooth_pair, sampled, explores=False)
 
     harmonic: Positive
 
@@ -96,22 +107,22 @@ class Spar(_Slopes):
 class BatchSpar(Spar):
     """Smooth every slope at the sampled price, with N counted for each price."""
 
-    variation = loop.variation(loop.smooth_row, loop.sampled, explores=False)
+    variation = variation(smooth_row, sampled, explores=False)
 
 
 class UniformSpar(Spar):
     """SPAR with purchases drawn uniformly: pure exploration."""
 
-    variation = loop.variation(loop.smooth_pair, loop.sampled, explores=True)
+    variation = variation(smooth_pair, sampled, explores=True)
 
 
 class RtdpSpar(_Slopes):
     """Real-time dynamic programming: SPAR with expected slopes and a step of 1."""
 
     needs = {Capability.ASSET_LAW: ("finite",)}
-    variation = loop.variation(loop.replace_pair, loop.expected, explores=False)
+    variation = variation(replace_pair, expected, explores=False)
 
-    def _law(self, model: Model) -> loop.Law:
+    def _law(self, model: AssetModel) -> Law:
         asset = model.asset
         require_memory(10 * asset.stages * asset.nodes**2, f"The law of {asset.nodes:,} nodes")
         law = grid_law(model, asset.step)
@@ -121,7 +132,7 @@ class RtdpSpar(_Slopes):
         for stage in range(asset.stages - 1):
             transitions[stage] = transition_matrix(law, stage)
         possible = transitions > 1e-12
-        return loop.Law(
+        return Law(
             transitions,
             possible.argmax(axis=2),
             asset.nodes - possible[:, :, ::-1].argmax(axis=2),

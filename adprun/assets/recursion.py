@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from adprun.assets.statement import Asset, AssetLaw, AssetModel
+from adprun.assets.trading import Slopes, at_nodes, sample_slope, trade
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Floats, Ints, largest
-from adprun.core.asset import Asset, AssetLaw
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
-from adprun.models.model import Model
-from adprun.policies.trading import Slopes, at_nodes, sample_slope, trade
 
 ROWS_PER_BLOCK = 256
 
@@ -39,7 +38,7 @@ class GridTrades(NamedTuple):
     bought: Ints
 
 
-def grid_law(model: Model, step: float) -> AssetLaw:
+def grid_law(model: AssetModel, step: float) -> AssetLaw:
     law, capacity = model.asset_law(step), model.asset.capacity
     nodes = len(law.start)
     if {np.shape(part) for part in (law.buy, law.sell, law.demand)} != {(nodes,)}:
@@ -66,7 +65,7 @@ def after_losses(law: AssetLaw, slopes: Floats) -> Floats:
     return before
 
 
-def mean_prices(model: Model, step: float) -> Floats:
+def mean_prices(model: AssetModel, step: float) -> Floats:
     """(2, stages): the mean buying and selling price at each decision, under the grid's law."""
     law = grid_law(model, step)
     chances, means = np.asarray(law.start, float), []
@@ -77,7 +76,7 @@ def mean_prices(model: Model, step: float) -> Floats:
 
 
 def recurse(
-    model: Model, step: float, policy: Slopes | None = None, monitor: Monitor | None = None
+    model: AssetModel, step: float, policy: Slopes | None = None, monitor: Monitor | None = None
 ) -> AssetValues:
     asset, law, discount = model.asset, grid_law(model, step), model.criterion.discount
     slopes = asset.blank_slopes(len(law.start))

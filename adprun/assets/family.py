@@ -1,0 +1,81 @@
+"""What `exact`, `auto`, the baselines and the scorer do for an asset."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from adprun.algos.auto import approximate
+from adprun.algos.exact import exact_solution
+from adprun.algos.exact.task import Task
+from adprun.assets import views  # noqa: F401 - it registers a trading policy's rows and charts
+from adprun.assets.policy import SlopePolicy
+from adprun.assets.recursion import recurse
+from adprun.assets.scoring import AssetScorer
+from adprun.assets.spar import Spar
+from adprun.assets.statement import AssetModel
+from adprun.compiling.streams import generator
+from adprun.core.environment import Capability, Environment
+from adprun.core.monitor import Monitor
+from adprun.evaluation.scorer import Scorer, scorer_class
+from adprun.exact.solving import verdict
+from adprun.models.model import Model
+from adprun.policies.baselines import general_baselines
+from adprun.policies.policy import Policy
+from adprun.policies.solution import Solution
+from adprun.tables.bounded import Bounded
+
+NEWSVENDOR_PATHS = 20_000
+SPAR_PATHS, SPAR_HARMONIC = 2_000_000, 25
+
+
+def model_class(env: Environment) -> type[Model]:
+    """The functions below are chosen by the model's class."""
+    return AssetModel if {Capability.ASSET, Capability.ASSET_LAW} & env.capabilities() else Model
+
+
+@exact_solution.register
+def _by_recursion(model: AssetModel, task: Task) -> Solution:
+    if task.method != "auto" or not model.offers(Capability.ASSET_LAW):
+        return exact_solution.dispatch(Model)(model, task)
+    found = recurse(model, model.asset.step, monitor=task.monitor)
+    value, error = found.value, found.error
+    return Solution(
+        policy=SlopePolicy(found.slopes, model.asset.step, found.concave),
+        stop=verdict(Bounded(np.array([value]), error), task, value, error),
+        estimate=value,
+        estimate_error=error,
+        error=error,
+    )
+
+
+@approximate.register
+def _by_spar(model: AssetModel, effort: float, seed: int, monitor: Monitor) -> Solution:
+    paths = max(1, int(effort * SPAR_PATHS))
+    return Spar(iterations=paths, harmonic=SPAR_HARMONIC, monotone=False).solve(
+        model, seed, monitor
+    )
+
+
+@scorer_class.register
+def _scorer(model: AssetModel) -> type[Scorer]:
+    return AssetScorer
+
+
+@general_baselines.register
+def _baselines(model: AssetModel) -> dict[str, Callable[[], Policy]]:
+    return {"newsvendor": partial(_newsvendor, model), **general_baselines.dispatch(Model)(model)}
+
+
+def _newsvendor(model: AssetModel) -> Policy:
+    """Buy once, at the start, each unit that is expected to fetch more than it costs."""
+    asset = model.asset
+    paths = asset.draw(generator(0, "newsvendor"), NEWSVENDOR_PATHS)
+    prices = paths.sell[:, 1:] * model.criterion.discount ** np.arange(1, asset.stages + 1)
+    sold_by = np.minimum(np.cumsum(paths.demand[:, 1:], axis=1), asset.capacity)
+    # Unit r fetches the price of the first stage by which r units have been asked for.
+    drops = prices - np.column_stack([prices[:, 1:], np.zeros(len(prices))])
+    by_count = np.bincount(sold_by.ravel(), drops.ravel(), asset.capacity + 1)
+    slopes = asset.blank_slopes(1)
+    slopes[0] = np.minimum.accumulate(np.cumsum(by_count[:0:-1])[::-1] / NEWSVENDOR_PATHS)
+    return SlopePolicy(slopes, asset.step)
