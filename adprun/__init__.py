@@ -10,24 +10,31 @@ from adprun.core.errors import naming_missing_internals as _naming_missing_inter
 
 if TYPE_CHECKING:
     from adprun.algos import Algorithm
+    from adprun.api import (
+        environment,
+        evaluate,
+        from_arrays,
+        from_frame,
+        load,
+        q_values,
+        simulate,
+        solve,
+        stationary,
+    )
     from adprun.assets.statement import Asset, AssetLaw, Paths
     from adprun.compiling.streams import uniform
     from adprun.core.environment import Capability, Environment
     from adprun.core.errors import InputError, Note
     from adprun.core.monitor import Monitor
     from adprun.evaluation import Score
+    from adprun.models.declarations import Part, Parts, rule
     from adprun.models.events import EventModel
     from adprun.models.handwritten import Simulator
     from adprun.models.model import Model
-    from adprun.models.parts import Part, Parts
     from adprun.models.plain import PlainEnvironment
-    from adprun.models.rules import rule
     from adprun.policies.policy import Policy
     from adprun.policies.solution import Solution
     from adprun.policies.stepping import TablePolicy
-    from adprun.runs.api import environment, evaluate, from_arrays, from_frame, solve
-    from adprun.runs.loading import load
-    from adprun.runs.queries import q_values, simulate, stationary
 
 __all__ = [
     "Algorithm",
@@ -72,16 +79,23 @@ _HOMES = {
     "evaluation": ("Score",),
     "models.events": ("EventModel",),
     "models.model": ("Model",),
-    "models.parts": ("Part", "Parts"),
+    "models.declarations": ("Part", "Parts", "rule"),
     "models.plain": ("PlainEnvironment",),
-    "models.rules": ("rule",),
     "models.handwritten": ("Simulator",),
     "policies.policy": ("Policy",),
     "policies.solution": ("Solution",),
     "policies.stepping": ("TablePolicy",),
-    "runs.api": ("environment", "evaluate", "from_arrays", "from_frame", "solve"),
-    "runs.loading": ("load",),
-    "runs.queries": ("q_values", "simulate", "stationary"),
+    "api": (
+        "environment",
+        "evaluate",
+        "from_arrays",
+        "from_frame",
+        "solve",
+        "load",
+        "q_values",
+        "simulate",
+        "stationary",
+    ),
 }
 
 

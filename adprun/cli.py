@@ -71,7 +71,7 @@ def _command(arguments: list[str]) -> None:
     if extra and (options.command != "paper" or not all("=" in item for item in extra)):
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     if options.command == "list":
-        from adprun.runs.listing import listing
+        from adprun.runs.overview import listing
 
         print(listing(options.topic))
     elif options.command == "report":

@@ -11,7 +11,7 @@ import pytest
 
 import adprun
 from adprun import cli
-from adprun.runs.listing import listing
+from adprun.runs.overview import listing
 from tests.helpers import ROOT, command, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

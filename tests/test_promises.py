@@ -10,7 +10,7 @@ import pytest
 from hydra.utils import get_class
 
 import adprun
-from adprun.evaluation import Protocol
+from adprun.evaluation import Evaluation
 from adprun.runs import catalogue
 from tests.helpers import DATA, ROOT
 
@@ -73,7 +73,7 @@ def test_a_copy_of_a_released_configuration_still_builds(choice):
     group, name = choice.split()[1].split("=")
     assert settings.keys() <= catalogue.defaults(group, name).keys()
     if group == "eval":
-        assert catalogue.build(Protocol, settings).method == settings["method"]
+        assert catalogue.build(Evaluation, settings).method == settings["method"]
         return
     kind = get_class(settings["_target_"])
     assert set(kind.setting_names(required=True)) <= settings.keys()

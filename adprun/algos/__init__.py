@@ -6,13 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from adprun.core.criterion import Kind
-from adprun.core.environment import Capability, Environment
+from adprun.core.environment import Capability, Environment, Kind
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Settings
+from adprun.exact.ruin import spared
 from adprun.models.model import Model
-from adprun.models.ruin import spared
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy

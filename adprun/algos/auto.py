@@ -7,15 +7,14 @@ from typing import Any
 from adprun.algos.exact import Exact
 from adprun.algos.lagrangian import Lagrangian
 from adprun.algos.rollout import RolloutPolicyIteration
-from adprun.core.criterion import KINDS
-from adprun.core.environment import Capability
+from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import TooLargeError
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Natural, Positive
 from adprun.models.model import Model
-from adprun.policies.baselines import rule_entrants
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
+from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import Entrant, Placing, raced
 
 

@@ -4,18 +4,17 @@ from pathlib import Path
 from typing import Any
 
 from adprun.algos import Algorithm
-from adprun.core.criterion import KINDS
-from adprun.core.environment import Capability
+from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.core.settings import imported
+from adprun.models.declarations import Rule, declared_rules
 from adprun.models.model import Model
-from adprun.models.rules import Rule, declared_rules
-from adprun.policies.baselines import baseline, baselines, rule_policy, users_policy
 from adprun.policies.given import given_policy
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.readers.policies import read_policy_table
+from adprun.simulation.baselines import baseline, baselines, rule_policy, users_policy
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".gz")
 

@@ -4,8 +4,8 @@ from adprun.algos import Algorithm
 from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Positive
-from adprun.decomposition.solving import priced_parts
 from adprun.models.model import Model
+from adprun.parts.solving import priced_parts
 from adprun.policies.priced import PartValues
 from adprun.policies.solution import Solution
 

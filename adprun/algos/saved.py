@@ -1,8 +1,7 @@
 """The policy of an earlier run, to be scored again."""
 
 from adprun.algos import Algorithm
-from adprun.core.criterion import KINDS
-from adprun.core.environment import Capability
+from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model

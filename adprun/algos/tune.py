@@ -3,15 +3,14 @@
 from typing import Any
 
 from adprun.algos import Algorithm
-from adprun.core.criterion import KINDS
-from adprun.core.environment import Capability
+from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import InputError, either
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Positive
+from adprun.models.declarations import declared_rules
 from adprun.models.model import Model
-from adprun.models.rules import declared_rules
-from adprun.policies.baselines import rule_policy
 from adprun.policies.solution import Solution
+from adprun.simulation.baselines import rule_policy
 
 
 class Tune(Algorithm):

@@ -7,7 +7,6 @@ import numpy as np
 
 from adprun.algos.auto import approximate
 from adprun.algos.exact import exact_solution
-from adprun.algos.exact.task import Task
 from adprun.assets import views  # noqa: F401 - it registers a trading policy's rows and charts
 from adprun.assets.policy import SlopePolicy
 from adprun.assets.recursion import recurse
@@ -18,12 +17,12 @@ from adprun.compiling.streams import generator
 from adprun.core.environment import Capability, Environment
 from adprun.core.monitor import Monitor
 from adprun.evaluation.scorer import Scorer, scorer_class
+from adprun.exact.proved import ProvedValues, Task
 from adprun.exact.solving import verdict
 from adprun.models.model import Model
-from adprun.policies.baselines import general_baselines
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
-from adprun.tables.bounded import Bounded
+from adprun.simulation.baselines import general_baselines
 
 NEWSVENDOR_PATHS = 20_000
 SPAR_PATHS, SPAR_HARMONIC = 2_000_000, 25
@@ -42,7 +41,7 @@ def _by_recursion(model: AssetModel, task: Task) -> Solution:
     value, error = found.value, found.error
     return Solution(
         policy=SlopePolicy(found.slopes, model.asset.step, found.concave),
-        stop=verdict(Bounded(np.array([value]), error), task, value, error),
+        stop=verdict(ProvedValues(np.array([value]), error), task, value, error),
         estimate=value,
         estimate_error=error,
         error=error,

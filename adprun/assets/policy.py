@@ -16,7 +16,7 @@ from adprun.core.errors import InputError, must_fit
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.policies.policy import Decider, Policy, Valuation
-from adprun.tables.labels import as_vector
+from adprun.tables.space import as_vector
 
 
 @dataclass(frozen=True, eq=False)

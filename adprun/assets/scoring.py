@@ -4,30 +4,78 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
-from adprun.assets.hindsight import Hindsight
 from adprun.assets.policy import SlopePolicy
 from adprun.assets.recursion import mean_prices, recurse
-from adprun.assets.statement import AssetModel
+from adprun.assets.statement import Asset, AssetModel, Paths
 from adprun.assets.trading import follow, scoring_paths
+from adprun.bounds import Bound, BoundMethod, Limits
 from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import TooLargeError, note
 from adprun.core.monitor import Monitor
 from adprun.evaluation.gaps import with_gap
-from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Score
-from adprun.evaluation.scorer import Effort, Scorer
+from adprun.evaluation.scorer import Effort, Optimum, Scorer
+from adprun.exact.proved import ROUNDED
+from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import Policy
-from adprun.policies.sampling import CLEAR, Sample
 from adprun.policies.solution import Solution
-from adprun.tables.bounded import ROUNDED
+from adprun.simulation.sampling import CLEAR, Sample
+
+PATHS = 20_000  # where they are drawn and not recorded
+CELLS_PER_BATCH = 2_000_000
 
 CHECKED_PATHS = 20_000
 MATERIAL = 1e-3  # of the optimum: what a difference in prices must be worth to matter
 REFINE = "; try a finer env.price_step or env.reference_step"
+
+
+class Hindsight(BoundMethod):
+    """No policy beats, on any path, the best trades for that path (Brown, Smith and Sun, 2010).
+
+    The mean of those profits is estimated on the scoring paths, so the bound is statistical.
+    """
+
+    needs = {Capability.ASSET: ("finite",)}
+
+    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound:
+        assert isinstance(model, AssetModel)
+        profits, batch = [], max(1, CELLS_PER_BATCH // (model.asset.capacity + 1))
+        for block in scoring_paths(model, max(2, int(PATHS * limits.effort)), 0):
+            for first in range(0, len(block.buy), batch):
+                paths = Paths(*(part[first : first + batch] for part in block))
+                profits.append(best_profits(model.asset, paths, model.criterion.discount))
+                limits.progress(sum(map(len, profits)), None)
+        mean, error = mean_interval(np.concatenate(profits))
+        return Bound(mean, "hindsight", error)
+
+
+def best_profits(asset: Asset, paths: Paths, discount: float) -> Floats:
+    """Backward over the stages, with a value for each path and holding."""
+    held = np.arange(asset.capacity + 1)
+    values = paths.sell[:, -1:] * np.minimum(held, paths.demand[:, -1:])
+    for stage in reversed(range(asset.stages)):
+        buy, sell = paths.buy[:, stage, None], paths.sell[:, stage, None]
+        left = np.maximum(0, held - paths.loss[:, stage + 1, None])
+        values = discount * np.take_along_axis(values, left, 1)
+        values = (
+            _best_behind((values - buy * held)[:, ::-1], asset.max_purchase)[:, ::-1] + buy * held
+        )
+        for demand in np.unique(paths.demand[:, stage]):
+            rows = paths.demand[:, stage] == demand
+            takings = sell[rows] * held
+            values[rows] = _best_behind(values[rows] - takings, demand) + takings
+    return values[:, 0]
+
+
+def _best_behind(values: Floats, reach: int) -> Floats:
+    """The greatest of each entry and the `reach` before it in its row."""
+    reach = min(reach, values.shape[1] - 1)
+    return maximum_filter1d(values, reach + 1, mode="nearest", origin=reach // 2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,7 +84,7 @@ class GridOptimum(Optimum):
     step: float
     concave: bool
     grid_error: float  # an estimate of the distance to the continuous model's optimum
-    doubt: str  # why it need not be the optimum on the asset's own paths
+    unresolved: str  # why it need not be the optimum on the asset's own paths
 
     @property
     def policy(self) -> SlopePolicy:
@@ -51,8 +99,8 @@ class AssetScorer(Scorer):
 
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
         score, optimum = super().score(solution, monitor), self.optimum
-        if score.evaluation == "exact" and isinstance(optimum, GridOptimum) and optimum.doubt:
-            note(f"These figures hold on the grid alone: {optimum.doubt}{REFINE}.")
+        if score.evaluation == "exact" and isinstance(optimum, GridOptimum) and optimum.unresolved:
+            note(f"These figures hold on the grid alone: {optimum.unresolved}{REFINE}.")
         return score
 
     def _require_exact(self) -> None:
@@ -129,7 +177,7 @@ def _on_grid(model: AssetModel, monitor: Monitor, known: Solution | None) -> Gri
         step=step,
         concave=policy.concave,
         grid_error=grid_error,
-        doubt=_price_mismatch(model, step, grid_error + MATERIAL * abs(value)),
+        unresolved=_price_mismatch(model, step, grid_error + MATERIAL * abs(value)),
     )
 
 
@@ -156,13 +204,13 @@ def _by_shortfalls(
     assert score.value is not None
     shortfall, error = mean_interval(shortfalls)
     best, spread = mean_interval(profits + shortfalls)
-    shared, doubt = optimum.error + optimum.grid_error, optimum.doubt
+    shared, unresolved = optimum.error + optimum.grid_error, optimum.unresolved
     if abs(best - optimum.value) > CLEAR * spread + shared + ROUNDED * abs(best):
-        doubt = (
+        unresolved = (
             f"the paths point to an optimum of {best:.8g}, but the law gives {optimum.value:.8g}"
         )
-    if doubt:
-        return replace(score, unresolved=doubt + REFINE)
+    if unresolved:
+        return replace(score, unresolved=unresolved + REFINE)
     size = abs(optimum.value if by_regret else best)
     score = replace(score, gap=shortfall / size, gap_error=error / size) if size else score
     if not by_regret:

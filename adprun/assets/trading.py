@@ -9,7 +9,7 @@ from adprun.assets.statement import AssetModel, Paths
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.core.arrays import Floats, Ints
-from adprun.policies.sampling import score_stream
+from adprun.simulation.sampling import score_stream
 
 PATHS_PER_BLOCK = 10_000
 

@@ -3,21 +3,141 @@
 A file that is missing, damaged or cannot be written only costs a compilation.
 """
 
+import dis
+import enum
 import functools
 import hashlib
+import inspect
 import os
 import pickle
 import sys
+import uuid
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from types import CodeType
+from typing import Any, NamedTuple
 
 import numba
+import numpy as np
 from numba.core import caching, serialize
 from numba.core.types.containers import BaseTuple
 
+UNKNOWN = uuid.uuid4().hex  # marks what only this process can recognise
+
+_LIBRARIES = {"llvmlite", "numba", "numpy", "scipy", *sys.stdlib_module_names}
+_unknown: dict[int, Any] = {}  # kept alive, so that no other object takes their ids
+
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def is_from_library(value: Any) -> bool:
+    """Whether a module, function or class changes only with a library's version."""
+    name = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+    package = sys.modules.get(str(name).partition(".")[0])
+    if package is None or package.__name__ not in _LIBRARIES:
+        return False
+    # A user's own queue.py or select.py is no library.
+    home = getattr(package, "__file__", None) or sys.base_prefix
+    return package.__name__ not in sys.stdlib_module_names or home.startswith(sys.base_prefix)
+
+
+def is_users(value: Any) -> bool:
+    """Whether a module, function or class is neither ours nor a library's."""
+    name = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
+    return str(name).partition(".")[0] != "adprun" and not is_from_library(value)
+
+
+def fingerprint(value: Any) -> str:
+    """Of data and of libraries' objects. Anything else gets one that contains UNKNOWN."""
+    if isinstance(value, enum.Enum):
+        return fingerprint(type(value)) + value.name
+    if isinstance(value, enum.EnumType):
+        members: Any = value.__members__
+        return fingerprint((value.__name__, *((n, m.value) for n, m in members.items())))
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return f"{value.dtype!r}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, tuple):
+        return f"({getattr(value, '_fields', '')}{','.join(map(fingerprint, value))})"
+    if isinstance(value, frozenset):
+        return f"{{{','.join(sorted(map(fingerprint, value)))}}}"
+    if isinstance(value, int | float | complex | str | bytes | np.generic | np.dtype | None):
+        return f"{type(value).__name__}:{value!r}"
+    if isinstance(value, CodeType):
+        return code_fingerprint(value)
+    if inspect.isclass(value) and issubclass(value, tuple | Exception):
+        defaults = tuple(getattr(value, "_field_defaults", {}).items())
+        return fingerprint(
+            (value.__module__, value.__name__, getattr(value, "_fields", ()), defaults)
+        )
+    if _is_library_object(value):
+        name, module = getattr(value, "__name__", value), getattr(value, "__module__", "")
+        return f"{module}.{name} {np.__version__}"
+    _unknown[id(value)] = value
+    return f"{UNKNOWN}{id(value)}"
+
+
+def _is_library_object(value: Any) -> bool:
+    """One that its library holds under its own name, and so not one that a user built with it."""
+    if inspect.ismodule(value):
+        return is_from_library(value)
+    if value is Ellipsis or type(value).__module__.startswith("numba.core.types"):
+        return True
+    home = sys.modules.get(str(getattr(value, "__module__", "numpy")))
+    return (
+        is_from_library(home) and getattr(home, str(getattr(value, "__name__", "")), None) is value
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def code_fingerprint(code: CodeType) -> str:
+    """It includes comprehensions and inner functions, and leaves out lines and files."""
+    signature = code.co_argcount, code.co_kwonlyargcount, code.co_flags, code.co_varnames
+    parts = code.co_code, code.co_exceptiontable, code.co_names, code.co_freevars, code.co_consts
+    return hashlib.sha256(fingerprint((signature, parts)).encode()).hexdigest()
+
+
+@functools.lru_cache(maxsize=4096)
+def names_in(code: CodeType) -> tuple[list[str], list[str]]:
+    """The globals and the attributes that some code reads, inner functions included."""
+    steps = instructions(code)
+    attributes = {step.name for step in steps if step.operation in ("LOAD_ATTR", "LOAD_METHOD")}
+    names = {step.name for step in steps if step.operation == "LOAD_GLOBAL"}
+    return sorted(names), sorted(attributes)
+
+
+class Instruction(NamedTuple):
+    operation: str
+    name: Any  # of the variable or attribute, where it has one
+    text: str  # the same as `dis` shows it, such as an operator's sign
+    line: int
+
+
+@functools.lru_cache(maxsize=4096)
+def instructions(code: CodeType) -> list[Instruction]:
+    """Inner functions included."""
+    return [
+        Instruction(step.opname, step.argval, step.argrepr, step.positions.lineno or 0)
+        for part in _nested(code)
+        for step in dis.get_instructions(part)
+        if step.positions
+    ]
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+def is_namespace(value: Any) -> bool:
+    """Whether it is a user's module or class, which compiled code only reads attributes of."""
+    if inspect.isclass(value):
+        special = issubclass(value, tuple | enum.Enum | Exception) or hasattr(value, "class_type")
+        return not (special or is_from_library(value))
+    return inspect.ismodule(value) and not is_from_library(value)
 
 
 class LoopCache(caching.FunctionCache):  # type: ignore[misc]

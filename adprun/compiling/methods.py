@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numba.core import compiler_machinery, ir, ir_utils
 
-from adprun.compiling.fingerprints import is_from_library, is_namespace, names_in
+from adprun.compiling.cache import is_from_library, is_namespace, names_in
 
 
 class Member(NamedTuple):

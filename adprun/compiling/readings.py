@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from adprun.compiling.fingerprints import instructions, is_namespace, is_users, names_in
+from adprun.compiling.cache import instructions, is_namespace, is_users, names_in
+from adprun.core.environment import snapshot
 from adprun.core.errors import source_line
-from adprun.core.snapshots import snapshot
 
 DEPTH = 6  # of containers and objects inside one another
 

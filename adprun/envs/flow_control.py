@@ -7,9 +7,9 @@ from adprun.core.arrays import Floats
 from adprun.core.environment import Environment, Size
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Natural, NonNegative, Positive
+from adprun.tables.build import build_table
 from adprun.tables.matrices import matrix_outcomes
-from adprun.tables.outcomes import build_table
-from adprun.tables.table import Table
+from adprun.tables.mdp import Table
 
 
 class FlowControl(Environment):

@@ -12,9 +12,9 @@ from scipy import stats
 from adprun.core.arrays import Ints
 from adprun.core.environment import Size
 from adprun.core.settings import Count, Positive
+from adprun.models.declarations import rule
 from adprun.models.events import EventModel
 from adprun.models.events.laws import TAIL
-from adprun.models.rules import rule
 
 
 class LostSales(EventModel):

@@ -10,8 +10,8 @@ from adprun.core.arrays import Array, Ints
 from adprun.core.environment import Size
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, NonNegative, Probability
+from adprun.features import Factor, FeatureSet
 from adprun.features.choice import choose_features
-from adprun.features.terms import Factor, FeatureSet
 from adprun.models.model import Model
 from adprun.models.plain import PlainEnvironment
 from adprun.policies.linear import PolicyFamily

@@ -8,13 +8,13 @@ import numpy as np
 from adprun.core.environment import Environment, Size
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, NonNegative, Positive, Probability
-from adprun.features.terms import Factor, FeatureSet
+from adprun.features import Factor, FeatureSet
 from adprun.models.model import Model
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
-from adprun.tables.outcomes import Outcomes, build_table
-from adprun.tables.sequences import Numerals
-from adprun.tables.table import Table
+from adprun.tables.build import Outcomes, build_table
+from adprun.tables.mdp import Table
+from adprun.tables.space import Numerals
 
 
 class ControlledQueue(Environment):

@@ -9,8 +9,8 @@ import numpy as np
 from adprun.core.arrays import Ints
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Natural, NonNegative, Positive
+from adprun.models.declarations import rule
 from adprun.models.events import EventModel
-from adprun.models.rules import rule
 
 
 class QueueNetwork(EventModel):

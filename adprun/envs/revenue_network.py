@@ -12,9 +12,8 @@ from adprun.core.arrays import Bools, Floats, Ints
 from adprun.core.environment import Size
 from adprun.core.errors import InputError
 from adprun.core.settings import Count, Natural, Positive
+from adprun.models.declarations import Part, Parts, rule
 from adprun.models.events import EventModel
-from adprun.models.parts import Part, Parts
-from adprun.models.rules import rule
 from adprun.numerics.linear_programs import minimise
 from adprun.readers.airline import HUB, Airline, legs_of, read_airline
 from adprun.readers.source import Source

@@ -8,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.core.arrays import owners
-from adprun.core.criterion import Criterion, Sense
-from adprun.core.environment import Environment, Forms, maximising
+from adprun.core.environment import Criterion, Environment, Forms, Sense, maximising
 from adprun.core.errors import InputError, either, note
 from adprun.core.monitor import Progress, unwatched
-from adprun.envs.from_file import FileEnvironment
-from adprun.readers.archive import read_archive
-from adprun.readers.source import Source
-from adprun.readers.transitions import Transitions, read_terminal_rewards, read_transitions
-from adprun.tables.durations import evened
+from adprun.readers.source import FileEnvironment, Source
+from adprun.readers.transitions import (
+    Transitions,
+    read_archive,
+    read_terminal_rewards,
+    read_transitions,
+)
+from adprun.tables.build import build_staged_table, build_table, evened
 from adprun.tables.matrices import (
     Layout,
     matrix_outcomes,
@@ -24,8 +26,7 @@ from adprun.tables.matrices import (
     pair_table,
     staged_matrix_table,
 )
-from adprun.tables.outcomes import build_staged_table, build_table
-from adprun.tables.table import Table
+from adprun.tables.mdp import Table
 
 
 class _Contents(NamedTuple):

@@ -1,20 +1,22 @@
-"""From a value and an optimum, each with its error, to a gap that they support."""
+"""From a value and an optimum or a bound, each with its error, to a gap that they support."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from scipy import special
 
+from adprun.bounds import Bound
 from adprun.core.arrays import EPSILON
 from adprun.evaluation.score import Score
+from adprun.exact.proved import ROUNDED
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.sampling import CLEAR
+from adprun.simulation.sampling import CLEAR
 
 RESOLVED = 1e-5  # an exact shortfall within errors this small, as a fraction, is a gap of 0
 
 
-def with_gap(score: Score, sign: float, nought: Callable[[], float]) -> Score:
-    """`nought` gives an error too small to matter even beside an optimum of zero."""
+def with_gap(score: Score, sign: float, negligible: Callable[[], float]) -> Score:
+    """`negligible` gives an error too small to matter even beside an optimum of zero."""
     if None in (score.value, score.optimum) or score.unresolved:
         return score
     assert score.value is not None and score.value_error is not None
@@ -24,7 +26,7 @@ def with_gap(score: Score, sign: float, nought: Callable[[], float]) -> Score:
         return replace(without_gap(score, reason), beats_bound=not score.paths)
     shortfall, error = sign * (score.optimum - score.value), score.value_error + score.optimum_error
     if (size := abs(score.optimum)) <= score.optimum_error:
-        if abs(shortfall) <= error <= nought():
+        if abs(shortfall) <= error <= negligible():
             return replace(score, gap=0.0, gap_error=0.0, gap_at_most=0.0)
         reason = "the optimum is zero to within its error, and a gap is a fraction of it"
         return without_gap(score, reason)
@@ -75,3 +77,41 @@ def lead_over(own: Score, other: Score, sign: float) -> tuple[float | None, floa
         return None, None
     fraction = lead / abs(other.value)
     return fraction, (error + abs(fraction) * other.value_error) / abs(other.value)
+
+
+def tightest(bounds: Iterable[Bound | None], sign: float) -> Bound | None:
+    return min(
+        filter(None, bounds), key=lambda bound: sign * bound.value + bound.error, default=None
+    )
+
+
+def held_to(score: Score, bound: Bound, sign: float) -> Score:
+    """Marked as beating the bound, if its value or its optimum does."""
+    room, name = CLEAR * bound.error, f"the bound ({bound.method})"
+    beats = contradiction(score, sign, bound.value, room, name)
+    slack = room + (score.optimum_error or 0) + ROUNDED * abs(bound.value)
+    if score.optimum is not None and sign * (score.optimum - bound.value) > slack:
+        beats = f"the optimum beats {name}, {bound.value:.8g}"
+    if not beats:
+        return score
+    cause = "so parts() or relaxations() declares something that is not true of the model"
+    is_declared = bound.method in ("Lagrangian", "easier model")
+    reason = f"{beats.partition(', which is')[0]}, {cause}" if is_declared else beats
+    return replace(without_gap(score, reason), beats_bound=True)
+
+
+def with_bound(score: Score, bound: Bound | None, sign: float) -> Score:
+    """The gap is (optimum - value) / |optimum|, for an optimum between the value and the bound."""
+    if bound is None:
+        return score
+    bounded = replace(score, bound=bound.value, bound_error=bound.error, bound_method=bound.method)
+    if score.value is None or score.value_error is None:
+        return bounded
+    if (held := held_to(score, bound, sign)).beats_bound:
+        return held
+    if score.optimum is not None or score.unresolved:
+        return bounded
+    low, high = sign * score.value - score.value_error, sign * bound.value + bound.error
+    if low < high and low <= 0 <= high:
+        return replace(bounded, unresolved="the optimum may be zero, and a gap is a fraction of it")
+    return replace(bounded, gap_at_most=max(0.0, high - low) / abs(high) if high else 0.0)

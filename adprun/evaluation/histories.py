@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from adprun.models.model import Model
-from adprun.policies.rollouts import walk
-from adprun.policies.sampling import score_stream
+from adprun.simulation.paths import walk
+from adprun.simulation.sampling import score_stream
 
 
 @singledispatch

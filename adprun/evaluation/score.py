@@ -13,7 +13,7 @@ from adprun.policies.policy import Valuation
 Method = Literal["exact", "monte_carlo", "none"]
 
 
-class Protocol(Settings):
+class Evaluation(Settings):
     group = "eval"
 
     method: Literal["auto", "exact", "monte_carlo", "none"]

@@ -2,31 +2,33 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, singledispatch
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from adprun.bounds import AlgorithmsOwn, Bound, Bounding, Limits
-from adprun.bounds.easier import EasierModels
-from adprun.bounds.lagrangian import LagrangianBound
+from adprun.algos import Algorithm
+from adprun.algos.auto import Auto
+from adprun.algos.exact import Exact
+from adprun.bounds import AlgorithmsOwn, Bound, BoundMethod, EasierModels, LagrangianBound, Limits
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
-from adprun.evaluation.bounds import held_to, tightest, with_bound
-from adprun.evaluation.gaps import with_gap
-from adprun.evaluation.optimum import Optimum, find_optimum
-from adprun.evaluation.score import Method, Protocol, Score
+from adprun.evaluation.gaps import held_to, tightest, with_bound, with_gap
+from adprun.evaluation.score import Evaluation, Method, Score
+from adprun.exact.proved import ROUNDED
+from adprun.exact.valuation import TOLERANCE
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import Policy
-from adprun.policies.sampling import RARE_EVENT, Sample, Sampling, sample_steps
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.race import step_cost
-from adprun.tables.bounded import ROUNDED
+from adprun.simulation.sampling import RARE_EVENT, Sample, Sampling, sample_steps
+
+_SOLVER = Exact(tolerance=TOLERANCE, max_iterations=1_000_000)
 
 SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
 BATCHES_A_PATH = 10
@@ -36,6 +38,36 @@ _NO_BOUND = "The optimum has no bound; give the model a method parts() or relaxa
 Watcher: TypeAlias = Callable[[str], Progress]  # from what is being done
 # remembered(find, name, kind) gives what `find` does, perhaps from other work on the same model.
 Remembered: TypeAlias = Callable[[Callable[[], Any], str, type], Any]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Optimum:
+    """In the environment's own sense."""
+
+    value: float
+    error: float
+    values: Floats | None = None  # for each listed state
+
+
+def is_reusable(algo: Algorithm, solution: Solution) -> bool:
+    """Whether a finished run is the very computation that `find_optimum` would make."""
+    is_exact = type(algo) in (Exact, Auto) and solution.error is not None
+    return is_exact and vars(_SOLVER).items() <= vars(algo).items()
+
+
+def find_optimum(
+    model: Model, max_states: int, monitor: Monitor, known: Solution | None = None
+) -> Optimum | None:
+    try:
+        if not (known or model.fits(max_states)):
+            return None
+        solution = known or _SOLVER.solve(model, 0, monitor)
+    except TooLargeError:
+        return None
+    if solution.failed:
+        return None
+    assert solution.estimate is not None and solution.estimate_error is not None
+    return Optimum(value=solution.estimate, error=solution.estimate_error, values=solution.values)
 
 
 class Effort(NamedTuple):
@@ -49,7 +81,7 @@ _MAIN, _BASELINE, _CHECKPOINT = Effort(1, 16), Effort(1, 4), Effort(10, 1)
 class Scorer:
     """Every policy that one scorer simulates meets the same random numbers."""
 
-    bound_methods: ClassVar[tuple[Bounding, ...]] = (
+    bound_methods: ClassVar[tuple[BoundMethod, ...]] = (
         LagrangianBound(),
         EasierModels(),
         AlgorithmsOwn(),
@@ -60,7 +92,7 @@ class Scorer:
     def __init__(
         self,
         model: Model,
-        protocol: Protocol,
+        protocol: Evaluation,
         seed: int,
         remembered: Remembered | None = None,
         progress: Watcher = lambda work: unwatched,
@@ -94,9 +126,9 @@ class Scorer:
             return None
         name = f"bound-{self.protocol.max_states}-{self.protocol.bound_effort!r}"
         found = self._remembered(lambda: tightest(self._bounds(None), self.model.sign), name, Bound)
-        if found and not found.doubt:
+        if found and not found.unresolved:
             return found
-        note(found.doubt if found else "No easier model fits eval.max_states.")
+        note(found.unresolved if found else "No easier model fits eval.max_states.")
         return None
 
     @property
@@ -167,9 +199,9 @@ class Scorer:
         if self.optimum is None:
             return score
         score = replace(score, optimum=self.optimum.value, optimum_error=self.optimum.error)
-        return with_gap(score, self.model.sign, lambda: self._nought)
+        return with_gap(score, self.model.sign, lambda: self._negligible)
 
-    def _bound_methods(self, uses_solution: bool) -> list[Bounding]:
+    def _bound_methods(self, uses_solution: bool) -> list[BoundMethod]:
         fitting = (method for method in self.bound_methods if method.fits(self.model))
         return [method for method in fitting if method.uses_solution == uses_solution]
 
@@ -243,7 +275,7 @@ class Scorer:
         score = Score(
             evaluation="monte_carlo", paths=len(sample.returns), cut_paths=sample.cut_paths
         )
-        if reason := sample.doubt or self._missed_event(policy, sample):
+        if reason := sample.unresolved or self._missed_event(policy, sample):
             return replace(score, unresolved=reason)
         mean, error = mean_interval(sample.returns)
         error += sample.allowance + ROUNDED * abs(mean)
@@ -287,7 +319,7 @@ class Scorer:
         return "" if abs(found.value - sample.returns[0]) <= room < np.inf else RARE_EVENT
 
     @cached_property
-    def _nought(self) -> float:
+    def _negligible(self) -> float:
         """An error that is nothing beside the smallest reward."""
         if self.model.offers(Capability.MATRIX_FREE) or not self.model.offers(Capability.TABLE):
             return 0.0

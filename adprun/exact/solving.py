@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from adprun.algos.exact.average import solve_average
-from adprun.algos.exact.discounted import solve_discounted
-from adprun.algos.exact.finite import solve_finite
-from adprun.algos.exact.task import Task
-from adprun.algos.exact.total import solve_total
 from adprun.core.errors import note
 from adprun.core.monitor import Stop
+from adprun.exact.average import solve_average
+from adprun.exact.discounted import solve_discounted
+from adprun.exact.finite import solve_finite
+from adprun.exact.proved import ROUNDED, Answer, ProvedValues, Task
+from adprun.exact.ruin import spared
+from adprun.exact.total import solve_total
 from adprun.models.model import Model
-from adprun.models.ruin import spared
-from adprun.tables.bounded import ROUNDED, Answer, Bounded
 
 _SOLVERS = {
     "discounted": solve_discounted,
@@ -31,18 +30,18 @@ def optimal_values(model: Model, task: Task) -> Answer:
     if model.criterion.kind == "finite" or not model.is_ruinous:
         return solver(model, task)
     safe = spared(model)
-    found, rule = solver(safe.model, task)
+    found, decisions = solver(safe.model, task)
     values, errors = np.where(safe.doomed, -np.inf, found.values), ~safe.doomed * found.errors
-    return Answer(replace(found, values=values, errors=errors), safe.lift(rule))
+    return Answer(replace(found, values=values, errors=errors), safe.lift(decisions))
 
 
-def verdict(found: Bounded, task: Task, estimate: float, error: float) -> Stop:
+def verdict(found: ProvedValues, task: Task, estimate: float, error: float) -> Stop:
     """`estimate` and `error` are those of the start."""
     if np.all(found.errors <= task.target(found.values)):
         return "converged"
     sizes = np.abs(found.values[np.isfinite(found.values)])
-    nought = abs(estimate) <= error <= max(task.tolerance, ROUNDED * np.median(sizes))
-    if found.settled and (nought or error <= WIDEST_ROUNDING * abs(estimate)):
+    negligible = abs(estimate) <= error <= max(task.tolerance, ROUNDED * np.median(sizes))
+    if found.settled and (negligible or error <= WIDEST_ROUNDING * abs(estimate)):
         if max(error, np.median(found.errors)) > task.tolerance:
             note(
                 f"Rounding forbids algo.tolerance={task.tolerance:g} on this model, "

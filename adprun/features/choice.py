@@ -1,21 +1,84 @@
-"""From the setting `algo.features` to features of a model."""
+"""From the setting `algo.features` to features of a model: a matrix, or computed on the fly."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from adprun.compiling.loops import Code, compiled
+from adprun.core.arrays import Array, Bools, Floats, Ints, offsets, owners
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError, either
+from adprun.core.errors import InputError, either, require_memory
 from adprun.core.settings import imported
-from adprun.features.listed import ListedFeatures
+from adprun.features import (
+    DEGREES,
+    Features,
+    FeatureSet,
+    LookAhead,
+    dense,
+    evaluate_terms,
+    polynomial,
+    write_features,
+)
 from adprun.features.products import ProductFeatures
-from adprun.features.terms import DEGREES, Features, FeatureSet, evaluate_terms, polynomial
 from adprun.models.model import LISTED_STATES, Model
+from adprun.models.simulator import copy
 from adprun.models.table_simulator import finished_states
+from adprun.tables.index import StateIndex, locate, locate_all
 
 ONE_HOT_STATES = 64  # by default a model this small gets a feature for each state
+
+
+@dataclass(frozen=True, eq=False)
+class ListedFeatures:
+    model: Model
+    matrix: Any  # (states, features); dense or sparse
+
+    @property
+    def count(self) -> int:
+        return int(self.matrix.shape[1])
+
+    def at(self, states: Array, time: int = 0) -> Any:
+        return self.matrix[locate_all(self.model.index, states, time)]
+
+    def ahead(self, states: Array, time: int = 0) -> LookAhead:
+        mdp, positions = self.model.table.mdp, locate_all(self.model.index, states, time)
+        first = offsets(np.diff(mdp.first_pair)[positions])
+        owner = owners(first)
+        pairs = mdp.first_pair[positions][owner] + np.arange(len(owner)) - first[owner]
+        return LookAhead(owner, mdp.reward[pairs], mdp.transitions[pairs] @ self.matrix)
+
+    def stage_values(self, stage: int, weights: Floats) -> Floats:
+        """Fitted values under a finite horizon, with the terminal reward where a path has ended."""
+        space, criterion = self.model.space, self.model.criterion
+        final = np.zeros(len(space)) if space.final is None else space.final
+        if stage == criterion.horizon:
+            return final
+        waiting = criterion.discount ** (criterion.horizon - stage) * final
+        return np.where(self._finished, waiting, self.matrix @ weights)
+
+    @cached_property
+    def _finished(self) -> Bools:
+        return finished_states(self.model.table.mdp)
+
+    def program(self) -> tuple[Code, Any]:
+        return {write_features: _write_features}, (self.model.index, self._rows)
+
+    @cached_property
+    def _rows(self) -> Floats:
+        states, count = self.matrix.shape
+        require_memory(8 * states * count, f"{count:,} features for each of {states:,} states")
+        return dense(self.matrix)
+
+
+@compiled
+def _write_features(
+    features: tuple[StateIndex, Floats], state: Ints, time: int, out: Floats
+) -> None:
+    index, rows = features
+    copy(rows[locate(index, state, time)], out)
 
 
 def feature_name(model: Model, setting: str | None) -> str:

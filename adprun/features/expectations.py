@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 from adprun.compiling.loops import compiled, constant, placeholder
-from adprun.compiling.streams import rewind
+from adprun.compiling.streams import Stream, rewind
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.features.draws import Draws
 from adprun.models.simulator import (
     feasible,
     final_reward,
@@ -17,12 +16,13 @@ from adprun.models.simulator import (
 )
 
 AFFINE = constant()  # the commonest set skips the general machinery
-
-
 OWN = constant()  # whether the features are the model's own
-
-
 ENDS = constant()  # whether marginals may lead to a state that ends the path
+
+
+class Draws(NamedTuple):
+    scripts: Stream
+    weights: Floats
 
 
 class Products(NamedTuple):

@@ -1,21 +1,33 @@
-"""Features computed from a state's coordinates on the fly, so that no state is ever listed."""
+"""Features computed from a state's coordinates on the fly, so that no state is ever listed.
+
+The draws from which look-ahead estimates a mean, for a step whose outcomes cannot be listed.
+
+Half of them form a Latin hypercube. The others each push one of the step's first few draws far into
+a tail, where rare and costly events usually lie, and are weighted down to match (the balance
+heuristic of Veach and Guibas, 1995). Every state and action meets the same ones, so a greedy
+policy stays deterministic and compares its actions fairly.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 
-from adprun.compiling.linking import specialise
-from adprun.compiling.loops import Code
+from adprun.compiling.linking import COMPILE_ERRORS, specialise
+from adprun.compiling.loops import Code, compiled, constant
+from adprun.compiling.streams import branch, generator, scripts
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners, scratch
 from adprun.core.errors import InputError, must_fit
-from adprun.features.draws import Draws, stored_draws, stratified_draws
+from adprun.core.settings import imported
+from adprun.features import LookAhead, Term, polynomial, write_features
 from adprun.features.expectations import (
     AFFINE,
     ENDS,
     OWN,
+    Draws,
     Products,
     by_listing,
     by_marginals,
@@ -25,13 +37,89 @@ from adprun.features.expectations import (
     write_all,
     write_computed,
 )
-from adprun.features.functions import compiled_features
-from adprun.features.terms import LookAhead, Term, polynomial, write_features
 from adprun.models.beliefs import believed_params, named_arrays
+from adprun.models.faults import users_line
 from adprun.models.model import Model
-from adprun.models.simulator import CompiledSimulator
+from adprun.models.simulator import CompiledSimulator, own_features
+
+SAMPLES = 256
+SCRIPTED = 16  # draws of a step; any later ones are plain
+TAIL_SHARES = np.array([4, 2, 1, 1]) / 8  # of the first draws
+RAREST, COMMONEST = 1e-7, 1 / 32  # the tails' range of chances
+
+_FUNCTION, _WIDTH = constant(), constant()
 
 MOST_JOINT_COORDINATES = 8  # beyond this, marginals are of no use where paths can end
+
+
+def stratified_draws(seed: int) -> Draws:
+    rng, half = generator(seed, "look-ahead"), SAMPLES // 2
+    draws = np.vstack([_hypercube(rng, half), _hypercube(rng, half)])
+    cuts = half + offsets((half * TAIL_SHARES).astype(int))
+    for column, (first, last) in enumerate(pairwise(cuts)):
+        depth = (np.arange((last - first) // 2) + rng.random()) / ((last - first) // 2)
+        rare = RAREST * (COMMONEST / RAREST) ** depth
+        draws[first:last, column] = np.concatenate([rare, 1 - rare])
+    chance = np.minimum(draws, 1 - draws)[:, : len(TAIL_SHARES)].clip(RAREST)
+    density = (chance < COMMONEST) / (2 * chance * np.log(COMMONEST / RAREST))
+    weights = 1 / (1 + density @ TAIL_SHARES)
+    seeds = rng.integers(0, 2**64, SAMPLES, np.uint64)
+    return Draws(scripts(draws, seeds), weights / weights.sum())
+
+
+def stored_draws(arrays: Mapping[str, Array]) -> Draws:
+    """A policy that was stored without any looks ahead with the first 32 substreams of zero."""
+    if "draws" not in arrays:
+        seeds = np.zeros((32, 1), np.uint64)
+        for number, seed in enumerate(seeds, 1):
+            specialise(branch)(seed, np.zeros(1, np.uint64), number)
+        return Draws(scripts(np.empty((32, 0)), seeds[:, 0]), np.full(32, 1 / 32))
+    given, weights = arrays["draws"].astype(np.uint64), arrays["draw_weights"].astype(float)
+    shaped = given.ndim == 3 and given.shape[1] == 1 and given.shape[2] >= 2
+    must_fit(shaped and weights.shape == given.shape[:1], "its draws are damaged")
+    return Draws(given, weights)
+
+
+def _hypercube(rng: np.random.Generator, count: int) -> Floats:
+    strata = rng.permuted(np.tile(np.arange(count), (SCRIPTED, 1)), axis=1).T
+    return (strata + rng.random(strata.shape)) / count
+
+
+def compiled_features(name: str, simulator: CompiledSimulator) -> tuple[Code, int]:
+    """What fills `own_features` with the named function, and how many numbers that writes."""
+    function, start = imported(name, "algo.features"), simulator.starts[0]
+    width = len(start) + simulator.shows_stage
+    example = np.asarray(function(np.append(start, 0.0)[None, :width]))
+    if example.ndim != 2 or len(example) != 1:
+        raise InputError(
+            f"algo.features={name} must give a row of numbers for each state; "
+            f"for one state it gave shape {example.shape}."
+        )
+    code = {own_features: _write, _FUNCTION: function, _WIDTH: width}
+    try:
+        specialise(_write, code)((), start, 0, np.zeros(example.size))
+    except COMPILE_ERRORS as error:
+        raise InputError(
+            f"algo.features={name} must be compiled, since the states cannot be listed, and "
+            f"{users_line(error)} cannot be. Keep to NumPy, and give functions such as "
+            "np.column_stack a tuple instead of a list."
+        ) from None
+    return code, example.size
+
+
+def _first_row(state: Ints, time: int, out: Floats) -> None:
+    """Being plain, it is compiled with leave to allocate."""
+    rows = np.empty((1, _WIDTH))
+    for j in range(_WIDTH):
+        rows[0, j] = state[j] if j < len(state) else time
+    values = _FUNCTION(rows)
+    for k in range(min(values.shape[1], len(out))):
+        out[k] = values[0, k]
+
+
+@compiled
+def _write(params: Any, state: Ints, time: int, out: Floats) -> None:
+    _first_row(state, time, out)
 
 
 @dataclass(frozen=True, eq=False)

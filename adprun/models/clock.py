@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Self, TypeAlias
 
-from adprun.core.criterion import Criterion
+from adprun.core.environment import Criterion
 
 Jump: TypeAlias = tuple[float, Any, float]  # a chance or a rate, the next state, and the reward
 

@@ -15,8 +15,8 @@ from adprun.core.errors import InputError
 from adprun.core.monitor import Progress
 from adprun.models.hooks import ExploredEnvironment, require_room
 from adprun.models.purity import require_repeatable, require_unchanged
-from adprun.tables.outcomes import Outcomes, build_staged_table, build_table
-from adprun.tables.table import Table
+from adprun.tables.build import Outcomes, build_staged_table, build_table
+from adprun.tables.mdp import Table
 
 BYTES_PER_OUTCOME, BYTES_PER_STATE = 130, 300  # at the peak of building the table
 # A finite horizon may need far fewer states than the model has. Up to here all are listed anyway.

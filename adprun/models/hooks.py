@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar
 
-from adprun.compiling.fingerprints import names_in
+from adprun.compiling.cache import names_in
 from adprun.core.environment import Environment, is_built_in
 from adprun.core.errors import InputError, TooLargeError, note, require_memory
 from adprun.core.settings import Positive

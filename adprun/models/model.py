@@ -19,9 +19,8 @@ from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
 from adprun.tables.backup import Backup, TableBackup
 from adprun.tables.index import StateIndex, index_states
-from adprun.tables.labels import as_vector, state_labels
-from adprun.tables.space import StateSpace
-from adprun.tables.table import Table
+from adprun.tables.mdp import Table
+from adprun.tables.space import StateSpace, as_vector, state_labels
 
 LISTED_STATES = 4_000_000  # up to here, work that is optional may list the states
 BYTES_PER_STATE = 200  # the list, and the vectors of a solver and an evaluation
@@ -123,7 +122,7 @@ class Model:
         return self.criterion.horizon if affordable else 1
 
     @property
-    def rule_count(self) -> int:
+    def decision_stages(self) -> int:
         """How many rules an optimal policy needs: one for each stage, unless states tell it."""
         return 1 if self.space.layers is not None else self.criterion.horizon or 1
 
@@ -148,7 +147,7 @@ class Model:
     def space(self) -> StateSpace:
         if self.forms.space is None:
             return self.table.space
-        self._require(lambda size: size.states * BYTES_PER_STATE, "Listing")
+        self._require(lambda size: size.states * BYTES_PER_STATE, "ListedPairs")
         return self.forms.space()
 
     @cached_property

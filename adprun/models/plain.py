@@ -23,8 +23,8 @@ from adprun.models.hooks import (
     takes_stage,
     with_stage,
 )
-from adprun.models.reaching import reaches_more_than
-from adprun.tables.table import Table
+from adprun.models.search import reaches_more_than
+from adprun.tables.mdp import Table
 
 
 class PlainEnvironment(ExploredEnvironment):

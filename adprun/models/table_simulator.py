@@ -11,11 +11,9 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, largest
-from adprun.models.forcing import Forcing, by_draws
-from adprun.models.simulator import CompiledSimulator, copy
-from adprun.tables.labels import action_labels
-from adprun.tables.mdp import Mdp
-from adprun.tables.table import Table
+from adprun.models.simulator import CompiledSimulator, Forcing, by_draws, copy
+from adprun.tables.mdp import Mdp, Table
+from adprun.tables.space import action_labels
 
 
 class Aliases(NamedTuple):

@@ -12,15 +12,13 @@ from typing import Any
 
 from adprun.core.errors import InputError, either
 from adprun.papers.claims import beyond_table, claims_table, tally
-from adprun.papers.pool import Pool
-from adprun.papers.study import Study
+from adprun.papers.study import Pool, Study
 from adprun.reports.page import Grid, Page
 from adprun.reports.publish import publish
-from adprun.runs.arguments import quoted
+from adprun.runs.arguments import EXPERIMENTS, quoted
 from adprun.runs.catalogue import read_yaml
 from adprun.runs.launch import launch
-from adprun.runs.locations import EXPERIMENTS
-from adprun.runs.summary import stored_jobs
+from adprun.runs.sweep import stored_jobs
 from adprun.runs.terminal import say
 
 QUICK_NOTE = (

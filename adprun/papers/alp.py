@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from adprun.api import solve
 from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats
 from adprun.core.wording import brief, number, percent
+from adprun.exact.chains import long_run_law
 from adprun.features.choice import choose_features
 from adprun.models.model import Model
 from adprun.papers.study import Runs, Study, stored_model
-from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
-from adprun.runs.api import solve
-from adprun.tables.chains import long_run_law
+from adprun.reports.sweep_page import Job, Jobs
 
 PERTURBATIONS = 60
 

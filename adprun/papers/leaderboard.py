@@ -7,8 +7,8 @@ import numpy as np
 from adprun.algos import Algorithm
 from adprun.core.wording import brief, number, percent
 from adprun.papers.study import Runs, Study
-from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
+from adprun.reports.sweep_page import Jobs
 from adprun.runs.catalogue import classes, environments
 
 

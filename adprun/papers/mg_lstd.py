@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adprun.api import environment
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.wording import brief, number, percent
 from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, stored_model, stored_policy
-from adprun.policies.rollouts import Walks, walk
-from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
-from adprun.runs.api import environment
+from adprun.reports.sweep_page import Job, Jobs
+from adprun.simulation.paths import Walks, walk
 
 HORIZON = 1_000  # of a revenue experiment; the paper gives none
 RULES = {

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from adprun.algos.gradient.estimator import cycle_moments
 from adprun.algos.gradient.exact import exact_gradient
-from adprun.algos.gradient.learner import cycle_moments
+from adprun.api import evaluate
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.models.model import Model
 from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, horizontal_line, stored_model, traced
-from adprun.policies.baselines import baseline
 from adprun.policies.linear import PolicyFamily
-from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
-from adprun.runs.api import evaluate
+from adprun.reports.sweep_page import Jobs
+from adprun.simulation.baselines import baseline
 
 METHODS = {2: "regenerative", 3: "every-update", 4: "two-timescale"}
 STRAYED = 200  # beyond the first space

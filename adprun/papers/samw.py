@@ -4,15 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from adprun.api import solve
 from adprun.core.arrays import Floats
 from adprun.core.wording import percent
+from adprun.exact.valuation import policy_values
 from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, stored_model, stored_policy
-from adprun.policies.valuation import policy_values
-from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.sweep_page import curves
-from adprun.runs.api import solve
+from adprun.reports.sweep_page import Jobs, curves
 
 SCALED, RAW, RPAFA = "SAMW, scaled (ours)", "SAMW as printed", "RPAFA-2"
 

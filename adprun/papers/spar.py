@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from adprun.api import solve
 from adprun.core.wording import brief, number, percent
 from adprun.envs.forward_contracts import ForwardContracts
 from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, stored_model
-from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.sweep_page import curves
-from adprun.runs.api import solve
+from adprun.reports.sweep_page import Job, Jobs, curves
 
 LEVELS = (10, 1, 0.1, 0.01, 0.001)  # gaps, in percent
 PRINTED, BATCH, RTDP, UNIFORM, OURS = "SPAR", "Batch", "RTDP", "Uniform", "SPAR with our steps"

@@ -7,11 +7,10 @@ from typing import Any
 from adprun.core.errors import InputError
 from adprun.core.wording import gap_in_words, number
 from adprun.papers.study import Runs, Study
-from adprun.reports.jobs import Job
 from adprun.reports.publish import safe_name
-from adprun.runs.arguments import quoted
+from adprun.reports.sweep_page import Job
+from adprun.runs.arguments import EXPERIMENTS, quoted
 from adprun.runs.catalogue import read_yaml
-from adprun.runs.locations import EXPERIMENTS
 
 COLUMNS = ["seeds", "policy", "value", "optimum", "bound", "gap", "seconds"]
 LINE_ARRIVAL, LINE_SERVICE_TIMES = 9 / 140, ((8, 2, 4), (6, 7, 1))

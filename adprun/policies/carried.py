@@ -18,12 +18,10 @@ from adprun.core.environment import Capability
 from adprun.core.errors import must_fit, note
 from adprun.models.model import Model
 from adprun.models.simulator import Options, is_allowed
-from adprun.policies.acting import acting, normalised, phase_of, weighing
-from adprun.policies.policy import Policy
+from adprun.policies.policy import Policy, acting, normalised, phase_of, weighing
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.index import StateIndex, find, index_states
-from adprun.tables.labels import as_vector, is_same_space, matching, state_finder
-from adprun.tables.space import StateSpace
+from adprun.tables.space import StateSpace, as_vector, is_same_space, matching, state_finder
 
 INSIDE = 0.75
 

@@ -15,11 +15,11 @@ from adprun.core.settings import Natural, checked
 from adprun.models.faults import first_line, users_line
 from adprun.models.model import Model
 from adprun.models.purity import ASKED_AGAIN, require_steady
-from adprun.policies.functions import FunctionPolicy
+from adprun.policies.coded import FunctionPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
-from adprun.tables.labels import action_labels, matching, plain_name, state_labels
-from adprun.tables.outcomes import RESCALED_SLACK
+from adprun.tables.build import RESCALED_SLACK
+from adprun.tables.space import action_labels, matching, plain_name, state_labels
 
 TABULATED_STATES = 200_000  # beyond this, a simulator asks only for the states that it meets
 
@@ -77,7 +77,7 @@ def _from_function(function: Any, staged: bool, model: Model, name: str = "") ->
 
 def tabulated(model: Model, choose: Callable[[Any, int], Any], staged: bool) -> TablePolicy:
     """Ask for each listed state's action, or for a mapping from actions to their chances."""
-    space, rows = model.space, model.rule_count if staged else 1
+    space, rows = model.space, model.decision_stages if staged else 1
     require_memory(16 * rows * space.pairs, "A table of this policy")
     rules, first = np.zeros((rows, space.pairs)), space.first_pair.tolist()
     ids, action_id = space.pair_actions().tolist(), matching(action_labels(space))

@@ -11,14 +11,13 @@ from adprun.compiling.loops import Code, compiled, reordered
 from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, group_max, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
+from adprun.features import Features, write_features
+from adprun.features.choice import ListedFeatures
 from adprun.features.expectations import look_ahead
-from adprun.features.listed import ListedFeatures
 from adprun.features.products import ProductFeatures
-from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
 from adprun.models.simulator import Options, feasible
-from adprun.policies.acting import acting, phase_of, remembering, weighing
-from adprun.policies.policy import Policy, ValueFunction
+from adprun.policies.policy import Policy, ValueFunction, acting, phase_of, remembering, weighing
 from adprun.policies.stepping import StepPolicy, TablePolicy
 
 TIE = 1e-11  # relative
@@ -85,10 +84,10 @@ class LinearValues(ValueFunction):
             layers = enumerate(pairwise(space.layers))
             own = [features.stage_values(t, weights[t])[first:last] for t, (first, last) in layers]
             rows = [np.concatenate(own)]
-        return TablePolicy(np.array([_greedy_rule(model, values) for values in rows]), space)
+        return TablePolicy(np.array([_greedy_decisions(model, values) for values in rows]), space)
 
 
-def _greedy_rule(model: Model, values: Floats) -> Ints:
+def _greedy_decisions(model: Model, values: Floats) -> Ints:
     """A tie goes to the first action: linear programs end at ties, and rounding must not decide."""
     mdp = model.table.mdp
     worth = mdp.action_values(values, model.criterion.discount)

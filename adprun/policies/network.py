@@ -10,10 +10,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from adprun.compiling.intrinsics import add_scaled, stack_vector
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code, compiled, constant, reordered, vectorised
-from adprun.compiling.simd import add_scaled
-from adprun.compiling.stack import stack_vector
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
@@ -25,7 +24,7 @@ from adprun.models.simulator import (
     own_features,
     write_coordinates,
 )
-from adprun.policies.acting import remembering
+from adprun.policies.policy import remembering
 from adprun.policies.stepping import StepPolicy
 
 UNITS = 32  # in each of two hidden layers

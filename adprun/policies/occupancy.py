@@ -11,7 +11,7 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import must_fit
 from adprun.models.model import Model
 from adprun.models.simulator import Options, feasible, first_feasible, is_candidate
-from adprun.policies.acting import acting, normalised, phase_of, weighing
+from adprun.policies.policy import acting, normalised, phase_of, weighing
 from adprun.policies.stepping import StepPolicy
 
 

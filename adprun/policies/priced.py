@@ -14,14 +14,11 @@ from adprun.compiling.loops import Code, compiled
 from adprun.core.arrays import Array, Floats, Ints, offsets, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
-from adprun.decomposition.merging import merged
-from adprun.decomposition.prices import Priced
-from adprun.decomposition.split import Split, split_of
-from adprun.decomposition.tables import MOST_PAIRS, PartTable
 from adprun.models.model import Model
 from adprun.models.simulator import Options, is_candidate, write_coordinates
-from adprun.policies.acting import acting
-from adprun.policies.policy import Policy, ValueFunction
+from adprun.parts.prices import Priced
+from adprun.parts.tables import MOST_PAIRS, PartTable, Split, merged, split_of
+from adprun.policies.policy import Policy, ValueFunction, acting
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import boxed_index, index_states, locate_all
 

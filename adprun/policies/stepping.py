@@ -4,26 +4,60 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import Code
+from adprun.compiling.loops import Code, compiled
 from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, must_fit, require_memory
 from adprun.core.monitor import Monitor
+from adprun.exact.valuation import exact_at_ends, policy_values, with_tails
 from adprun.models.model import Model
-from adprun.models.reached import followed
-from adprun.models.reaching import actions_to_follow
-from adprun.policies.acting import acting, possible_actions, weighing, write_decisions
-from adprun.policies.lookups import Lookup, look_up_action, look_up_chances
-from adprun.policies.policy import Decider, Policy, Valuation, ValueFunction
-from adprun.policies.valuation import exact_at_ends, policy_values, with_tails
-from adprun.tables.index import locate_all
-from adprun.tables.labels import action_labels, restored_space, state_finder, stored_space
-from adprun.tables.space import StateSpace
+from adprun.models.search import actions_to_follow, followed
+from adprun.models.simulator import Options, copy, feasible
+from adprun.policies.policy import (
+    Decider,
+    Policy,
+    Valuation,
+    ValueFunction,
+    acting,
+    phase_of,
+    possible_actions,
+    weighing,
+    write_decisions,
+)
+from adprun.tables.index import StateIndex, locate, locate_all
+from adprun.tables.space import (
+    StateSpace,
+    action_labels,
+    restored_space,
+    state_finder,
+    stored_space,
+)
+
+
+class Lookup(NamedTuple):
+    positions: StateIndex
+    first_pair: Ints
+    rows: Array  # an id for each state, or a chance for each pair
+
+
+@compiled
+def look_up_action(policy: Lookup, params: Any, state: Ints, time: int, work: Options) -> int:
+    row = policy.rows[phase_of(time, len(policy.rows))]
+    return int(row[locate(policy.positions, state, time)])
+
+
+@compiled
+def look_up_chances(policy: Lookup, params: Any, state: Ints, time: int, out: Options) -> int:
+    row = policy.rows[phase_of(time, len(policy.rows))]
+    first = policy.first_pair[locate(policy.positions, state, time)]
+    count = feasible(params, state, time, out.ids)
+    copy(row[first : first + count], out.chances)
+    return count
 
 
 class StepPolicy(Policy):

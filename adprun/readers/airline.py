@@ -13,8 +13,7 @@ import numpy as np
 
 from adprun.core.arrays import Floats, Ints
 from adprun.core.errors import InputError
-from adprun.readers.source import Source
-from adprun.readers.text import text_lines
+from adprun.readers.source import Source, text_lines
 
 HUB = 0
 _ROUNDING = 1e-6  # by which a period's chances may exceed 1

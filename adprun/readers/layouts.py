@@ -9,11 +9,20 @@ from itertools import islice
 from typing import Any
 
 from adprun.core.errors import InputError, note
-from adprun.readers.columns import HEADER_ROWS, TOTAL, Header, plain_title
-from adprun.readers.source import Reading, Row, Source
-from adprun.readers.text import readings
-from adprun.readers.titles import NEEDED, OPTIONAL, ROLES, STANDARD, is_cost, role_of
-from adprun.tables.labels import plain_name
+from adprun.readers.columns import (
+    HEADER_ROWS,
+    NEEDED,
+    OPTIONAL,
+    ROLES,
+    STANDARD,
+    TOTAL,
+    Header,
+    is_cost,
+    plain_title,
+    role_of,
+)
+from adprun.readers.source import Reading, Row, Source, readings
+from adprun.tables.space import plain_name
 
 SAMPLE_ROWS = 300
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]|units?|text|name|label|id|n/a", re.IGNORECASE)

@@ -9,16 +9,15 @@ import numpy as np
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.environment import Capability
-from adprun.evaluation.optimum import Optimum
+from adprun.evaluation.scorer import Optimum
 from adprun.models.model import Model
 from adprun.policies.policy import Valuation
-from adprun.policies.rollouts import walk
 from adprun.policies.rows import listed_policy, taken_pairs
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.reports.page import Chart, Panel, Series
-from adprun.tables.growing import GrowingIndex
-from adprun.tables.index import index_states, locate_all
-from adprun.tables.labels import as_vector, state_labels
+from adprun.simulation.paths import walk
+from adprun.tables.index import GrowingIndex, index_states, locate_all
+from adprun.tables.space import as_vector, state_labels
 
 MOST_BINS = 250
 MOST_ACTIONS = 12

@@ -1,4 +1,4 @@
-"""The environments and algorithms, read from their YAML files."""
+"""The environments and algorithms, read from their YAML files; and which of them fit together."""
 
 import copy
 import dataclasses
@@ -15,10 +15,11 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from adprun.core.environment import Environment
+from adprun.algos import Algorithm
+from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, either
 from adprun.core.settings import Settings, allow_imports_from
-from adprun.runs.locations import CONF, own_conf
+from adprun.runs.arguments import CONF, own_conf
 
 Built = TypeVar("Built", bound=Settings)
 
@@ -135,3 +136,35 @@ def environments() -> dict[str, Environment]:
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
             found[name] = build(kind, defaults("env", name))
     return found
+
+
+def fitting(env: Environment, unlisted: bool = False) -> list[str]:
+    """The algorithms that fit as it stands; with `unlisted`, those that never list its states."""
+    offered = env.capabilities()
+    if unlisted:
+        offered &= {Capability.SIMULATOR} if Capability.OWN_STEP in offered else set()
+    return [
+        name
+        for name, kind in classes(Algorithm).items()
+        if any(need in offered and env.criterion in kinds for need, kinds in kind.needs.items())
+    ]
+
+
+def check_fit(env: Environment, algo: Algorithm, env_name: str, algo_name: str) -> None:
+    criteria = algo.criteria_on(env)
+    if env.criterion in criteria:
+        return
+    if criteria:
+        needs_horizon = criteria[0] == "finite" and env.default_horizon is None
+        setting = f"env.criterion={criteria[0]}" + " env.horizon=N" * needs_horizon
+        reason = f"it needs the {either(criteria)} criterion, not {env.criterion}. Set {setting}"
+    elif wanted := [
+        k for need, kinds in algo.needs.items() if need in env.capabilities() for k in kinds
+    ]:
+        reason = f"it needs the {either(wanted)} criterion, which this environment does not have"
+    else:
+        reason = f"it needs {either([need.value for need in algo.needs])}"
+    raise InputError(
+        f"algo={algo_name} does not fit env={env_name}: {reason}. "
+        f"What fits as it stands: {', '.join(fitting(env))}."
+    )

@@ -15,10 +15,10 @@ from adprun.policies.policy import Policy
 from adprun.policies.rows import policy_rows
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import plain, replacing, write_csv, write_json
-from adprun.reports.jobs import TRACE_FILE
 from adprun.reports.policy_charts import policy_charts
 from adprun.reports.publish import PAGE_FILE, publish
 from adprun.reports.run_page import run_page
+from adprun.reports.sweep_page import TRACE_FILE
 from adprun.runs.run import Outcome
 
 _PLOTS = ("comparison", "race", "convergence", "policy", "value_function")

@@ -20,10 +20,10 @@ from adprun.evaluation.scorer import Remembered
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json
 from adprun.runs.folder import Keep, claimed, locked, write_arrays, write_run
+from adprun.runs.launchers import in_worker
 from adprun.runs.request import Request, seen_from
 from adprun.runs.run import Run, explaining
 from adprun.runs.terminal import Bars, say, show_result
-from adprun.runs.workers import in_worker
 
 OPTIMA = ".optima"
 _FIRST_WORDING = "declares something that is not true"  # in results that have no beats_bound

@@ -16,20 +16,17 @@ from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InfeasibleError, InputError, OutrunError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
-from adprun.evaluation import Optimum, Protocol, Score, Scorer
+from adprun.evaluation import Evaluation, Optimum, Score, Scorer
 from adprun.evaluation.gaps import lead_over
-from adprun.evaluation.optimum import is_reusable
-from adprun.evaluation.scorer import Remembered, Watcher, explain, scorer_class
-from adprun.models.checker import check_simulator
+from adprun.evaluation.scorer import Remembered, Watcher, explain, is_reusable, scorer_class
+from adprun.models.check import check_simulator
 from adprun.models.faults import FaultError
 from adprun.models.model import Model
-from adprun.policies.baselines import baselines
 from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
-from adprun.runs.catalogue import build, target
-from adprun.runs.fitting import check_fit, fitting
-from adprun.runs.provenance import versions
-from adprun.runs.request import Request
+from adprun.runs.catalogue import build, check_fit, fitting, target
+from adprun.runs.request import Request, versions
+from adprun.simulation.baselines import baselines
 
 FORMAT = 1
 MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.csv
@@ -96,7 +93,7 @@ class Run:
         self.env = build(target(settings["env"], Environment), settings["env"])
         self._variant = f"-{self.seed}" * self.env.take_seed(self.seed)  # of the model
         self.algo = build(target(settings["algo"], Algorithm), settings["algo"])
-        self.protocol = build(Protocol, settings["eval"])
+        self.protocol = build(Evaluation, settings["eval"])
         check_fit(self.env, self.algo, request.env, request.algo)
 
     def perform(self, progress: Watcher, remembered: Remembered) -> Outcome:
@@ -123,8 +120,8 @@ class Run:
     def _monitor(self, scorer: Scorer, progress: Watcher) -> Monitor:
         def checkpoint(policy: Policy) -> dict[str, Any]:
             score = scorer.side_score(policy, rough=True)
-            doubt = {"unresolved": score.unresolved} if score.unresolved else {}
-            return {"value": score.value, "gap": score.gap, **doubt}
+            unresolved = {"unresolved": score.unresolved} if score.unresolved else {}
+            return {"value": score.value, "gap": score.gap, **unresolved}
 
         count = 0 if scorer.protocol.method == "none" else self.protocol.checkpoints
         return Monitor(progress(self.request.algo), checkpoint, count)

@@ -1,35 +1,101 @@
 """A sweep: plan the jobs, launch those without a result, and sum up whatever happened."""
 
 import functools
+import math
 import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from adprun.core.errors import InputError
 from adprun.core.settings import checked
 from adprun.policies.storage import RESULT_FILE
-from adprun.reports.files import read_json, replacing
-from adprun.reports.jobs import Job, Jobs
+from adprun.reports.files import read_json, replacing, write_csv, write_json
+from adprun.reports.publish import publish
+from adprun.reports.sweep_page import Job, Jobs, grouped, means_table, sweep_page
 from adprun.runs.arguments import quoted
 from adprun.runs.folder import locked
-from adprun.runs.grid import axes_of
 from adprun.runs.job import OPTIMA, failure, is_finished
 from adprun.runs.launchers import launched
-from adprun.runs.provenance import is_outdated
-from adprun.runs.request import Request
-from adprun.runs.summary import summarise
-from adprun.runs.terminal import say
+from adprun.runs.request import Request, is_outdated
+from adprun.runs.terminal import aligned, say, shown_path
+
+MOST_JOBS = 100_000
+
+FORMAT = 1
+MANIFEST = "sweep.json"
+ROWS_SHOWN = 40
+_KEYS = (
+    *("env", "algo", "seed", "criterion", "sense", "stop", "estimate", "value", "value_error"),
+    *("evaluation", "optimum", "gap", "gap_error"),
+    *("bound", "bound_error", "bound_method", "gap_at_most", "unresolved"),
+    *("parameters", "seconds.solve", "seconds.evaluate", "format", "versions"),
+)
 
 CONFIGURATION, OUTDATED = "multirun.yaml", "outdated"
 JOBS_NAMED = 3  # of those that failed for one reason
+
+
+def axes_of(arguments: Sequence[str], loader: Any) -> dict[str, list[str]]:
+    """A later argument replaces an earlier one, so the command line beats a preset."""
+    axes = {}
+    for override in OverridesParser.create(config_loader=loader).parse_overrides(list(arguments)):
+        axes[override.get_key_element()] = _values(override)
+    if math.prod(map(len, axes.values())) > MOST_JOBS:
+        raise InputError(f"The grid has more than the limit of {MOST_JOBS:,} jobs; split it up.")
+    return axes
+
+
+def _values(override: Any) -> list[str]:
+    if not override.is_sweep_override():
+        return [override.get_value_element_as_str()]
+    if not override.is_discrete_sweep():
+        raise InputError(f"{override.input_line}: a sweep takes lists and ranges, not intervals.")
+    if not (values := list(islice(override.sweep_string_iterator(), MOST_JOBS + 1))):
+        raise InputError(f"{override.input_line} has no values, so the grid is empty.")
+    return values
+
+
+def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[str]) -> None:
+    stored = [{**vars(job), "folder": job.folder.relative_to(root).as_posix()} for job in jobs]
+    kept = ("folder", "names", "swept", "reason")
+    write_json(
+        root / MANIFEST, {"format": FORMAT, "jobs": [{k: job[k] for k in kept} for job in stored]}
+    )
+    swept = list(jobs[0].swept) if jobs else []
+    keys = [key for key in _KEYS if key not in swept]
+    rows = (
+        [
+            *job.swept.values(),
+            "failed" if job.reason else "ok",
+            *map(job.get, keys),
+            job.folder.name,
+            job.reason,
+        ]
+        for job in jobs
+    )
+    write_csv(root / "summary.csv", [*swept, "status", *keys, "folder", "reason"], rows)
+    page = sweep_page(jobs, name or f"Sweep over {', '.join(swept) or 'one job'}")
+    publish(root, replace(page, notes=[*notes, *page.notes]), draw)
+    for note in notes:
+        say(f"warning: {note}", problem=True)
+    table = means_table(grouped(Jobs(job for job in jobs if not job.reason)))
+    if table.rows:
+        say(aligned([table.columns, *table.rows[:ROWS_SHOWN]]))
+    say(f"  folder  {shown_path(root)}")
+
+
+def stored_jobs(root: Path) -> Jobs:
+    entries = read_json(root / MANIFEST)["jobs"]
+    return Jobs(Job(**entry | {"folder": root / entry["folder"]}) for entry in entries)
 
 
 def run_sweep(config: DictConfig, loader: Any, launcher: Any, arguments: Sequence[str]) -> Jobs:

@@ -10,8 +10,8 @@ from adprun.core.arrays import Floats
 from adprun.models.faults import BAD_CHOICE, FaultError
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.rollouts import Plan, plan_for, simulate_returns
 from adprun.policies.stepping import StepPolicy
+from adprun.simulation.paths import Plan, plan_for, simulate_returns
 
 LONGEST_PATH = 20_000
 AVERAGED_STEPS = 100_000  # the longest path under average reward

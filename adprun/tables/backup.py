@@ -25,20 +25,22 @@ class Rounding:
     """What one backup can lose."""
 
     terms: int  # an upper bound on the rounded operations behind one backed-up value
-    doubt: float = 0.0  # the most that rewards which cancel add
+    reward_error: float = 0.0  # the most that rewards which cancel add
     largest_reward: float = 0.0  # or 0 if all of a state's actions earn the same
 
     def among(self, *vectors: Floats) -> float:
         """The error among values of these sizes."""
-        return (self.terms + 3) * EPSILON * sum(map(largest, vectors)) + self.doubt
+        return (self.terms + 3) * EPSILON * sum(map(largest, vectors)) + self.reward_error
 
     def mixing(self, actions: int) -> "Rounding":
-        """For a rule that draws among this many actions."""
-        doubt = self.doubt + (actions > 1) * (actions + 2) * EPSILON * self.largest_reward
-        return Rounding(actions * (self.terms + 1), doubt)
+        """For a policy that draws among this many actions."""
+        reward_error = (
+            self.reward_error + (actions > 1) * (actions + 2) * EPSILON * self.largest_reward
+        )
+        return Rounding(actions * (self.terms + 1), reward_error)
 
     def repeated(self, times: int) -> "Rounding":
-        return Rounding(times * self.terms, times * self.doubt)
+        return Rounding(times * self.terms, times * self.reward_error)
 
 
 class Sweep(Protocol):
@@ -54,13 +56,13 @@ class Backup(Protocol):
 
     rounding: Rounding
     work: int  # the outcomes that one optimal backup goes through
-    sweeps_between: int  # of a rule, that are worth making between optimal backups
+    sweeps_between: int  # of a policy, that are worth making between optimal backups
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         """The maximising operator. Each sweep leaves its choices in `action_indices` (int32)."""
 
-    def following(self, discount: float, rule: Array) -> Sweep:
-        """The operator of a rule: an action index for each state, or a chance for each pair."""
+    def following(self, discount: float, decisions: Array) -> Sweep:
+        """The operator of a policy: an action index for each state, or a chance for each pair."""
 
 
 class Choice(NamedTuple):
@@ -76,10 +78,10 @@ class Choice(NamedTuple):
         return cls(MAXIMISE, first_pair, action_indices, np.empty(0))
 
     @classmethod
-    def following(cls, first_pair: Ints, rule: Array) -> "Choice":
-        if rule.dtype.kind == "f":
-            return cls(MIX, first_pair, np.empty(0, np.int32), rule)
-        return cls(FOLLOW, first_pair, rule.astype(np.int32, copy=False), np.empty(0))
+    def following(cls, first_pair: Ints, decisions: Array) -> "Choice":
+        if decisions.dtype.kind == "f":
+            return cls(MIX, first_pair, np.empty(0, np.int32), decisions)
+        return cls(FOLLOW, first_pair, decisions.astype(np.int32, copy=False), np.empty(0))
 
 
 def widest(spans: list[Span]) -> Span:
@@ -120,7 +122,7 @@ class TableBackup:
 
     def __init__(self, mdp: Mdp) -> None:
         self.mdp, self.work = mdp, int(mdp.transitions.nnz)
-        self.rounding = Rounding(mdp.terms, float(np.max(mdp.doubt)), largest(mdp.reward))
+        self.rounding = Rounding(mdp.terms, float(np.max(mdp.reward_error)), largest(mdp.reward))
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         rows, kernel = Rows.of(self.mdp), specialise(sweep_rows)
@@ -134,8 +136,8 @@ class TableBackup:
 
         return sweep
 
-    def following(self, discount: float, rule: Array) -> Sweep:
-        chain = TableBackup(only_choice(self.mdp.chain(rule)))
+    def following(self, discount: float, decisions: Array) -> Sweep:
+        chain = TableBackup(only_choice(self.mdp.chain(decisions)))
         return chain.optimal(discount, np.empty(self.mdp.states, np.int32))
 
 

@@ -8,12 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from adprun.core.arrays import Array, Ints, Sparse, owners
-from adprun.core.criterion import Sense
+from adprun.core.environment import Sense
 from adprun.core.errors import InputError
-from adprun.tables.adoption import adopted
-from adprun.tables.outcomes import COLUMNS, Outcomes, build_staged_table, build_table
-from adprun.tables.sequences import Numerals
-from adprun.tables.table import PairRows, Table
+from adprun.tables.build import COLUMNS, Outcomes, adopted, build_staged_table, build_table
+from adprun.tables.mdp import PairRows, Table
+from adprun.tables.space import Numerals
 
 Order = Literal["action_first", "state_first", "action_last"]
 Layout = Literal["action_first", "state_first", "action_last", "ass", "sas"]

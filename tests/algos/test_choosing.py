@@ -7,8 +7,8 @@ import adprun
 from adprun.algos import rollout
 from adprun.algos.rollout import RolloutPolicyIteration
 from adprun.policies.occupancy import OccupancyPolicy
-from adprun.policies.rollouts import simulate_returns
-from adprun.simulation import race
+from adprun.simulation import race, sampling
+from adprun.simulation.paths import simulate_returns
 from adprun.simulation.race import Entrant
 
 

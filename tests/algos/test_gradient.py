@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import adprun
+from adprun.algos.gradient.estimator import cycle_moments
 from adprun.algos.gradient.exact import exact_gradient
-from adprun.algos.gradient.learner import cycle_moments
 from adprun.compiling.streams import stream
 from adprun.features.choice import choose_features
 from adprun.models.model import Model

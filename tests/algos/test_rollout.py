@@ -10,9 +10,9 @@ from adprun.algos.rollout.evidence import Amount, gathered
 from adprun.algos.rollout.training import BARRIER, blank_network, gradient
 from adprun.compiling.streams import stream
 from adprun.models.model import Model
-from adprun.policies.baselines import random_policy
 from adprun.policies.network import Network, NetworkPolicy, Scaling, Weights, reader
-from adprun.policies.rollouts import explored_states
+from adprun.simulation.baselines import random_policy
+from adprun.simulation.paths import explored_states
 from tests.events import Independent
 from tests.helpers import model, run, scored
 

@@ -7,7 +7,7 @@ import pytest
 
 import adprun
 from adprun.bounds import Bound
-from adprun.evaluation.bounds import with_bound
+from adprun.evaluation.gaps import with_bound
 from tests.bounds.test_other_bounds import Ladder
 from tests.helpers import command
 

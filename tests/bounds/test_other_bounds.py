@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import adprun
-from adprun.assets.hindsight import best_profits
+from adprun.assets.scoring import best_profits
 from adprun.core.asset import Paths
-from adprun.evaluation.score import Protocol
+from adprun.evaluation.score import Evaluation
 from adprun.evaluation.scorer import scorer_class
 from adprun.runs.catalogue import build, defaults
 from tests.helpers import ROOT, model, read_rows, run
@@ -23,7 +23,7 @@ def bound_of(own, max_states=10_000, effort=1.0):
         "bound_effort": effort,
         "bound": "always",
     }
-    return scorer_class(own)(own, build(Protocol, settings), 0).bound
+    return scorer_class(own)(own, build(Evaluation, settings), 0).bound
 
 
 @settings(max_examples=12)

@@ -11,13 +11,11 @@ from hypothesis import strategies as st
 
 import adprun
 from adprun.core.monitor import unwatched
-from adprun.decomposition.average import average_priced
-from adprun.decomposition.check import check_parts
-from adprun.decomposition.merging import merged
-from adprun.decomposition.prices import Dual
-from adprun.decomposition.solving import priced_parts
-from adprun.decomposition.split import split_of
 from adprun.models.model import Model
+from adprun.parts.check import check_parts
+from adprun.parts.prices import Dual
+from adprun.parts.solving import average_priced, priced_parts
+from adprun.parts.tables import merged, split_of
 from tests.helpers import ROOT, model, run
 
 sys.path.append(str(ROOT / "examples"))
@@ -195,7 +193,7 @@ def changed_part(**changes):
     ],
 )
 def test_a_false_declaration_is_refused(change, message, monkeypatch):
-    monkeypatch.setattr("adprun.decomposition.tables.MOST_PAIRS", 2_000)
+    monkeypatch.setattr("adprun.parts.tables.MOST_PAIRS", 2_000)
 
     class False_(Arms):
         def parts(self):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numba.extending import overload, register_jitable
 
-from adprun.compiling.fingerprints import UNKNOWN
+from adprun.compiling.cache import UNKNOWN
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, placeholder
 

@@ -11,9 +11,10 @@ from scipy import stats
 
 import adprun
 from adprun.compiling.streams import stream
-from adprun.models.checker import check_simulator
-from adprun.policies.rollouts import explored_states
+from adprun.models.model import Model
+from adprun.simulation.paths import explored_states
 from adprun.tables.backup import TableBackup
+from adprun.tables.index import locate_all
 from tests.helpers import EXAMPLE_6_5, model, scored
 
 
@@ -121,8 +122,25 @@ def test_the_matrix_free_backup_agrees_with_the_table(pricing):
         np.testing.assert_allclose(worth[mdp.first_pair[:-1] + action_indices], best, atol=1e-12)
 
 
-def test_the_pricing_simulator_agrees_with_the_table_and_explores_uniformly():
-    check_simulator(pricing := model("bdp"))
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"resources": 3, "prices": [1, 2, 4], "birth": [0.5, 0, 1], "death": [0.5, 0.3, 0]}],
+)
+def test_the_pricing_models_short_cuts_agree_with_its_statement(settings):
+    tuned = model("bdp", **settings)
+    stated = Model(tuned.env, _forms=adprun.EventModel.build_forms(tuned.env))
+    places = locate_all(tuned.index, stated.states)
+    values, out = np.random.default_rng(0).normal(size=(2, len(tuned.space)))
+    due = stated.table.mdp.action_values(values[places], 0.9)
+    first, counts = stated.space.first_pair, np.diff(stated.space.first_pair)
+    pairs = np.arange(len(due)) + np.repeat(tuned.space.first_pair[places] - first[:-1], counts)
+    np.testing.assert_allclose(tuned.table.mdp.action_values(values, 0.9)[pairs], due)
+    tuned.backup.optimal(0.9, np.zeros(len(out), np.int32))(values, out, 0.0)
+    np.testing.assert_allclose(out[places], np.maximum.reduceat(due, first[:-1]))
+
+
+def test_the_pricing_simulator_explores_uniformly():
+    pricing = model("bdp")
     _, counts = np.unique(
         explored_states(pricing, 35_000, stream(0, "test")), axis=0, return_counts=True
     )

@@ -8,7 +8,7 @@ import pytest
 
 import adprun
 from adprun.core.wording import gap_in_words
-from adprun.evaluation import Protocol, Scorer
+from adprun.evaluation import Evaluation, Scorer
 from adprun.evaluation.gaps import with_gap
 from adprun.features.choice import choose_features
 from adprun.models.model import Model
@@ -139,7 +139,7 @@ def test_beating_the_optimum_or_a_bound_is_a_contradiction():
     score = with_gap(adprun.Score(evaluation="exact", **found), 1.0, lambda: 0.0)
     assert score.beats_bound and score.gap is None
     pricing = adprun.environment("bdp")
-    scorer = Scorer(Model(pricing), build(Protocol, defaults("eval", "auto")), 0)
+    scorer = Scorer(Model(pricing), build(Evaluation, defaults("eval", "auto")), 0)
     assert scorer.score(adprun.solve(pricing, "alp")).unresolved is None
     assert scorer.score(replace(adprun.solve(pricing, "alp"), bound=800)).beats_bound
 

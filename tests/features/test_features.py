@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from adprun.features import evaluate_terms, polynomial
 from adprun.features.choice import choose_features
-from adprun.features.terms import evaluate_terms, polynomial
 from adprun.policies.linear import LinearValues
 from tests.helpers import model
 

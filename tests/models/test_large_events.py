@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import adprun
-from adprun.models.events import listing, patterns
+from adprun.models.events import forms
+from adprun.models.events.backup import Record
 from adprun.models.model import Model
-from adprun.tables.growing import GrowingIndex
+from adprun.tables.index import GrowingIndex
 
 
 @given(st.integers(0, 10**6), st.sampled_from([1, 3, 1_000]))
@@ -48,8 +49,8 @@ class Drift(adprun.EventModel):
 @pytest.mark.parametrize("gap", [1, 12, 1_000])
 @pytest.mark.parametrize("recorded", [True, False])
 def test_recorded_and_worked_out_backups_agree_with_the_table(monkeypatch, gap, recorded):
-    monkeypatch.setattr(patterns, "PAIRS_PER_BLOCK", 200)
-    monkeypatch.setattr(listing, "MOST_SPARE_BYTES", 1e9 if recorded else -1e9)
+    monkeypatch.setattr("adprun.models.events.backup.PAIRS_PER_BLOCK", 200)
+    monkeypatch.setattr(forms, "MOST_SPARE_BYTES", 1e9 if recorded else -1e9)
     model, rng = Model(Drift(gap=gap)), np.random.default_rng(0)
     mdp, backup, values = model.table.mdp, model.backup, rng.normal(size=len(model.space))
     worth, first = mdp.action_values(values, 0.9), mdp.first_pair[:-1]
@@ -63,7 +64,7 @@ def test_recorded_and_worked_out_backups_agree_with_the_table(monkeypatch, gap, 
         span = sweep(values, out, 0.0)
         np.testing.assert_allclose(out, expected, atol=1e-13)
         assert span == ((out - values).min(), (out - values).max())
-    assert isinstance(backup._kernel[1], patterns.Record) == recorded
+    assert isinstance(backup._kernel[1], Record) == recorded
 
 
 def test_answers_ignore_the_number_of_threads(monkeypatch):

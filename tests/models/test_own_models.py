@@ -24,10 +24,10 @@ class Walk(adprun.PlainEnvironment):
         return 0
 
     def actions(self, place):
-        return ["stroll", "hurry"] if place < self.length else []
+        return ["stroll", "accelerated"] if place < self.length else []
 
     def outcomes(self, place, action):
-        if action == "hurry":
+        if action == "accelerated":
             return [(1, place + 1, 1.5)]
         return [(0.5, place + 1, 1), (self.slip, place, 1)]
 
@@ -47,7 +47,7 @@ class FastWalk(Walk):
         return adprun.Simulator(
             step=step,
             action_count=action_count,
-            action_names=["stroll", "hurry"],
+            action_names=["stroll", "accelerated"],
             starts=[[0]],
             params=(self.length, self.step_slip, self.step_cost),
         )

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import adprun
+from adprun.api import model_for
 from adprun.policies.given import given_policy
-from adprun.runs.api import model_for
 from tests import events
 from tests.helpers import DATA, read_rows, run, scored
 from tests.models.test_own_models import FastWalk
@@ -67,7 +67,7 @@ def test_a_wrong_policy_is_refused_with_its_state(policy, message):
 
 
 def test_a_function_is_compiled_if_it_can_be_and_called_if_not():
-    env, names = FastWalk(length=10**9), {0: "hurry", 1: "stroll"}
+    env, names = FastWalk(length=10**9), {0: "accelerated", 1: "stroll"}
     assert adprun.evaluate(env, lambda place: names[0], paths=20).value == pytest.approx(30)
     with pytest.raises(adprun.InputError, match=r"fails in state 2: 2 \(KeyError\)"):
         adprun.evaluate(env, lambda place: names[place], paths=20)

@@ -54,7 +54,7 @@ def test_the_shortcut_changes_nothing(monkeypatch, oddity, semicolons):
     careful, taken, parsed = outcome("model.csv"), [], gathering.parsed
     monkeypatch.setattr(gathering, "FIRST_ROWS", 10)
     monkeypatch.setattr(gathering, "FEWEST_CHARACTERS", 0)
-    monkeypatch.setattr("adprun.readers.text.BLOCK_CHARACTERS", 700)
+    monkeypatch.setattr("adprun.readers.source.BLOCK_CHARACTERS", 700)
     monkeypatch.setattr(gathering, "parsed", lambda *a: taken.append(parsed(*a)) or taken[-1])
     assert outcome("model.csv") == careful
     assert all(taken[:3]) and len(taken) > 3

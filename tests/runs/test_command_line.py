@@ -9,7 +9,7 @@ import yaml
 
 import adprun
 from adprun.runs.launch import launch
-from adprun.runs.listing import listing
+from adprun.runs.overview import listing
 from tests.helpers import DATA, command, run, sweep
 
 QUICK = "report=false", "eval.baselines=false"

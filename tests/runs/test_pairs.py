@@ -4,7 +4,7 @@ import pytest
 
 import adprun
 from adprun.runs import catalogue
-from adprun.runs.listing import default_algorithm
+from adprun.runs.overview import default_algorithm
 from tests.helpers import DATA, ROOT, run, slow_if
 
 ENVS, ALGOS = catalogue.environments(), catalogue.classes(adprun.Algorithm)

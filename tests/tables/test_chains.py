@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from scipy import sparse
 
-from adprun.tables.bounded import Goal
-from adprun.tables.chains import average_values, ending_values, long_run_law, total_values
+from adprun.exact.chains import average_values, ending_values, long_run_law, total_values
+from adprun.exact.proved import Goal
 from adprun.tables.mdp import Chain
 from tests.helpers import limit_matrix, plain_values, small_models
 

@@ -12,13 +12,13 @@ from scipy.sparse import csgraph
 import adprun
 from adprun.compiling.linking import specialise
 from adprun.core.errors import InputError
-from adprun.tables import matrices, topological
+from adprun.exact import ordered
+from adprun.exact.components import links
+from adprun.exact.howard import Differences
+from adprun.exact.ordered import Equation, advantages, successors_first
+from adprun.exact.proved import Goal
+from adprun.tables import matrices
 from adprun.tables.backup import Rows
-from adprun.tables.bounded import Goal
-from adprun.tables.differences import Differences
-from adprun.tables.end_components import links
-from adprun.tables.ordering import successors_first
-from adprun.tables.relaxing import Equation, advantages
 from benchmarks import models
 from tests import fractions
 from tests.helpers import every_policy_value, policy_value, small_models
@@ -95,7 +95,7 @@ def test_compiled_advantages_are_the_plain_ones(arrays, seed):
 
 @pytest.mark.parametrize("tolerance", [1e-8, 0.5])
 def test_solving_in_order_agrees_with_brute_force_or_declines(monkeypatch, tolerance):
-    monkeypatch.setattr(topological, "FEWEST_STATES", 0)
+    monkeypatch.setattr(ordered, "FEWEST_STATES", 0)
     answered = 0
     for seed in range(300):
         rng = np.random.default_rng(seed)
@@ -104,7 +104,7 @@ def test_solving_in_order_agrees_with_brute_force_or_declines(monkeypatch, toler
         reward = rng.integers(-3, 2, (5, 2)).astype(float)
         transitions[:, -1], reward[-1] = np.eye(5)[-1], 0
         transitions /= transitions.sum(axis=2, keepdims=True)
-        answer = topological.solve_in_order(table_of(transitions, reward).mdp, 1.0, Goal(tolerance))
+        answer = ordered.solve_in_order(table_of(transitions, reward).mdp, 1.0, Goal(tolerance))
         if answer:
             best = every_policy_value(transitions, reward, "total").max(axis=0)
             own = policy_value(transitions, reward, answer.action_indices, "total")
@@ -117,7 +117,7 @@ def test_solving_in_order_agrees_with_brute_force_or_declines(monkeypatch, toler
 @pytest.mark.parametrize("make", [models.layered, models.cyclic, models.corridor])
 def test_large_models_that_end_need_no_policy_iteration(make):
     env = make(4_000).environment(criterion="total", start=0)
-    answer = topological.solve_in_order(env.table().mdp, 1.0, Goal(1e-6, env.table().space.start))
+    answer = ordered.solve_in_order(env.table().mdp, 1.0, Goal(1e-6, env.table().space.start))
     plain = adprun.solve(env, "policy_iteration")
     assert answer.found.error <= 1e-6
     assert (np.abs(answer.found.values - plain.values) <= answer.found.errors + plain.error).all()
@@ -128,7 +128,7 @@ def test_a_free_cycle_in_a_large_model_is_collapsed_first():
     moves = model.transitions.tolil()
     moves[20], moves[22], model.reward[[20, 22]] = np.eye(1, 2_001, 11), np.eye(1, 2_001, 10), 0
     env = model._replace(transitions=moves.tocsr()).environment(criterion="total", start=0)
-    assert topological.solve_in_order(env.table().mdp, 1.0, Goal(1e-6)) is None
+    assert ordered.solve_in_order(env.table().mdp, 1.0, Goal(1e-6)) is None
     plain = adprun.solve(env, "policy_iteration").values
     np.testing.assert_allclose(adprun.solve(env).values, plain, atol=1e-8)
 
@@ -144,7 +144,7 @@ def test_a_long_random_walk_is_left_to_elimination():
     columns = np.concatenate([np.zeros((1, 2, 2), int), steps % 5_000])
     model = models._uniform(columns, np.full(columns.size, 0.5), np.arange(10_000) // 2 > 0)
     env = model.environment(criterion="total", start=2_500)
-    assert topological.solve_in_order(env.table().mdp, 1.0, Goal(1e-6)) is None
+    assert ordered.solve_in_order(env.table().mdp, 1.0, Goal(1e-6)) is None
     assert adprun.solve(env).estimate == pytest.approx(2_500**2, rel=1e-9)
 
 
@@ -152,11 +152,11 @@ def test_a_long_random_walk_is_left_to_elimination():
     ("criterion", "discount"), [("total", 1.0), ("discounted", fractions.DISCOUNT)]
 )
 def test_errors_hold_in_exact_arithmetic_on_wild_models(monkeypatch, criterion, discount):
-    monkeypatch.setattr(topological, "FEWEST_STATES", 0)
+    monkeypatch.setattr(ordered, "FEWEST_STATES", 0)
     answered = 0
     for seed in range(150):
         arrays = fractions.wild_model(seed, criterion)
-        if answer := topological.solve_in_order(table_of(*arrays).mdp, discount, Goal(np.inf)):
+        if answer := ordered.solve_in_order(table_of(*arrays).mdp, discount, Goal(np.inf)):
             rows, (found, rule) = fractions.exact_rows(*arrays), answer
             best = fractions.optimal_values(rows, criterion)[0]
             own = fractions.rule_values(rows, [rule], criterion)

@@ -10,11 +10,11 @@ from adprun.compiling.streams import generator, stream
 from adprun.core.arrays import EPSILON, Array, Floats, Ints
 from adprun.core.errors import require_memory
 from adprun.core.monitor import Monitor
-from adprun.features.terms import Features, dense
+from adprun.features import Features, dense
 from adprun.models.model import LISTED_STATES, Model
 from adprun.numerics.linear_programs import ProgramError, minimise
-from adprun.policies.baselines import random_policy
-from adprun.policies.rollouts import explored_states, walk
+from adprun.simulation.baselines import random_policy
+from adprun.simulation.paths import explored_states, walk
 
 Way = Literal["auto", "all", "generate", "sample"]
 
@@ -116,7 +116,7 @@ class Constraints:
         nearby = self._backed_up(DROWNS_REWARDS * np.abs(values)) / DROWNS_REWARDS
         sizes = np.abs(values) + np.abs(after) + np.abs(nearby)
         rounding = self.model.backup.rounding
-        noise = (rounding.terms + 3) * EPSILON * sizes + rounding.doubt
+        noise = (rounding.terms + 3) * EPSILON * sizes + rounding.reward_error
         return float(np.max(after - values + noise))
 
     def _backed_up(self, values: Floats) -> Floats:

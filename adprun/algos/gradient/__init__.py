@@ -11,20 +11,19 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.algos.gradient.estimator import Steps
-from adprun.algos.gradient.learner import GradientLearner, Scales, cycle_moments
+from adprun.algos.gradient.estimator import GradientLearner, Scales, Steps, cycle_moments
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, note, require_memory
 from adprun.core.monitor import Monitor, Snapshot
 from adprun.core.settings import Count, Exponent, NonNegative, Positive
+from adprun.features import dense
 from adprun.features.choice import choose_features
-from adprun.features.terms import dense
 from adprun.models.model import LISTED_STATES, Model
 from adprun.policies.linear import PolicyFamily
-from adprun.policies.rollouts import explored_states
 from adprun.policies.solution import Solution
+from adprun.simulation.paths import explored_states
 
 PILOT_EPOCHS = 200_000
 DELAY = 300  # a calibrated step moves a logit by about pace / (cycles + delay)**c a cycle

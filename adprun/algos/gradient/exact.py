@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from adprun.core.arrays import Floats
-from adprun.features.terms import dense
+from adprun.features import dense
 from adprun.models.model import Model
 from adprun.models.table_simulator import finished_states
 from adprun.numerics.linear_systems import resolvent

@@ -1,4 +1,12 @@
-"""Policy iteration by rollouts, with a small neural network."""
+"""Policy iteration by rollouts, with a small neural network.
+
+A *rollout* takes some action a in a state x, follows the current policy for a while, and sums the
+rewards: an estimate of Q(x, a). Several actions are rolled out on the same events, and each one's
+*advantage* is its sum less their mean. A *generation* gathers such evidence in thousands of states
+(`evidence`), and trains the network to prefer the better actions (`training`). The network is then
+the next policy. Generations race on paths of their own, and the best must beat the starting policy
+on fresh ones.
+"""
 
 from collections import deque
 
@@ -8,17 +16,16 @@ from adprun.algos import Algorithm
 from adprun.algos.rollout.evidence import Amount, Evidence, gathered, joined, next_length
 from adprun.algos.rollout.training import blank_network, trained
 from adprun.compiling.streams import generator
-from adprun.core.criterion import KINDS
-from adprun.core.environment import Capability
+from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import note
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Count, Positive
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.baselines import rule_entrants
 from adprun.policies.network import Network, Scaling, network_policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
+from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import Entrant, Placing, Race, raced, ranked, step_cost
 
 # At an effort of 1, each generation's share of the rollouts' steps, which grows as gains shrink.

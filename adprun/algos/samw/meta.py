@@ -70,7 +70,7 @@ class MetaSamw(Algorithm):
         return Solution(policy=heaviest(), stop=stop, parameters=parameters)
 
     def _choices(self, model: Model) -> Ints:
-        counts, horizon = np.diff(model.space.first_pair), model.rule_count
+        counts, horizon = np.diff(model.space.first_pair), model.decision_stages
         digits = horizon * float(np.log10(counts).sum())
         if digits > math.log10(self.max_policies) + 1e-9:
             power = f"about {10 ** (digits % 1):.1f}e{int(digits)}"

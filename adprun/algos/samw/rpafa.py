@@ -23,8 +23,8 @@ from adprun.core.monitor import Advance
 from adprun.core.settings import Positive
 from adprun.models.model import Model
 from adprun.models.simulator import copy
-from adprun.policies.baselines import random_policy
-from adprun.policies.rollouts import walk
+from adprun.simulation.baselines import random_policy
+from adprun.simulation.paths import walk
 
 
 class _Tables(NamedTuple):

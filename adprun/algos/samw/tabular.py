@@ -16,10 +16,10 @@ from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.settings import Count, Exponent, NonNegative
 from adprun.models.model import Model
 from adprun.models.simulator import copy, feasible, step
-from adprun.policies.baselines import random_policy
-from adprun.policies.rollouts import Plan, simulate_returns
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
+from adprun.simulation.baselines import random_policy
+from adprun.simulation.paths import Plan, simulate_returns
 from adprun.tables.index import StateIndex, locate
 
 LAGS = 50
@@ -83,7 +83,7 @@ def resting_values(model: Model) -> Floats:
     discount, final = model.criterion.discount, model.space.at_horizon(model.criterion.discount)
     if model.space.layers is not None:
         return final[None]
-    return final * discount ** np.arange(model.rule_count, 0, -1)[:, None]
+    return final * discount ** np.arange(model.decision_stages, 0, -1)[:, None]
 
 
 class TabularActorCritic(Algorithm):
@@ -103,7 +103,7 @@ class TabularActorCritic(Algorithm):
         raise NotImplementedError
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        space, stages = model.space, model.rule_count
+        space, stages = model.space, model.decision_stages
         work = f"Tables for {stages:,} stage(s) of {space.pairs:,} state-action pairs"
         require_memory(8 * (LAGS + 10) * stages * space.pairs, work)
         counts = np.diff(space.first_pair)

@@ -1,19 +1,20 @@
 """The compiled walk that feeds the accumulator, under a policy or greedily."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from adprun.algos.td.updates import Fit, Update, commit, prepare, propose, size, update_code
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, constant
-from adprun.compiling.streams import Stream
+from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError, require_memory
+from adprun.core.settings import Positive
+from adprun.features import Features, dense, write_features
 from adprun.features.choice import choose_features
 from adprun.features.products import ProductFeatures
-from adprun.features.terms import Features, write_features
 from adprun.models.model import Model
 from adprun.models.simulator import (
     Options,
@@ -26,10 +27,17 @@ from adprun.models.simulator import (
     step,
     wander,
 )
-from adprun.policies.acting import choose
 from adprun.policies.linear import LinearValues
+from adprun.policies.policy import choose
 from adprun.policies.stepping import StepPolicy
+from adprun.simulation.paths import explored_states
 from adprun.tables.index import same_state
+
+Weighting: TypeAlias = (
+    Literal["auto", "identity", "gram"] | Positive | list[Positive] | list[list[float]]
+)
+
+GRAM_STATES = 5_000
 
 FEW_FEATURES, MOST_WORK = 2_500, 2 * 10**12  # more features are allowed with fewer samples
 WEIGHTS_IN_TRACE = 12
@@ -39,6 +47,34 @@ FROM_START, ANYWHERE, WANDERED = range(3)  # where trajectories begin
 _IN_MEANS, _SIMULATED, _SINCE_START = range(3)  # what `Walk.counts` counts
 
 _GREEDY, _AVERAGE = constant(), constant()
+
+
+def weighting_matrix(setting: Weighting, model: Model, features: Features) -> Floats:
+    """The identity, the features' own scale, or a user's multiple, diagonal or whole matrix."""
+    count = features.count
+    if setting == "gram":
+        return (1 - model.criterion.discount) ** 2 * gram_matrix(model, features)
+    if isinstance(setting, str | float):
+        return np.eye(count) * (1.0 if isinstance(setting, str) else setting)
+    try:
+        given = np.array(setting, float)
+        matrix = np.diag(given) if given.ndim == 1 else given
+        if matrix.shape == (count, count) and np.allclose(matrix, matrix.T):
+            np.linalg.cholesky(matrix)
+            return matrix
+    except (ValueError, np.linalg.LinAlgError):
+        pass
+    raise InputError(
+        f"algo.weighting must be {count} positive numbers, one for each feature, "
+        f"or a symmetric positive definite {count} by {count} matrix."
+    )
+
+
+def gram_matrix(model: Model, features: Features) -> Floats:
+    """The mean of phi phi' over the state space, nudged to be positive definite."""
+    sample = dense(features.at(explored_states(model, GRAM_STATES, stream(0, "gram"))))
+    gram = sample.T @ sample / len(sample)
+    return gram + np.diag(np.where(np.diag(gram) > 0, 1e-8 * np.diag(gram), 1 / len(sample)))
 
 
 class Schedule(NamedTuple):

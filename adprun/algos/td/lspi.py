@@ -13,27 +13,71 @@ from adprun.algos.td.learner import (
     Schedule,
     TdLearner,
     fitted_features,
+    gram_matrix,
     weight_metrics,
 )
-from adprun.algos.td.stages import stage_weights, visited_states
 from adprun.algos.td.updates import new_fit
-from adprun.algos.td.weighting import gram_matrix
-from adprun.compiling.streams import stream
-from adprun.core.arrays import Floats
+from adprun.compiling.streams import Stream, stream
+from adprun.core.arrays import Array, Floats, group_max, offsets
 from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor, Snapshot
 from adprun.core.settings import Count, Probability
+from adprun.features import Features, dense
+from adprun.features.choice import ListedFeatures
 from adprun.models.model import Model
-from adprun.policies.baselines import random_policy
 from adprun.policies.linear import LinearValues
-from adprun.policies.rollouts import plan_for
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
+from adprun.simulation.baselines import random_policy
+from adprun.simulation.paths import plan_for, walk
 from adprun.simulation.race import Entrant, Placing, Race, ranked
+
+RIDGE = 1e-6  # on the scaled features' change from one stage to the next
 
 STEPS_PER_CALL = 50_000
 MOST_ACTIONS = 4  # that a look-ahead is charged for, among the samples
 LONGEST_TRIAL, AVERAGED_TRIAL = 100_000, 5_000  # steps of a path
+
+
+def visited_states(model: Model, policy: StepPolicy, paths: int, rng: Stream) -> list[Array]:
+    """For each stage, the states of those paths that have not ended."""
+    walks = walk(model, policy, paths, model.criterion.horizon, rng)
+    return [walks.states[taken >= 0, stage] for stage, taken in enumerate(walks.actions.T)]
+
+
+def stage_weights(model: Model, features: Features, visited: list[Array]) -> Floats:
+    """From the last stage back, fit each one's values to the best look-ahead at the next.
+
+    What a stage's states leave open keeps the weight that it has at the next.
+    """
+    weights = np.zeros((len(visited) + 1, features.count))
+    for stage in reversed(range(len(visited))):
+        weights[stage] = later = weights[stage + 1]
+        if len(states := visited[stage]):
+            here = dense(features.at(states, stage))
+            misfit = _backed_up(model, features, states, stage, later) - here @ later
+            weights[stage] += _least_change(here, misfit)
+    return weights
+
+
+def _backed_up(
+    model: Model, features: Features, states: Array, stage: int, later: Floats
+) -> Floats:
+    if isinstance(features, ListedFeatures):  # a table's look-ahead knows no terminal reward
+        values = features.stage_values(stage + 1, later)
+        features, later = ListedFeatures(model, values[:, None]), np.ones(1)
+    owner, reward, expected = features.ahead(states, stage)
+    worth = reward + model.criterion.discount * (expected @ later)
+    return group_max(worth, offsets(np.bincount(owner)))
+
+
+def _least_change(here: Floats, misfit: Floats) -> Floats:
+    sizes = np.abs(here).max(axis=0)
+    sizes[sizes == 0] = 1.0
+    scaled = here / sizes
+    return (
+        np.linalg.solve(scaled.T @ scaled + RIDGE * np.eye(len(sizes)), scaled.T @ misfit) / sizes
+    )
 
 
 class Lspi(Algorithm):

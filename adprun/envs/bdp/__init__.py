@@ -17,19 +17,17 @@ from adprun.core.errors import InputError
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Count, NonNegative, Probability
 from adprun.envs.bdp.backup import PricingBackup
-from adprun.envs.bdp.kernels import KERNELS, table_of_marginals
-from adprun.envs.bdp.simplex import slab_order
-from adprun.features.terms import Factor, FeatureSet, polynomial
+from adprun.envs.bdp.kernels import KERNELS, slab_order, table_of_marginals
+from adprun.features import Factor, FeatureSet, polynomial
+from adprun.models.declarations import Part, Parts, rule
 from adprun.models.events import EventModel
 from adprun.models.events.forms import event_forms
 from adprun.models.events.statement import Statement
 from adprun.models.model import Model
-from adprun.models.parts import Part, Parts
-from adprun.models.rules import rule
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
+from adprun.tables.mdp import LARGEST_REWARD
 from adprun.tables.space import StateSpace
-from adprun.tables.table import LARGEST_REWARD
 
 ARRIVAL, NEITHER, DEPARTURE = range(3)
 

@@ -7,18 +7,26 @@ Classes move independently. With D_j the operator of class j's departures,
 
 The first class is applied straight from V. After that each slab of equal h_1 stands alone, and is
 small enough to stay in cache while the other classes are applied to it.
+
+out[i] = a x[i] + b x[neighbour[i]], eight entries at a time.
+
+Neighbours come in consecutive runs, about 13 long in the paper's large example. That is too short
+for the compiler's own vectoriser, so runs are cut into fixed-width chunks ahead of time. A chunk
+may spill past its run: the next one overwrites the spill, and arrays have LANES spare entries.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import vectorised
+from adprun.compiling.loops import compiled, vectorised
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, offsets
-from adprun.envs.bdp.lanes import LANES, blend, chunks
-from adprun.envs.bdp.simplex import neighbours, simplex_sizes
+from adprun.envs.bdp.kernels import neighbours, simplex_sizes
 from adprun.tables.backup import (
     ALL,
     FOLLOW,
@@ -31,6 +39,47 @@ from adprun.tables.backup import (
     widest,
 )
 from adprun.tables.space import StateSpace
+
+LANES = 8
+
+
+def chunks(neighbour: Ints) -> Ints:
+    """Rows of (first entry, its neighbour), in order."""
+    entry = np.arange(len(neighbour))
+    begins = np.diff(neighbour.astype(np.int64) - entry, prepend=len(neighbour)) != 0
+    first = np.flatnonzero((entry - np.maximum.accumulate(entry * begins)) % LANES == 0)
+    return np.column_stack([first, neighbour[first]]).astype(np.uint32)
+
+
+@compiled
+def blend(rows: Ints, own: float, other: float, source: Floats, out: Floats) -> None:
+    for k in range(len(rows)):
+        _blend_chunk(np.int64(rows[k, 0]), np.int64(rows[k, 1]), own, other, source, out)
+
+
+def _typed_chunk(
+    context: Any, at: Any, near: Any, own: Any, other: Any, source: Any, out: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+
+        def address(array: int, offset: int) -> Any:
+            kind = context.make_array(signature.args[array])
+            data = kind(context, builder, arguments[array]).data
+            return builder.bitcast(builder.gep(data, [arguments[offset]]), vector.as_pointer())
+
+        def scaled(offset: int, factor: int) -> Any:
+            spread = ir.Constant(vector, None)
+            for lane in range(LANES):
+                spread = builder.insert_element(spread, arguments[factor], ir.IntType(32)(lane))
+            return builder.fmul(spread, builder.load(address(4, offset), align=8))
+
+        builder.store(builder.fadd(scaled(0, 2), scaled(1, 3)), address(5, 0), align=8)
+
+    return types.void(at, near, own, other, source, out), generate
+
+
+_blend_chunk: Any = intrinsic(_typed_chunk)
 
 
 class Slabs(NamedTuple):
@@ -74,8 +123,8 @@ class PricingBackup:
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
         return self._sweep(discount, Choice.maximising(self._first_pair, action_indices))
 
-    def following(self, discount: float, rule: Array) -> Sweep:
-        return self._sweep(discount, Choice.following(self._first_pair, rule))
+    def following(self, discount: float, decisions: Array) -> Sweep:
+        return self._sweep(discount, Choice.following(self._first_pair, decisions))
 
     def _sweep(self, discount: float, choice: Choice) -> Sweep:
         slabs, kernel, classes = self._slabs, specialise(_sweep_slabs), len(self._slabs.birth)

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.guards import GuardError
+from adprun.compiling.guards import GuardError, read_only
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, constant
-from adprun.compiling.semantics import read_only
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError
 from adprun.models.events.interpreted import blamed_on
@@ -28,7 +27,7 @@ from adprun.models.events.stepping import (
     features_of,
     transition,
 )
-from adprun.models.probing import agree, spread_over
+from adprun.models.purity import agree, spread_over
 from adprun.models.simulator import CompiledSimulator
 
 MOST_PROBES = 12_000  # a model with no more transitions than this has them all compared

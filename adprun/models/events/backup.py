@@ -1,19 +1,24 @@
-"""An event model's Bellman operators, from a record of its transitions or by working them out."""
+"""An event model's Bellman operators, from a record of its transitions or by working them out.
+
+An event model's transitions, recorded once as a few patterns that many pairs share.
+
+Seen from its first cell, a pair's row of chances and its reward seldom depend on much of the
+state. So each pair keeps only that cell and the number of a pattern: six bytes, however many events
+there are. Neighbouring events that lead to the same state are merged.
+"""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from adprun.compiling.intrinsics import prefetch, stack_vector
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import CHECKED, compiled, constant
-from adprun.compiling.stack import stack_vector
+from adprun.compiling.loops import CHECKED, compiled, constant, vectorised
+from adprun.compiling.streams import scramble
 from adprun.compiling.threads import in_parallel
-from adprun.core.arrays import EPSILON, Array, Floats, Ints
-from adprun.models.events.cells import Cells, Listing, cell_of
-from adprun.models.events.patterns import fetch_successors, record, recorded_worth
-from adprun.models.reached import Reached
-from adprun.models.reaching import WIDTH, load
+from adprun.core.arrays import EPSILON, Array, Floats, Ints, offsets
+from adprun.models.search import WIDTH, Reached, load
 from adprun.models.simulator import outcome
 from adprun.tables.backup import (
     ALL,
@@ -25,14 +30,232 @@ from adprun.tables.backup import (
     Span,
     Sweep,
     equal_shares,
+    row_product,
     widest,
 )
+from adprun.tables.index import StateIndex, box_between, bucket_of
+
+CELLS_PER_STATE = 8  # up to here values are spread over a box
+_BOXED = constant()  # whether the index has a bucket for each cell of a box
+_SPREAD = constant()  # whether the values themselves are first copied into a box
+
+PAIRS_PER_BLOCK = 2**16 - 1  # each block of states has its own patterns, numbered in 16 bits
+OUTCOMES_PER_BLOCK = 2_000_000
+BLOCKS_PER_ROUND = 16  # after which the memory is counted
+BYTES_PER_PAIR = 6
 
 MOST_SWEEPS_BETWEEN = 40
 SHARES_PER_THREAD = 32  # since pairs differ in their work, by more than is known beforehand
 OUTCOME_COST = 10  # in multiply-adds, if it must be worked out
 AHEAD = 16  # pairs, whose successors are fetched from memory meanwhile
 _RECORDED = constant()
+
+
+class ListedPairs(NamedTuple):
+    """What compiled code needs to work out a listed pair's outcomes."""
+
+    params: Any
+    outcomes: int
+    positions: StateIndex
+    first_pair: Ints
+    ids: Ints
+    strides: Ints  # of the box's coordinates and of time, and then the cell of the origin
+    ended: int  # the id of a terminal state's pair
+
+
+class Cells:
+    """A box with a cell for every vector, if the states fill enough of it; or else their list."""
+
+    def __init__(self, reached: Reached) -> None:
+        simulator, space, box = reached.search.simulator, reached.space, reached.index.box
+        width, varied = simulator.width, reached.search.tally["varied"][0]
+        # The coordinates that events vary go last, so that a pair's successors lie together.
+        is_varied = [int(varied) & (1 << j % 62) != 0 for j in range(len(box))]
+        order = np.argsort(is_varied, kind="stable")
+        turned, cells = box_between(*box[order, :2].T)
+        staggered = turned[np.argsort(order), 2]
+        self._is_spread = len(box) > 0 and space.layers is None
+        self._is_spread &= cells <= min(CELLS_PER_STATE * len(space), np.iinfo(np.int32).max)
+        steps, self._count = staggered if self._is_spread else box[:, 2], cells
+        strides = np.zeros(width + 2, np.int64)
+        strides[: len(box)], strides[-1] = steps, -box[:, 0] @ steps
+        pairs = space.first_pair, space.pair_actions()
+        self.listing = ListedPairs(
+            simulator.params, simulator.outcomes, reached.index, *pairs, strides, simulator.actions
+        )
+        self.code = {**simulator.code, WIDTH: width, _BOXED: len(box) > 0, _SPREAD: self._is_spread}
+
+    def blank(self) -> Floats:
+        return np.zeros(self._count * self._is_spread)
+
+    def spread(self, values: Floats, blank: Floats) -> Floats:
+        if not self._is_spread:
+            return values
+        blank[self._places] = values
+        return blank
+
+    @cached_property
+    def _places(self) -> Ints:
+        states, strides = self.listing.positions.states, self.listing.strides
+        return strides[-1] + np.einsum("ij,j->i", states, strides[: states.shape[1]])
+
+
+@compiled
+def cell_of(listing: ListedPairs, state: Ints, time: int) -> int:
+    if not _BOXED:
+        return int(np.int64(listing.positions.buckets[bucket_of(listing.positions, state, time)]))
+    cell = listing.strides[WIDTH + 1]
+    if not _SPREAD:
+        cell += time * listing.strides[WIDTH]
+    for j in range(WIDTH):
+        cell += state[j] * listing.strides[j]
+    return int(cell if _SPREAD else np.int64(listing.positions.buckets[np.uint64(cell)]))
+
+
+class Patterns(NamedTuple):
+    """Pattern p has entries first[p]:first[p + 1]."""
+
+    first: Ints
+    reward: Floats
+    offset: Ints  # from the pair's first cell
+    chance: Floats
+
+
+class Record(NamedTuple):
+    cell: Ints  # of each pair
+    pattern: Ints
+    shift: int  # a block has 2**shift states
+    first_pattern: Ints  # of each block
+    patterns: Patterns
+
+
+def record(cells: Cells, room: float) -> Record | None:
+    """None if that would take more bytes than there is room for."""
+    listing, loop = cells.listing, specialise(_record_block, cells.code)
+    states, pairs = len(listing.first_pair) - 1, int(listing.first_pair[-1])
+    most = min(PAIRS_PER_BLOCK, OUTCOMES_PER_BLOCK // listing.outcomes)
+    shift = (most // int(np.diff(listing.first_pair).max())).bit_length() - 1
+    if shift < 0 or (room := room - BYTES_PER_PAIR * pairs) < 0:
+        return None
+    cell, pattern = np.empty(pairs, np.uint32), np.empty(pairs, np.uint16)
+
+    def block(first: int) -> Patterns:
+        last = min(first + (1 << shift), states)
+        own = int(listing.first_pair[last] - listing.first_pair[first])
+        entries = own * listing.outcomes
+        blank = np.zeros(own + 1, np.uint32), np.empty(own), np.empty(entries, np.uint32)
+        found = Patterns(*blank, np.empty(entries))
+        buckets = np.zeros(2 << own.bit_length(), np.uint16)
+        count = loop(listing, first, last, cell, pattern, found, buckets)
+        sizes = count + 1, count, found.first[count], found.first[count]
+        return Patterns(*(part[:size].copy() for part, size in zip(found, sizes, strict=True)))
+
+    blocks: list[Patterns] = []
+    for first in range(0, states, BLOCKS_PER_ROUND << shift):
+        last = min(first + (BLOCKS_PER_ROUND << shift), states)
+        blocks += in_parallel(block, range(first, last, 1 << shift))
+        taken = sum(part.nbytes for each in blocks for part in each)
+        if 2 * taken * pairs / listing.first_pair[last] > room:  # joining them takes as much again
+            return None
+    first_pattern = offsets(np.array([len(each.reward) for each in blocks]))
+    return Record(cell, pattern, shift, first_pattern, _joined(blocks))
+
+
+def _joined(blocks: list[Patterns]) -> Patterns:
+    first = offsets(np.concatenate([np.diff(each.first) for each in blocks])).astype(np.uint32)
+    return Patterns(
+        first, *(np.concatenate(parts) for parts in list(zip(*blocks, strict=True))[1:])
+    )
+
+
+@vectorised
+def recorded_worth(
+    stored: Record, position: int, pair: int, discount: float, values: Floats
+) -> float:
+    own = stored.patterns
+    number = np.uint64(stored.first_pattern[position >> stored.shift] + stored.pattern[pair])
+    near, last = values[stored.cell[pair] :], own.first[number + np.uint64(1)]
+    ahead = row_product(own.first[number], last, own.offset, own.chance, near)
+    return float(own.reward[number] + discount * ahead)
+
+
+@compiled
+def fetch_successors(stored: Record, pair: int, values: Floats) -> None:
+    """Start on the first few lines of the cache that a pair will need."""
+    for line in range(3):
+        prefetch(values, np.int64(stored.cell[pair]) + 8 * line)
+
+
+@compiled
+def _record_block(
+    listing: ListedPairs,
+    first: int,
+    last: int,
+    cell: Ints,
+    pattern: Ints,
+    found: Patterns,
+    buckets: Ints,
+) -> int:
+    """Returns how many patterns it found. `buckets` is a hash table of their numbers plus one."""
+    state, count, number = stack_vector(WIDTH, listing.first_pair), 0, 0
+    for position in range(first, last):
+        load(listing.positions.states, position, state)
+        for pair in range(listing.first_pair[position], listing.first_pair[position + 1]):
+            cell[pair] = _draft(listing, state, int(np.int64(listing.ids[pair])), found, count)
+            if count == 0 or not _are_alike(found, number, count):
+                number = _looked_up(found, count, buckets)
+                count += number == count
+            pattern[pair] = number
+    return count
+
+
+@compiled
+def _draft(listing: ListedPairs, state: Ints, action: int, found: Patterns, number: int) -> int:
+    """Write a pair's pattern after the known ones, and return its first cell."""
+    successor, begins = stack_vector(WIDTH, listing.first_pair), np.int64(found.first[number])
+    ends, latest, least, run, mean, total = begins, -1, 2**62, 0.0, 0.0, 0.0
+    for event in range(0 if action == listing.ended else listing.outcomes):
+        chance, reward = outcome(listing.params, state, 0, action, event, successor)
+        if chance > 0:
+            cell = cell_of(listing, successor, 0)
+            if cell != latest:
+                found.offset[ends], ends, run = cell, ends + 1, 0.0
+                latest, least = cell, min(least, cell)
+            run, mean, total = run + chance, mean + chance * reward, total + chance
+            found.chance[np.uint64(ends - 1)] = run
+    if action == listing.ended:
+        least, total, ends = cell_of(listing, state, 0), 1.0, begins + 1
+        found.offset[begins], found.chance[begins] = least, 1.0
+    for k in range(np.uint64(begins), np.uint64(ends)):
+        found.offset[k] -= least
+        found.chance[k] /= total
+    found.first[number + 1], found.reward[number] = ends, mean / total
+    return least
+
+
+@compiled
+def _are_alike(found: Patterns, one: int, other: int) -> bool:
+    mine, theirs = found.first[one], found.first[other]
+    length = found.first[one + 1] - mine
+    alike = length == found.first[other + 1] - theirs and found.reward[one] == found.reward[other]
+    for k in range(length if alike else np.uint64(0)):
+        alike &= found.offset[mine + k] == found.offset[theirs + k]
+        alike &= found.chance[mine + k] == found.chance[theirs + k]
+    return bool(alike)
+
+
+@compiled
+def _looked_up(found: Patterns, draft: int, buckets: Ints) -> int:
+    """The number of a known pattern like the draft, or else the draft's own."""
+    key = found.reward[draft]
+    for k in range(found.first[draft], found.first[draft + 1]):
+        key += found.chance[k] * (0.618 * found.offset[k] + (k - found.first[draft]))
+    bucket = np.int64(scramble(np.float64(key).view(np.uint64))) & (len(buckets) - 1)
+    while buckets[bucket] and not _are_alike(found, buckets[bucket] - 1, draft):
+        bucket = (bucket + 1) & (len(buckets) - 1)
+    if not buckets[bucket]:
+        buckets[bucket] = draft + 1
+    return int(buckets[bucket]) - 1
 
 
 class EventBackup:
@@ -51,8 +274,8 @@ class EventBackup:
             discount, Choice.maximising(self._cells.listing.first_pair, action_indices)
         )
 
-    def following(self, discount: float, rule: Array) -> Sweep:
-        return self._sweep(discount, Choice.following(self._cells.listing.first_pair, rule))
+    def following(self, discount: float, decisions: Array) -> Sweep:
+        return self._sweep(discount, Choice.following(self._cells.listing.first_pair, decisions))
 
     @cached_property
     def _kernel(self) -> tuple[Any, Any, int]:
@@ -78,7 +301,7 @@ class EventBackup:
 
 @compiled
 def _worked_out(
-    listing: Listing, position: int, pair: int, discount: float, values: Floats
+    listing: ListedPairs, position: int, pair: int, discount: float, values: Floats
 ) -> float:
     state, action = stack_vector(WIDTH, listing.first_pair), int(np.int64(listing.ids[pair]))
     time = load(listing.positions.states, position, state)

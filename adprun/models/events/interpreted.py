@@ -25,8 +25,8 @@ from adprun.models.faults import (
     users_line,
 )
 from adprun.models.purity import require_repeatable, require_unchanged
-from adprun.models.reaching import LARGEST_COORDINATE
-from adprun.tables.table import SILENT_SLACK
+from adprun.models.search import LARGEST_COORDINATE
+from adprun.tables.mdp import SILENT_SLACK
 
 TRIAL_CALLS = 4_000
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints, offsets
 from adprun.core.errors import InputError, note
-from adprun.tables.table import SILENT_SLACK
+from adprun.tables.mdp import SILENT_SLACK
 
 TAIL = 1e-12  # an endless tail is cut where this much is left, which goes to the last value kept
 MOST_VALUES = 1_000_000  # of one law
@@ -32,7 +32,7 @@ class Component(NamedTuple):
             return np.asarray(self.source.pmf(self.end(side) + side * distances), float)
 
 
-class Listed(NamedTuple):
+class JointEvents(NamedTuple):
     """The joint events. Those of stage t are rows first[t]:first[t + 1]."""
 
     first: Ints
@@ -79,7 +79,7 @@ class EventLaw:
         return self.most_events * self.components * len(self.stages) <= MOST_LISTED
 
     @cached_property
-    def listed(self) -> Listed:
+    def listed(self) -> JointEvents:
         """Empty if there are too many."""
         values: list[Array] = [np.zeros((0, self.components))]
         chances = [np.zeros(0)]
@@ -91,7 +91,7 @@ class EventLaw:
             values.append(np.column_stack([each for each, _ in picked]))
             chances.append(np.prod([each for _, each in picked], axis=0))
         first = np.cumsum([len(each) for each in chances])
-        return Listed(
+        return JointEvents(
             first, np.vstack(values).astype(self.kind, order="C"), np.concatenate(chances)
         )
 

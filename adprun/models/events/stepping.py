@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adprun.compiling.guards import read_only
+from adprun.compiling.intrinsics import stack_vector
 from adprun.compiling.loops import compiled, constant, seldom
-from adprun.compiling.semantics import read_only
-from adprun.compiling.stack import stack_vector
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.models.events.laws import Drawn, Listed
+from adprun.models.events.laws import Drawn, JointEvents
 from adprun.models.faults import (
     BAD_CHANCE,
     BAD_SUM,
@@ -25,7 +25,7 @@ from adprun.models.faults import (
     kept,
 )
 from adprun.models.simulator import copy
-from adprun.tables.table import SILENT_SLACK
+from adprun.tables.mdp import SILENT_SLACK
 
 # The user's methods, each with `self` first and the stage last.
 ALLOWED, PROMISING, TRANSITION, WEIGHT, REWARD_RATE, FINAL, FEATURES = (
@@ -47,7 +47,7 @@ class Events(NamedTuple):
     actions: int
     horizon: int
     law_stride: int  # 1 if there is a law for each stage, else 0
-    listed: Listed
+    listed: JointEvents
     drawn: Drawn
     clock: float  # infinite while it is being measured
     lump: float  # what a reward at an event counts for in a step

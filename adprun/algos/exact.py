@@ -1,0 +1,94 @@
+"""Exact methods. Each returns values with a proved error, and a policy that attains them."""
+
+from dataclasses import replace
+from functools import singledispatch
+from typing import ClassVar
+
+import numpy as np
+
+from adprun.algos import Algorithm
+from adprun.core.environment import KINDS, Capability
+from adprun.core.monitor import Monitor
+from adprun.core.settings import Count, Positive
+from adprun.exact.proved import Method, Task
+from adprun.exact.solving import optimal_values, verdict
+from adprun.exact.valuation import exact_at_ends, with_tails
+from adprun.models.model import Model
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import ListedValues, TablePolicy
+
+
+class _ExactMethod(Algorithm):
+    method: ClassVar[Method]
+    handles_ruin = True
+
+    tolerance: Positive
+    max_iterations: Count
+
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        solver = getattr(self, "solver", "HIGHS")
+        task = Task(self.tolerance, None, self.max_iterations, monitor, self.method, solver)
+        return exact_solution(model, task)
+
+
+@singledispatch
+def exact_solution(model: Model, task: Task) -> Solution:
+    space, task = model.space, replace(task, start=model.space.start)
+    found, decision_rows = optimal_values(model, task)
+    found, decision_rows = exact_at_ends(model, found), np.atleast_2d(decision_rows)
+    stop, found = verdict(found, task, *found.at(space.start)), with_tails(model, found)
+    estimate, error = found.at(space.start)
+    policy = TablePolicy(
+        decision_rows.astype(np.int32) if decision_rows.itemsize > 4 else decision_rows, space
+    )
+    values = found.bias if model.criterion.kind == "average" else found.values
+    return Solution(
+        policy=policy,
+        stop=stop,
+        estimate=model.signed(estimate),
+        estimate_error=error,
+        bound=model.signed(estimate + error) if np.isfinite(error) else None,
+        error=found.error,
+        values=model.signed(space.by_stage(found.values, np.nan)),
+        bias=model.signed_bias(found.bias),
+        parameters=model.env.summarise(space, decision_rows[0]),
+        _value_function=None if values is None else ListedValues(model, values, policy),
+    )
+
+
+class Exact(_ExactMethod):
+    """The quickest exact method for the model."""
+
+    method = "auto"
+    needs = {
+        Capability.TABLE: KINDS,
+        Capability.BACKUP: ("discounted", "average", "finite"),
+        Capability.ASSET_LAW: ("finite",),
+    }
+
+
+class ValueIteration(_ExactMethod):
+    """Repeat v <- T v (Bellman, 1957) until a bound proves the tolerance."""
+
+    method = "value_iteration"
+    needs = {Capability.TABLE: KINDS, Capability.BACKUP: ("discounted", "average", "finite")}
+
+
+class PolicyIteration(_ExactMethod):
+    """Solve v = T_pi v, make pi greedy for v, and repeat (Howard, 1960). It ends at an optimum."""
+
+    method = "policy_iteration"
+    needs = {Capability.TABLE: KINDS}
+
+
+class LinearProgram(_ExactMethod):
+    """The least v with v >= T v (Manne, 1960; d'Epenoux, 1963).
+
+    A solver's tolerance proves nothing about the values, so its policy is evaluated, and improved
+    if it can be, before the bound is taken.
+    """
+
+    method = "lp"
+    needs = {Capability.TABLE: KINDS}
+
+    solver: str

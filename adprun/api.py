@@ -1,0 +1,380 @@
+"""Building, solving, scoring, querying and loading from Python, without Hydra's global state."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from adprun.algos import Algorithm
+from adprun.compiling.readings import Readings, methods_of
+from adprun.core.arrays import owners
+from adprun.core.environment import Capability, Environment
+from adprun.core.errors import InputError, Note, TooLargeError, require_memory
+from adprun.core.monitor import Monitor
+from adprun.core.settings import Count, Natural, checked
+from adprun.envs.tabular import Frames, Matrices
+from adprun.evaluation.histories import path_columns
+from adprun.evaluation.score import Evaluation, Score
+from adprun.evaluation.scorer import scorer_class
+from adprun.exact.chains import long_run_law
+from adprun.exact.valuation import exact_at_ends, policy_values, with_phases
+from adprun.models.model import Model
+from adprun.policies.policy import Policy, Valuation
+from adprun.policies.rows import action_values
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.policies.storage import (
+    POLICY_FILE,
+    RESULT_FILE,
+    carried_over,
+    finished_run,
+    read_policy,
+    read_table,
+)
+from adprun.reports.files import read_json
+from adprun.runs.catalogue import build, check_fit, defaults, files, read_yaml, target
+from adprun.runs.request import home_of, seen_from
+from adprun.runs.run import explaining, model_of
+from adprun.simulation.baselines import users_policy
+from adprun.tables.index import index_states, locate_all
+from adprun.tables.matrices import unpacked_program
+from adprun.tables.space import action_labels, is_same_space, state_labels
+
+_NAME = "_adprun_name"
+
+BYTES_PER_ROW = 400
+
+
+def environment(name: str, /, **settings: Any) -> Environment:
+    """The environment that `env=name` gives, with some settings changed.
+
+    Args:
+        name: A name from `adprun list`, or `module.Class`.
+        **settings: Those that `adprun env=NAME --help` shows. They are frozen once it is in use.
+
+    Examples:
+        >>> adprun.environment("queue", buffer=50).buffer
+        50
+    """
+    if not isinstance(name, str):
+        raise InputError(f"An environment's name must be text, not {type(name).__name__}.")
+    configured = defaults("env", name) | settings
+    env = build(target(configured, Environment), configured)
+    setattr(env, _NAME, name)
+    return env
+
+
+def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> Environment:
+    """A model from P and R, dense or sparse; or from a QuantEcon DiscreteDP alone.
+
+    A clean sparse matrix is not copied, so it must not change while the model is in use.
+
+    Args:
+        transitions: P. A matrix for each action, an array with three axes, or one matrix with a
+            row for each state-action pair. A row of zeros marks an infeasible action.
+        rewards: R, by state; by state and action; or shaped like P.
+        **settings: `criterion`, `discount`, `horizon`, `sense`, `start` and `layout`, as for
+            `env=tabular`; `s_indices` and `a_indices`, the state and action of each row of P;
+            `staged`, if the first axis of P and R is the stage; and `terminal_reward`.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> adprun.solve(env).values.round(2).tolist()
+        [43.08, 35.38]
+    """
+    if rewards is None:
+        transitions, rewards, own = unpacked_program(transitions, settings.get("criterion"))
+        settings = own | settings
+    return build(Matrices, {"transitions": transitions, "rewards": rewards, **settings})
+
+
+def from_frame(frame: Any, /, **settings: Any) -> Environment:
+    """A model from a DataFrame, in any layout that a file may have.
+
+    Args:
+        frame: The DataFrame; or a mapping from names to DataFrames, like the sheets of a workbook.
+        **settings: Those of `env=tabular`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> columns = ["state", "action", "next_state", "probability", "reward"]
+        >>> rows = [("home", "rest", "home", 1, 1), ("home", "work", "home", 1, 2)]
+        >>> adprun.solve(adprun.from_frame(pd.DataFrame(rows, columns=columns))).act("home")
+        'work'
+    """
+    sheets = frame if isinstance(frame, Mapping) and frame else {"": frame}
+    if not all(hasattr(sheet, "itertuples") for sheet in sheets.values()):
+        raise InputError(f"from_frame needs a pandas DataFrame, not {type(frame).__name__}.")
+    copies = {str(name): sheet.copy() for name, sheet in sheets.items()}
+    return build(Frames, defaults("env", "tabular") | settings | {"frames": copies})
+
+
+def solve(
+    env: Environment, algo: str | Algorithm = "exact", /, *, seed: int = 0, **settings: Any
+) -> Solution:
+    """Run an algorithm, and return the policy that it finds.
+
+    Args:
+        env: The model.
+        algo: A name, as in `algo=name`; or an `Algorithm` that you have built.
+        seed: Fixes the algorithm's random numbers.
+        **settings: The named algorithm's, such as `tolerance`.
+
+    Examples:
+        >>> solution = adprun.solve(adprun.environment("queue"), "policy_iteration")
+        >>> round(solution.estimate, 4), solution.stop
+        (92.019, 'converged')
+    """
+    _require_environment(env)
+    env_name = getattr(env, _NAME, type(env).__name__)
+    algo_name = algo if isinstance(algo, str) else type(algo).__name__
+    if isinstance(algo, str):
+        tuned = files("tuned").get(f"{env_name}-{algo}")
+        configured = defaults("algo", algo) | (read_yaml(tuned)["algo"] if tuned else {}) | settings
+        algo = build(target(configured, Algorithm), configured)
+    elif not isinstance(algo, Algorithm):
+        raise InputError(f"The algorithm must be a name or an adprun.Algorithm, not {algo!r}.")
+    elif settings:
+        raise InputError("Give settings to the algorithm's own constructor, or name the algorithm.")
+    check_fit(env, algo, env_name, algo_name)
+    with explaining(model := model_for(env)):
+        return algo.run(model, checked("seed", seed, Natural), Monitor())
+
+
+def evaluate(
+    env: Environment, policy: Any, method: str = "auto", /, *, seed: int = 0, **settings: Any
+) -> Score:
+    """Score a policy against the optimum, or against a bound on it.
+
+    Args:
+        env: The model. It may differ from the one that was solved.
+        policy: A `Solution`; a function of the state, and perhaps the stage; a mapping from states
+            to actions; a sequence with an action for each state; or a DataFrame of both.
+        method: `auto`, `exact` or `monte_carlo`, as in `eval=method`.
+        seed: Fixes the simulated paths.
+        **settings: Those of `eval`, such as `paths`, `max_states` and `bound`.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> round(adprun.evaluate(env, {0: 0, 1: 0}).gap, 3)
+        0.665
+    """
+    model, seed = model_for(env), checked("seed", seed, Natural)
+    protocol = build(Evaluation, defaults("eval", checked("method", method, str)) | settings)
+    with explaining(model):
+        scorer = scorer_class(model)(model, protocol, seed)
+        if isinstance(policy, Solution) and policy._model is model:
+            return scorer.score(replace(policy, policy=policy_on(model, policy)))
+        return scorer.score(Solution(policy=policy_on(model, policy), stop="converged"))
+
+
+def model_for(env: Environment) -> Model:
+    _require_environment(env)
+
+    def build() -> tuple[Model, Readings]:
+        return model_of(env), Readings(env, methods_of(env))
+
+    # A notebook may edit a constant, or define a helper again, and go on with the same object.
+    model: Model = env.built_once(build, lambda built: bool(built[1].changed()))[0]
+    return model
+
+
+def policy_on(model: Model, given: Any) -> Policy:
+    """Whatever the user gave as a policy, for this model."""
+    if not isinstance(given, Solution | Policy):
+        return users_policy(given, model)
+    policy = given._usable_policy() if isinstance(given, Solution) else given
+    own = isinstance(given, Solution) and given._model is model
+    return policy if own and not isinstance(policy, TablePolicy) else carried_over(policy, model)
+
+
+def _require_environment(env: Any) -> None:
+    if not isinstance(env, Environment):
+        hint = (
+            f"adprun.environment({env!r})" if isinstance(env, str) else "an instance of your class"
+        )
+        raise InputError(
+            f"The first argument must be an environment, such as {hint}; not {env!r:.60}."
+        )
+
+
+def q_values(env: Environment, policy: Any, /) -> Any:
+    """A DataFrame of `state`, `action` and `q`: the worth of an action, if the policy comes next.
+
+    A finite horizon adds `stage`. Under average reward they are relative values, r + P h - g.
+
+    Args:
+        env: The model, whose states must be few enough to list.
+        policy: Anything that `evaluate` takes.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> adprun.q_values(env, adprun.solve(env)).q.round(1).tolist()
+        [43.1, 41.8, 31.8, 35.4]
+    """
+    import pandas as pd
+
+    with explaining(model := model_for(env)):
+        chosen = _step_policy(model, policy, "Q-values")
+        space, found = model.space, _valued_everywhere(model, chosen)
+        states = owners(space.first_pair)
+        live = ~np.zeros(len(states), bool) if space.terminal is None else ~space.terminal[states]
+        labels = action_labels(space)
+        columns = {
+            "state": state_labels(space, states[live]),
+            "action": [labels[action] for action in space.pair_actions()[live].tolist()],
+        }
+        frames = []
+        for stage in range(model.decision_stages):
+            if (worth := action_values(model, found, stage)) is None:
+                raise TooLargeError("The values of all the stages do not fit in memory.")
+            stages = space.stages(stage)[states[live]]
+            frame = pd.DataFrame({**columns, "q": model.signed(worth[live])})
+            frames.append(frame.assign(stage=stages) if model.criterion.horizon else frame)
+    return pd.concat(frames, ignore_index=True)
+
+
+def _valued_everywhere(model: Model, policy: StepPolicy) -> Valuation:
+    """The policy's values in each of the model's listed states, wherever it goes from them."""
+    own, table = policy.listed(model, also_from=model.space.coordinates)
+    if table.period > 1 and model.criterion.kind != "finite":
+        raise InputError(
+            "The policy cycles with time, so a state and an action have no one Q-value."
+        )
+    found = exact_at_ends(own, policy_values(own, table.cycle))
+    if own is model:
+        return Valuation(np.nan, np.nan, found.values, found.bias)
+    if own.space.layers is not None and model.space.layers is None:
+        raise InputError(
+            "Under a finite horizon, Q-values need a policy that takes promising actions."
+        )
+    positions = locate_all(
+        own.space.index or index_states(own.space.coordinates), model.space.coordinates
+    )
+    bias = None if found.bias is None else found.bias[positions]
+    return Valuation(np.nan, np.nan, found.values[..., positions], bias)
+
+
+def stationary(env: Environment, policy: Any, /) -> Any:
+    """A Series of the long-run share of time in each state, from the model's start.
+
+    Args:
+        env: The model, whose states must be few enough to list.
+        policy: Anything that `evaluate` takes.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> adprun.stationary(env, {0: 0, 1: 1}).round(3).tolist()
+        [0.889, 0.111]
+    """
+    import pandas as pd
+
+    with explaining(model := model_for(env)):
+        own, table = _step_policy(model, policy, "long-run law").listed(model)
+        if own.space.layers is not None or (table.period > 1 and model.criterion.kind == "finite"):
+            raise InputError(
+                "The model or the policy depends on the stage, so it has no long-run law."
+            )
+        chain = with_phases([own.table.mdp.chain(decisions) for decisions in table.cycle])
+        start = np.pad(own.space.start, (0, len(chain.reward) - len(own.space)))
+        shares = long_run_law(chain.transitions, start).reshape(table.period, -1).sum(axis=0)
+    states = pd.Index(
+        state_labels(own.space, range(len(shares))), name="state", tupleize_cols=False
+    )
+    return pd.Series(shares, states, name="share")
+
+
+def simulate(
+    env: Environment, policy: Any, /, *, steps: int | None = None, paths: int = 1, seed: int = 0
+) -> Any:
+    """A DataFrame with a row a step: `path`, `step`, `state`, `action`, `reward`, `next_state`.
+
+    A path stops where the process ends, and at a finite horizon, which is the default for `steps`.
+    Rewards are not discounted. A terminal reward has a column of its own, on a path's last row.
+    In continuous time a step is a tick of the clock, and `time` is when it is due on average.
+
+    Args:
+        env: The model.
+        policy: Anything that `evaluate` takes.
+        steps: The length of a path.
+        paths: How many to draw.
+        seed: Fixes them.
+
+    Examples:
+        >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
+        >>> env = adprun.from_arrays(P, [[5, 3], [0, -2]], discount=0.9)
+        >>> len(adprun.simulate(env, {0: 0, 1: 1}, steps=5, paths=2))
+        10
+    """
+    import pandas as pd
+
+    model, horizon = model_for(env), model_for(env).criterion.horizon
+    if steps is None and not horizon:
+        raise InputError("simulate needs steps=, the length of a path.")
+    steps = min(checked("steps", horizon if steps is None else steps, Count), horizon or 2**62)
+    paths, seed = checked("paths", paths, Count), checked("seed", seed, Natural)
+    require_memory(BYTES_PER_ROW * paths * steps, f"{paths:,} paths of {steps:,} steps")
+    with explaining(model):
+        return pd.DataFrame(path_columns(policy_on(model, policy), model, paths, steps, seed))
+
+
+def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:
+    policy = policy_on(model, given)
+    if not (isinstance(policy, StepPolicy) and model.offers(Capability.BACKUP)):
+        raise InputError(f"Only a model whose states can be listed has {wanted}; try simulate.")
+    return policy
+
+
+def load(folder: str | os.PathLike[str], /) -> Solution:
+    """The Solution of a finished run, whose `act` takes the same decisions as it did then.
+
+    The run's environment is built again, so a class of your own must still be importable. A policy
+    that is a table can act without it, on the names of the states and actions.
+
+    Args:
+        folder: The one that the run printed.
+
+    Examples:
+        After `adprun env=queue algo=exact hydra.run.dir=outputs/queue`:
+
+        >>> adprun.load("outputs/queue").stop
+        'converged'
+    """
+    path = finished_run(checked("The folder", folder, str))
+    result = read_json(path / RESULT_FILE)
+    try:
+        model, policy = _restored(path, result)
+        kept = {name: result[name] for name in ("stop", "estimate", "estimate_error", "parameters")}
+    except (KeyError, TypeError):
+        raise InputError(f"{path / RESULT_FILE} is not a result that adprun wrote.") from None
+    return Solution(policy=policy, _model=model, **kept)
+
+
+def _restored(folder: Path, result: Mapping[str, Any]) -> tuple[Model | None, Policy]:
+    table = read_table(folder / POLICY_FILE)
+    try:
+        model = _model(folder, result)
+        with explaining(model), warnings.catch_warnings(action="ignore", category=Note):
+            policy = read_policy(folder / POLICY_FILE, model)
+    except InputError:
+        if table is None:
+            raise
+        return None, table
+    same = table and isinstance(policy, TablePolicy) and is_same_space(table.space, policy.space)
+    return (None, table) if table and not same else (model, policy)
+
+
+def _model(folder: Path, result: Mapping[str, Any]) -> Model:
+    settings = seen_from(home_of(folder), result["settings"]["env"])
+    with warnings.catch_warnings(action="ignore", category=Note):  # the run has given them
+        env = build(target(settings, Environment), settings)
+        env.take_seed(result["seed"])
+        return model_for(env)

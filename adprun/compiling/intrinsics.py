@@ -1,0 +1,104 @@
+"""What numba has no words for: vectors on the stack, SIMD, prefetching, and calling Python back."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64), ctypes.c_int64)
+
+
+def _typed_vector(context: Any, room: Any, like: Any) -> Any:
+    if not isinstance(room, types.IntegerLiteral):
+        return None
+    kind = types.Array(like.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        item, vector = context.get_data_type(like.dtype), context.make_array(kind)(context, builder)
+        data = cgutils.alloca_once(builder, item, size=max(1, room.literal_value))
+        length, size = (
+            context.get_constant(types.intp, n)
+            for n in (room.literal_value, context.get_abi_sizeof(item))
+        )
+        context.populate_array(
+            vector, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+        )
+        return vector._getvalue()
+
+    return kind(room, like), generate
+
+
+# stack_vector(N, like) has N entries of like's type, for a constant N. It lives until the calling
+# function returns, and a short one can be kept in registers.
+stack_vector: Any = intrinsic(_typed_vector)
+
+
+def _typed_sum(context: Any, count: Any, total: Any, factor: Any, row: Any) -> Any:
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    if not (total.layout == row.layout == "C" and total.dtype == row.dtype):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        item, lanes = context.get_data_type(total.dtype), count.literal_value
+        vector, align = ir.VectorType(item, lanes), context.get_abi_sizeof(item)
+
+        def place(kind: Any, array: Any) -> Any:
+            data = context.make_array(kind)(context, builder, array).data
+            return builder.bitcast(data, vector.as_pointer())
+
+        scale, factors = context.cast(builder, arguments[2], factor, total.dtype), vector(None)
+        for lane in range(lanes):
+            factors = builder.insert_element(factors, scale, ir.IntType(32)(lane))
+        target, source = place(total, arguments[1]), place(row, arguments[3])
+        product = builder.fmul(factors, builder.load(source, align=align))
+        builder.store(builder.fadd(builder.load(target, align=align), product), target, align)
+
+    return types.none(count, total, factor, row), generate
+
+
+# add_scaled(N, total, factor, row) does total[:N] += factor * row[:N], for a constant N. Written as
+# a loop, it would be unrolled and use no SIMD.
+add_scaled: Any = intrinsic(_typed_sum)
+
+
+def _typed_prefetch(context: Any, array: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        number = ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, number(0), number(3), number(1)])
+
+    return types.none(array, types.int64), generate
+
+
+# prefetch(array, i) starts to bring array[i] into the cache. Any position is harmless.
+prefetch: Any = intrinsic(_typed_prefetch)
+
+
+class Callback:
+    """Keep it for as long as its `address` is in use. Any thread may call it."""
+
+    def __init__(self, function: Callable[[list[int], int], int], length: int) -> None:
+        self._pointer = _SIGNATURE(lambda vector, number: function(vector[:length], number))
+        self.address = int(ctypes.cast(self._pointer, ctypes.c_void_p).value or 0)
+
+
+def _typed_call(context: Any, address: Any, vector: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(vector)(context, builder, arguments[1]).data
+        whole = ir.IntType(64)
+        kind = ir.FunctionType(whole, [data.type, whole])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), [data, arguments[2]])
+
+    return types.int64(types.int64, vector, types.int64), generate
+
+
+# call_back(address, vector, number), for a contiguous vector of 64-bit integers
+call_back: Any = intrinsic(_typed_call)

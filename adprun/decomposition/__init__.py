@@ -1,1 +1,0 @@
-"""Large models as small parts that only a few linear constraints hold together."""

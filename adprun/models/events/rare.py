@@ -1,0 +1,218 @@
+"""An event model's cut tails, and its rare events: made likely to see their worth, or left out.
+
+A tail's chance is negligible, but what happens out there may not be. So a step is taken with the
+last value kept and with values ever further beyond it, and followed for a while. The differences in
+reward, weighed by their chances, sum to the tail's *weight*. This is measured in sampled states,
+and not proved.
+"""
+
+import random
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adprun.compiling.streams import draws_from
+from adprun.core.arrays import EPSILON, Array, Floats, Ints
+from adprun.core.errors import InputError
+from adprun.models.events.laws import MOST_VALUES, Component, EventLaw
+from adprun.models.events.statement import Statement
+from adprun.models.events.stepping import Events
+from adprun.models.simulator import CompiledSimulator, Forcing, by_draws
+
+PROBES, FEWEST_PROBES = 24, 3  # in all, and for each group of components
+GROUPS = 8  # of components, whose tails are tried together
+FOLLOWED_STEPS = 3
+RUNG = 1.5  # how much further each value that is tried lies than the last
+FURTHEST = 4  # times the values that were kept, or a few thousand
+HARMLESS = 1e-10  # of a usual reward; a heavier tail is cut further out
+SURE = 2.0  # times the greatest weight that was seen
+
+FLATTENED = 2  # components of an event, on average, whose values are all made equally likely
+MOST_WEIGHED = 200_000  # events whose chances depend on the state, in one batch
+
+
+class _Rung(NamedTuple):
+    distance: int
+    worth: float  # of the values since the last rung
+
+
+def deepen_cuts(statement: Statement, states: Array, times: Ints | None) -> None:
+    """Keep more values of each law whose tail matters in these states, if that would do."""
+    is_total = statement.criterion.kind == "total"  # whose steps are too many to count
+    for group, ladders, usual in list(_ladders(statement, states, times)):
+        heavy = [own for own in ladders if is_total or _weight(own) > HARMLESS * usual]
+        needed = [_far_enough(own, EPSILON * usual) for own in heavy]
+        if distance := max(needed, default=0):
+            statement.law = statement.law.deepened(group, distance)
+
+
+def tail_weight(statement: Statement, states: Array, times: Ints | None) -> float:
+    """The most that the cut tails could add to a step's worth, going by these states."""
+    found = _ladders(statement, states, times)
+    weight = SURE * sum(max(map(_weight, ladders), default=0.0) for _, ladders, _ in found)
+    if not np.isfinite(weight):
+        raise InputError(
+            "The rewards grow as fast as the tail of the events' law shrinks, so they may have no "
+            f"mean. Cap the event in transition. See {statement.line_of('transition')}."
+        )
+    return weight
+
+
+def _weight(ladder: list[_Rung]) -> float:
+    """What lies beyond the last rung is taken to shrink as that one did."""
+    before, last = ([0.0, 0.0] + [rung.worth for rung in ladder])[-2:]
+    total = sum(rung.worth for rung in ladder)
+    if last <= 1e-6 * total or not before:
+        return total
+    return total + last * last / (before - last) if last < 0.98 * before else np.inf
+
+
+def _far_enough(ladder: list[_Rung], negligible: float) -> int:
+    left = np.cumsum([rung.worth for rung in ladder][::-1])[::-1].tolist()
+    distances = [0, *(rung.distance for rung in ladder)]
+    last_will_help = len(left) > 1 and left[-1] < 1e-3 * left[0]
+    enough = (distance for distance, own in zip(distances, left, strict=False) if own <= negligible)
+    return next(enough, distances[-1] * last_will_help)
+
+
+def _ladders(
+    statement: Statement, states: Array, times: Ints | None
+) -> Iterator[tuple[list[int], list[list[_Rung]], float]]:
+    """For each group of components: a ladder for each probe and side, and a usual reward's size."""
+    law, rng = statement.law, random.Random(0)
+    cut = [k for k in range(law.components) if any(stage[k].sides for stage in law.stages)]
+    groups = [cut[k::GROUPS] for k in range(min(len(cut), GROUPS))]
+    for group in groups if len(states) else ():
+        ladders, sizes = [], [0.0]
+        for _ in range(max(FEWEST_PROBES, PROBES // len(groups))):
+            row = rng.randrange(len(states))
+            stage = rng.randrange(statement.criterion.horizon or 1) if times is None else times[row]
+            probe = _Probe(statement, tuple(states[row].tolist()), int(stage), rng)
+            if (usual := probe.worth(probe.usual)) is not None:
+                sizes.append(abs(usual) / FOLLOWED_STEPS)
+                ladders += [probe.ladder(group, side) for side in (-1, 1)]
+        yield group, ladders, float(np.mean(sizes))
+
+
+class _Probe:
+    def __init__(
+        self, statement: Statement, state: tuple[int, ...], stage: int, rng: random.Random
+    ) -> None:
+        self._statement, self._state, self._stage = statement, state, stage
+        count, stages = len(statement.labels), statement.law.stages
+        self._actions = rng.sample(range(count), min(count, 50))
+        self._parts: list[Component] = stages[min(self._stage, len(stages) - 1)]
+        self.usual = np.array([part.values[part.chances.argmax()] for part in self._parts])
+
+    def ladder(self, group: list[int], side: int) -> list[_Rung]:
+        """It ends where the chances underflow, or where the model is not defined."""
+        parts = {k: self._parts[k] for k in group if side in self._parts[k].sides}
+        if not parts:
+            return []
+        furthest = min(MOST_VALUES, FURTHEST * max(500, *(len(p.values) for p in parts.values())))
+        steps = np.arange(int(np.log(furthest) / np.log(RUNG)) + 1)
+        distances = np.unique(np.append(0, np.ceil(RUNG**steps))).astype(int)
+        chances = np.sum([part.beyond(side, distances) for part in parts.values()], axis=0)
+        event, worths = self.usual.copy(), list[float]()
+        for distance in distances[chances > 1e-290]:
+            event[list(parts)] = [part.end(side) + side * distance for part in parts.values()]
+            if (worth := self.worth(event)) is None:
+                break
+            worths.append(worth)
+        return _rungs(distances, chances, np.array(worths))
+
+    def worth(self, event: Array) -> float | None:
+        """Of a step with this event and a few usual ones after it; None if there is no such."""
+        statement, state, total = self._statement, self._state, None
+        horizon = statement.criterion.horizon
+        stop = min(self._stage + FOLLOWED_STEPS, horizon or np.inf)
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                for stage in range(self._stage, int(stop)):
+                    action = next(
+                        (a for a in self._actions if statement.allows(state, a, stage)), -1
+                    )
+                    if action < 0:
+                        break
+                    own: Any = (self.usual if total is not None else event).astype(
+                        statement.law.kind
+                    )
+                    own = own if statement.law.is_vector else own.item()
+                    state, reward = statement.moved(state, action, own, stage, wary=False)
+                    total = (total or 0.0) + reward
+                    if stage + 1 == horizon and "terminal_reward" in statement.methods:
+                        total += float(statement.call("terminal_reward", state))
+        except Exception:
+            return None
+        return total if total is not None and np.isfinite(total) else None
+
+
+def _rungs(distances: Any, chances: Floats, worths: Floats) -> list[_Rung]:
+    """Each value between two rungs is taken to weigh as much as the heavier of them."""
+    each = np.abs(worths - worths[:1]) * chances[: len(worths)]
+    between = np.maximum(each[:-1], each[1:]) * np.diff(distances[: len(worths)])
+    return list(map(_Rung, distances[1:].tolist(), between.tolist()))
+
+
+def with_rare_events(
+    simulator: CompiledSimulator, law: EventLaw, weigh: Callable[[Array, Ints, Ints], Floats] | None
+) -> CompiledSimulator:
+    """`weigh` gives a row of chances or rates for each state and action, if the law varies."""
+    params = simulator.params
+
+    def force(states: Array, times: Ints, actions: Ints, rng: np.random.Generator) -> Forcing:
+        if weigh is None:
+            return _flattened(params, law, times * params.law_stride, rng)
+        return _one_by_one(weigh, simulator, states, times, actions, rng)
+
+    def without(rarity: float) -> Events:
+        return _reweighed(params, law, lambda chances: chances * (chances > rarity))[0]
+
+    return replace(simulator, force=force, without=None if weigh else without)
+
+
+def _reweighed(
+    params: Events, law: EventLaw, change: Callable[[Floats], Floats]
+) -> tuple[Events, Any]:
+    """And the true chances and the new, in the order in which they are drawn."""
+
+    def changed(chances: Floats) -> Floats:
+        new = change(chances) if change(chances).any() else chances
+        return new / new.sum()
+
+    true = [part.chances for part in law.in_drawing_order]
+    new = list(map(changed, true))
+    return params._replace(drawn=law.drawn_with(new)), map(np.concatenate, (true, new))
+
+
+def _flattened(params: Events, law: EventLaw, stages: Ints, rng: np.random.Generator) -> Forcing:
+    share = min(0.9, FLATTENED / law.components)
+    world, (true, new) = _reweighed(params, law, lambda p: (1 - share) * p + share / len(p))
+    seeds = rng.integers(2**64, size=len(stages), dtype=np.uint64)
+    weights, rarity, drawn = np.ones(len(seeds)), np.ones(len(seeds)), world.drawn
+    # Adding each component's number to its cumulative chances makes one rising sequence.
+    rising = drawn.cumulative + np.repeat(np.arange(len(drawn.first) - 1), np.diff(drawn.first))
+    for component, draws in enumerate(draws_from(seeds, law.components).T):
+        rows = np.searchsorted(rising, stages * law.components + component + draws, "right")
+        weights, rarity = weights * true[rows] / new[rows], np.minimum(rarity, true[rows])
+    return Forcing(seeds, weights, rarity, world)
+
+
+def _one_by_one(
+    weigh: Callable[[Array, Ints, Ints], Floats],
+    simulator: CompiledSimulator,
+    states: Array,
+    times: Ints,
+    actions: Ints,
+    rng: np.random.Generator,
+) -> Forcing:
+    """Only the first rows are weighed if there are many events, and they stand for all."""
+    count = min(len(states), max(100, MOST_WEIGHED // simulator.outcomes))
+    chances = weigh(states[:count], times[:count], actions[:count]) / simulator.params.clock
+    picked = (rng.random(chances.shape) * (chances > 0)).argmax(axis=1)
+    own, reached = (each[np.arange(count), picked] for each in (chances, chances.cumsum(axis=1)))
+    found = reached - own / 2, own, (chances > 0).sum(axis=1) * len(states) / count
+    return by_draws(*(np.pad(each, (0, len(states) - count)) for each in found))

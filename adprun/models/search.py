@@ -1,0 +1,366 @@
+"""The states that a simulator can reach: searched in compiled code, and listed as a table."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from adprun.compiling.intrinsics import stack_vector
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
+from adprun.core.arrays import Array, Floats, Ints, Sparse, group_sum, offsets
+from adprun.core.errors import TooLargeError, require_memory
+from adprun.models.faults import BAD_REWARD, BAD_SUM, ESCAPED, fail
+from adprun.models.simulator import (
+    CompiledSimulator,
+    Options,
+    copy,
+    feasible,
+    final_reward,
+    outcome,
+    step,
+)
+from adprun.tables.build import expected_reward
+from adprun.tables.index import (
+    GrowingIndex,
+    StateIndex,
+    add_state,
+    index_states,
+    locate_all,
+    same_state,
+    state_hash,
+)
+from adprun.tables.mdp import LARGEST_REWARD, SILENT_SLACK, Table, with_ends
+from adprun.tables.space import StateSpace
+
+LARGEST_COORDINATE = 2**31 - 1  # a list holds 32-bit numbers
+OUTCOMES_PER_CALL = 5_000_000
+SAMPLED_OUTCOMES = (1, 4, 16)  # for each state and action, in successive rounds
+_SEED = np.zeros(1, np.uint64)
+WIDTH = constant()  # of a state; knowing it lets the compiler keep states in registers
+
+TALLY = np.dtype(
+    [
+        ("outcomes", np.int64),
+        ("varied", np.int64),  # bit j % 62 is set if coordinate j was seen to depend on the event
+        ("largest_reward", float),
+        ("cancelled", float),
+    ]
+)
+
+BYTES_PER_ROW = 100  # at the peak of building a table
+OUTCOMES_AT_ONCE = 1_000_000  # before those with the same successor are merged
+MOST_FOLLOWED_OUTCOMES = 6_000_000
+
+
+class OutcomeRows(NamedTuple):
+    """An entry for each outcome, or no room for any if they are only being counted."""
+
+    state: Ints
+    action: Ints
+    successor: Ints
+    probability: Floats
+    reward: Floats
+
+    @classmethod
+    def blank(cls, count: int) -> Self:
+        return cls(*(np.empty(count, kind) for kind in (np.int32,) * 3 + (float,) * 2))
+
+
+class Expansion(NamedTuple):
+    """What the compiled search reads, and its work space."""
+
+    params: Any
+    chooser: Any
+    options: Options
+    outcomes: int
+    are_chances: bool  # whether their weights must sum to 1
+
+
+@placeholder
+def actions_to_follow(chooser: Any, params: Any, state: Ints, time: int, out: Options) -> int:
+    """Write them, with a policy's chances if it has any, and return their number."""
+    raise NotImplementedError
+
+
+class Search:
+    """Breadth first from the start. It can be stopped at any size, and taken up again."""
+
+    def __init__(
+        self,
+        simulator: CompiledSimulator,
+        layered: bool = False,
+        chooser: tuple[Code, Any] | None = None,
+        are_chances: bool = True,
+    ) -> None:
+        """If it is `layered`, a state at another time is another state. Else the time stays 0."""
+        self.simulator, self.layered, self.done = simulator, layered, 0
+        self.found, self.tally = GrowingIndex(simulator.width + layered), np.zeros(1, TALLY)
+        code, data = chooser or ({actions_to_follow: _every_action}, 0)
+        self._has_chances, options = chooser is not None, simulator.blank_options()
+        self._expansion = Expansion(
+            simulator.params, data, options, simulator.outcomes, are_chances
+        )
+        self._code = {**simulator.code, **code, WIDTH: simulator.width}
+        if simulator.handwritten:
+            self._code[CHECKED] = True
+        self.also_from(simulator.starts)
+
+    def also_from(self, states: Array) -> None:
+        """More states to start from, at time 0 unless their rows end with another."""
+        missing = self.found.states.shape[1] - states.shape[1]
+        self.found.extend(np.pad(states, ((0, 0), (0, missing))))
+
+    @property
+    def is_complete(self) -> bool:
+        return self.done == len(self.found)
+
+    def advance(self, last: int | None = None) -> None:
+        """Follow the actions of some more states, but none from position `last` on."""
+        stride = 1 + OUTCOMES_PER_CALL // (self.simulator.most_feasible * self.simulator.outcomes)
+        last = min(self.done + stride, last or self.done + stride)
+        index, count = self.found.index, self.found.count
+        self.done = self._expand(index, count, self.tally, OutcomeRows.blank(0), self.done, last)
+        if self.done < min(last, len(self.found)):
+            self.found.grow()
+
+    def rows(self, index: StateIndex, first: int, last: int, room: int) -> OutcomeRows:
+        """Some states' outcomes, once the search is complete, numbered as in another index."""
+        rows, tally = OutcomeRows.blank(room), np.zeros(1, TALLY)
+        self._expand(index, self.found.count, tally, rows, first, last)
+        return OutcomeRows(*(column[: tally["outcomes"][0]] for column in rows))
+
+    def choices(self, states: Array) -> tuple[Ints, Ints, Floats, Floats]:
+        """For these states: the first pair, each pair's action and chance, and the final reward."""
+        loop = partial(specialise(_list_choices, self._code), self._expansion, states)
+        first, final = np.zeros(len(states) + 1, np.int64), np.zeros(len(states))
+        kind = np.int8 if self.simulator.actions < 127 else np.int32
+        loop(first, np.zeros(0, kind), np.zeros(0), final[:0])  # only counts the pairs
+        ids = np.full(first[-1], self.simulator.actions, kind)
+        chances = np.ones(first[-1] if self._has_chances else 0)
+        loop(first, ids, chances, final if self.simulator.horizon else final[:0])
+        return first, ids, chances, final
+
+    @cached_property
+    def _expand(self) -> Callable[..., int]:
+        return partial(specialise(_expand, self._code), self._expansion)
+
+
+@compiled
+def _every_action(chooser: Any, params: Any, state: Ints, time: int, out: Options) -> int:
+    return feasible(params, state, time, out.ids)
+
+
+@compiled
+def load(states: Array, position: int, state: Ints) -> int:
+    """Copy a listed state, and return its time: that of its layer, or else 0."""
+    for j in range(len(state)):
+        state[j] = states[position, j]
+    return int(np.int64(states[position, len(state)])) if states.shape[1] > len(state) else 0
+
+
+@compiled
+def _expand(
+    expansion: Expansion,
+    index: StateIndex,
+    count: Ints,
+    tally: Array,
+    rows: OutcomeRows,
+    first: int,
+    last: int,
+) -> int:
+    """Returns the first position that it has not finished, for want of room or of states."""
+    state, options = stack_vector(WIDTH, count), expansion.options
+    for position in range(first, last):
+        if position == count[0]:
+            return position
+        time = load(index.states, position, state)
+        for k in range(
+            actions_to_follow(expansion.chooser, expansion.params, state, time, options)
+        ):
+            if not _follow(
+                expansion, index, count, tally, rows, position, state, time, options.ids[k]
+            ):
+                return position
+    return last
+
+
+@compiled
+def _follow(
+    expansion: Expansion,
+    index: StateIndex,
+    count: Ints,
+    tallies: Array,
+    rows: OutcomeRows,
+    position: int,
+    state: Ints,
+    time: int,
+    action: int,
+) -> bool:
+    successor, previous = stack_vector(WIDTH, count), stack_vector(WIDTH, count)
+    tally, target, total, mean, size = tallies[0], -1, 0.0, 0.0, 0.0
+    listed = tally.outcomes
+    for number in range(expansion.outcomes):
+        chance, reward = outcome(expansion.params, state, time, action, number, successor)
+        if chance == 0:
+            continue
+        if not (reward == -np.inf or chance * abs(reward) <= LARGEST_REWARD):
+            fail(BAD_REWARD, state, time, action, float(reward), number)
+        if target < 0 or not same_state(successor, previous):  # neighbouring events often agree
+            known, is_first = count[0], target < 0
+            target = add_state(index, count, successor, time + 1)
+            if target < 0 or target == known:
+                for j in range(WIDTH):
+                    if abs(successor[j]) > LARGEST_COORDINATE:
+                        fail(ESCAPED, state, time, action, float(successor[j]), number)
+                    tally.varied |= (not is_first and previous[j] != successor[j]) << j % 62
+            if target < 0:
+                return False
+            copy(successor, previous)
+        if len(rows.state):
+            rows.state[listed], rows.action[listed] = position, action
+            rows.successor[listed] = target
+            rows.probability[listed], rows.reward[listed] = chance, reward
+        listed += 1
+        total, mean, size = total + chance, mean + chance * reward, size + chance * abs(reward)
+    if abs(total - 1) > SILENT_SLACK and expansion.are_chances:
+        fail(BAD_SUM, state, time, action, total, -1)
+    tally.outcomes = listed
+    tally.largest_reward = max(tally.largest_reward, size)
+    tally.cancelled = max(tally.cancelled, size if abs(mean) < size / 2 else 0.0)
+    return True
+
+
+@compiled
+def _list_choices(
+    expansion: Expansion, states: Array, first: Ints, ids: Ints, chances: Floats, final: Floats
+) -> None:
+    """A state without actions gets one pair, which is left as it is. Empty arrays are skipped."""
+    state, options = stack_vector(WIDTH, first), expansion.options
+    for position in range(len(states)):
+        time, pair = load(states, position, state), first[position]
+        count = actions_to_follow(expansion.chooser, expansion.params, state, time, options)
+        if len(ids):
+            copy(options.ids[:count], ids[pair:])
+        if len(chances):
+            copy(options.chances[:count], chances[pair:])
+        first[position + 1] = pair + max(count, 1)
+        if len(final) and (count == 0 or states.shape[1] == WIDTH):
+            final[position] = final_reward(expansion.params, state)
+
+
+def reaches_more_than(simulator: CompiledSimulator, limit: int) -> bool:
+    """For a simulator that cannot list its outcomes. True is certain; samples may miss states."""
+    for draws in SAMPLED_OUTCOMES:
+        search = Search(replace(simulator, outcome=_sampled, outcomes=draws), are_chances=False)
+        while not search.is_complete:
+            search.advance()
+            if len(search.found) > limit:
+                return True
+    return False
+
+
+@compiled
+def _sampled(
+    params: Any, state: Ints, time: int, action: int, number: int, out: Ints
+) -> tuple[float, float]:
+    rng = stack_vector(1, _SEED)
+    rng[0] = np.uint64(state_hash(state, number * 1_000_003 + action, True))
+    step(params, state, time, action, rng, out)
+    return 1.0, 0.0
+
+
+class Reached:
+    """If the search told stages apart, the states are in layers."""
+
+    def __init__(self, search: Search) -> None:
+        self.search, simulator, states = search, search.simulator, search.found.take_sorted()
+        if search.layered:
+            states = states[np.argsort(states[:, -1], kind="stable")]
+        self.index = index_states(states)
+        first_pair, ids, self.chances, final = search.choices(self.index.states)
+        start = np.zeros(len(states))
+        start[locate_all(self.index, simulator.starts)] = simulator.start_weights
+        self.space = StateSpace(
+            self.index.states,
+            first_pair,
+            start,
+            action_names=[*simulator.action_names, ""],
+            action_ids=ids,
+            terminal=ids[first_pair[:-1]] == simulator.actions,
+            final=final if final.any() else None,
+            action_labels=[*simulator.action_labels, None],
+            index=self.index,
+        )
+        if search.layered:
+            self.space = _in_layers(self.space, simulator.horizon)
+
+    def table(self) -> Table:
+        """With rewards to be maximised. The search has checked every outcome already."""
+        space, outcomes = self.space, int(self.search.tally["outcomes"][0])
+        most = space.first_pair * self.search.simulator.outcomes
+        entries = min(outcomes, max(space.pairs * len(space), int(np.diff(most).max())))
+        require_memory(BYTES_PER_ROW * entries, f"A table of {entries:,} outcomes")
+        cuts = np.append(np.unique(most[:-1] // OUTCOMES_AT_ONCE, return_index=True)[1], len(space))
+        parts = [self._merged(a, b, most[b] - most[a]) for a, b in pairwise(cuts.tolist())]
+        moves, *columns = zip(*parts, strict=True)
+        owner, reward, reward_error = map(np.concatenate, columns)
+        mdp = with_ends(
+            sparse.vstack(moves, "csr"), owner, reward, reward_error if reward_error.any() else 0.0
+        )
+        return Table(space, mdp)
+
+    def _merged(self, begins: int, ends: int, room: int) -> tuple[Sparse, Ints, Floats, Floats]:
+        """The rows of some states, and each row's state, reward and its rounding."""
+        rows, states = self.search.rows(self.index, begins, ends, room), len(self.space)
+        if not len(rows.state):
+            return sparse.csr_array((0, states)), rows.state, rows.reward, rows.reward
+        changes = (rows.state[1:] != rows.state[:-1]) | (rows.action[1:] != rows.action[:-1])
+        first = np.concatenate(
+            [[0], np.flatnonzero(changes) + 1, [len(rows.state)]], dtype=np.int32
+        )
+        chance = rows.probability / np.repeat(group_sum(rows.probability, first), np.diff(first))
+        reward, reward_error = expected_reward(rows.reward, chance, first)
+        moves = sparse.csr_array((chance, rows.successor, first), (len(reward), states))
+        moves = moves @ sparse.eye_array(states, format="csr")  # adds up repeats with no sort
+        return (
+            moves.sorted_indices(),
+            rows.state[first[:-1]],
+            reward,
+            np.broadcast_to(reward_error, len(reward)),
+        )
+
+
+def _in_layers(space: StateSpace, horizon: int) -> StateSpace:
+    stages, places = space.coordinates[:, -1], space.coordinates[:, :-1]
+    distinct = GrowingIndex(places.shape[1])
+    distinct.extend(places)
+    identities = locate_all(index_states(distinct.take_sorted()), places)
+    layers = offsets(np.bincount(stages, minlength=horizon + 1))
+    return replace(space, layers=layers, identities=identities)
+
+
+def followed(
+    simulator: CompiledSimulator,
+    chooser: tuple[Code, Any],
+    also_from: Array | None,
+    most_states: float,
+) -> Reached:
+    """What a policy reaches. Under a finite horizon the stages are told apart."""
+    if simulator.outcome is None:
+        raise TooLargeError("The outcomes of a step cannot be listed.")
+    search = Search(simulator, simulator.horizon > 0, chooser)
+    most_states = min(most_states, MOST_FOLLOWED_OUTCOMES / simulator.outcomes)
+    if also_from is not None:
+        search.also_from(also_from)
+    while not search.is_complete:
+        search.advance()
+        if len(search.found) > most_states:
+            raise TooLargeError(
+                f"The policy reaches over {len(search.found):,} states, too many to list."
+            )
+    return Reached(search)

@@ -1,0 +1,315 @@
+"""Policies that are code: a model's own rules, and a user's functions.
+
+Simulation runs them compiled where that can be done. Anything else calls them as plain Python,
+which spares a compilation for each one.
+"""
+
+import copy
+import json
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
+
+from adprun.compiling.guards import read_only
+from adprun.compiling.intrinsics import Callback, call_back
+from adprun.compiling.linking import COMPILE_ERRORS, specialise
+from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled, constant
+from adprun.compiling.methods import bind
+from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.environment import Capability
+from adprun.core.errors import InputError, must_fit, note
+from adprun.core.settings import imported
+from adprun.models.declarations import Rule, checked_parameters, declared_rules
+from adprun.models.faults import (
+    BAD_CHOICE,
+    POLICY_RAISED,
+    WAITING,
+    fail,
+    first_line,
+    shown_state,
+    users_line,
+)
+from adprun.models.model import Model
+from adprun.models.purity import require_steady, spread_over
+from adprun.models.simulator import Options, is_allowed
+from adprun.policies.policy import Decider, Policy, acting, remembering
+from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.tables.space import as_vector, matching
+
+CALLED_STATES = 100_000  # up to here, a table is quicker to fill by Python than to compile for
+AUDITED_STATES = 2_000
+_FAILED = -(2**62)
+_CHOOSE, _WIDTH, _LABEL, _FUNCTION = (constant() for _ in range(4))
+
+
+class CodedPolicy(StepPolicy):
+    """For a model with its own simulator. It is refused where it takes an infeasible action."""
+
+    deterministic = True
+    roams = True
+
+    def __init__(self, model: Model, staged: bool) -> None:
+        self._model, self._staged, self._in_python = model, staged, False
+        self._callback = Callback(self._guarded, model.simulator.width)
+
+    @abstractmethod
+    def action(self, state: list[int], stage: int) -> int:
+        """The action's position, in plain Python."""
+
+    @abstractmethod
+    def compiled_form(self) -> tuple[Code, Any]:
+        """What fills `_CHOOSE(data, state, stage)`, and its data."""
+
+    @property
+    @abstractmethod
+    def line(self) -> str:
+        """Where the user has written it."""
+
+    @property
+    def period(self) -> int:
+        return self._model.criterion.horizon if self._staged else 1
+
+    def program(self, model: Model) -> tuple[Code, Any]:
+        if not self._in_python and self._compiled is not None:
+            code = {**self._compiled[0], **acting(_checked_choice)}
+            return code, (self._compiled[1], self._callback.address, model.simulator.actions)
+        own = 0, self._callback.address, model.simulator.actions
+        asking, data = remembering(_checked_choice, own, model)
+        return {**asking, _CHOOSE: _no_answer}, data
+
+    def is_sound_in(self, states: Array, times: Ints) -> bool:
+        rng = np.random.default_rng(0)
+        rows = spread_over(states, min(AUDITED_STATES, 4 * len(states)), rng)
+        own = np.ascontiguousarray(states[rows], np.int64)
+        stages = times[rows] % self.period
+        questions = list(zip(own.tolist(), stages.tolist(), strict=True))
+        if self._in_python or self._compiled is None:
+            require_steady(self._quietly, questions, self.line)
+            return True
+        chosen = self._chosen(*self._compiled, own, stages.astype(np.int64)).tolist()
+        if all(c in (_FAILED, self._quietly(*q)) for c, q in zip(chosen, questions, strict=True)):
+            return True
+        note(f"The policy runs as plain Python, since compiled it differs. See {self.line}.")
+        self._compiled = None
+        return False
+
+    def listed(self, model: Model, also_from: Array | None = None) -> tuple[Model, TablePolicy]:
+        few = model.forms.restricted or len(model.space) <= CALLED_STATES
+        policy = self._as_python() if few else self
+        if not model.forms.restricted:
+            space, times = model.space, model.space.times
+            times = np.arange(len(space)) if times is None else times
+            chooses = np.diff(space.first_pair) > 1
+            policy.is_sound_in(model.states[chooses], times[chooses])
+        return StepPolicy.listed(policy, model, also_from)
+
+    def decider(self, model: Model) -> Decider:
+        return StepPolicy.decider(self._as_python(), model)
+
+    def _as_python(self) -> Self:
+        twin = copy.copy(self)
+        twin._in_python = True
+        return twin
+
+    @cached_property
+    def _compiled(self) -> tuple[Code, Any] | None:
+        try:
+            code, data = self.compiled_form()
+            self._chosen(code, data, np.zeros((0, 1), np.int64), np.zeros(0, np.int64))
+        except (*COMPILE_ERRORS, InputError):
+            return None
+        return code, data
+
+    def _chosen(self, code: Code, data: Any, states: Array, stages: Ints) -> Floats:
+        chosen, code = np.zeros(len(states)), {**self._model.simulator.code, **code}
+        specialise(_choose_all, code)(data, states, stages, chosen)
+        return chosen
+
+    def _quietly(self, state: list[int], stage: int) -> int:
+        try:
+            return self.action(state, stage)
+        except Exception:  # following the policy reports it, if the state is met
+            return _FAILED
+
+    def _guarded(self, state: list[int], stage: int) -> int:
+        """An error cannot pass through compiled code, so it waits for the fault that follows."""
+        try:
+            return max(_FAILED + 1, min(-_FAILED, self.action(state, stage)))
+        except (InputError, KeyboardInterrupt) as error:
+            WAITING.append(error)
+        except Exception as error:
+            where, cause = shown_state(np.array(state)), f"{error} ({type(error).__name__})"
+            WAITING.append(
+                InputError(f"The policy fails in state {where}: {cause}. See {users_line(error)}.")
+            )
+        return _FAILED
+
+
+class RulePolicy(CodedPolicy):
+    """One of a model's own rules, with its parameters."""
+
+    kind = "rule"
+
+    def __init__(self, model: Model, rule: Rule, parameters: Mapping[str, Any]) -> None:
+        super().__init__(model, rule.staged)
+        self.rule, self.parameters = rule, dict(parameters)
+
+    def with_parameters(self, parameters: Mapping[str, Any]) -> "RulePolicy":
+        """It shares the compiled code."""
+        other = RulePolicy(self._model, self.rule, parameters)
+        if (form := self._compiled) is not None:
+            form = form[0], (form[1][0], other._values)
+        vars(other)["_compiled"] = form
+        return other
+
+    def action(self, state: list[int], stage: int) -> int:
+        chosen: Any = self.rule.method(np.array(state), *self._values, *[stage] * self._staged)
+        if chosen is None or np.ndim(chosen) or chosen % 1:
+            raise TypeError(f"a rule returns an action's position, not {chosen!r}")
+        return int(chosen)
+
+    def compiled_form(self) -> tuple[Code, Any]:
+        function = self.rule.method.__func__
+        bound = bind(self.rule.method.__self__, [function])
+        members = {**self._model.simulator.code.get(MEMBERS, {}), **bound.members}
+        choose = _by_staged_rule if self._staged else _by_rule
+        return {_CHOOSE: choose, _FUNCTION: function, MEMBERS: members}, (bound.data, self._values)
+
+    @property
+    def line(self) -> str:
+        return first_line(self.rule.method)
+
+    @property
+    def _values(self) -> tuple[Any, ...]:
+        return tuple(self.parameters[name] for name in self.rule.grids)
+
+    def arrays(self) -> dict[str, Any]:
+        return {"rule": self.rule.name, "parameters": json.dumps(self.parameters)}
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Policy:
+        rule = declared_rules(model.env).get(str(arrays["rule"]))
+        must_fit(rule and model.offers(Capability.OWN_STEP), f"it needs the rule {arrays['rule']}")
+        assert rule is not None
+        return cls(model, rule, checked_parameters(rule, json.loads(str(arrays["parameters"]))))
+
+
+class FunctionPolicy(CodedPolicy):
+    """A user's function from a state's label, and perhaps the stage, to an action's label."""
+
+    kind = "function"
+
+    def __init__(
+        self, model: Model, function: Callable[..., Any], staged: bool, name: str = ""
+    ) -> None:
+        super().__init__(model, staged)
+        self._function, self._name = function, name
+        self._position = matching(model.simulator.action_labels)
+
+    @property
+    def line(self) -> str:
+        return first_line(self._function)
+
+    def action(self, state: list[int], stage: int) -> int:
+        label = self._function(self._model.label_of(state), *[stage] * self._staged)
+        if (position := self._position(label)) is None:
+            raise InputError(
+                f"In state {shown_state(np.array(state))}, the policy takes action {label!r}, "
+                "which the model does not have."
+            )
+        return position
+
+    def compiled_form(self) -> tuple[Code, Any]:
+        labels = [as_vector(label) for label in self._model.simulator.action_labels]
+        if any(label is None or len(label) > 1 for label in labels):
+            raise NotImplementedError("only numbers can be matched in compiled code")
+        example = self._model.label_of(self._model.simulator.starts[0].tolist())
+        width = len(example) if isinstance(example, tuple) else 0
+        choose = _by_staged_function if self._staged else _by_function
+        code = {_CHOOSE: choose, _FUNCTION: self._function, _WIDTH: width, CHECKED: True}
+        code[_LABEL] = _as_tuple if width else _as_number
+        return code, np.array(labels).ravel()
+
+    def arrays(self) -> dict[str, Any]:
+        return {"function": self._name, "staged": self._staged}
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Policy:
+        must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
+        name = str(arrays["function"])
+        return cls(model, imported(name, "algo.policy"), bool(arrays["staged"]), name)
+
+
+@compiled
+def _checked_choice(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
+    data, address, actions = policy
+    chosen = _compiled_choice(data, state, time)
+    if chosen == _FAILED:  # Python has the answer, or the better account of the error
+        chosen = float(call_back(address, state, time))
+    if chosen == _FAILED:
+        fail(POLICY_RAISED, state, time, -1, 0.0, -1)
+    action = int(chosen)
+    if not (action == chosen and 0 <= action < actions and is_allowed(params, state, time, action)):
+        fail(BAD_CHOICE, state, time, action if action == chosen else -1, chosen, -1)
+    return action
+
+
+@compiled
+def _compiled_choice(data: Any, state: Ints, stage: int) -> float:
+    try:
+        return 1.0 * _CHOOSE(data, read_only(state), stage)  # which may be a truth value
+    except Exception:
+        return float(_FAILED)
+
+
+@compiled
+def _choose_all(data: Any, states: Array, stages: Ints, chosen: Floats) -> None:
+    for row in range(len(states)):
+        chosen[row] = _compiled_choice(data, states[row], stages[row])
+
+
+@compiled
+def _no_answer(data: Any, state: Ints, stage: int) -> int:
+    return _FAILED
+
+
+@compiled
+def _by_rule(data: Any, state: Ints, stage: int) -> Any:
+    return _FUNCTION(data[0], state, *data[1])
+
+
+@compiled
+def _by_staged_rule(data: Any, state: Ints, stage: int) -> Any:
+    return _FUNCTION(data[0], state, *(data[1] + (stage,)))
+
+
+@compiled
+def _by_function(labels: Floats, state: Ints, stage: int) -> int:
+    return _position(labels, _FUNCTION(_LABEL(state)))
+
+
+@compiled
+def _by_staged_function(labels: Floats, state: Ints, stage: int) -> int:
+    return _position(labels, _FUNCTION(_LABEL(state), stage))
+
+
+@compiled
+def _as_tuple(state: Ints) -> Any:
+    return to_fixed_tuple(state, _WIDTH)
+
+
+@compiled
+def _as_number(state: Ints) -> Any:
+    return state[0]
+
+
+@compiled
+def _position(labels: Floats, label: Any) -> int:
+    for position in range(len(labels)):
+        if labels[position] == label:
+            return position
+    return -1
