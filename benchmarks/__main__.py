@@ -17,6 +17,7 @@ SECTIONS = {
     "events": events.lost_sales,
     "first": events.first_runs,
     "checks": releases.checks,
+    "beside": releases.sections,
     "scale": tables.scale,
     "loops": simulation.against_plain_code,
     "generic": simulation.against_bespoke_loops,

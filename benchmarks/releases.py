@@ -1,55 +1,101 @@
-"""This checkout beside an earlier commit: whole processes, through the public functions."""
+"""This checkout beside an earlier commit, in turns. Set BESIDE to name another commit."""
 
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
 from benchmarks.timing import timed
 
 ROOT = Path(__file__).resolve().parent.parent
-LATEST_RELEASE = "846f20a"
+COMMIT = os.environ.get("BESIDE", "846f20a")  # the latest release
+HEADER = ["work", "now (s)", f"{COMMIT} (s)", "difference", "ratio"]
+
 PREAMBLE = """
-import warnings, adprun
+import sys, time, warnings, adprun
 from benchmarks.lost_sales import LostSales
 warnings.simplefilter("ignore")
 """
-FIRST_RUN = "env = LostSales(lead_time=3); adprun.evaluate(env, adprun.solve(env))"
-LONG_RUNS = {
-    "an exact solution": "adprun.solve(LostSales(lead_time=6))",
-    "a simulated score": "env = LostSales(lead_time=10); "
-    "adprun.evaluate(env, lambda state: 4 * (sum(state) < 50), max_states=0, max_steps=100_000)",
-    "learning": "adprun.solve(LostSales(lead_time=10), 'rollout_pi', effort=0.3)",
+FIRST_RUNS = {
+    "first run, a user's model": "e = LostSales(lead_time=3); adprun.evaluate(e, adprun.solve(e))",
+    "first run, the main job": "e = adprun.environment('bdp'); "
+    "adprun.evaluate(e, adprun.solve(e, 'mg_lstd'))",
 }
+# Each is an expression, which is timed whenever a line comes in.
+USERS_RUNS = {
+    "an exact solution": "adprun.solve(LostSales(lead_time=6))",
+    "a simulated score": "adprun.evaluate(LostSales(lead_time=10), "
+    "lambda state: 4 * (sum(state) < 50), max_states=0, max_steps=100_000)",
+    "learning": "adprun.solve(LostSales(lead_time=10), 'rollout_pi', effort=0.2)",
+}
+SECTIONS = {
+    "exact": "adprun.solve(random_table.environment(discount=0.99), tolerance=1e-3)",
+    "total": "adprun.solve(layered.environment(criterion='total'))",
+    "scale": "adprun.solve(adprun.environment('bdp', **models.EXAMPLE_6_3))",
+    **{
+        f"loops: {method}": f"simulation._ours({method!r})[0]()"
+        for method in ("mg_lstd", "pg_two_timescale", "samw", "spar", "Monte Carlo scoring")
+    },
+}
+SERVER = """
+from benchmarks import models, simulation
+random_table, layered = models.random_table(), models.layered()
+for line in sys.stdin:
+    began = time.perf_counter()
+    eval(line)
+    print(time.perf_counter() - began, flush=True)
+"""
 
 
 def checks(repeats: int) -> Iterator[list[str]]:
-    """A user's model, whose checks are part of every run."""
-    commit = os.environ.get("BESIDE", LATEST_RELEASE)
-    yield ["work", "now (s)", f"{commit} (s)", "difference", "ratio"]
+    """A user's model is checked in every run. First runs are whole processes, with no cache."""
+    yield HEADER
+    with _trees() as trees:
+        for name, code in FIRST_RUNS.items():
+            yield _row(name, [[_first(tree, code) for tree in trees] for _ in range(repeats)])
+        yield from _in_turns(trees, USERS_RUNS, repeats)
+
+
+def sections(repeats: int) -> Iterator[list[str]]:
+    """adprun's own part of the other sections."""
+    yield HEADER
+    with _trees() as trees:
+        yield from _in_turns(trees, SECTIONS, repeats)
+
+
+@contextmanager
+def _trees() -> Iterator[tuple[Path, Path]]:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+        archive = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
-        trees = ROOT, Path(folder)
-        yield _row("a first run", [[_first(tree) for tree in trees] for _ in range(repeats)])
-        for name, code in LONG_RUNS.items():
-            rounds = [[_seconds(tree, code) for tree in trees] for _ in range(repeats + 1)]
+        yield ROOT, Path(folder)
+
+
+def _in_turns(trees: tuple[Path, Path], work: dict[str, str], repeats: int) -> Iterator[list[str]]:
+    line, pipe = [sys.executable, "-c", PREAMBLE + SERVER], subprocess.PIPE
+    now, then = (subprocess.Popen(line, cwd=t, stdin=pipe, stdout=pipe, text=True) for t in trees)
+    with now, then:
+        for name, code in work.items():
+            rounds = [[_asked(now, code), _asked(then, code)] for _ in range(repeats + 1)]
             yield _row(name, rounds[1:])  # the first compiles
+
+
+def _asked(server: subprocess.Popen[str], code: str) -> float:
+    print(code, file=server.stdin, flush=True)
+    return float(server.stdout.readline())
+
+
+def _first(tree: Path, code: str) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        line = [sys.executable, "-c", PREAMBLE + code]
+        variables = os.environ | {"NUMBA_CACHE_DIR": cache}
+        return timed(lambda: subprocess.run(line, cwd=tree, env=variables, check=True))[0]
 
 
 def _row(name: str, rounds: list[list[float]]) -> list[str]:
     now, then = map(median, zip(*rounds, strict=True))
-    return [name, f"{now:.1f}", f"{then:.1f}", f"{now - then:+.1f}", f"{now / then:.2f}"]
-
-
-def _first(tree: Path) -> float:
-    with tempfile.TemporaryDirectory() as cache:
-        return _seconds(tree, FIRST_RUN, NUMBA_CACHE_DIR=cache)
-
-
-def _seconds(tree: Path, code: str, **variables: str) -> float:
-    line, variables = [sys.executable, "-c", PREAMBLE + code], os.environ | variables
-    return timed(lambda: subprocess.run(line, cwd=tree, env=variables, check=True))[0]
+    return [name, f"{now:.2f}", f"{then:.2f}", f"{now - then:+.2f}", f"{now / then:.2f}"]

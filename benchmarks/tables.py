@@ -30,7 +30,7 @@ DISCOUNTED = {
 ENDING = {"layered": models.layered, "cyclic": models.cyclic, "corridor": models.corridor}
 
 
-class StepSample(NamedTuple):
+class Trial(NamedTuple):
     seconds: float
     values: np.ndarray
     megabytes: float
@@ -50,22 +50,20 @@ def _matrix_free(settings: dict[str, Any], error: float) -> tuple[float, Any]:
     )
 
 
-def _trial(*call: Any) -> StepSample:
+def _trial(*call: Any) -> Trial:
     result, megabytes = isolated(*call)
-    return StepSample(*result, megabytes)
+    return Trial(*result, megabytes)
 
 
-def _medians(calls: dict[str, tuple[Any, ...]], repeats: int) -> dict[str, StepSample]:
+def _medians(calls: dict[str, tuple[Any, ...]], repeats: int) -> dict[str, Trial]:
     rounds = [[_trial(*call) for call in calls.values()] for _ in range(repeats)]
     return {
-        name: StepSample(
-            median(t.seconds for t in own), own[0].values, median(t.megabytes for t in own)
-        )
+        name: Trial(median(t.seconds for t in own), own[0].values, median(t.megabytes for t in own))
         for name, own in zip(calls, zip(*rounds, strict=True), strict=True)
     }
 
 
-def _rows(model: str, trials: dict[str, StepSample], error: float) -> Iterator[list[str]]:
+def _rows(model: str, trials: dict[str, Trial], error: float) -> Iterator[list[str]]:
     peer = min(trial.seconds for name, trial in trials.items() if not name.startswith("adprun"))
     for name, trial in trials.items():
         difference = np.abs(trial.values - trials["adprun"].values[: len(trial.values)]).max()

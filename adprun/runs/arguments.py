@@ -1,12 +1,14 @@
 """A command line put as Hydra needs it, and Hydra's complaints as short messages with a mend."""
 
 import difflib
+import math
 import os
 import re
 import shlex
 import traceback
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -202,3 +204,26 @@ def _keys(node: Any, prefix: str = "") -> Iterator[str]:
         yield from (
             _keys(value, f"{prefix}{key}.") if isinstance(value, dict) else [f"{prefix}{key}"]
         )
+
+
+MOST_JOBS = 100_000
+
+
+def axes_of(arguments: Sequence[str], loader: Any) -> dict[str, list[str]]:
+    """A later argument replaces an earlier one, so the command line beats a preset."""
+    axes = {}
+    for override in OverridesParser.create(config_loader=loader).parse_overrides(list(arguments)):
+        axes[override.get_key_element()] = _values(override)
+    if math.prod(map(len, axes.values())) > MOST_JOBS:
+        raise InputError(f"The grid has more than the limit of {MOST_JOBS:,} jobs; split it up.")
+    return axes
+
+
+def _values(override: Any) -> list[str]:
+    if not override.is_sweep_override():
+        return [override.get_value_element_as_str()]
+    if not override.is_discrete_sweep():
+        raise InputError(f"{override.input_line}: a sweep takes lists and ranges, not intervals.")
+    if not (values := list(islice(override.sweep_string_iterator(), MOST_JOBS + 1))):
+        raise InputError(f"{override.input_line} has no values, so the grid is empty.")
+    return values

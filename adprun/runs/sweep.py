@@ -1,17 +1,15 @@
 """A sweep: plan the jobs, launch those without a result, and sum up whatever happened."""
 
 import functools
-import math
 import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -21,14 +19,12 @@ from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json, replacing, write_csv, write_json
 from adprun.reports.publish import publish
 from adprun.reports.sweep_page import Job, Jobs, grouped, means_table, sweep_page
-from adprun.runs.arguments import quoted
+from adprun.runs.arguments import axes_of, quoted
 from adprun.runs.folder import locked
 from adprun.runs.job import OPTIMA, failure, is_finished
 from adprun.runs.launchers import launched
 from adprun.runs.request import Request, is_outdated
 from adprun.runs.terminal import aligned, say, shown_path
-
-MOST_JOBS = 100_000
 
 FORMAT = 1
 MANIFEST = "sweep.json"
@@ -42,26 +38,6 @@ _KEYS = (
 
 CONFIGURATION, OUTDATED = "multirun.yaml", "outdated"
 JOBS_NAMED = 3  # of those that failed for one reason
-
-
-def axes_of(arguments: Sequence[str], loader: Any) -> dict[str, list[str]]:
-    """A later argument replaces an earlier one, so the command line beats a preset."""
-    axes = {}
-    for override in OverridesParser.create(config_loader=loader).parse_overrides(list(arguments)):
-        axes[override.get_key_element()] = _values(override)
-    if math.prod(map(len, axes.values())) > MOST_JOBS:
-        raise InputError(f"The grid has more than the limit of {MOST_JOBS:,} jobs; split it up.")
-    return axes
-
-
-def _values(override: Any) -> list[str]:
-    if not override.is_sweep_override():
-        return [override.get_value_element_as_str()]
-    if not override.is_discrete_sweep():
-        raise InputError(f"{override.input_line}: a sweep takes lists and ranges, not intervals.")
-    if not (values := list(islice(override.sweep_string_iterator(), MOST_JOBS + 1))):
-        raise InputError(f"{override.input_line} has no values, so the grid is empty.")
-    return values
 
 
 def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[str]) -> None:
