@@ -119,6 +119,11 @@ class _Record(tuple[Any, ...]):
     def _make(cls, values: Iterable[Any]) -> Self:
         return cls(values)
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._fields:
+            raise AttributeError(name)
+        return self[self._fields.index(name)]
+
     def _asdict(self) -> dict[str, Any]:
         return dict(zip(self._fields, self, strict=True))
 

@@ -197,7 +197,11 @@ class ProductFeatures:
         )
 
     def at(self, states: Array, time: int = 0) -> Floats:
-        return self._write_all(states, time)[0]
+        if self.simulator.may_end or not len(self.terms):
+            return self._write_all(states, time)[0]
+        coordinate, power, cap = self.factors.T  # NumPy can do this much, and needs no compiling
+        values = np.minimum(states[:, coordinate], cap).astype(float) ** power
+        return np.column_stack([np.ones(len(states)), values])[:, self.terms].prod(axis=2)
 
     def ahead(self, states: Array, time: int = 0) -> LookAhead:
         first = offsets(self._write_all(states, time)[1])

@@ -218,7 +218,7 @@ def has_ended(params: Any, state: Ints, time: int) -> bool:
 
 @placeholder
 def feasible(params: Any, state: Ints, time: int, out: Ints) -> int:
-    """They come in the order of a listed state's pairs. There are none if the path has ended."""
+    """In the order of a listed state's pairs, until `out` is full. None if the path has ended."""
     raise NotImplementedError
 
 
@@ -324,7 +324,7 @@ def copy(source: Array, target: Array) -> None:
 
 @compiled
 def first_feasible(params: Any, state: Ints, time: int, options: Options) -> int:
-    feasible(params, state, time, options.ids)
+    feasible(params, state, time, options.ids[:1])
     return int(options.ids[0])
 
 

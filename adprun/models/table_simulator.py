@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import compiled
+from adprun.compiling.loops import compiled, constant
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, largest
 from adprun.models.simulator import CompiledSimulator, Forcing, by_draws, copy
 from adprun.tables.mdp import Mdp, Table
 from adprun.tables.space import action_labels
 
+_CONSECUTIVE = constant()  # whether each state's ids rise one by one, as in most tables
+
 
 class Aliases(NamedTuple):
     first_pair: Ints
     counts: Ints  # 0 where the path has ended
     ids: Ints  # of each pair's action
+    origin: Ints  # where each state's pair for id 0 is, or would be
     by_id: Ints  # each state's pairs again, in order of their ids
     reward: Floats
     first_outcome: Ints
@@ -58,6 +61,7 @@ def table_simulator(table: Table, horizon: int) -> CompiledSimulator:
         mdp.first_pair.astype(np.uint32),
         np.where(live, counts, 0).astype(np.int32),
         ids.astype(np.int32),
+        (mdp.first_pair[:-1] - ids[mdp.first_pair[:-1]]).astype(np.int32),
         by_id.astype(np.uint32),
         mdp.reward,
         first_outcome,
@@ -89,6 +93,7 @@ def table_simulator(table: Table, horizon: int) -> CompiledSimulator:
         mean_reward=_mean_reward,
         reward_bound=largest(rewards),
         force=force,
+        own_code={_CONSECUTIVE: bool((np.diff(ids) == 1)[np.diff(mdp.owner) == 0].all())},
     )
 
 
@@ -123,13 +128,12 @@ def _build_aliases(first_outcome: Ints, keep: Floats, alias: Ints, stacks: Ints)
 
 @compiled
 def _pair(table: Aliases, state: Ints, action: int) -> Any:
-    """The action's pair, if the state has one. In most tables an id is a position as well."""
+    """The action's pair, if the state has one."""
     row = np.uint64(state[0])
-    first, count = int(np.int64(table.first_pair[row])), int(np.int64(table.counts[row]))
-    guess = np.uint64(first + min(action, count - 1))
-    if table.ids[guess] == action:
-        return guess
-    low, high = first, first + count - 1
+    if _CONSECUTIVE:
+        return np.uint64(table.origin[row] + action)
+    low = np.int64(table.first_pair[row])
+    high = low + table.counts[row] - 1
     while low < high:
         middle = (low + high) >> 1
         if table.ids[table.by_id[middle]] < action:
@@ -146,7 +150,8 @@ def _has_ended(table: Aliases, state: Ints, time: int) -> bool:
 
 @compiled
 def _feasible(table: Aliases, state: Ints, time: int, out: Ints) -> int:
-    first, count = table.first_pair[np.uint64(state[0])], table.counts[np.uint64(state[0])]
+    row = np.uint64(state[0])
+    first, count = table.first_pair[row], min(table.counts[row], len(out))
     for k in range(np.uint64(count)):
         out[k] = table.ids[first + k]
     return int(count)
@@ -154,7 +159,10 @@ def _feasible(table: Aliases, state: Ints, time: int, out: Ints) -> int:
 
 @compiled
 def _has_pair(table: Aliases, state: Ints, time: int, action: int) -> bool:
-    return bool(table.ids[_pair(table, state, action)] == action)
+    pair, row = np.int64(_pair(table, state, action)), state[0]
+    return bool(
+        table.first_pair[row] <= pair < table.first_pair[row + 1] and table.ids[pair] == action
+    )
 
 
 @compiled

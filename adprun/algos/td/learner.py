@@ -111,6 +111,8 @@ class TdLearner:
         unrolled = features.count if isinstance(features, ProductFeatures) else None
         self._code = {**simulator.code, **code, **update_code(update, unrolled)}
         self._code[_AVERAGE] = model.criterion.kind == "average"
+        if schedule.starts == WANDERED:
+            self._code[explore] = wander
         self._walk = Walk(
             simulator.blank(1)[0],
             simulator.blank(actions),
@@ -171,12 +173,10 @@ def weight_metrics(model: Model, weights: Floats) -> dict[str, float]:
 
 @compiled
 def _restart(data: SimulatorData, features: Any, schedule: Schedule, fit: Fit, walk: Walk) -> None:
-    if schedule.starts == ANYWHERE:
-        explore(data, walk.rng, walk.state, walk.successors[0], walk.options)
-    elif schedule.starts == WANDERED:
-        wander(data, walk.rng, walk.state, walk.successors[0], walk.options)
-    else:
+    if schedule.starts == FROM_START:
         begin(data, walk.rng, walk.state)
+    else:
+        explore(data, walk.rng, walk.state, walk.successors[0], walk.options)
     write_features(features, walk.state, 0, fit.here)
     fit.eligibility[:] = 0.0
     walk.counts[_SINCE_START] = 0

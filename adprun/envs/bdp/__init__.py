@@ -70,7 +70,7 @@ class BirthDeathPricing(EventModel):
         return ["reject", *(f"c{number + 1}" for number in range(len(self.prices)))]
 
     def allowed(self, held: Ints, offer: int) -> bool:
-        return offer == 0 or held.sum() < self.resources
+        return offer == 0 or sum(held) < self.resources
 
     def events(self) -> list[list[float]]:
         rates = zip(self.birth, self.death, strict=True)
@@ -100,7 +100,7 @@ class BirthDeathPricing(EventModel):
         return forms._replace(
             space=self._space,
             backup=lambda space: PricingBackup(space, self.resources, *rates),
-            table=lambda: table_of_marginals(self._space(), cast(Any, forms.simulator)()),
+            table=lambda: table_of_marginals(self._space(), cast(Any, forms.simulator)().params),
             exceeds=None,
         )
 

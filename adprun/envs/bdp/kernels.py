@@ -1,20 +1,20 @@
 """Short cuts for the pricing model, whose classes move independently and fill a simplex."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
-from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, uniform
-from adprun.core.arrays import Floats, Ints
+from adprun.core.arrays import Floats, Ints, owners
 from adprun.models.events.stepping import Events
-from adprun.models.simulator import CompiledSimulator, copy, marginals
-from adprun.tables.index import StateIndex, index_states, locate, locate_all
+from adprun.tables.index import index_states, locate_all
 from adprun.tables.mdp import Mdp, Table
 from adprun.tables.space import StateSpace
+
+PAIRS_AT_ONCE = 10_000
 
 
 def simplex_sizes(dimensions: int, bound: int) -> Ints:
@@ -67,12 +67,14 @@ def _mean_reward(model: Events, state: Ints, time: int, action: int, rng: Any, o
 
 @compiled
 def _marginals(model: Events, state: Ints, action: int, outcomes: Ints, chances: Floats) -> float:
+    """It also runs as NumPy, on arrays with a last axis for many states and actions."""
+    income = 0.0
     for j in range(len(state)):
-        up = model.own.birth[j] if j + 1 == action else 0.0
-        down = model.own.death[j] if state[j] > 0 else 0.0
+        up, down = model.own.birth[j] * (j + 1 == action), model.own.death[j] * (state[j] > 0)
         outcomes[j, 0], outcomes[j, 1], outcomes[j, 2] = state[j] - 1, state[j], state[j] + 1
         chances[j, 0], chances[j, 1], chances[j, 2] = down, 1 - up - down, up
-    return _mean_reward(model, state, 0, action, None, state)
+        income = income + model.own.prices[j] * state[j]
+    return income
 
 
 @compiled
@@ -100,68 +102,28 @@ KERNELS = {
 }
 
 
-def table_of_marginals(space: StateSpace, simulator: CompiledSimulator) -> Table:
+def table_of_marginals(space: StateSpace, params: Events) -> Table:
     """Only the events that can happen are listed, which with many classes are few."""
-    index, loop = index_states(space.coordinates), specialise(_write_rows, simulator.code)
-    ids, width = space.pair_actions(), simulator.width
-    # A class may lose a customer if it has any, and one class may gain one.
-    longest = 2 ** np.count_nonzero(space.coordinates, axis=1) * (2 * np.diff(space.first_pair) - 1)
-    first, reward = np.zeros(space.pairs + 1, np.int64), np.zeros(space.pairs)
-    successor, chance = np.empty(longest.sum(), np.int32), np.empty(longest.sum())
-    work = (
-        *simulator.blank(2),
-        np.zeros((width, 3), np.int64),
-        np.zeros((width, 3)),
-        np.zeros(width, np.int64),
+    index, owner, ids = (
+        index_states(space.coordinates),
+        owners(space.first_pair),
+        space.pair_actions(),
     )
-    loop(simulator.params, index, space.first_pair, ids, work, first, successor, chance, reward)
-    parts = chance[: first[-1]], successor[: first[-1]], first.astype(np.int32)
-    moves = sparse.csr_array(parts, (space.pairs, len(space)))
-    moves.sort_indices()
-    return Table(space, Mdp(space.first_pair, moves, reward))
-
-
-@compiled
-def _write_rows(
-    params: Any,
-    index: StateIndex,
-    first_pair: Ints,
-    ids: Ints,
-    work: Any,
-    first: Ints,
-    successor: Ints,
-    chance: Floats,
-    reward: Floats,
-) -> None:
-    state, reached, outcomes, chances, digits = work
-    for position in range(len(index.states)):
-        copy(index.states[position], state)
-        for pair in range(first_pair[position], first_pair[position + 1]):
-            reward[pair], entry = (
-                marginals(params, state, ids[pair], outcomes, chances),
-                first[pair],
-            )
-            for j in range(len(state)):
-                digits[j] = _next_possible(chances[j], -1)
-            carried = 0
-            while carried < len(state):  # count through the possible outcomes, as an odometer does
-                chance[entry] = 1.0
-                for j in range(len(state)):
-                    reached[j] = outcomes[j, digits[j]]
-                    chance[entry] *= chances[j, digits[j]]
-                successor[entry], entry, carried = locate(index, reached, 0), entry + 1, 0
-                while carried < len(state):
-                    digits[carried] = _next_possible(chances[carried], digits[carried])
-                    if digits[carried] < 3:
-                        break
-                    digits[carried] = _next_possible(chances[carried], -1)
-                    carried += 1
-            first[pair + 1] = entry
-
-
-@compiled
-def _next_possible(chances: Floats, after: int) -> int:
-    digit = after + 1
-    while digit < len(chances) and chances[digit] <= 0:
-        digit += 1
-    return digit
+    blocks, rewards = [], []
+    for first in range(0, space.pairs, PAIRS_AT_ONCE):
+        pairs = slice(first, first + PAIRS_AT_ONCE)
+        states = space.coordinates[owner[pairs]].T
+        shape = len(states), 3, states.shape[1]
+        outcomes, chances = np.zeros(shape, np.int64), np.zeros(shape)
+        rewards.append(cast(Any, _marginals).py_func(params, states, ids[pairs], outcomes, chances))
+        # Each class in turn splits every outcome so far into those that it can add.
+        row, chance, reached = np.arange(shape[2]), np.ones(shape[2]), states.T.copy()
+        for j in range(len(states)):
+            old, k = np.nonzero(chances[j][:, row].T > 0)
+            row, reached = row[old], reached[old]
+            chance, reached[:, j] = chance[old] * chances[j, k, row], outcomes[j, k, row]
+        places = row.astype(np.int32), locate_all(index, reached).astype(np.int32)
+        blocks.append(sparse.csr_array((chance, places), (shape[2], len(space))))
+    return Table(
+        space, Mdp(space.first_pair, sparse.vstack(blocks, "csr"), np.concatenate(rewards))
+    )

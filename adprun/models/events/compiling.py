@@ -20,9 +20,10 @@ from adprun.models.events.statement import ARGUMENTS, Statement
 from adprun.models.events.stepping import (
     ALLOWED,
     COMPONENTS,
-    COPIED,
     FEATURES,
     FINAL,
+    GUARDED,
+    LENGTH,
     MASKS,
     PROMISING,
     REWARD_RATE,
@@ -130,6 +131,7 @@ def _code(statement: Statement) -> Code:
         return function if name in statement.staged else _ignoring_stage(function, ARGUMENTS[name])
 
     law, is_users = statement.law, not is_built_in(type(statement.env))
+    counts = {len(part.values) for stage in law.stages for part in stage}
     return {
         ALLOWED: filled("allowed", _always),
         PROMISING: filled("promising", _always),
@@ -143,8 +145,9 @@ def _code(statement: Statement) -> Code:
         MASKS: bool(statement.methods.keys() & {"allowed", "promising"}),
         VECTOR: law.is_vector,
         COMPONENTS: law.components,
-        SHORT: all(len(part.values) <= 3 for stage in law.stages for part in stage),
-        COPIED: is_users,
+        LENGTH: statement.width if statement.width == law.components else 0,
+        SHORT: max(counts) if len(counts) == 1 and max(counts) <= 4 else 0,
+        GUARDED: is_users,
         CHECKED: is_users,
     }
 

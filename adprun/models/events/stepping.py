@@ -36,8 +36,9 @@ VARYING = constant()  # whether the chances depend on the state or action
 TIMED = constant()  # whether they are rates
 VECTOR = constant()  # whether an event is a vector
 COMPONENTS = constant()  # of an event
-SHORT = constant()  # whether no component has more than three values
-COPIED = constant()  # whether transition gets a copy of the event, which it may write to
+LENGTH = constant()  # of a state, if the code is tied to it by the event anyway; else 0
+SHORT = constant()  # how many values each component has, if all have the same few; else 0
+GUARDED = constant()  # whether the methods are a user's, and so may fail or write to the event
 
 DUST = 1e-12  # what rounding may leave of a chance such as 1 - 0.7 - 0.3
 
@@ -56,6 +57,8 @@ class Events(NamedTuple):
 
 @compiled
 def allows(model: Events, state: Ints, time: int, action: int) -> bool:
+    if not GUARDED:
+        return bool(ALLOWED(model.own, state[:LENGTH] if LENGTH else state, action, time))
     try:
         return bool(ALLOWED(model.own, read_only(state), action, time))
     except Exception:
@@ -68,6 +71,8 @@ def allows(model: Events, state: Ints, time: int, action: int) -> bool:
 def promises(model: Events, state: Ints, time: int, action: int) -> bool:
     if not allows(model, state, time, action):
         return False
+    if not GUARDED:
+        return bool(PROMISING(model.own, state, action, time))
     try:
         return bool(PROMISING(model.own, read_only(state), action, time))
     except Exception:
@@ -86,9 +91,10 @@ def allows_nothing(model: Events, state: Ints, time: int) -> bool:
     for action in range(model.actions):
         if promises(model, state, time, action):
             return False
-    for action in range(model.actions):
-        if allows(model, state, time, action):
-            fail(NO_CHOICE, state, time, -1, 0.0, -1)
+    if GUARDED:
+        for action in range(model.actions):
+            if allows(model, state, time, action):
+                fail(NO_CHOICE, state, time, -1, 0.0, -1)
     return True
 
 
@@ -100,6 +106,8 @@ def list_promising(model: Events, state: Ints, time: int, out: Ints) -> int:
     for action in range(model.actions):
         out[np.uint64(count)] = action
         count += promises(model, state, time, action) if MASKS else True
+        if count == len(out):
+            break
     return count
 
 
@@ -111,10 +119,11 @@ def _fail_at(state: Ints, time: int, action: int, event: Any) -> None:
 @compiled
 def transition(model: Events, state: Ints, time: int, action: int, event: Array, out: Ints) -> Any:
     """The user's own, with nothing caught."""
-    copy(state, out)
+    for j in range(LENGTH if LENGTH else len(state)):
+        out[j] = state[j]
     if not VECTOR:
         return TRANSITION(model.own, out, action, event[0], time)
-    if COPIED:
+    if GUARDED:
         own = stack_vector(COMPONENTS, event)
         copy(event, own)
         return TRANSITION(model.own, out, action, own, time)
@@ -123,6 +132,8 @@ def transition(model: Events, state: Ints, time: int, action: int, event: Array,
 
 @compiled
 def move_by(model: Events, state: Ints, time: int, action: int, event: Array, out: Ints) -> float:
+    if not GUARDED:
+        return model.lump * transition(model, state, time, action, event, out)
     reward = np.nan
     try:  # noqa: SIM105 - numba has no `suppress`
         reward = model.lump * transition(model, state, time, action, event, out)
@@ -213,13 +224,13 @@ def draw_event(model: Events, time: int, rng: Stream, event: Array) -> None:
     drawn, one = model.drawn, np.uint64(1)
     for component in range(COMPONENTS):
         law, luck = np.uint64(time * model.law_stride * COMPONENTS + component), uniform(rng)
-        row = np.uint64(drawn.first[law])
         if SHORT:  # without a branch for the processor to guess
-            row += np.uint64(drawn.cumulative[row] <= luck)
-            row += np.uint64(drawn.cumulative[row] <= luck)
+            row = law * np.uint64(SHORT)
+            for k in range(SHORT - 1):
+                row += np.uint64(drawn.cumulative[law * np.uint64(SHORT) + np.uint64(k)] <= luck)
         else:
             share = np.uint64(int(luck * (drawn.first[law + one] - drawn.first[law])))
-            row = np.uint64(drawn.guide[row + share])
+            row = np.uint64(drawn.guide[np.uint64(drawn.first[law]) + share])
             while drawn.cumulative[row] <= luck:
                 row += one
         event[component] = drawn.values[row]
