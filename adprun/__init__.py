@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from adprun.core.errors import InputError, Note
     from adprun.core.monitor import Monitor
     from adprun.evaluation import Score
+    from adprun.models.choices import Choices
     from adprun.models.declarations import Part, Parts, rule
     from adprun.models.events import EventModel
     from adprun.models.handwritten import Simulator
@@ -41,6 +42,7 @@ __all__ = [
     "Asset",
     "AssetLaw",
     "Capability",
+    "Choices",
     "Environment",
     "EventModel",
     "InputError",
@@ -77,6 +79,7 @@ _HOMES = {
     "core.errors": ("InputError", "Note"),
     "core.monitor": ("Monitor",),
     "evaluation": ("Score",),
+    "models.choices": ("Choices",),
     "models.events": ("EventModel",),
     "models.model": ("Model",),
     "models.declarations": ("Part", "Parts", "rule"),

@@ -51,6 +51,8 @@ def is_users(value: Any) -> bool:
 
 def fingerprint(value: Any) -> str:
     """Of data and of libraries' objects. Anything else gets one that contains UNKNOWN."""
+    if hasattr(type(value), "adprun_fingerprint"):
+        return str(value.adprun_fingerprint)
     if isinstance(value, enum.Enum):
         return fingerprint(type(value)) + value.name
     if isinstance(value, enum.EnumType):

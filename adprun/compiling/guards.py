@@ -1,11 +1,8 @@
-"""Checks compiled into a user's functions, where machine arithmetic would go on in silence.
+"""Compiler passes that keep Python's meaning, where numba would give a user's line another.
 
 Python has integers of any size, and raises an error for the root of a negative number. numba wraps
-round, and goes on with NaN. A guard raises an error instead, at whatever step that happens.
-
-Compiler passes that keep Python's meaning, where numba would give a line another.
-
-What cannot be mended is made a compile error, so that the function runs as plain Python.
+round, and goes on with NaN. A *guard* raises an error instead, at whatever step that happens. Other
+lines are mended. What cannot be is made a compile error, so that the function runs as plain Python.
 """
 
 import math
@@ -22,6 +19,8 @@ from numba.core.imputils import impl_ret_borrowed
 from numba.extending import intrinsic
 
 from adprun.compiling.cache import code_fingerprint, instructions
+from adprun.compiling.constants import holds_former_lists
+from adprun.compiling.sequences import beside
 from adprun.core.errors import PlacedError, source_line
 
 FRACTION = (
@@ -33,6 +32,18 @@ _NEGATIVE_POWER = "a whole number is raised to a negative power; write it as a f
 _UNDEFINED = "a result is not a finite number"
 _NAN = "min or max is given NaN"
 _MAKERS = {"zeros", "empty", "ones", "full", "array", "arange", "astype"}
+_ON_ARRAYS = {
+    "sum",
+    "dot",
+    "minimum",
+    "maximum",
+    "count_nonzero",
+    "any",
+    "all",
+    "abs",
+    "max",
+    "min",
+}
 _LIMIT = 2.0**63
 
 SOURCES: dict[str, CodeType] = {}  # by fingerprint, since cached code outlives its line numbers
@@ -70,7 +81,8 @@ class _StoreGuard(lowering.Lower):  # type: ignore[misc]
 
     def _guard_store(self, target: Any, value: Any) -> None:
         kind = self.typeof(value.name)
-        if not (_holds(self.typeof(target.name), types.Integer) and _has_floats(kind)):
+        holder = self.typeof(target.name)
+        if not (isinstance(getattr(holder, "dtype", None), types.Integer) and _has_floats(kind)):
             return
         if self._is_made_here(target):  # NumPy rounds as numba does, and it is not the state
             return
@@ -235,7 +247,10 @@ def _expressions(function: Any, *kinds: str) -> Iterator[tuple[Any, Any]]:
 
 @compiler_machinery.register_pass(mutates_CFG=False, analysis_only=False)
 class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
-    """Powers such as `2 ** -n` are floats, and `a[1:] += a[:-1]` reads `a` before it writes."""
+    """Powers such as `2 ** -n` are floats, and `a[1:] += a[:-1]` reads `a` before it writes.
+
+    An argument that is a tuple, such as an action, acts as an array where NumPy meets it.
+    """
 
     _name = "adprun_mend_arithmetic"
 
@@ -244,7 +259,7 @@ class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
 
     def run_pass(self, state: Any) -> bool:
         function = state.func_ir
-        for block, statement in _expressions(function, "binop", "inplace_binop"):
+        for block, statement in _expressions(function, "binop", "inplace_binop", "call"):
             expression, place = statement.value, statement.loc
 
             def before(value: Any, block: Any = block, statement: Any = statement) -> Any:
@@ -253,6 +268,20 @@ class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
                 block.body.insert(position, ir.Assign(value, variable, statement.loc))
                 return variable
 
+            def widened(value: Any, other: Any = None, place: Any = place) -> Any:
+                if not _is_tuple_argument(state, value):
+                    return value
+                operands = [value, other or before(ir.Const(None, place))]
+                call = ir.Expr.call(before(ir.Global("beside", beside, place)), operands, (), place)
+                return before(call)
+
+            if expression.op == "call":
+                if getattr(next(origins(function, expression.func)), "attr", "") in _ON_ARRAYS:
+                    expression.args = list(map(widened, expression.args))
+                continue
+            if expression.fn is not operator.contains:
+                left, right = expression.lhs, expression.rhs
+                expression.lhs, expression.rhs = widened(left, right), widened(right, left)
             if expression.fn is operator.pow and _is_fractional(function, statement):
                 one = before(ir.Const(1.0, place))
                 expression.lhs = before(ir.Expr.binop(operator.mul, one, expression.lhs, place))
@@ -261,6 +290,12 @@ class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
                 expression.rhs = before(ir.Expr.call(detach, [expression.rhs], (), place))
         function._definitions = ir_utils.build_definitions(function.blocks)
         return True
+
+
+def _is_tuple_argument(state: Any, variable: Any) -> bool:
+    found = next(origins(state.func_ir, variable))
+    kind = state.args[found.index] if isinstance(found, ir.Arg) else None
+    return isinstance(kind, types.BaseTuple) and all(isinstance(k, types.Number) for k in kind)
 
 
 def _is_fractional(function: Any, power: Any) -> bool:
@@ -319,4 +354,6 @@ def _was_list(state: Any, variable: Any) -> bool:
         if getattr(found, "op", None) == "getattr":
             owner = getattr(state.typemap[found.value.name], "instance_class", None)
             return found.attr in getattr(owner, "_lists", ())
+        if isinstance(found, ir.Global | ir.FreeVar):
+            return holds_former_lists(found.value)
     return False

@@ -37,6 +37,28 @@ def _typed_vector(context: Any, room: Any, like: Any) -> Any:
 stack_vector: Any = intrinsic(_typed_vector)
 
 
+def _typed_like(context: Any, like: Any) -> Any:
+    if not (isinstance(like, types.Array) and like.ndim == 1):
+        return None
+    kind = types.Array(like.dtype, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        item, vector = context.get_data_type(like.dtype), context.make_array(kind)(context, builder)
+        length = context.make_array(like)(context, builder, arguments[0]).nitems
+        size = context.get_constant(types.intp, context.get_abi_sizeof(item))
+        data = builder.alloca(item, size=length)
+        context.populate_array(
+            vector, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+        )
+        return vector._getvalue()
+
+    return kind(like), generate
+
+
+# stack_like(vector) is the same for a length that is known only at run time. Not for use in a loop.
+stack_like: Any = intrinsic(_typed_like)
+
+
 def _typed_sum(context: Any, count: Any, total: Any, factor: Any, row: Any) -> Any:
     if not isinstance(count, types.IntegerLiteral):
         return None

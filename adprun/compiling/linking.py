@@ -44,6 +44,7 @@ from adprun.compiling.cache import (
     is_users,
     names_in,
 )
+from adprun.compiling.constants import frozen, is_container
 from adprun.compiling.guards import (
     SOURCES,
     GuardArithmetic,
@@ -53,6 +54,8 @@ from adprun.compiling.guards import (
 )
 from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Placeholder
 from adprun.compiling.methods import BindMembers, Member
+from adprun.compiling.rewriting import rewritten
+from adprun.compiling.sequences import settle
 from adprun.core.errors import InputError
 
 COMPILE_ERRORS = NumbaError, UnsupportedBytecodeError, NotImplementedError
@@ -177,8 +180,16 @@ class _Linker:
         _refuse_own_randomness(value, attributes)
         if is_namespace(value):
             return self._namespace(value, attributes)
+        if is_container(value) and (constant := frozen(value)) is not None:
+            return Linked(constant, fingerprint(constant))
         if not (sources := _python_sources(value)):
             return Linked(value, fingerprint(value))
+        if (
+            inspect.isfunction(value)
+            and value.__module__ == settle.__module__
+            and _overloads(value)
+        ):
+            return Linked(value, value.__name__)  # it changes only with this package
         if value not in self._done:
             self._done[value] = Linked(value, "itself")  # what a recursive call finds
             self._done[value] = (
@@ -187,6 +198,8 @@ class _Linker:
         return self._done[value]
 
     def copy(self, function: Any, entry: bool = False) -> Linked:
+        if mended := is_users(function) and not is_jitted(function):
+            function = rewritten(function)
         source = getattr(function, "py_func", function)
         names, attributes = names_in(source.__code__)
         present = [name for name in names if name in source.__globals__]
@@ -208,7 +221,6 @@ class _Linker:
         if (digest, entry) not in _copies:
             bound = {name: Member(kind, linked.value) for name, (kind, linked) in members.items()}
             base = LoopPipeline if entry else InlinedPipeline if inlined else Compiler
-            mended = is_users(source) and not is_jitted(function)
             options["pipeline_class"] = _pipeline(base, bound, mended, lowering)
             _copies[digest, entry] = _compiled_copy(function, scope, cells, digest, options)
             if entry and UNKNOWN not in digest:
@@ -219,8 +231,8 @@ class _Linker:
     def _as_is(self, value: Any, sources: list[Any]) -> Linked:
         """numba compiles it in a way of its own, from these Python functions."""
         fixed = getattr(value, "types", None) or getattr(value, "nopython_signatures", None)
-        frozen = getattr(value, "_frozen", False) or not getattr(value, "_can_compile", True)
-        declared = repr((fixed if frozen else None, getattr(value, "locals", None)))
+        is_fixed = getattr(value, "_frozen", False) or not getattr(value, "_can_compile", True)
+        declared = repr((fixed if is_fixed else None, getattr(value, "locals", None)))
         return Linked(value, _digest(declared, *(self.copy(source).digest for source in sources)))
 
     def _namespace(self, owner: Any, attributes: Sequence[str]) -> Linked:

@@ -1,7 +1,8 @@
 """Compiling a user's methods, which numba cannot do by itself.
 
 In compiled code `self` is a named tuple of the numbers and arrays that the methods read. A compiler
-pass replaces its other attributes: a method by its compiled function, text or None by a constant.
+pass replaces its other attributes: a method by its compiled function; text, None, a dict or a
+ragged list by a constant.
 """
 
 import array
@@ -17,6 +18,7 @@ import numpy as np
 from numba.core import compiler_machinery, ir, ir_utils
 
 from adprun.compiling.cache import is_from_library, is_namespace, names_in
+from adprun.compiling.constants import frozen, is_container
 
 
 class Member(NamedTuple):
@@ -56,10 +58,12 @@ def bind(owner: Any, functions: Iterable[Any]) -> Binding:
                 members[name] = Member(True, value.__func__)
             elif value is None or callable(value) or isinstance(value, str | enum.Enum):
                 members[name] = Member(False, value)
-            elif (usable := _as_data(value)) is None:
-                unusable[name] = value
-            else:
+            elif (usable := _as_data(value)) is not None:
                 data[name] = usable
+            elif is_container(value) and frozen(value) is not None:
+                members[name] = Member(False, value)
+            else:
+                unusable[name] = value
             called.append(getattr(value, "__func__", value))
         waiting += [
             each for each in called if inspect.isfunction(each) and not is_from_library(each)
@@ -107,6 +111,10 @@ def record(fields: Mapping[str, Any], lists: Sequence[str] = ()) -> Any:
         namespace = {"_fields": tuple(fields), "_lists": tuple(lists), "__module__": __name__}
         globals()[name] = type(name, (_Record,), namespace)
     return globals()[name]._make(fields.values())
+
+
+def with_field(own: Any, name: str, value: Any) -> Any:
+    return record({**own._asdict(), name: value}, own._lists)
 
 
 class _Record(tuple[Any, ...]):

@@ -8,7 +8,7 @@ import copy
 import json
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -21,8 +21,9 @@ from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled, constant
 from adprun.compiling.methods import bind
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError, must_fit, note
+from adprun.core.errors import InfeasibleError, InputError, must_fit, note
 from adprun.core.settings import imported
+from adprun.models.choices import Choices, encoder, position_in
 from adprun.models.declarations import Rule, checked_parameters, declared_rules
 from adprun.models.faults import (
     BAD_CHOICE,
@@ -43,7 +44,7 @@ from adprun.tables.space import as_vector, matching
 CALLED_STATES = 100_000  # up to here, a table is quicker to fill by Python than to compile for
 AUDITED_STATES = 2_000
 _FAILED = -(2**62)
-_CHOOSE, _WIDTH, _LABEL, _FUNCTION = (constant() for _ in range(4))
+_CHOOSE, _WIDTH, _LABEL, _FUNCTION, _POSITION = (constant() for _ in range(5))
 
 
 class CodedPolicy(StepPolicy):
@@ -168,8 +169,13 @@ class RulePolicy(CodedPolicy):
 
     def action(self, state: list[int], stage: int) -> int:
         chosen: Any = self.rule.method(np.array(state), *self._values, *[stage] * self._staged)
-        if chosen is None or np.ndim(chosen) or chosen % 1:
-            raise TypeError(f"a rule returns an action's position, not {chosen!r}")
+        if isinstance(labels := self._model.simulator.action_labels, Choices):
+            return _existing(position_in(labels, chosen), chosen, state)
+        if chosen is None or isinstance(chosen, str) or np.ndim(chosen) or chosen % 1:
+            raise TypeError(
+                f"a rule returns an action's position, not {chosen!r}, unless actions() returns "
+                "adprun.Choices(...)"
+            )
         return int(chosen)
 
     def compiled_form(self) -> tuple[Code, Any]:
@@ -177,7 +183,11 @@ class RulePolicy(CodedPolicy):
         bound = bind(self.rule.method.__self__, [function])
         members = {**self._model.simulator.code.get(MEMBERS, {}), **bound.members}
         choose = _by_staged_rule if self._staged else _by_rule
-        return {_CHOOSE: choose, _FUNCTION: function, MEMBERS: members}, (bound.data, self._values)
+        labels = self._model.simulator.action_labels
+        code = {_CHOOSE: choose, _FUNCTION: function, MEMBERS: members, _POSITION: _itself}
+        if isinstance(labels, Choices):
+            code[_POSITION] = encoder(labels)
+        return code, (bound.data, self._values)
 
     @property
     def line(self) -> str:
@@ -208,7 +218,9 @@ class FunctionPolicy(CodedPolicy):
     ) -> None:
         super().__init__(model, staged)
         self._function, self._name = function, name
-        self._position = matching(model.simulator.action_labels)
+        labels = model.simulator.action_labels
+        is_lazy = isinstance(labels, Choices)
+        self._position = partial(position_in, labels) if is_lazy else matching(labels)
 
     @property
     def line(self) -> str:
@@ -216,23 +228,20 @@ class FunctionPolicy(CodedPolicy):
 
     def action(self, state: list[int], stage: int) -> int:
         label = self._function(self._model.label_of(state), *[stage] * self._staged)
-        if (position := self._position(label)) is None:
-            raise InputError(
-                f"In state {shown_state(np.array(state))}, the policy takes action {label!r}, "
-                "which the model does not have."
-            )
-        return position
+        return _existing(self._position(label), label, state)
 
     def compiled_form(self) -> tuple[Code, Any]:
-        labels = [as_vector(label) for label in self._model.simulator.action_labels]
-        if any(label is None or len(label) > 1 for label in labels):
-            raise NotImplementedError("only numbers can be matched in compiled code")
+        labels = self._model.simulator.action_labels
+        if not isinstance(labels, Choices):
+            numbers = [as_vector(label) or [] for label in labels]
+            is_numeric = all(len(each) == 1 for each in numbers)
+            labels = Choices([each[0] for each in numbers] if is_numeric else labels)
         example = self._model.label_of(self._model.simulator.starts[0].tolist())
         width = len(example) if isinstance(example, tuple) else 0
         choose = _by_staged_function if self._staged else _by_function
         code = {_CHOOSE: choose, _FUNCTION: self._function, _WIDTH: width, CHECKED: True}
         code[_LABEL] = _as_tuple if width else _as_number
-        return code, np.array(labels).ravel()
+        return {**code, _POSITION: encoder(labels)}, 0
 
     def arrays(self) -> dict[str, Any]:
         return {"function": self._name, "staged": self._staged}
@@ -242,6 +251,15 @@ class FunctionPolicy(CodedPolicy):
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
         name = str(arrays["function"])
         return cls(model, imported(name, "algo.policy"), bool(arrays["staged"]), name)
+
+
+def _existing(position: int | None, label: Any, state: list[int]) -> int:
+    if position is None:
+        raise InfeasibleError(
+            f"In state {shown_state(np.array(state))}, the policy takes action {label!r}, "
+            "which the model does not have."
+        )
+    return position
 
 
 @compiled
@@ -279,22 +297,22 @@ def _no_answer(data: Any, state: Ints, stage: int) -> int:
 
 @compiled
 def _by_rule(data: Any, state: Ints, stage: int) -> Any:
-    return _FUNCTION(data[0], state, *data[1])
+    return _POSITION(_FUNCTION(data[0], state, *data[1]))
 
 
 @compiled
 def _by_staged_rule(data: Any, state: Ints, stage: int) -> Any:
-    return _FUNCTION(data[0], state, *(data[1] + (stage,)))
+    return _POSITION(_FUNCTION(data[0], state, *(data[1] + (stage,))))
 
 
 @compiled
-def _by_function(labels: Floats, state: Ints, stage: int) -> int:
-    return _position(labels, _FUNCTION(_LABEL(state)))
+def _by_function(data: Any, state: Ints, stage: int) -> Any:
+    return _POSITION(_FUNCTION(_LABEL(state)))
 
 
 @compiled
-def _by_staged_function(labels: Floats, state: Ints, stage: int) -> int:
-    return _position(labels, _FUNCTION(_LABEL(state), stage))
+def _by_staged_function(data: Any, state: Ints, stage: int) -> Any:
+    return _POSITION(_FUNCTION(_LABEL(state), stage))
 
 
 @compiled
@@ -308,8 +326,5 @@ def _as_number(state: Ints) -> Any:
 
 
 @compiled
-def _position(labels: Floats, label: Any) -> int:
-    for position in range(len(labels)):
-        if labels[position] == label:
-            return position
-    return -1
+def _itself(position: Any) -> Any:
+    return position

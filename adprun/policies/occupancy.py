@@ -27,7 +27,7 @@ class OccupancyPolicy(StepPolicy):
 
     @classmethod
     def always(cls, action: int, actions: int) -> Self:
-        return cls(np.eye(actions)[None, None, action])
+        return cls(np.eye(1, actions, action)[None])
 
     @property
     def period(self) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 from adprun.core.environment import Capability
 from adprun.core.errors import InfeasibleError, InputError, either
 from adprun.core.monitor import Monitor
+from adprun.models.choices import Choices
 from adprun.models.declarations import Rule, checked_parameters, declared_rules
 from adprun.models.model import Model
 from adprun.policies.coded import RulePolicy
@@ -99,15 +100,16 @@ def rule_policy(
 
 
 def _tabulated_rule(model: Model, rule: Rule, parameters: dict[str, Any]) -> StepPolicy:
-    """A plain class's rule deals in labels. An event model's deals in arrays and positions."""
+    """A plain class's rule deals in labels. An event model's may deal in positions."""
     labels = model.forms.labels
 
     def choose(state: Any, stage: int) -> Any:
         arguments = *parameters.values(), *[stage] * rule.staged
         if labels is None:
             return rule.method(state, *arguments)
-        position = rule.method(np.array(state), *arguments)
-        return labels[int(position)] if 0 <= position < len(labels) else position
+        chosen = rule.method(np.array(state), *arguments)
+        is_position = not isinstance(labels, Choices) and 0 <= chosen < len(labels)
+        return labels[int(chosen)] if is_position else chosen
 
     return tabulated(model, choose, rule.staged)
 

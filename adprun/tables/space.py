@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -165,6 +166,7 @@ def plain_name(label: Any) -> str:
 def as_vector(label: Any) -> list[float] | None:
     """The numbers in a label such as 3, (1, 2) or "(1, 2)"; None if it holds anything else."""
     if isinstance(label, str):
+        label = re.sub(r"\w+=", "", label) if label.startswith("(") else label  # a named tuple's
         label = label.strip(" ()[],").replace(",", " ").split()
     try:
         parts = list(label) if isinstance(label, tuple | list | np.ndarray) else [label]

@@ -32,6 +32,7 @@ from adprun.models.simulator import CompiledSimulator
 
 MOST_PROBES = 12_000  # a model with no more transitions than this has them all compared
 MOST_SECONDS = 0.4
+MOST_TRIED = 20_000  # actions, in looking for one that is allowed
 _PROMISING, _WEIGHT, _FLOW, _REWARD, _FINAL, _DONE = range(6)
 _DESCRIBED = constant()
 
@@ -51,8 +52,8 @@ class Probes(NamedTuple):
 
 
 class Audit:
-    def __init__(self, statement: Statement, simulator: CompiledSimulator) -> None:
-        self._statement, self._simulator = statement, simulator
+    def __init__(self, statement: Statement, build: Callable[[], CompiledSimulator]) -> None:
+        self._statement, self._build = statement, build
 
     def compile(self) -> None:
         """Every method, without running any."""
@@ -75,7 +76,7 @@ class Audit:
         """A row of the events' chances or rates for each state and action, where those vary."""
         law, count = self._statement.law, self._statement.law.most_events
         states, times, actions = (each.repeat(count, axis=0) for each in (states, times, actions))
-        stages, numbers = times.clip(0, len(law.stages) - 1), np.arange(len(times)) % count
+        stages, numbers = law.number(times, actions), np.arange(len(times)) % count
         events = law.any_events(stages, np.random.default_rng(0), numbers)
         answered = self._answered(self._asking(states, times, actions, events))
         exists = numbers < np.array([len(stage[0].values) for stage in law.stages])[stages]
@@ -95,6 +96,10 @@ class Audit:
         return ""
 
     @cached_property
+    def _simulator(self) -> CompiledSimulator:
+        return self._build()
+
+    @cached_property
     def _loop(self) -> Callable[..., None]:
         simulator = self._simulator
         described = simulator.feature_count > 0
@@ -112,7 +117,7 @@ class Audit:
         times = (
             rng.integers(simulator.horizon + 1, size=len(rows)) if times is None else times[rows]
         )
-        events = law.any_events(times.clip(0, len(law.stages) - 1), rng, number)
+        events = law.any_events(law.number(times, asked), rng, number)
         return self._asking(states[rows], times, asked, events)
 
     def _answered(self, probes: Probes) -> Probes:
@@ -147,6 +152,8 @@ class Audit:
         expect("allowed", True, action)
         expect("promising", bool(numbers[_PROMISING]), action)
         expect("reward_rate", numbers[_FLOW], action)
+        if statement.law.per_stage > 1 and asked != taken:
+            return None  # the event is another action's
         expect("rate" if statement.is_timed else "chance", numbers[_WEIGHT], action, event)
         if numbers[_WEIGHT] > 0:
             with blamed_on(statement, state, stage, action, event):
@@ -201,7 +208,7 @@ def _answer(model: Events, probes: Probes, row: int) -> None:
     own, seen, stage = model.own, read_only(state), probes.times[row]
     if _DESCRIBED:
         features_of(model, state, stage, probes.features[row])
-    for step in range(model.actions):
+    for step in range(min(model.actions, MOST_TRIED)):
         if ALLOWED(own, seen, (probes.asked[row] + step) % model.actions, stage):
             action = probes.taken[row] = (probes.asked[row] + step) % model.actions
             break

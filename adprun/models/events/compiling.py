@@ -9,25 +9,33 @@ from typing import Any
 
 import numpy as np
 
+from adprun.compiling.intrinsics import stack_vector
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled
-from adprun.compiling.methods import bind
+from adprun.compiling.methods import bind, with_field
+from adprun.compiling.rewriting import definition_of, rewritten
+from adprun.compiling.sequences import settle
 from adprun.core.arrays import Array, Ints
 from adprun.core.environment import is_built_in, sign_of
 from adprun.core.errors import InputError
 from adprun.models.beliefs import leaf_names
+from adprun.models.choices import Choices, decoder
 from adprun.models.clock import Clock
+from adprun.models.events.laws import EventLaw
 from adprun.models.events.statement import ARGUMENTS, Statement
 from adprun.models.events.stepping import (
     ALLOWED,
+    BY_ACTION,
     COMPONENTS,
     FEATURES,
     FINAL,
     GUARDED,
+    IS_SMOOTH,
     LENGTH,
     MASKS,
     PROMISING,
     REWARD_RATE,
     SHORT,
+    SMOOTH,
     TIMED,
     TRANSITION,
     VARYING,
@@ -47,7 +55,7 @@ from adprun.models.events.stepping import (
     write_own_features,
 )
 from adprun.models.faults import UNKNOWN_LINE, users_line
-from adprun.models.simulator import CompiledSimulator
+from adprun.models.simulator import CompiledSimulator, copy
 
 MOST_LOOKED_AHEAD = 4_096  # events; with more, look-ahead samples them
 # What a stored policy keeps of `Events`, after the model's own numbers. The first releases numbered
@@ -75,7 +83,9 @@ def simulator_of(
     law, horizon, is_fixed = statement.law, statement.criterion.horizon, not statement.varies
     methods = [getattr(method, "__func__", method) for method in statement.methods.values()]
     tuned = [kernel.py_func for kernel in kernels.values() if callable(kernel)]
-    binding, stride = bind(statement.env, methods + tuned), int(len(law.stages) > 1)
+    binding, stride = bind(statement.env, methods + tuned), int(law.is_staged)
+    if law.label_table is not None:
+        binding = binding._replace(data=with_field(binding.data, "_events", law.label_table))
     actions, outcomes = len(statement.labels), law.most_events + statement.is_timed
     weights = np.array(list(statement.start.values()))
     simulator = CompiledSimulator(
@@ -127,8 +137,16 @@ def _code(statement: Statement) -> Code:
         method = statement.methods[name]
         if not inspect.ismethod(method):
             raise InputError(f"{name} must be an ordinary method, with self as its first argument.")
-        function = method.__func__
-        return function if name in statement.staged else _ignoring_stage(function, ARGUMENTS[name])
+        function, count = method.__func__, ARGUMENTS[name]
+        if name == "transition" and is_users:
+            function = rewritten(function, in_place=True)
+        if name not in statement.staged:
+            function = _ignoring_stage(function, count)
+        if count > 1 and isinstance(statement.labels, Choices):
+            function = _with_action(function, count, decoder(statement.labels))
+        if count > 2 and law.labels is not None:
+            function = _with_event(function, law)
+        return _settling(function) if name == "transition" and is_users else function
 
     law, is_users = statement.law, not is_built_in(type(statement.env))
     counts = {len(part.values) for stage in law.stages for part in stage}
@@ -143,6 +161,11 @@ def _code(statement: Statement) -> Code:
         VARYING: statement.varies,
         TIMED: statement.is_timed,
         MASKS: bool(statement.methods.keys() & {"allowed", "promising"}),
+        BY_ACTION: law.per_stage > 1,
+        IS_SMOOTH: law.is_continuous,
+        SMOOTH: np.array(
+            [part.is_continuous for part in law.in_drawing_order if law.is_continuous]
+        ),
         VECTOR: law.is_vector,
         COMPONENTS: law.components,
         LENGTH: statement.width if statement.width == law.components else 0,
@@ -158,6 +181,38 @@ def _ignoring_stage(method: Any, arguments: int) -> Any:
         2: lambda own, state, action, stage: method(own, state, action),
         3: lambda own, state, action, event, stage: method(own, state, action, event),
     }[arguments]
+
+
+def _with_action(method: Any, arguments: int, value_of: Any) -> Any:
+    if arguments == 2:
+        return lambda own, state, action, stage: method(own, state, value_of(action), stage)
+    return lambda own, state, action, event, stage: method(
+        own, state, value_of(action), event, stage
+    )
+
+
+def _with_event(method: Any, law: EventLaw) -> Any:
+    """For events that are numbered."""
+
+    def with_vector(own: Any, state: Ints, action: int, event: int, stage: int) -> Any:
+        vector = stack_vector(width, own._events)
+        copy(own._events[event], vector)
+        return method(own, state, action, vector, stage)
+
+    if law.label_table is not None:
+        width = law.label_table.shape[1]
+        return with_vector
+    label_of = decoder(Choices(law.labels or ()))
+    return lambda own, state, action, event, stage: method(
+        own, state, action, label_of(event), stage
+    )
+
+
+def _settling(method: Any) -> Any:
+    """It may return the next state with its reward."""
+    return lambda own, state, action, event, stage: settle(
+        state, method(own, state, action, event, stage)
+    )
 
 
 @compiled
@@ -188,6 +243,8 @@ def why_not_compiled(error: Exception, statement: Statement) -> str:
         code = functions[0].__code__
         line = f"{Path(code.co_filename).name}, line {code.co_firstlineno} or after"
     mends = [mend for word, mend in _MENDS.items() if word in line or word in text]
+    if any(definition_of(function.__code__) is None for function in functions):
+        mends.append("More can be compiled if the model is in a file, whose source can be read.")
     for name, value in bind(owner, functions).unusable.items():
         if f"'{name}'" in text:
             kind = type(value).__name__

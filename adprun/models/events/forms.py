@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -24,11 +25,13 @@ from adprun.models.events.interpreted import (
     allowed_actions,
     entries,
     explain,
+    first_faults,
+    outcomes_at_least,
     try_out,
     weighted_events,
 )
 from adprun.models.events.rare import deepen_cuts, tail_weight, with_rare_events
-from adprun.models.events.statement import Statement
+from adprun.models.events.statement import Statement, as_list
 from adprun.models.events.stepping import Events, allows, total_weight
 from adprun.models.exploring import Entry, Explorer, size_watcher
 from adprun.models.faults import TOO_FAST, FaultError, shown_state
@@ -48,6 +51,7 @@ PILOT_STATES = 50_000
 PILOT_WALKS = 5_000
 MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
 UNCOMPILED_OUTCOMES = 1_000_000
+LISTED_ACTIONS = 4_000_000
 
 _Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
 
@@ -139,7 +143,8 @@ class Lister:
         action, number = run(simulator.params, simulator.outcomes, state, end, limit)
         if action < 0:
             return ""
-        event = self._statement.law.listed.values[number]
+        law = self._statement.law
+        event = law.listed.values[law.rows(0, action)][number]
         place = self._statement.place(state, 0, action, event if len(event) > 1 else event[0])
         return (
             f"The state escapes to infinity, or further than env.max_gigabytes allows: from "
@@ -190,9 +195,12 @@ def event_forms(
     )
     tried = functools.cache(partial(try_out, statement))
     if is_users:
-        deepen_cuts(statement, *tried())
+        with _with_other_faults(statement):
+            deepen_cuts(statement, *tried())
     statement.law.note_cuts()
-    audit = Audit(statement, build(Clock()))
+    if statement.confusion:
+        note(statement.confusion)
+    audit = Audit(statement, partial(build, Clock()))
     explained = partial(explain, statement, audit.objection)
     if is_users and (reason := _obstacle(statement, audit)):
         forms = _uncompiled_forms(statement, reason, clock_rate, progress)
@@ -217,8 +225,24 @@ def event_forms(
     return forms._replace(features=described, explain=explained)
 
 
+@contextmanager
+def _with_other_faults(statement: Statement) -> Iterator[None]:
+    """Whoever is told of one fault is told of all that can be found as quickly."""
+    try:
+        yield
+    except InputError as error:
+        by_line = {
+            text.rpartition("See ")[2]: text for text in [*first_faults(statement), str(error)]
+        }
+        if len(by_line) == 1 and not statement.obstacles:
+            raise
+        raise statement.refusal(list(by_line.values())) from error
+
+
 def _obstacle(statement: Statement, audit: Audit) -> str:
     """Why the methods cannot be compiled, if they cannot."""
+    if statement.obstacles:
+        return f"these lines cannot be compiled:{as_list(statement.obstacles)}"
     try:
         audit.compile()
     except COMPILE_ERRORS as error:
@@ -232,9 +256,14 @@ def _compiled_forms(
     law, is_users = statement.law, not is_built_in(type(statement.env))
     simulator = with_rare_events(simulator, law, audit.weights if statement.varies else None)
     lister = functools.cache(lambda: Lister(statement, simulator, progress))
+    can_be_listed = law.can_be_listed and simulator.actions <= LISTED_ACTIONS
 
     @functools.cache
     def reached() -> Reached:
+        if law.is_continuous:
+            raise TooLargeError("The model has a continuous law, so its states are not listed.")
+        if simulator.actions > LISTED_ACTIONS:
+            raise TooLargeError(f"{spell_count(simulator.actions)} actions are too many to list.")
         if not law.can_be_listed:
             count = spell_count(law.most_events)
             raise TooLargeError(f"A step has {count} joint events, which are too many to list.")
@@ -248,7 +277,7 @@ def _compiled_forms(
         table=lambda: reached().table(),
         space=lambda: reached().space,
         backup=lambda space: EventBackup(reached(), lister().room),
-        exceeds=lambda states: not law.can_be_listed or lister().exceeds(states),
+        exceeds=lambda states: not can_be_listed or lister().exceeds(states),
         clock=(lambda: simulator.params.clock) if statement.is_timed else None,
         restricted="promising" in statement.methods,
         audit=partial(audit.check, count=SIMULATED_PROBES) if is_users else None,
@@ -301,16 +330,18 @@ def _fastest(params: Events, states: Array) -> float:
 def _uncompiled_forms(
     statement: Statement, reason: str, clock_rate: float | None, progress: Progress
 ) -> Forms:
+    too_large = InputError(f"The model is too large to run as plain Python, and {reason}")
+    if not statement.law.can_be_listed or outcomes_at_least(statement) > 2 * UNCOMPILED_OUTCOMES:
+        raise too_large
     note(f"The model runs as plain Python, which suits only small ones: {reason}")
     watch = size_watcher(statement.env, progress)
 
     def check_size(states: int, outcomes: int) -> None:
-        if outcomes > UNCOMPILED_OUTCOMES or not statement.law.can_be_listed:
-            raise InputError(f"The model is too large to run as plain Python, and {reason}")
+        if outcomes > UNCOMPILED_OUTCOMES:
+            raise too_large
         watch(states, outcomes)
 
     def explorer(steps: Callable[[Any, int], Iterable[Entry]]) -> Explorer:
-        check_size(0, 0)
         paid = "terminal_reward" in statement.methods
         return Explorer(
             entries=steps,

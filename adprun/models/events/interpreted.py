@@ -2,8 +2,10 @@
 
 import math
 import random
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from time import process_time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,7 @@ from adprun.models.search import LARGEST_COORDINATE
 from adprun.tables.mdp import SILENT_SLACK
 
 TRIAL_CALLS = 4_000
+WALKS, WALK_STEPS, WALK_SECONDS = 200, 40, 0.5  # to size up a model that is not compiled
 
 
 class blamed_on:  # noqa: N801 - it reads as a function does, and is far quicker than a generator
@@ -48,7 +51,8 @@ class blamed_on:  # noqa: N801 - it reads as a function does, and is far quicker
             cause = "only transition may change the state"
         line = "" if isinstance(error, PlacedError) else f" See {users_line(error)}."
         place = self._statement.place(*self._place)
-        raise _BlamedError(f"The model fails in {place}: {cause}.{line}") from error
+        hint = f" {self._statement.confusion}".rstrip()
+        raise _BlamedError(f"The model fails in {place}: {cause}.{line}{hint}") from error
 
 
 class _BlamedError(InputError):
@@ -70,8 +74,7 @@ def weighted_events(
     statement: Statement, state: Any, action: int, stage: int
 ) -> list[tuple[Any, float]]:
     """The possible events, each with its chance or rate."""
-    listed, law = statement.law.listed, stage * (len(statement.law.stages) > 1)
-    rows = slice(*listed.first[law : law + 2])
+    listed, rows = statement.law.listed, statement.law.rows(stage, action)
     events = list(
         listed.values[rows] if statement.law.is_vector else listed.values[rows, 0].tolist()
     )
@@ -85,7 +88,8 @@ def weighted_events(
             place = statement.place(state, stage, action, event)
             raise InputError(f"In {place}, {weights[-1]:g} cannot be a {name}.")
     if name == "chance" and abs(sum(weights) - 1) > SILENT_SLACK:
-        listing = ", ".join(f"{e}: {w:.6g}" for e, w in zip(events[:12], weights, strict=False))
+        shown = map(statement.law.value_of, events[:12])
+        listing = ", ".join(f"{e}: {w:.6g}" for e, w in zip(shown, weights, strict=False))
         raise InputError(
             f"The chances in {statement.place(state, stage, action)} sum to {sum(weights):.6g}, "
             f"not 1. By event they are {listing}{', ...' * (len(events) > 12)}."
@@ -141,9 +145,62 @@ def try_out(statement: Statement) -> tuple[Array, Ints]:
     return np.array([step.state for step in steps]), np.array(times)
 
 
+def first_faults(statement: Statement) -> Iterator[str]:
+    """What is wrong with each method by itself, at the start."""
+    state, rng = next(iter(statement.start)), random.Random(0)
+    try:
+        actions = allowed_actions(statement, state, 0, _some_actions(statement, rng))
+    except InputError as error:
+        yield str(error)
+        actions = [0]
+    trials = [partial(_at_rest, statement, state, 0, n) for n in ("features", "terminal_reward")]
+    for action in actions[:1]:
+        values = statement.law.stages[statement.law.number(0, action)]
+        event: Any = np.array([p.values[p.chances.argmax()] for p in values], statement.law.kind)
+        step = Step(state, 0, action, event if statement.law.is_vector else event.item())
+        trials += [partial(_flowing, statement, state, action)]
+        trials += [partial(weighted_events, statement, state, action, 0)] * statement.varies
+        trials += [partial(_taken, statement, step)] * (not statement.varies)
+    for trial in trials:
+        try:
+            trial()
+        except InputError as error:
+            yield str(error)
+
+
+def outcomes_at_least(statement: Statement) -> float:
+    """An estimate, on the low side, of how many outcomes a list of the model would hold.
+
+    Walks from the start meet some states once, and some twice. The ratio tells how many they have
+    missed (Chao, 1987).
+    """
+    rng, met, tried, allowed = random.Random(0), Counter[Any](), 0, 0
+    actions, deadline = len(statement.labels), process_time() + WALK_SECONDS
+    for _ in range(WALKS):
+        state, own = rng.choice(list(statement.start)), set()
+        for stage in range(min(WALK_STEPS, statement.criterion.horizon or WALK_STEPS)):
+            among = rng.sample(range(actions), min(actions, 8))
+            found = allowed_actions(statement, state, stage, among)
+            tried, allowed = tried + len(among), allowed + len(found)
+            found = found or allowed_actions(statement, state, stage, _some_actions(statement, rng))
+            if not (step := found and _any_step(statement, state, found[0], stage, rng)):
+                break
+            state = _taken(statement, step, wary=False)[0]
+            own.add((state, stage * statement.depends_on_stage))
+            if max(map(abs, state)) > LARGEST_COORDINATE:
+                break
+        met.update(own)
+        if process_time() > deadline:
+            break
+    times = Counter(met.values())
+    states = len(met) + times[1] * (times[1] - 1) / (2 * times[2] + 2)
+    events = min(math.prod(len(part.values) for part in own) for own in statement.law.stages)
+    return states * actions * allowed / tried * (1 if statement.varies else events)
+
+
 def _some_actions(statement: Statement, rng: random.Random) -> Iterable[int]:
     actions = range(len(statement.labels))
-    return actions if len(actions) <= TRIAL_CALLS else rng.sample(actions, TRIAL_CALLS)
+    return actions if len(actions) <= TRIAL_CALLS else [0, *rng.sample(actions, TRIAL_CALLS)]
 
 
 def _any_step(
@@ -151,7 +208,7 @@ def _any_step(
 ) -> Step | None:
     _flowing(statement, state, action)
     if not statement.varies:
-        parts = statement.law.stages[stage * (len(statement.law.stages) > 1)]
+        parts = statement.law.stages[statement.law.number(stage, action)]
         drawn = np.array([part.values[rng.randrange(len(part.values))] for part in parts])
         drawn = drawn.astype(statement.law.kind)
         return Step(state, stage, action, drawn if statement.law.is_vector else drawn.item())
@@ -187,8 +244,8 @@ def explain(statement: Statement, objection: Callable[..., str], fault: FaultErr
     stage = fault.time if statement.criterion.horizon else 0
     event, law = fault.event, statement.law
     if fault.outcome >= 0:
-        first, last = law.listed.first[stage * (len(law.stages) > 1) :][:2]
-        for values in law.listed.values[first:last][fault.outcome :][:1]:  # none for an idle tick
+        listed = law.listed.values[law.rows(stage, action)]
+        for values in listed[fault.outcome :][:1]:  # none for an idle tick
             event = values if law.is_vector else values.item()
     place = statement.place(state, stage, action, event)
     sign = sign_of(statement.env)

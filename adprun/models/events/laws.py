@@ -1,9 +1,17 @@
-"""What `events()` returns, as arrays that compiled code can list and draw from."""
+"""What `events()` returns, as arrays that compiled code can list and draw from.
+
+Events that are words, or tuples whose entries depend on one another, are numbered, and the methods
+are handed their labels. A continuous law is a fine table of its quantiles, drawn from by linear
+interpolation.
+"""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,6 +22,8 @@ from adprun.tables.mdp import SILENT_SLACK
 
 TAIL = 1e-12  # an endless tail is cut where this much is left, which goes to the last value kept
 MOST_VALUES = 1_000_000  # of one law
+QUANTILES = 8_193  # of a continuous law, evenly spaced in log-odds from one cut to the other
+MEAN_SLACK = 1e-4  # of its spread, by which that table's mean may differ from the law's
 MOST_LISTED = 4_000_000  # numbers, in the joint events of all stages
 
 
@@ -22,6 +32,7 @@ class Component(NamedTuple):
     chances: Floats
     sides: tuple[int, ...] = ()  # on which its tail was cut: -1 below, 1 above
     source: Any = None  # the SciPy law, if so
+    is_continuous: bool = False  # then each chance is spread from its value to the next
 
     def end(self, side: int) -> float:
         return float(self.values.max() if side > 0 else self.values.min())
@@ -51,20 +62,40 @@ class Drawn(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EventLaw:
-    stages: list[list[Component]]  # a single one if the law never changes
+    stages: list[list[Component]]  # a single one if the law never changes; see `number`
     is_vector: bool
     rarest_first: bool = True  # in drawing, where that keeps the digits of small chances
+    per_stage: int = 1  # one for each action, if the action decides which events can happen
+    labels: Sequence[Any] | None = None  # if the values are only the events' numbers
 
     @classmethod
-    def of(cls, given: Sequence[Any], fixed: bool) -> Self:
-        """From what events() gave at each stage. Chances that a method gives are not `fixed`."""
+    def of(cls, given: Sequence[Any], fixed: bool, per_stage: int = 1) -> Self:
+        """From each thing that events() gave. Chances that a method gives are not `fixed`."""
+        given = [_by_event(law) if fixed else _possible(law) for law in given]
+        if not fixed or all(isinstance(law, Mapping) for law in given):
+            events = dict.fromkeys(e for law in given if not isinstance(law, range) for e in law)
+            if not all(isinstance(event, Real) for event in events):
+                return cls._numbering(given, list(events), fixed, per_stage)
         if not fixed:
-            return cls([[_numbered(law)] for law in given], False)
+            return cls([[_evenly(law)] for law in given], False, per_stage=per_stage)
         vectors = {_is_vector(law) for law in given}
         stages = [list(map(_component, law if _is_vector(law) else [law])) for law in given]
         if len(vectors) > 1 or len(set(map(len, stages))) > 1:
             raise InputError("events() must give the same number of laws at every stage.")
         return cls(stages, vectors.pop())
+
+    @classmethod
+    def _numbering(
+        cls, given: Sequence[Any], labels: list[Any], fixed: bool, per_stage: int
+    ) -> Self:
+        number = {label: k for k, label in enumerate(labels)}
+        parts = [
+            _component({number[event]: chance for event, chance in law.items()})
+            if fixed
+            else _evenly([number[event] for event in law])
+            for law in given
+        ]
+        return cls([[part] for part in parts], False, per_stage=per_stage, labels=labels)
 
     @property
     def components(self) -> int:
@@ -76,7 +107,42 @@ class EventLaw:
 
     @property
     def can_be_listed(self) -> bool:
-        return self.most_events * self.components * len(self.stages) <= MOST_LISTED
+        count = self.most_events * len(self.stages)
+        if self.per_stage > 1:
+            count = sum(len(part.values) for (part,) in self.stages)
+        return not self.is_continuous and count * self.components <= MOST_LISTED
+
+    @property
+    def is_continuous(self) -> bool:
+        return any(part.is_continuous for stage in self.stages for part in stage)
+
+    @property
+    def is_staged(self) -> bool:
+        return len(self.stages) > self.per_stage
+
+    def number(self, stage: Any, action: Any) -> Any:
+        """The place among `stages` of the law that holds there. It takes arrays too."""
+        stage = np.minimum(stage, len(self.stages) // self.per_stage - 1)
+        return stage * self.per_stage + np.maximum(action, 0) * (self.per_stage > 1)
+
+    def rows(self, stage: int, action: int) -> slice:
+        """Those of `listed`."""
+        return slice(*self.listed.first[self.number(stage, action) :][:2])
+
+    def value_of(self, event: Any) -> Any:
+        """What the methods get. A vector is their own, and they may count it down."""
+        if self.labels is None:
+            return event.copy() if self.is_vector else event
+        return self.labels[event] if self.label_table is None else self.label_table[event].copy()
+
+    @cached_property
+    def label_table(self) -> Array | None:
+        """A row for each label, if they are vectors of numbers."""
+        with suppress(ValueError):
+            table = np.array(self.labels)
+            if table.ndim == 2 and table.dtype.kind in "biuf":
+                return table.astype(np.float64 if table.dtype.kind == "f" else np.int64)
+        return None
 
     @cached_property
     def listed(self) -> JointEvents:
@@ -104,8 +170,7 @@ class EventLaw:
         parts = [part for stage in self.stages for part in stage]
         if not self.rarest_first:
             return parts
-        orders = (np.argsort(part.chances, kind="stable") for part in parts)
-        return [Component(p.values[k], p.chances[k]) for p, k in zip(parts, orders, strict=True)]
+        return [part if part.is_continuous else _rarest_first(part) for part in parts]
 
     def drawn_with(self, chances: list[Floats]) -> Drawn:
         """For each component, those of its values in the order of drawing."""
@@ -129,7 +194,7 @@ class EventLaw:
         return np.int64 if whole else np.float64
 
     def any_events(self, stages: Ints, rng: np.random.Generator, numbers: Any = None) -> Array:
-        """A row for each stage given: the joint event so numbered, or any, however unlikely."""
+        """A row for each law's number: the joint event so numbered, or any, however unlikely."""
         events: Array = np.zeros((len(stages), self.components), self.kind)
         for stage in np.unique(stages):
             rows = np.flatnonzero(stages == stage)
@@ -167,15 +232,49 @@ def _is_vector(law: Any) -> bool:
     return isinstance(law, list | tuple | np.ndarray) and len(law) > 0 and not np.isscalar(law[0])
 
 
-def _numbered(law: Any) -> Component:
-    if not (isinstance(law, range) and len(law)):
-        raise InputError(f"With chance() or rate(), events() must return a range, not {law!r}.")
-    return Component(np.array(law), np.full(len(law), 1 / len(law)))
+def _by_event(law: Any) -> Any:
+    """A pandas Series of chances by number, or by tuple, is a mapping from its labels."""
+    is_series = hasattr(law, "iloc") and law.ndim == 1
+    if is_series and (law.index.nlevels > 1 or law.index.dtype.kind in "biuf"):
+        return law.groupby(level=list(range(law.index.nlevels))).sum().to_dict()
+    return law
+
+
+def _possible(law: Any) -> Sequence[Any]:
+    """The events to which a method gives chances. A list of ranges stands for its product."""
+    is_collection = isinstance(law, Iterable) and not isinstance(law, Mapping | str)
+    events = law if isinstance(law, range) else list(law) if is_collection else []
+    if events and all(isinstance(part, range) for part in events):
+        if math.prod(map(len, events)) > MOST_LISTED:
+            raise InputError(f"events() gives over {MOST_LISTED:,} events, and each is weighed.")
+        events = list(product(*events))
+    elif not isinstance(events, range):
+        events = [tuple(e) if isinstance(e, list | np.ndarray) else e for e in events]
+    are_chances = all(isinstance(e, float) for e in events) and math.isclose(sum(events), 1)
+    if not events or are_chances or any(hasattr(event, "cdf") for event in events[:1]):
+        raise InputError(
+            "With chance() or rate(), events() must return a range, a list of ranges, or a list of "
+            f"the events that can happen; not {law!r:.60}."
+        )
+    if len(set(events)) < len(events):
+        raise InputError("events() gives the same event twice.")
+    return events
+
+
+def _evenly(events: Sequence[Any]) -> Component:
+    return Component(np.array(events), np.full(len(events), 1 / len(events)))
+
+
+def _rarest_first(part: Component) -> Component:
+    order = np.argsort(part.chances, kind="stable")
+    return Component(part.values[order], part.chances[order])
 
 
 def _component(law: Any) -> Component:
     is_continuous = any(kind.__name__ == "ContinuousDistribution" for kind in type(law).__mro__)
-    if hasattr(law, "pmf") and not is_continuous:
+    if is_continuous or (hasattr(law, "pdf") and not hasattr(law, "pmf")):
+        return _from_density(law)
+    if hasattr(law, "pmf"):
         part = _from_scipy(law)
     elif isinstance(law, range):
         raise InputError("events() returns a range, so the model needs chance() or rate().")
@@ -196,8 +295,7 @@ def _normalised(part: Component) -> Component:
 
 
 def _from_chances(law: Any) -> Component:
-    if hasattr(law, "iloc") and law.ndim == 1 and law.index.dtype.kind in "biuf":
-        law = law.groupby(level=0).sum().to_dict()  # its labels are the values
+    law = _by_event(law)
     try:
         chances = np.array(list(law.values()) if isinstance(law, Mapping) else law, float)
         values = np.array(list(law), float) if isinstance(law, Mapping) else np.arange(len(law))
@@ -206,20 +304,42 @@ def _from_chances(law: Any) -> Component:
     except (TypeError, ValueError):
         pass
     raise InputError(
-        "events() must return a discrete SciPy law such as scipy.stats.poisson(4), a sequence of "
-        f"chances, or a list of those; not {type(law).__name__}. Round a continuous law to a grid."
+        "events() must return a SciPy law such as scipy.stats.poisson(4), a sequence of chances, a "
+        f"mapping from events to chances, or a list of those; not {type(law).__name__}."
     )
 
 
-def _from_scipy(law: Any) -> Component:
+def _from_density(law: Any) -> Component:
+    _support(law)
+    odds = np.linspace(np.log(TAIL), 0, QUANTILES // 2 + 1)
+    tails = np.exp(odds) / (1 + np.exp(odds))
+    below, above = (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
+    values = np.concatenate([below(tails), above(tails[-2::-1])])
+    chances = np.concatenate([np.diff(tails), np.diff(tails)[::-1], [2 * TAIL]])
+    middles = np.append((values[:-1] + values[1:]) / 2, values[-1])
+    mean = chances @ middles
+    if not abs(mean - law.mean()) <= MEAN_SLACK * (chances @ np.abs(middles - mean)):
+        raise InputError(
+            "events() returns a continuous law whose tail is too heavy to simulate, or which has "
+            "no mean. Cut it, as with scipy.stats.truncate."
+        )
+    return Component(values, chances, is_continuous=True)
+
+
+def _support(law: Any) -> tuple[float, float]:
     try:
         low, high = (float(end) for end in law.support())
-    except TypeError:
+    except (TypeError, AttributeError):
         raise InputError(
-            "events() needs one law with its parameters, such as poisson(4)."
+            "events() needs one law of a number with its parameters, such as poisson(4)."
         ) from None
-    if np.isnan(low + 0 * min(high, 0)):
+    if np.isnan(low) or np.isnan(high):
         raise InputError("events() returns a SciPy law whose parameters are not valid.")
+    return low, high
+
+
+def _from_scipy(law: Any) -> Component:
+    low, high = _support(law)
     if hasattr(sampled := getattr(law, "dist", law), "xk"):
         return Component(sampled.xk + (low - sampled.xk.min()), np.asarray(sampled.pk, float))
     middle = float(law.median())

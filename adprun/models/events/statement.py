@@ -3,7 +3,9 @@
 import inspect
 import numbers
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
+from functools import cached_property
 from itertools import islice, pairwise
 from types import CodeType, FrameType
 from typing import Any
@@ -11,11 +13,16 @@ from typing import Any
 import numpy as np
 
 from adprun.compiling.cache import instructions
+from adprun.compiling.guards import FRACTION
 from adprun.compiling.readings import Readings
+from adprun.core.arrays import Ints
+from adprun.core.environment import is_built_in
 from adprun.core.errors import InputError, PlacedError, source_line
 from adprun.core.machine import spare_memory
 from adprun.models.check import WholeNumbers
+from adprun.models.choices import Choices, as_plain
 from adprun.models.events.laws import EventLaw
+from adprun.models.events.obstacles import obstacles
 from adprun.models.faults import first_line, shown_state
 from adprun.models.hooks import ExploredEnvironment, hook, required, start_law, takes_stage
 
@@ -51,7 +58,8 @@ def watched(transition: Any, helpers: Iterable[Any]) -> Callable[..., Any]:
 
         def look(frame: FrameType, event: str, result: Any) -> None:
             # What a helper returns, its caller may yet store.
-            if event == "return" and (frame.f_code is main or result is None):
+            is_last = frame.f_code is main and not isinstance(result, tuple)
+            if event == "return" and (is_last or result is None):
                 for name in names:
                     line = lines.get((frame.f_code, name))
                     if line and _is_another(frame.f_locals.get(name), state):
@@ -64,10 +72,10 @@ def watched(transition: Any, helpers: Iterable[Any]) -> Callable[..., Any]:
             reward = transition(state, *arguments)
         finally:
             sys.setprofile(None)
-        if lost:
+        if lost and not isinstance(reward, tuple):
             raise PlacedError(
                 "assigning to the state's name makes a new array, and moves nothing; write "
-                f"`state[:] = ...`. See {lost[0]}"
+                f"`state[:] = ...`, or `return state, reward`. See {lost[0]}"
             )
         return reward
 
@@ -106,13 +114,15 @@ class Statement:
             for name, method in self.methods.items()
             if takes_stage(env, method, ARGUMENTS[name])
         }
-        self._check_methods()
-        self.start = _start_law(required(env, "start")())
-        self.labels = _labels(required(env, "actions"), env.max_gigabytes)
-        events = required(env, "events")
-        stages = range(self.criterion.horizon) if takes_stage(env, events, 0) else None
-        given = [events()] if stages is None else [events(stage) for stage in stages]
-        self.law = EventLaw.of(given, fixed=not self.varies)
+        faults = list(self._faults_of_methods())
+        with _noting(faults):
+            self.start = _start_law(required(env, "start")())
+        with _noting(faults):
+            self.labels = _labels(required(env, "actions"), env.max_gigabytes)
+        with _noting(faults):
+            self.law = self._event_law()
+        if faults:
+            raise self.refusal(faults)
         stepping = sorted(self.methods.items(), key=lambda named: named[0] != "transition")
         self.readings = Readings(env, [method for _, method in stepping])
         self._transition = watched(self.methods["transition"], self.readings.functions)
@@ -132,13 +142,44 @@ class Statement:
 
     @property
     def depends_on_stage(self) -> bool:
-        return len(self.law.stages) > 1 or bool(self.staged - {"features", "terminal_reward"})
+        return self.law.is_staged or bool(self.staged - {"features", "terminal_reward"})
+
+    @cached_property
+    def obstacles(self) -> list[str]:
+        """The lines that cannot be compiled. Ours have none."""
+        return [] if is_built_in(type(self.env)) else obstacles(self.env, self.methods.values())
+
+    @cached_property
+    def confusion(self) -> str:
+        """A warning, if an action's position could be taken for its label."""
+        if isinstance(self.labels, Choices) or is_built_in(type(self.env)):
+            return ""
+        for position, label in enumerate(self.labels):
+            if isinstance(label, numbers.Real | tuple) and label != position:
+                label = as_plain(label)
+                return (
+                    f"Methods and rules get an action's position, so {label!r} arrives as "
+                    f"{position}. For its value, return adprun.Choices(...) from actions()."
+                )
+        return ""
+
+    def refusal(self, faults: Sequence[str]) -> InputError:
+        """One error for these faults, and for every line that could not be compiled anyway."""
+        found = [*dict.fromkeys(faults), *self.obstacles]
+        if len(found) == 1:
+            return InputError(found[0])
+        return InputError(f"{type(self.env).__name__} has {len(found)} faults:{as_list(found)}")
+
+    def action(self, position: int) -> Any:
+        """What the methods get."""
+        return self.labels[position] if isinstance(self.labels, Choices) else position
 
     def call(self, name: str, state: Sequence[int], *arguments: Any, stage: int = 0) -> Any:
         """In plain Python, on a copy of the state that only `transition` may change."""
         vector = np.array(state, np.int64)
         vector.flags.writeable = False
-        return self.methods[name](vector, *arguments, *[stage] * (name in self.staged))
+        own = [*map(self.action, arguments[:1]), *map(self.law.value_of, arguments[1:])]
+        return self.methods[name](vector, *own, *[stage] * (name in self.staged))
 
     def allows(self, state: Sequence[int], action: int, stage: int, name: str = "allowed") -> bool:
         return name not in self.methods or bool(self.call(name, state, action, stage=stage))
@@ -149,11 +190,13 @@ class Statement:
         """The next state and the reward. Being `wary` of fractions in the state is slow."""
         vector = np.array(state, np.int64).view(WholeNumbers if wary else np.ndarray)
         later = [stage] * ("transition" in self.staged)
-        own = event.copy() if self.law.is_vector else event  # which it may count down
-        reward = self._transition(vector, action, own, *later)
+        reward = self._transition(vector, self.action(action), self.law.value_of(event), *later)
+        if type(reward) is tuple and len(reward) == 2:
+            vector, reward = _next_state(reward[0], len(vector)), reward[1]
         if not (type(reward) is float or isinstance(reward, numbers.Real | np.bool_)):
             raise TypeError(
-                f"transition must move `state` in place and return the reward, not {reward!r}"
+                "transition must move `state` in place and return the reward, or return "
+                f"(next_state, reward); not {reward!r}"
             )
         return tuple(vector.tolist()), float(reward)
 
@@ -162,34 +205,80 @@ class Statement:
         parts = [f"state {shown_state(np.asarray(state))}"]
         parts += [f"stage {stage}"] * (self.criterion.kind == "finite")
         parts += [f"action {self.labels[action]!r}"] if action >= 0 else []
-        return ", ".join(parts + ([] if event is None else [f"event {np.asarray(event).tolist()}"]))
+        if event is not None:
+            parts.append(f"event {np.asarray(self.law.value_of(event)).tolist()}")
+        return ", ".join(parts)
 
     def line_of(self, name: str) -> str:
         return first_line(self.methods[name])
 
-    def _check_methods(self) -> None:
+    def _event_law(self) -> EventLaw:
+        events = required(self.env, "events")
+        is_staged = takes_stage(self.env, events, 0)
+        parameters = list(inspect.signature(events).parameters.values())
+        needed = [p.name for p in parameters if p.default is p.empty and p.name != "stage"]
+        if needed and (len(needed) > 1 or needed[0] == "state" or not self.varies):
+            raise InputError(
+                "events() takes no state, and an action only beside chance() or rate(). For a law "
+                "that depends on them, list the events there, and define "
+                "chance(state, action, event)."
+            )
+        if needed and not hasattr(self, "labels"):
+            return EventLaw([], False)  # the fault of actions() is reported
+        actions = range(len(self.labels) if needed else 1)
+        given = [
+            events(*[self.action(action) for _ in needed], *[stage] * is_staged)
+            for stage in range(self.criterion.horizon if is_staged else 1)
+            for action in actions
+        ]
+        return EventLaw.of(given, not self.varies, len(actions))
+
+    def _faults_of_methods(self) -> Iterator[str]:
         name, methods = type(self.env).__name__, self.methods
         for key, method in methods.items():
             try:
                 inspect.signature(method).bind(*range(ARGUMENTS[key] + (key in self.staged)))
             except TypeError:
                 wanted = ", ".join(["self", "state", "action", "event"][: 1 + ARGUMENTS[key]])
-                raise InputError(f"{name}.{key} must take ({wanted}), and may add stage.") from None
+                yield f"{name}.{key} must take ({wanted}), and may add stage."
         if "chance" in methods and "rate" in methods:
-            raise InputError(f"{name} may define chance() or rate(), but not both.")
+            yield f"{name} may define chance() or rate(), but not both."
         if "reward_rate" in methods and "rate" not in methods:
-            raise InputError(f"{name}.reward_rate is for continuous time, so it needs rate().")
+            yield f"{name}.reward_rate is for continuous time, so it needs rate()."
         if self.is_timed and (self.criterion.kind == "finite" or self.criterion.discount == 0):
-            raise InputError(
+            yield (
                 f"{name} runs in continuous time, which has no stages: use the average or total "
                 "criterion, or a discount above 0."
             )
 
 
-def _labels(actions: Any, gigabytes: float) -> list[Any]:
+def as_list(lines: Iterable[str]) -> str:
+    return "".join(f"\n- {line}" for line in lines)
+
+
+@contextmanager
+def _noting(faults: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        faults.append(str(error))
+
+
+def _next_state(given: Any, width: int) -> Ints:
+    values = np.atleast_1d(given)
+    if values.shape != (width,) or values.dtype.kind not in "biuf":
+        raise InputError(f"the next state must be {width} whole number(s), not {given!r}")
+    if values.dtype.kind == "f" and (values % 1).any():
+        raise InputError(FRACTION.format(values[values % 1 != 0][0]))
+    return values.astype(np.int64)
+
+
+def _labels(actions: Any, gigabytes: float) -> Sequence[Any]:
     if any(p.default is p.empty for p in inspect.signature(actions).parameters.values()):
         raise InputError("actions() takes no state: list them all, and rule some out in allowed().")
     given, most = actions(), int(min(gigabytes * 1e9, spare_memory()) / BYTES_PER_ACTION)
+    if isinstance(given, Choices):
+        return given
     labels = [] if isinstance(given, Sized) and len(given) > most else list(islice(given, most + 1))
     if len(given if isinstance(given, Sized) else labels) > most:
         raise InputError(

@@ -34,6 +34,8 @@ ALLOWED, PROMISING, TRANSITION, WEIGHT, REWARD_RATE, FINAL, FEATURES = (
 MASKS = constant()  # whether some action may be ruled out
 VARYING = constant()  # whether the chances depend on the state or action
 TIMED = constant()  # whether they are rates
+BY_ACTION = constant()  # whether each action has a list of its own
+IS_SMOOTH, SMOOTH = constant(), constant()  # whether any law is continuous, and whether each is
 VECTOR = constant()  # whether an event is a vector
 COMPONENTS = constant()  # of an event
 LENGTH = constant()  # of a state, if the code is tied to it by the event anyway; else 0
@@ -156,7 +158,7 @@ def _weight(model: Events, state: Ints, time: int, action: int, row: int) -> flo
     except Exception:
         kind = RAISED
     if kind == RAISED or not -DUST <= weight < np.inf:
-        fail(kind, state, time, action, weight, row - _rows(model, time)[0])
+        fail(kind, state, time, action, weight, row - _rows(model, time, action)[0])
     return max(weight, 0.0)
 
 
@@ -173,14 +175,14 @@ def _flowing(model: Events, state: Ints, time: int, action: int) -> float:
 
 
 @compiled
-def _rows(model: Events, time: int) -> tuple[int, int]:
-    law = time * model.law_stride
+def _rows(model: Events, time: int, action: int) -> tuple[int, int]:
+    law = time * model.law_stride * model.actions + action if BY_ACTION else time * model.law_stride
     return model.listed.first[law], model.listed.first[law + 1]
 
 
 @compiled
 def total_weight(model: Events, state: Ints, time: int, action: int) -> float:
-    first, last = _rows(model, time)
+    first, last = _rows(model, time, action)
     total = 0.0
     for row in range(first, last):
         total += _weight(model, state, time, action, row)
@@ -200,7 +202,7 @@ def one_outcome(
     model: Events, state: Ints, time: int, action: int, number: int, out: Ints
 ) -> tuple[float, float]:
     """In continuous time, the tick that changes nothing comes after the events."""
-    first, last = _rows(model, time)
+    first, last = _rows(model, time, action)
     row, clock = first + number, model.clock if model.clock < np.inf else 1.0
     flowing = _flowing(model, state, time, action) if TIMED else 0.0
     if TIMED and row == last:
@@ -234,6 +236,10 @@ def draw_event(model: Events, time: int, rng: Stream, event: Array) -> None:
             while drawn.cumulative[row] <= luck:
                 row += one
         event[component] = drawn.values[row]
+        if IS_SMOOTH and SMOOTH[law] and row + one < np.uint64(drawn.first[law + one]):
+            below = drawn.cumulative[row - one] if row > np.uint64(drawn.first[law]) else 0.0
+            within = (luck - below) / (drawn.cumulative[row] - below)
+            event[component] += within * (drawn.values[row + one] - drawn.values[row])
 
 
 @compiled
@@ -250,7 +256,7 @@ def step_by_weights(
     model: Events, state: Ints, time: int, action: int, rng: Stream, out: Ints
 ) -> float:
     """For a law that depends on the state, so that no event can be drawn beforehand."""
-    first, last = _rows(model, time)
+    first, last = _rows(model, time, action)
     whole = model.clock if model.clock < np.inf else total_weight(model, state, time, action)
     luck, total, chosen = uniform(rng) * whole, 0.0, -1
     for row in range(first, last):

@@ -1,0 +1,246 @@
+"""A user's constant lists, sets and dicts, in forms that compiled code can read but not change."""
+
+import enum
+import hashlib
+import operator
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import pairwise
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import imputils, types
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    overload_method,
+    register_model,
+    typeof_impl,
+)
+
+from adprun.compiling.cache import UNKNOWN, fingerprint
+
+LONGEST_TUPLE = 1_000  # numba's limit
+_INLINED = {"forceinline": True}
+
+
+class FormerList(np.ndarray[Any, Any]):
+    """An array in place of a list, to which `+` and `==` mean something else."""
+
+
+def holds_former_lists(constant: Any) -> bool:
+    if isinstance(constant, _Dict):
+        return holds_former_lists(constant.kind.values)
+    if isinstance(constant, tuple):
+        return any(map(holds_former_lists, constant))
+    return isinstance(constant, FormerList)
+
+
+def is_container(value: Any) -> bool:
+    """Whether it needs to be `frozen`. A defaultdict answers for keys that it does not hold."""
+    if type(value) is tuple:
+        return any(map(is_container, value))
+    is_dict = isinstance(value, Mapping) and not hasattr(value, "__missing__")
+    return is_dict or isinstance(value, list | set | frozenset | range)
+
+
+def frozen(value: Any) -> Any:
+    """The form of a container in compiled code, or None if it has none."""
+    try:
+        return _alike([value])[0]
+    except TypeError:
+        return None
+
+
+def _alike(values: Sequence[Any]) -> Any:
+    """As an array or a tuple whose items have one type, so that any of them can be picked."""
+    if all(isinstance(v, int | float | np.number | np.bool_) for v in values):
+        is_enum = values and all(isinstance(v, enum.Enum) for v in values)
+        return tuple(values) if is_enum else _array(values)
+    if len(values) > LONGEST_TUPLE:
+        return _array(values)
+    if all(isinstance(v, Mapping) and is_container(v) for v in values):
+        kind = _DictType(values)
+        return tuple(_Dict(kind, number) for number in range(len(values)))
+    if all(isinstance(v, tuple) for v in values) and len(set(map(len, values))) == 1:
+        if len(values) > 1 or not hasattr(values[0], "_fields"):
+            with suppress(TypeError):
+                return _tuples(values)
+        return _tuples(values, by_column=True)
+    if all(isinstance(v, list | tuple | set | frozenset | range | np.ndarray) for v in values):
+        items = _alike([item for value in values for item in value])
+        ends = np.cumsum([0, *map(len, values)]).tolist()
+        rows = tuple(items[a:b] for a, b in pairwise(ends))
+        if isinstance(items, np.ndarray) or len(set(map(len, rows))) == 1:
+            return rows
+    if all(isinstance(v, str) for v in values) or all(isinstance(v, enum.Enum) for v in values):
+        return tuple(values)
+    raise TypeError("the items differ in kind")
+
+
+def _tuples(values: Sequence[Any], by_column: bool = False) -> tuple[Any, ...]:
+    """Tuples stay tuples, since they are compared, unpacked and used as indices."""
+    make, width = getattr(values[0], "_make", tuple), len(values[0])
+    if by_column or hasattr(values[0], "_fields"):
+        columns = [_plain(_alike(column)) for column in zip(*values, strict=True)]
+        return tuple(map(make, zip(*columns, strict=True)))
+    items = _plain(_alike([item for value in values for item in value]))
+    return tuple(tuple(items[k * width : (k + 1) * width]) for k in range(len(values)))
+
+
+def _plain(items: Any) -> Any:
+    return items.tolist() if isinstance(items, np.ndarray) and items.ndim == 1 else items
+
+
+def _array(values: Sequence[Any]) -> Any:
+    with suppress(ValueError, OverflowError):
+        array = np.array(values, None if len(values) else np.int64)
+        if array.dtype.kind in "biuf":
+            array.flags.writeable = False
+            return array.view(FormerList)
+    raise TypeError("it is not an array of numbers")
+
+
+class _DictType(types.IterableType):  # type: ignore[misc]
+    """Some dicts, such as the values of another. At run time a dict is its number among them.
+
+    The entries of dict d are `keys[first[d]:first[d + 1]]`, and the same of `values`.
+    """
+
+    def __init__(self, dicts: Sequence[Mapping[Any, Any]]) -> None:
+        self.first = np.cumsum([0, *map(len, dicts)])
+        self.keys = _alike([key for own in dicts for key in own])
+        self.only = dict(dicts[0]) if len(dicts) == 1 else {}
+        given = [value for own in dicts for value in own.values()]
+        self.values = None
+        with suppress(TypeError):  # a dict of settings is only ever asked for a key that is known
+            self.values = _alike(given)
+        each = tuple(frozen(value) if is_container(value) else value for value in given)
+        text = fingerprint((self.first, self.keys, each))
+        digest = hashlib.sha256(text.encode()).hexdigest()[:16] + UNKNOWN * (UNKNOWN in text)
+        super().__init__(f"dict_{digest}")
+
+    @property
+    def iterator_type(self) -> Any:
+        return numba.typeof(self.keys).iterator_type if self.only else None
+
+
+class _Dict:
+    def __init__(self, kind: _DictType, number: int) -> None:
+        self.kind, self.number = kind, number
+
+    @property
+    def adprun_fingerprint(self) -> str:
+        return f"{self.kind.name}[{self.number}]"
+
+
+typeof_impl.register(_Dict)(lambda value, context: value.kind)
+
+
+@register_model(_DictType)
+class _DictModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, manager.lookup(types.int64).get_value_type())
+
+
+@imputils.lower_constant(_DictType)
+def _constant(context: Any, builder: Any, kind: Any, value: _Dict) -> Any:
+    return context.get_constant(types.int64, value.number)
+
+
+@lower_builtin("getiter", _DictType)
+def _iterate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind = numba.typeof(keys := signature.args[0].keys)
+    begin = context.get_function("getiter", signature.return_type(kind))
+    return begin(builder, [context.get_constant_generic(builder, kind, keys)])
+
+
+def _typed_number(context: Any, own: Any) -> Any:
+    return types.int64(own), lambda context, builder, signature, arguments: arguments[0]
+
+
+_number: Any = intrinsic(_typed_number)
+
+
+def _place(own: Any, key: Any) -> int:
+    """Of a key among the entries, or -1."""
+    raise NotImplementedError
+
+
+@overload(_place, jit_options=_INLINED, strict=False)
+def _searching(own: Any, key: Any) -> Any:
+    first, keys = own.first, own.keys
+
+    def search(own: Any, key: Any) -> int:
+        for place in range(first[_number(own)], first[_number(own) + 1]):
+            if keys[place] == key:
+                return place
+        return -1
+
+    return search
+
+
+@overload(operator.getitem, jit_options=_INLINED, strict=False, prefer_literal=True)
+def _item(own: Any, key: Any) -> Any:
+    if isinstance(own, _DictType) and getattr(key, "literal_value", _item) in own.only:
+        known = own.only[key.literal_value]
+        known = frozen(known) if is_container(known) else known
+        return lambda own, key: known
+    if not isinstance(own, _DictType) or (values := own.values) is None:
+        return None
+
+    def item(own: Any, key: Any) -> Any:
+        place = _place(own, key)
+        if place < 0:
+            raise KeyError
+        return values[place]
+
+    return item
+
+
+@overload_method(_DictType, "get", jit_options=_INLINED, strict=False)
+def _get(own: Any, key: Any, default: Any = None) -> Any:
+    return lambda own, key, default=None: own[key] if _place(own, key) >= 0 else default
+
+
+@overload(operator.contains, jit_options=_INLINED, strict=False)
+def _contains(own: Any, key: Any) -> Any:
+    return (lambda own, key: _place(own, key) >= 0) if isinstance(own, _DictType) else None
+
+
+@overload(len, jit_options=_INLINED, strict=False)
+def _length(own: Any) -> Any:
+    if not isinstance(own, _DictType):
+        return None
+    first = own.first
+    return lambda own: first[_number(own) + 1] - first[_number(own)]
+
+
+def _own_share(kind: Any, items: Any) -> Any:
+    first = kind.first
+    if kind.only:
+        return lambda own: items
+    return lambda own: items[first[_number(own)] : first[_number(own) + 1]]
+
+
+@overload_method(_DictType, "keys", jit_options=_INLINED, strict=False)
+def _keys(own: Any) -> Any:
+    return _own_share(own, own.keys)
+
+
+@overload_method(_DictType, "values", jit_options=_INLINED, strict=False)
+def _values(own: Any) -> Any:
+    return _own_share(own, own.values)
+
+
+@overload_method(_DictType, "items", jit_options=_INLINED, strict=False)
+def _items(own: Any) -> Any:
+    return lambda own: list(zip(own.keys(), own.values()))  # noqa: B905 - numba has no `strict`
+
+
+@overload(int, strict=False)
+def _enum_as_int(member: Any) -> Any:
+    return (lambda member: member.value) if isinstance(member, types.IntEnumMember) else None

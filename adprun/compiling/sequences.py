@@ -1,0 +1,95 @@
+"""Tuples, lists and arrays in one another's place, as Python allows and numba does not."""
+
+from typing import Any
+
+import numpy as np
+from numba import literal_unroll
+from numba.core import types
+from numba.extending import overload
+
+from adprun.compiling.intrinsics import stack_like
+from adprun.compiling.loops import compiled
+from adprun.core.arrays import Array
+
+_INLINED = {"forceinline": True}
+
+
+@compiled
+def fill(target: Array, values: Array, count: int, stretch: bool) -> int:
+    """As `target[:] = values[:count]`. Only if it may `stretch` does one value fill them all."""
+    if count == len(target):
+        for k in range(len(target)):
+            target[k] = values[k]
+    elif count == 1 and stretch:
+        for k in range(len(target)):
+            target[k] = values[0]
+    else:
+        raise ValueError("the lengths differ")
+    return count
+
+
+def are_equal(left: Any, right: Any) -> bool:
+    if len(left) != len(right):
+        return False
+    same = True
+    for k in range(len(left)):
+        same &= left[k] == right[k]
+    return same
+
+
+def settle(state: Array, result: Any) -> Any:
+    """The reward, from what `transition` returns. A next state that comes with it is stored."""
+    raise NotImplementedError
+
+
+@overload(settle, jit_options=_INLINED, strict=False)
+def _settle(state: Any, result: Any) -> Any:
+    if not (isinstance(result, types.BaseTuple) and len(result) == 2):
+        return lambda state, result: result
+
+    def store(state: Any, result: Any) -> Any:
+        values = stack_like(state)  # the next state may be a view of this one
+        if _gather(values, result[0]) != len(state):
+            raise ValueError("the lengths differ")
+        for k in range(len(state)):
+            state[k] = values[k]
+        return result[1]
+
+    return store
+
+
+def _gather(out: Array, values: Any) -> int:
+    """Write as many whole numbers as fit, and count them all."""
+    raise NotImplementedError
+
+
+@overload(_gather, jit_options=_INLINED, strict=False)
+def _gathering(out: Any, values: Any) -> Any:
+    def from_mixed(out: Any, values: Any) -> int:
+        count = 0
+        for value in literal_unroll(values):
+            count += _gather(out[count:], value)
+        return count
+
+    def from_many(out: Any, values: Any) -> int:
+        for k in range(min(len(values), len(out))):
+            out[k] = values[k]
+            if out[k] != values[k]:
+                raise ValueError("a fraction")
+        return len(values)
+
+    if isinstance(values, types.Number | types.Boolean | types.IntEnumMember):
+        return lambda out, values: _gather(out, (values + 0,))
+    return from_mixed if isinstance(values, types.Tuple | types.NamedTuple) else from_many
+
+
+def beside(values: Any, other: Any) -> Any:
+    """A tuple as NumPy takes it in arithmetic with `other`: as an array, if that is one."""
+    raise NotImplementedError
+
+
+@overload(beside, jit_options=_INLINED, strict=False)
+def _beside(values: Any, other: Any) -> Any:
+    if isinstance(other, types.Array | types.NoneType):
+        return lambda values, other: np.array(values[:])
+    return lambda values, other: values

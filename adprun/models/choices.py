@@ -1,0 +1,241 @@
+"""Actions that are dealt in by their own values, and the way between a value and its id.
+
+Component k of the action with a given id is `values[id // stride % len(values)]`, by column k.
+In a product the last component changes fastest, as in `itertools.product`.
+"""
+
+import functools
+import math
+import operator
+from collections import namedtuple
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adprun.compiling.constants import frozen
+from adprun.core.errors import InputError
+
+MOST_ACTIONS = 2**53  # an id must pass through a float unharmed
+
+
+class _Column(NamedTuple):
+    values: Sequence[Any]
+    stride: int
+
+
+class Choices(Sequence[Any]):
+    """What `actions()` returns so that methods, rules, policies and files get an action's value.
+
+    Args:
+        *components: One collection gives the actions themselves: numbers, tuples or words. Several
+            make the action a tuple with an entry from each. Their product is never listed.
+        **named: The same with names, which make the action a named tuple.
+
+    Examples:
+        >>> list(adprun.Choices([-1, 0, 1]))
+        [-1, 0, 1]
+        >>> orders = adprun.Choices(regular=range(5), rush=range(9))
+        >>> len(orders), orders[10], orders[10].rush
+        (45, (regular=1, rush=1), 1)
+    """
+
+    def __init__(self, *components: Iterable[Any], **named: Iterable[Any]) -> None:
+        if bool(components) == bool(named):
+            raise InputError("Choices takes collections of values: all with names, or all without.")
+        parts = [_distinct(part) for part in components or named.values()]
+        self._make: Any = _named_tuple(tuple(named)) if named else None
+        self._is_vector = bool(named) or len(parts) > 1
+        if not self._is_vector and (factors := _factors(parts[0])):
+            parts, self._is_vector = factors, True
+        self._count = math.prod(map(len, parts))
+        if self._count > MOST_ACTIONS:
+            raise InputError(f"Choices gives {self._count:.3g} actions; at most 2**53 can be told.")
+        self._columns = [
+            _Column(part, math.prod(map(len, parts[k + 1 :]))) for k, part in enumerate(parts)
+        ]
+        self._finders = list(map(_finder, parts))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, position: Any) -> Any:
+        found = range(self._count)[position]
+        if isinstance(found, range):
+            return [self[each] for each in found]
+        values = [values[found // stride % len(values)] for values, stride in self._columns]
+        return self._value(values)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._value, product(*(column.values for column in self._columns)))
+
+    def __contains__(self, value: object) -> bool:
+        return position_in(self, value) is not None
+
+    def __repr__(self) -> str:
+        return f"Choices({self[0]!r}, ..., {self[-1]!r}: {self._count:,} actions)"
+
+    def _value(self, components: Sequence[Any]) -> Any:
+        if self._make:
+            return self._make(*components)
+        return tuple(components) if self._is_vector else components[0]
+
+
+def position_in(choices: Choices, value: Any) -> int | None:
+    """An action's id. A vector may be any sequence, or a mapping from its names."""
+    if isinstance(value, Mapping) and choices._make and set(value) == set(choices._make._fields):
+        value = choices._make(**value)
+    value = as_plain(value)
+    parts = value if choices._is_vector else (value,)
+    if not (isinstance(parts, tuple) and len(parts) == len(choices._columns)):
+        return None
+    position = 0
+    for part, find, column in zip(parts, choices._finders, choices._columns, strict=True):
+        if not isinstance(part, Hashable) or (place := find(part)) is None:
+            return None
+        position += place * column.stride
+    return position
+
+
+def as_plain(value: Any) -> Any:
+    """Python's own numbers in place of NumPy's, and tuples in place of lists and arrays."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    return tuple(map(as_plain, value)) if type(value) in (list, tuple) else value
+
+
+def _distinct(given: Any) -> Sequence[Any]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"Choices takes collections, such as range(5) or [-1, 1]; not {given!r}.")
+    if isinstance(given, range) and given:
+        return given
+    values = list(map(as_plain, sorted(given, key=str) if isinstance(given, set) else given))
+    if not all(isinstance(value, Hashable) for value in values):
+        raise InputError("The values in Choices must be numbers, words or tuples.")
+    if not values or len(set(values)) < len(values):
+        raise InputError("Each collection in Choices must have a value, and none twice.")
+    if all(type(value) is int for value in values):
+        step = values[1] - values[0] if len(values) > 1 else 1
+        even = range(values[0], values[0] + step * len(values), step)
+        return even if list(even) == values else values
+    return values
+
+
+def _factors(values: Sequence[Any]) -> list[Sequence[Any]]:
+    """The collections whose product these tuples are, if they are one."""
+    if isinstance(values, range) or not all(type(value) is tuple for value in values):
+        return []
+    if len(set(map(len, values))) > 1:
+        return []
+    parts = [list(dict.fromkeys(column)) for column in zip(*values, strict=True)]
+    is_whole = math.prod(map(len, parts)) == len(values) and list(product(*parts)) == values
+    return list(map(_distinct, parts)) if is_whole else []
+
+
+def _finder(values: Sequence[Any]) -> Callable[[Any], int | None]:
+    if not isinstance(values, range):
+        return {value: place for place, value in enumerate(values)}.get
+
+    def find(value: Any) -> int | None:
+        is_whole = isinstance(value, int | float) and value % 1 == 0
+        return values.index(int(value)) if is_whole and int(value) in values else None
+
+    return find
+
+
+@functools.cache
+def _named_tuple(names: tuple[str, ...]) -> Any:
+    try:
+        kind: Any = namedtuple("Action", names)  # type: ignore[misc]
+    except ValueError as error:
+        raise InputError(f"The names in Choices must suit variables: {error}.") from None
+    kind.__repr__ = lambda own: f"({', '.join(map('{}={!r}'.format, names, own))})"
+    kind.__reduce__ = lambda own: (_named_action, (names, tuple(own)))
+    return kind
+
+
+def _named_action(names: tuple[str, ...], values: tuple[Any, ...]) -> Any:
+    return _named_tuple(names)(*values)
+
+
+def decoder(choices: Choices) -> Callable[[int], Any]:
+    """From an id to the value, as a function to be compiled. The values are its constants."""
+    first, *rest = choices._columns
+    parts = [_component(first, wraps=False), *(_component(column, wraps=True) for column in rest)]
+    if not choices._is_vector:
+        return parts[0]
+    whole, make = _as_tuple(parts), choices._make
+    return (lambda action: make(*whole(action))) if make else whole
+
+
+def _component(column: _Column, wraps: bool) -> Callable[[int], Any]:
+    """The length of the first range is not used, so that sweeping it needs no new compilation."""
+    stride, size = np.uint64(column.stride), np.uint64(len(column.values) * wraps)
+    if isinstance(column.values, range):
+        start, step = column.values.start, column.values.step
+        if wraps:
+            return lambda action: start + step * np.int64(np.uint64(action) // stride % size)
+        return lambda action: start + step * np.int64(np.uint64(action) // stride)
+    value_at, size = _picker(column.values), np.uint64(len(column.values))
+    return lambda action: value_at(np.int64(np.uint64(action) // stride % size))
+
+
+def _picker(values: Sequence[Any]) -> Callable[[int], Any]:
+    if all(type(value) is tuple for value in values) and len(set(map(len, values))) == 1:
+        return _as_tuple([_picker(column) for column in zip(*values, strict=True)])
+    if (table := frozen(list(values))) is None:
+        raise NotImplementedError("the values in Choices differ in kind")
+    return lambda place: table[place]
+
+
+def _as_tuple(parts: Sequence[Callable[[int], Any]]) -> Callable[[int], Any]:
+    first = parts[0]
+    if len(parts) == 1:
+        return lambda action: (first(action),)
+    rest = _as_tuple(parts[1:])
+    return lambda action: operator.add((first(action),), rest(action))
+
+
+def encoder(choices: Choices) -> Callable[[Any], int]:
+    """From a value to its id, as a function to be compiled. It raises an error if there is none."""
+    if not choices._is_vector:
+        return _placer(choices._columns[0].values)
+    total, count = _summed(choices._columns, 0), len(choices._columns)
+
+    def position_of(value: Any) -> int:
+        if len(value) != count:
+            raise ValueError("no such action")
+        return total(value)
+
+    return position_of
+
+
+def _summed(columns: Sequence[_Column], k: int) -> Callable[[Any], int]:
+    place_of, stride = _placer(columns[k].values), columns[k].stride
+    if k + 1 == len(columns):
+        return lambda value: place_of(value[k])
+    rest = _summed(columns, k + 1)
+    return lambda value: place_of(value[k]) * stride + rest(value)
+
+
+def _placer(values: Sequence[Any]) -> Callable[[Any], int]:
+    count = len(values)
+    if isinstance(values, range):
+        start, step = values.start, values.step
+
+        def in_range(value: Any) -> int:
+            place = int(value - start) // step
+            if not (0 <= place < count and start + step * place == value):
+                raise ValueError("no such action")
+            return place
+
+        return in_range
+    value_at = _picker(values)
+
+    def searched(value: Any) -> int:
+        for place in range(count):
+            if value_at(place) == value:
+                return place
+        raise ValueError("no such action")
+
+    return searched
