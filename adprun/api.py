@@ -2,8 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +15,22 @@ from adprun.algos import Algorithm
 from adprun.compiling.readings import Readings, methods_of
 from adprun.core.arrays import owners
 from adprun.core.environment import Capability, Environment
-from adprun.core.errors import InputError, Note, TooLargeError, require_memory
+from adprun.core.errors import InputError, Note, TooLargeError, note, require_memory
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Count, Natural, checked
 from adprun.envs.tabular import Frames, Matrices
-from adprun.evaluation.histories import path_columns
+from adprun.evaluation.histories import path_columns, replayed_columns
 from adprun.evaluation.score import Evaluation, Score
 from adprun.evaluation.scorer import scorer_class
 from adprun.exact.chains import long_run_law
 from adprun.exact.valuation import exact_at_ends, policy_values, with_phases
+from adprun.models.choices import as_plain
+from adprun.models.events import EventModel
+from adprun.models.events.statement import Statement
+from adprun.models.hooks import ExploredEnvironment
 from adprun.models.model import Model
-from adprun.policies.policy import Policy, Valuation
+from adprun.models.restarting import Restart, listed_law, restarted
+from adprun.policies.policy import Decider, Policy, Valuation
 from adprun.policies.rows import action_values
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy, TablePolicy
@@ -74,11 +81,13 @@ def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> En
     A clean sparse matrix is not copied, so it must not change while the model is in use.
 
     Args:
-        transitions: P. A matrix for each action, an array with three axes, or one matrix with a
-            row for each state-action pair. A row of zeros marks an infeasible action.
+        transitions: P. A matrix for each action, in a list or by name in a dict; an array with
+            three axes; or one matrix with a row for each state-action pair.
+            A row of zeros marks an infeasible action.
         rewards: R, by state; by state and action; or shaped like P.
         **settings: `criterion`, `discount`, `horizon`, `sense`, `start` and `layout`, as for
-            `env=tabular`; `s_indices` and `a_indices`, the state and action of each row of P;
+            `env=tabular`, though `discount` may give one for each state;
+            `s_indices` and `a_indices`, the state and action of each row of P;
             `staged`, if the first axis of P and R is the stage; and `terminal_reward`.
 
     Examples:
@@ -87,6 +96,8 @@ def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> En
         >>> adprun.solve(env).values.round(2).tolist()
         [43.08, 35.38]
     """
+    if np.ndim(settings.get("discount", 0)):
+        settings["discounts"] = settings.pop("discount")
     if rewards is None:
         transitions, rewards, own = unpacked_program(transitions, settings.get("criterion"))
         settings = own | settings
@@ -143,11 +154,37 @@ def solve(
         raise InputError("Give settings to the algorithm's own constructor, or name the algorithm.")
     check_fit(env, algo, env_name, algo_name)
     with explaining(model := model_for(env)):
-        return algo.run(model, checked("seed", seed, Natural), Monitor())
+        return _extensible(algo.run(model, checked("seed", seed, Natural), Monitor()), model)
+
+
+def _extensible(solution: Solution, model: Model | None) -> Solution:
+    """An exact solution of a model that is explored can be found again from other states."""
+    is_exact = solution.error is not None or solution.estimate_error is not None
+    if not (model and is_exact and isinstance(model.env, ExploredEnvironment)):
+        return solution
+    return replace(solution, _solved_from=partial(_solved_from, model.env))
+
+
+def _solved_from(env: Environment, state: Any, stage: int) -> Decider:
+    state = as_plain(state)
+    try:
+        with warnings.catch_warnings(action="ignore", category=Note):
+            found = solve(restarted(env, Restart(also=[(state, stage)])))
+    except InputError as error:
+        raise InputError(f"The model cannot be in state {state!r}. {error}") from None
+    note(f"The start does not reach state {state!r}, so the model was solved again from there.")
+    return found._deciders[0]
 
 
 def evaluate(
-    env: Environment, policy: Any, method: str = "auto", /, *, seed: int = 0, **settings: Any
+    env: Environment,
+    policy: Any,
+    method: str = "auto",
+    /,
+    *,
+    seed: int = 0,
+    start: Any = None,
+    **settings: Any,
 ) -> Score:
     """Score a policy against the optimum, or against a bound on it.
 
@@ -157,6 +194,7 @@ def evaluate(
             to actions; a sequence with an action for each state; or a DataFrame of both.
         method: `auto`, `exact` or `monte_carlo`, as in `eval=method`.
         seed: Fixes the simulated paths.
+        start: In place of the model's own: a state, a list of them, or a mapping to chances.
         **settings: Those of `eval`, such as `paths`, `max_states` and `bound`.
 
     Examples:
@@ -165,13 +203,33 @@ def evaluate(
         >>> round(adprun.evaluate(env, {0: 0, 1: 0}).gap, 3)
         0.665
     """
-    model, seed = model_for(env), checked("seed", seed, Natural)
+    seed, (model, policy) = checked("seed", seed, Natural), _starting_at(env, policy, start)
     protocol = build(Evaluation, defaults("eval", checked("method", method, str)) | settings)
     with explaining(model):
         scorer = scorer_class(model)(model, protocol, seed)
         if isinstance(policy, Solution) and policy._model is model:
             return scorer.score(replace(policy, policy=policy_on(model, policy)))
         return scorer.score(Solution(policy=policy_on(model, policy), stop="converged"))
+
+
+def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]:
+    """The model with another start, if one is given, and the policy as it is to be used there."""
+    model = model_for(env)
+    if start is None:
+        return model, policy
+    with explaining(model):
+        if not isinstance(env, ExploredEnvironment):
+            table = _step_policy(model, policy, "another start").tabulate(model)
+            law = listed_law(model.space, start, "start")
+            return model.with_table(model.table.starting_from(law)), table
+    is_series = hasattr(start, "iloc")
+    other = model_for(restarted(env, Restart(start.to_dict() if is_series else start)))
+    if isinstance(policy, Solution) and policy._model is model and policy._solved_from:
+        with explaining(other):
+            if len(other.space) > len(model.space):
+                note("The model's own start does not reach this one, so it was solved again.")
+                return other, solve(other.env)
+    return other, policy
 
 
 def model_for(env: Environment) -> Model:
@@ -293,7 +351,15 @@ def stationary(env: Environment, policy: Any, /) -> Any:
 
 
 def simulate(
-    env: Environment, policy: Any, /, *, steps: int | None = None, paths: int = 1, seed: int = 0
+    env: Environment,
+    policy: Any,
+    /,
+    *,
+    steps: int | None = None,
+    paths: int = 1,
+    seed: int = 0,
+    start: Any = None,
+    events: Any = None,
 ) -> Any:
     """A DataFrame with a row a step: `path`, `step`, `state`, `action`, `reward`, `next_state`.
 
@@ -307,6 +373,8 @@ def simulate(
         steps: The length of a path.
         paths: How many to draw.
         seed: Fixes them.
+        start: In place of the model's own, as for `evaluate`.
+        events: For an event model, one for each step: a history to replay in place of drawing.
 
     Examples:
         >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
@@ -316,14 +384,40 @@ def simulate(
     """
     import pandas as pd
 
-    model, horizon = model_for(env), model_for(env).criterion.horizon
+    model, policy = _starting_at(env, policy, start)
+    horizon, seed = model.criterion.horizon, checked("seed", seed, Natural)
+    if events is not None:
+        if paths != 1:
+            raise InputError("events= replays one path; call simulate once for each history.")
+        steps = None if steps is None else checked("steps", steps, Count)
+        return pd.DataFrame(_replayed(model, policy, events, steps, seed))
     if steps is None and not horizon:
         raise InputError("simulate needs steps=, the length of a path.")
     steps = min(checked("steps", horizon if steps is None else steps, Count), horizon or 2**62)
-    paths, seed = checked("paths", paths, Count), checked("seed", seed, Natural)
+    paths = checked("paths", paths, Count)
     require_memory(BYTES_PER_ROW * paths * steps, f"{paths:,} paths of {steps:,} steps")
     with explaining(model):
         return pd.DataFrame(path_columns(policy_on(model, policy), model, paths, steps, seed))
+
+
+def _replayed(model: Model, given: Any, events: Any, steps: int | None, seed: int) -> Any:
+    if not isinstance(model.env, EventModel) or model.clock:
+        raise InputError("events= needs an adprun.EventModel whose time goes in steps.")
+    events = np.asarray(events) if hasattr(events, "iloc") else events
+    if not isinstance(events, Iterable):
+        raise InputError(f"events must be a sequence, with one for each step; not {events!r}.")
+    statement, rng = Statement(model.env), np.random.default_rng(seed)
+    with explaining(model):
+        is_own = isinstance(given, Solution) and given._model is model
+        own = (
+            given
+            if is_own
+            else Solution(policy=policy_on(model, given), stop="converged", _model=model)
+        )
+        starts, weights = list(statement.start), np.array(list(statement.start.values()))
+        start = starts[rng.choice(len(starts), p=weights / weights.sum())]
+        act = partial(own.act, rng=rng)
+        return replayed_columns(statement, act, start, islice(events, steps))
 
 
 def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:
@@ -355,7 +449,7 @@ def load(folder: str | os.PathLike[str], /) -> Solution:
         kept = {name: result[name] for name in ("stop", "estimate", "estimate_error", "parameters")}
     except (KeyError, TypeError):
         raise InputError(f"{path / RESULT_FILE} is not a result that adprun wrote.") from None
-    return Solution(policy=policy, _model=model, **kept)
+    return _extensible(Solution(policy=policy, _model=model, **kept), model)
 
 
 def _restored(folder: Path, result: Mapping[str, Any]) -> tuple[Model | None, Policy]:

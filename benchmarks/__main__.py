@@ -8,13 +8,14 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
 
 from adprun.core.machine import core_count
-from benchmarks import events, releases, simulation, tables
+from benchmarks import events, releases, simulation, statements, tables
 
 SECTIONS = {
     "exact": tables.discounted,
     "total": tables.total_reward,
     "file": tables.long_file,
     "events": events.lost_sales,
+    "natural": statements.natural_against_by_hand,
     "first": events.first_runs,
     "checks": releases.checks,
     "beside": releases.sections,

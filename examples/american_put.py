@@ -26,20 +26,19 @@ class AmericanPut(adprun.EventModel):
         return [0, 0]
 
     def actions(self):
-        return ["hold", "exercise"]
+        return adprun.Choices(["hold", "exercise"])
 
     def allowed(self, state, action):
         return not state[1]
 
     def events(self):  # down or up, with the chances under which the price grows as money does
         rise = (1 / self.discount - 1 / self.up) / (self.up - 1 / self.up)
-        return [1 - rise, rise]
+        return {-1: 1 - rise, 1: rise}
 
-    def transition(self, state, exercises, rises):
-        payment = self.terminal_reward(state) * exercises
-        state[0] = 0 if exercises else state[0] + 2 * rises - 1
-        state[1] = exercises
-        return payment
+    def transition(self, state, action, move):
+        if action == "exercise":
+            return (0, 1), self.terminal_reward(state)
+        return (state[0] + move, 0), 0.0
 
     def terminal_reward(self, state):
         return 0.0 if state[1] else max(0.0, self.strike - self.price * self.up ** state[0])

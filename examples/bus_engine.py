@@ -19,12 +19,12 @@ class BusEngine(adprun.EventModel):
         return [0]
 
     def actions(self):
-        return ["keep", "replace"]
+        return adprun.Choices(["keep", "replace"])
 
     def events(self):  # the month adds 0, 1 or 2 units
         return [0.3919, 0.5953, 0.0128]
 
-    def transition(self, state, replaces, added):
-        mileage = 0 if replaces else state[0]
-        state[0] = min(mileage + added, 89)
-        return self.replacement * replaces + self.upkeep * mileage
+    def transition(self, state, action, added):
+        if action == "replace":
+            return [added], self.replacement
+        return [min(state[0] + added, 89)], self.upkeep * state[0]

@@ -19,19 +19,17 @@ class CarRental(adprun.EventModel):
         return ["cars in the first lot", "cars in the second"]
 
     def actions(self):  # cars moved from the first lot to the second
-        return range(-5, 6)
+        return adprun.Choices(range(-5, 6))
 
-    def allowed(self, state, action):
-        return -state[1] <= action - 5 <= state[0]
+    def allowed(self, state, moved):
+        return -state[1] <= moved <= state[0]
 
     def events(self):  # requests at each lot, then returns; more than 11 count as 11
         cumulative = (scipy.stats.poisson(mean).cdf(range(11)) for mean in (3, 4, 3, 2))
         return [np.diff(chances, prepend=0, append=1) for chances in cumulative]
 
-    def transition(self, state, action, event):
-        moved = action - 5
-        state[0] -= moved
-        state[1] += moved
+    def transition(self, state, moved, event):
+        state[:] = state[0] - moved, state[1] + moved
         income = -2.0 * abs(moved)
         for lot in range(2):
             cars = min(state[lot], self.room)

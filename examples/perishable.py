@@ -19,7 +19,7 @@ class Perishable(adprun.EventModel):
         return [0] * self.life
 
     def actions(self):
-        return range(11)
+        return adprun.Choices(range(11))
 
     def events(self):
         return scipy.stats.poisson(4)
@@ -31,11 +31,9 @@ class Perishable(adprun.EventModel):
             state[age] -= sold
             demand -= sold
         wasted = state[0]
-        for age in range(self.life - 1):
-            state[age] = state[age + 1]
-        state[-1] = 0
-        return self.shortage * demand + self.waste * wasted + self.holding * state.sum()
+        cost = self.shortage * demand + self.waste * wasted + self.holding * sum(state[1:])
+        return (*state[1:], 0), cost
 
     @adprun.rule(level=range(20))
     def base_stock(self, state, level):
-        return min(10, max(0, level - state.sum()))
+        return min(10, max(0, level - sum(state)))

@@ -14,19 +14,17 @@ class Shelf(adprun.EventModel):
         return [0] * self.lead_time
 
     def actions(self):  # how many to order
-        return range(8)
+        return adprun.Choices(range(8))
 
     def allowed(self, state, order):
-        return state.sum() + order <= 60
+        return sum(state) + order <= 60
 
     def events(self):  # the day's demand
         return scipy.stats.poisson(5)
 
     def transition(self, state, order, demand):  # moves the state, and returns the cost
         left, lost = max(state[0] - demand, 0), max(demand - state[0], 0)
-        for day in range(len(state) - 1):
-            state[day] = state[day + 1]
-        state[-1] = order
+        state[:] = (*state[1:], order)
         state[0] += left
         return left + 4.0 * lost
 

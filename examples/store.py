@@ -11,19 +11,19 @@ class Store(adprun.EventModel):
     def start(self):
         return [0]
 
-    def actions(self):  # labels; the methods below get an action's position
-        return range(10)
+    def actions(self):
+        return adprun.Choices(range(10))
 
-    def allowed(self, state, action):
-        return state[0] + action <= self.capacity
+    def allowed(self, state, order):
+        return state[0] + order <= self.capacity
 
     def events(self):  # the law of one step's randomness
         return scipy.stats.poisson(4)
 
-    def transition(self, state, action, event):  # moves the state, and returns the reward
-        sold = min(state[0] + action, event)
-        state[0] += action - sold
-        return 5.0 * sold - 0.2 * state[0]
+    def transition(self, state, order, demand):  # the next state, and the reward
+        sold = min(state[0] + order, demand)
+        left = state[0] + order - sold
+        return [left], 5.0 * sold - 0.2 * left
 
     @adprun.rule(level=range(40))
     def base_stock(self, state, level):

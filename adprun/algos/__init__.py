@@ -41,6 +41,7 @@ class Algorithm(Settings):
     caveat: ClassVar[str] = ""  # a further condition, for `adprun list fits`
 
     handles_ruin: ClassVar[bool] = False  # else it never sees a reward of minus infinity
+    weighs_actions: ClassVar[bool] = True  # every one of them, in the states that it meets
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         """Find a policy.
@@ -54,6 +55,11 @@ class Algorithm(Settings):
 
     def run(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         """Solve, without the actions that risk an infinite loss if the method cannot bear them."""
+        if self.weighs_actions and not model.lists_actions:
+            raise InputError(
+                f"The model has {model.simulator.actions:,} actions, too many to weigh one by one. "
+                "Give it a rule, and use algo=tune or algo=fixed."
+            )
         if self.handles_ruin or model.offers(Capability.OWN_STEP) or not model.is_ruinous:
             found = self.solve(model, seed, monitor)
         else:

@@ -23,6 +23,7 @@ class Fixed(Algorithm):
     """One of the model's named rules, by default its first; or a file; or module.function."""
 
     needs = {Capability.SIMULATOR: KINDS, Capability.ASSET: KINDS}
+    weighs_actions = False
     handles_ruin = True
 
     policy: str | None

@@ -21,6 +21,7 @@ class Tune(Algorithm):
     """
 
     needs = {Capability.RULES: KINDS}
+    weighs_actions = False
     handles_ruin = True
 
     policy: str | None

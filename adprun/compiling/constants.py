@@ -1,16 +1,21 @@
 """A user's constant lists, sets and dicts, in forms that compiled code can read but not change."""
 
+# mypy: allow-untyped-decorators
+
+import dataclasses
 import enum
 import hashlib
 import operator
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import imputils, types
+from numba import types
+from numba.core import imputils
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -37,6 +42,12 @@ def holds_former_lists(constant: Any) -> bool:
     if isinstance(constant, tuple):
         return any(map(holds_former_lists, constant))
     return isinstance(constant, FormerList)
+
+
+def is_record(value: Any) -> bool:
+    """Whether it is an object that only holds some parameters."""
+    is_plain = isinstance(value, SimpleNamespace) or dataclasses.is_dataclass(value)
+    return is_plain and not isinstance(value, type) and not callable(value)
 
 
 def is_container(value: Any) -> bool:

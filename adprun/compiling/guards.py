@@ -295,7 +295,9 @@ class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
 def _is_tuple_argument(state: Any, variable: Any) -> bool:
     found = next(origins(state.func_ir, variable))
     kind = state.args[found.index] if isinstance(found, ir.Arg) else None
-    return isinstance(kind, types.BaseTuple) and all(isinstance(k, types.Number) for k in kind)
+    return isinstance(kind, types.containers.BaseTuple) and all(
+        isinstance(k, types.Number) for k in kind
+    )
 
 
 def _is_fractional(function: Any, power: Any) -> bool:

@@ -34,6 +34,7 @@ from numba.core.types.scalars import Boolean, IntegerLiteral
 from numba.core.typing.templates import builtin_registry
 from numba.extending import is_jitted
 
+from adprun.compiling import functions  # noqa: F401 - it adds to what numba knows
 from adprun.compiling.cache import (
     UNKNOWN,
     LoopCache,
@@ -44,7 +45,7 @@ from adprun.compiling.cache import (
     is_users,
     names_in,
 )
-from adprun.compiling.constants import frozen, is_container
+from adprun.compiling.constants import frozen, is_container, is_record
 from adprun.compiling.guards import (
     SOURCES,
     GuardArithmetic,
@@ -178,7 +179,7 @@ class _Linker:
         if isinstance(value, Placeholder):
             return self.link(self._code.get(value))  # one in a dead branch may stay empty
         _refuse_own_randomness(value, attributes)
-        if is_namespace(value):
+        if is_namespace(value) or is_record(value):
             return self._namespace(value, attributes)
         if is_container(value) and (constant := frozen(value)) is not None:
             return Linked(constant, fingerprint(constant))
@@ -236,8 +237,8 @@ class _Linker:
         return Linked(value, _digest(declared, *(self.copy(source).digest for source in sources)))
 
     def _namespace(self, owner: Any, attributes: Sequence[str]) -> Linked:
-        """A stand-in for a user's module or class, which holds what the code reads of it."""
-        stand_in, digests = types.ModuleType(f"linked_{owner.__name__}"), []
+        """A stand-in for a user's module, class or record, with what the code reads of it."""
+        stand_in, digests = types.ModuleType(f"linked_{getattr(owner, '__name__', 'record')}"), []
         for name in attributes:
             if hasattr(owner, name):
                 rest = [other for other in attributes if other != name]

@@ -18,7 +18,7 @@ import numpy as np
 from numba.core import compiler_machinery, ir, ir_utils
 
 from adprun.compiling.cache import is_from_library, is_namespace, names_in
-from adprun.compiling.constants import frozen, is_container
+from adprun.compiling.constants import frozen, is_container, is_record
 
 
 class Member(NamedTuple):
@@ -82,6 +82,10 @@ def _as_data(value: Any) -> Any:
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         parts = [_as_data(part) for part in value]
         return None if any(part is None for part in parts) else type(value)(*parts)
+    if is_record(value) and not hasattr(value, "build_forms"):  # an environment is not data
+        own = {name: _as_data(part) for name, part in getattr(value, "__dict__", {}).items()}
+        lists = [name for name in own if isinstance(getattr(value, name), list | tuple)]
+        return record({name: part for name, part in own.items() if part is not None}, lists)
     if not _is_positional(value):
         return None
     try:

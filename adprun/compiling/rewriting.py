@@ -23,15 +23,24 @@ from contextlib import suppress
 from types import CodeType, FunctionType
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from adprun.compiling.cache import instructions, names_in
 from adprun.compiling.intrinsics import stack_like
-from adprun.compiling.sequences import are_equal, fill, settle
+from adprun.compiling.sequences import are_equal, as_key, fill, settle
 
 Definition: TypeAlias = ast.FunctionDef | ast.Lambda
 _Comprehension = ast.GeneratorExp | ast.ListComp
 _Body: TypeAlias = list[ast.stmt]
 
-_HELPERS = {"_are_equal_": are_equal, "_fill_": fill, "_settle_": settle, "_stack_": stack_like}
+_HELPERS = {
+    "_np_": np,
+    "_as_key_": as_key,
+    "_are_equal_": are_equal,
+    "_fill_": fill,
+    "_settle_": settle,
+    "_stack_": stack_like,
+}
 REWRITTEN_CALLS = {"sum", "any", "all", "min", "max", "tuple", "math.prod"}
 _REWRITTEN = "_rewritten_"  # among a function's globals
 # What begins each, what is done with an item, and what ends it.
@@ -47,6 +56,21 @@ _key_ = KEY
 if _key_ != _key_: raise ValueError("min or max is given NaN")
 if _none_ or _key_ {} _best_: _none_, _found_, _best_ = False, _item_, _key_
 """
+_KINDS = {"int": "int64", "float": "float64", "bool": "bool_"}
+_JOINERS = {"concatenate", "hstack"}
+_TAKING_ARRAYS = {
+    "argmax",
+    "argmin",
+    "cumsum",
+    "dot",
+    "max",
+    "maximum",
+    "mean",
+    "min",
+    "minimum",
+    "prod",
+    "sum",
+}
 _GATHER = """
 if _count_ < len(_found_): _found_[_count_] = ITEM
 _count_ += 1
@@ -182,9 +206,14 @@ def _own_nodes(node: ast.AST) -> Iterator[ast.AST]:
             yield from _own_nodes(child)
 
 
+def _is_starred(node: Any) -> bool:
+    return isinstance(node, ast.Starred)
+
+
 def _is_pair(node: Any) -> bool:
-    plain = isinstance(node, ast.Tuple) and not any(isinstance(e, ast.Starred) for e in node.elts)
-    return plain and len(node.elts) == 2
+    return (
+        isinstance(node, ast.Tuple) and len(node.elts) == 2 and not any(map(_is_starred, node.elts))
+    )
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -311,8 +340,7 @@ class _Rewriter(ast.NodeTransformer):
         return ast.copy_location(ast.Expr(call), values)
 
     def visit_Tuple(self, node: Any) -> Any:
-        has_star = any(isinstance(item, ast.Starred) for item in node.elts)
-        if has_star and isinstance(node.ctx, ast.Load):
+        if any(map(_is_starred, node.elts)) and isinstance(node.ctx, ast.Load):
             return self._as_list(node)
         return self.generic_visit(node)
 
@@ -326,14 +354,14 @@ class _Rewriter(ast.NodeTransformer):
             return self._as_list(node)
         return self.generic_visit(node)
 
-    def visit_Subscript(self, node: ast.Subscript) -> Any:
+    def visit_Subscript(self, node: Any) -> Any:
         """A tuple of indices must stay one."""
-        node.value = self.visit(node.value)
+        node.value, node.slice = self.visit(node.value), self._as_key(node.slice)
         is_tuple = isinstance(node.slice, ast.Tuple | ast.BinOp)
         node.slice = self.generic_visit(node.slice) if is_tuple else self.visit(node.slice)
         return node
 
-    def visit_Compare(self, node: ast.Compare) -> Any:
+    def visit_Compare(self, node: Any) -> Any:
         sides = [node.left, *node.comparators]
         converts = any(map(self._is_conversion, sides))
         if len(sides) == 2 and converts and isinstance(node.ops[0], ast.Eq | ast.NotEq):
@@ -341,7 +369,16 @@ class _Rewriter(ast.NodeTransformer):
             if self._is_sequence(sides[0]) and self._is_sequence(sides[1]):
                 text = "not " * isinstance(node.ops[0], ast.NotEq) + "_are_equal_(LEFT, RIGHT)"
                 return self.visit(_expression(text, node, LEFT=left, RIGHT=right))
+        node.left, *node.comparators = map(self._as_key, sides)
         return self.generic_visit(node)
+
+    def _as_key(self, node: Any) -> Any:
+        """The state's length is known, so a true tuple can be made of it."""
+        states = {"state", *self._arguments[1:2]} if self._arguments[:1] == ["self"] else {"state"}
+        is_state = self._is_conversion(node) and getattr(node.args[0], "id", "") in states
+        if is_state and self._builtin(node) == "tuple":
+            return _expression("_as_key_(STATE)", node, STATE=node.args[0])
+        return node
 
     # Statements
 
@@ -352,7 +389,7 @@ class _Rewriter(ast.NodeTransformer):
                     view = ast.copy_location(ast.Subscript(array, where, ast.Load()), node)
                     return self._store(view, node.value, stretch=True)
             case [ast.Tuple(elts=targets) | ast.List(elts=targets)]:
-                if any(isinstance(target, ast.Starred) for target in targets):
+                if any(map(_is_starred, targets)):
                     return [self.generic_visit(step) for step in _unpacking(targets, node)]
                 if isinstance(node.value, ast.GeneratorExp):
                     node.value = self._as_list(node.value)
@@ -389,11 +426,39 @@ class _Rewriter(ast.NodeTransformer):
             return self._as_list(items)
         if name == "sorted" and isinstance(items, ast.GeneratorExp):
             node.args[0] = self._as_list(items)
+        if isinstance(node.func, ast.Attribute):
+            self._mend_arguments(node, node.func.attr)
         if name == "zip":
             node.keywords = []
         if name == "enumerate" and "start" in named:
             node.args, node.keywords = [*node.args, named["start"]], []
         return self.generic_visit(node)
+
+    def _mend_arguments(self, node: Any, method: str) -> None:
+        """NumPy takes lists for arrays, and Python's types for its own."""
+
+        def kind(given: Any) -> Any:
+            own = _KINDS.get(getattr(given, "id", ""))
+            return _expression(f"_np_.{own}", given) if own else given
+
+        def array(given: Any) -> Any:
+            is_plain = isinstance(given, ast.Tuple) and not any(map(_is_starred, given.elts))
+            if is_plain or not self._is_sequence(given):
+                return given
+            return _expression("_np_.array(ITEMS)", given, ITEMS=given)
+
+        is_numpy = ast.unparse(node.func.value) in ("np", "numpy")
+        if method == "get":
+            node.args[:1] = map(self._as_key, node.args[:1])
+        if is_numpy or method == "astype":
+            node.args = list(map(kind, node.args))
+            for word in node.keywords:
+                word.value = kind(word.value)
+        if is_numpy and method in _TAKING_ARRAYS:
+            node.args = list(map(array, node.args))
+        if is_numpy and method in _JOINERS and hasattr(node.args[0], "elts"):
+            parts = list(map(array, node.args[0].elts))
+            node.args[0] = ast.copy_location(ast.Tuple(parts, ast.Load()), node)
 
     def _extreme(self, name: str, items: Any, named: dict[str, Any]) -> Any:
         key = named.get("key")

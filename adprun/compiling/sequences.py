@@ -1,16 +1,19 @@
 """Tuples, lists and arrays in one another's place, as Python allows and numba does not."""
 
+# mypy: allow-untyped-decorators
+
 from typing import Any
 
 import numpy as np
-from numba import literal_unroll
-from numba.core import types
+from numba import literal_unroll, types
 from numba.extending import overload
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from adprun.compiling.intrinsics import stack_like
-from adprun.compiling.loops import compiled
+from adprun.compiling.loops import compiled, constant
 from adprun.core.arrays import Array
 
+STATE_WIDTH = constant()
 _INLINED = {"forceinline": True}
 
 
@@ -26,6 +29,13 @@ def fill(target: Array, values: Array, count: int, stretch: bool) -> int:
     else:
         raise ValueError("the lengths differ")
     return count
+
+
+def as_key(state: Array) -> Any:
+    """`tuple(state)`, for looking a state up."""
+    if len(state) != STATE_WIDTH:
+        raise ValueError("it is not a state")
+    return to_fixed_tuple(state, STATE_WIDTH)
 
 
 def are_equal(left: Any, right: Any) -> bool:

@@ -103,6 +103,7 @@ class Forms(NamedTuple):
     # Each of these two takes states, and their times or None.
     audit: Callable[[Array, Ints | None], None] | None = None  # compares it with Python there
     tails: Callable[[Array | None, Ints | None], float] | None = None  # what cut ones weigh
+    dead_end: str | None = None  # a state that allows nothing, if one is known without a list
     restricted: bool = False  # whether the lists leave out actions that no optimum needs
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
 

@@ -14,7 +14,7 @@ from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.tables.build import Outcomes, build_table
 from adprun.tables.mdp import Table
-from adprun.tables.space import Numerals
+from adprun.tables.space import Spelt
 
 
 class ControlledQueue(Environment):
@@ -58,7 +58,7 @@ class ControlledQueue(Environment):
             np.clip(jobs + move - 1, 0, self.buffer),
             probability=np.choose(move, [down, np.round(1 - down - up, 14).clip(0), up]),
             reward=self.holding_cost * jobs**self.holding_power + self.service_cost * rate**2,
-            state_names=Numerals(states),
+            state_names=Spelt(range(states)),
             action_names=[f"{rate:g}" for rate in self.service_rates],
             state_labels=range(states),
             action_labels=self.service_rates,

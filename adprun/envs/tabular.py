@@ -3,14 +3,15 @@
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from adprun.core.arrays import owners
+from adprun.core.arrays import Floats, owners
 from adprun.core.environment import Criterion, Environment, Forms, Sense, maximising
-from adprun.core.errors import InputError, either, note
+from adprun.core.errors import InputError, note
 from adprun.core.monitor import Progress, unwatched
+from adprun.models.restarting import listed_law
 from adprun.readers.source import FileEnvironment, Source
 from adprun.readers.transitions import (
     Transitions,
@@ -28,6 +29,8 @@ from adprun.tables.matrices import (
 )
 from adprun.tables.mdp import Table
 
+Start: TypeAlias = str | list[str] | dict[Any, float] | None
+
 
 class _Contents(NamedTuple):
     table: Table
@@ -40,10 +43,11 @@ class Tabular(FileEnvironment):
     """A model in CSV, TSV or xlsx, or arrays P and R in an .npz archive."""
 
     sense: Sense | None
-    start: str | list[str] | None
+    start: Start
     layout: Layout | None
     columns: dict[str, Any] | None = None
     terminal_reward: str | None = None
+    counts: bool = False  # whether the file holds counts in place of chances
 
     def direction(self) -> Sense:
         return self.sense or self._contents.sense
@@ -51,6 +55,8 @@ class Tabular(FileEnvironment):
     def objective(self) -> Criterion:
         if self.criterion == "finite" and self.horizon is None and self._has_source():
             self.horizon = self._contents.stages
+        if self.discount is None and "discount" in (self.columns or {}) and self._has_source():
+            self.discount = float(np.asarray(self._read.discount).max())
         return super().objective()
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
@@ -63,15 +69,22 @@ class Tabular(FileEnvironment):
         return self.path is not None
 
     @cached_property
-    def _contents(self) -> _Contents:
-        source = self.source()
+    def _read(self) -> Transitions:
+        source = replace(self.source(), counts=self.counts)
         if source.path.suffix.lower() == ".npz":
             outcomes = matrix_outcomes(
                 *read_archive(source), self.layout, sense=self.sense or "max"
             )
-            read = Transitions(outcomes, "max", None, None, None)
-        else:
-            read = read_transitions(source, self.columns or {})
+            return Transitions(outcomes, "max")
+        return read_transitions(source, self.columns or {})
+
+    @cached_property
+    def _contents(self) -> _Contents:
+        criterion = self.objective() if "discount" in (self.columns or {}) else None
+        source, read = self.source(), self._read
+        del self._read  # the table takes its place
+        if criterion and read.discount is not None:
+            read = read._replace(duration=_durations(read.discount, criterion))
         if (read.sense, self.sense) == ("min", "max"):
             note("The file has a cost column, and env.sense=max asks for the greatest cost.")
         if self.terminal_reward is not None:
@@ -131,14 +144,17 @@ class Matrices(Environment):
     transitions: Any
     rewards: Any
     sense: Sense = "max"
-    start: str | list[str] | None = None
+    start: Start = None
     layout: Layout | None = None
     s_indices: Any = None  # the state of each row of P, if it has a row for each pair
     a_indices: Any = None
     staged: bool = False
     terminal_reward: list[float] | None = None
+    discounts: list[float] | None = None  # one for each state
 
     def check(self) -> None:
+        if self.discounts:
+            self.discount = max(self.discounts)
         self.staged = self.staged or getattr(self.transitions, "ndim", 0) == 4
         if (self.staged or self.terminal_reward) and self.criterion != "finite":
             raise InputError("Stages and terminal rewards need criterion='finite'.")
@@ -149,9 +165,26 @@ class Matrices(Environment):
                     f"The horizon is {self.horizon}, but P has {len(self.transitions)} stages."
                 )
 
+    def build_forms(self, progress: Progress = unwatched) -> Forms:
+        forms = super().build_forms(progress)
+        return forms._replace(clock=lambda: self._evened[1]) if self.discounts else forms
+
+    @cached_property
+    def _evened(self) -> tuple[Table, float]:
+        if self.s_indices is not None:
+            raise InputError("A discount for each state needs a matrix for each action.")
+        outcomes = matrix_outcomes(self.transitions, self.rewards, self.layout, sense=self.sense)
+        if len(discounts := np.array(self.discounts)) != (states := len(outcomes.state_names)):
+            raise InputError(f"discount must be one number, or one for each of {states} states.")
+        return evened(
+            outcomes, _durations(discounts, self.objective())[outcomes.state], self.objective()
+        )
+
     def table(self) -> Table:
         arrays = self.transitions, self.rewards, self.layout
-        if self.staged:
+        if self.discounts:
+            table = self._evened[0]
+        elif self.staged:
             table = staged_matrix_table(*arrays, self.sense)
         elif self.s_indices is not None or self.a_indices is not None:
             pairs = self.s_indices, self.a_indices
@@ -165,10 +198,10 @@ class Matrices(Environment):
         return _started(table, self.start).paying(final)
 
 
-def _started(table: Table, start: str | list[str] | None) -> Table:
+def _started(table: Table, start: Start) -> Table:
     space = table.space
     assert space.names is not None and space.terminal is not None
-    first, decided = (len(space),) * 2 if space.layers is None else space.layers[[1, -2]]
+    decided = len(space) if space.layers is None else space.layers[-2]
     if ends := np.flatnonzero(space.terminal[:decided]).tolist():
         names = space.state_names(ends[:5])
         if space.layers is not None:
@@ -181,12 +214,14 @@ def _started(table: Table, start: str | list[str] | None) -> Table:
         note(f"{count} no rows and can earn nothing more: {shown}.")
     if start is None:
         return table
-    law = np.zeros(len(space))
-    for name in [start] if isinstance(start, str) else start:
-        if name not in space.names or space.names.index(name) >= first:
-            examples = either(
-                [repr(state) for state in space.state_names(range(min(len(space), 5)))]
-            )
-            raise InputError(f"env.start={name} is not a state of the model, such as {examples}.")
-        law[space.names.index(name)] = 1
-    return table.starting_from(law / law.sum())
+    return table.starting_from(listed_law(space, start, "env.start"))
+
+
+def _durations(discounts: Floats, criterion: Criterion) -> Floats:
+    """How long a step must take for the model's one discount to come to each of these."""
+    if criterion.kind != "discounted" or not criterion.discount > 0:
+        raise InputError("A discount for each state needs env.criterion=discounted.")
+    if not (discounts.min() >= 0 and discounts.max() < 1):
+        raise InputError("Each state's discount must be at least 0 and below 1.")
+    with np.errstate(divide="ignore"):
+        return np.log(discounts) / np.log(criterion.discount)

@@ -146,11 +146,17 @@ def _finder(values: Sequence[Any]) -> Callable[[Any], int | None]:
 @functools.cache
 def _named_tuple(names: tuple[str, ...]) -> Any:
     try:
-        kind: Any = namedtuple("Action", names)  # type: ignore[misc]
+        kind = namedtuple("Action", names)  # type: ignore[misc]
     except ValueError as error:
         raise InputError(f"The names in Choices must suit variables: {error}.") from None
-    kind.__repr__ = lambda own: f"({', '.join(map('{}={!r}'.format, names, own))})"
-    kind.__reduce__ = lambda own: (_named_action, (names, tuple(own)))
+    return _shown_briefly(kind)
+
+
+def _shown_briefly(kind: Any) -> Any:
+    """As (regular=1, rush=0). It can be pickled, though its class has no place in a module."""
+    pairs = "{}={!r}".format
+    kind.__repr__ = lambda own: f"({', '.join(map(pairs, own._fields, own))})"
+    kind.__reduce__ = lambda own: (_named_action, (own._fields, tuple(own)))
     return kind
 
 
@@ -180,7 +186,7 @@ def _component(column: _Column, wraps: bool) -> Callable[[int], Any]:
     return lambda action: value_at(np.int64(np.uint64(action) // stride % size))
 
 
-def _picker(values: Sequence[Any]) -> Callable[[int], Any]:
+def _picker(values: Sequence[Any]) -> Callable[[Any], Any]:
     if all(type(value) is tuple for value in values) and len(set(map(len, values))) == 1:
         return _as_tuple([_picker(column) for column in zip(*values, strict=True)])
     if (table := frozen(list(values))) is None:

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.environment import Capability, Environment, Forms, Size, sign_of
-from adprun.core.errors import InputError, TooLargeError, require_memory, spell_count
+from adprun.core.environment import Capability, Environment, Forms, Size, is_built_in, sign_of
+from adprun.core.errors import InputError, TooLargeError, note, require_memory, spell_count
 from adprun.core.machine import spare_memory
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
 from adprun.models.handwritten import adapted
+from adprun.models.hooks import ExploredEnvironment
+from adprun.models.restarting import restart_of
 from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
 from adprun.tables.backup import Backup, TableBackup
@@ -56,6 +58,9 @@ class Model:
         self.criterion = self.stated = env.objective()  # for a step, and as the user has it
         self.forms = _forms or env.build_forms(progress)
         self.capabilities = self.forms.capabilities() | env.declared_structure()
+        if restart_of(env).start is not None:  # easier models keep the start that they were given
+            self.capabilities -= {Capability.RELAXATIONS}
+        self._note_dead_end(self.forms.dead_end)
         self.clock = self.forms.clock() if self.forms.clock else None  # steps in a unit of time
         if self.clock and self.criterion.kind == "discounted":
             discount = self.clock / (self.clock - math.log(self.criterion.discount))
@@ -98,6 +103,10 @@ class Model:
             return len(self.space) <= max_states
         except TooLargeError:
             return False
+
+    @property
+    def lists_actions(self) -> bool:
+        return not self.offers(Capability.OWN_STEP) or self.simulator.lists_actions
 
     def can_tabulate(self) -> bool:
         try:
@@ -145,10 +154,12 @@ class Model:
 
     @cached_property
     def space(self) -> StateSpace:
-        if self.forms.space is None:
-            return self.table.space
-        self._require(lambda size: size.states * BYTES_PER_STATE, "ListedPairs")
-        return self.forms.space()
+        if self.forms.space is not None:
+            self._require(lambda size: size.states * BYTES_PER_STATE, "Listing")
+        space: StateSpace = self.table.space if self.forms.space is None else self.forms.space()
+        if self.forms.dead_end is None and space.terminal is not None and space.terminal.any():
+            self._note_dead_end(space.state_names([int(space.terminal.argmax())])[0])
+        return space
 
     @cached_property
     def backup(self) -> Backup:
@@ -245,6 +256,14 @@ class Model:
         if fault.kind not in (BAD_CHOICE, POLICY_RAISED) and self.forms.explain:
             return self.forms.explain(fault)
         return policy_fault(fault, self.criterion.horizon > 0, self.simulator.action_labels)
+
+    def _note_dead_end(self, state: str | None) -> None:
+        is_written = isinstance(self.env, ExploredEnvironment) and not is_built_in(type(self.env))
+        if state is not None and is_written and self._is_whole and self.stated.kind == "average":
+            note(
+                f"State {state} allows no action, so the process ends there, and its long-run "
+                "average is 0 from then on. If that is a slip, allow an action that does nothing."
+            )
 
     def _is_known_to_exceed(self, states: int) -> bool:
         if states > self._exceeded and self.forms.exceeds and self.forms.exceeds(states):

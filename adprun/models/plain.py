@@ -23,6 +23,7 @@ from adprun.models.hooks import (
     takes_stage,
     with_stage,
 )
+from adprun.models.restarting import restart_of
 from adprun.models.search import reaches_more_than
 from adprun.tables.mdp import Table
 
@@ -69,7 +70,7 @@ class PlainEnvironment(ExploredEnvironment):
     def build_forms(self, progress: Progress = unwatched) -> Forms:
         table = maximising(self, lambda: self._explorer(progress).table())
         simulator = hook(self, "simulator")
-        if simulator is None:
+        if simulator is None or restart_of(self).start is not None:  # it has a start of its own
             return Forms(table=table)
         if any(self._staged()) or (self.criterion == "finite" and hook(self, "terminal_reward")):
             raise InputError(
@@ -103,15 +104,20 @@ class PlainEnvironment(ExploredEnvironment):
 
         methods = required(self, "actions", "state"), required(self, "outcomes", "state, action")
         actions, outcomes = map(with_stage, methods, self._staged())
-        watch = size_watcher(self, progress)
+        watch, restart = size_watcher(self, progress), restart_of(self)
+        own = start_law(required(self, "start")())
+        others = [
+            *(own if restart.start is not None else ()),
+            *(state for state, _ in restart.also),
+        ]
         return Explorer(
             entries=partial(_entries, actions, outcomes, any(self._staged())),
-            start=start_law(required(self, "start")()),
+            start=own if restart.start is None else start_law(restart.start),
             horizon=self.objective().horizon,
             staged=any(self._staged()),
             check_size=check_size,
             readings=Readings(self, reversed(methods)),
-            included=list(self.states()),
+            included=[*self.states(), *others],
             final=hook(self, "terminal_reward") if self.criterion == "finite" else None,
         )
 

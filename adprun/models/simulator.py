@@ -31,7 +31,9 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
 from adprun.compiling.streams import Stream, seeds_giving, split, stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
+from adprun.tables.space import Spelt
 
+LISTED_ACTIONS = 4_000_000  # a model with more can only be run by a rule
 TAIL_DECADES = 2, 16  # a draw is pushed to between 1e-2 and 1e-16 from an end
 
 WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`
@@ -158,9 +160,16 @@ class CompiledSimulator:
     def actions(self) -> int:
         return len(self.action_labels)
 
+    @property
+    def lists_actions(self) -> bool:
+        """If not, `feasible` gives only the first few, which will do for walking about."""
+        return self.actions <= LISTED_ACTIONS
+
     @cached_property
-    def action_names(self) -> list[str]:
-        return list(map(str, self.action_labels))
+    def action_names(self) -> Sequence[str]:
+        return (
+            list(map(str, self.action_labels)) if self.lists_actions else Spelt(self.action_labels)
+        )
 
     @property
     def width(self) -> int:

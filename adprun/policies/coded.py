@@ -219,8 +219,9 @@ class FunctionPolicy(CodedPolicy):
         super().__init__(model, staged)
         self._function, self._name = function, name
         labels = model.simulator.action_labels
-        is_lazy = isinstance(labels, Choices)
-        self._position = partial(position_in, labels) if is_lazy else matching(labels)
+        self._position = (
+            partial(position_in, labels) if isinstance(labels, Choices) else matching(labels)
+        )
 
     @property
     def line(self) -> str:

@@ -3,14 +3,15 @@
 import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from adprun.compiling.loops import Code
-from adprun.core.arrays import Array, owners
+from adprun.core.arrays import Array, Floats, owners
 from adprun.core.environment import Capability
-from adprun.core.errors import InfeasibleError, InputError, require_memory
+from adprun.core.errors import InfeasibleError, InputError, note, require_memory
 from adprun.core.settings import Natural, checked
 from adprun.models.faults import first_line, users_line
 from adprun.models.model import Model
@@ -82,25 +83,47 @@ def tabulated(model: Model, choose: Callable[[Any, int], Any], staged: bool) -> 
     rules, first = np.zeros((rows, space.pairs)), space.first_pair.tolist()
     ids, action_id = space.pair_actions().tolist(), matching(action_labels(space))
     stages = owners(space.layers).tolist() if space.layers is not None else None
+    omitted: dict[tuple[int, int], _OmittedError] = {}  # by row and position
     for position, state in enumerate(state_labels(space, range(len(space)))):
         pairs = slice(first[position], first[position + 1])
         feasible = ids[pairs]
         ended = space.terminal is not None and space.terminal[position]
         for row, rule in enumerate(rules):
             stage = stages[position] if stages else row
-            chosen = _ABSENT if ended else _asked(choose, state, stage, len(feasible) == 1)
+            try:
+                chosen = _ABSENT if ended else _asked(choose, state, stage)
+            except _OmittedError as error:
+                chosen = _ABSENT
+                omitted |= {(row, position): error} if len(feasible) > 1 else {}
             rule[pairs] = _chances(chosen, feasible, action_id, state)
+    if omitted:
+        _require_unvisited(model, rules, omitted)
     policy = TablePolicy(rules, space)
     return policy.most_likely() if np.isin(rules, (0, 1)).all() else policy
 
 
-def _asked(choose: Any, state: Any, stage: int, has_no_choice: bool) -> Any:
+def _require_unvisited(model: Model, rules: Floats, omitted: Mapping[tuple[int, int], Any]) -> None:
+    """A policy needs no action where it never goes from the start."""
+    moves = [model.table.mdp.chain(rule).transitions.T for rule in rules]
+    visited, here = np.zeros((len(rules), len(model.space)), bool), model.space.start > 0
+    for step in range(model.criterion.horizon or len(here)):
+        row = step % len(rules)
+        if not (here := here & ~visited[row]).any():
+            break
+        visited[row] |= here
+        if met := [k for k in np.flatnonzero(here).tolist() if (row, k) in omitted]:
+            hint = " The process may start there; see env.start." * bool(model.space.start[met[0]])
+            raise InputError(f"{omitted[row, met[0]]}{hint * (step == 0)}")
+        here = moves[row] @ here.astype(float) > 0
+    note(
+        f"The policy has no action for {len({k for _, k in omitted}):,} state(s) that it never "
+        "visits from the start. The first feasible action stands in there."
+    )
+
+
+def _asked(choose: Any, state: Any, stage: int) -> Any:
     try:
         return choose(state, stage)
-    except _OmittedError:
-        if has_no_choice:
-            return _ABSENT
-        raise
     except InputError:
         raise
     except Exception as error:
@@ -112,7 +135,7 @@ def _asked(choose: Any, state: Any, stage: int, has_no_choice: bool) -> Any:
 
 def _chances(chosen: Any, feasible: list[int], action_id: Any, state: Any) -> list[float]:
     if chosen is _ABSENT:
-        return [1.0]
+        return [1.0, *[0.0] * (len(feasible) - 1)]
     chances = [0.0] * len(feasible)
     for action, chance in chosen.items() if isinstance(chosen, Mapping) else [(chosen, 1.0)]:
         if action_id(action) in feasible:
@@ -191,6 +214,8 @@ def _from_sequence(actions: Any, model: Model) -> Policy:
     by_stage = len(actions) == horizon and all(
         isinstance(row, list | np.ndarray) and len(row) == len(states) for row in actions
     )
+    if chances := _as_chances(actions, len(states), model, by_stage):
+        actions, by_stage = chances, False
     rows = [list(row) for row in actions] if by_stage else [list(actions)]
     if len(rows[0]) > len(states):
         raise InputError(
@@ -201,14 +226,25 @@ def _from_sequence(actions: Any, model: Model) -> Policy:
     )
 
 
+def _as_chances(rows: Any, states: int, model: Model, by_stage: bool) -> list[dict[Any, float]]:
+    """From a matrix of states by actions. Whole numbers that can be read as actions are those."""
+    labels = [label for label in action_labels(model.space) if label is not None]
+    try:
+        matrix = np.array(rows, float)
+    except (TypeError, ValueError):
+        return []
+    are_actions = by_stage or any(isinstance(label, tuple) for label in labels)
+    if matrix.shape != (states, len(labels)) or (are_actions and not (matrix % 1).any()):
+        return []
+    return [dict(zip(labels, row, strict=True)) for row in matrix.tolist()]
+
+
 def _from_rows(frame: Any, model: Model) -> Policy:
     """The columns of policy.csv: state and action, and perhaps stage and probability."""
     columns = {str(title).strip().casefold(): frame[title].tolist() for title in frame.columns}
-    if "action" not in columns:
-        raise InputError(
-            f"A policy's table needs the columns state and action, not {list(frame.columns)}."
-        )
     count, states = len(frame), columns.get("state", frame.index.tolist())
+    if "action" not in columns:
+        return _from_rows(_unfolded(frame, states, columns.get("stage"), model), model)
     rows = zip(
         columns.get("stage", [0] * count),
         states,
@@ -224,3 +260,24 @@ def _from_rows(frame: Any, model: Model) -> Policy:
         elif plain_name(own.setdefault(name, (state, action))[1]) != plain_name(action):
             raise InputError(f"The policy gives state {state!r} two actions, and no probabilities.")
     return _from_entries({stage: list(own.values()) for stage, own in merged.items()}, model)
+
+
+def _unfolded(frame: Any, states: list[Any], stages: list[Any] | None, model: Model) -> Any:
+    """From a column of chances for each action to a row for each chance."""
+    titles = [t for t in frame.columns if str(t).strip().casefold() not in ("state", "stage")]
+    spelt = {str(label).casefold(): label for label in model.simulator.action_labels}
+    find = matching(model.simulator.action_labels)
+    actions = [t if find(t) is not None else spelt.get(str(t).strip().casefold()) for t in titles]
+    if not titles or None in actions:
+        raise InputError(
+            "A policy's table needs the columns state and action, or a column of chances for each "
+            f"action; not {list(frame.columns)}."
+        )
+    rows = [
+        (stage, state, action, chance)
+        for action, title in zip(actions, titles, strict=True)
+        for stage, state, chance in zip(
+            stages or repeat(0), states, frame[title].fillna(0), strict=False
+        )
+    ]
+    return type(frame)(rows, columns=["stage", "state", "action", "probability"])

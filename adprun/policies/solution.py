@@ -1,5 +1,6 @@
 """What an algorithm returns."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +18,7 @@ from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
 from adprun.policies.policy import Decider, Policy, Valuation, ValueFunction
 from adprun.policies.rows import policy_rows
-from adprun.policies.stepping import TablePolicy
+from adprun.policies.stepping import TablePolicy, UnlistedError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -58,6 +59,8 @@ class Solution:
     companions: dict[str, Policy] = field(default_factory=dict)
     _value_function: ValueFunction | None = None
     _model: Model | None = None  # the one that was solved
+    # From a state and a stage that the start does not reach, the optimal policy there.
+    _solved_from: Callable[[Any, int], Decider] | None = None
 
     @property
     def failed(self) -> bool:
@@ -66,6 +69,8 @@ class Solution:
 
     def act(self, state: Any, stage: int = 0, *, rng: Any = None) -> Any:
         """The action in a state, both as the user's own labels; None in a terminal state.
+
+        If the start does not reach the state, an exact solution is extended to it.
 
         Args:
             state: For an event model, a sequence of integers.
@@ -77,7 +82,7 @@ class Solution:
         if model and 0 < model.criterion.horizon <= stage:
             raise InputError(f"The stage must be below the horizon, {model.criterion.horizon}.")
         try:
-            chances = self._decide(state, stage)
+            chances = self._chances(state, stage)
         except FaultError as fault:
             raise model.explained(fault) if model else fault from None
         if rng is None or len(chances) < 2:
@@ -140,13 +145,25 @@ class Solution:
             for name, value in self.parameters.items()
         ]
 
+    def _chances(self, state: Any, stage: int) -> dict[Any, float]:
+        for decide in self._deciders[:-1]:
+            with suppress(UnlistedError):
+                return decide(state, stage)
+        try:
+            return self._deciders[-1](state, stage)
+        except UnlistedError:
+            if self._solved_from is None:
+                raise
+        self._deciders.append(self._solved_from(state, stage))
+        return self._deciders[-1](state, stage)
+
     def _usable_policy(self) -> Policy:
         if self.policy is None:
             raise InputError("The run diverged, so there is no policy.")
         return self.policy
 
     @cached_property
-    def _decide(self) -> Decider:
+    def _deciders(self) -> list[Decider]:
         if self._model is None and not isinstance(self.policy, TablePolicy):
             raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
-        return self._usable_policy().decider(cast(Model, self._model))
+        return [self._usable_policy().decider(cast(Model, self._model))]

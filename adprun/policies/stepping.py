@@ -39,6 +39,10 @@ from adprun.tables.space import (
 )
 
 
+class UnlistedError(InputError):
+    """A table was asked about a state that it does not hold."""
+
+
 class Lookup(NamedTuple):
     positions: StateIndex
     first_pair: Ints
@@ -210,7 +214,7 @@ class TablePolicy(StepPolicy):
         def decide(state: Any, stage: int) -> dict[Any, float]:
             if (position := find(state, stage)) is None:
                 when = f" at stage {stage}" * (space.layers is not None)
-                raise InputError(f"The model cannot be in state {state!r}{when}.")
+                raise UnlistedError(f"The model cannot be in state {state!r}{when}.")
             rule = self.cycle[stage % self.period]
             pairs = range(*space.first_pair[position : position + 2])
             taken = (

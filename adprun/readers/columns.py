@@ -19,7 +19,8 @@ HEADER_ROWS = 100  # how far down the header may be
 TOTAL = re.compile(r"(.*\s)?(sub)?(totals?|sum)\W*", re.IGNORECASE)
 
 NEEDED = ("state", "action", "next_state", "probability", "reward")
-OPTIONAL = ("stage", "duration", "terminal_reward")  # used only when env.columns asks for them
+# These are used only when env.columns asks for them.
+OPTIONAL = ("stage", "duration", "discount", "terminal_reward")
 ROLES = (*NEEDED, "cost", *OPTIONAL)
 
 # A file with a title from each of these is read by them alone, and nothing is guessed.
@@ -31,6 +32,7 @@ STANDARD = {
     "reward": ("reward", "cost"),
 }
 _COSTS = "cost costs loss losses expense expenses penalty"
+_COUNTS = "count counts frequency freq observations observed"
 _SYMBOLS = {
     "state": "s x i st xt s0",
     "action": "a u at ut",
@@ -44,6 +46,7 @@ _SYMBOLS = {
 _WORDS = {
     "model": "idoutcome idmodel model scenario",
     "terminal_reward": "terminal salvage final",
+    "discount": "discount",
     "probability": "probability probabilities prob proba probs chance chances likelihood",
     "reward": f"reward rewards profit profits payoff revenue income gain utility return {_COSTS}",
     "duration": "duration sojourn hours minutes days",
@@ -169,6 +172,10 @@ def role_of(cell: Any) -> str | None:
 
 def is_cost(cell: Any) -> bool:
     return plain_title(cell) == "c" or bool(_words(cell) & set(_COSTS.split()))
+
+
+def is_count(cell: Any) -> bool:
+    return bool(_words(cell) & set(_COUNTS.split()))
 
 
 def _words(cell: Any) -> set[str]:

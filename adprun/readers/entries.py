@@ -1,5 +1,6 @@
 """A sheet's rows as entries, with a matrix unfolded and cells that were given once filled in."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from adprun.readers.gathering import read_below
 from adprun.readers.layouts import Layout
 from adprun.readers.source import Source
 
+ONLY_ACTION = "go"  # of a chain
 KEYS = ("stage", "state", "action")  # what a group of rows has in common
 
 
@@ -80,20 +82,24 @@ def read_entries(
     positions = {**more, **layout.header.positions}
     columns = {
         "next_state": Column((), names.states),
-        "probability": Column((), at_most_one=True),
+        "probability": Column((), at_most_one=not (source.counts or layout.has_counts)),
         "reward": Column((), gaps=True, infinite=True),
     }
     wanted = {role: columns.get(role, Column((), known.get(role), gaps=True)) for role in positions}
     for k, title in layout.across.items():
         positions[name := f"entry under {title!r}"] = k
         chances = layout.has_transitions
-        wanted[name] = Column((), at_most_one=chances, gaps=True, infinite=not chances)
+        wanted[name] = Column(
+            (), at_most_one=chances and not source.counts, gaps=True, infinite=not chances
+        )
     contents = read_below(source, replace(layout.header, positions=positions), wanted)
     entries = Entries(contents.columns, contents.place)
     _fill_names(source, entries, [key for key in KEYS if key in layout.header.positions])
     if layout.has_transitions and "action" not in entries.columns:
-        entries.columns["action"] = np.full(len(entries), names.actions[layout.sheet], np.int32)
-    for role in entries.columns.keys() & {"reward", "duration"}:
+        entries.columns["action"] = np.full(
+            len(entries), names.actions[layout.sheet or ONLY_ACTION], np.int32
+        )
+    for role in entries.columns.keys() & {"reward", "duration", "discount"}:
         _fill_numbers(source, entries, role)
     return _unfolded(entries, layout, names) if layout.across else entries
 
@@ -133,7 +139,9 @@ def _unfolded(entries: Entries, layout: Layout, names: Vocabulary) -> Entries:
     role, value = ("next_state", "probability") if layout.has_transitions else ("action", "reward")
     row, column = np.nonzero(np.nan_to_num(cells) if layout.has_transitions else ~np.isnan(cells))
     known = names.states if layout.has_transitions else names.actions
-    titles = list(layout.across.values())
+    spelt = Counter(name.casefold() for name in known.numbers)
+    alike = {name.casefold(): name for name in known.numbers if spelt[name.casefold()] == 1}
+    titles = [alike.get(str(title).strip().casefold(), title) for title in layout.across.values()]
     numbers = np.zeros(len(titles), np.int32)
     numbers[np.unique(column)] = [known[titles[k]] for k in np.unique(column)]
     unfolded = entries.picked(row)

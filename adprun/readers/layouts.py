@@ -18,13 +18,16 @@ from adprun.readers.columns import (
     TOTAL,
     Header,
     is_cost,
+    is_count,
     plain_title,
     role_of,
 )
+from adprun.readers.reshaping import blocks_of, paired_columns, with_joined_columns
 from adprun.readers.source import Reading, Row, Source, readings
 from adprun.tables.space import plain_name
 
 SAMPLE_ROWS = 300
+_IN_UNITS = re.compile(r"[(\[].*[)\]]|^0\s*(-|\u2013|\.\.+|to)\s*1(00)?\b|^1/(?=[a-z])")
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]|units?|text|name|label|id|n/a", re.IGNORECASE)
 
 
@@ -48,6 +51,11 @@ class Layout:
         return is_matrix or {"state", "next_state", "probability"} <= roles
 
     @property
+    def has_counts(self) -> bool:
+        column = self.header.positions.get("probability")
+        return column is not None and is_count(self.header.cells[column])
+
+    @property
     def is_reward_matrix(self) -> bool:
         return (
             bool(self.across)
@@ -67,7 +75,8 @@ class Layout:
         parts = [f"{title} as the {role.replace('_', ' ')}" for role, title in roles.items()]
         if self.across:
             parts.append(f"a column for each {'action' if self.is_reward_matrix else 'next state'}")
-        parts += ["its name as the action"] * (self.has_transitions and "action" not in roles)
+        if self.has_transitions and "action" not in roles:
+            parts.append("its name as the action" if self.sheet else "a chain with one action")
         text = where + ", ".join(parts)
         return text.replace("as the reward", "as the cost") if self.is_cost else text
 
@@ -78,14 +87,37 @@ def layouts_of(source: Source, given: Mapping[str, str]) -> list[Layout]:
         raise InputError(f"env.columns has no role {min(unknown)}; there are {', '.join(ROLES)}.")
     found = []
     for reading in readings(source):
-        found.append(_layout(source, reading, given))
+        found.append(_layout(source, *_as_single_columns(reading, given)))
         if not reading.sheet and found[-1].header.positions.keys() >= set(NEEDED):
             return found[-1:]  # under another delimiter, a good file could look broken
+    if any(each.has_transitions and "action" in each.header.positions for each in found):
+        parts = [[layout] for layout in found]
+    else:
+        parts = [_in_blocks(source, layout, given) for layout in found]
     if found[0].sheet:
-        return found
-    return [
-        max(found, key=lambda it: (it.has_transitions, len(it.header.positions), len(it.across)))
-    ]
+        return [layout for own in parts for layout in own]
+    return max(parts, key=lambda own: max(map(_completeness, own)))
+
+
+def _completeness(layout: Layout) -> tuple[bool, int, int]:
+    return layout.has_transitions, len(layout.header.positions), len(layout.across)
+
+
+def _as_single_columns(
+    reading: Reading, given: Mapping[str, Any]
+) -> tuple[Reading, dict[str, str]]:
+    """A state, or an action, may be spread over several."""
+    groups = {role: titles for role, titles in given.items() if isinstance(titles, list | tuple)}
+    if not given.keys() & {"state", "next_state"}:
+        groups |= paired_columns(reading)
+    own = {**given, **{role: role for role in groups}}
+    return with_joined_columns(reading, groups) if groups else reading, own
+
+
+def _in_blocks(source: Source, layout: Layout, given: Mapping[str, Any]) -> list[Layout]:
+    """Each action may have a table of its own, under its name."""
+    blocks = blocks_of(layout.header.reading)
+    return [_layout(source, *_as_single_columns(block, given)) for block in blocks] or [layout]
 
 
 def _layout(source: Source, reading: Reading, given: Mapping[str, str]) -> Layout:
@@ -113,6 +145,10 @@ def _layout(source: Source, reading: Reading, given: Mapping[str, str]) -> Layou
         if columns and role not in lacking:
             positions.setdefault(role, columns[0])
     left_out = [cell for k, cell in free.items() if k not in (*positions.values(), *across)]
+    counted = [k for k, cell in free.items() if is_count(cell) and cell in left_out]
+    if len(counted) == 1 and "probability" not in positions and not across:
+        positions["probability"] = counted[0]
+        left_out.remove(free[counted[0]])
     title = cells[positions["reward"]] if "reward" in positions else reading.sheet or ""
     costly = "cost" in given or ("reward" not in given and is_cost(title))
     incomes = [cell for cell in left_out if role_of(cell) == "reward" and not is_cost(cell)]
@@ -228,9 +264,12 @@ def _is_extra(
     if unnamed and any(map(TOTAL.fullmatch, texts)):
         note(f"In {source.path}, a row of totals was left out.")
         return True
-    if [list(row)] == [list(each) for each in first] and all(map(_UNIT.fullmatch, names)):
-        bare = (re.sub(r"[(\[].*[)\]]|0\s*-\s*1", "", text) for text in numbers)
-        if units := not any(re.search(r"\d", text) for text in bare):
+    if [list(row)] == [list(each) for each in first] and (
+        all(numbers) or all(map(_UNIT.fullmatch, names))
+    ):
+        if units := not any(
+            re.search(r"\d|^\W*inf|∞", _IN_UNITS.sub("", text)) for text in numbers
+        ):
             note(f"In {source.path}, the row below the header was taken for units, and left out.")
         return units
     return False

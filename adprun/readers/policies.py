@@ -1,19 +1,27 @@
 """A policy as a table: a row for each state, with its action."""
 
+import re
+from contextlib import closing
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from adprun.readers.columns import Column, Names
-from adprun.readers.gathering import read_columns
-from adprun.readers.source import Source
+from adprun.core.errors import InputError
+from adprun.readers.columns import HEADER_ROWS, Column, Header, Names, find_header, plain_title
+from adprun.readers.gathering import read_below
+from adprun.readers.source import Source, readings
 
 MOST_MEGABYTES = 1_000
+_CHANCE = re.compile(r"[\d\s.,/%eE+-]*")
 
 
 def read_policy_table(path: Path) -> Any:
-    """A DataFrame of state and action, and of stage and probability if the file has them."""
+    """A DataFrame of state and action, and of stage and probability if the file has them.
+
+    A file with a column of chances for each action keeps those columns.
+    """
     import pandas as pd
 
     states, actions = Names(), Names()
@@ -24,11 +32,33 @@ def read_policy_table(path: Path) -> Any:
         "probability": Column(("probability", "prob", "chance"), required=False, at_most_one=True),
     }
     source = Source(path, MOST_MEGABYTES, setting="algo.policy")
-    columns: dict[str, Any] = read_columns(source, wanted).columns
-    for name, known in (("state", states), ("action", actions)):
+    try:
+        header = find_header(source, wanted)
+    except InputError as error:
+        header, wanted = _as_matrix(source, wanted, error)
+    columns: dict[str, Any] = read_below(source, header, wanted).columns
+    for name, known in [("state", states), ("action", actions)][: 1 + ("action" in wanted)]:
         texts = np.array([_unguarded(text) for text in known.numbers], object)
         columns[name] = texts[columns[name]]
     return pd.DataFrame(columns)
+
+
+def _as_matrix(
+    source: Source, wanted: dict[str, Column], error: InputError
+) -> tuple[Header, dict[str, Column]]:
+    """The first column has the states. `error` stands if the others do not hold numbers."""
+    for reading in readings(source):
+        with closing(reading.rows()) as rows:
+            sample = list(islice(rows, HEADER_ROWS))
+        for number, (cells, below) in enumerate(pairwise(sample)):
+            titles = [str(cell).strip() for cell in cells[1:]]
+            is_state = len(cells) == len(below) > 2 and plain_title(cells[0]) in ("state", "")
+            if is_state and all(titles) and all(_CHANCE.fullmatch(str(c)) for c in below[1:]):
+                chances = Column((), at_most_one=True, gaps=True)
+                own = {"state": wanted["state"], **dict.fromkeys(titles, chances)}
+                positions = {title: k for k, title in enumerate(["state", *titles])}
+                return Header(reading, number, cells, positions), own
+    raise error
 
 
 def _unguarded(text: str) -> str:

@@ -41,6 +41,7 @@ class Source:
     decimal: str | None = None
     sheet: str | None = None
     setting: str = "env.path"  # that names the file
+    counts: bool = False  # whether its chances are counts
     frames: Mapping[str, Any] | None = None  # DataFrames that stand in for its sheets
 
     def open(self) -> IO[bytes]:

@@ -11,15 +11,13 @@ import numpy as np
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.environment import Sense
 from adprun.core.errors import InputError, note
-from adprun.readers.columns import NEEDED, Column, Names, is_cost, role_of
+from adprun.readers.columns import NEEDED, OPTIONAL, Column, Names, is_cost, role_of
 from adprun.readers.entries import KEYS, Entries, Vocabulary, group_numbers, joined, read_entries
 from adprun.readers.gathering import read_columns
 from adprun.readers.layouts import Layout, layouts_of
 from adprun.readers.source import Source
 from adprun.tables.build import RESCALED_SLACK, Outcomes
 from adprun.tables.space import Picked, matching
-
-_SUGGESTED = ("stage", "duration", "terminal_reward")
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d{1,15})?")
 
@@ -40,7 +38,10 @@ def read_model(
     entries = _joined_sheets(
         source, [read_entries(source, each, names, _in_case(each)) for each in moves], moves
     )
+    if source.counts or all(each.has_counts for each in moves):
+        _count_to_chances(source, entries, KEYS if "stage" in given else KEYS[1:])
     entries = _with_likely_stage(source, _in_fractions(source, entries), "stage" in given)
+    _require_chances(source, entries, moves)
     if rewards:
         _look_up_rewards(
             entries, joined([read_entries(source, each, names, {}) for each in rewards])
@@ -62,11 +63,7 @@ def _chosen(
             raise InputError(
                 f"env.columns names {title!r}, but {source.path} has only {list(titles)}."
             )
-    moves = [
-        each
-        for each in layouts
-        if each.has_transitions and (each.sheet or "action" in each.header.positions)
-    ]
+    moves = [each for each in layouts if each.has_transitions]
     if len(standard := [each for each in moves if each.is_standard]) == 1 < len(moves):
         others = [each.sheet for each in moves if not each.is_standard]
         note(f"Only sheet {standard[0].sheet!r} of {source.path} was read, and not {others}.")
@@ -79,11 +76,7 @@ def _chosen(
             *closest.header.positions,
             *(("next_state", "probability") if closest.across else ()),
         }
-        missing = [
-            role
-            for role in NEEDED
-            if role not in has and not (role == "action" and closest.sheet and unpaid)
-        ]
+        missing = [role for role in NEEDED if role not in has and not (role == "action" and unpaid)]
         raise InputError(
             f"{source.path} needs a header with the columns {', '.join(NEEDED)}; it lacks "
             f"{', '.join(missing)}. Name a column with env.columns={{{missing[0]}:TITLE}}."
@@ -125,6 +118,31 @@ def _adds_up(entries: Entries, keys: Sequence[str], total: float = 1.0) -> bool:
     return largest(_sums(entries, keys) / total - 1) <= RESCALED_SLACK + 1e-12
 
 
+def _count_to_chances(source: Source, entries: Entries, keys: Sequence[str]) -> None:
+    counts, totals = entries.columns["probability"], _sums(entries, keys)[entries.groups(keys)]
+    entries.refuse(counts < 0, "a count cannot be negative")
+    entries.refuse(totals == 0, "this state and action were never seen, so they have no chances")
+    counts /= totals
+    note(f"The counts in {source.path} were divided by their sum for each state and action.")
+
+
+def _require_chances(source: Source, entries: Entries, layouts: list[Layout]) -> None:
+    """Where the sums are wrong for a reason that a setting can mend."""
+    chances = entries.columns["probability"]
+    is_chain = not (layouts[0].sheet or "action" in layouts[0].header.positions)
+    are_whole = chances.max() > 1 and not (chances % 1).any()
+    if are_whole and not _adds_up(entries, KEYS):
+        raise InputError(
+            f"{entries.place(int(chances.argmax()))}: {chances.max():g} cannot be a probability. "
+            "If the file holds counts of what was seen, set env.counts=true."
+        )
+    if is_chain and _sums(entries, KEYS).max() > 1.5:
+        raise InputError(
+            f"{source.path} needs a header with the columns {', '.join(NEEDED)}; it lacks action. "
+            "Name a column with env.columns={action:TITLE}."
+        )
+
+
 def _in_fractions(source: Source, entries: Entries) -> Entries:
     sums_to_100 = (_adds_up(entries, keys, 100) for keys in (KEYS, KEYS[1:]))
     if entries.columns["probability"].max() > 2 and any(sums_to_100):
@@ -162,7 +180,7 @@ def _look_up_rewards(entries: Entries, rewards: Entries) -> None:
     ]
     group = group_numbers([np.concatenate([rewards.columns[k], entries.columns[k]]) for k in keys])
     own, wanted = group[: len(rewards)], group[len(rewards) :]
-    for role in rewards.columns.keys() & {"reward", "duration"}:
+    for role in rewards.columns.keys() & {"reward", "duration", "discount"}:
         table = np.full(group.max() + 1, np.nan)
         table[own] = rewards.columns[role]
         rewards.refuse(table[own] != rewards.columns[role], f"another row gives a different {role}")
@@ -175,7 +193,7 @@ def _note_left_out(source: Source, layouts: list[Layout], staged: bool) -> None:
     for title in titles:
         role = role_of(title)
         if not (role == "stage" and staged):
-            use = role if role in (*_SUGGESTED, *NEEDED) else "ROLE"
+            use = role if role in (*OPTIONAL, *NEEDED) else "ROLE"
             use = "cost" if use == "reward" and is_cost(title) else use
             setting = f"env.columns={{{use}:{title}}}"
             note(f"Column {title!r} of {source.path} was left out; {setting} would use it.")
@@ -184,9 +202,10 @@ def _note_left_out(source: Source, layouts: list[Layout], staged: bool) -> None:
 class Transitions(NamedTuple):
     outcomes: Outcomes
     sense: Sense  # that the header implies
-    stage: Ints | None  # of each entry, from 0
-    duration: Floats | None
-    final: Floats | None  # each state's terminal reward
+    stage: Ints | None = None  # of each entry, from 0
+    duration: Floats | None = None
+    discount: Floats | None = None
+    final: Floats | None = None  # each state's terminal reward
 
 
 def read_transitions(source: Source, given: Mapping[str, str]) -> Transitions:
@@ -218,9 +237,8 @@ def read_transitions(source: Source, given: Mapping[str, str]) -> Transitions:
         if "stage" in columns
         else None
     )
-    return Transitions(
-        outcomes, sense, stage, columns.get("duration"), None if final is None else final[order]
-    )
+    timing = columns.get("duration"), columns.get("discount")
+    return Transitions(outcomes, sense, stage, *timing, None if final is None else final[order])
 
 
 def _stages(source: Source, names: list[str]) -> Ints:

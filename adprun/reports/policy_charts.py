@@ -1,5 +1,6 @@
 """A policy that takes one action a step, as charts: along one axis, or as maps over two."""
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ MOST_BINS = 250
 MOST_ACTIONS = 12
 NAMED_TICKS = 30
 
+MOST_COMPONENTS = 3  # of an action, that get maps
 MOST_SLICES = 3
 MOST_CELLS = 120  # along an axis
 MOST_CLASSES = 8  # with more actions than this, numbers get a colour scale and names are lumped
@@ -91,8 +93,10 @@ def _stacked(
 ) -> list[Series]:
     count = len(edges) - 1
     totals = np.maximum(np.bincount(bins, weights, count), 1e-300)
-    use = np.bincount(actions, weights)
-    shown = np.sort(np.argsort(-use, kind="stable")[: min(MOST_ACTIONS, np.count_nonzero(use))])
+    taken, rank = np.unique(actions, return_inverse=True)
+    use = np.bincount(rank, weights)
+    most_used = np.argsort(-use, kind="stable")[: min(MOST_ACTIONS, np.count_nonzero(use))]
+    shown = taken[np.sort(most_used)]
     groups = {names[action] or "(terminal)": actions == action for action in shown}
     if np.count_nonzero(use) > MOST_ACTIONS:
         groups["other actions"] = ~np.isin(actions, shown)
@@ -222,7 +226,8 @@ def _maps(points: _Points) -> list[Panel]:
             points.names[up],
             title,
         )
-        panels.append(draw(*_colours(points.actions[states], shown, points.action_names)))
+        colours = _colours(points.actions[states], shown, points.action_names)
+        panels += [draw(*each) for each in colours]
         if points.values:
             panels.append(draw(points.values[0], points.values[1][states], ()))
     return panels
@@ -240,18 +245,28 @@ def _slices(points: _Points, others: list[int]) -> list[Ints]:
     return [np.flatnonzero(setting == chosen) for chosen in order[:MOST_SLICES]]
 
 
-def _colours(actions: Ints, shown: Ints, names: Sequence[str]) -> tuple[str, Floats, list[str]]:
-    """A label, the number to colour each state by, and the classes that those stand for, if any."""
-    numbers = [as_vector(names[action]) or [] for action in shown]
-    rank = np.searchsorted(shown, actions)
-    if len(shown) > 3 and all(
-        len(number) == 1 or not names[a] for number, a in zip(numbers, shown, strict=True)
-    ):
-        return "action", np.array([number[0] if number else np.nan for number in numbers])[rank], []
+def _colours(
+    actions: Ints, shown: Ints, names: Sequence[str]
+) -> list[tuple[str, Floats, list[str]]]:
+    """A label, the number to colour each state by, and the classes that those stand for, if any.
+
+    Where the actions are too many vectors for a legend, each component gets a map.
+    """
+    numbers = {names[action]: as_vector(names[action]) or [] for action in shown if names[action]}
+    rank, widths = np.searchsorted(shown, actions), set(map(len, numbers.values()))
+    width = widths.pop() if len(widths) == 1 else 0
+    if width and len(shown) > (3 if width == 1 else MOST_CLASSES):
+        table = np.array([numbers.get(names[action], [np.nan] * width) for action in shown])
+        labels = re.findall(r"(\w+)=", next(iter(numbers)))
+        labels = labels or ["action" + f"[{k}]" * (width > 1) for k in range(width)]
+        return [
+            (label, own[rank], [])
+            for label, own in zip(labels[:MOST_COMPONENTS], table.T, strict=False)
+        ]
     classes = [names[action] or "(terminal)" for action in shown]
     if len(classes) > MOST_CLASSES:
         classes[MOST_CLASSES - 1 :] = ["other actions"]
-    return "action", rank.clip(max=MOST_CLASSES - 1).astype(float), classes
+    return [("action", rank.clip(max=MOST_CLASSES - 1).astype(float), classes)]
 
 
 def _map(

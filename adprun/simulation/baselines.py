@@ -37,7 +37,7 @@ def baselines(model: Model, parameter: float | None = None) -> dict[str, Callabl
 def general_baselines(model: Model) -> dict[str, Callable[[], Policy]]:
     """Those that every model of its kind has."""
     rules: dict[str, Callable[[], Policy]] = {}
-    if model.offers(Capability.SIMULATOR):
+    if model.offers(Capability.SIMULATOR) and model.lists_actions:
         rules["random"] = partial(random_policy, model)
     if model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP):
         rules["myopic"] = partial(_myopic, model)
@@ -47,6 +47,8 @@ def general_baselines(model: Model) -> dict[str, Callable[[], Policy]]:
 def baseline(model: Model, name: str | None, parameter: float | None = None) -> Policy:
     """The named rule, or the model's first."""
     rules = baselines(model, parameter)
+    if not rules:
+        raise InputError("The model has no rule; mark one with @adprun.rule.")
     if name is not None and name not in rules:
         raise InputError(f"algo.policy must be {either(list(rules))} here, not {name!r}.")
     return rules[name or next(iter(rules))]()

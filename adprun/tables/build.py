@@ -33,7 +33,7 @@ from adprun.tables.mdp import (
     cancellation,
     table_of,
 )
-from adprun.tables.space import Numerals, Picked
+from adprun.tables.space import Picked, Spelt
 
 COLUMNS = ("state", "action", "successor", "probability", "reward")
 RESCALED_SLACK = 0.015
@@ -214,7 +214,7 @@ def adopted(rows: PairRows, actions: Sequence[object]) -> Table | None:
     if matrix is None or not largest(rows.reward) <= LARGEST_REWARD:
         return None
     states = range(matrix.shape[1])
-    return table_of(rows, Labels(Numerals(len(states)), list(map(str, actions)), states, actions))
+    return table_of(rows, Labels(Spelt(states), list(map(str, actions)), states, actions))
 
 
 def _feasible_in_order(rows: PairRows, actions: int) -> Ints | slice | None:

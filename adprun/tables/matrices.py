@@ -1,6 +1,6 @@
 """Tables from transition matrices, dense or sparse."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ from adprun.core.environment import Sense
 from adprun.core.errors import InputError
 from adprun.tables.build import COLUMNS, Outcomes, adopted, build_staged_table, build_table
 from adprun.tables.mdp import PairRows, Table
-from adprun.tables.space import Numerals
+from adprun.tables.space import Spelt
 
 Order = Literal["action_first", "state_first", "action_last"]
 Layout = Literal["action_first", "state_first", "action_last", "ass", "sas"]
@@ -31,9 +31,9 @@ _NOT_COUNTING = "s_indices and a_indices must be whole numbers that count states
 
 def matrix_table(transitions: Any, rewards: Any, layout: Layout | None, sense: Sense) -> Table:
     """As `matrix_outcomes` reads P and R."""
-    rows, by_outcome, actions = _pair_rows(transitions, rewards, layout)
-    table = adopted(rows, range(actions)) if by_outcome is None else None
-    return table or build_table(_outcomes(rows, by_outcome, range(actions), sense))
+    rows, by_outcome, labels = _pair_rows(transitions, rewards, layout)
+    table = adopted(rows, labels) if by_outcome is None else None
+    return table or build_table(_outcomes(rows, by_outcome, labels, sense))
 
 
 def matrix_outcomes(
@@ -50,15 +50,19 @@ def matrix_outcomes(
     (state), (state, action), (action, state) or like P. A row of zeros in P marks an action as
     infeasible, and so does any chance of an infinite reward.
     """
-    rows, by_outcome, actions = _pair_rows(transitions, rewards, layout)
-    return _outcomes(rows, by_outcome, action_names or range(actions), sense)
+    rows, by_outcome, labels = _pair_rows(transitions, rewards, layout)
+    return _outcomes(rows, by_outcome, action_names or labels, sense)
 
 
 def _pair_rows(
     transitions: Any, rewards: Any, layout: Layout | None
-) -> tuple[PairRows, Sparse | None, int]:
-    """Also R, if it has a reward for each transition, and the number of actions."""
+) -> tuple[PairRows, Sparse | None, Sequence[Any]]:
+    """Also R, if it has a reward for each transition, and the actions' labels."""
+    labels: Sequence[Any] = list(transitions) if isinstance(transitions, Mapping) else ()
+    if labels:
+        transitions, rewards = _by_name(transitions, rewards)
     matrix, actions, order = _flatten(transitions, _SPELLINGS.get(layout))
+    labels = labels or range(actions)
     states, row = matrix.shape[1], np.arange(matrix.shape[0], dtype=np.int32)
     action, state = divmod(row, states) if order == "action_first" else divmod(row, actions)[::-1]
     if sparse.issparse(rewards) and rewards.shape != matrix.shape:
@@ -67,10 +71,28 @@ def _pair_rows(
         like = _flatten(rewards, order)[0]
         if like.shape != matrix.shape:
             raise InputError("R has a reward for each transition, so it must be shaped like P.")
-        return PairRows(matrix, state, action, np.zeros(len(row))), like, actions
+        return PairRows(matrix, state, action, np.zeros(len(row))), like, labels
     reward = _by_pair(_numbers(rewards, "R"), states, actions)
     reward = (reward.T if order == "action_first" else reward).ravel()
-    return PairRows(matrix, state, action, reward), None, actions
+    return PairRows(matrix, state, action, reward), None, labels
+
+
+def _by_name(transitions: Mapping[Any, Any], rewards: Any) -> tuple[list[Any], Any]:
+    """P and R in the order of P's keys, which are the actions."""
+    if any(isinstance(matrix, Mapping) for matrix in transitions.values()):
+        raise InputError(
+            "As a dict, P must map each action to a matrix. For a dict by state, write an "
+            "adprun.PlainEnvironment whose outcomes() looks in it."
+        )
+    if isinstance(rewards, Mapping) or hasattr(rewards, "columns"):
+        if set(rewards.keys()) != set(transitions):
+            raise InputError(f"P has the actions {list(transitions)}, but R has {list(rewards)}.")
+        rewards = [rewards[action] for action in transitions]
+        if not _holds_matrices(rewards) and all(np.ndim(own) < 2 for own in rewards):
+            states = np.shape(next(iter(transitions.values())))[:1]
+            own = [np.full(states, each) if np.ndim(each) == 0 else each for each in rewards]
+            rewards = _numbers(own, "R").T
+    return list(transitions.values()), rewards
 
 
 def _outcomes(
@@ -79,7 +101,7 @@ def _outcomes(
     matrix = rows.transitions
     row, successor = owners(matrix.indptr), matrix.indices
     reward = rows.reward[row] if by_outcome is None else by_outcome[row, successor]
-    names = Numerals(matrix.shape[1]), [str(label) for label in labels]
+    names = Spelt(range(matrix.shape[1])), [str(label) for label in labels]
     outcomes = Outcomes(rows.state[row], rows.action[row], successor, matrix.data, reward, *names)
     return _feasible(replace(outcomes, action_labels=labels), sense)
 

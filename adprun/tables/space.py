@@ -17,25 +17,6 @@ from adprun.core.errors import must_fit
 from adprun.tables.index import StateIndex, find, index_states
 
 
-class Numerals(Sequence[str]):
-    """The names "0", "1", ... without storing them."""
-
-    def __init__(self, count: int) -> None:
-        self._numbers = range(count)
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def __getitem__(self, position: Any) -> Any:
-        return str(self._numbers[position])
-
-    def __contains__(self, name: Any) -> bool:
-        return str(name).isdecimal() and name == str(int(name)) and int(name) in self._numbers
-
-    def index(self, name: Any, start: int = 0, stop: int | None = None) -> int:
-        return self._numbers.index(int(name))
-
-
 class Picked(Sequence[Any]):
     """Some items of a sequence, repeats allowed, without storing them."""
 
@@ -47,6 +28,19 @@ class Picked(Sequence[Any]):
 
     def __getitem__(self, position: Any) -> Any:
         return self._items[self._positions[position]]
+
+
+class Spelt(Sequence[str]):
+    """The names of some labels, made as they are asked for."""
+
+    def __init__(self, labels: Sequence[Any]) -> None:
+        self._labels = labels
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __getitem__(self, position: Any) -> Any:
+        return str(self._labels[position])
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ env:
   horizon: null # for env.criterion=finite
   path: null
   sense: null # max or min; min if the file has a cost column, else max
-  start: null # a state or a list of them; all non-terminal states by default
+  start: null # a state, a list of them, or weights such as {good: 3, poor: 1}; all non-terminal states by default
   columns: null # which is which, such as {probability: Chance, stage: Week}; detected
+  counts: false # true if the chances are counts of what was seen
   terminal_reward: null # a file of states and what each is paid at the horizon
   layout: null # for .npz: action_first, state_first or action_last
   encoding: null # detected

@@ -1,8 +1,11 @@
 """Ordinary Python, compiled, against the same function left as it is."""
 
+# ruff: noqa: RUF005, RUF007, SIM401 - written as people write
+
 import math
 from collections import namedtuple
 from enum import Enum, IntEnum
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -23,6 +26,7 @@ class Shift(Enum):
 Item = namedtuple("Item", "size worth")
 COSTS = [1, 2.5, 4]
 GRID = [[1, 2, 3], [4, 5, 6], [7, 8, 9]]
+TABLE = np.array(GRID)
 NEIGHBOURS = [[1], [0, 2], []]
 MOVES = [(0, 1), (1, 0), (-1, 0)]
 ITEMS = [Item(1, 2.5), Item(2, 3), Item(0, 1.0)]
@@ -33,6 +37,7 @@ SETTINGS = {"count": 2, "price": 0.5, "sizes": [3, 4, 5]}
 FARES = {0: {0: 1.0, 1: 2.0}, 1: {0: 3.0}, 2: {1: 4.0, 2: 5.0}}
 LINKS = {0: [1, 2], 1: [], 2: [0]}
 DISTANCE = {(0, 1): 3, (1, 2): 4}
+SIZES = SimpleNamespace(unit=0.5)
 NAMES = ["count", "price"]
 RATES = {"count": 1, "price": 0.25}
 
@@ -98,6 +103,16 @@ def enums(s):
     return total + PAY[Shift(1 + s[1] % 2)] + (Grade(s[2]) is Grade.BAD) + int(Grade.WORN)
 
 
+def library(s):
+    total = math.comb(4, s[0]) + math.comb(s[1], 2) + math.factorial(20 + s[1]) / 1e18
+    total += np.clip(s[0] - s[1], 0, 1) + np.dot(COSTS, s) + s @ s + (TABLE @ s)[1]
+    for k, x in enumerate(reversed(range(1, 2 + 3 * s[2], 2))):
+        total += k * x + SIZES.unit
+    counts = np.zeros(3, dtype=int) + (s / 2).astype(int)
+    s[:] = np.concatenate([[np.argmax([x % 2 for x in s.tolist()])], s[:-1]])
+    return total + counts.sum() + sum(k * x for k, x in enumerate(reversed(s)))
+
+
 _FUNCTION = constant()
 
 
@@ -111,7 +126,8 @@ def as_compiled(function):
 
 
 @pytest.mark.parametrize(
-    "function", [sums, truths, extremes, counted, stars, stores, copies, lists, dicts, enums]
+    "function",
+    [sums, truths, extremes, counted, stars, stores, copies, lists, dicts, enums, library],
 )
 def test_it_means_what_python_means(function):
     loop = as_compiled(function)

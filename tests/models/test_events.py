@@ -1,6 +1,7 @@
 """Event models against the same models stated another way."""
 
 import warnings
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -178,7 +179,7 @@ class Priced(adprun.EventModel):
 
     def transition(self, state, action, event):
         state[0] = min(self.top, state[0] + event)
-        return self.prices[action]
+        return float(Fraction(self.prices[action]))
 
     def alowed(self, state, action):
         return action == 0
@@ -189,14 +190,14 @@ class Priced(adprun.EventModel):
 
 
 def test_a_small_model_that_cannot_be_compiled_runs_with_a_warning(monkeypatch):
-    reason = r"test_events.py, line \d+: `return self.prices\[action\]`.*self.prices is a dict"
+    reason = r"test_events.py, line \d+: `return float.*Fraction cannot be compiled"
     with warnings.catch_warnings(action="ignore"):
         env, large = Priced(discount=0.5), Priced(top=10**9)
     with pytest.warns(adprun.Note, match=reason):
         solution, score = scored(env, "fixed")
     assert (score.value, solution.act((0,))) == (pytest.approx(6), 1)
     monkeypatch.setattr("adprun.models.events.forms.UNCOMPILED_OUTCOMES", 100)
-    with pytest.raises(adprun.InputError, match=f"too large.*{reason}"):
+    with pytest.raises(adprun.InputError, match=f"(?s)too large.*{reason}"):
         adprun.solve(large)
 
 
@@ -209,14 +210,14 @@ def test_a_misspelt_hook_is_pointed_out():
     ("changes", "message"),
     [
         ({"events": lambda self: [0.5, 0.4]}, "sum to 0.9"),
-        ({"events": lambda self: stats.norm()}, "discrete SciPy law"),
+        ({"events": lambda self: stats.multinomial(2, [0.5, 0.5])}, "one law of a number"),
         ({"events": lambda self: range(2)}, "needs chance"),
         ({"events": lambda self, stage: [1]}, "takes a stage, so it needs env.criterion=finite"),
         ({"start": lambda self: [0.5]}, "whole numbers"),
         ({"actions": lambda self, state: [0]}, "takes no state"),
         ({"transition": None}, "must define transition"),
         (
-            {"transition": lambda self, state, action, event: (state, 0)},
+            {"transition": lambda self, state, action, event: state},
             "in place and return the reward",
         ),
         (

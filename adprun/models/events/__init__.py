@@ -21,16 +21,17 @@ class EventModel(ExploredEnvironment):
     """A model whose state is a vector of integers, stated as four ordinary methods.
 
     - `start()`: the first state; or a list of equally likely ones, or a mapping to their chances.
-    - `actions()`: the labels of all actions. The other methods get an action's position.
-    - `events()`: the law of one step's randomness. It is a frozen discrete SciPy law, a sequence
-      of chances, or a list of such laws, which are independent and make the event a vector.
-    - `transition(state, action, event)`: moves `state` in place, and returns the reward.
+    - `actions()`: all of them, as `Choices`. With a plain list, methods get an action's position.
+    - `events()`: the law of one step's randomness. It is a SciPy law, a sequence or a mapping of
+      chances, or a list of such laws, which are independent and make the event a vector.
+    - `transition(state, action, event)`: returns the next state and the reward; or moves `state`
+      in place, and returns the reward.
 
     These are optional:
 
     - `allowed(state, action)`. A state that allows nothing is terminal.
     - `promising(state, action)`: false for allowed actions that no optimal policy needs.
-    - `chance(state, action, event)`, for a law that depends on the state; `events()` is a range.
+    - `chance(state, action, event)`, for a law that depends on the state; `events()` lists them.
     - `rate(state, action, event)` and `reward_rate(state, action)`, for continuous time.
     - `terminal_reward(state)`, paid at a finite horizon.
     - `features(state)`: numbers for the methods that keep no table.
@@ -39,7 +40,7 @@ class EventModel(ExploredEnvironment):
 
     Under a finite horizon `allowed`, `events`, `chance`, `transition` and rules may each take a
     last argument `stage`, counted from 0. Annotated attributes are settings. The methods are
-    compiled, so they should keep to numbers, arrays and loops.
+    compiled, so they should leave SciPy and pandas to `check`.
 
     Args:
         clock_rate: In continuous time, the greatest sum of rates. It is found if not given.
@@ -49,12 +50,11 @@ class EventModel(ExploredEnvironment):
         >>> class Gamble(adprun.EventModel):
         ...     criterion = "total"
         ...     def start(self): return [1]
-        ...     def actions(self): return ["bet"]
+        ...     def actions(self): return adprun.Choices(["bet"])
         ...     def allowed(self, state, action): return 0 < state[0] < 4
-        ...     def events(self): return [0.5, 0.5]
-        ...     def transition(self, state, action, wins):
-        ...         state[0] += 2 * wins - 1
-        ...         return float(state[0] == 4)
+        ...     def events(self): return {-1: 0.5, 1: 0.5}
+        ...     def transition(self, state, action, won):
+        ...         return state + won, float(state[0] + won == 4)
         >>> round(adprun.solve(Gamble()).estimate, 6)
         0.25
     """

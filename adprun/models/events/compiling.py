@@ -13,7 +13,7 @@ from adprun.compiling.intrinsics import stack_vector
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled
 from adprun.compiling.methods import bind, with_field
 from adprun.compiling.rewriting import definition_of, rewritten
-from adprun.compiling.sequences import settle
+from adprun.compiling.sequences import STATE_WIDTH, settle
 from adprun.core.arrays import Array, Ints
 from adprun.core.environment import is_built_in, sign_of
 from adprun.core.errors import InputError
@@ -55,8 +55,9 @@ from adprun.models.events.stepping import (
     write_own_features,
 )
 from adprun.models.faults import UNKNOWN_LINE, users_line
-from adprun.models.simulator import CompiledSimulator, copy
+from adprun.models.simulator import LISTED_ACTIONS, CompiledSimulator, copy
 
+FEW_ACTIONS = 64
 MOST_LOOKED_AHEAD = 4_096  # events; with more, look-ahead samples them
 # What a stored policy keeps of `Events`, after the model's own numbers. The first releases numbered
 # them in this order, with three more that are no longer read; so only add at the end.
@@ -97,7 +98,7 @@ def simulator_of(
         horizon=horizon,
         sign=sign_of(statement.env),
         action_labels=statement.labels,
-        most_feasible=actions,
+        most_feasible=actions if actions <= LISTED_ACTIONS else FEW_ACTIONS,
         has_ended=allows_nothing,
         feasible=list_promising,
         is_candidate=promises,
@@ -113,7 +114,7 @@ def simulator_of(
     if is_fixed:
         event: Array = np.zeros(law.components, law.kind)
         simulator = replace(simulator, draw=draw_event, move=move_by, example_event=event)
-    if law.can_be_listed:
+    if law.can_be_listed and simulator.lists_actions:
         is_quick = outcomes <= MOST_LOOKED_AHEAD
         simulator = replace(
             simulator, outcome=one_outcome, outcomes=outcomes, lists_quickly=is_quick
@@ -166,6 +167,7 @@ def _code(statement: Statement) -> Code:
         SMOOTH: np.array(
             [part.is_continuous for part in law.in_drawing_order if law.is_continuous]
         ),
+        STATE_WIDTH: statement.width,
         VECTOR: law.is_vector,
         COMPONENTS: law.components,
         LENGTH: statement.width if statement.width == law.components else 0,

@@ -51,7 +51,6 @@ PILOT_STATES = 50_000
 PILOT_WALKS = 5_000
 MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
 UNCOMPILED_OUTCOMES = 1_000_000
-LISTED_ACTIONS = 4_000_000
 
 _Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
 
@@ -61,8 +60,7 @@ class Lister:
         self, statement: Statement, simulator: CompiledSimulator, progress: Progress
     ) -> None:
         self._statement, self._simulator, self._progress = statement, simulator, progress
-        has_clock = simulator.params.clock < np.inf
-        self.search = Search(simulator, statement.depends_on_stage, are_chances=has_clock)
+        self.search = self._new_search(statement.depends_on_stage)
         self._depth, self._layer_end, self._needed = 0, len(self.search.found), 0
         self._bytes_per_state = BYTES_PER_STATE + BYTES_PER_COORDINATE * statement.width
         self._escape: str | None = None  # how the state escapes, or "" if no way was found
@@ -91,6 +89,13 @@ class Lister:
     def _size(self) -> int:
         return len(self.search.found) * self._bytes_per_state
 
+    def _new_search(self, layered: bool) -> Search:
+        has_clock = self._simulator.params.clock < np.inf
+        search = Search(self._simulator, layered, are_chances=has_clock)
+        if also := self._statement.also_listed:
+            search.also_from(np.array(also)[:, : self._statement.width + layered])
+        return search
+
     def _advance(self) -> None:
         search, horizon = self.search, self._statement.criterion.horizon
         if not horizon or search.layered:
@@ -105,7 +110,7 @@ class Lister:
                     "The model's rates have no ceiling; to list it, cap them."
                 ) from None
         elif not self._advanced_without_stages(horizon):
-            self.search = Search(self._simulator, layered=True)
+            self.search = self._new_search(layered=True)
         self._progress(len(self.search.found), None)
 
     def _advanced_without_stages(self, horizon: int) -> bool:
@@ -222,7 +227,8 @@ def event_forms(
 
         forms = forms._replace(tails=tails)
     described = partial(_features, statement) if "features" in statement.methods else None
-    return forms._replace(features=described, explain=explained)
+    stuck = statement.dead_end if is_users else None
+    return forms._replace(features=described, explain=explained, dead_end=stuck)
 
 
 @contextmanager
@@ -256,13 +262,13 @@ def _compiled_forms(
     law, is_users = statement.law, not is_built_in(type(statement.env))
     simulator = with_rare_events(simulator, law, audit.weights if statement.varies else None)
     lister = functools.cache(lambda: Lister(statement, simulator, progress))
-    can_be_listed = law.can_be_listed and simulator.actions <= LISTED_ACTIONS
+    can_be_listed = law.can_be_listed and simulator.lists_actions
 
     @functools.cache
     def reached() -> Reached:
         if law.is_continuous:
             raise TooLargeError("The model has a continuous law, so its states are not listed.")
-        if simulator.actions > LISTED_ACTIONS:
+        if not simulator.lists_actions:
             raise TooLargeError(f"{spell_count(simulator.actions)} actions are too many to list.")
         if not law.can_be_listed:
             count = spell_count(law.most_events)
@@ -351,6 +357,7 @@ def _uncompiled_forms(
             check_size=check_size,
             readings=statement.readings,
             may_change=False,
+            included=[row[:-1] for row in statement.also_listed if row[-1] == 0],
             final=partial(statement.call, "terminal_reward") if paid else None,
             names=lambda state: shown_state(np.array(state)),
         )

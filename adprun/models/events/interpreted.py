@@ -24,6 +24,7 @@ from adprun.models.faults import (
     RAISED,
     TOO_FAST,
     FaultError,
+    shown_state,
     users_line,
 )
 from adprun.models.purity import require_repeatable, require_unchanged
@@ -136,6 +137,8 @@ def try_out(statement: Statement) -> tuple[Array, Ints]:
         actions = (
             [] if over else allowed_actions(statement, state, stage, _some_actions(statement, rng))
         )
+        if not (actions or over or len(statement.labels) > TRIAL_CALLS):
+            statement.dead_end = shown_state(np.array(state))
         step = _any_step(statement, state, rng.choice(actions), stage, rng) if actions else None
         steps += [step] if step else []
         state, stage = _taken(statement, step)[0] if step else None, stage + 1
@@ -153,7 +156,7 @@ def first_faults(statement: Statement) -> Iterator[str]:
     except InputError as error:
         yield str(error)
         actions = [0]
-    trials = [partial(_at_rest, statement, state, 0, n) for n in ("features", "terminal_reward")]
+    trials: list[Any] = [partial(_at_rest, statement, state, 0, "features")]
     for action in actions[:1]:
         values = statement.law.stages[statement.law.number(0, action)]
         event: Any = np.array([p.values[p.chances.argmax()] for p in values], statement.law.kind)

@@ -240,10 +240,10 @@ def _by_event(law: Any) -> Any:
     return law
 
 
-def _possible(law: Any) -> Sequence[Any]:
+def _possible(law: Any) -> Any:
     """The events to which a method gives chances. A list of ranges stands for its product."""
     is_collection = isinstance(law, Iterable) and not isinstance(law, Mapping | str)
-    events = law if isinstance(law, range) else list(law) if is_collection else []
+    events: Any = law if isinstance(law, range) else list(law) if is_collection else []
     if events and all(isinstance(part, range) for part in events):
         if math.prod(map(len, events)) > MOST_LISTED:
             raise InputError(f"events() gives over {MOST_LISTED:,} events, and each is weighed.")

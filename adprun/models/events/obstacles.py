@@ -14,7 +14,7 @@ from typing import Any
 from numba.core.registry import cpu_target
 
 from adprun.compiling.cache import is_from_library, is_namespace, is_users
-from adprun.compiling.constants import frozen, is_container
+from adprun.compiling.constants import frozen, is_container, is_record
 from adprun.compiling.methods import bind
 from adprun.compiling.rewriting import REWRITTEN_CALLS, definition_of, outer_variables
 from adprun.core.errors import source_line
@@ -32,8 +32,8 @@ _MENDS = {
     "copy": "use state.copy(), or list(state)",
     "deque": "use a list, or slices of the state",
     "Counter": "count in an array from np.zeros",
-    "factorial": "use math.gamma(n + 1)",
-    "comb": "use math.gamma, or " + BEFOREHAND,
+    "comb": "use math.comb",
+    "factorial": "use math.factorial",
 }
 _ABSENT = object()
 
@@ -42,14 +42,15 @@ def obstacles(owner: Any, methods: Iterable[Any]) -> list[str]:
     """Each line of these methods, and of the helpers that they call, with why and what to write."""
     waiting = [getattr(method, "__func__", method) for method in methods]
     waiting = [function for function in waiting if inspect.isfunction(function)]
-    unusable, seen, found = bind(owner, waiting).unusable, set(), {}
+    unusable, seen = bind(owner, waiting).unusable, set()
+    found: set[tuple[str, int, str]] = set()
     while waiting:
         if (function := waiting.pop(0)) in seen or not is_users(function):
             continue
         seen.add(function)
         reader = _Reader(function, owner, unusable)
         for line, reason in reader.faults():
-            found[function.__code__.co_filename, line, reason] = None
+            found.add((function.__code__.co_filename, line, reason))
         waiting += reader.helpers
     return [f"{source_line(name, line)}: {reason}." for name, line, reason in sorted(found)]
 
@@ -75,7 +76,7 @@ class _Reader:
             yield from self._faults_in(node)
 
     def _faults_in(self, node: Any) -> Iterator[tuple[int, str]]:
-        parts = list(ast.iter_child_nodes(node))
+        parts: list[Any] = list(ast.iter_child_nodes(node))
         if isinstance(node, ast.Name | ast.Attribute) and isinstance(node.ctx, ast.Load):
             if (value := self._value(node)) is not _ABSENT:
                 parts = []
@@ -145,7 +146,7 @@ def _is_installed_with(function: Any, package: str) -> bool:
 
 
 def _can_be_compiled(value: Any) -> bool:
-    if is_namespace(value) or isinstance(value, enum.Enum | enum.EnumType):
+    if is_namespace(value) or is_record(value) or isinstance(value, enum.Enum | enum.EnumType):
         return True
     if is_container(value):
         return frozen(value) is not None

@@ -25,6 +25,7 @@ from adprun.models.events.laws import EventLaw
 from adprun.models.events.obstacles import obstacles
 from adprun.models.faults import first_line, shown_state
 from adprun.models.hooks import ExploredEnvironment, hook, required, start_law, takes_stage
+from adprun.models.restarting import Restart, restart_of
 
 BYTES_PER_ACTION = 1_000  # its label and name, and its pairs in a few dozen states
 # How many arguments each has besides `self` and `stage`.
@@ -117,6 +118,7 @@ class Statement:
         faults = list(self._faults_of_methods())
         with _noting(faults):
             self.start = _start_law(required(env, "start")())
+            self.also_listed = self._restart(restart_of(env))
         with _noting(faults):
             self.labels = _labels(required(env, "actions"), env.max_gigabytes)
         with _noting(faults):
@@ -125,6 +127,7 @@ class Statement:
             raise self.refusal(faults)
         stepping = sorted(self.methods.items(), key=lambda named: named[0] != "transition")
         self.readings = Readings(env, [method for _, method in stepping])
+        self.dead_end: str | None = None  # a state that was found to allow nothing
         self._transition = watched(self.methods["transition"], self.readings.functions)
 
     @property
@@ -211,6 +214,16 @@ class Statement:
 
     def line_of(self, name: str) -> str:
         return first_line(self.methods[name])
+
+    def _restart(self, restart: Restart) -> list[tuple[int, ...]]:
+        """Take its start. Returns the other states to list, with the stage after each."""
+        also = [(*next(iter(_start_law(state))), stage) for state, stage in restart.also]
+        given = self.start if restart.start is None else _start_law(restart.start)
+        if {*map(len, given), *(len(row) - 1 for row in also)} != {self.width}:
+            raise InputError(f"A state of this model is {self.width} whole number(s).")
+        also += [(*state, 0) for state in self.start if state not in given]
+        self.start = given
+        return also
 
     def _event_law(self) -> EventLaw:
         events = required(self.env, "events")

@@ -1,0 +1,86 @@
+"""Functions of Python and NumPy that models use and numba lacks, or has for floats alone.
+
+Importing this teaches them to numba.
+"""
+
+# mypy: allow-untyped-decorators
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import overload, overload_method
+
+_INLINED: Any = {"jit_options": {"forceinline": True}, "strict": False}
+
+
+@overload(math.factorial, **_INLINED)
+def _factorial(n: Any) -> Any:
+    """A float, like the next: 21! is too large for 64 bits."""
+
+    def factorial(n: int) -> float:
+        if not 0 <= n <= 170:
+            raise ValueError("the factorial is not a float")
+        product = 1.0
+        for factor in range(2, n + 1):
+            product *= factor
+        return product
+
+    return factorial if isinstance(n, types.Integer) else None
+
+
+@overload(math.comb, **_INLINED)
+def _comb(n: Any, k: Any) -> Any:
+    def comb(n: int, k: int) -> float:
+        if n < 0 or k < 0:
+            raise ValueError("n and k must not be negative")
+        ways = 1.0 if k <= n else 0.0
+        for j in range(min(k, n - k)):
+            ways = ways * (n - j) / (j + 1)
+        return ways
+
+    return comb if isinstance(n, types.Integer) and isinstance(k, types.Integer) else None
+
+
+@overload(reversed, **_INLINED)
+def _reversed(items: Any) -> Any:
+    def of_range(items: range) -> range:
+        last = items.start + (len(items) - 1) * items.step
+        return range(last, items.start - items.step, -items.step)
+
+    return of_range if isinstance(items, types.RangeType) else lambda items: items[::-1]
+
+
+@overload(np.clip, **_INLINED)
+def _clip(a: Any, a_min: Any, a_max: Any) -> Any:
+    are_numbers = all(isinstance(each, types.Number) for each in (a, a_min, a_max))
+    return (lambda a, a_min, a_max: min(max(a, a_min), a_max)) if are_numbers else None
+
+
+@overload(np.dot, **_INLINED)
+@overload(operator.matmul, **_INLINED)
+def _dot(left: Any, right: Any) -> Any:
+    def of_vectors(left: Any, right: Any) -> Any:
+        if len(left) != len(right):
+            raise ValueError("the lengths differ")
+        total = 0
+        for k in range(len(left)):
+            total += left[k] * right[k]
+        return total
+
+    if not all(isinstance(each, types.Array) for each in (left, right)):
+        return None
+    if left.dtype == right.dtype and isinstance(left.dtype, types.Float):
+        return None  # numba has it
+    if left.ndim == right.ndim == 1:
+        return of_vectors
+    if left.ndim == 2 and right.ndim == 1:
+        return lambda left, right: np.array([np.dot(row, right) for row in left])
+    return None
+
+
+@overload_method(types.Array, "tolist", **_INLINED)
+def _tolist(array: Any) -> Any:
+    return (lambda array: list(array)) if array.ndim == 1 else None
