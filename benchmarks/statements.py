@@ -65,7 +65,7 @@ def _solved(kind: type[Natural]) -> float:
 
 def _simulated(kind: type[Natural]) -> float:
     env = kind()
-    return adprun.evaluate(env, env.refill, max_states=0, paths=200, max_steps=200_000).value
+    return adprun.evaluate(env, env.refill, max_states=0, max_steps=200_000, bound="none").value
 
 
 def natural_against_by_hand(repeats: int) -> Iterator[list[str]]:

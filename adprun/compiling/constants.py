@@ -124,7 +124,7 @@ class _DictType(types.IterableType):  # type: ignore[misc]
     def __init__(self, dicts: Sequence[Mapping[Any, Any]]) -> None:
         self.first = np.cumsum([0, *map(len, dicts)])
         self.keys = _alike([key for own in dicts for key in own])
-        self.only = dict(dicts[0]) if len(dicts) == 1 else {}
+        self.dicts = list(map(dict, dicts))
         given = [value for own in dicts for value in own.values()]
         self.values = None
         with suppress(TypeError):  # a dict of settings is only ever asked for a key that is known
@@ -136,7 +136,7 @@ class _DictType(types.IterableType):  # type: ignore[misc]
 
     @property
     def iterator_type(self) -> Any:
-        return numba.typeof(self.keys).iterator_type if self.only else None
+        return numba.typeof(self.keys).iterator_type if len(self.dicts) == 1 else None
 
 
 class _Dict:
@@ -196,11 +196,13 @@ def _searching(own: Any, key: Any) -> Any:
 
 @overload(operator.getitem, jit_options=_INLINED, strict=False, prefer_literal=True)
 def _item(own: Any, key: Any) -> Any:
-    if isinstance(own, _DictType) and getattr(key, "literal_value", _item) in own.only:
-        known = own.only[key.literal_value]
-        known = frozen(known) if is_container(known) else known
-        return lambda own, key: known
-    if not isinstance(own, _DictType) or (values := own.values) is None:
+    if not isinstance(own, _DictType):
+        return None
+    known = getattr(key, "literal_value", None)
+    if known is not None and all(known in each for each in own.dicts):  # it keeps its own type
+        column = frozen([each[known] for each in own.dicts])
+        return None if column is None else lambda own, key: column[_number(own)]
+    if (values := own.values) is None:
         return None
 
     def item(own: Any, key: Any) -> Any:
@@ -232,7 +234,7 @@ def _length(own: Any) -> Any:
 
 def _own_share(kind: Any, items: Any) -> Any:
     first = kind.first
-    if kind.only:
+    if len(kind.dicts) == 1:
         return lambda own: items
     return lambda own: items[first[_number(own)] : first[_number(own) + 1]]
 
@@ -250,8 +252,3 @@ def _values(own: Any) -> Any:
 @overload_method(_DictType, "items", jit_options=_INLINED, strict=False)
 def _items(own: Any) -> Any:
     return lambda own: list(zip(own.keys(), own.values()))  # noqa: B905 - numba has no `strict`
-
-
-@overload(int, strict=False)
-def _enum_as_int(member: Any) -> Any:
-    return (lambda member: member.value) if isinstance(member, types.IntEnumMember) else None

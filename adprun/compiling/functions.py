@@ -14,6 +14,7 @@ from numba import types
 from numba.extending import overload, overload_method
 
 _INLINED: Any = {"jit_options": {"forceinline": True}, "strict": False}
+_CHECKED: Any = {"jit_options": {"forceinline": True, "boundscheck": True}, "strict": False}
 
 
 @overload(math.factorial, **_INLINED)
@@ -84,3 +85,40 @@ def _dot(left: Any, right: Any) -> Any:
 @overload_method(types.Array, "tolist", **_INLINED)
 def _tolist(array: Any) -> Any:
     return (lambda array: list(array)) if array.ndim == 1 else None
+
+
+@overload(int, **_INLINED)
+def _int(member: Any) -> Any:
+    return (lambda member: member.value) if isinstance(member, types.IntEnumMember) else None
+
+
+@overload(float, **_INLINED)
+def _float(number: Any) -> Any:
+    is_whole = isinstance(number, types.Boolean | types.IntEnumMember)
+    return (lambda number: 1.0 * int(number)) if is_whole else None
+
+
+@overload(operator.getitem, **_CHECKED)
+def _item(items: Any, index: Any) -> Any:
+    if isinstance(items, types.Array) and isinstance(index, types.Optional):
+        return lambda items, index: items[index + 0]
+    applies = isinstance(items, types.UniTuple | types.List) and isinstance(
+        index, types.IntEnumMember
+    )
+    return (lambda items, index: items[index.value]) if applies else None
+
+
+@overload(operator.setitem, **_CHECKED)
+def _store(array: Any, position: Any, value: Any) -> Any:
+    """At a position that may be None, such as that of the machine to repair."""
+
+    def store(array: Any, position: Any, value: Any) -> None:
+        array[position + 0] = value
+
+    applies = isinstance(array, types.Array) and isinstance(position, types.Optional)
+    return store if applies and isinstance(value, types.Integer | types.Boolean) else None
+
+
+@overload(abs, **_INLINED)
+def _abs(array: Any) -> Any:
+    return (lambda array: np.abs(array)) if isinstance(array, types.Array) else None

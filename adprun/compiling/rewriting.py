@@ -252,16 +252,18 @@ class _Rewriter(ast.NodeTransformer):
         return stored | named | {n.arg for n in own if isinstance(n, ast.arg)}
 
     def _find_sequences(self, main: ast.FunctionDef) -> None:
+        """Take every variable for one, and strike out those that are given anything else."""
         own = list(_own_nodes(main))
-        stores = [n.id for n in own if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
-        for node in own:
-            target: Any = None
-            if isinstance(node, ast.Assign) and self._is_sequence(node.value):
-                target = node.targets[0]
-            elif isinstance(node, ast.Starred) and isinstance(node.ctx, ast.Store):
-                target = node.value
-            if isinstance(target, ast.Name) and [*stores, *self._arguments].count(target.id) == 1:
-                self._sequences.add(target.id)
+        given = {node.targets[0]: node.value for node in own if isinstance(node, ast.Assign)}
+        starred = {node.value for node in own if isinstance(node, ast.Starred)}
+        stores = [n for n in own if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
+        self._sequences = {name.id for name in stores} - set(self._arguments)
+        while others := self._sequences & {
+            name.id
+            for name in stores
+            if not (name in starred or self._is_sequence(given.get(name)))
+        }:
+            self._sequences -= others
 
     def _lift(self, body: _Body, place: ast.AST) -> Any:
         """The call of a new function with this body."""
@@ -297,6 +299,11 @@ class _Rewriter(ast.NodeTransformer):
                 return True
         return isinstance(node, ast.Tuple | ast.List | ast.ListComp) or self._is_conversion(node)
 
+    def _is_state(self, node: Any) -> bool:
+        """By its name, or its place after `self`. `as_key` makes sure."""
+        name, is_method = getattr(node, "id", ""), self._arguments[:1] == ["self"]
+        return name == "state" or (is_method and name in self._arguments[1:2])
+
     def _is_conversion(self, node: Any) -> bool:
         return self._builtin(node) in ("tuple", "list") and len(node.args) == 1
 
@@ -314,6 +321,9 @@ class _Rewriter(ast.NodeTransformer):
                     self._for_each(item.value, use) if isinstance(item, ast.Starred) else use(item)
                 )
             ]
+        if self._builtin(node) == "map" and len(node.args) == 2:
+            text, (function, items) = "(FUNCTION(_each_) for _each_ in ITEMS)", node.args
+            node = _expression(text, node, FUNCTION=function, ITEMS=items)
         if not isinstance(node, _Comprehension):
             node = _expression("(_each_ for _each_ in ITEMS)", node, ITEMS=node)
         node = _with_own_variables(node)
@@ -374,9 +384,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def _as_key(self, node: Any) -> Any:
         """The state's length is known, so a true tuple can be made of it."""
-        states = {"state", *self._arguments[1:2]} if self._arguments[:1] == ["self"] else {"state"}
-        is_state = self._is_conversion(node) and getattr(node.args[0], "id", "") in states
-        if is_state and self._builtin(node) == "tuple":
+        if self._builtin(node) == "tuple" and any(map(self._is_state, node.args)):
             return _expression("_as_key_(STATE)", node, STATE=node.args[0])
         return node
 
@@ -413,7 +421,13 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: Any) -> Any:
         name, named = self._builtin(node), {word.arg: word.value for word in node.keywords}
         items: Any = node.args[0] if node.args else None
-        is_spelt_out = isinstance(items, _Comprehension | ast.Tuple | ast.List)
+        is_spelt_out = (
+            isinstance(items, _Comprehension | ast.Tuple | ast.List)
+            or self._builtin(items) == "map"
+        )
+        for star in filter(_is_starred, node.args):
+            if self._is_state(star.value):
+                star.value = _expression("_as_key_(STATE)", star, STATE=star.value)
         if getattr(node.func, "id", "") in self._enums - self._locals and items:
             return _expression(f"_{node.func.id}_by_value_[KEY]", node, KEY=self.visit(items))
         if name in ("any", "all", "prod") or (name == "sum" and (is_spelt_out or named)):

@@ -31,11 +31,27 @@ def fill(target: Array, values: Array, count: int, stretch: bool) -> int:
     return count
 
 
-def as_key(state: Array) -> Any:
-    """`tuple(state)`, for looking a state up."""
-    if len(state) != STATE_WIDTH:
-        raise ValueError("it is not a state")
-    return to_fixed_tuple(state, STATE_WIDTH)
+def as_key(state: Any) -> Any:
+    """`tuple(state)`, for looking a state up or spreading it over arguments."""
+    return _as_tuple(state, STATE_WIDTH)
+
+
+def _as_tuple(values: Any, width: Any) -> Any:
+    raise NotImplementedError
+
+
+@overload(_as_tuple, jit_options=_INLINED, strict=False, prefer_literal=True)
+def _fixing(values: Any, width: Any) -> Any:
+    if isinstance(values, types.BaseTuple):
+        return lambda values, width: values
+    length = getattr(width, "literal_value", None)
+
+    def fixed(values: Any, width: Any) -> Any:
+        if len(values) != length:
+            raise ValueError("it is not a state")
+        return to_fixed_tuple(values, length)
+
+    return None if length is None else fixed
 
 
 def are_equal(left: Any, right: Any) -> bool:

@@ -189,8 +189,12 @@ def _component(column: _Column, wraps: bool) -> Callable[[int], Any]:
 def _picker(values: Sequence[Any]) -> Callable[[Any], Any]:
     if all(type(value) is tuple for value in values) and len(set(map(len, values))) == 1:
         return _as_tuple([_picker(column) for column in zip(*values, strict=True)])
+    if None in values and len(others := [value for value in values if value is not None]):
+        are_none = np.array([value is None for value in values])
+        other = _picker([others[0] if value is None else value for value in values])
+        return lambda place: None if are_none[place] else other(place)
     if (table := frozen(list(values))) is None:
-        raise NotImplementedError("the values in Choices differ in kind")
+        raise NotImplementedError("the values in Choices must all be numbers, or all be words")
     return lambda place: table[place]
 
 

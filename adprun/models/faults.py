@@ -74,7 +74,8 @@ def first_line(function: Any) -> str:
 
 def _is_installed(filename: str) -> bool:
     homes = [
-        Path(home).parent for home in (np.__file__, numba.__file__, scipy.__file__, re.__file__)
+        Path(home).parent
+        for home in (np.__file__, numba.__file__, scipy.__file__, traceback.__file__)
     ]
     return any(map(Path(filename).resolve().is_relative_to, [*homes, Path(__file__).parents[1]]))
 

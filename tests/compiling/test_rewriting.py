@@ -80,6 +80,7 @@ def stores(s):
 def copies(s):
     own = list(s)
     own[0], own[2] = own[2], own[0]
+    own = own[: s[0]] + [float(s[1] > 0) > 0] + own[s[0] + 1 :]
     s[:] = tuple(own)
     return (tuple(s) == (0, 1, 2)) + 2 * (list(s) != [2, 2, 2])
 
@@ -100,7 +101,9 @@ def dicts(s):
 def enums(s):
     total = s[Grade.WORN] + sum(g * s[g] for g in Grade) + len(Grade) + Grade(s[0]).value
     s[Grade.GOOD] = Grade.BAD
-    return total + PAY[Shift(1 + s[1] % 2)] + (Grade(s[2]) is Grade.BAD) + int(Grade.WORN)
+    return (
+        total + PAY[Shift(1 + s[1] % 2)] + (Grade(s[2]) is Grade.BAD) + len(NEIGHBOURS[Grade(s[1])])
+    )
 
 
 def library(s):
@@ -110,7 +113,13 @@ def library(s):
         total += k * x + SIZES.unit
     counts = np.zeros(3, dtype=int) + (s / 2).astype(int)
     s[:] = np.concatenate([[np.argmax([x % 2 for x in s.tolist()])], s[:-1]])
-    return total + counts.sum() + sum(k * x for k, x in enumerate(reversed(s)))
+    return (
+        total
+        + sum(map(abs, s))
+        + sum(abs(s - 1))
+        + counts.sum()
+        + sum(k * x for k, x in enumerate(reversed(s)))
+    )
 
 
 _FUNCTION = constant()
