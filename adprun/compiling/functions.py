@@ -122,3 +122,23 @@ def _store(array: Any, position: Any, value: Any) -> Any:
 @overload(abs, **_INLINED)
 def _abs(array: Any) -> Any:
     return (lambda array: np.abs(array)) if isinstance(array, types.Array) else None
+
+
+@overload_method(types.UniTuple, "count", **_INLINED)
+def _count(items: Any, wanted: Any) -> Any:
+    def count(items: Any, wanted: Any) -> int:
+        found = 0
+        for item in items:
+            found += item == wanted
+        return found
+
+    return count
+
+
+@overload(np.array, **_INLINED)
+def _array(object: Any, dtype: Any = None) -> Any:
+    if not isinstance(object, types.Array):
+        return None
+    if dtype is None or isinstance(dtype, types.NoneType):
+        return lambda object, dtype=None: object.copy()
+    return lambda object, dtype=None: object.astype(dtype)

@@ -27,6 +27,7 @@ FRACTION = (
     "the step writes {} into the state, which holds whole numbers; "
     "count in smaller units, or round with int()"
 )
+_WHOLE_LIST = "a fraction is put in a list of whole numbers; begin the list with floats, as 0.0"
 _OVERFLOW = "a whole number outgrows 64 bits; write one of its factors as a float"
 _NEGATIVE_POWER = "a whole number is raised to a negative power; write it as a float"
 _UNDEFINED = "a result is not a finite number"
@@ -94,7 +95,8 @@ class _StoreGuard(lowering.Lower):  # type: ignore[misc]
         else:
             test = _array_has_fraction if isinstance(kind, types.Array) else _has_fraction
             wrong = self.context.compile_internal(self.builder, test, types.boolean(kind), [stored])
-        self._refuse(wrong, FRACTION.format("a fraction"))
+        is_array = isinstance(holder, types.Array)
+        self._refuse(wrong, FRACTION.format("a fraction") if is_array else _WHOLE_LIST)
 
     def _is_made_here(self, array: Any) -> bool:
         *_, made = origins(self.func_ir, array)

@@ -25,6 +25,7 @@ class Shift(Enum):
 
 Item = namedtuple("Item", "size worth")
 COSTS = [1, 2.5, 4]
+MIXED = (1, 2.5, 4)
 GRID = [[1, 2, 3], [4, 5, 6], [7, 8, 9]]
 TABLE = np.array(GRID)
 NEIGHBOURS = [[1], [0, 2], []]
@@ -60,6 +61,30 @@ def extremes(s):
 
 def counted(s):
     return sum(k * x for k, x in enumerate(s, start=1)) + sum(a * b for a in s for b in s[:2])
+
+
+def searches(s):
+    if s[0] > 9:
+        raise ValueError(f"{s[0]:.2f} is too large")
+    first = next((k for k, x in enumerate(s) if x == 0), -1)
+    up = sorted(range(3), key=lambda k: s[k])
+    down = sorted(range(3), key=lambda k: s[k], reverse=True)
+    return first + 10 * up[0] + 100 * down[1] + 1000 * sorted(-x for x in s)[0]
+
+
+def branches(s):
+    def weight(k):
+        return MIXED[k] * s[k]
+
+    if s[0] == 0:
+        following = (0, 1, 2)
+    elif s[0] == 1:
+        following = (1,) * len(s)
+    else:
+        following = (*s[[2, 1]], MIXED[0])
+    total = sum(weight(k) for k in range(3)) + (s[0], s[1]).count(1) + sum(range(MIXED[2]))
+    s[:] = following
+    return total
 
 
 def stars(s):
@@ -111,7 +136,7 @@ def library(s):
     total += np.clip(s[0] - s[1], 0, 1) + np.dot(COSTS, s) + s @ s + (TABLE @ s)[1]
     for k, x in enumerate(reversed(range(1, 2 + 3 * s[2], 2))):
         total += k * x + SIZES.unit
-    counts = np.zeros(3, dtype=int) + (s / 2).astype(int)
+    counts = np.zeros(3, dtype=int) + (np.array(s, dtype=float) / 2).astype(int) + np.array(s)
     s[:] = np.concatenate([[np.argmax([x % 2 for x in s.tolist()])], s[:-1]])
     return (
         total
@@ -136,7 +161,21 @@ def as_compiled(function):
 
 @pytest.mark.parametrize(
     "function",
-    [sums, truths, extremes, counted, stars, stores, copies, lists, dicts, enums, library],
+    [
+        sums,
+        truths,
+        extremes,
+        counted,
+        branches,
+        searches,
+        stars,
+        stores,
+        copies,
+        lists,
+        dicts,
+        enums,
+        library,
+    ],
 )
 def test_it_means_what_python_means(function):
     loop = as_compiled(function)

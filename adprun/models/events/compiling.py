@@ -12,8 +12,9 @@ import numpy as np
 from adprun.compiling.intrinsics import stack_vector
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled
 from adprun.compiling.methods import bind, with_field
-from adprun.compiling.rewriting import definition_of, rewritten
+from adprun.compiling.rewriting import rewritten
 from adprun.compiling.sequences import STATE_WIDTH, settle
+from adprun.compiling.syntax import definition_of
 from adprun.core.arrays import Array, Ints
 from adprun.core.environment import is_built_in, sign_of
 from adprun.core.errors import InputError

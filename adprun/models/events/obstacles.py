@@ -16,7 +16,8 @@ from numba.core.registry import cpu_target
 from adprun.compiling.cache import is_from_library, is_namespace, is_users
 from adprun.compiling.constants import frozen, is_container, is_record
 from adprun.compiling.methods import bind
-from adprun.compiling.rewriting import REWRITTEN_CALLS, definition_of, outer_variables
+from adprun.compiling.rewriting import REWRITTEN_CALLS
+from adprun.compiling.syntax import definition_of, outer_variables
 from adprun.core.errors import source_line
 
 BEFOREHAND = "work it out beforehand in check(), and store the numbers on self"
@@ -84,6 +85,10 @@ class _Reader:
                     yield node.lineno, reason
         elif type(node) in _SYNTAX:
             yield node.lineno, _SYNTAX[type(node)]
+        elif isinstance(node, ast.FormattedValue) and node.format_spec:
+            yield node.lineno, "a number cannot be formatted; leave the format out"
+        elif isinstance(node, ast.With) and "objmode" not in ast.unparse(node.items[0]):
+            yield node.lineno, "`with` cannot be compiled; leave it out"
         elif isinstance(node, ast.ExceptHandler) and node.type:
             parts = node.body
             if node.name or ast.unparse(node.type) != "Exception":
