@@ -27,8 +27,8 @@ from adprun.exact.valuation import exact_at_ends, policy_values, with_phases
 from adprun.models.choices import as_plain
 from adprun.models.events import EventModel
 from adprun.models.events.statement import Statement
-from adprun.models.hooks import ExploredEnvironment
 from adprun.models.model import Model
+from adprun.models.plain import PlainEnvironment
 from adprun.models.restarting import Restart, listed_law, restarted
 from adprun.policies.policy import Decider, Policy, Valuation
 from adprun.policies.rows import action_values
@@ -52,6 +52,7 @@ from adprun.tables.matrices import unpacked_program
 from adprun.tables.space import action_labels, is_same_space, state_labels
 
 _NAME = "_adprun_name"
+_EXPLORED = EventModel, PlainEnvironment  # whose states depend on the start
 
 BYTES_PER_ROW = 400
 
@@ -160,7 +161,7 @@ def solve(
 def _extensible(solution: Solution, model: Model | None) -> Solution:
     """An exact solution of a model that is explored can be found again from other states."""
     is_exact = solution.error is not None or solution.estimate_error is not None
-    if not (model and is_exact and isinstance(model.env, ExploredEnvironment)):
+    if not (model and is_exact and isinstance(model.env, _EXPLORED)):
         return solution
     return replace(solution, _solved_from=partial(_solved_from, model.env))
 
@@ -218,7 +219,9 @@ def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]
     if start is None:
         return model, policy
     with explaining(model):
-        if not isinstance(env, ExploredEnvironment):
+        if not isinstance(env, _EXPLORED):
+            if not model.offers(Capability.TABLE):
+                raise InputError("start= needs an event model, a plain class or a table.")
             table = _step_policy(model, policy, "another start").tabulate(model)
             law = listed_law(model.space, start, "start")
             return model.with_table(model.table.starting_from(law)), table

@@ -436,11 +436,12 @@ class _Rewriter(ast.NodeTransformer):
         """Each item's place comes after its key, so that ties keep their order."""
         key, back = named["key"], named.get("reverse", ast.Constant(False))
         own = renamed(key.body, {key.args.args[0].arg: "_item_"})
-        each = "_item_ = ITEM; _all_.append((KEY, len(_all_) * (1 - 2 * BACK), _item_))"
-        body = template("_all_ = []", items)
+        each = "_item_ = ITEM; _place_ += 1 - 2 * BACK; _all_.append((KEY, _place_, _item_))"
+        body = template("_all_ = []; _place_ = 0", items)
         body += self._for_each(items, lambda it: template(each, it, ITEM=it, KEY=own, BACK=back))
-        last = "return [_each_[2] for _each_ in sorted(_all_, reverse=BACK)]"
-        return self._lift(body + template(last, items, BACK=back), items)
+        rows = self._lift(body + template("return _all_", items), items)
+        text = "(_row_[2] for _row_ in sorted(ROWS, reverse=BACK))"
+        return self._as_list(expression(text, items, ROWS=rows, BACK=back))
 
     def _extreme(self, name: str, items: Any, named: dict[str, Any]) -> Any:
         key = named.get("key")

@@ -46,18 +46,19 @@ def read_policy_table(path: Path) -> Any:
 def _as_matrix(
     source: Source, wanted: dict[str, Column], error: InputError
 ) -> tuple[Header, dict[str, Column]]:
-    """The first column has the states. `error` stands if the others do not hold numbers."""
+    """`error` stands unless there are states, and several columns of numbers beside them."""
     for reading in readings(source):
         with closing(reading.rows()) as rows:
-            sample = list(islice(rows, HEADER_ROWS))
-        for number, (cells, below) in enumerate(pairwise(sample)):
-            titles = [str(cell).strip() for cell in cells[1:]]
-            is_state = len(cells) == len(below) > 2 and plain_title(cells[0]) in ("state", "")
-            if is_state and all(titles) and all(_CHANCE.fullmatch(str(c)) for c in below[1:]):
+            sample = [(k, row) for k, row in enumerate(islice(rows, HEADER_ROWS)) if any(row)]
+        for (number, cells), (_, below) in pairwise(sample):
+            plain = list(map(plain_title, cells))
+            first = plain.index("state") if "state" in plain else -bool(plain[0])
+            places = {str(c).strip(): k for k, c in enumerate(cells) if plain[k] and k != first}
+            are_numbers = all(_CHANCE.fullmatch(str(c)) for k, c in enumerate(below) if k != first)
+            if first >= 0 and len(places) > 1 and are_numbers:
                 chances = Column((), at_most_one=True, gaps=True)
-                own = {"state": wanted["state"], **dict.fromkeys(titles, chances)}
-                positions = {title: k for k, title in enumerate(["state", *titles])}
-                return Header(reading, number, cells, positions), own
+                own = {"state": wanted["state"], **dict.fromkeys(places, chances)}
+                return Header(reading, number, cells, {"state": first, **places}), own
     raise error
 
 

@@ -1,6 +1,7 @@
 """One list of outcomes from a file's sheets or arrays, with an account of whatever was guessed."""
 
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
@@ -39,6 +40,7 @@ def read_model(
         source, [read_entries(source, each, names, _in_case(each)) for each in moves], moves
     )
     if source.counts or all(each.has_counts for each in moves):
+        _refuse_alike_actions(source, names.actions)
         _count_to_chances(source, entries, KEYS if "stage" in given else KEYS[1:])
     entries = _with_likely_stage(source, _in_fractions(source, entries), "stage" in given)
     _require_chances(source, entries, moves)
@@ -116,6 +118,17 @@ def _sums(entries: Entries, keys: Sequence[str]) -> Floats:
 
 def _adds_up(entries: Entries, keys: Sequence[str], total: float = 1.0) -> bool:
     return largest(_sums(entries, keys) / total - 1) <= RESCALED_SLACK + 1e-12
+
+
+def _refuse_alike_actions(source: Source, actions: Names) -> None:
+    """With chances, such a slip would show in their sums. With counts it would not."""
+    spelt: dict[str, str] = {}
+    for name in actions.numbers:
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(". ")
+        if (first := spelt.setdefault(plain, name)) != name:
+            raise InputError(
+                f"{source.path} has the actions {first!r} and {name!r}; spell one way."
+            )
 
 
 def _count_to_chances(source: Source, entries: Entries, keys: Sequence[str]) -> None:

@@ -174,6 +174,8 @@ def state_finder(space: StateSpace) -> Callable[[Any, int], int | None]:
     """From a state's label and the stage to its position in the list."""
     if space.names is None:
         return partial(_find_vector, space, space.index or index_states(space.coordinates))
+    if isinstance(space.state_labels, range) and space.layers is None:
+        return partial(_find_number, len(space))
     bounds = [0, len(space)] if space.layers is None else space.layers.tolist()
 
     @functools.cache
@@ -186,6 +188,11 @@ def state_finder(space: StateSpace) -> Callable[[Any, int], int | None]:
         return None if found is None else bounds[layer] + found
 
     return position_of
+
+
+def _find_number(count: int, label: Any, stage: int) -> int | None:
+    number, *others = as_vector(label) or [-1]
+    return int(number) if not others and number % 1 == 0 and 0 <= number < count else None
 
 
 def _find_vector(space: StateSpace, index: StateIndex, label: Any, stage: int) -> int | None:

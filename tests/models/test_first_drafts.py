@@ -407,6 +407,27 @@ def test_another_start():
     assert adprun.evaluate(env, best).value == pytest.approx(4)
 
 
+@pytest.mark.parametrize("name", ["bdp", "queue", "parking", "lost_sales"])
+def test_a_score_from_a_state_is_that_states_value(name):
+    settings = {"lead_time": 2} if name == "lost_sales" else {}
+    env = adprun.environment(
+        name, **settings, **({} if name == "parking" else {"criterion": "discounted"})
+    )
+    best = adprun.solve(env)
+    row = best.to_frame().iloc[7]
+    assert adprun.evaluate(env, best, start=row.state).value == pytest.approx(row.value)
+
+
+def test_easier_models_give_no_bound_from_another_start():
+    class Relaxed(Walk):
+        def relaxations(self):
+            return [Walk()]  # worth 4 from its own start
+
+    score = adprun.evaluate(Relaxed(), lambda state: min(state[0], 2), start=6, max_states=3)
+    assert score.bound is None
+    assert score.value == pytest.approx(7, abs=0.5)
+
+
 @pytest.mark.parametrize("settings", [{}, {"criterion": "finite", "horizon": 3}])
 def test_an_exact_solution_acts_where_the_start_does_not_lead(settings):
     with pytest.warns(adprun.Note, match="does not reach state"):

@@ -68,6 +68,11 @@ def test_counts_under_the_title_of_chances_name_the_setting():
         adprun.solve(from_text(COUNTED))
 
 
+def test_counts_do_not_hide_a_misspelt_action():
+    with pytest.raises(adprun.InputError, match="'Keep' and 'keep'"):
+        adprun.solve(from_text(COUNTED.replace("keep", "Keep", 1), counts=True))
+
+
 def test_a_chain_needs_no_action_but_a_model_does():
     chain = "from,to,probability,reward\n0,0,.75,5\n0,1,.25,5\n1,1,1,1\n"
     assert adprun.solve(from_text(chain)).values == pytest.approx(worth(["keep", "keep"]))

@@ -24,6 +24,7 @@ from adprun.models.events import EventModel
 from adprun.models.events.forms import event_forms
 from adprun.models.events.statement import Statement
 from adprun.models.model import Model
+from adprun.models.restarting import listed_law, restart_of
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.tables.mdp import LARGEST_REWARD
@@ -119,7 +120,9 @@ class BirthDeathPricing(EventModel):
             raise InputError("env.prices are so large that exact values would overflow.")
         held = slab_order(len(self.prices), self.resources)
         counts = np.where(held.sum(axis=1) < self.resources, len(self.actions()), 1)
-        return StateSpace(held, offsets(counts), np.eye(1, len(held))[0], self.actions())
+        space = StateSpace(held, offsets(counts), np.eye(1, len(held))[0], self.actions())
+        start = restart_of(self).start
+        return space if start is None else replace(space, start=listed_law(space, start, "start"))
 
     def feature_sets(self) -> dict[str, FeatureSet]:
         """A class loses customers only while it has some, so its first few count for most."""
