@@ -14,7 +14,7 @@ import numpy as np
 from adprun.algos import Algorithm
 from adprun.compiling.readings import Readings, methods_of
 from adprun.core.arrays import owners
-from adprun.core.environment import Capability, Environment
+from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InputError, Note, TooLargeError, note, require_memory
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Count, Natural, checked
@@ -163,6 +163,8 @@ def _extensible(solution: Solution, model: Model | None) -> Solution:
     is_exact = solution.error is not None or solution.estimate_error is not None
     if not (model and is_exact and isinstance(model.env, _EXPLORED)):
         return solution
+    if isinstance(model.env, PlainEnvironment) and is_built_in(type(model.env)):
+        return solution  # ours list every state that makes sense
     return replace(solution, _solved_from=partial(_solved_from, model.env))
 
 

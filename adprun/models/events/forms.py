@@ -26,7 +26,7 @@ from adprun.models.events.interpreted import (
     entries,
     explain,
     first_faults,
-    outcomes_at_least,
+    has_more_outcomes,
     try_out,
     weighted_events,
 )
@@ -337,7 +337,7 @@ def _uncompiled_forms(
     statement: Statement, reason: str, clock_rate: float | None, progress: Progress
 ) -> Forms:
     too_large = InputError(f"The model is too large to run as plain Python, and {reason}")
-    if not statement.law.can_be_listed or outcomes_at_least(statement) > 2 * UNCOMPILED_OUTCOMES:
+    if not statement.law.can_be_listed or has_more_outcomes(statement, UNCOMPILED_OUTCOMES):
         raise too_large
     note(f"The model runs as plain Python, which suits only small ones: {reason}")
     watch = size_watcher(statement.env, progress)

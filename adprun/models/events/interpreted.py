@@ -5,7 +5,6 @@ import random
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from time import process_time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +31,8 @@ from adprun.models.search import LARGEST_COORDINATE
 from adprun.tables.mdp import SILENT_SLACK
 
 TRIAL_CALLS = 4_000
-WALKS, WALK_STEPS, WALK_SECONDS = 200, 40, 0.5  # to size up a model that is not compiled
+# To size up a model that is not compiled:
+FEWEST_WALKS, WALKS, WALK_STEPS = 20, 200, 40
 
 
 class blamed_on:  # noqa: N801 - it reads as a function does, and is far quicker than a generator
@@ -171,15 +171,16 @@ def first_faults(statement: Statement) -> Iterator[str]:
             yield str(error)
 
 
-def outcomes_at_least(statement: Statement) -> float:
-    """An estimate, on the low side, of how many outcomes a list of the model would hold.
+def has_more_outcomes(statement: Statement, limit: float) -> bool:
+    """Whether a list of the model would clearly hold more, by an estimate on the low side.
 
     Walks from the start meet some states once, and some twice. The ratio tells how many they have
     missed (Chao, 1987).
     """
     rng, met, tried, allowed = random.Random(0), Counter[Any](), 0, 0
-    actions, deadline = len(statement.labels), process_time() + WALK_SECONDS
-    for _ in range(WALKS):
+    actions = len(statement.labels)
+    events = min(math.prod(len(part.values) for part in own) for own in statement.law.stages)
+    for walks in range(1, WALKS + 1):
         state, own = rng.choice(list(statement.start)), set()
         for stage in range(min(WALK_STEPS, statement.criterion.horizon or WALK_STEPS)):
             among = rng.sample(range(actions), min(actions, 8))
@@ -193,12 +194,14 @@ def outcomes_at_least(statement: Statement) -> float:
             if max(map(abs, state)) > LARGEST_COORDINATE:
                 break
         met.update(own)
-        if process_time() > deadline:
+        times = Counter(met.values())
+        unseen = times[1] * (times[1] - 1) / (2 * times[2] + 2) * (walks >= FEWEST_WALKS)
+        each = actions * allowed / tried * (1 if statement.varies else events)
+        if (len(met) + unseen / 4) * each > limit:
+            return True
+        if walks >= FEWEST_WALKS and (len(met) + 4 * unseen) * each < limit:
             break
-    times = Counter(met.values())
-    states = len(met) + times[1] * (times[1] - 1) / (2 * times[2] + 2)
-    events = min(math.prod(len(part.values) for part in own) for own in statement.law.stages)
-    return states * actions * allowed / tried * (1 if statement.varies else events)
+    return False
 
 
 def _some_actions(statement: Statement, rng: random.Random) -> Iterable[int]:
