@@ -425,6 +425,7 @@ def test_easier_models_give_no_bound_from_another_start():
 
     score = adprun.evaluate(Relaxed(), lambda state: min(state[0], 2), start=6, max_states=3)
     assert score.bound is None
+    assert not score.unresolved
     assert score.value == pytest.approx(7, abs=0.5)
 
 
