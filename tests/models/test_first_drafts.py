@@ -300,6 +300,21 @@ def test_a_large_product_is_never_listed():
         adprun.solve(env)
 
 
+def test_states_are_not_counted_where_one_would_take_minutes(monkeypatch):
+    class Four(Items):
+        def start(self):
+            return [0] * 4
+
+        def actions(self):
+            return adprun.Choices(*[range(11)] * 4)
+
+        def events(self):
+            return [stats.randint(0, 20)] * 4
+
+    monkeypatch.delattr("adprun.models.search.Search.advance")
+    assert not adprun.Model(Four()).fits(10**6)
+
+
 class Trader(adprun.EventModel):
     discount = 0.5
 

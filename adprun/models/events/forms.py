@@ -51,6 +51,7 @@ PILOT_STATES = 50_000
 PILOT_WALKS = 5_000
 MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
 UNCOMPILED_OUTCOMES = 1_000_000
+MOST_OUTCOMES_A_STATE = 500_000_000  # with more, only an exact method that is asked for lists them
 
 _Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
 
@@ -262,7 +263,8 @@ def _compiled_forms(
     law, is_users = statement.law, not is_built_in(type(statement.env))
     simulator = with_rare_events(simulator, law, audit.weights if statement.varies else None)
     lister = functools.cache(lambda: Lister(statement, simulator, progress))
-    can_be_listed = law.can_be_listed and simulator.lists_actions
+    is_quick = simulator.actions * law.most_events <= MOST_OUTCOMES_A_STATE
+    can_be_listed = law.can_be_listed and simulator.lists_actions and is_quick
 
     @functools.cache
     def reached() -> Reached:
