@@ -154,8 +154,10 @@ def solve(
     elif settings:
         raise InputError("Give settings to the algorithm's own constructor, or name the algorithm.")
     check_fit(env, algo, env_name, algo_name)
+    monitor = Monitor()
+    monitor.takes_interrupt = True
     with explaining(model := model_for(env)):
-        return _extensible(algo.run(model, checked("seed", seed, Natural), Monitor()), model)
+        return _extensible(algo.run(model, checked("seed", seed, Natural), monitor), model)
 
 
 def _extensible(solution: Solution, model: Model | None) -> Solution:

@@ -11,6 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import NoReturn
 
+from adprun.core.deadline import pardons
 from adprun.core.errors import InputError, naming_missing_internals
 
 INTERRUPTED = 130
@@ -103,7 +104,7 @@ def _stop_promptly_on_interrupt() -> None:
 
     def watch() -> None:
         with heard, wake:
-            while signal.SIGINT not in heard.recv(64):
+            while signal.SIGINT not in heard.recv(1) or pardons.acquire(blocking=False):
                 continue
             time.sleep(GRACE_SECONDS)
             _quit_interrupted()

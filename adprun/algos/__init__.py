@@ -58,7 +58,7 @@ class Algorithm(Settings):
         if self.weighs_actions and not model.lists_actions:
             raise InputError(
                 f"The model has {model.simulator.actions:,} actions, too many to weigh one by one. "
-                "Give it a rule, and use algo=tune or algo=fixed."
+                "Use algo=auto or algo=value_network; or give it a rule, for algo=tune."
             )
         if self.handles_ruin or model.offers(Capability.OWN_STEP) or not model.is_ruinous:
             found = self.solve(model, seed, monitor)
@@ -66,7 +66,7 @@ class Algorithm(Settings):
             found = self._without_ruin(model, seed, monitor)
         if not isinstance(found, Solution):
             raise InputError(f"{type(self).__name__}.solve must return an adprun.Solution.")
-        return replace(found, _model=model)
+        return replace(found, _model=model, _work=monitor.work)
 
     def _without_ruin(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         safe = spared(model)

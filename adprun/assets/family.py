@@ -14,6 +14,7 @@ from adprun.assets.scoring import AssetScorer
 from adprun.assets.spar import Spar
 from adprun.assets.statement import AssetModel
 from adprun.compiling.streams import generator
+from adprun.core.deadline import Deadline
 from adprun.core.environment import Capability, Environment
 from adprun.core.monitor import Monitor
 from adprun.evaluation.scorer import Scorer, scorer_class
@@ -49,7 +50,9 @@ def _by_recursion(model: AssetModel, task: Task) -> Solution:
 
 
 @approximate.register
-def _by_spar(model: AssetModel, effort: float, seed: int, monitor: Monitor) -> Solution:
+def _by_spar(
+    model: AssetModel, effort: float, seed: int, monitor: Monitor, deadline: Deadline
+) -> Solution:
     paths = max(1, int(effort * SPAR_PATHS))
     return Spar(iterations=paths, harmonic=SPAR_HARMONIC, monotone=False).solve(
         model, seed, monitor

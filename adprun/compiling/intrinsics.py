@@ -1,4 +1,4 @@
-"""What numba has no words for: vectors on the stack, SIMD, prefetching, and calling Python back."""
+"""What numba has no words for: vectors on the stack, prefetching, and calling Python back."""
 
 import ctypes
 from collections.abc import Callable
@@ -57,35 +57,6 @@ def _typed_like(context: Any, like: Any) -> Any:
 
 # stack_like(vector) is the same for a length that is known only at run time. Not for use in a loop.
 stack_like: Any = intrinsic(_typed_like)
-
-
-def _typed_sum(context: Any, count: Any, total: Any, factor: Any, row: Any) -> Any:
-    if not isinstance(count, types.IntegerLiteral):
-        return None
-    if not (total.layout == row.layout == "C" and total.dtype == row.dtype):
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        item, lanes = context.get_data_type(total.dtype), count.literal_value
-        vector, align = ir.VectorType(item, lanes), context.get_abi_sizeof(item)
-
-        def place(kind: Any, array: Any) -> Any:
-            data = context.make_array(kind)(context, builder, array).data
-            return builder.bitcast(data, vector.as_pointer())
-
-        scale, factors = context.cast(builder, arguments[2], factor, total.dtype), vector(None)
-        for lane in range(lanes):
-            factors = builder.insert_element(factors, scale, ir.IntType(32)(lane))
-        target, source = place(total, arguments[1]), place(row, arguments[3])
-        product = builder.fmul(factors, builder.load(source, align=align))
-        builder.store(builder.fadd(builder.load(target, align=align), product), target, align)
-
-    return types.none(count, total, factor, row), generate
-
-
-# add_scaled(N, total, factor, row) does total[:N] += factor * row[:N], for a constant N. Written as
-# a loop, it would be unrolled and use no SIMD.
-add_scaled: Any = intrinsic(_typed_sum)
 
 
 def _typed_prefetch(context: Any, array: Any, position: Any) -> Any:

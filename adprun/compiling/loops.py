@@ -54,6 +54,11 @@ def reordered(function: Function) -> Function:
     return cast(Function, numba.njit(**OPTIONS, fastmath={"contract", "reassoc"})(function))
 
 
+def outlined(function: Function) -> Function:
+    """For a large function with several callers. Inlining it in each would only slow compiling."""
+    return cast(Function, numba.njit(**OPTIONS, forceinline=False)(function))
+
+
 def seldom(function: Function) -> Function:
     """For what loops call only when they fail. It may allocate, and is not inlined."""
     return cast(Function, numba.njit(forceinline=False)(function))

@@ -36,7 +36,7 @@ def scramble(bits: np.uint64) -> np.uint64:
 
 
 @compiled
-def _next(rng: Stream) -> np.uint64:
+def random_bits(rng: Stream) -> np.uint64:
     rng[0] += _INCREMENT
     return scramble(rng[0])
 
@@ -44,7 +44,7 @@ def _next(rng: Stream) -> np.uint64:
 @compiled
 def _next_in_script(script: Stream) -> np.uint64:
     script[1] += np.uint64(1)
-    return script[script[1]] if script[1] < len(script) else _next(script)
+    return script[script[1]] if script[1] < len(script) else random_bits(script)
 
 
 @compiled
@@ -61,7 +61,7 @@ def uniform(rng: Stream) -> float:
     if rng.ndim == 2:  # noqa: SIM108 - numba drops the other branch only from a statement
         bits = _next_in_script(rng[0])
     else:
-        bits = _next(rng)
+        bits = random_bits(rng)
     return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
 
 
@@ -70,7 +70,7 @@ def seeds_giving(draws: Floats, positions: Ints) -> Stream:
 
     Every step of `scramble` can be undone.
     """
-    bits = _bits(draws)
+    bits = bits_of(draws)
     for shift, factor in ((31, 0x94D049BB133111EB), (27, 0xBF58476D1CE4E5B9), (30, 1)):
         bits = bits ^ (bits >> np.uint64(shift)) ^ (bits >> np.uint64(2 * shift))
         bits = bits * np.uint64(pow(factor, -1, 2**64))
@@ -89,7 +89,8 @@ def draws_between(seeds: Stream, ends: Stream) -> Ints:
     return ((ends - seeds) * np.uint64(pow(int(_INCREMENT), -1, 2**64))).astype(np.int64)
 
 
-def _bits(draws: Floats) -> Stream:
+def bits_of(draws: Floats) -> Stream:
+    """Those from which `uniform` would make these draws."""
     return (np.clip(draws, 0, 1 - 2.0**-53) * 2.0**53).astype(np.uint64) << np.uint64(11)
 
 
@@ -98,7 +99,7 @@ def scripts(draws: Floats, seeds: Stream) -> Stream:
 
     It has two axes, and holds the seed, the position of the last draw given, and the draws.
     """
-    return np.column_stack([seeds, np.ones_like(seeds), _bits(draws)])[:, None]
+    return np.column_stack([seeds, np.ones_like(seeds), bits_of(draws)])[:, None]
 
 
 @compiled

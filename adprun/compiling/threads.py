@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
@@ -23,16 +24,31 @@ def in_parallel(work: Callable[[Piece], Result], parts: Sequence[Piece]) -> list
     if threads == 1:
         return [work(part) for part in parts]
 
-    def share(thread: int) -> list[Result]:
-        return [work(part) for part in parts[thread::threads]]
+    results: dict[int, Result] = {}
+    errors: dict[int, Exception] = {}
+    waiting = deque(range(len(parts)))
 
-    others = [_pool(os.getpid()).submit(share, thread) for thread in range(1, threads)]
+    def share() -> None:
+        """Each thread takes the next part as soon as it is free."""
+        while not errors:
+            try:
+                number = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[number] = work(parts[number])
+            except Exception as error:
+                errors[number] = error
+
+    others = [_pool(os.getpid()).submit(share) for _ in range(1, threads)]
     try:
-        first = share(0)
+        share()
     finally:
+        waiting.clear()
         wait(others)  # so that after an error none is still at work
-    shares = [first, *(other.result() for other in others)]
-    return [shares[i % threads][i // threads] for i in range(len(parts))]
+    if errors:
+        raise errors[min(errors)]  # the one that a single thread would have met
+    return [results[number] for number in range(len(parts))]
 
 
 @functools.cache

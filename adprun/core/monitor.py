@@ -8,6 +8,8 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from adprun.core.deadline import Deadline
+
 Stop = Literal["converged", "budget", "diverged"]
 Advance = Callable[[int, int], int | None]
 Progress = Callable[[int, int | None], None]  # hears how much is done, and of how much if known
@@ -48,6 +50,10 @@ class Monitor:
         self._origin = time.perf_counter()
         self.ticks = self._next_tick = 0
         self.due: int | None = None  # the ticks that there will be, where that is known
+        self.work = 0.0  # of learning, in the steps of a small model
+        self.due_work: float | None = None  # what that may come to, where it is known
+        self.deadline = Deadline()
+        self.takes_interrupt = False  # whether Ctrl-C is for the learner; in a sweep it is not
 
     def tick(self, **metrics: float) -> None:
         """Count one iteration of a method whose length is not known ahead.
@@ -56,10 +62,34 @@ class Monitor:
             **metrics: Numbers for the trace, by name.
         """
         self.ticks += 1
-        self.progress(self.ticks, self.due if self.due and self.ticks <= self.due else None)
+        if not self.work:
+            self.progress(self.ticks, self.due if self.due and self.ticks <= self.due else None)
         if self.ticks >= self._next_tick:
             self.trace.append({"iteration": self.ticks, "seconds": self._seconds(), **metrics})
             self._next_tick = math.ceil(1.03 * self.ticks)
+
+    def spend(self, work: float) -> None:
+        """Count work, which from then on is the measure of progress."""
+        self.work += work
+        self.show_work()
+
+    def show_work(self) -> None:
+        self.progress(int(self.work), int(max(self.due_work, self.work)) if self.due_work else None)
+
+    @contextmanager
+    def until(self, deadline: Deadline) -> Iterator[None]:
+        """For a method that can stop at any time with its best policy so far."""
+        self.deadline = deadline
+        with deadline.heeded(self.takes_interrupt):
+            yield
+
+    @contextmanager
+    def aside(self) -> Iterator["Monitor"]:
+        """For a side task, which stays out of the trace."""
+        other = Monitor(self.progress)
+        other.deadline, other.work = self.deadline, self.work
+        yield other
+        self.work = other.work
 
     def unscored(self) -> Self:
         """For policies that are not yet those of the model being scored."""
@@ -96,6 +126,7 @@ class Monitor:
 
     def _record(self, done: int, snapshot: Snapshot, score: bool) -> bool:
         row: dict[str, float | None] = {"iteration": done, "samples": snapshot.samples}
+        self.work = snapshot.samples
         row |= {"seconds": self._seconds(), **snapshot.metrics}
         finite = all(map(math.isfinite, snapshot.metrics.values()))
         if finite and score and self._score:

@@ -70,9 +70,11 @@ def lead_over(own: Score, other: Score, sign: float) -> tuple[float | None, floa
     if own.value is None or not other.value or own.value_error is None or other.value_error is None:
         return None, None
     lead, error = sign * (own.value - other.value), own.value_error + other.value_error
-    if own._returns is not None and other._returns is not None and own.paths == other.paths:
-        lead, error = mean_interval(own._returns - other._returns)
-        error += (own.shared_error or 0.0) + (other.shared_error or 0.0)
+    if own._returns is not None and other._returns is not None:
+        common = min(len(own._returns), len(other._returns))
+        paired, spread = mean_interval(own._returns[:common] - other._returns[:common])
+        spread += (own.shared_error or 0.0) + (other.shared_error or 0.0)
+        lead, error = (paired, spread) if spread <= error else (lead, error)
     if other.value_error >= abs(other.value):
         return None, None
     fraction = lead / abs(other.value)

@@ -22,16 +22,18 @@ from adprun.exact.proved import ROUNDED
 from adprun.exact.valuation import TOLERANCE
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.policy import Policy
+from adprun.policies.policy import Policy, ValueFunction
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.race import step_cost
-from adprun.simulation.sampling import RARE_EVENT, Sample, Sampling, sample_steps
+from adprun.simulation.paths import step_cost
+from adprun.simulation.sampling import RARE_EVENT, Sample, Sampling
+from adprun.simulation.sizing import Budget, sample_within
 
 _SOLVER = Exact(tolerance=TOLERANCE, max_iterations=1_000_000)
 
 SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
 BATCHES_A_PATH = 10
+SCORING_SHARE = 0.25  # of the learning's work
 _NO_BOUND = "The optimum has no bound; give the model a method parts() or relaxations() to get one."
 
 
@@ -73,9 +75,12 @@ def find_optimum(
 class Effort(NamedTuple):
     share: int  # one path in this many is simulated
     stretch: int  # how many times longer an average's paths may be made
+    slow_work: float  # the least budget, where each step looks ahead
+    work: float = 0.0  # within which the sample may grow until it is precise
+    values: ValueFunction | None = None  # for a control variate
 
 
-_MAIN, _BASELINE, _CHECKPOINT = Effort(1, 16), Effort(1, 4), Effort(10, 1)
+_MAIN, _BASELINE, _CHECKPOINT = Effort(1, 16, 8e7), Effort(1, 4, 1e7), Effort(10, 1, 2e6)
 
 
 class Scorer:
@@ -139,8 +144,10 @@ class Scorer:
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
         """The policy that a run is about. Says what the reader must know to trust the number."""
         assert solution.policy is not None
-        guess = solution._value_function.as_guess() if solution._value_function else None
-        score = self._score(solution.policy, self.method, _MAIN, guess, monitor)
+        values = solution._value_function
+        effort = _MAIN._replace(work=SCORING_SHARE * solution._work, values=values)
+        guess = values.as_guess() if values else None
+        score = self._score(solution.policy, self.method, effort, guess, monitor)
         if score.value is not None and not score.beats_bound:
             own, sign = self._bounds(solution), self.model.sign
             for bound in own:
@@ -268,8 +275,15 @@ class Scorer:
             warm_up,
             effort.stretch,
             rough=effort is _CHECKPOINT,
+            control=self._control(policy.value_function() or effort.values),
         )
-        return self._summed_up(policy, sample_steps(self.model, policy, request))
+        protocol = self.protocol
+        budget = Budget(effort.work, effort.slow_work, protocol.max_steps, bool(protocol.paths))
+        return self._summed_up(policy, sample_within(self.model, policy, request, budget))
+
+    def _control(self, values: ValueFunction | None) -> ValueFunction | None:
+        is_wanted = self.protocol.variance_reduction and values and values.model is self.model
+        return values if is_wanted and values and values.program() else None
 
     def _summed_up(self, policy: Policy, sample: Sample) -> Score:
         score = Score(

@@ -9,15 +9,18 @@ import math
 import operator
 from collections import namedtuple
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adprun.compiling.constants import frozen
+from adprun.core.arrays import Ints
 from adprun.core.errors import InputError
 
 MOST_ACTIONS = 2**53  # an id must pass through a float unharmed
+MOST_CELLS = 10_000_000  # of a grid that the actions fill only in part
 
 
 class _Column(NamedTuple):
@@ -96,6 +99,23 @@ def position_in(choices: Choices, value: Any) -> int | None:
             return None
         position += place * column.stride
     return position
+
+
+def action_grid(labels: Sequence[Any]) -> tuple[list[int], Ints]:
+    """The sizes of a grid with an axis for each component, and each action's cell in it.
+
+    No cells are given where they are the ids. Actions that fill no grid well lie along one axis.
+    """
+    none = np.zeros(0, np.int64)
+    if isinstance(labels, Choices) and labels._is_vector:
+        return [len(column.values) for column in labels._columns], none
+    with suppress(ValueError, TypeError):
+        if isinstance(labels[0], tuple) and (table := np.array(list(labels))).ndim == 2:
+            places = [np.unique(column, return_inverse=True)[1] for column in table.T]
+            sizes = [int(own.max()) + 1 for own in places]
+            if table.dtype.kind in "biuf" and math.prod(sizes) <= MOST_CELLS:
+                return sizes, np.ravel_multi_index(places, sizes)
+    return [len(labels)], none
 
 
 def as_plain(value: Any) -> Any:

@@ -19,7 +19,7 @@ tables and hand-written steps each build a `CompiledSimulator`.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -108,6 +108,9 @@ class CompiledSimulator:
     outcome: Callable[..., tuple[float, float]] | None = None
     outcomes: int = 0  # how many each action has
     lists_quickly: bool = False  # whether look-ahead can afford them all
+    # The same model with few enough outcomes to weigh for every action; perhaps with stored ones.
+    coarsened: Callable[[Mapping[str, Array] | None], "CompiledSimulator"] | None = None
+    is_coarse: bool = False  # whether its outcomes only stand for the true ones
 
     # What describes a state to the methods that keep no table.
     coordinates: Callable[..., None] | None = None  # if they are not the state itself

@@ -1,5 +1,7 @@
 """Means of independent samples."""
 
+import functools
+
 import numpy as np
 from scipy import special
 
@@ -31,3 +33,11 @@ def binomial_tail(count: Array, draws: int, chance: Floats) -> Floats:
     """How likely a count at least this far out is, on its own side, if the chance is as claimed."""
     chance = chance.clip(0, 1)
     return np.minimum(special.bdtr(count, draws, chance), special.bdtrc(count - 1, draws, chance))
+
+
+@functools.cache
+def sobol_points(count: int, dimensions: int) -> Floats:
+    """A power of two of them, always the same. Each equal share of an axis holds just one."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dimensions, rng=0).random(count)

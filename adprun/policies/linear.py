@@ -17,7 +17,15 @@ from adprun.features.expectations import look_ahead
 from adprun.features.products import ProductFeatures
 from adprun.models.model import Model
 from adprun.models.simulator import Options, feasible
-from adprun.policies.policy import Policy, ValueFunction, acting, phase_of, remembering, weighing
+from adprun.policies.policy import (
+    Policy,
+    ValueFunction,
+    acting,
+    phase_of,
+    remembering,
+    state_value,
+    weighing,
+)
 from adprun.policies.stepping import StepPolicy, TablePolicy
 
 TIE = 1e-11  # relative
@@ -66,6 +74,17 @@ class LinearValues(ValueFunction):
         weights = self.weights[time] if self.weights.ndim == 2 else self.weights
         return self.features.at(states, time) @ weights
 
+    @property
+    def cost(self) -> float:
+        return 0.5 + self.features.count / 10
+
+    def program(self) -> tuple[Code, Any] | None:
+        if not isinstance(self.features, ProductFeatures):
+            return None
+        code, data = self.features.program()
+        own = data, np.atleast_2d(self.weights), scratch(self.features.count)
+        return {**code, state_value: _value}, own
+
     def greedy(self) -> StepPolicy:
         model, features, weights = self.model, self.features, self.weights
         is_staged = weights.ndim == 2
@@ -85,6 +104,16 @@ class LinearValues(ValueFunction):
             own = [features.stage_values(t, weights[t])[first:last] for t, (first, last) in layers]
             rows = [np.concatenate(own)]
         return TablePolicy(np.array([_greedy_decisions(model, values) for values in rows]), space)
+
+
+@compiled
+def _value(values: Any, params: Any, state: Ints, time: int) -> float:
+    features, weights, room = values
+    write_features(features, state, time, room)
+    total = 0.0
+    for k in range(len(room)):
+        total += room[k] * weights[phase_of(time, len(weights)), k]
+    return total
 
 
 def _greedy_decisions(model: Model, values: Floats) -> Ints:

@@ -1,36 +1,28 @@
 """A small neural network that gives each action a score, and the policy that takes the best.
 
-Its inputs are a state's *readings*: the coordinates, the stage under a finite horizon, and the
-model's own features. Each reading is scaled, and a coordinate also has an indicator for each of its
-first few values, because an empty queue is often unlike a short one.
+Its inputs are a state's readings. Each is scaled, and a coordinate also has an indicator for each
+of its first few values, because an empty queue is often unlike a short one.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from adprun.compiling.intrinsics import add_scaled, stack_vector
-from adprun.compiling.linking import specialise
-from adprun.compiling.loops import Code, compiled, constant, reordered, vectorised
+from adprun.compiling.intrinsics import stack_vector
+from adprun.compiling.loops import Code, compiled, reordered, vectorised
+from adprun.compiling.simd import add_scaled
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
+from adprun.features.readings import reading_code, reading_count, write_readings
 from adprun.models.model import Model
-from adprun.models.simulator import (
-    Options,
-    first_feasible,
-    is_candidate,
-    own_features,
-    write_coordinates,
-)
+from adprun.models.simulator import Options, first_feasible, is_candidate
 from adprun.policies.policy import remembering
 from adprun.policies.stepping import StepPolicy
 
 UNITS = 32  # in each of two hidden layers
 INDICATORS, FEWEST_INDICATORS = 1024, 3  # for a lone coordinate, and for each of many
-
-_OWN, _TIMED = constant(), constant()
 
 
 @compiled
@@ -98,25 +90,6 @@ class Network(NamedTuple):
         return self.weights.layers(self.scaling.encoded(readings))[-1]
 
 
-def reader(model: Model) -> Callable[[Array, Ints], Floats]:
-    """From states as the simulator writes them, and their times, to their readings."""
-    simulator = model.simulator
-    loop = specialise(_read_all, {**simulator.code, **_reading_code(model)})
-
-    def read(states: Array, times: Ints) -> Floats:
-        readings = np.zeros((len(states), _reading_count(model)))
-        loop(
-            simulator.params,
-            np.ascontiguousarray(states),
-            times.astype(np.int64),
-            model.dimensions,
-            readings,
-        )
-        return readings
-
-    return read
-
-
 def network_policy(model: Model, network: Network) -> StepPolicy:
     """Where the simulator is made from a table, so is the policy."""
     policy = NetworkPolicy(model, network)
@@ -137,9 +110,9 @@ class NetworkPolicy(StepPolicy):
     def program(self, model: Model) -> tuple[Code, Any]:
         # Later actions were never tried, so it has no view on them, and need not ask about them.
         known = len(np.trim_zeros(self._network.weights.last_bias, "b"))
-        data = self._network, scratch(_reading_count(model)), known
+        data = self._network, scratch(reading_count(model)), known
         code, data = remembering(_best_action, data, model)
-        return {**code, **_reading_code(model)}, data
+        return {**code, **reading_code(model)}, data
 
     def arrays(self) -> dict[str, Any]:
         return self._network.scaling._asdict() | self._network.weights._asdict()
@@ -149,7 +122,7 @@ class NetworkPolicy(StepPolicy):
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
         kinds = zip(Scaling._fields, (float, float, np.int64, np.int64), strict=True)
         scaling = Scaling._make(arrays[name].astype(kind) for name, kind in kinds)
-        due = [(_reading_count(model),)] * 2 + [(model.dimensions,)] * 2
+        due = [(reading_count(model),)] * 2 + [(model.dimensions,)] * 2
         must_fit([each.shape for each in scaling] == due, "its states had other coordinates")
         weights = Weights._make(
             np.ascontiguousarray(arrays[n], np.float32) for n in Weights._fields
@@ -159,29 +132,6 @@ class NetworkPolicy(StepPolicy):
         whole = [each.shape for each in weights] == shapes
         must_fit(whole and scaling.counts.min() > 0, "its network is damaged")
         return cls(model, Network(scaling, weights))
-
-
-def _reading_code(model: Model) -> Code:
-    return {_OWN: model.simulator.features is not None, _TIMED: model.criterion.horizon > 0}
-
-
-def _reading_count(model: Model) -> int:
-    return model.dimensions + (model.criterion.horizon > 0) + model.simulator.feature_count
-
-
-@compiled
-def _read(params: Any, state: Ints, time: int, dimensions: int, out: Floats) -> None:
-    write_coordinates(params, state, out)
-    if _TIMED:
-        out[dimensions] = time
-    if _OWN:
-        own_features(params, state, time, out[dimensions + _TIMED :])
-
-
-@compiled
-def _read_all(params: Any, states: Array, times: Ints, dimensions: int, out: Floats) -> None:
-    for row in range(len(states)):
-        _read(params, states[row], times[row], dimensions, out[row])
 
 
 @compiled
@@ -233,7 +183,7 @@ def _best_action(policy: Any, params: Any, state: Ints, time: int, work: Options
             choice = action
             continue
         if not scored:  # with one feasible action, the network is not needed
-            _read(params, state, time, len(network.scaling.lowest), readings)
+            write_readings(params, state, time, len(network.scaling.lowest), readings)
             _hidden_layers(network, readings, hidden)
             best, scored = _score(network.weights, hidden, choice), True
         score = _score(network.weights, hidden, action)

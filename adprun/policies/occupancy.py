@@ -53,6 +53,28 @@ class OccupancyPolicy(StepPolicy):
         return cls(odds)
 
 
+@dataclass(frozen=True, eq=False)
+class ConstantPolicy(StepPolicy):
+    """One action wherever it is feasible, and else the first. The actions need not be listed."""
+
+    kind = "constant"
+    deterministic = True
+
+    action: int
+
+    def program(self, model: Model) -> tuple[Code, Any]:
+        return acting(_act), np.array([[self.action]])
+
+    def arrays(self) -> dict[str, Any]:
+        return {"action": self.action}
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        action = int(arrays["action"])
+        must_fit(0 <= action < model.simulator.actions, "it has another number of actions")
+        return cls(action)
+
+
 @compiled
 def _occupancy(state: Ints, occupancies: int) -> int:
     total = 0

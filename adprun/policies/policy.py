@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -78,12 +78,21 @@ class ValueFunction(ABC):
 
     model: Model
 
+    @property
+    def cost(self) -> float:
+        """Of one value, in the steps of `step_cost`."""
+        return 1.0
+
     @abstractmethod
     def at(self, states: Array, time: int = 0) -> Floats: ...
 
     @abstractmethod
     def greedy(self) -> Policy:
         """The policy that looks one step ahead to these values."""
+
+    def program(self) -> tuple[Code, Any] | None:
+        """Its code for `state_value` and its data, with work space for one thread; or None."""
+        return None
 
     def at_start(self) -> float:
         simulator = self.model.simulator
@@ -94,11 +103,10 @@ class ValueFunction(ABC):
         return None
 
 
-class Actor(Protocol):
-    """A policy as compiled loops see it. It may randomise, and may depend on the time."""
-
-    def program(self, model: Model) -> tuple[Code, Any]:
-        """Its code, by `acting` or `weighing`, and its data, with work space for one thread."""
+@placeholder
+def state_value(values: Any, params: Any, state: Ints, time: int) -> float:
+    """A `ValueFunction`'s, on a path that has not ended."""
+    raise NotImplementedError
 
 
 @placeholder

@@ -6,6 +6,7 @@ The policy uses the block whose bound is least in the state at hand, so it needs
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from adprun.models.model import Model
 from adprun.models.simulator import Options, is_candidate, write_coordinates
 from adprun.parts.prices import Priced
 from adprun.parts.tables import MOST_PAIRS, PartTable, Split, merged, split_of
-from adprun.policies.policy import Policy, ValueFunction, acting
+from adprun.policies.policy import Policy, ValueFunction, acting, state_value
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import boxed_index, index_states, locate_all
 
@@ -79,9 +80,20 @@ class PartValues(ValueFunction):
         return sums[time] if self.model.criterion.horizon else sums.min(axis=0)
 
     def greedy(self) -> StepPolicy:
-        model, priced = self.model, self.priced
-        policy = PricedPolicy(priced.split, np.hstack(priced.values), priced.offsets)
-        return policy if model.offers(Capability.OWN_STEP) else policy.tabulate(model)
+        is_own = self.model.offers(Capability.OWN_STEP)
+        return self._policy if is_own else self._policy.tabulate(self.model)
+
+    @property
+    def cost(self) -> float:
+        rows = 1 if self.model.criterion.horizon else 1 + len(self.priced.offsets) / 4
+        return len(self.priced.values) * rows / 10
+
+    def program(self) -> tuple[Code, Any]:
+        return {state_value: _value}, self._policy.program(self.model)[1]
+
+    @cached_property
+    def _policy(self) -> "PricedPolicy":
+        return PricedPolicy(self.priced.split, np.hstack(self.priced.values), self.priced.offsets)
 
 
 class PricedPolicy(StepPolicy):
@@ -199,15 +211,28 @@ def _locate_parts(parts: _Parts, state: Floats, states: Ints) -> None:
 
 
 @compiled
+def _bound(parts: _Parts, states: Ints, row: int) -> float:
+    total = parts.offsets[row]
+    for part in range(len(states)):
+        total += parts.values[row, parts.places[part, _FIRST_STATE] + states[part]]
+    return total
+
+
+@compiled
 def _tightest_row(parts: _Parts, states: Ints) -> int:
     best, least = 0, np.inf
     for row in range(len(parts.offsets)):
-        bound = parts.offsets[row]
-        for part in range(len(states)):
-            bound += parts.values[row, parts.places[part, _FIRST_STATE] + states[part]]
-        if bound < least:
+        if (bound := _bound(parts, states, row)) < least:
             best, least = row, bound
     return best
+
+
+@compiled
+def _value(values: _Pricing, params: Any, state: Ints, time: int) -> float:
+    parts, states = values.parts, values.states
+    write_coordinates(params, state, values.coordinates)
+    _locate_parts(parts, values.coordinates, states)
+    return _bound(parts, states, time if values.finite else _tightest_row(parts, states))
 
 
 @compiled

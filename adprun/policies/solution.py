@@ -58,6 +58,7 @@ class Solution:
     parameters: dict[str, Any] = field(default_factory=dict)
     companions: dict[str, Policy] = field(default_factory=dict)
     _value_function: ValueFunction | None = None
+    _work: float = 0.0  # of learning; see `Monitor.work`
     _model: Model | None = None  # the one that was solved
     # From a state and a stage that the start does not reach, the optimal policy there.
     _solved_from: Callable[[Any, int], Decider] | None = None

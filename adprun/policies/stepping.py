@@ -69,6 +69,7 @@ class StepPolicy(Policy):
 
     needs = Capability.SIMULATOR
     roams: ClassVar[bool] = False  # whether it may take actions that the model calls unpromising
+    is_slow: ClassVar[bool] = False  # whether a decision costs many steps; see `work_done`
 
     @property
     def period(self) -> int:
@@ -82,6 +83,14 @@ class StepPolicy(Policy):
     @abstractmethod
     def program(self, model: Model) -> tuple[Code, Any]:
         """Its code, by `acting` or `weighing`, and its data, with work space for one thread."""
+
+    def value_function(self) -> ValueFunction | None:
+        """The one that it acts by, if it carries one."""
+        return None
+
+    def work_done(self, data: Any) -> float:
+        """What its decisions have cost with this data of its program, if they are slow."""
+        return 0.0
 
     def is_sound_in(self, states: Array, times: Ints) -> bool:
         """Whether its compiled code does there what the user wrote. If not, it is mended."""

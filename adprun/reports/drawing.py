@@ -14,7 +14,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from adprun.reports.page import Chart, Panel, Series
+from adprun.reports.page import Chart, Panel, Series, classes_in
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#B8A800")
 DASHES = ("-", "--", "-.", ":")
@@ -42,9 +42,9 @@ def draw(chart: Chart) -> bytes:
         figure = Figure(
             figsize=(7.5 if columns == 1 else 11.5, height * rows), layout="constrained"
         )
-        bands = [s.label for panel in chart.panels if panel.kind == "shares" for s in panel.series]
+        palette = list(chart.palette) or classes_in(chart.panels)
         for position, panel in enumerate(chart.panels, 1):
-            _draw_panel(figure.add_subplot(rows, columns, position), panel, bands)
+            _draw_panel(figure.add_subplot(rows, columns, position), panel, palette)
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=100)
     return image.getvalue()
@@ -60,9 +60,11 @@ def _short(label: str, width: int = 32) -> str:
     return "\n".join(textwrap.wrap(label, width, max_lines=2, placeholder="...")) or label
 
 
-def _draw_panel(axes: Axes, panel: Panel, bands: list[str]) -> None:
-    drawers: dict[str, Any] = {"lines": _lines, "shares": _shares, "dots": _dots}
-    handles = _map(axes, panel, bands) if panel.kind == "map" else drawers[panel.kind](axes, panel)
+def _draw_panel(axes: Axes, panel: Panel, palette: list[str]) -> None:
+    drawers = {"lines": _lines, "shares": _shares, "map": _map}
+    handles = (
+        _dots(axes, panel) if panel.kind == "dots" else drawers[panel.kind](axes, panel, palette)
+    )
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=_short(panel.title, 60))
     for name, scale in (("x", panel.x_scale), ("y", panel.y_scale)):
         if scale != "linear":
@@ -104,7 +106,7 @@ def _floats(values: Any) -> Any:
     return np.array(values, float)
 
 
-def _lines(axes: Axes, panel: Panel) -> list[Any]:
+def _lines(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
     handles, drawn, references = [], 0, 0
     look: dict[str, Any]
     axes.grid(True)
@@ -113,7 +115,8 @@ def _lines(axes: Axes, panel: Panel) -> list[Any]:
             look = {"color": "black", "linewidth": 1, "linestyle": DASHES[(1 + references) % 4]}
             references += 1
         else:
-            look, drawn = _look(series, drawn), drawn + 1
+            number = palette.index(series.label) if series.label in palette else drawn
+            look, drawn = _look(series, number), drawn + 1
         handles += axes.plot(_floats(series.x), _floats(series.y), **look)
         if series.low is not None:
             band = map(_floats, (series.x, series.low, series.high))
@@ -132,9 +135,10 @@ def _look(series: Series, number: int) -> dict[str, Any]:
     }
 
 
-def _shares(axes: Axes, panel: Panel) -> list[Any]:
+def _shares(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
     handles, below = [], np.zeros(len(panel.series[0].y))
-    for number, series in enumerate(panel.series):
+    for series in panel.series:
+        number = palette.index(series.label)
         colour = COLOURS[number % len(COLOURS)]
         hatch = HATCHES[number // len(COLOURS) % len(HATCHES)]
         above = below + _floats(series.y)
@@ -166,18 +170,18 @@ def _dots(axes: Axes, panel: Panel) -> list[Any]:
     return handles
 
 
-def _class_colours(classes: Sequence[str], bands: list[str]) -> list[str]:
-    """A class keeps the colour of its band in the chart's shares."""
-    kept = {name: colour for name, colour in zip(bands, COLOURS, strict=False) if name in classes}
+def _class_colours(classes: Sequence[str], palette: list[str]) -> list[str]:
+    """A map has no hatching, so a class beyond the colours takes one that is free."""
+    kept = {name: colour for name, colour in zip(palette, COLOURS, strict=False) if name in classes}
     spare = (colour for colour in COLOURS if colour not in kept.values())
     return [kept.get(name) or next(spare) for name in classes]
 
 
-def _map(axes: Axes, panel: Panel, bands: list[str]) -> list[Any]:
+def _map(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
     (series,) = panel.series
     grid = series.x, series.low, _floats(series.y)
     if count := len(panel.classes):
-        colours = _class_colours(panel.classes, bands)
+        colours = _class_colours(panel.classes, palette)
         axes.pcolormesh(*grid, cmap=ListedColormap(colours), vmin=-0.5, vmax=count - 0.5)
         patches = [Patch(color=colour) for colour in colours]
         names = map(_short, panel.classes)

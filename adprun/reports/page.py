@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
 Scale = Literal["linear", "log", "symlog"]
+OTHER_ACTIONS = "other actions"
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,18 @@ class Panel:
     classes: Sequence[str] = ()  # what a map's cells 0, 1, ... stand for, if they are not amounts
 
 
+def classes_in(panels: Sequence[Panel]) -> list[str]:
+    """The labels of their bands and of their maps' classes, each once."""
+    bands = [series.label for panel in panels if panel.kind == "shares" for series in panel.series]
+    return list(dict.fromkeys([*bands, *(name for panel in panels for name in panel.classes)]))
+
+
 @dataclass(frozen=True)
 class Chart:
     name: str  # of its PNG file
     caption: str
     panels: Sequence[Panel]
+    palette: Sequence[str] = ()  # labels that keep one colour, here and in charts with the same
 
 
 @dataclass(frozen=True)

@@ -2,21 +2,22 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.streams import stream
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.environment import Capability
 from adprun.evaluation.scorer import Optimum
 from adprun.models.model import Model
 from adprun.policies.policy import Valuation
 from adprun.policies.rows import listed_policy, taken_pairs
-from adprun.policies.stepping import StepPolicy, TablePolicy
-from adprun.reports.page import Chart, Panel, Series
-from adprun.simulation.paths import walk
+from adprun.policies.stepping import TablePolicy
+from adprun.reports.page import OTHER_ACTIONS, Chart, Panel, Series, classes_in
+from adprun.reports.visit_charts import visit_panels, visits
+from adprun.simulation.paths import Walks
 from adprun.tables.index import GrowingIndex, index_states, locate_all
 from adprun.tables.space import as_vector, state_labels
 
@@ -28,26 +29,49 @@ MOST_COMPONENTS = 3  # of an action, that get maps
 MOST_SLICES = 3
 MOST_CELLS = 120  # along an axis
 MOST_CLASSES = 8  # with more actions than this, numbers get a colour scale and names are lumped
-VISITED_STEPS = 200_000
+MOST_MAPPED = 3  # coordinates, of states that are not listed
 
 
 @singledispatch
 def policy_charts(
     policy: Any, model: Model, found: Valuation | None, optimum: Optimum | None, seed: int
 ) -> list[Chart]:
-    if (listed := listed_policy(policy, model, found)) is None:
-        panels = [_simulated_shares(model, policy), *visited_maps(model, policy)]
-        return [Chart("policy", "The policy, along simulated paths", panels)]
-    own, table = listed
+    listed, walks = listed_policy(policy, model, found), None
+    explaining: list[Panel] = []
+    path: list[Panel] = []
+    if listed is None or (model.offers(Capability.OWN_STEP) and model.dimensions > 2):
+        walks = visits(model, policy)
+        names = _coordinate_names(model, model.dimensions, None)
+        explaining, path = visit_panels(model, walks, names)
+    caption = "The policy, in the states with a choice that it visits"
+    if listed is None:
+        charts = [Chart("policy", caption, [*explaining, *_visited_maps(model, walks)])]
+    else:
+        charts = [_listed_chart(model, *listed, found, optimum, walks)]
+        charts.append(Chart("visited", caption, explaining))
+    charts = [chart for chart in (*charts, Chart("path", "A sample path", path)) if chart.panels]
+    panels = [panel for chart in charts for panel in chart.panels]
+    labels = [s.label for panel in explaining if panel.kind == "lines" for s in panel.series]
+    palette = list(dict.fromkeys([*classes_in(panels), *labels]))
+    return [replace(chart, palette=palette) for chart in charts]
+
+
+def _listed_chart(
+    model: Model,
+    own: Model,
+    table: TablePolicy,
+    found: Valuation | None,
+    optimum: Optimum | None,
+    walks: Walks | None,
+) -> Chart:
+    """`own` is the model whose list the table has."""
     staged = table.period > 1 or table.space.layers is not None
-    caption = "The policy" + " at the first stage" * staged
-    if panels := listed_maps(model, policy, table, found):
-        return [Chart("policy", "The policy and its values" + " at one stage" * staged, panels)]
+    if panels := _listed_maps(model, table, found, walks):
+        return Chart("policy", "The policy and its values" + " at one stage" * staged, panels)
     axis = _Axis(own)
     optimal = optimum.values if optimum and own is model else None
-    return [
-        Chart("policy", caption, [_shares(table, axis), *_value_panel(own, found, optimal, axis)])
-    ]
+    panels = [_shares(table, axis), *_value_panel(own, found, optimal, axis)]
+    return Chart("policy", "The policy" + " at the first stage" * staged, panels)
 
 
 class _Axis:
@@ -99,7 +123,7 @@ def _stacked(
     shown = taken[np.sort(most_used)]
     groups = {names[action] or "(terminal)": actions == action for action in shown}
     if np.count_nonzero(use) > MOST_ACTIONS:
-        groups["other actions"] = ~np.isin(actions, shown)
+        groups[OTHER_ACTIONS] = ~np.isin(actions, shown)
     return [
         Series(name, edges, np.bincount(bins, weights * rows, count) / totals)
         for name, rows in groups.items()
@@ -122,18 +146,6 @@ def _value_panel(
     yield axis.panel(label if len(x) == axis.states else f"mean {label}", series)
 
 
-def _simulated_shares(model: Model, policy: StepPolicy) -> Panel:
-    steps = model.criterion.horizon or 1_000
-    actions = walk(model, policy, 50, min(steps, 10_000), stream(0, "picture")).actions
-    edges = np.linspace(0, actions.shape[1], min(actions.shape[1], 50) + 1)
-    bins = np.broadcast_to(
-        np.arange(actions.shape[1]) * (len(edges) - 1) // actions.shape[1], actions.shape
-    )
-    live, names = actions >= 0, model.simulator.action_names
-    series = _stacked(edges, bins[live], actions[live], np.ones(live.sum()), names)
-    return Panel("step", "share of each action", series, kind="shares")
-
-
 class _Points(NamedTuple):
     """States, each with its likeliest action, how often it is visited, and perhaps its value."""
 
@@ -154,8 +166,8 @@ def plotted_values(model: Model, found: Valuation) -> tuple[str, Floats]:
     return "value", np.where(np.isfinite(values), values, np.nan)
 
 
-def listed_maps(
-    model: Model, policy: StepPolicy, table: TablePolicy, found: Valuation | None
+def _listed_maps(
+    model: Model, table: TablePolicy, found: Valuation | None, walks: Walks | None
 ) -> list[Panel]:
     space = table.space
     if not _suits_maps(model, space.places):
@@ -166,24 +178,28 @@ def listed_maps(
         states = slice(*space.layers[stage : stage + 2])
     places = space.places[states]
     actions = space.pair_actions()[space.first_pair[:-1] + rule][states]
-    visits = np.ones(len(places))
-    if places.shape[1] > 2 and model.offers(Capability.OWN_STEP):
-        seen, _, counts = _visited(model, policy)
+    weights = np.ones(len(places))
+    if walks is not None:
+        seen, _, counts = _visited(walks)
         near = locate_all(index_states(places), seen, strict=False)
-        visits += np.bincount(near[near >= 0], counts[near >= 0] * len(places), len(places))
+        weights += np.bincount(near[near >= 0], counts[near >= 0] * len(places), len(places))
     label, values = plotted_values(found.model, found) if found and found.model else ("", None)
     names = _coordinate_names(model, places.shape[1], state_labels(space, [0])[0])
     valued = None if values is None else (label, values[states])
-    return _maps(_Points(places, actions, visits, names, space.action_names, valued))
+    return _maps(_Points(places, actions, weights, names, space.action_names, valued))
 
 
-def visited_maps(model: Model, policy: StepPolicy) -> list[Panel]:
-    """Where the states cannot be listed, those that the policy visits."""
-    seen, actions, counts = _visited(model, policy)
+def _visited_maps(model: Model, walks: Walks | None) -> list[Panel]:
+    """With many coordinates, hardly any visited states would share a map."""
+    if walks is None or model.dimensions > MOST_MAPPED:
+        return []
+    seen, actions, counts = _visited(walks)
     if not len(seen) or not _suits_maps(model, seen):
         return []
     names = _coordinate_names(model, seen.shape[1], None)
-    return _maps(_Points(seen, actions, counts, names, model.simulator.action_names))
+    taken, rank = np.unique(actions, return_inverse=True)
+    action_names = [model.simulator.action_names[action] for action in taken.tolist()]
+    return _maps(_Points(seen, rank, counts, names, action_names))
 
 
 def _suits_maps(model: Model, places: Array) -> bool:
@@ -196,10 +212,8 @@ def _coordinate_names(model: Model, count: int, example: Any) -> Sequence[str]:
     return own or [f"state[{j}]" for j in range(count)]
 
 
-def _visited(model: Model, policy: StepPolicy) -> tuple[Array, Ints, Floats]:
-    steps = min(model.criterion.horizon or 4_000, 4_000)
-    paths = walk(model, policy, VISITED_STEPS // steps, steps, stream(0, "picture"))
-    live, width = paths.actions >= 0, model.simulator.width
+def _visited(paths: Walks) -> tuple[Array, Ints, Floats]:
+    live, width = paths.actions >= 0, paths.states.shape[2]
     distinct = GrowingIndex(width)
     position = distinct.extend(paths.states[live])
     actions = np.zeros(len(distinct), int)
@@ -265,7 +279,7 @@ def _colours(
         ]
     classes = [names[action] or "(terminal)" for action in shown]
     if len(classes) > MOST_CLASSES:
-        classes[MOST_CLASSES - 1 :] = ["other actions"]
+        classes[MOST_CLASSES - 1 :] = [OTHER_ACTIONS]
     return [("action", rank.clip(max=MOST_CLASSES - 1).astype(float), classes)]
 
 

@@ -72,6 +72,7 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
 def _against_the_best_baseline(result: Result) -> Iterator[tuple[str, str]]:
     """Shown where no optimum is, since it is then the sharpest measure of a policy."""
     known = [o for o in result["comparisons"] if o["kind"] == "baseline" and o["lead"] is not None]
+    known = [other for other in known if other["name"] != "random"]  # beating that says nothing
     if known and result["optimum"] is None:
         best = min(known, key=lambda other: other["lead"])
         size = percent(abs(best["lead"]), best["lead_error"])

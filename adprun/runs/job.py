@@ -118,7 +118,7 @@ def _perform(
         warnings.simplefilter("always", Note)
         run = Run(request)
         with claimed(folder, hydra_files):
-            outcome = run.perform(bars, remembered)
+            outcome = run.perform(bars, remembered, hydra.mode != RunMode.MULTIRUN)
             notes = dict.fromkeys(str(w.message) for w in caught if w.category is Note)
             with explaining(outcome.model):
                 return write_run(folder, outcome, list(notes), draw, keep)

@@ -26,7 +26,7 @@ from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
 from adprun.runs.catalogue import build, check_fit, fitting, target
 from adprun.runs.request import Request, versions
-from adprun.simulation.baselines import baselines
+from adprun.simulation.baselines import compared_baselines
 
 FORMAT = 1
 MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.csv
@@ -96,8 +96,11 @@ class Run:
         self.protocol = build(Evaluation, settings["eval"])
         check_fit(self.env, self.algo, request.env, request.algo)
 
-    def perform(self, progress: Watcher, remembered: Remembered) -> Outcome:
-        """`remembered` may stand in for computing the optimum and the bound."""
+    def perform(self, progress: Watcher, remembered: Remembered, is_alone: bool = False) -> Outcome:
+        """`remembered` may stand in for computing the optimum and the bound.
+
+        A run that `is_alone`, and not in a sweep, lets its learner take a Ctrl-C.
+        """
 
         def shared(find: Callable[[], Any], name: str, kind: type) -> Any:
             return remembered(find, name + self._variant, kind)
@@ -107,6 +110,7 @@ class Run:
         with explaining(model):
             scorer = scorer_class(model)(model, self.protocol, self.seed, shared, progress)
             monitor = self._monitor(scorer, progress)
+            monitor.takes_interrupt = is_alone
             solution = self.algo.run(model, self.seed, monitor)
             scorer.known = solution if is_reusable(self.algo, solution) else None
             solving = time.perf_counter() - began - monitor.scoring_seconds
@@ -157,7 +161,7 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
         ("companion", name, partial(solution.companions.get, name)) for name in solution.companions
     ]
     if scorer.protocol.baselines:
-        rules = {n: rule for n, rule in baselines(model).items() if n not in model.env.slow_rules}
+        rules = compared_baselines(model, knows_optimum=scorer.optimum is not None)
         others += [("baseline", name, rule) for name, rule in rules.items()]
     comparisons, report = [], progress("baselines")
     for kind, name, build_policy in others:

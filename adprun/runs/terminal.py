@@ -1,6 +1,5 @@
 """What a run shows while it works, and when it is done."""
 
-import math
 import sys
 import time
 from collections.abc import Iterable, Mapping
@@ -11,34 +10,42 @@ from typing import Any
 from adprun.core.monitor import Progress, unwatched
 from adprun.reports.run_page import summary_rows, title
 
-FIRST_ESTIMATE, WORTH_SAYING = 3.0, 60.0  # seconds
+FIRST_ESTIMATE, WORTH_SAYING, QUIET = 3.0, 60.0, 30.0  # seconds
 
 
 class Bars:
     """One progress bar at a time, and only for work that takes a while.
 
-    Away from a terminal there is none, but long work says once how long it will take.
+    Away from a terminal there is none. Long work says early how long it will take, and a line of
+    progress appears about twice a minute.
     """
 
     def __init__(self, shown: bool = True) -> None:
         self._shown, self._is_terminal, self._bar = shown, sys.stderr.isatty(), None
         self._label: str | None = None
         self._began = 0.0, 0  # the time, and what was done by then
+        self._opened = self._spoke = time.monotonic()
+        self._has_estimated = False
 
     def __call__(self, label: str) -> Progress:
         if not self._shown:
             return unwatched
-        return partial(self._update if self._is_terminal else self._estimate, label)
+        return partial(self._update if self._is_terminal else self._write_line, label)
 
-    def _estimate(self, label: str, done: int, total: int | None) -> None:
+    def _write_line(self, label: str, done: int, total: int | None) -> None:
         now = time.monotonic()
-        if label != self._label or done < self._began[1]:
-            self._label, self._began = label, (now, done)
+        if label != self._label or done < self._began[1] or not total:
+            self._label, self._began, self._has_estimated = label, (now, done), False
         spent, advanced = now - self._began[0], done - self._began[1]
-        if total and advanced and spent > FIRST_ESTIMATE:
+        if total and advanced and spent > FIRST_ESTIMATE and not self._has_estimated:
+            self._has_estimated = True
             if (left := spent * (total - done) / advanced) > WORTH_SAYING:
                 say(f"{label}: about {left / 60:,.0f} more minute(s) at this pace.", problem=True)
-            self._began = math.inf, self._began[1]
+                self._spoke = now
+        if now - self._spoke >= QUIET:
+            share = f"{done / total:.0%} done" if total else "at work"
+            say(f"{label}: {share}, {now - self._opened:,.0f} s into the run.", problem=True)
+            self._spoke = now
 
     def _update(self, label: str, done: int, total: int | None) -> None:
         from tqdm import tqdm

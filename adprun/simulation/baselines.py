@@ -10,18 +10,21 @@ import numpy as np
 from adprun.core.environment import Capability
 from adprun.core.errors import InfeasibleError, InputError, either
 from adprun.core.monitor import Monitor
-from adprun.models.choices import Choices
+from adprun.models.choices import Choices, action_grid
 from adprun.models.declarations import Rule, checked_parameters, declared_rules
 from adprun.models.model import Model
 from adprun.policies.coded import RulePolicy
 from adprun.policies.given import given_policy, tabulated
-from adprun.policies.occupancy import OccupancyPolicy
+from adprun.policies.occupancy import ConstantPolicy, OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import StepPolicy, TablePolicy
+from adprun.policies.values import NetworkValues
 from adprun.simulation.race import Entrant
 from adprun.simulation.tuning import tuned_parameters
 
 MOST_CONSTANTS = 24  # actions that enter a race as policies
+CONSTANT_EFFORT = 0.2  # of the search for the best, beside that for a rule's parameters
+STAND_INS = "best_constant", "myopic"  # for a rule, on a model with its own step
 
 
 def baselines(model: Model, parameter: float | None = None) -> dict[str, Callable[[], Policy]]:
@@ -41,7 +44,19 @@ def general_baselines(model: Model) -> dict[str, Callable[[], Policy]]:
         rules["random"] = partial(random_policy, model)
     if model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP):
         rules["myopic"] = partial(_myopic, model)
+    if model.offers(Capability.OWN_STEP):
+        rules["best_constant"] = lambda: best_constant(model, 0, 1.0, Monitor()).policy
+        rules["myopic"] = lambda: NetworkValues.zero(model).greedy()
     return rules
+
+
+def compared_baselines(model: Model, knows_optimum: bool) -> dict[str, Callable[[], Policy]]:
+    """Those that a run scores. The stand-ins take time, so they are a last resort."""
+    own = {*model.env.baselines(model, None), *declared_rules(model.env)}
+    left_out = set(model.env.slow_rules)
+    if model.offers(Capability.OWN_STEP) and (knows_optimum or own - left_out):
+        left_out |= set(STAND_INS) - own
+    return {name: rule for name, rule in baselines(model).items() if name not in left_out}
 
 
 def baseline(model: Model, name: str | None, parameter: float | None = None) -> Policy:
@@ -65,6 +80,21 @@ def random_policy(model: Model) -> StepPolicy:
 def _myopic(model: Model) -> Policy:
     """The best immediate reward."""
     return TablePolicy(model.table.mdp.greedy(np.zeros(len(model.space)))[None], model.space)
+
+
+def best_constant(model: Model, seed: int, effort: float, monitor: Monitor) -> Entrant:
+    """Each component of the action is tuned as a rule's parameter would be."""
+    labels = model.simulator.action_labels
+    sizes, cells = action_grid(labels)
+    sizes = [len(labels)] if len(cells) else sizes
+
+    def policy_for(places: dict[str, int]) -> ConstantPolicy:
+        return ConstantPolicy(int(np.ravel_multi_index(list(places.values()), sizes)))
+
+    grids = {str(axis): range(size) for axis, size in enumerate(sizes)}
+    effort *= CONSTANT_EFFORT
+    best = policy_for(tuned_parameters(grids, policy_for, model, seed, effort, monitor))
+    return Entrant(f"always {labels[best.action]}", best)
 
 
 def users_policy(given: Any, model: Model, name: str = "") -> Policy:
@@ -119,20 +149,19 @@ def _tabulated_rule(model: Model, rule: Rule, parameters: dict[str, Any]) -> Ste
 def rule_entrants(model: Model, seed: int, effort: float, monitor: Monitor) -> list[Entrant]:
     """The model's rules, tuned, and its other baselines. With no rule, the constant actions too."""
     entrants, rules = [], declared_rules(model.env)
-    for name, build in baselines(model).items():
-        with suppress(InfeasibleError):
-            if name in model.env.slow_rules and not (name in rules and rules[name].grids):
-                continue  # it has nothing to tune, so it is slow at every step
-            if name in rules:
-                rule = rules[name]._replace(defaults={})
-                policy, found = rule_policy(
-                    model, rule, {}, seed, effort, Monitor(monitor.progress)
-                )
-                entrants.append(Entrant(name, policy, {"rule": name, **found}))
-            elif isinstance(other := build(), StepPolicy):
-                entrants.append(Entrant(name, other))
-    if model.offers(Capability.OWN_STEP) and not rules:
-        always = partial(OccupancyPolicy.always, actions=model.simulator.actions)
-        labels = model.simulator.action_labels[:MOST_CONSTANTS]
-        entrants += [Entrant(f"always {label}", always(k)) for k, label in enumerate(labels)]
-    return entrants
+    builders = compared_baselines(model, knows_optimum=True)
+    with monitor.aside() as tuning:
+        for name in baselines(model):
+            with suppress(InfeasibleError):
+                if name in rules and (name in builders or rules[name].grids):
+                    rule = rules[name]._replace(defaults={})
+                    policy, found = rule_policy(model, rule, {}, seed, effort, tuning)
+                    entrants.append(Entrant(name, policy, {"rule": name, **found}))
+                elif name in builders and isinstance(other := builders[name](), StepPolicy):
+                    entrants.append(Entrant(name, other))
+        if not model.offers(Capability.OWN_STEP) or rules:
+            return entrants
+        if model.simulator.actions > MOST_CONSTANTS:
+            return [*entrants, best_constant(model, seed, effort, tuning)]
+    labels = enumerate(model.simulator.action_labels)
+    return entrants + [Entrant(f"always {label}", ConstantPolicy(k)) for k, label in labels]

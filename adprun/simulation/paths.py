@@ -2,17 +2,25 @@
 
 Path k takes the model's draws from one substream and the policy's from another, so policies that
 are given the same stream meet the same luck, whatever the number of threads.
+
+Any value function V gives a *control variate* (Henderson and Glynn, 2002). A step's *luck* is
+
+    reward + discount V(next state) - Q(state, action),
+
+where Q is the mean of the first two terms, or an independent sample with that mean. So luck has
+mean 0, and a return less its luck has the policy's true mean, however poor V is. The better V, the
+less of the return's variance is left. An average also drops V(last state) - V(first counted state),
+whose mean is 0 once the start is forgotten.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import compiled
+from adprun.compiling.loops import Code, compiled, constant
 from adprun.compiling.streams import Stream, branch
 from adprun.compiling.threads import in_parallel, thread_count
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
@@ -28,10 +36,15 @@ from adprun.models.simulator import (
     has_ended,
     step,
 )
-from adprun.policies.policy import Actor, choose
+from adprun.policies.foresight import Foresight, foresight, state_worth, unbiased_worth, work_done
+from adprun.policies.policy import ValueFunction, choose
+from adprun.policies.stepping import StepPolicy
 
 STEPS_PER_CALL = 500_000
+SLOW_RUNNERS, SLOWER = 4, 50  # where each step looks ahead
 BLOCKS = 20  # into which a path is cut, to see whether an average has settled
+
+_CONTROLLED = constant()
 
 
 class Plan(NamedTuple):
@@ -48,12 +61,29 @@ class Returns(NamedTuple):
     unfinished: Bools
     largest_rewards: Floats
     steps: Ints
+    luck: Floats  # the control variate, summed as the rewards are; or 0
     blocks: Floats  # (paths, BLOCKS) sums of rewards, the warm-up's too; or no rows
+    lucky_blocks: Floats  # the same of luck
+    work: Floats  # in the steps of `step_cost`: of following the policy, and of finding the luck
+
+    @property
+    def narrowed(self) -> Floats:
+        return self.totals - self.luck
 
     @classmethod
     def blank(cls, paths: int, in_blocks: bool = False) -> "Returns":
-        own: Any = [np.zeros(paths, kind) for kind in (float, bool, float, int)]
-        return cls._make([*own, np.zeros((paths * in_blocks, BLOCKS))])
+        own: Any = [np.zeros(paths, kind) for kind in (float, bool, float, int, float)]
+        return cls._make([*own, *np.zeros((2, paths * in_blocks, BLOCKS)), np.zeros(2)])
+
+    def less_luck(self) -> "Returns":
+        return self._replace(totals=self.narrowed, blocks=self.blocks - self.lucky_blocks)
+
+
+class Pace(NamedTuple):
+    """What following a policy costs."""
+
+    step_cost: float
+    length: float  # of a usual path; infinite if none is known to end
 
 
 class Walks(NamedTuple):
@@ -108,7 +138,7 @@ def block_edges(steps: int) -> Ints:
 
 def simulate_returns(
     model: Model,
-    policy: Actor,
+    policy: StepPolicy,
     plan: Plan,
     paths: int,
     root: Stream,
@@ -117,35 +147,47 @@ def simulate_returns(
     walks: Walks | None = None,
     origins: Origins = _FROM_THE_START,
     world: Any = None,
+    control: ValueFunction | None = None,
 ) -> Returns:
     """With a script, the model takes its draws from there.
 
     A `world` stands for the model's `params` in its steps; the policy goes on believing those.
     """
     averaged = model.criterion.kind == "average" and not len(origins.times)
-    returns, threads = Returns.blank(paths, averaged), thread_count()
+    returns = Returns.blank(paths, averaged)
     records = Walks.at(model, np.zeros((0, 0), np.int64)) if walks is None else walks
-    runners = [
-        _runner(model, policy, world, script, plan, root, origins, returns, records)
-        for _ in range(threads)
-    ]
-    size = max(1, min(STEPS_PER_CALL // (origins.span or plan.steps), math.ceil(paths / threads)))
-    for first in range(0, paths, size * threads):
-        cuts = [min(paths, first + k * size) for k in range(threads + 1)]
-        shares = list(zip(runners, cuts, cuts[1:], strict=False))
-        in_parallel(lambda share: share[0](share[1], share[2]), shares)
+    is_slow = control is not None or policy.is_slow
+    # What a slow policy remembers saves work, so its paths are shared out alike on any machine.
+    count = SLOW_RUNNERS if is_slow else thread_count()
+    runners = [_Runner(model, policy, world, script, control) for _ in range(min(count, paths))]
+    steps = STEPS_PER_CALL // SLOWER if is_slow else STEPS_PER_CALL
+    size = max(1, min(steps // (origins.span or plan.steps), math.ceil(paths / count)))
+    for first in range(0, paths, size * count):
+        cuts = [min(paths, first + k * size) for k in range(count + 1)]
+        in_parallel(
+            lambda share: share[0].follow(plan, root, origins, returns, records, *share[1:]),
+            list(zip(runners, cuts, cuts[1:], strict=False)),
+        )
         progress(cuts[-1], paths)
     if averaged:
         returns.totals[:] /= plan.steps - plan.skip
+        returns.luck[:] /= plan.steps - plan.skip
+    returns.work[:] = np.sum([(0.0, 0.0), *(runner.work_done() for runner in runners)], axis=0)
+    returns.work[0] += returns.steps.sum() * step_cost(model)
     return returns
 
 
-def walk(model: Model, policy: Actor, paths: int, steps: int, root: Stream) -> Walks:
+def walk(model: Model, policy: StepPolicy, paths: int, steps: int, root: Stream) -> Walks:
     walks = Walks.at(model, np.tile(np.arange(steps), (paths, 1)))
     plan = Plan(steps, final_weight=float(steps == model.criterion.horizon))
-    arguments = plan, root, _FROM_THE_START, Returns.blank(paths), walks
-    _runner(model, policy, None, None, *arguments)(0, paths)
+    simulate_returns(model, policy, plan, paths, root, walks=walks)
     return walks
+
+
+def step_cost(model: Model) -> float:
+    """Roughly what a step costs beside a small model's. Budgets count this and never seconds."""
+    simulator = model.simulator
+    return max(1.0, (simulator.width + simulator.shows_stage) / 15 + simulator.most_feasible / 300)
 
 
 def explored_states(model: Model, count: int, rng: Stream) -> Array:
@@ -153,16 +195,41 @@ def explored_states(model: Model, count: int, rng: Stream) -> Array:
     return model.simulator.explored(count, rng).states
 
 
-def _runner(
-    model: Model, policy: Actor, world: Any, script: Stream | None, *arguments: Any
-) -> Callable[[int, int], None]:
-    simulator = model.simulator
-    code, data = policy.program(model)
-    loop = specialise(_follow, {**simulator.code, **code})
-    nature = scratch(1, dtype=np.uint64) if script is None else script.copy()
-    work = simulator.blank(2), simulator.blank_options(), nature, scratch(1, dtype=np.uint64)
-    world = simulator.params if world is None else world
-    return partial(loop, simulator.data, world, data, work, *arguments)
+class _Runner:
+    """The compiled loop, with work space for one thread."""
+
+    def __init__(
+        self,
+        model: Model,
+        policy: StepPolicy,
+        world: Any,
+        script: Stream | None,
+        control: ValueFunction | None,
+    ) -> None:
+        simulator, self._policy = model.simulator, policy
+        code, self._data = policy.program(model)
+        # With its own values at hand, a policy has one loop whether or not they are used.
+        carried = policy.value_function()
+        self._values = control if carried is None or type(control) is type(carried) else carried
+        own: Code = {}
+        self._ahead: Foresight | None = None
+        if self._values:
+            own, self._ahead = foresight(self._values)
+        code = {**simulator.code, **own, **code, _CONTROLLED: self._values is not None}
+        nature = scratch(1, dtype=np.uint64) if script is None else script.copy()
+        streams = nature, scratch(1, dtype=np.uint64), scratch(1, dtype=np.uint64)
+        self.follow = partial(
+            specialise(_follow, code),
+            simulator.data,
+            simulator.params if world is None else world,
+            self._data,
+            (self._ahead, control is not None),
+            (simulator.blank(2), simulator.blank_options(), *streams),
+        )
+
+    def work_done(self) -> tuple[float, float]:
+        narrowing = work_done(self._ahead, self._values) if self._ahead and self._values else 0.0
+        return self._policy.work_done(self._data), narrowing
 
 
 @compiled
@@ -170,7 +237,8 @@ def _follow(
     simulator: SimulatorData,
     world: Any,
     policy: Any,
-    work: tuple[Array, Options, Stream, Stream],
+    control: tuple[Any, bool],
+    work: tuple[Array, Options, Stream, Stream, Stream],
     plan: Plan,
     root: Stream,
     origins: Origins,
@@ -179,11 +247,12 @@ def _follow(
     first: int,
     last: int,
 ) -> None:
-    states, options, nature, choices = work
+    (states, options, nature, choices, inner), (ahead, is_controlled) = work, control
     state, successor = states[0], states[1]
     for path in range(first, last):
         branch(nature, root, 2 * path)
         branch(choices, root, 2 * path + 1)
+        branch(inner, root, -1 - path)
         begins, ends = 0, plan.steps
         if len(origins.times):
             copy(origins.states[path], state)
@@ -192,23 +261,32 @@ def _follow(
             begin(simulator, nature, state)
         if len(origins.seeds):
             nature.flat[0] = origins.seeds[path]
-        total, weight, largest = 0.0, plan.discount ** float(begins), 0.0
-        time, record, block, summed = begins, 0, 0, 0.0
+        total, lucky, weight, largest = 0.0, 0.0, plan.discount ** float(begins), 0.0
+        time, record, block, summed, summed_luck = begins, 0, 0, 0.0, 0.0
         due = _due(walks, path, record)
         edge = plan.steps // BLOCKS if len(returns.blocks) else ends
         while time < ends and not has_ended(simulator.params, state, time):
             action = choose(policy, simulator.params, state, time, choices, options)
             reward = step(world, state, time, action, nature, successor)
+            luck = 0.0
+            if _CONTROLLED and is_controlled:
+                luck = reward - unbiased_worth(ahead, state, time, action, inner)
+                if len(returns.blocks):
+                    luck += state_worth(ahead, state, time)
+                else:
+                    luck += plan.discount * state_worth(ahead, successor, time + 1)
+                lucky += weight * luck if time >= plan.skip else 0.0
             while time == due:
                 copy(state, walks.states[path, record])
                 walks.actions[path, record], walks.rewards[path, record] = action, reward
                 record += 1
                 due = _due(walks, path, record)
             while time == edge:
-                returns.blocks[path, block], summed, block = summed, 0.0, block + 1
+                returns.blocks[path, block], returns.lucky_blocks[path, block] = summed, summed_luck
+                summed, summed_luck, block = 0.0, 0.0, block + 1
                 edge = plan.steps * (block + 1) // BLOCKS
             total += weight * reward if time >= plan.skip else 0.0
-            summed += reward
+            summed, summed_luck = summed + reward, summed_luck + luck
             weight *= plan.discount
             largest = max(largest, abs(reward))
             state, successor, time = successor, state, time + 1
@@ -218,11 +296,11 @@ def _follow(
             copy(state, walks.ends[path])
             walks.final[path] = final
         if len(returns.blocks):
-            returns.blocks[path, block] = summed
+            returns.blocks[path, block], returns.lucky_blocks[path, block] = summed, summed_luck
         if len(origins.seeds):
             origins.seeds[path] = nature.flat[0]
         returns.totals[path], returns.largest_rewards[path] = total, largest
-        returns.steps[path] = time - begins
+        returns.steps[path], returns.luck[path] = time - begins, lucky
         returns.unfinished[path] = not has_ended(simulator.params, state, time)
 
 

@@ -16,7 +16,7 @@ from adprun.compiling.streams import Stream, draws_between, generator, stream
 from adprun.core.arrays import Array, Bools, Floats, Ints
 from adprun.models.model import Model
 from adprun.models.simulator import Forcing, by_tails
-from adprun.policies.policy import Actor
+from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import Origins, Plan, Returns, Walks, simulate_returns
 
 UNLIKELY = 0.04  # a forced turn with a greater weight or rarity is an ordinary one
@@ -82,7 +82,7 @@ class Turns(NamedTuple):
 
 
 class Twins:
-    def __init__(self, model: Model, policy: Actor, plan: Plan, returns: Returns, seed: int):
+    def __init__(self, model: Model, policy: StepPolicy, plan: Plan, returns: Returns, seed: int):
         self._model, self._policy, self._returns = model, policy, returns
         self._rng, self._root = generator(seed, "twins"), stream(seed, "twins")
         self._averaged = model.criterion.kind == "average"

@@ -11,6 +11,7 @@ from adprun.core.environment import Capability
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval, skew_allowance
+from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import BLOCKS, Plan, Returns, block_edges, plan_for, simulate_returns
 from adprun.simulation.rarities import Twins, Visits, usual_spread
@@ -26,6 +27,7 @@ NEGLIGIBLE_TAIL = 1e-4  # of the value
 PILOT_PATHS, STRETCH = 32, 4
 MATTERS = 0.25  # of the paths' own error
 LEFT_OUT = 1e-3  # the greatest chance of an event that is added, and not simulated
+SELDOM_MET = 10  # times, over all the paths
 STRESS_DRAWS = 1 << 17
 
 INFINITE = "some paths earned an infinite reward"
@@ -87,6 +89,7 @@ class Sampling:
     warm_up: float = 0.5  # the share of each path that an average leaves out
     stretch: int = 1  # how many times longer its paths may be made, to forget their start
     rough: bool = False  # whether to spare the checks that cost time
+    control: ValueFunction | None = None  # whose control variate is to be taken off
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +103,7 @@ class Sample:
     rare: float = 0.0  # the part of the allowance that is for rare events
     confined: bool = False  # whether the paths kept to a few states, and met each of them often
     recorded: bool = False  # whether the paths are data, and so the same for every seed
+    work: float = 0.0  # that its paths cost
 
     @property
     def is_constant(self) -> bool:
@@ -111,6 +115,10 @@ def score_stream(seed: int) -> Stream:
     return np.random.SeedSequence([seed, SCORE_KEY]).generate_state(1, np.uint64).astype(np.uint64)
 
 
+def scored_plan(model: Model, policy: StepPolicy, max_steps: int) -> Plan:
+    return plan_for(model.criterion, max_steps, NEGLIGIBLE_WEIGHT / 10 if policy.is_slow else 1e-9)
+
+
 def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
     paths = _Paths(model, policy, request)
     sample = paths.sample()
@@ -119,7 +127,8 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
         model.forms.audit(states, times if model.criterion.horizon else None)
     if not policy.is_sound_in(states, times):
         sample = paths.sample()
-    if sample.is_constant and not sample.unresolved and model.offers(Capability.OWN_STEP):
+    is_suspect = sample.is_constant and not sample.unresolved and not paths.is_narrowed
+    if is_suspect and model.offers(Capability.OWN_STEP):
         arguments = model, policy, paths.plan, min(request.paths, 200), paths.root
         stressed = simulate_returns(*arguments, script=_stress())
         tolerance = 2 * sample.allowance + 1e-9 * largest(sample.returns)
@@ -130,7 +139,8 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
     is_cyclic = policy.period > 1 and not model.criterion.horizon
     confined = not is_cyclic and model.offers(Capability.OWN_STEP) and _is_confined(states)
     sample = _with_rare_events(sample, paths)
-    return replace(sample, allowance=sample.allowance + model.tail_error(), confined=confined)
+    allowance, work = sample.allowance + model.tail_error(), paths.returns.work.sum()
+    return replace(sample, allowance=allowance, confined=confined, work=work)
 
 
 def _is_confined(states: Array) -> bool:
@@ -145,13 +155,15 @@ class _Paths:
 
     def __init__(self, model: Model, policy: StepPolicy, request: Sampling) -> None:
         self.model, self.policy, self.request = model, policy, request
-        self.root = score_stream(request.seed)
+        self.root, self.control = score_stream(request.seed), request.control
+        self.is_narrowed = False  # whether the control variate was taken off
 
     def sample(self, world: Any = None) -> Sample:
         model, request = self.model, self.request
         if model.criterion.kind == "average":
             return self._average()
-        sample = self._simulate(plan_for(model.criterion, request.max_steps), request.paths, world)
+        plan = scored_plan(model, self.policy, request.max_steps)
+        sample = self._simulate(plan, request.paths, world)
         check = {"discounted": _with_tail, "total": _with_cuts}.get(model.criterion.kind)
         if sample.unresolved or check is None:
             return sample
@@ -173,20 +185,36 @@ class _Paths:
                 if unresolved:
                     break
             else:
-                kept = sample.returns[: request.paths]
-                return Sample(kept, allowance + skew_allowance(kept))
+                return self._settled(plan, allowance)
             if (steps := steps * STRETCH) > request.max_steps * request.stretch:
                 advice = "the policy may be unstable, or eval.max_steps too small"
                 unresolved = f"after {plan.steps:,} steps {unresolved}; {advice}"
                 return Sample(sample.returns[: request.paths], unresolved=unresolved)
 
+    def _settled(self, plan: Plan, allowance: float) -> Sample:
+        """The control variate is sharper, so it may see a start that the rewards have forgotten."""
+        returns, count = self.returns, self.request.paths
+        if self.is_narrowed:
+            narrowed = settling(self.model, plan, returns.less_luck())
+            luck, error = mean_interval(returns.luck)
+            is_sound = bool(returns.unfinished.all()) and abs(luck) <= CLEAR * error
+            self.is_narrowed = is_sound and not narrowed.unresolved
+            if self.is_narrowed:
+                returns, allowance = returns.less_luck(), narrowed.allowance
+        return Sample(returns.totals[:count], allowance + skew_allowance(returns.totals[:count]))
+
     def _simulate(self, plan: Plan, count: int, world: Any = None) -> Sample:
         model, request = self.model, self.request
         self.plan, self.visits = plan, Visits(model, plan, count, request.seed)
         arguments = model, self.policy, plan, count, self.root, request.progress
-        self.returns = simulate_returns(*arguments, walks=self.visits.walks, world=world)
-        finite = np.isfinite(self.returns.totals).all()
-        return Sample(self.returns.totals, unresolved="" if finite else INFINITE)
+        self.returns = found = simulate_returns(
+            *arguments, walks=self.visits.walks, world=world, control=self.control
+        )
+        if not np.isfinite(found.totals).all():
+            return Sample(found.totals, unresolved=INFINITE)
+        with np.errstate(invalid="ignore"):  # values that are not finite narrow nothing
+            self.is_narrowed = bool(found.narrowed.var() < found.totals.var())
+        return Sample(found.narrowed if self.is_narrowed else found.totals)
 
 
 def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
@@ -203,11 +231,13 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     steps = paths.plan.steps if averaged else 1
     count, without = len(sample.returns), model.simulator.without
     grave = turns.grave(paths.returns.totals * steps)
-    matters = (
-        turns.allowance(grave, count) > MATTERS * 2 * usual_spread(sample.returns) / count**0.5
-    )
+    usual_error = 2 * usual_spread(paths.returns.totals) / count**0.5
+    matters = turns.allowance(grave, count) > MATTERS * usual_error
+    if paths.is_narrowed:  # what is slight beside the rewards' spread may not be beside this one
+        grave |= turns.rarity * paths.returns.steps.sum() < SELDOM_MET
     rarest = turns.rarity[grave & (turns.rarity <= LEFT_OUT)].max(initial=0.0)
     if matters and without and rarest and not averaged:
+        paths.control = None  # it would still expect the events that are left out
         if (sample := paths.sample(world := without(rarest))).unresolved:
             return sample
         forced = twins.turns(paths.visits, world, rarest)

@@ -45,8 +45,12 @@ def tuned_parameters(
 
         @functools.cache
         def merit(point: Point) -> float:
+            if monitor.deadline.has_passed():
+                return -np.inf  # which leaves the best so far in the lead
             try:
-                mean = race.run(Entrant("", policy_for(parameters(point)))).value
+                placing = race.run(Entrant("", policy_for(parameters(point))))
+                mean = placing.value
+                monitor.spend(placing.work)
             except InfeasibleError:
                 mean = -np.inf
             monitor.tick(candidate=model.signed(mean))

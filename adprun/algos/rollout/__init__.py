@@ -12,21 +12,18 @@ from collections import deque
 
 import numpy as np
 
-from adprun.algos import Algorithm
+from adprun.algos.learning import SLIGHT, Learner, Rounds
 from adprun.algos.rollout.evidence import Amount, Evidence, gathered, joined, next_length
 from adprun.algos.rollout.training import blank_network, trained
 from adprun.compiling.streams import generator
-from adprun.core.environment import KINDS, Capability
-from adprun.core.errors import note
 from adprun.core.monitor import Monitor
-from adprun.core.settings import Count, Positive
+from adprun.core.settings import Count
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.network import Network, Scaling, network_policy
-from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.baselines import rule_entrants
-from adprun.simulation.race import Entrant, Placing, Race, raced, ranked, step_cost
+from adprun.simulation.paths import step_cost
+from adprun.simulation.race import Entrant, Placing, Race, ranked
 
 # At an effort of 1, each generation's share of the rollouts' steps, which grows as gains shrink.
 SHARES = (1, 1, 1, 2, 2, 3, 3, 4, 5, 6)
@@ -44,7 +41,7 @@ PATIENCE = 5  # generations, before any early stop
 SETTLED = 2e-4, 0.02
 
 
-class RolloutPolicyIteration(Algorithm):
+class RolloutPolicyIteration(Learner):
     """Approximate policy iteration by classification (Lagoudakis and Parr, 2003).
 
     In states from the policy's own paths, try several actions and follow the policy on the same
@@ -53,74 +50,91 @@ class RolloutPolicyIteration(Algorithm):
     that rule unless a network beats it on fresh paths. Nothing more is guaranteed.
     """
 
-    needs = {Capability.SIMULATOR: KINDS}
-
-    effort: Positive = 1.0
     length: Count | None = None
 
-    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        entrants = rule_entrants(model, seed, self.effort, monitor)
-        start = raced(model, entrants, seed, self.effort)[0].entrant
-        if (found := self.improved(model, start, seed, monitor)) is None:
-            note(
-                f"No network clearly beat the starting policy, {start.name}, so that is the result."
-            )
-        found = found or start
-        return Solution(
-            policy=found.policy, stop="budget", parameters={**found.parameters, "start": start.name}
+    def rounds(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Rounds:
+        return RolloutRounds(model, start, self.effort, seed, monitor, self.length)
+
+
+class RolloutRounds(Rounds):
+    """A round is a generation."""
+
+    opening = 3
+
+    def __init__(
+        self,
+        model: Model,
+        start: Entrant,
+        effort: float,
+        seed: int,
+        monitor: Monitor,
+        length: int | None = None,
+    ) -> None:
+        super().__init__(model, start, effort, seed, monitor)
+        self._sampler = _Sampler(model, seed, length, effort, monitor)
+        self._race = Race.costing(model, seed, "generations", effort * TRIAL_STEPS)
+        self._rng, self._followed, self._caution = generator(seed, "network"), start.policy, 0
+        self._network: Network | None = None
+        self._tried: list[Placing] = []  # the start, then each generation
+
+    def one_round(self) -> None:
+        sampler, tried, margin = self._sampler, self._tried, MARGINS[self._caution]
+        self.is_over = True  # unless it gets further
+        if not self.done and not sampler.finds_choices(self.start.policy):
+            return
+        evidence = sampler.evidence(self._followed, self._network, SHARES[self.done])
+        if not len(evidence.ids) or (self.done and self.monitor.deadline.has_passed()):
+            return
+        if not self.done:
+            tried.append(self._race.run(self.start))
+        tried.append(latest := self._race.run(self._trained(evidence.favouring_own(margin))))
+        leader, self.best = ranked(tried)[0], self._finalists()[0]
+        # One that is clearly worse may be unstable, and its rollouts would mislead the next.
+        is_worse = leader.lead_over(latest) > 2
+        self._followed = (leader if is_worse else latest).entrant.policy
+        self._caution = int(np.clip(self._caution + (2 if is_worse else -1), 0, len(MARGINS) - 1))
+        self.monitor.tick(
+            candidate=self.model.signed(latest.value),
+            length=sampler.length,
+            states=len(evidence.ids),
+            caution=MARGINS[self._caution],
         )
+        is_hopeless = len(tried) > PATIENCE and is_worse and leader is tried[0]
+        has_settled = margin == 0 and _has_settled([each.value for each in tried])
+        is_last = self.done + 1 == len(SHARES)
+        self.is_over = is_last or is_hopeless or has_settled
+        if is_last:
+            gain, error = ranked(tried[-2:])[0].gain_over(ranked(tried[:-2])[0])
+            self.is_improving = gain > max(error, SLIGHT * abs(leader.value))
 
-    def improved(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Entrant | None:
-        """A network that beats the start on fresh paths, if one is found."""
-        sampler = _Sampler(model, start.policy, seed, self.length, self.effort)
-        if not sampler.has_choices:
+    def work_left(self) -> float:
+        return sum(SHARES[self.done :]) * self.effort * STEPS_A_SHARE
+
+    def winner(self) -> Placing | None:
+        if not (finalists := self._finalists()):
             return None
-        finalists = self._finalists(model, start, sampler, seed, monitor)
         for size in (2, 12):  # the long race is needed only where the short one is unclear
-            race = Race.costing(model, seed, f"verdict {size}", size * self.effort * TRIAL_STEPS)
-            (best, *others), first = race.ranking(finalists), race.run(start)
+            steps = size * self.effort * TRIAL_STEPS
+            race = Race.costing(self.model, self.seed, f"verdict {size}", steps)
+            (best, *others), first = race.ranking(finalists), race.run(self.start)
             finalists = [best.entrant, *(o.entrant for o in others if _may_matter(best, o))]
-            if abs(best.lead_over(first)) > 2 and len(finalists) == 1:
+            is_clear = abs(best.lead_over(first)) > 2 and len(finalists) == 1
+            if is_clear or self.monitor.deadline.cause:
                 break
-        if not best.beats(first):
-            return None
-        return best.entrant._replace(parameters={"length": sampler.length})
+        entrant = best.entrant._replace(parameters={"length": self._sampler.length})
+        return best._replace(entrant=entrant) if best.beats(first) else None
 
-    def _finalists(
-        self, model: Model, start: Entrant, sampler: "_Sampler", seed: int, monitor: Monitor
-    ) -> list[Entrant]:
-        """The best of the generations."""
-        race = Race.costing(model, seed, "generations", self.effort * TRIAL_STEPS)
-        rng, network = generator(seed, "network"), None
+    def _trained(self, evidence: Evidence) -> Entrant:
+        model, network = self.model, self._network
+        if network is None:
+            scaling = Scaling.of(evidence.readings, model.dimensions)
+            network = blank_network(scaling, model.simulator.actions, self._rng)
         updates = FEWEST_UPDATES + int(UPDATES * min(self.effort, self.effort**0.5))
-        tried, followed, level = [race.run(start)], start.policy, 0
-        for share in SHARES:
-            evidence = sampler.evidence(followed, network, share)
-            if not len(evidence.ids):
-                break
-            if network is None:
-                scaling = Scaling.of(evidence.readings, model.dimensions)
-                network = blank_network(scaling, model.simulator.actions, rng)
-            margin = MARGINS[level]
-            network = trained(network, evidence.favouring_own(margin), updates, rng)
-            latest = race.run(Entrant("rollout_pi", network_policy(model, network)))
-            tried.append(latest)
-            leader = ranked(tried)[0]
-            # One that is clearly worse may be unstable, and its rollouts would mislead the next.
-            if is_worse := leader.lead_over(latest) > 2:
-                followed, level = leader.entrant.policy, min(level + 2, len(MARGINS) - 1)
-            else:
-                followed, level = latest.entrant.policy, max(level - 1, 0)
-            monitor.tick(
-                candidate=model.signed(latest.value),
-                length=sampler.length,
-                states=len(evidence.ids),
-                caution=MARGINS[level],
-            )
-            is_hopeless = len(tried) > PATIENCE and is_worse and leader is tried[0]
-            if is_hopeless or (margin == 0 and _has_settled([each.value for each in tried])):
-                break
-        newest_first = tried[:0:-1] or tried
+        self._network = trained(network, evidence, updates, self._rng)
+        return Entrant("rollout_pi", network_policy(model, self._network))
+
+    def _finalists(self) -> list[Entrant]:
+        newest_first = self._tried[:0:-1]
         return [placing.entrant for placing in ranked(newest_first)[:FINALISTS]]
 
 
@@ -128,19 +142,22 @@ class _Sampler:
     """Makes the rollouts, and keeps their length and their number in step with the model."""
 
     def __init__(
-        self, model: Model, policy: StepPolicy, seed: int, length: int | None, effort: float
+        self, model: Model, seed: int, length: int | None, effort: float, monitor: Monitor
     ) -> None:
         self._model, self._seed, self._effort, self._rounds = model, seed, effort, 0
+        self._monitor = monitor
         self._kept: deque[Evidence] = deque(maxlen=KEPT_GENERATIONS)
         self._adapts = length is None and not model.criterion.horizon
         self.length = model.criterion.horizon or length or FIRST_LENGTH
+
+    def finds_choices(self, policy: StepPolicy) -> bool:
+        """In pilots, which also find how long a rollout should be."""
         for _ in range(PILOTS):
             before = self.length
-            self.has_choices = (
-                len(self._gather(policy, None, Amount(before, 2, 4 * FEWEST_STATES)).ids) > 0
-            )
+            pilot = self._gather(policy, None, Amount(before, 2, 4 * FEWEST_STATES))
             if self.length <= before:
                 break
+        return len(pilot.ids) > 0
 
     def evidence(self, policy: StepPolicy, guide: Network | None, share: int) -> Evidence:
         """Many states with few rollouts each, until more states would only slow the training."""
@@ -159,7 +176,8 @@ class _Sampler:
     def _gather(self, policy: StepPolicy, guide: Network | None, amount: Amount) -> Evidence:
         self._rounds += 1
         seed, before = (self._seed, f"rollouts {self._rounds}"), self.length
-        evidence = gathered(self._model, policy, guide, amount, seed)
+        evidence = gathered(self._model, policy, guide, amount, seed, self._monitor)
+        self._monitor.spend(evidence.steps * step_cost(self._model))
         if evidence.states:
             self._copies_apart = evidence.steps / evidence.states / amount.repeats / before
             self._informative_share = len(evidence.ids) / evidence.states

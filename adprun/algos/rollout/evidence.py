@@ -10,6 +10,8 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch, generator, stream, uniform
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, scratch
+from adprun.core.monitor import Monitor
+from adprun.features.readings import reader
 from adprun.models.model import Model
 from adprun.models.simulator import (
     Options,
@@ -23,7 +25,7 @@ from adprun.models.simulator import (
     move,
     step,
 )
-from adprun.policies.network import Network, network_policy, reader
+from adprun.policies.network import Network, network_policy
 from adprun.policies.policy import choose
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import same_state
@@ -208,7 +210,12 @@ class Amount(NamedTuple):
 
 
 def gathered(
-    model: Model, policy: StepPolicy, guide: Network | None, amount: Amount, seed: tuple[int, str]
+    model: Model,
+    policy: StepPolicy,
+    guide: Network | None,
+    amount: Amount,
+    seed: tuple[int, str],
+    monitor: Monitor,
 ) -> Evidence:
     """Rollouts of the policy, in batches that each have their own random numbers.
 
@@ -224,7 +231,10 @@ def gathered(
     loops = [_Loops(model, each, course, math.ceil(amount.states / batches)) for each in walkers]
     read = reader(model)
 
-    def batch(number: int) -> Evidence:
+    def batch(number: int) -> Evidence | None:
+        monitor.show_work()
+        if number and monitor.deadline.has_passed():
+            return None
         purpose = f"{seed[1]} {number}"
         visits = loops[number // 2 % 2].visit(stream(seed[0], f"{purpose} visits"))
         readings = read(visits.states, visits.times)
@@ -237,7 +247,7 @@ def gathered(
         rows = (each[told] for each in (readings, ids, advantages, own_noise, tails))
         return Evidence._make([*rows, len(ids), steps])
 
-    return joined(in_parallel(batch, range(batches)))
+    return joined([piece for piece in in_parallel(batch, range(batches)) if piece])
 
 
 class _Loops:

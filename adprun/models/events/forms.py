@@ -31,6 +31,7 @@ from adprun.models.events.interpreted import (
     weighted_events,
 )
 from adprun.models.events.rare import deepen_cuts, tail_weight, with_rare_events
+from adprun.models.events.scenarios import with_scenarios
 from adprun.models.events.statement import Statement, as_list
 from adprun.models.events.stepping import Events, allows, total_weight
 from adprun.models.exploring import Entry, Explorer, size_watcher
@@ -52,6 +53,7 @@ PILOT_WALKS = 5_000
 MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
 UNCOMPILED_OUTCOMES = 1_000_000
 MOST_OUTCOMES_A_STATE = 500_000_000  # with more, only an exact method that is asked for lists them
+MOST_OUTCOMES = 5e10  # the same, of all the states; a higher max_states raises it in proportion
 
 _Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
 
@@ -67,8 +69,13 @@ class Lister:
         self._escape: str | None = None  # how the state escapes, or "" if no way was found
 
     def exceeds(self, states: int) -> bool:
+        """Or whether fewer have so many outcomes that they would take as long."""
+        a_state = self._simulator.actions * self._simulator.outcomes
+        affordable = MOST_OUTCOMES * max(1, states / LISTED_STATES)
         try:
             while not self.search.is_complete and len(self.search.found) <= states:
+                if len(self.search.found) * a_state > affordable:
+                    return True
                 self._advance()
         except TooLargeError:
             return True
@@ -262,6 +269,7 @@ def _compiled_forms(
 ) -> Forms:
     law, is_users = statement.law, not is_built_in(type(statement.env))
     simulator = with_rare_events(simulator, law, audit.weights if statement.varies else None)
+    simulator = with_scenarios(simulator, statement)
     lister = functools.cache(lambda: Lister(statement, simulator, progress))
     is_quick = simulator.actions * law.most_events <= MOST_OUTCOMES_A_STATE
     can_be_listed = law.can_be_listed and simulator.lists_actions and is_quick

@@ -1,0 +1,101 @@
+"""A neural network for the value function V, and the policy that looks one step ahead to it.
+
+The *residual* at a state x is  max_a E[reward + discount V(next state)] - V(x).  A *generation*
+takes many paths a few steps further under the greedy policy (`experience`), and moves V toward
+V(x) plus the residuals that follow x, weighed by powers of discount * lambda (`fitting`). In a
+*round* of many generations, exploration and the learning rate fall to nearly nothing. Each round is
+as long as all before it, and its policy then meets the best so far on fresh paths.
+"""
+
+import math
+import time
+
+from adprun.algos.learning import SLIGHT, Learner, Rounds
+from adprun.algos.value_network.fitting import Fitting
+from adprun.core.monitor import Monitor
+from adprun.models.model import Model
+from adprun.simulation.race import Entrant, Placing, Race
+
+WORK = 1e9  # at an effort of 1
+SHARES = 1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2
+GUIDED = 0.25  # of the first round, in which the paths follow the starting policy
+TRIAL = 0.06  # of a round's work, for each policy in its trial
+VERDICTS = 0.01, 0.05  # of all the work, for each policy in a short race and a long one
+FEWEST_ROUNDS, PATIENCE = 3, 4
+
+
+class ValueNetwork(Learner):
+    """Fitted value iteration on the policy's own paths, with lambda-returns (Sutton, 1988).
+
+    It learns V(x) = max_a E[reward + discount V(next state)] - gain, and acts by the same maximum,
+    through the model. Under average reward the gain is the mean residual (Schwartz, 1993); else 0.
+    It starts from the model's best rule, and returns that rule unless the network beats it on fresh
+    paths. Nothing more is guaranteed.
+    """
+
+    weighs_actions = False
+
+    def rounds(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Rounds:
+        return ValueRounds(model, start, self.effort, seed, monitor)
+
+
+class ValueRounds(Rounds):
+    opening = 2
+
+    def one_round(self) -> None:
+        if not self.done:
+            self._fitting = Fitting(self.model, self.start.policy, self.effort * WORK, self.seed)
+            self._leader, self._lag, self._stalls = self.start, -math.inf, 0
+            self.is_over = not self._fitting.has_choices
+        if not self.is_over and (work := self._fit(SHARES[self.done] * self.effort * WORK)):
+            self._try(Entrant("value_network", self._fitting.values.greedy()), TRIAL * work)
+
+    def work_left(self) -> float:
+        return sum(SHARES[self.done :]) * self.effort * WORK * (1 + 2 * TRIAL)
+
+    def winner(self) -> Placing | None:
+        if self.best is None:
+            return None
+        for share in VERDICTS:  # the long race is needed only where the short one is unclear
+            start, best = self.race([self.start, self.best], share * self._fitting.work, "verdict")
+            if abs(best.lead_over(start)) > 2 or self.monitor.deadline.cause:
+                break
+        return best if best.beats(start) else None
+
+    def race(self, entrants: list[Entrant], work: float, purpose: str) -> list[Placing]:
+        """On paths of their own, with the latest values as a control variate."""
+        fitting = self._fitting
+        race = Race.at_pace(self.model, self.seed, f"{purpose} {work:.0f}", work, fitting.pace)
+        placings = race.placings(entrants, fitting.values)
+        self.monitor.spend(sum(placing.work for placing in placings))
+        return placings
+
+    def _fit(self, budget: float) -> float:
+        """Returns the work that it did."""
+        fitting, deadline = self._fitting, self.monitor.deadline
+        if self.done:
+            fitting.move_knots()
+        began, first = time.monotonic(), fitting.work
+        while (progress := deadline.hurried((fitting.work - first) / budget, began)) < 1:
+            before = fitting.work
+            fitting.generation(progress, is_guided=not self.done and progress < GUIDED)
+            self.monitor.spend(fitting.work - before)
+        return fitting.work - first
+
+    def _try(self, latest: Entrant, work: float) -> None:
+        """It takes the lead unless the leader seems better. The rest is deciding when to stop."""
+        leader, own = self.race([self._leader, latest], work, f"trial {self.done}")
+        self.monitor.tick(candidate=self.model.signed(own.value))
+        gain, error = own.gain_over(leader)
+        slight, has_led = SLIGHT * abs(own.value), self._leader is not self.start
+        progress = gain - self._lag  # since the last round
+        takes_lead = gain > -error / 2 if has_led else gain > 0
+        self._leader, self._lag = (latest, 0.0) if takes_lead else (self._leader, gain)
+        self.best = latest if takes_lead or not has_led else self.best
+        # Each round tends to gain less than the last, so all the rest may gain about twice as much.
+        self._stalls = 0 if gain + error + 2 * max(progress, 0) > slight else self._stalls + 1
+        has_settled = has_led and abs(gain) + error <= 2 * slight and gain <= slight
+        is_stuck = self._stalls >= 2 and self.done + 1 >= PATIENCE
+        is_last = self.done + 1 == len(SHARES)
+        self.is_over = is_last or is_stuck or (has_settled and self.done + 1 >= FEWEST_ROUNDS)
+        self.is_improving = is_last and progress > max(slight, error / 2) and not is_stuck

@@ -1,0 +1,351 @@
+"""A small neural network from some real numbers, its *readings*, to one; and how it is trained.
+
+    one = relu(first_bias + sum over readings j of f_j(x_j))
+    two = relu(second_bias + one @ second)
+    out = last_bias + two @ last
+
+Each f_j is a piecewise-linear curve through a row of `first` at each of its *knots*, and is level
+beyond them. A reading with few values has a knot at each, so that an empty queue can be quite
+unlike a short one, and a wide one has knots at its quantiles (Gorishniy, Rubachev and Babenko,
+2022). The first layer thus costs one or two rows for each reading, however many knots there are.
+
+Training moves a slope for each curve, and the rise from each knot to the next. So what is learned
+at one value carries over to those beyond it.
+"""
+
+import functools
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from adprun.compiling.intrinsics import stack_vector
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled, vectorised
+from adprun.compiling.simd import add_scaled, dot_product, lowest_bit, rectify, set_scaled
+from adprun.compiling.streams import Stream, uniform
+from adprun.core.arrays import Array, Floats, Ints, offsets, owners
+
+FIRST_UNITS, SECOND_UNITS = 64, 64
+MOST_KNOTS = 32  # of a reading, besides the two outermost
+
+BATCH = 128
+MOMENTUM, SQUARES_KEPT, SMALL = 0.9, 0.99, 1e-6  # Adam's
+DECAY = 0.005  # of the weights; more would act as a discount where values settle slowly
+CLIPPED = 3.0  # an error counts for at most so many times the usual one
+FOLLOWING = 0.03  # how far the averaged weights move after each step
+RESCALING = 0.1  # how far the output's units move toward those of the newest targets
+
+
+class Network(NamedTuple):
+    """The knots of reading j are first_knot[j]:first_knot[j + 1]. Weights have single precision."""
+
+    first_knot: Ints
+    knots: Floats
+    first: Array  # (knots, first units)
+    first_bias: Array
+    second: Array  # (first units, second units)
+    second_bias: Array
+    last: Array
+    last_bias: Floats  # one number, in double precision
+
+    @classmethod
+    def zero(cls, readings: int) -> Self:
+        knots = np.tile([0.0, 1.0], readings)
+        weights = [np.zeros(shape, np.float32) for shape in weight_shapes(len(knots))]
+        return cls._make([2 * np.arange(readings + 1), knots, *weights[:-1], np.zeros(1)])
+
+    def at(self, readings: Floats) -> Floats:
+        """For a row of readings each."""
+        out = np.zeros(len(readings))
+        specialise(_output_many)(self, np.ascontiguousarray(readings, float), out)
+        return out
+
+
+def weight_shapes(knots: int) -> list[tuple[int, ...]]:
+    one, two = FIRST_UNITS, SECOND_UNITS
+    return [(knots, one), (one,), (one, two), (two,), (two,), (1,)]
+
+
+@compiled
+def _bracket(network: Network, j: int, reading: float) -> tuple[np.uint64, np.float32]:
+    """The knot at or below a reading, and how far the reading is on its way to the next."""
+    knots, low, high = network.knots, network.first_knot[j], network.first_knot[j + 1] - 1
+    guess = low + 1 + int(reading - knots[np.uint64(low + 1)])  # right if the knots count by ones
+    if low <= guess <= high and knots[np.uint64(guess)] == reading:
+        return np.uint64(guess), np.float32(0)
+    if reading >= knots[np.uint64(high)]:
+        return np.uint64(high), np.float32(0)
+    span = high - low
+    while span > 1:
+        half = span >> 1
+        low += half * (knots[np.uint64(low + half)] <= reading)
+        span -= half
+    below, above = knots[np.uint64(low)], knots[np.uint64(low + 1)]
+    return np.uint64(low), np.float32(max(0.0, (reading - below) / (above - below)))
+
+
+@vectorised
+def _forward(network: Network, readings: Floats, one: Array, two: Array) -> float:
+    """Write both layers, and return the output. Units of the first that are 0 are skipped."""
+    set_scaled(FIRST_UNITS, one, 1, network.first_bias)
+    for j in range(len(readings)):
+        knot, share = _bracket(network, j, readings[j])
+        add_scaled(FIRST_UNITS, one, np.float32(1) - share, network.first[knot])
+        if share > 0:
+            add_scaled(FIRST_UNITS, one, share, network.first[knot + np.uint64(1)])
+    set_scaled(SECOND_UNITS, two, 1, network.second_bias)
+    active = rectify(FIRST_UNITS, one)
+    while active:
+        unit, active = lowest_bit(active), active & (active - np.uint64(1))
+        add_scaled(SECOND_UNITS, two, one[unit], network.second[unit])
+    rectify(SECOND_UNITS, two)
+    return dot_product(SECOND_UNITS, two, network.last) + network.last_bias[0]
+
+
+@compiled
+def output(network: Network, readings: Floats) -> float:
+    one, two = stack_vector(FIRST_UNITS, network.last), stack_vector(SECOND_UNITS, network.last)
+    return _forward(network, readings, one, two)
+
+
+@compiled
+def _output_many(network: Network, readings: Floats, out: Floats) -> None:
+    for row in range(len(out)):
+        out[row] = output(network, readings[row])
+
+
+class _Basis(NamedTuple):
+    """What the trained numbers of the first layer multiply, for each knot."""
+
+    first_knot: Ints
+    knots: Floats
+    scaled: Array  # the knot, centred and in units of its reading's spread
+    reached: Array  # the share of the sample that has made the rise to this knot
+
+    @classmethod
+    def of(cls, sample: Floats) -> Self:
+        """A last knot on either side lies as far out again as the sample is wide."""
+        knots, scaled, reached = [], [], []
+        for column in sample.T:
+            seen, width = np.unique(column), np.ptp(column) or 1.0
+            if len(seen) > MOST_KNOTS:
+                levels = (1 - np.cos(np.linspace(0, np.pi, MOST_KNOTS // 2))) / 2
+                common = np.quantile(column, levels, method="nearest")
+                seen = np.union1d(common, seen[np.round(levels * (len(seen) - 1)).astype(int)])
+            own = np.concatenate([[seen[0] - width], seen, [seen[-1] + width]])
+            rises = (column[:, None] - own[:-1]) / np.diff(own)
+            knots.append(own)
+            scaled.append((own - column.mean()) / max(column.std(), width / 4))
+            reached.append(np.append(1.0, rises.clip(0, 1).mean(axis=0)))
+        singles = (np.concatenate(each).astype(np.float32) for each in (scaled, reached))
+        return cls(offsets(np.array(list(map(len, knots)))), np.concatenate(knots), *singles)
+
+
+class _Flat(NamedTuple):
+    """Numbers for every weight, end to end, and the same cut up in the shapes of a network.
+
+    Of each reading's rows in `first`, the first is for its slope and the others for its rises.
+    """
+
+    numbers: Array
+    shaped: Network
+
+    @classmethod
+    def zeros(cls, basis: _Basis) -> Self:
+        shapes = weight_shapes(len(basis.knots))
+        ends = np.cumsum([np.prod(shape) for shape in shapes])
+        numbers = np.zeros(ends[-1], np.float32)
+        pieces = map(np.reshape, np.split(numbers, ends[:-1]), shapes)
+        return cls(numbers, Network._make([basis.first_knot, basis.knots, *pieces]))
+
+
+class _Adam(NamedTuple):
+    basis: _Basis
+    weights: _Flat
+    averaged: _Flat
+    gradient: _Flat
+    mean: Array  # of the gradient, of late
+    square: Array
+    curves: Array  # `first` as the network uses it
+    counters: Floats  # the steps taken, and the usual size of an error
+
+
+class Trainer:
+    """Least squares by Adam with weight decay (Kingma and Ba, 2015; Loshchilov and Hutter, 2019).
+
+    Large errors are clipped. Targets are scaled, and the last layer makes up for each change of
+    scale (van Hasselt and others, 2016). The result is a running average of the weights.
+    """
+
+    def __init__(self, sample: Floats, rng: np.random.Generator) -> None:
+        """The knots suit this sample of readings. The output is 0 everywhere."""
+        self._adam, self._steps = _blank(_Basis.of(sample)), specialise(_adam_steps)
+        self._centre, self._spread = 0.0, 0.0
+        weights, readings = self._adam.weights.shaped, sample.shape[1]
+        weights.first[weights.first_knot[:-1]] = rng.normal(
+            0, readings**-0.5, (readings, FIRST_UNITS)
+        )
+        weights.first_bias[:] = rng.normal(0, 0.3, FIRST_UNITS)
+        weights.second[:] = rng.normal(0, FIRST_UNITS**-0.5, weights.second.shape)
+        self._adam.averaged.numbers[:] = self._adam.weights.numbers
+
+    @property
+    def weight_count(self) -> int:
+        return len(self._adam.mean)
+
+    def network(self) -> Network:
+        own = self._adam.averaged.shaped
+        curves = np.empty_like(own.first)
+        self._draw_curves(self._adam.basis, own.first, curves)
+        hidden = (each.copy() for each in (own.first_bias, own.second, own.second_bias))
+        last = own.last * np.float32(self._spread)
+        last_bias = self._centre + self._spread * own.last_bias.astype(float)
+        return Network._make([own.first_knot, own.knots, curves, *hidden, last, last_bias])
+
+    def fit(self, readings: Floats, targets: Floats, steps: int, rate: float, rng: Stream) -> None:
+        self._rescale(float(targets.mean()), float(targets.std()))
+        if self._spread:
+            scaled = (targets - self._centre) / self._spread
+            self._steps(self._adam, readings, scaled, steps, rate, rng)
+
+    def move_knots(self, sample: Floats) -> None:
+        """To suit another sample. The curves keep their heights at the new knots."""
+        old, curves, new = self._adam, self.network().first, _blank(_Basis.of(sample))
+        new.weights.numbers[new.curves.size :] = old.averaged.numbers[old.curves.size :]
+        owner, new_owner = owners(old.basis.first_knot), owners(new.basis.first_knot)
+        for j in range(sample.shape[1]):
+            before, rows = owner == j, np.flatnonzero(new_owner == j)
+            knots, scaled = new.basis.knots[rows], new.basis.scaled[rows]
+            heights = np.array(
+                [np.interp(knots, old.basis.knots[before], unit) for unit in curves[before].T]
+            ).T
+            slope = (heights[-2] - heights[1]) / (scaled[-2] - scaled[1] or 1.0)
+            rises = np.diff(heights - np.outer(scaled, slope), axis=0)
+            rises[[0, -1]] = 0  # beyond the sample, the slope goes on
+            new.weights.shaped.first[rows] = np.vstack([slope, rises])
+            drawn = slope * scaled[1] - new.basis.reached[rows[1:]] @ rises
+            new.weights.shaped.first_bias[:] += heights[1] - drawn
+        new.averaged.numbers[:], new.counters[1] = new.weights.numbers, old.counters[1]
+        self._adam = new
+
+    def _rescale(self, centre: float, spread: float) -> None:
+        """Change the output's units, and not what it stands for."""
+        if not self._spread:
+            self._centre, self._spread = centre, spread
+            return
+        centre = self._centre + RESCALING * (centre - self._centre)
+        spread = self._spread + RESCALING * (spread - self._spread)
+        for own in (self._adam.weights.shaped, self._adam.averaged.shaped):
+            own.last[:] *= self._spread / spread
+            own.last_bias[0] = (
+                self._spread * float(own.last_bias[0]) + self._centre - centre
+            ) / spread
+        self._centre, self._spread = centre, spread
+
+    @functools.cached_property
+    def _draw_curves(self) -> Any:
+        return specialise(_draw_curves)
+
+
+def _blank(basis: _Basis) -> _Adam:
+    weights, averaged, gradient = (_Flat.zeros(basis) for _ in range(3))
+    mean, square = (np.zeros_like(weights.numbers) for _ in range(2))
+    curves = np.zeros_like(weights.shaped.first)
+    return _Adam(basis, weights, averaged, gradient, mean, square, curves, np.array([0.0, 1.0]))
+
+
+@vectorised
+def _draw_curves(basis: _Basis, trained: Array, curves: Array) -> None:
+    """A curve is slope * scaled + the rises so far, less the sample's mean of those rises."""
+    height = stack_vector(FIRST_UNITS, curves)
+    for j in range(len(basis.first_knot) - 1):
+        low, high = basis.first_knot[j], basis.first_knot[j + 1]
+        set_scaled(FIRST_UNITS, height, 0, trained[low])
+        for knot in range(low + 1, high):
+            add_scaled(FIRST_UNITS, height, -basis.reached[knot], trained[knot])
+        for knot in range(low, high):
+            add_scaled(FIRST_UNITS, height, np.float32(knot > low), trained[knot])
+            set_scaled(FIRST_UNITS, curves[knot], 1, height)
+            add_scaled(FIRST_UNITS, curves[knot], basis.scaled[knot], trained[low])
+
+
+@vectorised
+def _through_curves(basis: _Basis, gradient: Array) -> None:
+    """The transpose of `_draw_curves`, in place."""
+    beyond, slope = stack_vector(FIRST_UNITS, gradient), stack_vector(FIRST_UNITS, gradient)
+    for j in range(len(basis.first_knot) - 1):
+        low, high = basis.first_knot[j], basis.first_knot[j + 1]
+        set_scaled(FIRST_UNITS, beyond, 0, gradient[low])
+        set_scaled(FIRST_UNITS, slope, 0, gradient[low])
+        for knot in range(high - 1, low - 1, -1):
+            add_scaled(FIRST_UNITS, slope, basis.scaled[knot], gradient[knot])
+            add_scaled(FIRST_UNITS, beyond, 1, gradient[knot])
+            set_scaled(FIRST_UNITS, gradient[knot], 1, beyond)
+        for knot in range(low + 1, high):
+            add_scaled(FIRST_UNITS, gradient[knot], -basis.reached[knot], beyond)
+        set_scaled(FIRST_UNITS, gradient[low], 1, slope)
+
+
+@vectorised
+def add_gradient(
+    network: Network, readings: Floats, target: float, usual: float, total: Network
+) -> float:
+    """Of one row's clipped squared error, in units of the usual error. Returns the error."""
+    one, by_one = stack_vector(FIRST_UNITS, total.last), stack_vector(FIRST_UNITS, total.last)
+    two, by_two = stack_vector(SECOND_UNITS, total.last), stack_vector(SECOND_UNITS, total.last)
+    out = _forward(network, readings, one, two)
+    pull = np.float32(max(-CLIPPED, min((out - target) / usual, CLIPPED)) / BATCH)
+    total.last_bias[0] += pull
+    add_scaled(SECOND_UNITS, total.last, pull, two)
+    for k in range(len(network.last)):
+        by_two[k] = pull * network.last[k] * np.float32(two[k] > 0)
+    add_scaled(SECOND_UNITS, total.second_bias, 1, by_two)
+    set_scaled(FIRST_UNITS, by_one, 0, one)
+    active = rectify(FIRST_UNITS, one)
+    while active:
+        unit, active = lowest_bit(active), active & (active - np.uint64(1))
+        add_scaled(SECOND_UNITS, total.second[unit], one[unit], by_two)
+        by_one[unit] = dot_product(SECOND_UNITS, network.second[unit], by_two)
+    add_scaled(FIRST_UNITS, total.first_bias, 1, by_one)
+    for j in range(len(readings)):
+        knot, share = _bracket(network, j, readings[j])
+        add_scaled(FIRST_UNITS, total.first[knot], np.float32(1) - share, by_one)
+        if share > 0:
+            add_scaled(FIRST_UNITS, total.first[knot + np.uint64(1)], share, by_one)
+    return out - target
+
+
+@vectorised
+def _update(adam: _Adam, rate: float) -> None:
+    """One step along the gradient, which is then cleared."""
+    adam.counters[0] += 1
+    of_mean = np.float32(rate / (1 - MOMENTUM ** adam.counters[0]))
+    of_square = np.float32(1 / (1 - SQUARES_KEPT ** adam.counters[0]))
+    weights, averaged, gradient = adam.weights.numbers, adam.averaged.numbers, adam.gradient.numbers
+    kept, means, squares = np.float32(1 - rate * DECAY), adam.mean, adam.square
+    for k in range(len(weights)):
+        slope = gradient[k] + np.float32(1e-15)  # or the running means would become subnormal
+        means[k] += np.float32(1 - MOMENTUM) * (slope - means[k])
+        squares[k] += np.float32(1 - SQUARES_KEPT) * (slope * slope - squares[k])
+        size = np.sqrt(of_square * squares[k]) + np.float32(SMALL)
+        weights[k] = kept * weights[k] - of_mean * means[k] / size
+        averaged[k] += np.float32(FOLLOWING) * (weights[k] - averaged[k])
+        gradient[k] = 0
+
+
+@compiled
+def _adam_steps(
+    adam: _Adam, readings: Floats, targets: Floats, steps: int, rate: float, rng: Stream
+) -> None:
+    first_knot, knots, trained, first_bias, second, second_bias, last, bias = adam.weights.shaped
+    network = Network(first_knot, knots, adam.curves, first_bias, second, second_bias, last, bias)
+    for _ in range(steps):
+        _draw_curves(adam.basis, trained, adam.curves)
+        usual, errors = adam.counters[1], 0.0
+        for _ in range(BATCH):
+            row = int(uniform(rng) * len(targets))
+            error = add_gradient(network, readings[row], targets[row], usual, adam.gradient.shaped)
+            errors += abs(error)
+        adam.counters[1] = max(0.95 * usual + 0.05 * errors / BATCH, 1e-9)
+        _through_curves(adam.basis, adam.gradient.shaped.first)
+        _update(adam, rate)

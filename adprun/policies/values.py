@@ -1,0 +1,127 @@
+"""A network as a value function, and the policy that looks one step ahead to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from adprun.compiling.loops import Code, compiled
+from adprun.core.arrays import Array, Floats, Ints, scratch
+from adprun.core.environment import Capability
+from adprun.core.errors import must_fit
+from adprun.features.readings import reader, reading_code, reading_count, write_readings
+from adprun.models.beliefs import believed_params, named_arrays
+from adprun.models.model import Model
+from adprun.models.simulator import CompiledSimulator, Options
+from adprun.numerics.network import Network, output, weight_shapes
+from adprun.policies.foresight import foresight, outlook, work_done
+from adprun.policies.greedy import best_action, search_for
+from adprun.policies.policy import ValueFunction, remembering, state_value
+from adprun.policies.stepping import StepPolicy
+
+
+class _Values(NamedTuple):
+    network: Network
+    offsets: Floats
+    dimensions: int
+    is_blank: bool
+    readings: Floats  # work space
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkValues(ValueFunction):
+    """V(x, t) = offsets[t] + the network's output for the readings. With no horizon, t is 0."""
+
+    model: Model
+    network: Network
+    offsets: Floats
+
+    @classmethod
+    def zero(cls, model: Model) -> Self:
+        return cls(
+            model, Network.zero(reading_count(model)), np.zeros(model.criterion.horizon or 1)
+        )
+
+    @property
+    def cost(self) -> float:
+        return (1.0 + reading_count(self.model) / 12) if self.network.last.any() else 0.1
+
+    def at(self, states: Array, time: int = 0) -> Floats:
+        readings = reader(self.model)(states, np.full(len(states), time))
+        return self.offsets[time if len(self.offsets) > 1 else 0] + self.network.at(readings)
+
+    def greedy(self) -> StepPolicy:
+        policy = LookAheadPolicy(self, outlook(self.model))
+        return policy if self.model.offers(Capability.OWN_STEP) else policy.tabulate(self.model)
+
+    def program(self) -> tuple[Code, Any]:
+        model, network = self.model, self.network
+        room, is_blank = scratch(reading_count(model)), not network.last.any()
+        data = _Values(network, self.offsets, model.dimensions, is_blank, room)
+        return {**reading_code(model), state_value: _value}, data
+
+
+@compiled
+def _value(values: _Values, params: Any, state: Ints, time: int) -> float:
+    offset = values.offsets[time if len(values.offsets) > 1 else 0]
+    if values.is_blank:
+        return offset
+    write_readings(params, state, time, values.dimensions, values.readings)
+    return offset + output(values.network, values.readings)
+
+
+@dataclass(frozen=True, eq=False)
+class LookAheadPolicy(StepPolicy):
+    """It keeps the numbers that it looks ahead with, so changed rates do not change it."""
+
+    kind = "value_network"
+    deterministic = is_slow = True
+
+    values: NetworkValues
+    believed: CompiledSimulator
+
+    @property
+    def period(self) -> int:
+        return len(self.values.offsets)
+
+    def value_function(self) -> ValueFunction | None:
+        return self.values
+
+    def program(self, model: Model) -> tuple[Code, Any]:
+        code, ahead = foresight(self.values, self.believed)
+        search_code, search = search_for(model)
+        own, data = remembering(_greedy, (ahead, search), model)
+        return {**code, **search_code, **own}, data
+
+    def work_done(self, data: Any) -> float:
+        return work_done(data[0][0], self.values)
+
+    def arrays(self) -> dict[str, Any]:
+        own = named_arrays(self.believed.params, self.believed)
+        return {**self.values.network._asdict(), "offsets": self.values.offsets, **own}
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
+        like, simulator = NetworkValues.zero(model), outlook(model, arrays)
+        network = Network._make(
+            np.array(arrays[name], own.dtype, order="C")
+            for name, own in like.network._asdict().items()
+        )
+        first, knots, offsets = network.first_knot, network.knots, arrays["offsets"].astype(float)
+        must_fit(first.shape == like.network.first_knot.shape, "its states had other coordinates")
+        must_fit(offsets.shape == like.offsets.shape, "it was made for another horizon")
+        is_whole = first[0] == 0 and (np.diff(first) > 1).all() and knots.shape == (first[-1],)
+        is_whole = is_whole and [each.shape for each in network[2:]] == weight_shapes(len(knots))
+        is_whole = is_whole and all(np.isfinite(each).all() for each in (*network, offsets))
+        rising = is_whole and (np.delete(np.diff(knots), first[1:-1] - 1) > 0).all()
+        must_fit(rising, "its network is damaged")
+        believed = replace(simulator, params=believed_params(arrays, simulator))
+        return cls(NetworkValues(model, network, offsets), believed)
+
+
+@compiled
+def _greedy(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
+    ahead, search = policy
+    return best_action(ahead, search, params, state, time)

@@ -1,0 +1,204 @@
+"""A large policy, explained on the states that it really visits.
+
+Each component of the action is shown against the one quantity that explains most of its variance
+(the correlation ratio): a coordinate, the stage, or a sum of neighbouring coordinates, such as an
+inventory position.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
+from adprun.compiling.streams import stream
+from adprun.core.arrays import Array, Bools, Floats, Ints
+from adprun.models.model import Model
+from adprun.models.simulator import feasible
+from adprun.policies.stepping import StepPolicy
+from adprun.reports.page import OTHER_ACTIONS, Panel, Series
+from adprun.simulation.paths import Plan, Walks, simulate_returns, walk
+
+VISITED_STEPS, LONGEST_WALK, SLOW_WORK = 200_000, 4_000, 10_000_000
+EXPLAINED_STEPS, PATH_STEPS = 20_000, 80
+MOST_COMPONENTS, MOST_CLASSES, MOST_BINS = 6, 8, 40
+FEW_VALUES = 4  # a component with no more is drawn as shares, and not as an amount
+FEWEST_VISITS = 5  # of a bin that is drawn
+MOST_SUMMED = 40  # with more coordinates, a sum must begin at the first or end at the last
+SIMPLER = 0.02  # how much more of the variance a less natural quantity must explain
+
+
+class Quantity(NamedTuple):
+    """At each step of the walks."""
+
+    name: str
+    values: Array
+    classes: Sequence[str] = ()  # what its values 0, 1, ... stand for, if they are not amounts
+
+
+def visits(model: Model, policy: StepPolicy) -> Walks:
+    steps, total = min(model.criterion.horizon or LONGEST_WALK, LONGEST_WALK), VISITED_STEPS
+    root = stream(0, "picture")
+    if policy.is_slow:
+        probe = simulate_returns(model, policy, Plan(min(steps, 200)), 4, root)
+        total = min(total, int(SLOW_WORK * probe.steps.sum() / max(1.0, probe.work.sum())))
+        if probe.unfinished.all() and not model.criterion.horizon:
+            steps = min(steps, max(PATH_STEPS, total // 8))
+        elif not model.criterion.horizon:  # most of a walk's room stays empty
+            total = VISITED_STEPS
+    return walk(model, policy, max(4, total // steps), steps, root)
+
+
+def visit_panels(
+    model: Model, walks: Walks, names: Sequence[str]
+) -> tuple[list[Panel], list[Panel]]:
+    """Those that explain the actions, and those of one path. `names` are the coordinates'."""
+    live = walks.actions >= 0
+    if not live.any():
+        return [], []
+    states, times = walks.states[live], walks.times[live]
+    rows = np.flatnonzero(_has_choice(model, states, times))
+    rows = rows if len(rows) else np.arange(len(states))
+    rows = np.random.default_rng(0).permutation(rows)[:EXPLAINED_STEPS]
+    components = _components(model.simulator.action_labels, walks.actions[live])
+    chosen = [(-np.inf, Quantity("", times))] * len(components)
+    for handicap, quantity in _quantities(model, states, times, names):
+        bins = _binned(quantity.values[rows])[0]
+        for k, component in enumerate(components):
+            merit = _explained(component, rows, bins) - handicap
+            chosen[k] = max(chosen[k], (merit, quantity), key=lambda pair: pair[0])
+    quantities = [quantity for _, quantity in chosen]
+    explaining = [_against(*pair, rows) for pair in zip(components, quantities, strict=True)]
+    return explaining, _path(components, quantities, min(PATH_STEPS, int(live[0].sum())))
+
+
+def _has_choice(model: Model, states: Array, times: Ints) -> Bools:
+    counts, simulator = np.zeros(len(states), np.int64), model.simulator
+    loop = specialise(_count_feasible, simulator.code)
+    loop(simulator.params, states, times, np.zeros(2, np.int64), counts)
+    return counts > 1
+
+
+@compiled
+def _count_feasible(params: Any, states: Array, times: Ints, room: Ints, out: Ints) -> None:
+    for row in range(len(states)):
+        out[row] = feasible(params, states[row], times[row], room)
+
+
+def _components(labels: Sequence[Any], actions: Ints) -> list[Quantity]:
+    """Those that vary, if any do."""
+    taken, rank = np.unique(actions, return_inverse=True)
+    values = [labels[action] for action in taken.tolist()]
+    is_vector = all(isinstance(each, tuple) and len(each) == len(values[0]) for each in values)
+    columns = list(zip(*values, strict=True)) if is_vector and values[0] else [tuple(values)]
+    names = getattr(values[0], "_fields", None) or [
+        "action" + f"[{k}]" * (len(columns) > 1) for k in range(len(columns))
+    ]
+    found = [
+        _component(name, column, rank, is_alone=len(columns) == 1)
+        for name, column in zip(names, columns, strict=True)
+    ]
+    return ([each for each in found if np.ptp(each.values)] or found[:1])[:MOST_COMPONENTS]
+
+
+def _component(name: str, column: Sequence[Any], rank: Ints, is_alone: bool) -> Quantity:
+    is_numeric = all(isinstance(value, int | float | np.number) for value in column)
+    if is_numeric and len(set(column)) > FEW_VALUES:
+        return Quantity(name, np.array(column, float)[rank])
+    texts = [str(value) if is_alone else f"{name}={value}" for value in column]
+    place = {text: k for k, text in enumerate(dict.fromkeys(texts))}
+    codes, classes = np.array([place[text] for text in texts])[rank], list(place)
+    if len(classes) <= MOST_CLASSES:
+        return Quantity(name, codes, classes)
+    kept = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: MOST_CLASSES - 1])
+    codes = np.where(np.isin(codes, kept), np.searchsorted(kept, codes), len(kept))
+    return Quantity(name, codes, [*(classes[k] for k in kept), OTHER_ACTIONS])
+
+
+def _quantities(
+    model: Model, states: Array, times: Ints, names: Sequence[str]
+) -> Iterator[tuple[float, Quantity]]:
+    """Each with its handicap."""
+    for name, column in zip(names, states.T, strict=False):
+        yield 0.0, Quantity(name, column)
+    if model.criterion.horizon:
+        yield 0.0, Quantity("stage", times)
+    count = states.shape[1]
+    sums = np.vstack([np.zeros(len(states), np.int64), np.cumsum(states.T, axis=0)])
+    for first, last in combinations(range(count), 2):
+        ends = (first == 0) + (last == count - 1)
+        if ends == 2:
+            yield SIMPLER, Quantity("sum of all coordinates", sums[-1])
+        elif ends or count <= MOST_SUMMED:
+            name = f"sum from {names[first]} to {names[last]}"
+            yield 3 * SIMPLER, Quantity(name, sums[last + 1] - sums[first])
+
+
+def _binned(values: Array) -> tuple[Ints, Floats]:
+    """Each value's bin, and the bins' edges. A bin holds a whole number of integers."""
+    low, span = int(values.min()), int(np.ptp(values)) + 1
+    width = -(-span // MOST_BINS)
+    return (values - low) // width, low - 0.5 + width * np.arange(-(-span // width) + 1)
+
+
+def _explained(component: Quantity, rows: Ints, bins: Ints) -> float:
+    """The share of its variance, less what chance would give. Classes count as indicators."""
+    values, counts = component.values[rows], np.bincount(bins)
+    columns = [values == k for k in range(len(component.classes))] or [values]
+    centred = [column - column.mean() for column in columns]
+    between = sum(np.sum(np.bincount(bins, own) ** 2 / counts.clip(1)) for own in centred)
+    total, free = sum(own @ own for own in centred), len(rows) - np.count_nonzero(counts)
+    return 1 - (1 - between / total) * (len(rows) - 1) / free if total and free else 0.0
+
+
+def _against(component: Quantity, quantity: Quantity, rows: Ints) -> Panel:
+    """The tails that are hardly ever visited are left out."""
+    share = max(0.0, _explained(component, rows, _binned(quantity.values[rows])[0]))
+    title = f"{quantity.name} explains {share:.0%}" if np.ptp(component.values[rows]) else ""
+    x = quantity.values[rows]
+    low, high = np.quantile(x, [0.002, 0.998], method="nearest")
+    rows = rows[(low <= x) & (x <= high)]
+    (bins, edges), values = _binned(quantity.values[rows]), component.values[rows]
+    if component.classes:
+        return _shares(component, values, bins, edges, quantity.name, title)
+    counts = np.bincount(bins)
+    drawn = np.flatnonzero(counts >= min(FEWEST_VISITS, counts.max()))
+    means = np.bincount(bins, values)[drawn] / counts[drawn]
+    band = np.array([np.quantile(values[bins == k], [0.1, 0.9], method="nearest") for k in drawn]).T
+    middles = (edges[drawn] + edges[drawn + 1]) / 2
+    series = Series(component.name, middles, means, *band, style="marked")
+    return Panel(quantity.name, f"{component.name}: mean, and 10 to 90%", [series], title=title)
+
+
+def _shares(
+    component: Quantity, codes: Ints, bins: Ints, edges: Array, x_label: str, title: str = ""
+) -> Panel:
+    count = len(edges) - 1
+    totals = np.bincount(bins, minlength=count).clip(1)
+    series = [
+        Series(name, edges, np.bincount(bins, codes == k, count) / totals)
+        for k, name in enumerate(component.classes)
+        if (codes == k).any()
+    ]
+    return Panel(x_label, f"{component.name}: share of each", series, "shares", title)
+
+
+def _path(components: list[Quantity], quantities: list[Quantity], steps: int) -> list[Panel]:
+    """The first steps of the first walk."""
+    if not steps:
+        return []
+    times, shown = np.arange(steps), {each.name: each.values[:steps] for each in quantities}
+    lines = [Series(name, times, own, style="reference") for name, own in list(shown.items())[:4]]
+    panels = [Panel("step", "state", lines)]
+    if amounts := [each for each in components if not each.classes]:
+        series = [Series(each.name, times, each.values[:steps], style="marked") for each in amounts]
+        panels.append(Panel("step", "action", series))
+    edges = np.arange(steps + 1) - 0.5
+    for each in components:
+        if each.classes:
+            strip = _shares(each, each.values[:steps], times, edges, "step")
+            panels.append(replace(strip, y_label=each.name))
+    return panels

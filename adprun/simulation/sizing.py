@@ -1,0 +1,117 @@
+"""How much to simulate for a score: until it is precise, or a budget of work is spent.
+
+A short probe finds what a step costs, and whether a control variate repays its own cost. A first
+sample then shows the spread, and a larger one replaces it if that is needed and can be afforded.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from adprun.compiling.streams import stream
+from adprun.models.model import Model
+from adprun.numerics.statistics import mean_interval
+from adprun.policies.stepping import StepPolicy
+from adprun.simulation.paths import Plan, Returns, simulate_returns
+from adprun.simulation.sampling import PILOT_PATHS, Sample, Sampling, sample_steps, scored_plan
+
+PRECISION = 1e-3  # of the value, which the interval should be within
+FIRST_SHARE = 0.25  # of the budget, which the first sample may take
+PROBE_PATHS, PROBE_STEPS = 16, 200
+USUAL_STEPS, FEWEST_STEPS = 20_000, 400  # of an average's path, where each step looks ahead
+MOST_PATHS = 2_000_000
+MARGIN = 1.3  # a sample is made this much larger than seems needed, and never grows by less
+
+
+class Budget(NamedTuple):
+    work: float  # within which the sample may grow
+    slow_work: float  # the least that it is, where each step looks ahead
+    max_steps: int  # as the user has it
+    keeps_paths: bool  # whether the user has said how many
+
+
+def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: Budget) -> Sample:
+    """The request's sizes are those that suit a quick policy."""
+    budget = allowed.work
+    if policy.is_slow or request.control is not None:
+        probe = _probe(model, policy, request)
+        if request.control is not None and not _control_pays(probe):
+            request = replace(request, control=None)
+        if policy.is_slow or request.control is not None:
+            budget = max(budget, allowed.slow_work)
+            request = _afforded(model, policy, request, probe, FIRST_SHARE * budget, allowed)
+    while True:
+        sample = sample_steps(model, policy, request)
+        if allowed.keeps_paths or sample.unresolved or not sample.work:
+            return sample
+        budget -= sample.work
+        growth = min(MARGIN * _shortfall(sample), budget / sample.work, MOST_PATHS / request.paths)
+        if growth < MARGIN:
+            return sample
+        request = _grown(model, request, growth, allowed.max_steps)
+
+
+def _probe(model: Model, policy: StepPolicy, request: Sampling) -> Returns:
+    plan = scored_plan(model, policy, request.max_steps)
+    if model.criterion.kind == "average":
+        plan = Plan(PROBE_STEPS, skip=PROBE_STEPS // 2)
+    elif plan.steps > 5 * PROBE_STEPS:
+        plan = Plan(5 * PROBE_STEPS, plan.discount)
+    root = stream(request.seed, "probe")
+    return simulate_returns(model, policy, plan, PROBE_PATHS, root, control=request.control)
+
+
+def _control_pays(probe: Returns) -> bool:
+    """Whether it leaves less variance for the same work."""
+    with np.errstate(invalid="ignore"):
+        return bool(probe.narrowed.var() * probe.work.sum() < probe.totals.var() * probe.work[0])
+
+
+def _afforded(
+    model: Model,
+    policy: StepPolicy,
+    request: Sampling,
+    probe: Returns,
+    work: float,
+    allowed: Budget,
+) -> Sampling:
+    """Fewer paths. An average's are shorter too, but still in proportion to eval.max_steps."""
+    cost = (probe.work[0] if request.control is None else probe.work.sum()) / max(
+        1, probe.steps.sum()
+    )
+    affordable, steps = work / max(cost, 1.0), allowed.max_steps
+    if model.criterion.kind == "average":
+        length = max(FEWEST_STEPS, affordable / PILOT_PATHS) * max(1, steps / USUAL_STEPS)
+        paths = request.paths if allowed.keeps_paths else PILOT_PATHS
+        return replace(request, paths=paths, max_steps=min(steps, int(length)), warm_up=0.2)
+    whole = scored_plan(model, policy, steps).steps
+    length = np.where(probe.unfinished, whole, probe.steps).mean()
+    paths = int(
+        np.clip(affordable / max(length, 1.0), PILOT_PATHS, max(PILOT_PATHS, request.paths))
+    )
+    return request if allowed.keeps_paths else replace(request, paths=paths)
+
+
+def _shortfall(sample: Sample) -> float:
+    """By what factor the sample is too small; 0 if it is precise, or more would hardly help."""
+    mean, error = mean_interval(sample.returns)
+    wanted = PRECISION * abs(mean)
+    if error + sample.allowance <= wanted or error <= sample.allowance / 4:
+        return 0.0
+    room = max(wanted - sample.allowance, wanted / 2)
+    return max(1.0, (error / room) ** 2) if room else math.inf
+
+
+def _grown(model: Model, request: Sampling, growth: float, steps: int) -> Sampling:
+    """An average's paths get their full length before more are added."""
+    longer = (
+        min(growth, max(1, steps / request.max_steps)) if model.criterion.kind == "average" else 1
+    )
+    return replace(
+        request,
+        paths=int(request.paths * growth / longer),
+        max_steps=int(request.max_steps * longer),
+        stretch=max(1, round(request.stretch / longer)),
+    )
