@@ -21,7 +21,9 @@ from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import Entrant, Placing, raced, ranked
 
 MOST_SCORED = 5_000  # actions, beyond which a network with a score for each has little hope
-OPENING_RACE = 10_000_000  # the work for each learner's policy, at an effort of 1
+OPENING = 3  # rounds of each learner, which take about an eighth of its budget
+DUEL_WORK, FINAL_DUEL = 8_000_000, 5  # for each policy at an effort of 1; and times that
+NEAR, FAR, HOPELESS = 0.03, 0.15, 1.0  # how far behind a learner is, as a share of the value
 
 
 class Auto(Exact):
@@ -29,7 +31,7 @@ class Auto(Exact):
 
     The entrants are the tuned rules, the Lagrangian policy, and a network that starts from the best
     of those. Both learners make a start, and the one that is ahead goes on; the other has its turn
-    if that comes to nothing. An asset with no known law is left to SPAR.
+    if that comes to nothing, or if it may yet catch up. An asset with no known law is left to SPAR.
     """
 
     needs = {**Exact.needs, Capability.SIMULATOR: KINDS, Capability.ASSET: ("finite",)}
@@ -64,13 +66,12 @@ def approximate(
         if priced and isinstance(priced.policy, StepPolicy):
             entrants.append(Entrant("lagrangian", priced.policy))
         placings = raced(model, entrants, seed, effort)
-        learners, openings = _in_order(model, placings[0].entrant, effort, seed, monitor)
-        for learner in learners:
-            learner.advance()
-            if learned := learner.winner():  # it has beaten the leader
-                break
+        contest = _Contest(model, placings[0].entrant, effort, seed, monitor)
+        learner, learned = contest.outcome()
     winner = learned or placings[0]
-    others = [each for each in openings + placings if each.entrant.name != winner.entrant.name]
+    others = [
+        each for each in contest.placings + placings if each.entrant.name != winner.entrant.name
+    ]
     race = [_row(model, placing) for placing in (winner, *ranked(others))]
     summary = {"winner": winner.entrant.name, "ended": learner.ending(), "race": race}
     return Solution(
@@ -83,25 +84,70 @@ def approximate(
     )
 
 
-def _in_order(
-    model: Model, start: Entrant, effort: float, seed: int, monitor: Monitor
-) -> tuple[list[Rounds], list[Placing]]:
-    """The learners after their opening rounds, the more promising first; and how they then stood.
+class _Contest:
+    """Between the two learners. Rollouts give the quicker policy, so they win a tie."""
 
-    Rollouts give the quicker policy, so values come first only with a clear lead.
-    """
-    values = ValueRounds(model, start, effort, seed, monitor)
-    if not model.lists_actions:
-        return [values], []
-    rollouts = RolloutRounds(model, start, effort, seed, monitor)
-    if model.simulator.actions > MOST_SCORED:
-        return [values, rollouts], []
-    for learner in (values, rollouts):
-        learner.advance(learner.opening)
-    if not (values.best and rollouts.best):
-        return [values, rollouts] if values.best else [rollouts, values], []
-    placings = values.race([rollouts.best, values.best], effort * OPENING_RACE, "opening")
-    return [values, rollouts] if placings[1].beats(placings[0]) else [rollouts, values], placings
+    def __init__(
+        self, model: Model, start: Entrant, effort: float, seed: int, monitor: Monitor
+    ) -> None:
+        self._values = ValueRounds(model, start, effort, seed, monitor)
+        self._rollouts = RolloutRounds(model, start, effort, seed, monitor)
+        self._model, self._work = model, effort * DUEL_WORK
+        self.placings: list[Placing] = []  # of their latest duel, if there was one
+
+    def outcome(self) -> tuple[Rounds, Placing | None]:
+        """The learner that has the last word, and its policy if that beats the start."""
+        leader, other = self._opened()
+        leader.advance()
+        found = leader.winner()
+        if not self._model.lists_actions or (found and not self._may_catch_up(other, leader)):
+            return leader, found
+        other.advance()
+        if not (rival := other.winner()):
+            return (leader, found) if found else (other, None)
+        if found and self._ahead("final", {leader: found.entrant, other: rival.entrant}) is leader:
+            return leader, found
+        return other, rival
+
+    def _opened(self) -> tuple[Rounds, Rounds]:
+        """After their opening rounds: the one that is ahead, and the other."""
+        values, rollouts = self._values, self._rollouts
+        if self._model.simulator.actions > MOST_SCORED:
+            return values, rollouts
+        values.advance(OPENING)
+        leads = values.best is not None
+        for rounds in (1, OPENING):
+            rollouts.advance(rounds)
+            if not (values.best and rollouts.best):
+                break
+            leads = self._ahead("opening", {values: values.best, rollouts: rollouts.best}) is values
+            if leads and (values.has_settled or self._distance > HOPELESS * self._size):
+                break
+        return (values, rollouts) if leads else (rollouts, values)
+
+    def _may_catch_up(self, other: Rounds, leader: Rounds) -> bool:
+        """Unless the leader has settled, the other goes on if it is near, or gaining fast."""
+        if leader.has_settled or other.is_over or not (other.best and leader.best):
+            return False
+        if self._ahead("review", {leader: leader.best, other: other.best}) is other:
+            return True
+        size = self._size
+        return self._distance < min(max(NEAR * size, 2 * other.last_gain), FAR * size)
+
+    @property
+    def _distance(self) -> float:
+        return abs(self.placings[0].gain_over(self.placings[1])[0])
+
+    @property
+    def _size(self) -> float:
+        return min(abs(placing.value) for placing in self.placings)
+
+    def _ahead(self, purpose: str, entrants: dict[Rounds, Entrant]) -> Rounds:
+        values, rollouts = self._values, self._rollouts
+        work = self._work * (FINAL_DUEL if purpose == "final" else 1)
+        quick, slow = values.duel(entrants[rollouts], entrants[values], work, purpose)
+        self.placings = [quick, slow]
+        return values if slow.beats(quick) else rollouts
 
 
 def _row(model: Model, placing: Placing) -> dict[str, Any]:

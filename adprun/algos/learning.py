@@ -1,7 +1,6 @@
 """What the two general learners share: each starts from a rule, and improves in rounds."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
 
 from adprun.algos import Algorithm
 from adprun.core.deadline import Deadline
@@ -21,8 +20,6 @@ MORE_EFFORT = 4  # times as much, which is suggested where the budget was too sm
 class Rounds(ABC):
     """A learner at work. It has a best policy after each round, and can be taken up again."""
 
-    opening: ClassVar[int]  # the rounds after which it can be compared with another learner
-
     def __init__(
         self, model: Model, start: Entrant, effort: float, seed: int, monitor: Monitor
     ) -> None:
@@ -30,7 +27,9 @@ class Rounds(ABC):
         self.seed, self.monitor = seed, monitor
         self.best: Entrant | None = None  # of its own policies
         self.done = 0  # rounds
+        self.last_gain = 0.0  # of the latest round's policy over the one before
         self.is_over = False
+        self.has_settled = False  # whether it is over because its latest policies agree
         self.is_improving = False  # whether its budget ended before its progress did
 
     def advance(self, last: float = float("inf")) -> None:

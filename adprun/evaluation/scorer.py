@@ -80,7 +80,8 @@ class Effort(NamedTuple):
     values: ValueFunction | None = None  # for a control variate
 
 
-_MAIN, _BASELINE, _CHECKPOINT = Effort(1, 16, 8e7), Effort(1, 4, 1e7), Effort(10, 1, 2e6)
+_MAIN, _BASELINE = Effort(1, 16, 8e7), Effort(1, 4, 1e7)
+_YARDSTICK, _CHECKPOINT = Effort(5, 16, 1e7), Effort(10, 1, 2e6)
 
 
 class Scorer:
@@ -169,9 +170,9 @@ class Scorer:
             note("Most of the error is for rare events, which were made to happen and weighed.")
         return score
 
-    def side_score(self, policy: Policy, rough: bool = False) -> Score:
-        """A baseline, or with `rough` a checkpoint."""
-        method, effort = self.method, _CHECKPOINT if rough else _BASELINE
+    def side_score(self, policy: Policy, rough: bool = False, brief: bool = False) -> Score:
+        """A baseline; with `rough` a checkpoint; with `brief` a policy that any model has."""
+        method, effort = self.method, _CHECKPOINT if rough else _YARDSTICK if brief else _BASELINE
         if method != "exact" or self._has_optimum(SIDE_STATES):
             return self._score(policy, method, effort)
         score = self._score(policy, "monte_carlo", effort)
@@ -197,7 +198,8 @@ class Scorer:
                 method = "monte_carlo"
         if method == "monte_carlo":
             score = self._simulated(policy, effort, monitor)
-            if score._confined and self.method == method and self.protocol.method == "auto":
+            may_list = self.method == method and self.protocol.method == "auto"
+            if score._confined and may_list and effort is not _YARDSTICK:
                 with suppress(TooLargeError):
                     score = self._exact(policy, None, monitor, confined=True)
         return with_bound(self._against_optimum(score), self.bound, self.model.sign)

@@ -4,8 +4,8 @@
     two = relu(second_bias + one @ second)
     out = last_bias + two @ last
 
-Each f_j is a piecewise-linear curve through a row of `first` at each of its *knots*, and is level
-beyond them. A reading with few values has a knot at each, so that an empty queue can be quite
+Each f_j is a piecewise-linear curve through a row of `first` at each of its *knots*, and goes on
+straight beyond them. A reading with few values has a knot at each, so that an empty queue can be
 unlike a short one, and a wide one has knots at its quantiles (Gorishniy, Rubachev and Babenko,
 2022). The first layer thus costs one or two rows for each reading, however many knots there are.
 
@@ -68,20 +68,18 @@ def weight_shapes(knots: int) -> list[tuple[int, ...]]:
 
 @compiled
 def _bracket(network: Network, j: int, reading: float) -> tuple[np.uint64, np.float32]:
-    """The knot at or below a reading, and how far the reading is on its way to the next."""
+    """The knot that begins a reading's piece, and how far the reading is on its way to the next."""
     knots, low, high = network.knots, network.first_knot[j], network.first_knot[j + 1] - 1
     guess = low + 1 + int(reading - knots[np.uint64(low + 1)])  # right if the knots count by ones
     if low <= guess <= high and knots[np.uint64(guess)] == reading:
         return np.uint64(guess), np.float32(0)
-    if reading >= knots[np.uint64(high)]:
-        return np.uint64(high), np.float32(0)
     span = high - low
     while span > 1:
         half = span >> 1
         low += half * (knots[np.uint64(low + half)] <= reading)
         span -= half
     below, above = knots[np.uint64(low)], knots[np.uint64(low + 1)]
-    return np.uint64(low), np.float32(max(0.0, (reading - below) / (above - below)))
+    return np.uint64(low), np.float32((reading - below) / (above - below))
 
 
 @vectorised
@@ -91,7 +89,7 @@ def _forward(network: Network, readings: Floats, one: Array, two: Array) -> floa
     for j in range(len(readings)):
         knot, share = _bracket(network, j, readings[j])
         add_scaled(FIRST_UNITS, one, np.float32(1) - share, network.first[knot])
-        if share > 0:
+        if share != 0:
             add_scaled(FIRST_UNITS, one, share, network.first[knot + np.uint64(1)])
     set_scaled(SECOND_UNITS, two, 1, network.second_bias)
     active = rectify(FIRST_UNITS, one)
@@ -210,15 +208,15 @@ class Trainer:
 
     def move_knots(self, sample: Floats) -> None:
         """To suit another sample. The curves keep their heights at the new knots."""
+        from scipy.interpolate import make_interp_spline
+
         old, curves, new = self._adam, self.network().first, _blank(_Basis.of(sample))
         new.weights.numbers[new.curves.size :] = old.averaged.numbers[old.curves.size :]
         owner, new_owner = owners(old.basis.first_knot), owners(new.basis.first_knot)
         for j in range(sample.shape[1]):
             before, rows = owner == j, np.flatnonzero(new_owner == j)
             knots, scaled = new.basis.knots[rows], new.basis.scaled[rows]
-            heights = np.array(
-                [np.interp(knots, old.basis.knots[before], unit) for unit in curves[before].T]
-            ).T
+            heights = make_interp_spline(old.basis.knots[before], curves[before], k=1)(knots)
             slope = (heights[-2] - heights[1]) / (scaled[-2] - scaled[1] or 1.0)
             rises = np.diff(heights - np.outer(scaled, slope), axis=0)
             rises[[0, -1]] = 0  # beyond the sample, the slope goes on
@@ -310,7 +308,7 @@ def add_gradient(
     for j in range(len(readings)):
         knot, share = _bracket(network, j, readings[j])
         add_scaled(FIRST_UNITS, total.first[knot], np.float32(1) - share, by_one)
-        if share > 0:
+        if share != 0:
             add_scaled(FIRST_UNITS, total.first[knot + np.uint64(1)], share, by_one)
     return out - target
 

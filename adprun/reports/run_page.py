@@ -11,6 +11,7 @@ Trace = Sequence[Mapping[str, Any]]
 
 LARGE_GAP = 0.01
 RACERS_SHOWN = 8
+_ABOUT_THE_RUN = "rule", "start", "ended", "winner", "race"  # of the parameters
 _GIVEN = "adprun.algos.fixed.Fixed", "adprun.algos.saved.Saved"  # they have nothing to converge to
 _PROGRESS: dict[str, tuple[str, Scale]] = {  # the first of these that a trace has is plotted
     "error": ("proved error", "log"),
@@ -56,7 +57,11 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
     if "winner" in result["parameters"]:
         yield "winner", result["parameters"]["winner"]
     if "rule" in (parameters := result["parameters"]):
-        values = [f"{key}={brief(value, 6)}" for key, value in parameters.items() if key != "rule"]
+        values = [
+            f"{key}={brief(value, 6)}"
+            for key, value in parameters.items()
+            if key not in _ABOUT_THE_RUN
+        ]
         yield "rule", " ".join([parameters["rule"], *values])
     for name in ("weights", "theta", "threshold"):
         if name in result["parameters"]:

@@ -20,7 +20,7 @@ from adprun.models.model import Model
 from adprun.models.simulator import feasible
 from adprun.policies.stepping import StepPolicy
 from adprun.reports.page import OTHER_ACTIONS, Panel, Series
-from adprun.simulation.paths import Plan, Walks, simulate_returns, walk
+from adprun.simulation.paths import Plan, Walks, probe, walk
 
 VISITED_STEPS, LONGEST_WALK, SLOW_WORK = 200_000, 4_000, 10_000_000
 EXPLAINED_STEPS, PATH_STEPS = 20_000, 80
@@ -43,12 +43,11 @@ def visits(model: Model, policy: StepPolicy) -> Walks:
     steps, total = min(model.criterion.horizon or LONGEST_WALK, LONGEST_WALK), VISITED_STEPS
     root = stream(0, "picture")
     if policy.is_slow:
-        probe = simulate_returns(model, policy, Plan(min(steps, 200)), 4, root)
-        total = min(total, int(SLOW_WORK * probe.steps.sum() / max(1.0, probe.work.sum())))
-        if probe.unfinished.all() and not model.criterion.horizon:
-            steps = min(steps, max(PATH_STEPS, total // 8))
-        elif not model.criterion.horizon:  # most of a walk's room stays empty
-            total = VISITED_STEPS
+        costs = probe(model, policy, Plan(steps), SLOW_WORK / 4, root)
+        affordable = SLOW_WORK / costs.step_cost
+        if not model.criterion.horizon:
+            steps = int(min(steps, max(PATH_STEPS, min(4 * costs.length, affordable / 8))))
+        total = int(min(total, affordable * max(1, steps / costs.length)))
     return walk(model, policy, max(4, total // steps), steps, root)
 
 

@@ -26,7 +26,7 @@ from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
 from adprun.runs.catalogue import build, check_fit, fitting, target
 from adprun.runs.request import Request, versions
-from adprun.simulation.baselines import compared_baselines
+from adprun.simulation.baselines import compared_baselines, general_baselines
 
 FORMAT = 1
 MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.csv
@@ -164,8 +164,9 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
         rules = compared_baselines(model, knows_optimum=scorer.optimum is not None)
         others += [("baseline", name, rule) for name, rule in rules.items()]
     comparisons, report = [], progress("baselines")
+    general = general_baselines(model) if model.offers(Capability.OWN_STEP) else {}
     for kind, name, build_policy in others:
-        other = _side_score(scorer, build_policy)
+        other = _side_score(scorer, build_policy, brief=name in general)
         if other.paths or other.value is not None:  # a rule with no total is no cause for alarm
             explain(other, f"the {kind} {name!r}")
         kept = {key: getattr(other, key) for key in _COMPARED}
@@ -175,11 +176,11 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
     return score, comparisons
 
 
-def _side_score(scorer: Scorer, build_policy: Callable[[], Policy]) -> Score:
+def _side_score(scorer: Scorer, build_policy: Callable[[], Policy], brief: bool) -> Score:
     """A rule that goes astray must not cost the run its own result."""
     try:
         with explaining(scorer.model):
-            return scorer.side_score(build_policy())
+            return scorer.side_score(build_policy(), brief=brief)
     except InfeasibleError as error:
         note(f"A baseline was not scored. {error}")
         return Score(evaluation="none", unresolved="it takes an infeasible action")

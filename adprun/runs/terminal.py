@@ -25,7 +25,7 @@ class Bars:
         self._label: str | None = None
         self._began = 0.0, 0  # the time, and what was done by then
         self._opened = self._spoke = time.monotonic()
-        self._has_estimated = False
+        self._steady_total: int | None = None  # 0 once it has changed, or been used in an estimate
 
     def __call__(self, label: str) -> Progress:
         if not self._shown:
@@ -35,10 +35,11 @@ class Bars:
     def _write_line(self, label: str, done: int, total: int | None) -> None:
         now = time.monotonic()
         if label != self._label or done < self._began[1] or not total:
-            self._label, self._began, self._has_estimated = label, (now, done), False
+            self._label, self._began, self._steady_total = label, (now, done), None
+        self._steady_total = total if self._steady_total in (None, total) else 0
         spent, advanced = now - self._began[0], done - self._began[1]
-        if total and advanced and spent > FIRST_ESTIMATE and not self._has_estimated:
-            self._has_estimated = True
+        if total and self._steady_total and advanced and spent > FIRST_ESTIMATE:
+            self._steady_total = 0
             if (left := spent * (total - done) / advanced) > WORTH_SAYING:
                 say(f"{label}: about {left / 60:,.0f} more minute(s) at this pace.", problem=True)
                 self._spoke = now

@@ -42,6 +42,7 @@ from adprun.policies.stepping import StepPolicy
 
 STEPS_PER_CALL = 500_000
 SLOW_RUNNERS, SLOWER = 4, 50  # where each step looks ahead
+PROBE_PATHS, FIRST_PROBE = 16, 50  # paths, and steps
 BLOCKS = 20  # into which a path is cut, to see whether an average has settled
 
 _CONTROLLED = constant()
@@ -79,11 +80,13 @@ class Returns(NamedTuple):
         return self._replace(totals=self.narrowed, blocks=self.blocks - self.lucky_blocks)
 
 
-class Pace(NamedTuple):
-    """What following a policy costs."""
+class Probe(NamedTuple):
+    """What following a policy costs, and whether a control variate repays its own cost."""
 
-    step_cost: float
-    length: float  # of a usual path; infinite if none is known to end
+    step_cost: float  # with the control variate
+    plain_cost: float
+    length: float  # of a usual path
+    control_pays: bool
 
 
 class Walks(NamedTuple):
@@ -182,6 +185,35 @@ def walk(model: Model, policy: StepPolicy, paths: int, steps: int, root: Stream)
     plan = Plan(steps, final_weight=float(steps == model.criterion.horizon))
     simulate_returns(model, policy, plan, paths, root, walks=walks)
     return walks
+
+
+def probe(
+    model: Model,
+    policy: StepPolicy,
+    plan: Plan,
+    work: float,
+    root: Stream,
+    control: ValueFunction | None = None,
+) -> Probe:
+    """From ever longer paths, until they have cost a fair part of `work`.
+
+    A policy that looks ahead gets cheaper as it meets states again, so short paths would mislead.
+    """
+    steps, is_average = FIRST_PROBE, model.criterion.kind == "average"
+    while True:
+        steps = min(steps, plan.steps)
+        own = plan if steps == plan.steps else Plan(steps, plan.discount, is_average * steps // 2)
+        found = simulate_returns(model, policy, own, PROBE_PATHS, root, control=control)
+        endings = np.count_nonzero(~found.unfinished)
+        is_enough = 4 * found.work.sum() > work and (endings or model.criterion.kind != "total")
+        if steps == plan.steps or endings == PROBE_PATHS or is_enough:
+            break
+        steps *= 4
+    taken, (plain, both) = max(1, found.steps.sum()), np.cumsum(found.work)
+    length = min(plan.steps, taken / endings) if endings else plan.steps
+    with np.errstate(invalid="ignore"):
+        pays = bool(found.narrowed.var() * both < found.totals.var() * plain)
+    return Probe(max(1, both / taken), max(1, plain / taken), max(1, length), pays)
 
 
 def step_cost(model: Model) -> float:

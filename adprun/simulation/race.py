@@ -1,6 +1,6 @@
 """Comparing policies on common paths, which the score never sees."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.paths import Pace, Plan, Returns, plan_for, simulate_returns, step_cost
+from adprun.simulation.paths import Plan, plan_for, probe, simulate_returns, step_cost
 
 LONGEST_PATH = 20_000
 SHORTEST_AVERAGE, AVERAGED_STEPS = 400, 100_000  # the least and most steps under average reward
@@ -32,15 +32,19 @@ class Placing(NamedTuple):
     returns: Floats  # maximised; minus infinity if it takes an infeasible action
     steps: int = 0  # that were simulated
     work: float = 0.0
+    narrowed: Floats | None = None  # the returns less a control variate, if there was one
 
     @property
     def value(self) -> float:
-        return float(self.returns.mean())
+        return _sharpest(self._samples)[0]
 
     @property
     def error(self) -> float:
-        with np.errstate(invalid="ignore"):
-            return mean_interval(self.returns)[1]
+        return _sharpest(self._samples)[1]
+
+    @property
+    def _samples(self) -> list[Floats]:
+        return [self.returns] if self.narrowed is None else [self.returns, self.narrowed]
 
     @property
     def is_finite(self) -> bool:
@@ -50,7 +54,7 @@ class Placing(NamedTuple):
         """How far it is ahead on the same paths, and the 95% error of that."""
         if not (self.is_finite and other.is_finite):
             return np.inf if self.is_finite else -np.inf, 0.0
-        return mean_interval(self.returns - other.returns)
+        return _sharpest(own - others for own in self._samples for others in other._samples)
 
     def lead_over(self, other: "Placing") -> float:
         """The gain in units of its error."""
@@ -61,6 +65,12 @@ class Placing(NamedTuple):
 
     def beats(self, other: "Placing") -> bool:
         return self.lead_over(other) > 1
+
+
+def _sharpest(samples: Iterable[Floats]) -> tuple[float, float]:
+    """The mean and its error, from whichever sample of the same quantity has the least."""
+    with np.errstate(invalid="ignore"):
+        return min(map(mean_interval, samples), key=lambda interval: interval[1])
 
 
 class Race:
@@ -82,50 +92,38 @@ class Race:
         return cls(model, seed, purpose, plan, int(np.clip(steps / usual, 16, 1e6)))
 
     @classmethod
-    def at_pace(cls, model: Model, seed: int, purpose: str, work: float, pace: Pace) -> Self:
-        """For policies that look ahead, which can afford few steps."""
-        steps, plan = work / pace.step_cost, plan_for(model.criterion, LONGEST_PATH, 1e-2)
+    def affording(
+        cls,
+        model: Model,
+        seed: int,
+        purpose: str,
+        work: float,
+        policy: StepPolicy,
+        control: ValueFunction,
+    ) -> Self:
+        """For policies that look ahead as this one does. Each may do about so much work."""
+        plan = plan_for(model.criterion, LONGEST_PATH, negligible=1e-2)
+        costs = probe(model, policy, plan, work / 4, stream(seed, f"{purpose} probe"), control)
+        steps, length = work / costs.step_cost, costs.length
         if model.criterion.kind == "average":
             length = int(np.clip(steps / 16, SHORTEST_AVERAGE, AVERAGED_STEPS))
             plan = Plan(length, skip=int(2 * WARM_UP * length))
-        usual = plan.steps if model.criterion.kind == "average" else min(plan.steps, pace.length)
-        return cls(model, seed, purpose, plan, int(np.clip(steps / usual, 8, 1e6)))
+        return cls(model, seed, purpose, plan, int(np.clip(steps / length, 8, 1e6)))
 
-    def run(self, entrant: Entrant) -> Placing:
-        return self.placings([entrant])[0]
-
-    def ranking(self, entrants: Iterable[Entrant]) -> list[Placing]:
-        return ranked(map(self.run, entrants))
-
-    def placings(
-        self, entrants: Sequence[Entrant], control: ValueFunction | None = None
-    ) -> list[Placing]:
-        """In the same order. The control variate is taken off if that sharpens the comparison."""
-        found = [self._returns(entrant.policy, control) for entrant in entrants]
-        returns = np.array([each.totals for each in found])
-        if control is not None:
-            narrowed = np.array([each.narrowed for each in found])
-            returns = narrowed if _unevenness(narrowed) <= _unevenness(returns) else returns
-        returns = np.where(np.isnan(returns), -np.inf, returns)
-        return [
-            Placing(entrant, own, int(each.steps.sum()), each.work.sum())
-            for entrant, own, each in zip(entrants, returns, found, strict=True)
-        ]
-
-    def _returns(self, policy: StepPolicy, control: ValueFunction | None) -> Returns:
+    def run(self, entrant: Entrant, control: ValueFunction | None = None) -> Placing:
+        arguments = self._model, entrant.policy, self._plan, self._paths, self._root
         try:
-            arguments = self._model, policy, self._plan, self._paths, self._root
-            return simulate_returns(*arguments, control=control)
+            found = simulate_returns(*arguments, control=control)
         except FaultError as fault:
             if fault.kind != BAD_CHOICE:
                 raise
-            return Returns.blank(self._paths)._replace(totals=np.full(self._paths, -np.inf))
+            return Placing(entrant, np.full(self._paths, -np.inf))
+        returns = np.where(np.isnan(found.totals), -np.inf, found.totals)
+        narrowed = found.narrowed if control and np.isfinite(found.luck).all() else None
+        return Placing(entrant, returns, int(found.steps.sum()), found.work.sum(), narrowed)
 
-
-def _unevenness(returns: Floats) -> float:
-    """Of the other rows' differences from the first."""
-    with np.errstate(invalid="ignore"):
-        return float(np.sum(np.var(returns[1:] - returns[0], axis=1)))
+    def ranking(self, entrants: Iterable[Entrant]) -> list[Placing]:
+        return ranked(map(self.run, entrants))
 
 
 def ranked(placings: Iterable[Placing]) -> list[Placing]:

@@ -8,18 +8,15 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from adprun.compiling.streams import stream
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.paths import Plan, Returns, simulate_returns
+from adprun.simulation.paths import Probe, probe
 from adprun.simulation.sampling import PILOT_PATHS, Sample, Sampling, sample_steps, scored_plan
 
 PRECISION = 1e-3  # of the value, which the interval should be within
-FIRST_SHARE = 0.25  # of the budget, which the first sample may take
-PROBE_PATHS, PROBE_STEPS = 16, 200
+PROBE_SHARE, FIRST_SHARE = 0.05, 0.2  # of the budget, for the probe and for the first sample
 USUAL_STEPS, FEWEST_STEPS = 20_000, 400  # of an average's path, where each step looks ahead
 MOST_PATHS = 2_000_000
 MARGIN = 1.3  # a sample is made this much larger than seems needed, and never grows by less
@@ -34,14 +31,15 @@ class Budget(NamedTuple):
 
 def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: Budget) -> Sample:
     """The request's sizes are those that suit a quick policy."""
-    budget = allowed.work
+    budget, full_length = allowed.work, request.max_steps
     if policy.is_slow or request.control is not None:
-        probe = _probe(model, policy, request)
-        if request.control is not None and not _control_pays(probe):
-            request = replace(request, control=None)
-        if policy.is_slow or request.control is not None:
-            budget = max(budget, allowed.slow_work)
-            request = _afforded(model, policy, request, probe, FIRST_SHARE * budget, allowed)
+        slow_budget, control = max(budget, allowed.slow_work), request.control
+        plan, root = scored_plan(model, policy, allowed.max_steps), stream(request.seed, "probe")
+        costs = probe(model, policy, plan, PROBE_SHARE * slow_budget, root, control)
+        request = replace(request, control=control if costs.control_pays else None)
+        if policy.is_slow or costs.control_pays:
+            budget = slow_budget
+            request = _afforded(model, request, costs, FIRST_SHARE * budget, allowed)
     while True:
         sample = sample_steps(model, policy, request)
         if allowed.keeps_paths or sample.unresolved or not sample.work:
@@ -50,47 +48,21 @@ def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: 
         growth = min(MARGIN * _shortfall(sample), budget / sample.work, MOST_PATHS / request.paths)
         if growth < MARGIN:
             return sample
-        request = _grown(model, request, growth, allowed.max_steps)
-
-
-def _probe(model: Model, policy: StepPolicy, request: Sampling) -> Returns:
-    plan = scored_plan(model, policy, request.max_steps)
-    if model.criterion.kind == "average":
-        plan = Plan(PROBE_STEPS, skip=PROBE_STEPS // 2)
-    elif plan.steps > 5 * PROBE_STEPS:
-        plan = Plan(5 * PROBE_STEPS, plan.discount)
-    root = stream(request.seed, "probe")
-    return simulate_returns(model, policy, plan, PROBE_PATHS, root, control=request.control)
-
-
-def _control_pays(probe: Returns) -> bool:
-    """Whether it leaves less variance for the same work."""
-    with np.errstate(invalid="ignore"):
-        return bool(probe.narrowed.var() * probe.work.sum() < probe.totals.var() * probe.work[0])
+        request = _grown(model, request, growth, full_length)
 
 
 def _afforded(
-    model: Model,
-    policy: StepPolicy,
-    request: Sampling,
-    probe: Returns,
-    work: float,
-    allowed: Budget,
+    model: Model, request: Sampling, costs: Probe, work: float, allowed: Budget
 ) -> Sampling:
-    """Fewer paths. An average's are shorter too, but still in proportion to eval.max_steps."""
-    cost = (probe.work[0] if request.control is None else probe.work.sum()) / max(
-        1, probe.steps.sum()
-    )
-    affordable, steps = work / max(cost, 1.0), allowed.max_steps
+    """Fewer paths. An average's may be shorter too, but still in proportion to eval.max_steps."""
+    steps = work / (costs.plain_cost if request.control is None else costs.step_cost)
     if model.criterion.kind == "average":
-        length = max(FEWEST_STEPS, affordable / PILOT_PATHS) * max(1, steps / USUAL_STEPS)
+        length = max(FEWEST_STEPS, steps / PILOT_PATHS) * max(1, allowed.max_steps / USUAL_STEPS)
         paths = request.paths if allowed.keeps_paths else PILOT_PATHS
-        return replace(request, paths=paths, max_steps=min(steps, int(length)), warm_up=0.2)
-    whole = scored_plan(model, policy, steps).steps
-    length = np.where(probe.unfinished, whole, probe.steps).mean()
-    paths = int(
-        np.clip(affordable / max(length, 1.0), PILOT_PATHS, max(PILOT_PATHS, request.paths))
-    )
+        return replace(
+            request, paths=paths, max_steps=min(request.max_steps, int(length)), warm_up=0.2
+        )
+    paths = max(PILOT_PATHS, min(request.paths, int(steps / costs.length)))
     return request if allowed.keeps_paths else replace(request, paths=paths)
 
 

@@ -59,8 +59,6 @@ class RolloutPolicyIteration(Learner):
 class RolloutRounds(Rounds):
     """A round is a generation."""
 
-    opening = 3
-
     def __init__(
         self,
         model: Model,
@@ -100,9 +98,10 @@ class RolloutRounds(Rounds):
             caution=MARGINS[self._caution],
         )
         is_hopeless = len(tried) > PATIENCE and is_worse and leader is tried[0]
-        has_settled = margin == 0 and _has_settled([each.value for each in tried])
+        self.last_gain = latest.gain_over(tried[-2])[0]
+        self.has_settled = margin == 0 and _has_settled([each.value for each in tried])
         is_last = self.done + 1 == len(SHARES)
-        self.is_over = is_last or is_hopeless or has_settled
+        self.is_over = is_last or is_hopeless or self.has_settled
         if is_last:
             gain, error = ranked(tried[-2:])[0].gain_over(ranked(tried[:-2])[0])
             self.is_improving = gain > max(error, SLIGHT * abs(leader.value))

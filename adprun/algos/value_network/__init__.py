@@ -16,11 +16,11 @@ from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.simulation.race import Entrant, Placing, Race
 
-WORK = 1e9  # at an effort of 1
+WORK = 9e8  # at an effort of 1
 SHARES = 1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2
 GUIDED = 0.25  # of the first round, in which the paths follow the starting policy
-TRIAL = 0.06  # of a round's work, for each policy in its trial
-VERDICTS = 0.01, 0.05  # of all the work, for each policy in a short race and a long one
+TRIAL = 0.05  # of a round's work, for each policy in its trial
+VERDICT = 0.02  # of all the work. It is long, to find out a policy that is not quite stable.
 FEWEST_ROUNDS, PATIENCE = 3, 4
 
 
@@ -40,8 +40,6 @@ class ValueNetwork(Learner):
 
 
 class ValueRounds(Rounds):
-    opening = 2
-
     def one_round(self) -> None:
         if not self.done:
             self._fitting = Fitting(self.model, self.start.policy, self.effort * WORK, self.seed)
@@ -56,19 +54,24 @@ class ValueRounds(Rounds):
     def winner(self) -> Placing | None:
         if self.best is None:
             return None
-        for share in VERDICTS:  # the long race is needed only where the short one is unclear
-            start, best = self.race([self.start, self.best], share * self._fitting.work, "verdict")
-            if abs(best.lead_over(start)) > 2 or self.monitor.deadline.cause:
-                break
+        start, best = self.duel(self.start, self.best, VERDICT * self._fitting.work, "verdict")
         return best if best.beats(start) else None
 
-    def race(self, entrants: list[Entrant], work: float, purpose: str) -> list[Placing]:
-        """On paths of their own, with the latest values as a control variate."""
-        fitting = self._fitting
-        race = Race.at_pace(self.model, self.seed, f"{purpose} {work:.0f}", work, fitting.pace)
-        placings = race.placings(entrants, fitting.values)
-        self.monitor.spend(sum(placing.work for placing in placings))
-        return placings
+    def duel(
+        self, rival: Entrant, own: Entrant, work: float, purpose: str
+    ) -> tuple[Placing, Placing]:
+        """On paths of their own, with the latest values as a control variate.
+
+        For a rival of another kind that takes seconds to compile, so it waits until it is needed.
+        """
+        values = self._fitting.values
+        race = Race.affording(self.model, self.seed, purpose, work, own.policy, values)
+        first = race.run(rival, values if rival.policy.is_slow else None)
+        second = race.run(own, values)
+        if first.narrowed is None and abs(second.lead_over(first)) < 2:
+            first = race.run(rival, values)
+        self.monitor.spend(first.work + second.work)
+        return first, second
 
     def _fit(self, budget: float) -> float:
         """Returns the work that it did."""
@@ -84,18 +87,19 @@ class ValueRounds(Rounds):
 
     def _try(self, latest: Entrant, work: float) -> None:
         """It takes the lead unless the leader seems better. The rest is deciding when to stop."""
-        leader, own = self.race([self._leader, latest], work, f"trial {self.done}")
+        leader, own = self.duel(self._leader, latest, work, f"trial {self.done}")
         self.monitor.tick(candidate=self.model.signed(own.value))
         gain, error = own.gain_over(leader)
         slight, has_led = SLIGHT * abs(own.value), self._leader is not self.start
-        progress = gain - self._lag  # since the last round
+        self.last_gain = progress = gain - self._lag
         takes_lead = gain > -error / 2 if has_led else gain > 0
         self._leader, self._lag = (latest, 0.0) if takes_lead else (self._leader, gain)
         self.best = latest if takes_lead or not has_led else self.best
         # Each round tends to gain less than the last, so all the rest may gain about twice as much.
         self._stalls = 0 if gain + error + 2 * max(progress, 0) > slight else self._stalls + 1
-        has_settled = has_led and abs(gain) + error <= 2 * slight and gain <= slight
+        agrees = has_led and abs(gain) + error <= 2 * slight and gain <= slight
+        self.has_settled = agrees and self.done + 1 >= FEWEST_ROUNDS
         is_stuck = self._stalls >= 2 and self.done + 1 >= PATIENCE
         is_last = self.done + 1 == len(SHARES)
-        self.is_over = is_last or is_stuck or (has_settled and self.done + 1 >= FEWEST_ROUNDS)
+        self.is_over = is_last or is_stuck or self.has_settled
         self.is_improving = is_last and progress > max(slight, error / 2) and not is_stuck

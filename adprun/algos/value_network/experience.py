@@ -83,7 +83,7 @@ class Paths:
         blank = NetworkValues.zero(model)
         self._own = [(foresight(blank)[1], search_for(model)[1]) for _ in range(SHARDS)]
         self._guides = [guide.program(model)[1] for _ in range(SHARDS)]
-        code = {**guide.program(model)[0], **foresight(blank)[0], **search_for(model)[0]}
+        code = {**foresight(blank)[0], **search_for(model)[0], **guide.program(model)[0]}
         self._loop = specialise(_advance, code)
 
     def restart(self, count: int) -> None:

@@ -12,7 +12,6 @@ from adprun.models.model import Model
 from adprun.numerics.network import BATCH, Trainer
 from adprun.policies.stepping import StepPolicy
 from adprun.policies.values import NetworkValues
-from adprun.simulation.paths import Pace
 
 MOST_PATHS, FEWEST_PATHS, STEPS = 128, 8, 16  # of a generation
 FEWEST_GENERATIONS = 600  # that the whole budget should pay for, by making them smaller
@@ -34,7 +33,6 @@ class Fitting:
         self._kept: deque[tuple[Floats, Floats]] = deque(maxlen=KEPT_GENERATIONS)
         self._training, self._trace = 0.0, 0.8
         self._has_ended = False  # whether any path has
-        self._recent = np.zeros(3)  # work, steps and endings, of which the oldest count least
         self._pilot, self.has_choices = self._piloted()
         if self.has_choices:
             self._trainer, self._seen = Trainer(self._pilot, self._rng), self._pilot[:0]
@@ -46,17 +44,11 @@ class Fitting:
     def work(self) -> float:
         return self._paths.work + self._training
 
-    @property
-    def pace(self) -> Pace:
-        work, steps, endings = self._recent
-        return Pace(work / steps, steps / endings if endings else np.inf) if steps else Pace(1, 1)
-
     def generation(self, progress: float, is_guided: bool = False) -> None:
         """Exploration and the learning rate fall as `progress` goes from 0 to 1."""
         model, discount = self._model, self._model.criterion.discount
         restarting = RESTARTING + (1 - discount) / 2 * (not model.criterion.horizon)
         manner = Manner(EXPLORING * (1 - 0.9 * progress), restarting, self._limits(), is_guided)
-        before = self._paths.work
         steps = self._paths.advance(self.values, manner, STEPS, lambda: self._fit(progress))
         taken, offsets = steps.times >= 0, self.values.offsets
         if not taken.any():
@@ -70,11 +62,6 @@ class Fitting:
         self._kept.append((steps.readings[taken], targets[taken]))
         self._seen = np.vstack([self._kept[-1][0][:: STEPS - 1], self._seen[:KNOT_ROWS]])
         self._has_ended |= bool(steps.ends.any())
-        self._recent = 0.98 * self._recent + (
-            self._paths.work - before,
-            taken.sum(),
-            steps.ends.sum(),
-        )
         self.values = NetworkValues(model, self._trainer.network(), offsets + SHIFTING * shifts)
 
     def move_knots(self) -> None:
