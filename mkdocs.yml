@@ -51,6 +51,7 @@ nav:
       - algorithms.md
       - methods/exact.md
       - methods/rollouts.md
+      - methods/values.md
       - bounds.md
       - methods/temporal-differences.md
       - methods/linear-programs.md

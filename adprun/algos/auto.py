@@ -60,12 +60,12 @@ def approximate(
     """The best that can be done for a model beyond exact reach."""
     priced = None
     if model.lists_actions and model.criterion.kind in Lagrangian.criteria_on(model.env):
-        priced = Lagrangian(effort=effort).solve(model, seed, monitor)
+        priced = Lagrangian(effort=deadline.limited(effort)).solve(model, seed, monitor)
     with monitor.until(deadline):
         entrants = rule_entrants(model, seed, effort, monitor)
         if priced and isinstance(priced.policy, StepPolicy):
             entrants.append(Entrant("lagrangian", priced.policy))
-        placings = raced(model, entrants, seed, effort)
+        placings = raced(model, entrants, seed, deadline.limited(effort))
         contest = _Contest(model, placings[0].entrant, effort, seed, monitor)
         learner, learned = contest.outcome()
     winner = learned or placings[0]

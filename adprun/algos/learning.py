@@ -74,7 +74,7 @@ class Learner(Algorithm):
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         with monitor.until(Deadline(self.seconds)):
             entrants = rule_entrants(model, seed, self.effort, monitor)
-            start = raced(model, entrants, seed, self.effort)[0].entrant
+            start = raced(model, entrants, seed, monitor.deadline.limited(self.effort))[0].entrant
             rounds = self.rounds(model, start, seed, monitor)
             rounds.advance()
             winner = rounds.winner()

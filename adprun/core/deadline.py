@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,6 +16,8 @@ pardons = threading.Semaphore(0)
 
 
 class Deadline:
+    """Ask it only where the answer decides how much work is done, for it notes that it mattered."""
+
     def __init__(self, seconds: float | None = None) -> None:
         self._end = time.monotonic() + (math.inf if seconds is None else seconds)
         self._is_interrupted = self._has_mattered = False
@@ -26,20 +28,30 @@ class Deadline:
         return ("interrupt" if self._is_interrupted else "seconds") * self._has_mattered
 
     def has_passed(self) -> bool:
-        """Ask only where the answer decides whether more work is done."""
-        return self.hurried(0.0, time.monotonic()) >= 1
+        return self.timer(1.0)(None) >= 1
 
-    def hurried(self, progress: float, began: float) -> float:
-        """A task's progress from 0 to 1; or the share of its time that is gone, if that is more."""
-        now = time.monotonic()
-        if self._is_interrupted or now >= self._end:
+    def timer(self, share: float) -> Callable[[float | None], float]:
+        """For a task that may take this share of the time that is left.
+
+        It turns the task's progress, from 0 to 1, into the part of its time that is gone if that
+        is more; but not in its first moments. A task with no measure of progress is only stopped.
+        """
+        began = time.monotonic()
+        allowed = share * (self._end - began)
+
+        def hurried(progress: float | None) -> float:
+            is_over = self._is_interrupted or allowed <= 0
+            gone = 1.0 if is_over else (time.monotonic() - began) / allowed
+            if gone < 1 and (progress is None or gone <= max(progress, 0.1)):
+                return progress or 0.0
             self._has_mattered = True
-            return 1.0
-        gone = (now - began) / (self._end - began)
-        if gone <= max(progress, 0.1):  # the pace of the first moments says little
-            return progress
-        self._has_mattered = True
-        return gone
+            return gone
+
+        return hurried
+
+    def limited(self, effort: float) -> float:
+        """For work that cannot be cut short, such as a race."""
+        return min(effort, 1.0) if self._is_interrupted or self._end < math.inf else effort
 
     @contextmanager
     def heeded(self, takes_interrupt: bool) -> Iterator[None]:

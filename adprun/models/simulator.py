@@ -33,7 +33,7 @@ from adprun.compiling.streams import Stream, seeds_giving, split, stream, unifor
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
 from adprun.tables.space import Spelt
 
-LISTED_ACTIONS = 4_000_000  # a model with more can only be run by a rule
+LISTED_ACTIONS = 4_000_000  # with more, no method may weigh them all
 TAIL_DECADES = 2, 16  # a draw is pushed to between 1e-2 and 1e-16 from an end
 
 WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`

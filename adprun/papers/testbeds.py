@@ -1,5 +1,6 @@
 """Our policies and bounds on the field's large models, beside the published figures."""
 
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,8 @@ LINE_ARRIVAL, LINE_SERVICE_TIMES = 9 / 140, ((8, 2, 4), (6, 7, 1))
 
 
 def sweeps(beds: dict[str, Any], quick: bool) -> dict[str, list[str]]:
-    planned = {}
+    planned, examples = {}, str(EXPERIMENTS.parent / "examples")
+    sys.path += [examples] * (examples not in sys.path)  # the workers inherit it
     for table, cases in beds["tables"].items():
         for key, _, case in list(_cases(table, cases))[: cases.get("quick", 0) if quick else None]:
             own = [*case.get("settings", []), *(_line(case["line"]) if "line" in case else [])]

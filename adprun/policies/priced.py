@@ -222,7 +222,8 @@ def _bound(parts: _Parts, states: Ints, row: int) -> float:
 def _tightest_row(parts: _Parts, states: Ints) -> int:
     best, least = 0, np.inf
     for row in range(len(parts.offsets)):
-        if (bound := _bound(parts, states, row)) < least:
+        bound = _bound(parts, states, row)
+        if bound < least:
             best, least = row, bound
     return best
 

@@ -6,7 +6,6 @@ inventory position.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from adprun.models.simulator import feasible
 from adprun.policies.stepping import StepPolicy
 from adprun.reports.page import OTHER_ACTIONS, Panel, Series
 from adprun.simulation.paths import Plan, Walks, probe, walk
+from adprun.simulation.race import WARM_UP
 
 VISITED_STEPS, LONGEST_WALK, SLOW_WORK = 200_000, 4_000, 10_000_000
 EXPLAINED_STEPS, PATH_STEPS = 20_000, 80
@@ -59,7 +59,8 @@ def visit_panels(
     if not live.any():
         return [], []
     states, times = walks.states[live], walks.times[live]
-    rows = np.flatnonzero(_has_choice(model, states, times))
+    warm_up = WARM_UP * times.max() * (model.criterion.kind == "average")
+    rows = np.flatnonzero(_has_choice(model, states, times) & (times >= warm_up))
     rows = rows if len(rows) else np.arange(len(states))
     rows = np.random.default_rng(0).permutation(rows)[:EXPLAINED_STEPS]
     components = _components(model.simulator.action_labels, walks.actions[live])
@@ -198,6 +199,5 @@ def _path(components: list[Quantity], quantities: list[Quantity], steps: int) ->
     edges = np.arange(steps + 1) - 0.5
     for each in components:
         if each.classes:
-            strip = _shares(each, each.values[:steps], times, edges, "step")
-            panels.append(replace(strip, y_label=each.name))
+            panels.append(_shares(each, each.values[:steps], times, edges, "step"))
     return panels

@@ -41,7 +41,7 @@ def tuned_parameters(
         return {name: grid[k] for (name, grid), k in zip(grids.items(), point, strict=True)}
 
     def judge(steps: float) -> Callable[[Point], float]:
-        race = Race.costing(model, seed, "tuning", effort * steps)
+        race = Race.costing(model, seed, "tuning", monitor.deadline.limited(effort) * steps)
 
         @functools.cache
         def merit(point: Point) -> float:

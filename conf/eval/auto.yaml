@@ -1,8 +1,8 @@
 method: auto
 max_states: 4000000 # up to here a model is scored exactly, and its optimum is computed
-paths: null # for Monte Carlo: 2,000; 200 for an average on a compiled step; 100,000 for an asset
+paths: null # for Monte Carlo; by default enough for 0.1%, within a quarter of the learning's work
 max_steps: 20000 # of a path
-variance_reduction: true # for a concave asset
+variance_reduction: true # by the policy's value function, or a concave asset's exact one
 checkpoints: 10 # how many of the policies on the way are scored too
 baselines: true
 bound: auto # look for a bound if the optimum is out of reach; or always, or none

@@ -3,7 +3,7 @@ title: Leaderboard
 source: Every fitting pair with its default settings, over three seeds.
 notes:
   - lstd and lspe evaluate a baseline rule, and are shown after one greedy step. The table is the example press.csv; the price paths are synthetic.
-  - lost_sales, queue_network and revenue_network are shrunk, so that every gap is exact. rollout_pi has a fifth of its usual effort.
+  - lost_sales, queue_network and revenue_network are shrunk, so that every gap is exact. rollout_pi and value_network have a fifth of their usual effort.
   - rpafa on the two networks, and samw on revenue_network, are cut short at 300 iterations.
 
 full:
@@ -19,6 +19,7 @@ settings: # for an environment, an algorithm or a pair
   queue_network: [env.buffer=8]
   revenue_network: [env.spokes=2, env.horizon=12]
   rollout_pi: [algo.effort=0.2]
+  value_network: [algo.effort=0.2]
   lstd: [algo.improve=true]
   lspe: [algo.improve=true]
   tabular-samw_meta: [env.horizon=3]

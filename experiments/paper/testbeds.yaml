@@ -10,6 +10,17 @@ settings: [eval.checkpoints=0, eval.baselines=false]
 # A case has its own settings, and a figure for each of its table's `published` columns.
 # QUICK=1 runs the first case of each table that says `quick`.
 tables:
+  own_models:
+    caption: Models as a user states them, with no rule and no features. The files are in examples/
+    settings: [algo=auto, seed=range(3)]
+    published: [standard rule]
+    cases:
+      shelf: {settings: [env=shelf.Shelf, env.lead_time=10], figures: [5.27]}
+      dual sourcing: {settings: [env=dual_sourcing.DualSourcing], figures: [27.20]}
+      clinic: {settings: [env=clinic.Clinic], figures: [0.527]}
+      joint replenishment: {settings: [env=joint_replenishment.Replenishment], figures: [39.16]}
+      Tetris: {settings: [env=tetris.Tetris], figures: [21.3]}
+
   lost_sales:
     caption: Lost sales with a lead time of 4 (Zipkin, 2008)
     quick: true

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 
 import adprun
-from adprun.algos import rollout
-from adprun.algos.rollout import RolloutPolicyIteration
+from adprun.algos import auto
+from adprun.algos.learning import Rounds
+from adprun.algos.rollout import RolloutRounds
+from adprun.algos.value_network import ValueRounds
 from adprun.policies.occupancy import OccupancyPolicy
 from adprun.simulation import race, sampling
 from adprun.simulation.paths import simulate_returns
-from adprun.simulation.race import Entrant
+from adprun.simulation.race import Entrant, Placing
 
 
 class Lottery(adprun.EventModel):
@@ -39,7 +41,7 @@ class Ruled(Lottery):
 
 
 def test_auto_returns_the_winner_of_its_race(monkeypatch):
-    monkeypatch.setattr(RolloutPolicyIteration, "improved", lambda *arguments: None)
+    monkeypatch.setattr(Rounds, "advance", lambda *arguments: None)
     solution = adprun.solve(Lottery(), "auto", max_states=0, effort=0.01)
     assert (solution.parameters["winner"], solution.act((0,))) == ("always better", "better")
 
@@ -66,40 +68,80 @@ def test_tuning_never_sees_the_paths_of_the_score(roots):
     assert tuned and roots and not tuned & set(roots)
 
 
-@pytest.mark.filterwarnings("ignore::adprun.Note")
-def test_the_verdict_on_a_network_has_paths_of_its_own(roots, monkeypatch):
-    selecting, finalists = set(), RolloutPolicyIteration._finalists
+@pytest.mark.parametrize(
+    ("algo", "kind"), [("rollout_pi", RolloutRounds), ("value_network", ValueRounds)]
+)
+def test_the_verdict_on_a_network_has_paths_of_its_own(roots, monkeypatch, algo, kind):
+    selecting, winner = set(), kind.winner
 
-    def watched(*arguments):
-        found = finalists(*arguments)
+    def watched(rounds):
         selecting.update(roots)
         roots.clear()
-        return found
+        return winner(rounds)
 
-    monkeypatch.setattr(RolloutPolicyIteration, "_finalists", watched)
-    adprun.solve(Lottery(), "rollout_pi", effort=0.002)
-    assert roots and not selecting & set(roots)
+    monkeypatch.setattr(kind, "winner", watched)
+    adprun.solve(Lottery(), algo, effort=0.002)
+    assert roots and selecting and not selecting & set(roots)
 
 
 def test_a_lead_within_the_noise_keeps_the_start(monkeypatch):
-    start, rival = (OccupancyPolicy.always(ticket, 3) for ticket in (0, 1))
-    monkeypatch.setattr(
-        RolloutPolicyIteration, "_finalists", lambda *arguments: [Entrant("", rival)]
-    )
-    monkeypatch.setattr(rollout._Sampler, "__init__", lambda *arguments: None)
-    for name, value in {"has_choices": True, "length": 1}.items():
-        monkeypatch.setattr(rollout._Sampler, name, value, raising=False)
+    start, rival = (Entrant("", OccupancyPolicy.always(ticket, 3)) for ticket in (0, 1))
+    monkeypatch.setattr(RolloutRounds, "_finalists", lambda *arguments: [rival])
 
     def replacements(edge):
-        model, learner = adprun.Model(Lottery(edge=edge)), RolloutPolicyIteration(effort=0.002)
+        model = adprun.Model(Lottery(edge=edge))
         found = [
-            learner.improved(model, Entrant("", start), k, adprun.Monitor()) for k in range(40)
+            RolloutRounds(model, start, 0.002, k, adprun.Monitor()).winner() for k in range(40)
         ]
         return np.count_nonzero([each is not None for each in found])
 
     assert replacements(0.0) <= 4 and replacements(1.0) == 40
 
 
-def test_no_race_can_have_the_scores_stream():
-    with pytest.raises(ValueError, match="Only a score"):
-        race.Race.costing(adprun.Model(Lottery()), 0, "evaluation", 1_000)
+def scripted(name, worths, settles=False):
+    """A learner whose policy is worth so much after each round. The start is worth 50."""
+
+    class Scripted(Rounds):
+        def one_round(self):
+            self.best = Entrant(name, None, {"worth": worths[self.done]})
+            self.last_gain = worths[self.done] - worths[max(0, self.done - 1)]
+            self.is_over = self.done + 1 == len(worths)
+            self.has_settled = self.is_over and settles
+
+        def work_left(self):
+            return 1
+
+        def winner(self):
+            return placed(self.best) if self.best.parameters["worth"] > 50 else None
+
+        def duel(self, rival, own, work, purpose):
+            return placed(rival), placed(own)
+
+    def placed(entrant):
+        return Placing(entrant, np.full(4, float(entrant.parameters["worth"])))
+
+    return Scripted
+
+
+@pytest.mark.parametrize(
+    ("values", "settles", "rollouts", "winner", "rounds"),
+    [
+        ([90, 99, 99], True, [80, 90, 95, 96], "values", (3, 1)),  # it has settled
+        ([200, 220, 240, 260], False, [51, 52, 53, 54], "values", (4, 1)),  # a hopeless rival
+        ([80, 90, 95, 99], False, [70, 75, 76, 77], "values", (4, 3)),
+        ([55, 56, 57, 58], False, [70, 90, 95, 96], "rollouts", (3, 4)),
+        ([80, 90, 95, 96], False, [70, 90, 94, 98], "rollouts", (4, 4)),  # it catches up
+        ([60, 80, 90, 99], False, [70, 90, 94, 95], "values", (4, 4)),
+        ([40, 45, 48, 49], False, [30, 35, 36, 60], "rollouts", (4, 4)),  # the leader fails
+        ([40, 45, 48, 49], False, [30, 35, 36, 37], None, (4, 4)),
+    ],
+)
+def test_auto_spends_its_budget_where_it_pays(
+    monkeypatch, values, settles, rollouts, winner, rounds
+):
+    monkeypatch.setattr(auto, "ValueRounds", scripted("values", values, settles))
+    monkeypatch.setattr(auto, "RolloutRounds", scripted("rollouts", rollouts))
+    contest = auto._Contest(adprun.Model(Lottery()), None, 1.0, 0, adprun.Monitor())
+    found = contest.outcome()[1]
+    assert (found and found.entrant.name) == winner
+    assert (contest._values.done, contest._rollouts.done) == rounds

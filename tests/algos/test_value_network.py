@@ -183,7 +183,7 @@ def test_the_search_finds_the_best_of_billions_of_actions():
 def test_auto_takes_actions_that_cannot_be_listed():
     solution = adprun.solve(Mixer(), "auto", effort=0.01)
     assert solution.parameters["winner"] == "value_network"
-    assert adprun.evaluate(Mixer(), solution, paths=40).value < 3
+    assert np.abs(np.subtract(solution.act(range(8)), range(8))).max() <= 1
 
 
 def shelf_arrays(**settings):

@@ -9,6 +9,7 @@ on fresh ones.
 """
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -70,7 +71,7 @@ class RolloutRounds(Rounds):
     ) -> None:
         super().__init__(model, start, effort, seed, monitor)
         self._sampler = _Sampler(model, seed, length, effort, monitor)
-        self._race = Race.costing(model, seed, "generations", effort * TRIAL_STEPS)
+        self._race = Race.costing(model, seed, "generations", self._limited * TRIAL_STEPS)
         self._rng, self._followed, self._caution = generator(seed, "network"), start.policy, 0
         self._network: Network | None = None
         self._tried: list[Placing] = []  # the start, then each generation
@@ -80,7 +81,7 @@ class RolloutRounds(Rounds):
         self.is_over = True  # unless it gets further
         if not self.done and not sampler.finds_choices(self.start.policy):
             return
-        evidence = sampler.evidence(self._followed, self._network, SHARES[self.done])
+        evidence = sampler.evidence(self._followed, self._network, SHARES[self.done :])
         if not len(evidence.ids) or (self.done and self.monitor.deadline.has_passed()):
             return
         if not self.done:
@@ -113,7 +114,7 @@ class RolloutRounds(Rounds):
         if not (finalists := self._finalists()):
             return None
         for size in (2, 12):  # the long race is needed only where the short one is unclear
-            steps = size * self.effort * TRIAL_STEPS
+            steps = size * self._limited * TRIAL_STEPS
             race = Race.costing(self.model, self.seed, f"verdict {size}", steps)
             (best, *others), first = race.ranking(finalists), race.run(self.start)
             finalists = [best.entrant, *(o.entrant for o in others if _may_matter(best, o))]
@@ -123,12 +124,16 @@ class RolloutRounds(Rounds):
         entrant = best.entrant._replace(parameters={"length": self._sampler.length})
         return best._replace(entrant=entrant) if best.beats(first) else None
 
+    @property
+    def _limited(self) -> float:
+        return self.monitor.deadline.limited(self.effort)
+
     def _trained(self, evidence: Evidence) -> Entrant:
         model, network = self.model, self._network
         if network is None:
             scaling = Scaling.of(evidence.readings, model.dimensions)
             network = blank_network(scaling, model.simulator.actions, self._rng)
-        updates = FEWEST_UPDATES + int(UPDATES * min(self.effort, self.effort**0.5))
+        updates = FEWEST_UPDATES + int(UPDATES * min(self._limited, self._limited**0.5))
         self._network = trained(network, evidence, updates, self._rng)
         return Entrant("rollout_pi", network_policy(model, self._network))
 
@@ -158,9 +163,14 @@ class _Sampler:
                 break
         return len(pilot.ids) > 0
 
-    def evidence(self, policy: StepPolicy, guide: Network | None, share: int) -> Evidence:
-        """Many states with few rollouts each, until more states would only slow the training."""
-        steps = self._effort * share * STEPS_A_SHARE / step_cost(self._model)
+    def evidence(
+        self, policy: StepPolicy, guide: Network | None, shares: Sequence[int]
+    ) -> Evidence:
+        """Many states with few rollouts each, until more states would only slow the training.
+
+        The shares are this generation's and those of the rest.
+        """
+        steps = self._effort * shares[0] * STEPS_A_SHARE / step_cost(self._model)
         if self._adapts:  # longer rollouts would be too few to average their noise out
             enough = FEWEST_ROLLOUTS * min(1.0, self._effort**0.5)
             self.length = min(self.length, max(FIRST_LENGTH, int(steps / enough)))
@@ -169,13 +179,21 @@ class _Sampler:
         repeats = 2 * int(np.clip(np.ceil(rollouts / most / 2), 1, MOST_REPEATS // 2))
         states = int(max(FEWEST_STATES, min(most, rollouts / repeats)))
         amount = Amount(self.length, repeats, states)
-        self._kept.append(self._gather(policy, guide, amount))
+        self._kept.append(self._gather(policy, guide, amount, shares[0] / sum(shares)))
         return joined(list(self._kept))
 
-    def _gather(self, policy: StepPolicy, guide: Network | None, amount: Amount) -> Evidence:
+    def _gather(
+        self, policy: StepPolicy, guide: Network | None, amount: Amount, time_share: float = 1.0
+    ) -> Evidence:
+        hurried = self._monitor.deadline.timer(time_share)
+
+        def goes_on() -> bool:
+            self._monitor.show_work()
+            return hurried(None) < 1
+
         self._rounds += 1
         seed, before = (self._seed, f"rollouts {self._rounds}"), self.length
-        evidence = gathered(self._model, policy, guide, amount, seed, self._monitor)
+        evidence = gathered(self._model, policy, guide, amount, seed, goes_on)
         self._monitor.spend(evidence.steps * step_cost(self._model))
         if evidence.states:
             self._copies_apart = evidence.steps / evidence.states / amount.repeats / before

@@ -1,6 +1,7 @@
 """What rollouts say about the actions in a policy's own states, and how long they need to be."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +11,6 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch, generator, stream, uniform
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, scratch
-from adprun.core.monitor import Monitor
 from adprun.features.readings import reader
 from adprun.models.model import Model
 from adprun.models.simulator import (
@@ -215,7 +215,7 @@ def gathered(
     guide: Network | None,
     amount: Amount,
     seed: tuple[int, str],
-    monitor: Monitor,
+    goes_on: Callable[[], bool],
 ) -> Evidence:
     """Rollouts of the policy, in batches that each have their own random numbers.
 
@@ -232,8 +232,7 @@ def gathered(
     read = reader(model)
 
     def batch(number: int) -> Evidence | None:
-        monitor.show_work()
-        if number and monitor.deadline.has_passed():
+        if number and not goes_on():
             return None
         purpose = f"{seed[1]} {number}"
         visits = loops[number // 2 % 2].visit(stream(seed[0], f"{purpose} visits"))

@@ -8,7 +8,6 @@ as long as all before it, and its policy then meets the best so far on fresh pat
 """
 
 import math
-import time
 
 from adprun.algos.learning import SLIGHT, Learner, Rounds
 from adprun.algos.value_network.fitting import Fitting
@@ -45,7 +44,8 @@ class ValueRounds(Rounds):
             self._fitting = Fitting(self.model, self.start.policy, self.effort * WORK, self.seed)
             self._leader, self._lag, self._stalls = self.start, -math.inf, 0
             self.is_over = not self._fitting.has_choices
-        if not self.is_over and (work := self._fit(SHARES[self.done] * self.effort * WORK)):
+        if not self.is_over:
+            work = self._fit(SHARES[self.done] * self.effort * WORK)
             self._try(Entrant("value_network", self._fitting.values.greedy()), TRIAL * work)
 
     def work_left(self) -> float:
@@ -65,6 +65,7 @@ class ValueRounds(Rounds):
         For a rival of another kind that takes seconds to compile, so it waits until it is needed.
         """
         values = self._fitting.values
+        work = min(work, self.monitor.deadline.limited(math.inf) * VERDICT * WORK)
         race = Race.affording(self.model, self.seed, purpose, work, own.policy, values)
         first = race.run(rival, values if rival.policy.is_slow else None)
         second = race.run(own, values)
@@ -75,14 +76,15 @@ class ValueRounds(Rounds):
 
     def _fit(self, budget: float) -> float:
         """Returns the work that it did."""
-        fitting, deadline = self._fitting, self.monitor.deadline
+        fitting, first, progress = self._fitting, self._fitting.work, 0.0
         if self.done:
             fitting.move_knots()
-        began, first = time.monotonic(), fitting.work
-        while (progress := deadline.hurried((fitting.work - first) / budget, began)) < 1:
+        hurried = self.monitor.deadline.timer(SHARES[self.done] / sum(SHARES[self.done :]))
+        while progress < 1:
             before = fitting.work
             fitting.generation(progress, is_guided=not self.done and progress < GUIDED)
             self.monitor.spend(fitting.work - before)
+            progress = hurried((fitting.work - first) / budget)
         return fitting.work - first
 
     def _try(self, latest: Entrant, work: float) -> None:

@@ -53,7 +53,7 @@ PILOT_WALKS = 5_000
 MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
 UNCOMPILED_OUTCOMES = 1_000_000
 MOST_OUTCOMES_A_STATE = 500_000_000  # with more, only an exact method that is asked for lists them
-MOST_OUTCOMES = 5e10  # the same, of all the states; a higher max_states raises it in proportion
+MOST_OUTCOMES = 1e10  # the same, of all the states; a higher max_states raises it in proportion
 
 _Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
 
@@ -70,10 +70,10 @@ class Lister:
 
     def exceeds(self, states: int) -> bool:
         """Or whether fewer have so many outcomes that they would take as long."""
-        a_state = self._simulator.actions * self._simulator.outcomes
         affordable = MOST_OUTCOMES * max(1, states / LISTED_STATES)
         try:
             while not self.search.is_complete and len(self.search.found) <= states:
+                a_state = self.search.tally["outcomes"][0] / max(1, self.search.done)
                 if len(self.search.found) * a_state > affordable:
                     return True
                 self._advance()
