@@ -229,14 +229,6 @@ def _tightest_row(parts: _Parts, states: Ints) -> int:
 
 
 @compiled
-def _value(values: _Pricing, params: Any, state: Ints, time: int) -> float:
-    parts, states = values.parts, values.states
-    write_coordinates(params, state, values.coordinates)
-    _locate_parts(parts, values.coordinates, states)
-    return _bound(parts, states, time if values.finite else _tightest_row(parts, states))
-
-
-@compiled
 def _weigh_parts(policy: _Pricing, stage: int) -> None:
     """Write the worth of each part's actions. One that it lacks is worth nothing."""
     parts, discount, finite, shared, state, states, worth = policy
@@ -269,7 +261,7 @@ def _action_worth(policy: _Pricing, action: int) -> float:
 
 
 @compiled
-def _greedy(policy: _Pricing, params: Any, state: Ints, time: int, work: Options) -> int:
+def _best(policy: _Pricing, params: Any, state: Ints, time: int) -> tuple[int, float]:
     write_coordinates(params, state, policy.coordinates)
     _weigh_parts(policy, time if policy.finite else 0)
     best, choice = -np.inf, 0
@@ -277,4 +269,24 @@ def _greedy(policy: _Pricing, params: Any, state: Ints, time: int, work: Options
         worth = _action_worth(policy, action)
         if worth > best and is_candidate(params, state, time, action):
             best, choice = worth, action
-    return choice
+    return choice, best
+
+
+@compiled
+def _greedy(policy: _Pricing, params: Any, state: Ints, time: int, work: Options) -> int:
+    return _best(policy, params, state, time)[0]
+
+
+@compiled
+def _value(values: _Pricing, params: Any, state: Ints, time: int) -> float:
+    """The parts' values are means over a shared event, so its effect shows only a step ahead."""
+    parts, states = values.parts, values.states
+    if values.shared < 0:
+        write_coordinates(params, state, values.coordinates)
+        _locate_parts(parts, values.coordinates, states)
+        return _bound(parts, states, time if values.finite else _tightest_row(parts, states))
+    total = _best(values, params, state, time)[1]
+    for part in range(len(states)):
+        total += values.worth[part, parts.base[part]]
+    row = time + 1 if values.finite else _tightest_row(parts, states)
+    return total + values.discount * parts.offsets[row]

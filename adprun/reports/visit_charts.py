@@ -169,7 +169,7 @@ def _against(component: Quantity, quantity: Quantity, rows: Ints) -> Panel:
     means = np.bincount(bins, values)[drawn] / counts[drawn]
     band = np.array([np.quantile(values[bins == k], [0.1, 0.9], method="nearest") for k in drawn]).T
     middles = (edges[drawn] + edges[drawn + 1]) / 2
-    series = Series(component.name, middles, means, *band, style="marked")
+    series = Series(component.name, middles, means, band[0], band[1], style="marked")
     return Panel(quantity.name, f"{component.name}: mean, and 10 to 90%", [series], title=title)
 
 

@@ -24,6 +24,7 @@ from adprun.simulation.tuning import tuned_parameters
 
 MOST_CONSTANTS = 24  # actions that enter a race as policies
 CONSTANT_EFFORT = 0.2  # of the search for the best, beside that for a rule's parameters
+CONSTANT_WORK = 20_000_000  # the most that it may do at an effort of 1
 STAND_INS = "best_constant", "myopic"  # for a rule, on a model with its own step
 
 
@@ -92,8 +93,8 @@ def best_constant(model: Model, seed: int, effort: float, monitor: Monitor) -> E
         return ConstantPolicy(int(np.ravel_multi_index(list(places.values()), sizes)))
 
     grids = {str(axis): range(size) for axis, size in enumerate(sizes)}
-    effort *= CONSTANT_EFFORT
-    best = policy_for(tuned_parameters(grids, policy_for, model, seed, effort, monitor))
+    limits = CONSTANT_EFFORT * effort, monitor, CONSTANT_WORK * max(effort, 0.5)
+    best = policy_for(tuned_parameters(grids, policy_for, model, seed, *limits))
     return Entrant(f"always {labels[best.action]}", best)
 
 

@@ -14,7 +14,6 @@ whose mean is 0 once the start is forgotten.
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -162,20 +161,25 @@ def simulate_returns(
     is_slow = control is not None or policy.is_slow
     # What a slow policy remembers saves work, so its paths are shared out alike on any machine.
     count = SLOW_RUNNERS if is_slow else thread_count()
-    runners = [_Runner(model, policy, world, script, control) for _ in range(min(count, paths))]
+    runners = [
+        _Runner(model, policy, world, script, control) for _ in range(max(1, min(count, paths)))
+    ]
     steps = STEPS_PER_CALL // SLOWER if is_slow else STEPS_PER_CALL
     size = max(1, min(steps // (origins.span or plan.steps), math.ceil(paths / count)))
+    follow = specialise(_follow, runners[0].code)
+
+    def take(share: tuple[_Runner, int, int]) -> None:
+        runner, first, last = share
+        follow(*runner.data, plan, root, origins, returns, records, first, last)
+
     for first in range(0, paths, size * count):
         cuts = [min(paths, first + k * size) for k in range(count + 1)]
-        in_parallel(
-            lambda share: share[0].follow(plan, root, origins, returns, records, *share[1:]),
-            list(zip(runners, cuts, cuts[1:], strict=False)),
-        )
+        in_parallel(take, list(zip(runners, cuts, cuts[1:], strict=False)))
         progress(cuts[-1], paths)
     if averaged:
         returns.totals[:] /= plan.steps - plan.skip
         returns.luck[:] /= plan.steps - plan.skip
-    returns.work[:] = np.sum([(0.0, 0.0), *(runner.work_done() for runner in runners)], axis=0)
+    returns.work[:] = np.sum([runner.work_done() for runner in runners], axis=0)
     returns.work[0] += returns.steps.sum() * step_cost(model)
     return returns
 
@@ -228,7 +232,7 @@ def explored_states(model: Model, count: int, rng: Stream) -> Array:
 
 
 class _Runner:
-    """The compiled loop, with work space for one thread."""
+    """What fills the loop, and its data, with work space for one thread."""
 
     def __init__(
         self,
@@ -247,11 +251,10 @@ class _Runner:
         self._ahead: Foresight | None = None
         if self._values:
             own, self._ahead = foresight(self._values)
-        code = {**simulator.code, **own, **code, _CONTROLLED: self._values is not None}
+        self.code = {**simulator.code, **own, **code, _CONTROLLED: self._values is not None}
         nature = scratch(1, dtype=np.uint64) if script is None else script.copy()
         streams = nature, scratch(1, dtype=np.uint64), scratch(1, dtype=np.uint64)
-        self.follow = partial(
-            specialise(_follow, code),
+        self.data = (
             simulator.data,
             simulator.params if world is None else world,
             self._data,

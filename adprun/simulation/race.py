@@ -15,7 +15,7 @@ from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import Plan, plan_for, probe, simulate_returns, step_cost
 
 LONGEST_PATH = 20_000
-SHORTEST_AVERAGE, AVERAGED_STEPS = 400, 100_000  # the least and most steps under average reward
+SHORTEST_AVERAGE, AVERAGED_STEPS = 200, 100_000  # the least and most steps under average reward
 WARM_UP = 0.1  # the share of such a path that is left out
 HEAT_STEPS, FINAL_STEPS = 200_000, 4_000_000  # for each policy, at an effort of 1
 FINALISTS = 4

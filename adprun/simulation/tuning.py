@@ -36,7 +36,10 @@ def tuned_parameters(
     seed: int,
     effort: float,
     monitor: Monitor,
+    most_work: float = math.inf,
 ) -> dict[str, Any]:
+    last_work = monitor.work + most_work
+
     def parameters(point: Point) -> dict[str, Any]:
         return {name: grid[k] for (name, grid), k in zip(grids.items(), point, strict=True)}
 
@@ -45,7 +48,7 @@ def tuned_parameters(
 
         @functools.cache
         def merit(point: Point) -> float:
-            if monitor.deadline.has_passed():
+            if monitor.work > last_work or monitor.deadline.has_passed():
                 return -np.inf  # which leaves the best so far in the lead
             try:
                 placing = race.run(Entrant("", policy_for(parameters(point))))

@@ -85,17 +85,12 @@ def test_a_score_never_uses_the_events_that_chose_the_action():
     assert score.value_error < 0.5 * plain.value_error
 
 
-@pytest.fixture(scope="module")
-def learned():
-    return adprun.solve(Shelf(), "value_network", effort=0.02)
-
-
-def test_narrowed_intervals_hold_their_confidence(learned):
-    truth, settings = adprun.evaluate(Shelf(), learned).value, {"paths": 32, "max_steps": 400}
-    scores = [
-        adprun.evaluate(Shelf(), learned, "monte_carlo", seed=k, **settings) for k in range(60)
-    ]
-    plain = adprun.evaluate(Shelf(), learned, "monte_carlo", variance_reduction=False, **settings)
+def test_narrowed_intervals_hold_their_confidence():
+    env = Shelf()
+    learned = adprun.solve(env, "value_network", effort=0.02)
+    truth, settings = adprun.evaluate(env, learned).value, {"paths": 32, "max_steps": 400}
+    scores = [adprun.evaluate(env, learned, "monte_carlo", seed=k, **settings) for k in range(60)]
+    plain = adprun.evaluate(env, learned, "monte_carlo", variance_reduction=False, **settings)
     assert sum(abs(score.value - truth) > score.value_error for score in scores) <= 7
     assert np.median([score.value_error for score in scores]) < plain.value_error / 10
 
