@@ -29,6 +29,7 @@ MOST_COMPONENTS = 3  # of an action, that get maps
 MOST_SLICES = 3
 MOST_CELLS = 120  # along an axis
 MOST_CLASSES = 8  # with more actions than this, numbers get a colour scale and names are lumped
+FEW_STATES = 10_000  # which maps alone explain well enough
 MOST_MAPPED = 3  # coordinates, of states that are not listed
 
 
@@ -41,6 +42,7 @@ def policy_charts(
     path: list[Panel] = []
     if listed is None or (model.offers(Capability.OWN_STEP) and model.dimensions > 2):
         walks = visits(model, policy)
+    if walks is not None and (listed is None or len(listed[1].space) > FEW_STATES):
         names = _coordinate_names(model, model.dimensions, None)
         explaining, path = visit_panels(model, walks, names)
     caption = "The policy, in the states with a choice that it visits"

@@ -115,10 +115,6 @@ def score_stream(seed: int) -> Stream:
     return np.random.SeedSequence([seed, SCORE_KEY]).generate_state(1, np.uint64).astype(np.uint64)
 
 
-def scored_plan(model: Model, policy: StepPolicy, max_steps: int) -> Plan:
-    return plan_for(model.criterion, max_steps, NEGLIGIBLE_WEIGHT / 10 if policy.is_slow else 1e-9)
-
-
 def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
     paths = _Paths(model, policy, request)
     sample = paths.sample()
@@ -162,7 +158,7 @@ class _Paths:
         model, request = self.model, self.request
         if model.criterion.kind == "average":
             return self._average()
-        plan = scored_plan(model, self.policy, request.max_steps)
+        plan = plan_for(model.criterion, request.max_steps)
         sample = self._simulate(plan, request.paths, world)
         check = {"discounted": _with_tail, "total": _with_cuts}.get(model.criterion.kind)
         if sample.unresolved or check is None:

@@ -12,8 +12,8 @@ from adprun.compiling.streams import stream
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.paths import Probe, probe
-from adprun.simulation.sampling import PILOT_PATHS, Sample, Sampling, sample_steps, scored_plan
+from adprun.simulation.paths import Probe, plan_for, probe
+from adprun.simulation.sampling import PILOT_PATHS, Sample, Sampling, sample_steps
 
 PRECISION = 1e-3  # of the value, which the interval should be within
 PROBE_SHARE, FIRST_SHARE = 0.05, 0.2  # of the budget, for the probe and for the first sample
@@ -34,7 +34,7 @@ def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: 
     budget, full_length = allowed.work, request.max_steps
     if policy.is_slow or request.control is not None:
         slow_budget, control = max(budget, allowed.slow_work), request.control
-        plan, root = scored_plan(model, policy, allowed.max_steps), stream(request.seed, "probe")
+        plan, root = plan_for(model.criterion, allowed.max_steps), stream(request.seed, "probe")
         costs = probe(model, policy, plan, PROBE_SHARE * slow_budget, root, control)
         request = replace(request, control=control if costs.control_pays else None)
         if policy.is_slow or costs.control_pays:

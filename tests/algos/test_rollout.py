@@ -9,8 +9,9 @@ import adprun
 from adprun.algos.rollout.evidence import Amount, gathered
 from adprun.algos.rollout.training import BARRIER, blank_network, gradient
 from adprun.compiling.streams import stream
+from adprun.features.readings import reader
 from adprun.models.model import Model
-from adprun.policies.network import Network, NetworkPolicy, Scaling, Weights, reader
+from adprun.policies.network import Network, NetworkPolicy, Scaling, Weights
 from adprun.simulation.baselines import random_policy
 from adprun.simulation.paths import explored_states
 from tests.events import Independent

@@ -124,3 +124,37 @@ def test_linear_values_narrow_a_score():
     solution = adprun.solve(env, "mg_lstd")
     score, truth = adprun.evaluate(env, solution, "monte_carlo"), adprun.evaluate(env, solution)
     assert abs(score.value - truth.value) < 1.5 * score.value_error
+
+
+class Plant(adprun.EventModel):
+    """A rare fire shuts it for ten dear days. No path meets one, so V knows nothing of those."""
+
+    sense, criterion = "min", "average"
+
+    def start(self):
+        return [5, 0]
+
+    def actions(self):
+        return adprun.Choices(range(8))
+
+    def allowed(self, state, order):
+        return state[0] + order <= 20
+
+    def events(self):
+        return [scipy.stats.binom(12, 1 / 3), {0: 1 - 1e-9, 1: 1e-9}]
+
+    def transition(self, state, order, event):
+        if state[1] > 0:
+            state[1] -= 1
+            return 1e6
+        left = state[0] + order - event[0]
+        state[:] = max(left, 0), 10 * event[1]
+        return 3 * (order > 0) + max(left, 0) + 6 * max(-left, 0)
+
+
+def test_a_narrow_interval_allows_for_what_the_values_never_met():
+    env = Plant()
+    solution = adprun.solve(env, "value_network", effort=0.02)
+    truth = adprun.evaluate(env, solution).value
+    score = adprun.evaluate(env, solution, "monte_carlo", max_states=0, paths=32, max_steps=2_000)
+    assert 0.005 < abs(score.value - truth) <= score.value_error < 0.05
