@@ -1,7 +1,7 @@
 """Choosing how to score a policy, and saying no more than the evidence supports."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, singledispatch
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -12,10 +12,12 @@ from adprun.algos import Algorithm
 from adprun.algos.auto import Auto
 from adprun.algos.exact import Exact
 from adprun.bounds import AlgorithmsOwn, Bound, BoundMethod, EasierModels, LagrangianBound, Limits
+from adprun.compiling.threads import thread_count
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
+from adprun.core.processes import meanwhile
 from adprun.evaluation.gaps import held_to, tightest, with_bound, with_gap
 from adprun.evaluation.score import Evaluation, Method, Score
 from adprun.exact.proved import ROUNDED
@@ -106,8 +108,23 @@ class Scorer:
         self.model, self.protocol, self.seed, self._progress = model, protocol, seed, progress
         self._remembered = remembered or (lambda find, name, kind: model.once(name, find))
         self.known: Solution | None = None  # an exact run whose optimum may be reused
+        self._easier_bound: Callable[[], Bound | None] = lambda: None  # found meanwhile
         if protocol.method == "exact":
             self._require_exact()
+
+    @contextmanager
+    def bounding_meanwhile(self) -> Iterator[None]:
+        """Solve the easier models on another core, which a learner leaves idle as it compiles."""
+        protocol, method = self.protocol, EasierModels()
+        is_wanted = "none" not in (protocol.method, protocol.bound) and method.fits(self.model)
+        if not is_wanted or thread_count() < 2 or self._has_optimum():
+            yield
+            return
+        limits = Limits(protocol.max_states, protocol.bound_effort)
+        waiting = partial(self._progress("bound"), 0, None)
+        with meanwhile(partial(method.find, self.model, limits, None), waiting) as found:
+            self._easier_bound = found
+            yield
 
     @cached_property
     def method(self) -> Method:
@@ -220,7 +237,12 @@ class Scorer:
             self.protocol.max_states, self.protocol.bound_effort, self._progress("bound")
         )
         methods = self._bound_methods(uses_solution=solution is not None)
-        return [bound for method in methods if (bound := method.find(self.model, limits, solution))]
+        bounds = (
+            (self._easier_bound() if isinstance(method, EasierModels) else None)
+            or method.find(self.model, limits, solution)
+            for method in methods
+        )
+        return [bound for bound in bounds if bound]
 
     def _require_exact(self) -> None:
         if not self.model.offers(Capability.BACKUP):

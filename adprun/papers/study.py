@@ -17,12 +17,12 @@ from adprun.compiling.threads import thread_count
 from adprun.core.arrays import Floats
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError
+from adprun.core.processes import end_with
 from adprun.models.model import Model
 from adprun.policies.storage import POLICY_FILE, read_policy
 from adprun.reports.page import Chart, Grid, Panel, Series
 from adprun.reports.sweep_page import Job, Jobs
 from adprun.runs.catalogue import build, target
-from adprun.runs.launchers import end_with
 from adprun.runs.run import model_of
 from adprun.runs.terminal import Bars
 

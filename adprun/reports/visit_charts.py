@@ -28,7 +28,9 @@ MOST_COMPONENTS, MOST_CLASSES, MOST_BINS = 6, 8, 40
 FEW_VALUES = 4  # a component with no more is drawn as shares, and not as an amount
 FEWEST_VISITS = 5  # of a bin that is drawn
 MOST_SUMMED = 40  # with more coordinates, a sum must begin at the first or end at the last
-SIMPLER = 0.02  # how much more of the variance a less natural quantity must explain
+PARTIAL = 0.7  # the weight of a sum of only some coordinates, of which there are many to try
+WELL = 0.6  # where the best explains less, the total is shown too if it comes near
+TOTAL = "sum of all coordinates"
 
 
 class Quantity(NamedTuple):
@@ -64,15 +66,18 @@ def visit_panels(
     rows = rows if len(rows) else np.arange(len(states))
     rows = np.random.default_rng(0).permutation(rows)[:EXPLAINED_STEPS]
     components = _components(model.simulator.action_labels, walks.actions[live])
-    chosen = [(-np.inf, Quantity("", times))] * len(components)
-    for handicap, quantity in _quantities(model, states, times, names):
-        bins = _binned(quantity.values[rows])[0]
-        for k, component in enumerate(components):
-            merit = _explained(component, rows, bins) - handicap
-            chosen[k] = max(chosen[k], (merit, quantity), key=lambda pair: pair[0])
-    quantities = [quantity for _, quantity in chosen]
-    explaining = [_against(*pair, rows) for pair in zip(components, quantities, strict=True)]
-    return explaining, _path(components, quantities, min(PATH_STEPS, int(live[0].sum())))
+    best = [(-np.inf, Quantity("", times))] * len(components)
+    for weight, quantity in _quantities(model, states, times, names):
+        for k, merit in enumerate(_explained(components, quantity, rows)):
+            best[k] = max(best[k], (weight * merit, quantity), key=lambda pair: pair[0])
+    total, explaining = Quantity(TOTAL, states.sum(axis=1)), []
+    for component, (merit, quantity) in zip(components, best, strict=True):
+        explaining.append(_against(component, quantity, rows))
+        is_rival = merit < WELL and _explained([component], total, rows)[0] > merit / 2 > 0
+        if is_rival and quantity.name != TOTAL and states.shape[1] > 1:
+            explaining.append(_against(component, total, rows))
+    steps = min(PATH_STEPS, int(live[0].sum()))
+    return explaining, _path(components, [quantity for _, quantity in best], steps)
 
 
 def _has_choice(model: Model, states: Array, times: Ints) -> Bools:
@@ -121,20 +126,20 @@ def _component(name: str, column: Sequence[Any], rank: Ints, is_alone: bool) -> 
 def _quantities(
     model: Model, states: Array, times: Ints, names: Sequence[str]
 ) -> Iterator[tuple[float, Quantity]]:
-    """Each with its handicap."""
+    """Each with the weight that its share counts for."""
     for name, column in zip(names, states.T, strict=False):
-        yield 0.0, Quantity(name, column)
+        yield 1.0, Quantity(name, column)
     if model.criterion.horizon:
-        yield 0.0, Quantity("stage", times)
+        yield 1.0, Quantity("stage", times)
     count = states.shape[1]
     sums = np.vstack([np.zeros(len(states), np.int64), np.cumsum(states.T, axis=0)])
     for first, last in combinations(range(count), 2):
         ends = (first == 0) + (last == count - 1)
         if ends == 2:
-            yield SIMPLER, Quantity("sum of all coordinates", sums[-1])
+            yield 1.0, Quantity(TOTAL, sums[-1])
         elif ends or count <= MOST_SUMMED:
             name = f"sum from {names[first]} to {names[last]}"
-            yield 3 * SIMPLER, Quantity(name, sums[last + 1] - sums[first])
+            yield PARTIAL, Quantity(name, sums[last + 1] - sums[first])
 
 
 def _binned(values: Array) -> tuple[Ints, Floats]:
@@ -144,7 +149,12 @@ def _binned(values: Array) -> tuple[Ints, Floats]:
     return (values - low) // width, low - 0.5 + width * np.arange(-(-span // width) + 1)
 
 
-def _explained(component: Quantity, rows: Ints, bins: Ints) -> float:
+def _explained(components: list[Quantity], quantity: Quantity, rows: Ints) -> list[float]:
+    bins = _binned(quantity.values[rows])[0]
+    return [_correlation_ratio(component, rows, bins) for component in components]
+
+
+def _correlation_ratio(component: Quantity, rows: Ints, bins: Ints) -> float:
     """The share of its variance, less what chance would give. Classes count as indicators."""
     values, counts = component.values[rows], np.bincount(bins)
     columns = [values == k for k in range(len(component.classes))] or [values]
@@ -156,7 +166,7 @@ def _explained(component: Quantity, rows: Ints, bins: Ints) -> float:
 
 def _against(component: Quantity, quantity: Quantity, rows: Ints) -> Panel:
     """The tails that are hardly ever visited are left out."""
-    share = max(0.0, _explained(component, rows, _binned(quantity.values[rows])[0]))
+    share = max(0.0, _explained([component], quantity, rows)[0])
     title = f"{quantity.name} explains {share:.0%}" if np.ptp(component.values[rows]) else ""
     x = quantity.values[rows]
     low, high = np.quantile(x, [0.002, 0.998], method="nearest")

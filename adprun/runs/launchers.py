@@ -1,11 +1,9 @@
 """Running a sweep's jobs under each of Hydra's launchers, so that a lost job costs no other."""
 
-import functools
 import multiprocessing
 import os
 import re
 import subprocess
-import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -17,6 +15,7 @@ from hydra.core.utils import JobStatus
 
 from adprun.core.errors import InputError
 from adprun.core.machine import core_count, variables
+from adprun.core.processes import POLL_SECONDS, end_with
 from adprun.runs.terminal import Bars, say
 
 DRIVER = "ADPRUN_DRIVER"  # in a worker's environment: the process id of its sweep
@@ -25,7 +24,6 @@ ISOLATED = "ADPRUN_ISOLATED"  # there too: whether each job gets a process of it
 Result = TypeVar("Result")
 
 USUAL_ARRAY = 1_000  # jobs, where Slurm does not tell its MaxArraySize
-POLL_SECONDS = 0.25
 FIRST_PATIENCE, LAST_PATIENCE = 5.0, 30.0  # seconds between asking the queue about a job
 
 Batch: TypeAlias = Sequence[Sequence[str]]  # each job's overrides
@@ -42,20 +40,6 @@ def in_worker(job: Callable[..., Result], *arguments: Any) -> Result:
             return pool.submit(job, *arguments).result()
         except BrokenExecutor:
             raise InputError("Its process was killed, perhaps for lack of memory.") from None
-
-
-@functools.cache
-def end_with(parent: int) -> None:
-    """An orphan would go on taking the jobs that were queued for it."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(POLL_SECONDS)
-        os._exit(1)
-
-    if os.getppid() != parent:
-        os._exit(1)
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def launched(launcher: Any, jobs: Batch) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from adprun.algos import Algorithm
+from adprun.algos.auto import Auto
+from adprun.algos.learning import Learner
 from adprun.assets.family import model_class
 from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InfeasibleError, InputError, OutrunError, TooLargeError, note
@@ -99,7 +101,8 @@ class Run:
     def perform(self, progress: Watcher, remembered: Remembered, is_alone: bool = False) -> Outcome:
         """`remembered` may stand in for computing the optimum and the bound.
 
-        A run that `is_alone`, and not in a sweep, lets its learner take a Ctrl-C.
+        A run that `is_alone`, and not in a sweep, lets its learner take a Ctrl-C, and looks for
+        the bound while that learns.
         """
 
         def shared(find: Callable[[], Any], name: str, kind: type) -> Any:
@@ -107,8 +110,10 @@ class Run:
 
         began = time.perf_counter()
         model = model_of(self.env, MOST_VALUES, progress("listing states"))
-        with explaining(model):
+        with explaining(model), ExitStack() as stack:
             scorer = scorer_class(model)(model, self.protocol, self.seed, shared, progress)
+            if is_alone and isinstance(self.algo, Auto | Learner):
+                stack.enter_context(scorer.bounding_meanwhile())
             monitor = self._monitor(scorer, progress)
             monitor.takes_interrupt = is_alone
             solution = self.algo.run(model, self.seed, monitor)

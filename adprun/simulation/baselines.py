@@ -23,6 +23,7 @@ from adprun.simulation.race import Entrant
 from adprun.simulation.tuning import tuned_parameters
 
 MOST_CONSTANTS = 24  # actions that enter a race as policies
+MOST_RANDOM = 200  # actions; asking about more at each step is too slow for what it tells
 CONSTANT_EFFORT = 0.2  # of the search for the best, beside that for a rule's parameters
 CONSTANT_WORK = 20_000_000  # the most that it may do at an effort of 1
 STAND_INS = "best_constant", "myopic"  # for a rule, on a model with its own step
@@ -57,6 +58,8 @@ def compared_baselines(model: Model, knows_optimum: bool) -> dict[str, Callable[
     left_out = set(model.env.slow_rules)
     if model.offers(Capability.OWN_STEP) and (knows_optimum or own - left_out):
         left_out |= set(STAND_INS) - own
+    if model.offers(Capability.OWN_STEP) and model.simulator.actions > MOST_RANDOM:
+        left_out |= {"random"} - own
     return {name: rule for name, rule in baselines(model).items() if name not in left_out}
 
 

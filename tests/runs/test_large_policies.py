@@ -1,6 +1,9 @@
 """What a run says and shows of a policy on a model that it cannot list."""
 
 import json
+import os
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +11,11 @@ import pytest
 import scipy.stats
 
 import adprun
+from adprun.algos.learning import Rounds
+from adprun.core.processes import meanwhile
 from adprun.reports.run_page import summary_rows
 from adprun.runs import terminal
+from examples.shelf import Shelf
 from tests.helpers import run
 
 
@@ -96,3 +102,23 @@ def test_away_from_a_terminal_progress_appears_twice_a_minute(monkeypatch, capsy
         progress(second, 200 + second % 2)
     lines = capsys.readouterr().err.splitlines()
     assert lines == [f"auto: {s // 2}% done, {s} s into the run." for s in (30, 60, 90)]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is the process copied")
+def test_work_meanwhile_is_done_elsewhere_and_never_outlives_its_use():
+    with meanwhile(os.getpid, lambda: None) as found:
+        child = found()
+    assert child not in (None, os.getpid())
+    with pytest.raises(ProcessLookupError):
+        os.kill(child, 0)
+    with meanwhile(lambda: 1 / 0, lambda: None) as found:
+        assert found() is None
+    with meanwhile(lambda: time.sleep(3_600), lambda: None):
+        pass  # and the test ends
+
+
+def test_a_bound_that_is_found_meanwhile_is_the_same(monkeypatch):
+    monkeypatch.setattr(Rounds, "advance", lambda *arguments: None)
+    shelf = "env=examples.shelf.Shelf", "algo=value_network", "eval.baselines=false"
+    result = run(*shelf, "eval.max_states=100", "algo.effort=0.01", "keep=result")
+    assert result["bound"] == pytest.approx(adprun.solve(Shelf(lead_time=1)).estimate, rel=1e-4)
