@@ -9,46 +9,47 @@ Written as loops, they would be unrolled and use no SIMD.
     lowest_bit(bits)                     the position of the lowest that is set
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-_LANE = ir.IntType(32)
+
+class _Call(NamedTuple):
+    """Its first argument is N. It has no methods, since the cache of loops sees only functions."""
+
+    context: Any
+    builder: Any
+    signature: Any
+    arguments: Any
 
 
-class _Lanes:
-    """The arguments of one call, of which the first is N, as SIMD values."""
+def _place(call: _Call, position: int) -> tuple[Any, int]:
+    """Where an argument's first N entries are, as one SIMD value; and how that is aligned."""
+    context, builder, kinds = call.context, call.builder, call.signature.args
+    item = context.get_data_type(kinds[position].dtype)
+    array = context.make_array(kinds[position])(context, builder, call.arguments[position])
+    pointer = builder.bitcast(array.data, ir.VectorType(item, kinds[0].literal_value).as_pointer())
+    return pointer, context.get_abi_sizeof(item)
 
-    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self._context, self._builder, self._kinds = context, builder, signature.args
-        self._arguments, self._dtype = arguments, signature.args[1].dtype
-        item = context.get_data_type(self._dtype)
-        self.vector = ir.VectorType(item, signature.args[0].literal_value)
-        self._align = context.get_abi_sizeof(item)
 
-    def load(self, position: int) -> Any:
-        return self._builder.load(self._pointer(position), align=self._align)
+def _load(call: _Call, position: int) -> Any:
+    pointer, alignment = _place(call, position)
+    return call.builder.load(pointer, align=alignment)
 
-    def store(self, position: int, value: Any) -> None:
-        self._builder.store(value, self._pointer(position), self._align)
 
-    def scaled(self, factor: int, row: int) -> Any:
-        builder, factors = self._builder, self.vector(None)
-        scale = self._context.cast(
-            builder, self._arguments[factor], self._kinds[factor], self._dtype
-        )
-        for lane in range(self.vector.count):
-            factors = builder.insert_element(factors, scale, _LANE(lane))
-        return builder.fmul(factors, self.load(row))
+def _store(call: _Call, position: int, value: Any) -> None:
+    call.builder.store(value, *_place(call, position))
 
-    def _pointer(self, position: int) -> Any:
-        context, builder = self._context, self._builder
-        array = context.make_array(self._kinds[position])(
-            context, builder, self._arguments[position]
-        )
-        return builder.bitcast(array.data, self.vector.as_pointer())
+
+def _scaled(call: _Call, factor: int, row: int) -> Any:
+    builder, kinds, values = call.builder, call.signature.args, _load(call, row)
+    scale = call.context.cast(builder, call.arguments[factor], kinds[factor], kinds[row].dtype)
+    factors = values.type(None)
+    for lane in range(values.type.count):
+        factors = builder.insert_element(factors, scale, ir.IntType(32)(lane))
+    return builder.fmul(factors, values)
 
 
 def _suit(count: Any, *rows: Any) -> bool:
@@ -57,39 +58,41 @@ def _suit(count: Any, *rows: Any) -> bool:
 
 
 def _typed_set(context: Any, count: Any, out: Any, factor: Any, row: Any) -> Any:
-    def generate(*call: Any) -> None:
-        lanes = _Lanes(*call)
-        lanes.store(1, lanes.scaled(2, 3))
+    def generate(*parts: Any) -> None:
+        call = _Call(*parts)
+        _store(call, 1, _scaled(call, 2, 3))
 
     return (types.none(count, out, factor, row), generate) if _suit(count, out, row) else None
 
 
 def _typed_add(context: Any, count: Any, total: Any, factor: Any, row: Any) -> Any:
-    def generate(context: Any, builder: Any, *call: Any) -> None:
-        lanes = _Lanes(context, builder, *call)
-        lanes.store(1, builder.fadd(lanes.load(1), lanes.scaled(2, 3)))
+    def generate(*parts: Any) -> None:
+        call = _Call(*parts)
+        _store(call, 1, call.builder.fadd(_load(call, 1), _scaled(call, 2, 3)))
 
     return (types.none(count, total, factor, row), generate) if _suit(count, total, row) else None
 
 
 def _typed_dot(context: Any, count: Any, one: Any, other: Any) -> Any:
-    def generate(context: Any, builder: Any, *call: Any) -> Any:
-        lanes = _Lanes(context, builder, *call)
-        terms, half = builder.fmul(lanes.load(1), lanes.load(2)), lanes.vector.count
-        while half := half // 2:
-            places = (ir.VectorType(_LANE, half)(list(range(k, k + half))) for k in (0, half))
+    def generate(*parts: Any) -> Any:
+        call, lane = _Call(*parts), ir.IntType(32)
+        builder = call.builder
+        terms = builder.fmul(_load(call, 1), _load(call, 2))
+        while half := terms.type.count // 2:
+            places = (ir.VectorType(lane, half)(list(range(k, k + half))) for k in (0, half))
             terms = builder.fadd(*[builder.shuffle_vector(terms, terms, own) for own in places])
-        return builder.extract_element(terms, _LANE(0))
+        return builder.extract_element(terms, lane(0))
 
     return (one.dtype(count, one, other), generate) if _suit(count, one, other) else None
 
 
 def _typed_rectify(context: Any, count: Any, row: Any) -> Any:
-    def generate(context: Any, builder: Any, *call: Any) -> Any:
-        lanes = _Lanes(context, builder, *call)
-        values, zeros = lanes.load(1), lanes.vector(None)
+    def generate(*parts: Any) -> Any:
+        call = _Call(*parts)
+        builder, values = call.builder, _load(call, 1)
+        zeros = values.type(None)
         positive = builder.fcmp_ordered(">", values, zeros)
-        lanes.store(1, builder.select(positive, values, zeros))
+        _store(call, 1, builder.select(positive, values, zeros))
         return builder.zext(builder.bitcast(positive, ir.IntType(zeros.type.count)), ir.IntType(64))
 
     fits = _suit(count, row) and count.literal_value <= 64

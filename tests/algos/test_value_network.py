@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import adprun
 from adprun.algos import value_network
+from adprun.compiling.cache import LoopCache
 from adprun.compiling.linking import specialise
 from adprun.compiling.streams import stream
 from adprun.models.events import scenarios
@@ -70,6 +71,10 @@ def test_the_gradient_is_that_of_finite_differences(fitted):
         up, down = (net._replace(**{name: weights + side * 1e-7 * way}) for side in (1, -1))
         slope = (by_the_manual(up, row) - by_the_manual(down, row)) / 2e-7
         assert network.BATCH * np.sum(getattr(total, name) * way) == pytest.approx(slope, 5e-3)
+
+
+def test_its_loops_are_kept_for_the_next_run():
+    assert isinstance(specialise(network._adam_steps)._cache, LoopCache)
 
 
 def test_new_knots_keep_what_was_learned(fitted):
