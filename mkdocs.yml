@@ -44,6 +44,7 @@ nav:
       - glossary.md
   - Your problem:
       - own-models.md
+      - real-prices.md
       - own-tables.md
       - policies.md
       - environments.md

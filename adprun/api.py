@@ -19,9 +19,9 @@ from adprun.core.errors import InputError, Note, TooLargeError, note, require_me
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Count, Natural, checked
 from adprun.envs.tabular import Frames, Matrices
-from adprun.evaluation.histories import path_columns, replayed_columns
+from adprun.evaluation import scorer_class
+from adprun.evaluation.histories import Replay, path_columns, recorded_worlds
 from adprun.evaluation.score import Evaluation, Score
-from adprun.evaluation.scorer import scorer_class
 from adprun.exact.chains import long_run_law
 from adprun.exact.valuation import exact_at_ends, policy_values, with_phases
 from adprun.models.choices import as_plain
@@ -367,12 +367,14 @@ def simulate(
     seed: int = 0,
     start: Any = None,
     events: Any = None,
+    world: Any = None,
 ) -> Any:
     """A DataFrame with a row a step: `path`, `step`, `state`, `action`, `reward`, `next_state`.
 
     A path stops where the process ends, and at a finite horizon, which is the default for `steps`.
     Rewards are not discounted. A terminal reward has a column of its own, on a path's last row.
     In continuous time a step is a tick of the clock, and `time` is when it is due on average.
+    A model with a world has a column `world`.
 
     Args:
         env: The model.
@@ -382,6 +384,8 @@ def simulate(
         seed: Fixes them.
         start: In place of the model's own, as for `evaluate`.
         events: For an event model, one for each step: a history to replay in place of drawing.
+        world: For a model that has one, its recorded numbers, to backtest on: a row for each
+            stage. Several paths have a first axis of their own, or a column `path`.
 
     Examples:
         >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
@@ -393,11 +397,12 @@ def simulate(
 
     model, policy = _starting_at(env, policy, start)
     horizon, seed = model.criterion.horizon, checked("seed", seed, Natural)
-    if events is not None:
-        if paths != 1:
-            raise InputError("events= replays one path; call simulate once for each history.")
+    if events is not None or world is not None:
+        if paths != 1 or (events is not None and world is not None):
+            raise InputError("events= replays one path, and world= those it holds; give one alone.")
         steps = None if steps is None else checked("steps", steps, Count)
-        return pd.DataFrame(_replayed(model, policy, events, steps, seed))
+        frames = map(pd.DataFrame, _replayed(model, policy, events, world, steps, seed))
+        return pd.concat([own.assign(path=k) for k, own in enumerate(frames)], ignore_index=True)
     if steps is None and not horizon:
         raise InputError("simulate needs steps=, the length of a path.")
     steps = min(checked("steps", horizon if steps is None else steps, Count), horizon or 2**62)
@@ -407,24 +412,23 @@ def simulate(
         return pd.DataFrame(path_columns(policy_on(model, policy), model, paths, steps, seed))
 
 
-def _replayed(model: Model, given: Any, events: Any, steps: int | None, seed: int) -> Any:
+def _replayed(
+    model: Model, given: Any, events: Any, worlds: Any, steps: int | None, seed: int
+) -> list[dict[str, Any]]:
+    if worlds is not None and not model.offers(Capability.WORLD):
+        raise InputError("world= needs a model with world() and evolve().")
     if not isinstance(model.env, EventModel) or model.clock:
         raise InputError("events= needs an adprun.EventModel whose time goes in steps.")
     events = np.asarray(events) if hasattr(events, "iloc") else events
-    if not isinstance(events, Iterable):
+    if worlds is None and not isinstance(events, Iterable):
         raise InputError(f"events must be a sequence, with one for each step; not {events!r}.")
-    statement, rng = Statement(model.env), np.random.default_rng(seed)
     with explaining(model):
-        is_own = isinstance(given, Solution) and given._model is model
-        own = (
-            given
-            if is_own
-            else Solution(policy=policy_on(model, given), stop="converged", _model=model)
-        )
-        starts, weights = list(statement.start), np.array(list(statement.start.values()))
-        start = starts[rng.choice(len(starts), p=weights / weights.sum())]
-        act = partial(own.act, rng=rng)
-        return replayed_columns(statement, act, start, islice(events, steps))
+        if not (isinstance(given, Solution) and given._model is model):
+            given = Solution(policy=policy_on(model, given), stop="converged", _model=model)
+        replay = Replay(Statement(model.env), given.act, np.random.default_rng(seed))
+        if (world := model.simulator.world) and worlds is not None:
+            return [replay.of_worlds(own[:steps]) for own in recorded_worlds(worlds, world.size)]
+        return [replay.of_events(islice(events, steps))]
 
 
 def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:

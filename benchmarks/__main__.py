@@ -8,7 +8,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
 
 from adprun.core.machine import core_count
-from benchmarks import events, releases, simulation, statements, tables
+from benchmarks import events, prices, releases, simulation, statements, tables
 
 SECTIONS = {
     "exact": tables.discounted,
@@ -16,6 +16,7 @@ SECTIONS = {
     "file": tables.long_file,
     "events": events.lost_sales,
     "natural": statements.natural_against_by_hand,
+    "prices": prices.options,
     "first": events.first_runs,
     "checks": releases.checks,
     "beside": releases.sections,

@@ -16,6 +16,9 @@ from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
 
+# These change the problem itself, so a method fits only if it says that it `handles` them.
+DEMANDING = frozenset({Capability.WORLD})
+
 
 class Algorithm(Settings):
     """A method. Subclass it, declare its settings as annotated attributes, and define `solve`.
@@ -40,6 +43,7 @@ class Algorithm(Settings):
     needs: ClassVar[Mapping[Capability, tuple[Kind, ...]]]
     caveat: ClassVar[str] = ""  # a further condition, for `adprun list fits`
 
+    handles: ClassVar[frozenset[Capability]] = frozenset()
     handles_ruin: ClassVar[bool] = False  # else it never sees a reward of minus infinity
     weighs_actions: ClassVar[bool] = True  # every one of them, in the states that it meets
 
@@ -81,8 +85,12 @@ class Algorithm(Settings):
         return replace(found, policy=policy, companions=companions)
 
     @classmethod
+    def unhandled(cls, env: Environment) -> list[str]:
+        return sorted(each.value for each in env.capabilities() & DEMANDING - cls.handles)
+
+    @classmethod
     def criteria_on(cls, env: Environment) -> list[Kind]:
         """The criteria under which this method fits the environment."""
-        offered = env.capabilities()
+        offered = set() if cls.unhandled(env) else env.capabilities()
         usable = {kind for need, kinds in cls.needs.items() if need in offered for kind in kinds}
         return [kind for kind in env.criteria if kind in usable]

@@ -4,11 +4,12 @@ from contextlib import suppress
 from functools import singledispatch
 from typing import Any
 
+from adprun.algos import DEMANDING
 from adprun.algos.exact import Exact
 from adprun.algos.lagrangian import Lagrangian
 from adprun.algos.learning import Rounds
 from adprun.algos.rollout import RolloutRounds
-from adprun.algos.value_network import ValueRounds
+from adprun.algos.value_network import ValueRounds, solved_backward
 from adprun.core.deadline import Deadline
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import TooLargeError
@@ -36,6 +37,7 @@ class Auto(Exact):
 
     needs = {**Exact.needs, Capability.SIMULATOR: KINDS, Capability.ASSET: ("finite",)}
 
+    handles = DEMANDING
     weighs_actions = False
 
     max_states: Natural
@@ -58,6 +60,8 @@ def approximate(
     model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
 ) -> Solution:
     """The best that can be done for a model beyond exact reach."""
+    if found := solved_backward(model, effort, seed, monitor, deadline):
+        return found
     priced = None
     if model.lists_actions and model.criterion.kind in Lagrangian.criteria_on(model.env):
         priced = Lagrangian(effort=deadline.limited(effort)).solve(model, seed, monitor)

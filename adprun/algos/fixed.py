@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from adprun.algos import Algorithm
+from adprun.algos import DEMANDING, Algorithm
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
@@ -23,6 +23,7 @@ class Fixed(Algorithm):
     """One of the model's named rules, by default its first; or a file; or module.function."""
 
     needs = {Capability.SIMULATOR: KINDS, Capability.ASSET: KINDS}
+    handles = DEMANDING
     weighs_actions = False
     handles_ruin = True
 

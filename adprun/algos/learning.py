@@ -64,6 +64,7 @@ class Learner(Algorithm):
     """It starts from the model's best rule, and returns that unless it finds a better policy."""
 
     needs = {Capability.SIMULATOR: KINDS}
+    handles = frozenset({Capability.WORLD})
 
     effort: Positive = 1.0
     seconds: Positive | None = None

@@ -1,6 +1,6 @@
 """The policy of an earlier run, to be scored again."""
 
-from adprun.algos import Algorithm
+from adprun.algos import DEMANDING, Algorithm
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
@@ -13,6 +13,7 @@ class Saved(Algorithm):
     """The stored policy takes the same decisions as before, even if the model's rates differ."""
 
     needs = {Capability.SIMULATOR: KINDS, Capability.ASSET: KINDS}
+    handles = DEMANDING
     handles_ruin = True
     caveat = "needs algo.path, a run on a model with the same kind of state"
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from adprun.algos import Algorithm
+from adprun.algos import DEMANDING, Algorithm
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import InputError, either
 from adprun.core.monitor import Monitor
@@ -21,6 +21,7 @@ class Tune(Algorithm):
     """
 
     needs = {Capability.RULES: KINDS}
+    handles = DEMANDING
     weighs_actions = False
     handles_ruin = True
 

@@ -17,7 +17,7 @@ from adprun.compiling.streams import generator
 from adprun.core.deadline import Deadline
 from adprun.core.environment import Capability, Environment
 from adprun.core.monitor import Monitor
-from adprun.evaluation.scorer import Scorer, scorer_class
+from adprun.evaluation import Scorer, scorer_class
 from adprun.exact.proved import ProvedValues, Task
 from adprun.exact.solving import verdict
 from adprun.models.model import Model

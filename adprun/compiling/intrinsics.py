@@ -59,6 +59,44 @@ def _typed_like(context: Any, like: Any) -> Any:
 stack_like: Any = intrinsic(_typed_like)
 
 
+def _window(kind: Any, first: int, count: int) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = context.make_array(signature.args[0])(context, builder, arguments[0])
+        item, part = context.get_data_type(kind.dtype), context.make_array(kind)(context, builder)
+        place, length, size = (context.get_constant(types.intp, n) for n in (first, count, 8))
+        data = builder.bitcast(builder.gep(whole.data, [place]), item.as_pointer())
+        context.populate_array(
+            part, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+        )
+        return part._getvalue()
+
+    return generate
+
+
+def _has_words(vector: Any, *constants: Any) -> bool:
+    are_known = all(isinstance(each, types.IntegerLiteral) for each in constants)
+    return are_known and (vector.dtype, vector.ndim, vector.layout) == (types.int64, 1, "C")
+
+
+def _typed_window(context: Any, vector: Any, count: Any) -> Any:
+    if not _has_words(vector, count):
+        return None
+    return vector(vector, count), _window(vector, 0, count.literal_value)
+
+
+def _typed_real_window(context: Any, vector: Any, first: Any, count: Any) -> Any:
+    if not _has_words(vector, first, count):
+        return None
+    kind = vector.copy(dtype=types.float64)
+    return kind(vector, first, count), _window(kind, first.literal_value, count.literal_value)
+
+
+# For a contiguous vector of 64-bit integers, and constants: window(vector, N) is vector[:N], and
+# real_window(vector, K, N) is vector[K : K + N].view(float). The compiler then knows the length.
+window: Any = intrinsic(_typed_window)
+real_window: Any = intrinsic(_typed_real_window)
+
+
 def _typed_prefetch(context: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         data = context.make_array(array)(context, builder, arguments[0]).data

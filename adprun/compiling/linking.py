@@ -11,12 +11,14 @@ of small functions that is much of the work, and it is all done again for the lo
 loop also knows more, such as the length of a state, and so makes better code of the same lines.
 """
 
+import functools
 import gc
 import hashlib
 import inspect
 import random
 import re
 import types
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, cast
@@ -325,12 +327,20 @@ def _overloads(function: Any) -> list[Any]:
     """For a helper made by `register_jitable`, itself; by `overload`, what chooses its code."""
     found = [
         template._overload_func
-        for target, kind in builtin_registry.globals
-        if target is function
+        for kind in _registered(len(builtin_registry.globals)).get(id(function), ())
         for template in getattr(kind, "templates", ())
         if hasattr(template, "_overload_func")
     ]
     return [function if is_from_library(chooser) else chooser for chooser in found]
+
+
+@functools.lru_cache(maxsize=1)
+def _registered(count: int) -> dict[int, list[Any]]:
+    """numba's types for its first so many functions, by their ids. Its list only grows."""
+    kinds = defaultdict(list)
+    for target, kind in builtin_registry.globals[:count]:
+        kinds[id(target)].append(kind)
+    return kinds
 
 
 def _can_copy(value: Any) -> bool:

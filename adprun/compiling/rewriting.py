@@ -251,7 +251,7 @@ class _Rewriter(ast.NodeTransformer):
     def _is_state(self, node: Any) -> bool:
         """By its name, or its place after `self`. `as_key` makes sure."""
         name, is_method = getattr(node, "id", ""), self._arguments[:1] == ["self"]
-        return name == "state" or (is_method and name in self._arguments[1:2])
+        return name == "state" or (is_method and name != "world" and name in self._arguments[1:2])
 
     def _is_conversion(self, node: Any) -> bool:
         return self._builtin(node) in ("tuple", "list") and len(node.args) == 1

@@ -76,6 +76,7 @@ class Capability(Enum):
     RELAXATIONS = "easier models, from a method relaxations()"
     ASSET = "concave asset structure"
     ASSET_LAW = "concave asset structure with a known price law"
+    WORLD = "a world of real numbers"
 
 
 class Size(NamedTuple):

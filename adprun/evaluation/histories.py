@@ -7,7 +7,9 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
+from adprun.core.arrays import Floats
 from adprun.core.errors import InputError, PlacedError
 from adprun.models.choices import Choices, as_plain, position_in
 from adprun.models.events.interpreted import blamed_on
@@ -37,6 +39,8 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
         else rewards,
         "next_state": model.labels_of(following),
     }
+    if world := model.simulator.world:
+        columns = _with_worlds(columns, list(map(world.label, states)))
     if walks.final.any() and steps == model.criterion.horizon:
         columns["terminal_reward"] = model.signed(walks.final[path] * is_last)
     if model.clock:
@@ -44,31 +48,104 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
     return columns
 
 
-def replayed_columns(
-    statement: Statement, act: Callable[[Any, int], Any], start: Any, events: Iterable[Any]
-) -> dict[str, Any]:
-    """One path in plain Python, with the events given. `act` takes a state and a stage."""
-    law, labels, horizon = statement.law, statement.labels, statement.criterion.horizon
-    position = partial(position_in, labels) if isinstance(labels, Choices) else matching(labels)
-    rows, state = [], start
-    for step, given in enumerate(islice(events, horizon or None)):
-        stage = step if horizon else 0
-        if (label := act(state, stage)) is None:
-            break
-        action, event = position(label), _as_event(law, given, step)
-        assert action is not None
-        with blamed_on(statement, state, stage, action, event):
-            if statement.varies and not statement.call("chance", state, action, event, stage=stage):
-                raise PlacedError(f"the event at step {step} has no chance there")
-            following, reward = statement.moved(state, action, event, stage)
-        rows.append((0, step, state, label, reward, following))
-        state = following
-    names = "path", "step", "state", "action", "reward", "next_state"
-    columns = {name: [row[k] for row in rows] for k, name in enumerate(names)}
-    if "terminal_reward" in statement.methods and len(rows) == horizon:
-        paid = float(statement.call("terminal_reward", state))
-        columns["terminal_reward"] = [0.0] * (horizon - 1) + [paid]
-    return columns
+def _with_worlds(columns: dict[str, Any], worlds: list[Any]) -> dict[str, Any]:
+    named = list(columns.items())
+    return dict([*named[:3], ("world", worlds), *named[3:]])
+
+
+class Replay:
+    """Paths in plain Python, along what was recorded. `act` is as in `Solution`."""
+
+    def __init__(self, statement: Statement, act: Callable[..., Any], rng: Generator) -> None:
+        self._statement, self._act, self._rng = statement, partial(act, rng=rng), rng
+        labels = statement.labels
+        self._position = (
+            partial(position_in, labels) if isinstance(labels, Choices) else matching(labels)
+        )
+
+    def of_events(self, events: Iterable[Any]) -> dict[str, Any]:
+        statement, rows, state = self._statement, [], self._start()
+        for step, given in enumerate(islice(events, statement.criterion.horizon or None)):
+            stage = step if statement.criterion.horizon else 0
+            if (action := self._action(state, stage)) is None:
+                break
+            event = _as_event(statement.law, given, step)
+            with blamed_on(statement, state, stage, action, event):
+                if statement.varies and not statement.call(
+                    "chance", state, action, event, stage=stage
+                ):
+                    raise PlacedError(f"the event at step {step} has no chance there")
+                following, reward = statement.moved(state, action, event, stage)
+            rows.append((step, state, action, reward, following))
+            state = following
+        return self._columns(rows, state, len(rows) == statement.criterion.horizon)
+
+    def of_worlds(self, worlds: Floats) -> dict[str, Any]:
+        """A row for each stage. A terminal reward that depends on the world needs one more."""
+        statement, world, rows = self._statement, self._statement.world, list[Any]()
+        assert world is not None
+        horizon = statement.criterion.horizon
+        state = world.joined(self._start()[: world.first], worlds[0])
+        for step in range(min(len(worlds), horizon or len(worlds))):
+            stage = step if horizon else 0
+            if (action := self._action(state, stage)) is None:
+                return self._columns(rows, state, horizon > 0)
+            with blamed_on(statement, state, stage, action):
+                level, reward = statement.decided(state, [statement.action(action)], stage)
+            following = world.joined(level, worlds[min(step + 1, len(worlds) - 1)])
+            rows.append((step, state, action, reward, following))
+            state = following
+        is_whole = len(worlds) >= horizon + statement.evolves_after(horizon - 1)
+        return self._columns(rows, state, horizon > 0 and is_whole)
+
+    def _start(self) -> tuple[int, ...]:
+        starts, weights = list(self._statement.start), np.array([*self._statement.start.values()])
+        return starts[self._rng.choice(len(starts), p=weights / weights.sum())]
+
+    def _action(self, state: tuple[int, ...], stage: int) -> int | None:
+        world = self._statement.world
+        seen = world.label(state) if world else None
+        label = self._act(state[: self._statement.width], stage, world=seen)
+        return None if label is None else self._position(label)
+
+    def _columns(self, rows: list[Any], last: tuple[int, ...], is_over: bool) -> dict[str, Any]:
+        statement, width = self._statement, self._statement.width
+        steps, states, actions, rewards, following = zip(*rows, strict=True) if rows else [()] * 5
+        columns = {
+            "path": [0] * len(rows),
+            "step": list(steps),
+            "state": [state[:width] for state in states],
+            "action": [statement.labels[action] for action in actions],
+            "reward": list(rewards),
+            "next_state": [state[:width] for state in following],
+        }
+        if "terminal_reward" in statement.methods and is_over and rows:
+            paid = float(statement.call("terminal_reward", last))
+            columns["terminal_reward"] = [0.0] * (len(rows) - 1) + [paid]
+        world = statement.world
+        return _with_worlds(columns, list(map(world.label, states))) if world else columns
+
+
+def recorded_worlds(given: Any, size: int) -> list[Floats]:
+    """Each path, with a row for each stage. A DataFrame may have a column `path`."""
+    if "path" in getattr(given, "columns", ()):
+        groups = given.groupby("path", sort=False, dropna=False)
+        return [recorded_worlds(own.drop(columns="path"), size)[0] for _, own in groups]
+    shapes = f"(stages, {size}) or (paths, stages, {size})"
+    try:
+        numbers = np.array(given, float)
+    except (TypeError, ValueError):
+        raise InputError(f"world= must hold numbers alone, in the shape {shapes}.") from None
+    if size == 1 and (numbers.ndim == 1 or (numbers.ndim == 2 and numbers.shape[1] > 1)):
+        if hasattr(given, "columns"):
+            raise InputError(f"The world is one number, but world= has {numbers.shape[1]} columns.")
+        numbers = numbers[..., None]
+    if numbers.ndim not in (2, 3) or numbers.shape[-1] != size or not numbers.size:
+        raise InputError(f"world= must have the shape {shapes}, not {numbers.shape}.")
+    if not np.isfinite(numbers).all():
+        stage = np.argwhere(~np.isfinite(numbers))[0, -2]
+        raise InputError(f"world= has no finite number at stage {stage}.")
+    return list(numbers.reshape(-1, *numbers.shape[-2:]))
 
 
 def _as_event(law: EventLaw, given: Any, step: int) -> Any:

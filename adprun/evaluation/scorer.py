@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, singledispatch
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -80,9 +80,10 @@ class Effort(NamedTuple):
     slow_work: float  # the least budget, where each step looks ahead
     work: float = 0.0  # within which the sample may grow until it is precise
     values: ValueFunction | None = None  # for a control variate
+    is_main: bool = False
 
 
-_MAIN, _BASELINE = Effort(1, 16, 8e7), Effort(1, 4, 1e7)
+_MAIN, _BASELINE = Effort(1, 16, 8e7, is_main=True), Effort(1, 4, 1e7)
 _YARDSTICK, _CHECKPOINT = Effort(5, 16, 1e7), Effort(10, 1, 2e6)
 
 
@@ -178,7 +179,7 @@ class Scorer:
             and self.bound is None
             and not self._bound_methods(uses_solution=False)
         ):
-            note(_NO_BOUND)
+            note(self._why_no_bound())
         explain(score, "the policy")
         if score.value is not None and score.cut_paths:
             cut = f"{score.cut_paths:,} of {score.paths:,} paths hit eval.max_steps"
@@ -220,6 +221,9 @@ class Scorer:
                 with suppress(TooLargeError):
                     score = self._exact(policy, None, monitor, confined=True)
         return with_bound(self._against_optimum(score), self.bound, self.model.sign)
+
+    def _why_no_bound(self) -> str:
+        return _NO_BOUND
 
     def _against_optimum(self, score: Score) -> Score:
         if self.optimum is None:
@@ -363,12 +367,6 @@ class Scorer:
             return 0.0
         rewards = np.abs(self.model.table.mdp.reward)
         return 1e-12 * float(rewards[rewards > 0].min()) if rewards.any() else 0.0
-
-
-@singledispatch
-def scorer_class(model: Model) -> type[Scorer]:
-    """A family of models may be scored in a way of its own."""
-    return Scorer
 
 
 def explain(score: Score, subject: str) -> None:

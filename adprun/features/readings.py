@@ -12,13 +12,13 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code, compiled, constant
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.models.model import Model
-from adprun.models.simulator import own_features, write_coordinates
+from adprun.models.simulator import HAS_FEATURES, own_features, write_coordinates
 
-_OWN, _TIMED = constant(), constant()
+_TIMED = constant()
 
 
 def reading_code(model: Model) -> Code:
-    return {_OWN: model.simulator.features is not None, _TIMED: model.criterion.horizon > 0}
+    return {_TIMED: model.criterion.horizon > 0}
 
 
 def reading_count(model: Model) -> int:
@@ -44,7 +44,7 @@ def write_readings(params: Any, state: Ints, time: int, dimensions: int, out: Fl
     write_coordinates(params, state, out)
     if _TIMED:
         out[dimensions] = time
-    if _OWN:
+    if HAS_FEATURES:
         own_features(params, state, time, out[dimensions + _TIMED :])
 
 

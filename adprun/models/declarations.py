@@ -11,7 +11,8 @@ import numpy as np
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError, either
 from adprun.core.settings import checked
-from adprun.models.hooks import takes_stage
+from adprun.models.hooks import has_world, takes_stage
+from adprun.models.worlds import world_place
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -50,6 +51,7 @@ class Rule(NamedTuple):
     grids: dict[str, list[Any]]  # for each parameter, in the order of the arguments
     defaults: dict[str, Any]
     staged: bool
+    world_place: int | None = None
 
 
 def declared_rules(env: Environment) -> dict[str, Rule]:
@@ -63,6 +65,8 @@ def declared_rules(env: Environment) -> dict[str, Rule]:
 def _described(env: Environment, name: str) -> Rule:
     method, where = getattr(env, name), f"The rule {type(env).__name__}.{name}"
     _, *arguments = inspect.signature(method).parameters.values()
+    place = world_place(method) if has_world(env) else None
+    arguments = [each for k, each in enumerate(arguments) if k != place]
     usual = len(arguments) + ("stage" not in [a.name for a in arguments[-1:]])
     arguments, given = arguments[: usual - 1], method.rule_parameters
     defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
@@ -75,7 +79,7 @@ def _described(env: Environment, name: str) -> Rule:
     if any(grid.ndim != 1 or grid.dtype.kind not in "biuf" for grid in grids.values()):
         raise InputError(f"{where} needs a sequence of numbers for each parameter.")
     listed = {key: grid.tolist() for key, grid in grids.items()}
-    return Rule(name, method, listed, defaults, takes_stage(env, method, usual))
+    return Rule(name, method, listed, defaults, takes_stage(env, method, usual), place)
 
 
 def checked_parameters(rule: Rule, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -84,9 +84,11 @@ def shown_state(state: Array) -> str:
     return str(state[0] if len(state) == 1 else tuple(state.tolist()))
 
 
-def policy_fault(fault: FaultError, staged: bool, actions: Sequence[Any]) -> BaseException:
+def policy_fault(
+    fault: FaultError, state: str, staged: bool, actions: Sequence[Any]
+) -> BaseException:
     waiting, WAITING[:] = WAITING[-1:], []
-    place = f"state {shown_state(fault.state)}" + f", stage {fault.time}" * staged
+    place = f"state {state}" + f", stage {fault.time}" * staged
     if fault.kind == POLICY_RAISED:
         return waiting[0] if waiting else InputError(f"The policy raises an error in {place}.")
     if not 0 <= fault.action < len(actions):

@@ -46,9 +46,14 @@ def required(env: ExploredEnvironment, name: str, arguments: str = "") -> Any:
     return method
 
 
+def has_world(env: Environment) -> bool:
+    return all(inspect.ismethod(getattr(env, name, None)) for name in ("world", "evolve"))
+
+
 def takes_stage(env: Environment, method: Any, usual: int) -> bool:
-    """Whether a method has `stage` last, after its usual number of arguments."""
+    """Whether a method has `stage` last, after its usual number of arguments and any `world`."""
     extra = list(inspect.signature(method).parameters.values())[usual:] if method else []
+    extra = [each for each in extra if not (each.name == "world" and has_world(env))]
     if not extra or extra[-1].name != "stage":
         return False
     if env.criterion != "finite" and extra[-1].default is inspect.Parameter.empty:

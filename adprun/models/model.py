@@ -19,6 +19,7 @@ from adprun.models.hooks import ExploredEnvironment
 from adprun.models.restarting import restart_of
 from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
+from adprun.models.worlds import Situation
 from adprun.tables.backup import Backup, TableBackup
 from adprun.tables.index import StateIndex, index_states
 from adprun.tables.mdp import Table
@@ -192,10 +193,16 @@ class Model:
 
     def vector_of(self, state: Any) -> Ints:
         """A state's label as the model's own simulator writes it."""
-        vector, width = as_vector(state), self.simulator.width
+        state, seen = state if isinstance(state, Situation) else (state, None)
+        vector, world = as_vector(state), self.simulator.world
+        width = world.first if world else self.simulator.width
         if vector is None or len(vector) != width or any(number % 1 for number in vector):
             raise InputError(f"A state of this model is {width} whole number(s), not {state!r}.")
-        return np.array(vector, np.int64)
+        level = list(map(int, vector))
+        try:
+            return np.array(world.joined(level, seen) if world else level, np.int64)
+        except InputError as error:
+            raise InputError(f"This model needs world=, and {error}.") from None
 
     def places(self, vectors: Array) -> Ints:
         """The user's coordinates of states that the simulator has written."""
@@ -220,6 +227,8 @@ class Model:
 
     def label_of(self, vector: Sequence[int]) -> Any:
         """A tuple, unless the model's own `start` gives a bare number."""
+        if world := self.simulator.world:
+            return tuple(vector[: world.first])
         return vector[0] if self._has_bare_states else tuple(vector)
 
     @cached_property
@@ -255,7 +264,8 @@ class Model:
     def explained(self, fault: FaultError) -> BaseException:
         if fault.kind not in (BAD_CHOICE, POLICY_RAISED) and self.forms.explain:
             return self.forms.explain(fault)
-        return policy_fault(fault, self.criterion.horizon > 0, self.simulator.action_labels)
+        state, labels = self.simulator.shown(fault.state), self.simulator.action_labels
+        return policy_fault(fault, state, self.criterion.horizon > 0, labels)
 
     def _note_dead_end(self, state: str | None) -> None:
         is_written = isinstance(self.env, ExploredEnvironment) and not is_built_in(type(self.env))

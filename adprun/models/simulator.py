@@ -14,6 +14,11 @@ holds the model's numbers, and only its own functions look inside. Rewards are m
     outcome(params, state, time, action, k, out)         the k-th chance and reward, if known
     final_reward(params, state)                          paid at a finite horizon
 
+Where a model has a world (see `worlds`), a move is these two in turn:
+
+    decide(params, state, time, action, out)             the reward; the next level goes to `out`
+    evolve(params, state, time, event, out)              the state in the next world goes to `out`
+
 A loop calls these names, and `specialise` fills them from `CompiledSimulator.code`. Event models,
 tables and hand-written steps each build a `CompiledSimulator`.
 """
@@ -26,11 +31,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.intrinsics import stack_vector
+from adprun.compiling.intrinsics import real_window, stack_vector
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
 from adprun.compiling.streams import Stream, seeds_giving, split, stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
+from adprun.models.faults import shown_state
+from adprun.models.worlds import World
 from adprun.tables.space import Spelt
 
 LISTED_ACTIONS = 4_000_000  # with more, no method may weigh them all
@@ -39,7 +46,9 @@ TAIL_DECADES = 2, 16  # a draw is pushed to between 1e-2 and 1e-16 from an end
 WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`
 
 _SIGN, _STEP, _MOVE, _OUTCOME, _FINAL_REWARD = (constant() for _ in range(5))
-_MEAN_REWARD, _MARGINALS, _EXPLORE = (constant() for _ in range(3))
+_MEAN_REWARD, _MARGINALS, _EXPLORE, _DECIDE = (constant() for _ in range(4))
+HAS_FEATURES = constant()
+LEVEL_WIDTH, WORLD_SIZE, WHOLE_WIDTH = (constant() for _ in range(3))  # all 0 without a world
 
 
 class Forcing(NamedTuple):
@@ -48,7 +57,7 @@ class Forcing(NamedTuple):
     seeds: Stream
     weights: Floats  # the true chance of what then happens, over its chance when forced
     rarity: Floats  # the least chance of any part of it
-    world: Any = None  # `params` to take the steps with, if not the model's own
+    altered: Any = None  # `params` to take the steps with, if not the model's own
 
 
 def by_draws(draws: Floats, chances: Floats, choices: Ints) -> Forcing:
@@ -112,6 +121,10 @@ class CompiledSimulator:
     coarsened: Callable[[Mapping[str, Array] | None], "CompiledSimulator"] | None = None
     is_coarse: bool = False  # whether its outcomes only stand for the true ones
 
+    world: World | None = None
+    decide: Callable[..., float] | None = None
+    evolve: Callable[..., None] | None = None
+
     # What describes a state to the methods that keep no table.
     coordinates: Callable[..., None] | None = None  # if they are not the state itself
     features: Callable[..., None] | None = None
@@ -139,6 +152,7 @@ class CompiledSimulator:
 
     @property
     def code(self) -> Code:
+        width, size, _ = self.world or (0, 0, False)
         return {
             **self.own_code,
             has_ended: self.has_ended,
@@ -146,6 +160,7 @@ class CompiledSimulator:
             is_candidate: self.is_candidate,
             is_allowed: self.is_allowed or self.is_candidate,
             draw: self.draw or _draw_seed,
+            evolve: self.evolve,
             write_coordinates: self.coordinates or _state_itself,
             own_features: self.features,
             explore: wander if self.explore is None else _explore_uniformly,
@@ -157,6 +172,11 @@ class CompiledSimulator:
             _MEAN_REWARD: self.mean_reward or self.step,
             _MARGINALS: self.marginals,
             _EXPLORE: self.explore,
+            _DECIDE: self.decide,
+            HAS_FEATURES: self.features is not None,
+            LEVEL_WIDTH: width,
+            WORLD_SIZE: size,
+            WHOLE_WIDTH: width + size,
         }
 
     @property
@@ -184,6 +204,9 @@ class CompiledSimulator:
         """The first, if several are equally likely."""
         return int(np.round(self.start_weights, 12).argmax())
 
+    def shown(self, state: Any) -> str:
+        return self.world.shown(state) if self.world else shown_state(np.asarray(state))
+
     def blank(self, count: int) -> Array:
         """Room for some states."""
         return scratch(count, self.width, dtype=self.starts.dtype)
@@ -193,6 +216,11 @@ class CompiledSimulator:
 
     def blank_options(self) -> Options:
         return Options(scratch(self.most_feasible, dtype=np.int64), scratch(self.most_feasible))
+
+    @cached_property
+    def filled(self) -> Callable[[Any], Any]:
+        """Specialises a loop that needs no other code, and keeps it."""
+        return functools.cache(lambda loop: specialise(loop, self.code))
 
     @cached_property
     def checked(self) -> Callable[[Any], Any]:
@@ -252,6 +280,11 @@ def draw(params: Any, time: int, rng: Stream, event: Array) -> None:
 
 
 @placeholder
+def evolve(params: Any, state: Ints, time: int, event: Array, out: Ints) -> None:
+    """The level stays as it is."""
+
+
+@placeholder
 def write_coordinates(params: Any, state: Ints, out: Floats) -> None:
     """The user's numbers for a state. A table's simulator knows it by its row."""
 
@@ -275,6 +308,11 @@ def step(params: Any, state: Ints, time: int, action: int, rng: Stream, out: Int
 @compiled
 def move(params: Any, state: Ints, time: int, action: int, event: Array, out: Ints) -> float:
     return _SIGN * _MOVE(params, state, time, action, event, out)
+
+
+@compiled
+def decide(params: Any, state: Ints, time: int, action: int, out: Ints) -> float:
+    return _SIGN * _DECIDE(params, state, time, action, out)
 
 
 @compiled
@@ -326,6 +364,8 @@ def _no_final_reward(params: Any, state: Ints) -> float:
 @compiled
 def _state_itself(params: Any, state: Ints, out: Floats) -> None:
     copy(state, out)
+    if WORLD_SIZE:
+        copy(real_window(state, LEVEL_WIDTH, WORLD_SIZE), out[LEVEL_WIDTH:])
 
 
 @compiled

@@ -1,8 +1,8 @@
-"""A small neural network from some real numbers, its *readings*, to one; and how it is trained.
+"""A small neural network from some real numbers, its *readings*, to others; and how it is trained.
 
     one = relu(first_bias + sum over readings j of f_j(x_j))
     two = relu(second_bias + one @ second)
-    out = last_bias + two @ last
+    output k = last_bias[k] + two @ (row k of last)
 
 Each f_j is a piecewise-linear curve through a row of `first` at each of its *knots*, and goes on
 straight beyond them. A reading with few values has a knot at each, so that an empty queue can be
@@ -14,6 +14,7 @@ at one value carries over to those beyond it.
 """
 
 import functools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from adprun.compiling.loops import compiled, vectorised
 from adprun.compiling.simd import add_scaled, dot_product, lowest_bit, rectify, set_scaled
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners
+from adprun.core.errors import must_fit
 
 FIRST_UNITS, SECOND_UNITS = 64, 64
 MOST_KNOTS = 32  # of a reading, besides the two outermost
@@ -33,6 +35,7 @@ MOMENTUM, SQUARES_KEPT, SMALL = 0.9, 0.99, 1e-6  # Adam's
 DECAY = 0.005  # of the weights; more would act as a discount where values settle slowly
 CLIPPED = 3.0  # an error counts for at most so many times the usual one
 FOLLOWING = 0.03  # how far the averaged weights move after each step
+RIDGE = 1e-5  # of the mean variance of a unit
 RESCALING = 0.1  # how far the output's units move toward those of the newest targets
 
 
@@ -45,8 +48,8 @@ class Network(NamedTuple):
     first_bias: Array
     second: Array  # (first units, second units)
     second_bias: Array
-    last: Array
-    last_bias: Floats  # one number, in double precision
+    last: Array  # a row for each output, end to end
+    last_bias: Floats  # in double precision
 
     @classmethod
     def zero(cls, readings: int) -> Self:
@@ -55,15 +58,41 @@ class Network(NamedTuple):
         return cls._make([2 * np.arange(readings + 1), knots, *weights[:-1], np.zeros(1)])
 
     def at(self, readings: Floats) -> Floats:
-        """For a row of readings each."""
+        """The first output, for a row of readings each."""
         out = np.zeros(len(readings))
         specialise(_output_many)(self, np.ascontiguousarray(readings, float), out)
         return out
 
+    def hidden_at(self, readings: Floats) -> Array:
+        """A row of the second layer for each."""
+        out = np.zeros((len(readings), SECOND_UNITS), np.float32)
+        _hidden_loop()(self, np.ascontiguousarray(readings, float), out)
+        return out
 
-def weight_shapes(knots: int) -> list[tuple[int, ...]]:
+
+def weight_shapes(knots: int, outputs: int = 1) -> list[tuple[int, ...]]:
     one, two = FIRST_UNITS, SECOND_UNITS
-    return [(knots, one), (one,), (one, two), (two,), (two,), (1,)]
+    return [(knots, one), (one,), (one, two), (two,), (outputs * two,), (outputs,)]
+
+
+def restored_network(
+    arrays: Mapping[str, Array], readings: int, outputs: int = 1, stacked: Sequence[int] = ()
+) -> Network:
+    """Checked for compiled code. Hidden layers and last ones may be `stacked`, so many of each."""
+    network = Network._make(
+        np.array(arrays[name], like.dtype, order="C")
+        for name, like in Network.zero(1)._asdict().items()
+    )
+    first, knots = network[:2]
+    must_fit(first.shape == (readings + 1,), "its states had other coordinates")
+    shapes = weight_shapes(knots.size, outputs)
+    due = [(*stacked[k // 4 :][:1], *shape) for k, shape in enumerate(shapes)]
+    is_whole = first[0] == 0 and (np.diff(first) > 1).all() and knots.shape == (first[-1],)
+    is_whole = is_whole and [each.shape for each in network[2:]] == due
+    is_whole = is_whole and all(np.isfinite(each).all() for each in network)
+    rising = is_whole and (np.delete(np.diff(knots), first[1:-1] - 1) > 0).all()
+    must_fit(rising, "its network is damaged")
+    return network
 
 
 @compiled
@@ -83,8 +112,8 @@ def _bracket(network: Network, j: int, reading: float) -> tuple[np.uint64, np.fl
 
 
 @vectorised
-def _forward(network: Network, readings: Floats, one: Array, two: Array) -> float:
-    """Write both layers, and return the output. Units of the first that are 0 are skipped."""
+def write_layers(network: Network, readings: Floats, one: Array, two: Array) -> None:
+    """Units of the first that are 0 are skipped."""
     set_scaled(FIRST_UNITS, one, 1, network.first_bias)
     for j in range(len(readings)):
         knot, share = _bracket(network, j, readings[j])
@@ -97,19 +126,37 @@ def _forward(network: Network, readings: Floats, one: Array, two: Array) -> floa
         unit, active = lowest_bit(active), active & (active - np.uint64(1))
         add_scaled(SECOND_UNITS, two, one[unit], network.second[unit])
     rectify(SECOND_UNITS, two)
-    return dot_product(SECOND_UNITS, two, network.last) + network.last_bias[0]
+
+
+@compiled
+def output_from(network: Network, two: Array, k: int) -> float:
+    row = network.last[np.uint64(k * SECOND_UNITS) :]
+    return dot_product(SECOND_UNITS, two, row) + network.last_bias[np.uint64(k)]
 
 
 @compiled
 def output(network: Network, readings: Floats) -> float:
     one, two = stack_vector(FIRST_UNITS, network.last), stack_vector(SECOND_UNITS, network.last)
-    return _forward(network, readings, one, two)
+    write_layers(network, readings, one, two)
+    return output_from(network, two, 0)
 
 
 @compiled
 def _output_many(network: Network, readings: Floats, out: Floats) -> None:
     for row in range(len(out)):
         out[row] = output(network, readings[row])
+
+
+@functools.cache
+def _hidden_loop() -> Any:
+    return specialise(_hidden_many)
+
+
+@compiled
+def _hidden_many(network: Network, readings: Floats, out: Array) -> None:
+    one = stack_vector(FIRST_UNITS, network.last)
+    for row in range(len(out)):
+        write_layers(network, readings[row], one, out[row])
 
 
 class _Basis(NamedTuple):
@@ -121,13 +168,13 @@ class _Basis(NamedTuple):
     reached: Array  # the share of the sample that has made the rise to this knot
 
     @classmethod
-    def of(cls, sample: Floats) -> Self:
+    def of(cls, sample: Floats, most: int) -> Self:
         """A last knot on either side lies as far out again as the sample is wide."""
         knots, scaled, reached = [], [], []
         for column in sample.T:
             seen, width = np.unique(column), np.ptp(column) or 1.0
-            if len(seen) > MOST_KNOTS:
-                levels = (1 - np.cos(np.linspace(0, np.pi, MOST_KNOTS // 2))) / 2
+            if len(seen) > most:
+                levels = (1 - np.cos(np.linspace(0, np.pi, most // 2))) / 2
                 common = np.quantile(column, levels, method="nearest")
                 seen = np.union1d(common, seen[np.round(levels * (len(seen) - 1)).astype(int)])
             own = np.concatenate([[seen[0] - width], seen, [seen[-1] + width]])
@@ -149,8 +196,8 @@ class _Flat(NamedTuple):
     shaped: Network
 
     @classmethod
-    def zeros(cls, basis: _Basis) -> Self:
-        shapes = weight_shapes(len(basis.knots))
+    def zeros(cls, basis: _Basis, outputs: int) -> Self:
+        shapes = weight_shapes(len(basis.knots), outputs)
         ends = np.cumsum([np.prod(shape) for shape in shapes])
         numbers = np.zeros(ends[-1], np.float32)
         pieces = map(np.reshape, np.split(numbers, ends[:-1]), shapes)
@@ -175,9 +222,12 @@ class Trainer:
     scale (van Hasselt and others, 2016). The result is a running average of the weights.
     """
 
-    def __init__(self, sample: Floats, rng: np.random.Generator) -> None:
-        """The knots suit this sample of readings. The output is 0 everywhere."""
-        self._adam, self._steps = _blank(_Basis.of(sample)), specialise(_adam_steps)
+    def __init__(
+        self, sample: Floats, rng: np.random.Generator, outputs: int = 1, knots: int = MOST_KNOTS
+    ) -> None:
+        """The knots suit this sample of readings. The outputs are 0 everywhere."""
+        self._adam, self._knots = _blank(_Basis.of(sample, knots), outputs), knots
+        self._steps = specialise(_adam_steps)
         self._centre, self._spread = 0.0, 0.0
         weights, readings = self._adam.weights.shaped, sample.shape[1]
         weights.first[weights.first_knot[:-1]] = rng.normal(
@@ -201,16 +251,18 @@ class Trainer:
         return Network._make([own.first_knot, own.knots, curves, *hidden, last, last_bias])
 
     def fit(self, readings: Floats, targets: Floats, steps: int, rate: float, rng: Stream) -> None:
+        """With several outputs, the targets have a column for each, and share one scale."""
         self._rescale(float(targets.mean()), float(targets.std()))
         if self._spread:
-            scaled = (targets - self._centre) / self._spread
+            scaled = (targets.reshape(len(readings), -1) - self._centre) / self._spread
             self._steps(self._adam, readings, scaled, steps, rate, rng)
 
     def move_knots(self, sample: Floats) -> None:
         """To suit another sample. The curves keep their heights at the new knots."""
         from scipy.interpolate import make_interp_spline
 
-        old, curves, new = self._adam, self.network().first, _blank(_Basis.of(sample))
+        old, curves = self._adam, self.network().first
+        new = _blank(_Basis.of(sample, self._knots), len(old.weights.shaped.last_bias))
         new.weights.numbers[new.curves.size :] = old.averaged.numbers[old.curves.size :]
         owner, new_owner = owners(old.basis.first_knot), owners(new.basis.first_knot)
         for j in range(sample.shape[1]):
@@ -235,9 +287,8 @@ class Trainer:
         spread = self._spread + RESCALING * (spread - self._spread)
         for own in (self._adam.weights.shaped, self._adam.averaged.shaped):
             own.last[:] *= self._spread / spread
-            own.last_bias[0] = (
-                self._spread * float(own.last_bias[0]) + self._centre - centre
-            ) / spread
+            biases = self._spread * own.last_bias.astype(float)
+            own.last_bias[:] = (biases + self._centre - centre) / spread
         self._centre, self._spread = centre, spread
 
     @functools.cached_property
@@ -245,8 +296,27 @@ class Trainer:
         return specialise(_draw_curves)
 
 
-def _blank(basis: _Basis) -> _Adam:
-    weights, averaged, gradient = (_Flat.zeros(basis) for _ in range(3))
+def last_layer(hidden: Array, targets: Floats) -> tuple[Array, Floats]:
+    """A row of weights and a bias for each column of targets, by ridge regression."""
+    both = np.column_stack([hidden, targets])
+    centre = both.mean(axis=0)
+    # In small blocks BLAS starts no threads, which would go on spinning beside ours.
+    blocks = np.pad(both - centre, ((0, -len(both) % 32), (0, 0))).reshape(-1, 32, len(centre))
+    products = np.zeros((SECOND_UNITS, len(centre)))
+    for some in np.array_split(blocks, 1 + len(blocks) // 16):
+        products += (some[..., :SECOND_UNITS].transpose(0, 2, 1) @ some).sum(axis=0)
+    units = np.arange(SECOND_UNITS)
+    products[units, units] += RIDGE * products[units, units].mean() + 1e-12 * len(both)
+    for unit in units:  # Gauss and Jordan's elimination, since LAPACK would start them too
+        row = products[unit] / products[unit, unit]
+        products -= np.outer(products[:, unit], row)
+        products[unit] = row
+    weights = products[:, SECOND_UNITS:].T.astype(np.float32)
+    return weights, centre[SECOND_UNITS:] - (weights * centre[:SECOND_UNITS]).sum(axis=1)
+
+
+def _blank(basis: _Basis, outputs: int) -> _Adam:
+    weights, averaged, gradient = (_Flat.zeros(basis, outputs) for _ in range(3))
     mean, square = (np.zeros_like(weights.numbers) for _ in range(2))
     curves = np.zeros_like(weights.shaped.first)
     return _Adam(basis, weights, averaged, gradient, mean, square, curves, np.array([0.0, 1.0]))
@@ -286,17 +356,23 @@ def _through_curves(basis: _Basis, gradient: Array) -> None:
 
 @vectorised
 def add_gradient(
-    network: Network, readings: Floats, target: float, usual: float, total: Network
+    network: Network, readings: Floats, targets: Floats, usual: float, total: Network
 ) -> float:
-    """Of one row's clipped squared error, in units of the usual error. Returns the error."""
+    """Of one row's clipped squared error, in units of the usual error. Returns the mean error."""
     one, by_one = stack_vector(FIRST_UNITS, total.last), stack_vector(FIRST_UNITS, total.last)
     two, by_two = stack_vector(SECOND_UNITS, total.last), stack_vector(SECOND_UNITS, total.last)
-    out = _forward(network, readings, one, two)
-    pull = np.float32(max(-CLIPPED, min((out - target) / usual, CLIPPED)) / BATCH)
-    total.last_bias[0] += pull
-    add_scaled(SECOND_UNITS, total.last, pull, two)
-    for k in range(len(network.last)):
-        by_two[k] = pull * network.last[k] * np.float32(two[k] > 0)
+    write_layers(network, readings, one, two)
+    set_scaled(SECOND_UNITS, by_two, 0, two)
+    errors = 0.0
+    for k in range(len(targets)):
+        error, begins = output_from(network, two, k) - targets[k], np.uint64(k * SECOND_UNITS)
+        pull = np.float32(max(-CLIPPED, min(error / usual, CLIPPED)) / BATCH)
+        total.last_bias[k] += pull
+        add_scaled(SECOND_UNITS, total.last[begins:], pull, two)
+        add_scaled(SECOND_UNITS, by_two, pull, network.last[begins:])
+        errors += abs(error)
+    for k in range(len(network.second_bias)):
+        by_two[k] *= np.float32(two[k] > 0)
     add_scaled(SECOND_UNITS, total.second_bias, 1, by_two)
     set_scaled(FIRST_UNITS, by_one, 0, one)
     active = rectify(FIRST_UNITS, one)
@@ -310,7 +386,7 @@ def add_gradient(
         add_scaled(FIRST_UNITS, total.first[knot], np.float32(1) - share, by_one)
         if share != 0:
             add_scaled(FIRST_UNITS, total.first[knot + np.uint64(1)], share, by_one)
-    return out - target
+    return errors / len(targets)
 
 
 @vectorised
@@ -342,8 +418,9 @@ def _adam_steps(
         usual, errors = adam.counters[1], 0.0
         for _ in range(BATCH):
             row = int(uniform(rng) * len(targets))
-            error = add_gradient(network, readings[row], targets[row], usual, adam.gradient.shaped)
-            errors += abs(error)
+            errors += add_gradient(
+                network, readings[row], targets[row], usual, adam.gradient.shaped
+            )
         adam.counters[1] = max(0.95 * usual + 0.05 * errors / BATCH, 1e-9)
         _through_curves(adam.basis, adam.gradient.shaped.first)
         _update(adam, rate)

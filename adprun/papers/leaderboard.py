@@ -95,5 +95,5 @@ def _panel(env: str, ranked: list[Jobs]) -> Panel:
         for jobs in ranked
     ]
     if not known:
-        return Panel("seconds", "held-out profit", series, title=env, x_scale="log")
+        return Panel("seconds", "value", series, title=env, x_scale="log")
     return Panel("seconds", "gap (%)", series, title=env, x_scale="log", y_scale="symlog")

@@ -80,7 +80,7 @@ def _cells(job: Job) -> list[str]:
         policy or job.get("parameters.start") or job.get("algo"),
         number(job.get("value"), job.get("value_error")),
         number(job.get("optimum")),
-        number(job.get("bound")),
+        number(job.get("bound"), job.get("bound_error") or None),
         gap_in_words(job.result) or "n/a",
         f"{job.get('seconds.solve') + job.get('seconds.evaluate'):.0f}",
     ]

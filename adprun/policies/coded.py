@@ -31,12 +31,12 @@ from adprun.models.faults import (
     WAITING,
     fail,
     first_line,
-    shown_state,
     users_line,
 )
 from adprun.models.model import Model
 from adprun.models.purity import require_steady, spread_over
 from adprun.models.simulator import Options, is_allowed
+from adprun.models.worlds import on_whole_state, splicer, with_world, world_place
 from adprun.policies.policy import Decider, Policy, acting, remembering
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import as_vector, matching
@@ -44,7 +44,7 @@ from adprun.tables.space import as_vector, matching
 CALLED_STATES = 100_000  # up to here, a table is quicker to fill by Python than to compile for
 AUDITED_STATES = 2_000
 _FAILED = -(2**62)
-_CHOOSE, _WIDTH, _LABEL, _FUNCTION, _POSITION = (constant() for _ in range(5))
+_CHOOSE, _WIDTH, _LABEL, _FUNCTION, _POSITION, _SPLICED = (constant() for _ in range(6))
 
 
 class CodedPolicy(StepPolicy):
@@ -130,6 +130,18 @@ class CodedPolicy(StepPolicy):
         specialise(_choose_all, code)(data, states, stages, chosen)
         return chosen
 
+    def _with_world(self, arguments: list[Any], place: int | None, state: list[int]) -> list[Any]:
+        world = self._model.simulator.world
+        return with_world(arguments, place, world.seen(state)) if world else arguments
+
+    def _existing(self, position: int | None, label: Any, state: list[int]) -> int:
+        if position is None:
+            raise InfeasibleError(
+                f"In state {self._model.simulator.shown(state)}, the policy takes action "
+                f"{label!r}, which the model does not have."
+            )
+        return position
+
     def _quietly(self, state: list[int], stage: int) -> int:
         try:
             return self.action(state, stage)
@@ -143,7 +155,7 @@ class CodedPolicy(StepPolicy):
         except (InputError, KeyboardInterrupt) as error:
             WAITING.append(error)
         except Exception as error:
-            where, cause = shown_state(np.array(state)), f"{error} ({type(error).__name__})"
+            where, cause = self._model.simulator.shown(state), f"{error} ({type(error).__name__})"
             WAITING.append(
                 InputError(f"The policy fails in state {where}: {cause}. See {users_line(error)}.")
             )
@@ -168,9 +180,11 @@ class RulePolicy(CodedPolicy):
         return other
 
     def action(self, state: list[int], stage: int) -> int:
-        chosen: Any = self.rule.method(np.array(state), *self._values, *[stage] * self._staged)
+        others = [*self._values, *[stage] * self._staged]
+        level = np.array(self._model.label_of(state), ndmin=1)
+        chosen = self.rule.method(level, *self._with_world(others, self.rule.world_place, state))
         if isinstance(labels := self._model.simulator.action_labels, Choices):
-            return _existing(position_in(labels, chosen), chosen, state)
+            return self._existing(position_in(labels, chosen), chosen, state)
         if chosen is None or isinstance(chosen, str) or np.ndim(chosen) or chosen % 1:
             raise TypeError(
                 f"a rule returns an action's position, not {chosen!r}, unless actions() returns "
@@ -182,6 +196,8 @@ class RulePolicy(CodedPolicy):
         function = self.rule.method.__func__
         bound = bind(self.rule.method.__self__, [function])
         members = {**self._model.simulator.code.get(MEMBERS, {}), **bound.members}
+        if world := self._model.simulator.world:
+            function = on_whole_state(function, world, self.rule.world_place)
         choose = _by_staged_rule if self._staged else _by_rule
         labels = self._model.simulator.action_labels
         code = {_CHOOSE: choose, _FUNCTION: function, MEMBERS: members, _POSITION: _itself}
@@ -218,6 +234,7 @@ class FunctionPolicy(CodedPolicy):
     ) -> None:
         super().__init__(model, staged)
         self._function, self._name = function, name
+        self._world_place = world_place(function)
         labels = model.simulator.action_labels
         self._position = (
             partial(position_in, labels) if isinstance(labels, Choices) else matching(labels)
@@ -228,8 +245,9 @@ class FunctionPolicy(CodedPolicy):
         return first_line(self._function)
 
     def action(self, state: list[int], stage: int) -> int:
-        label = self._function(self._model.label_of(state), *[stage] * self._staged)
-        return _existing(self._position(label), label, state)
+        others = self._with_world([stage] * self._staged, self._world_place, state)
+        label = self._function(self._model.label_of(state), *others)
+        return self._existing(self._position(label), label, state)
 
     def compiled_form(self) -> tuple[Code, Any]:
         labels = self._model.simulator.action_labels
@@ -242,6 +260,8 @@ class FunctionPolicy(CodedPolicy):
         choose = _by_staged_function if self._staged else _by_function
         code = {_CHOOSE: choose, _FUNCTION: self._function, _WIDTH: width, CHECKED: True}
         code[_LABEL] = _as_tuple if width else _as_number
+        world = self._model.simulator.world
+        code[_SPLICED] = splicer(world, self._world_place) if world else _without_world
         return {**code, _POSITION: encoder(labels)}, 0
 
     def arrays(self) -> dict[str, Any]:
@@ -252,15 +272,6 @@ class FunctionPolicy(CodedPolicy):
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
         name = str(arrays["function"])
         return cls(model, imported(name, "algo.policy"), bool(arrays["staged"]), name)
-
-
-def _existing(position: int | None, label: Any, state: list[int]) -> int:
-    if position is None:
-        raise InfeasibleError(
-            f"In state {shown_state(np.array(state))}, the policy takes action {label!r}, "
-            "which the model does not have."
-        )
-    return position
 
 
 @compiled
@@ -308,12 +319,17 @@ def _by_staged_rule(data: Any, state: Ints, stage: int) -> Any:
 
 @compiled
 def _by_function(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(_LABEL(state)))
+    return _POSITION(_FUNCTION(_LABEL(state), *_SPLICED((), state)))
 
 
 @compiled
 def _by_staged_function(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(_LABEL(state), stage))
+    return _POSITION(_FUNCTION(_LABEL(state), *_SPLICED((stage,), state)))
+
+
+@compiled
+def _without_world(others: Any, state: Ints) -> Any:
+    return others
 
 
 @compiled

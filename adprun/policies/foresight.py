@@ -16,7 +16,14 @@ from adprun.compiling.loops import Code, compiled, constant, outlined
 from adprun.compiling.streams import Stream, bits_of, generator, random_bits, rewind, scramble
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.models.model import Model
-from adprun.models.simulator import CompiledSimulator, final_reward, has_ended, outcome, step
+from adprun.models.simulator import (
+    WORLD_SIZE,
+    CompiledSimulator,
+    final_reward,
+    has_ended,
+    outcome,
+    step,
+)
 from adprun.numerics.statistics import sobol_points
 from adprun.policies.policy import ValueFunction, state_value
 
@@ -92,7 +99,10 @@ def worth_of(ahead: Foresight, state: Ints, time: int) -> float:
     """V, also where the path has ended. Most successors are met again at once, so it is kept."""
     key = ahead.salts[-1] + ahead.salts[-2] * np.uint64(time if ahead.horizon else 0)
     for j in range(len(state)):
-        key += ahead.salts[j] * np.uint64(state[j])
+        # The bits of a round number end in zeros, which would make the keys alike.
+        key += ahead.salts[j] * (
+            scramble(np.uint64(state[j])) if WORLD_SIZE else np.uint64(state[j])
+        )
     slot = scramble(key) & np.uint64(SLOTS - 1)
     if ahead.keys[slot] != key:
         ahead.known[slot], ahead.keys[slot] = _worth_afresh(ahead, state, time), key

@@ -50,6 +50,7 @@ def _takes_stage(function: Any, model: Model) -> bool:
         _, *others = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):  # some built-in functions have no signature
         return False
+    others = [p for p in others if not (p.name == "world" and model.offers(Capability.WORLD))]
     positional = [p for p in others[:1] if p.kind == p.POSITIONAL_OR_KEYWORD]
     needed = any(p.default is p.empty for p in positional)
     if needed and model.criterion.kind != "finite":

@@ -10,12 +10,14 @@ from typing import Any, cast
 import numpy as np
 
 from adprun.core.arrays import Floats
+from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Monitor, Stop
 from adprun.core.settings import Natural, checked
 from adprun.core.wording import as_html, as_lines, brief, number
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
+from adprun.models.worlds import Situation
 from adprun.policies.policy import Decider, Policy, Valuation, ValueFunction
 from adprun.policies.rows import policy_rows
 from adprun.policies.stepping import TablePolicy, UnlistedError
@@ -68,7 +70,7 @@ class Solution:
         """Diverged, or promised a tolerance and missed it."""
         return self.stop == "diverged" or (self.error is not None and self.stop != "converged")
 
-    def act(self, state: Any, stage: int = 0, *, rng: Any = None) -> Any:
+    def act(self, state: Any, stage: int = 0, *, world: Any = None, rng: Any = None) -> Any:
         """The action in a state, both as the user's own labels; None in a terminal state.
 
         If the start does not reach the state, an exact solution is extended to it.
@@ -76,12 +78,17 @@ class Solution:
         Args:
             state: For an event model, a sequence of integers.
             stage: Under a finite horizon, counted from 0.
+            world: For a model that has one, its numbers.
             rng: A NumPy generator, with which a randomised policy draws its action. Without one
                 it gives its likeliest.
         """
         stage, model = checked("stage", stage, Natural), self._model
         if model and 0 < model.criterion.horizon <= stage:
             raise InputError(f"The stage must be below the horizon, {model.criterion.horizon}.")
+        if world is not None:
+            if not (model and model.offers(Capability.WORLD)):
+                raise InputError("The model has no world, so act takes none.")
+            state = Situation(state, world)
         try:
             chances = self._chances(state, stage)
         except FaultError as fault:

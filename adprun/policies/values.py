@@ -14,7 +14,7 @@ from adprun.features.readings import reader, reading_code, reading_count, write_
 from adprun.models.beliefs import believed_params, named_arrays
 from adprun.models.model import Model
 from adprun.models.simulator import CompiledSimulator, Options
-from adprun.numerics.network import Network, output, weight_shapes
+from adprun.numerics.network import Network, output, restored_network
 from adprun.policies.foresight import foresight, outlook, work_done
 from adprun.policies.greedy import best_action, search_for
 from adprun.policies.policy import ValueFunction, remembering, state_value
@@ -104,19 +104,12 @@ class LookAheadPolicy(StepPolicy):
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
-        like, simulator = NetworkValues.zero(model), outlook(model, arrays)
-        network = Network._make(
-            np.array(arrays[name], own.dtype, order="C")
-            for name, own in like.network._asdict().items()
+        simulator, offsets = outlook(model, arrays), arrays["offsets"].astype(float)
+        network = restored_network(arrays, reading_count(model))
+        must_fit(
+            offsets.shape == (model.criterion.horizon or 1,), "it was made for another horizon"
         )
-        first, knots, offsets = network.first_knot, network.knots, arrays["offsets"].astype(float)
-        must_fit(first.shape == like.network.first_knot.shape, "its states had other coordinates")
-        must_fit(offsets.shape == like.offsets.shape, "it was made for another horizon")
-        is_whole = first[0] == 0 and (np.diff(first) > 1).all() and knots.shape == (first[-1],)
-        is_whole = is_whole and [each.shape for each in network[2:]] == weight_shapes(len(knots))
-        is_whole = is_whole and all(np.isfinite(each).all() for each in (*network, offsets))
-        rising = is_whole and (np.delete(np.diff(knots), first[1:-1] - 1) > 0).all()
-        must_fit(rising, "its network is damaged")
+        must_fit(np.isfinite(offsets).all(), "its network is damaged")
         believed = replace(simulator, params=believed_params(arrays, simulator))
         return cls(NetworkValues(model, network, offsets), believed)
 

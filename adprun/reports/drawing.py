@@ -111,7 +111,9 @@ def _lines(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
     look: dict[str, Any]
     axes.grid(True)
     for series in panel.series:
-        if series.style == "reference":
+        if series.style == "trace":  # which only guides the eye from point to point
+            look = {"color": "#666666", "linewidth": 0.8}
+        elif series.style == "reference":
             look = {"color": "black", "linewidth": 1, "linestyle": DASHES[(1 + references) % 4]}
             references += 1
         else:

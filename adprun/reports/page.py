@@ -15,7 +15,7 @@ class Series:
     y: Any
     low: Any = None  # a band, or an error bar, runs from `low` to `high`
     high: Any = None
-    style: Literal["line", "reference", "points", "marked"] = "line"
+    style: Literal["line", "reference", "points", "marked", "trace"] = "line"
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from adprun.policies.rows import listed_policy, taken_pairs
 from adprun.policies.stepping import TablePolicy
 from adprun.reports.page import OTHER_ACTIONS, Chart, Panel, Series, classes_in
 from adprun.reports.visit_charts import visit_panels, visits
+from adprun.reports.world_charts import world_charts
 from adprun.simulation.paths import Walks
 from adprun.tables.index import GrowingIndex, index_states, locate_all
 from adprun.tables.space import as_vector, state_labels
@@ -37,6 +38,8 @@ MOST_MAPPED = 3  # coordinates, of states that are not listed
 def policy_charts(
     policy: Any, model: Model, found: Valuation | None, optimum: Optimum | None, seed: int
 ) -> list[Chart]:
+    if model.offers(Capability.WORLD):
+        return world_charts(model, policy)
     listed, walks = listed_policy(policy, model, found), None
     explaining: list[Panel] = []
     path: list[Panel] = []

@@ -62,10 +62,10 @@ def visit_panels(
         return [], []
     states, times = walks.states[live], walks.times[live]
     warm_up = WARM_UP * times.max() * (model.criterion.kind == "average")
-    rows = np.flatnonzero(_has_choice(model, states, times) & (times >= warm_up))
+    rows = np.flatnonzero(has_choice(model, states, times) & (times >= warm_up))
     rows = rows if len(rows) else np.arange(len(states))
     rows = np.random.default_rng(0).permutation(rows)[:EXPLAINED_STEPS]
-    components = _components(model.simulator.action_labels, walks.actions[live])
+    components = action_components(model.simulator.action_labels, walks.actions[live])
     best = [(-np.inf, Quantity("", times))] * len(components)
     for weight, quantity in _quantities(model, states, times, names):
         for k, merit in enumerate(_explained(components, quantity, rows)):
@@ -80,7 +80,7 @@ def visit_panels(
     return explaining, _path(components, [quantity for _, quantity in best], steps)
 
 
-def _has_choice(model: Model, states: Array, times: Ints) -> Bools:
+def has_choice(model: Model, states: Array, times: Ints) -> Bools:
     counts, simulator = np.zeros(len(states), np.int64), model.simulator
     loop = specialise(_count_feasible, simulator.code)
     loop(simulator.params, states, times, np.zeros(2, np.int64), counts)
@@ -93,7 +93,7 @@ def _count_feasible(params: Any, states: Array, times: Ints, room: Ints, out: In
         out[row] = feasible(params, states[row], times[row], room)
 
 
-def _components(labels: Sequence[Any], actions: Ints) -> list[Quantity]:
+def action_components(labels: Sequence[Any], actions: Ints) -> list[Quantity]:
     """Those that vary, if any do."""
     taken, rank = np.unique(actions, return_inverse=True)
     values = [labels[action] for action in taken.tolist()]
@@ -151,10 +151,10 @@ def _binned(values: Array) -> tuple[Ints, Floats]:
 
 def _explained(components: list[Quantity], quantity: Quantity, rows: Ints) -> list[float]:
     bins = _binned(quantity.values[rows])[0]
-    return [_correlation_ratio(component, rows, bins) for component in components]
+    return [correlation_ratio(component, rows, bins) for component in components]
 
 
-def _correlation_ratio(component: Quantity, rows: Ints, bins: Ints) -> float:
+def correlation_ratio(component: Quantity, rows: Ints, bins: Ints) -> float:
     """The share of its variance, less what chance would give. Classes count as indicators."""
     values, counts = component.values[rows], np.bincount(bins)
     columns = [values == k for k in range(len(component.classes))] or [values]

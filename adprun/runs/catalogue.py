@@ -147,6 +147,7 @@ def fitting(env: Environment, unlisted: bool = False) -> list[str]:
         name
         for name, kind in classes(Algorithm).items()
         if any(need in offered and env.criterion in kinds for need, kinds in kind.needs.items())
+        and not kind.unhandled(env)
     ]
 
 
@@ -154,7 +155,9 @@ def check_fit(env: Environment, algo: Algorithm, env_name: str, algo_name: str) 
     criteria = algo.criteria_on(env)
     if env.criterion in criteria:
         return
-    if criteria:
+    if unhandled := algo.unhandled(env):
+        reason = f"it cannot deal with {either(unhandled)}"
+    elif criteria:
         needs_horizon = criteria[0] == "finite" and env.default_horizon is None
         setting = f"env.criterion={criteria[0]}" + " env.horizon=N" * needs_horizon
         reason = f"it needs the {either(criteria)} criterion, not {env.criterion}. Set {setting}"

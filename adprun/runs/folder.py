@@ -21,7 +21,16 @@ from adprun.reports.run_page import run_page
 from adprun.reports.sweep_page import TRACE_FILE
 from adprun.runs.run import Outcome
 
-_PLOTS = ("comparison", "race", "convergence", "policy", "visited", "path", "value_function")
+_PLOTS = (
+    "comparison",
+    "race",
+    "convergence",
+    "policy",
+    "visited",
+    "path",
+    "profit",
+    "value_function",
+)
 _FILES = (
     TRACE_FILE,
     "policy.csv",

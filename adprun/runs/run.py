@@ -18,9 +18,9 @@ from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InfeasibleError, InputError, OutrunError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
-from adprun.evaluation import Evaluation, Optimum, Score, Scorer
+from adprun.evaluation import Evaluation, Optimum, Score, Scorer, scorer_class
 from adprun.evaluation.gaps import lead_over
-from adprun.evaluation.scorer import Remembered, Watcher, explain, is_reusable, scorer_class
+from adprun.evaluation.scorer import Remembered, Watcher, explain, is_reusable
 from adprun.models.check import check_simulator
 from adprun.models.faults import FaultError
 from adprun.models.model import Model
@@ -172,7 +172,9 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
     general = general_baselines(model) if model.offers(Capability.OWN_STEP) else {}
     for kind, name, build_policy in others:
         other = _side_score(scorer, build_policy, brief=name in general)
-        if other.paths or other.value is not None:  # a rule with no total is no cause for alarm
+        # A rule with no total is no cause for alarm; nor is a poor one with no gap to a bound.
+        is_poor = other.value is not None and other.optimum is None and not other.beats_bound
+        if (other.paths or other.value is not None) and not is_poor:
             explain(other, f"the {kind} {name!r}")
         kept = {key: getattr(other, key) for key in _COMPARED}
         lead, error = lead_over(score, other, model.sign)

@@ -148,12 +148,12 @@ def simulate_returns(
     script: Stream | None = None,
     walks: Walks | None = None,
     origins: Origins = _FROM_THE_START,
-    world: Any = None,
+    altered: Any = None,
     control: ValueFunction | None = None,
 ) -> Returns:
     """With a script, the model takes its draws from there.
 
-    A `world` stands for the model's `params` in its steps; the policy goes on believing those.
+    The steps are taken with `altered` for the model's `params`, which the policy goes on believing.
     """
     averaged = model.criterion.kind == "average" and not len(origins.times)
     returns = Returns.blank(paths, averaged)
@@ -162,7 +162,7 @@ def simulate_returns(
     # What a slow policy remembers saves work, so its paths are shared out alike on any machine.
     count = SLOW_RUNNERS if is_slow else thread_count()
     runners = [
-        _Runner(model, policy, world, script, control) for _ in range(max(1, min(count, paths)))
+        _Runner(model, policy, altered, script, control) for _ in range(max(1, min(count, paths)))
     ]
     steps = STEPS_PER_CALL // SLOWER if is_slow else STEPS_PER_CALL
     size = max(1, min(steps // (origins.span or plan.steps), math.ceil(paths / count)))
@@ -238,7 +238,7 @@ class _Runner:
         self,
         model: Model,
         policy: StepPolicy,
-        world: Any,
+        altered: Any,
         script: Stream | None,
         control: ValueFunction | None,
     ) -> None:
@@ -256,7 +256,7 @@ class _Runner:
         streams = nature, scratch(1, dtype=np.uint64), scratch(1, dtype=np.uint64)
         self.data = (
             simulator.data,
-            simulator.params if world is None else world,
+            simulator.params if altered is None else altered,
             self._data,
             (self._ahead, control is not None),
             (simulator.blank(2), simulator.blank_options(), *streams),
@@ -270,7 +270,7 @@ class _Runner:
 @compiled
 def _follow(
     simulator: SimulatorData,
-    world: Any,
+    altered: Any,
     policy: Any,
     control: tuple[Any, bool],
     work: tuple[Array, Options, Stream, Stream, Stream],
@@ -302,7 +302,7 @@ def _follow(
         edge = plan.steps // BLOCKS if len(returns.blocks) else ends
         while time < ends and not has_ended(simulator.params, state, time):
             action = choose(policy, simulator.params, state, time, choices, options)
-            reward = step(world, state, time, action, nature, successor)
+            reward = step(altered, state, time, action, nature, successor)
             luck = 0.0
             if _CONTROLLED and is_controlled:
                 luck = reward - unbiased_worth(ahead, state, time, action, inner)

@@ -16,6 +16,7 @@ from adprun.compiling.streams import Stream, draws_between, generator, stream
 from adprun.core.arrays import Array, Bools, Floats, Ints
 from adprun.models.model import Model
 from adprun.models.simulator import Forcing, by_tails
+from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import Origins, Plan, Returns, Walks, simulate_returns
 
@@ -64,6 +65,7 @@ class Turns(NamedTuple):
     differences: Floats
     rarity: Floats
     lasts: bool = False  # whether one changes an average for good
+    foreseen: Floats | float = 0.0  # the part of each difference that a value function expects
 
     def worth(self, among: Bools) -> tuple[float, float]:
         """What some add to a path's return, and the 95% error of that."""
@@ -82,24 +84,32 @@ class Turns(NamedTuple):
 
 
 class Twins:
-    def __init__(self, model: Model, policy: StepPolicy, plan: Plan, returns: Returns, seed: int):
-        self._model, self._policy, self._returns = model, policy, returns
+    def __init__(
+        self,
+        model: Model,
+        policy: StepPolicy,
+        plan: Plan,
+        returns: Returns,
+        seed: int,
+        values: ValueFunction | None = None,
+    ):
+        self._model, self._policy, self._returns, self._values = model, policy, returns, values
         self._rng, self._root = generator(seed, "twins"), stream(seed, "twins")
         self._averaged = model.criterion.kind == "average"
         self._plan = plan._replace(skip=0, steps=2 * plan.steps) if self._averaged else plan
         steps = int(returns.steps.sum())
         self._budget = max(SHARE * steps, min(FEWEST_STEPS, steps / 4))
 
-    def turns(self, visits: Visits, world: Any = None, rarest: float | None = None) -> Turns:
-        """Unlikely ones; or closely, all that are as rare as those which a `world` lacks."""
+    def turns(self, visits: Visits, altered: Any = None, rarest: float | None = None) -> Turns:
+        """Unlikely ones; or closely, all that are as rare as those which `altered` lacks."""
         states, times, shares = visits.met()
         if not len(states):
             return Turns(*np.zeros((3, 0)))
         seeds = self._rng.integers(2**64, size=len(states), dtype=np.uint64)
         left = seeds.copy()
-        usual = self._step(states, times, left, world)
+        usual = self._step(states, times, left, altered)
         forcing = self._forcing(states, times, usual.actions[:, 0], draws_between(seeds, left))
-        forced = self._step(states, times, forcing.seeds.copy(), forcing.world)
+        forced = self._step(states, times, forcing.seeds.copy(), forcing.altered)
         weights = shares * forcing.weights
         is_wanted = np.minimum(forcing.weights, forcing.rarity) < UNLIKELY
         weights *= is_wanted if rarest is None else forcing.rarity <= rarest
@@ -113,9 +123,18 @@ class Twins:
         ends = forced.ends[apart], usual.ends[apart]
         later[apart] = self._difference(*ends, times[apart] + 1, span)
         lasts = self._averaged and self._lasts(*ends, later[apart], forcing.rarity[apart])
-        return Turns(
-            (weights / chances)[kept], (at_once + later)[kept], forcing.rarity[kept], lasts
-        )
+        foreseen = np.zeros(len(kept))
+        foreseen[apart] = self._foreseen(*ends, times[apart] + 1)
+        found = (weights / chances)[kept], (at_once + later)[kept], forcing.rarity[kept]
+        return Turns(*found, lasts, foreseen[kept])
+
+    def _foreseen(self, forced: Array, usual: Array, times: Ints) -> Floats:
+        gains = np.zeros(len(times))
+        for time in np.unique(times).tolist() if self._values else ():
+            assert self._values is not None
+            own = times == time
+            gains[own] = self._values.at(forced[own], time) - self._values.at(usual[own], time)
+        return gains * self._plan.discount**times
 
     def rare_starts(self) -> Turns:
         simulator, totals = self._model.simulator, self._returns.totals
@@ -166,9 +185,9 @@ class Twins:
         cycle = 0.01 * self._returns.largest_rewards.max() * (np.ptp(totals) < 1e-9 * abs(apart))
         return bool(abs(apart) > 20 * totals.std() + cycle + 1e-9 * abs(totals.mean()))
 
-    def _step(self, states: Array, times: Ints, seeds: Stream, world: Any) -> Walks:
+    def _step(self, states: Array, times: Ints, seeds: Stream, altered: Any) -> Walks:
         walks = Walks.at(self._model, times[:, None])
-        self._follow(states, times, 1, seeds, walks=walks, world=world)
+        self._follow(states, times, 1, seeds, walks=walks, altered=altered)
         return walks
 
     def _difference(self, forced: Array, usual: Array, times: Ints, span: int) -> Floats:

@@ -14,7 +14,7 @@ from adprun.numerics.statistics import mean_interval, skew_allowance
 from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import BLOCKS, Plan, Returns, block_edges, plan_for, simulate_returns
-from adprun.simulation.rarities import Twins, Visits, usual_spread
+from adprun.simulation.rarities import Turns, Twins, Visits, usual_spread
 
 CYCLE_STEPS = 50  # allowed for where a path without chance ends part of the way round a cycle
 DRIFT = 1.75  # times its 95% error, which chance exceeds once in 1,500 samples
@@ -28,6 +28,7 @@ PILOT_PATHS, STRETCH = 32, 4
 MATTERS = 0.25  # of the paths' own error
 LEFT_OUT = 1e-3  # the greatest chance of an event that is added, and not simulated
 SELDOM_MET = 10  # times, over all the paths
+STARK = 5  # times the spread of the returns: more than two twins differ by chance
 STRESS_DRAWS = 1 << 17
 
 INFINITE = "some paths earned an infinite reward"
@@ -90,6 +91,9 @@ class Sampling:
     stretch: int = 1  # how many times longer its paths may be made, to forget their start
     rough: bool = False  # whether to spare the checks that cost time
     control: ValueFunction | None = None  # whose control variate is to be taken off
+    # One that the caller will take off itself, with so many inner events at each step.
+    penalty: ValueFunction | None = None
+    inner_events: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +137,8 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
     if sample.unresolved or request.rough:
         return sample
     is_cyclic = policy.period > 1 and not model.criterion.horizon
-    confined = not is_cyclic and model.offers(Capability.OWN_STEP) and _is_confined(states)
+    can_be_listed = model.offers(Capability.OWN_STEP) and not model.offers(Capability.WORLD)
+    confined = can_be_listed and not is_cyclic and _is_confined(states)
     sample = _with_rare_events(sample, paths)
     allowance, work = sample.allowance + model.tail_error(), paths.returns.work.sum()
     return replace(sample, allowance=allowance, confined=confined, work=work)
@@ -154,12 +159,12 @@ class _Paths:
         self.root, self.control = score_stream(request.seed), request.control
         self.is_narrowed = False  # whether the control variate was taken off
 
-    def sample(self, world: Any = None) -> Sample:
+    def sample(self, altered: Any = None) -> Sample:
         model, request = self.model, self.request
         if model.criterion.kind == "average":
             return self._average()
         plan = plan_for(model.criterion, request.max_steps)
-        sample = self._simulate(plan, request.paths, world)
+        sample = self._simulate(plan, request.paths, altered)
         check = {"discounted": _with_tail, "total": _with_cuts}.get(model.criterion.kind)
         if sample.unresolved or check is None:
             return sample
@@ -199,12 +204,12 @@ class _Paths:
                 returns, allowance = returns.less_luck(), narrowed.allowance
         return Sample(returns.totals[:count], allowance + skew_allowance(returns.totals[:count]))
 
-    def _simulate(self, plan: Plan, count: int, world: Any = None) -> Sample:
+    def _simulate(self, plan: Plan, count: int, altered: Any = None) -> Sample:
         model, request = self.model, self.request
         self.plan, self.visits = plan, Visits(model, plan, count, request.seed)
         arguments = model, self.policy, plan, count, self.root, request.progress
         self.returns = found = simulate_returns(
-            *arguments, walks=self.visits.walks, world=world, control=self.control
+            *arguments, walks=self.visits.walks, altered=altered, control=self.control
         )
         if not np.isfinite(found.totals).all():
             return Sample(found.totals, unresolved=INFINITE)
@@ -216,7 +221,8 @@ class _Paths:
 def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     """Allow for grave events. If they can be left out of the paths, add their worth instead."""
     model, averaged = paths.model, paths.model.criterion.kind == "average"
-    twins = Twins(model, paths.policy, paths.plan, paths.returns, paths.request.seed)
+    request = paths.request
+    twins = Twins(model, paths.policy, paths.plan, paths.returns, request.seed, request.penalty)
     turns, starts, added = twins.turns(paths.visits), twins.rare_starts(), 0.0
     if not np.isfinite([*turns.differences, *starts.differences]).all():
         return replace(sample, unresolved="a rare event earns an infinite reward")
@@ -224,6 +230,10 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
         return replace(
             sample, unresolved="an event too rare for the paths changes the average for good"
         )
+    if request.penalty:
+        allowance = _beside_penalty(turns, paths.returns, request.inner_events)
+        allowance += starts.allowance(starts.grave(sample.returns), len(sample.returns))
+        return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
     steps = paths.plan.steps if averaged else 1
     count, without = len(sample.returns), model.simulator.without
     grave = turns.grave(paths.returns.totals * steps)
@@ -234,15 +244,24 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     rarest = turns.rarity[grave & (turns.rarity <= LEFT_OUT)].max(initial=0.0)
     if matters and without and rarest and not averaged:
         paths.control = None  # it would still expect the events that are left out
-        if (sample := paths.sample(world := without(rarest))).unresolved:
+        if (sample := paths.sample(altered := without(rarest))).unresolved:
             return sample
-        forced = twins.turns(paths.visits, world, rarest)
+        forced = twins.turns(paths.visits, altered, rarest)
         worth, added = forced.worth(np.ones(len(forced.weights), bool))
         sample = replace(sample, returns=sample.returns + worth)
         grave = turns.grave(sample.returns) & (turns.rarity > rarest)
     allowance = turns.allowance(grave, count) / steps + added
     allowance += starts.allowance(starts.grave(sample.returns), count)
     return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
+
+
+def _beside_penalty(turns: Turns, returns: Returns, inner_events: int) -> float:
+    """The inner events allow for what the values foresee, of all but the very rarest turns."""
+    met, count = turns.rarity * returns.steps.sum(), len(returns.totals)
+    unforeseen = turns._replace(differences=turns.differences - turns.foreseen)
+    is_stark = np.abs(unforeseen.differences) > STARK * returns.totals.std()
+    allowance = turns.allowance(met * inner_events < SELDOM_MET, count * inner_events)
+    return allowance + unforeseen.allowance(is_stark & (met < SELDOM_MET), count)
 
 
 def _with_tail(sample: Sample, model: Model, plan: Plan, returns: Returns, limit: int) -> Sample:

@@ -21,6 +21,24 @@ tables:
       joint replenishment: {settings: [env=joint_replenishment.Replenishment], figures: [39.16]}
       Tetris: {settings: [env=tetris.Tetris], figures: [21.3]}
 
+  real_prices:
+    caption: Real prices. A reference is the optimum by another method, or else a published policy's value
+    settings: [algo=auto, seed=range(3)]
+    published: [reference]
+    cases:
+      max-call 2: {settings: [env=max_call, env.assets=2], figures: [13.902]}
+      max-call 5: {settings: [env=max_call], figures: [26.138 to 26.174]}
+      max-call 20: {settings: [env=max_call, env.assets=20], figures: [51.549 to 51.803]}
+      knock-out 4: {settings: [env=max_call, env.assets=4, env.barrier=170, env.dividend=0, env.horizon=55], figures: [43.08 (a policy)]}
+      knock-out 8: {settings: [env=max_call, env.assets=8, env.barrier=170, env.dividend=0, env.horizon=55], figures: [51.28 (a policy)]}
+      put: {settings: [env=american_put.RealPut], figures: [4.47781]}
+      swing 5: {settings: [env=swing], figures: [13.4267]}
+      swing 20: {settings: [env=swing, env.rights=20], figures: [40.5932]}
+      store: {settings: [env=storage], figures: [745.708]}
+      store with 3 factors: {settings: [env=storage, "env.persistence=[0.5,0.9,0.99]", "env.volatility=[0.15,0.1,0.04]"], figures: [n/a]}
+      store with spikes: {settings: [env=storage, env.spike_chance=0.01], figures: [n/a]}
+      store with no horizon: {settings: [env=storage, env.criterion=discounted, env.season=0], figures: [380.81]}
+
   lost_sales:
     caption: Lost sales with a lead time of 4 (Zipkin, 2008)
     quick: true

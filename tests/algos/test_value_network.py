@@ -63,7 +63,7 @@ def test_the_gradient_is_that_of_finite_differences(fitted):
     net, row = fitted[0].network(), np.array([1_234.5, 2.0])
     net = net._replace(last_bias=net.last_bias.astype(np.float32))
     total = network.Network(*net[:2], *map(np.zeros_like, net[2:]))
-    specialise(network.add_gradient)(net, row, by_the_manual(net, row) - 1, 1.0, total)
+    specialise(network.add_gradient)(net, row, np.array([by_the_manual(net, row) - 1]), 1.0, total)
     rng = np.random.default_rng(1)
     for name in net._fields[2:]:
         weights = getattr(net, name).astype(float)

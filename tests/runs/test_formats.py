@@ -22,6 +22,7 @@ def test_a_stored_run_rescores_and_redraws(stored):
     result = json.loads(Path("stored/result.json").read_text())
     settings = result["settings"]["env"]
     env = [f"env.{key}={json.dumps(value)}" for key, value in settings.items() if key != "_target_"]
+    env += ["eval.bound=none"] * (result["env"] == "swing")  # as it was stored
     again = run(
         f"env={result['env']}", *env, "algo=saved", "algo.path=stored", "eval.baselines=false"
     )
@@ -33,7 +34,8 @@ def test_a_stored_run_rescores_and_redraws(stored):
 @pytest.mark.parametrize("stored", DECIDED, ids=lambda path: path.name)
 def test_a_stored_policy_decides_as_its_release_did(stored):
     solution, decisions = adprun.load(stored), json.loads((stored / "decisions.json").read_text())
-    assert [[state, t, solution.act(state, t)] for state, t, _ in decisions] == decisions
+    for state, stage, action, *world in decisions:
+        assert solution.act(state, stage, world=world[0] if world else None) == action
 
 
 def test_every_kind_of_policy_has_a_stored_run():

@@ -22,7 +22,11 @@ SMALL = {
     "lost_sales": {"lead_time": 2, "mean": 1},
     "queue_network": {"buffer": 2},
     "revenue_network": {"spokes": 2, "horizon": 3},
+    "max_call": {"assets": 2, "horizon": 3},
+    "swing": {"rights": 2, "horizon": 5},
+    "storage": {"capacity": 4, "horizon": 5},
 }
+WORLDS = ("max_call", "swing", "storage")  # tests/bounds tries the methods that take one
 # Each pair with an event model compiles for seconds; tests/models tries the other families on one.
 EVENT_MODELS = ("lost_sales", "queue_network", "revenue_network")
 TRIED_ON_THEM = ("exact", "policy_iteration", "lp", "fixed", "lagrangian", "auto", "samw", "spar")
@@ -30,7 +34,7 @@ PAIRS = [
     slow_if(name not in ("tabular", "queue", "inventory", "price_paths"), name, algo)
     for name in ENVS
     for algo in sorted(set(ALGOS) - {"saved"})
-    if name not in EVENT_MODELS or algo in TRIED_ON_THEM
+    if name not in WORLDS and (name not in EVENT_MODELS or algo in TRIED_ON_THEM)
 ]
 BUDGETS = {
     "trajectories": 2,
@@ -72,7 +76,9 @@ def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
             assert excess <= score.value_error + score.optimum_error
 
 
-@pytest.mark.parametrize("name", [slow_if(name in EVENT_MODELS[1:], name) for name in ENVS])
+@pytest.mark.parametrize(
+    "name", [slow_if(name in EVENT_MODELS[1:] + WORLDS, name) for name in ENVS]
+)
 def test_each_default_fits_and_its_policy_reloads(name):
     algo = default_algorithm(name)
     assert ENVS[name].criterion in ALGOS[algo].criteria_on(ENVS[name])

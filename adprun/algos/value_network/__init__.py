@@ -10,16 +10,24 @@ as long as all before it, and its policy then meets the best so far on fresh pat
 import math
 
 from adprun.algos.learning import SLIGHT, Learner, Rounds
+from adprun.algos.value_network.backward import fitted_backward
 from adprun.algos.value_network.fitting import Fitting
+from adprun.core.deadline import Deadline
+from adprun.core.environment import Capability
+from adprun.core.errors import TooLargeError
 from adprun.core.monitor import Monitor
+from adprun.models.declarations import declared_rules
 from adprun.models.model import Model
-from adprun.simulation.race import Entrant, Placing, Race
+from adprun.policies.solution import Solution
+from adprun.simulation.baselines import rule_entrants
+from adprun.simulation.race import FINAL_STEPS, Entrant, Placing, Race
 
 WORK = 9e8  # at an effort of 1
 SHARES = 1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2
 GUIDED = 0.25  # of the first round, in which the paths follow the starting policy
 TRIAL = 0.05  # of a round's work, for each policy in its trial
 VERDICT = 0.02  # of all the work. It is long, to find out a policy that is not quite stable.
+RULES_EFFORT = 0.05  # for the rules that a backward fit is checked against
 FEWEST_ROUNDS, PATIENCE = 3, 4
 
 
@@ -29,13 +37,39 @@ class ValueNetwork(Learner):
     It learns V(x) = max_a E[reward + discount V(next state)] - gain, and acts by the same maximum,
     through the model. Under average reward the gain is the mean residual (Schwartz, 1993); else 0.
     It starts from the model's best rule, and returns that rule unless the network beats it on fresh
-    paths. Nothing more is guaranteed.
+    paths. Nothing more is guaranteed. A model with a world is fitted `backward` if it can be.
     """
 
     weighs_actions = False
 
+    def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        found = solved_backward(model, self.effort, seed, monitor, Deadline(self.seconds))
+        return found or super().solve(model, seed, monitor)
+
     def rounds(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Rounds:
         return ValueRounds(model, start, self.effort, seed, monitor)
+
+
+def solved_backward(
+    model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
+) -> Solution | None:
+    """None without a world, or with too many levels. A rule wins only if it is clearly better."""
+    if not model.offers(Capability.WORLD):
+        return None
+    with monitor.until(deadline):
+        try:
+            values = fitted_backward(model, effort, seed, monitor)
+        except TooLargeError:
+            return None
+        winner, ruled = Entrant("value_network", values.greedy()), RULES_EFFORT * effort
+        if declared_rules(model.env):
+            race = Race.costing(model, seed, "verdict", deadline.limited(ruled) * FINAL_STEPS)
+            own, rules = race.run(winner), race.ranking(rule_entrants(model, seed, ruled, monitor))
+            winner = rules[0].entrant if rules and rules[0].lead_over(own) > 2 else winner
+    parameters = {**winner.parameters, "winner": winner.name}
+    return Solution(
+        policy=winner.policy, stop="budget", parameters=parameters, _value_function=values
+    )
 
 
 class ValueRounds(Rounds):

@@ -1,20 +1,16 @@
 """Models stated once, as a law of random events and what each event does."""
 
-from adprun.core.environment import Capability, Forms
+from adprun.core.environment import Capability, Forms, Kind
+from adprun.core.errors import InputError
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Positive
 from adprun.models.events.forms import event_forms
 from adprun.models.events.statement import ARGUMENTS, Statement
-from adprun.models.hooks import ExploredEnvironment
+from adprun.models.hooks import ExploredEnvironment, has_world
 
-_DERIVED = {
-    Capability.SIMULATOR,
-    Capability.OWN_STEP,
-    Capability.LISTED_SIMULATOR,
-    Capability.TABLE,
-    Capability.BACKUP,
-    Capability.MATRIX_FREE,
-}
+WORLD_CRITERIA: tuple[Kind, ...] = "finite", "discounted"
+_SIMULATED = {Capability.SIMULATOR, Capability.OWN_STEP}
+_LISTED = {Capability.LISTED_SIMULATOR, Capability.TABLE, Capability.BACKUP, Capability.MATRIX_FREE}
 
 
 class EventModel(ExploredEnvironment):
@@ -38,9 +34,13 @@ class EventModel(ExploredEnvironment):
     - `parts()` and `relaxations()`, from which a bound on the optimum is found.
     - Rules to compare with, marked by `adprun.rule`.
 
-    Under a finite horizon `allowed`, `events`, `chance`, `transition` and rules may each take a
-    last argument `stage`, counted from 0. Annotated attributes are settings. The methods are
-    compiled, so they should leave SciPy and pandas to `check`.
+    Real numbers that no action moves, such as prices, are the *world*. `world()` gives the first,
+    and `evolve(world, event)` moves it. `transition` then gets the world in the event's place.
+    `allowed`, `terminal_reward`, `features` and rules may take an argument named `world`.
+
+    Under a finite horizon `allowed`, `events`, `chance`, `transition`, `evolve` and rules may each
+    take a last argument `stage`, counted from 0. Annotated attributes are settings. The methods
+    are compiled, so they should leave SciPy and pandas to `check`.
 
     Args:
         clock_rate: In continuous time, the greatest sum of rates. It is found if not given.
@@ -59,19 +59,27 @@ class EventModel(ExploredEnvironment):
         0.25
     """
 
-    _hooks = ("start", "actions", "events", *ARGUMENTS, "relaxations", "parts")
+    _hooks = ("start", "actions", "events", "world", "evolve", *ARGUMENTS, "relaxations", "parts")
 
     clock_rate: Positive | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.horizon = self.objective().horizon or self.horizon  # the methods may read it
+        if has_world(self) and self.criterion not in WORLD_CRITERIA:
+            raise InputError(
+                f"{type(self).__name__} has a world, so env.criterion must be finite or "
+                f"discounted, not {self.criterion}."
+            )
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
         return event_forms(Statement(self), self.clock_rate, progress)
 
     def capabilities(self) -> set[Capability]:
-        return _DERIVED | self.declared_structure()
+        return (_SIMULATED if has_world(self) else _SIMULATED | _LISTED) | self.declared_structure()
+
+    def declared_structure(self) -> set[Capability]:
+        return super().declared_structure() | ({Capability.WORLD} if has_world(self) else set())
 
     def frozen_names(self) -> list[str]:
         return list(dict.fromkeys([*self.setting_names(), *(n for n in vars(self) if n[0] != "_")]))

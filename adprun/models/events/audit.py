@@ -159,9 +159,14 @@ class Audit:
             with blamed_on(statement, state, stage, action, event):
                 plain = statement.moved(state, action, event, stage, wary=False)
             moved = tuple(probes.successors[row].tolist()), numbers[_REWARD]
-            if plain[0] != moved[0] or not agree(plain[1], moved[1], scale):
-                said = (f"the state {each[0]} and {each[1]:.9g}" for each in (plain, moved))
+            width, world = statement.width, statement.world
+            if plain[0][:width] != moved[0][:width] or not agree(plain[1], moved[1], scale):
+                said = (f"the state {each[0][:width]} and {each[1]:.9g}" for each in (plain, moved))
                 raise self._mismatch("transition", *said, state, stage, action, event)
+            if world:
+                before, *after = world.numbers([state, plain[0], moved[0]])
+                if not all(map(agree, *after, np.abs(before))):
+                    raise self._mismatch("evolve", *after, state, stage, -1, event)
         return None
 
     def _mismatch(self, name: str, *found: Any) -> InputError:

@@ -24,15 +24,18 @@ from adprun.models.clock import Clock
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.statement import ARGUMENTS, Statement
 from adprun.models.events.stepping import (
+    ALIKE,
     ALLOWED,
     BY_ACTION,
     COMPONENTS,
+    EVOLVE,
     FEATURES,
     FINAL,
     GUARDED,
     IS_SMOOTH,
     LENGTH,
     MASKS,
+    PAYS_IN_WORLD,
     PROMISING,
     REWARD_RATE,
     SHORT,
@@ -45,8 +48,10 @@ from adprun.models.events.stepping import (
     Events,
     allows,
     allows_nothing,
+    decide_in_world,
     draw_and_move,
     draw_event,
+    evolve_by,
     list_promising,
     move_by,
     one_outcome,
@@ -57,6 +62,7 @@ from adprun.models.events.stepping import (
 )
 from adprun.models.faults import UNKNOWN_LINE, users_line
 from adprun.models.simulator import LISTED_ACTIONS, CompiledSimulator, copy
+from adprun.models.worlds import World, deciding, evolving, on_whole_state
 
 FEW_ACTIONS = 64
 MOST_LOOKED_AHEAD = 4_096  # events; with more, look-ahead samples them
@@ -115,6 +121,10 @@ def simulator_of(
     if is_fixed:
         event: Array = np.zeros(law.components, law.kind)
         simulator = replace(simulator, draw=draw_event, move=move_by, example_event=event)
+    if statement.world:
+        simulator = replace(
+            simulator, world=statement.world, decide=decide_in_world, evolve=evolve_by
+        )
     if law.can_be_listed and simulator.lists_actions:
         is_quick = outcomes <= MOST_LOOKED_AHEAD
         simulator = replace(
@@ -139,18 +149,20 @@ def _code(statement: Statement) -> Code:
         method = statement.methods[name]
         if not inspect.ismethod(method):
             raise InputError(f"{name} must be an ordinary method, with self as its first argument.")
-        function, count = method.__func__, ARGUMENTS[name]
+        function, count = method.__func__, ARGUMENTS.get(name, 3)
         if name == "transition" and is_users:
             function = rewritten(function, in_place=True)
+        if world:
+            function = _in_world(function, name, world, statement.world_places.get(name))
         if name not in statement.staged:
             function = _ignoring_stage(function, count)
-        if count > 1 and isinstance(statement.labels, Choices):
+        if count > 1 and name != "evolve" and isinstance(statement.labels, Choices):
             function = _with_action(function, count, decoder(statement.labels))
-        if count > 2 and law.labels is not None:
+        if law.labels is not None and (name == "evolve" if world else count > 2):
             function = _with_event(function, law)
-        return _settling(function) if name == "transition" and is_users else function
+        return _settling(function) if name == "transition" and is_users and not world else function
 
-    law, is_users = statement.law, not is_built_in(type(statement.env))
+    law, is_users, world = statement.law, not is_built_in(type(statement.env)), statement.world
     counts = {len(part.values) for stage in law.stages for part in stage}
     return {
         ALLOWED: filled("allowed", _always),
@@ -160,6 +172,8 @@ def _code(statement: Statement) -> Code:
         REWARD_RATE: filled("reward_rate", _no_reward_rate),
         FINAL: filled("terminal_reward", _no_final_reward),
         FEATURES: filled("features"),
+        EVOLVE: filled("evolve"),
+        PAYS_IN_WORLD: statement.evolves_after(statement.criterion.horizon - 1),
         VARYING: statement.varies,
         TIMED: statement.is_timed,
         MASKS: bool(statement.methods.keys() & {"allowed", "promising"}),
@@ -171,11 +185,18 @@ def _code(statement: Statement) -> Code:
         STATE_WIDTH: statement.width,
         VECTOR: law.is_vector,
         COMPONENTS: law.components,
-        LENGTH: statement.width if statement.width == law.components else 0,
+        ALIKE: world is not None and law.has_alike_components,
+        LENGTH: statement.width if statement.width == law.components and not world else 0,
         SHORT: max(counts) if len(counts) == 1 and max(counts) <= 4 else 0,
         GUARDED: is_users,
         CHECKED: is_users,
     }
+
+
+def _in_world(method: Any, name: str, world: World, place: Any) -> Any:
+    if name == "evolve":
+        return evolving(method, world)
+    return (deciding if name == "transition" else on_whole_state)(method, world, place)
 
 
 def _ignoring_stage(method: Any, arguments: int) -> Any:

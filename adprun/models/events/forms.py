@@ -270,6 +270,9 @@ def _compiled_forms(
     law, is_users = statement.law, not is_built_in(type(statement.env))
     simulator = with_rare_events(simulator, law, audit.weights if statement.varies else None)
     simulator = with_scenarios(simulator, statement)
+    audited = partial(audit.check, count=SIMULATED_PROBES) if is_users else None
+    if statement.world:
+        return Forms(simulator=lambda: simulator, audit=audited)
     lister = functools.cache(lambda: Lister(statement, simulator, progress))
     is_quick = simulator.actions * law.most_events <= MOST_OUTCOMES_A_STATE
     can_be_listed = law.can_be_listed and simulator.lists_actions and is_quick
@@ -296,7 +299,7 @@ def _compiled_forms(
         exceeds=lambda states: not can_be_listed or lister().exceeds(states),
         clock=(lambda: simulator.params.clock) if statement.is_timed else None,
         restricted="promising" in statement.methods,
-        audit=partial(audit.check, count=SIMULATED_PROBES) if is_users else None,
+        audit=audited,
     )
 
 
@@ -346,6 +349,8 @@ def _fastest(params: Events, states: Array) -> float:
 def _uncompiled_forms(
     statement: Statement, reason: str, clock_rate: float | None, progress: Progress
 ) -> Forms:
+    if statement.world:
+        raise InputError(f"A model with a world cannot run as plain Python, and {reason}")
     too_large = InputError(f"The model is too large to run as plain Python, and {reason}")
     if not statement.law.can_be_listed or has_more_outcomes(statement, UNCOMPILED_OUTCOMES):
         raise too_large

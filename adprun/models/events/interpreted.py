@@ -13,6 +13,7 @@ from adprun.core.arrays import Array, Ints
 from adprun.core.environment import sign_of
 from adprun.core.errors import InputError, OutrunError, PlacedError
 from adprun.models.clock import Clock
+from adprun.models.events.laws import Component
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import DUST
 from adprun.models.exploring import Entry
@@ -50,6 +51,7 @@ class blamed_on:  # noqa: N801 - it reads as a function does, and is far quicker
         cause = f"{error}" if isinstance(error, InputError) else f"{error} ({kind.__name__})"
         if "read-only" in cause:
             cause = "only transition may change the state"
+            cause += ", and only evolve the world" * bool(self._statement.world)
         line = "" if isinstance(error, PlacedError) else f" See {users_line(error)}."
         place = self._statement.place(*self._place)
         hint = f" {self._statement.confusion}".rstrip()
@@ -130,7 +132,7 @@ def try_out(statement: Statement) -> tuple[Array, Ints]:
     rng, state, stage, steps = random.Random(0), None, 0, []
     calls = min(len(statement.labels), TRIAL_CALLS) + statement.varies * statement.law.most_events
     for _ in range(2 + TRIAL_CALLS // (calls + 10)):
-        if state is None or max(map(abs, state)) > LARGEST_COORDINATE:
+        if state is None or max(map(abs, state[: statement.width])) > LARGEST_COORDINATE:
             state, stage = rng.choice(list(statement.start)), 0
         over = 0 < statement.criterion.horizon <= stage
         _at_rest(statement, state, stage, "terminal_reward" if over else "features")
@@ -215,11 +217,21 @@ def _any_step(
     _flowing(statement, state, action)
     if not statement.varies:
         parts = statement.law.stages[statement.law.number(stage, action)]
-        drawn = np.array([part.values[rng.randrange(len(part.values))] for part in parts])
+        # A run of far-fetched events would take a world where no path goes.
+        pick = _likely_value if statement.world else _any_value
+        drawn = np.array([pick(part, rng) for part in parts])
         drawn = drawn.astype(statement.law.kind)
         return Step(state, stage, action, drawn if statement.law.is_vector else drawn.item())
     events = weighted_events(statement, state, action, stage)
     return Step(state, stage, action, rng.choice(events)[0]) if events else None
+
+
+def _any_value(part: Component, rng: random.Random) -> Any:
+    return part.values[rng.randrange(len(part.values))]
+
+
+def _likely_value(part: Component, rng: random.Random) -> Any:
+    return part.values[np.searchsorted(np.cumsum(part.chances[:-1]), rng.random())]
 
 
 def _taken(statement: Statement, step: Step, wary: bool = True) -> tuple[Any, float]:
@@ -274,6 +286,10 @@ def explain(statement: Statement, objection: Callable[..., str], fault: FaultErr
 
 
 def _replay(statement: Statement, state: Any, stage: int, action: int, event: Any) -> None:
+    if action < 0 and event is not None and statement.world:
+        with blamed_on(statement, state, stage, action, event), np.errstate(all="ignore"):
+            statement.evolved(state, event, stage)
+        return
     if action < 0:
         for name in ("terminal_reward", "features"):
             _at_rest(statement, state, stage, name)
@@ -287,10 +303,13 @@ def _replay(statement: Statement, state: Any, stage: int, action: int, event: An
     _require_number(statement, "reward_rate", flowing, state, stage, action)
     if statement.varies:
         weighted_events(statement, state, action, stage)
-    if event is not None:
+    if event is not None or statement.world:
         with (
             blamed_on(statement, state, stage, action, event),
             np.errstate(divide="raise", invalid="raise"),
         ):
-            reward = statement.moved(state, action, event, stage)[1]
+            if event is None:
+                reward = statement.decided(state, [statement.action(action)], stage)[1]
+            else:
+                reward = statement.moved(state, action, event, stage)[1]
         _require_number(statement, "transition", reward, state, stage, action, event)

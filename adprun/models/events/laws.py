@@ -79,7 +79,11 @@ class EventLaw:
         if not fixed:
             return cls([[_evenly(law)] for law in given], False, per_stage=per_stage)
         vectors = {_is_vector(law) for law in given}
-        stages = [list(map(_component, law if _is_vector(law) else [law])) for law in given]
+        laws = [list(law) if _is_vector(law) else [law] for law in given]
+        made = {
+            key: _component(part) for key, part in {id(p): p for ps in laws for p in ps}.items()
+        }
+        stages = [[made[id(part)] for part in parts] for parts in laws]
         if len(vectors) > 1 or len(set(map(len, stages))) > 1:
             raise InputError("events() must give the same number of laws at every stage.")
         return cls(stages, vectors.pop())
@@ -115,6 +119,15 @@ class EventLaw:
     @property
     def is_continuous(self) -> bool:
         return any(part.is_continuous for stage in self.stages for part in stage)
+
+    @property
+    def has_alike_components(self) -> bool:
+        return all(
+            np.array_equal(part.values, first.values)
+            and np.array_equal(part.chances, first.chances)
+            for first, *others in self.stages
+            for part in others
+        )
 
     @property
     def is_staged(self) -> bool:
@@ -310,6 +323,11 @@ def _from_chances(law: Any) -> Component:
 
 
 def _from_density(law: Any) -> Component:
+    if hasattr(law, "cov"):
+        raise InputError(
+            "events() cannot take a joint law. Give a list of standard normals, and multiply the "
+            "event by np.linalg.cholesky of the covariance, which you store on self."
+        )
     _support(law)
     odds = np.linspace(np.log(TAIL), 0, QUANTILES // 2 + 1)
     tails = np.exp(odds) / (1 + np.exp(odds))

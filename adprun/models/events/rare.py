@@ -190,15 +190,19 @@ def _reweighed(
 
 def _flattened(params: Events, law: EventLaw, stages: Ints, rng: np.random.Generator) -> Forcing:
     share = min(0.9, FLATTENED / law.components)
-    world, (true, new) = _reweighed(params, law, lambda p: (1 - share) * p + share / len(p))
+    altered, (true, new) = _reweighed(params, law, lambda p: (1 - share) * p + share / len(p))
     seeds = rng.integers(2**64, size=len(stages), dtype=np.uint64)
-    weights, rarity, drawn = np.ones(len(seeds)), np.ones(len(seeds)), world.drawn
+    weights, rarity, drawn = np.ones(len(seeds)), np.ones(len(seeds)), altered.drawn
     # Adding each component's number to its cumulative chances makes one rising sequence.
     rising = drawn.cumulative + np.repeat(np.arange(len(drawn.first) - 1), np.diff(drawn.first))
+    # A continuous law's table has tiny cells. One is as rare as the tail that it begins.
+    below = params.drawn.cumulative
+    is_smooth = [np.full(len(part.values), part.is_continuous) for part in law.in_drawing_order]
+    rare = np.where(np.concatenate(is_smooth), np.minimum(below, 1 - below + true), true)
     for component, draws in enumerate(draws_from(seeds, law.components).T):
         rows = np.searchsorted(rising, stages * law.components + component + draws, "right")
-        weights, rarity = weights * true[rows] / new[rows], np.minimum(rarity, true[rows])
-    return Forcing(seeds, weights, rarity, world)
+        weights, rarity = weights * true[rows] / new[rows], np.minimum(rarity, rare[rows])
+    return Forcing(seeds, weights, rarity, altered)
 
 
 def _one_by_one(

@@ -24,8 +24,16 @@ from adprun.models.choices import Choices, as_plain
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.obstacles import obstacles
 from adprun.models.faults import first_line, shown_state
-from adprun.models.hooks import ExploredEnvironment, hook, required, start_law, takes_stage
+from adprun.models.hooks import (
+    ExploredEnvironment,
+    has_world,
+    hook,
+    required,
+    start_law,
+    takes_stage,
+)
 from adprun.models.restarting import Restart, restart_of
+from adprun.models.worlds import World, with_world, world_place
 
 BYTES_PER_ACTION = 1_000  # its label and name, and its pairs in a few dozen states
 # How many arguments each has besides `self` and `stage`.
@@ -39,6 +47,10 @@ ARGUMENTS = {
     "terminal_reward": 1,
     "features": 1,
 }
+WORLD_FORM = """ A real number that no action moves, such as a price, belongs in the world:
+    def world(self): return [50.0]
+    def evolve(self, world, shock): world[0] += shock
+    def transition(self, state, action, world): ..."""
 
 
 def watched(transition: Any, helpers: Iterable[Any]) -> Callable[..., Any]:
@@ -110,15 +122,22 @@ class Statement:
         self.methods = {name: hook(env, name) for name in ARGUMENTS if hook(env, name)}
         if self.criterion.kind != "finite":
             self.methods.pop("terminal_reward", None)
+        self.arguments = dict(ARGUMENTS)  # besides the world
+        self.world: World | None = None
+        self.world_places: dict[str, int | None] = {}
+        if has_world(env):
+            self._take_world_methods()
         self.staged = {
             name
             for name, method in self.methods.items()
-            if takes_stage(env, method, ARGUMENTS[name])
+            if takes_stage(env, method, self.arguments[name])
         }
         faults = list(self._faults_of_methods())
         with _noting(faults):
             self.start = _start_law(required(env, "start")())
             self.also_listed = self._restart(restart_of(env))
+            if has_world(env):
+                self._join_world(hook(env, "world")())
         with _noting(faults):
             self.labels = _labels(required(env, "actions"), env.max_gigabytes)
         with _noting(faults):
@@ -132,7 +151,13 @@ class Statement:
 
     @property
     def width(self) -> int:
-        return len(next(iter(self.start)))
+        """Of the state as the user knows it."""
+        return self.world.first if self.world else len(next(iter(self.start)))
+
+    def evolves_after(self, stage: int) -> bool:
+        """The world beyond the horizon is not made unless it is paid for."""
+        is_paid = self.world_places.get("terminal_reward") is not None
+        return self.world is not None and (is_paid or stage + 1 != self.criterion.horizon)
 
     @property
     def is_timed(self) -> bool:
@@ -179,10 +204,10 @@ class Statement:
 
     def call(self, name: str, state: Sequence[int], *arguments: Any, stage: int = 0) -> Any:
         """In plain Python, on a copy of the state that only `transition` may change."""
-        vector = np.array(state, np.int64)
+        vector = np.array(state[: self.width], np.int64)
         vector.flags.writeable = False
         own = [*map(self.action, arguments[:1]), *map(self.law.value_of, arguments[1:])]
-        return self.methods[name](vector, *own, *[stage] * (name in self.staged))
+        return self.methods[name](vector, *self._completed(name, own, state, stage))
 
     def allows(self, state: Sequence[int], action: int, stage: int, name: str = "allowed") -> bool:
         return name not in self.methods or bool(self.call(name, state, action, stage=stage))
@@ -191,9 +216,36 @@ class Statement:
         self, state: Sequence[int], action: int, event: Any, stage: int, wary: bool = True
     ) -> tuple[Any, float]:
         """The next state and the reward. Being `wary` of fractions in the state is slow."""
-        vector = np.array(state, np.int64).view(WholeNumbers if wary else np.ndarray)
-        later = [stage] * ("transition" in self.staged)
-        reward = self._transition(vector, self.action(action), self.law.value_of(event), *later)
+        if self.world is None:
+            return self.decided(state, [self.action(action), self.law.value_of(event)], stage, wary)
+        level, reward = self.decided(state, [self.action(action)], stage, wary)
+        later = self.evolved(state, event, stage) if self.evolves_after(stage) else state
+        return (*level, *later[self.width :]), reward
+
+    def evolved(self, state: Sequence[int], event: Any, stage: int) -> tuple[int, ...]:
+        """The same level in the next world."""
+        assert self.world is not None
+        method, before = self.methods["evolve"], self.world.seen(state)
+        own = before if self.world.is_bare else before.copy()
+        returned = method(own, self.law.value_of(event), *[stage] * ("evolve" in self.staged))
+        if returned is None and np.array_equal(own, before):
+            code = method.__code__
+            if line := _rebinding(code, code.co_varnames[1]):
+                raise PlacedError(
+                    "assigning to the world's name moves nothing; return the new world. "
+                    f"See {source_line(code.co_filename, line)}"
+                )
+        try:
+            return self.world.joined(state[: self.width], own if returned is None else returned)
+        except InputError as error:
+            raise PlacedError(f"after evolve, {error}. See {self.line_of('evolve')}") from None
+
+    def decided(
+        self, state: Sequence[int], arguments: list[Any], stage: int, wary: bool = True
+    ) -> tuple[Any, float]:
+        """What `transition` alone does."""
+        vector = np.array(state[: self.width], np.int64).view(WholeNumbers if wary else np.ndarray)
+        reward = self._transition(vector, *self._completed("transition", arguments, state, stage))
         if type(reward) is tuple and len(reward) == 2:
             vector, reward = _next_state(reward[0], len(vector)), reward[1]
         if not (type(reward) is float or isinstance(reward, numbers.Real | np.bool_)):
@@ -205,7 +257,7 @@ class Statement:
 
     def place(self, state: Sequence[int], stage: int, action: int = -1, event: Any = None) -> str:
         """Words for where something happened."""
-        parts = [f"state {shown_state(np.asarray(state))}"]
+        parts = [f"state {self.world.shown(state) if self.world else shown_state(np.array(state))}"]
         parts += [f"stage {stage}"] * (self.criterion.kind == "finite")
         parts += [f"action {self.labels[action]!r}"] if action >= 0 else []
         if event is not None:
@@ -214,6 +266,24 @@ class Statement:
 
     def line_of(self, name: str) -> str:
         return first_line(self.methods[name])
+
+    def _completed(self, name: str, own: list[Any], state: Sequence[int], stage: int) -> list[Any]:
+        """A method's arguments after the state, with the stage and the world if it takes them."""
+        own = [*own, stage] if name in self.staged else own
+        return (
+            with_world(own, self.world_places[name], self.world.seen(state)) if self.world else own
+        )
+
+    def _take_world_methods(self) -> None:
+        self.world_places = {name: world_place(method) for name, method in self.methods.items()}
+        if self.world_places["transition"] is None:  # it has a name of its own, such as `price`
+            self.world_places["transition"] = 1
+        self.methods["evolve"] = hook(self.env, "evolve")
+        self.arguments |= {"transition": 2, "evolve": 2}
+
+    def _join_world(self, first: Any) -> None:
+        self.world = world = World.of(first, self.width)
+        self.start = {world.joined(level, first): chance for level, chance in self.start.items()}
 
     def _restart(self, restart: Restart) -> list[tuple[int, ...]]:
         """Take its start. Returns the other states to list, with the stage after each."""
@@ -248,12 +318,18 @@ class Statement:
 
     def _faults_of_methods(self) -> Iterator[str]:
         name, methods = type(self.env).__name__, self.methods
+        last = "world" if has_world(self.env) else "event"
         for key, method in methods.items():
+            sees = self.world_places.get(key) is not None
             try:
-                inspect.signature(method).bind(*range(ARGUMENTS[key] + (key in self.staged)))
+                inspect.signature(method).bind(
+                    *range(self.arguments[key] + sees + (key in self.staged))
+                )
             except TypeError:
-                wanted = ", ".join(["self", "state", "action", "event"][: 1 + ARGUMENTS[key]])
+                usual = ["world", "event"] if key == "evolve" else ["state", "action", last]
+                wanted = ", ".join(["self", *usual[: ARGUMENTS.get(key, 2)]])
                 yield f"{name}.{key} must take ({wanted}), and may add stage."
+        yield from self._faults_of_world()
         if "chance" in methods and "rate" in methods:
             yield f"{name} may define chance() or rate(), but not both."
         if "reward_rate" in methods and "rate" not in methods:
@@ -263,6 +339,21 @@ class Statement:
                 f"{name} runs in continuous time, which has no stages: use the average or total "
                 "criterion, or a discount above 0."
             )
+
+    def _faults_of_world(self) -> Iterator[str]:
+        name = type(self.env).__name__
+        if not has_world(self.env):
+            halves = [half for half in ("world", "evolve") if hook(self.env, half)]
+            if halves and world_place(self.methods["transition"]) is not None:
+                yield f"{name} defines {halves[0]}(), but a world needs both world() and evolve()."
+        elif self.varies:
+            yield (
+                f"{name} has a world, which no state or action may move, so it cannot have "
+                "chance() or rate(). For a chance that depends on the world, let events() give "
+                "scipy.stats.uniform(), and compare that with the chance in evolve."
+            )
+        elif hook(self.env, "parts"):
+            yield f"{name} has a world, so it needs no parts() for a bound, and cannot have them."
 
 
 def as_list(lines: Iterable[str]) -> str:
@@ -308,8 +399,10 @@ def _labels(actions: Any, gigabytes: float) -> Sequence[Any]:
 def _start_law(start: Any) -> dict[tuple[int, ...], float]:
     def vector(state: Any) -> tuple[int, ...]:
         array = np.atleast_1d(state)
-        if array.ndim != 1 or array.dtype.kind not in "biuf" or not array.size or (array % 1).any():
-            raise InputError(f"start() must give vectors of whole numbers, not {state!r}.")
+        is_numeric = array.ndim == 1 and array.dtype.kind in "biuf" and array.size
+        if not is_numeric or (array % 1).any():
+            advice = WORLD_FORM if is_numeric else ""
+            raise InputError(f"start() must give vectors of whole numbers, not {state!r}.{advice}")
         return tuple(map(int, array))
 
     if isinstance(start, Mapping):

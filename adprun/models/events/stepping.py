@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.compiling.guards import read_only
-from adprun.compiling.intrinsics import stack_vector
+from adprun.compiling.intrinsics import stack_vector, window
 from adprun.compiling.loops import compiled, constant, seldom
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Floats, Ints
@@ -24,13 +24,15 @@ from adprun.models.faults import (
     fail,
     kept,
 )
-from adprun.models.simulator import copy
+from adprun.models.simulator import LEVEL_WIDTH, WHOLE_WIDTH, WORLD_SIZE, copy
 from adprun.tables.mdp import SILENT_SLACK
 
 # The user's methods, each with `self` first and the stage last.
 ALLOWED, PROMISING, TRANSITION, WEIGHT, REWARD_RATE, FINAL, FEATURES = (
     constant() for _ in range(7)
 )
+EVOLVE = constant()  # with the arguments of a transition, whose event is then the whole state
+PAYS_IN_WORLD = constant()  # whether the terminal reward depends on the world
 MASKS = constant()  # whether some action may be ruled out
 VARYING = constant()  # whether the chances depend on the state or action
 TIMED = constant()  # whether they are rates
@@ -38,6 +40,7 @@ BY_ACTION = constant()  # whether each action has a list of its own
 IS_SMOOTH, SMOOTH = constant(), constant()  # whether any law is continuous, and whether each is
 VECTOR = constant()  # whether an event is a vector
 COMPONENTS = constant()  # of an event
+ALIKE = constant()  # whether they all have one law, so that one table will do
 LENGTH = constant()  # of a state, if the code is tied to it by the event anyway; else 0
 SHORT = constant()  # how many values each component has, if all have the same few; else 0
 GUARDED = constant()  # whether the methods are a user's, and so may fail or write to the event
@@ -123,6 +126,10 @@ def transition(model: Events, state: Ints, time: int, action: int, event: Array,
     """The user's own, with nothing caught."""
     for j in range(LENGTH if LENGTH else len(state)):
         out[j] = state[j]
+    if WORLD_SIZE:
+        reward = TRANSITION(model.own, out, action, state, time)
+        _evolve(model, out, time, event)
+        return reward
     if not VECTOR:
         return TRANSITION(model.own, out, action, event[0], time)
     if GUARDED:
@@ -130,6 +137,45 @@ def transition(model: Events, state: Ints, time: int, action: int, event: Array,
         copy(event, own)
         return TRANSITION(model.own, out, action, own, time)
     return TRANSITION(model.own, out, action, event, time)
+
+
+@compiled
+def _evolve(model: Events, state: Ints, time: int, event: Array) -> None:
+    if time + 1 == model.horizon and not PAYS_IN_WORLD:
+        return
+    if VECTOR:
+        own = stack_vector(COMPONENTS, event)
+        copy(event, own)
+        EVOLVE(model.own, state, 0, own, time)
+    else:
+        EVOLVE(model.own, state, 0, event[0], time)
+
+
+@compiled
+def evolve_by(model: Events, state: Ints, time: int, event: Array, out: Ints) -> None:
+    copy(window(state, WHOLE_WIDTH), out)
+    try:
+        _evolve(model, out, time, event)
+        return
+    except Exception:
+        pass
+    if VECTOR:
+        _fail_at(state, time, -1, event)
+    else:
+        _fail_at(state, time, -1, event[0])
+
+
+@compiled
+def decide_in_world(model: Events, state: Ints, time: int, action: int, out: Ints) -> float:
+    copy(window(state, LEVEL_WIDTH), out)
+    reward = np.nan
+    try:  # noqa: SIM105
+        reward = 1.0 * TRANSITION(model.own, out, action, state, time)
+    except Exception:
+        pass
+    if reward != reward:
+        fail(RAISED, state, time, action, 0.0, -1)
+    return reward
 
 
 @compiled
@@ -225,7 +271,8 @@ def draw_event(model: Events, time: int, rng: Stream, event: Array) -> None:
     """By inversion. Each component takes one number, so all policies meet the same events."""
     drawn, one = model.drawn, np.uint64(1)
     for component in range(COMPONENTS):
-        law, luck = np.uint64(time * model.law_stride * COMPONENTS + component), uniform(rng)
+        law = np.uint64(time * model.law_stride * COMPONENTS + (0 if ALIKE else component))
+        luck = uniform(rng)
         if SHORT:  # without a branch for the processor to guess
             row = law * np.uint64(SHORT)
             for k in range(SHORT - 1):

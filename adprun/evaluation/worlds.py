@@ -1,0 +1,96 @@
+"""Scoring a policy on a model with a world: one value function narrows the score, and bounds it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from adprun.algos.value_network.backward import fitted_backward
+from adprun.bounds import Bound
+from adprun.bounds.information import FEWEST_PATHS, Design, Sums, penalised_sums
+from adprun.core.arrays import Floats, largest
+from adprun.core.errors import TooLargeError
+from adprun.core.monitor import Monitor
+from adprun.evaluation.gaps import tightest
+from adprun.evaluation.score import Score
+from adprun.evaluation.scorer import Effort, Scorer
+from adprun.exact.proved import ROUNDED
+from adprun.numerics.statistics import mean_interval, skew_allowance
+from adprun.policies.continuation import ContinuationValues
+from adprun.policies.policy import Policy
+from adprun.policies.solution import Solution
+from adprun.policies.stepping import StepPolicy
+from adprun.simulation.sampling import CLEAR, Sample, Sampling, sample_steps, score_stream
+
+METHOD = "information relaxation"
+RULES_SHARE = 5  # one path in this many is taken for a baseline
+
+
+class WorldScorer(Scorer):
+    """A policy that brings no values has them fitted here. It never sees them."""
+
+    _values: ContinuationValues | None = None
+    _obstacle = "the policy's paths have no finite sum"
+
+    def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
+        own = solution._value_function
+        self._values = (
+            own if isinstance(own, ContinuationValues) and own.model is self.model else None
+        )
+        if self._values is None and self._wants_bound and self.method != "none":
+            fitting, effort = Monitor(self._progress("values")), self.protocol.bound_effort
+            try:
+                self._values = fitted_backward(self.model, effort, self.seed, fitting)
+            except TooLargeError as error:
+                self._obstacle = str(error).rstrip(".")
+        return super().score(replace(solution, _value_function=None), monitor)
+
+    def _why_no_bound(self) -> str:
+        return f"The information relaxation gives no bound: {self._obstacle}."
+
+    def _simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
+        assert isinstance(policy, StepPolicy)
+        is_main, narrows = effort.is_main, self.protocol.variance_reduction
+        if self._values and effort.share == 1 and (narrows or (is_main and self._wants_bound)):
+            try:
+                sample = self._penalised(self._values, policy, is_main, monitor)
+            except TooLargeError as error:
+                self._obstacle, sample = str(error), None
+            if sample and narrows:
+                return self._summed_up(policy, sample)
+        return super()._simulated(policy, effort, monitor)
+
+    def _penalised(
+        self, values: ContinuationValues, policy: StepPolicy, is_main: bool, monitor: Monitor
+    ) -> Sample | None:
+        """The sample less its control variate, if that is sound and helps. It sets the bound."""
+        protocol, root = self.protocol, score_stream(self.seed)
+        design = Design.of(values, protocol.bound_effort, protocol.paths, root)
+        if not is_main:
+            design = design.first(max(FEWEST_PATHS, len(design.lengths) // RULES_SHARE))
+        request = Sampling(len(design.lengths), protocol.max_steps, self.seed)
+        request = replace(request, penalty=values, inner_events=design.inner_events)
+        plain = sample_steps(self.model, policy, request)
+        foresees = is_main and self._wants_bound
+        sums = penalised_sums(values, policy, design, root, monitor.progress, foresees)
+        is_sound = not plain.unresolved and _agree(plain, sums)
+        if foresees and np.isfinite(sums.foresight).all():
+            self.bound = tightest([self.bound, self._bound(sums.foresight, plain)], self.model.sign)
+        if not (is_sound and sums.policy.var() < plain.returns.var()):
+            return None
+        return replace(
+            plain, returns=sums.policy, allowance=plain.allowance + skew_allowance(sums.policy)
+        )
+
+    def _bound(self, sums: Floats, plain: Sample) -> Bound:
+        mean, error = mean_interval(sums)
+        error += skew_allowance(sums) + plain.allowance + ROUNDED * abs(mean)
+        return Bound(self.model.signed(mean), METHOD, error)
+
+
+def _agree(plain: Sample, sums: Sums) -> bool:
+    """The control variate has a mean of 0, unless values grow as fast as the discount falls."""
+    if not np.isfinite(sums.policy).all():
+        return False
+    luck, error = mean_interval(plain.returns - sums.policy)
+    room = CLEAR * (error + skew_allowance(plain.returns - sums.policy)) + plain.allowance
+    return abs(luck) <= room + ROUNDED * largest(sums.policy)

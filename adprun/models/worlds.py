@@ -1,0 +1,147 @@
+"""A world of real numbers, which no action moves.
+
+A simulator's state is a vector of 64-bit integers. With a world it has two parts: the *level*,
+which is the state as the user knows it, and then the bits of the world's numbers. So whatever only
+stores, copies or steps a state needs to know nothing of worlds.
+"""
+
+import inspect
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from adprun.compiling.guards import read_only
+from adprun.compiling.intrinsics import real_window, window
+from adprun.compiling.sequences import settle
+from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.errors import InputError
+from adprun.models.faults import shown_state
+
+
+class Situation(NamedTuple):
+    """A state and a world, both as the user gives them."""
+
+    state: Any
+    world: Any
+
+
+class World(NamedTuple):
+    """Where it lies in a simulator's state."""
+
+    first: int  # which is the length of a level
+    size: int
+    is_bare: bool  # whether methods get a number, and not a vector of one
+
+    @classmethod
+    def of(cls, given: Any, first: int) -> Self:
+        """From what `world()` returns."""
+        if (numbers := _reals(given)) is None:
+            raise InputError(
+                f"world() must give a finite number, or a list of them; not {given!r:.60}. For a "
+                "random beginning, let evolve draw it at stage 0."
+            )
+        return cls(first, len(numbers), np.ndim(given) == 0)
+
+    def joined(self, level: Sequence[int], world: Any) -> tuple[int, ...]:
+        if (numbers := _reals(world)) is None or len(numbers) != self.size:
+            raise InputError(f"a world is {self.size} finite number(s), not {world!r:.60}")
+        return *level, *numbers.view(np.int64).tolist()
+
+    def numbers(self, states: Any) -> Floats:
+        """Of one state, or of an array of them."""
+        return np.array(np.asarray(states, np.int64)[..., self.first :], order="C").view(float)
+
+    def seen(self, state: Sequence[int]) -> Any:
+        """As a user's function gets it."""
+        numbers = self.numbers(state)
+        numbers.flags.writeable = False
+        return float(numbers[0]) if self.is_bare else numbers
+
+    def label(self, state: Sequence[int]) -> Any:
+        numbers = self.numbers(state).tolist()
+        return numbers[0] if self.is_bare else tuple(numbers)
+
+    def shown(self, state: Sequence[int]) -> str:
+        numbers = [f"{number:.6g}" for number in self.numbers(state)]
+        listed = ", ".join(numbers[:12] + ["..."] * (len(numbers) > 12))
+        return f"{shown_state(np.asarray(state)[: self.first])} with the world [{listed}]"
+
+
+def _reals(given: Any) -> Floats | None:
+    with suppress(TypeError, ValueError):
+        numbers = np.array(given, float, ndmin=1)
+        if numbers.ndim == 1 and numbers.size and np.isfinite(numbers).all():
+            return numbers + 0.0
+    return None
+
+
+def world_place(function: Any) -> int | None:
+    """Among a function's arguments after the state, the position of one that is named `world`."""
+    try:
+        names = list(inspect.signature(function).parameters)[1:]
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return None
+    return names.index("world") if "world" in names else None
+
+
+def with_world(arguments: Sequence[Any], place: int | None, world: Any) -> list[Any]:
+    return [*arguments] if place is None else [*arguments[:place], world, *arguments[place:]]
+
+
+# What follows makes functions to be compiled.
+
+
+def _reader(world: World) -> Callable[[Ints], Any]:
+    first, size, is_bare = world
+    if is_bare:
+        return lambda state: real_window(state, first, size)[0]
+    return lambda state: read_only(real_window(state, first, size))
+
+
+def splicer(world: World, place: int | None) -> Callable[[Any, Ints], Any]:
+    """From a tuple of arguments and a simulator's state, to the same with the world among them."""
+    read = _reader(world)
+    if place is None:
+        return lambda others, state: others
+    return lambda others, state: others[:place] + (read(state),) + others[place:]  # noqa: RUF005
+
+
+def on_whole_state(method: Any, world: World, place: int | None) -> Any:
+    """A method of the level, and perhaps of the world, as one of the simulator's state."""
+    width, spliced = world.first, splicer(world, place)
+    return lambda own, state, *others: method(own, window(state, width), *spliced(others, state))
+
+
+def deciding(transition: Any, world: World, place: int) -> Any:
+    """It moves the level in `out`. The state that holds the world takes the event's place."""
+    width, spliced = world.first, splicer(world, place)
+
+    def decide(own: Any, out: Ints, action: Any, state: Ints, *stage: int) -> Any:
+        level = window(out, width)
+        return settle(level, transition(own, level, *spliced((action,) + stage, state)))  # noqa: RUF005
+
+    return decide
+
+
+def evolving(evolve: Any, world: World) -> Any:
+    """It moves the world in `state`, and takes the arguments of a transition."""
+    first, size, is_bare = world
+    given: Any = (lambda numbers: numbers[0]) if is_bare else (lambda numbers: numbers)
+
+    def move(own: Any, state: Ints, action: int, event: Any, *stage: int) -> None:
+        numbers = real_window(state, first, size)
+        _store(numbers, evolve(own, given(numbers), event, *stage))
+
+    return move
+
+
+def _store(numbers: Array, returned: Any) -> None:
+    if returned is not None:
+        settle(numbers, (returned, 0.0))
+    zero = 0.0
+    for number in numbers:
+        zero += 0.0 * number
+    if zero != 0:
+        raise ValueError("the world is not finite")

@@ -1,0 +1,360 @@
+"""The value function of a model with a world, and its greedy policy.
+
+With level l, world x, and n the level that action a leads to, the *continuation value* C is what
+the future is worth once the action is taken and before the world moves:
+
+    V_t(l, x) = max over allowed a of  reward_t(l, a, x) + C_t(n, x).
+
+C_t is a network of the world alone, with an output for each listed level. A level that is not
+listed has the output of the nearest that is. So V is defined everywhere, and a decision needs no
+sample of the future. An output whose targets all had one sign keeps it, or an option that is nearly
+worthless would be thrown away.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.random import Generator
+
+from adprun.compiling.intrinsics import stack_vector, window
+from adprun.compiling.loops import Code, compiled, outlined
+from adprun.compiling.streams import Stream, bits_of, random_bits, rewind
+from adprun.compiling.threads import in_parallel
+from adprun.core.arrays import Array, Floats, Ints, scratch
+from adprun.core.environment import Capability
+from adprun.core.errors import must_fit
+from adprun.features.worlds import FINAL, Sight, plain_sight, write_sight
+from adprun.models.beliefs import believed_params, named_arrays
+from adprun.models.model import Model
+from adprun.models.simulator import (
+    LEVEL_WIDTH,
+    WHOLE_WIDTH,
+    CompiledSimulator,
+    Options,
+    copy,
+    decide,
+    draw,
+    evolve,
+    final_reward,
+    is_allowed,
+)
+from adprun.numerics.network import (
+    FIRST_UNITS,
+    SECOND_UNITS,
+    Network,
+    output_from,
+    restored_network,
+    write_layers,
+)
+from adprun.numerics.statistics import sobol_points
+from adprun.policies.policy import ValueFunction, acting
+from adprun.policies.stepping import StepPolicy
+from adprun.tables.index import StateIndex, find, index_states
+
+WORK_A_CALL = 5e5
+TINY = 1e-200
+
+
+class Continuation(NamedTuple):
+    """What compiled loops are given, with work space for one thread."""
+
+    networks: Network
+    layers_of: Ints
+    signs: Floats
+    levels: StateIndex
+    sight: Sight
+    actions: int
+    discount: float
+    horizon: int
+    readings: Floats
+    outputs: Floats
+
+
+class InnerEvents(NamedTuple):
+    """The points of a Sobol net, as random bits; and work space for one thread."""
+
+    points: Array
+    rng: Stream
+    shift: Stream
+    script: Stream
+    event: Array
+
+    @classmethod
+    def of(cls, model: Model, count: int) -> Self:
+        event = model.simulator.blank_event()
+        shapes = (1,), (len(event),), (1, 2 + len(event))
+        rng, shift, script = (scratch(*shape, dtype=np.uint64) for shape in shapes)
+        return cls(bits_of(sobol_points(count, len(event))), rng, shift, script, event)
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuationValues(ValueFunction):
+    """Stage t has row t of the last layer, and row `layers_of[t]` of the hidden ones."""
+
+    model: Model
+    levels: Ints
+    sight: Sight
+    networks: Network
+    layers_of: Ints
+    signs: Floats  # (stages, levels) 1, -1, or 0 for either
+
+    @property
+    def cost(self) -> float:
+        """Of the values of all the levels in a new world."""
+        return cost_of_a_world(self.model, len(self.levels), self.sight.reading_count(self.model))
+
+    def data(self) -> Continuation:
+        model = self.model
+        return Continuation(
+            self.networks,
+            self.layers_of,
+            self.signs,
+            self._index,
+            self.sight,
+            model.simulator.actions,
+            float(model.criterion.discount),
+            model.criterion.horizon,
+            scratch(self.sight.reading_count(model)),
+            scratch(len(self.levels)),
+        )
+
+    def at(self, states: Array, time: int = 0) -> Floats:
+        out, own = np.zeros((len(states), 1)), np.array(states, np.int64, order="C")
+        self._write(own, time, self.levels[:0], InnerEvents.of(self.model, 1), False, out)
+        return out[:, 0]
+
+    def ahead(self, states: Array, time: int, levels: Ints, count: int, rng: Generator) -> Floats:
+        """For each state's world and each level, discount E[V_{t+1}] by so many inner events."""
+        out = np.zeros((len(states), len(levels)))
+        size = math.ceil(min(WORK_A_CALL / count / self.cost, len(states) / 2))
+        firsts = range(0, len(states), size)
+
+        def take(part: tuple[int, np.uint64]) -> None:
+            rows, inner = slice(part[0], part[0] + size), InnerEvents.of(self.model, count)
+            inner.rng[0] = part[1]
+            self._write(states[rows], time, levels, inner, True, out[rows])
+
+        seeds = rng.integers(2**64, size=len(firsts), dtype=np.uint64)
+        in_parallel(take, list(zip(firsts, seeds, strict=True)))
+        return out
+
+    def _write(self, *arguments: Any) -> None:
+        simulator = self.model.simulator
+        simulator.filled(_write_each)(self.data(), simulator.params, *arguments)
+
+    def greedy(self) -> "ContinuationPolicy":
+        return ContinuationPolicy(self, self.model.simulator)
+
+    @cached_property
+    def _index(self) -> StateIndex:
+        return index_states(self.levels)
+
+
+def cost_of_a_world(model: Model, levels: float, readings: int) -> float:
+    """Of drawing one, and valuing so many levels there, in the steps of `step_cost`."""
+    simulator = model.simulator
+    drawing = 0.1 * (len(simulator.example_event) + simulator.width)
+    return 1 + readings / 10 + drawing + levels * (0.05 + 0.025 * simulator.actions)
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuationPolicy(StepPolicy):
+    """It keeps the numbers that it works out rewards with, so changed prices do not change it."""
+
+    kind = "continuation"
+    needs = Capability.WORLD
+    deterministic = True
+
+    values: ContinuationValues
+    believed: CompiledSimulator
+
+    @property
+    def period(self) -> int:
+        return len(self.values.layers_of)
+
+    def program(self, model: Model) -> tuple[Code, Any]:
+        return acting(_greedy), (self.values.data(), self.believed.params)
+
+    def arrays(self) -> dict[str, Any]:
+        values, believed = self.values, _without_laws(self.believed)
+        own = {"levels": values.levels, "layers_of": values.layers_of, "signs": values.signs}
+        described = values.sight._asdict() | values.networks._asdict()
+        return own | described | named_arrays(believed.params, believed)
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
+        levels, layers_of, *described = (
+            np.array(arrays[name], np.int64, order="C")
+            for name in ("levels", "layers_of", *Sight._fields)
+        )
+        sight, plain, simulator = Sight(*described), plain_sight(model), model.simulator
+        shapes = [own.shape[1:] for own in (*sight, levels)]
+        due = [own.shape[1:] for own in (*plain, plain.featured)]
+        seen = np.union1d(sight.plain, sight.alike)
+        is_alike = shapes == due and np.array_equal(seen, plain.plain) and len(sight.featured) < 2
+        must_fit(is_alike and len(levels), "its states or its world had other coordinates")
+        taken = sight.probes[:, -1]
+        must_fit(((taken >= FINAL) & (taken < simulator.actions)).all(), "it had other actions")
+        must_fit(layers_of.shape == (model.criterion.horizon or 1,), "it had another horizon")
+        must_fit(layers_of.min() >= 0, "its network is damaged")
+        stacked = int(layers_of.max()) + 1, len(layers_of)
+        networks = restored_network(arrays, sight.reading_count(model), len(levels), stacked)
+        signs = np.sign(np.array(arrays["signs"], float, order="C"))
+        must_fit(signs.shape == networks.last_bias.shape, "its network is damaged")
+        believed = replace(simulator, params=believed_params(arrays, _without_laws(simulator)))
+        return cls(ContinuationValues(model, levels, sight, networks, layers_of, signs), believed)
+
+
+def _without_laws(simulator: CompiledSimulator) -> CompiledSimulator:
+    """A decision draws nothing."""
+    names = [name for name in simulator.stored_params or () if name.startswith("model.own")]
+    return replace(simulator, stored_params=names)
+
+
+@compiled
+def _network_of(values: Continuation, time: int) -> Network:
+    first_knot, knots, first, first_bias, second, second_bias, last, last_bias = values.networks
+    stage = time if values.horizon else 0
+    row = values.layers_of[stage]
+    hidden = first[row], first_bias[row], second[row], second_bias[row]
+    return Network(first_knot, knots, *hidden, last[stage], last_bias[stage])
+
+
+@compiled
+def _look(values: Continuation, params: Any, state: Ints, time: int, two: Array) -> None:
+    """Write the network's second layer for the world. The level in `state` is overwritten."""
+    write_sight(values.sight, params, state, time, values.readings)
+    write_layers(_network_of(values, time), values.readings, stack_vector(FIRST_UNITS, two), two)
+
+
+@compiled
+def _output(values: Continuation, time: int, two: Array, number: int) -> float:
+    found = output_from(_network_of(values, time), two, number)
+    sign = values.signs[time if values.horizon else 0, np.uint64(number)]
+    return sign * max(sign * found, TINY) if sign else found
+
+
+@compiled
+def _output_number(levels: StateIndex, level: Ints) -> int:
+    found = find(levels, level, 0)
+    if found >= 0:
+        return found
+    least = np.inf
+    for row in range(len(levels.states)):
+        distance = 0.0
+        for j in range(LEVEL_WIDTH):
+            distance += abs(level[j] - levels.states[row, j])
+        if distance < least:
+            found, least = row, distance
+    return found
+
+
+@compiled
+def _best(
+    values: Continuation,
+    params: Any,
+    believed: Any,
+    state: Ints,
+    time: int,
+    two: Array,
+    are_known: bool,
+) -> tuple[float, int]:
+    """V and the action, or -1 if none is allowed. The outputs may be known already."""
+    following, best, chosen = stack_vector(LEVEL_WIDTH, state), -np.inf, -1
+    for action in range(values.actions):
+        if is_allowed(params, state, time, action):
+            worth = decide(believed, state, time, action, following)
+            number = _output_number(values.levels, following)
+            if are_known:
+                worth += values.outputs[np.uint64(number)]
+            else:
+                worth += _output(values, time, two, number)
+            if chosen < 0 or worth > best:
+                best, chosen = worth, action
+    return best, chosen
+
+
+@compiled
+def _greedy(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
+    values, believed = policy
+    own, two = stack_vector(WHOLE_WIDTH, state), stack_vector(SECOND_UNITS, values.networks.last)
+    copy(state, own)
+    _look(values, believed, own, time, two)
+    return _best(values, params, believed, state, time, two, False)[1]
+
+
+@compiled
+def _add_worths(
+    values: Continuation, params: Any, state: Ints, time: int, levels: Ints, out: Floats
+) -> None:
+    """V of each level in the world of `state`. One that allows nothing has its true value."""
+    two, is_over = stack_vector(SECOND_UNITS, values.networks.last), 0 < values.horizon <= time
+    are_few = len(levels) * values.actions < len(values.outputs)
+    if not is_over:
+        _look(values, params, state, time, two)
+        for number in range(0 if are_few else len(values.outputs)):
+            values.outputs[number] = _output(values, time, two, number)
+    for k in range(len(levels)):
+        for j in range(LEVEL_WIDTH):
+            state[j] = levels[k, j]
+        worth, action = 0.0, -1
+        if not is_over:
+            worth, action = _best(values, params, params, state, time, two, not are_few)
+        if action < 0:
+            worth = final_reward(params, state) if values.horizon else 0.0
+            worth *= values.discount ** float(values.horizon - time) if worth else 1.0
+        out[k] += worth
+
+
+@outlined
+def write_worths(
+    values: Continuation,
+    params: Any,
+    state: Ints,
+    time: int,
+    levels: Ints,
+    inner: InnerEvents,
+    is_ahead: bool,
+    out: Floats,
+) -> None:
+    """V_t of each level in the state's world; or ahead, a sample of discount E[V_{t+1}] from there.
+
+    Each call shifts the net's digits afresh, so that every point has the event's own law.
+    """
+    seen, (count, draws) = stack_vector(WHOLE_WIDTH, state), inner.points.shape
+    copy(window(state, WHOLE_WIDTH), seen)
+    for k in range(draws if is_ahead else 0):
+        inner.shift[k] = random_bits(inner.rng)
+    for k in range(len(levels)):
+        out[k] = 0.0
+    for point in range(count if is_ahead else 1):
+        if is_ahead:
+            rewind(inner.script, np.uint64(0))
+            for k in range(draws):
+                inner.script[0, 2 + k] = inner.points[point, k] ^ inner.shift[k]
+            draw(params, time, inner.script, inner.event)
+            evolve(params, state, time, inner.event, seen)
+        _add_worths(values, params, seen, time + is_ahead, levels, out)
+    for k in range(len(levels) if is_ahead else 0):
+        out[k] *= values.discount / count
+
+
+@compiled
+def _write_each(
+    values: Continuation,
+    params: Any,
+    states: Ints,
+    time: int,
+    levels: Ints,
+    inner: InnerEvents,
+    is_ahead: bool,
+    out: Floats,
+) -> None:
+    """With no levels given, each state's own."""
+    for row in range(len(states)):
+        own = levels if len(levels) else states[row : row + 1]
+        write_worths(values, params, states[row], time, own, inner, is_ahead, out[row])

@@ -1,0 +1,128 @@
+"""Paths of a world, which are the same under every policy; and the levels that they lead to."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from adprun.compiling.intrinsics import stack_vector
+from adprun.compiling.loops import compiled
+from adprun.compiling.streams import Stream, branch
+from adprun.core.arrays import Array, Bools, Ints
+from adprun.core.errors import TooLargeError, require_memory
+from adprun.models.model import Model
+from adprun.models.simulator import (
+    LEVEL_WIDTH,
+    WHOLE_WIDTH,
+    SimulatorData,
+    begin,
+    copy,
+    decide,
+    draw,
+    evolve,
+    is_allowed,
+)
+from adprun.tables.index import NO_BOX, StateIndex, add_state, filled_index
+
+MOST_LEVELS, MOST_PAIRS = 4_096, 40_000  # of a level and an action
+
+
+def world_paths(model: Model, paths: int, stages: int, root: Stream) -> Array:
+    """(stages, paths, width) states. Each keeps the level at which its path starts."""
+    simulator = model.simulator
+    require_memory(8 * paths * stages * simulator.width, f"{paths:,} paths of the world")
+    states = np.zeros((stages, paths, simulator.width), np.int64)
+    loop = simulator.filled(_draw_paths)
+    loop(simulator.data, root, root.copy(), simulator.blank_event(), states)
+    return states
+
+
+@compiled
+def _draw_paths(
+    data: SimulatorData, root: Stream, nature: Stream, event: Array, out: Array
+) -> None:
+    for path in range(out.shape[1]):
+        branch(nature, root, 2 * path)
+        begin(data, nature, out[0, path])
+        for time in range(len(out) - 1):
+            draw(data.params, time, nature, event)
+            evolve(data.params, out[time, path], time, event, out[time + 1, path])
+
+
+class LevelList(NamedTuple):
+    """Levels in the order of finding, to which compiled code adds by `add_state`."""
+
+    found: StateIndex
+    used: Ints
+
+    @classmethod
+    def with_room(cls, model: Model, room: int) -> Self:
+        assert model.simulator.world is not None
+        rows = np.zeros((room, model.simulator.world.first), np.int32)
+        index = filled_index(rows, 0, 1 << (2 * room).bit_length(), NO_BOX)
+        return cls(index, np.zeros(1 + rows.shape[1], np.int64))
+
+    @property
+    def levels(self) -> Ints:
+        return self.found.states[: self.used[0]].astype(np.int64)
+
+
+def most_levels(model: Model) -> int:
+    return min(MOST_LEVELS, MOST_PAIRS // model.simulator.actions)
+
+
+def too_many_levels(model: Model) -> TooLargeError:
+    actions = model.simulator.actions
+    return TooLargeError(
+        f"it weighs every state with every action, and with {actions:,} actions the model has over "
+        f"{most_levels(model):,} states"
+    )
+
+
+def reached_levels(model: Model, sources: Ints, states: Array, time: int) -> Ints:
+    """Those that some action leads to, from one of these levels in one of these states' worlds."""
+    reached = LevelList.with_room(model, most_levels(model))
+    if not _spread(model, sources, states, time, reached).all():
+        raise too_many_levels(model)
+    return reached.levels
+
+
+def lead_to(model: Model, sources: Ints, states: Array, time: int, goals: Ints) -> Bools:
+    """In which of these states' worlds some action leads from a source to a goal."""
+    listed = LevelList.with_room(model, len(goals))
+    listed.found.states[:], listed.used[0] = goals, len(goals)
+    index = filled_index(goals, len(goals), len(listed.found.buckets), NO_BOX)
+    return _spread(model, sources, states, time, listed._replace(found=index), seeks=True)
+
+
+def _spread(
+    model: Model, sources: Ints, states: Array, time: int, listed: LevelList, seeks: bool = False
+) -> Bools:
+    simulator, out = model.simulator, np.zeros(len(states), bool)
+    loop, rows = simulator.filled(_try_actions), np.ascontiguousarray(states)
+    loop(simulator.params, simulator.actions, sources, rows, time, listed, seeks, out)
+    return out
+
+
+@compiled
+def _try_actions(
+    params: Any,
+    actions: int,
+    sources: Ints,
+    states: Array,
+    time: int,
+    listed: LevelList,
+    seeks: bool,
+    out: Bools,
+) -> None:
+    """For each world: whether the list has room for all the next levels; or if it `seeks`, any."""
+    state, following = stack_vector(WHOLE_WIDTH, states), stack_vector(LEVEL_WIDTH, states)
+    for row in range(len(states)):
+        copy(states[row], state)
+        out[row] = not seeks
+        for pair in range(len(sources) * actions):
+            copy(sources[pair // actions], state)
+            if is_allowed(params, state, time, pair % actions):
+                decide(params, state, time, pair % actions, following)
+                if (add_state(listed.found, listed.used, following, 0) >= 0) == seeks:
+                    out[row] = seeks
+                    break

@@ -1,0 +1,14 @@
+# @package _global_
+# A swing option on a price that reverts to its mean
+defaults:
+  - override /algo: auto
+
+env:
+  _target_: adprun.envs.swing.Swing
+  criterion: finite
+  discount: null # 0.95 when discounted
+  horizon: null # 101 under env.criterion=finite
+  rights: 5
+  persistence: 0.1 # of the log of the price, from one stage to the next
+  volatility: 0.5
+  strike: 0
