@@ -223,3 +223,35 @@ def test_too_many_states_get_a_policy_and_a_reason():
     with pytest.warns(Warning, match="information relaxation gives no bound.*201 actions"):
         score = adprun.evaluate(env, adprun.solve(env, "auto", effort=0.01))
     assert score.bound is None and score.value > 3 * score.value_error
+
+
+class Crash(adprun.EventModel):
+    criterion = "finite"
+    horizon: int = 20
+
+    def start(self):
+        return [0]
+
+    def world(self):
+        return [0.0, 0.0]
+
+    def actions(self):
+        return adprun.Choices([0, 1])
+
+    def events(self):
+        return [stats.norm(), stats.uniform()]
+
+    def evolve(self, world, event):
+        world[:] = event[0], world[1] or event[1] < 1e-6
+
+    def transition(self, state, action, world):
+        return action * world[0] + 1e4 * world[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bound", ["none", "auto"])
+def test_a_rare_and_lasting_change_is_allowed_for(bound):
+    optimum = 19 / math.sqrt(2 * math.pi) + 1e4 * 190 * 1e-6
+    score = adprun.evaluate(Crash(), lambda state, world: int(world[0] > 0), bound=bound)
+    assert abs(score.value - optimum) < 1.5 * score.value_error
+    assert bound == "none" or score.bound + score.bound_error > optimum

@@ -169,36 +169,40 @@ def with_rare_events(
         return _one_by_one(weigh, simulator, states, times, actions, rng)
 
     def without(rarity: float) -> Events:
-        return _reweighed(params, law, lambda chances: chances * (chances > rarity))[0]
+        return _reweighed(params, law, lambda part: part.chances * (_rarities(part) > rarity))[0]
 
     return replace(simulator, force=force, without=None if weigh else without)
 
 
+def _rarities(part: Component) -> Floats:
+    """A continuous law's table has tiny cells. One is as rare as the tail that it begins."""
+    if not part.is_continuous:
+        return part.chances
+    return np.minimum(np.cumsum(part.chances), np.cumsum(part.chances[::-1])[::-1])
+
+
 def _reweighed(
-    params: Events, law: EventLaw, change: Callable[[Floats], Floats]
+    params: Events, law: EventLaw, change: Callable[[Component], Floats]
 ) -> tuple[Events, Any]:
     """And the true chances and the new, in the order in which they are drawn."""
 
-    def changed(chances: Floats) -> Floats:
-        new = change(chances) if change(chances).any() else chances
+    def changed(part: Component) -> Floats:
+        new = change(part) if change(part).any() else part.chances
         return new / new.sum()
 
     true = [part.chances for part in law.in_drawing_order]
-    new = list(map(changed, true))
+    new = list(map(changed, law.in_drawing_order))
     return params._replace(drawn=law.drawn_with(new)), map(np.concatenate, (true, new))
 
 
 def _flattened(params: Events, law: EventLaw, stages: Ints, rng: np.random.Generator) -> Forcing:
     share = min(0.9, FLATTENED / law.components)
-    altered, (true, new) = _reweighed(params, law, lambda p: (1 - share) * p + share / len(p))
+    altered, (true, new) = _reweighed(params, law, lambda part: (1 - share) * part.chances + share / len(part.chances))
     seeds = rng.integers(2**64, size=len(stages), dtype=np.uint64)
     weights, rarity, drawn = np.ones(len(seeds)), np.ones(len(seeds)), altered.drawn
     # Adding each component's number to its cumulative chances makes one rising sequence.
     rising = drawn.cumulative + np.repeat(np.arange(len(drawn.first) - 1), np.diff(drawn.first))
-    # A continuous law's table has tiny cells. One is as rare as the tail that it begins.
-    below = params.drawn.cumulative
-    is_smooth = [np.full(len(part.values), part.is_continuous) for part in law.in_drawing_order]
-    rare = np.where(np.concatenate(is_smooth), np.minimum(below, 1 - below + true), true)
+    rare = np.concatenate(list(map(_rarities, law.in_drawing_order)))
     for component, draws in enumerate(draws_from(seeds, law.components).T):
         rows = np.searchsorted(rising, stages * law.components + component + draws, "right")
         weights, rarity = weights * true[rows] / new[rows], np.minimum(rarity, rare[rows])
