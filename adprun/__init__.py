@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from adprun.models.choices import Choices
     from adprun.models.declarations import Part, Parts, rule
     from adprun.models.events import EventModel
+    from adprun.models.fleet import Fleet
     from adprun.models.handwritten import Simulator
     from adprun.models.model import Model
     from adprun.models.plain import PlainEnvironment
@@ -45,6 +46,7 @@ __all__ = [
     "Choices",
     "Environment",
     "EventModel",
+    "Fleet",
     "InputError",
     "Model",
     "Monitor",
@@ -81,6 +83,7 @@ _HOMES = {
     "evaluation": ("Score",),
     "models.choices": ("Choices",),
     "models.events": ("EventModel",),
+    "models.fleet": ("Fleet",),
     "models.model": ("Model",),
     "models.declarations": ("Part", "Parts", "rule"),
     "models.plain": ("PlainEnvironment",),

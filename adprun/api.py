@@ -27,6 +27,7 @@ from adprun.exact.valuation import exact_at_ends, policy_values, with_phases
 from adprun.models.choices import as_plain
 from adprun.models.events import EventModel
 from adprun.models.events.statement import Statement
+from adprun.models.fleet import Fleet
 from adprun.models.model import Model
 from adprun.models.plain import PlainEnvironment
 from adprun.models.restarting import Restart, listed_law, restarted
@@ -223,7 +224,7 @@ def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]
     if start is None:
         return model, policy
     with explaining(model):
-        if not isinstance(env, _EXPLORED):
+        if not isinstance(env, (*_EXPLORED, Fleet)):
             if not model.offers(Capability.TABLE):
                 raise InputError("start= needs an event model, a plain class or a table.")
             table = _step_policy(model, policy, "another start").tabulate(model)

@@ -17,7 +17,7 @@ from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
 
 # These change the problem itself, so a method fits only if it says that it `handles` them.
-DEMANDING = frozenset({Capability.WORLD})
+DEMANDING = frozenset({Capability.WORLD, Capability.FLEET})
 
 
 class Algorithm(Settings):
@@ -59,7 +59,7 @@ class Algorithm(Settings):
 
     def run(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         """Solve, without the actions that risk an infinite loss if the method cannot bear them."""
-        if self.weighs_actions and not model.lists_actions:
+        if self.weighs_actions and not (model.lists_actions or model.forms.roster):
             raise InputError(
                 f"The model has {model.simulator.actions:,} actions, too many to weigh one by one. "
                 "Use algo=auto or algo=value_network; or give it a rule, for algo=tune."

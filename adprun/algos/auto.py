@@ -1,12 +1,14 @@
 """The right method for the model, chosen by trying those that fit."""
 
+import math
 from contextlib import suppress
 from functools import singledispatch
 from typing import Any
 
 from adprun.algos import DEMANDING
 from adprun.algos.exact import Exact
-from adprun.algos.lagrangian import Lagrangian
+from adprun.algos.fleets import fleet_race
+from adprun.algos.lagrangian import Lagrangian, solved_again
 from adprun.algos.learning import Rounds
 from adprun.algos.rollout import RolloutRounds
 from adprun.algos.value_network import ValueRounds, solved_backward
@@ -25,6 +27,7 @@ MOST_SCORED = 5_000  # actions, beyond which a network with a score for each has
 OPENING = 3  # rounds of each learner, which take about an eighth of its budget
 DUEL_WORK, FINAL_DUEL = 8_000_000, 5  # for each policy at an effort of 1; and times that
 NEAR, FAR, HOPELESS = 0.03, 0.15, 1.0  # how far behind a learner is, as a share of the value
+OUT_OF_REACH = 2  # times the distance from the start to the bound
 
 
 class Auto(Exact):
@@ -62,16 +65,23 @@ def approximate(
     """The best that can be done for a model beyond exact reach."""
     if found := solved_backward(model, effort, seed, monitor, deadline):
         return found
+    if model.offers(Capability.FLEET):
+        return _for_fleet(model, deadline.limited(effort), seed, monitor, deadline)
     priced = None
     if model.lists_actions and model.criterion.kind in Lagrangian.criteria_on(model.env):
         priced = Lagrangian(effort=deadline.limited(effort)).solve(model, seed, monitor)
+    values: Any = priced._value_function if priced else None
     with monitor.until(deadline):
         entrants = rule_entrants(model, seed, effort, monitor)
         if priced and isinstance(priced.policy, StepPolicy):
             entrants.append(Entrant("lagrangian", priced.policy))
+            values = solved_again(values, deadline.limited(effort), seed, monitor)
+            if values is not priced._value_function:
+                entrants.append(Entrant("lagrangian, solved again", values.greedy()))
         placings = raced(model, entrants, seed, deadline.limited(effort))
         contest = _Contest(model, placings[0].entrant, effort, seed, monitor)
-        learner, learned = contest.outcome()
+        room = model.signed(priced.bound) - placings[0].value if priced else math.inf
+        learner, learned = contest.outcome(room)
     winner = learned or placings[0]
     others = [
         each for each in contest.placings + placings if each.entrant.name != winner.entrant.name
@@ -82,9 +92,25 @@ def approximate(
         policy=winner.entrant.policy,
         stop="budget",
         bound=priced.bound if priced else None,
-        _value_function=priced._value_function if priced else None,
+        _value_function=values,
         bound_method="Lagrangian",
         parameters={**winner.entrant.parameters, **summary},
+    )
+
+
+def _for_fleet(
+    model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
+) -> Solution:
+    with monitor.until(deadline):
+        values, placings = fleet_race(model, effort, seed, monitor)
+    winner, race = placings[0].entrant, [_row(model, placing) for placing in placings]
+    return Solution(
+        policy=winner.policy,
+        stop="budget",
+        bound=model.signed(values.priced.bound),
+        bound_method="Lagrangian",
+        parameters={**winner.parameters, "winner": winner.name, "race": race},
+        _value_function=values,
     )
 
 
@@ -99,8 +125,15 @@ class _Contest:
         self._model, self._work = model, effort * DUEL_WORK
         self.placings: list[Placing] = []  # of their latest duel, if there was one
 
-    def outcome(self) -> tuple[Rounds, Placing | None]:
-        """The learner that has the last word, and its policy if that beats the start."""
+    def outcome(self, room: float) -> tuple[Rounds, Placing | None]:
+        """The learner that has the last word, and its policy if that beats the start.
+
+        `room` is the most that could be gained. Learning that opens far further behind is given up.
+        """
+        if room < math.inf and self._model.simulator.actions <= MOST_SCORED:
+            self._values.advance(OPENING)
+            if self._values.lag > OUT_OF_REACH * room:
+                return self._values, None
         leader, other = self._opened()
         leader.advance()
         found = leader.winner()

@@ -20,6 +20,7 @@ from adprun.policies.stepping import ListedValues, TablePolicy
 
 class _ExactMethod(Algorithm):
     method: ClassVar[Method]
+    handles = frozenset({Capability.FLEET})
     handles_ruin = True
 
     tolerance: Positive

@@ -16,12 +16,12 @@ from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.exact.proved import ROUNDED
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
-from adprun.parts.solving import priced_parts
+from adprun.parts.solving import PRICED_KINDS, priced_parts
 from adprun.policies.solution import Solution
 
 TOLERANCE = 1e-5
 OUTCOMES_PER_STATE = 250  # of the size limit, in one backup
-BACKUPS = 4  # of that largest size, which the whole search may cost at an effort of 1
+BACKUPS = 8  # of that largest size, which the whole search may cost at an effort of 1
 FEWEST_BACKUPS = 30
 SWEEPING = 40  # outcomes: what the sweeps between two backups cost for each state
 ENOUGH = 1e-4  # a model that improves the bound by a smaller fraction is the last
@@ -83,9 +83,9 @@ class AlgorithmsOwn(BoundMethod):
 
 
 class LagrangianBound(BoundMethod):
-    """See `decomposition.prices` for the equation. It is proved, if the parts are the model's."""
+    """See `parts.prices` for the equation. It is proved, if the parts are the model's."""
 
-    needs = {Capability.PARTS: ("discounted", "average", "finite")}
+    needs = dict.fromkeys((Capability.PARTS, Capability.FLEET), PRICED_KINDS)
 
     def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound:
         priced = priced_parts(model, limits.effort, limits.progress)

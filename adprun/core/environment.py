@@ -76,6 +76,7 @@ class Capability(Enum):
     RELAXATIONS = "easier models, from a method relaxations()"
     ASSET = "concave asset structure"
     ASSET_LAW = "concave asset structure with a known price law"
+    FLEET = "a fleet of members"
     WORLD = "a world of real numbers"
 
 
@@ -105,6 +106,7 @@ class Forms(NamedTuple):
     audit: Callable[[Array, Ints | None], None] | None = None  # compares it with Python there
     tails: Callable[[Array | None, Ints | None], float] | None = None  # what cut ones weigh
     dead_end: str | None = None  # a state that allows nothing, if one is known without a list
+    roster: Any = None  # a fleet's members and links
     restricted: bool = False  # whether the lists leave out actions that no optimum needs
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
 

@@ -1,5 +1,7 @@
 """A network of queues with several classes of job. Source: Dai and Gluzman (2020)."""
 
+import bisect
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
@@ -12,13 +14,16 @@ from adprun.core.settings import Count, Natural, NonNegative, Positive
 from adprun.models.declarations import rule
 from adprun.models.events import EventModel
 
+SIZES = 1e6 * 6.0 ** np.arange(-6, 4)  # of the easier models, in ways to hold the jobs
+
 
 class QueueNetwork(EventModel):
     """Poisson arrivals and exponential services, with preemption and idling allowed.
 
     The state is the number of jobs in each class, and then the station whose clock rings next. A
     station's choice matters only when its clock rings, so drawing that first changes no optimum,
-    and keeps the actions to one station's classes. A job that meets a full buffer is lost.
+    and keeps the actions to one station's classes. A job that meets a full buffer is lost, and so
+    is one that arrives when the network holds `most_jobs`.
     """
 
     sense = "min"
@@ -31,6 +36,7 @@ class QueueNetwork(EventModel):
     route: list[int]
     holding_cost: NonNegative | list[NonNegative]
     buffer: Count | list[Count] | None
+    most_jobs: Count | None = None
 
     def check(self) -> None:
         self.classes = classes = len(self.arrival)
@@ -41,6 +47,7 @@ class QueueNetwork(EventModel):
             raise InputError(f"env.route must hold classes from 0 to {classes - 1}, or -1.")
         self.costs = np.zeros(classes) + self.holding_cost
         self.room = np.zeros(classes, int) + (self.buffer or 2**62)
+        self.total_room = self.most_jobs or 2**62
         self.fastest = np.zeros(max(self.station) + 1)  # each station's clock rate
         np.maximum.at(self.fastest, self.station, self.service)
         self.sources = np.flatnonzero(self.arrival)
@@ -83,16 +90,22 @@ class QueueNetwork(EventModel):
             if completes:
                 state[served] -= 1
                 joins = self.route[served]
+        elif self.total_room < 2**62 and state[:-1].sum() >= self.total_room:
+            joins = -1
         if joins >= 0 and state[joins] < self.room[joins]:
             state[joins] += 1
         return 0.0
 
     def relaxations(self) -> Iterator[Self]:
-        """Ever longer finite buffers. They discard jobs, and idling can imitate any schedule."""
-        size = 2
-        while self.buffer is None and size < 10**7:
-            yield replace(self, buffer=size)
-            size = max(size + 1, round(size * 6 ** (1 / self.classes)))
+        """Ever higher caps on the jobs. They discard jobs, and idling can imitate any schedule."""
+        if self.buffer is not None or self.most_jobs is not None:
+            return
+        caps = range(1, 10**7)
+        for size in SIZES:
+            over = bisect.bisect(caps, size, key=lambda cap: math.comb(cap + self.classes, cap))
+            if over:
+                yield replace(self, most_jobs=caps[over - 1])
+                caps = caps[over:]
 
     @rule
     def last_buffer(self, state: Ints) -> int:

@@ -29,11 +29,15 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
     states, is_last = walks.states[path, step], np.diff(path, append=-1) != 0
     following = np.where(is_last[:, None], walks.ends[path], np.roll(states, -1, axis=0))
     rewards, labels = model.signed(walks.rewards[path, step]), model.simulator.action_labels
+    if model.simulator.members:
+        actions = list(map(model.forms.roster.action_of, walks.pairs[path, step]))
+    else:
+        actions = [labels[action] for action in walks.actions[path, step].tolist()]
     columns = {
         "path": path,
         "step": step,
         "state": model.labels_of(states),
-        "action": [labels[action] for action in walks.actions[path, step].tolist()],
+        "action": actions,
         "reward": rewards / model.clock
         if model.clock and model.criterion.kind == "average"
         else rewards,

@@ -29,6 +29,7 @@ STATES_PER_BLOCK = 2_048
 MOST_BACKUPS = 2_000  # a model that needs more is better served by linear solves
 PATIENCE = 12  # backups without a table
 MOST_TABULATED_WORK = 15_000_000  # outcomes
+SPARSE = 25  # outcomes for each state, up to which thrice as many are tabulated
 SLOW_ROUNDS = 8  # times the usual pushes, since a backup without a table costs more
 ENOUGH = 0.05  # pushing stops when the residual has shrunk by this factor
 
@@ -227,11 +228,12 @@ def policy_sweeps(model: Model, decisions: Ints) -> Accelerator | None:
     backup, discount = model.backup, model.criterion.discount
     if not backup.sweeps_between:
         return None
+    most_work = MOST_TABULATED_WORK * (3 if backup.work <= SPARSE * len(decisions) else 1)
     sweep, calls = backup.following(discount, decisions), itertools.count()
     pushing = functools.cache(lambda: _pushing(model.table.mdp, discount, decisions, SLOW_ROUNDS))
 
     def accelerate(spare: Floats, values: Floats) -> None:
-        if next(calls) >= PATIENCE and backup.work <= MOST_TABULATED_WORK and model.can_tabulate():
+        if next(calls) >= PATIENCE and backup.work <= most_work and model.can_tabulate():
             pushing()(spare, values)
             return
         enough = None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from adprun.core.environment import Environment
+from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, either
 from adprun.core.settings import checked
 from adprun.models.hooks import has_world, takes_stage
@@ -52,6 +52,9 @@ class Rule(NamedTuple):
     defaults: dict[str, Any]
     staged: bool
     world_place: int | None = None
+    scores: str = (
+        ""  # of a fleet's rule for one member: whether it scores its "states" or "actions"
+    )
 
 
 def declared_rules(env: Environment) -> dict[str, Rule]:
@@ -64,7 +67,11 @@ def declared_rules(env: Environment) -> dict[str, Rule]:
 
 def _described(env: Environment, name: str) -> Rule:
     method, where = getattr(env, name), f"The rule {type(env).__name__}.{name}"
-    _, *arguments = inspect.signature(method).parameters.values()
+    first, *arguments = inspect.signature(method).parameters.values()
+    scores, taken = "", 0
+    if first.name == "member" and Capability.FLEET in env.capabilities():
+        taken = 2 if "action" in [each.name for each in arguments[1:2]] else 1
+        scores, arguments = ("states", "actions")[taken - 1], arguments[taken:]
     place = world_place(method) if has_world(env) else None
     arguments = [each for k, each in enumerate(arguments) if k != place]
     usual = len(arguments) + ("stage" not in [a.name for a in arguments[-1:]])
@@ -79,7 +86,9 @@ def _described(env: Environment, name: str) -> Rule:
     if any(grid.ndim != 1 or grid.dtype.kind not in "biuf" for grid in grids.values()):
         raise InputError(f"{where} needs a sequence of numbers for each parameter.")
     listed = {key: grid.tolist() for key, grid in grids.items()}
-    return Rule(name, method, listed, defaults, takes_stage(env, method, usual), place)
+    return Rule(
+        name, method, listed, defaults, takes_stage(env, method, usual + taken), place, scores
+    )
 
 
 def checked_parameters(rule: Rule, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -89,8 +89,10 @@ def policy_fault(
 ) -> BaseException:
     waiting, WAITING[:] = WAITING[-1:], []
     place = f"state {state}" + f", stage {fault.time}" * staged
+    if waiting and (fault.kind == POLICY_RAISED or isinstance(waiting[0], InfeasibleError)):
+        return waiting[0]
     if fault.kind == POLICY_RAISED:
-        return waiting[0] if waiting else InputError(f"The policy raises an error in {place}.")
+        return InputError(f"The policy raises an error in {place}.")
     if not 0 <= fault.action < len(actions):
         return InfeasibleError(
             f"In {place}, the policy takes an action that the model does not have."

@@ -138,7 +138,12 @@ class Model:
 
     def with_table(self, table: Table) -> "Model":
         """The same problem on another table, whose rewards are maximised already."""
-        forms = Forms(table=lambda: table, clock=self.forms.clock, tails=self.forms.tails)
+        forms = Forms(
+            table=lambda: table,
+            clock=self.forms.clock,
+            tails=self.forms.tails,
+            roster=self.forms.roster,
+        )
         return Model(self.env, self._most_values, _forms=forms)
 
     @cached_property
@@ -227,6 +232,8 @@ class Model:
 
     def label_of(self, vector: Sequence[int]) -> Any:
         """A tuple, unless the model's own `start` gives a bare number."""
+        if self.forms.roster:
+            return self.forms.roster.state_of(vector)
         if world := self.simulator.world:
             return tuple(vector[: world.first])
         return vector[0] if self._has_bare_states else tuple(vector)
@@ -260,6 +267,11 @@ class Model:
         if key not in self._facts:
             self._facts[key] = compute()
         return self._facts[key]
+
+    def latest(self, name: str) -> Any:
+        """The last fact that was kept under a key which begins with this name, or None."""
+        named = (key for key in reversed(self._facts) if isinstance(key, tuple) and key[0] == name)
+        return self._facts.get(next(named, None))
 
     def explained(self, fault: FaultError) -> BaseException:
         if fault.kind not in (BAD_CHOICE, POLICY_RAISED) and self.forms.explain:

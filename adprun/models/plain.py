@@ -68,7 +68,7 @@ class PlainEnvironment(ExploredEnvironment):
         return ()
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        table = maximising(self, lambda: self._explorer(progress).table())
+        table = maximising(self, lambda: explorer_of(self, progress).table())
         simulator = hook(self, "simulator")
         if simulator is None or restart_of(self).start is not None:  # it has a start of its own
             return Forms(table=table)
@@ -81,11 +81,11 @@ class PlainEnvironment(ExploredEnvironment):
             table=table,
             simulator=simulator,
             exceeds=self._exceeds,
-            excerpt=maximising(self, lambda: self._explorer(progress).excerpt()),
+            excerpt=maximising(self, lambda: explorer_of(self, progress).excerpt()),
         )
 
     def table(self) -> Table:
-        return self._explorer(unwatched).table()
+        return explorer_of(self).table()
 
     def _exceeds(self, states: int) -> bool:
         with suppress(NumbaError, IndexError, ArithmeticError, FaultError):  # the checker explains
@@ -96,30 +96,31 @@ class PlainEnvironment(ExploredEnvironment):
         actions, outcomes = hook(self, "actions"), hook(self, "outcomes")
         return takes_stage(self, actions, 1), takes_stage(self, outcomes, 2)
 
-    def _explorer(self, progress: Progress) -> Explorer:
-        def check_size(states: int, outcomes: int) -> None:
-            if outcomes > self.max_outcomes:
-                raise TooLargeError(f"The model has more than {self.max_outcomes:,.0f} outcomes.")
-            watch(states, outcomes)
 
-        methods = required(self, "actions", "state"), required(self, "outcomes", "state, action")
-        actions, outcomes = map(with_stage, methods, self._staged())
-        watch, restart = size_watcher(self, progress), restart_of(self)
-        own = start_law(required(self, "start")())
-        others = [
-            *(own if restart.start is not None else ()),
-            *(state for state, _ in restart.also),
-        ]
-        return Explorer(
-            entries=partial(_entries, actions, outcomes, any(self._staged())),
-            start=own if restart.start is None else start_law(restart.start),
-            horizon=self.objective().horizon,
-            staged=any(self._staged()),
-            check_size=check_size,
-            readings=Readings(self, reversed(methods)),
-            included=[*self.states(), *others],
-            final=hook(self, "terminal_reward") if self.criterion == "finite" else None,
-        )
+def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explorer:
+    def check_size(states: int, outcomes: int) -> None:
+        if outcomes > env.max_outcomes:
+            raise TooLargeError(f"The model has more than {env.max_outcomes:,.0f} outcomes.")
+        watch(states, outcomes)
+
+    methods = required(env, "actions", "state"), required(env, "outcomes", "state, action")
+    actions, outcomes = map(with_stage, methods, env._staged())
+    watch, restart = size_watcher(env, progress), restart_of(env)
+    own = start_law(required(env, "start")())
+    others = [
+        *(own if restart.start is not None else ()),
+        *(state for state, _ in restart.also),
+    ]
+    return Explorer(
+        entries=partial(_entries, actions, outcomes, any(env._staged())),
+        start=own if restart.start is None else start_law(restart.start),
+        horizon=env.objective().horizon,
+        staged=any(env._staged()),
+        check_size=check_size,
+        readings=Readings(env, reversed(methods)),
+        included=[*env.states(), *others],
+        final=hook(env, "terminal_reward") if env.criterion == "finite" else None,
+    )
 
 
 def _entries(actions: Any, outcomes: Any, staged: bool, state: Hashable, stage: int) -> list[Entry]:

@@ -47,7 +47,7 @@ WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`
 
 _SIGN, _STEP, _MOVE, _OUTCOME, _FINAL_REWARD = (constant() for _ in range(5))
 _MEAN_REWARD, _MARGINALS, _EXPLORE, _DECIDE = (constant() for _ in range(4))
-HAS_FEATURES = constant()
+HAS_FEATURES, IS_FLEET, _DRAW_START = (constant() for _ in range(3))
 LEVEL_WIDTH, WORLD_SIZE, WHOLE_WIDTH = (constant() for _ in range(3))  # all 0 without a world
 
 
@@ -121,6 +121,11 @@ class CompiledSimulator:
     coarsened: Callable[[Mapping[str, Array] | None], "CompiledSimulator"] | None = None
     is_coarse: bool = False  # whether its outcomes only stand for the true ones
 
+    # A fleet's action is not a number; see `fleet.stepping`.
+    members: int = 0
+    draw_start: Callable[..., None] | None = None  # if `starts` cannot list them all
+    cost: float | None = None  # of a step, if `step_cost` cannot tell it
+
     world: World | None = None
     decide: Callable[..., float] | None = None
     evolve: Callable[..., None] | None = None
@@ -174,6 +179,8 @@ class CompiledSimulator:
             _EXPLORE: self.explore,
             _DECIDE: self.decide,
             HAS_FEATURES: self.features is not None,
+            IS_FLEET: self.members > 0,
+            _DRAW_START: self.draw_start,
             LEVEL_WIDTH: width,
             WORLD_SIZE: size,
             WHOLE_WIDTH: width + size,
@@ -186,7 +193,7 @@ class CompiledSimulator:
     @property
     def lists_actions(self) -> bool:
         """If not, `feasible` gives only the first few, which will do for walking about."""
-        return self.actions <= LISTED_ACTIONS
+        return self.actions <= LISTED_ACTIONS and not self.members
 
     @cached_property
     def action_names(self) -> Sequence[str]:
@@ -383,6 +390,9 @@ def first_feasible(params: Any, state: Ints, time: int, options: Options) -> int
 @compiled
 def begin(data: SimulatorData, rng: Stream, out: Ints) -> None:
     """Draw a state from the start law."""
+    if IS_FLEET:
+        _DRAW_START(data.params, rng, out)
+        return
     luck = uniform(rng)
     low, high = 0, len(data.starts) - 1
     while low < high:

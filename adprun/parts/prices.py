@@ -6,9 +6,7 @@ For any prices p, at least 0 on an inequality, no policy earns more than
 
 because a feasible policy only gains by the prices, and the parts are then free of each other. The
 search for good prices smooths the maxima. Every bound is evaluated without smoothing, so it holds
-however the search went.
-
-One part's dynamic program under given prices, with its maxima smoothed.
+however the search went. A table whose start sums to n stands for n parts.
 
 With smoothing s, the maximum of q becomes s log sum exp(q / s). That is never less, and its
 gradient in the prices is minus the expected use of each link under the softmax policy.
@@ -16,7 +14,7 @@ gradient in the prices is minus the expected use of each link under the softmax 
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -42,6 +40,7 @@ MOST_STAGES = 20_000
 MOST_SWEEPS = 20_000
 ROUNDS, SHRINKING = 7, 3.0  # of the smoothing
 PASSES_A_ROUND = 40  # at an effort of 1
+COARSER = 150.0  # times the smoothing, which lets a few passes move the prices far
 ENOUGH = 3e-5  # a round that improves the bound by a smaller fraction ends the search
 
 
@@ -188,6 +187,16 @@ class Priced:
     offsets: Floats  # what the prices add to the parts' values, in each row
     usage: Floats  # how much of the links each part takes
     settled: bool = True  # whether the search ran its course
+    # The relaxed solution: the smoothing that the prices suit; or under average reward, how often
+    # each part is in each pair.
+    smoothing: float = 0.0
+    flows: Sequence[Floats] = ()
+
+    @property
+    def block(self) -> Ints:
+        """The row of the prices for each stage."""
+        criterion = self.split.criterion
+        return np.zeros(1, np.int64) if criterion.kind == "average" else _blocks(criterion)
 
 
 class Dual:
@@ -212,8 +221,7 @@ class Dual:
 
         def solve(table: PartTable) -> tuple[float, Floats]:
             part, used = table.arrays, np.zeros(self.shape)
-            pairs = np.diff(part.first_pair[:: len(part.start) * len(part.event)]).max()
-            chances = np.empty((len(self.block), pairs), np.float32)
+            chances = self._room_for_chances(table)
             values = self._values(table, schedule, part.final, chances)
             self._forward(part, schedule, chances, np.empty((2, len(part.start))), used)
             return float(part.start @ values[0]), used
@@ -222,6 +230,14 @@ class Dual:
         due = self.weights[:, :, None] * self.split.limits
         worth = np.array([np.sum(np.abs(prices * each)) for each in used])
         return sum(values) + float(np.sum(prices * due)), due - sum(used), worth
+
+    def chances(self, prices: Floats, smoothing: float) -> list[Array]:
+        """For each part, a row for each stage with the chance of each of its pairs there."""
+        schedule = Schedule(prices, self.block, self.discount, smoothing)
+        found = [self._room_for_chances(table) for table in self.split.tables]
+        for table, chances in zip(self.split.tables, found, strict=True):
+            self._values(table, schedule, table.arrays.final, chances)
+        return found
 
     def priced(self, prices: Floats, smoothing: float = 0.0) -> Priced:
         """Under discounting, the stages beyond the search keep one block's prices for ever."""
@@ -243,9 +259,17 @@ class Dual:
         at_start = sum(
             float(t.arrays.start @ v[0]) for t, v in zip(split.tables, values, strict=True)
         )
-        sizes = largest(offsets) + sum(map(largest, values))
+        counts = (table.arrays.start.sum() for table in split.tables)
+        sizes = largest(offsets) + sum(
+            n * largest(own) for n, own in zip(counts, values, strict=True)
+        )
         bound = at_start + offsets[0] + relative_rounding(split, len(self.block)) * sizes
         return Priced(split, bound, prices, values, offsets[rows], np.zeros(len(values)))
+
+    def _room_for_chances(self, table: PartTable) -> Array:
+        part = table.arrays
+        pairs = np.diff(part.first_pair[:: len(part.start) * len(part.event)]).max()
+        return np.empty((len(self.block), pairs), np.float32)
 
     def _rows(self) -> Ints:
         if self.split.criterion.kind == "finite":
@@ -300,11 +324,17 @@ def search_prices(
 
     for number in range(first, ROUNDS if smoothing and prices.size else 0):
         prices, usage = _descended(dual, prices, smoothing / SHRINKING**number, passes, report)
-        found = replace(dual.priced(prices), usage=usage)
+        found = replace(dual.priced(prices), usage=usage, smoothing=smoothing / SHRINKING**number)
         gain, best = best.bound - found.bound, min(found, best, key=lambda each: each.bound)
         if number > 2 and gain < ENOUGH * abs(best.bound):
             break
     return best
+
+
+def polished_prices(dual: Dual, prices: Floats, smoothing: float, effort: float) -> Priced:
+    """From prices that were the best for a problem like this one, at that smoothing."""
+    passes = max(1, round(effort * PASSES_A_ROUND))
+    return dual.priced(_descended(dual, prices, COARSER * smoothing, passes, lambda: None)[0])
 
 
 def _first_smoothing(dual: Dual) -> float:

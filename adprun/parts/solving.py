@@ -1,9 +1,8 @@
 """The best prices for a model's parts, found once.
 
-Prices under average reward, where they need not change with time (Whittle, 1988).
-
-The best prices solve a linear program. The bound is then taken afresh from each part's values, as
-the greatest of T h - h, so it does not rest on the solver's accuracy.
+Under average reward they need not change with time (Whittle, 1988), and solve a linear program. The
+bound is then taken afresh from each part's values, as the greatest of T h - h, so it does not rest
+on the solver's accuracy.
 """
 
 import math
@@ -11,17 +10,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Floats, Sparse, largest, offsets, owners, scratch
-from adprun.core.environment import is_built_in
+from adprun.core.environment import Kind, is_built_in
 from adprun.core.errors import require_memory
-from adprun.core.monitor import Progress
+from adprun.core.monitor import Progress, unwatched
 from adprun.models.model import Model
 from adprun.numerics.linear_programs import ProgramError, minimise
 from adprun.parts.check import check_parts
+from adprun.parts.fleets import fleet_split, sampled
 from adprun.parts.prices import (
     MOST_SWEEPS,
     PASSES_A_ROUND,
@@ -29,20 +29,27 @@ from adprun.parts.prices import (
     Dual,
     Priced,
     Schedule,
+    polished_prices,
     relative_rounding,
     search_prices,
     stationary_values,
 )
 from adprun.parts.tables import PartTable, Split, merged, split_of
 
+PRICED_KINDS: tuple[Kind, ...] = "discounted", "average", "finite"
 MOST_WORK = 2e10  # outcomes times stages times passes, at an effort of 1
 MERGED_PAIRS = 6_000
+MOST_PROGRAMMED = 1_000  # kinds of a fleet
+QUICK_PROGRAM, LARGEST_PROGRAM = 30_000, 1_000_000  # in outcomes
+QUICK_SWEEPS = 300
 
 
-def average_prices(split: Split) -> tuple[Floats, list[Floats]]:
+def average_prices(split: Split) -> tuple[Floats, list[Floats], list[Floats]]:
     """Minimise the sum of the parts' gains g and of E[prices] . limits, subject to, for each part,
 
     g + h(x) >= sum over groups of mass u(group, x),   u(group, x) >= r - prices . uses + P h.
+
+    Returns the prices, each h, and the dual variables of each part's pairs.
     """
     shape = (split.laws.shape[1], len(split.links))
     pricing, own, lower = zip(*(_constraints(table, shape) for table in split.tables), strict=True)
@@ -53,15 +60,17 @@ def average_prices(split: Split) -> tuple[Floats, list[Floats]]:
     first = math.prod(shape) + offsets(np.array([each.shape[1] for each in own]))
     objective = np.zeros(first[-1])
     objective[: first[0]] = np.outer(split.laws[-1], split.limits).ravel()
-    objective[first[:-1]] = 1.0
+    objective[first[:-1]] = [table.arrays.start.sum() for table in split.tables]
     try:
         floors = np.concatenate([*lower, np.zeros(signed.shape[0])])
-        point = minimise(objective, matrix, floors, "HIGHS").point
+        point, duals = minimise(objective, matrix, floors, "HIGHS")
     except ProgramError:
-        point = np.zeros(len(objective))
+        point, duals = np.zeros(len(objective)), np.zeros(matrix.shape[0])
     prices = point[: first[0]].reshape(1, *shape)
     biases = [point[k + 1 :][: len(t.states)] for k, t in zip(first, split.tables, strict=False)]
-    return np.where(split.equalities, prices, prices.clip(0)), biases
+    rows = np.split(duals, np.cumsum(list(map(len, lower))))
+    flows = [own[len(table.states) :] for own, table in zip(rows, split.tables, strict=False)]
+    return np.where(split.equalities, prices, prices.clip(0)), biases, flows
 
 
 def _constraints(table: PartTable, shape: tuple[int, int]) -> tuple[Sparse, Sparse, Floats]:
@@ -91,11 +100,12 @@ def average_priced(split: Split, prices: Floats, biases: Sequence[Floats], sweep
         table, values = split.tables[number], np.array([biases[number]] * 2)
         gain = loop(table.arrays, schedule, values, scratch(table.choice.shape[1]), sweeps)
         size = largest(values) + largest(table.arrays.reward)
-        return gain + relative_rounding(split, 2) * size, values[:1]
+        return (gain + rounding * size) * table.arrays.start.sum(), values[:1]
 
+    rounding = relative_rounding(split, 2)
     gains, values = zip(*in_parallel(solve, range(len(split.tables))), strict=True)
     due = float(split.laws[-1] @ prices[0] @ split.limits)
-    bound = sum(gains) + due + relative_rounding(split, 2) * abs(due)
+    bound = sum(gains) + due + rounding * abs(due)
     return Priced(split, bound, prices, list(values), np.zeros(1), np.zeros(len(values)))
 
 
@@ -104,11 +114,14 @@ def priced_parts(model: Model, effort: float, progress: Progress) -> Priced:
 
 
 def _priced(model: Model, effort: float, progress: Progress) -> Priced:
-    split = model.once(("split", True), lambda: split_of(model))
+    roster = model.forms.roster
+    split = model.once(("split", True), lambda: fleet_split(roster) if roster else split_of(model))
     _check(model, split)
     if model.criterion.kind == "average":
-        sweeps = int(np.clip(effort * MOST_WORK / 10 / split.work, 1, MOST_SWEEPS))
-        return average_priced(split, *average_prices(split), sweeps)
+        most = min(
+            MOST_PROGRAMMED, max(20, len(split.tables) * effort * LARGEST_PROGRAM / split.work)
+        )
+        return _averaged(split, effort, most if roster else math.inf)
     best = _searched(split, effort, progress)
     if len(split.tables) > 2 and best.usage.any():
         # The two that compete most for the links have most to gain from keeping them exactly.
@@ -120,8 +133,78 @@ def _priced(model: Model, effort: float, progress: Progress) -> Priced:
     return best
 
 
+def replanned(
+    priced: Priced, stage: int, states: Sequence[int], until: int, effort: float
+) -> Priced:
+    """With a further plan, whose prices are the best from this stage and these parts' states.
+
+    Its rows follow those of the others. Like theirs, they bound the optimum from any state. It is
+    on offer only before the stage `until`, since each plan costs a policy time at every step.
+    """
+    split, stages = priced.split, priced.split.criterion.horizon + 1
+
+    def from_there(table: PartTable, state: int) -> PartTable:
+        part, cells = table.arrays, len(table.states) * len(table.arrays.event)
+        first_pair = part.first_pair[min(stage, table.versions - 1) * cells :]
+        start, mass = (
+            np.eye(1, len(part.start), state)[0],
+            part.mass[min(stage, len(part.mass) - 1) :],
+        )
+        return replace(table, arrays=part._replace(first_pair=first_pair, mass=mass, start=start))
+
+    rest = replace(
+        split,
+        criterion=replace(split.criterion, horizon=stages - 1 - stage),
+        tables=list(map(from_there, split.tables, states)),
+        laws=split.laws[min(stage, len(split.laws) - 1) :],
+    )
+    found = polished_prices(Dual(rest), priced.prices[stage:], priced.smoothing, effort)
+    values = [
+        np.vstack([old, old[:stage], new])
+        for old, new in zip(priced.values, found.values, strict=True)
+    ]
+    found.offsets[until - stage : -1] = np.inf
+    offsets = np.concatenate([priced.offsets, np.full(stage, np.inf), found.offsets])
+    return replace(priced, values=values, offsets=offsets)
+
+
+def repriced(priced: Priced, limits: Floats) -> Priced:
+    """For other limits on the same links, more roughly."""
+    split = replace(priced.split, limits=limits)
+    if split.criterion.kind != "average":
+        return _searched(split, 0.25, unwatched, priced.prices)
+    if split.work <= QUICK_PROGRAM and len(split.tables) <= MOST_PROGRAMMED / 10:
+        return _averaged(split, 1.0, math.inf)
+    unit = np.abs(priced.prices).mean() or 1e-3 * largest(split.tables[0].arrays.reward)
+    found = [average_priced(split, priced.prices, [own[0] for own in priced.values], QUICK_SWEEPS)]
+
+    def bound(point: Floats) -> float:
+        prices = priced.prices + unit * point
+        prices = np.where(split.equalities, prices, prices.clip(0))
+        other = average_priced(split, prices, [own[0] for own in found[0].values], QUICK_SWEEPS)
+        found[0] = min(found[0], other, key=lambda each: each.bound)
+        return other.bound
+
+    corners = np.eye(len(limits) + 1, len(limits), -1) * np.sign(
+        priced.split.limits - limits + 1e-9
+    )
+    options = {"initial_simplex": 0.3 * corners, "maxfev": 12 * len(limits)}
+    optimize.minimize(bound, corners[0], method="Nelder-Mead", options=options)
+    return found[0]
+
+
+def _averaged(split: Split, effort: float, most_tables: float) -> Priced:
+    """Of very many parts, the program gets a sample. Its prices are nearly as good."""
+    sweeps = int(np.clip(effort * MOST_WORK / 10 / split.work, 1, MOST_SWEEPS))
+    if len(split.tables) <= most_tables:
+        prices, biases, flows = average_prices(split)
+        return replace(average_priced(split, prices, biases, sweeps), flows=flows)
+    prices = average_prices(sampled(split, int(most_tables)))[0]
+    return average_priced(split, prices, [np.zeros(len(t.states)) for t in split.tables], sweeps)
+
+
 def _check(model: Model, split: Split) -> None:
-    if not is_built_in(type(model.env)):
+    if not (is_built_in(type(model.env)) or model.forms.roster):
         check_parts(model, split)
 
 

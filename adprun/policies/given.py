@@ -17,6 +17,7 @@ from adprun.models.faults import first_line, users_line
 from adprun.models.model import Model
 from adprun.models.purity import ASKED_AGAIN, require_steady
 from adprun.policies.coded import FunctionPolicy
+from adprun.policies.fleets import AskedPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
 from adprun.tables.build import RESCALED_SLACK
@@ -31,6 +32,10 @@ def given_policy(given: Any, model: Model, name: str = "") -> Policy:
     """`name` is where a function can be imported from again."""
     if not model.offers(Capability.SIMULATOR):
         raise InputError("An asset's policy is a table of slopes; it cannot be given another way.")
+    if model.offers(Capability.FLEET) and callable(given):
+        return AskedPolicy.of_function(model, given, _takes_stage(given, model), name).for_model()
+    if model.offers(Capability.FLEET) and model.offers(Capability.OWN_STEP):
+        raise InputError("A large fleet's policy is a function of its state, a rule or a Solution.")
     if hasattr(given, "columns"):
         return _from_rows(given, model)
     if callable(given):

@@ -12,7 +12,7 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
-from adprun.models.simulator import Options, copy, first_feasible, has_ended
+from adprun.models.simulator import IS_FLEET, Options, copy, first_feasible, has_ended
 from adprun.tables.index import same_state, state_hash
 
 # From a state and the stage to each action that may be taken, with its chance.
@@ -20,7 +20,7 @@ Decider: TypeAlias = Callable[[Any, int], dict[Any, float]]
 
 REMEMBERED = 1 << 14  # answers that a slow policy keeps, for each thread
 
-_DETERMINISTIC = constant()
+_DETERMINISTIC, _act_jointly = constant(), constant()
 
 
 class Valuation(NamedTuple):
@@ -91,7 +91,10 @@ class ValueFunction(ABC):
         """The policy that looks one step ahead to these values."""
 
     def program(self) -> tuple[Code, Any] | None:
-        """Its code for `state_value` and its data, with work space for one thread; or None."""
+        """Its code for `state_value` and its data, with work space for one thread; or None.
+
+        A fleet's fills `expected_worth` and `held_worth` instead, which it knows exactly.
+        """
         return None
 
     def at_start(self) -> float:
@@ -106,6 +109,18 @@ class ValueFunction(ABC):
 @placeholder
 def state_value(values: Any, params: Any, state: Ints, time: int) -> float:
     """A `ValueFunction`'s, on a path that has not ended."""
+    raise NotImplementedError
+
+
+@placeholder
+def expected_worth(control: Any, state: Ints, time: int, action: Any, rng: Stream) -> float:
+    """For a control variate: Q, or a sample whose mean is Q."""
+    raise NotImplementedError
+
+
+@placeholder
+def held_worth(control: Any, state: Ints, time: int) -> float:
+    """For a control variate: V, also where the path has ended."""
     raise NotImplementedError
 
 
@@ -129,8 +144,16 @@ def weighing(function: Any) -> Code:
     return {_DETERMINISTIC: False, _weigh: function}
 
 
+def acting_jointly(function: Any) -> Code:
+    """For a fleet. It takes the arguments of `choose`, and leaves the action in the last."""
+    return {_act_jointly: function}
+
+
 @compiled
-def choose(policy: Any, params: Any, state: Ints, time: int, rng: Stream, work: Options) -> int:
+def choose(policy: Any, params: Any, state: Ints, time: int, rng: Stream, work: Options) -> Any:
+    if IS_FLEET:
+        _act_jointly(policy, params, state, time, rng, work)
+        return work
     if _DETERMINISTIC:
         return _act(policy, params, state, time, work)
     count = _weigh(policy, params, state, time, work)

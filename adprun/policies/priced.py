@@ -1,7 +1,8 @@
 """The policy that is greedy for the sum of the parts' values, among the truly feasible actions.
 
 Without a horizon, the values and prices of every block of stages bound the optimum from any state.
-The policy uses the block whose bound is least in the state at hand, so it needs no clock.
+The policy uses the block whose bound is least in the state at hand, so it needs no clock. Under a
+horizon it may have several *plans*, each priced from some stage and state, and picks one likewise.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,7 +37,7 @@ class _Parts(NamedTuple):
     first_outcome: Ints
     successor: Ints
     chance: Floats
-    values: Floats  # (rows, states)
+    values: Floats  # (rows, states); under a horizon, a row for each plan and stage
     offsets: Floats
     base: Ints  # each part's most common action
     first_change: Ints  # for each of the model's actions, its run of `changes`
@@ -57,7 +58,7 @@ class _Parts(NamedTuple):
 class _Pricing(NamedTuple):
     parts: _Parts
     discount: float
-    finite: bool
+    stages: int  # the rows of a plan, or 0 with no horizon
     shared: int  # the position of the shared event, or -1
     # Work space:
     coordinates: Floats
@@ -77,7 +78,8 @@ class PartValues(ValueFunction):
         for table, values in zip(self.priced.split.tables, self.priced.values, strict=True):
             own = locate_all(index_states(table.states), places[:, table.coordinates])
             sums = sums + values[:, own]
-        return sums[time] if self.model.criterion.horizon else sums.min(axis=0)
+        horizon = self.model.criterion.horizon
+        return (sums[time :: horizon + 1] if horizon else sums).min(axis=0)
 
     def greedy(self) -> StepPolicy:
         is_own = self.model.offers(Capability.OWN_STEP)
@@ -85,7 +87,8 @@ class PartValues(ValueFunction):
 
     @property
     def cost(self) -> float:
-        rows = 1 if self.model.criterion.horizon else 1 + len(self.priced.offsets) / 4
+        horizon, rows = self.model.criterion.horizon, len(self.priced.offsets) / 4
+        rows = 1 + (rows - (horizon + 1) / 4) / (horizon + 1) if horizon else 1 + rows
         return len(self.priced.values) * rows / 10
 
     def program(self) -> tuple[Code, Any]:
@@ -113,7 +116,7 @@ class PricedPolicy(StepPolicy):
         return acting(_greedy), _Pricing(
             self._parts,
             split.criterion.discount,
-            finite=split.criterion.horizon > 0,
+            stages=split.criterion.horizon + 1 if split.criterion.horizon else 0,
             shared=-1 if split.shared is None else split.shared,
             coordinates=scratch(model.dimensions),
             states=scratch(count, dtype=np.int64),
@@ -140,7 +143,8 @@ class PricedPolicy(StepPolicy):
             split = merged(split, int(pair[0]), int(pair[1]), MOST_PAIRS)
         values, offsets = arrays["values"].astype(float), arrays["offsets"].astype(float)
         states = sum(len(table.states) for table in split.tables) if split else 0
-        rows = model.criterion.horizon + 1 if model.criterion.horizon else max(1, len(offsets))
+        stages = model.criterion.horizon + 1
+        rows = max(1, len(offsets) // stages) * stages
         must_fit(
             values.shape == (rows, states) and offsets.shape == (rows,),
             "its parts had other states",
@@ -219,10 +223,13 @@ def _bound(parts: _Parts, states: Ints, row: int) -> float:
 
 
 @compiled
-def _tightest_row(parts: _Parts, states: Ints) -> int:
-    best, least = 0, np.inf
-    for row in range(len(parts.offsets)):
-        bound = _bound(parts, states, row)
+def _tightest_row(policy: _Pricing, stage: int) -> int:
+    """A plan's offset is infinite before the stage that it begins at."""
+    parts, states, best, least = policy.parts, policy.states, stage if policy.stages else 0, np.inf
+    if len(parts.offsets) == policy.stages:
+        return best
+    for row in range(best, len(parts.offsets), max(1, policy.stages)):
+        bound = _bound(parts, states, row) if parts.offsets[row] < np.inf else np.inf
         if bound < least:
             best, least = row, bound
     return best
@@ -231,9 +238,9 @@ def _tightest_row(parts: _Parts, states: Ints) -> int:
 @compiled
 def _weigh_parts(policy: _Pricing, stage: int) -> None:
     """Write the worth of each part's actions. One that it lacks is worth nothing."""
-    parts, discount, finite, shared, state, states, worth = policy
+    parts, discount, stages, shared, state, states, worth = policy
     _locate_parts(parts, state, states)
-    later = parts.values[stage + 1 if finite else _tightest_row(parts, states)]
+    later = parts.values[_tightest_row(policy, stage) + (stages > 0)]
     event = min(max(int(state[shared]), 0), parts.group.shape[1] - 1) if shared >= 0 else 0
     for part in range(len(states)):
         place = parts.places[part]
@@ -263,7 +270,7 @@ def _action_worth(policy: _Pricing, action: int) -> float:
 @compiled
 def _best(policy: _Pricing, params: Any, state: Ints, time: int) -> tuple[int, float]:
     write_coordinates(params, state, policy.coordinates)
-    _weigh_parts(policy, time if policy.finite else 0)
+    _weigh_parts(policy, time if policy.stages else 0)
     best, choice = -np.inf, 0
     for action in range(len(policy.parts.first_change) - 1):
         worth = _action_worth(policy, action)
@@ -284,9 +291,11 @@ def _value(values: _Pricing, params: Any, state: Ints, time: int) -> float:
     if values.shared < 0:
         write_coordinates(params, state, values.coordinates)
         _locate_parts(parts, values.coordinates, states)
-        return _bound(parts, states, time if values.finite else _tightest_row(parts, states))
+        return _bound(parts, states, _tightest_row(values, time))
     total = _best(values, params, state, time)[1]
     for part in range(len(states)):
         total += values.worth[part, parts.base[part]]
-    row = time + 1 if values.finite else _tightest_row(parts, states)
+    row = _tightest_row(values, time) + (values.stages > 0)
+    if parts.offsets[row] == np.inf:  # the plan is withdrawn at the next stage
+        return _bound(parts, states, row - 1)
     return total + values.discount * parts.offsets[row]

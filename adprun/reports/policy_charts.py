@@ -15,7 +15,8 @@ from adprun.models.model import Model
 from adprun.policies.policy import Valuation
 from adprun.policies.rows import listed_policy, taken_pairs
 from adprun.policies.stepping import TablePolicy
-from adprun.reports.page import OTHER_ACTIONS, Chart, Panel, Series, classes_in
+from adprun.reports.fleet_charts import fleet_charts
+from adprun.reports.page import OTHER_ACTIONS, Chart, Grid, Panel, Series, classes_in
 from adprun.reports.visit_charts import visit_panels, visits
 from adprun.reports.world_charts import world_charts
 from adprun.simulation.paths import Walks
@@ -37,7 +38,9 @@ MOST_MAPPED = 3  # coordinates, of states that are not listed
 @singledispatch
 def policy_charts(
     policy: Any, model: Model, found: Valuation | None, optimum: Optimum | None, seed: int
-) -> list[Chart]:
+) -> Sequence[Chart | Grid]:
+    if model.offers(Capability.FLEET):
+        return fleet_charts(model, policy)
     if model.offers(Capability.WORLD):
         return world_charts(model, policy)
     listed, walks = listed_policy(policy, model, found), None

@@ -104,7 +104,7 @@ def _standing(result: Result) -> str:
     return "a proved bound" if result["parameters"].get("proved") else "the algorithm's own belief"
 
 
-def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart]) -> Page:
+def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart | Grid]) -> Page:
     charts = [*_comparison(result), *_race(result), *_convergence(result, trace), *policy_charts]
     settings = result["settings"]
     listed = [

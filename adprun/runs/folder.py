@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
@@ -15,6 +15,7 @@ from adprun.policies.policy import Policy
 from adprun.policies.rows import policy_rows
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import plain, replacing, write_csv, write_json
+from adprun.reports.page import Chart, Grid
 from adprun.reports.policy_charts import policy_charts
 from adprun.reports.publish import PAGE_FILE, publish
 from adprun.reports.run_page import run_page
@@ -29,6 +30,7 @@ _PLOTS = (
     "visited",
     "path",
     "profit",
+    "limits",
     "value_function",
 )
 _FILES = (
@@ -104,7 +106,8 @@ def write_run(
         dict.fromkeys(["iteration", "samples", "seconds", *(k for r in trace for k in r)])
     )
     write_csv(folder / TRACE_FILE, columns, ([row.get(key) for key in columns] for row in trace))
-    policy, charts = outcome.solution.policy, []
+    policy = outcome.solution.policy
+    charts: Sequence[Chart | Grid] = []
     if policy and keep != "result":
         write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))
     if policy and keep == "everything":

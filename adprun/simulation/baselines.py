@@ -14,6 +14,7 @@ from adprun.models.choices import Choices, action_grid
 from adprun.models.declarations import Rule, checked_parameters, declared_rules
 from adprun.models.model import Model
 from adprun.policies.coded import RulePolicy
+from adprun.policies.fleets import fleet_rule, myopic_policy
 from adprun.policies.given import given_policy, tabulated
 from adprun.policies.occupancy import ConstantPolicy, OccupancyPolicy
 from adprun.policies.policy import Policy
@@ -42,6 +43,8 @@ def baselines(model: Model, parameter: float | None = None) -> dict[str, Callabl
 def general_baselines(model: Model) -> dict[str, Callable[[], Policy]]:
     """Those that every model of its kind has."""
     rules: dict[str, Callable[[], Policy]] = {}
+    if model.offers(Capability.FLEET):
+        return {"myopic": partial(myopic_policy, model)}
     if model.offers(Capability.SIMULATOR) and model.lists_actions:
         rules["random"] = partial(random_policy, model)
     if model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP):
@@ -56,6 +59,8 @@ def compared_baselines(model: Model, knows_optimum: bool) -> dict[str, Callable[
     """Those that a run scores. The stand-ins take time, so they are a last resort."""
     own = {*model.env.baselines(model, None), *declared_rules(model.env)}
     left_out = set(model.env.slow_rules)
+    if model.offers(Capability.FLEET):
+        return {name: rule for name, rule in baselines(model).items() if name not in left_out}
     if model.offers(Capability.OWN_STEP) and (knows_optimum or own - left_out):
         left_out |= set(STAND_INS) - own
     if model.offers(Capability.OWN_STEP) and model.simulator.actions > MOST_RANDOM:
@@ -128,7 +133,9 @@ def rule_policy(
     fixed = checked_parameters(rule, given)
     grids = {name: [fixed[name]] if name in fixed else grid for name, grid in rule.grids.items()}
     policy_for: Callable[[dict[str, Any]], StepPolicy] = partial(_tabulated_rule, model, rule)
-    if model.offers(Capability.OWN_STEP):
+    if model.offers(Capability.FLEET):
+        policy_for = partial(fleet_rule, model, rule)
+    elif model.offers(Capability.OWN_STEP):
         firsts = {name: grid[0] for name, grid in grids.items()}
         policy_for = RulePolicy(model, rule, firsts).with_parameters
     found = tuned_parameters(grids, policy_for, model, seed, effort, monitor or Monitor())
@@ -163,7 +170,7 @@ def rule_entrants(model: Model, seed: int, effort: float, monitor: Monitor) -> l
                     entrants.append(Entrant(name, policy, {"rule": name, **found}))
                 elif name in builders and isinstance(other := builders[name](), StepPolicy):
                     entrants.append(Entrant(name, other))
-        if not model.offers(Capability.OWN_STEP) or rules:
+        if not model.offers(Capability.OWN_STEP) or rules or model.offers(Capability.FLEET):
             return entrants
         if model.simulator.actions > MOST_CONSTANTS:
             return [*entrants, best_constant(model, seed, effort, tuning)]

@@ -27,6 +27,7 @@ from adprun.core.environment import Criterion
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.model import Model
 from adprun.models.simulator import (
+    IS_FLEET,
     Options,
     SimulatorData,
     begin,
@@ -35,8 +36,9 @@ from adprun.models.simulator import (
     has_ended,
     step,
 )
+from adprun.policies.fleets import control_program
 from adprun.policies.foresight import Foresight, foresight, state_worth, unbiased_worth, work_done
-from adprun.policies.policy import ValueFunction, choose
+from adprun.policies.policy import ValueFunction, choose, expected_worth, held_worth
 from adprun.policies.stepping import StepPolicy
 
 STEPS_PER_CALL = 500_000
@@ -97,6 +99,7 @@ class Walks(NamedTuple):
     rewards: Floats
     ends: Array  # the last state of each path
     final: Floats  # what it would be paid at a finite horizon
+    pairs: Ints  # a fleet's action, with one for each member
 
     @classmethod
     def at(cls, model: Model, times: Ints) -> "Walks":
@@ -108,6 +111,7 @@ class Walks(NamedTuple):
             np.zeros(times.shape),
             np.zeros((paths, width), np.int64),
             np.zeros(paths),
+            np.zeros((*times.shape, model.simulator.members), np.int64),
         )
 
 
@@ -165,6 +169,9 @@ def simulate_returns(
         _Runner(model, policy, altered, script, control) for _ in range(max(1, min(count, paths)))
     ]
     steps = STEPS_PER_CALL // SLOWER if is_slow else STEPS_PER_CALL
+    steps = int(
+        steps / (model.simulator.cost or 1) * (SLOWER if model.simulator.cost and is_slow else 1)
+    )
     size = max(1, min(steps // (origins.span or plan.steps), math.ceil(paths / count)))
     follow = specialise(_follow, runners[0].code)
 
@@ -223,7 +230,8 @@ def probe(
 def step_cost(model: Model) -> float:
     """Roughly what a step costs beside a small model's. Budgets count this and never seconds."""
     simulator = model.simulator
-    return max(1.0, (simulator.width + simulator.shows_stage) / 15 + simulator.most_feasible / 300)
+    usual = (simulator.width + simulator.shows_stage) / 15 + simulator.most_feasible / 300
+    return simulator.cost or max(1.0, usual)
 
 
 def explored_states(model: Model, count: int, rng: Stream) -> Array:
@@ -248,10 +256,13 @@ class _Runner:
         carried = policy.value_function()
         self._values = control if carried is None or type(control) is type(carried) else carried
         own: Code = {}
-        self._ahead: Foresight | None = None
-        if self._values:
+        self._ahead: Any = None
+        if simulator.members:  # one loop serves a fleet, with or without a control variate
+            own, self._ahead = control_program(model, control)
+        elif self._values:
             own, self._ahead = foresight(self._values)
-        self.code = {**simulator.code, **own, **code, _CONTROLLED: self._values is not None}
+            own = {**own, expected_worth: unbiased_worth, held_worth: state_worth}
+        self.code = {**simulator.code, **own, **code, _CONTROLLED: self._ahead is not None}
         nature = scratch(1, dtype=np.uint64) if script is None else script.copy()
         streams = nature, scratch(1, dtype=np.uint64), scratch(1, dtype=np.uint64)
         self.data = (
@@ -263,7 +274,8 @@ class _Runner:
         )
 
     def work_done(self) -> tuple[float, float]:
-        narrowing = work_done(self._ahead, self._values) if self._ahead and self._values else 0.0
+        is_counted = isinstance(self._ahead, Foresight)
+        narrowing = work_done(self._ahead, self._values) if is_counted and self._values else 0.0
         return self._policy.work_done(self._data), narrowing
 
 
@@ -305,15 +317,20 @@ def _follow(
             reward = step(altered, state, time, action, nature, successor)
             luck = 0.0
             if _CONTROLLED and is_controlled:
-                luck = reward - unbiased_worth(ahead, state, time, action, inner)
+                luck = reward - expected_worth(ahead, state, time, action, inner)
                 if len(returns.blocks):
-                    luck += state_worth(ahead, state, time)
+                    luck += held_worth(ahead, state, time)
                 else:
-                    luck += plan.discount * state_worth(ahead, successor, time + 1)
+                    luck += plan.discount * held_worth(ahead, successor, time + 1)
                 lucky += weight * luck if time >= plan.skip else 0.0
             while time == due:
                 copy(state, walks.states[path, record])
-                walks.actions[path, record], walks.rewards[path, record] = action, reward
+                walks.rewards[path, record] = reward
+                if IS_FLEET:
+                    walks.actions[path, record] = 0
+                    copy(action.ids, walks.pairs[path, record])
+                else:
+                    walks.actions[path, record] = action
                 record += 1
                 due = _due(walks, path, record)
             while time == edge:

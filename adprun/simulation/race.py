@@ -1,5 +1,6 @@
 """Comparing policies on common paths, which the score never sees."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -100,15 +101,22 @@ class Race:
         work: float,
         policy: StepPolicy,
         control: ValueFunction,
+        negligible: float = 1e-2,
     ) -> Self:
         """For policies that look ahead as this one does. Each may do about so much work."""
-        plan = plan_for(model.criterion, LONGEST_PATH, negligible=1e-2)
+        plan = plan_for(model.criterion, LONGEST_PATH, negligible)
         costs = probe(model, policy, plan, work / 4, stream(seed, f"{purpose} probe"), control)
         steps, length = work / costs.step_cost, costs.length
         if model.criterion.kind == "average":
             length = int(np.clip(steps / 16, SHORTEST_AVERAGE, AVERAGED_STEPS))
             plan = Plan(length, skip=int(2 * WARM_UP * length))
         return cls(model, seed, purpose, plan, int(np.clip(steps / length, 8, 1e6)))
+
+    def on(self, model: Model) -> Self:
+        """The same paths, for a model that differs only in its numbers."""
+        other = copy.copy(self)
+        other._model = model
+        return other
 
     def run(self, entrant: Entrant, control: ValueFunction | None = None) -> Placing:
         arguments = self._model, entrant.policy, self._plan, self._paths, self._root

@@ -24,7 +24,7 @@ UNLIKELY = 0.04  # a forced turn with a greater weight or rarity is an ordinary 
 SHARE = 0.02  # of the paths' own steps, which following the twins may take
 FEWEST_STEPS, FEWEST_TWINS = 50_000, 50
 RECORDS = 1_000, 10_000  # the fewest and the most
-RECORDED_PATHS = 1_000
+RECORDED_PATHS, RECORDED_NUMBERS = 1_000, 200_000
 FOLLOWED_STEPS = 200  # under average reward
 SURE = 2.0  # times the 95% error of what the twins show
 
@@ -41,6 +41,9 @@ class Visits:
     def __init__(self, model: Model, plan: Plan, paths: int, seed: int) -> None:
         rng, recorded = generator(seed, "visits"), min(paths, RECORDED_PATHS)
         count = int(np.clip(paths * plan.steps / 200, *RECORDS))
+        if members := model.simulator.members:
+            count = max(FEWEST_TWINS, min(count, RECORDED_NUMBERS // members))
+            recorded = min(recorded, count)
         stride = 1 + plan.steps // 100_000
         grid = np.arange(0, plan.steps, stride)
         # Paths that end do so at no known time.

@@ -137,7 +137,8 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
     if sample.unresolved or request.rough:
         return sample
     is_cyclic = policy.period > 1 and not model.criterion.horizon
-    can_be_listed = model.offers(Capability.OWN_STEP) and not model.offers(Capability.WORLD)
+    can_be_listed = model.offers(Capability.OWN_STEP) and model.lists_actions
+    can_be_listed = can_be_listed and not model.offers(Capability.WORLD)
     confined = can_be_listed and not is_cyclic and _is_confined(states)
     sample = _with_rare_events(sample, paths)
     allowance, work = sample.allowance + model.tail_error(), paths.returns.work.sum()
@@ -222,6 +223,8 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     """Allow for grave events. If they can be left out of the paths, add their worth instead."""
     model, averaged = paths.model, paths.model.criterion.kind == "average"
     request = paths.request
+    if model.simulator.members and paths.is_narrowed:  # its control variate weighs every outcome
+        request = replace(request, penalty=paths.control, inner_events=10**18)
     twins = Twins(model, paths.policy, paths.plan, paths.returns, request.seed, request.penalty)
     turns, starts, added = twins.turns(paths.visits), twins.rare_starts(), 0.0
     if not np.isfinite([*turns.differences, *starts.differences]).all():
@@ -230,11 +233,13 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
         return replace(
             sample, unresolved="an event too rare for the paths changes the average for good"
         )
-    if request.penalty:
-        allowance = _beside_penalty(turns, paths.returns, request.inner_events)
-        allowance += starts.allowance(starts.grave(sample.returns), len(sample.returns))
-        return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
     steps = paths.plan.steps if averaged else 1
+    if request.penalty:
+        allowance = _beside_penalty(turns, paths.returns, steps, request.inner_events)
+        allowance = allowance / steps + starts.allowance(
+            starts.grave(sample.returns), len(sample.returns)
+        )
+        return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
     count, without = len(sample.returns), model.simulator.without
     grave = turns.grave(paths.returns.totals * steps)
     usual_error = 2 * usual_spread(paths.returns.totals) / count**0.5
@@ -255,11 +260,11 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
 
 
-def _beside_penalty(turns: Turns, returns: Returns, inner_events: int) -> float:
+def _beside_penalty(turns: Turns, returns: Returns, steps: int, inner_events: int) -> float:
     """The inner events allow for what the values foresee, of all but the very rarest turns."""
     met, count = turns.rarity * returns.steps.sum(), len(returns.totals)
     unforeseen = turns._replace(differences=turns.differences - turns.foreseen)
-    is_stark = np.abs(unforeseen.differences) > STARK * returns.totals.std()
+    is_stark = np.abs(unforeseen.differences) > STARK * steps * returns.totals.std()
     allowance = turns.allowance(met * inner_events < SELDOM_MET, count * inner_events)
     return allowance + unforeseen.allowance(is_stark & (met < SELDOM_MET), count)
 

@@ -32,12 +32,13 @@ class Budget(NamedTuple):
 def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: Budget) -> Sample:
     """The request's sizes are those that suit a quick policy."""
     budget, full_length = allowed.work, request.max_steps
-    if policy.is_slow or request.control is not None:
+    is_dear = policy.is_slow or model.simulator.cost is not None
+    if is_dear or request.control is not None:
         slow_budget, control = max(budget, allowed.slow_work), request.control
         plan, root = plan_for(model.criterion, allowed.max_steps), stream(request.seed, "probe")
         costs = probe(model, policy, plan, PROBE_SHARE * slow_budget, root, control)
         request = replace(request, control=control if costs.control_pays else None)
-        if policy.is_slow or costs.control_pays:
+        if is_dear or costs.control_pays:
             budget = slow_budget
             request = _afforded(model, request, costs, FIRST_SHARE * budget, allowed)
     while True:

@@ -15,3 +15,4 @@ env:
   route: [1, -1, -1] # the class that a served job joins, or -1 if it leaves
   holding_cost: 1 # or a list
   buffer: null # endless; or a number, or a list
+  most_jobs: null # in the whole network, beyond which an arrival is lost

@@ -73,6 +73,8 @@ def solved_backward(
 
 
 class ValueRounds(Rounds):
+    lag = 0.0  # how far its latest policy is clearly behind the start
+
     def one_round(self) -> None:
         if not self.done:
             self._fitting = Fitting(self.model, self.start.policy, self.effort * WORK, self.seed)
@@ -127,6 +129,7 @@ class ValueRounds(Rounds):
         self.monitor.tick(candidate=self.model.signed(own.value))
         gain, error = own.gain_over(leader)
         slight, has_led = SLIGHT * abs(own.value), self._leader is not self.start
+        self.lag = 0.0 if has_led else max(0.0, -gain - error)
         self.last_gain = progress = gain - self._lag
         takes_lead = gain > -error / 2 if has_led else gain > 0
         self._leader, self._lag = (latest, 0.0) if takes_lead else (self._leader, gain)

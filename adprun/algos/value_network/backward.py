@@ -40,6 +40,8 @@ INNER_EVENTS = 64
 ROWS, WORK = 200_000, 5e7  # over all the stages at an effort of 1: worlds, and the most they cost
 FEWEST_ROWS, USUAL_ROWS, MOST_ROWS = 256, 500, 100_000  # of a stage
 PILOT_ROWS, KNOT_ROWS = 128, 8_192
+SPARE, SPARE_NUMBERS = 16, 20_000_000  # worlds are drawn for each that is fitted, up to this size
+OUTLIERS = 0.15  # the share that are picked from those for lying far out
 STRANGERS = 0.05  # the share of a stage's worlds that are taken from other stages
 UPDATES, FIRST_UPDATES = 40_000, 3_000  # of the hidden layers: in all, and more at first
 RATES = 3e-3, 2e-3, 1e-3, 3e-4  # at each stage in turn
@@ -73,7 +75,8 @@ class _Fit:
         rows = effort * min(ROWS, WORK / INNER_EVENTS / cost) / self._steps
         self._rows = int(np.clip(rows, max(FEWEST_ROWS, min(effort, 1) * USUAL_ROWS), MOST_ROWS))
         self._row_work = INNER_EVENTS * cost
-        self._paths = draw(self._rows if horizon else max(PILOT_ROWS, POOL // stages))
+        spare = min(SPARE * self._rows, SPARE_NUMBERS // stages // model.simulator.width)
+        self._paths = draw(max(self._rows, spare) if horizon else max(PILOT_ROWS, POOL // stages))
         states, times = self._any_worlds(KNOT_ROWS)
         sight = chosen_sight(model, levels, states, times) if is_wide else plain_sight(model)
         outputs = min(TRAINED_LEVELS, len(levels))
@@ -144,10 +147,18 @@ class _Fit:
         return states, times if self._model.criterion.horizon else 0 * times
 
     def _worlds_at(self, time: int, count: int) -> Array:
-        if not self._model.criterion.horizon:
-            return self._any_worlds(count)[0]
-        strangers = self._any_worlds(int(STRANGERS * count) * self._is_wide)[0]
-        return self._rng.permutation(np.vstack([self._paths[time, :count], strangers]))
+        """The fit is worst far out, and one path of the bound that goes there widens it."""
+        has_stages, world = self._model.criterion.horizon > 0, self._model.simulator.world
+        assert world is not None
+        pool = self._paths[time] if has_stages else self._any_worlds(SPARE * count)[0]
+        numbers = world.numbers(pool[count:]) if len(pool) > count else np.zeros((1, 1))
+        distance = (np.abs(numbers - numbers.mean(axis=0)) / numbers.std(axis=0).clip(1e-300)).max(
+            axis=1
+        )
+        ranks = np.unique(np.geomspace(1, len(distance), int(OUTLIERS * count)).astype(int))
+        outliers = pool[-len(distance) :][np.argsort(-distance)[ranks - 1]]
+        strangers = self._any_worlds(int(STRANGERS * count) * (has_stages and self._is_wide))[0]
+        return self._rng.permutation(np.vstack([pool[:count], outliers, strangers]))
 
     def _fit(self, time: int, count: int, is_late: bool, is_last: bool) -> None:
         """Only the worlds in which a level with some value can be reached are worth fitting."""

@@ -197,7 +197,9 @@ def _reweighed(
 
 def _flattened(params: Events, law: EventLaw, stages: Ints, rng: np.random.Generator) -> Forcing:
     share = min(0.9, FLATTENED / law.components)
-    altered, (true, new) = _reweighed(params, law, lambda part: (1 - share) * part.chances + share / len(part.chances))
+    altered, (true, new) = _reweighed(
+        params, law, lambda part: (1 - share) * part.chances + share / len(part.chances)
+    )
     seeds = rng.integers(2**64, size=len(stages), dtype=np.uint64)
     weights, rarity, drawn = np.ones(len(seeds)), np.ones(len(seeds)), altered.drawn
     # Adding each component's number to its cumulative chances makes one rising sequence.

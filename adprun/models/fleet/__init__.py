@@ -1,0 +1,81 @@
+"""Many small models that move independently, and share something scarce.
+
+`members` lists each into a table, in plain Python. `links` makes sure that some joint action is
+always feasible. A small fleet then becomes one table (`joint`), and a large one is simulated from
+its members' tables (`stepping`), with nothing compiled for any of them.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from adprun.core.environment import Capability, Environment, Forms
+from adprun.core.errors import InputError, TooLargeError
+from adprun.core.monitor import Progress, unwatched
+from adprun.models.fleet.joint import joint_table
+from adprun.models.fleet.links import Links
+from adprun.models.fleet.members import listed_members
+from adprun.models.fleet.stepping import Roster
+from adprun.models.restarting import restart_of
+
+
+class Fleet(Environment):
+    """A model of many members, each a small model with a method `uses(state, action)`.
+
+    `members()` gives them, as event models or plain classes. They move independently, and their
+    rewards add. `uses` gives a mapping from the name of each *link* to what the action takes of
+    it, and `at_most()` or `exactly()` gives each link's limit at every step. The fleet sets the
+    criterion and the sense. Its state and its action are sequences, with an item for each member.
+
+    A rule `(self, member, state)` gives a member's priority; with `action` next, a score for each
+    of its actions. Any other rule takes the fleet's state, and gives its action.
+
+    Examples:
+        >>> class Lamp(adprun.PlainEnvironment):
+        ...     worth: float = 1.0
+        ...     def start(self): return 0
+        ...     def actions(self, state): return ["off", "on"]
+        ...     def outcomes(self, state, action): return [(1, 0, self.worth * (action == "on"))]
+        ...     def uses(self, state, action): return {"power": action == "on"}
+        >>> class Lamps(adprun.Fleet):
+        ...     def members(self): return [Lamp(worth=w) for w in (1, 3, 2)]
+        ...     def at_most(self): return {"power": 2}
+        >>> adprun.solve(Lamps()).act([0, 0, 0])
+        ('off', 'on', 'on')
+    """
+
+    criteria = ("discounted", "average", "finite")
+    max_outcomes: ClassVar[float] = 1e7  # up to which the fleet is made one table
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.horizon = self.objective().horizon or self.horizon  # the methods may read it
+
+    def members(self) -> Any:
+        raise InputError(f"{type(self).__name__} must define members().")
+
+    def at_most(self) -> Mapping[str, float]:
+        return {}
+
+    def exactly(self) -> Mapping[str, float]:
+        return {}
+
+    def build_forms(self, progress: Progress = unwatched) -> Forms:
+        links = Links.of(self.at_most(), self.exactly())
+        roster = Roster.of(self, listed_members(self, links.names, progress), links)
+        roster = roster.starting_from(restart_of(self).start)
+        if table := joint_table(roster, self.max_outcomes):
+            return Forms(table=lambda: table, roster=roster)
+
+        def refuse() -> Any:
+            raise TooLargeError(f"A fleet of these {len(roster)} members is too large to list.")
+
+        return Forms(
+            table=refuse, simulator=lambda: roster.simulator, exceeds=lambda _: True, roster=roster
+        )
+
+    def capabilities(self) -> set[Capability]:
+        offered = {Capability.TABLE, Capability.BACKUP, Capability.SIMULATOR, Capability.OWN_STEP}
+        return offered | self.declared_structure()
+
+    def declared_structure(self) -> set[Capability]:
+        return super().declared_structure() - {Capability.PARTS} | {Capability.FLEET}
