@@ -45,6 +45,8 @@ nav:
   - Your problem:
       - own-models.md
       - real-prices.md
+      - fleets.md
+      - limits.md
       - own-tables.md
       - policies.md
       - environments.md

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from adprun.models.events import EventModel
     from adprun.models.fleet import Fleet
     from adprun.models.handwritten import Simulator
+    from adprun.models.limits import limit
     from adprun.models.model import Model
     from adprun.models.plain import PlainEnvironment
     from adprun.policies.policy import Policy
@@ -64,6 +65,7 @@ __all__ = [
     "evaluate",
     "from_arrays",
     "from_frame",
+    "limit",
     "load",
     "q_values",
     "rule",
@@ -84,6 +86,7 @@ _HOMES = {
     "models.choices": ("Choices",),
     "models.events": ("EventModel",),
     "models.fleet": ("Fleet",),
+    "models.limits": ("limit",),
     "models.model": ("Model",),
     "models.declarations": ("Part", "Parts", "rule"),
     "models.plain": ("PlainEnvironment",),

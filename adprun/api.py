@@ -90,7 +90,8 @@ def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> En
         **settings: `criterion`, `discount`, `horizon`, `sense`, `start` and `layout`, as for
             `env=tabular`, though `discount` may give one for each state;
             `s_indices` and `a_indices`, the state and action of each row of P;
-            `staged`, if the first axis of P and R is the stage; and `terminal_reward`.
+            `staged`, if the first axis of P and R is the stage; `terminal_reward`; and `costs`,
+            further arrays like R by name, with limits on them in `at_most` or `at_least`.
 
     Examples:
         >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
@@ -164,7 +165,7 @@ def solve(
 def _extensible(solution: Solution, model: Model | None) -> Solution:
     """An exact solution of a model that is explored can be found again from other states."""
     is_exact = solution.error is not None or solution.estimate_error is not None
-    if not (model and is_exact and isinstance(model.env, _EXPLORED)):
+    if not (model and is_exact and not model.limits and isinstance(model.env, _EXPLORED)):
         return solution
     if isinstance(model.env, PlainEnvironment) and is_built_in(type(model.env)):
         return solution  # ours list every state that makes sense

@@ -148,3 +148,33 @@ class Stall(adprun.Environment):
             starts=[[0]],
             params=(self.price, (2.0, 0.3)),
         )
+
+
+class Pump(adprun.PlainEnvironment):
+    def start(self):
+        return 0
+
+    def actions(self, wear):
+        return ["run", "mend"]
+
+    def outcomes(self, wear, action):
+        if action == "mend":
+            return [(1.0, 0, 0.0)]
+        return [(0.5, wear, 3.0 - wear**2), (0.5, min(2, wear + 1), 3.0 - wear**2)]
+
+    def uses(self, wear, action):
+        return {"fitters": action == "mend"}
+
+
+class Pumps(adprun.Fleet):
+    discount: float = 0.5
+
+    def members(self):
+        return [Pump()] * 20
+
+    def at_most(self):
+        return {"fitters": 3}
+
+    @adprun.rule
+    def first_three(self, state):
+        return ["mend" if k < 3 and wear else "run" for k, wear in enumerate(state)]

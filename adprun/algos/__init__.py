@@ -17,7 +17,7 @@ from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
 
 # These change the problem itself, so a method fits only if it says that it `handles` them.
-DEMANDING = frozenset({Capability.WORLD, Capability.FLEET})
+DEMANDING = frozenset({Capability.WORLD, Capability.FLEET, Capability.LIMITS})
 
 
 class Algorithm(Settings):

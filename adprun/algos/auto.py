@@ -21,7 +21,7 @@ from adprun.models.model import Model
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.baselines import rule_entrants
-from adprun.simulation.race import Entrant, Placing, raced, ranked
+from adprun.simulation.race import Entrant, Placing, raced, ranked, require_limits_met
 
 MOST_SCORED = 5_000  # actions, beyond which a network with a score for each has little hope
 OPENING = 3  # rounds of each learner, which take about an eighth of its budget
@@ -67,6 +67,9 @@ def approximate(
         return found
     if model.offers(Capability.FLEET):
         return _for_fleet(model, deadline.limited(effort), seed, monitor, deadline)
+    if model.limits:
+        with monitor.until(deadline):
+            return _by_rules(model, deadline.limited(effort), seed, monitor)
     priced = None
     if model.lists_actions and model.criterion.kind in Lagrangian.criteria_on(model.env):
         priced = Lagrangian(effort=deadline.limited(effort)).solve(model, seed, monitor)
@@ -96,6 +99,18 @@ def approximate(
         bound_method="Lagrangian",
         parameters={**winner.entrant.parameters, **summary},
     )
+
+
+def _by_rules(model: Model, effort: float, seed: int, monitor: Monitor) -> Solution:
+    """No learner heeds limits."""
+    placings = raced(model, rule_entrants(model, seed, effort, monitor), seed, effort)
+    require_limits_met(model, placings[0], "The model is too large to list, and no rule")
+    winner, race = (
+        placings[0].entrant,
+        [_row(model, own) for own in placings if not own.shortfall()],
+    )
+    parameters = {**winner.parameters, "winner": winner.name, "race": race}
+    return Solution(policy=winner.policy, stop="budget", parameters=parameters)
 
 
 def _for_fleet(

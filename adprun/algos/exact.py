@@ -8,10 +8,12 @@ import numpy as np
 
 from adprun.algos import Algorithm
 from adprun.core.environment import KINDS, Capability
+from adprun.core.errors import note
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Count, Positive
-from adprun.exact.proved import Method, Task
-from adprun.exact.solving import optimal_values, verdict
+from adprun.exact.limits import is_met, solve_limited
+from adprun.exact.proved import ROUNDED, Method, Task
+from adprun.exact.solving import WIDEST_ROUNDING, optimal_values, verdict
 from adprun.exact.valuation import exact_at_ends, with_tails
 from adprun.models.model import Model
 from adprun.policies.solution import Solution
@@ -20,7 +22,7 @@ from adprun.policies.stepping import ListedValues, TablePolicy
 
 class _ExactMethod(Algorithm):
     method: ClassVar[Method]
-    handles = frozenset({Capability.FLEET})
+    handles = frozenset({Capability.FLEET, Capability.LIMITS})
     handles_ruin = True
 
     tolerance: Positive
@@ -29,7 +31,40 @@ class _ExactMethod(Algorithm):
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         solver = getattr(self, "solver", "HIGHS")
         task = Task(self.tolerance, None, self.max_iterations, monitor, self.method, solver)
-        return exact_solution(model, task)
+        return (_limited_solution if model.limits else exact_solution)(model, task)
+
+
+def _limited_solution(model: Model, task: Task) -> Solution:
+    found = solve_limited(model, replace(task, start=model.space.start))
+    value, error = (found.bound + found.value) / 2, (found.bound - found.value) / 2
+    error += model.tail_error() + ROUNDED * abs(value)
+    chosen, companions = found.mixed, {}
+    is_whole = chosen.value >= found.value - max(task.tolerance, 1e-7 * abs(value))
+    if not (is_met(model, chosen.expectations).all() and is_whole):
+        note(
+            "The optimum mixes policies with separate recurrent classes, which could not be made "
+            "one. A coin at the start would attain it, but on no single path. The policy is the "
+            "best other that was found."
+        )
+        rivals = [
+            own for own in (chosen, found.pure) if own and is_met(model, own.expectations).all()
+        ]
+        chosen = max(rivals, key=lambda own: own.value, default=chosen)
+    if found.pure and chosen.rules.dtype.kind == "f":
+        companions["without a coin"] = TablePolicy(found.pure.rules, model.space)
+    prices = zip(model.limits, found.prices.tolist(), strict=True)
+    return Solution(
+        policy=TablePolicy(chosen.rules, model.space),
+        stop="converged"
+        if error <= max(task.tolerance, WIDEST_ROUNDING * abs(value))
+        else "budget",
+        estimate=model.signed(value),
+        estimate_error=error,
+        error=error,
+        bound=model.signed(value + error),
+        parameters={"prices": {own.name: price for own, price in prices}},
+        companions=dict(companions),
+    )
 
 
 @singledispatch

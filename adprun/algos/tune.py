@@ -11,13 +11,14 @@ from adprun.models.declarations import declared_rules
 from adprun.models.model import Model
 from adprun.policies.solution import Solution
 from adprun.simulation.baselines import rule_policy
+from adprun.simulation.race import Entrant, raced, require_limits_met
 
 
 class Tune(Algorithm):
     """Search the values that the rule offers, simulating each candidate on the same paths.
 
     The score uses other paths, so it does not share the search's luck. Nothing is guaranteed beyond
-    a local optimum on the search's own paths.
+    a local optimum on the search's own paths. A candidate must meet any limits with room to spare.
     """
 
     needs = {Capability.RULES: KINDS}
@@ -39,4 +40,7 @@ class Tune(Algorithm):
             )
         rule = rules[self.policy or next(iter(rules))]._replace(defaults={})
         policy, found = rule_policy(model, rule, self.parameters or {}, seed, self.effort, monitor)
+        if model.limits:
+            placing = raced(model, [Entrant(rule.name, policy)], seed, self.effort)[0]
+            require_limits_met(model, placing, f"No setting of the rule {rule.name}")
         return Solution(policy=policy, stop="converged", parameters={"rule": rule.name, **found})

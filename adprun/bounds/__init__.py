@@ -23,6 +23,7 @@ TOLERANCE = 1e-5
 OUTCOMES_PER_STATE = 250  # of the size limit, in one backup
 BACKUPS = 8  # of that largest size, which the whole search may cost at an effort of 1
 FEWEST_BACKUPS = 30
+LIMITED_SOLVES = 100  # how much dearer a model with limits is to solve
 SWEEPING = 40  # outcomes: what the sweeps between two backups cost for each state
 ENOUGH = 1e-4  # a model that improves the bound by a smaller fraction is the last
 _RISING = (
@@ -131,6 +132,8 @@ class EasierModels(BoundMethod):
 
 def _within(model: Model, limits: Limits) -> Iterator[Model]:
     """Those that fit, less any whose successor is known by its size to fit as well."""
+    if model.limits:
+        limits = limits._replace(max_states=limits.max_states // LIMITED_SOLVES)
     relaxations: Iterator[Any] = chain(cast(Any, model.env).relaxations(), [None])
     for env, following in pairwise(relaxations):
         _check(model, env)
@@ -141,7 +144,7 @@ def _within(model: Model, limits: Limits) -> Iterator[Model]:
         with warnings.catch_warnings(action="ignore", category=Note):
             easier = Model(env, 0, limits.progress)
         try:
-            if not easier.fits(limits.max_states):
+            if not easier.fits(limits.max_states) or (model.limits and not easier.can_tabulate()):
                 return
         except FaultError as fault:
             raise easier.explained(fault) from None

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from adprun.core.arrays import Array, Ints
+from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError, either, note
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Count, Settings
@@ -76,6 +76,7 @@ class Capability(Enum):
     RELAXATIONS = "easier models, from a method relaxations()"
     ASSET = "concave asset structure"
     ASSET_LAW = "concave asset structure with a known price law"
+    LIMITS = "limits on expectations"
     FLEET = "a fleet of members"
     WORLD = "a world of real numbers"
 
@@ -107,6 +108,7 @@ class Forms(NamedTuple):
     tails: Callable[[Array | None, Ints | None], float] | None = None  # what cut ones weigh
     dead_end: str | None = None  # a state that allows nothing, if one is known without a list
     roster: Any = None  # a fleet's members and links
+    amounts: Callable[[Any], Floats] | None = None  # of the limits' quantities, for listed pairs
     restricted: bool = False  # whether the lists leave out actions that no optimum needs
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
 
@@ -222,9 +224,10 @@ class Environment(Settings):
 
     def declared_structure(self) -> set[Capability]:
         """The structure that any model may add to its statement."""
-        members = (getattr(type(self), name) for name in dir(type(self)))
+        members = [getattr(type(self), name) for name in dir(type(self))]
         offered = {
             Capability.RULES: any(getattr(member, "rule_parameters", None) for member in members),
+            Capability.LIMITS: any(getattr(member, "limit_terms", None) for member in members),
             Capability.PARTS: inspect.ismethod(getattr(self, "parts", None)),
             Capability.RELAXATIONS: inspect.ismethod(getattr(self, "relaxations", None)),
         }

@@ -62,6 +62,17 @@ def as_html(title: str, rows: Sequence[tuple[str, str]]) -> str:
     return f"<table><caption>{escape(title)}</caption>{''.join(cells)}</table>"
 
 
+def meets_limits(score: Mapping[str, Any]) -> bool:
+    return all(own["met"] for own in (score.get("limits") or {}).values())
+
+
+def _limit_in_words(own: Mapping[str, Any]) -> str:
+    verdict = {True: "met", False: "broken", None: "too close to tell"}[own["met"]]
+    price = "" if own["price"] is None else f", price {own['price']:.4g}"
+    ratio, terms = f" per {own['per']}" if own["per"] else "", f"{own['side']} {own['limit']:g}"
+    return f"{number(own['value'], own['error'])}{ratio} ({terms}: {verdict}{price})"
+
+
 def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     """The value, what it is held against, and the gap."""
     how = f"Monte Carlo, {score['paths']:,} paths, 95%" if score["paths"] else score["evaluation"]
@@ -69,6 +80,8 @@ def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "value", f"{number(score['value'], score['value_error'])} ({how})"
     elif score["unresolved"]:
         yield "value", f"unresolved: {score['unresolved']}"
+    for name, own in (score.get("limits") or {}).items():
+        yield name, _limit_in_words(own)
     if score["optimum"] is not None:
         yield "optimum", number(score["optimum"], score["optimum_error"])
     elif score["value"] is not None and not score["unresolved"] and score["bound"] is None:

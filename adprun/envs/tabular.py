@@ -1,16 +1,20 @@
 """A user's own table: a file, or arrays handed over in Python."""
 
+import re
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from adprun.core.arrays import Floats, owners
-from adprun.core.environment import Criterion, Environment, Forms, Sense, maximising
-from adprun.core.errors import InputError, note
+from adprun.core.environment import Capability, Criterion, Environment, Forms, Sense, maximising
+from adprun.core.errors import InputError, Note, note
 from adprun.core.monitor import Progress, unwatched
+from adprun.models.limits import Limit, limits_in
 from adprun.models.restarting import listed_law
 from adprun.readers.source import FileEnvironment, Source
 from adprun.readers.transitions import (
@@ -28,6 +32,7 @@ from adprun.tables.matrices import (
     staged_matrix_table,
 )
 from adprun.tables.mdp import Table
+from adprun.tables.space import StateSpace, is_same_space
 
 Start: TypeAlias = str | list[str] | dict[Any, float] | None
 
@@ -39,7 +44,36 @@ class _Contents(NamedTuple):
     stages: int | None = None
 
 
-class Tabular(FileEnvironment):
+class _Limited(Environment):
+    """A table with further columns of cost. Each is read as the reward of a twin."""
+
+    at_most: dict[str, Any] | None = None
+    at_least: dict[str, Any] | None = None
+
+    def column_limits(self) -> Sequence[Limit]:
+        return limits_in(self.at_most, self.at_least)
+
+    def declared_structure(self) -> set[Capability]:
+        return super().declared_structure() | (
+            {Capability.LIMITS} if self.column_limits() else set()
+        )
+
+    def _paid_by(self, name: str) -> dict[str, Any]:
+        """The settings that make this column the reward."""
+        raise NotImplementedError
+
+    def _amounts(self, space: StateSpace) -> Floats:
+        columns, plain = [], dict.fromkeys(["at_most", "at_least", "terminal_reward"])
+        for own in self.column_limits():
+            with warnings.catch_warnings(action="ignore", category=Note):
+                table = replace(cast(Any, self), **plain, **self._paid_by(own.name)).table()
+            if not (is_same_space(table.space, space) and np.isfinite(table.mdp.reward).all()):
+                raise InputError(f"{own.name} needs a finite number for every state and action.")
+            columns.append(table.mdp.reward)
+        return np.column_stack(columns)
+
+
+class Tabular(FileEnvironment, _Limited):
     """A model in CSV, TSV or xlsx, or arrays P and R in an .npz archive."""
 
     sense: Sense | None
@@ -60,7 +94,14 @@ class Tabular(FileEnvironment):
         return super().objective()
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        return Forms(table=maximising(self, self.table), clock=lambda: self._contents.clock)
+        table = maximising(self, self.table)
+        return Forms(table=table, clock=lambda: self._contents.clock, amounts=self._amounts)
+
+    def _paid_by(self, name: str) -> dict[str, Any]:
+        if self.source().path.suffix.lower() == ".npz":
+            raise InputError("Limits need columns; for arrays, use adprun.from_arrays(costs=...).")
+        others = {k: v for k, v in (self.columns or {}).items() if k not in ("reward", "cost")}
+        return {"columns": others | {"reward": name}}
 
     def table(self) -> Table:
         return _started(self._contents.table, self.start)
@@ -76,7 +117,10 @@ class Tabular(FileEnvironment):
                 *read_archive(source), self.layout, sense=self.sense or "max"
             )
             return Transitions(outcomes, "max")
-        return read_transitions(source, self.columns or {})
+        with warnings.catch_warnings():
+            for own in self.column_limits():  # which are not left out after all
+                warnings.filterwarnings("ignore", re.escape(f"Column {own.name!r}"), Note)
+            return read_transitions(source, self.columns or {})
 
     @cached_property
     def _contents(self) -> _Contents:
@@ -138,7 +182,7 @@ class Frames(Tabular):
         return True
 
 
-class Matrices(Environment):
+class Matrices(_Limited):
     """P and R as NumPy arrays or SciPy sparse matrices; if `staged`, one of each for each stage."""
 
     transitions: Any
@@ -151,6 +195,7 @@ class Matrices(Environment):
     staged: bool = False
     terminal_reward: list[float] | None = None
     discounts: list[float] | None = None  # one for each state
+    costs: Any = None  # arrays like R by name, for the limits
 
     def check(self) -> None:
         if self.discounts:
@@ -166,8 +211,13 @@ class Matrices(Environment):
                 )
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        forms = super().build_forms(progress)
+        forms = super().build_forms(progress)._replace(amounts=self._amounts)
         return forms._replace(clock=lambda: self._evened[1]) if self.discounts else forms
+
+    def _paid_by(self, name: str) -> dict[str, Any]:
+        if name not in (self.costs or {}):
+            raise InputError(f"{name} has a limit, so costs= needs an array of that name.")
+        return {"rewards": self.costs[name]}
 
     @cached_property
     def _evened(self) -> tuple[Table, float]:

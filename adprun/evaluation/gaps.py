@@ -7,6 +7,7 @@ from scipy import special
 
 from adprun.bounds import Bound
 from adprun.core.arrays import EPSILON
+from adprun.core.wording import meets_limits
 from adprun.evaluation.score import Score
 from adprun.exact.proved import ROUNDED
 from adprun.numerics.statistics import mean_interval
@@ -89,6 +90,8 @@ def tightest(bounds: Iterable[Bound | None], sign: float) -> Bound | None:
 
 def held_to(score: Score, bound: Bound, sign: float) -> Score:
     """Marked as beating the bound, if its value or its optimum does."""
+    if not meets_limits(vars(score)):
+        return score
     room, name = CLEAR * bound.error, f"the bound ({bound.method})"
     beats = contradiction(score, sign, bound.value, room, name)
     slack = room + (score.optimum_error or 0) + ROUNDED * abs(bound.value)

@@ -1,7 +1,7 @@
 """How to score, and what a score says."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class Score:
         beats_bound: Whether it beats what no policy can, which shows the model to be misstated.
         values: If exact: each state's value.
         bias: If exact, under average reward: the relative values.
+        limits: For each of the model's by name: its `value`, `error`, `limit`, `price` and `met`.
+            That is None where the interval holds the limit. Unless all are met there is no gap.
         paths: How many were simulated; `cut_paths` of them were stopped early.
 
     Examples:
@@ -71,6 +73,7 @@ class Score:
     shared_error: float | None = None  # the part of `value_error` that another seed would repeat
     values: Floats | None = None
     bias: Floats | None = None
+    limits: dict[str, dict[str, Any]] | None = None
     paths: int | None = None
     cut_paths: int | None = None
     _valuation: Valuation | None = None

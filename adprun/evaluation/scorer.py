@@ -19,9 +19,11 @@ from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.processes import meanwhile
 from adprun.evaluation.gaps import held_to, tightest, with_bound, with_gap
+from adprun.evaluation.limits import with_exact_limits, with_prices, with_sampled_limits
 from adprun.evaluation.score import Evaluation, Method, Score
 from adprun.exact.proved import ROUNDED
 from adprun.exact.valuation import TOLERANCE
+from adprun.models.limits import UnmetError
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import Policy, ValueFunction
@@ -51,6 +53,7 @@ class Optimum:
     value: float
     error: float
     values: Floats | None = None  # for each listed state
+    prices: Floats | None = None  # of the limits
 
 
 def is_reusable(algo: Algorithm, solution: Solution) -> bool:
@@ -68,10 +71,15 @@ def find_optimum(
         solution = known or _SOLVER.solve(model, 0, monitor)
     except TooLargeError:
         return None
+    except UnmetError as unmet:
+        note(str(unmet))
+        return None
     if solution.failed:
         return None
     assert solution.estimate is not None and solution.estimate_error is not None
-    return Optimum(value=solution.estimate, error=solution.estimate_error, values=solution.values)
+    value, error = solution.estimate, solution.estimate_error
+    prices = np.array([*solution.parameters["prices"].values()]) if model.limits else None
+    return Optimum(value=value, error=error, values=solution.values, prices=prices)
 
 
 class Effort(NamedTuple):
@@ -229,6 +237,8 @@ class Scorer:
         if self.optimum is None:
             return score
         score = replace(score, optimum=self.optimum.value, optimum_error=self.optimum.error)
+        if self.optimum.prices is not None:
+            score = with_prices(score, self.optimum.prices)
         return with_gap(score, self.model.sign, lambda: self._negligible)
 
     def _bound_methods(self, uses_solution: bool) -> list[BoundMethod]:
@@ -290,7 +300,8 @@ class Scorer:
             reason = "its equations are too ill-conditioned to bound the error"
             return Score(evaluation="exact", unresolved=reason)
         error = float(found.error)
-        return replace(score, value=signed(found.value), value_error=error, shared_error=error)
+        score = replace(score, value=signed(found.value), value_error=error, shared_error=error)
+        return with_exact_limits(score, self.model, found) if self.model.limits else score
 
     def _simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
         assert isinstance(policy, StepPolicy)
@@ -307,7 +318,12 @@ class Scorer:
         )
         protocol = self.protocol
         budget = Budget(effort.work, effort.slow_work, protocol.max_steps, bool(protocol.paths))
-        return self._summed_up(policy, sample_within(self.model, policy, request, budget))
+        sample = sample_within(self.model, policy, request, budget)
+        score = self._summed_up(policy, sample)
+        if not (self.model.limits and score.value is not None and sample.plan):
+            return score
+        tries = 3 if effort.is_main and not (protocol.paths or policy.is_slow) else 1
+        return with_sampled_limits(score, self.model, policy, sample.plan, self.seed, tries)
 
     def _control(self, values: ValueFunction | None) -> ValueFunction | None:
         is_wanted = self.protocol.variance_reduction and values and values.model is self.model

@@ -3,8 +3,6 @@
 Every path ends up in an end component. So find each component's best gain, and then the best
 chances of reaching them, which is a problem that ends (Ashok and others, 2017).
 
-The best gain within each end component, all solved at once.
-
 For any h, a component's gain lies between the least and the greatest of T h - h over its states.
 Methods differ only in how they find an h that makes this range narrow.
 """
@@ -37,7 +35,7 @@ from adprun.exact.valuation import is_small
 from adprun.models.model import Model
 from adprun.numerics.chains import recurrent_classes, steps_to
 from adprun.tables.backup import ALL, Rounding, Span, TableBackup
-from adprun.tables.mdp import Mdp
+from adprun.tables.mdp import Mdp, only_choice
 
 VANISHING_RATES = (1e-4, 1e-6, 1e-6, 1e-8, 1e-8, 1e-10, 1e-10)  # 1 - discount
 LARGEST_BIAS = 1e11  # in rewards
@@ -51,6 +49,8 @@ def component_gains(mdp: Mdp, component: Ints, inside: Bools, task: Task) -> Ans
     members, pairs = np.flatnonzero(component >= 0), np.flatnonzero(inside)
     within, blocks, task = mdp.keeping(pairs), component[members], replace(task, start=None)
     answer = _solve_blocks(within, blocks, task)
+    if not task.is_met(answer.found):
+        answer = _by_best_rewards(within, blocks, answer)
     if answer.found.settled and not task.is_met(answer.found):
         answer = sharpened(_with_mild_penalties(within, blocks, answer, task), within, blocks, task)
     decisions, (gain, errors, bias) = np.zeros(mdp.states, np.int64), np.zeros((3, mdp.states))
@@ -75,6 +75,18 @@ def _solve_blocks(mdp: Mdp, blocks: Ints, task: Task) -> Answer:
         return answer
     rescued = _refined(mdp, blocks, vanishing, task.aside())
     return min(answer, rescued, key=lambda each: each.found.error)
+
+
+def _by_best_rewards(mdp: Mdp, blocks: Ints, answer: Answer) -> Answer:
+    """A gain lies between the least reward that recurs and the greatest of all.
+
+    That settles a gain of 0 at once, which no relative error would.
+    """
+    chain = only_choice(mdp.chain(answer.action_indices))
+    recurs = recurrent_classes(chain.transitions) >= 0
+    low = np.where(recurs, chain.reward - chain.reward_errors, np.inf)
+    high = group_max(mdp.reward + mdp.reward_errors, mdp.first_pair)
+    return answer._replace(found=answer.found.tightened(gains_between(low, high, blocks)))
 
 
 def _with_mild_penalties(mdp: Mdp, blocks: Ints, answer: Answer, task: Task) -> Answer:

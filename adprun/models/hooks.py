@@ -12,6 +12,7 @@ from adprun.core.errors import InputError, TooLargeError, note, require_memory
 from adprun.core.settings import Positive
 
 LIKENESS = 0.75  # of a method's name to a hook's, at which it is taken for a misspelling
+_MARKS = {"rule_parameters", "limit_terms"}
 
 
 class ExploredEnvironment(Environment):
@@ -86,7 +87,7 @@ def _misspellings(env: ExploredEnvironment) -> dict[str, str]:
     called = {name for member in own.values() for name in names_in(member.__code__)[1]}
     absent = [name for name in env._hooks if name not in own]
     unused = own.keys() - called - set(env._hooks) - set(dir(ExploredEnvironment))
-    unused = {name for name in unused if not hasattr(own[name], "rule_parameters")}
+    unused = {name for name in unused if not vars(own[name]).keys() & _MARKS}
     close = {name: difflib.get_close_matches(name, absent, 1, LIKENESS) for name in sorted(unused)}
     return {name: hooks[0] for name, hooks in close.items() if hooks and name[0] != "_"}
 

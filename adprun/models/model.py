@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from adprun.core.monitor import Progress, unwatched
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
 from adprun.models.handwritten import adapted
 from adprun.models.hooks import ExploredEnvironment
+from adprun.models.limits import LimitSet, declared_limits
 from adprun.models.restarting import restart_of
 from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
@@ -66,6 +67,9 @@ class Model:
         if self.clock and self.criterion.kind == "discounted":
             discount = self.clock / (self.clock - math.log(self.criterion.discount))
             self.criterion = replace(self.criterion, discount=discount)
+        self.limits = declared_limits(env) if _forms is None else LimitSet()
+        if self.limits and not self.forms.amounts:
+            raise InputError("Limits need a table, a plain class, or an event model with no world.")
         self._too_large: TooLargeError | None = None
         self._facts: dict[Hashable, Any] = {}
         self._exceeded = 0  # it has more states than this
@@ -144,7 +148,11 @@ class Model:
             tails=self.forms.tails,
             roster=self.forms.roster,
         )
-        return Model(self.env, self._most_values, _forms=forms)
+        other = Model(
+            self.env, self._most_values, _forms=forms._replace(amounts=self.forms.amounts)
+        )
+        other.limits = self.limits
+        return other
 
     @cached_property
     def table(self) -> Table:
@@ -176,7 +184,8 @@ class Model:
     @cached_property
     def simulator(self) -> CompiledSimulator:
         if self.forms.simulator is None:
-            return table_simulator(self.table, self.criterion.horizon)
+            counts: Any = self.amounts(self.space).any(axis=1) if self.limits else None
+            return table_simulator(self.table, self.criterion.horizon, counts)
         built = self.forms.simulator()
         if isinstance(built, CompiledSimulator):
             return built
@@ -195,6 +204,19 @@ class Model:
         if not self.forms.simulator:
             return index_states(None)
         return self.space.index or index_states(self.space.coordinates.astype(np.int32))
+
+    def amounts(self, space: StateSpace) -> Floats:
+        """(pairs, quantities): what each adds to the limits' quantities, on average."""
+        find = partial(built_form, self.forms.amounts, Capability.LIMITS, space)
+        return self.once("amounts", find) if space is vars(self).get("space") else find()
+
+    def counting(self, quantity: int) -> Any:
+        """The simulator's `params`, altered so that its rewards are those of a quantity."""
+        params = self.simulator.params
+        if self.offers(Capability.OWN_STEP):
+            return params._replace(counted=quantity)
+        own = self.amounts(self.space)[:, quantity]
+        return params._replace(outcome_reward=own.repeat(np.diff(params.first_outcome)))
 
     def vector_of(self, state: Any) -> Ints:
         """A state's label as the model's own simulator writes it."""

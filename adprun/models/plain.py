@@ -1,14 +1,16 @@
 """Models written in plain Python, as lists of actions and outcomes."""
 
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 from numba.core.errors import NumbaError
 
 from adprun.compiling.readings import Readings
+from adprun.core.arrays import Floats
 from adprun.core.environment import Forms, maximising
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Progress, unwatched
@@ -23,9 +25,11 @@ from adprun.models.hooks import (
     takes_stage,
     with_stage,
 )
+from adprun.models.limits import argument_count, declared_limits
 from adprun.models.restarting import restart_of
 from adprun.models.search import reaches_more_than
 from adprun.tables.mdp import Table
+from adprun.tables.space import StateSpace, labelled_pairs
 
 
 class PlainEnvironment(ExploredEnvironment):
@@ -70,6 +74,8 @@ class PlainEnvironment(ExploredEnvironment):
     def build_forms(self, progress: Progress = unwatched) -> Forms:
         table = maximising(self, lambda: explorer_of(self, progress).table())
         simulator = hook(self, "simulator")
+        if names := declared_limits(self).quantities:  # a compiled step cannot count them
+            return Forms(table=table, amounts=partial(_amounts, self, names))
         if simulator is None or restart_of(self).start is not None:  # it has a start of its own
             return Forms(table=table)
         if any(self._staged()) or (self.criterion == "finite" and hook(self, "terminal_reward")):
@@ -115,12 +121,48 @@ def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explor
         entries=partial(_entries, actions, outcomes, any(env._staged())),
         start=own if restart.start is None else start_law(restart.start),
         horizon=env.objective().horizon,
-        staged=any(env._staged()),
+        staged=any(env._staged()) or _counts_by_stage(env),
         check_size=check_size,
         readings=Readings(env, reversed(methods)),
         included=[*env.states(), *others],
         final=hook(env, "terminal_reward") if env.criterion == "finite" else None,
     )
+
+
+def _counts_by_stage(env: PlainEnvironment) -> bool:
+    methods = (getattr(env, name) for name in declared_limits(env).quantities)
+    return any(takes_stage(env, method, argument_count(method)) for method in methods)
+
+
+def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floats:
+    outcomes = with_stage(hook(env, "outcomes"), env._staged()[1])
+
+    def counter(name: str) -> Callable[[Any, Any, int], float]:
+        if (count := argument_count(method := getattr(env, name))) not in (2, 3):
+            raise InputError(f"{name} must take (self, state, action), and may add the next state.")
+        own = with_stage(method, takes_stage(env, method, count))
+
+        def mean(state: Any, action: Any, stage: int) -> float:
+            return sum(
+                p * own(state, action, to, stage)
+                for p, to, _ in outcomes(state, action, stage)
+                if p
+            )
+
+        return own if count == 2 else mean
+
+    counters, amounts = list(map(counter, names)), np.zeros((space.pairs, len(names)))
+    for pair, state, action, stage in labelled_pairs(space):
+        try:
+            amounts[pair] = [own(state, action, stage) for own in counters]
+            if not np.isfinite(amounts[pair]).all():
+                raise ValueError("it is not a finite number")
+        except Exception as error:
+            cause = f"{error} ({type(error).__name__})"
+            raise InputError(
+                f"A limit fails in state {state!r}, action {action!r}: {cause}."
+            ) from error
+    return amounts
 
 
 def _entries(actions: Any, outcomes: Any, staged: bool, state: Hashable, stage: int) -> list[Entry]:

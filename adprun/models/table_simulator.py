@@ -35,8 +35,10 @@ class Aliases(NamedTuple):
     places: Floats
 
 
-def table_simulator(table: Table, horizon: int) -> CompiledSimulator:
-    """The table's rewards are maximised already."""
+def table_simulator(
+    table: Table, horizon: int, counts_more: Bools | None = None
+) -> CompiledSimulator:
+    """The table's rewards are maximised already. A path goes on where a pair `counts_more`."""
     mdp, matrix, space = table.mdp, table.mdp.transitions, table.space
     lengths, counts = np.diff(matrix.indptr), np.diff(mdp.first_pair)
     keep = matrix.data * np.repeat(lengths, lengths)
@@ -46,6 +48,8 @@ def table_simulator(table: Table, horizon: int) -> CompiledSimulator:
     rewards = table.outcome_reward
     rewards = np.repeat(mdp.reward, lengths) if rewards is None else rewards
     ids, live, starts = space.pair_actions(), ~finished_states(mdp), np.flatnonzero(space.start)
+    if counts_more is not None:
+        live |= np.logical_or.reduceat(counts_more, mdp.first_pair[:-1])
     keys = mdp.owner * len(space.action_names) + ids
     by_id = np.argsort(keys, kind="stable")
 

@@ -73,7 +73,7 @@ def _draw_panel(axes: Axes, panel: Panel, palette: list[str]) -> None:
         names = [_short(name, 14) for name in panel.x_ticks]
         crowded = sum(map(len, names)) > 36
         axes.set_xticks(range(len(names)), names, rotation=90 * crowded)
-    elif panel.kind == "lines" and panel.x_scale == "linear":
+    elif panel.kind == "lines" and panel.x_scale == "linear" and np.ptp(axes.get_xlim()) > 1:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
     if panel.y_range:
         axes.set_ylim(*panel.y_range)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from adprun.core.wording import brief, gap_in_words, number, percent, score_rows
+from adprun.core.wording import brief, gap_in_words, meets_limits, number, percent, score_rows
 from adprun.reports.page import Chart, Grid, Page, Panel, Scale, Series
 
 Result = Mapping[str, Any]
@@ -78,6 +78,7 @@ def _against_the_best_baseline(result: Result) -> Iterator[tuple[str, str]]:
     """Shown where no optimum is, since it is then the sharpest measure of a policy."""
     known = [o for o in result["comparisons"] if o["kind"] == "baseline" and o["lead"] is not None]
     known = [other for other in known if other["name"] != "random"]  # beating that says nothing
+    known = list(filter(meets_limits, known)) if meets_limits(result) else []
     if known and result["optimum"] is None:
         best = min(known, key=lambda other: other["lead"])
         size = percent(abs(best["lead"]), best["lead_error"])
@@ -123,6 +124,8 @@ def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart | Grid]
 def _verdict(result: Result) -> str:
     if result["stop"] == "diverged":
         return "The run diverged, and left no policy."
+    if not meets_limits(result):
+        return "The policy is not shown to meet the limits, so it has no gap."
     if result["gap"] is None and result["gap_at_most"] is None:
         return "The distance from optimal is not known for this run."
     if result["gap"] == 0 and result["evaluation"] == "exact":
@@ -141,7 +144,8 @@ def _dots(label: str, entries: Sequence[Result]) -> Series:
     known = [entry for entry in entries if entry["value"] is not None]
     x = [entry["value"] for entry in known]
     low, high = ([e["value"] + side * (e["value_error"] or 0) for e in known] for side in (-1, 1))
-    return Series(label, x, [entry["name"] for entry in known], low, high)
+    names = [entry["name"] + " (misses a limit)" * (not meets_limits(entry)) for entry in known]
+    return Series(label, x, names, low, high)
 
 
 def _comparison(result: Result) -> Iterator[Chart]:

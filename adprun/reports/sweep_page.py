@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from adprun.core.arrays import Floats
-from adprun.core.wording import brief, number, percent
+from adprun.core.wording import brief, meets_limits, number, percent
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json
@@ -170,7 +170,10 @@ def _paired_table(groups: Groups) -> Iterator[Grid]:
     rows = []
     for model, methods in groups.items():
         scored = {
-            name: jobs for name, jobs in methods.items() if np.isfinite(jobs.column("value")).all()
+            name: jobs
+            for name, jobs in methods.items()
+            if np.isfinite(jobs.column("value")).all()
+            and all(meets_limits(job.result) for job in jobs)
         }
         ranked = sorted(scored, key=lambda name: -_merit(scored[name]))
         pairs = list(combinations(ranked, 2))
@@ -194,12 +197,44 @@ def _merit(jobs: Jobs) -> float:
 
 
 def _charts(groups: Groups) -> Iterator[Chart]:
+    jobs = Jobs(job for methods in groups.values() for own in methods.values() for job in own)
+    names = dict.fromkeys(name for job in jobs for name in job.get("limits") or ())
+    if trades := [panel for name in names if (panel := _trade_off(groups, name))]:
+        yield Chart("trade_off", "What each level costs", trades)
     shown = list(groups.items())[:MOST_PANELS]
     if finals := [panel for model, methods in shown if (panel := _final(model, methods))]:
         yield Chart("comparison", "Where each method ends", finals)
     for name, key in (("samples", "samples"), ("time", "seconds")):
         if panels := [p for model, methods in shown if (p := curves(model, methods, key))]:
             yield Chart(f"gap_against_{name}", f"Progress against {name}", panels)
+
+
+def _trade_off(groups: Groups, name: str) -> Panel | None:
+    """If the sweep varies this limit: the value against the level that is reached."""
+    every = ((method, jobs) for methods in groups.values() for method, jobs in methods.items())
+    own = [
+        (method, jobs)
+        for method, jobs in every
+        if all(name in (j.get("limits") or ()) for j in jobs)
+    ]
+    asked = [jobs[0].get("limits")[name]["limit"] for _, jobs in own]
+    if len(set(asked)) < 2:
+        return None
+    first, lines = own[0][1][0], dict[str, list[tuple[float, ...]]]()
+    keys = [
+        key for key in first.swept if key.startswith("env") and name not in first.swept[key] + key
+    ]
+    others = [key for key in keys if [jobs[0].get(key) for _, jobs in own] != asked]
+    for method, jobs in own:
+        level = np.array([job.get("limits")[name]["value"] for job in jobs], float).mean()
+        label = f"{method} {jobs[0].describe(others)}".strip()
+        lines.setdefault(label, []).append((level, *_interval(jobs, "value")))
+    series = []
+    for label, points in lines.items():
+        x, y, error = np.array(sorted(points)).T
+        series.append(Series(label, x, y, y - error, y + error, "marked"))
+    per = first.get("limits")[name]["per"]
+    return Panel(name + f" per {per}" * bool(per), objective_name(first.result), series)
 
 
 def _measure(methods: dict[str, Jobs]) -> tuple[str, float, dict[str, Any]]:

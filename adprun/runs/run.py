@@ -18,6 +18,7 @@ from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InfeasibleError, InputError, OutrunError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
+from adprun.core.wording import meets_limits
 from adprun.evaluation import Evaluation, Optimum, Score, Scorer, scorer_class
 from adprun.evaluation.gaps import lead_over
 from adprun.evaluation.scorer import Remembered, Watcher, explain, is_reusable
@@ -42,6 +43,7 @@ _COMPARED = (
     "gap_at_most",
     "unresolved",
     "beats_bound",
+    "limits",
 )
 _ARRAYS = ("values", "bias", "_valuation", "_returns", "_rare", "_confined")
 
@@ -174,6 +176,7 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
         other = _side_score(scorer, build_policy, brief=name in general)
         # A rule with no total is no cause for alarm; nor is a poor one with no gap to a bound.
         is_poor = other.value is not None and other.optimum is None and not other.beats_bound
+        is_poor = is_poor or not meets_limits(vars(other))
         if (other.paths or other.value is not None) and not is_poor:
             explain(other, f"the {kind} {name!r}")
         kept = {key: getattr(other, key) for key in _COMPARED}

@@ -9,10 +9,12 @@ import numpy as np
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.models.faults import BAD_CHOICE, FaultError
+from adprun.models.limits import UnmetError
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
+from adprun.simulation.limits import Measured, measured_limits
 from adprun.simulation.paths import Plan, plan_for, probe, simulate_returns, step_cost
 
 LONGEST_PATH = 20_000
@@ -34,6 +36,11 @@ class Placing(NamedTuple):
     steps: int = 0  # that were simulated
     work: float = 0.0
     narrowed: Floats | None = None  # the returns less a control variate, if there was one
+    limits: Measured | None = None
+
+    def shortfall(self, margin: float = 1.0) -> float:
+        """0 if it meets every limit by so many errors."""
+        return self.limits.shortfall(margin) if self.limits else 0.0
 
     @property
     def value(self) -> float:
@@ -128,19 +135,33 @@ class Race:
             return Placing(entrant, np.full(self._paths, -np.inf))
         returns = np.where(np.isnan(found.totals), -np.inf, found.totals)
         narrowed = found.narrowed if control and np.isfinite(found.luck).all() else None
-        return Placing(entrant, returns, int(found.steps.sum()), found.work.sum(), narrowed)
+        limits = measured_limits(*arguments) if self._model.limits else None
+        return Placing(entrant, returns, int(found.steps.sum()), found.work.sum(), narrowed, limits)
 
     def ranking(self, entrants: Iterable[Entrant]) -> list[Placing]:
         return ranked(map(self.run, entrants))
 
 
 def ranked(placings: Iterable[Placing]) -> list[Placing]:
-    """The best first. Ties keep their order."""
-    return sorted(placings, key=lambda placing: -placing.value)
+    """The best first, of those that meet the limits. Ties keep their order."""
+    return sorted(placings, key=lambda own: (not own.is_finite, own.shortfall(), -own.value))
+
+
+def require_limits_met(model: Model, placing: Placing, subject: str) -> None:
+    if placing.limits and placing.shortfall(0.0):
+        with np.errstate(all="ignore"):
+            levels = np.divide(*model.limits.parts(placing.limits.means))
+        said = (
+            f"{own} (the nearest reaches {x:.4g})"
+            for own, x in zip(model.limits, levels, strict=True)
+        )
+        raise UnmetError(f"{subject} was found with {' and '.join(said)}.")
 
 
 def raced(model: Model, entrants: list[Entrant], seed: int, effort: float) -> list[Placing]:
     """A short heat picks the finalists, who go on to longer paths."""
-    heat = Race.costing(model, seed, "start heat", effort * HEAT_STEPS).ranking(entrants)
     final = Race.costing(model, seed, "start final", effort * FINAL_STEPS)
+    if model.limits:  # short paths cannot tell whether a tuned rule meets them
+        return final.ranking(entrants)
+    heat = Race.costing(model, seed, "start heat", effort * HEAT_STEPS).ranking(entrants)
     return final.ranking(placing.entrant for placing in heat[:FINALISTS]) + heat[FINALISTS:]

@@ -108,6 +108,7 @@ class Sample:
     confined: bool = False  # whether the paths kept to a few states, and met each of them often
     recorded: bool = False  # whether the paths are data, and so the same for every seed
     work: float = 0.0  # that its paths cost
+    plan: Plan | None = None
 
     @property
     def is_constant(self) -> bool:
@@ -135,14 +136,14 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
         if not largest(stressed.totals - sample.returns[0]) <= tolerance:
             return replace(sample, unresolved=RARE_EVENT)
     if sample.unresolved or request.rough:
-        return sample
+        return replace(sample, plan=paths.plan)
     is_cyclic = policy.period > 1 and not model.criterion.horizon
     can_be_listed = model.offers(Capability.OWN_STEP) and model.lists_actions
     can_be_listed = can_be_listed and not model.offers(Capability.WORLD)
     confined = can_be_listed and not is_cyclic and _is_confined(states)
     sample = _with_rare_events(sample, paths)
     allowance, work = sample.allowance + model.tail_error(), paths.returns.work.sum()
-    return replace(sample, allowance=allowance, confined=confined, work=work)
+    return replace(sample, allowance=allowance, confined=confined, work=work, plan=paths.plan)
 
 
 def _is_confined(states: Array) -> bool:

@@ -25,6 +25,8 @@ LATTICE_POINTS = 64
 STEPS = 100_000, 600_000, 4_000_000  # for each candidate in each round, at an effort of 1
 SURVIVORS = 16, 5  # of the first two rounds
 FINALISTS = 3
+SPARE = 2.5  # errors by which the last round must meet the limits, so that fresh paths will too
+UNMET = 1e200  # a candidate that does not is worse than any that does, and better the nearer it is
 
 Point: TypeAlias = tuple[int, ...]  # a position in each parameter's grid
 
@@ -52,12 +54,12 @@ def tuned_parameters(
                 return -np.inf  # which leaves the best so far in the lead
             try:
                 placing = race.run(Entrant("", policy_for(parameters(point))))
-                mean = placing.value
+                mean, short = placing.value, placing.shortfall(SPARE * (steps == STEPS[-1]))
                 monitor.spend(placing.work)
             except InfeasibleError:
-                mean = -np.inf
+                mean, short = -np.inf, 0.0
             monitor.tick(candidate=model.signed(mean))
-            return mean
+            return -UNMET * (1 + short) if short else mean
 
         return merit
 

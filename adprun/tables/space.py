@@ -4,7 +4,7 @@ import functools
 import json
 import math
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -132,6 +132,15 @@ def state_labels(space: StateSpace, states: Ints | Sequence[int]) -> list[Any]:
 def action_labels(space: StateSpace) -> Sequence[Any]:
     """By action id. A terminal state's is None."""
     return space.action_labels or [name or None for name in space.action_names]
+
+
+def labelled_pairs(space: StateSpace) -> Iterator[tuple[int, Any, Any, int]]:
+    """Each pair of a state that has not ended: its number, its state, its action and its stage."""
+    owner, labels = owners(space.first_pair), action_labels(space)
+    live = np.flatnonzero(~np.asarray(space.terminal)[owner])
+    actions = (labels[action] for action in space.pair_actions()[live].tolist())
+    states, stages = state_labels(space, owner[live]), space.stages()[owner[live]].tolist()
+    return zip(live.tolist(), states, actions, stages, strict=True)
 
 
 def matching(labels: Sequence[Any]) -> Callable[[Any], int | None]:

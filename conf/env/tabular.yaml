@@ -13,6 +13,8 @@ env:
   start: null # a state, a list of them, or weights such as {good: 3, poor: 1}; all non-terminal states by default
   columns: null # which is which, such as {probability: Chance, stage: Week}; detected
   counts: false # true if the chances are counts of what was seen
+  at_most: null # limits on further columns, such as {fuel: 20}
+  at_least: null
   terminal_reward: null # a file of states and what each is paid at the horizon
   layout: null # for .npz: action_first, state_first or action_last
   encoding: null # detected

@@ -39,6 +39,19 @@ tables:
       store with spikes: {settings: [env=storage, env.spike_chance=0.01], figures: [n/a]}
       store with no horizon: {settings: [env=storage, env.criterion=discounted, env.season=0], figures: [380.81]}
 
+  fleets:
+    caption: Fleets. The files are in examples/
+    settings: [algo=auto]
+    published: []
+    cases:
+      100 machines: {settings: [env=plant.Plant, env.criterion=average], figures: []}
+      100 machines discounted: {settings: [env=plant.Plant], figures: []}
+      1000 machines: {settings: [env=plant.Plant, env.machines=1000, env.crews=50, env.criterion=average], figures: []}
+      1000 machines discounted: {settings: [env=plant.Plant, env.machines=1000, env.crews=50], figures: []}
+      50 items: {settings: [env=workshop.Workshop], figures: []}
+      50 items with two links: {settings: [env=workshop.Workshop, env.capacity=135, env.setups=12], figures: []}
+      bandit: {settings: [env=bandit.Bandit], figures: []}
+
   lost_sales:
     caption: Lost sales with a lead time of 4 (Zipkin, 2008)
     quick: true

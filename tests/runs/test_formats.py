@@ -35,7 +35,8 @@ def test_a_stored_run_rescores_and_redraws(stored):
 def test_a_stored_policy_decides_as_its_release_did(stored):
     solution, decisions = adprun.load(stored), json.loads((stored / "decisions.json").read_text())
     for state, stage, action, *world in decisions:
-        assert solution.act(state, stage, world=world[0] if world else None) == action
+        taken = solution.act(state, stage, world=world[0] if world else None)
+        assert (list(taken) if isinstance(taken, tuple) else taken) == action
 
 
 def test_every_kind_of_policy_has_a_stored_run():

@@ -18,12 +18,15 @@ from adprun.models.events.interpreted import blamed_on
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import (
     ALLOWED,
+    AMOUNT_RATE,
     FINAL,
+    HAS_LIMITS,
     PROMISING,
     REWARD_RATE,
     VARYING,
     WEIGHT,
     Events,
+    amount_at,
     features_of,
     transition,
 )
@@ -48,6 +51,7 @@ class Probes(NamedTuple):
     numbers: Floats
     successors: Array
     features: Floats
+    amounts: Floats  # of the limits' quantities
     cursor: Ints  # the row that is being answered
 
 
@@ -156,6 +160,10 @@ class Audit:
             return None  # the event is another action's
         expect("rate" if statement.is_timed else "chance", numbers[_WEIGHT], action, event)
         if numbers[_WEIGHT] > 0:
+            for name, amount in zip(
+                statement.quantities, probes.amounts[row].tolist(), strict=True
+            ):
+                expect(name, amount, *(action, event)[: statement.arguments[name] - 1])
             with blamed_on(statement, state, stage, action, event):
                 plain = statement.moved(state, action, event, stage, wary=False)
             moved = tuple(probes.successors[row].tolist()), numbers[_REWARD]
@@ -191,6 +199,7 @@ class Audit:
             numbers=np.zeros((len(states), _DONE + 1)),
             successors=states.copy(),
             features=np.zeros((len(states), self._simulator.feature_count)),
+            amounts=np.zeros((len(states), len(self._statement.quantities))),
             cursor=np.zeros(1, np.int64),
         )
 
@@ -227,4 +236,8 @@ def _answer(model: Events, probes: Probes, row: int) -> None:
     if not numbers[_WEIGHT] > 0:
         return
     event, out = probes.events[row], probes.successors[row]
+    if HAS_LIMITS:
+        for k in range(probes.amounts.shape[1]):
+            rate = AMOUNT_RATE(own, k, seen, action, 0, stage)
+            probes.amounts[row, k] = rate + amount_at(model, k, state, stage, action, event)
     numbers[_REWARD] = 1.0 * transition(model, state, stage, action, event, out)

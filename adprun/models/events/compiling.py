@@ -26,12 +26,15 @@ from adprun.models.events.statement import ARGUMENTS, Statement
 from adprun.models.events.stepping import (
     ALIKE,
     ALLOWED,
+    AMOUNT,
+    AMOUNT_RATE,
     BY_ACTION,
     COMPONENTS,
     EVOLVE,
     FEATURES,
     FINAL,
     GUARDED,
+    HAS_LIMITS,
     IS_SMOOTH,
     LENGTH,
     MASKS,
@@ -98,7 +101,15 @@ def simulator_of(
     weights = np.array(list(statement.start.values()))
     simulator = CompiledSimulator(
         params=Events(
-            binding.data, actions, horizon, stride, law.listed, law.drawn, *map(float, clock)
+            binding.data,
+            actions,
+            horizon,
+            stride,
+            law.listed,
+            law.drawn,
+            float(clock.rate),
+            float(clock.lump),
+            float(clock.flow),
         ),
         starts=np.array(list(statement.start), np.int64),
         start_weights=weights / weights.sum(),
@@ -149,7 +160,7 @@ def _code(statement: Statement) -> Code:
         method = statement.methods[name]
         if not inspect.ismethod(method):
             raise InputError(f"{name} must be an ordinary method, with self as its first argument.")
-        function, count = method.__func__, ARGUMENTS.get(name, 3)
+        function, count = method.__func__, {**statement.arguments, **ARGUMENTS, "evolve": 3}[name]
         if name == "transition" and is_users:
             function = rewritten(function, in_place=True)
         if world:
@@ -163,6 +174,15 @@ def _code(statement: Statement) -> Code:
         return _settling(function) if name == "transition" and is_users and not world else function
 
     law, is_users, world = statement.law, not is_built_in(type(statement.env)), statement.world
+    amounts: Any = _no_amount
+    rates: Any = _no_amount
+    for number, name in enumerate(statement.quantities):
+        has_event = statement.arguments[name] == 3
+        own = filled(name) if has_event else _ignoring_event(filled(name))
+        if has_event or not statement.is_timed:
+            amounts = _or_else(number, own, amounts)
+        else:
+            rates = _or_else(number, own, rates)
     counts = {len(part.values) for stage in law.stages for part in stage}
     return {
         ALLOWED: filled("allowed", _always),
@@ -174,6 +194,9 @@ def _code(statement: Statement) -> Code:
         FEATURES: filled("features"),
         EVOLVE: filled("evolve"),
         PAYS_IN_WORLD: statement.evolves_after(statement.criterion.horizon - 1),
+        HAS_LIMITS: bool(statement.quantities),
+        AMOUNT: amounts,
+        AMOUNT_RATE: rates,
         VARYING: statement.varies,
         TIMED: statement.is_timed,
         MASKS: bool(statement.methods.keys() & {"allowed", "promising"}),
@@ -205,6 +228,21 @@ def _ignoring_stage(method: Any, arguments: int) -> Any:
         2: lambda own, state, action, stage: method(own, state, action),
         3: lambda own, state, action, event, stage: method(own, state, action, event),
     }[arguments]
+
+
+def _ignoring_event(method: Any) -> Any:
+    return lambda own, state, action, event, stage: method(own, state, action, stage)
+
+
+def _or_else(number: int, method: Any, others: Any) -> Any:
+    """A quantity, by its number."""
+
+    def amount(own: Any, wanted: int, state: Ints, action: int, event: Any, stage: int) -> float:
+        if wanted == number:
+            return 1.0 * method(own, state, action, event, stage)
+        return others(own, wanted, state, action, event, stage)
+
+    return amount
 
 
 def _with_action(method: Any, arguments: int, value_of: Any) -> Any:
@@ -242,6 +280,11 @@ def _settling(method: Any) -> Any:
 @compiled
 def _always(own: Any, state: Ints, action: int, stage: int) -> bool:
     return True
+
+
+@compiled
+def _no_amount(own: Any, wanted: int, state: Ints, action: int, event: Any, stage: int) -> float:
+    return 0.0
 
 
 @compiled

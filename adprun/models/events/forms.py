@@ -21,6 +21,7 @@ from adprun.models.clock import Clock
 from adprun.models.events.audit import Audit
 from adprun.models.events.backup import EventBackup
 from adprun.models.events.compiling import simulator_of, why_not_compiled
+from adprun.models.events.counting import compiled_amounts, interpreted_amounts
 from adprun.models.events.interpreted import (
     allowed_actions,
     entries,
@@ -300,6 +301,7 @@ def _compiled_forms(
         clock=(lambda: simulator.params.clock) if statement.is_timed else None,
         restricted="promising" in statement.methods,
         audit=audited,
+        amounts=partial(compiled_amounts, simulator, len(statement.quantities)),
     )
 
 
@@ -381,6 +383,7 @@ def _uncompiled_forms(
         return Forms(
             table=maximising(statement.env, explorer(partial(entries, statement, Clock())).table),
             labels=statement.labels,
+            amounts=partial(interpreted_amounts, statement, Clock()),
         )
     totals = [0.0]
 
@@ -394,4 +397,5 @@ def _uncompiled_forms(
     explorer(jumps).table()
     clock = Clock.ticking_at(max(*totals, clock_rate or 0.0) or 1.0, statement.criterion)
     table = maximising(statement.env, explorer(partial(entries, statement, clock)).table)
-    return Forms(table=table, clock=lambda: clock.rate, labels=statement.labels)
+    amounts = partial(interpreted_amounts, statement, clock)
+    return Forms(table=table, clock=lambda: clock.rate, labels=statement.labels, amounts=amounts)

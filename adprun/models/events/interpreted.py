@@ -236,7 +236,15 @@ def _likely_value(part: Component, rng: random.Random) -> Any:
 
 def _taken(statement: Statement, step: Step, wary: bool = True) -> tuple[Any, float]:
     with blamed_on(statement, *step), np.errstate(all="ignore"):
+        _count(statement, *step)
         return statement.moved(step.state, step.action, step.event, step.stage, wary)
+
+
+def _count(statement: Statement, state: Any, stage: int, action: int, event: Any) -> None:
+    for name in statement.quantities:
+        arguments = (action, event)[: statement.arguments[name] - 1]
+        if not math.isfinite(statement.call(name, state, *arguments, stage=stage)):
+            raise PlacedError(f"{name} is not a finite number. See {statement.line_of(name)}")
 
 
 def _at_rest(statement: Statement, state: Any, stage: int, name: str) -> None:
@@ -311,5 +319,6 @@ def _replay(statement: Statement, state: Any, stage: int, action: int, event: An
             if event is None:
                 reward = statement.decided(state, [statement.action(action)], stage)[1]
             else:
+                _count(statement, state, stage, action, event)
                 reward = statement.moved(state, action, event, stage)[1]
         _require_number(statement, "transition", reward, state, stage, action, event)

@@ -32,6 +32,7 @@ from adprun.models.hooks import (
     start_law,
     takes_stage,
 )
+from adprun.models.limits import argument_count, declared_limits
 from adprun.models.restarting import Restart, restart_of
 from adprun.models.worlds import World, with_world, world_place
 
@@ -123,6 +124,12 @@ class Statement:
         if self.criterion.kind != "finite":
             self.methods.pop("terminal_reward", None)
         self.arguments = dict(ARGUMENTS)  # besides the world
+        self.quantities = declared_limits(env).quantities
+        for name in self.quantities:
+            self.methods[name] = hook(env, name)
+            self.arguments[name] = min(max(argument_count(self.methods[name]), 2), 3)
+        if self.quantities:  # an action that no optimum needs may be needed to meet a limit
+            self.methods.pop("promising", None)
         self.world: World | None = None
         self.world_places: dict[str, int | None] = {}
         if has_world(env):
@@ -327,7 +334,7 @@ class Statement:
                 )
             except TypeError:
                 usual = ["world", "event"] if key == "evolve" else ["state", "action", last]
-                wanted = ", ".join(["self", *usual[: ARGUMENTS.get(key, 2)]])
+                wanted = ", ".join(["self", *usual[: ARGUMENTS.get(key, self.arguments[key])]])
                 yield f"{name}.{key} must take ({wanted}), and may add stage."
         yield from self._faults_of_world()
         if "chance" in methods and "rate" in methods:
@@ -352,6 +359,8 @@ class Statement:
                 "chance() or rate(). For a chance that depends on the world, let events() give "
                 "scipy.stats.uniform(), and compare that with the chance in evolve."
             )
+        elif self.quantities:
+            yield f"{name} has a world, so it cannot have limits."
         elif hook(self.env, "parts"):
             yield f"{name} has a world, so it needs no parts() for a bound, and cannot have them."
 

@@ -33,6 +33,8 @@ ALLOWED, PROMISING, TRANSITION, WEIGHT, REWARD_RATE, FINAL, FEATURES = (
 )
 EVOLVE = constant()  # with the arguments of a transition, whose event is then the whole state
 PAYS_IN_WORLD = constant()  # whether the terminal reward depends on the world
+# A limit's quantities, by number: what one adds at an event, or in continuous time at what rate.
+HAS_LIMITS, AMOUNT, AMOUNT_RATE = constant(), constant(), constant()
 MASKS = constant()  # whether some action may be ruled out
 VARYING = constant()  # whether the chances depend on the state or action
 TIMED = constant()  # whether they are rates
@@ -58,6 +60,7 @@ class Events(NamedTuple):
     clock: float  # infinite while it is being measured
     lump: float  # what a reward at an event counts for in a step
     flow: float  # and a reward rate
+    counted: int = -1  # the quantity of a limit that takes the reward's place, if any
 
 
 @compiled
@@ -130,6 +133,24 @@ def transition(model: Events, state: Ints, time: int, action: int, event: Array,
         reward = TRANSITION(model.own, out, action, state, time)
         _evolve(model, out, time, event)
         return reward
+    reward = _moved(model, out, time, action, event)
+    if HAS_LIMITS:  # noqa: SIM102 - numba drops a dead branch only if its test stands alone
+        if model.counted >= 0:
+            return amount_at(model, model.counted, state, time, action, event)
+    return reward
+
+
+@compiled
+def amount_at(
+    model: Events, number: int, state: Ints, time: int, action: int, event: Array
+) -> float:
+    if VECTOR:
+        return AMOUNT(model.own, number, read_only(state), action, read_only(event), time)
+    return AMOUNT(model.own, number, read_only(state), action, event[0], time)
+
+
+@compiled
+def _moved(model: Events, out: Ints, time: int, action: int, event: Array) -> Any:
     if not VECTOR:
         return TRANSITION(model.own, out, action, event[0], time)
     if GUARDED:
@@ -211,8 +232,12 @@ def _weight(model: Events, state: Ints, time: int, action: int, row: int) -> flo
 @compiled
 def _flowing(model: Events, state: Ints, time: int, action: int) -> float:
     reward = np.nan
-    try:  # noqa: SIM105
+    try:
         reward = model.flow * REWARD_RATE(model.own, read_only(state), action, time)
+        if HAS_LIMITS:  # noqa: SIM102
+            if model.counted >= 0:
+                rate = AMOUNT_RATE(model.own, model.counted, read_only(state), action, 0, time)
+                reward = model.flow * rate
     except Exception:
         pass
     if reward != reward:

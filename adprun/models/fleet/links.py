@@ -90,7 +90,9 @@ def _refusal(members: Members, links: Links, link: int, ends: Floats, side: int)
     table, name = members.tables[members.kind[member]], links.names[link]
     place = table.place(int((side * _by_cell(table, side)[:, link]).argmin()))
     words = "must use at least" if side < 0 else "can use at most"
-    mend = " Give that state an action that uses none, such as to wait." * bool(side < 0 < ends[member])
+    mend = " Give that state an action that uses none, such as to wait." * bool(
+        side < 0 < ends[member]
+    )
     return InputError(
         f"The fleet could be left with no feasible action. In {place}, {members.name(member)} "
         f"{words} {ends[member]:g} of {name}, and all of them together {ends.sum():g}; but the "

@@ -24,6 +24,7 @@ from adprun.models.events.statement import Statement
 from adprun.models.exploring import Entry, Frontier
 from adprun.models.faults import users_line
 from adprun.models.hooks import hook, required, takes_stage
+from adprun.models.limits import declared_limits
 from adprun.models.plain import PlainEnvironment, explorer_of
 from adprun.models.purity import require_repeatable
 from adprun.tables.mdp import SILENT_SLACK
@@ -148,6 +149,8 @@ def _rules_of(given: Any, fleet: Environment, is_first: bool) -> _Rules:
             f"{type(given).__name__} has the sense {given.sense}, but the fleet's is "
             f"{fleet.direction()}, and holds for all. If that is a slip, set it in the fleet too."
         )
+    if is_first and declared_limits(given):
+        raise InputError("a member cannot have limits of its own.")
     member, criterion = copy.copy(given), fleet.objective()
     member.criterion, member.horizon = criterion.kind, criterion.horizon or None
     member.discount = criterion.discount

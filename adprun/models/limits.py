@@ -1,0 +1,138 @@
+"""Limits on what a policy may do on average, such as a service level.
+
+A *quantity* is summed or averaged as the reward is. A limit holds its expectation, or the ratio of
+two such, to a level. Either way it is linear: the *excess* of the expectations must be at most 0.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from adprun.core.arrays import Floats
+from adprun.core.environment import Environment
+from adprun.core.errors import InfeasibleError, InputError
+from adprun.core.settings import checked
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class UnmetError(InfeasibleError):
+    """No policy that was found meets the limits."""
+
+
+def limit(
+    *,
+    at_least: float | str | None = None,
+    at_most: float | str | None = None,
+    per: str | None = None,
+) -> Callable[[Method], Method]:
+    """Mark a method as a quantity whose expectation every policy must keep within a limit.
+
+    It takes the state before the move, the action, and perhaps the event; or in a plain class,
+    perhaps the next state. It is summed or averaged as the reward is. In continuous time, one that
+    takes no event is a rate.
+
+    Args:
+        at_least: A number, or the name of a setting that holds one.
+        at_most: The same; give one of the two.
+        per: The name of another such method. The limit is on the ratio of the two expectations.
+
+    Examples:
+        >>> class Driver(adprun.PlainEnvironment):
+        ...     criterion = "average"
+        ...     def start(self): return 0
+        ...     def actions(self, state): return ["slow", "fast"]
+        ...     def outcomes(self, state, action): return [(1, 0, 3 if action == "fast" else 1)]
+        ...     @adprun.limit(at_most=0.25)
+        ...     def speeding(self, state, action): return action == "fast"
+        >>> round(adprun.solve(Driver()).estimate, 6)
+        1.5
+    """
+    if callable(at_least) or (at_least is None) == (at_most is None):
+        raise InputError("adprun.limit takes either at_least= or at_most=.")
+
+    def mark(method: Any) -> Any:
+        method.limit_terms = (-1, at_least, per) if at_most is None else (1, at_most, per)
+        return method
+
+    return mark
+
+
+class Limit(NamedTuple):
+    name: str
+    side: int  # 1 for at most, and -1 for at least
+    level: float
+    per: str | None = None
+
+    def __str__(self) -> str:
+        ratio = f" per {self.per}" if self.per else ""
+        return f"{self.name}{ratio} at {'most' if self.side > 0 else 'least'} {self.level:g}"
+
+
+class LimitSet(tuple[Limit, ...]):
+    """Methods here take the expectations of the `quantities`, along a last axis."""
+
+    @property
+    def quantities(self) -> list[str]:
+        return list(dict.fromkeys(name for own in self for name in (own.name, own.per) if name))
+
+    @property
+    def weights(self) -> Floats:
+        """The excesses are expectations @ weights - offsets."""
+        names, weights = self.quantities, np.zeros((len(self.quantities), len(self)))
+        for column, own in zip(weights.T, self, strict=True):
+            column[names.index(own.name)] = own.side
+            if own.per:
+                column[names.index(own.per)] -= own.side * own.level
+        return weights
+
+    @property
+    def offsets(self) -> Floats:
+        return np.array([0.0 if own.per else own.side * own.level for own in self])
+
+    def excesses(self, expectations: Floats) -> Floats:
+        return expectations @ self.weights - self.offsets
+
+    def parts(self, expectations: Floats) -> tuple[Floats, Floats]:
+        """For each limit, its quantity's and what that is divided by."""
+        known = dict(zip(self.quantities, expectations.tolist(), strict=True))
+        pairs = [(known[own.name], known[own.per] if own.per else 1.0) for own in self]
+        return np.array(pairs)[:, 0], np.array(pairs)[:, 1]
+
+
+def declared_limits(env: Environment) -> LimitSet:
+    """Those of marked methods, in the order in which they are written; or of a table's settings."""
+    names = dict.fromkeys(name for kind in type(env).__mro__ for name in vars(kind))
+    marks = {name: getattr(getattr(type(env), name, None), "limit_terms", None) for name in names}
+    marked = [_described(env, name, *terms) for name, terms in marks.items() if terms]
+    return LimitSet([*marked, *getattr(env, "column_limits", tuple)()])
+
+
+def _described(env: Environment, name: str, side: int, level: Any, per: str | None) -> Limit:
+    where = f"The limit on {type(env).__name__}.{name}"
+    if per is not None and not (isinstance(per, str) and inspect.ismethod(getattr(env, per, None))):
+        raise InputError(f"{where} is per {per!r}, which must be the name of a method.")
+    if isinstance(level, str) and not hasattr(env, level):
+        raise InputError(f"{where} names {level!r}, which is not a setting.")
+    level = getattr(env, level) if isinstance(level, str) else level
+    return Limit(name, side, checked(where, level, float), per)
+
+
+def limits_in(
+    at_most: Mapping[str, Any] | None, at_least: Mapping[str, Any] | None
+) -> Sequence[Limit]:
+    """From a table's settings."""
+    if both := set(at_most or ()) & set(at_least or ()):
+        raise InputError(f"{min(both)} is in both env.at_most and env.at_least; keep one.")
+    return [
+        Limit(str(name), side, checked(f"The limit on {name}", level, float))
+        for side, given in ((1, at_most), (-1, at_least))
+        for name, level in (given or {}).items()
+    ]
+
+
+def argument_count(method: Any) -> int:
+    """Of a quantity, besides any stage."""
+    return sum(name != "stage" for name in inspect.signature(method).parameters)
