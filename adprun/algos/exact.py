@@ -36,7 +36,7 @@ class _ExactMethod(Algorithm):
 
 def _limited_solution(model: Model, task: Task) -> Solution:
     found = solve_limited(model, replace(task, start=model.space.start))
-    value, error = (found.bound + found.value) / 2, (found.bound - found.value) / 2
+    value, error = float(found.bound + found.value) / 2, float(found.bound - found.value) / 2
     error += model.tail_error() + ROUNDED * abs(value)
     chosen, companions = found.mixed, {}
     is_whole = chosen.value >= found.value - max(task.tolerance, 1e-7 * abs(value))

@@ -39,7 +39,7 @@ def listing(topic: str | None = None) -> str:
 
 
 def _wrapped(names: Iterable[str]) -> str:
-    return textwrap.fill(", ".join(names), 80, initial_indent="  ", subsequent_indent="  ")
+    return textwrap.fill(", ".join(names), 100, initial_indent="  ", subsequent_indent="  ")
 
 
 def _environments() -> dict[str, str]:

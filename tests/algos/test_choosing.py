@@ -1,5 +1,7 @@
 """What chooses a policy returns the winner, on paths that nothing else has used."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -142,6 +144,6 @@ def test_auto_spends_its_budget_where_it_pays(
     monkeypatch.setattr(auto, "ValueRounds", scripted("values", values, settles))
     monkeypatch.setattr(auto, "RolloutRounds", scripted("rollouts", rollouts))
     contest = auto._Contest(adprun.Model(Lottery()), None, 1.0, 0, adprun.Monitor())
-    found = contest.outcome()[1]
+    found = contest.outcome(math.inf)[1]
     assert (found and found.entrant.name) == winner
     assert (contest._values.done, contest._rollouts.done) == rounds

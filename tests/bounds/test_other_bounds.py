@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import adprun
 from adprun.assets.scoring import best_profits
 from adprun.core.asset import Paths
+from adprun.evaluation import scorer_class
 from adprun.evaluation.score import Evaluation
-from adprun.evaluation.scorer import scorer_class
 from adprun.runs.catalogue import build, defaults
 from tests.helpers import ROOT, model, read_rows, run
 

@@ -229,7 +229,7 @@ def test_a_run_reports_what_a_planner_needs_and_can_be_loaded():
     assert Path("run/limits.png").is_file() and len(read_rows("run/policy.csv")) == 25 * 5
     assert adprun.load("run").act([0] * 24 + [4]) == (False,) * 24 + (True,)
     more = run(*sizes, "env.crews=25", "algo=saved", "algo.path=run", "keep=result", folder="more")
-    assert more["value"] > result["value"] and "slack on average" in " ".join(more["notes"])
+    assert more["bound"] > result["bound"] and "slack on average" in " ".join(more["notes"])
 
 
 def test_a_priority_is_the_function_that_it_stands_for():

@@ -209,7 +209,8 @@ def test_a_released_run_loads(stored):
     solution, result = adprun.load(stored), json.loads((stored / "result.json").read_text())
     settings = {key: value for key, value in result["settings"]["env"].items() if key != "_target_"}
     env = adprun.environment(result["env"], **settings)
-    assert adprun.evaluate(env, solution).value == pytest.approx(result["value"], abs=1e-6)
+    score = adprun.evaluate(env, solution, bound=result["settings"]["eval"].get("bound", "auto"))
+    assert score.value == pytest.approx(result["value"], abs=1e-6)
 
 
 def test_a_table_acts_after_its_file_has_gone():
