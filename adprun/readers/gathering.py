@@ -32,7 +32,7 @@ _INFINITIES = {
 class Coded(NamedTuple):
     """A column of names."""
 
-    distinct: list[str]  # in the order in which they come
+    distinct: Array  # as bytes, in the order in which they come
     codes: Ints
 
 
@@ -92,7 +92,33 @@ def _coded(cells: Array) -> Coded:
         codes = factorize(codes * len(cells) + factorize(word)[0])[0]
     places = np.empty(codes.max() + 1, np.int64)
     places[codes] = np.arange(len(codes))
-    return Coded(b"\0".join(cells[places].tolist()).decode().split("\0"), codes)
+    return Coded(cells[places], codes.astype(np.int32))
+
+
+class _Spellings:
+    """The number of each name that a column's blocks have had, so that Python reads it once."""
+
+    def __init__(self) -> None:
+        self._known, self._numbers = np.array([b""]), np.array([-1], np.int32)
+
+    def numbers(self, cells: Array) -> Ints:
+        """-1 for those that are new."""
+        known, cells = self._keys(self._known, cells)
+        order = np.argsort(cells)  # a search for keys in order stays in the cache
+        places = np.empty(len(cells), np.int64)
+        places[order] = np.searchsorted(known, cells[order]).clip(max=len(known) - 1)
+        return np.where(known[places] == cells, self._numbers[places], np.int32(-1))
+
+    def add(self, cells: Array, numbers: Ints) -> None:
+        known = np.concatenate([self._known, cells])
+        order = np.argsort(known, kind="stable")
+        self._known, self._numbers = known[order], np.concatenate([self._numbers, numbers])[order]
+
+    @staticmethod
+    def _keys(*columns: Array) -> list[Array]:
+        """Short names are compared as numbers, which have the same order."""
+        is_short = all(own.itemsize <= 8 for own in columns)
+        return [own.astype("S8").view(">u8").astype("u8") if is_short else own for own in columns]
 
 
 def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
@@ -101,7 +127,7 @@ def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
 
 def read_below(source: Source, header: Header, wanted: Mapping[str, Column]) -> Contents:
     gathered = _Gathered(source, header, wanted)
-    shortcut = Shortcut(header.row + 1 + FIRST_ROWS, gathered.take_block)
+    shortcut = Shortcut(header.row + 1 + FIRST_ROWS, gathered.parse, gathered.take_block)
     with closing(header.reading.rows(*[shortcut] * header.reading.is_text)) as rows:
         deque(islice(rows, header.row + 1), maxlen=0)
         sizes = chain([FIRST_ROWS], repeat(BATCH_ROWS))
@@ -116,6 +142,9 @@ class _Gathered:
     def __init__(self, source: Source, header: Header, wanted: Mapping[str, Column]) -> None:
         self._source, self._header, self._wanted = source, header, wanted
         self._parts: dict[str, list[Array]] = {name: [] for name in header.positions}
+        self._spellings = {
+            name: _Spellings() for name in header.positions if wanted[name].names is not None
+        }
         self._numbers: list[Ints] = []  # of the rows that hold data
         self._next, self._reader = header.row + 1, cast(NumberReader | None, None)
 
@@ -136,30 +165,24 @@ class _Gathered:
                 problem = f"{str(cell)[:40]!r} {error}" if str(cell).strip() else "is missing"
                 raise InputError(f"{source.path}, {where}: the {name} {problem}.") from None
 
-    def take_block(self, text: str) -> bool:
-        """Only if `take_rows` would have had nothing to mend, skip or say."""
+    def parse(self, text: str) -> dict[int, Coded | Floats] | None:
         header, places = self._header, self._header.positions
         if not (self._reader and self._reader.plain_mark):
-            return False
+            return None
         if len(text) < FEWEST_CHARACTERS and "pandas" not in sys.modules:
-            return False
-        named = {k for name, k in places.items() if self._wanted[name].names is not None}
+            return None
+        named = {places[name] for name in self._spellings}
         form = Format(header.reading.delimiter, self._reader.plain_mark, header.width)
-        cells: Any = parsed(text, form, named, set(places.values()) - named)
-        if cells is None:
-            return False
-        key = header.key
-        if key in named and _needs_tidying(cells[key].distinct, header.cells[key]):
-            return False
-        try:
-            columns = {
-                name: _convert(self._wanted[name], cells[k].distinct, self._reader)[cells[k].codes]
-                if k in named
-                else cells[k]
-                for name, k in places.items()
-            }
-        except BadNumberError:
-            return False
+        return parsed(text, form, named, set(places.values()) - named)
+
+    def take_block(self, cells: Mapping[int, Any]) -> bool:
+        """Only if `take_rows` would have had nothing to mend, skip or say."""
+        header = self._header
+        columns: dict[str, Any] = {}
+        for name, k in sorted(header.positions.items(), key=lambda item: item[1] != header.key):
+            columns[name] = self._coded(name, cells[k]) if name in self._spellings else cells[k]
+            if columns[name] is None:
+                return False
         for name, column in columns.items():
             self._parts[name].append(column)
         self._numbers.append(self._numbered(len(column)))
@@ -175,6 +198,21 @@ class _Gathered:
             {name: plain_title(header.cells[k]) for name, k in header.positions.items()},
             lambda entry: f"{path}, {header.reading.place(row_of[entry])}",
         )
+
+    def _coded(self, name: str, cells: Coded) -> Ints | None:
+        header, numbers = self._header, self._spellings[name].numbers(cells.distinct)
+        if len(new := cells.distinct[numbers < 0]):
+            texts = [cell.decode() for cell in new.tolist()]
+            is_key = header.positions[name] == header.key
+            if is_key and _needs_tidying(texts, header.cells[header.key]):
+                return None
+            try:
+                found = _convert(self._wanted[name], texts, cast(NumberReader, self._reader))
+            except BadNumberError:
+                return None
+            self._spellings[name].add(new, found)
+            numbers[numbers < 0] = found
+        return numbers[cells.codes]
 
     def _numbered(self, count: int) -> Ints:
         self._next += count

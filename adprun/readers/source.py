@@ -7,13 +7,16 @@ import io
 import re
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, Literal, NamedTuple, TypeAlias, cast
 
+from adprun.compiling.threads import thread_count
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError, note
 from adprun.core.settings import Positive
@@ -23,7 +26,7 @@ Row: TypeAlias = Sequence[Any]
 WORKBOOK = "workbook"
 
 DELIMITERS = ",;\t| "
-BLOCK_CHARACTERS = 24_000_000
+BLOCK_CHARACTERS, MOST_AHEAD = 12_000_000, 4  # blocks that are being parsed at once
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -80,7 +83,8 @@ class Shortcut(NamedTuple):
     """After some rows, text is offered in long blocks. Rows resume with the first one refused."""
 
     after: int
-    take: Callable[[str], bool]
+    parse: Callable[[str], Any]  # on any thread, ahead of its turn; None to refuse
+    take: Callable[[Any], bool]
 
 
 @dataclass(frozen=True)
@@ -192,7 +196,7 @@ def _encoding(source: Source, head: bytes) -> str:
     try:
         with source.open() as file:
             while block := file.read(1 << 20):
-                decoder.decode(block)
+                decoder.decode(block[:4] if block.isascii() else block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         note(f"{source.path} is not UTF-8, so it was read as Windows-1252; see env.encoding.")
@@ -212,7 +216,7 @@ def _text_reading(source: Source, encoding: str, delimiter: str) -> Reading:
                 reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
                 if shortcut:
                     yield from islice(reader, shortcut.after)
-                    rest, taken = _offered(file, shortcut.take)
+                    rest, taken = _offered(file, shortcut)
                     skipped = reader.line_num + taken
                     reader = csv.reader(rest, reader.dialect)
                 yield from (reader.line_num for _ in reader) if numbered else reader
@@ -228,12 +232,20 @@ def _text_reading(source: Source, encoding: str, delimiter: str) -> Reading:
     return Reading(rows, place, delimiter, is_text=True)
 
 
-def _offered(file: IO[str], take: Callable[[str], bool]) -> tuple[Iterable[str], int]:
+def _offered(file: IO[str], shortcut: Shortcut) -> tuple[Iterable[str], int]:
     """The lines that are left, and how many were taken."""
-    taken = 0
-    while (block := file.read(BLOCK_CHARACTERS) + file.readline()) and take(block):
-        taken += block.count("\n")
-    return chain(io.StringIO(block, newline=""), file), taken
+    taken, threads = 0, min(thread_count(), MOST_AHEAD)
+    waiting: deque[tuple[str, Future[Any]]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        while True:
+            while len(waiting) <= threads and (
+                text := file.read(BLOCK_CHARACTERS) + file.readline()
+            ):
+                waiting.append((text, pool.submit(shortcut.parse, text)))
+            if not waiting or (cells := waiting[0][1].result()) is None or not shortcut.take(cells):
+                break
+            taken += waiting.popleft()[0].count("\n")
+    return chain(*(io.StringIO(text, newline="") for text, _ in waiting), file), taken
 
 
 class FileEnvironment(Environment):
