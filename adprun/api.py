@@ -17,6 +17,7 @@ from adprun.core.arrays import owners
 from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InputError, Note, TooLargeError, note, require_memory
 from adprun.core.monitor import Monitor
+from adprun.core.progress import Lines
 from adprun.core.settings import Count, Natural, checked
 from adprun.envs.tabular import Frames, Matrices
 from adprun.evaluation import scorer_class
@@ -156,7 +157,7 @@ def solve(
     elif settings:
         raise InputError("Give settings to the algorithm's own constructor, or name the algorithm.")
     check_fit(env, algo, env_name, algo_name)
-    monitor = Monitor()
+    monitor = Monitor(Lines()(algo_name))
     monitor.takes_interrupt = True
     with explaining(model := model_for(env)):
         return _extensible(algo.run(model, checked("seed", seed, Natural), monitor), model)
@@ -212,11 +213,13 @@ def evaluate(
     """
     seed, (model, policy) = checked("seed", seed, Natural), _starting_at(env, policy, start)
     protocol = build(Evaluation, defaults("eval", checked("method", method, str)) | settings)
+    watched = Lines()
     with explaining(model):
-        scorer = scorer_class(model)(model, protocol, seed)
+        scorer = scorer_class(model)(model, protocol, seed, progress=watched)
+        monitor = Monitor(watched("scoring"))
         if isinstance(policy, Solution) and policy._model is model:
-            return scorer.score(replace(policy, policy=policy_on(model, policy)))
-        return scorer.score(Solution(policy=policy_on(model, policy), stop="converged"))
+            return scorer.score(replace(policy, policy=policy_on(model, policy)), monitor)
+        return scorer.score(Solution(policy=policy_on(model, policy), stop="converged"), monitor)
 
 
 def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]:
@@ -243,12 +246,14 @@ def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]
 
 def model_for(env: Environment) -> Model:
     _require_environment(env)
+    progress = Lines()("listing states")
 
     def build() -> tuple[Model, Readings]:
-        return model_of(env), Readings(env, methods_of(env))
+        return model_of(env, progress=progress), Readings(env, methods_of(env))
 
     # A notebook may edit a constant, or define a helper again, and go on with the same object.
     model: Model = env.built_once(build, lambda built: bool(built[1].changed()))[0]
+    model.progress.listener = progress
     return model
 
 

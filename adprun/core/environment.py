@@ -51,7 +51,7 @@ def _checksum(array: Array) -> int:
     """
     raw = array.ravel().view(np.uint8)
     end = 4 + (len(raw) - 4) // (8 * CHECKSUM_COLUMNS) * 8 * CHECKSUM_COLUMNS
-    if end < 8 * CHECKSUM_COLUMNS**2 // 16:
+    if end < 8 * CHECKSUM_COLUMNS * 16:
         return zlib.crc32(raw.data)
     sums = raw[4:end].view(np.uint64).reshape(-1, CHECKSUM_COLUMNS).sum(axis=0)
     return zlib.crc32(b"".join(part.tobytes() for part in (raw[:4], sums, raw[end:])))

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,20 @@ CALL_SECONDS = 0.1  # compiled calls return this often, for the progress bar and
 
 def unwatched(done: int, total: int | None) -> None:
     """The progress that nobody hears."""
+
+
+class Forecast(int):
+    """A total that is not known, but guessed from the work so far."""
+
+
+@dataclass
+class Relay:
+    """Progress for whoever is listening by now."""
+
+    listener: Progress
+
+    def __call__(self, done: int, total: int | None) -> None:
+        self.listener(done, total)
 
 
 class Snapshot(NamedTuple):
@@ -49,7 +64,7 @@ class Monitor:
         self._score, self._checkpoints = score, checkpoints
         self._origin = time.perf_counter()
         self.ticks = self._next_tick = 0
-        self.due: int | None = None  # the ticks that there will be, where that is known
+        self.due: int | None = None  # the ticks that there will be, or a forecast of them
         self.work = 0.0  # of learning, in the steps of a small model
         self.due_work: float | None = None  # what that may come to, where it is known
         self.deadline = Deadline()

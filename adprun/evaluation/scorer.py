@@ -35,7 +35,8 @@ from adprun.simulation.sizing import Budget, sample_within
 
 _SOLVER = Exact(tolerance=TOLERANCE, max_iterations=1_000_000)
 
-SIDE_STATES = 20_000  # beyond this, baselines and checkpoints are simulated to save time
+# Beyond either, baselines and checkpoints are simulated to save time.
+SIDE_STATES, SIDE_OUTCOMES = 20_000, 200_000_000
 BATCHES_A_PATH = 10
 SCORING_SHARE = 0.25  # of the learning's work
 _NO_BOUND = "The optimum has no bound; give the model a method parts() or relaxations() to get one."
@@ -199,7 +200,7 @@ class Scorer:
     def side_score(self, policy: Policy, rough: bool = False, brief: bool = False) -> Score:
         """A baseline; with `rough` a checkpoint; with `brief` a policy that any model has."""
         method, effort = self.method, _CHECKPOINT if rough else _YARDSTICK if brief else _BASELINE
-        if method != "exact" or self._has_optimum(SIDE_STATES):
+        if method != "exact" or (self._has_optimum(SIDE_STATES) and not self._is_laborious):
             return self._score(policy, method, effort)
         score = self._score(policy, "monte_carlo", effort)
         return self._score(policy, method, effort) if score.unresolved and not rough else score
@@ -375,6 +376,10 @@ class Scorer:
             return ""
         room = found.error + sample.allowance + 1e-9 * abs(found.value)
         return "" if abs(found.value - sample.returns[0]) <= room < np.inf else RARE_EVENT
+
+    @property
+    def _is_laborious(self) -> bool:
+        return self.model.offers(Capability.MATRIX_FREE) and self.model.backup.work > SIDE_OUTCOMES
 
     @cached_property
     def _negligible(self) -> float:

@@ -6,7 +6,7 @@ from adprun.core.environment import Capability
 from adprun.exact.bracket import solve_bracketed
 from adprun.exact.modified import modified_policy_iteration, policy_sweeps
 from adprun.exact.proved import Answer, Task
-from adprun.exact.sweeps import iterate_discounted
+from adprun.exact.sweeps import Momentum, iterate_discounted
 from adprun.exact.transient import program_decisions
 from adprun.exact.valuation import is_small
 from adprun.models.model import Model
@@ -46,6 +46,7 @@ def _value_iteration(model: Model, task: Task) -> Answer:
     decisions = np.zeros(states, np.int32)
     sweep, rounding = model.backup.optimal(discount, decisions), model.backup.rounding
     accelerate = policy_sweeps(model, decisions) if task.accelerated else None
-    return Answer(
-        iterate_discounted(sweep, rounding, discount, np.zeros(states), task, accelerate), decisions
-    )
+    momentum = Momentum(states, discount) if task.accelerated and not accelerate else None
+    start = np.zeros(states)
+    found = iterate_discounted(sweep, rounding, discount, start, task, accelerate, momentum)
+    return Answer(found, decisions)

@@ -29,14 +29,14 @@ class ProvedValues:
 
     def at(self, law: Floats) -> tuple[float, float]:
         """The mean value under a law, at the first stage if there are several, and its error."""
-        states = np.flatnonzero(law)
+        states = slice(None) if law.all() else np.flatnonzero(law)
         errors = np.broadcast_to(self.errors, self.values.shape)
         values, errors = (np.atleast_2d(each)[0, states] for each in (self.values, errors))
         with np.errstate(invalid="ignore"):  # both infinities may be present
             mean = float(np.sum(law[states] * values))
         if not np.isfinite(mean):
             return mean, 0.0
-        summing = (np.log2(len(states)) + 2) * EPSILON * np.abs(values) * (len(states) > 1)
+        summing = (np.log2(len(values)) + 2) * EPSILON * (len(values) > 1) * np.abs(values)
         return mean, float(law[states] @ (errors + summing))
 
     def tightened(self, other: "ProvedValues") -> "ProvedValues":

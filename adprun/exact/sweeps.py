@@ -5,16 +5,22 @@ T v + g/(1-g) max d (MacQueen, 1966), and so does the value of a policy greedy f
 discounting, every state's gain lies between min d and max d (Odoni, 1969).
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
+from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Floats, largest
+from adprun.core.monitor import Forecast
 from adprun.exact.proved import Goal, ProvedValues
-from adprun.tables.backup import Rounding, Span, Sweep
+from adprun.tables.backup import Rounding, Span, Sweep, equal_shares
 
 DAMPING = 0.8  # the share of each undiscounted step that is taken; less than 1 breaks periodicity
 RECENTRE = 64  # sweeps; in between, subtracting the mean step keeps the values near zero
+MOMENTUM, MOMENTUM_CHECK = 0.45, 32  # its first share; and the sweeps between checks of it
 STALL_CHECK = 10_000  # sweeps between checks that the goal is still within reach
 
 
@@ -39,16 +45,58 @@ def span_bound(after: Floats, span: Span, discount: float, noise: float) -> Prov
 
 
 class Pace:
-    """Notices sweeps that will not finish: the chain mixes too slowly, or the gains differ."""
+    """Foresees the end of sweeps. None comes if the chain mixes too slowly, or the gains differ."""
 
     def __init__(self, accelerated: bool = False) -> None:
         self._earlier, self._interval = np.inf, STALL_CHECK // (10 if accelerated else 1)
+        self._errors: list[float] = []  # at iterations 1, 2, 4, ...
+
+    def report(self, goal: Goal, iteration: int, error: float) -> None:
+        """The error is taken to go on shrinking as it did over the later iterations."""
+        if iteration.bit_count() == 1:
+            self._errors.append(error)
+        since = max(0, len(self._errors) - 2)
+        if math.inf > self._errors[since] > 1.000001 * error and error > goal.tolerance:
+            rate = math.log(self._errors[since] / error) / (iteration - 2**since)
+            left = min(math.log(error / goal.tolerance) / rate, goal.max_iterations - iteration)
+            goal.monitor.due = Forecast(goal.monitor.ticks + 1 + left)
+        goal.monitor.tick(error=error)
 
     def is_hopeless(self, iteration: int, change: float) -> bool:
         if iteration % self._interval:
             return False
         earlier, self._earlier = self._earlier, change
         return change > 0.9 * earlier
+
+
+class Momentum:
+    """Adds a share of the last step to each new one (Polyak, 1964; Goyal and Grand-Clement, 2023).
+
+    That nearly halves the sweeps of a chain that drifts slowly, but may set another swinging. So
+    the share is cut whenever the span shrinks less than plain sweeps would have made it.
+    """
+
+    def __init__(self, states: int, discount: float) -> None:
+        self._step, self._share = np.zeros(states, np.float32), MOMENTUM
+        self._width, self._shrinking = np.inf, discount**MOMENTUM_CHECK
+        self._shares, self._add = (
+            equal_shares(np.arange(states + 1), 2 * states),
+            specialise(_carry),
+        )
+
+    def carry(self, iteration: int, width: float, before: Floats, after: Floats) -> None:
+        if iteration % MOMENTUM_CHECK == 0:
+            self._share *= 1.0 if width <= self._shrinking * self._width else 2 / 3
+            self._width = width
+        parts = [(before[a:b], after[a:b], self._step[a:b]) for a, b in self._shares]
+        in_parallel(lambda part: self._add(self._share, *part), parts)
+
+
+@compiled
+def _carry(share: float, before: Floats, after: Floats, step: Floats) -> None:
+    for state in range(len(step)):
+        after[state] += share * step[state]
+        step[state] = min(max(after[state] - before[state], -1e30), 1e30)
 
 
 def iterate_discounted(
@@ -58,6 +106,7 @@ def iterate_discounted(
     values: Floats,
     goal: Goal,
     accelerate: Callable[[Floats, Floats], None] | None = None,
+    momentum: Momentum | None = None,
 ) -> ProvedValues:
     """`accelerate(v, w)` may move w = T v - constant nearer the answer, and may overwrite v."""
     values, out = centred(values), np.empty_like(values)
@@ -67,7 +116,7 @@ def iterate_discounted(
     for iteration in range(1, goal.max_iterations + 1):
         low, high = sweep(values, out, shift)
         middle, width = (low + high) / 2, (high - low) / 2
-        goal.monitor.tick(error=discount * width / (1 - discount))
+        pace.report(goal, iteration, discount * width / (1 - discount))
         best, stalled = (width, 0) if width < best else (best, stalled + 1)
         noise = rounding.among(values, out) if iteration % RECENTRE == 1 else noise
         settled = discount * width <= noise / 4 or stalled > patience
@@ -80,6 +129,8 @@ def iterate_discounted(
                 break
         if accelerate:
             accelerate(values, out)
+        if momentum:
+            momentum.carry(iteration, width, values, out)
         if accelerate or iteration % RECENTRE == 0:
             out -= (out.min() + out.max()) / 2
         values, out, shift = out, values, middle
@@ -101,7 +152,7 @@ def iterate_average(
         gain = (low + high) / 2
         noise = rounding.among(bias, out) + EPSILON * abs(gain)
         error = (high - low) / 2 + noise
-        goal.monitor.tick(error=error)
+        pace.report(goal, iteration, error)
         target = goal.tolerance * (1.0 if goal.start is None else min(1.0, abs(gain)))
         if settled := pace.is_hopeless(iteration, error) or error <= max(target, 3 * noise):
             break

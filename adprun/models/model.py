@@ -12,7 +12,7 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability, Environment, Forms, Size, is_built_in, sign_of
 from adprun.core.errors import InputError, TooLargeError, note, require_memory, spell_count
 from adprun.core.machine import spare_memory
-from adprun.core.monitor import Progress, unwatched
+from adprun.core.monitor import Progress, Relay, unwatched
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
 from adprun.models.handwritten import adapted
 from adprun.models.hooks import ExploredEnvironment
@@ -58,7 +58,8 @@ class Model:
     ) -> None:
         self.env, self._most_values, self._is_whole = env, most_values, _forms is None
         self.criterion = self.stated = env.objective()  # for a step, and as the user has it
-        self.forms = _forms or env.build_forms(progress)
+        self.progress = Relay(progress)  # of going through the states, whenever that is done
+        self.forms = _forms or env.build_forms(self.progress)
         self.capabilities = self.forms.capabilities() | env.declared_structure()
         if restart_of(env).start is not None:  # easier models keep the start that they were given
             self.capabilities -= {Capability.RELAXATIONS}

@@ -45,7 +45,8 @@ WIDTH = constant()  # of a state; knowing it lets the compiler keep states in re
 
 TALLY = np.dtype(
     [
-        ("outcomes", np.int64),
+        ("pairs", np.int64),
+        ("outcomes", np.int64),  # of those pairs, that have some chance
         ("varied", np.int64),  # bit j % 62 is set if coordinate j was seen to depend on the event
         ("largest_reward", float),
         ("cancelled", float),
@@ -118,6 +119,12 @@ class Search:
     @property
     def is_complete(self) -> bool:
         return self.done == len(self.found)
+
+    @property
+    def work(self) -> float:
+        """The outcomes to try in a pass over the states so far, if all are like the first."""
+        pairs = self.tally["pairs"][0] / max(1, self.done) * len(self.found)
+        return float(pairs * self.simulator.outcomes)
 
     def advance(self, last: int | None = None) -> None:
         """Follow the actions of some more states, but none from position `last` on."""
@@ -229,7 +236,7 @@ def _follow(
         total, mean, size = total + chance, mean + chance * reward, size + chance * abs(reward)
     if abs(total - 1) > SILENT_SLACK and expansion.are_chances:
         fail(BAD_SUM, state, time, action, total, -1)
-    tally.outcomes = listed
+    tally.pairs, tally.outcomes = tally.pairs + 1, listed
     tally.largest_reward = max(tally.largest_reward, size)
     tally.cancelled = max(tally.cancelled, size if abs(mean) < size / 2 else 0.0)
     return True

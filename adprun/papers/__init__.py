@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from adprun.core.errors import InputError, either
+from adprun.core.progress import say
 from adprun.papers.claims import beyond_table, claims_table, tally
 from adprun.papers.study import Pool, Study
 from adprun.reports.page import Grid, Page
@@ -19,7 +20,6 @@ from adprun.runs.arguments import EXPERIMENTS, quoted
 from adprun.runs.catalogue import read_yaml
 from adprun.runs.launch import launch
 from adprun.runs.sweep import stored_jobs
-from adprun.runs.terminal import say
 
 QUICK_NOTE = (
     "This is the quick version. Its samples are too few to judge by, so it gives no verdicts."

@@ -187,9 +187,11 @@ def write_decisions(
     state: Ints,
     work: Options,
     out: Array,
+    begins: int,
+    ends: int,
 ) -> None:
     """A row of a table: a position among the feasible for each state, or a chance for each pair."""
-    for position in range(len(states)):
+    for position in range(begins, ends):
         copy(states[position], state)
         first, last = first_pair[position], first_pair[position + 1]
         count = possible_actions(policy, params, state, times[position], work)

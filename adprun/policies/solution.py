@@ -13,6 +13,7 @@ from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Monitor, Stop
+from adprun.core.progress import Lines
 from adprun.core.settings import Natural, checked
 from adprun.core.wording import as_html, as_lines, brief, number
 from adprun.models.faults import FaultError
@@ -109,15 +110,17 @@ class Solution:
         policy, model = self._usable_policy(), self._model
         if model is None:
             raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
-        found = self._valuation()
+        found, watched = self._valuation(), Lines()
+        model.progress.listener = watched("listing states")
         if found is None and model.fits(LISTED_STATES):
             with suppress(TooLargeError):
-                found = policy.exact_value(model, None, Monitor())
+                found = policy.exact_value(model, None, Monitor(watched("scoring")))
         if (batches := policy_rows(policy, model, found, False)) is None:
             raise InputError("The model has too many states for a table; call act(state) instead.")
         columns: dict[str, list[Any]] = {}
         for name, column in chain.from_iterable(batch.items() for batch in batches):
             columns.setdefault(name, []).extend(column)
+            watched("rows")(len(columns[name]), None)
         labels = [name for name in ("action", "runner_up") if None in columns.get(name, ())]
         return pd.DataFrame(
             columns | {name: pd.Series(columns[name], dtype=object) for name in labels}

@@ -38,6 +38,8 @@ from adprun.tables.space import (
     stored_space,
 )
 
+QUICK_STATES, SLOW_STATES = 100_000, 2_000  # that are tabulated between reports of progress
+
 
 class UnlistedError(InputError):
     """A table was asked about a state that it does not hold."""
@@ -105,10 +107,14 @@ class StepPolicy(Policy):
         fill = partial(
             specialise(write_decisions, {**simulator.code, **code}), simulator.params, data
         )
-        pairs = space.first_pair, model.action_ids.astype(np.int32)
+        ids, size = model.action_ids.astype(np.int32), SLOW_STATES if self.is_slow else QUICK_STATES
         work = simulator.blank(1)[0], simulator.blank_options()
         for time, row in enumerate(table):
-            fill(model.states, space.stages(time), *pairs, *work, row)
+            stages = space.stages(time)
+            for first in range(0, len(space), size):
+                last = min(first + size, len(space))
+                fill(model.states, stages, space.first_pair, ids, *work, row, first, last)
+                model.progress(time * len(space) + last, rows * len(space))
         return TablePolicy(table, space)
 
     def listed(self, model: Model, also_from: Array | None = None) -> tuple[Model, "TablePolicy"]:

@@ -15,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from adprun.core.errors import InputError, Note
+from adprun.core.progress import say
 from adprun.core.settings import checked
 from adprun.evaluation.scorer import Remembered
 from adprun.policies.storage import RESULT_FILE
@@ -23,7 +24,7 @@ from adprun.runs.folder import Keep, claimed, locked, write_arrays, write_run
 from adprun.runs.launchers import in_worker
 from adprun.runs.request import Request, seen_from
 from adprun.runs.run import Run, explaining
-from adprun.runs.terminal import Bars, say, show_result
+from adprun.runs.terminal import Bars, show_result
 
 OPTIMA = ".optima"
 _FIRST_WORDING = "declares something that is not true"  # in results that have no beats_bound

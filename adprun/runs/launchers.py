@@ -16,7 +16,8 @@ from hydra.core.utils import JobStatus
 from adprun.core.errors import InputError
 from adprun.core.machine import core_count, variables
 from adprun.core.processes import POLL_SECONDS, end_with
-from adprun.runs.terminal import Bars, say
+from adprun.core.progress import say
+from adprun.runs.terminal import Bars
 
 DRIVER = "ADPRUN_DRIVER"  # in a worker's environment: the process id of its sweep
 ISOLATED = "ADPRUN_ISOLATED"  # there too: whether each job gets a process of its own

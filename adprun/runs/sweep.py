@@ -14,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from adprun.core.errors import InputError
+from adprun.core.progress import say
 from adprun.core.settings import checked
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json, replacing, write_csv, write_json
@@ -24,7 +25,7 @@ from adprun.runs.folder import locked
 from adprun.runs.job import OPTIMA, failure, is_finished
 from adprun.runs.launchers import launched
 from adprun.runs.request import Request, is_outdated
-from adprun.runs.terminal import aligned, say, shown_path
+from adprun.runs.terminal import aligned, shown_path
 
 FORMAT = 1
 MANIFEST = "sweep.json"

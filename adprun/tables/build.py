@@ -15,14 +15,19 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled
+from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Array, Floats, Ints, Sparse, largest, offsets, owners
 from adprun.core.environment import Criterion
 from adprun.core.errors import InputError, note
+from adprun.tables.backup import equal_shares
 from adprun.tables.mdp import (
     LARGEST_REWARD,
     SILENT_SLACK,
@@ -40,6 +45,7 @@ RESCALED_SLACK = 0.015
 FAIR = 4 * EPSILON  # a mean this much smaller than its terms is zero
 
 SUMS_TO_ONE = 4 * EPSILON  # `Mdp.terms` allows for this much
+MANY_ENTRIES = 20_000  # from here on, one compiled pass checks a matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,9 +225,10 @@ def adopted(rows: PairRows, actions: Sequence[object]) -> Table | None:
 
 def _feasible_in_order(rows: PairRows, actions: int) -> Ints | slice | None:
     """By state. None if a pair comes twice or out of turn, or a state has only ruinous ones."""
-    listed = np.diff(rows.transitions.indptr) > 0
+    listed = rows.transitions.indptr[1:] > rows.transitions.indptr[:-1]
     feasible, order = listed & ~np.isinf(rows.reward), slice(None)
-    keys = rows.state * np.int64(actions) + rows.action
+    keys = rows.state * np.int64(actions)
+    keys += rows.action
     if feasible.all() and (keys[1:] > keys[:-1]).all():
         return order
     if ((np.bincount(rows.state, listed) > 0) != (np.bincount(rows.state, feasible) > 0)).any():
@@ -233,20 +240,45 @@ def _feasible_in_order(rows: PairRows, actions: int) -> Ints | slice | None:
 
 def _stochastic(matrix: Sparse) -> Sparse | None:
     """With rows that sum to 1, and no zero or repeat. None if they are not near enough."""
-    excess, least = np.add.reduceat(matrix.data, matrix.indptr[:-1]) - 1, matrix.data.min()
-    if not (least >= 0 and largest(excess) <= SILENT_SLACK):
-        return None
-    data = np.ascontiguousarray(matrix.data)
-    if largest(excess) > SUMS_TO_ONE:
-        totals = np.repeat(1 + excess, np.diff(matrix.indptr))
-        data = np.divide(data, totals, out=totals)
     indices = map(np.ascontiguousarray, sparse.safely_cast_index_arrays(matrix))
-    matrix = sparse.csr_array((data, *indices), matrix.shape)
-    if least == 0 or not matrix.has_canonical_format:
+    matrix = sparse.csr_array((np.ascontiguousarray(matrix.data), *indices), matrix.shape)
+    totals, least, is_canonical = _surveyed(matrix)
+    if not (least >= 0 and (slack := max(totals.max() - 1, 1 - totals.min())) <= SILENT_SLACK):
+        return None
+    if slack > SUMS_TO_ONE:
+        totals = np.repeat(totals, np.diff(matrix.indptr))
+        matrix.data = np.divide(matrix.data, totals, out=totals)
+    if least == 0 or not is_canonical:
         matrix = matrix.copy()  # the user's own arrays stay as they are
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
     return matrix
+
+
+def _surveyed(matrix: Sparse) -> tuple[Floats, float, bool]:
+    """The rows' sums, the least entry, and whether each row's columns rise."""
+    if matrix.nnz < MANY_ENTRIES:
+        totals = np.add.reduceat(matrix.data, matrix.indptr[:-1])
+        return totals, matrix.data.min(), matrix.has_canonical_format
+    totals, arrays = np.empty(matrix.shape[0]), (matrix.indptr, matrix.indices, matrix.data)
+    survey = partial(specialise(_survey), *arrays, totals)
+    found = in_parallel(lambda share: survey(*share), equal_shares(matrix.indptr, matrix.nnz))
+    return totals, min(least for least, _ in found), all(rising for _, rising in found)
+
+
+@compiled
+def _survey(
+    bounds: Ints, columns: Ints, chances: Floats, totals: Floats, first: int, last: int
+) -> tuple[float, bool]:
+    least, rising = np.inf, True
+    for row in range(np.uint64(first), np.uint64(last)):
+        k, total, previous = np.uint64(bounds[row]), 0.0, -1
+        while k < np.uint64(bounds[row + np.uint64(1)]):
+            total, least = total + chances[k], chances[k] if chances[k] < least else least
+            rising, previous = rising & (columns[k] > previous), columns[k]
+            k += np.uint64(1)
+        totals[row] = total
+    return least, rising
 
 
 def evened(outcomes: Outcomes, duration: Floats, criterion: Criterion) -> tuple[Table, float]:

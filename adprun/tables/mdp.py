@@ -220,11 +220,17 @@ def table_of(
 ) -> Table:
     """From sound rows in order of state. `earned` is the reward of each transition."""
     mdp = with_ends(rows.transitions, rows.state, rows.reward, reward_error)
-    terminal = np.bincount(rows.state, minlength=mdp.states) == 0
+    has_ends = len(mdp.reward) > len(rows.state)
+    terminal = (
+        np.bincount(rows.state, minlength=mdp.states) == 0
+        if has_ends
+        else np.zeros(mdp.states, bool)
+    )
     places = mdp.first_pair[:-1][terminal] - np.arange(terminal.sum())  # among the rows
     if earned is not None and len(places):
         earned = np.insert(earned, rows.transitions.indptr[places], 0.0)
-    action = np.insert(rows.action.astype(np.int64, copy=False), places, len(labels.action_names))
+    action = rows.action.astype(np.int64)
+    action = np.insert(action, places, len(labels.action_names)) if has_ends else action
     space = StateSpace(
         np.arange(mdp.states)[:, None] if labels.coordinates is None else labels.coordinates,
         mdp.first_pair,

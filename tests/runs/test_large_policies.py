@@ -13,8 +13,8 @@ import scipy.stats
 import adprun
 from adprun.algos.learning import Rounds
 from adprun.core.processes import meanwhile
+from adprun.core.progress import Lines
 from adprun.reports.run_page import summary_rows
-from adprun.runs import terminal
 from examples.shelf import Shelf
 from tests.helpers import run
 
@@ -95,8 +95,8 @@ def test_random_is_never_the_headline(report):
 
 def test_away_from_a_terminal_progress_appears_twice_a_minute(monkeypatch, capsys):
     clock = [0.0]
-    monkeypatch.setattr(terminal.time, "monotonic", lambda: clock[0])
-    progress = terminal.Bars()("auto")
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    progress = Lines()("auto")
     for second in range(1, 101):
         clock[0] = second
         progress(second, 200 + second % 2)

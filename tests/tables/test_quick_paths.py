@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 import adprun
+from adprun.algos.exact import Exact, ValueIteration
 from adprun.compiling.linking import specialise
 from adprun.core.errors import InputError
 from adprun.exact import ordered
@@ -17,7 +18,7 @@ from adprun.exact.components import links
 from adprun.exact.howard import Differences
 from adprun.exact.ordered import Equation, advantages, successors_first
 from adprun.exact.proved import Goal
-from adprun.tables import matrices
+from adprun.tables import build, matrices
 from adprun.tables.backup import Rows
 from benchmarks import models
 from tests import fractions
@@ -164,3 +165,31 @@ def test_errors_hold_in_exact_arithmetic_on_wild_models(monkeypatch, criterion, 
                 assert all(abs(Fraction(value) - truth) <= error for truth in truths), seed
             answered += 1
     assert answered > 30
+
+
+@pytest.mark.parametrize("death", [[0.1, 0.4], [0.4, 0.7]])
+def test_momentum_saves_sweeps_even_where_its_first_share_swings(death):
+    env = adprun.environment("bdp", resources=100, prices=[1, 2], birth=[0.6, 0.3], death=death)
+    counts, values = [], []
+    for kind in (Exact, ValueIteration):
+        monitor = adprun.Monitor()
+        found = kind(tolerance=1e-4, max_iterations=10**5).solve(adprun.Model(env), 0, monitor)
+        counts.append(monitor.ticks)
+        values.append(found.values)
+    assert counts[0] < 0.85 * counts[1]
+    assert values[0] == pytest.approx(values[1], abs=2e-4)
+
+
+@pytest.mark.parametrize("fault", [None, "negative", "nan", "short", "repeat", "zero", "rounded"])
+def test_a_large_matrix_is_checked_as_a_small_one_is(fault, monkeypatch):
+    def outcome():
+        columns, data = np.array([0, 1, 1, 2, 0, 2]), np.tile([0.25, 0.75], 3)
+        changes = {"negative": [-1, 2], "nan": [np.nan, 1], "short": [0.2, 0.7], "zero": [0, 1]}
+        data[4:] = (changes | {"rounded": [0.25, 0.7500001]}).get(fault, data[4:])
+        columns[4] = 2 * (fault == "repeat")
+        found = build._stochastic(sparse.csr_array((data, columns, [0, 2, 4, 6])))
+        return None if found is None else (found.data.tolist(), found.indices.tolist())
+
+    small = outcome()
+    monkeypatch.setattr(build, "MANY_ENTRIES", 0)
+    assert outcome() == small and (small is None) == (fault in ("negative", "nan", "short"))

@@ -4,7 +4,7 @@ An event model's transitions, recorded once as a few patterns that many pairs sh
 
 Seen from its first cell, a pair's row of chances and its reward seldom depend on much of the
 state. So each pair keeps only that cell and the number of a pattern: six bytes, however many events
-there are. Neighbouring events that lead to the same state are merged.
+there are. Events that lead to the same state are merged.
 """
 
 from functools import cached_property
@@ -18,6 +18,7 @@ from adprun.compiling.loops import CHECKED, compiled, constant, vectorised
 from adprun.compiling.streams import scramble
 from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Array, Floats, Ints, offsets
+from adprun.core.monitor import Forecast, Progress, unwatched
 from adprun.models.search import WIDTH, Reached, load
 from adprun.models.simulator import outcome
 from adprun.tables.backup import (
@@ -42,7 +43,8 @@ _SPREAD = constant()  # whether the values themselves are first copied into a bo
 PAIRS_PER_BLOCK = 2**16 - 1  # each block of states has its own patterns, numbered in 16 bits
 OUTCOMES_PER_BLOCK = 2_000_000
 BLOCKS_PER_ROUND = 16  # after which the memory is counted
-BYTES_PER_PAIR = 6
+BYTES_PER_PAIR, BYTES_PER_ENTRY = 6, 12
+MERGING_BITS = 13  # of the table in which a draft looks for a cell that it has already
 
 MOST_SWEEPS_BETWEEN = 40
 SHARES_PER_THREAD = 32  # since pairs differ in their work, by more than is known beforehand
@@ -129,13 +131,15 @@ class Record(NamedTuple):
     patterns: Patterns
 
 
-def record(cells: Cells, room: float) -> Record | None:
+def record(cells: Cells, room: float, progress: Progress) -> Record | None:
     """None if that would take more bytes than there is room for."""
     listing, loop = cells.listing, specialise(_record_block, cells.code)
     states, pairs = len(listing.first_pair) - 1, int(listing.first_pair[-1])
-    most = min(PAIRS_PER_BLOCK, OUTCOMES_PER_BLOCK // listing.outcomes)
-    shift = (most // int(np.diff(listing.first_pair).max())).bit_length() - 1
-    if shift < 0 or (room := room - BYTES_PER_PAIR * pairs) < 0:
+    actions = int(np.diff(listing.first_pair).max())
+    most = min(PAIRS_PER_BLOCK, max(actions, OUTCOMES_PER_BLOCK // listing.outcomes))
+    shift = (most // actions).bit_length() - 1
+    drafts = BYTES_PER_ENTRY * most * listing.outcomes
+    if shift < 0 or (room := room - BYTES_PER_PAIR * pairs) < drafts:
         return None
     cell, pattern = np.empty(pairs, np.uint32), np.empty(pairs, np.uint16)
 
@@ -146,15 +150,18 @@ def record(cells: Cells, room: float) -> Record | None:
         blank = np.zeros(own + 1, np.uint32), np.empty(own), np.empty(entries, np.uint32)
         found = Patterns(*blank, np.empty(entries))
         buckets = np.zeros(2 << own.bit_length(), np.uint16)
-        count = loop(listing, first, last, cell, pattern, found, buckets)
+        entry_of = np.zeros(1 << MERGING_BITS, np.uint32)
+        count = loop(listing, first, last, cell, pattern, found, buckets, entry_of)
         sizes = count + 1, count, found.first[count], found.first[count]
         return Patterns(*(part[:size].copy() for part, size in zip(found, sizes, strict=True)))
 
     blocks: list[Patterns] = []
+    taken = 0
     for first in range(0, states, BLOCKS_PER_ROUND << shift):
         last = min(first + (BLOCKS_PER_ROUND << shift), states)
-        blocks += in_parallel(block, range(first, last, 1 << shift))
-        taken = sum(part.nbytes for each in blocks for part in each)
+        blocks += (latest := in_parallel(block, range(first, last, 1 << shift)))
+        taken += sum(part.nbytes for each in latest for part in each)
+        progress(last, Forecast(states))
         if 2 * taken * pairs / listing.first_pair[last] > room:  # joining them takes as much again
             return None
     first_pattern = offsets(np.array([len(each.reward) for each in blocks]))
@@ -195,13 +202,15 @@ def _record_block(
     pattern: Ints,
     found: Patterns,
     buckets: Ints,
+    entry_of: Ints,
 ) -> int:
     """Returns how many patterns it found. `buckets` is a hash table of their numbers plus one."""
     state, count, number = stack_vector(WIDTH, listing.first_pair), 0, 0
     for position in range(first, last):
         load(listing.positions.states, position, state)
         for pair in range(listing.first_pair[position], listing.first_pair[position + 1]):
-            cell[pair] = _draft(listing, state, int(np.int64(listing.ids[pair])), found, count)
+            action = int(np.int64(listing.ids[pair]))
+            cell[pair] = _draft(listing, state, action, found, count, entry_of)
             if count == 0 or not _are_alike(found, number, count):
                 number = _looked_up(found, count, buckets)
                 count += number == count
@@ -210,19 +219,29 @@ def _record_block(
 
 
 @compiled
-def _draft(listing: ListedPairs, state: Ints, action: int, found: Patterns, number: int) -> int:
-    """Write a pair's pattern after the known ones, and return its first cell."""
+def _draft(
+    listing: ListedPairs, state: Ints, action: int, found: Patterns, number: int, entry_of: Ints
+) -> int:
+    """Write a pair's pattern after the known ones, and return its first cell.
+
+    `entry_of` is never cleared. What it says is checked, and a cell that it has lost comes twice.
+    """
     successor, begins = stack_vector(WIDTH, listing.first_pair), np.int64(found.first[number])
-    ends, latest, least, run, mean, total = begins, -1, 2**62, 0.0, 0.0, 0.0
+    ends, entry, latest, least, run, mean, total = begins, begins, -1, 2**62, 0.0, 0.0, 0.0
     for event in range(0 if action == listing.ended else listing.outcomes):
         chance, reward = outcome(listing.params, state, 0, action, event, successor)
         if chance > 0:
             cell = cell_of(listing, successor, 0)
             if cell != latest:
-                found.offset[ends], ends, run = cell, ends + 1, 0.0
-                latest, least = cell, min(least, cell)
+                key = np.uint64((cell * 2_654_435_761 & 2**32 - 1) >> 32 - MERGING_BITS)
+                entry, latest, least = np.int64(entry_of[key]), cell, min(least, cell)
+                if begins <= entry < ends and found.offset[np.uint64(entry)] == cell:
+                    run = found.chance[np.uint64(entry)]
+                else:
+                    found.offset[np.uint64(ends)], entry_of[key] = cell, ends
+                    entry, ends, run = ends, ends + 1, 0.0
             run, mean, total = run + chance, mean + chance * reward, total + chance
-            found.chance[np.uint64(ends - 1)] = run
+            found.chance[np.uint64(entry)] = run
     if action == listing.ended:
         least, total, ends = cell_of(listing, state, 0), 1.0, begins + 1
         found.offset[begins], found.chance[begins] = least, 1.0
@@ -259,10 +278,11 @@ def _looked_up(found: Patterns, draft: int, buckets: Ints) -> int:
 
 
 class EventBackup:
-    def __init__(self, reached: Reached, room: float) -> None:
+    def __init__(self, reached: Reached, room: float, progress: Progress = unwatched) -> None:
         """`room` is the bytes that a record may take. Layers are swept once, and need none."""
         space, tally = reached.space, reached.search.tally[0]
         self._cells, self._room = Cells(reached), room if space.layers is None else 0
+        self._progress = progress
         self.work, terms = int(tally["outcomes"]), 3 * self._cells.listing.outcomes + 6
         self.rounding = Rounding(
             terms, terms * EPSILON * tally["cancelled"], tally["largest_reward"]
@@ -278,10 +298,11 @@ class EventBackup:
         return self._sweep(discount, Choice.following(self._cells.listing.first_pair, decisions))
 
     @cached_property
-    def _kernel(self) -> tuple[Any, Any, int]:
+    def _kernel(self) -> tuple[Any, Any, float]:
         """The loop, what it reads the transitions from, and the cost of each."""
-        if stored := record(self._cells, self._room):
-            return specialise(_sweep, {_RECORDED: True}), stored, 1
+        if stored := record(self._cells, self._room, self._progress):
+            entries = np.diff(stored.patterns.first).mean() * len(stored.cell)
+            return specialise(_sweep, {_RECORDED: True}), stored, entries / self.work
         # The search has run every transition with its indices checked.
         loop = specialise(_sweep, {**self._cells.code, _RECORDED: False, CHECKED: False})
         return loop, self._cells.listing, OUTCOME_COST

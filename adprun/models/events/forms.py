@@ -16,7 +16,7 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Forms, is_built_in, maximising
 from adprun.core.errors import InputError, TooLargeError, note, spell_count
 from adprun.core.machine import spare_memory
-from adprun.core.monitor import Progress
+from adprun.core.monitor import Forecast, Progress
 from adprun.models.clock import Clock
 from adprun.models.events.audit import Audit
 from adprun.models.events.backup import EventBackup
@@ -54,7 +54,8 @@ PILOT_WALKS = 5_000
 MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
 UNCOMPILED_OUTCOMES = 1_000_000
 MOST_OUTCOMES_A_STATE = 500_000_000  # with more, only an exact method that is asked for lists them
-MOST_OUTCOMES = 1e10  # the same, of all the states; a higher max_states raises it in proportion
+MOST_OUTCOMES = 3e9  # the same, of all the states; a higher max_states raises it in proportion
+LEAST_PASSES = 3  # over them, that an exact solution takes: to list, to record and to sweep
 
 _Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
 
@@ -74,8 +75,7 @@ class Lister:
         affordable = MOST_OUTCOMES * max(1, states / LISTED_STATES)
         try:
             while not self.search.is_complete and len(self.search.found) <= states:
-                a_state = self.search.tally["outcomes"][0] / max(1, self.search.done)
-                if len(self.search.found) * a_state > affordable:
+                if self.search.work > affordable:
                     return True
                 self._advance()
         except TooLargeError:
@@ -120,7 +120,7 @@ class Lister:
                 ) from None
         elif not self._advanced_without_stages(horizon):
             self.search = self._new_search(layered=True)
-        self._progress(len(self.search.found), None)
+        self._progress(self.search.done, Forecast(LEAST_PASSES * len(self.search.found)))
 
     def _advanced_without_stages(self, horizon: int) -> bool:
         """False if listing every state costs more, or fails, where the horizon does not go."""
@@ -296,7 +296,7 @@ def _compiled_forms(
         simulator=lambda: simulator,
         table=lambda: reached().table(),
         space=lambda: reached().space,
-        backup=lambda space: EventBackup(reached(), lister().room),
+        backup=lambda space: EventBackup(reached(), lister().room, progress),
         exceeds=lambda states: not can_be_listed or lister().exceeds(states),
         clock=(lambda: simulator.params.clock) if statement.is_timed else None,
         restricted="promising" in statement.methods,
@@ -341,10 +341,10 @@ def _fastest_rate(statement: Statement, simulator: CompiledSimulator, progress: 
 @compiled
 def _fastest(params: Events, states: Array) -> float:
     fastest = 0.0
-    for state in states:
+    for row in range(len(states)):
         for action in range(params.actions):
-            if allows(params, state, 0, action):
-                fastest = max(fastest, total_weight(params, state, 0, action))
+            if allows(params, states[row], 0, action):
+                fastest = max(fastest, total_weight(params, states[row], 0, action))
     return fastest
 
 

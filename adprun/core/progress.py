@@ -1,0 +1,91 @@
+"""Telling the user how far long work has come, and how long the rest will take."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from adprun.core.monitor import Forecast, Progress
+
+FIRST_ESTIMATE, WORTH_SAYING, QUIET = 3.0, 30.0, 30.0  # seconds
+
+
+class _WorkClock:
+    """It stands still during compiling, which says nothing of the pace of the work."""
+
+    def __init__(self) -> None:
+        self._paused = 0.0
+
+    def now(self) -> float:
+        return time.monotonic() - self._paused
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        stopped_at = self.now()
+        try:
+            yield
+        finally:
+            self._paused = time.monotonic() - stopped_at
+
+
+WORK_CLOCK = _WorkClock()
+
+
+class Lines:
+    """Long work says early how long it will take, and about twice a minute how far it is."""
+
+    def __init__(self) -> None:
+        self._label: str | None = None
+        self._began = 0.0, 0  # the time, and what was done by then
+        self._opened = self._spoke = time.monotonic()
+        self._first_total: int | None = None  # 0 once it has changed
+        self._told = 0.0  # the seconds that the latest estimate gave this work in all
+
+    def __call__(self, label: str) -> Progress:
+        return partial(self._update, label)
+
+    def _update(self, label: str, done: int, total: int | None) -> None:
+        if label != self._label or done < self._began[1]:
+            self._label, self._began = label, (WORK_CLOCK.now(), done)
+            self._first_total, self._told = None, 0.0
+        if estimate := self._estimate(done, total):
+            self._say(f"{label}: {estimate}")
+        self._show(label, done, None if isinstance(total, Forecast) else total)
+
+    def _show(self, label: str, done: int, total: int | None) -> None:
+        if (now := time.monotonic()) - self._spoke >= QUIET:
+            share = f"{done / total:.0%} done" if total else f"{done:,} so far" * bool(done)
+            self._say(f"{label}: {share or 'at work'}, {now - self._opened:,.0f} s into the run.")
+
+    def _estimate(self, done: int, total: int | None) -> str:
+        """Once, and again if it doubles. A total that shifts gives none, unless a forecast."""
+        self._first_total = total if self._first_total in (None, total) else 0
+        spent, advanced = WORK_CLOCK.now() - self._began[0], done - self._began[1]
+        is_forecast = isinstance(total, Forecast)
+        if not (
+            total and advanced and spent > FIRST_ESTIMATE and (is_forecast or self._first_total)
+        ):
+            return ""
+        left = spent * (total - done) / advanced
+        if left < WORTH_SAYING or spent + left < 2 * self._told:
+            return ""
+        self._told = spent + left
+        return f"{'very roughly' if is_forecast else 'about'} {_in_words(left)} at this pace."
+
+    def _say(self, text: str) -> None:
+        say(text, problem=True)
+        self._spoke = time.monotonic()
+
+
+def _in_words(seconds: float) -> str:
+    if seconds > 3 * 3_600:
+        return f"{seconds / 3_600:,.0f} more hours"
+    return f"{max(1, seconds / 60):,.0f} more minute(s)"
+
+
+def say(text: str, problem: bool = False) -> None:
+    """Print, whatever the terminal's encoding."""
+    stream = sys.stderr if problem else sys.stdout
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
