@@ -23,6 +23,7 @@ import numba
 import numpy as np
 from numba.core import caching, serialize
 from numba.core.types.containers import BaseTuple
+from numba.core.types.misc import CPointer
 
 UNKNOWN = uuid.uuid4().hex  # marks what only this process can recognise
 
@@ -166,11 +167,21 @@ class LoopCache(caching.FunctionCache):  # type: ignore[misc]
         with suppress(OSError):
             partial.unlink(missing_ok=True)
 
+    def holds(self, argument_types: Any, codegen: Any) -> bool:
+        return os.access(self._path(argument_types, codegen), os.R_OK)
+
     def _path(self, argument_types: Any, codegen: Any) -> Path:
         key = [*map(_layout, argument_types), codegen.magic_tuple(), numba.__version__, sys.version]
         key.append(_compiler_digest())
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
         return Path(self.cache_path, f"{self._py_func.__qualname__}-{digest}.nbc")
+
+
+def is_at_hand(loop: Any, arguments: tuple[Any, ...]) -> bool:
+    """Whether calling it would need no compiling."""
+    kinds, cache = tuple(map(loop.typeof_pyval, arguments)), loop._cache
+    is_stored = isinstance(cache, LoopCache) and cache.holds(kinds, loop.targetctx.codegen())
+    return is_stored or kinds in loop.overloads
 
 
 @functools.cache
@@ -182,6 +193,8 @@ def _compiler_digest() -> str:
 
 def _layout(kind: Any) -> Any:
     """A type's own name leaves out the order of a named tuple's fields."""
+    if isinstance(kind, CPointer):
+        return "pointer", _layout(kind.dtype)
     if not isinstance(kind, BaseTuple):
         return str(kind)
     origin = getattr(kind, "instance_class", tuple)

@@ -59,12 +59,15 @@ from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Pl
 from adprun.compiling.methods import BindMembers, Member
 from adprun.compiling.rewriting import rewritten
 from adprun.compiling.sequences import settle
+from adprun.compiling.sharing import Late, Shared, TieredLoop, caller, pack
 from adprun.core.errors import InputError
+from adprun.core.progress import WORK_CLOCK
 
 COMPILE_ERRORS = NumbaError, UnsupportedBytecodeError, NotImplementedError
 _USER_OPTIONS = {"_nrt": True, "nogil": True, "forceinline": True}
 _KEPT_OPTIONS = ("error_model", "fastmath")  # of a function that its user has compiled
 _copies: dict[tuple[str, bool], Any] = {}
+_tiered: dict[str, TieredLoop] = {}
 
 
 class _WithoutMachineCode:
@@ -128,7 +131,9 @@ class _KeepingLoops(codegen.JITCodeLibrary):  # type: ignore[misc]
     def add_ir_module(self, module: Any) -> None:
         """A short state stays in registers only if copying it does not become a library call."""
         for function in module.functions:
-            if not function.is_declaration:
+            if function.name.startswith("_ZN7cpython"):  # it only unpacks the arguments
+                set.update(function.attributes, ("optnone", "noinline"))
+            elif not function.is_declaration:
                 set.update(function.attributes, ('"no-builtin-memcpy"', '"no-builtin-memmove"'))
         super().add_ir_module(module)
 
@@ -155,7 +160,8 @@ class QuickDispatcher(CPUDispatcher):  # type: ignore[misc]
         collecting = gc.isenabled()
         gc.disable()
         try:
-            return super().compile(signature)
+            with WORK_CLOCK.paused():
+                return super().compile(signature)
         finally:
             if collecting:
                 gc.enable()
@@ -168,18 +174,39 @@ class Linked(NamedTuple):
 
 def specialise(function: Function, code: Code | None = None) -> Function:
     """The compiled function with its placeholders filled, loaded from disk if it was ever built."""
-    return cast(Function, _Linker(code or {}).copy(function, entry=True).value)
+    linker = _Linker(code := code or {})
+    loop, digest = linker.copy(function, entry=True)
+    if linker.late and digest not in _tiered:
+        shared = functools.partial(_shared, function, dict(code), list(linker.late))
+        _tiered[digest] = TieredLoop(loop, shared, list(linker.late.values()))
+    return cast(Function, _tiered[digest] if linker.late else loop)
+
+
+def _shared(function: Any, code: Code, called: list[Late]) -> Shared:
+    def entry(late: Late) -> Any:
+        function, own = late.entry()
+        return specialise(function, {**code, **own})
+
+    return Shared(
+        _Linker(code, is_shared=True).copy(function, entry=True).value,
+        {late: entry(late) for late in called},
+        frozenset(value.owner for value in code.values() if isinstance(value, Late)),
+        specialise(pack),
+    )
 
 
 class _Linker:
-    def __init__(self, code: Code) -> None:
-        self._code, self._checked = code, bool(code.get(CHECKED))
+    def __init__(self, code: Code, is_shared: bool = False) -> None:
+        self._code, self._checked, self._is_shared = code, bool(code.get(CHECKED)), is_shared
+        self.late: dict[Late, str] = {}  # those that were met, and their digests
         self._done: dict[Any, Linked] = {}
 
     def link(self, value: Any, attributes: Sequence[str] = ()) -> Linked:
         """`attributes` are those that the calling code reads, of whatever object."""
         if isinstance(value, Placeholder):
             return self.link(self._code.get(value))  # one in a dead branch may stay empty
+        if isinstance(value, Late):
+            return self._late(value)
         _refuse_own_randomness(value, attributes)
         if is_namespace(value) or is_record(value):
             return self._namespace(value, attributes)
@@ -231,6 +258,12 @@ class _Linker:
                     _copies[digest, entry]._cache = LoopCache(_copies[digest, entry].py_func)
         return Linked(_copies[digest, entry], digest)
 
+    def _late(self, late: Late) -> Linked:
+        if self._is_shared:
+            return Linked(caller(*late.interface), repr(late.interface))
+        function, self.late[late] = self.link(late.function)
+        return Linked(function, _digest(self.late[late], repr(late.interface), late.owner.__name__))
+
     def _as_is(self, value: Any, sources: list[Any]) -> Linked:
         """numba compiles it in a way of its own, from these Python functions."""
         fixed = getattr(value, "types", None) or getattr(value, "nopython_signatures", None)
@@ -270,7 +303,8 @@ class _Linker:
             options["fastmath"] = dict.fromkeys(sorted(options["fastmath"]), True)
         inner = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
         inner["forceinline"] = given.get("forceinline", True)
-        return options if entry else options | inner
+        outer = {"no_cpython_wrapper": given.get("no_cpython_wrapper", False)}
+        return options | (outer if entry else inner)
 
 
 def _pipeline(base: Any, members: dict[str, Member], mended: bool, lowering: Any) -> type:

@@ -1,7 +1,7 @@
 """Generic compiled loops, and the placeholders through which they call a model.
 
 A loop calls names such as `step` that stand for code it does not know. `linking.specialise` fills
-them and compiles the result, so there is no indirection at run time.
+them and compiles the result, so a long run has no indirection. For short ones, see `sharing`.
 
 Our own compiled code runs without numba's reference counting, which would dominate small loops.
 It therefore cannot allocate: callers pass in the work space.
@@ -57,6 +57,11 @@ def reordered(function: Function) -> Function:
 def outlined(function: Function) -> Function:
     """For a large function with several callers. Inlining it in each would only slow compiling."""
     return cast(Function, numba.njit(**OPTIONS, forceinline=False)(function))
+
+
+def addressed(function: Function) -> Function:
+    """For what only compiled code calls, by its address."""
+    return cast(Function, numba.njit(**OPTIONS, no_cpython_wrapper=True)(function))
 
 
 def seldom(function: Function) -> Function:

@@ -34,6 +34,7 @@ import numpy as np
 from adprun.compiling.intrinsics import real_window, stack_vector
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
+from adprun.compiling.sharing import Late
 from adprun.compiling.streams import Stream, seeds_giving, split, stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
 from adprun.models.faults import shown_state
@@ -185,6 +186,10 @@ class CompiledSimulator:
             WORLD_SIZE: size,
             WHOLE_WIDTH: width + size,
         }
+
+    @property
+    def shares_loops(self) -> bool:
+        return any(isinstance(each, Late) for each in self.own_code.values())
 
     @property
     def actions(self) -> int:

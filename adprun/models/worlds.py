@@ -126,13 +126,14 @@ def deciding(transition: Any, world: World, place: int) -> Any:
 
 
 def evolving(evolve: Any, world: World) -> Any:
-    """It moves the world in `state`, and takes the arguments of a transition."""
+    """It moves the world in `state`, and is called as a transition is."""
     first, size, is_bare = world
     given: Any = (lambda numbers: numbers[0]) if is_bare else (lambda numbers: numbers)
 
-    def move(own: Any, state: Ints, action: int, event: Any, *stage: int) -> None:
+    def move(own: Any, state: Ints, action: int, event: Any, *stage: int) -> float:
         numbers = real_window(state, first, size)
         _store(numbers, evolve(own, given(numbers), event, *stage))
+        return 0.0
 
     return move
 

@@ -9,9 +9,10 @@ import json
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numba import types
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from adprun.compiling.guards import read_only
@@ -19,6 +20,7 @@ from adprun.compiling.intrinsics import Callback, call_back
 from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled, constant
 from adprun.compiling.methods import bind
+from adprun.compiling.sharing import STATE, Late
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability
 from adprun.core.errors import InfeasibleError, InputError, must_fit, note
@@ -45,6 +47,11 @@ CALLED_STATES = 100_000  # up to here, a table is quicker to fill by Python than
 AUDITED_STATES = 2_000
 _FAILED = -(2**62)
 _CHOOSE, _WIDTH, _LABEL, _FUNCTION, _POSITION, _SPLICED = (constant() for _ in range(6))
+
+
+class _Arguments(NamedTuple):
+    own: Any = 0  # a rule's `self`
+    values: tuple[Any, ...] = ()  # of its parameters
 
 
 class CodedPolicy(StepPolicy):
@@ -120,6 +127,8 @@ class CodedPolicy(StepPolicy):
     def _compiled(self) -> tuple[Code, Any] | None:
         try:
             code, data = self.compiled_form()
+            if isinstance(data, _Arguments) and self._model.simulator.shares_loops:
+                code = {**code, _CHOOSE: Late(code[_CHOOSE], _Arguments, 0, (STATE, types.int64))}
             self._chosen(code, data, np.zeros((0, 1), np.int64), np.zeros(0, np.int64))
         except (*COMPILE_ERRORS, InputError):
             return None
@@ -175,7 +184,7 @@ class RulePolicy(CodedPolicy):
         """It shares the compiled code."""
         other = RulePolicy(self._model, self.rule, parameters)
         if (form := self._compiled) is not None:
-            form = form[0], (form[1][0], other._values)
+            form = form[0], form[1]._replace(values=other._values)
         vars(other)["_compiled"] = form
         return other
 
@@ -203,7 +212,7 @@ class RulePolicy(CodedPolicy):
         code = {_CHOOSE: choose, _FUNCTION: function, MEMBERS: members, _POSITION: _itself}
         if isinstance(labels, Choices):
             code[_POSITION] = encoder(labels)
-        return code, (bound.data, self._values)
+        return code, _Arguments(bound.data, self._values)
 
     @property
     def line(self) -> str:
@@ -262,7 +271,7 @@ class FunctionPolicy(CodedPolicy):
         code[_LABEL] = _as_tuple if width else _as_number
         world = self._model.simulator.world
         code[_SPLICED] = splicer(world, self._world_place) if world else _without_world
-        return {**code, _POSITION: encoder(labels)}, 0
+        return {**code, _POSITION: encoder(labels)}, _Arguments()
 
     def arrays(self) -> dict[str, Any]:
         return {"function": self._name, "staged": self._staged}
@@ -309,12 +318,12 @@ def _no_answer(data: Any, state: Ints, stage: int) -> int:
 
 @compiled
 def _by_rule(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(data[0], state, *data[1]))
+    return _POSITION(_FUNCTION(data.own, state, *data.values))
 
 
 @compiled
 def _by_staged_rule(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(data[0], state, *(data[1] + (stage,))))
+    return _POSITION(_FUNCTION(data.own, state, *(data[1] + (stage,))))
 
 
 @compiled

@@ -47,7 +47,7 @@ def policy_charts(
     explaining: list[Panel] = []
     path: list[Panel] = []
     if listed is None or (model.offers(Capability.OWN_STEP) and model.dimensions > 2):
-        walks = visits(model, policy)
+        walks = visits(model, listed[1] if listed and listed[0] is model else policy)
     if walks is not None and (listed is None or len(listed[1].space) > FEW_STATES):
         names = _coordinate_names(model, model.dimensions, None)
         explaining, path = visit_panels(model, walks, names)

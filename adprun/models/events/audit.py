@@ -19,6 +19,7 @@ from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import (
     ALLOWED,
     AMOUNT_RATE,
+    FEATURES,
     FINAL,
     HAS_LIMITS,
     PROMISING,
@@ -27,7 +28,6 @@ from adprun.models.events.stepping import (
     WEIGHT,
     Events,
     amount_at,
-    features_of,
     transition,
 )
 from adprun.models.purity import agree, spread_over
@@ -221,7 +221,7 @@ def _answer(model: Events, probes: Probes, row: int) -> None:
     state, numbers, action = probes.states[row], probes.numbers[row], -1
     own, seen, stage = model.own, read_only(state), probes.times[row]
     if _DESCRIBED:
-        features_of(model, state, stage, probes.features[row])
+        FEATURES(own, seen, stage, probes.features[row])
     for step in range(min(model.actions, MOST_TRIED)):
         if ALLOWED(own, seen, (probes.asked[row] + step) % model.actions, stage):
             action = probes.taken[row] = (probes.asked[row] + step) % model.actions

@@ -7,15 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
+from numba import types
 
 from adprun.compiling.intrinsics import stack_vector
 from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled
 from adprun.compiling.methods import bind, with_field
 from adprun.compiling.rewriting import rewritten
 from adprun.compiling.sequences import STATE_WIDTH, settle
+from adprun.compiling.sharing import STATE, Late
 from adprun.compiling.syntax import definition_of
-from adprun.core.arrays import Array, Ints
+from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import is_built_in, sign_of
 from adprun.core.errors import InputError
 from adprun.models.beliefs import leaf_names
@@ -98,7 +101,9 @@ def simulator_of(
     if law.label_table is not None:
         binding = binding._replace(data=with_field(binding.data, "_events", law.label_table))
     actions, outcomes = len(statement.labels), law.most_events + statement.is_timed
-    weights = np.array(list(statement.start.values()))
+    weights, code = np.array(list(statement.start.values())), _code(statement)
+    if not (kernels or is_built_in(type(statement.env))):  # only users' models are edited
+        code = {**code, **_late(code, statement, type(binding.data))}
     simulator = CompiledSimulator(
         params=Events(
             binding.data,
@@ -127,7 +132,7 @@ def simulator_of(
         feature_count=_feature_count(statement),
         shows_stage=horizon > 0,
         stored_params=[*leaf_names(binding.data, "model.own"), *_STORED],
-        own_code={MEMBERS: binding.members, **_code(statement)},
+        own_code={MEMBERS: binding.members, **code},
     )
     if is_fixed:
         event: Array = np.zeros(law.components, law.kind)
@@ -191,7 +196,7 @@ def _code(statement: Statement) -> Code:
         WEIGHT: filled("rate", filled("chance", _weightless)),
         REWARD_RATE: filled("reward_rate", _no_reward_rate),
         FINAL: filled("terminal_reward", _no_final_reward),
-        FEATURES: filled("features"),
+        FEATURES: _writing(filled("features")) if "features" in statement.methods else None,
         EVOLVE: filled("evolve"),
         PAYS_IN_WORLD: statement.evolves_after(statement.criterion.horizon - 1),
         HAS_LIMITS: bool(statement.quantities),
@@ -213,6 +218,31 @@ def _code(statement: Statement) -> Code:
         SHORT: max(counts) if len(counts) == 1 and max(counts) <= 4 else 0,
         GUARDED: is_users,
         CHECKED: is_users,
+    }
+
+
+def _late(code: Code, statement: Statement, owner: type) -> Code:
+    """The user's methods, with the types that `stepping` calls them with."""
+    law, whole, real = statement.law, types.int64, types.float64
+    number = numba.from_dtype(np.dtype(law.kind))
+    event, seen = (number[::1], number[::1].copy(readonly=True)) if law.is_vector else (number,) * 2
+    asked = STATE, whole, whole
+    others = {
+        ALLOWED: asked,
+        PROMISING: asked,
+        TRANSITION: (whole[::1], whole, STATE if statement.world else event, whole),
+        WEIGHT: (STATE, whole, number, whole),
+        REWARD_RATE: asked,
+        FINAL: (STATE, whole),
+        FEATURES: (STATE, whole, real[::1]),
+        EVOLVE: (whole[::1], whole, event, whole),
+        AMOUNT: (whole, STATE, whole, seen, whole),
+        AMOUNT_RATE: (whole, STATE, whole, whole, whole),
+    }
+    return {
+        name: Late(code[name], owner, slot, kinds, is_test=name in (ALLOWED, PROMISING))
+        for slot, (name, kinds) in enumerate(others.items())
+        if inspect.isfunction(code[name])  # ours, for a method that it lacks, are compiled ones
     }
 
 
@@ -268,6 +298,18 @@ def _with_event(method: Any, law: EventLaw) -> Any:
     return lambda own, state, action, event, stage: method(
         own, state, action, label_of(event), stage
     )
+
+
+def _writing(features: Any) -> Any:
+    def write(own: Any, state: Ints, stage: int, out: Floats) -> int:
+        values = np.asarray(features(own, state, stage))
+        for k in range(min(len(values), len(out))):
+            out[k] = values[k]
+            if out[k] != out[k]:
+                return -1
+        return len(values)
+
+    return write
 
 
 def _settling(method: Any) -> Any:

@@ -28,9 +28,8 @@ from adprun.models.simulator import LEVEL_WIDTH, WHOLE_WIDTH, WORLD_SIZE, copy
 from adprun.tables.mdp import SILENT_SLACK
 
 # The user's methods, each with `self` first and the stage last.
-ALLOWED, PROMISING, TRANSITION, WEIGHT, REWARD_RATE, FINAL, FEATURES = (
-    constant() for _ in range(7)
-)
+ALLOWED, PROMISING, TRANSITION, WEIGHT, REWARD_RATE, FINAL = (constant() for _ in range(6))
+FEATURES = constant()  # with room for them after the stage; it returns their number
 EVOLVE = constant()  # with the arguments of a transition, whose event is then the whole state
 PAYS_IN_WORLD = constant()  # whether the terminal reward depends on the world
 # A limit's quantities, by number: what one adds at an event, or in continuous time at what rate.
@@ -355,21 +354,11 @@ def pay_at_horizon(model: Events, state: Ints) -> float:
     return reward
 
 
-def features_of(model: Events, state: Ints, time: int, out: Floats) -> int:
-    """Being plain, it is compiled with leave to allocate."""
-    values = np.asarray(FEATURES(model.own, read_only(state), time))
-    for k in range(min(len(values), len(out))):
-        out[k] = values[k]
-        if out[k] != out[k]:
-            return -1
-    return len(values)
-
-
 @compiled
 def write_own_features(model: Events, state: Ints, time: int, out: Floats) -> None:
-    count = -1
+    count = -1.0
     try:  # noqa: SIM105
-        count = features_of(model, state, time, out)
+        count = FEATURES(model.own, read_only(state), time, out)
     except Exception:
         pass
     if count != len(out):
