@@ -51,12 +51,13 @@ class Lines:
             self._first_total, self._told = None, 0.0
         if estimate := self._estimate(done, total):
             self._say(f"{label}: {estimate}")
-        self._show(label, done, None if isinstance(total, Forecast) else total)
+        self._show(label, done, total)
 
     def _show(self, label: str, done: int, total: int | None) -> None:
         if (now := time.monotonic()) - self._spoke >= QUIET:
-            share = f"{done / total:.0%} done" if total else f"{done:,} so far" * bool(done)
-            self._say(f"{label}: {share or 'at work'}, {now - self._opened:,.0f} s into the run.")
+            share = f"{done / total:.0%} done" if total else "at work"
+            share = f"{done:,} so far" if isinstance(total, Forecast) else share
+            self._say(f"{label}: {share}, {now - self._opened:,.0f} s into the run.")
 
     def _estimate(self, done: int, total: int | None) -> str:
         """Once, and again if it doubles. A total that shifts gives none, unless a forecast."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from adprun.core.monitor import Progress, unwatched
+from adprun.core.monitor import Forecast, Progress, unwatched
 from adprun.core.progress import Lines, say
 from adprun.reports.run_page import summary_rows, title
 
@@ -32,6 +32,7 @@ class Bars(Lines):
             return
         from tqdm import tqdm
 
+        total = None if isinstance(total, Forecast) else total
         if self._bar is None or self._bar.desc != label:
             self.close()
             self._bar = tqdm(

@@ -8,6 +8,7 @@ if meeting it once would be a large part of all the paths' spread, so that they 
 often enough to say.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ FEWEST_STEPS, FEWEST_TWINS = 50_000, 50
 RECORDS = 1_000, 10_000  # the fewest and the most
 RECORDED_PATHS, RECORDED_NUMBERS = 1_000, 200_000
 FOLLOWED_STEPS = 200  # under average reward
+MOST_ROUNDS, PRECISE = 24, 0.18  # of a close look; and the relative error that is enough
 SURE = 2.0  # times the 95% error of what the twins show
 
 
@@ -70,6 +72,15 @@ class Turns(NamedTuple):
     lasts: bool = False  # whether one changes an average for good
     foreseen: Floats | float = 0.0  # the part of each difference that a value function expects
 
+    @classmethod
+    def pooled(cls, rounds: list["Turns"]) -> "Turns":
+        weights, differences, rarity = (
+            np.concatenate(own) for own in [*zip(*rounds, strict=True)][:3]
+        )
+        foreseen = np.concatenate([own.foreseen + 0 * own.weights for own in rounds])
+        lasts = any(own.lasts for own in rounds)
+        return cls(weights / len(rounds), differences, rarity, lasts, foreseen)
+
     def worth(self, among: Bools) -> tuple[float, float]:
         """What some add to a path's return, and the 95% error of that."""
         terms = (self.weights * self.differences)[among]
@@ -103,8 +114,14 @@ class Twins:
         steps = int(returns.steps.sum())
         self._budget = max(SHARE * steps, min(FEWEST_STEPS, steps / 4))
 
-    def turns(self, visits: Visits, altered: Any = None, rarest: float | None = None) -> Turns:
-        """Unlikely ones; or closely, all that are as rare as those which `altered` lacks."""
+    def turns(
+        self,
+        visits: Visits,
+        altered: Any = None,
+        rarest: float | None = None,
+        is_close: bool = False,
+    ) -> Turns:
+        """Unlikely ones; or all that are as rare as those which `altered` lacks."""
         states, times, shares = visits.met()
         if not len(states):
             return Turns(*np.zeros((3, 0)))
@@ -119,8 +136,8 @@ class Twins:
         with np.errstate(invalid="ignore"):
             at_once = (forced.rewards - usual.rewards)[:, 0] * self._plan.discount**times
         moved = (weights > 0) & (forced.ends != usual.ends).any(axis=1)
-        span = self._span(1e-2 if rarest is None else 1e-5)
-        chances = self._chances(moved, at_once, span, 1 if rarest is None else 10)
+        span = self._span(1e-5 if is_close else 1e-2)
+        chances = self._chances(moved, at_once, span, 10 if is_close else 1)
         kept = (weights > 0) & (self._rng.random(len(moved)) < chances)
         later, apart = np.zeros(len(kept)), kept & moved
         ends = forced.ends[apart], usual.ends[apart]
@@ -130,6 +147,22 @@ class Twins:
         foreseen[apart] = self._foreseen(*ends, times[apart] + 1)
         found = (weights / chances)[kept], (at_once + later)[kept], forcing.rarity[kept]
         return Turns(*found, lasts, foreseen[kept])
+
+    def closely(
+        self,
+        visits: Visits,
+        among: Callable[[Turns], Bools],
+        altered: Any = None,
+        rarest: float | None = None,
+    ) -> Turns:
+        """A few heavy terms would understate their own error, so more are drawn until none is."""
+        rounds = []
+        while True:
+            rounds.append(self.turns(visits, altered, rarest, is_close=True))
+            pooled = Turns.pooled(rounds)
+            worth, error = pooled.worth(among(pooled))
+            if error <= PRECISE * abs(worth) or len(rounds) == MOST_ROUNDS:
+                return pooled
 
     def _foreseen(self, forced: Array, usual: Array, times: Ints) -> Floats:
         gains = np.zeros(len(times))

@@ -1,12 +1,13 @@
 """Simulating a step policy for a score, and finding out when the paths cannot support one."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from adprun.compiling.streams import SCORE_KEY, Stream, generator, scripts
-from adprun.core.arrays import Array, Floats, largest
+from adprun.core.arrays import Array, Bools, Floats, largest
 from adprun.core.environment import Capability
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.model import Model
@@ -27,6 +28,7 @@ NEGLIGIBLE_TAIL = 1e-4  # of the value
 PILOT_PATHS, STRETCH = 32, 4
 MATTERS = 0.25  # of the paths' own error
 LEFT_OUT = 1e-3  # the greatest chance of an event that is added, and not simulated
+UNSEEN_GRAVE = 30  # times likelier than any that was tried, a grave one may be in a continuous law
 SELDOM_MET = 10  # times, over all the paths
 STARK = 5  # times the spread of the returns: more than two twins differ by chance
 STRESS_DRAWS = 1 << 17
@@ -228,13 +230,16 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
         request = replace(request, penalty=paths.control, inner_events=10**18)
     twins = Twins(model, paths.policy, paths.plan, paths.returns, request.seed, request.penalty)
     turns, starts, added = twins.turns(paths.visits), twins.rare_starts(), 0.0
+    steps = paths.plan.steps if averaged else 1
+    are_stark = partial(_are_stark_and_unmet, paths.returns, steps)
+    if np.isfinite(turns.differences).all() and not turns.lasts and are_stark(turns).any():
+        turns = twins.closely(paths.visits, are_stark)  # those that weigh most may not have shown
     if not np.isfinite([*turns.differences, *starts.differences]).all():
         return replace(sample, unresolved="a rare event earns an infinite reward")
     if turns.lasts:
         return replace(
             sample, unresolved="an event too rare for the paths changes the average for good"
         )
-    steps = paths.plan.steps if averaged else 1
     if request.penalty:
         allowance = _beside_penalty(turns, paths.returns, steps, request.inner_events)
         allowance = allowance / steps + starts.allowance(
@@ -250,15 +255,21 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     rarest = turns.rarity[grave & (turns.rarity <= LEFT_OUT)].max(initial=0.0)
     if matters and without and rarest and not averaged:
         paths.control = None  # it would still expect the events that are left out
+        rarest = min(UNSEEN_GRAVE * rarest, LEFT_OUT)
         if (sample := paths.sample(altered := without(rarest))).unresolved:
             return sample
-        forced = twins.turns(paths.visits, altered, rarest)
-        worth, added = forced.worth(np.ones(len(forced.weights), bool))
+        forced = twins.closely(paths.visits, lambda own: own.weights > 0, altered, rarest)
+        worth, added = forced.worth(forced.weights > 0)
         sample = replace(sample, returns=sample.returns + worth)
         grave = turns.grave(sample.returns) & (turns.rarity > rarest)
     allowance = turns.allowance(grave, count) / steps + added
     allowance += starts.allowance(starts.grave(sample.returns), count)
     return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
+
+
+def _are_stark_and_unmet(returns: Returns, steps: int, turns: Turns) -> Bools:
+    is_stark = np.abs(turns.differences) > STARK * steps * usual_spread(returns.totals)
+    return is_stark & (turns.rarity * returns.steps.sum() < SELDOM_MET)
 
 
 def _beside_penalty(turns: Turns, returns: Returns, steps: int, inner_events: int) -> float:

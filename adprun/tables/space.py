@@ -172,7 +172,7 @@ def as_vector(label: Any) -> list[float] | None:
         label = re.sub(r"\w+=", "", label) if label.startswith("(") else label  # a named tuple's
         label = label.strip(" ()[],").replace(",", " ").split()
     try:
-        parts = list(label) if isinstance(label, tuple | list | np.ndarray) else [label]
+        parts = list(label) if isinstance(label, tuple | list | range | np.ndarray) else [label]
         vector = [float(part) + 0.0 for part in parts]
     except (TypeError, ValueError):
         return None

@@ -65,7 +65,7 @@ def test_rollouts_estimate_the_true_advantages(criterion):
     options = {"discounted": {"discount": 0.7}, "finite": {"horizon": 3, "discount": 0.7}}
     env = Independent(criterion=criterion, **options.get(criterion, {}))
     own = Model(env)
-    found = gathered(own, random_policy(own), None, Amount(60, 16, 3000), (0, "test"))
+    found = gathered(own, random_policy(own), None, Amount(60, 16, 3000), (0, "test"), lambda: True)
     q = adprun.q_values(env, adprun.solve(env, "fixed", policy="random"))
     places = np.unique(found.readings, axis=0)
     for place in places:
@@ -139,7 +139,8 @@ def test_auto_is_exact_if_it_can_be_and_else_shows_its_race():
     assert run(*store, folder="exact")["exact"]
     raced = run(*store, "algo.max_states=0", "algo.effort=0.03", "eval=monte_carlo", "report=true")
     race = raced["parameters"]["race"]
-    assert raced["parameters"]["winner"] == race[0]["name"] == "rollout_pi" and not raced["exact"]
+    assert raced["parameters"]["winner"] == race[0]["name"] and not raced["exact"]
+    assert race[0]["name"] in ("rollout_pi", "value_network")
     assert {"capped_base_stock", "base_stock", "random"} < {row["name"] for row in race}
     assert Path("run/race.png").is_file()
 

@@ -248,10 +248,15 @@ class Crash(adprun.EventModel):
         return action * world[0] + 1e4 * world[1]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("bound", ["none", "auto"])
-def test_a_rare_and_lasting_change_is_allowed_for(bound):
-    optimum = 19 / math.sqrt(2 * math.pi) + 1e4 * 190 * 1e-6
-    score = adprun.evaluate(Crash(), lambda state, world: int(world[0] > 0), bound=bound)
-    assert abs(score.value - optimum) < 1.5 * score.value_error
-    assert bound == "none" or score.bound + score.bound_error > optimum
+@pytest.mark.parametrize(("bound", "seeds"), [("none", 30), ("auto", 3)])
+def test_a_rare_and_lasting_change_is_allowed_for(bound, seeds):
+    def rule(state, world):
+        return int(world[0] > 0)
+
+    optimum, env = 19 / math.sqrt(2 * math.pi) + 1e4 * 190 * 1e-6, Crash()
+    scores = [
+        adprun.evaluate(env, rule, bound=bound, bound_effort=0.1, seed=seed)
+        for seed in range(seeds)
+    ]
+    assert sum(abs(own.value - optimum) > own.value_error for own in scores) <= 1 + seeds // 10
+    assert bound == "none" or all(own.bound + own.bound_error > optimum for own in scores)
