@@ -6,13 +6,16 @@ PYTEST = $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
 PAPERS := mg-lstd alp parking samw spar
 PAPER = $(BIN)/adprun paper $(1) $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
 
-.PHONY: run test test-all lint docs oldest bench papers leaderboard testbeds $(PAPERS)
+.PHONY: run test test-slow test-all lint docs oldest bench papers leaderboard testbeds $(PAPERS)
 
 run: $(VENV)/.has-core
 	$(BIN)/adprun $(or $(ARGS),env=bdp algo=mg_lstd)
 
 test: $(VENV)/.has-dev
 	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: $(VENV)/.has-dev
+	$(PYTEST) -m slow $(ARGS)
 
 test-all: $(VENV)/.has-dev
 	$(PYTEST) $(ARGS)

@@ -8,7 +8,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
 
 from adprun.core.machine import core_count
-from benchmarks import events, prices, releases, simulation, statements, tables
+from benchmarks import events, learning, prices, releases, simulation, statements, tables
 
 SECTIONS = {
     "exact": tables.discounted,
@@ -17,6 +17,8 @@ SECTIONS = {
     "events": events.lost_sales,
     "natural": statements.natural_against_by_hand,
     "prices": prices.options,
+    "outcomes": releases.many_outcomes,
+    "learning": learning.lost_sales,
     "first": events.first_runs,
     "checks": releases.checks,
     "beside": releases.sections,

@@ -1,6 +1,7 @@
 """A user's own event model, and the first run of all."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,11 +17,12 @@ from benchmarks.timing import figure, isolated, timed
 ROOT = Path(__file__).resolve().parent.parent
 FIRST_RUNS = {
     "the main job": ["-m", "adprun", "env=bdp", "algo=mg_lstd"],
-    "a new event model": [
+    "an event model, solved": [
         "-c",
-        "import adprun, benchmarks.lost_sales as m; adprun.solve(m.LostSales(lead_time=3))",
+        "import adprun, edited; adprun.solve(edited.LostSales(lead_time=3))",
     ],
-    "DynaPlex, the same model": ["-c", "import benchmarks.peers as p; p.dynaplex(3)"],
+    "the same by the command": ["-m", "adprun", "env=edited.LostSales", "env.lead_time=3"],
+    "DynaPlex, solved": ["-c", "import benchmarks.peers as p; p.dynaplex(3)"],
 }
 
 
@@ -55,16 +57,22 @@ def lead_time_eight(repeats: int) -> Iterator[list[str]]:
 
 
 def first_runs(repeats: int) -> Iterator[list[str]]:
-    """Whole processes, with an empty cache of compiled code and then with a full one."""
-    yield ["work", "first run (s)", "second run (s)", "difference"]
+    """Whole processes: with no compiled code on disk; after an edit to the model; and again."""
+    yield ["work", "first ever (s)", "after an edit (s)", "again (s)", "ratios to the last"]
     for name, arguments in FIRST_RUNS.items():
-        first, second = map(median, zip(*(_twice(arguments) for _ in range(repeats)), strict=True))
-        yield [name, *(f"{seconds:.1f}" for seconds in (first, second, first - second))]
+        with tempfile.TemporaryDirectory() as folder:
+            first = _run(arguments, folder, 4.0)
+            penalties = [4 + (k + 1) / 100 for k in range(repeats) for _ in range(2)]
+            later = [_run(arguments, folder, penalty) for penalty in penalties]
+        edited, again = median(later[::2]), median(later[1::2])
+        ratios = f"{first / again:.2f}, {edited / again:.2f}"
+        yield [name, *(f"{seconds:.1f}" for seconds in (first, edited, again)), ratios]
 
 
-def _twice(arguments: list[str]) -> list[float]:
-    with tempfile.TemporaryDirectory() as folder:
-        variables = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(ROOT)}
-        options = {"cwd": folder, "env": variables, "check": True, "capture_output": True}
-        line = [sys.executable, *arguments]
-        return [timed(lambda: subprocess.run(line, **options))[0] for _ in range(2)]
+def _run(arguments: list[str], folder: str, penalty: float) -> float:
+    source = (ROOT / "benchmarks" / "lost_sales.py").read_text(encoding="utf-8")
+    Path(folder, "edited.py").write_text(source.replace("4.0 * lost", f"{penalty:.3f} * lost"))
+    shutil.rmtree(Path(folder, "__pycache__"), ignore_errors=True)  # Python may miss a quick edit
+    variables = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(ROOT)}
+    options = {"cwd": folder, "env": variables, "check": True, "capture_output": True}
+    return timed(lambda: subprocess.run([sys.executable, *arguments], **options))[0]

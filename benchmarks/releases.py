@@ -67,6 +67,30 @@ def sections(repeats: int) -> Iterator[list[str]]:
         yield from _in_turns(trees, SECTIONS, repeats)
 
 
+def many_outcomes(repeats: int) -> Iterator[list[str]]:
+    """Whole processes, in seconds of processor time. The earlier commit only solves, and once."""
+    yield HEADER
+    program = ROOT / "benchmarks" / "platelets.py"
+    solving = program.read_text(encoding="utf-8").partition("    print(adprun.evaluate")[0]
+    with _trees() as (now, then), tempfile.TemporaryDirectory() as cache:
+        before, optimum = _spent(then, solving, cache)
+        for name in ("first ever", "again"):
+            seconds, own = _spent(now, program.read_text(encoding="utf-8"), cache)
+            if abs(own - optimum) > 1e-5:
+                raise AssertionError(f"The optima differ: {own} and {optimum}")
+            yield _row(f"platelets, solved and a rule scored: {name}", [[seconds, before]])
+
+
+def _spent(tree: Path, program: str, cache: str) -> tuple[float, float]:
+    """Its processor time, and the first number that it prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "program.py").write_text(program, encoding="utf-8")
+        variables = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(tree)}
+        began = sum(os.times()[2:4])
+        printed = subprocess.check_output([sys.executable, "program.py"], cwd=folder, env=variables)
+    return sum(os.times()[2:4]) - began, float(printed.split()[0])
+
+
 @contextmanager
 def _trees() -> Iterator[tuple[Path, Path]]:
     with tempfile.TemporaryDirectory() as folder:

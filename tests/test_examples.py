@@ -14,6 +14,8 @@ from examples.bus_engine import BusEngine
 from examples.car_rental import CarRental
 from examples.perishable import Perishable
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_car_rental():
     env, cars, moves, income = CarRental(), np.arange(21), np.zeros((2, 21, 21)), np.zeros((2, 21))

@@ -28,6 +28,7 @@ def run_line(line, monkeypatch):
         assert not exit.code, line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_works_as_written(page, monkeypatch):
     monkeypatch.setattr(cli, "_stop_promptly_on_interrupt", lambda: None)

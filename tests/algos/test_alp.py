@@ -57,6 +57,7 @@ def test_reweighting_improves_on_poor_weights():
     assert score.value < scored(queue(), "alp_two_phase", search=False, rho=0.8)[1].value
 
 
+@pytest.mark.slow
 def test_a_very_long_queue():
     solution, score = scored(queue(buffer=10_000), "alp")
     assert solution.estimate == pytest.approx(90.312987, abs=1e-4)
@@ -73,6 +74,7 @@ def test_a_feature_for_each_state_gives_the_exact_solution(name, criterion):
     assert score.gap < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "features", "objective"),
     [
@@ -100,6 +102,7 @@ def test_generation_from_a_single_state_reaches_the_full_programs_objective(crit
     assert grown.parameters["constraints"] <= whole.parameters["constraints"]
 
 
+@pytest.mark.slow
 def test_sampled_constraints_prove_nothing():
     with pytest.warns(adprun.Note, match="not a proved bound"):
         solution = adprun.solve(adprun.environment("bdp", **TEN_PRICES), "alp", samples=300)

@@ -15,6 +15,8 @@ from adprun.simulation import race, sampling
 from adprun.simulation.paths import simulate_returns
 from adprun.simulation.race import Entrant, Placing
 
+pytestmark = pytest.mark.slow
+
 
 class Lottery(adprun.EventModel):
     """Three tickets, worth 0, `edge` and -1 on average, in a state that never recurs."""

@@ -9,6 +9,8 @@ import adprun
 from tests.events import Staged, pair
 from tests.helpers import run, scored
 
+pytestmark = pytest.mark.slow
+
 
 def random_table(actions=3, **settings):
     rng = np.random.default_rng(1)

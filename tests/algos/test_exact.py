@@ -38,6 +38,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", EXACT_METHODS)
 @pytest.mark.parametrize(("name", "start", "settings", "answer"), CASES)
 def test_known_answers(method, name, start, settings, answer):
@@ -90,6 +91,7 @@ def test_total_reward_matches_brute_force_or_is_rightly_refused(rewards, data):
         assert np.isnan(values).any() if unsettled else not np.isfinite(best).all()
 
 
+@pytest.mark.slow
 @given(small_models(), st.integers(1, 3), st.sampled_from([1.0, 0.5]))
 def test_finite_horizons_match_a_search_of_the_tree(arrays, horizon, discount):
     transitions, reward = arrays
@@ -169,6 +171,7 @@ def test_large_tables_have_one_gain_by_two_methods(kind):
         assert adprun.solve(env, "value_iteration").estimate == pytest.approx(score.value, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_a_long_gamblers_ruin_has_its_closed_form():
     size = 5_000
     fair = sparse.diags_array([0.5, 0.5], offsets=[-1, 1], shape=(size + 1, size + 1)).tolil()

@@ -67,6 +67,7 @@ def test_the_estimator_is_unbiased_on_a_random_table(criterion, baseline):
     assert (np.abs(-found.mean - exact) < 4 * found.deviation / np.sqrt(found.cycles)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("estimator", "band"), [("unbiased", (34.7, 37.5)), ("literal", (25.2, 27.8))]

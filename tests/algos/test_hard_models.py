@@ -118,6 +118,7 @@ def test_units_change_no_gap_and_no_policy(criterion, unit):
     assert (gap, poor > 0.8) == (0, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["discounted", "average", "finite"])
 def test_an_avoidable_penalty_costs_a_large_model_nothing(criterion):
     rng, states = np.random.default_rng(0), 3_000

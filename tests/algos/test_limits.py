@@ -125,6 +125,7 @@ class SteadyStock(Stock):
 STOCK = "env=tests.algos.test_limits.Stock"
 
 
+@pytest.mark.slow
 def test_a_fill_rate_needs_a_coin_and_has_a_price():
     result = run(STOCK, "report=true")
     sold, others = result["limits"]["sold"], {own["name"]: own for own in result["comparisons"]}
@@ -163,12 +164,14 @@ def test_a_policy_that_breaks_a_limit_has_no_gap_however_it_is_scored():
     assert abs(sold["value"] - exact.limits["sold"]["value"]) < 2 * sold["error"] < 0.002
 
 
+@pytest.mark.slow
 def test_tuning_and_the_race_keep_to_the_limit():
     for algo, more in (("tune", {}), ("auto", {"max_states": 10})):
         score = adprun.evaluate(Stock(), adprun.solve(Stock(), algo, effort=0.2, **more))
         assert score.limits["sold"]["met"] and score.value == pytest.approx(4.129, abs=0.1)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_met_is_refused_with_the_best_level():
     most = adprun.evaluate(Stock(), lambda state: min(10, 23 - sum(state))).limits["sold"]["value"]
     with pytest.raises(adprun.InputError, match=r"at least 0\.9999\. The best.* is 0\.99") as error:
@@ -180,6 +183,7 @@ def test_what_cannot_be_met_is_refused_with_the_best_level():
         adprun.solve(Stock(), "rollout_pi")
 
 
+@pytest.mark.slow
 def test_a_sweep_draws_the_trade_off():
     rows = sweep(STOCK, "env.fill_rate=0.8,0.9,0.95", "eval.baselines=false")
     blocks = json.loads(Path("sweep/report.json").read_text())["blocks"]
@@ -247,6 +251,7 @@ class Desk(adprun.EventModel):
         return state[0]
 
 
+@pytest.mark.slow
 def test_in_continuous_time_a_quantity_with_no_event_is_a_rate():
     solution = adprun.solve(Desk())
     drawn = adprun.evaluate(Desk(), lambda state: True, "monte_carlo").limits["busy"]

@@ -17,6 +17,9 @@ from adprun.simulation.paths import explored_states
 from tests.events import Independent
 from tests.helpers import model, run, scored
 
+pytestmark = pytest.mark.slow
+
+
 SMALL_STORE = {"lead_time": 2, "penalty": 9}
 
 
@@ -59,7 +62,6 @@ def test_the_compiled_network_takes_the_best_feasible_score():
         assert decide(tuple(state), 0) == {max(feasible, key=scores.__getitem__): 1.0}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["discounted", "total", "finite"])
 def test_rollouts_estimate_the_true_advantages(criterion):
     options = {"discounted": {"discount": 0.7}, "finite": {"horizon": 3, "discount": 0.7}}
@@ -133,7 +135,6 @@ def test_the_tuner_finds_the_best_of_all_parameters():
     assert scored(env, "tune")[1].value == pytest.approx(min(every), rel=1e-3)
 
 
-@pytest.mark.slow
 def test_auto_is_exact_if_it_can_be_and_else_shows_its_race():
     store = ["env=lost_sales", "env.lead_time=2", "env.penalty=9"]
     assert run(*store, folder="exact")["exact"]

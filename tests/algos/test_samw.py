@@ -21,6 +21,7 @@ def errors(name, algo, seeds, **settings):
     return np.array(rows).T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "seeds", "stops"), [("flow_control", 10, (650, 1400)), ("fab", 2, (1800, 3800))]
 )
@@ -30,6 +31,7 @@ def test_the_default_ends_within_one_percent(name, seeds, stops):
     assert stops[0] < iterations.mean() < stops[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "algo", "settings", "band"),
     [
@@ -73,6 +75,7 @@ def test_the_scale_and_sign_of_rewards_are_immaterial():
     np.testing.assert_allclose(policies[0].reshape(3, 2, 2).sum(axis=2), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("iterations", "weight"), [(1_000, 0.27), (10_000, 0.78), (50_000, 0.98)])
 def test_the_original_method_finds_the_tiny_optimum(iterations, weight):
     runs = [scored(tiny(), "samw_meta", seed, iterations=iterations) for seed in range(10)]

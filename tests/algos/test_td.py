@@ -44,6 +44,7 @@ def test_the_default_run_is_optimal_and_its_weights_are_the_reference_ones():
     assert (np.abs(mean - [918.9, -2.6, 1.70, 0.37]) < 1.5 * deviations).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["lstd", "lspe"])
 @pytest.mark.parametrize(
     ("policy", "fixed_point"),
@@ -70,6 +71,7 @@ def test_lspi_keeps_its_best_policy():
     assert runs[-1][1].gap == 0
 
 
+@pytest.mark.slow
 def test_states_are_never_listed():
     env = adprun.environment("bdp", **TEN_PRICES)
     solution = adprun.solve(env, "mg_lstd", trajectories=5, length=200)

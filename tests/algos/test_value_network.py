@@ -26,6 +26,9 @@ from adprun.policies.values import NetworkValues
 from examples.shelf import Shelf
 from tests.helpers import ROOT, run
 
+pytestmark = pytest.mark.slow
+
+
 MANUAL = {}
 exec(re.search(r"```py\n(.*?)```", (ROOT / "docs/methods/values.md").read_text(), re.S)[1], MANUAL)
 
@@ -184,7 +187,6 @@ def test_the_search_finds_the_best_of_billions_of_actions():
     assert sorted(dials) == [12] * 4 + [13] * 4
 
 
-@pytest.mark.slow
 def test_auto_takes_actions_that_cannot_be_listed():
     solution = adprun.solve(Mixer(), "auto", effort=0.01)
     assert solution.parameters["winner"] == "value_network"

@@ -69,6 +69,7 @@ def test_distant_parts_that_move_together_are_not_merged():
         adprun.solve(Pumps(mirror=5), "lagrangian")
 
 
+@pytest.mark.slow
 def test_one_wrong_cell_among_hundreds_is_found():
     with pytest.raises(adprun.InputError, match=r"reward.*parts"):
         adprun.solve(Pumps(pumps=30, worst=4, bonus=3), "lagrangian")
@@ -115,6 +116,7 @@ class Coins(adprun.EventModel):
         return adprun.Parts(coins, exactly={"hand": 1})
 
 
+@pytest.mark.slow
 def test_a_part_is_listed_only_within_the_horizon():
     env = Coins()
     score = adprun.evaluate(env, adprun.solve(env), bound="always")
@@ -141,6 +143,7 @@ class Boaster(Fixed):
 """
 
 
+@pytest.mark.slow
 def test_beating_any_bound_fails_the_run():
     Path("conf/algo").mkdir(parents=True)
     Path("conf/algo/boaster.yaml").write_text(

@@ -87,6 +87,7 @@ def test_a_bad_value_function_gives_a_loose_bound_and_a_true_score(swing):
     assert bound - spread > 1.02 * optimum and abs(value - optimum) < 2 * error < 0.05 * optimum
 
 
+@pytest.mark.slow
 def test_a_users_own_policy_gets_the_bound_and_a_narrow_score(swing):
     def eager(state, stage, world):
         return "use" if world[0] > 1.2 or stage >= 9 else "wait"
@@ -119,6 +120,7 @@ def test_the_result_does_not_depend_on_the_threads(swing, monkeypatch):
     assert repr(alone) == repr(adprun.evaluate(*swing, bound_effort=0.02))
 
 
+@pytest.mark.slow
 def test_with_no_horizon():
     prices = np.linspace(-30, 130, 1601)
     chances, values = moves(prices, 50 + 0.8 * (prices - 50), 8), np.zeros((1601, 11))
@@ -189,6 +191,7 @@ def by_recursion(env):
     return sum(p * cost(state, env.world(), 0) for state, p in env.start().items())
 
 
+@pytest.mark.slow
 def test_costs_with_discrete_laws_and_a_world_that_is_paid_for_at_the_end():
     env = Boiler(sale=0.1)
     score = adprun.evaluate(env, adprun.solve(env, "auto", effort=0.1), bound_effort=0.1)
@@ -248,6 +251,7 @@ class Crash(adprun.EventModel):
         return action * world[0] + 1e4 * world[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bound", "seeds"), [("none", 30), ("auto", 3)])
 def test_a_rare_and_lasting_change_is_allowed_for(bound, seeds):
     def rule(state, world):

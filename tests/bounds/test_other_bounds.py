@@ -47,6 +47,7 @@ def test_the_bound_is_the_largest_easier_model_that_fits():
     assert 4.7284 < bound_of(own, 10_000).value <= 4.728526
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.floats(0.1, 0.8), st.floats(0.3, 2.0))
 def test_finite_buffers_cost_no_more_than_a_jackson_network(load, faster):

@@ -92,6 +92,7 @@ ARMS = st.builds(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(ARMS, st.integers(0, 10**6), st.sampled_from([0.0, 0.1, 1.0, 30.0]))
 def test_any_prices_give_a_bound(env, seed, size):
@@ -110,6 +111,7 @@ def test_any_prices_give_a_bound(env, seed, size):
         assert bound >= optimum - 1e-6
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(ARMS, st.sampled_from([0.01, 1.0]))
 def test_a_search_gives_a_bound_even_if_cut_short(env, effort):
@@ -157,6 +159,7 @@ def test_merging_tightens_the_bound_on_a_pool_of_resources():
     assert adprun.solve(own.env).estimate <= priced.bound < apart.bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -203,6 +206,7 @@ def test_a_false_declaration_is_refused(change, message, monkeypatch):
         adprun.solve(False_(discount=0.8), "lagrangian")
 
 
+@pytest.mark.slow
 def test_a_wrong_law_is_seen_where_the_outcomes_can_only_be_sampled():
     class Hopeful(Crews):
         def machine(self, k):
@@ -218,6 +222,7 @@ def test_a_wrong_law_is_seen_where_the_outcomes_can_only_be_sampled():
         adprun.solve(Hopeful(machines=25, crews=1, discount=0.9), "lagrangian")
 
 
+@pytest.mark.slow
 def test_a_large_model_gets_a_certified_gap_and_a_policy_that_reloads():
     large = "env=crews.Crews", "env.machines=25", "env.crews=1", "env.discount=0.9"
     result = run(*large, "algo=lagrangian", "eval.paths=300", "eval.baselines=false", folder="a")

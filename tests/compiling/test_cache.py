@@ -45,6 +45,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SOURCES)
 def test_an_edit_is_noticed(kind):
     def linked(number):
@@ -89,6 +90,7 @@ print(loop(np.uint64(0)), sum(loop.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.slow
 def test_a_damaged_or_full_cache_only_costs_a_compilation(monkeypatch):
     def hits(preamble=""):
         return subprocess.check_output(

@@ -14,6 +14,8 @@ from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import CHECKED, MEMBERS, compiled, constant
 from adprun.compiling.rewriting import rewritten
 
+pytestmark = pytest.mark.slow
+
 
 class Grade(IntEnum):
     GOOD, WORN, BAD = range(3)

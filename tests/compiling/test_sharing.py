@@ -42,6 +42,7 @@ print(json.dumps([adprun.solve(env).estimate, never.value, built]))
 """
 
 
+@pytest.mark.slow
 def test_an_edit_compiles_no_loop_and_is_heeded():
     def run(penalty, setting=""):
         Path("stall.py").write_text(MODEL.format(penalty=penalty, setting=setting))

@@ -122,6 +122,7 @@ def test_the_matrix_free_backup_agrees_with_the_table(pricing):
         np.testing.assert_allclose(worth[mdp.first_pair[:-1] + action_indices], best, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{}, {"resources": 3, "prices": [1, 2, 4], "birth": [0.5, 0, 1], "death": [0.5, 0.3, 0]}],

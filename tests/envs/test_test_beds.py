@@ -10,6 +10,9 @@ from scipy import stats
 import adprun
 from tests.helpers import scored
 
+pytestmark = pytest.mark.slow
+
+
 # Zipkin (2008), for lead times 1 to 4.
 OPTIMA = {
     ("poisson", 4): [4.04, 4.40, 4.60, 4.73],

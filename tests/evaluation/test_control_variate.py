@@ -85,6 +85,7 @@ def test_a_score_never_uses_the_events_that_chose_the_action():
     assert score.value_error < 0.5 * plain.value_error
 
 
+@pytest.mark.slow
 def test_narrowed_intervals_hold_their_confidence():
     env = Shelf()
     learned = adprun.solve(env, "value_network", effort=0.02)
@@ -95,6 +96,7 @@ def test_narrowed_intervals_hold_their_confidence():
     assert np.median([score.value_error for score in scores]) < plain.value_error / 10
 
 
+@pytest.mark.slow
 def test_a_score_goes_on_until_it_is_precise_or_its_share_of_the_work_is_spent():
     env = Stall(fee=20)
     solution = adprun.solve(env, "fixed", policy="best_constant")
@@ -152,6 +154,7 @@ class Plant(adprun.EventModel):
         return 3 * (order > 0) + max(left, 0) + 6 * max(-left, 0)
 
 
+@pytest.mark.slow
 def test_a_narrow_interval_allows_for_what_the_values_never_met():
     env = Plant()
     solution = adprun.solve(env, "value_network", effort=0.02)

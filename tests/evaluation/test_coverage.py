@@ -88,6 +88,7 @@ def test_a_rare_loss_shows_in_the_gap():
     assert 0.299 < score.gap_at_most < 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("load", "seeds"), [(0.95, 40), (0.98, 10), slow_if(True, 0.99, 40), slow_if(True, 0.995, 20)]
 )
@@ -159,6 +160,7 @@ class Voyage(Works):
         return day[0] < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "truth"),
     [

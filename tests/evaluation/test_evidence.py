@@ -17,6 +17,8 @@ from adprun.runs.catalogue import build, defaults
 from tests.helpers import DATA, ROOT, command, read_rows, run, scored
 from tests.models.test_own_models import FastWalk
 
+pytestmark = pytest.mark.slow
+
 
 def step(params, state, action, rng, out):
     """Action 0 costs 1. Action 1 risks a loss, on one of three draws. The state counts time."""

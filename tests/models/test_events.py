@@ -17,6 +17,8 @@ from adprun.models.model import Model
 from tests import events
 from tests.helpers import EXACT_METHODS, scored, slow_if
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("kind", "criterion"), [slow_if(k % 2, *case) for k, case in enumerate(events.CASES)]
@@ -59,7 +61,6 @@ def test_look_ahead_is_exact_with_a_models_own_features():
     np.testing.assert_allclose(features.ahead(model.states).expected, expected, atol=1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "options", "within"),
     [

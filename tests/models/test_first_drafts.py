@@ -18,6 +18,8 @@ from scipy import stats
 
 import adprun
 
+pytestmark = pytest.mark.slow
+
 
 class Perishable(adprun.EventModel):
     """Nahmias (1982): stock by age, issued oldest first."""

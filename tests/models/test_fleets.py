@@ -149,6 +149,7 @@ def test_a_small_fleet_is_solved_exactly_and_never_beats_its_bound(given):
     )
 
 
+@pytest.mark.slow
 @given(fleets)
 @settings(max_examples=25)
 def test_a_fleet_that_is_not_listed_acts_feasibly_and_is_scored_truly(given):
@@ -219,6 +220,7 @@ def test_the_race_finds_what_no_index_can():
     assert solution.act([2] * 200).count("pull") == 80
 
 
+@pytest.mark.slow
 def test_a_run_reports_what_a_planner_needs_and_can_be_loaded():
     sizes = "env=examples.plant.Plant", "env.machines=25", "env.discount=0.9"
     result = run(*sizes, "env.crews=1", "algo=lagrangian", "report=true")

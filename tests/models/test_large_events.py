@@ -11,6 +11,8 @@ from adprun.models.events.backup import Record
 from adprun.models.model import Model
 from adprun.tables.index import GrowingIndex
 
+pytestmark = pytest.mark.slow
+
 
 @given(st.integers(0, 10**6), st.sampled_from([1, 3, 1_000]))
 def test_a_growing_index_is_a_dictionary(seed, scatter):

@@ -92,6 +92,7 @@ class TwoShelves(Coin):
         return profit
 
 
+@pytest.mark.slow
 def test_an_event_may_be_counted_down():
     env = TwoShelves()
     solution = adprun.solve(env)
@@ -287,6 +288,7 @@ class Switchboard(adprun.EventModel):
         return int(callers[0] >= 5)
 
 
+@pytest.mark.slow
 def test_a_rule_that_keeps_to_slow_states_is_valued():
     waiting = np.maximum(np.arange(6) - 2, 0)
     law = np.cumprod([1, *(3 / (np.minimum(np.arange(6), 2) + waiting / 2)[1:])])
@@ -359,6 +361,7 @@ class Written(adprun.EventModel):
 """
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(LINES, min_size=3, max_size=6))
 @example(["state[1:] += state[:-1]", "event[0] -= 1", "reward += 2 ** -int(state[0])"])

@@ -10,6 +10,8 @@ from adprun.features.choice import choose_features
 from adprun.models.model import Model
 from tests.helpers import scored
 
+pytestmark = pytest.mark.slow
+
 
 class Walk(adprun.PlainEnvironment):
     """Pay 1 a step to get from 0 to `length`; hurrying costs 1.5 and never slips."""

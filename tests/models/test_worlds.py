@@ -15,6 +15,9 @@ from adprun.simulation.worlds import world_paths
 from examples.battery import Battery
 from tests.helpers import run, sweep
 
+pytestmark = pytest.mark.slow
+
+
 QUICK = ("env=examples.battery.Battery", "env.discount=0.96", "eval.bound_effort=0.02")
 
 

@@ -15,6 +15,9 @@ from adprun.runs.catalogue import defaults, read_yaml
 from adprun.runs.launch import launch
 from tests.helpers import ROOT, read_rows
 
+pytestmark = pytest.mark.slow
+
+
 PAPERS = ROOT / "experiments" / "paper"
 FIGURES = {
     "mg-lstd": range(4, 16),
@@ -25,7 +28,6 @@ FIGURES = {
 }
 
 
-@pytest.mark.slow
 def test_every_paper_regenerates():
     regenerate("all", Path("papers"), quick=True)
     for name, figures in FIGURES.items():
@@ -64,7 +66,6 @@ def test_a_paper_is_judged():
     assert Path("papers/alp/figure_1.png").stat().st_size > 5_000
 
 
-@pytest.mark.slow
 def test_the_test_beds():
     regenerate("testbeds", Path("papers"), quick=True)
     (store,) = read_rows("papers/testbeds/lost_sales.csv")

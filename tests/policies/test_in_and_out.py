@@ -15,6 +15,9 @@ from tests import events
 from tests.helpers import DATA, read_rows, run, scored
 from tests.models.test_own_models import FastWalk
 
+pytestmark = pytest.mark.slow
+
+
 MINE = {"good": "run", "worn": "run", "broken": "replace"}
 
 

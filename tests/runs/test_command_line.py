@@ -12,6 +12,9 @@ from adprun.runs.launch import launch
 from adprun.runs.overview import listing
 from tests.helpers import DATA, command, run, sweep
 
+pytestmark = pytest.mark.slow
+
+
 QUICK = "report=false", "eval.baselines=false"
 CALLBACK = """
 from hydra.experimental.callback import Callback

@@ -16,6 +16,7 @@ STORED = sorted(DATA.glob("format_*/*"))
 DECIDED = [run for run in STORED if (run / "decisions.json").is_file()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
 def test_a_stored_run_rescores_and_redraws(stored):
     shutil.copytree(stored, "stored")
@@ -44,6 +45,7 @@ def test_every_kind_of_policy_has_a_stored_run():
     assert kinds == set(policy_kinds())
 
 
+@pytest.mark.slow
 def test_a_greedy_policy_names_the_numbers_of_its_model():
     run("env=tests.released.Depot", "algo=lspi", "algo.features=quadratic", "algo.samples=2000")
     arrays = np.load("run/policy.npz")

@@ -18,6 +18,8 @@ from adprun.reports.run_page import summary_rows
 from examples.shelf import Shelf
 from tests.helpers import run
 
+pytestmark = pytest.mark.slow
+
 
 class Pipeline(adprun.EventModel):
     """The weather is noise. The lamp costs nothing."""

@@ -13,6 +13,9 @@ import pytest
 from adprun.core import machine
 from tests.helpers import command, numbers
 
+pytestmark = pytest.mark.slow
+
+
 WORKER = """
 import os, time
 from pathlib import Path

@@ -7,6 +7,9 @@ from adprun.runs import catalogue
 from adprun.runs.overview import default_algorithm
 from tests.helpers import DATA, ROOT, run, slow_if
 
+pytestmark = pytest.mark.slow
+
+
 ENVS, ALGOS = catalogue.environments(), catalogue.classes(adprun.Algorithm)
 SMALL = {
     "bdp": {"resources": 2},

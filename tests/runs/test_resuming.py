@@ -11,6 +11,9 @@ import adprun
 from adprun.runs.request import Request
 from tests.helpers import DATA, command, numbers, run, sweep
 
+pytestmark = pytest.mark.slow
+
+
 COIN = """
 import adprun
 

@@ -65,6 +65,7 @@ def test_the_main_job_leaves_the_whole_folder():
     assert (again["parameters"], again["value"]) == (result["parameters"], None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -112,6 +113,7 @@ def test_a_finished_run_and_a_users_files_are_never_overwritten():
         run("algo=exact", folder=".")
 
 
+@pytest.mark.slow
 def test_an_interrupt_leaves_nothing_that_looks_finished():
     line = [sys.executable, "-m", "adprun", "algo.trajectories=100000000", "hydra.run.dir=run"]
     with subprocess.Popen(
@@ -132,6 +134,7 @@ def test_an_interrupt_leaves_nothing_that_looks_finished():
     assert not Path("run/result.json").exists()
 
 
+@pytest.mark.slow
 def test_a_saved_policy_keeps_its_decisions_under_changed_rates():
     run("algo=mg_lstd", folder="learned")
     changed = "env.birth=[0.6,0.05,0.6]"  # greedy for these rates, it would leave c2

@@ -11,6 +11,9 @@ import adprun
 from adprun.evaluation import find_optimum
 from tests.helpers import DATA, command, numbers, read_rows, sweep
 
+pytestmark = pytest.mark.slow
+
+
 GRID = ["-m", "env=bdp", "algo=mg_lstd,mg_lspe", "seed=0,1", "report=false"]
 
 

@@ -42,6 +42,7 @@ def clock(monkeypatch):
     return now
 
 
+@pytest.mark.slow
 def test_events_that_lead_to_one_state_are_merged_and_the_values_stay_right():
     env, chances, here = Crowd(), Crowd().events(), np.arange(1_500)
     moves, rewards = np.zeros((2, 1_500, 1_500)), np.zeros((2, 1_500))

@@ -94,6 +94,7 @@ def test_compiled_advantages_are_the_plain_ones(arrays, seed):
     assert (np.abs(advantage - plain) <= its_noise).all() and (noise >= its_noise).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tolerance", [1e-8, 0.5])
 def test_solving_in_order_agrees_with_brute_force_or_declines(monkeypatch, tolerance):
     monkeypatch.setattr(ordered, "FEWEST_STATES", 0)
