@@ -38,6 +38,7 @@ class Lines:
     def __init__(self) -> None:
         self._label: str | None = None
         self._began = 0.0, 0  # the time, and what was done by then
+        self._done = 0  # if that falls, other work has begun
         self._opened = self._spoke = time.monotonic()
         self._first_total: int | None = None  # 0 once it has changed
         self._told = 0.0  # the seconds that the latest estimate gave this work in all
@@ -46,9 +47,10 @@ class Lines:
         return partial(self._update, label)
 
     def _update(self, label: str, done: int, total: int | None) -> None:
-        if label != self._label or done < self._began[1]:
+        if label != self._label or done < self._done:
             self._label, self._began = label, (WORK_CLOCK.now(), done)
             self._first_total, self._told = None, 0.0
+        self._done = done
         if estimate := self._estimate(done, total):
             self._say(f"{label}: {estimate}")
         self._show(label, done, total)

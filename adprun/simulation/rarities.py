@@ -31,10 +31,14 @@ MOST_ROUNDS, PRECISE = 24, 0.18  # of a close look; and the relative error that 
 SURE = 2.0  # times the 95% error of what the twins show
 
 
-def usual_spread(totals: Floats) -> float:
+def usual_totals(totals: Floats) -> Floats:
     """Without the few paths that did meet a rare event, which would hide how grave it is."""
     nearest = np.argsort(np.abs(totals - np.median(totals)))
-    return float(totals[nearest[: len(totals) - len(totals) // 100]].std())
+    return totals[nearest[: len(totals) - len(totals) // 100]]
+
+
+def usual_spread(totals: Floats) -> float:
+    return float(usual_totals(totals).std())
 
 
 class Visits:

@@ -15,7 +15,7 @@ from adprun.numerics.statistics import mean_interval, skew_allowance
 from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import BLOCKS, Plan, Returns, block_edges, plan_for, simulate_returns
-from adprun.simulation.rarities import Turns, Twins, Visits, usual_spread
+from adprun.simulation.rarities import Turns, Twins, Visits, usual_spread, usual_totals
 
 CYCLE_STEPS = 50  # allowed for where a path without chance ends part of the way round a cycle
 DRIFT = 1.75  # times its 95% error, which chance exceeds once in 1,500 samples
@@ -30,7 +30,7 @@ MATTERS = 0.25  # of the paths' own error
 LEFT_OUT = 1e-3  # the greatest chance of an event that is added, and not simulated
 UNSEEN_GRAVE = 30  # times likelier than any that was tried, a grave one may be in a continuous law
 SELDOM_MET = 10  # times, over all the paths
-STARK = 5  # times the spread of the returns: more than two twins differ by chance
+STARK, WIDER = 5, 1.25  # times the spread of the usual returns, and their range
 STRESS_DRAWS = 1 << 17
 
 INFINITE = "some paths earned an infinite reward"
@@ -268,7 +268,9 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
 
 
 def _are_stark_and_unmet(returns: Returns, steps: int, turns: Turns) -> Bools:
-    is_stark = np.abs(turns.differences) > STARK * steps * usual_spread(returns.totals)
+    """Two twins can differ by chance as much as any two paths do."""
+    usual = usual_totals(returns.totals)
+    is_stark = np.abs(turns.differences) > steps * max(STARK * usual.std(), WIDER * np.ptp(usual))
     return is_stark & (turns.rarity * returns.steps.sum() < SELDOM_MET)
 
 
@@ -276,9 +278,8 @@ def _beside_penalty(turns: Turns, returns: Returns, steps: int, inner_events: in
     """The inner events allow for what the values foresee, of all but the very rarest turns."""
     met, count = turns.rarity * returns.steps.sum(), len(returns.totals)
     unforeseen = turns._replace(differences=turns.differences - turns.foreseen)
-    is_stark = np.abs(unforeseen.differences) > STARK * steps * returns.totals.std()
     allowance = turns.allowance(met * inner_events < SELDOM_MET, count * inner_events)
-    return allowance + unforeseen.allowance(is_stark & (met < SELDOM_MET), count)
+    return allowance + unforeseen.allowance(_are_stark_and_unmet(returns, steps, unforeseen), count)
 
 
 def _with_tail(sample: Sample, model: Model, plan: Plan, returns: Returns, limit: int) -> Sample:

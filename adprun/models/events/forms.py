@@ -77,7 +77,7 @@ class Lister:
             while not self.search.is_complete and len(self.search.found) <= states:
                 if self.search.work > affordable:
                     return True
-                self._advance()
+                self._advance(may_give_up=True)
         except TooLargeError:
             return True
         return len(self.search.found) > states
@@ -105,8 +105,9 @@ class Lister:
             search.also_from(np.array(also)[:, : self._statement.width + layered])
         return search
 
-    def _advance(self) -> None:
+    def _advance(self, may_give_up: bool = False) -> None:
         search, horizon = self.search, self._statement.criterion.horizon
+        waiting = len(search.found) - search.done
         if not horizon or search.layered:
             self._require_room()
             try:
@@ -120,7 +121,9 @@ class Lister:
                 ) from None
         elif not self._advanced_without_stages(horizon):
             self.search = self._new_search(layered=True)
-        self._progress(self.search.done, Forecast(LEAST_PASSES * len(self.search.found)))
+        done, found = self.search.done, len(self.search.found)
+        is_growing = found - done > waiting  # so it may yet prove too large
+        self._progress(done, None if may_give_up and is_growing else Forecast(LEAST_PASSES * found))
 
     def _advanced_without_stages(self, horizon: int) -> bool:
         """False if listing every state costs more, or fails, where the horizon does not go."""
