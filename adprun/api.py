@@ -253,7 +253,7 @@ def model_for(env: Environment) -> Model:
 
     # A notebook may edit a constant, or define a helper again, and go on with the same object.
     model: Model = env.built_once(build, lambda built: bool(built[1].changed()))[0]
-    model.progress.listener = progress
+    model.begin_job(progress)
     return model
 
 

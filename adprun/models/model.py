@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import Code
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability, Environment, Forms, Size, is_built_in, sign_of
 from adprun.core.errors import InputError, TooLargeError, note, require_memory, spell_count
@@ -27,6 +29,7 @@ from adprun.tables.mdp import Table
 from adprun.tables.space import StateSpace, as_vector, state_labels
 
 LISTED_STATES = 4_000_000  # up to here, work that is optional may list the states
+KEPT_LOOPS = 64
 BYTES_PER_STATE = 200  # the list, and the vectors of a solver and an evaluation
 BYTES_PER_STAGE_VALUE = 48  # of a solution and a score
 BYTES_PER_TRANSITION = 80  # at the peak of building a table
@@ -73,6 +76,7 @@ class Model:
             raise InputError("Limits need a table, a plain class, or an event model with no world.")
         self._too_large: TooLargeError | None = None
         self._facts: dict[Hashable, Any] = {}
+        self._loops: dict[Hashable, tuple[Any, Code]] = {}
         self._exceeded = 0  # it has more states than this
 
     @cached_property
@@ -290,6 +294,18 @@ class Model:
         if key not in self._facts:
             self._facts[key] = compute()
         return self._facts[key]
+
+    def loop(self, function: Any, code: Code) -> Any:
+        """`specialise`, which takes milliseconds to see that nothing has changed, once a job."""
+        key = function, *((id(name), id(value)) for name, value in code.items())
+        if key not in self._loops:
+            self._loops = self._loops if len(self._loops) < KEPT_LOOPS else {}
+            self._loops[key] = specialise(function, code), code  # which keeps the ids in use
+        return self._loops[key][0]
+
+    def begin_job(self, progress: Progress) -> None:
+        """Since the last, a notebook may have edited what a policy of its own reads."""
+        self.progress.listener, self._loops = progress, {}
 
     def latest(self, name: str) -> Any:
         """The last fact that was kept under a key which begins with this name, or None."""

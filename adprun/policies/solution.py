@@ -111,7 +111,7 @@ class Solution:
         if model is None:
             raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
         found, watched = self._valuation(), Lines()
-        model.progress.listener = watched("listing states")
+        model.begin_job(watched("listing states"))
         if found is None and model.fits(LISTED_STATES):
             with suppress(TooLargeError):
                 found = policy.exact_value(model, None, Monitor(watched("scoring")))

@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code, compiled, constant
 from adprun.compiling.streams import Stream, branch
 from adprun.compiling.threads import in_parallel, thread_count
@@ -173,7 +172,7 @@ def simulate_returns(
         steps / (model.simulator.cost or 1) * (SLOWER if model.simulator.cost and is_slow else 1)
     )
     size = max(1, min(steps // (origins.span or plan.steps), math.ceil(paths / count)))
-    follow = specialise(_follow, runners[0].code)
+    follow = model.loop(_follow, runners[0].code)
 
     def take(share: tuple[_Runner, int, int]) -> None:
         runner, first, last = share
