@@ -25,6 +25,8 @@ def unwatched(done: int, total: int | None) -> None:
 class Forecast(int):
     """A total that is not known, but guessed from the work so far."""
 
+    warning = ""  # for work whose first step is too long to wait for
+
 
 @dataclass
 class Relay:

@@ -51,7 +51,7 @@ class Lines:
             self._label, self._began = label, (WORK_CLOCK.now(), done)
             self._first_total, self._told = None, 0.0
         self._done = done
-        if estimate := self._estimate(done, total):
+        if estimate := getattr(total, "warning", "") or self._estimate(done, total):
             self._say(f"{label}: {estimate}")
         self._show(label, done, total)
 

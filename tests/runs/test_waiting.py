@@ -76,6 +76,14 @@ def test_long_work_says_how_long_and_again_only_if_that_doubles(clock, capsys):
     ]
 
 
+def test_a_state_that_takes_long_is_announced_before_it_is_tried(monkeypatch, capsys):
+    adprun.solve(Crowd(size=20))
+    assert "outcomes" not in capsys.readouterr().err
+    monkeypatch.setattr(forms, "MOST_OUTCOMES_A_STATE", 100)
+    adprun.solve(Crowd(size=20))
+    assert capsys.readouterr().err.count("600 outcomes, so a sweep may take") == 1
+
+
 def test_compiling_is_not_taken_for_the_pace(clock, capsys):
     report = Lines()("samw")
     report(0, 100)

@@ -55,6 +55,7 @@ MARGIN = 2.0  # on the fastest rate that was seen, where it was still rising
 UNCOMPILED_OUTCOMES = 1_000_000
 MOST_OUTCOMES_A_STATE = 500_000_000  # with more, only an exact method that is asked for lists them
 MOST_OUTCOMES = 3e9  # the same, of all the states; a higher max_states raises it in proportion
+OUTCOMES_A_SECOND = 1e8  # very roughly
 LEAST_PASSES = 3  # over them, that an exact solution takes: to list, to record and to sweep
 
 _Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
@@ -84,6 +85,14 @@ class Lister:
 
     @cached_property
     def reached(self) -> Reached:
+        each = self._simulator.most_feasible * self._simulator.outcomes
+        if each > MOST_OUTCOMES_A_STATE:
+            forecast, hours = Forecast(0), 1_000 * each / OUTCOMES_A_SECOND / 3_600
+            forecast.warning = (
+                f"a state has up to {spell_count(each)} outcomes, so a sweep may take {hours:,.0f} "
+                "hour(s) for every thousand states. algo=auto can learn a policy instead."
+            )
+            self._progress(0, forecast)
         while not self.search.is_complete:
             self._advance()
         return Reached(self.search)
