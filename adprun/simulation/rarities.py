@@ -110,7 +110,9 @@ class Twins:
         returns: Returns,
         seed: int,
         values: ValueFunction | None = None,
+        control: ValueFunction | None = None,
     ):
+        self._control = control  # without one, twins that never meet again differ by much luck
         self._model, self._policy, self._returns, self._values = model, policy, returns, values
         self._rng, self._root = generator(seed, "twins"), stream(seed, "twins")
         self._averaged = model.criterion.kind == "average"
@@ -232,9 +234,11 @@ class Twins:
 
     def _difference(self, forced: Array, usual: Array, times: Ints, span: int) -> Floats:
         with np.errstate(invalid="ignore"):
-            return (
-                self._follow(forced, times, span).totals - self._follow(usual, times, span).totals
+            one, other = (
+                self._follow(states, times, span, control=self._control).narrowed
+                for states in (forced, usual)
             )
+            return one - other
 
     def _follow(
         self, states: Array, times: Ints, span: int, seeds: Stream | None = None, **how: Any

@@ -228,7 +228,10 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     request = paths.request
     if model.simulator.members and paths.is_narrowed:  # its control variate weighs every outcome
         request = replace(request, penalty=paths.control, inner_events=10**18)
-    twins = Twins(model, paths.policy, paths.plan, paths.returns, request.seed, request.penalty)
+    control = paths.control if paths.is_narrowed and not request.penalty else None
+    twins = Twins(
+        model, paths.policy, paths.plan, paths.returns, request.seed, request.penalty, control
+    )
     turns, starts, added = twins.turns(paths.visits), twins.rare_starts(), 0.0
     steps = paths.plan.steps if averaged else 1
     are_stark = partial(_are_stark_and_unmet, paths.returns, steps)
