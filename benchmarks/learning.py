@@ -30,6 +30,7 @@ def _theirs() -> list[Result]:
             features=lost_sales.LostSalesFeaturizer,
             network=dynaplex.MLP(),
             root=folder,
+            machine="laptop",  # its own plan for the cores at hand
             verbose=False,
             **SIZES,
         )
