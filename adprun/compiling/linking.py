@@ -3,12 +3,6 @@
 numba cannot cache a function that takes others as arguments, and does not notice edits to a callee.
 So each function is copied with its callees filled in, and named after a digest of all that it can
 reach. That name selects the cache file. What has no fingerprint is compiled afresh.
-
-A quicker compiler for functions that only ever end up inside another.
-
-numba optimises every function, and turns it into machine code, before inlining it. In a deep chain
-of small functions that is much of the work, and it is all done again for the loop at the top. The
-loop also knows more, such as the length of a state, and so makes better code of the same lines.
 """
 
 import functools
@@ -17,6 +11,7 @@ import hashlib
 import inspect
 import random
 import re
+import threading
 import types
 from collections import defaultdict
 from collections.abc import Sequence
@@ -68,6 +63,7 @@ _USER_OPTIONS = {"_nrt": True, "nogil": True, "forceinline": True}
 _KEPT_OPTIONS = ("error_model", "fastmath")  # of a function that its user has compiled
 _copies: dict[tuple[str, bool], Any] = {}
 _tiered: dict[str, TieredLoop] = {}
+_linking = threading.RLock()  # or a thread could take a copy that has no cache yet, and compile it
 
 
 class _WithoutMachineCode:
@@ -115,6 +111,13 @@ class _Unoptimised(codegen.JITCodeLibrary):  # type: ignore[misc]
 
 
 class InlinedPipeline(compiler.Compiler):  # type: ignore[misc]
+    """A quicker compiler for functions that only ever end up inside another.
+
+    numba optimises every function, and turns it into machine code, before inlining it. In a deep
+    chain of small functions that is much of the work, and it is all done again for the loop at the
+    top, which knows more, such as the length of a state.
+    """
+
     def define_pipelines(self) -> list[Any]:
         self.state.library = _Unoptimised(self.state.targetctx.codegen(), "inlined")
         self.state.library.state = self.state
@@ -175,10 +178,11 @@ class Linked(NamedTuple):
 def specialise(function: Function, code: Code | None = None) -> Function:
     """The compiled function with its placeholders filled, loaded from disk if it was ever built."""
     linker = _Linker(code := code or {})
-    loop, digest = linker.copy(function, entry=True)
-    if linker.late and digest not in _tiered:
-        shared = functools.partial(_shared, function, dict(code), list(linker.late))
-        _tiered[digest] = TieredLoop(loop, shared, list(linker.late.values()))
+    with _linking:
+        loop, digest = linker.copy(function, entry=True)
+        if linker.late and digest not in _tiered:
+            shared = functools.partial(_shared, function, dict(code), list(linker.late))
+            _tiered[digest] = TieredLoop(loop, shared, list(linker.late.values()))
     return cast(Function, _tiered[digest] if linker.late else loop)
 
 
@@ -187,8 +191,10 @@ def _shared(function: Any, code: Code, called: list[Late]) -> Shared:
         function, own = late.entry()
         return specialise(function, {**code, **own})
 
+    with _linking:
+        loop = _Linker(code, is_shared=True).copy(function, entry=True).value
     return Shared(
-        _Linker(code, is_shared=True).copy(function, entry=True).value,
+        loop,
         {late: entry(late) for late in called},
         frozenset(value.owner for value in code.values() if isinstance(value, Late)),
         specialise(pack),

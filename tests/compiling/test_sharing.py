@@ -3,6 +3,8 @@
 import json
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -100,3 +102,22 @@ def test_results_do_not_depend_on_when_a_loop_is_specialised(monkeypatch):
 def test_each_model_of_one_class_has_its_own_settings():
     values = [adprun.solve(Bakery(**own)).estimate for own in ({}, {"is_open": False}, {})]
     assert values[0] == values[2] > 1 and values[1] == pytest.approx(0, abs=1e-9)
+
+
+def test_no_thread_gets_a_loop_that_has_no_cache_yet(monkeypatch):
+    entered, kind = threading.Event(), linking.LoopCache
+
+    def slowly(function):
+        entered.set()
+        time.sleep(0.2)
+        return kind(function)
+
+    def loop():
+        return "of this test alone"
+
+    monkeypatch.setattr(linking, "LoopCache", slowly)
+    first = threading.Thread(target=linking.specialise, args=(loop,))
+    first.start()
+    assert entered.wait(10)
+    assert isinstance(linking.specialise(loop)._cache, kind)
+    first.join()
