@@ -7,30 +7,38 @@ with a function `study`, which turns the stored runs into figures and measuremen
 import importlib
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from adprun.core.errors import InputError, either
 from adprun.core.progress import say
-from adprun.papers.claims import beyond_table, claims_table, tally
+from adprun.papers import overview
+from adprun.papers.claims import SHOWN, Judged, beyond_table, causes_table, claims_table, tally
 from adprun.papers.study import Pool, Study
-from adprun.reports.page import Grid, Page
+from adprun.reports.page import Chart, Grid, Page
 from adprun.reports.publish import publish
 from adprun.runs.arguments import EXPERIMENTS, quoted
 from adprun.runs.catalogue import read_yaml
 from adprun.runs.launch import launch
 from adprun.runs.sweep import stored_jobs
 
-QUICK_NOTE = (
-    "This is the quick version. Its samples are too few to judge by, so it gives no verdicts."
-)
+QUICK_NOTE = "This is the quick version. Its samples are too few to judge by, so it judges nothing."
 RULE_NOTE = (
     "A claim is judged on the paper's own set-up, by the median over seeds and its 95% interval. "
-    "Where the verdict rests on something of ours, the last column names it, and a failure then "
-    "counts as not comparable. The tolerances are ours."
+    "The tests are ours. Where a paper leaves something out, the outcome rests on our reading, "
+    "whether it agrees or differs. Such a difference is no proof that the paper is wrong."
 )
 
 Paper = dict[str, Any]
+
+
+class Summary(NamedTuple):
+    """What the page for all the papers shows of one."""
+
+    claims: list[Judged]
+    overview: list[list[str]]
+    figures: list[Chart]
 
 
 def regenerate(
@@ -47,11 +55,12 @@ def regenerate(
     with closing(Pool(alone=launched or name == "testbeds")) as pool:  # test beds use threads
         pool.map("sweeps", launch, lines)
         calls = [(each, papers[each], out / each, list(sweeps[each]), quick) for each in papers]
-        tables = dict(zip(papers, pool.map("reports", _report, calls), strict=True))
-    for each, claims in tables.items():
-        say(" ".join(f"{each}: {tally(claims)} See".split()) + f" {out / each / 'report.html'}")
+        summaries = dict(zip(papers, pool.map("reports", _report, calls), strict=True))
+    for each, summary in summaries.items():
+        counts = f"{each}: {tally(summary.claims)}".strip()
+        say(f"{counts} See {out / each / 'report.html'}")
     if name == "all":
-        _gather(out, tables, quick)
+        _gather(out, summaries, quick)
 
 
 def _chosen(name: str, data: Path | None) -> dict[str, Paper]:
@@ -71,7 +80,7 @@ def _sweeps(name: str, paper: Paper, quick: bool) -> dict[str, list[str]]:
     """The overrides of each. A key such as `preset-3` is one of several sweeps of that preset."""
     if "presets" not in paper:
         return _module(name).sweeps(paper, quick)
-    return {
+    presets = {
         key: [
             f"experiment={key.partition('-')[0]}",
             f"keep={'policy' if key in paper.get('policies', []) else 'result'}",
@@ -80,29 +89,43 @@ def _sweeps(name: str, paper: Paper, quick: bool) -> dict[str, list[str]]:
         ]
         for key, smaller in paper["presets"].items()
     }
+    return presets | overview.sweeps(paper["overview"], quick)
 
 
 def _placed(folder: Path) -> str:
     return f"hydra.sweep.dir={quoted(folder)}"
 
 
-def _report(name: str, paper: Paper, folder: Path, sweeps: list[str], quick: bool) -> Grid:
+def _report(name: str, paper: Paper, folder: Path, sweeps: list[str], quick: bool) -> Summary:
     runs = {key: stored_jobs(folder / "runs" / key) for key in sweeps}
     study: Study = _module(name).study(runs, quick)
     claims = claims_table(paper.get("claims", []), study.measured, quick)
-    beyond = beyond_table(paper.get("beyond", []), study.measured, quick)
-    blocks = [*(table for table in (claims, beyond) if table.rows), *study.blocks]
-    notes = [QUICK_NOTE] if quick else [RULE_NOTE] * bool(claims.rows)
-    lead = " ".join([paper["source"], tally(claims)]).strip()
+    judged, about = [Judged(*row) for row in claims.rows], paper.get("overview", {})
+    rows = [overview.overview_row(name, about, runs, quick)] if about else []
+    tables = [
+        overview.overview_table(rows),
+        causes_table("Where our measurements differ", judged),
+        claims,
+        beyond_table(paper.get("beyond", []), study.measured, quick),
+    ]
+    blocks = [*(table for table in tables if table.rows), *study.blocks]
+    notes = [QUICK_NOTE] if quick else [RULE_NOTE] * bool(judged)
+    lead = " ".join([paper["source"], tally(judged)]).strip()
     publish(folder, Page(paper["title"], lead, notes + paper.get("notes", []), blocks))
-    return claims
+    charts = (block for block in study.blocks if isinstance(block, Chart))
+    return Summary(judged, rows, [chart for chart in charts if chart.name == about.get("figure")])
 
 
-def _gather(out: Path, tables: dict[str, Grid], quick: bool) -> None:
-    rows = [(name, *row) for name, table in tables.items() for row in table.rows]
-    columns = ["target", *next(iter(tables.values())).columns]
-    counts = Grid("Verdicts", ["target", "claims"], [(n, tally(t)) for n, t in tables.items()])
-    lead = "The figures, and our own variants of the methods, are in each paper's own report."
-    blocks = [counts] * (not quick) + [Grid("Every claim", columns, rows, "claims")]
-    publish(out, Page("The papers' claims", lead, [QUICK_NOTE if quick else RULE_NOTE], blocks))
+def _gather(out: Path, summaries: dict[str, Summary], quick: bool) -> None:
+    rows = [row for summary in summaries.values() for row in summary.overview]
+    blocks: list[Chart | Grid] = [overview.overview_table(rows)]
+    for name, (claims, _, figures) in summaries.items():
+        blocks += [replace(f, name=name, caption=f"{name}. {f.caption}") for f in figures]
+        blocks += [causes_table(f"{name}. {tally(claims)}", claims)] * (not quick)
+    every = [(name, *claim) for name, summary in summaries.items() for claim in summary.claims]
+    columns = ["target", *Judged._fields]
+    blocks.append(Grid("Every claim", columns, every, "claims", ["target", *SHOWN]))
+    counts = tally([claim for summary in summaries.values() for claim in summary.claims])
+    lead = f"{counts} Each paper's own report has all its figures, and our variants.".strip()
+    publish(out, Page("The five papers", lead, [QUICK_NOTE if quick else RULE_NOTE], blocks))
     say(f"All claims: {out / 'report.html'}")

@@ -1,19 +1,17 @@
-"""A paper's claims, and verdicts computed from measurements.
+"""A paper's claims, and outcomes computed from measurements.
 
 A claim names a `measure` and one test of it: `within` a fraction of the `paper`'s number (of each,
-for a list), `at_least` or `at_most`. It lists what of ours it `assumes`. It is
+for a list), `at_least` or `at_most`. The measurement *agrees* if its whole interval passes,
+*differs* if all of that fails, and is otherwise *unsettled*. A claim with no test is *untestable*.
+Whatever the outcome, its basis is *our reading* if it `assumes` anything, and else *as printed*.
 
-- reproduced, if it passes its test;
-- not reproduced, if it fails and assumes nothing;
-- not comparable, if it fails under an assumption, or has no test, or the seeds do not settle it.
-
-Its `why` explains a failure, and its `note` is always shown.
-Both may quote a measurement, as {name}.
+A difference has a `cause`, which several claims may share, and perhaps a `why` of its own.
+A `note` is always shown. Each may quote a measurement, as {name}.
 """
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -23,8 +21,9 @@ from adprun.core.arrays import Floats
 from adprun.core.wording import brief
 from adprun.reports.page import Grid
 
-VERDICTS = ("reproduced", "not reproduced", "not comparable")
-Finding = Literal["passes", "fails", "unsettled", "untested"]
+Outcome = Literal["agrees", "differs", "unsettled", "untestable"]
+SHOWN = "claim", "paper", "measured", "test", "outcome", "basis", "reason", "assumes"
+NO_CAUSE = "We have not found the cause."
 
 
 class OverSeeds(NamedTuple):
@@ -37,9 +36,13 @@ class Judged(NamedTuple):
     claim: str
     paper: str
     measured: str
-    verdict: str
+    verdict: str  # an older summary of the outcome and the basis, which programs may read
     reason: str
     assumes: str
+    outcome: str
+    basis: str
+    test: str
+    cause: str
 
 
 def median_interval(measurement: Any) -> tuple[Floats, Floats, Floats]:
@@ -58,7 +61,7 @@ def median_interval(measurement: Any) -> tuple[Floats, Floats, Floats]:
     return middle, rows[outer], rows[-1 - outer]
 
 
-def _tested(claim: Mapping[str, Any], measurement: Any) -> tuple[Finding, str]:
+def _tested(claim: Mapping[str, Any], measurement: Any) -> tuple[Outcome, str]:
     """What the test finds, and the test in words."""
     if "within" in claim:
         printed = np.array(claim["paper"], float)
@@ -71,12 +74,12 @@ def _tested(claim: Mapping[str, Any], measurement: Any) -> tuple[Finding, str]:
     elif "at_most" in claim:
         least, most, words = -np.inf, claim["at_most"], f"at most {claim['at_most']:g}"
     else:
-        return "untested", ""
+        return "untestable", ""
     middle, low, high = median_interval(measurement)
     if np.any((high < least) | (low > most)):
-        return "fails", words
+        return "differs", words
     passes = np.all((least <= low) & (high <= most) & ~np.isnan(middle))
-    return "passes" if passes else "unsettled", words
+    return "agrees" if passes else "unsettled", words
 
 
 def _shown(measurement: Any, unit: str = "") -> str:
@@ -89,47 +92,74 @@ def _shown(measurement: Any, unit: str = "") -> str:
     return f"{brief(middle.tolist(), 4)}{unit} ({len(measurement.rows)} seeds{spread})"
 
 
+def _quoting(text: str, measurements: Mapping[str, Any]) -> str:
+    return re.sub(r"\{(.+?)\}", lambda name: _shown(measurements[name[1]]), text)
+
+
 def judge(claim: Mapping[str, Any], measurements: Mapping[str, Any]) -> Judged:
     measurement, assumes = measurements[claim["measure"]], "; ".join(claim.get("assumes", []))
-    finding, test = _tested(claim, measurement)
-    why = claim.get("why", "")
-    several = np.ndim(median_interval(measurement)[0]) > 0
-    verdict, reason = {
-        "passes": ("reproduced", f"{'Each is' if several else 'It is'} {test}."),
-        "fails": (
-            "not comparable" if assumes else "not reproduced",
-            f"{'Not all are' if several else 'It is not'} {test}. {why}",
-        ),
-        "unsettled": ("not comparable", f"The runs do not settle whether it is {test}."),
-        "untested": ("not comparable", why),
-    }[finding]
-    reason = f"{reason} {claim.get('note', '')}"
-    reason = re.sub(r"\{(.+?)\}", lambda name: _shown(measurements[name[1]]), reason)
-    shown = _shown(measurement, claim.get("unit", ""))
+    outcome, test = _tested(claim, measurement)
+    cause = claim.get("cause", NO_CAUSE) if outcome == "differs" else ""
+    remarks = {
+        "agrees": [],
+        "differs": [cause, claim.get("why")],
+        "unsettled": ["The seeds leave it open."],
+        "untestable": [claim.get("why")],
+    }[outcome]
+    verdicts = {"agrees": "reproduced"} | ({} if assumes else {"differs": "not reproduced"})
     return Judged(
-        claim["claim"], brief(claim["paper"], 7), shown, verdict, " ".join(reason.split()), assumes
+        claim=claim["claim"],
+        paper=brief(claim["paper"], 7),
+        measured=_shown(measurement, claim.get("unit", "")),
+        verdict=verdicts.get(outcome, "not comparable"),
+        reason=_quoting(" ".join(filter(None, [*remarks, claim.get("note")])), measurements),
+        assumes=assumes,
+        outcome=outcome,
+        basis="our reading" if assumes else "as printed",
+        test=test,
+        cause=_quoting(cause, measurements),
     )
 
 
 def claims_table(claims: list[Any], measurements: Mapping[str, Any], quick: bool) -> Grid:
-    judged = [judge(claim, measurements) for claim in claims]
-    rows = [row._replace(verdict="", reason="") for row in judged] if quick else judged
-    return Grid("The paper's claims", Judged._fields, rows, "claims")
+    rows = [judge(claim, measurements) for claim in claims]
+    if quick:
+        rows = [row._replace(verdict="", reason="", outcome="", cause="") for row in rows]
+    return Grid("The paper's claims", Judged._fields, rows, "claims", SHOWN)
 
 
 def beyond_table(variants: list[Any], measurements: Mapping[str, Any], quick: bool) -> Grid:
     """Our own variants, held to the paper's figures. They say nothing for or against the paper."""
-    words = {"passes": "{}", "fails": "not {}", "unsettled": "unsettled", "untested": ""}
-    rows = []
-    for variant in variants:
-        finding, test = _tested(variant, measurements[variant["measure"]])
-        rows.append(
-            (*judge(variant, measurements)[:3], "" if quick else words[finding].format(test))
-        )
+    words = {"agrees": "{}", "differs": "not {}", "unsettled": "unsettled", "untestable": ""}
+    rows = [
+        (row.claim, row.paper, row.measured, "" if quick else words[row.outcome].format(row.test))
+        for row in (judge(variant, measurements) for variant in variants)
+    ]
     return Grid("Beyond the paper", ["our variant", "paper", "measured", "outcome"], rows, "beyond")
 
 
-def tally(claims: Grid) -> str:
-    counts = Counter(Judged(*row).verdict for row in claims.rows)
-    judged = set(counts) - {""}
-    return ", ".join(f"{counts[verdict]} {verdict}" for verdict in VERDICTS) + "." if judged else ""
+def causes_table(caption: str, claims: Sequence[Judged]) -> Grid:
+    """The differences, with those that have one cause in one row."""
+    rows = []
+    for cause in dict.fromkeys(claim.cause for claim in claims if claim.cause):
+        alike = [claim for claim in claims if claim.cause == cause]
+        bases = " and ".join(sorted({claim.basis for claim in alike}))
+        rows.append((cause, len(alike), bases, "; ".join(claim.claim for claim in alike)))
+    return Grid(caption, ["cause", "differences", "basis", "claims"], rows)
+
+
+def tally(claims: Sequence[Judged]) -> str:
+    if not any(claim.outcome for claim in claims):
+        return ""
+    counts = Counter(claim.outcome for claim in claims)
+    printed = Counter(claim.outcome for claim in claims if claim.basis == "as printed")
+    words = (
+        f"Of {len(claims)} claims, our measurements agree with {counts['agrees']}, differ from "
+        f"{counts['differs']} and leave {counts['unsettled'] + counts['untestable']} open."
+    )
+    if not printed:
+        return f"{words} All rest on our reading."
+    return (
+        f"{words} Of the {printed.total()} that need no reading of ours, they agree with "
+        f"{printed['agrees']} and differ from {printed['differs']}."
+    )

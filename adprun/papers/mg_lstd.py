@@ -10,6 +10,7 @@ from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats
 from adprun.core.wording import brief, number, percent
 from adprun.papers.claims import OverSeeds
+from adprun.papers.overview import exact_seconds
 from adprun.papers.study import Runs, Study, stored_model, stored_policy
 from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import Job, Jobs
@@ -53,6 +54,7 @@ def study(runs: Runs, quick: bool) -> Study:
     _revenues(found, pair, 200, own_terminal=True, figure=9)
     _convergence(found, runs)
     _against_lstd(found, runs["bdp_figure_15"], runs["bdp_figure_14"])
+    found.measured["exact_seconds"] = exact_seconds(runs)
     _richer(found, runs["bdp_example_6_3_exact"][0], runs["bdp_richer_features"])
     return found
 
@@ -238,7 +240,6 @@ def _against_lstd(found: Study, by_rates: Jobs, plain: Jobs) -> None:
 
 
 def _richer(found: Study, exact: Job, richer: Jobs) -> None:
-    found.measured["exact_seconds"] = round(exact.get("seconds.solve"), 1)
     found.measured["richer_gap"] = 100 * richer.column("gap").min()
     rows = [
         (

@@ -60,6 +60,7 @@ class Grid:
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
     name: str = ""  # of its CSV file, if it is to have one
+    shown: Sequence[str] = ()  # the columns on the page, if they are not all those of the file
 
 
 @dataclass(frozen=True)

@@ -69,8 +69,9 @@ def _image(folder: Path, chart: Chart) -> str:
 def _table(folder: Path, grid: Grid) -> str:
     if grid.name:
         write_csv(folder / f"{safe_name(grid.name)}.csv", grid.columns, grid.rows)
-    head = "".join(f"<th>{escape(column)}</th>" for column in grid.columns)
-    rows = ("".join(_cell(brief(cell, 6)) for cell in row) for row in grid.rows)
+    shown = [grid.columns.index(name) for name in grid.shown] or range(len(grid.columns))
+    head = "".join(f"<th>{escape(grid.columns[k])}</th>" for k in shown)
+    rows = ("".join(_cell(brief(row[k], 6)) for k in shown) for row in grid.rows)
     return f"<table><tr>{head}</tr>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 

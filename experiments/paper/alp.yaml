@@ -3,11 +3,22 @@ title: Approximate linear programming for average-cost dynamic programming
 source: De Farias and Van Roy (2002).
 minutes: 0.5
 notes:
-  - Our copy of the paper has lost its formulas. The queue and the basis were reconstructed to agree with what can still be read, so a match with those figures is no independent check.
+  - The scanned paper's formulas are illegible. The queue's rates and cost, and the basis, are reconstructed from its prose, the axis of its Figure 1 and the cost 9842.2. So a match with those is no independent check.
 
 assumptions:
   - &queue our reconstruction of the queue
   - &basis "our basis: [x > 0], x, x^2, x^3"
+
+overview:
+  purpose: Average cost, by a linear program over a few features
+  works: On its example. With twice the buffer its policy is ruinous.
+  repair: Search over the level of the second phase.
+  example: the queue, with a buffer of 200
+  settings: [env=queue, env.buffer=200]
+  rules: ["algo.policy=fastest,slowest,myopic"]
+  printed: [queue_buffers_two_phase, {env.buffer: 200, algo.search: false}]
+  repaired: [queue_buffers_two_phase, {env.buffer: 200, algo.search: true}]
+  figure: cost_against_buffer
 
 presets: # each with what makes it quick
   queue_counterexample: []
@@ -59,7 +70,7 @@ claims:
     measure: recipe_costs
     within: 0.05
     assumes: *both
-    why: The weight of x^3 is {cubic_weight}, which may be why the policy stops serving a long queue.
+    cause: The second phase gives x^3 a weight of {cubic_weight}, so the fitted cost turns down and the policy neglects a long queue.
   - claim: "Theorem 2: the excess cost is at most the weighted distance to h*"
     paper: always
     measure: theorem_2_ratio

@@ -13,6 +13,24 @@ assumptions:
   - &ranges our own range of settings
   - &rule our choice of LSTD's policy
 
+causes:
+  - &weights The printed weights do not come out of the printed model. Those of Example 6.2 are also far from the exact values of their policies, where ours are close.
+  - &damping A large sigma or weighting matrix shortens the steps, so those runs end before their weights have arrived.
+  - &optimism Taking the best of several sampled successors inflates the weights, so their norm says little about the policy.
+  - &exact Value iteration solves Example 6.3 in seconds, with a proved error.
+
+overview:
+  purpose: Pricing a pool of resources, with a linear value function
+  works: On most seeds. On the others it settles on a poor price.
+  repair: Carry the sums across trajectories, as its text says and its formula does not.
+  example: Example 6.3
+  settings: [experiment=bdp_example_6_3_exact]
+  quick: [env.resources=5]
+  rules: ["algo.policy=switch_once,always_c1,always_c2,occupancy"]
+  printed: [bdp_example_6_3, {algo.averaging: per_trajectory}]
+  repaired: [bdp_example_6_3, {algo.averaging: cumulative}]
+  figure: figure_6
+
 presets: # each with what makes it quick
   bdp_example_6_3: [seed=0, env.resources=5, algo.trajectories=5, algo.length=1000]
   bdp_richer_features: [env.resources=5, algo=alp, algo.features=quadratic]
@@ -38,36 +56,42 @@ claims:
     measure: weights_6.1_per_trajectory
     within: 0.1
     assumes: [*starts]
+    cause: *weights
     why: With the sums carried over they are {weights_6.1_cumulative}.
   - claim: "Example 6.2: the weights of policy 1"
     paper: [661.47, 6.70, 6.30, 2.86]
     measure: weights_6.2_cycle
     within: 0.1
     assumes: [*walk]
-    why: The first weight should be near the policy's exact value from the empty system, {value_6.2_cycle}.
+    cause: *weights
+    why: This policy is worth {value_6.2_cycle} from the empty system, and the first weight should be near that.
   - claim: "Example 6.2: the weights of policy 2"
     paper: [682.23, 6.39, 6.80, 2.28]
     measure: weights_6.2_random
     within: 0.1
     assumes: [*walk]
-    why: The first weight should be near the policy's exact value from the empty system, {value_6.2_random}.
+    cause: *weights
+    why: This policy is worth {value_6.2_random} from the empty system, and the first weight should be near that.
   - claim: "Example 6.2: the weights of policy 3"
     paper: [678.30, 6.02, 3.11, 2.07]
     measure: weights_6.2_always_c1
     within: 0.1
     assumes: [*walk]
-    why: The first weight should be near the policy's exact value from the empty system, {value_6.2_always_c1}.
+    cause: *weights
+    why: This policy is worth {value_6.2_always_c1} from the empty system, and the first weight should be near that.
   - claim: "Example 6.2: the weights of policy 4"
     paper: [606.29, 7.95, 2.44, 1.27]
     measure: weights_6.2_occupancy
     within: 0.1
     assumes: [*walk]
-    why: The first weight should be near the policy's exact value from the empty system, {value_6.2_occupancy}.
+    cause: *weights
+    why: This policy is worth {value_6.2_occupancy} from the empty system, and the first weight should be near that.
   - claim: "Example 6.3: the weights"
     paper: [3735.7, 12.52, 2.64, 1.6, 8.36]
     measure: weights_6.3_per_trajectory
     within: 0.1
     assumes: [*starts]
+    cause: *weights
     why: With the sums carried over they are {weights_6.3_cumulative}.
   - claim: "Table 2: MG-LSTD's mean revenue"
     paper: 45378
@@ -80,14 +104,14 @@ claims:
     unit: "% more"
     at_least: 0.01
     assumes: [*carried, *starts, *horizon]
-    note: "With the sums restarted: {lead_4_per_trajectory}."
+    note: If the sums restart, as in the formula, we measure {lead_4_per_trajectory}.
   - claim: "Figure 5: it still does when each policy adds its own fitted value"
     paper: clearly more
     measure: lead_5_cumulative
     unit: "% more"
     at_least: 0.01
     assumes: [*carried, *starts, *horizon]
-    note: "With the sums restarted: {lead_5_per_trajectory}."
+    note: If the sums restart, as in the formula, we measure {lead_5_per_trajectory}.
   - claim: "Table 3: MG-LSTD's mean revenue"
     paper: 322070
     measure: revenue_6_cumulative
@@ -99,62 +123,65 @@ claims:
     unit: "% more"
     at_least: 0.01
     assumes: [*carried, *starts, *horizon]
-    note: "With the sums restarted: {lead_6_per_trajectory}."
+    note: If the sums restart, as in the formula, we measure {lead_6_per_trajectory}.
   - claim: "Figure 7: MG-LSTD offers c2 more often than the rules do"
     paper: more often
     measure: extra_share_of_c2_cumulative
     unit: more, as a share of steps
     at_least: 0.01
     assumes: [*carried, *starts]
-    note: "With the sums restarted: {extra_share_of_c2_per_trajectory}."
+    note: If the sums restart, as in the formula, we measure {extra_share_of_c2_per_trajectory}.
   - claim: "Figure 8: MG-LSTD never offers c3"
     paper: never
     measure: share_of_c3_cumulative
     unit: of steps
     at_most: 0
     assumes: [*carried, *starts]
-    note: "With the sums restarted: {share_of_c3_per_trajectory}."
+    note: If the sums restart, as in the formula, we measure {share_of_c3_per_trajectory}.
   - claim: "Figure 9: MG-LSTD earns more than pricing by inverse death rate"
     paper: more
     measure: lead_9_cumulative
     unit: "% more"
     at_least: 0.01
     assumes: [*carried, *starts, *horizon, chances in proportion to 1 / death rate]
-    note: "With the sums restarted: {lead_9_per_trajectory}."
+    note: If the sums restart, as in the formula, we measure {lead_9_per_trajectory}.
   - claim: Exact methods cannot be applied to Example 6.3
     paper: infeasible
     measure: exact_seconds
     unit: seconds
     at_least: 3600
-    why: Value iteration solves it, with a proved error.
+    cause: *exact
   - claim: "Figure 10: the final weights do not depend on the initial ones"
     paper: the same
     measure: spread_10
     unit: "% spread in norm"
     at_most: 5
     assumes: [*carried, *ranges]
-    why: The final norms, in the order of the legend, are {norms_10}.
+    why: The runs end at norms of {norms_10}.
   - claim: "Figure 11: nor on the weighting matrix"
     paper: the same
     measure: spread_11
     unit: "% spread in norm"
     at_most: 5
     assumes: [*carried, *ranges]
-    why: The final norms, in the order of the legend, are {norms_11}.
+    cause: *damping
+    why: The runs end at norms of {norms_11}.
   - claim: "Figure 12: nor on sigma"
     paper: the same
     measure: spread_12
     unit: "% spread in norm"
     at_most: 5
     assumes: [*carried, *ranges]
-    why: The final norms, in the order of the legend, are {norms_12}.
+    cause: *damping
+    why: The runs end at norms of {norms_12}.
   - claim: "Figure 13: nor on all three together"
     paper: the same
     measure: spread_13
     unit: "% spread in norm"
     at_most: 5
     assumes: [*carried, *ranges]
-    why: The final norms, in the order of the legend, are {norms_13}.
+    cause: *damping
+    why: The runs end at norms of {norms_13}.
   - claim: "Figure 14: MG-LSTD settles later than LSTD (for a random price; for always c1)"
     paper: later
     measure: settling_ratio
@@ -173,7 +200,7 @@ claims:
     unit: times the true value
     at_least: 1
     assumes: [*carried, *rule]
-    why: Taking the best of sampled successors may inflate the weights.
+    cause: *optimism
   - claim: "Figure 15: the weights depend on the rates"
     paper: they differ
     measure: rate_sensitivity

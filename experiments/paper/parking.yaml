@@ -8,6 +8,20 @@ notes:
 assumptions:
   - &minus a minus sign in place of the printed plus
 
+causes:
+  - &bias The paper's estimator is biased. Its mean vanishes at theta = {literal_rest}, so that is where the runs end. Marbach's, which it sets out to correct, matches the exact gradient.
+
+overview:
+  purpose: Policy gradients for a process that ends
+  works: No. It climbs the cost, and with the sign mended its estimator is biased.
+  repair: A minus sign, and Marbach's estimator.
+  example: parking
+  settings: [env=parking]
+  rules: [algo.policy=threshold, "algo.parameter=range(5,101,5)"]
+  printed: [parking_printed_sign, {}]
+  repaired: [parking_figure_4, {algo.estimator: unbiased}]
+  figure: estimators
+
 presets: # each with what makes it quick
   parking_figure_3: &two_seeds ["seed=0,1", algo.epochs=20000]
   parking_figure_2: *two_seeds
@@ -37,77 +51,77 @@ claims:
     paper: 35.77
     measure: printed_sign_cost
     within: 0.05
-    why: The sign is probably a misprint.
+    cause: The update has a plus sign, so it climbs the cost. That is probably a misprint.
   - claim: The paper's corrected estimator is unbiased
     paper: unbiased
     measure: literal_standard_errors
     unit: standard errors off, at worst
     at_most: 4
-    why: Its exact mean, in the last figure, vanishes at theta = {literal_rest}.
+    cause: *bias
   - claim: Marbach's estimator needs that correction
     paper: it matches the gradient less well
     measure: unbiased_standard_errors
     unit: standard errors off, at worst
     at_least: 4
     assumes: [our reading of a damaged subscript in equation 13]
-    why: Read so, it agrees with the exact gradient.
+    cause: *bias
   - claim: "Regenerative updates: the final theta"
     paper: 37.34
     measure: theta_2_literal
     within: 0.05
     assumes: [*minus]
-    why: &bias The estimator comes to rest at theta = {literal_rest}. For Marbach's, see the next table.
+    cause: *bias
   - claim: "Regenerative updates: the final cost"
     paper: 35.89
     measure: cost_2_literal
     within: 0.005
     assumes: [*minus]
-    why: *bias
+    cause: *bias
   - claim: "Regenerative updates: the cost after a million epochs"
     paper: near optimal
     measure: early_2_literal
     unit: "% above optimal"
     at_most: 5
     assumes: [*minus]
-    why: *bias
+    cause: *bias
   - claim: "Every-update: the final theta"
     paper: 37.12
     measure: theta_3_literal
     within: 0.05
     assumes: [*minus]
-    why: *bias
+    cause: *bias
   - claim: "Every-update: the final cost"
     paper: 35.82
     measure: cost_3_literal
     within: 0.005
     assumes: [*minus]
-    why: *bias
+    cause: *bias
   - claim: "Every-update: the cost after a million epochs"
     paper: near optimal
     measure: early_3_literal
     unit: "% above optimal"
     at_most: 5
     assumes: [*minus]
-    why: *bias
+    cause: *bias
   - claim: "Two timescales: the final theta"
     paper: 36.37
     measure: theta_4_literal
     within: 0.05
     assumes: [*minus]
-    why: *bias
+    cause: *bias
   - claim: "Two timescales: the final cost"
     paper: 35.77
     measure: cost_4_literal
     within: 0.005
     assumes: [*minus]
-    why: *bias
+    cause: *bias
   - claim: "Two timescales: the cost after a million epochs"
     paper: near optimal
     measure: early_4_literal
     unit: "% above optimal"
     at_most: 5
     assumes: [*minus]
-    why: *bias
+    cause: *bias
 
 beyond:
   - claim: "Regenerative updates, with Marbach's estimator: the final theta"

@@ -10,8 +10,25 @@ assumptions:
   - &model a capacity of 400, limits on the prices and our formulas for the projections
   - &altered a guess at instance 2's energy price, and the two prices of instances 5 and 6 swapped
   - &gap the true gap, not one from 800 paths
-  - &code our code on today's machine
+  - &code times from our code, which are not the paper's
   - &stopped rivals stopped after about SPAR's time, not at two million iterations
+
+causes:
+  - &noise The paper judges by a mean over 800 paths, which may pass such a level by chance. The true gaps do not reach it.
+  - &steps Steps of 1/N are slow to forget the start from zero. Longer ones reach this level.
+  - &exact An exact recursion on the slopes takes seconds, and loses almost nothing on a coarse grid. The paper's exact method took hours.
+
+overview:
+  purpose: Buying and storing an asset, from sampled prices
+  works: To about 1%. But a newsvendor's rule does better on this example, and the exact method is quicker.
+  repair: Longer steps, and no order among prices.
+  example: forward contracts, instance 1
+  settings: [env=forward_contracts, env.instance=1, env.reference_step=0.01, eval.paths=20000]
+  quick: [env.price_step=1, env.reference_step=0.25, eval.paths=500]
+  rules: ["algo.policy=newsvendor"]
+  printed: [spar_table_2-1, {algo: printed/spar}]
+  repaired: [spar_table_2-1, {algo: spar}]
+  figure: figure_3
 
 presets: # each with what makes it quick
   spar_table_2-5: &quick
@@ -57,21 +74,21 @@ claims:
     unit: "% at best"
     at_most: 0.01
     assumes: *all
-    why: &noise A mean over 800 paths may have passed such a level by chance.
+    cause: *noise
   - claim: "Table II: SPAR gets within 0.1% on instances 3 and 4"
     paper: 0.1%
     measure: best 3 and 4, SPAR
     unit: "% at best"
     at_most: 0.1
     assumes: [*model, *gap]
-    why: *noise
+    cause: *steps
   - claim: "Table II: SPAR gets within 0.001% on instances 5 and 6"
     paper: 0.001%
     measure: best 5 and 6, SPAR
     unit: "% at best"
     at_most: 0.001
     assumes: *all
-    why: *noise
+    cause: *noise
   - claim: "Table II: SPAR reaches most of its levels sooner than Batch"
     paper: sooner
     measure: lead over Batch
@@ -92,24 +109,28 @@ claims:
     unit: seconds
     at_least: 3600
     assumes: [*model, *code, a recursion on slopes]
+    cause: *exact
   - claim: "Table II: SPAR reaches 1% hundreds of times sooner than the exact method finishes"
     paper: 258 to 27,680 times
     measure: exact over SPAR
     unit: times sooner
     at_least: 100
     assumes: [*model, *altered, *gap, *code, a recursion on slopes]
+    cause: *exact
   - claim: "Figure 3: on a coarse grid SPAR's time is competitive with the exact method's"
     paper: competitive
     measure: coarse_time_ratio
     unit: times as long
     at_most: 2
     assumes: [*model, *altered, *code, a recursion on slopes]
+    cause: *exact
   - claim: "Figure 3: on a coarse grid SPAR's policy is better than the exact method's"
     paper: better
     measure: coarse_gap_ratio
     unit: times the gap
     at_most: 1
     assumes: *all
+    cause: *exact
     why: On a grid of 1 our exact policy loses only {coarse_exact_gap}%.
 
 beyond:

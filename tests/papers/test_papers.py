@@ -1,4 +1,5 @@
 import json
+import re
 from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,14 +10,18 @@ import pytest
 import yaml
 
 from adprun.papers import regenerate, testbeds
-from adprun.papers.claims import OverSeeds, claims_table, judge, median_interval
+from adprun.papers.claims import (
+    OverSeeds,
+    causes_table,
+    claims_table,
+    judge,
+    median_interval,
+    tally,
+)
 from adprun.papers.spar import cells_won
 from adprun.runs.catalogue import defaults, read_yaml
 from adprun.runs.launch import launch
 from tests.helpers import ROOT, read_rows
-
-pytestmark = pytest.mark.slow
-
 
 PAPERS = ROOT / "experiments" / "paper"
 FIGURES = {
@@ -28,19 +33,25 @@ FIGURES = {
 }
 
 
+@pytest.mark.slow
 def test_every_paper_regenerates():
     regenerate("all", Path("papers"), quick=True)
     for name, figures in FIGURES.items():
         claims = read_rows(f"papers/{name}/claims.csv")
         assert len(claims) == len(read_yaml(PAPERS / f"{name}.yaml")["claims"])
-        assert all(row["measured"] and not row["verdict"] for row in claims)
+        assert all(row["measured"] and not row["verdict"] + row["outcome"] for row in claims)
         assert read_rows(f"papers/{name}/beyond.csv")
         assert all(
             Path(f"papers/{name}/figure_{number}.png").stat().st_size > 5_000 for number in figures
         )
+        assert Path(f"papers/{name}.png").stat().st_size > 5_000
     assert not list(Path("papers").rglob("policy.csv"))
+    rows = read_rows("papers/overview.csv")
+    assert {row["paper"] for row in rows} == set(FIGURES)
+    assert all("%" in row[column] for row in rows for column in ("gap as printed", "auto"))
 
 
+@pytest.mark.slow
 def test_the_leaderboard():
     regenerate("leaderboard", Path("papers"), quick=True)
     rows = read_rows("papers/leaderboard/leaderboard.csv")
@@ -56,16 +67,25 @@ def test_the_leaderboard():
     assert rows[0]["mean gap"] == "0%"
 
 
+@pytest.mark.slow
 def test_a_paper_is_judged():
     regenerate("alp", Path("papers"), quick=False)
     claims = {row["claim"]: row for row in read_rows("papers/alp/claims.csv")}
     assert claims["Yet the cost of its greedy policy is huge"]["verdict"] == "reproduced"
     failed = claims["That cost is the same at any buffer (100, 200, 1,000)"]
     assert failed["verdict"] == "not comparable" and "our basis" in failed["assumes"]
+    assert (failed["outcome"], failed["basis"]) == ("differs", "our reading")
+    assert list(failed)[:6] == ["claim", "paper", "measured", "verdict", "reason", "assumes"]
+    assert "not comparable" not in Path("papers/alp/report.html").read_text(encoding="utf-8")
+    (row,) = read_rows("papers/alp/overview.csv")
+    # The costs are 39,669 and 92.65, where the optimum is 92.019.
+    assert float(row["gap as printed"][:-1].replace(",", "")) == pytest.approx(43_009, rel=0.01)
+    assert (row["gap repaired"], row["auto"]) == ("0.687%", "0%")
     assert "93.69" in claims["Its cost at buffer 100"]["reason"]
     assert Path("papers/alp/figure_1.png").stat().st_size > 5_000
 
 
+@pytest.mark.slow
 def test_the_test_beds():
     regenerate("testbeds", Path("papers"), quick=True)
     (store,) = read_rows("papers/testbeds/lost_sales.csv")
@@ -91,30 +111,47 @@ def test_the_presets_are_those_of_the_papers():
 
 
 @pytest.mark.parametrize(
-    ("test", "measured", "verdict"),
+    ("test", "measured", "outcome"),
     [
-        ({"within": 0.1}, [10.5, 19], "reproduced"),
-        ({"within": 0.1}, [10.5, 17], "not reproduced"),
-        ({"at_least": 3}, 3, "reproduced"),
-        ({"at_most": 3}, 4, "not reproduced"),
-        ({"at_most": 3}, float("nan"), "not comparable"),
-        ({"at_most": 3, "assumes": ["a guess"]}, 4, "not comparable"),
-        ({"at_most": 3, "assumes": ["a guess"]}, 2, "reproduced"),
-        ({"at_most": 3}, OverSeeds([4, 5, 6, 7, 8]), "not reproduced"),
-        ({"at_most": 3}, OverSeeds([2, 5, 6, 7, 8]), "not comparable"),
-        ({"at_most": 3}, OverSeeds([1, 1, 2, 2, 4]), "not comparable"),
-        ({"at_most": 3}, OverSeeds([9]), "not comparable"),
-        ({"at_most": 3}, OverSeeds([1]), "not comparable"),
-        ({"at_most": 3}, OverSeeds([1] * 19 + [200]), "reproduced"),
-        ({"within": 0.1}, OverSeeds([[10, 30]] * 5), "not reproduced"),
-        ({"why": "No horizon is given."}, 4, "not comparable"),
+        ({"within": 0.1}, [10.5, 19], "agrees"),
+        ({"within": 0.1}, [10.5, 17], "differs"),
+        ({"at_least": 3}, 3, "agrees"),
+        ({"at_most": 3}, 4, "differs"),
+        ({"at_most": 3}, float("nan"), "unsettled"),
+        ({"at_most": 3}, OverSeeds([4, 5, 6, 7, 8]), "differs"),
+        ({"at_most": 3}, OverSeeds([2, 5, 6, 7, 8]), "unsettled"),
+        ({"at_most": 3}, OverSeeds([1, 1, 2, 2, 4]), "unsettled"),
+        ({"at_most": 3}, OverSeeds([9]), "unsettled"),
+        ({"at_most": 3}, OverSeeds([1]), "unsettled"),
+        ({"at_most": 3}, OverSeeds([1] * 19 + [200]), "agrees"),
+        ({"within": 0.1}, OverSeeds([[10, 30]] * 5), "differs"),
+        ({"why": "No horizon is given."}, 4, "untestable"),
     ],
 )
-def test_a_verdict_follows_from_the_measurement(test, measured, verdict):
-    assert (
-        judge({"claim": "x", "paper": [10, 20], "measure": "m", **test}, {"m": measured}).verdict
-        == verdict
-    )
+def test_an_outcome_follows_from_the_measurement_whatever_is_assumed(test, measured, outcome):
+    claim = {"claim": "x", "paper": [10, 20], "measure": "m", **test}
+    printed, read = (judge(claim | {"assumes": a}, {"m": measured}) for a in ([], ["a guess"]))
+    assert printed.outcome == read.outcome == outcome
+    assert (printed.basis, read.basis) == ("as printed", "our reading")
+    released = {"agrees": ["reproduced"] * 2, "differs": ["not reproduced", "not comparable"]}
+    assert [printed.verdict, read.verdict] == released.get(outcome, ["not comparable"] * 2)
+
+
+def test_differences_are_counted_and_grouped_by_cause():
+    claims = [
+        judge({"claim": name, "paper": 1, "measure": "m", "at_most": most, **rest}, {"m": 2})
+        for name, most, rest in [
+            ("a", 1, {"cause": "A bias of {m}."}),
+            ("b", 3, {"cause": "A bias of {m}."}),
+            ("c", 1, {"assumes": ["a guess"]}),
+            ("d", 1, {"cause": "A bias of {m}.", "assumes": ["a guess"]}),
+        ]
+    ]
+    assert causes_table("", claims).rows == [
+        ("A bias of 2.", 2, "as printed and our reading", "a; d"),
+        ("We have not found the cause.", 1, "our reading", "c"),
+    ]
+    assert re.findall(r"\d", tally(claims)) == list("4130211")
 
 
 @pytest.mark.parametrize("seeds", [6, 12, 20])
@@ -125,10 +162,10 @@ def test_the_interval_holds_the_median_19_times_in_20(seeds):
 
 
 def test_a_reason_quotes_measurements_and_the_quick_version_has_none():
-    claim = {"claim": "x", "paper": 1, "measure": "m", "at_most": 1, "why": "It is {other}."}
+    claim = {"claim": "x", "paper": 1, "measure": "m", "at_most": 1, "cause": "It is {other}."}
     claims, measured = [claim | {"assumes": ["this", "that"]}], {"m": 2, "other": 7.5}
     (full,), (quick,) = (claims_table(claims, measured, quick).rows for quick in (False, True))
-    assert (full.reason, full.assumes) == ("It is not at most 1. It is 7.5.", "this; that")
+    assert (full.reason, full.assumes) == ("It is 7.5.", "this; that")
     assert (quick.measured, quick.verdict, quick.reason) == ("2", "", "")
 
 

@@ -1,0 +1,75 @@
+"""One row for a paper: its method's gap on its own example, beside those of the alternatives.
+
+The `overview` in a paper's file gives the words, the `settings` of the example, and a sweep of
+simple `rules`. Its `printed` and `repaired` each name a sweep, and the jobs to take from it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from adprun.core.wording import brief, percent
+from adprun.papers.study import Runs
+from adprun.reports.page import Grid
+from adprun.reports.sweep_page import Jobs
+
+COLUMNS = [
+    "paper",
+    "what it is for",
+    "does it work as printed?",
+    "the repair",
+    "example",
+    "gap as printed",
+    "gap repaired",
+    "best simple rule",
+    "auto",
+    "exact, in seconds",
+]
+
+
+def sweeps(overview: dict[str, Any], quick: bool) -> dict[str, list[str]]:
+    example = [*overview["settings"], "keep=result", "eval.checkpoints=0", "eval.baselines=false"]
+    smaller = [*overview.get("quick", []), "seed=0"] * quick
+    return {
+        "rules": [*example, "algo=fixed", *overview["rules"], *smaller],
+        "solvers": [*example, "algo=exact,auto", "seed=range(3)", *smaller],
+    }
+
+
+def overview_row(name: str, overview: dict[str, Any], runs: Runs, quick: bool) -> list[str]:
+    printed, repaired = (
+        runs[sweep].where(conditions)
+        for sweep, conditions in (overview["printed"], overview["repaired"])
+    )
+    rule = min(runs["rules"], key=lambda job: job.get("gap"))
+    return [
+        name,
+        overview["purpose"],
+        "" if quick else overview["works"],
+        overview["repair"],
+        overview["example"],
+        _gap(printed),
+        _gap(repaired),
+        f"{percent(rule.get('gap'))} ({rule.get('algo.policy')})",
+        _gap(runs["solvers"].by("algo")["auto"]),
+        brief(exact_seconds(runs)),
+    ]
+
+
+def exact_seconds(runs: Runs) -> float:
+    """The median leaves out the first job's compiling."""
+    seconds = runs["solvers"].by("algo")["exact"].column("seconds.solve")
+    return float(f"{np.median(seconds):.2g}")
+
+
+def overview_table(rows: list[list[str]]) -> Grid:
+    return Grid("What works. Gaps are from the optimum", COLUMNS, rows, "overview")
+
+
+def _gap(jobs: Jobs) -> str:
+    """The median, and the worst seed's too if that tells another story."""
+    gaps = jobs.column("gap")
+    if not len(gaps):
+        return "not run"
+    middle, worst = float(np.median(gaps)), float(gaps.max())
+    return percent(middle) + f" (at worst {percent(worst)})" * (worst > 2 * middle + 0.01)
