@@ -27,13 +27,13 @@ OPTIMA = {
 
 
 @pytest.mark.parametrize(("demand", "penalty"), OPTIMA)
-def test_zipkins_optima(demand, penalty):
-    for lead_time, optimum in enumerate(OPTIMA[demand, penalty], 1):
-        if lead_time in (2, 4) and (lead_time, demand) != (4, "geometric"):  # the rest take longer
-            env = adprun.environment(
-                "lost_sales", demand=demand, penalty=penalty, lead_time=lead_time
-            )
-            assert adprun.solve(env, tolerance=1e-4).estimate == pytest.approx(optimum, abs=0.0051)
+@pytest.mark.parametrize(
+    "lead_time", [1, 2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))]
+)
+def test_zipkins_optima(demand, penalty, lead_time):
+    env = adprun.environment("lost_sales", demand=demand, penalty=penalty, lead_time=lead_time)
+    published = OPTIMA[demand, penalty][lead_time - 1]
+    assert adprun.solve(env, tolerance=1e-4).estimate == pytest.approx(published, abs=0.0051)
 
 
 def test_the_best_base_stock_rule_however_it_is_given():
