@@ -14,6 +14,8 @@ theme:
   font: false # nothing is fetched from elsewhere
   features: [navigation.sections, toc.integrate, content.code.copy] # no right column, so code fits
 extra_css: [site.css]
+hooks: [docs/hooks.py]
+exclude_docs: "*.py\n__pycache__"
 
 plugins:
   - search
@@ -34,7 +36,6 @@ markdown_extensions:
   - tables
   - toc: { permalink: true }
   - pymdownx.superfences
-  - pymdownx.snippets: { check_paths: true }
 
 nav:
   - Start:
@@ -43,6 +44,7 @@ nav:
       - examples.md
       - glossary.md
   - Your problem:
+      - stating.md
       - own-models.md
       - real-prices.md
       - fleets.md
