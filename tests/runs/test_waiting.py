@@ -50,12 +50,11 @@ def test_events_that_lead_to_one_state_are_merged_and_the_values_stay_right():
         for event, chance in enumerate(chances):
             moves[action, here, (here + 1 + event % (5 + action) * 97) % 1_500] += chance
             rewards[action] += chance * (np.cos(here * (action + 1)) + event / 300)
-    values = np.zeros(1_500)
-    for _ in range(200):
-        values = (rewards + 0.9 * moves @ values).max(axis=0)
-    solution = adprun.solve(env)
-    assert solution.values == pytest.approx(values, abs=2e-6)
-    assert np.diff(solution._model.backup._kernel[1].patterns.first).max() <= 6
+    values, out = np.random.default_rng(0).normal(size=1_500), np.empty(1_500)
+    backup = adprun.Model(env).backup
+    backup.optimal(0.9, np.zeros(1_500, np.int64))(values, out, 0.0)
+    assert out == pytest.approx((rewards + 0.9 * moves @ values).max(axis=0), abs=1e-12)
+    assert np.diff(backup._kernel[1].patterns.first).max() <= 6
 
 
 def test_a_model_of_few_states_and_much_work_is_left_to_others_unless_asked(monkeypatch):
