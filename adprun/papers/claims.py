@@ -100,11 +100,11 @@ def judge(claim: Mapping[str, Any], measurements: Mapping[str, Any]) -> Judged:
     measurement, assumes = measurements[claim["measure"]], "; ".join(claim.get("assumes", []))
     outcome, test = _tested(claim, measurement)
     cause = claim.get("cause", NO_CAUSE) if outcome == "differs" else ""
-    remarks = {
+    remarks: list[str] = {
         "agrees": [],
-        "differs": [cause, claim.get("why")],
+        "differs": [cause, claim.get("why", "")],
         "unsettled": ["The seeds leave it open."],
-        "untestable": [claim.get("why")],
+        "untestable": [claim.get("why", "")],
     }[outcome]
     verdicts = {"agrees": "reproduced"} | ({} if assumes else {"differs": "not reproduced"})
     return Judged(
