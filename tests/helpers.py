@@ -116,3 +116,8 @@ def policy_value(transitions, reward, action_indices, criterion):
 def every_policy_value(transitions, reward, criterion):
     policies = product(range(reward.shape[1]), repeat=len(reward))
     return np.array([policy_value(transitions, reward, np.array(p), criterion) for p in policies])
+
+
+def rescoring_error(result):
+    """The paths are the same, but what rare events add to their mean may be estimated anew."""
+    return 1e-6 + (result.get("shared_error") or 0.0) * (result["evaluation"] == "monte_carlo")

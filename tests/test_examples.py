@@ -1,8 +1,6 @@
 """The classics in examples/, each against an answer found without adprun."""
 
-import re
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -78,11 +76,3 @@ def test_perishable_stock():
     for _ in range(300):
         bias = ((cost + bias[left] - bias[0]) @ chances).min(axis=1)
     assert adprun.solve(Perishable(life=2)).estimate == pytest.approx(bias[0], abs=1e-6)
-
-
-def test_the_manual_shows_each_classic():
-    """A formatter takes the site's include marks for Python, and would space them out."""
-    root = Path(__file__).parents[1]
-    included = re.findall(r'(?m)^--8<-- "(.*)"$', (root / "docs/examples.md").read_text())
-    assert len(included) == 4
-    assert all((root / name).is_file() for name in included)

@@ -148,8 +148,12 @@ def test_auto_is_exact_if_it_can_be_and_else_shows_its_race():
     rule = next(other for other in raced["comparisons"] if other["name"] == "capped_base_stock")
     env = adprun.environment("lost_sales", **SMALL_STORE)
     true = 1 - adprun.evaluate(env, adprun.load("run")).value / scored(env, "tune")[1].value
-    assert (
-        abs(rule["lead"] - true)
-        < 2 * rule["lead_error"]
-        < raced["value_error"] / raced["value"] * 2
-    )
+    assert abs(rule["lead"] - true) < 2 * rule["lead_error"] < true / 2
+
+
+@pytest.mark.slow
+def test_a_lead_is_measured_on_common_paths():
+    store = ["env=lost_sales", "env.lead_time=2", "env.penalty=9", "eval=monte_carlo"]
+    own = run(*store, "algo=fixed", "algo.policy=base_stock", "eval.paths=50")
+    rule = next(other for other in own["comparisons"] if other["name"] == "capped_base_stock")
+    assert 0 < rule["lead_error"] < 0.7 * own["value_error"] / own["value"]

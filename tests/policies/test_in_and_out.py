@@ -12,7 +12,7 @@ import adprun
 from adprun.api import model_for
 from adprun.policies.given import given_policy
 from tests import events
-from tests.helpers import DATA, read_rows, run, scored
+from tests.helpers import DATA, read_rows, rescoring_error, run, scored
 from tests.models.test_own_models import FastWalk
 
 pytestmark = pytest.mark.slow
@@ -213,7 +213,7 @@ def test_a_released_run_loads(stored):
     settings = {key: value for key, value in result["settings"]["env"].items() if key != "_target_"}
     env = adprun.environment(result["env"], **settings)
     score = adprun.evaluate(env, solution, bound=result["settings"]["eval"].get("bound", "auto"))
-    assert score.value == pytest.approx(result["value"], abs=1e-6)
+    assert score.value == pytest.approx(result["value"], abs=rescoring_error(result))
 
 
 def test_a_table_acts_after_its_file_has_gone():

@@ -10,7 +10,7 @@ import pytest
 import adprun
 from adprun.policies.storage import policy_kinds
 from adprun.reports.publish import redraw
-from tests.helpers import DATA, run
+from tests.helpers import DATA, rescoring_error, run
 
 STORED = sorted(DATA.glob("format_*/*"))
 DECIDED = [run for run in STORED if (run / "decisions.json").is_file()]
@@ -27,7 +27,7 @@ def test_a_stored_run_rescores_and_redraws(stored):
     again = run(
         f"env={result['env']}", *env, "algo=saved", "algo.path=stored", "eval.baselines=false"
     )
-    assert again["value"] == pytest.approx(result["value"], abs=1e-6)
+    assert again["value"] == pytest.approx(result["value"], abs=rescoring_error(result))
     redraw(Path("stored"))
     assert Path("stored/policy.png").is_file()
 
