@@ -148,6 +148,44 @@ def test_it_is_near_the_optimum_under_each_criterion(settings):
     assert adprun.evaluate(env, solution).gap < 0.002 < 0.05 < adprun.evaluate(env, start).gap
 
 
+class Project(adprun.EventModel):
+    """The work left, and the wear of the machine that does it. Paths end, but only after long."""
+
+    sense = "min"
+    criterion = "total"
+
+    def start(self):
+        return [120, 0]
+
+    def actions(self):
+        return adprun.Choices(["steady", "rush", "repair"])
+
+    def allowed(self, state, action):
+        return state[0] > 0
+
+    def events(self):
+        return [0.2, 0.3, 0.5]  # it wears; it wears if rushed; it does not
+
+    def transition(self, state, action, event):
+        left, wear = state
+        if action == "repair":
+            state[1] = 0
+            return 9.0
+        rushed = action == "rush"
+        state[0] = max(0, left - 2 - rushed + (wear >= 4) + (wear >= 7))
+        state[1] = min(9, wear + (event <= rushed))
+        return 2.0 + 0.1 * wear + 0.7 * rushed
+
+
+@pytest.mark.parametrize("settings", [{}, {"criterion": "discounted", "discount": 0.9999}])
+def test_the_level_of_the_values_does_not_drift_where_paths_end(settings):
+    env = Project(**settings)
+    for seed in range(2):
+        solution = adprun.solve(env, "value_network", effort=0.1, seed=seed)
+        assert adprun.evaluate(env, solution).gap < 0.01
+        assert abs(solution.policy.arrays()["offsets"][0]) < 2 * adprun.solve(env).estimate
+
+
 def test_it_is_near_the_optimum_in_continuous_time():
     env = adprun.environment("queue_network", buffer=6)
     solution = adprun.solve(env, "value_network", effort=0.06)

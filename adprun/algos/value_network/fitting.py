@@ -32,7 +32,7 @@ class Fitting:
         self._paths, self.values = Paths(model, guide, MOST_PATHS, seed), NetworkValues.zero(model)
         self._kept: deque[tuple[Floats, Floats]] = deque(maxlen=KEPT_GENERATIONS)
         self._training, self._trace = 0.0, 0.8
-        self._has_ended = False  # whether any path has
+        self._endings = self._steps = 0  # of all the paths so far
         self._pilot, self.has_choices = self._piloted()
         if self.has_choices:
             self._trainer, self._seen = Trainer(self._pilot, self._rng), self._pilot[:0]
@@ -53,6 +53,8 @@ class Fitting:
         taken, offsets = steps.times >= 0, self.values.offsets
         if not taken.any():
             return
+        self._endings += int(steps.ends.sum())
+        self._steps += int(taken.sum())
         stages = steps.times.clip(0, len(offsets) - 1)
         residuals, shifts = self._centred(steps, stages)
         trace = self._adapted_trace(steps.values - offsets[stages], steps.goes_on)
@@ -61,7 +63,6 @@ class Fitting:
         targets = steps.values - offsets[stages] + residuals
         self._kept.append((steps.readings[taken], targets[taken]))
         self._seen = np.vstack([self._kept[-1][0][:: STEPS - 1], self._seen[:KNOT_ROWS]])
-        self._has_ended |= bool(steps.ends.any())
         self.values = NetworkValues(model, self._trainer.network(), offsets + SHIFTING * shifts)
 
     def move_knots(self) -> None:
@@ -104,6 +105,8 @@ class Fitting:
         is_finite = np.isfinite(steps.residuals)
         ruin = -100 * (1 + np.abs(steps.residuals[is_finite]).max(initial=0))
         residuals, count = np.where(is_finite, steps.residuals, ruin), criterion.horizon or 1
+        if self._is_pinned:
+            return residuals, -self.values.offsets  # what they gained before any path ended
 
         def by_stage(amounts: Floats) -> Floats:
             sums = np.bincount(stages[taken], amounts[taken], count)
@@ -115,11 +118,21 @@ class Fitting:
         if criterion.horizon:
             for stage in range(count - 2, -1, -1):
                 shifts[stage] += staying[stage] * shifts[stage + 1]
-        elif criterion.kind == "average" and not self._has_ended:
+        elif criterion.kind == "average":
             shifts[:] = 0  # only differences matter
         else:
             shifts /= np.maximum(1 - staying, 1 / taken.size)
         return residuals - means[stages], shifts
+
+    @property
+    def _is_pinned(self) -> bool:
+        """Whether it is the paths' endings that set the level of V, more than the discount.
+
+        The network then learns that level itself. An offset would chase it, and both would drift.
+        """
+        criterion = self._model.criterion
+        end_often = self._endings > (1 - criterion.discount) * self._steps
+        return criterion.kind == "total" or (end_often and not criterion.horizon)
 
     def _adapted_trace(self, values: Floats, goes_on: Bools) -> float:
         """The more slowly V changes along a path, the longer an action's effect takes to show.
