@@ -3,7 +3,8 @@
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.parts.solving import priced_parts
-from adprun.policies.fleets import FleetValues, roster_of
+from adprun.policies.fleet_values import FleetValues
+from adprun.policies.fleets import roster_of
 from adprun.policies.resolving import ResolvingPolicy, can_be_counted
 from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import Entrant, Placing, Race, ranked

@@ -11,7 +11,7 @@ from adprun.core.monitor import Monitor
 from adprun.core.settings import Positive
 from adprun.models.model import Model
 from adprun.parts.solving import PRICED_KINDS, priced_parts, replanned
-from adprun.policies.fleets import FleetValues
+from adprun.policies.fleet_values import FleetValues
 from adprun.policies.priced import PartValues
 from adprun.policies.solution import Solution
 from adprun.simulation.paths import walk

@@ -11,7 +11,7 @@ from adprun.evaluation.score import Score
 from adprun.evaluation.scorer import Scorer
 from adprun.parts.fleets import usual_prices
 from adprun.parts.solving import priced_parts
-from adprun.policies.fleets import FleetValues
+from adprun.policies.fleet_values import FleetValues
 from adprun.policies.policy import ValueFunction
 from adprun.policies.solution import Solution
 

@@ -17,7 +17,7 @@ from adprun.models.faults import first_line, users_line
 from adprun.models.model import Model
 from adprun.models.purity import ASKED_AGAIN, require_steady
 from adprun.policies.coded import FunctionPolicy
-from adprun.policies.fleets import AskedPolicy
+from adprun.policies.fleet_rules import AskedPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
 from adprun.tables.build import RESCALED_SLACK

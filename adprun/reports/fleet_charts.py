@@ -20,7 +20,8 @@ from adprun.models.fleet.stepping import Roster
 from adprun.models.model import Model
 from adprun.parts.fleets import usual_prices
 from adprun.parts.solving import priced_parts, repriced
-from adprun.policies.fleets import FleetPolicy, FleetValues, ScoredPolicy, roster_of
+from adprun.policies.fleet_values import FleetValues
+from adprun.policies.fleets import FleetPolicy, ScoredPolicy, roster_of
 from adprun.policies.resolving import ResolvingPolicy
 from adprun.policies.rows import priorities
 from adprun.policies.stepping import StepPolicy

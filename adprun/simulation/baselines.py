@@ -14,7 +14,7 @@ from adprun.models.choices import Choices, action_grid
 from adprun.models.declarations import Rule, checked_parameters, declared_rules
 from adprun.models.model import Model
 from adprun.policies.coded import RulePolicy
-from adprun.policies.fleets import fleet_rule, myopic_policy
+from adprun.policies.fleet_rules import fleet_rule, myopic_policy
 from adprun.policies.given import given_policy, tabulated
 from adprun.policies.occupancy import ConstantPolicy, OccupancyPolicy
 from adprun.policies.policy import Policy

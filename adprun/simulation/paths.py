@@ -35,7 +35,7 @@ from adprun.models.simulator import (
     has_ended,
     step,
 )
-from adprun.policies.fleets import control_program
+from adprun.policies.fleet_values import control_program
 from adprun.policies.foresight import Foresight, foresight, state_worth, unbiased_worth, work_done
 from adprun.policies.policy import ValueFunction, choose, expected_worth, held_worth
 from adprun.policies.stepping import StepPolicy

@@ -1,0 +1,162 @@
+"""A fleet's policies that need no solving: its rules, a user's function, and the myopic one."""
+
+import json
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from adprun.core.arrays import Array, Floats, Ints
+from adprun.core.errors import InputError, must_fit
+from adprun.core.settings import imported
+from adprun.models.declarations import Rule, checked_parameters, declared_rules
+from adprun.models.faults import first_line, users_line
+from adprun.models.fleet.stepping import Roster
+from adprun.models.model import Model
+from adprun.parts.fleets import action_worths
+from adprun.policies.fleets import (
+    CALL_COST,
+    EXACT,
+    FleetPolicy,
+    ScoredPolicy,
+    Scores,
+    finite_scores,
+    roster_of,
+)
+from adprun.policies.stepping import StepPolicy
+
+
+class AskedPolicy(FleetPolicy):
+    """A user's function, or a fleet's rule, from the fleet's state to its action. It is Python."""
+
+    kind = "fleet_function"
+    is_slow = True
+
+    def __init__(self, model: Model, choose: Callable[[Any, int], Any], stored: dict[str, Any]):
+        super().__init__(model)
+        self._choose, self._stored = choose, stored
+
+    @classmethod
+    def of_function(cls, model: Model, function: Any, staged: bool, name: str) -> Self:
+        stored = {"function": name, "staged": staged}
+        return cls(model, lambda state, stage: function(state, *[stage] * staged), stored)
+
+    @classmethod
+    def of_rule(cls, model: Model, rule: Rule, parameters: Mapping[str, Any]) -> Self:
+        values = [parameters[name] for name in rule.grids]
+        stored = {"rule": rule.name, "parameters": json.dumps(parameters), "staged": rule.staged}
+        return cls(
+            model, lambda state, stage: rule.method(state, *values, *[stage] * rule.staged), stored
+        )
+
+    @property
+    def table(self) -> Scores:
+        return Scores.plain(self.roster, np.zeros((1, 0, 0)))
+
+    @property
+    def period(self) -> int:
+        return super().period if self._stored["staged"] else 1
+
+    @cached_property
+    def call_cost(self) -> float:
+        return 5 * CALL_COST + 10 * len(self.roster)
+
+    def asker(self) -> Callable[[Ints, int], tuple[int, Ints]]:
+        roster = self.roster
+
+        def ask(rows: Ints, time: int) -> tuple[int, Ints]:
+            try:
+                action = self._choose(
+                    roster.state_of(rows.tolist()), time * bool(roster.criterion.horizon)
+                )
+            except Exception as error:
+                cause = f"{error} ({type(error).__name__}). See {users_line(error)}"
+                raise InputError(f"The policy fails at step {time}: {cause}.") from error
+            return EXACT, roster.pairs_of(action, rows, time)
+
+        return ask
+
+    def arrays(self) -> dict[str, Any]:
+        return self._stored
+
+    @classmethod
+    def restore(cls, arrays: Mapping[str, Array], model: Model) -> StepPolicy:
+        if "rule" not in arrays:
+            name = str(arrays["function"])
+            return cls.of_function(
+                model, imported(name, "algo.policy"), bool(arrays["staged"]), name
+            ).for_model()
+        rule = declared_rules(model.env).get(str(arrays["rule"]))
+        must_fit(rule, f"it needs the rule {arrays['rule']}")
+        assert rule is not None
+        return fleet_rule(
+            model, rule, checked_parameters(rule, json.loads(str(arrays["parameters"])))
+        )
+
+
+def myopic_policy(model: Model) -> StepPolicy:
+    """For this step's rewards and the best of the next, since a repair pays only then."""
+    roster = roster_of(model)
+    horizon, nothing = roster.criterion.horizon, np.zeros(len(roster.arrays.cell))
+    scores = []
+    for stage in range(horizon or 1):
+        is_last = stage + 1 == horizon
+        later = (
+            roster.arrays.final
+            if is_last
+            else action_worths(roster, nothing, stage + 1).max(axis=1)
+        )
+        scores.append(action_worths(roster, later, stage))
+    return ScoredPolicy(model, Scores.plain(roster, finite_scores(np.array(scores)))).for_model()
+
+
+def fleet_rule(model: Model, rule: Rule, parameters: Mapping[str, Any]) -> StepPolicy:
+    if not rule.scores:
+        return AskedPolicy.of_rule(model, rule, parameters).for_model()
+    roster, values = roster_of(model), [parameters[name] for name in rule.grids]
+    twins, own = np.unique(roster.members.twin, return_inverse=True)
+    stages = range(roster.criterion.horizon if rule.staged or roster.is_staged else 1)
+    blocks = [
+        [_rule_scores(roster, rule, values, member, stage) for member in twins.tolist()]
+        for stage in stages
+    ]
+    first = np.cumsum([0, *map(len, blocks[0])])[own]
+    scores = finite_scores(np.array([np.vstack(block) for block in blocks]))
+    return ScoredPolicy(model, Scores.plain(roster, scores, first - roster.first_rows)).for_model()
+
+
+def _rule_scores(roster: Roster, rule: Rule, values: list[Any], member: int, stage: int) -> Floats:
+    """A priority is the score of every action that uses a link. The step's reward breaks ties."""
+    table, given, arrays = roster.table_of(member), roster.members.given[member], roster.arrays
+    first_row, out = (
+        roster.first_rows[member],
+        np.full((len(table.states), roster.most_actions), -np.inf),
+    )
+    rest = *values, *[stage] * rule.staged
+    for number, state in enumerate(table.states):
+        cell = arrays.cell[first_row + number] + stage * arrays.stride[first_row + number]
+        pairs = np.arange(*arrays.first_pair[cell : cell + 2])
+        actions = [table.actions[action] for action in arrays.action[pairs]]
+        if len(pairs) == 1:
+            out[number, arrays.action[pairs]] = 0.0
+            continue
+        try:
+            if rule.scores == "actions":
+                scores = np.array(
+                    [rule.method(given, state, action, *rest) for action in actions], float
+                )
+            else:
+                priority, rewards = float(rule.method(given, state, *rest)), roster.reward[pairs]
+                uses, tiny = arrays.uses[pairs].any(axis=1), 1e-9 * abs(priority) or 1e-300
+                best = np.where(uses, *(rewards[own].max(initial=-np.inf) for own in (uses, ~uses)))
+                scores = priority * uses - tiny * (best - rewards) / (np.ptp(rewards) or 1)
+        except Exception as error:
+            cause = f"{error} ({type(error).__name__}). See {users_line(error)}"
+            raise InputError(f"The rule {rule.name} fails in state {state!r}: {cause}.") from error
+        if not np.isfinite(scores).all():
+            raise InputError(
+                f"In state {state!r}, a rule's number is not finite. See {first_line(rule.method)}."
+            )
+        out[number, arrays.action[pairs]] = scores
+    return out
