@@ -18,6 +18,7 @@ SECTIONS = {
     "natural": statements.natural_against_by_hand,
     "prices": prices.options,
     "outcomes": releases.many_outcomes,
+    "actions": events.many_actions,
     "learning": learning.lost_sales,
     "first": events.first_runs,
     "checks": releases.checks,

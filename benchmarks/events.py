@@ -69,10 +69,23 @@ def first_runs(repeats: int) -> Iterator[list[str]]:
         yield [name, *(f"{seconds:.1f}" for seconds in (first, edited, again)), ratios]
 
 
+def many_actions(repeats: int) -> Iterator[list[str]]:
+    """Joint replenishment can be listed, but `auto` must see that solving it is too slow."""
+    yield ["work", "first ever (s)", "again (s)"]
+    arguments = ["-m", "adprun", "env=examples.joint_replenishment.Replenishment"]
+    with tempfile.TemporaryDirectory() as folder:
+        yield ["joint replenishment", *(f"{_process(arguments, folder):.0f}" for _ in range(2))]
+
+
 def _run(arguments: list[str], folder: str, penalty: float) -> float:
     source = (ROOT / "benchmarks" / "lost_sales.py").read_text(encoding="utf-8")
     Path(folder, "edited.py").write_text(source.replace("4.0 * lost", f"{penalty:.3f} * lost"))
     shutil.rmtree(Path(folder, "__pycache__"), ignore_errors=True)  # Python may miss a quick edit
+    return _process(arguments, folder)
+
+
+def _process(arguments: list[str], folder: str) -> float:
+    """Its seconds, with the folder as its place of work and its cache."""
     variables = os.environ | {"NUMBA_CACHE_DIR": folder, "PYTHONPATH": str(ROOT)}
     options = {"cwd": folder, "env": variables, "check": True, "capture_output": True}
     return timed(lambda: subprocess.run([sys.executable, *arguments], **options))[0]
