@@ -75,7 +75,7 @@ def test_a_page_works_as_written(page, monkeypatch, capsys):
         elif language == "python":
             exec(body, names)
         elif language == "sh":
-            for line in body.splitlines():
+            for line in body.replace("\\\n", "").splitlines():
                 run_line(line, monkeypatch)
         elif OUTPUT.match(body):
             for shown in body.splitlines():
