@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import adprun
 from adprun.algos import value_network
+from adprun.api import model_for, policy_on
 from adprun.compiling.cache import LoopCache
 from adprun.compiling.linking import specialise
 from adprun.compiling.streams import stream
@@ -23,6 +24,7 @@ from adprun.models.events import scenarios
 from adprun.models.events.laws import Component
 from adprun.numerics import network
 from adprun.policies.values import NetworkValues
+from adprun.simulation.stability import runs_away
 from examples.shelf import Shelf
 from tests.helpers import ROOT, run
 
@@ -184,6 +186,45 @@ def test_the_level_of_the_values_does_not_drift_where_paths_end(settings):
         solution = adprun.solve(env, "value_network", effort=0.1, seed=seed)
         assert adprun.evaluate(env, solution).gap < 0.01
         assert abs(solution.policy.arrays()["offsets"][0]) < 2 * adprun.solve(env).estimate
+
+
+class Desk(adprun.EventModel):
+    """An endless queue."""
+
+    sense = "min"
+    criterion = "average"
+    arrival: float = 0.3
+
+    def start(self):
+        return [0]
+
+    def actions(self):
+        return adprun.Choices(["idle", "serve"])
+
+    def events(self):
+        return {"arrival": self.arrival, "service": 1 - self.arrival}
+
+    def transition(self, state, action, event):
+        served = event == "service" and action == "serve" and state[0] > 0
+        return [state[0] + (event == "arrival") - served], float(state[0])
+
+
+@pytest.mark.parametrize(
+    ("arrival", "gives_up_at", "is_unstable"),
+    [(0.3, 10**9, False), (0.49, 10**9, False), (0.3, 20, True)],  # 20 has a chance of 4e-8
+)
+def test_a_policy_that_gives_up_in_rare_states_is_found_out(arrival, gives_up_at, is_unstable):
+    model = model_for(Desk(arrival=arrival))
+    policy = policy_on(model, lambda state: "serve" if state[0] < gives_up_at else "idle")
+    assert [runs_away(model, policy, 1e5, seed) for seed in range(10)] == [is_unstable] * 10
+
+
+def test_an_unstable_network_is_not_the_result(monkeypatch):
+    env = Workshop(criterion="average")
+    monkeypatch.setattr(value_network, "runs_away", lambda *_: True)
+    with pytest.warns(adprun.Note, match="was dropped"):
+        solution = adprun.solve(env, "value_network", effort=0.01)
+    assert solution.policy.kind != "value_network"
 
 
 def test_it_is_near_the_optimum_in_continuous_time():

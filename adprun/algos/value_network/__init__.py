@@ -14,13 +14,14 @@ from adprun.algos.value_network.backward import fitted_backward
 from adprun.algos.value_network.fitting import Fitting
 from adprun.core.deadline import Deadline
 from adprun.core.environment import Capability
-from adprun.core.errors import TooLargeError
+from adprun.core.errors import TooLargeError, note
 from adprun.core.monitor import Monitor
 from adprun.models.declarations import declared_rules
 from adprun.models.model import Model
 from adprun.policies.solution import Solution
 from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import FINAL_STEPS, Entrant, Placing, Race
+from adprun.simulation.stability import runs_away
 
 WORK = 9e8  # at an effort of 1
 SHARES = 1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2
@@ -91,7 +92,16 @@ class ValueRounds(Rounds):
         if self.best is None:
             return None
         start, best = self.duel(self.start, self.best, VERDICT * self._fitting.work, "verdict")
-        return best if best.beats(start) else None
+        return best if best.beats(start) and not self._is_unstable(best) else None
+
+    def _is_unstable(self, best: Placing) -> bool:
+        """Beyond the states that it has learned from, a network only guesses."""
+        model, policy = self.model, best.entrant.policy
+        may_be = model.criterion.kind == "average" and model.offers(Capability.OWN_STEP)
+        if not (may_be and runs_away(model, policy, best.steps, self.seed)):
+            return False
+        note("The value network was dropped: from some rare states its policy does ever worse.")
+        return True
 
     def duel(
         self, rival: Entrant, own: Entrant, work: float, purpose: str
