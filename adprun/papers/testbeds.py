@@ -9,7 +9,7 @@ from adprun.core.errors import InputError
 from adprun.core.wording import gap_in_words, number
 from adprun.papers.study import Runs, Study
 from adprun.reports.publish import safe_name
-from adprun.reports.sweep_page import Job
+from adprun.reports.sweep_page import Job, Jobs
 from adprun.runs.arguments import EXPERIMENTS, quoted
 from adprun.runs.catalogue import read_yaml
 
@@ -35,7 +35,7 @@ def study(runs: Runs, quick: bool) -> Study:
     found, beds = Study(), read_yaml(EXPERIMENTS / "paper" / "testbeds.yaml")
     for table, cases in beds["tables"].items():
         rows = [
-            (name, *case["figures"], len(runs[key]), *_cells(min(runs[key], key=_merit)))
+            (name, *case["figures"], len(runs[key]), *_cells(runs[key]))
             for key, name, case in _cases(table, cases)
             if key in runs
         ]
@@ -73,7 +73,9 @@ def _merit(job: Job) -> float:
     return -float("inf") if value is None else value * (1 if job.get("sense") == "max" else -1)
 
 
-def _cells(job: Job) -> list[str]:
+def _cells(jobs: Jobs) -> list[str]:
+    """Of the worst seed; but the seconds of the slowest, which has paid for what they all share."""
+    job = min(jobs, key=_merit)
     learned = "rollout_pi" if job.get("parameters.length") else None
     policy = job.get("parameters.winner") or learned or job.get("parameters.rule")
     return [
@@ -82,5 +84,5 @@ def _cells(job: Job) -> list[str]:
         number(job.get("optimum")),
         number(job.get("bound"), job.get("bound_error") or None),
         gap_in_words(job.result) or "n/a",
-        f"{job.get('seconds.solve') + job.get('seconds.evaluate'):.0f}",
+        f"{max(jobs.column('seconds.solve') + jobs.column('seconds.evaluate')):.0f}",
     ]

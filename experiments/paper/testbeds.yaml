@@ -2,7 +2,7 @@
 title: Test beds
 source: Default settings for every method. Where a case has several seeds, its row shows the worst.
 notes:
-  - Errors are 95% intervals. Seconds include compiling, scoring and the bound.
+  - Errors are 95% intervals. Seconds are the slowest seed's, and include compiling, scoring and the bound.
 
 quick: [seed=0, algo.effort=0.01, eval.max_states=2000, eval.bound_effort=0.05, eval.max_steps=2000]
 settings: [eval.checkpoints=0, eval.baselines=false]
