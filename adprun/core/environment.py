@@ -141,7 +141,7 @@ class Environment(Settings):
 
     Subclass it directly to give only a `simulator()`, or an `asset()`.
 
-    Args:
+    Attributes:
         criterion: `discounted`, `average`, `finite` or `total`.
         discount: The weight of the next step against this one.
         horizon: Under `finite`, the number of decisions.

@@ -43,7 +43,7 @@ class PlainEnvironment(ExploredEnvironment):
     paid at the end. States and actions are any hashable values. States that are numbers, or tuples
     of numbers, also get polynomial features.
 
-    Args:
+    Attributes:
         max_gigabytes: The memory that listing the states may take.
 
     Examples:

@@ -42,7 +42,7 @@ class EventModel(ExploredEnvironment):
     take a last argument `stage`, counted from 0. Annotated attributes are settings. The methods
     are compiled, so they should leave SciPy and pandas to `check`.
 
-    Args:
+    Attributes:
         clock_rate: In continuous time, the greatest sum of rates. It is found if not given.
         max_gigabytes: The memory that listing the states may take.
 
