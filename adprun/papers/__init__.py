@@ -14,7 +14,15 @@ from typing import Any, NamedTuple
 from adprun.core.errors import InputError, either
 from adprun.core.progress import say
 from adprun.papers import overview
-from adprun.papers.claims import SHOWN, Judged, beyond_table, causes_table, claims_table, tally
+from adprun.papers.claims import (
+    SHOWN,
+    Judged,
+    beyond_table,
+    causes_table,
+    claims_table,
+    remarks_table,
+    tally,
+)
 from adprun.papers.study import Pool, Study
 from adprun.reports.page import Chart, Grid, Page
 from adprun.reports.publish import publish
@@ -103,9 +111,10 @@ def _report(name: str, paper: Paper, folder: Path, sweeps: list[str], quick: boo
     judged, about = [Judged(*row) for row in claims.rows], paper.get("overview", {})
     rows = [overview.overview_row(name, about, runs, quick)] if about else []
     tables = [
-        overview.overview_table(rows),
+        *overview.overview_tables(rows),
         causes_table("Where our measurements differ", judged),
         claims,
+        remarks_table(judged),
         beyond_table(paper.get("beyond", []), study.measured, quick),
     ]
     blocks = [*(table for table in tables if table.rows), *study.blocks]
@@ -118,7 +127,7 @@ def _report(name: str, paper: Paper, folder: Path, sweeps: list[str], quick: boo
 
 def _gather(out: Path, summaries: dict[str, Summary], quick: bool) -> None:
     rows = [row for summary in summaries.values() for row in summary.overview]
-    blocks: list[Chart | Grid] = [overview.overview_table(rows)]
+    blocks: list[Chart | Grid] = [*overview.overview_tables(rows)]
     for name, (claims, _, figures) in summaries.items():
         blocks += [replace(f, name=name, caption=f"{name}. {f.caption}") for f in figures]
         blocks += [causes_table(f"{name}. {tally(claims)}", claims)] * (not quick)
@@ -126,6 +135,6 @@ def _gather(out: Path, summaries: dict[str, Summary], quick: bool) -> None:
     columns = ["target", *Judged._fields]
     blocks.append(Grid("Every claim", columns, every, "claims", ["target", *SHOWN]))
     counts = tally([claim for summary in summaries.values() for claim in summary.claims])
-    lead = f"{counts} Each paper's own report has all its figures, and our variants.".strip()
+    lead = f"{counts} Each paper's own report has its figures, our remarks and variants.".strip()
     publish(out, Page("The five papers", lead, [QUICK_NOTE if quick else RULE_NOTE], blocks))
     say(f"All claims: {out / 'report.html'}")

@@ -22,7 +22,7 @@ from adprun.core.wording import brief
 from adprun.reports.page import Grid
 
 Outcome = Literal["agrees", "differs", "unsettled", "untestable"]
-SHOWN = "claim", "paper", "measured", "test", "outcome", "basis", "reason", "assumes"
+SHOWN = "claim", "paper", "measured", "test", "outcome", "basis"
 NO_CAUSE = "We have not found the cause."
 
 
@@ -126,6 +126,11 @@ def claims_table(claims: list[Any], measurements: Mapping[str, Any], quick: bool
     if quick:
         rows = [row._replace(verdict="", reason="", outcome="", cause="") for row in rows]
     return Grid("The paper's claims", Judged._fields, rows, "claims", SHOWN)
+
+
+def remarks_table(claims: Sequence[Judged]) -> Grid:
+    rows = [(own.claim, own.reason, own.assumes) for own in claims if own.reason or own.assumes]
+    return Grid("Remarks on the claims", ["claim", "remark", "what we assume"], rows)
 
 
 def beyond_table(variants: list[Any], measurements: Mapping[str, Any], quick: bool) -> Grid:

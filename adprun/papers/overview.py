@@ -62,8 +62,12 @@ def exact_seconds(runs: Runs) -> float:
     return float(f"{np.median(seconds):.2g}")
 
 
-def overview_table(rows: list[list[str]]) -> Grid:
-    return Grid("What works. Gaps are from the optimum", COLUMNS, rows, "overview")
+def overview_tables(rows: list[list[str]]) -> list[Grid]:
+    """One file, but the words and the numbers are too wide for one table."""
+    return [
+        Grid("What works", COLUMNS, rows, "overview", COLUMNS[:4]),
+        Grid("Gaps from the optimum", COLUMNS, rows, shown=["paper", *COLUMNS[4:]]),
+    ]
 
 
 def _gap(jobs: Jobs) -> str:

@@ -12,6 +12,7 @@ from adprun.reports.page import Chart, Grid, Page
 
 PAGE_FILE = "report.json"
 LONGEST_UNBROKEN = 20  # characters of a cell, so that a value and its error stay on one line
+SHORTEST_PROSE = 60  # and of one that must not be squeezed into a narrow column
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -22,7 +23,7 @@ figure { margin: 2rem 0; overflow-x: auto } figcaption { font-weight: 600; margi
 img { max-width: 100% } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
          border-bottom: 1px solid #ddd } th { border-bottom-color: #1a1a1a }
-.whole { white-space: nowrap }
+.whole { white-space: nowrap } .prose { min-width: 12rem }
 """
 
 
@@ -77,4 +78,5 @@ def _table(folder: Path, grid: Grid) -> str:
 
 def _cell(text: str) -> str:
     opening = '<td class="whole">' if len(text) <= LONGEST_UNBROKEN else "<td>"
+    opening = '<td class="prose">' if len(text) >= SHORTEST_PROSE else opening
     return f"{opening}{escape(text)}</td>"
