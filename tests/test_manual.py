@@ -85,12 +85,13 @@ def test_a_page_works_as_written(page, monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_the_examples_of_a_compiled_step_and_an_algorithm_run(monkeypatch):
+def test_the_examples_that_the_manual_only_names_run(monkeypatch):
     monkeypatch.setattr(cli, "_stop_promptly_on_interrupt", lambda: None)
     shutil.copytree(ROOT / "examples", ".", dirs_exist_ok=True)
     monkeypatch.syspath_prepend(Path.cwd())
     huge = "env.capacity=100000000 algo=pg_regenerative algo.epochs=500000 eval.paths=200"
     run_line(f"adprun env=fast_shop {huge}", monkeypatch)
+    run_line("adprun env=store.Store algo=tune", monkeypatch)
     run_line("adprun env=shop algo=lookahead algo.depth=2", monkeypatch)
 
 
