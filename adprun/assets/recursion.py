@@ -13,10 +13,10 @@ from adprun.assets.statement import Asset, AssetLaw, AssetModel
 from adprun.assets.trading import Slopes, at_nodes, sample_slope, trade
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Floats, Ints, largest
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
+from adprun.core.threads import in_parallel
 
 ROWS_PER_BLOCK = 256
 

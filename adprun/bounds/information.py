@@ -24,10 +24,10 @@ import numpy as np
 from adprun.compiling.intrinsics import stack_vector
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch
-from adprun.compiling.threads import in_parallel, thread_count
 from adprun.core.arrays import Floats, Ints, largest, scratch
 from adprun.core.errors import TooLargeError
 from adprun.core.monitor import Progress
+from adprun.core.threads import in_parallel, thread_count
 from adprun.models.model import Model
 from adprun.models.simulator import (
     LEVEL_WIDTH,

@@ -14,12 +14,14 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError, either, note
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Count, Settings
+from adprun.core.threads import in_parallel
 
 Kind = Literal["discounted", "average", "finite", "total"]
 Sense = Literal["max", "min"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
 CHECKSUM_COLUMNS = 4_093  # a prime, so that no regular layout lines up with it
+CHECKSUM_ROWS = 128  # that a thread sums at once
 
 
 @dataclass(frozen=True)
@@ -53,8 +55,10 @@ def _checksum(array: Array) -> int:
     end = 4 + (len(raw) - 4) // (8 * CHECKSUM_COLUMNS) * 8 * CHECKSUM_COLUMNS
     if end < 8 * CHECKSUM_COLUMNS * 16:
         return zlib.crc32(raw.data)
-    sums = raw[4:end].view(np.uint64).reshape(-1, CHECKSUM_COLUMNS).sum(axis=0)
-    return zlib.crc32(b"".join(part.tobytes() for part in (raw[:4], sums, raw[end:])))
+    rows = raw[4:end].view(np.uint64).reshape(-1, CHECKSUM_COLUMNS)
+    blocks = np.array_split(rows, -(-len(rows) // CHECKSUM_ROWS))
+    sums = in_parallel(lambda block: block.sum(axis=0), blocks)
+    return zlib.crc32(b"".join(part.tobytes() for part in (raw[:4], *sums, raw[end:])))
 
 
 class Capability(Enum):

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 from adprun.assets.statement import Asset, AssetLaw, Paths
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError, require_memory
 from adprun.core.settings import Count, NonNegative, Positive, Probability, Range
+from adprun.core.threads import in_parallel
 
 Interval: TypeAlias = NonNegative | list[NonNegative]  # a constant, or uniform on [low, high]
 

@@ -12,12 +12,12 @@ from adprun.algos import Algorithm
 from adprun.algos.auto import Auto
 from adprun.algos.exact import Exact
 from adprun.bounds import AlgorithmsOwn, Bound, BoundMethod, EasierModels, LagrangianBound, Limits
-from adprun.compiling.threads import thread_count
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.processes import meanwhile
+from adprun.core.threads import thread_count
 from adprun.evaluation.gaps import held_to, tightest, with_bound, with_gap
 from adprun.evaluation.limits import with_exact_limits, with_prices, with_sampled_limits
 from adprun.evaluation.score import Evaluation, Method, Score

@@ -13,10 +13,11 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from adprun.compiling.intrinsics import prefetch
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, vectorised
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, group_max, offsets
+from adprun.core.threads import in_parallel
 from adprun.exact.proved import Answer, Task
 from adprun.exact.sweeps import damp, iterate_discounted
 from adprun.models.model import Model
@@ -25,6 +26,7 @@ from adprun.tables.mdp import Mdp
 
 MOST_DIAGONALS = 16
 STATES_PER_BLOCK = 2_048
+AHEAD = 8  # states, whose rows are fetched from memory meanwhile
 
 MOST_BACKUPS = 2_000  # a model that needs more is better served by linear solves
 PATIENCE = 12  # backups without a table
@@ -154,6 +156,12 @@ def _choose_compact(
     rows: Rows, discount: float, action_indices: Ints, copy: _Copy, first: int, last: int
 ) -> None:
     for state in range(first, last):
+        soon = min(state + AHEAD, last - 1)
+        if copy.held[soon] != action_indices[soon]:
+            begins = np.int64(rows.first_outcome[rows.first_pair[soon] + action_indices[soon]])
+            for entry in (begins, begins + 8):
+                prefetch(rows.probability, entry)
+                prefetch(rows.successor, entry)
         if copy.held[state] != action_indices[state]:
             pair = rows.first_pair[state] + action_indices[state]
             place = np.uint64(copy.first[state])

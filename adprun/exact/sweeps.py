@@ -12,9 +12,9 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Floats, largest
 from adprun.core.monitor import Forecast
+from adprun.core.threads import in_parallel
 from adprun.exact.proved import Goal, ProvedValues
 from adprun.tables.backup import Rounding, Span, Sweep, equal_shares
 

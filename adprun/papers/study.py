@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from adprun.compiling.threads import thread_count
 from adprun.core.arrays import Floats
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError
 from adprun.core.processes import end_with
+from adprun.core.threads import thread_count
 from adprun.models.model import Model
 from adprun.policies.storage import POLICY_FILE, read_policy
 from adprun.reports.page import Chart, Grid, Panel, Series

@@ -23,10 +23,10 @@ from scipy import optimize, sparse
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, vectorised
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Array, Floats, Ints, group_max, largest, owners, scratch
 from adprun.core.environment import Criterion
 from adprun.core.monitor import Progress
+from adprun.core.threads import in_parallel
 from adprun.exact.sweeps import DAMPING
 from adprun.models.simulator import copy
 from adprun.parts.tables import PartArrays, PartTable, Split

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import optimize, sparse
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Floats, Sparse, largest, offsets, owners, scratch
 from adprun.core.environment import Kind, is_built_in
 from adprun.core.errors import require_memory
 from adprun.core.monitor import Progress, unwatched
+from adprun.core.threads import in_parallel
 from adprun.models.model import Model
 from adprun.numerics.linear_programs import ProgramError, minimise
 from adprun.parts.check import check_parts

@@ -23,10 +23,10 @@ from numpy.random import Generator
 from adprun.compiling.intrinsics import stack_vector, window
 from adprun.compiling.loops import Code, compiled, outlined
 from adprun.compiling.streams import Stream, bits_of, random_bits, rewind
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
+from adprun.core.threads import in_parallel
 from adprun.features.worlds import FINAL, Sight, plain_sight, write_sight
 from adprun.models.beliefs import believed_params, named_arrays
 from adprun.models.model import Model

@@ -16,10 +16,10 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, Literal, NamedTuple, TypeAlias, cast
 
-from adprun.compiling.threads import thread_count
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError, note
 from adprun.core.settings import Positive
+from adprun.core.threads import thread_count
 
 Row: TypeAlias = Sequence[Any]
 

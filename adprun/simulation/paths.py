@@ -20,10 +20,10 @@ import numpy as np
 
 from adprun.compiling.loops import Code, compiled, constant
 from adprun.compiling.streams import Stream, branch
-from adprun.compiling.threads import in_parallel, thread_count
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
 from adprun.core.environment import Criterion
 from adprun.core.monitor import Progress, unwatched
+from adprun.core.threads import in_parallel, thread_count
 from adprun.models.model import Model
 from adprun.models.simulator import (
     IS_FLEET,

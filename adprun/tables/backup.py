@@ -8,8 +8,8 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import vectorised
-from adprun.compiling.threads import in_parallel, thread_count
 from adprun.core.arrays import EPSILON, Array, Floats, Ints, largest
+from adprun.core.threads import in_parallel, thread_count
 from adprun.tables.mdp import Mdp, only_choice
 
 Span: TypeAlias = tuple[float, float]
@@ -94,7 +94,7 @@ def equal_shares(
     """Consecutive ranges of about equal work, `each` for every thread that is worth waking."""
     first, last, _ = states.indices(len(cumulative_work) - 1)
     low, high = int(cumulative_work[first]), int(cumulative_work[last])
-    worth = work * (high - low) / max(1, int(cumulative_work[-1])) // WORK_PER_THREAD
+    worth = float(work) * (high - low) / max(1, int(cumulative_work[-1])) // WORK_PER_THREAD
     targets = np.linspace(low, high, max(1, min(each * thread_count(), int(worth))) + 1)[1:-1]
     cuts = np.searchsorted(cumulative_work, targets.astype(cumulative_work.dtype))
     return list(pairwise([first, *cuts.clip(first, last).tolist(), last]))

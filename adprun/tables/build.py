@@ -23,10 +23,20 @@ from scipy import sparse
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
-from adprun.compiling.threads import in_parallel
-from adprun.core.arrays import EPSILON, Array, Floats, Ints, Sparse, largest, offsets, owners
+from adprun.core.arrays import (
+    EPSILON,
+    Array,
+    Floats,
+    Ints,
+    Sparse,
+    group_sum,
+    largest,
+    offsets,
+    owners,
+)
 from adprun.core.environment import Criterion
 from adprun.core.errors import InputError, note
+from adprun.core.threads import in_parallel
 from adprun.tables.backup import equal_shares
 from adprun.tables.mdp import (
     LARGEST_REWARD,
@@ -213,7 +223,7 @@ def build_staged_table(outcomes: Outcomes, stage: Ints, horizon: int, starts: In
 
 def adopted(rows: PairRows, actions: Sequence[object]) -> Table | None:
     """None unless the rows are plainly sound. `actions` are their labels."""
-    if (order := _feasible_in_order(rows, len(actions))) is None:
+    if (order := _feasible_in_order(rows)) is None:
         return None
     matrix = _stochastic(rows.transitions if isinstance(order, slice) else rows.transitions[order])
     rows = PairRows(matrix, rows.state[order], rows.action[order], rows.reward[order])
@@ -223,30 +233,34 @@ def adopted(rows: PairRows, actions: Sequence[object]) -> Table | None:
     return table_of(rows, Labels(Spelt(states), list(map(str, actions)), states, actions))
 
 
-def _feasible_in_order(rows: PairRows, actions: int) -> Ints | slice | None:
+def _feasible_in_order(rows: PairRows) -> Ints | slice | None:
     """By state. None if a pair comes twice or out of turn, or a state has only ruinous ones."""
     listed = rows.transitions.indptr[1:] > rows.transitions.indptr[:-1]
-    feasible, order = listed & ~np.isinf(rows.reward), slice(None)
-    keys = rows.state * np.int64(actions)
-    keys += rows.action
-    if feasible.all() and (keys[1:] > keys[:-1]).all():
-        return order
+    feasible = listed & ~np.isinf(rows.reward)
+    if feasible.all() and _are_in_order(rows.state, rows.action):
+        return slice(None)
     if ((np.bincount(rows.state, listed) > 0) != (np.bincount(rows.state, feasible) > 0)).any():
         return None
     picked = np.flatnonzero(feasible)
     picked = picked[np.argsort(rows.state[picked], kind="stable")]
-    return picked if len(picked) and (np.diff(keys[picked]) > 0).all() else None
+    is_sound = len(picked) and _are_in_order(rows.state[picked], rows.action[picked])
+    return picked if is_sound else None
+
+
+def _are_in_order(state: Ints, action: Ints) -> bool:
+    same = state[1:] == state[:-1]
+    return bool(((state[1:] > state[:-1]) | (same & (action[1:] > action[:-1]))).all())
 
 
 def _stochastic(matrix: Sparse) -> Sparse | None:
     """With rows that sum to 1, and no zero or repeat. None if they are not near enough."""
     indices = map(np.ascontiguousarray, sparse.safely_cast_index_arrays(matrix))
     matrix = sparse.csr_array((np.ascontiguousarray(matrix.data), *indices), matrix.shape)
-    totals, least, is_canonical = _surveyed(matrix)
-    if not (least >= 0 and (slack := max(totals.max() - 1, 1 - totals.min())) <= SILENT_SLACK):
+    slack, least, is_canonical = _surveyed(matrix)
+    if not (least >= 0 and slack <= SILENT_SLACK):
         return None
     if slack > SUMS_TO_ONE:
-        totals = np.repeat(totals, np.diff(matrix.indptr))
+        totals = np.repeat(group_sum(matrix.data, matrix.indptr), np.diff(matrix.indptr))
         matrix.data = np.divide(matrix.data, totals, out=totals)
     if least == 0 or not is_canonical:
         matrix = matrix.copy()  # the user's own arrays stay as they are
@@ -255,30 +269,30 @@ def _stochastic(matrix: Sparse) -> Sparse | None:
     return matrix
 
 
-def _surveyed(matrix: Sparse) -> tuple[Floats, float, bool]:
-    """The rows' sums, the least entry, and whether each row's columns rise."""
+def _surveyed(matrix: Sparse) -> tuple[float, float, bool]:
+    """How far from 1 a row's sum can be, the least entry, and whether each row's columns rise."""
     if matrix.nnz < MANY_ENTRIES:
-        totals = np.add.reduceat(matrix.data, matrix.indptr[:-1])
-        return totals, matrix.data.min(), matrix.has_canonical_format
-    totals, arrays = np.empty(matrix.shape[0]), (matrix.indptr, matrix.indices, matrix.data)
-    survey = partial(specialise(_survey), *arrays, totals)
+        slack = np.abs(group_sum(matrix.data, matrix.indptr) - 1).max()
+        return slack, matrix.data.min(), matrix.has_canonical_format
+    survey = partial(specialise(_survey), matrix.indptr, matrix.indices, matrix.data)
     found = in_parallel(lambda share: survey(*share), equal_shares(matrix.indptr, matrix.nnz))
-    return totals, min(least for least, _ in found), all(rising for _, rising in found)
+    slacks, least, rising = zip(*found, strict=True)
+    return max(slacks), min(least), all(rising)
 
 
 @compiled
 def _survey(
-    bounds: Ints, columns: Ints, chances: Floats, totals: Floats, first: int, last: int
-) -> tuple[float, bool]:
-    least, rising = np.inf, True
+    bounds: Ints, columns: Ints, chances: Floats, first: int, last: int
+) -> tuple[float, float, bool]:
+    slack, least, rising = 0.0, np.inf, True
     for row in range(np.uint64(first), np.uint64(last)):
         k, total, previous = np.uint64(bounds[row]), 0.0, -1
         while k < np.uint64(bounds[row + np.uint64(1)]):
             total, least = total + chances[k], chances[k] if chances[k] < least else least
             rising, previous = rising & (columns[k] > previous), columns[k]
             k += np.uint64(1)
-        totals[row] = total
-    return least, rising
+        slack = np.inf if np.isnan(total) else max(slack, abs(total - 1))
+    return slack, least, rising
 
 
 def evened(outcomes: Outcomes, duration: Floats, criterion: Criterion) -> tuple[Table, float]:

@@ -41,7 +41,7 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     monkeypatch.setattr(backup, "WORK_PER_THREAD", 100)
     found = []
     for threads in (1, 2, 3):
-        monkeypatch.setattr("adprun.compiling.threads.core_count", lambda threads=threads: threads)
+        monkeypatch.setattr("adprun.core.threads.core_count", lambda threads=threads: threads)
         pricing = adprun.environment("bdp", resources=20)
         fab = adprun.environment("fab", machines=11, criterion="discounted")
         solution = adprun.solve(pricing)

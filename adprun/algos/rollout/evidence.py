@@ -9,8 +9,8 @@ import numpy as np
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch, generator, stream, uniform
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, scratch
+from adprun.core.threads import in_parallel
 from adprun.features.readings import reader
 from adprun.models.model import Model
 from adprun.models.simulator import (

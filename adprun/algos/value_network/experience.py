@@ -8,8 +8,8 @@ import numpy as np
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, stream, uniform
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
+from adprun.core.threads import in_parallel
 from adprun.features.readings import reading_count, write_readings
 from adprun.models.model import Model
 from adprun.models.simulator import Options, SimulatorData, begin, copy, has_ended, step

@@ -24,8 +24,8 @@ from numba.extending import intrinsic
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, vectorised
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import Array, Floats, Ints, offsets
+from adprun.core.threads import in_parallel
 from adprun.envs.bdp.kernels import neighbours, simplex_sizes
 from adprun.tables.backup import (
     ALL,

@@ -16,9 +16,9 @@ from adprun.compiling.intrinsics import prefetch, stack_vector
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, compiled, constant, vectorised
 from adprun.compiling.streams import scramble
-from adprun.compiling.threads import in_parallel
 from adprun.core.arrays import EPSILON, Array, Floats, Ints, offsets
 from adprun.core.monitor import Forecast, Progress, unwatched
+from adprun.core.threads import in_parallel
 from adprun.models.search import WIDTH, Reached, load
 from adprun.models.simulator import outcome
 from adprun.tables.backup import (
