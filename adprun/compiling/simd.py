@@ -7,6 +7,9 @@ Written as loops, they would be unrolled and use no SIMD.
     dot_product(N, one, other)           one[:N] @ other[:N], for a power of two
     rectify(N, row)                      row[:N] = max(row[:N], 0); a bit for each that is positive
     lowest_bit(bits)                     the position of the lowest that is set
+
+A loop that keeps a running `min` or `max` uses no SIMD either. With `lesser` and `greater`, which
+take two floats that are never NaN, it does.
 """
 
 from typing import Any, NamedTuple
@@ -106,6 +109,21 @@ def _typed_lowest(context: Any, bits: Any) -> Any:
     return types.uint64(types.uint64), generate
 
 
+def _extreme(name: str) -> Any:
+    def typed(context: Any, one: Any, other: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            real = ir.DoubleType()
+            function = builder.module.declare_intrinsic(
+                name, [real], ir.FunctionType(real, [real] * 2)
+            )
+            return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+        return types.float64(types.float64, types.float64), generate
+
+    return intrinsic(typed)
+
+
+lesser, greater = _extreme("llvm.minnum"), _extreme("llvm.maxnum")
 set_scaled: Any = intrinsic(_typed_set)
 add_scaled: Any = intrinsic(_typed_add)
 dot_product: Any = intrinsic(_typed_dot)

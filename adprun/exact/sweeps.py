@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import compiled
+from adprun.compiling.loops import vectorised
 from adprun.core.arrays import EPSILON, Floats, largest
 from adprun.core.monitor import Forecast
 from adprun.core.threads import in_parallel
@@ -20,7 +20,8 @@ from adprun.tables.backup import Rounding, Span, Sweep, equal_shares
 
 DAMPING = 0.8  # the share of each undiscounted step that is taken; less than 1 breaks periodicity
 RECENTRE = 64  # sweeps; in between, subtracting the mean step keeps the values near zero
-MOMENTUM, MOMENTUM_CHECK = 0.45, 32  # its first share; and the sweeps between checks of it
+MOMENTUM, OVERSHOOT = 0.35, 0.3  # the first shares of the last step, and of the new one
+MOMENTUM_CHECK = 32  # sweeps between checks of those
 STALL_CHECK = 10_000  # sweeps between checks that the goal is still within reach
 
 
@@ -70,32 +71,33 @@ class Pace:
 
 
 class Momentum:
-    """Adds a share of the last step to each new one (Polyak, 1964; Goyal and Grand-Clement, 2023).
+    """Lengthens each step, and adds a share of the last (Polyak, 1964):
 
-    That nearly halves the sweeps of a chain that drifts slowly, but may set another swinging. So
-    the share is cut whenever the span shrinks less than plain sweeps would have made it.
+        v <- v + (1 + overshoot) (T v - v) + momentum (the last step).
+
+    Goyal and Grand-Clement (2023) apply this to value iteration. It about halves the sweeps of a
+    chain that drifts slowly, but may set another swinging. So both shares are cut whenever the span
+    shrinks less than plain sweeps would have made it.
     """
 
     def __init__(self, states: int, discount: float) -> None:
-        self._step, self._share = np.zeros(states, np.float32), MOMENTUM
+        self._step, self._strength = np.zeros(states, np.float32), 1.0
         self._width, self._shrinking = np.inf, discount**MOMENTUM_CHECK
-        self._shares, self._add = (
-            equal_shares(np.arange(states + 1), 2 * states),
-            specialise(_carry),
-        )
+        self._shares, self._add = equal_shares(np.arange(states + 1), states), specialise(_carry)
 
     def carry(self, iteration: int, width: float, before: Floats, after: Floats) -> None:
         if iteration % MOMENTUM_CHECK == 0:
-            self._share *= 1.0 if width <= self._shrinking * self._width else 2 / 3
+            self._strength *= 1.0 if width <= self._shrinking * self._width else 2 / 3
             self._width = width
         parts = [(before[a:b], after[a:b], self._step[a:b]) for a, b in self._shares]
-        in_parallel(lambda part: self._add(self._share, *part), parts)
+        in_parallel(lambda part: self._add(self._strength, *part), parts)
 
 
-@compiled
-def _carry(share: float, before: Floats, after: Floats, step: Floats) -> None:
+@vectorised
+def _carry(strength: float, before: Floats, after: Floats, step: Floats) -> None:
+    overshoot, momentum = strength * OVERSHOOT, strength * MOMENTUM
     for state in range(len(step)):
-        after[state] += share * step[state]
+        after[state] += overshoot * (after[state] - before[state]) + momentum * step[state]
         step[state] = min(max(after[state] - before[state], -1e30), 1e30)
 
 

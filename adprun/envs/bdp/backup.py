@@ -24,6 +24,7 @@ from numba.extending import intrinsic
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, vectorised
+from adprun.compiling.simd import greater, lesser
 from adprun.core.arrays import Array, Floats, Ints, offsets
 from adprun.core.threads import in_parallel
 from adprun.envs.bdp.kernels import neighbours, simplex_sizes
@@ -154,14 +155,14 @@ def _take(choice: Choice, first: int, room: int, action: int, offer: Floats, gai
     """Fold one offer's G into the gain over rejecting."""
     action_indices, actions = choice.action_indices[first : first + room], choice.first_pair[1]
     if choice.mode == MAXIMISE:
-        for i in range(room):
-            offered, held, action_index = offer[i], gain[i], action_indices[i]
-            action_indices[i] = action if offered > held else action_index
-            gain[i] = offered if offered > held else held
+        for i in range(room):  # offers come in rising order, and a maximum needs no masked store
+            offered, held = offer[i], gain[i]
+            better = np.int32(action) if offered > held else np.int32(0)
+            action_indices[i] = max(action_indices[i], better)
+            gain[i] = greater(offered, held)
     elif choice.mode == FOLLOW:
         for i in range(room):
-            offered, held = offer[i], gain[i]
-            gain[i] = offered if action_indices[i] == action else held
+            gain[i] += offer[i] if action_indices[i] == action else 0.0
     else:
         chances = choice.chances[choice.first_pair[first] + action :]
         for i in range(room):
@@ -215,6 +216,6 @@ def _sweep_slabs(
         for i in range(last - first):
             backed_up = income + slabs.income[i] + discount * (rejecting[i] + gain[i])
             change = backed_up - before[i]
-            low, high = change if change < low else low, change if change > high else high
+            low, high = lesser(low, change), greater(high, change)
             after[i] = backed_up - shift
     return low, high
