@@ -34,7 +34,8 @@ def runs_away(model: Model, policy: StepPolicy, steps: float, seed: int) -> bool
     usual = walk(model, policy, PATHS, leg, stream(seed, "usual"))
     if (usual.actions < 0).any():  # a process that ends has nowhere to run
         return False
-    far = _far_states(model, policy, np.vstack(usual.states), directions, seed)
+    met = usual.states.reshape(-1, model.simulator.width)
+    far = _far_states(model, policy, met, directions, seed)
     middle, first = _onward(model, policy, far.repeat(PATHS, 0), leg, stream(seed, "first leg"))
     _, second = _onward(model, policy, middle, leg, stream(seed, "second leg"))
     falls = np.minimum(first, usual.rewards.mean()) - second
