@@ -4,12 +4,14 @@ import io
 import math
 import textwrap
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib import rc_context, ticker
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
@@ -20,6 +22,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#9
 DASHES = ("-", "--", "-.", ":")
 MARKERS = "os^Dv<>PX"
 HATCHES = ("", "//", "..", "xx")
+STEPS = (1, 2, 5, 10)  # between ticks, in any decade
 STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -39,15 +42,26 @@ def draw(chart: Chart) -> bytes:
     height = max(map(_height, chart.panels))
     # A name in a script that the font lacks is drawn as boxes; that needs no warning.
     with rc_context(STYLE), warnings.catch_warnings(action="ignore"):
-        figure = Figure(
-            figsize=(7.5 if columns == 1 else 11.5, height * rows), layout="constrained"
-        )
+        size = 7.5 if columns == 1 else 11.5, height * rows
+        figure = Figure(size, dpi=100, layout="constrained")
         palette = list(chart.palette) or classes_in(chart.panels)
         for position, panel in enumerate(chart.panels, 1):
             _draw_panel(figure.add_subplot(rows, columns, position), panel, palette)
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=100)
+        _share_colour_scales(figure)
+        image, canvas = io.BytesIO(), cast(Any, FigureCanvasAgg(figure))
+        canvas.print_png(image)  # `savefig` would draw everything twice
     return image.getvalue()
+
+
+def _share_colour_scales(figure: Figure) -> None:
+    """A colour means the same in every map of one quantity."""
+    meshes = defaultdict(list)
+    for mesh in (mesh for axes in figure.axes for mesh in axes.collections if mesh.colorbar):
+        meshes[mesh.get_label()].append(mesh)
+    for alike in meshes.values():
+        limits = np.array([mesh.get_clim() for mesh in alike])
+        for mesh in alike:
+            mesh.set_clim(limits.min(), limits.max())
 
 
 def _height(panel: Panel) -> float:
@@ -74,7 +88,7 @@ def _draw_panel(axes: Axes, panel: Panel, palette: list[str]) -> None:
         crowded = sum(map(len, names)) > 36
         axes.set_xticks(range(len(names)), names, rotation=90 * crowded)
     elif panel.kind == "lines" and panel.x_scale == "linear" and np.ptp(axes.get_xlim()) > 1:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=STEPS, integer=True))
     if panel.y_range:
         axes.set_ylim(*panel.y_range)
     named = [(h, _short(s.label)) for h, s in zip(handles, panel.series, strict=False) if s.label]
@@ -191,7 +205,9 @@ def _map(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
             patches, list(names), title=series.label, loc="upper left", bbox_to_anchor=(1, 1)
         )
     else:
-        axes.figure.colorbar(axes.pcolormesh(*grid, cmap="viridis"), ax=axes, label=series.label)
+        mesh = axes.pcolormesh(*grid, cmap="viridis", label=series.label)
+        ticks = ticker.MaxNLocator(5, steps=STEPS)
+        axes.figure.colorbar(mesh, ax=axes, label=series.label, ticks=ticks)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=STEPS))
     return []
