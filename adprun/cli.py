@@ -1,6 +1,8 @@
 """The `adprun` command. Heavy imports wait until the settings are known to be well formed."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import socket
@@ -16,6 +18,7 @@ from adprun.core.errors import InputError, naming_missing_internals
 
 INTERRUPTED = 130
 GRACE_SECONDS = 1.0
+OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main() -> None:
@@ -23,6 +26,10 @@ def main() -> None:
     for library in ("OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
     _stop_promptly_on_interrupt()
+    # The libraries make a million lasting objects. Searching those for garbage, as they are
+    # imported and again at the exit, took a quarter of a short run.
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         _dispatch(sys.argv[1:])
     except KeyboardInterrupt:

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy  # which imports its slower parts when they are first used
 
 from adprun.assets.policy import SlopePolicy
 from adprun.assets.recursion import mean_prices, recurse
@@ -75,7 +75,7 @@ def best_profits(asset: Asset, paths: Paths, discount: float) -> Floats:
 def _best_behind(values: Floats, reach: int) -> Floats:
     """The greatest of each entry and the `reach` before it in its row."""
     reach = min(reach, values.shape[1] - 1)
-    return maximum_filter1d(values, reach + 1, mode="nearest", origin=reach // 2)
+    return scipy.ndimage.maximum_filter1d(values, reach + 1, mode="nearest", origin=reach // 2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,13 +3,15 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from adprun.core.deadline import Deadline
+from adprun.core.processes import meanwhile
+from adprun.core.threads import thread_count
 
 Stop = Literal["converged", "budget", "diverged"]
 Advance = Callable[[int, int], int | None]
@@ -59,11 +61,12 @@ class Monitor:
         progress: Progress = unwatched,
         score: Callable[[Any], dict[str, float | None]] | None = None,
         checkpoints: int = 0,
+        _rehearse: Callable[[Any], None] | None = None,
     ) -> None:
         self.trace: list[dict[str, float | None]] = []
         self.scoring_seconds = 0.0
         self.progress = progress
-        self._score, self._checkpoints = score, checkpoints
+        self._score, self._checkpoints, self._rehearse = score, checkpoints, _rehearse
         self._origin = time.perf_counter()
         self.ticks = self._next_tick = 0
         self.due: int | None = None  # the ticks that there will be, or a forecast of them
@@ -110,7 +113,7 @@ class Monitor:
 
     def unscored(self) -> Self:
         """For policies that are not yet those of the model being scored."""
-        self._score = None
+        self._score = self._rehearse = None
         return self
 
     def drive(
@@ -122,7 +125,8 @@ class Monitor:
         all. Its results must not depend on how the range is cut. A metric that is not finite
         means divergence.
         """
-        advance(0, 0)  # compile before the clock starts
+        with self._rehearsal(observe):
+            advance(0, 0)  # compile before the clock starts
         self._origin = time.perf_counter()
         rounds = _round_numbers(total)
         scored = set(rounds[::-1][: self._checkpoints])
@@ -140,6 +144,12 @@ class Monitor:
             if not self._record(done, observe(done), score=done in scored):
                 return done, "diverged"
         return done, "budget"
+
+    def _rehearsal(self, observe: Callable[[int], Snapshot]) -> AbstractContextManager[Any]:
+        """While the method's loop is compiled, another core can compile what will score it."""
+        if (rehearse := self._rehearse) is None or thread_count() < 2:
+            return nullcontext()
+        return meanwhile(lambda: rehearse(observe(0).policy()))
 
     def _record(self, done: int, snapshot: Snapshot, score: bool) -> bool:
         row: dict[str, float | None] = {"iteration": done, "samples": snapshot.samples}

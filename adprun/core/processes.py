@@ -10,10 +10,12 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from multiprocessing.connection import Connection
+from typing import Any, TypeVar
 
 POLL_SECONDS = 0.25
 
+Question = TypeVar("Question")
 Result = TypeVar("Result")
 
 
@@ -33,14 +35,49 @@ def end_with(parent: int) -> None:
 
 @contextmanager
 def meanwhile(
-    find: Callable[[], Result], waiting: Callable[[], None]
+    find: Callable[[], Result], waiting: Callable[[], None] = lambda: None
 ) -> Iterator[Callable[[], Result | None]]:
-    """Call `find` in a copy of this process, since threads cannot compile side by side.
+    """Call `find` in a copy of this process, since threads cannot compile or draw side by side.
 
     It yields a function that waits for the result. That is None if the copy failed or could not be
     made; whoever then does the work itself will meet the error in the usual way.
     """
-    receiver, sender = multiprocessing.Pipe(duplex=False)
+    with _copy(lambda pipe: pipe.send(find())) as pipe:
+        yield lambda: _answer(pipe, waiting)
+
+
+@contextmanager
+def standing_by(
+    prepare: Callable[[], object], answer: Callable[[Question], Result]
+) -> Iterator[Callable[[Question], Result | None]]:
+    """The same for a copy that gets ready now, and is asked one question later."""
+
+    def serve(pipe: Connection) -> None:
+        prepare()
+        pipe.send(answer(pipe.recv()))
+
+    def ask(question: Question) -> Result | None:
+        with suppress(OSError):
+            pipe.send(question)
+        found: Result | None = _answer(pipe, lambda: None)
+        return found
+
+    with _copy(serve) as pipe:
+        yield ask
+
+
+def _answer(pipe: Connection, waiting: Callable[[], None]) -> Any:
+    while not pipe.poll(POLL_SECONDS):
+        waiting()
+    with suppress(EOFError, OSError):
+        return pipe.recv()
+    return None
+
+
+@contextmanager
+def _copy(work: Callable[[Connection], None]) -> Iterator[Connection]:
+    """It has one thread and no voice, and is ended with the block."""
+    ours, theirs = multiprocessing.Pipe()
     parent, child = os.getpid(), None
     if sys.platform == "linux":  # elsewhere the system's own libraries do not survive a fork
         with suppress(OSError), warnings.catch_warnings(action="ignore"):
@@ -50,24 +87,17 @@ def meanwhile(
             signal.signal(signal.SIGINT, signal.SIG_IGN)
             signal.set_wakeup_fd(-1)
             os.environ["OMP_NUM_THREADS"] = "1"
+            for stream in (1, 2):  # or a model that prints would be heard twice
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
             end_with(parent)
-            sender.send(find())
+            work(theirs)
         finally:
             os._exit(0)
-    sender.close()
-
-    def result() -> Result | None:
-        while not receiver.poll(POLL_SECONDS):
-            waiting()
-        with suppress(EOFError):
-            found: Result = receiver.recv()
-            return found
-        return None
-
+    theirs.close()
     try:
-        yield result
+        yield ours
     finally:
-        receiver.close()
+        ours.close()
         if child:
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)

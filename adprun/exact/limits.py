@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+import scipy  # which imports its slower parts when they are first used
 
 from adprun.core.arrays import Array, Floats, group_sum, largest, owners
 from adprun.core.environment import Forms
@@ -160,7 +160,7 @@ class _Search:
         excesses = np.where(met, excesses.clip(max=0), excesses) / self._units
         values = np.array([own.value for own in columns])
         scale = np.ptp(values) or self._first_ceiling
-        found = optimize.linprog(
+        found = scipy.optimize.linprog(
             np.append(values.max() - values, np.full(count, self._ceiling)) / scale,
             np.hstack([excesses.T, -np.eye(count)]),
             np.zeros(count),

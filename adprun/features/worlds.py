@@ -15,7 +15,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, stats
+import scipy  # which imports its slower parts when they are first used
+from scipy import linalg
 
 from adprun.compiling.intrinsics import real_window, stack_vector
 from adprun.compiling.loops import compiled
@@ -111,8 +112,11 @@ def _alike(states: Array, first: int, outcomes: Callable[[Array], Floats]) -> In
 
 def _move_alike(worlds: Floats, group: Ints) -> bool:
     """By the ranks' means, spreads and correlations, with each other and with the rest."""
-    others = stats.rankdata(np.delete(worlds, group, axis=1), axis=0) / len(worlds) - 0.5
-    ranks = stats.rankdata(worlds[:, group]).reshape(len(worlds), -1) / worlds[:, group].size - 0.5
+    others = scipy.stats.rankdata(np.delete(worlds, group, axis=1), axis=0) / len(worlds) - 0.5
+    ranks = (
+        scipy.stats.rankdata(worlds[:, group]).reshape(len(worlds), -1) / worlds[:, group].size
+        - 0.5
+    )
     products = 12 * ranks.T @ np.column_stack([ranks, others]) / len(worlds)
     within, without = np.hsplit(products, [len(group)])
     pairs = within[np.triu_indices(len(group), 1)]

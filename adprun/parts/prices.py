@@ -19,7 +19,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy  # which imports its slower parts when they are first used
+from scipy import sparse
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, vectorised
@@ -372,8 +373,8 @@ def _descended(
     if free.any():
         floor = np.broadcast_to(np.where(split.equalities, -np.inf, 0.0), dual.shape)[free]
         options = {"maxfun": passes, "maxiter": passes, "ftol": 1e-13, "gtol": 0.0, "maxcor": 20}
-        bounds = None if split.equalities.all() else optimize.Bounds(floor, np.inf)
-        found = optimize.minimize(
+        bounds = None if split.equalities.all() else scipy.optimize.Bounds(floor, np.inf)
+        found = scipy.optimize.minimize(
             objective,
             prices[free] / unit,
             jac=True,

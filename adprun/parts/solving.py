@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, sparse
+import scipy  # which imports its slower parts when they are first used
+from scipy import sparse
 
 from adprun.compiling.linking import specialise
 from adprun.core.arrays import Floats, Sparse, largest, offsets, owners, scratch
@@ -189,7 +190,7 @@ def repriced(priced: Priced, limits: Floats) -> Priced:
         priced.split.limits - limits + 1e-9
     )
     options = {"initial_simplex": 0.3 * corners, "maxfev": 12 * len(limits)}
-    optimize.minimize(bound, corners[0], method="Nelder-Mead", options=options)
+    scipy.optimize.minimize(bound, corners[0], method="Nelder-Mead", options=options)
     return found[0]
 
 

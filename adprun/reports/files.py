@@ -15,6 +15,8 @@ import numpy as np
 
 from adprun.core.errors import InputError
 
+TRACE_FILE = "trace.csv"
+
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 

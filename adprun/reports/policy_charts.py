@@ -21,7 +21,7 @@ from adprun.reports.visit_charts import visit_panels, visits
 from adprun.reports.world_charts import world_charts
 from adprun.simulation.paths import Walks
 from adprun.tables.index import GrowingIndex, index_states, locate_all
-from adprun.tables.space import as_vector, state_labels
+from adprun.tables.space import StateSpace, as_vector, state_labels
 
 MOST_BINS = 250
 MOST_ACTIONS = 12
@@ -46,7 +46,7 @@ def policy_charts(
     listed, walks = listed_policy(policy, model, found), None
     explaining: list[Panel] = []
     path: list[Panel] = []
-    if listed is None or (model.offers(Capability.OWN_STEP) and model.dimensions > 2):
+    if listed is None or _needs_visits(model, listed[1].space):
         walks = visits(model, listed[1] if listed and listed[0] is model else policy)
     if walks is not None and (listed is None or len(listed[1].space) > FEW_STATES):
         names = _coordinate_names(model, model.dimensions, None)
@@ -62,6 +62,12 @@ def policy_charts(
     labels = [s.label for panel in explaining if panel.kind == "lines" for s in panel.series]
     palette = list(dict.fromkeys([*classes_in(panels), *labels]))
     return [replace(chart, palette=palette) for chart in charts]
+
+
+def _needs_visits(model: Model, space: StateSpace) -> bool:
+    """To choose the slices that maps show, or to explain more states than maps can."""
+    is_sliced = model.offers(Capability.OWN_STEP) and model.dimensions > 2
+    return is_sliced and (_suits_maps(model, space.places) or len(space) > FEW_STATES)
 
 
 def _listed_chart(

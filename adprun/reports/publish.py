@@ -8,6 +8,7 @@ from pathlib import Path
 from adprun.core.errors import InputError
 from adprun.core.wording import brief
 from adprun.reports.files import read_json, replacing, write_csv, write_json
+from adprun.reports.images import Images, images_of
 from adprun.reports.page import Chart, Grid, Page
 
 PAGE_FILE = "report.json"
@@ -27,13 +28,13 @@ th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
 """
 
 
-def publish(folder: Path, page: Page, draw: bool = True) -> None:
+def publish(folder: Path, page: Page, draw: bool = True, images: Images = images_of) -> None:
     write_json(folder / PAGE_FILE, page, indent=None)
     if draw:
-        redraw(folder)
+        redraw(folder, images)
 
 
-def redraw(folder: Path) -> None:
+def redraw(folder: Path, images: Images = images_of) -> None:
     try:
         page = Page.restore(read_json(folder / PAGE_FILE))
     except (KeyError, TypeError):
@@ -45,8 +46,12 @@ def redraw(folder: Path) -> None:
         f'<h1>{escape(page.title)}</h1><p class="lead">{escape(page.lead)}</p>',
         *(f'<p class="note">{escape(note)}</p>' for note in page.notes),
     ]
+    drawn = iter(images([block for block in page.blocks if isinstance(block, Chart)]))
     for block in page.blocks:
-        body = _image(folder, block) if isinstance(block, Chart) else _table(folder, block)
+        if isinstance(block, Chart):
+            body = _image(folder, block, next(drawn))
+        else:
+            body = _table(folder, block)
         parts.append(f"<figure><figcaption>{escape(block.caption)}</figcaption>{body}</figure>")
     with replacing(folder / "report.html") as file:
         file.write("\n".join(parts) + "\n</html>\n")
@@ -57,10 +62,7 @@ def safe_name(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:60]
 
 
-def _image(folder: Path, chart: Chart) -> str:
-    from adprun.reports.drawing import draw  # matplotlib is slow to import
-
-    image = draw(chart)
+def _image(folder: Path, chart: Chart, image: bytes) -> str:
     with replacing(folder / f"{safe_name(chart.name)}.png", "wb") as file:
         file.write(image)
     source = "data:image/png;base64," + base64.b64encode(image).decode()

@@ -14,11 +14,9 @@ from adprun.core.arrays import Floats
 from adprun.core.wording import brief, meets_limits, number, percent
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.storage import RESULT_FILE
-from adprun.reports.files import read_json
+from adprun.reports.files import TRACE_FILE, read_json
 from adprun.reports.page import Chart, Grid, Page, Panel, Series
 from adprun.reports.run_page import objective_name
-
-TRACE_FILE = "trace.csv"
 
 MOST_PANELS = 12
 ALL_PAIRS_UP_TO = 5  # with more methods than this, each is compared with the best alone

@@ -14,12 +14,12 @@ from adprun.core.errors import InputError
 from adprun.policies.policy import Policy
 from adprun.policies.rows import policy_rows
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
-from adprun.reports.files import plain, replacing, write_csv, write_json
+from adprun.reports.files import TRACE_FILE, plain, replacing, write_csv, write_json
+from adprun.reports.images import Images, images_of
 from adprun.reports.page import Chart, Grid
 from adprun.reports.policy_charts import policy_charts
 from adprun.reports.publish import PAGE_FILE, publish
 from adprun.reports.run_page import run_page
-from adprun.reports.sweep_page import TRACE_FILE
 from adprun.runs.run import Outcome
 
 _PLOTS = (
@@ -98,7 +98,12 @@ def _clear(folder: Path) -> None:
 
 
 def write_run(
-    folder: Path, outcome: Outcome, notes: list[str], draw: bool, keep: Keep = "everything"
+    folder: Path,
+    outcome: Outcome,
+    notes: list[str],
+    draw: bool,
+    keep: Keep = "everything",
+    images: Images = images_of,
 ) -> dict[str, Any]:
     """Returns the result as it was stored."""
     result, trace = plain(outcome.result | {"notes": notes}), plain(outcome.trace)
@@ -115,7 +120,7 @@ def write_run(
         charts = policy_charts(
             policy, outcome.model, outcome.valuation, outcome.optimum, result["seed"]
         )
-    publish(folder, run_page(result, trace, charts), draw)
+    publish(folder, run_page(result, trace, charts), draw, images)
     write_json(folder / RESULT_FILE, result)
     return result
 

@@ -4,7 +4,7 @@ import traceback
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from contextlib import chdir, closing, suppress
+from contextlib import chdir, closing, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from adprun.core.settings import checked
 from adprun.evaluation.scorer import Remembered
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json
+from adprun.reports.images import images_of, images_soon
 from adprun.runs.folder import Keep, claimed, locked, write_arrays, write_run
 from adprun.runs.launchers import in_worker
 from adprun.runs.request import Request, seen_from
@@ -118,11 +119,13 @@ def _perform(
     with warnings.catch_warnings(record=True) as caught, closing(bars):
         warnings.simplefilter("always", Note)
         run = Run(request)
-        with claimed(folder, hydra_files):
-            outcome = run.perform(bars, remembered, hydra.mode != RunMode.MULTIRUN)
+        is_alone = hydra.mode != RunMode.MULTIRUN
+        drawing = images_soon() if is_alone and draw else nullcontext(images_of)
+        with claimed(folder, hydra_files), drawing as images:
+            outcome = run.perform(bars, remembered, is_alone)
             notes = dict.fromkeys(str(w.message) for w in caught if w.category is Note)
             with explaining(outcome.model):
-                return write_run(folder, outcome, list(notes), draw, keep)
+                return write_run(folder, outcome, list(notes), draw, keep, images)
 
 
 def _shared(home: Path, find: Callable[[], Any], name: str, kind: type) -> Any:

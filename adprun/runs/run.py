@@ -103,8 +103,8 @@ class Run:
     def perform(self, progress: Watcher, remembered: Remembered, is_alone: bool = False) -> Outcome:
         """`remembered` may stand in for computing the optimum and the bound.
 
-        A run that `is_alone`, and not in a sweep, lets its learner take a Ctrl-C, and looks for
-        the bound while that learns.
+        A run that `is_alone`, and not in a sweep, lets its learner take a Ctrl-C, and gives a
+        second core work that need not wait: the bound, or compiling the score's loops.
         """
 
         def shared(find: Callable[[], Any], name: str, kind: type) -> Any:
@@ -116,7 +116,7 @@ class Run:
             scorer = scorer_class(model)(model, self.protocol, self.seed, shared, progress)
             if is_alone and isinstance(self.algo, Auto | Learner):
                 stack.enter_context(scorer.bounding_meanwhile())
-            monitor = self._monitor(scorer, progress)
+            monitor = self._monitor(scorer, progress, is_alone)
             monitor.takes_interrupt = is_alone
             solution = self.algo.run(model, self.seed, monitor)
             scorer.known = solution if is_reusable(self.algo, solution) else None
@@ -128,14 +128,24 @@ class Run:
         best = scorer.optimum if solution.policy else None
         return Outcome(model, solution, score, best, _closed(monitor, score, solving), result)
 
-    def _monitor(self, scorer: Scorer, progress: Watcher) -> Monitor:
+    def _monitor(self, scorer: Scorer, progress: Watcher, is_alone: bool) -> Monitor:
         def checkpoint(policy: Policy) -> dict[str, Any]:
             score = scorer.side_score(policy, rough=True)
             unresolved = {"unresolved": score.unresolved} if score.unresolved else {}
             return {"value": score.value, "gap": score.gap, **unresolved}
 
-        count = 0 if scorer.protocol.method == "none" else self.protocol.checkpoints
-        return Monitor(progress(self.request.algo), checkpoint, count)
+        def rehearse(policy: Policy) -> None:
+            """Only for the compiled loops that it leaves on disk."""
+            (model := scorer.model).begin_job(unwatched)
+            silent = scorer_class(model)(model, self.protocol, self.seed)
+            _scored(silent, Solution(policy=policy, stop="budget"), lambda work: unwatched)
+
+        if self.protocol.method == "none":
+            return Monitor(progress(self.request.algo))
+        count = self.protocol.checkpoints
+        return Monitor(
+            progress(self.request.algo), checkpoint, count, rehearse if is_alone else None
+        )
 
     def _result(self, model: Model, solution: Solution, score: Score) -> dict[str, Any]:
         criterion, parameters = model.stated, solution.parameters

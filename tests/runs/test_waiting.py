@@ -1,6 +1,10 @@
 """Work is estimated before it is spent, and long work says how long."""
 
+import os
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +12,7 @@ import pytest
 import adprun
 from adprun.algos.exact import ValueIteration
 from adprun.core import progress
-from adprun.core.monitor import Forecast
+from adprun.core.monitor import Forecast, Snapshot
 from adprun.core.progress import WORK_CLOCK, Lines
 from adprun.models.events import forms
 
@@ -108,3 +112,33 @@ def test_python_is_not_silent_either(monkeypatch, capsys):
     assert "listing states: " in capsys.readouterr().err
     adprun.solve(adprun.environment("flow_control"), "samw", max_iterations=3)
     assert "samw: 100% done" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is the process copied")
+def test_the_score_is_rehearsed_elsewhere_while_a_method_compiles(monkeypatch, capfd):
+    monkeypatch.setattr("adprun.core.monitor.thread_count", lambda: 2)
+    heard, scored = Path("heard"), []
+
+    def rehearse(policy):
+        os.write(1, b"noise")
+        scored.append(policy)
+        Path("part").write_text(policy)
+        Path("part").replace(heard)
+        time.sleep(3_600)  # and the method does not wait for it
+
+    def advance(first, last):
+        deadline = time.monotonic() + 60
+        while not heard.exists() and time.monotonic() < deadline:
+            time.sleep(0.01)
+
+    monitor = adprun.Monitor(_rehearse=rehearse)
+    monitor.drive(1, advance, lambda done: Snapshot(done, {}, lambda: f"after {done}"))
+    assert (heard.read_text(), scored, capfd.readouterr().out) == ("after 0", [], "")
+
+
+@pytest.mark.slow
+def test_a_run_imports_no_slow_library_that_it_does_not_use():
+    slow = {"cvxpy", "pandas", "scipy.optimize", "scipy.stats"}
+    code = f"import sys, adprun.cli; adprun.cli.main(); print({slow} & set(sys.modules))"
+    printed = subprocess.check_output([sys.executable, "-c", code, "env=bdp"], text=True)
+    assert printed.splitlines()[-1] == "set()"

@@ -14,7 +14,7 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # which imports its slower parts when they are first used
 
 from adprun.compiling.streams import generator, stream
 from adprun.core.arrays import Array, Floats, Ints
@@ -224,7 +224,7 @@ class _Fit:
         levels = self.values.levels
         nearest = np.arange(len(levels))
         if len(live) < len(levels) or (np.diff(live) < 0).any():
-            nearest = KDTree(levels[live]).query(levels, p=1)[1]
+            nearest = scipy.spatial.KDTree(levels[live]).query(levels, p=1)[1]
         networks.last[time] = weights[nearest].ravel()
         networks.last_bias[time] = biases[nearest]
         signs = 1.0 * (targets.min(axis=0) >= 0) - (targets.max(axis=0) <= 0)
