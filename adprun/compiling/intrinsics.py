@@ -12,50 +12,45 @@ from numba.extending import intrinsic
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64), ctypes.c_int64)
 
 
-def _typed_vector(context: Any, room: Any, like: Any) -> Any:
-    if not isinstance(room, types.IntegerLiteral):
-        return None
-    kind = types.Array(like.dtype, 1, "C")
+def _on_stack(kind: Any, room: int, like: int | None = None) -> Any:
+    """With so many entries; or if that is 0, with as many as the argument in position `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        item, vector = context.get_data_type(like.dtype), context.make_array(kind)(context, builder)
-        data = cgutils.alloca_once(builder, item, size=max(1, room.literal_value))
-        length, size = (
-            context.get_constant(types.intp, n)
-            for n in (room.literal_value, context.get_abi_sizeof(item))
-        )
+        item, vector = context.get_data_type(kind.dtype), context.make_array(kind)(context, builder)
+        if room or like is None:
+            length = context.get_constant(types.intp, room)
+            data = cgutils.alloca_once(builder, item, size=max(1, room))
+        else:
+            example = context.make_array(signature.args[like])(context, builder, arguments[like])
+            length, data = example.nitems, builder.alloca(item, size=example.nitems)
+        size = context.get_constant(types.intp, context.get_abi_sizeof(item))
         context.populate_array(
             vector, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
         )
         return vector._getvalue()
 
-    return kind(room, like), generate
+    return generate
+
+
+def _typed_vector(context: Any, room: Any, like: Any) -> Any:
+    if not isinstance(room, types.IntegerLiteral):
+        return None
+    kind = types.Array(like.dtype, 1, "C")
+    return kind(room, like), _on_stack(kind, room.literal_value)
+
+
+def _typed_like(context: Any, room: Any, like: Any) -> Any:
+    if not (isinstance(room, types.IntegerLiteral) and getattr(like, "ndim", 0) == 1):
+        return None
+    kind = types.Array(like.dtype, 1, "C")
+    return kind(room, like), _on_stack(kind, room.literal_value, like=1)
 
 
 # stack_vector(N, like) has N entries of like's type, for a constant N. It lives until the calling
 # function returns, and a short one can be kept in registers.
 stack_vector: Any = intrinsic(_typed_vector)
-
-
-def _typed_like(context: Any, like: Any) -> Any:
-    if not (isinstance(like, types.Array) and like.ndim == 1):
-        return None
-    kind = types.Array(like.dtype, 1, "C")
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        item, vector = context.get_data_type(like.dtype), context.make_array(kind)(context, builder)
-        length = context.make_array(like)(context, builder, arguments[0]).nitems
-        size = context.get_constant(types.intp, context.get_abi_sizeof(item))
-        data = builder.alloca(item, size=length)
-        context.populate_array(
-            vector, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
-        )
-        return vector._getvalue()
-
-    return kind(like), generate
-
-
-# stack_like(vector) is the same for a length that is known only at run time. Not for use in a loop.
+# stack_like(N, vector) is as long as the vector. The constant N is that length, or 0 if it is known
+# only at run time. Not for use in a loop.
 stack_like: Any = intrinsic(_typed_like)
 
 

@@ -54,7 +54,7 @@ from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Pl
 from adprun.compiling.methods import BindMembers, Member
 from adprun.compiling.rewriting import rewritten
 from adprun.compiling.sequences import settle
-from adprun.compiling.sharing import Late, Shared, TieredLoop, caller, pack
+from adprun.compiling.sharing import Hint, Late, Shared, TieredLoop, caller, pack
 from adprun.core.errors import InputError
 from adprun.core.progress import WORK_CLOCK
 
@@ -213,6 +213,8 @@ class _Linker:
             return self.link(self._code.get(value))  # one in a dead branch may stay empty
         if isinstance(value, Late):
             return self._late(value)
+        if isinstance(value, Hint):
+            return self.link(0 if self._is_shared else value.value)
         _refuse_own_randomness(value, attributes)
         if is_namespace(value) or is_record(value):
             return self._namespace(value, attributes)

@@ -296,7 +296,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def _store(self, target: Any, values: Any, stretch: bool) -> Any:
         """All are read before any is written. If it may `stretch`, one value fills the target."""
-        first = "_target_ = TARGET; _found_ = _stack_(_target_); _count_ = 0"
+        first = "_target_ = TARGET; _found_ = _stack_(0, _target_); _count_ = 0"
         last = f"return _fill_(_target_, _found_, _count_, {stretch})"
         call = self._loop(values, first, _GATHER, last, TARGET=target)
         return ast.copy_location(ast.Expr(call), values)

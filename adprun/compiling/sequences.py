@@ -74,7 +74,7 @@ def _settle(state: Any, result: Any) -> Any:
         return lambda state, result: result
 
     def store(state: Any, result: Any) -> Any:
-        values = stack_like(state)  # the next state may be a view of this one
+        values = stack_like(0, state)  # the next state may be a view of this one
         if _gather(values, result[0]) != len(state):
             raise ValueError("the lengths differ")
         for k in range(len(state)):

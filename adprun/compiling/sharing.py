@@ -1,7 +1,7 @@
 """Loops that many models share, which call a user's few functions through pointers.
 
 Compiling a loop takes seconds, and a user's function a fraction of one. So a loop first runs in a
-form that holds nothing of the user's, and is on disk from any earlier model of the same shape.
+form that holds nothing of the user's, and is on disk from any earlier model of the same kind.
 Only once it has used about as much time as compiling takes is it built with the functions inlined.
 Both forms do the same arithmetic, so the moment of the change affects no result.
 """
@@ -59,6 +59,13 @@ class Late:
     def entry(self) -> tuple[Any, Code]:
         """What is compiled for the pointer to lead to, and what fills that."""
         return _test if self.is_test else _number, {_FUNCTION: self.function}
+
+
+@dataclass(frozen=True)
+class Hint:
+    """Fills a constant that only makes a loop quicker. A shared loop gets 0, and does without."""
+
+    value: int
 
 
 @functools.cache

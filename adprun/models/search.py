@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from adprun.compiling.intrinsics import stack_vector
+from adprun.compiling.intrinsics import stack_like, stack_vector
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
+from adprun.compiling.sharing import Hint
 from adprun.core.arrays import Array, Floats, Ints, Sparse, group_sum, offsets
 from adprun.core.errors import TooLargeError, require_memory
 from adprun.models.faults import BAD_REWARD, BAD_SUM, ESCAPED, fail
@@ -41,7 +42,7 @@ LARGEST_COORDINATE = 2**31 - 1  # a list holds 32-bit numbers
 OUTCOMES_PER_CALL = 5_000_000
 SAMPLED_OUTCOMES = (1, 4, 16)  # for each state and action, in successive rounds
 _SEED = np.zeros(1, np.uint64)
-WIDTH = constant()  # of a state; knowing it lets the compiler keep states in registers
+WIDTH = constant()  # of a state, as a `Hint`; it lets the compiler keep states in registers
 
 TALLY = np.dtype(
     [
@@ -77,6 +78,7 @@ class Expansion(NamedTuple):
 
     params: Any
     chooser: Any
+    example: Ints  # of a state
     options: Options
     outcomes: int
     are_chances: bool  # whether their weights must sum to 1
@@ -104,9 +106,9 @@ class Search:
         code, data = chooser or ({actions_to_follow: _every_action}, 0)
         self._has_chances, options = chooser is not None, simulator.blank_options()
         self._expansion = Expansion(
-            simulator.params, data, options, simulator.outcomes, are_chances
+            simulator.params, data, simulator.blank(1)[0], options, simulator.outcomes, are_chances
         )
-        self._code = {**simulator.code, **code, WIDTH: simulator.width}
+        self._code = {**simulator.code, **code, WIDTH: Hint(simulator.width)}
         if simulator.handwritten:
             self._code[CHECKED] = True
         self.also_from(simulator.starts)
@@ -181,7 +183,7 @@ def _expand(
     last: int,
 ) -> int:
     """Returns the first position that it has not finished, for want of room or of states."""
-    state, options = stack_vector(WIDTH, count), expansion.options
+    state, options = stack_like(WIDTH, expansion.example), expansion.options
     for position in range(first, last):
         if position == count[0]:
             return position
@@ -208,7 +210,7 @@ def _follow(
     time: int,
     action: int,
 ) -> bool:
-    successor, previous = stack_vector(WIDTH, count), stack_vector(WIDTH, count)
+    successor, previous = stack_like(WIDTH, state), stack_like(WIDTH, state)
     tally, target, total, mean, size = tallies[0], -1, 0.0, 0.0, 0.0
     listed = tally.outcomes
     for number in range(expansion.outcomes):
@@ -221,7 +223,7 @@ def _follow(
             known, is_first = count[0], target < 0
             target = add_state(index, count, successor, time + 1)
             if target < 0 or target == known:
-                for j in range(WIDTH):
+                for j in range(len(state)):
                     if abs(successor[j]) > LARGEST_COORDINATE:
                         fail(ESCAPED, state, time, action, float(successor[j]), number)
                     tally.varied |= (not is_first and previous[j] != successor[j]) << j % 62
@@ -247,7 +249,7 @@ def _list_choices(
     expansion: Expansion, states: Array, first: Ints, ids: Ints, chances: Floats, final: Floats
 ) -> None:
     """A state without actions gets one pair, which is left as it is. Empty arrays are skipped."""
-    state, options = stack_vector(WIDTH, first), expansion.options
+    state, options = stack_like(WIDTH, expansion.example), expansion.options
     for position in range(len(states)):
         time, pair = load(states, position, state), first[position]
         count = actions_to_follow(expansion.chooser, expansion.params, state, time, options)
@@ -256,7 +258,7 @@ def _list_choices(
         if len(chances):
             copy(options.chances[:count], chances[pair:])
         first[position + 1] = pair + max(count, 1)
-        if len(final) and (count == 0 or states.shape[1] == WIDTH):
+        if len(final) and (count == 0 or states.shape[1] == len(state)):
             final[position] = final_reward(expansion.params, state)
 
 

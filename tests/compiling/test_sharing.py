@@ -21,14 +21,14 @@ class Stall(adprun.EventModel):
     discount: float = 0.9
     {setting}
 
-    def start(self): return [0]
+    def start(self): return [0] * {width}
     def actions(self): return adprun.Choices(range(3))
     def allowed(self, state, order): return state[0] + order <= 5
     def events(self): return [0.25, 0.75]
 
     def transition(self, state, order, demand):
         lost = max(demand - state[0] - order, 0)
-        return [max(state[0] + order - demand, 0)], order + {penalty} * lost
+        return [max(state[0] + order - demand, 0), *state[1:]], order + {penalty} * lost
 """
 PROGRAM = """
 import json, adprun, stall
@@ -46,13 +46,14 @@ print(json.dumps([adprun.solve(env).estimate, never.value, built]))
 
 @pytest.mark.slow
 def test_an_edit_compiles_no_loop_and_is_heeded():
-    def run(penalty, setting=""):
-        Path("stall.py").write_text(MODEL.format(penalty=penalty, setting=setting))
+    def run(penalty, setting="", width=2):
+        Path("stall.py").write_text(MODEL.format(penalty=penalty, setting=setting, width=width))
         return json.loads(subprocess.check_output([sys.executable, "-B", "-c", PROGRAM]))
 
     run(2.0)
     low, high = np.random.default_rng().uniform([0.1, 0.6], [0.4, 0.9])  # so never on disk
-    for penalty, *edit in [(low, low), (high, "self.price", f"price: float = {high}")]:
+    width = int(np.random.default_rng().integers(3, 60))
+    for penalty, *edit in [(low, low), (high, "self.price", f"price: float = {high}", width)]:
         edit[0] = f"({edit[0]} + 0 * {low})"
         optimum, never, built = run(*edit)
         assert optimum == pytest.approx(0.75 * penalty / 0.1)  # an order costs more than a loss

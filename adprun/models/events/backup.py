@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.intrinsics import prefetch, stack_vector
+from adprun.compiling.intrinsics import prefetch, stack_like
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, compiled, constant, vectorised
+from adprun.compiling.sharing import Hint
 from adprun.compiling.streams import scramble
 from adprun.core.arrays import EPSILON, Array, Floats, Ints, offsets
 from adprun.core.monitor import Forecast, Progress, unwatched
@@ -57,6 +58,7 @@ class ListedPairs(NamedTuple):
     """What compiled code needs to work out a listed pair's outcomes."""
 
     params: Any
+    example: Ints  # of a state
     outcomes: int
     positions: StateIndex
     first_pair: Ints
@@ -82,10 +84,10 @@ class Cells:
         strides = np.zeros(width + 2, np.int64)
         strides[: len(box)], strides[-1] = steps, -box[:, 0] @ steps
         pairs = space.first_pair, space.pair_actions()
-        self.listing = ListedPairs(
-            simulator.params, simulator.outcomes, reached.index, *pairs, strides, simulator.actions
-        )
-        self.code = {**simulator.code, WIDTH: width, _BOXED: len(box) > 0, _SPREAD: self._is_spread}
+        own = simulator.params, simulator.blank(1)[0], simulator.outcomes
+        self.listing = ListedPairs(*own, reached.index, *pairs, strides, simulator.actions)
+        layout = {WIDTH: Hint(width), _BOXED: len(box) > 0, _SPREAD: self._is_spread}
+        self.code = {**simulator.code, **layout}
 
     def blank(self) -> Floats:
         return np.zeros(self._count * self._is_spread)
@@ -106,10 +108,10 @@ class Cells:
 def cell_of(listing: ListedPairs, state: Ints, time: int) -> int:
     if not _BOXED:
         return int(np.int64(listing.positions.buckets[bucket_of(listing.positions, state, time)]))
-    cell = listing.strides[WIDTH + 1]
+    cell = listing.strides[len(state) + 1]
     if not _SPREAD:
-        cell += time * listing.strides[WIDTH]
-    for j in range(WIDTH):
+        cell += time * listing.strides[len(state)]
+    for j in range(len(state)):
         cell += state[j] * listing.strides[j]
     return int(cell if _SPREAD else np.int64(listing.positions.buckets[np.uint64(cell)]))
 
@@ -205,7 +207,7 @@ def _record_block(
     entry_of: Ints,
 ) -> int:
     """Returns how many patterns it found. `buckets` is a hash table of their numbers plus one."""
-    state, count, number = stack_vector(WIDTH, listing.first_pair), 0, 0
+    state, count, number = stack_like(WIDTH, listing.example), 0, 0
     for position in range(first, last):
         load(listing.positions.states, position, state)
         for pair in range(listing.first_pair[position], listing.first_pair[position + 1]):
@@ -226,7 +228,7 @@ def _draft(
 
     `entry_of` is never cleared. What it says is checked, and a cell that it has lost comes twice.
     """
-    successor, begins = stack_vector(WIDTH, listing.first_pair), np.int64(found.first[number])
+    successor, begins = stack_like(WIDTH, state), np.int64(found.first[number])
     ends, entry, latest, least, run, mean, total = begins, begins, -1, 2**62, 0.0, 0.0, 0.0
     for event in range(0 if action == listing.ended else listing.outcomes):
         chance, reward = outcome(listing.params, state, 0, action, event, successor)
@@ -324,11 +326,11 @@ class EventBackup:
 def _worked_out(
     listing: ListedPairs, position: int, pair: int, discount: float, values: Floats
 ) -> float:
-    state, action = stack_vector(WIDTH, listing.first_pair), int(np.int64(listing.ids[pair]))
+    state, action = stack_like(WIDTH, listing.example), int(np.int64(listing.ids[pair]))
     time = load(listing.positions.states, position, state)
     if action == listing.ended:
         return float(discount * values[cell_of(listing, state, time)])
-    successor, worth, total = stack_vector(WIDTH, listing.first_pair), 0.0, 0.0
+    successor, worth, total = stack_like(WIDTH, state), 0.0, 0.0
     for number in range(listing.outcomes):
         chance, reward = outcome(listing.params, state, time, action, number, successor)
         if chance > 0:

@@ -16,7 +16,7 @@ from adprun.compiling.loops import CHECKED, MEMBERS, Code, compiled
 from adprun.compiling.methods import bind, with_field
 from adprun.compiling.rewriting import rewritten
 from adprun.compiling.sequences import STATE_WIDTH, settle
-from adprun.compiling.sharing import STATE, Late
+from adprun.compiling.sharing import STATE, Hint, Late
 from adprun.compiling.syntax import definition_of
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import is_built_in, sign_of
@@ -214,8 +214,8 @@ def _code(statement: Statement) -> Code:
         VECTOR: law.is_vector,
         COMPONENTS: law.components,
         ALIKE: world is not None and law.has_alike_components,
-        LENGTH: statement.width if statement.width == law.components and not world else 0,
-        SHORT: max(counts) if len(counts) == 1 and max(counts) <= 4 else 0,
+        LENGTH: Hint(statement.width if statement.width == law.components and not world else 0),
+        SHORT: Hint(max(counts) if len(counts) == 1 and max(counts) <= 4 else 0),
         GUARDED: is_users,
         CHECKED: is_users,
     }

@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from adprun.compiling.intrinsics import stack_vector
+from adprun.compiling.intrinsics import stack_like
 from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import compiled
+from adprun.compiling.sharing import Hint
 from adprun.compiling.streams import stream
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Forms, is_built_in, maximising
@@ -164,7 +165,7 @@ class Lister:
     def _runaway(self, limit: int) -> str:
         """Repeat each action and event from the newest state for as long as the state grows."""
         simulator, state = self._simulator, self.search.found.states[-1].astype(np.int64)
-        run = specialise(_run_away, {**simulator.code, WIDTH: len(state)})
+        run = specialise(_run_away, {**simulator.code, WIDTH: Hint(len(state))})
         end = state.copy()
         action, number = run(simulator.params, simulator.outcomes, state, end, limit)
         if action < 0:
@@ -181,7 +182,7 @@ class Lister:
 @compiled
 def _run_away(params: Events, outcomes: int, first: Ints, end: Ints, limit: int) -> tuple[int, int]:
     """An action and an outcome that lead through more than `limit` states, or -1 twice."""
-    state, successor = stack_vector(WIDTH, first), stack_vector(WIDTH, first)
+    state, successor = stack_like(WIDTH, first), stack_like(WIDTH, first)
     budget = 2 * limit
     for action in range(params.actions):
         for number in range(outcomes):
@@ -194,7 +195,7 @@ def _run_away(params: Events, outcomes: int, first: Ints, end: Ints, limit: int)
                     break
                 copy(successor, state)
                 steps, budget = steps + 1, budget - 1
-                if steps > limit or _size(state) > WIDTH * LARGEST_COORDINATE:
+                if steps > limit or _size(state) > len(state) * LARGEST_COORDINATE:
                     copy(state, end)
                     return action, number
     return -1, -1
