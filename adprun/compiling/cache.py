@@ -96,7 +96,8 @@ def _is_library_object(value: Any) -> bool:
 @functools.lru_cache(maxsize=4096)
 def code_fingerprint(code: CodeType) -> str:
     """It includes comprehensions and inner functions, and leaves out lines and files."""
-    signature = code.co_argcount, code.co_kwonlyargcount, code.co_flags, code.co_varnames
+    flags = code.co_flags | inspect.CO_OPTIMIZED  # numba clears that one under a profiler
+    signature = code.co_argcount, code.co_kwonlyargcount, flags, code.co_varnames
     parts = code.co_code, code.co_exceptiontable, code.co_names, code.co_freevars, code.co_consts
     return hashlib.sha256(fingerprint((signature, parts)).encode()).hexdigest()
 

@@ -1,5 +1,6 @@
 """Compiled code is reused until anything that it depends on changes."""
 
+import cProfile
 import enum
 import subprocess
 import sys
@@ -111,3 +112,13 @@ def test_a_missing_internal_of_numba_is_named():
     code = "import numba.core.caching as c, adprun; del c.FunctionCache; adprun.EventModel"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "The installed numba lacks something" in done.stderr.splitlines()[-1]
+
+
+def test_a_profiler_causes_no_compiling():
+    def profiled():
+        return "under a profiler"
+
+    first = specialise(profiled)
+    first()
+    cProfile.Profile().runcall(first)
+    assert specialise(profiled) is first
