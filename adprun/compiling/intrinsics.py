@@ -79,6 +79,14 @@ def _typed_window(context: Any, vector: Any, count: Any) -> Any:
     return vector(vector, count), _window(vector, 0, count.literal_value)
 
 
+def _typed_sized(context: Any, vector: Any, count: Any) -> Any:
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    if count.literal_value and _has_words(vector):
+        return vector(vector, count), _window(vector, 0, count.literal_value)
+    return vector(vector, count), lambda context, builder, signature, arguments: arguments[0]
+
+
 def _typed_real_window(context: Any, vector: Any, first: Any, count: Any) -> Any:
     if not _has_words(vector, first, count):
         return None
@@ -90,6 +98,8 @@ def _typed_real_window(context: Any, vector: Any, first: Any, count: Any) -> Any
 # real_window(vector, K, N) is vector[K : K + N].view(float). The compiler then knows the length.
 window: Any = intrinsic(_typed_window)
 real_window: Any = intrinsic(_typed_real_window)
+# sized(vector, N) is the vector itself, of any kind. N is its length, as a hint; or 0.
+sized: Any = intrinsic(_typed_sized)
 
 
 def _typed_prefetch(context: Any, array: Any, position: Any) -> Any:

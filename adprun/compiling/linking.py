@@ -6,28 +6,21 @@ reach. That name selects the cache file. What has no fingerprint is compiled afr
 """
 
 import functools
-import gc
 import hashlib
 import inspect
 import random
-import re
 import threading
 import types
-from collections import defaultdict
+from collections import ChainMap, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
-import llvmlite.binding
 import numba
 import numpy as np
-from numba.core import codegen, compiler, typed_passes, untyped_passes
+from numba.core import typed_passes, untyped_passes
 from numba.core.compiler import Compiler
 from numba.core.errors import NumbaError, UnsupportedBytecodeError
-from numba.core.registry import CPUDispatcher
-from numba.core.types.abstract import Number
-from numba.core.types.containers import BaseTuple
-from numba.core.types.scalars import Boolean, IntegerLiteral
 from numba.core.typing.templates import builtin_registry
 from numba.extending import is_jitted
 
@@ -52,11 +45,11 @@ from adprun.compiling.guards import (
 )
 from adprun.compiling.loops import CHECKED, MEMBERS, OPTIONS, Code, Function, Placeholder
 from adprun.compiling.methods import BindMembers, Member
+from adprun.compiling.pipelines import InlinedPipeline, LoopPipeline, QuickDispatcher
 from adprun.compiling.rewriting import rewritten
-from adprun.compiling.sequences import settle
+from adprun.compiling.sequences import settle, total
 from adprun.compiling.sharing import Hint, Late, Shared, TieredLoop, caller, pack
 from adprun.core.errors import InputError
-from adprun.core.progress import WORK_CLOCK
 
 COMPILE_ERRORS = NumbaError, UnsupportedBytecodeError, NotImplementedError
 _USER_OPTIONS = {"_nrt": True, "nogil": True, "forceinline": True}
@@ -64,110 +57,6 @@ _KEPT_OPTIONS = ("error_model", "fastmath")  # of a function that its user has c
 _copies: dict[tuple[str, bool], Any] = {}
 _tiered: dict[str, TieredLoop] = {}
 _linking = threading.RLock()  # or a thread could take a copy that has no cache yet, and compile it
-
-
-class _WithoutMachineCode:
-    """Stands in for the code generator, of which such a function asks only one thing."""
-
-    def __init__(self, generator: Any) -> None:
-        self._generator = generator
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._generator, name)
-
-    def set_env(self, name: str, environment: Any) -> None:
-        """Our loops hold no Python objects, so they need no environment."""
-
-
-class _Unoptimised(codegen.JITCodeLibrary):  # type: ignore[misc]
-    @property
-    def codegen(self) -> Any:
-        return _WithoutMachineCode(self._codegen)
-
-    _final_module: Any
-
-    def _optimize_final_module(self) -> None:
-        """Code that allocates nothing, and returns numbers, has no use for reference counts.
-
-        numba prunes only some, and the rest cost more than a small function's own work.
-        """
-        if not (self.state.flags.nrt and _returns_numbers(self.state.return_type)):
-            return
-        text = str(self._final_module)
-        called = set(re.findall(r"call [^@\n]*@(NRT_\w+)", text)) - {"NRT_MemInfo_call_dtor"}
-        if called and called <= {"NRT_incref", "NRT_decref"}:
-            name = self._final_module.name
-            uncounted = re.sub(r"(?m)^.*call void @NRT_(in|de)cref\(.*$", "", text)
-            self._final_module = llvmlite.binding.parse_assembly(uncounted)
-            self._final_module.name = name
-
-    def _finalize_final_module(self) -> None:
-        self._finalize_dynamic_globals()
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        self._ensure_finalized()
-        return 0
-
-
-class InlinedPipeline(compiler.Compiler):  # type: ignore[misc]
-    """A quicker compiler for functions that only ever end up inside another.
-
-    numba optimises every function, and turns it into machine code, before inlining it. In a deep
-    chain of small functions that is much of the work, and it is all done again for the loop at the
-    top, which knows more, such as the length of a state.
-    """
-
-    def define_pipelines(self) -> list[Any]:
-        self.state.library = _Unoptimised(self.state.targetctx.codegen(), "inlined")
-        self.state.library.state = self.state
-        return super().define_pipelines()
-
-
-def _returns_numbers(kind: Any) -> bool:
-    if isinstance(kind, BaseTuple):
-        return all(map(_returns_numbers, kind))
-    return isinstance(kind, Number | Boolean)
-
-
-class _KeepingLoops(codegen.JITCodeLibrary):  # type: ignore[misc]
-    def add_ir_module(self, module: Any) -> None:
-        """A short state stays in registers only if copying it does not become a library call."""
-        for function in module.functions:
-            if function.name.startswith("_ZN7cpython"):  # it only unpacks the arguments
-                set.update(function.attributes, ("optnone", "noinline"))
-            elif not function.is_declaration:
-                set.update(function.attributes, ('"no-builtin-memcpy"', '"no-builtin-memmove"'))
-        super().add_ir_module(module)
-
-
-class LoopPipeline(compiler.Compiler):  # type: ignore[misc]
-    """For the loop at the top."""
-
-    def define_pipelines(self) -> list[Any]:
-        self.state.library = _KeepingLoops(self.state.targetctx.codegen(), "loop")
-        self.state.library.enable_object_caching()
-        return super().define_pipelines()
-
-
-class QuickDispatcher(CPUDispatcher):  # type: ignore[misc]
-    def get_call_template(self, arguments: Any, named: Any) -> Any:
-        """numba would compile a function once for each constant number that it is called with."""
-        plain = [
-            kind.literal_type if isinstance(kind, IntegerLiteral) else kind for kind in arguments
-        ]
-        return super().get_call_template(tuple(plain), named)
-
-    def compile(self, signature: Any) -> Any:
-        """Compiling makes millions of objects, which the garbage collector would keep visiting."""
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            with WORK_CLOCK.paused():
-                return super().compile(signature)
-        finally:
-            if collecting:
-                gc.enable()
 
 
 class Linked(NamedTuple):
@@ -240,8 +129,9 @@ class _Linker:
             function = rewritten(function)
         source = getattr(function, "py_func", function)
         names, attributes = names_in(source.__code__)
-        present = [name for name in names if name in source.__globals__]
-        scope = {name: self.link(source.__globals__[name], attributes) for name in present}
+        outer = ChainMap(source.__globals__, {"sum": total})
+        present = [name for name in names if name in outer]
+        scope = {name: self.link(outer[name], attributes) for name in present}
         cells = [self.link(cell.cell_contents, attributes) for cell in source.__closure__ or ()]
         members = self._members(source, attributes)
         options = self._options(function, entry)

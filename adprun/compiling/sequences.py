@@ -11,6 +11,7 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from adprun.compiling.intrinsics import stack_like
 from adprun.compiling.loops import compiled, constant
+from adprun.compiling.pipelines import InlinedPipeline
 from adprun.core.arrays import Array
 
 STATE_WIDTH = constant()
@@ -52,6 +53,23 @@ def _fixing(values: Any, width: Any) -> Any:
         return to_fixed_tuple(values, length)
 
     return None if length is None else fixed
+
+
+def total(values: Any, start: Any = 0) -> Any:
+    """Stands for `sum`. numba's own is tuned for long arrays, and is slow on a state."""
+    raise NotImplementedError
+
+
+@overload(total, jit_options={**_INLINED, "pipeline_class": InlinedPipeline}, strict=False)
+def _total(values: Any, start: Any = 0) -> Any:
+    def of_vector(values: Any, start: Any = 0) -> Any:
+        found = start
+        for k in range(len(values)):
+            found = found + values[k]
+        return found
+
+    is_vector = isinstance(values, types.Array) and values.ndim == 1
+    return of_vector if is_vector else lambda values, start=0: sum(values, start)
 
 
 def are_equal(left: Any, right: Any) -> bool:

@@ -51,6 +51,11 @@ def sums(s):
     return nested + sum((x > 0 for x in s), 10) + math.prod(x + 1 for x in s) + sum([s[0], 0.5])
 
 
+def whole_sums(s):
+    kinds = sum(s) + sum(s[::2], 0.5) + sum(np.asarray(s) > 0) + sum(s[:0]) + sum(range(s[0]))
+    return kinds + sum(TABLE[s[1]] / 4) + sum(MOVES[s[2]]) + sum(NEIGHBOURS[s[0]], 3)
+
+
 def truths(s):
     return any(x > 1 for x in s) + 2 * all(x < y for x, y in zip(s, s[1:], strict=False)) + any(s)
 
@@ -165,6 +170,7 @@ def as_compiled(function):
     "function",
     [
         sums,
+        whole_sums,
         truths,
         extremes,
         counted,

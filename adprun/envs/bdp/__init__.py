@@ -71,7 +71,8 @@ class BirthDeathPricing(EventModel):
         return ["reject", *(f"c{number + 1}" for number in range(len(self.prices)))]
 
     def allowed(self, held: Ints, offer: int) -> bool:
-        return offer == 0 or sum(held) < self.resources
+        in_use = sum(held)
+        return offer == 0 or in_use < self.resources
 
     def events(self) -> list[list[float]]:
         rates = zip(self.birth, self.death, strict=True)

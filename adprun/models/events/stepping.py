@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.compiling.guards import read_only
-from adprun.compiling.intrinsics import stack_vector, window
+from adprun.compiling.intrinsics import sized, stack_vector, window
 from adprun.compiling.loops import compiled, constant, seldom
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Floats, Ints
@@ -65,7 +65,7 @@ class Events(NamedTuple):
 @compiled
 def allows(model: Events, state: Ints, time: int, action: int) -> bool:
     if not GUARDED:
-        return bool(ALLOWED(model.own, state[:LENGTH] if LENGTH else state, action, time))
+        return bool(ALLOWED(model.own, sized(state, LENGTH), action, time))
     try:
         return bool(ALLOWED(model.own, read_only(state), action, time))
     except Exception:
