@@ -59,14 +59,16 @@ def lead_time_eight(repeats: int) -> Iterator[list[str]]:
 def first_runs(repeats: int) -> Iterator[list[str]]:
     """Whole processes: with no compiled code on disk; after an edit to the model; and again."""
     yield ["work", "first ever (s)", "after an edit (s)", "again (s)", "ratios to the last"]
-    for name, arguments in FIRST_RUNS.items():
-        with tempfile.TemporaryDirectory() as folder:
-            first = _run(arguments, folder, 4.0)
-            penalties = [4 + (k + 1) / 100 for k in range(repeats) for _ in range(2)]
-            later = [_run(arguments, folder, penalty) for penalty in penalties]
-        edited, again = median(later[::2]), median(later[1::2])
+    rounds = [[_three_runs(arguments) for arguments in FIRST_RUNS.values()] for _ in range(repeats)]
+    for name, trials in zip(FIRST_RUNS, zip(*rounds, strict=True), strict=True):
+        first, edited, again = map(median, zip(*trials, strict=True))
         ratios = f"{first / again:.2f}, {edited / again:.2f}"
         yield [name, *(f"{seconds:.1f}" for seconds in (first, edited, again)), ratios]
+
+
+def _three_runs(arguments: list[str]) -> list[float]:
+    with tempfile.TemporaryDirectory() as folder:
+        return [_run(arguments, folder, penalty) for penalty in (4.0, 4.01, 4.01)]
 
 
 def many_actions(repeats: int) -> Iterator[list[str]]:
