@@ -15,6 +15,7 @@ from adprun.models.simulator import CompiledSimulator, Forcing, by_draws, copy
 from adprun.tables.mdp import Mdp, Table
 from adprun.tables.space import action_labels
 
+IS_TABLE = constant()  # true of this simulator alone, whose state is its place in the list
 _CONSECUTIVE = constant()  # whether each state's ids rise one by one, as in most tables
 
 
@@ -61,6 +62,7 @@ def table_simulator(
         draws = (places + keep[outcomes].clip(max=1) / 2) / lengths[pairs]
         return by_draws(draws, matrix.data[outcomes], lengths[pairs])
 
+    is_consecutive = bool((np.diff(ids) == 1)[np.diff(mdp.owner) == 0].all())
     params = Aliases(
         mdp.first_pair.astype(np.uint32),
         np.where(live, counts, 0).astype(np.int32),
@@ -97,7 +99,7 @@ def table_simulator(
         mean_reward=_mean_reward,
         reward_bound=largest(rewards),
         force=force,
-        own_code={_CONSECUTIVE: bool((np.diff(ids) == 1)[np.diff(mdp.owner) == 0].all())},
+        own_code={IS_TABLE: True, _CONSECUTIVE: is_consecutive},
     )
 
 

@@ -16,6 +16,7 @@ from adprun.core.monitor import Advance, Monitor, Snapshot
 from adprun.core.settings import Count, Exponent, NonNegative
 from adprun.models.model import Model
 from adprun.models.simulator import copy, feasible, step
+from adprun.models.table_simulator import IS_TABLE
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
 from adprun.simulation.baselines import random_policy
@@ -142,6 +143,8 @@ def take(listing: ListedSimulator, position: int, action_index: int) -> tuple[fl
     """From the state that was entered: the reward, and the position of the next state."""
     time, action = listing.times[position], listing.ids[action_index]
     reward = step(listing.params, listing.state, time, action, listing.rng, listing.successor)
+    if IS_TABLE:
+        return reward, int(listing.successor[0])
     return reward, locate(listing.positions, listing.successor, time + 1)
 
 
