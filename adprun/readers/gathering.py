@@ -86,7 +86,12 @@ def _coded(cells: Array) -> Coded:
     """Tells names apart eight bytes at a time."""
     from pandas import factorize
 
-    first, *others = cells.view(np.uint64).reshape(len(cells), -1).T
+    words = cells.view(np.uint64).reshape(len(cells), -1)
+    runs = np.flatnonzero(np.append(True, (words[1:] != words[:-1]).any(axis=1)))
+    if len(runs) < len(cells) / 4:  # as where a state's rows come together
+        distinct, codes = _coded(cells[runs])
+        return Coded(distinct, codes.repeat(np.diff(runs, append=len(cells))))
+    first, *others = words.T
     codes = factorize(first)[0]
     for word in others:
         codes = factorize(codes * len(cells) + factorize(word)[0])[0]

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import adprun
 from adprun.core.errors import InputError
@@ -37,6 +39,14 @@ def outcome(path):
     space, mdp = table.space, table.mdp
     numbers = mdp.transitions.toarray(), mdp.reward, space.action_ids, table.outcome_reward
     return [space.names, space.action_names, *(a.tolist() for a in numbers), len(notes)]
+
+
+@given(st.lists(st.tuples(st.sampled_from(NAMES), st.integers(1, 12)), min_size=1))
+def test_names_that_come_in_runs_are_numbered_in_the_order_of_their_coming(runs):
+    names = [name.encode() for name, count in runs for _ in range(count)]
+    distinct, codes = gathering._coded(np.array(names, "S88"))
+    assert distinct.tolist() == list(dict.fromkeys(names))
+    assert distinct[codes].tolist() == names
 
 
 @pytest.mark.parametrize("oddity", ODDITIES)
