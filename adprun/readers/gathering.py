@@ -12,6 +12,7 @@ import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError
+from adprun.core.threads import in_parallel
 from adprun.readers.columns import Column, Contents, Header, find_header, plain_title
 from adprun.readers.numbers import BadNumberError, NumberReader, decimal_marks
 from adprun.readers.source import WORKBOOK, Row, Shortcut, Source
@@ -198,8 +199,10 @@ class _Gathered:
         if not self._numbers:
             raise InputError(f"{path} has a header but no rows.")
         row_of = np.concatenate(self._numbers)
+        names = list(header.positions)
+        columns = in_parallel(lambda name: np.concatenate(self._parts.pop(name)), names)
         return Contents(
-            {name: np.concatenate(self._parts.pop(name)) for name in header.positions},
+            dict(zip(names, columns, strict=True)),
             {name: plain_title(header.cells[k]) for name, k in header.positions.items()},
             lambda entry: f"{path}, {header.reading.place(row_of[entry])}",
         )

@@ -210,20 +210,19 @@ def _text_reading(source: Source, encoding: str, delimiter: str) -> Reading:
     def rows(
         shortcut: Shortcut | None = None, numbered: bool = False
     ) -> Generator[Any, None, None]:
-        skipped = 0  # lines
         try:
             with io.TextIOWrapper(source.open(), encoding, newline="") as file:
                 reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
                 if shortcut:
                     yield from islice(reader, shortcut.after)
-                    rest, taken = _offered(file, shortcut)
-                    skipped = reader.line_num + taken
-                    reader = csv.reader(rest, reader.dialect)
+                    reader = csv.reader(_offered(file, shortcut), reader.dialect)
                 yield from (reader.line_num for _ in reader) if numbered else reader
         except (UnicodeError, LookupError):
             raise InputError(f"{path} is not {encoding} text; set env.encoding.") from None
         except csv.Error as error:
-            raise InputError(f"{path}, line {skipped + reader.line_num}: {error}.") from None
+            if shortcut:  # which counts no lines
+                deque(rows(), maxlen=0)
+            raise InputError(f"{path}, line {reader.line_num}: {error}.") from None
 
     def place(row: int) -> str:
         with closing(rows(numbered=True)) as lines:
@@ -232,9 +231,9 @@ def _text_reading(source: Source, encoding: str, delimiter: str) -> Reading:
     return Reading(rows, place, delimiter, is_text=True)
 
 
-def _offered(file: IO[str], shortcut: Shortcut) -> tuple[Iterable[str], int]:
-    """The lines that are left, and how many were taken."""
-    taken, threads = 0, min(thread_count(), MOST_AHEAD)
+def _offered(file: IO[str], shortcut: Shortcut) -> Iterable[str]:
+    """The lines that are left."""
+    threads = min(thread_count(), MOST_AHEAD)
     waiting: deque[tuple[str, Future[Any]]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         while True:
@@ -244,8 +243,8 @@ def _offered(file: IO[str], shortcut: Shortcut) -> tuple[Iterable[str], int]:
                 waiting.append((text, pool.submit(shortcut.parse, text)))
             if not waiting or (cells := waiting[0][1].result()) is None or not shortcut.take(cells):
                 break
-            taken += waiting.popleft()[0].count("\n")
-    return chain(*(io.StringIO(text, newline="") for text, _ in waiting), file), taken
+            waiting.popleft()
+    return chain(*(io.StringIO(text, newline="") for text, _ in waiting), file)
 
 
 class FileEnvironment(Environment):

@@ -322,7 +322,8 @@ def _order(names: list[str], state: Ints) -> tuple[Ints, Array | None]:
 
 def _refuse_near_misses(names: list[str], contents: Entries) -> None:
     """A next state spelt almost like a state would silently become terminal."""
-    live = np.bincount(contents.columns["state"], minlength=len(names)) > 0
+    live = np.zeros(len(names), bool)
+    live[contents.columns["state"]] = True
     if live.all():
         return
 

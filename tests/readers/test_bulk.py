@@ -68,3 +68,12 @@ def test_the_shortcut_changes_nothing(monkeypatch, oddity, semicolons):
     monkeypatch.setattr(gathering, "parsed", lambda *a: taken.append(parsed(*a)) or taken[-1])
     assert outcome("model.csv") == careful
     assert all(taken[:3]) and len(taken) > 3
+
+
+def test_an_unreadable_line_beyond_the_shortcut_has_its_own_number(monkeypatch):
+    monkeypatch.setattr(gathering, "FEWEST_CHARACTERS", 0)
+    monkeypatch.setattr("adprun.readers.source.BLOCK_CHARACTERS", 20_000)
+    rows = [f"{state},stay,{state},1,0.5" for state in range(30_000)]
+    lines = ["state,action,next_state,probability,reward", *rows, f"0,{'x' * 200_000},0,1,2"]
+    Path("model.csv").write_text("\n".join(lines))
+    assert "line 30002: field larger" in outcome("model.csv")
