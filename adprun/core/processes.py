@@ -67,9 +67,9 @@ def standing_by(
 
 
 def _answer(pipe: Connection, waiting: Callable[[], None]) -> Any:
-    while not pipe.poll(POLL_SECONDS):
-        waiting()
-    with suppress(EOFError, OSError):
+    with suppress(EOFError, OSError):  # the other end has gone
+        while not pipe.poll(POLL_SECONDS):
+            waiting()
         return pipe.recv()
     return None
 

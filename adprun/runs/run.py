@@ -142,10 +142,8 @@ class Run:
 
         if self.protocol.method == "none":
             return Monitor(progress(self.request.algo))
-        count = self.protocol.checkpoints
-        return Monitor(
-            progress(self.request.algo), checkpoint, count, rehearse if is_alone else None
-        )
+        count, rehearsal = self.protocol.checkpoints, rehearse if is_alone else None
+        return Monitor(progress(self.request.algo), checkpoint, count, rehearsal)
 
     def _result(self, model: Model, solution: Solution, score: Score) -> dict[str, Any]:
         criterion, parameters = model.stated, solution.parameters
