@@ -103,8 +103,8 @@ def test_the_reference_names_what_is_public_with_its_arguments():
     for name, shown in entries.items():
         if shown:
             real = inspect.signature(getattr(adprun, name)).parameters.values()
-            plain = ", ".join(str(each.replace(annotation=each.empty)) for each in real)
-            assert shown.replace('"', "'") == f"({plain})"
+            plain = inspect.Signature([each.replace(annotation=each.empty) for each in real])
+            assert shown.replace('"', "'") == str(plain)
 
 
 @pytest.mark.parametrize("name", adprun.__all__)
