@@ -64,6 +64,8 @@ def _checksum(array: Array) -> int:
 class Capability(Enum):
     """What a model may offer, and an algorithm may need.
 
+    Most need `TABLE`, `BACKUP` or `SIMULATOR`. Each member's value says what it stands for.
+
     Examples:
         >>> adprun.Capability.TABLE in adprun.environment("queue").capabilities()
         True

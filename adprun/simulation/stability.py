@@ -19,12 +19,16 @@ PATHS = 8  # that show what is usual; and from each far state
 LEVELS, COPIES, SPAN = 12, 24, 16  # of the splitting; and the steps in each level
 MOST_DIRECTIONS = 16
 FEWEST_STEPS, MOST_STEPS = 100, 3_000  # of a leg of those paths
+FURTHER_LEGS = "second leg", "third leg", "fourth leg"
+LEVELLING = 0.5  # a fall that is less than this share of the last shows the reward to level off
 
 
 def runs_away(model: Model, policy: StepPolicy, steps: float, seed: int) -> bool:
     """Whether from some far state the reward keeps falling, by more than it usually varies.
 
-    It simulates about so many steps, and with too few finds nothing.
+    One fall is no evidence: where costs are rare or late, the usual paths may meet none. So each
+    further leg must be worse than all before it. It simulates about so many steps, and with too few
+    finds nothing.
     """
     splitting = LEVELS * COPIES * SPAN
     directions = min(model.simulator.width, MOST_DIRECTIONS, int(steps / 2 / splitting))
@@ -36,11 +40,17 @@ def runs_away(model: Model, policy: StepPolicy, steps: float, seed: int) -> bool
         return False
     met = usual.states.reshape(-1, model.simulator.width)
     far = _far_states(model, policy, met, directions, seed)
-    middle, first = _onward(model, policy, far.repeat(PATHS, 0), leg, stream(seed, "first leg"))
-    _, second = _onward(model, policy, middle, leg, stream(seed, "second leg"))
-    falls = np.minimum(first, usual.rewards.mean()) - second
-    intervals = map(mean_interval, falls.reshape(-1, PATHS))
-    return any(fall - error > usual.rewards.std() for fall, error in intervals)
+    states, first = _onward(model, policy, far.repeat(PATHS, 0), leg, stream(seed, "first leg"))
+    worst = np.minimum(first, usual.rewards.mean())
+    is_falling, last_fall = np.ones(directions, bool), np.zeros(directions)
+    for purpose in FURTHER_LEGS:
+        states, latest = _onward(model, policy, states, leg, stream(seed, purpose))
+        fall, error = np.transpose([*map(mean_interval, (worst - latest).reshape(-1, PATHS))])
+        is_falling &= (fall - error > usual.rewards.std()) & (fall > LEVELLING * last_fall)
+        if not is_falling.any():
+            return False
+        worst, last_fall = np.minimum(worst, latest), fall
+    return True
 
 
 def _far_states(model: Model, policy: StepPolicy, met: Array, count: int, seed: int) -> Array:

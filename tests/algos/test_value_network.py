@@ -219,6 +219,33 @@ def test_a_policy_that_gives_up_in_rare_states_is_found_out(arrival, gives_up_at
     assert [runs_away(model, policy, 1e5, seed) for seed in range(10)] == [is_unstable] * 10
 
 
+class Warranty(adprun.EventModel):
+    """Repairs are free at first, so short paths meet no cost at all."""
+
+    sense = "min"
+    criterion = "average"
+    lasts: int = 5000
+
+    def start(self):
+        return [0]
+
+    def actions(self):
+        return adprun.Choices(["run"])
+
+    def events(self):
+        return [0.99, 0.01]
+
+    def transition(self, state, action, breaks):
+        return [min(state[0] + 1, self.lasts)], 100.0 * breaks * (state[0] == self.lasts)
+
+
+@pytest.mark.parametrize("lasts", [3500, 5000])
+def test_costs_that_come_late_and_stay_level_are_no_runaway(lasts):
+    model = model_for(Warranty(lasts=lasts))
+    policy = policy_on(model, lambda state: "run")
+    assert not any(runs_away(model, policy, 1e5, seed) for seed in range(10))
+
+
 def test_an_unstable_network_is_not_the_result(monkeypatch):
     env = Workshop(criterion="average")
     monkeypatch.setattr(value_network, "runs_away", lambda *_: True)
