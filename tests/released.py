@@ -178,3 +178,83 @@ class Pumps(adprun.Fleet):
     @adprun.rule
     def first_three(self, state):
         return ["mend" if k < 3 and wear else "run" for k, wear in enumerate(state)]
+
+
+class Served(Depot):
+    @adprun.limit(at_most=10)
+    def short(self, state, order, event):
+        return max(0, event[0] - state[0])
+
+
+class Bin(adprun.EventModel):
+    mean: float = 1.0
+
+    def start(self):
+        return [2]
+
+    def actions(self):
+        return adprun.Choices([2, 0, 1])
+
+    def allowed(self, state, made):
+        return state[0] + made <= 4
+
+    def events(self):
+        return scipy.stats.poisson(self.mean)
+
+    def transition(self, state, made, demand):
+        sold = min(state[0] + made, demand)
+        return [state[0] + made - sold], 3.0 * sold - 0.5 * made - 0.2 * state[0]
+
+    def uses(self, state, made, stage):
+        return {"line": made * (1 + stage % 2)}
+
+
+class Bins(adprun.Fleet):
+    criterion = "finite"
+    horizon = 4
+
+    def members(self):
+        return [Bin(mean=0.5 + k % 3) for k in range(12)]
+
+    def at_most(self):
+        return {"line": 7}
+
+    @adprun.rule(level=range(4))
+    def emptiest(self, member, state, level, stage):
+        return level - state[0] - 0.1 * stage
+
+
+class Tank(adprun.EventModel):
+    criterion = "finite"
+    horizon = 4
+
+    def start(self):
+        return [1]
+
+    def world(self):
+        return 1.0
+
+    def actions(self):
+        return adprun.Choices([-1, 0, 1])
+
+    def allowed(self, state, bought):
+        return 0 <= state[0] + bought <= 2
+
+    def events(self):
+        return scipy.stats.norm(0, 0.3)
+
+    def evolve(self, world, shock):
+        return 1 + 0.5 * (world - 1) + shock
+
+    def transition(self, state, bought, price):
+        return [state[0] + bought], -bought * price
+
+    @adprun.rule(low=[0.7, 0.9])
+    def cheap(self, state, world, low, stage):
+        if world < low and state[0] < 2 and stage < 3:
+            return 1
+        return -1 if state[0] else 0
+
+
+def sell_late(state, stage, world):
+    return -1 if state[0] and world + 0.2 * stage > 1.3 else 0

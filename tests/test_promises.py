@@ -12,26 +12,33 @@ from hydra.utils import get_class
 import adprun
 from adprun.evaluation import Evaluation
 from adprun.runs import catalogue
-from tests.helpers import DATA, ROOT
+from tests.helpers import DATA, ROOT, run
 
+RELEASES = "first", "second", "third"
 CONFIGURATIONS = {
     f"{release} {choice}": settings
-    for release in ("first", "second")
+    for release in RELEASES
     for choice, settings in json.loads((DATA / f"{release}_release.json").read_text()).items()
 }
 # Each public name's arguments, in order. A star marks one that is given by keyword alone.
-ARGUMENTS = json.loads((DATA / "second_release_names.json").read_text())
+ARGUMENTS = {
+    f"{release} {name}": arguments
+    for release in RELEASES[1:]
+    for name, arguments in json.loads((DATA / f"{release}_release_names.json").read_text()).items()
+}
 MEMBERS = {
     "Algorithm": "solve run",
     "Capability": "TABLE BACKUP SIMULATOR LISTED_SIMULATOR MATRIX_FREE OWN_STEP RULES PARTS "
-    "RELAXATIONS ASSET ASSET_LAW",
+    "RELAXATIONS ASSET ASSET_LAW LIMITS FLEET WORLD",
+    "Fleet": "members at_most exactly",
+    "Policy": "exact_value decider arrays restore",
     "Environment": "capabilities objective baselines feature_sets positions coordinate_names size",
     "Model": "table space signed start_value",
     "Monitor": "tick",
     "Solution": "act to_frame failed",
     "TablePolicy": "kind rules",
 }
-TARGETS = "run test test-all lint docs oldest bench testbeds papers"
+TARGETS = "run test test-slow test-all lint docs oldest bench testbeds papers"
 NAMES = {
     "adprun": "Algorithm Asset AssetLaw Capability Environment InputError Note Paths "
     "PlainEnvironment Score Simulator Solution TablePolicy environment evaluate from_arrays solve "
@@ -52,9 +59,10 @@ def test_names(module):
     ] == []
 
 
-@pytest.mark.parametrize("name", ARGUMENTS)
-def test_arguments_and_members(name):
-    public, released = getattr(adprun, name), ARGUMENTS[name]
+@pytest.mark.parametrize("entry", ARGUMENTS)
+def test_arguments_and_members(entry):
+    name = entry.split()[1]
+    public, released = getattr(adprun, name), ARGUMENTS[entry]
     now = inspect.signature(public).parameters if released else {}
     in_order = [each for each in released if each[0] != "*"]
     assert list(now)[: len(in_order)] == in_order
@@ -65,6 +73,8 @@ def test_arguments_and_members(name):
 def test_make_targets():
     now = re.findall(r"(?m)^([a-z-]+):", (ROOT / "Makefile").read_text())
     assert set(TARGETS.split()) <= set(now)
+    assert "PAPERS := mg-lstd alp parking samw spar" in (ROOT / "Makefile").read_text()
+    assert "$(PAPERS) leaderboard:" in (ROOT / "Makefile").read_text()
 
 
 @pytest.mark.parametrize("choice", CONFIGURATIONS)
@@ -118,3 +128,10 @@ def test_a_released_algorithm_and_the_fields_of_its_results():
         assert hasattr(solution, name)
     fields = "value_error optimum optimum_error gap_error evaluation paths cut_paths values bias"
     assert all(hasattr(score, name) for name in fields.split())
+
+
+@pytest.mark.slow
+def test_make_run_gives_the_answer_that_it_gave():
+    result = run("env=bdp", "algo=mg_lstd", "eval.baselines=false", "eval.checkpoints=0")
+    found = result["value"], result["gap"], result["estimate"]
+    assert found == pytest.approx((826.147211, 0, 921.017815), abs=1e-6)

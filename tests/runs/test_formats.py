@@ -23,7 +23,7 @@ def test_a_stored_run_rescores_and_redraws(stored):
     result = json.loads(Path("stored/result.json").read_text())
     settings = result["settings"]["env"]
     env = [f"env.{key}={json.dumps(value)}" for key, value in settings.items() if key != "_target_"]
-    env += ["eval.bound=none"] * (result["env"] == "swing")  # as it was stored
+    env += ["eval.bound=none"] * (result["settings"]["eval"].get("bound") == "none")
     again = run(
         f"env={result['env']}", *env, "algo=saved", "algo.path=stored", "eval.baselines=false"
     )
