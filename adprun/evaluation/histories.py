@@ -95,7 +95,7 @@ class Replay:
             if (action := self._action(state, stage)) is None:
                 return self._columns(rows, state, horizon > 0)
             with blamed_on(statement, state, stage, action):
-                level, reward = statement.decided(state, [statement.action(action)], stage)
+                level, reward = statement.decided(state, action, stage)
             following = world.joined(level, worlds[min(step + 1, len(worlds) - 1)])
             rows.append((step, state, action, reward, following))
             state = following
@@ -124,7 +124,7 @@ class Replay:
             "next_state": [state[:width] for state in following],
         }
         if "terminal_reward" in statement.methods and is_over and rows:
-            paid = float(statement.call("terminal_reward", last))
+            paid = statement.terminal_reward(last)
             columns["terminal_reward"] = [0.0] * (len(rows) - 1) + [paid]
         world = statement.world
         return _with_worlds(columns, list(map(world.label, states))) if world else columns

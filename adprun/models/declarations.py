@@ -1,9 +1,12 @@
 """What any model may add to its statement: rules with parameters, and its parts."""
 
 import inspect
+import json
 import typing
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,8 +14,7 @@ import numpy as np
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, either
 from adprun.core.settings import checked
-from adprun.models.hooks import has_world, takes_stage
-from adprun.models.worlds import world_place
+from adprun.models.arguments import Signature, signature_of
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -47,14 +49,32 @@ def rule(method: Any = None, /, **parameters: Any) -> Any:
 
 class Rule(NamedTuple):
     name: str
-    method: Any  # bound to its environment
+    signature: Signature  # of a method that is bound to its environment
     grids: dict[str, list[Any]]  # for each parameter, in the order of the arguments
     defaults: dict[str, Any]
-    staged: bool
-    world_place: int | None = None
-    scores: str = (
-        ""  # of a fleet's rule for one member: whether it scores its "states" or "actions"
-    )
+    scores: str = ""  # of a fleet's rule for one member: whether it scores "states" or "actions"
+
+    @property
+    def method(self) -> Any:
+        return self.signature.function
+
+    @property
+    def staged(self) -> bool:
+        return self.signature.takes("stage")
+
+    @property
+    def tuned(self) -> list[str]:
+        """Return the things that `signature` knows its parameters as."""
+        return list(map(_parameter, self.grids))
+
+    def called_with(self, parameters: Mapping[str, Any], *order: str) -> Callable[..., Any]:
+        """Return the rule at these parameters, as a function of the things in this order."""
+        values = [parameters[name] for name in self.grids]
+        return partial(self.signature.called_with(*self.tuned, *order), *values)
+
+
+def _parameter(name: str) -> str:
+    return f"parameter {name}"
 
 
 def declared_rules(env: Environment) -> dict[str, Rule]:
@@ -67,15 +87,17 @@ def declared_rules(env: Environment) -> dict[str, Rule]:
 
 def _described(env: Environment, name: str) -> Rule:
     method, where = getattr(env, name), f"The rule {type(env).__name__}.{name}"
-    first, *arguments = inspect.signature(method).parameters.values()
-    scores, taken = "", 0
-    if first.name == "member" and Capability.FLEET in env.capabilities():
-        taken = 2 if "action" in [each.name for each in arguments[1:2]] else 1
-        scores, arguments = ("states", "actions")[taken - 1], arguments[taken:]
-    place = world_place(method) if has_world(env) else None
-    arguments = [each for k, each in enumerate(arguments) if k != place]
-    usual = len(arguments) + ("stage" not in [a.name for a in arguments[-1:]])
-    arguments, given = arguments[: usual - 1], method.rule_parameters
+    given = method.rule_parameters
+    usual = _usual_things(env, method)
+    signature = signature_of(method, usual, env, title=where, tuned=given.keys())
+    # An argument whose default is no number is not tuned. Nor is a stage that plays no part.
+    arguments = [
+        each
+        for each in signature.left_over
+        if each.name in given
+        or each.default is each.empty
+        or (isinstance(each.default, Real | np.bool_) and not _is_idle_stage(each, signature))
+    ]
     defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
     if stray := given.keys() - {argument.name for argument in arguments}:
         raise InputError(f"{where} has no argument {min(stray)}.")
@@ -87,8 +109,32 @@ def _described(env: Environment, name: str) -> Rule:
         raise InputError(f"{where} needs a sequence of numbers for each parameter.")
     listed = {key: grid.tolist() for key, grid in grids.items()}
     return Rule(
-        name, method, listed, defaults, takes_stage(env, method, usual + taken), place, scores
+        name=name,
+        signature=signature.also_giving({key: _parameter(key) for key in listed}),
+        grids=listed,
+        defaults=defaults,
+        scores="actions" if "action" in usual else "states" if "member" in usual else "",
     )
+
+
+def _usual_things(env: Environment, method: Any) -> tuple[str, ...]:
+    """Return what a rule takes by position. A fleet's may be about one member."""
+    names = [name for name in inspect.signature(method).parameters if name != "stage"]
+    if names[:1] != ["member"] or Capability.FLEET not in env.capabilities():
+        return ("state",)
+    return ("member", "state", "action") if names[2:3] == ["action"] else ("member", "state")
+
+
+def _is_idle_stage(argument: inspect.Parameter, signature: Signature) -> bool:
+    return argument.name == "stage" and argument is signature.left_over[-1]
+
+
+def stored_parameters(rule: Rule, text: str) -> dict[str, Any]:
+    """Return a stored rule's. A `stage` among them dates from when only a last one was special."""
+    stored = json.loads(text)
+    if "stage" not in rule.grids:
+        stored.pop("stage", None)
+    return checked_parameters(rule, stored)
 
 
 def checked_parameters(rule: Rule, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,9 +1,9 @@
-"""What the ways of stating a model as a class share: its start, its stages and its limit."""
+"""What the ways of stating a model as a class share: its methods, its start and its room."""
 
 import difflib
 import inspect
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar
 
 from adprun.compiling.cache import names_in
@@ -47,24 +47,6 @@ def required(env: ExploredEnvironment, name: str, arguments: str = "") -> Any:
     return method
 
 
-def has_world(env: Environment) -> bool:
-    return all(inspect.ismethod(getattr(env, name, None)) for name in ("world", "evolve"))
-
-
-def takes_stage(env: Environment, method: Any, usual: int) -> bool:
-    """Whether a method has `stage` last, after its usual number of arguments and any `world`."""
-    extra = list(inspect.signature(method).parameters.values())[usual:] if method else []
-    extra = [each for each in extra if not (each.name == "world" and has_world(env))]
-    if not extra or extra[-1].name != "stage":
-        return False
-    if env.criterion != "finite" and extra[-1].default is inspect.Parameter.empty:
-        raise InputError(
-            f"{type(env).__name__}.{method.__name__} takes a stage, so it needs "
-            "env.criterion=finite and env.horizon."
-        )
-    return env.criterion == "finite"
-
-
 def require_room(env: ExploredEnvironment, size: float, found: str) -> None:
     """Refuse to go on listing once that takes this many bytes."""
     if size > env.max_gigabytes * 1e9:
@@ -100,8 +82,3 @@ def start_law(start: Any) -> dict[Hashable, float]:
     if not (abs(sum(law.values()) - 1) <= 1e-6 and min(law.values()) >= 0):
         raise InputError(f"The chances from start() sum to {sum(law.values()):.6g}, not 1.")
     return law
-
-
-def with_stage(method: Any, takes_stage: bool) -> Callable[..., Any]:
-    """The method, called with a stage as its last argument whether or not it wants one."""
-    return method if takes_stage else lambda *arguments: method(*arguments[:-1])

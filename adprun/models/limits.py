@@ -131,8 +131,3 @@ def limits_in(
         for side, given in ((1, at_most), (-1, at_least))
         for name, level in (given or {}).items()
     ]
-
-
-def argument_count(method: Any) -> int:
-    """Of a quantity, besides any stage."""
-    return sum(name != "stage" for name in inspect.signature(method).parameters)

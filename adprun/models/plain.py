@@ -14,6 +14,7 @@ from adprun.core.arrays import Floats
 from adprun.core.environment import Forms, maximising
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Progress, unwatched
+from adprun.models.arguments import Signature, signature_of
 from adprun.models.exploring import Entry, Explorer, size_watcher
 from adprun.models.faults import FaultError
 from adprun.models.handwritten import adapted
@@ -22,10 +23,8 @@ from adprun.models.hooks import (
     hook,
     required,
     start_law,
-    takes_stage,
-    with_stage,
 )
-from adprun.models.limits import argument_count, declared_limits
+from adprun.models.limits import declared_limits
 from adprun.models.restarting import restart_of
 from adprun.models.search import reaches_more_than
 from adprun.tables.mdp import Table
@@ -78,7 +77,7 @@ class PlainEnvironment(ExploredEnvironment):
             return Forms(table=table, amounts=partial(_amounts, self, names))
         if simulator is None or restart_of(self).start is not None:  # it has a start of its own
             return Forms(table=table)
-        if any(self._staged()) or (self.criterion == "finite" and hook(self, "terminal_reward")):
+        if _steps_by_stage(self) or (self.criterion == "finite" and hook(self, "terminal_reward")):
             raise InputError(
                 "A compiled step knows no stage or terminal reward; state the model as an "
                 "adprun.EventModel."
@@ -98,9 +97,32 @@ class PlainEnvironment(ExploredEnvironment):
             return reaches_more_than(adapted(hook(self, "simulator")(), 1.0, 0), states)
         return False
 
-    def _staged(self) -> tuple[bool, bool]:
-        actions, outcomes = hook(self, "actions"), hook(self, "outcomes")
-        return takes_stage(self, actions, 1), takes_stage(self, outcomes, 2)
+
+def _signatures(env: PlainEnvironment) -> tuple[Signature, Signature]:
+    """Return those of `actions` and `outcomes`."""
+    actions = required(env, "actions", "state")
+    outcomes = required(env, "outcomes", "state, action")
+    return (
+        signature_of(actions, ("state",), env, sees_world=False),
+        signature_of(outcomes, ("state", "action"), env, sees_world=False),
+    )
+
+
+def _quantity(env: PlainEnvironment, name: str) -> Signature:
+    method = getattr(env, name)
+    return signature_of(method, ("state", "action"), env, optional="next state", sees_world=False)
+
+
+def _steps_by_stage(env: PlainEnvironment) -> bool:
+    return any(signature.takes("stage") for signature in _signatures(env))
+
+
+def _terminal_reward(env: PlainEnvironment) -> Callable[[Any], float] | None:
+    if env.criterion != "finite" or not (method := hook(env, "terminal_reward")):
+        return None
+    paid = signature_of(method, ("state",), env, sees_world=False).called_with("state", "stage")
+    horizon = env.objective().horizon
+    return lambda state: paid(state, horizon)
 
 
 def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explorer:
@@ -109,8 +131,9 @@ def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explor
             raise TooLargeError(f"The model has more than {env.max_outcomes:,.0f} outcomes.")
         watch(states, outcomes)
 
-    methods = required(env, "actions", "state"), required(env, "outcomes", "state, action")
-    actions, outcomes = map(with_stage, methods, env._staged())
+    actions, outcomes = _signatures(env)
+    quantities = [_quantity(env, name) for name in declared_limits(env).quantities]
+    is_staged = any(each.takes("stage") for each in (actions, outcomes, *quantities))
     watch, restart = size_watcher(env, progress), restart_of(env)
     own = start_law(required(env, "start")())
     others = [
@@ -118,38 +141,36 @@ def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explor
         *(state for state, _ in restart.also),
     ]
     return Explorer(
-        entries=partial(_entries, actions, outcomes, any(env._staged())),
+        entries=partial(
+            _entries,
+            actions.called_with("state", "stage"),
+            outcomes.called_with("state", "action", "stage"),
+            is_staged,
+        ),
         start=own if restart.start is None else start_law(restart.start),
         horizon=env.objective().horizon,
-        staged=any(env._staged()) or _counts_by_stage(env),
+        staged=is_staged,
         check_size=check_size,
-        readings=Readings(env, reversed(methods)),
+        readings=Readings(env, [outcomes.function, actions.function]),
         included=[*env.states(), *others],
-        final=hook(env, "terminal_reward") if env.criterion == "finite" else None,
+        final=_terminal_reward(env),
     )
 
 
-def _counts_by_stage(env: PlainEnvironment) -> bool:
-    methods = (getattr(env, name) for name in declared_limits(env).quantities)
-    return any(takes_stage(env, method, argument_count(method)) for method in methods)
-
-
 def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floats:
-    outcomes = with_stage(hook(env, "outcomes"), env._staged()[1])
+    outcomes = _signatures(env)[1].called_with("state", "action", "stage")
 
     def counter(name: str) -> Callable[[Any, Any, int], float]:
-        if (count := argument_count(method := getattr(env, name))) not in (2, 3):
-            raise InputError(f"{name} must take (self, state, action), and may add the next state.")
-        own = with_stage(method, takes_stage(env, method, count))
+        signature = _quantity(env, name)
+        if not signature.takes("next state"):
+            return signature.called_with("state", "action", "stage")
+        amount = signature.called_with("state", "action", "next state", "stage")
 
         def mean(state: Any, action: Any, stage: int) -> float:
-            return sum(
-                p * own(state, action, to, stage)
-                for p, to, _ in outcomes(state, action, stage)
-                if p
-            )
+            listed = outcomes(state, action, stage)
+            return sum(p * amount(state, action, to, stage) for p, to, _ in listed if p)
 
-        return own if count == 2 else mean
+        return mean
 
     counters, amounts = list(map(counter, names)), np.zeros((space.pairs, len(names)))
     for pair, state, action, stage in labelled_pairs(space):

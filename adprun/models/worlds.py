@@ -5,7 +5,6 @@ which is the state as the user knows it, and then the bits of the world's number
 stores, copies or steps a state needs to know nothing of worlds.
 """
 
-import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, Self
@@ -77,50 +76,32 @@ def _reals(given: Any) -> Floats | None:
     return None
 
 
-def world_place(function: Any) -> int | None:
-    """Among a function's arguments after the state, the position of one that is named `world`."""
-    try:
-        names = list(inspect.signature(function).parameters)[1:]
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return None
-    return names.index("world") if "world" in names else None
-
-
-def with_world(arguments: Sequence[Any], place: int | None, world: Any) -> list[Any]:
-    return [*arguments] if place is None else [*arguments[:place], world, *arguments[place:]]
-
-
 # What follows makes functions to be compiled.
 
 
-def _reader(world: World) -> Callable[[Ints], Any]:
+def world_reader(world: World | None) -> Callable[[Ints], Any]:
+    """Return a function from a simulator's state to the world as a user's function gets it."""
+    if world is None:
+        return lambda state: 0.0
     first, size, is_bare = world
     if is_bare:
         return lambda state: real_window(state, first, size)[0]
     return lambda state: read_only(real_window(state, first, size))
 
 
-def splicer(world: World, place: int | None) -> Callable[[Any, Ints], Any]:
-    """From a tuple of arguments and a simulator's state, to the same with the world among them."""
-    read = _reader(world)
-    if place is None:
-        return lambda others, state: others
-    return lambda others, state: others[:place] + (read(state),) + others[place:]  # noqa: RUF005
+def on_whole_state(method: Any, world: World) -> Any:
+    """Return a method of the level and the world as one of the simulator's state."""
+    width, read = world.first, world_reader(world)
+    return lambda own, state, *others: method(own, window(state, width), read(state), *others)
 
 
-def on_whole_state(method: Any, world: World, place: int | None) -> Any:
-    """A method of the level, and perhaps of the world, as one of the simulator's state."""
-    width, spliced = world.first, splicer(world, place)
-    return lambda own, state, *others: method(own, window(state, width), *spliced(others, state))
-
-
-def deciding(transition: Any, world: World, place: int) -> Any:
+def deciding(transition: Any, world: World) -> Any:
     """It moves the level in `out`. The state that holds the world takes the event's place."""
-    width, spliced = world.first, splicer(world, place)
+    width, read = world.first, world_reader(world)
 
-    def decide(own: Any, out: Ints, action: Any, state: Ints, *stage: int) -> Any:
+    def decide(own: Any, out: Ints, action: Any, state: Ints, stage: int) -> Any:
         level = window(out, width)
-        return settle(level, transition(own, level, *spliced((action,) + stage, state)))  # noqa: RUF005
+        return settle(level, transition(own, level, read(state), action, stage))
 
     return decide
 
@@ -130,9 +111,9 @@ def evolving(evolve: Any, world: World) -> Any:
     first, size, is_bare = world
     given: Any = (lambda numbers: numbers[0]) if is_bare else (lambda numbers: numbers)
 
-    def move(own: Any, state: Ints, action: int, event: Any, *stage: int) -> float:
+    def move(own: Any, state: Ints, action: int, event: Any, stage: int) -> float:
         numbers = real_window(state, first, size)
-        _store(numbers, evolve(own, given(numbers), event, *stage))
+        _store(numbers, evolve(own, given(numbers), event, stage))
         return 0.0
 
     return move

@@ -7,7 +7,7 @@ which spares a compilation for each one.
 import copy
 import json
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
@@ -25,8 +25,9 @@ from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability
 from adprun.core.errors import InfeasibleError, InputError, must_fit, note
 from adprun.core.settings import imported
+from adprun.models.arguments import Signature, signature_of
 from adprun.models.choices import Choices, encoder, position_in
-from adprun.models.declarations import Rule, checked_parameters, declared_rules
+from adprun.models.declarations import Rule, declared_rules, stored_parameters
 from adprun.models.faults import (
     BAD_CHOICE,
     POLICY_RAISED,
@@ -38,7 +39,7 @@ from adprun.models.faults import (
 from adprun.models.model import Model
 from adprun.models.purity import require_steady, spread_over
 from adprun.models.simulator import Options, is_allowed
-from adprun.models.worlds import on_whole_state, splicer, with_world, world_place
+from adprun.models.worlds import on_whole_state, world_reader
 from adprun.policies.policy import Decider, Policy, acting, remembering
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import as_vector, matching
@@ -46,7 +47,7 @@ from adprun.tables.space import as_vector, matching
 CALLED_STATES = 100_000  # up to here, a table is quicker to fill by Python than to compile for
 AUDITED_STATES = 2_000
 _FAILED = -(2**62)
-_CHOOSE, _WIDTH, _LABEL, _FUNCTION, _POSITION, _SPLICED = (constant() for _ in range(6))
+_CHOOSE, _WIDTH, _LABEL, _FUNCTION, _POSITION, _WORLD = (constant() for _ in range(6))
 
 
 class _Arguments(NamedTuple):
@@ -139,9 +140,9 @@ class CodedPolicy(StepPolicy):
         specialise(_choose_all, code)(data, states, stages, chosen)
         return chosen
 
-    def _with_world(self, arguments: list[Any], place: int | None, state: list[int]) -> list[Any]:
+    def _world_in(self, state: list[int]) -> Any:
         world = self._model.simulator.world
-        return with_world(arguments, place, world.seen(state)) if world else arguments
+        return world.seen(state) if world else None
 
     def _existing(self, position: int | None, label: Any, state: list[int]) -> int:
         if position is None:
@@ -179,6 +180,7 @@ class RulePolicy(CodedPolicy):
     def __init__(self, model: Model, rule: Rule, parameters: Mapping[str, Any]) -> None:
         super().__init__(model, rule.staged)
         self.rule, self.parameters = rule, dict(parameters)
+        self._choose = rule.called_with(parameters, "state", "world", "stage")
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> "RulePolicy":
         """It shares the compiled code."""
@@ -189,9 +191,8 @@ class RulePolicy(CodedPolicy):
         return other
 
     def action(self, state: list[int], stage: int) -> int:
-        others = [*self._values, *[stage] * self._staged]
         level = np.array(self._model.label_of(state), ndmin=1)
-        chosen = self.rule.method(level, *self._with_world(others, self.rule.world_place, state))
+        chosen = self._choose(level, self._world_in(state), stage)
         if isinstance(labels := self._model.simulator.action_labels, Choices):
             return self._existing(position_in(labels, chosen), chosen, state)
         if chosen is None or isinstance(chosen, str) or np.ndim(chosen) or chosen % 1:
@@ -202,14 +203,16 @@ class RulePolicy(CodedPolicy):
         return int(chosen)
 
     def compiled_form(self) -> tuple[Code, Any]:
-        function = self.rule.method.__func__
-        bound = bind(self.rule.method.__self__, [function])
+        rule = self.rule
+        bound = bind(rule.method.__self__, [rule.method.__func__])
         members = {**self._model.simulator.code.get(MEMBERS, {}), **bound.members}
         if world := self._model.simulator.world:
-            function = on_whole_state(function, world, self.rule.world_place)
-        choose = _by_staged_rule if self._staged else _by_rule
+            in_world = rule.signature.unbound("state", "world", "stage", *rule.tuned)
+            function = on_whole_state(in_world, world)
+        else:
+            function = rule.signature.unbound("state", "stage", *rule.tuned)
         labels = self._model.simulator.action_labels
-        code = {_CHOOSE: choose, _FUNCTION: function, MEMBERS: members, _POSITION: _itself}
+        code = {_CHOOSE: _by_rule, _FUNCTION: function, MEMBERS: members, _POSITION: _itself}
         if isinstance(labels, Choices):
             code[_POSITION] = encoder(labels)
         return code, _Arguments(bound.data, self._values)
@@ -230,7 +233,7 @@ class RulePolicy(CodedPolicy):
         rule = declared_rules(model.env).get(str(arrays["rule"]))
         must_fit(rule and model.offers(Capability.OWN_STEP), f"it needs the rule {arrays['rule']}")
         assert rule is not None
-        return cls(model, rule, checked_parameters(rule, json.loads(str(arrays["parameters"]))))
+        return cls(model, rule, stored_parameters(rule, str(arrays["parameters"])))
 
 
 class FunctionPolicy(CodedPolicy):
@@ -238,12 +241,10 @@ class FunctionPolicy(CodedPolicy):
 
     kind = "function"
 
-    def __init__(
-        self, model: Model, function: Callable[..., Any], staged: bool, name: str = ""
-    ) -> None:
-        super().__init__(model, staged)
-        self._function, self._name = function, name
-        self._world_place = world_place(function)
+    def __init__(self, model: Model, signature: Signature, name: str = "") -> None:
+        super().__init__(model, signature.takes("stage"))
+        self._function, self._name = signature.function, name
+        self._choose = signature.called_with("state", "world", "stage")
         labels = model.simulator.action_labels
         self._position = (
             partial(position_in, labels) if isinstance(labels, Choices) else matching(labels)
@@ -254,8 +255,7 @@ class FunctionPolicy(CodedPolicy):
         return first_line(self._function)
 
     def action(self, state: list[int], stage: int) -> int:
-        others = self._with_world([stage] * self._staged, self._world_place, state)
-        label = self._function(self._model.label_of(state), *others)
+        label = self._choose(self._model.label_of(state), self._world_in(state), stage)
         return self._existing(self._position(label), label, state)
 
     def compiled_form(self) -> tuple[Code, Any]:
@@ -266,11 +266,9 @@ class FunctionPolicy(CodedPolicy):
             labels = Choices([each[0] for each in numbers] if is_numeric else labels)
         example = self._model.label_of(self._model.simulator.starts[0].tolist())
         width = len(example) if isinstance(example, tuple) else 0
-        choose = _by_staged_function if self._staged else _by_function
-        code = {_CHOOSE: choose, _FUNCTION: self._function, _WIDTH: width, CHECKED: True}
+        code = {_CHOOSE: _by_function, _FUNCTION: self._choose, _WIDTH: width, CHECKED: True}
         code[_LABEL] = _as_tuple if width else _as_number
-        world = self._model.simulator.world
-        code[_SPLICED] = splicer(world, self._world_place) if world else _without_world
+        code[_WORLD] = world_reader(self._model.simulator.world)
         return {**code, _POSITION: encoder(labels)}, _Arguments()
 
     def arrays(self) -> dict[str, Any]:
@@ -280,7 +278,15 @@ class FunctionPolicy(CodedPolicy):
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Policy:
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
         name = str(arrays["function"])
-        return cls(model, imported(name, "algo.policy"), bool(arrays["staged"]), name)
+        return cls(model, policy_signature(imported(name, "algo.policy"), model), name)
+
+
+def policy_signature(function: Any, model: Model) -> Signature:
+    """Return how to call a user's policy. A second argument with no default gets the stage."""
+    sees_world = model.offers(Capability.WORLD)
+    return signature_of(
+        function, ("state",), model.env, title="The policy", optional="stage", sees_world=sees_world
+    )
 
 
 @compiled
@@ -318,27 +324,12 @@ def _no_answer(data: Any, state: Ints, stage: int) -> int:
 
 @compiled
 def _by_rule(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(data.own, state, *data.values))
-
-
-@compiled
-def _by_staged_rule(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(data.own, state, *(data[1] + (stage,))))
+    return _POSITION(_FUNCTION(data.own, state, stage, *data.values))
 
 
 @compiled
 def _by_function(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(_LABEL(state), *_SPLICED((), state)))
-
-
-@compiled
-def _by_staged_function(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(_LABEL(state), *_SPLICED((stage,), state)))
-
-
-@compiled
-def _without_world(others: Any, state: Ints) -> Any:
-    return others
+    return _POSITION(_FUNCTION(_LABEL(state), _WORLD(state), stage))
 
 
 @compiled

@@ -10,11 +10,12 @@ import numpy as np
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError, must_fit
 from adprun.core.settings import imported
-from adprun.models.declarations import Rule, checked_parameters, declared_rules
+from adprun.models.declarations import Rule, declared_rules, stored_parameters
 from adprun.models.faults import first_line, users_line
 from adprun.models.fleet.stepping import Roster
 from adprun.models.model import Model
 from adprun.parts.fleets import action_worths
+from adprun.policies.coded import policy_signature
 from adprun.policies.fleets import (
     CALL_COST,
     EXACT,
@@ -38,17 +39,15 @@ class AskedPolicy(FleetPolicy):
         self._choose, self._stored = choose, stored
 
     @classmethod
-    def of_function(cls, model: Model, function: Any, staged: bool, name: str) -> Self:
-        stored = {"function": name, "staged": staged}
-        return cls(model, lambda state, stage: function(state, *[stage] * staged), stored)
+    def of_function(cls, model: Model, function: Any, name: str) -> Self:
+        signature = policy_signature(function, model)
+        stored = {"function": name, "staged": signature.takes("stage")}
+        return cls(model, signature.called_with("state", "stage"), stored)
 
     @classmethod
     def of_rule(cls, model: Model, rule: Rule, parameters: Mapping[str, Any]) -> Self:
-        values = [parameters[name] for name in rule.grids]
         stored = {"rule": rule.name, "parameters": json.dumps(parameters), "staged": rule.staged}
-        return cls(
-            model, lambda state, stage: rule.method(state, *values, *[stage] * rule.staged), stored
-        )
+        return cls(model, rule.called_with(parameters, "state", "stage"), stored)
 
     @property
     def table(self) -> Scores:
@@ -84,15 +83,11 @@ class AskedPolicy(FleetPolicy):
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> StepPolicy:
         if "rule" not in arrays:
             name = str(arrays["function"])
-            return cls.of_function(
-                model, imported(name, "algo.policy"), bool(arrays["staged"]), name
-            ).for_model()
+            return cls.of_function(model, imported(name, "algo.policy"), name).for_model()
         rule = declared_rules(model.env).get(str(arrays["rule"]))
         must_fit(rule, f"it needs the rule {arrays['rule']}")
         assert rule is not None
-        return fleet_rule(
-            model, rule, checked_parameters(rule, json.loads(str(arrays["parameters"])))
-        )
+        return fleet_rule(model, rule, stored_parameters(rule, str(arrays["parameters"])))
 
 
 def myopic_policy(model: Model) -> StepPolicy:
@@ -114,11 +109,12 @@ def myopic_policy(model: Model) -> StepPolicy:
 def fleet_rule(model: Model, rule: Rule, parameters: Mapping[str, Any]) -> StepPolicy:
     if not rule.scores:
         return AskedPolicy.of_rule(model, rule, parameters).for_model()
-    roster, values = roster_of(model), [parameters[name] for name in rule.grids]
+    roster = roster_of(model)
+    score = rule.called_with(parameters, "member", "state", "action", "stage")
     twins, own = np.unique(roster.members.twin, return_inverse=True)
     stages = range(roster.criterion.horizon if rule.staged or roster.is_staged else 1)
     blocks = [
-        [_rule_scores(roster, rule, values, member, stage) for member in twins.tolist()]
+        [_rule_scores(roster, rule, score, member, stage) for member in twins.tolist()]
         for stage in stages
     ]
     first = np.cumsum([0, *map(len, blocks[0])])[own]
@@ -126,14 +122,15 @@ def fleet_rule(model: Model, rule: Rule, parameters: Mapping[str, Any]) -> StepP
     return ScoredPolicy(model, Scores.plain(roster, scores, first - roster.first_rows)).for_model()
 
 
-def _rule_scores(roster: Roster, rule: Rule, values: list[Any], member: int, stage: int) -> Floats:
+def _rule_scores(
+    roster: Roster, rule: Rule, score: Callable[..., Any], member: int, stage: int
+) -> Floats:
     """A priority is the score of every action that uses a link. The step's reward breaks ties."""
     table, given, arrays = roster.table_of(member), roster.members.given[member], roster.arrays
     first_row, out = (
         roster.first_rows[member],
         np.full((len(table.states), roster.most_actions), -np.inf),
     )
-    rest = *values, *[stage] * rule.staged
     for number, state in enumerate(table.states):
         cell = arrays.cell[first_row + number] + stage * arrays.stride[first_row + number]
         pairs = np.arange(*arrays.first_pair[cell : cell + 2])
@@ -143,11 +140,9 @@ def _rule_scores(roster: Roster, rule: Rule, values: list[Any], member: int, sta
             continue
         try:
             if rule.scores == "actions":
-                scores = np.array(
-                    [rule.method(given, state, action, *rest) for action in actions], float
-                )
+                scores = np.array([score(given, state, action, stage) for action in actions], float)
             else:
-                priority, rewards = float(rule.method(given, state, *rest)), roster.reward[pairs]
+                priority, rewards = float(score(given, state, None, stage)), roster.reward[pairs]
                 uses, tiny = arrays.uses[pairs].any(axis=1), 1e-9 * abs(priority) or 1e-300
                 best = np.where(uses, *(rewards[own].max(initial=-np.inf) for own in (uses, ~uses)))
                 scores = priority * uses - tiny * (best - rewards) / (np.ptp(rewards) or 1)

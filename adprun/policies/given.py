@@ -1,6 +1,5 @@
 """A user's own policy, as a function, a mapping, a sequence of actions or a table of rows."""
 
-import inspect
 import json
 from collections.abc import Callable, Mapping, Sequence
 from itertools import repeat
@@ -16,7 +15,7 @@ from adprun.core.settings import Natural, checked
 from adprun.models.faults import first_line, users_line
 from adprun.models.model import Model
 from adprun.models.purity import ASKED_AGAIN, require_steady
-from adprun.policies.coded import FunctionPolicy
+from adprun.policies.coded import FunctionPolicy, policy_signature
 from adprun.policies.fleet_rules import AskedPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
@@ -33,13 +32,13 @@ def given_policy(given: Any, model: Model, name: str = "") -> Policy:
     if not model.offers(Capability.SIMULATOR):
         raise InputError("An asset's policy is a table of slopes; it cannot be given another way.")
     if model.offers(Capability.FLEET) and callable(given):
-        return AskedPolicy.of_function(model, given, _takes_stage(given, model), name).for_model()
+        return AskedPolicy.of_function(model, given, name).for_model()
     if model.offers(Capability.FLEET) and model.offers(Capability.OWN_STEP):
         raise InputError("A large fleet's policy is a function of its state, a rule or a Solution.")
     if hasattr(given, "columns"):
         return _from_rows(given, model)
     if callable(given):
-        return _from_function(given, _takes_stage(given, model), model, name)
+        return _from_function(given, model, name)
     if hasattr(given, "items"):
         return _from_entries({0: list(given.items())}, model)
     if isinstance(given, Sequence | np.ndarray) and not isinstance(given, str):
@@ -50,31 +49,18 @@ def given_policy(given: Any, model: Model, name: str = "") -> Policy:
     )
 
 
-def _takes_stage(function: Any, model: Model) -> bool:
-    try:
-        _, *others = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return False
-    others = [p for p in others if not (p.name == "world" and model.offers(Capability.WORLD))]
-    positional = [p for p in others[:1] if p.kind == p.POSITIONAL_OR_KEYWORD]
-    needed = any(p.default is p.empty for p in positional)
-    if needed and model.criterion.kind != "finite":
-        raise InputError("The policy takes a stage, so it needs a finite horizon.")
-    wanted = needed or any(p.name == "stage" for p in positional)
-    return wanted and model.criterion.kind == "finite"
-
-
 def _is_tabulated(model: Model) -> bool:
     if not model.offers(Capability.OWN_STEP):
         return True
     return not model.forms.restricted and model.fits(TABULATED_STATES)
 
 
-def _from_function(function: Any, staged: bool, model: Model, name: str = "") -> Policy:
+def _from_function(function: Any, model: Model, name: str = "") -> Policy:
+    signature = policy_signature(function, model)
     if not _is_tabulated(model):
-        return FunctionPolicy(model, function, staged, name)
-    choose, space = function if staged else lambda state, stage: function(state), model.space
-    policy = tabulated(model, choose, staged)
+        return FunctionPolicy(model, signature, name)
+    choose, space = signature.called_with("state", "stage"), model.space
+    policy = tabulated(model, choose, signature.takes("stage"))
     deciding = np.flatnonzero(np.diff(space.first_pair) > 1)[:: 1 + len(space) // ASKED_AGAIN]
     stages = np.zeros(len(space), int) if space.layers is None else owners(space.layers)
     questions = zip(state_labels(space, deciding), stages[deciding].tolist(), strict=True)
@@ -178,7 +164,7 @@ def _from_entries(entries: Mapping[int, Sequence[tuple[Any, Any]]], model: Model
 
     if _is_tabulated(model):
         return tabulated(model, look_up, staged)
-    return EntriesPolicy(model, look_up, staged, entries)
+    return EntriesPolicy(model, look_up if staged else lambda state: look_up(state), entries)
 
 
 class EntriesPolicy(FunctionPolicy):
@@ -186,10 +172,8 @@ class EntriesPolicy(FunctionPolicy):
 
     kind = "entries"
 
-    def __init__(
-        self, model: Model, look_up: Any, staged: bool, entries: Mapping[int, Any]
-    ) -> None:
-        super().__init__(model, look_up, staged)
+    def __init__(self, model: Model, look_up: Any, entries: Mapping[int, Any]) -> None:
+        super().__init__(model, policy_signature(look_up, model))
         self._entries = entries
 
     def compiled_form(self) -> tuple[Code, Any]:

@@ -145,12 +145,12 @@ def rule_policy(
 def _tabulated_rule(model: Model, rule: Rule, parameters: dict[str, Any]) -> StepPolicy:
     """A plain class's rule deals in labels. An event model's may deal in positions."""
     labels = model.forms.labels
+    decide = rule.called_with(parameters, "state", "stage")
 
     def choose(state: Any, stage: int) -> Any:
-        arguments = *parameters.values(), *[stage] * rule.staged
         if labels is None:
-            return rule.method(state, *arguments)
-        chosen = rule.method(np.array(state), *arguments)
+            return decide(state, stage)
+        chosen = decide(np.array(state), stage)
         is_position = not isinstance(labels, Choices) and 0 <= chosen < len(labels)
         return labels[int(chosen)] if is_position else chosen
 

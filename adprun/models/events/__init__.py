@@ -4,9 +4,10 @@ from adprun.core.environment import Capability, Forms, Kind
 from adprun.core.errors import InputError
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Positive
+from adprun.models.arguments import has_world
 from adprun.models.events.forms import event_forms
-from adprun.models.events.statement import ARGUMENTS, Statement
-from adprun.models.hooks import ExploredEnvironment, has_world
+from adprun.models.events.statement import USUAL, Statement
+from adprun.models.hooks import ExploredEnvironment
 
 WORLD_CRITERIA: tuple[Kind, ...] = "finite", "discounted"
 _SIMULATED = {Capability.SIMULATOR, Capability.OWN_STEP}
@@ -38,9 +39,9 @@ class EventModel(ExploredEnvironment):
     and `evolve(world, event)` moves it. `transition` then gets the world in the event's place.
     `allowed`, `terminal_reward`, `features` and rules may take an argument named `world`.
 
-    Under a finite horizon `allowed`, `events`, `chance`, `transition`, `evolve` and rules may each
-    take a last argument `stage`, counted from 0. Annotated attributes are settings. The methods
-    are compiled, so they should leave SciPy and pandas to `check`.
+    Under a finite horizon the methods and rules may take an argument named `stage`, counted from 0.
+    Annotated attributes are settings. The methods are compiled, so they should leave SciPy and
+    pandas to `check`.
 
     Attributes:
         clock_rate: In continuous time, the greatest sum of rates. It is found if not given.
@@ -59,7 +60,7 @@ class EventModel(ExploredEnvironment):
         0.25
     """
 
-    _hooks = ("start", "actions", "events", "world", "evolve", *ARGUMENTS, "relaxations", "parts")
+    _hooks = ("start", "actions", "events", "world", "evolve", *USUAL, "relaxations", "parts")
 
     clock_rate: Positive | None = None
 

@@ -138,7 +138,8 @@ class Audit:
         asked, taken = probes.asked[row], probes.taken[row]
         event = probes.events[row] if statement.law.is_vector else probes.events[row, 0].item()
 
-        def expect(name: str, compiled: Any, *arguments: Any) -> None:
+        def expect(name: str, compiled: Any, action: int = -1, event: Any = None) -> None:
+            arguments = action, event
             if name in statement.methods:
                 with blamed_on(statement, state, stage, *arguments):
                     plain = statement.call(name, state, *arguments, stage=stage)
@@ -163,7 +164,7 @@ class Audit:
             for name, amount in zip(
                 statement.quantities, probes.amounts[row].tolist(), strict=True
             ):
-                expect(name, amount, *(action, event)[: statement.arguments[name] - 1])
+                expect(name, amount, action, event)
             with blamed_on(statement, state, stage, action, event):
                 plain = statement.moved(state, action, event, stage, wary=False)
             moved = tuple(probes.successors[row].tolist()), numbers[_REWARD]
@@ -209,7 +210,7 @@ def _answer_all(model: Events, probes: Probes) -> None:
     for row in range(probes.cursor[0], len(probes.states)):
         probes.cursor[0], numbers = row, probes.numbers[row]
         if 0 < model.horizon <= probes.times[row]:
-            numbers[_FINAL] = float(FINAL(model.own, read_only(probes.states[row]), 0))
+            numbers[_FINAL] = float(FINAL(model.own, read_only(probes.states[row]), model.horizon))
         else:
             _answer(model, probes, row)
         numbers[_DONE] = 1.0

@@ -25,7 +25,7 @@ from adprun.models.beliefs import leaf_names
 from adprun.models.choices import Choices, decoder
 from adprun.models.clock import Clock
 from adprun.models.events.laws import EventLaw
-from adprun.models.events.statement import ARGUMENTS, Statement
+from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import (
     ALIKE,
     ALLOWED,
@@ -68,7 +68,7 @@ from adprun.models.events.stepping import (
 )
 from adprun.models.faults import UNKNOWN_LINE, users_line
 from adprun.models.simulator import LISTED_ACTIONS, CompiledSimulator, copy
-from adprun.models.worlds import World, deciding, evolving, on_whole_state
+from adprun.models.worlds import deciding, evolving, on_whole_state
 
 FEW_ACTIONS = 64
 MOST_LOOKED_AHEAD = 4_096  # events; with more, look-ahead samples them
@@ -158,36 +158,49 @@ def _feature_count(statement: Statement) -> int:
     return len(features)
 
 
+def _compiled_method(statement: Statement, name: str) -> Any:
+    """Return a method as `stepping` calls it: with `self`, the usual things' ids, and the stage."""
+    signature, law, world = statement.signatures[name], statement.law, statement.world
+    if not inspect.ismethod(signature.function):
+        raise InputError(f"{name} must be an ordinary method, with self as its first argument.")
+    is_users_transition = name == "transition" and not is_built_in(type(statement.env))
+    plain = signature.function.__func__
+    if is_users_transition and signature.parameters[0].name == signature.name_of("state"):
+        plain = rewritten(plain, in_place=True)
+    others = [thing for thing in ("action", "event") if signature.takes(thing)]
+    if name in statement.quantities:
+        others = ["action", "event"]
+
+    if world is None:
+        function = signature.unbound("state", *others, "stage", function=plain)
+    elif name == "evolve":
+        function = evolving(signature.unbound("world", "event", "stage"), world)
+    else:
+        in_world = deciding if name == "transition" else on_whole_state
+        function = in_world(
+            signature.unbound("state", "world", *others, "stage", function=plain), world
+        )
+
+    if "action" in others and isinstance(statement.labels, Choices):
+        has_event_place = name == "transition" or "event" in others
+        function = _with_action(function, has_event_place, decoder(statement.labels))
+    if signature.takes("event") and law.labels is not None:
+        function = _with_event(function, law)
+    return _settling(function) if is_users_transition and not world else function
+
+
 def _code(statement: Statement) -> Code:
     def filled(name: str, default: Any = None) -> Any:
-        if name not in statement.methods:
-            return default
-        method = statement.methods[name]
-        if not inspect.ismethod(method):
-            raise InputError(f"{name} must be an ordinary method, with self as its first argument.")
-        function, count = method.__func__, {**statement.arguments, **ARGUMENTS, "evolve": 3}[name]
-        if name == "transition" and is_users:
-            function = rewritten(function, in_place=True)
-        if world:
-            function = _in_world(function, name, world, statement.world_places.get(name))
-        if name not in statement.staged:
-            function = _ignoring_stage(function, count)
-        if count > 1 and name != "evolve" and isinstance(statement.labels, Choices):
-            function = _with_action(function, count, decoder(statement.labels))
-        if law.labels is not None and (name == "evolve" if world else count > 2):
-            function = _with_event(function, law)
-        return _settling(function) if name == "transition" and is_users and not world else function
+        return _compiled_method(statement, name) if name in statement.methods else default
 
     law, is_users, world = statement.law, not is_built_in(type(statement.env)), statement.world
     amounts: Any = _no_amount
     rates: Any = _no_amount
     for number, name in enumerate(statement.quantities):
-        has_event = statement.arguments[name] == 3
-        own = filled(name) if has_event else _ignoring_event(filled(name))
-        if has_event or not statement.is_timed:
-            amounts = _or_else(number, own, amounts)
+        if statement.takes(name, "event") or not statement.is_timed:
+            amounts = _or_else(number, filled(name), amounts)
         else:
-            rates = _or_else(number, own, rates)
+            rates = _or_else(number, filled(name), rates)
     counts = {len(part.values) for stage in law.stages for part in stage}
     return {
         ALLOWED: filled("allowed", _always),
@@ -246,24 +259,6 @@ def _late(code: Code, statement: Statement, owner: type) -> Code:
     }
 
 
-def _in_world(method: Any, name: str, world: World, place: Any) -> Any:
-    if name == "evolve":
-        return evolving(method, world)
-    return (deciding if name == "transition" else on_whole_state)(method, world, place)
-
-
-def _ignoring_stage(method: Any, arguments: int) -> Any:
-    return {
-        1: lambda own, state, stage: method(own, state),
-        2: lambda own, state, action, stage: method(own, state, action),
-        3: lambda own, state, action, event, stage: method(own, state, action, event),
-    }[arguments]
-
-
-def _ignoring_event(method: Any) -> Any:
-    return lambda own, state, action, event, stage: method(own, state, action, stage)
-
-
 def _or_else(number: int, method: Any, others: Any) -> Any:
     """A quantity, by its number."""
 
@@ -275,8 +270,8 @@ def _or_else(number: int, method: Any, others: Any) -> Any:
     return amount
 
 
-def _with_action(method: Any, arguments: int, value_of: Any) -> Any:
-    if arguments == 2:
+def _with_action(method: Any, has_event_place: bool, value_of: Any) -> Any:
+    if not has_event_place:
         return lambda own, state, action, stage: method(own, state, value_of(action), stage)
     return lambda own, state, action, event, stage: method(
         own, state, value_of(action), event, stage

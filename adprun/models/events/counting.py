@@ -50,7 +50,7 @@ def interpreted_amounts(statement: Statement, clock: Clock, space: StateSpace) -
         events = weighted_events(statement, state, action, stage)
         for number, name in enumerate(statement.quantities):
             with blamed_on(statement, state, stage, action):
-                if statement.arguments[name] == 2:
+                if not statement.takes(name, "event"):
                     share = clock.flow if statement.is_timed else 1.0
                     amounts[pair, number] = share * statement.call(name, state, action, stage=stage)
                 else:

@@ -388,7 +388,7 @@ def _uncompiled_forms(
             readings=statement.readings,
             may_change=False,
             included=[row[:-1] for row in statement.also_listed if row[-1] == 0],
-            final=partial(statement.call, "terminal_reward") if paid else None,
+            final=statement.terminal_reward if paid else None,
             names=lambda state: shown_state(np.array(state)),
         )
 

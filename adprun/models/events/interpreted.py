@@ -242,8 +242,7 @@ def _taken(statement: Statement, step: Step, wary: bool = True) -> tuple[Any, fl
 
 def _count(statement: Statement, state: Any, stage: int, action: int, event: Any) -> None:
     for name in statement.quantities:
-        arguments = (action, event)[: statement.arguments[name] - 1]
-        if not math.isfinite(statement.call(name, state, *arguments, stage=stage)):
+        if not math.isfinite(statement.call(name, state, action, event, stage)):
             raise PlacedError(f"{name} is not a finite number. See {statement.line_of(name)}")
 
 
@@ -317,7 +316,7 @@ def _replay(statement: Statement, state: Any, stage: int, action: int, event: An
             np.errstate(divide="raise", invalid="raise"),
         ):
             if event is None:
-                reward = statement.decided(state, [statement.action(action)], stage)[1]
+                reward = statement.decided(state, action, stage)[1]
             else:
                 _count(statement, state, stage, action, event)
                 reward = statement.moved(state, action, event, stage)[1]

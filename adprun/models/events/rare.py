@@ -144,7 +144,7 @@ class _Probe:
                     state, reward = statement.moved(state, action, own, stage, wary=False)
                     total = (total or 0.0) + reward
                     if stage + 1 == horizon and "terminal_reward" in statement.methods:
-                        total += float(statement.call("terminal_reward", state))
+                        total += statement.terminal_reward(state)
         except Exception:
             return None
         return total if total is not None and np.isfinite(total) else None

@@ -19,6 +19,7 @@ from adprun.core.arrays import Ints
 from adprun.core.environment import is_built_in
 from adprun.core.errors import InputError, PlacedError, source_line
 from adprun.core.machine import spare_memory
+from adprun.models.arguments import Signature, has_world, signature_of
 from adprun.models.check import WholeNumbers
 from adprun.models.choices import Choices, as_plain
 from adprun.models.events.laws import EventLaw
@@ -26,38 +27,42 @@ from adprun.models.events.obstacles import obstacles
 from adprun.models.faults import first_line, shown_state
 from adprun.models.hooks import (
     ExploredEnvironment,
-    has_world,
     hook,
     required,
     start_law,
-    takes_stage,
 )
-from adprun.models.limits import argument_count, declared_limits
+from adprun.models.limits import declared_limits
 from adprun.models.restarting import Restart, restart_of
-from adprun.models.worlds import World, with_world, world_place
+from adprun.models.worlds import World
 
 BYTES_PER_ACTION = 1_000  # its label and name, and its pairs in a few dozen states
-# How many arguments each has besides `self` and `stage`.
-ARGUMENTS = {
-    "allowed": 2,
-    "promising": 2,
-    "transition": 3,
-    "chance": 3,
-    "rate": 3,
-    "reward_rate": 2,
-    "terminal_reward": 1,
-    "features": 1,
+# The things that each method takes besides `self`, and besides any stage or world.
+USUAL = {
+    "allowed": ("state", "action"),
+    "promising": ("state", "action"),
+    "transition": ("state", "action", "event"),
+    "chance": ("state", "action", "event"),
+    "rate": ("state", "action", "event"),
+    "reward_rate": ("state", "action"),
+    "terminal_reward": ("state",),
+    "features": ("state",),
 }
+_USUAL_IN_WORLD = {"transition": ("state", "action", "world"), "evolve": ("world", "event")}
+_ALL_THINGS = "state", "world", "stage", "action", "event"
 WORLD_FORM = """ A real number that no action moves, such as a price, belongs in the world:
     def world(self): return [50.0]
     def evolve(self, world, shock): world[0] += shock
     def transition(self, state, action, world): ..."""
 
 
-def watched(transition: Any, helpers: Iterable[Any]) -> Callable[..., Any]:
-    """The method, refused where it leaves a next state under the old one's name."""
-    main = getattr(transition, "__func__", transition).__code__
-    names = {main.co_varnames[min(1, main.co_argcount - 1)], "state"}
+def watched(
+    transition: Callable[..., Any], main: CodeType, name: str, helpers: Iterable[Any]
+) -> Callable[..., Any]:
+    """Return the transition, refused where it leaves a next state under the old one's name.
+
+    `main` is the method's own code, in which `name` is the state.
+    """
+    names = {name, "state"}
     lines = {
         (code, name): line
         for code in (main, *(helper.__code__ for helper in helpers))
@@ -120,26 +125,22 @@ class Statement:
     def __init__(self, env: ExploredEnvironment) -> None:
         self.env, self.criterion = env, env.objective()
         required(env, "transition", "state, action, event")
-        self.methods = {name: hook(env, name) for name in ARGUMENTS if hook(env, name)}
+        self.methods = {name: method for name in USUAL if (method := hook(env, name))}
         if self.criterion.kind != "finite":
             self.methods.pop("terminal_reward", None)
-        self.arguments = dict(ARGUMENTS)  # besides the world
         self.quantities = declared_limits(env).quantities
-        for name in self.quantities:
-            self.methods[name] = hook(env, name)
-            self.arguments[name] = min(max(argument_count(self.methods[name]), 2), 3)
+        self.methods |= {name: hook(env, name) for name in self.quantities}
         if self.quantities:  # an action that no optimum needs may be needed to meet a limit
             self.methods.pop("promising", None)
         self.world: World | None = None
-        self.world_places: dict[str, int | None] = {}
         if has_world(env):
-            self._take_world_methods()
-        self.staged = {
-            name
-            for name, method in self.methods.items()
-            if takes_stage(env, method, self.arguments[name])
-        }
-        faults = list(self._faults_of_methods())
+            self.methods["evolve"] = hook(env, "evolve")
+        faults: list[str] = []
+        self.signatures: dict[str, Signature] = {}
+        for name in self.methods:
+            with _noting(faults):
+                self.signatures[name] = self._signature(name)
+        faults += self._faults_of_methods()
         with _noting(faults):
             self.start = _start_law(required(env, "start")())
             self.also_listed = self._restart(restart_of(env))
@@ -151,10 +152,23 @@ class Statement:
             self.law = self._event_law()
         if faults:
             raise self.refusal(faults)
+        self.dead_end: str | None = None  # a state that was found to allow nothing
+        self._calls = {
+            name: signature.called_with(*_ALL_THINGS) for name, signature in self.signatures.items()
+        }
         stepping = sorted(self.methods.items(), key=lambda named: named[0] != "transition")
         self.readings = Readings(env, [method for _, method in stepping])
-        self.dead_end: str | None = None  # a state that was found to allow nothing
-        self._transition = watched(self.methods["transition"], self.readings.functions)
+        transition = self.signatures["transition"]
+        self._transition = watched(
+            self._calls["transition"],
+            transition.function.__code__,
+            transition.name_of("state"),
+            self.readings.functions,
+        )
+
+    def takes(self, name: str, thing: str) -> bool:
+        """Return whether the model has this method, and the method takes this thing."""
+        return name in self.signatures and self.signatures[name].takes(thing)
 
     @property
     def width(self) -> int:
@@ -163,7 +177,7 @@ class Statement:
 
     def evolves_after(self, stage: int) -> bool:
         """The world beyond the horizon is not made unless it is paid for."""
-        is_paid = self.world_places.get("terminal_reward") is not None
+        is_paid = self.takes("terminal_reward", "world")
         return self.world is not None and (is_paid or stage + 1 != self.criterion.horizon)
 
     @property
@@ -177,7 +191,8 @@ class Statement:
 
     @property
     def depends_on_stage(self) -> bool:
-        return self.law.is_staged or bool(self.staged - {"features", "terminal_reward"})
+        stepping = self.methods.keys() - {"features", "terminal_reward"}
+        return self.law.is_staged or any(self.takes(name, "stage") for name in stepping)
 
     @cached_property
     def obstacles(self) -> list[str]:
@@ -209,12 +224,18 @@ class Statement:
         """What the methods get."""
         return self.labels[position] if isinstance(self.labels, Choices) else position
 
-    def call(self, name: str, state: Sequence[int], *arguments: Any, stage: int = 0) -> Any:
-        """In plain Python, on a copy of the state that only `transition` may change."""
+    def call(
+        self, name: str, state: Sequence[int], action: int = -1, event: Any = None, stage: int = 0
+    ) -> Any:
+        """Call a method in plain Python, on a copy of the state that it cannot change."""
         vector = np.array(state[: self.width], np.int64)
         vector.flags.writeable = False
-        own = [*map(self.action, arguments[:1]), *map(self.law.value_of, arguments[1:])]
-        return self.methods[name](vector, *self._completed(name, own, state, stage))
+        chosen = None if action < 0 else self.action(action)
+        drawn = None if event is None else self.law.value_of(event)
+        return self._calls[name](vector, self._seen(state), stage, chosen, drawn)
+
+    def terminal_reward(self, state: Sequence[int]) -> float:
+        return float(self.call("terminal_reward", state, stage=self.criterion.horizon))
 
     def allows(self, state: Sequence[int], action: int, stage: int, name: str = "allowed") -> bool:
         return name not in self.methods or bool(self.call(name, state, action, stage=stage))
@@ -224,8 +245,8 @@ class Statement:
     ) -> tuple[Any, float]:
         """The next state and the reward. Being `wary` of fractions in the state is slow."""
         if self.world is None:
-            return self.decided(state, [self.action(action), self.law.value_of(event)], stage, wary)
-        level, reward = self.decided(state, [self.action(action)], stage, wary)
+            return self.decided(state, action, stage, self.law.value_of(event), wary)
+        level, reward = self.decided(state, action, stage, wary=wary)
         later = self.evolved(state, event, stage) if self.evolves_after(stage) else state
         return (*level, *later[self.width :]), reward
 
@@ -234,10 +255,10 @@ class Statement:
         assert self.world is not None
         method, before = self.methods["evolve"], self.world.seen(state)
         own = before if self.world.is_bare else before.copy()
-        returned = method(own, self.law.value_of(event), *[stage] * ("evolve" in self.staged))
+        returned = self._calls["evolve"](None, own, stage, None, self.law.value_of(event))
         if returned is None and np.array_equal(own, before):
             code = method.__code__
-            if line := _rebinding(code, code.co_varnames[1]):
+            if line := _rebinding(code, self.signatures["evolve"].name_of("world")):
                 raise PlacedError(
                     "assigning to the world's name moves nothing; return the new world. "
                     f"See {source_line(code.co_filename, line)}"
@@ -248,11 +269,11 @@ class Statement:
             raise PlacedError(f"after evolve, {error}. See {self.line_of('evolve')}") from None
 
     def decided(
-        self, state: Sequence[int], arguments: list[Any], stage: int, wary: bool = True
+        self, state: Sequence[int], action: int, stage: int, drawn: Any = None, wary: bool = True
     ) -> tuple[Any, float]:
-        """What `transition` alone does."""
+        """Return what `transition` alone does, where `drawn` is the event as it gets it."""
         vector = np.array(state[: self.width], np.int64).view(WholeNumbers if wary else np.ndarray)
-        reward = self._transition(vector, *self._completed("transition", arguments, state, stage))
+        reward = self._transition(vector, self._seen(state), stage, self.action(action), drawn)
         if type(reward) is tuple and len(reward) == 2:
             vector, reward = _next_state(reward[0], len(vector)), reward[1]
         if not (type(reward) is float or isinstance(reward, numbers.Real | np.bool_)):
@@ -274,19 +295,17 @@ class Statement:
     def line_of(self, name: str) -> str:
         return first_line(self.methods[name])
 
-    def _completed(self, name: str, own: list[Any], state: Sequence[int], stage: int) -> list[Any]:
-        """A method's arguments after the state, with the stage and the world if it takes them."""
-        own = [*own, stage] if name in self.staged else own
-        return (
-            with_world(own, self.world_places[name], self.world.seen(state)) if self.world else own
-        )
+    def _seen(self, state: Sequence[int]) -> Any:
+        return self.world.seen(state) if self.world else None
 
-    def _take_world_methods(self) -> None:
-        self.world_places = {name: world_place(method) for name, method in self.methods.items()}
-        if self.world_places["transition"] is None:  # it has a name of its own, such as `price`
-            self.world_places["transition"] = 1
-        self.methods["evolve"] = hook(self.env, "evolve")
-        self.arguments |= {"transition": 2, "evolve": 2}
+    def _signature(self, name: str) -> Signature:
+        method = self.methods[name]
+        if name in self.quantities:
+            return signature_of(method, ("state", "action"), self.env, optional="event")
+        usual = USUAL | _USUAL_IN_WORLD if has_world(self.env) else USUAL
+        return signature_of(
+            method, usual[name], self.env, title=f"{type(self.env).__name__}.{name}"
+        )
 
     def _join_world(self, first: Any) -> None:
         self.world = world = World.of(first, self.width)
@@ -304,8 +323,7 @@ class Statement:
 
     def _event_law(self) -> EventLaw:
         events = required(self.env, "events")
-        is_staged = takes_stage(self.env, events, 0)
-        parameters = list(inspect.signature(events).parameters.values())
+        parameters = inspect.signature(events).parameters.values()
         needed = [p.name for p in parameters if p.default is p.empty and p.name != "stage"]
         if needed and (len(needed) > 1 or needed[0] == "state" or not self.varies):
             raise InputError(
@@ -315,27 +333,15 @@ class Statement:
             )
         if needed and not hasattr(self, "labels"):
             return EventLaw([], False)  # the fault of actions() is reported
-        actions = range(len(self.labels) if needed else 1)
-        given = [
-            events(*[self.action(action) for _ in needed], *[stage] * is_staged)
-            for stage in range(self.criterion.horizon if is_staged else 1)
-            for action in actions
-        ]
+        signature = signature_of(events, (), self.env, optional="action", sees_world=False)
+        law_at = signature.called_with("action", "stage")
+        actions = list(map(self.action, range(len(self.labels)))) if needed else [None]
+        stages = range(self.criterion.horizon if signature.takes("stage") else 1)
+        given = [law_at(action, stage) for stage in stages for action in actions]
         return EventLaw.of(given, not self.varies, len(actions))
 
     def _faults_of_methods(self) -> Iterator[str]:
         name, methods = type(self.env).__name__, self.methods
-        last = "world" if has_world(self.env) else "event"
-        for key, method in methods.items():
-            sees = self.world_places.get(key) is not None
-            try:
-                inspect.signature(method).bind(
-                    *range(self.arguments[key] + sees + (key in self.staged))
-                )
-            except TypeError:
-                usual = ["world", "event"] if key == "evolve" else ["state", "action", last]
-                wanted = ", ".join(["self", *usual[: ARGUMENTS.get(key, self.arguments[key])]])
-                yield f"{name}.{key} must take ({wanted}), and may add stage."
         yield from self._faults_of_world()
         if "chance" in methods and "rate" in methods:
             yield f"{name} may define chance() or rate(), but not both."
@@ -351,7 +357,7 @@ class Statement:
         name = type(self.env).__name__
         if not has_world(self.env):
             halves = [half for half in ("world", "evolve") if hook(self.env, half)]
-            if halves and world_place(self.methods["transition"]) is not None:
+            if halves and "world" in inspect.signature(self.methods["transition"]).parameters:
                 yield f"{name} defines {halves[0]}(), but a world needs both world() and evolve()."
         elif self.varies:
             yield (

@@ -346,7 +346,7 @@ def step_by_weights(
 def pay_at_horizon(model: Events, state: Ints) -> float:
     reward = np.nan
     try:  # noqa: SIM105
-        reward = float(FINAL(model.own, read_only(state), 0))
+        reward = float(FINAL(model.own, read_only(state), model.horizon))
     except Exception:
         pass
     if reward != reward:

@@ -17,13 +17,14 @@ from adprun.core.arrays import Floats, Ints, offsets
 from adprun.core.environment import Criterion, Environment, sign_of
 from adprun.core.errors import InputError, note
 from adprun.core.monitor import Progress
+from adprun.models.arguments import signature_of
 from adprun.models.clock import Clock
 from adprun.models.events import EventModel
 from adprun.models.events.interpreted import entries
 from adprun.models.events.statement import Statement
 from adprun.models.exploring import Entry, Frontier
 from adprun.models.faults import users_line
-from adprun.models.hooks import hook, required, takes_stage
+from adprun.models.hooks import hook, required
 from adprun.models.limits import declared_limits
 from adprun.models.plain import PlainEnvironment, explorer_of
 from adprun.models.purity import require_repeatable
@@ -154,15 +155,15 @@ def _rules_of(given: Any, fleet: Environment, is_first: bool) -> _Rules:
     member, criterion = copy.copy(given), fleet.objective()
     member.criterion, member.horizon = criterion.kind, criterion.horizon or None
     member.discount = criterion.discount
-    uses = required(member, "uses", "state, action")
-    dated = takes_stage(member, uses, 2)
+    signature = signature_of(required(member, "uses", "state, action"), ("state", "action"), member)
+    uses, dated = signature.called_with("state", "action", "stage"), signature.takes("stage")
     readings = Readings(member, methods_of(member)) if is_first else None
     if isinstance(member, PlainEnvironment):
         explorer = explorer_of(member)
         return _Rules(
             explorer.start,
             explorer.entries,
-            lambda state, action, stage: uses(state, action, *[stage] * dated),
+            uses,
             explorer.final,
             explorer.staged or dated,
             readings,
@@ -178,10 +179,8 @@ def _rules_of(given: Any, fleet: Environment, is_first: bool) -> _Rules:
     return _Rules(
         dict(statement.start.items()),
         partial(entries, statement, Clock()),
-        lambda state, action, stage: uses(np.array(state), own[action], *[stage] * dated),
-        partial(statement.call, "terminal_reward")
-        if "terminal_reward" in statement.methods
-        else None,
+        lambda state, action, stage: uses(np.array(state), own[action], stage),
+        statement.terminal_reward if "terminal_reward" in statement.methods else None,
         statement.depends_on_stage or dated,
         readings,
     )
