@@ -37,8 +37,8 @@ class RealPut(adprun.EventModel):
     def actions(self):
         return adprun.Choices(["hold", "exercise"])
 
-    def allowed(self, state, action):
-        return not state[0]
+    def ended(self, state):
+        return state[0] == 1
 
     def events(self):
         drift = (self.interest - self.volatility**2 / 2) * self.step
@@ -76,8 +76,8 @@ class AmericanPut(adprun.EventModel):
     def actions(self):
         return adprun.Choices(["hold", "exercise"])
 
-    def allowed(self, state, action):
-        return not state[1]
+    def ended(self, state):
+        return state[1] == 1
 
     def events(self):  # down or up, with the chances under which the price grows as money does
         rise = (1 / self.discount - 1 / self.up) / (self.up - 1 / self.up)

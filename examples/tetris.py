@@ -28,9 +28,10 @@ class Tetris(adprun.EventModel):
     def actions(self):
         return adprun.Choices(turns=range(4), column=range(self.width))
 
+    def ended(self, state):
+        return state[0] == OVER
+
     def allowed(self, state, move):
-        if state[0] == OVER:
-            return False
         return move.column + CELLS[state[0], move.turns, :, 1].max() < self.width
 
     def events(self):  # the next piece

@@ -11,7 +11,7 @@ from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Settings
 from adprun.exact.ruin import spared
-from adprun.models.model import Model
+from adprun.models.model import LISTED_STATES, Model
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
@@ -64,7 +64,7 @@ class Algorithm(Settings):
                 f"The model has {model.simulator.actions:,} actions, too many to weigh one by one. "
                 "Use algo=auto or algo=value_network; or give it a rule, for algo=tune."
             )
-        if self.handles_ruin or model.offers(Capability.OWN_STEP) or not model.is_ruinous:
+        if self.handles_ruin or not _is_known_ruinous(model):
             found = self.solve(model, seed, monitor)
         else:
             found = self._without_ruin(model, seed, monitor)
@@ -94,3 +94,11 @@ class Algorithm(Settings):
         offered = set() if cls.unhandled(env) else env.capabilities()
         usable = {kind for need, kinds in cls.needs.items() if need in offered for kind in kinds}
         return [kind for kind in env.criteria if kind in usable]
+
+
+def _is_known_ruinous(model: Model) -> bool:
+    """A model that can be simulated is listed to find out only if it may have dead ends."""
+    if not model.offers(Capability.OWN_STEP):
+        return model.is_ruinous
+    may_list = model.forms.has_dead_ends and model.lists_actions and model.fits(LISTED_STATES)
+    return may_list and model.space.dead_ends is not None and model.can_tabulate()

@@ -37,6 +37,7 @@ from adprun.models.simulator import (
     copy,
     decide,
     draw,
+    end_penalty,
     evolve,
     is_allowed,
 )
@@ -251,7 +252,8 @@ def _expand(
             )
             work.best[then, place] = max(work.best[then, place], total)
             own_next = place if k == own and action == own_action else own_next
-        ended = ended if goes_on else max(ended, work.best[now, k])
+        if not goes_on and end_penalty(params, state, time) == 0:
+            ended = max(ended, work.best[now, k])
     for k in range(found):
         work.place[work.numbers[k]] = -1
     return found, own_next, ended

@@ -112,7 +112,9 @@ class Forms(NamedTuple):
     # Each of these two takes states, and their times or None.
     audit: Callable[[Array, Ints | None], None] | None = None  # compares it with Python there
     tails: Callable[[Array | None, Ints | None], float] | None = None  # what cut ones weigh
-    dead_end: str | None = None  # a state that allows nothing, if one is known without a list
+    marks_ends: bool = True  # False if a user's model lacks `ended`, so an end may be a slip
+    has_dead_ends: bool = False  # whether there may be any
+    known_end: str | None = None  # a state that allows nothing, if one is known without a list
     roster: Any = None  # a fleet's members and links
     amounts: Callable[[Any], Floats] | None = None  # of the limits' quantities, for listed pairs
     restricted: bool = False  # whether the lists leave out actions that no optimum needs

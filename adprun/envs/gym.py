@@ -41,6 +41,9 @@ class Gym(PlainEnvironment):
     def start(self) -> dict[int, float]:
         return dict(enumerate(np.asarray(self._game.initial_state_distrib, float).tolist()))
 
+    def ended(self, state: int | str) -> bool:
+        return state == END
+
     def actions(self, state: int | str) -> list[int]:
         return [] if state == END else sorted(map(int, self._game.P[state]))
 

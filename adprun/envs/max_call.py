@@ -51,6 +51,9 @@ class MaxCall(EventModel):
     def actions(self) -> Choices:
         return Choices(["hold", "exercise"])
 
+    def ended(self, state: Ints) -> bool:
+        return bool(state[0])
+
     def allowed(self, state: Ints, action: str) -> bool:
         return not state[0]
 

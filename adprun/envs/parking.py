@@ -64,6 +64,9 @@ class Parking(PlainEnvironment):
     def start(self) -> dict[Place, float]:
         return self._arriving_at(self.spaces)
 
+    def ended(self, state: Place) -> bool:
+        return state == PARKED
+
     def actions(self, state: Place) -> list[str]:
         return ["park"] * state.free + ["drive"] * (state.space > 0)
 

@@ -37,6 +37,9 @@ class Swing(EventModel):
     def actions(self) -> Choices:
         return Choices(["wait", "use"])
 
+    def ended(self, state: Ints) -> bool:
+        return state[0] <= 0
+
     def allowed(self, state: Ints, action: str) -> bool:
         return state[0] > 0
 

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from adprun.core.arrays import Floats
-from adprun.core.errors import InputError, PlacedError
+from adprun.core.errors import InputError, PlacedError, note
 from adprun.models.choices import Choices, as_plain, position_in
+from adprun.models.endings import DEAD_END
 from adprun.models.events.interpreted import blamed_on
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.statement import Statement
@@ -110,6 +111,9 @@ class Replay:
         world = self._statement.world
         seen = world.label(state) if world else None
         label = self._act(state[: self._statement.width], stage, world=seen)
+        statement = self._statement
+        if label is None and statement.has_dead_ends and not statement.has_ended(state, stage):
+            note(f"The replay stops in {statement.place(state, stage)}: {DEAD_END}.")
         return None if label is None else self._position(label)
 
     def _columns(self, rows: list[Any], last: tuple[int, ...], is_over: bool) -> dict[str, Any]:

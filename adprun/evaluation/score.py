@@ -78,6 +78,7 @@ class Score:
     cut_paths: int | None = None
     _valuation: Valuation | None = None
     _confined: bool = False  # whether its paths kept to a few states
+    _early_end: str = ""  # a state that allows nothing, in which some path ended
     _rare: float = 0.0  # the part of `value_error` that is for rare events
     _returns: Floats | None = None  # on each path, maximised
 

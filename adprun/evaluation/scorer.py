@@ -18,11 +18,13 @@ from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.processes import meanwhile
 from adprun.core.threads import thread_count
+from adprun.evaluation.endings import listed_end
 from adprun.evaluation.gaps import held_to, tightest, with_bound, with_gap
 from adprun.evaluation.limits import with_exact_limits, with_prices, with_sampled_limits
 from adprun.evaluation.score import Evaluation, Method, Score
 from adprun.exact.proved import ROUNDED
 from adprun.exact.valuation import TOLERANCE
+from adprun.models.endings import DEAD_END, unmarked_end
 from adprun.models.limits import UnmetError
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
@@ -190,6 +192,7 @@ class Scorer:
         ):
             note(self._why_no_bound())
         explain(score, "the policy")
+        self._note_unmarked_end(score)
         if score.value is not None and score.cut_paths:
             cut = f"{score.cut_paths:,} of {score.paths:,} paths hit eval.max_steps"
             note(f"{cut}. The error allows for the rest.")
@@ -230,6 +233,12 @@ class Scorer:
                 with suppress(TooLargeError):
                     score = self._exact(policy, None, monitor, confined=True)
         return with_bound(self._against_optimum(score), self.bound, self.model.sign)
+
+    def _note_unmarked_end(self, score: Score) -> None:
+        if self.model.forms.marks_ends or self.model.has_noted_end:
+            return
+        if state := listed_end(score._valuation) if score._valuation else score._early_end:
+            note(f"The policy can reach {unmarked_end(state)}")
 
     def _why_no_bound(self) -> str:
         return _NO_BOUND
@@ -293,10 +302,10 @@ class Scorer:
         )
         if not np.isfinite(found.value):
             endless = "it may never end, and keeps earning or paying, so it has no total"
-            ruined = self.model.is_ruinous and found.value < 0
-            return replace(
-                score, unresolved="it may earn an infinite reward" if ruined else endless
-            )
+            ruined = (found.model or self.model).is_ruinous and found.value < 0
+            has_dead_ends = found.model and found.model.space.dead_ends is not None
+            ruin = f"it may reach {DEAD_END}" if has_dead_ends else "it may earn an infinite reward"
+            return replace(score, unresolved=ruin if ruined else endless)
         if not np.isfinite(found.error):
             reason = "its equations are too ill-conditioned to bound the error"
             return Score(evaluation="exact", unresolved=reason)
@@ -345,6 +354,7 @@ class Scorer:
             shared_error=error if sample.recorded else sample.allowance,
             _returns=sample.returns,
             _rare=sample.rare,
+            _early_end=sample.early_end,
             _confined=sample.confined and self.protocol.max_states > 0,
         )
 

@@ -12,7 +12,7 @@ from adprun.core.arrays import EPSILON, Floats, Ints, group_argmax, group_max, o
 from adprun.core.environment import Criterion
 from adprun.core.errors import require_memory
 from adprun.exact.proved import Answer, Goal, ProvedValues, Task
-from adprun.exact.ruin import refuse_start
+from adprun.exact.ruin import refuse_doomed_start
 from adprun.exact.transient import solve_transient
 from adprun.models.model import BYTES_PER_TRANSITION, Model
 from adprun.tables.backup import ALL, Rounding, Sweep
@@ -125,8 +125,7 @@ def _backward_induction(model: Model, task: Task) -> Answer:
         if task.is_met(found) or not model.can_tabulate():
             return Answer(found, decision_rows)
     found = induct(space, model.criterion, careful, model.kept_stages, task)
-    problem = f"is {model.signed(-np.inf):g}: no policy is sure to avoid that"
-    refuse_start(model, np.isinf(found.values[0]), problem)
+    refuse_doomed_start(model, np.isinf(found.values[0]))
     return Answer(found, decision_rows)
 
 

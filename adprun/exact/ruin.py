@@ -7,6 +7,7 @@ import numpy as np
 from adprun.core.arrays import Array, Bools, Ints, group_max
 from adprun.core.errors import InputError
 from adprun.exact.components import surviving_pairs
+from adprun.models.endings import DEAD_END
 from adprun.models.model import Model
 from adprun.tables.mdp import Table
 
@@ -33,16 +34,30 @@ def spared(model: Model) -> Spared:
     safe = table.mdp.reward > -np.inf
     safe = surviving_pairs(table.mdp, safe) if model.criterion.discount else safe
     doomed = ~group_max(safe, space.first_pair)
-    refuse_start(model, doomed, f"is {model.signed(-np.inf):g}: no policy is sure to avoid that")
+    refuse_doomed_start(model, doomed)
     safe[space.first_pair[:-1][doomed]] = True
     origin = np.flatnonzero(safe)
     mdp = table.mdp.keeping(origin).stopped_at(doomed, staying=True)
     actions = space.pair_actions()
     ended = doomed if space.terminal is None else doomed | space.terminal
     kept = replace(
-        space, first_pair=mdp.first_pair, action_ids=actions[origin], terminal=ended, pace=None
+        space,
+        first_pair=mdp.first_pair,
+        action_ids=actions[origin],
+        terminal=ended,
+        dead_ends=None,
+        pace=None,
     )
     return Spared(model, model.with_table(Table(kept, mdp)), origin, doomed)
+
+
+def refuse_doomed_start(model: Model, doomed: Bools) -> None:
+    """Raise an error if the process may start where no policy can avoid ruin."""
+    ruin, dead_ends = "that", model.space.dead_ends
+    if dead_ends is not None:
+        (example,) = model.space.state_names([int(dead_ends.argmax())])
+        ruin = f"{DEAD_END}, such as state {example}"
+    refuse_start(model, doomed, f"is {model.signed(-np.inf):g}: no policy is sure to avoid {ruin}")
 
 
 def refuse_start(model: Model, states: Bools, problem: str, advice: str = "") -> None:

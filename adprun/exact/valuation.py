@@ -144,6 +144,8 @@ def exact_at_ends(model: Model, found: ProvedValues) -> ProvedValues:
     terminal = model.space.terminal
     if model.criterion.kind == "finite" or terminal is None:
         return found
+    if model.space.dead_ends is not None:
+        terminal = terminal & ~model.space.dead_ends
     values, errors = (np.where(terminal, 0.0, each) for each in (found.values, found.errors))
     return replace(found, values=values, errors=errors)
 

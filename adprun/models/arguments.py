@@ -160,8 +160,7 @@ def signature_of(
         raise InputError(f"{title} must take ({wanted}), and may add {' and '.join(additions)}.")
     if signature.takes("stage") and env.criterion != "finite":
         raise InputError(
-            f"{title} takes a stage, so it needs a finite horizon: set env.criterion=finite and "
-            "env.horizon."
+            f"{title} takes a stage, so it needs env.criterion=finite and env.horizon."
         )
     return signature
 

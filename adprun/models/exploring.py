@@ -4,7 +4,7 @@ import numbers
 import random
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from adprun.models.hooks import ExploredEnvironment, require_room
 from adprun.models.purity import require_repeatable, require_unchanged
 from adprun.tables.build import Outcomes, build_staged_table, build_table
 from adprun.tables.mdp import Table
+from adprun.tables.space import StateSpace, state_labels
 
 BYTES_PER_OUTCOME, BYTES_PER_STATE = 130, 300  # at the peak of building the table
 # A finite horizon may need far fewer states than the model has. Up to here all are listed anyway.
@@ -60,6 +61,7 @@ class Explorer:
     may_change: bool = True  # whether they may keep counts, say, that make no difference
     included: Sequence[Hashable] = ()  # even if the start cannot reach them
     final: Callable[[Any], float] | None = None
+    is_meant_to_end: Callable[[Any, int], Any] | None = None  # given if there may be dead ends
     names: Callable[[Any], str] = str
 
     def table(self) -> Table:
@@ -125,7 +127,17 @@ class Explorer:
             table = build_staged_table(outcomes, stage, self.horizon, np.flatnonzero(law))
             law = law[table.space.identities] * (table.space.coordinates[:, -1] == 0)
         final = np.array([self.final(state) for state in states], float) if self.final else None
-        return table.starting_from(law / law.sum()).paying(final)
+        table = table.starting_from(law / law.sum()).paying(final)
+        return replace(table, space=self._with_dead_ends(table.space))
+
+    def _with_dead_ends(self, space: StateSpace) -> StateSpace:
+        if self.is_meant_to_end is None:
+            return space
+        dead_ends = space.early_ends()
+        ends = np.flatnonzero(dead_ends)
+        places = zip(state_labels(space, ends), space.stages()[ends].tolist(), strict=True)
+        dead_ends[ends] = [not self.is_meant_to_end(state, stage) for state, stage in places]
+        return space.with_dead_ends(dead_ends)
 
 
 class _Transitions(Frontier):

@@ -11,13 +11,12 @@ import numpy as np
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.environment import Capability, Environment, Forms, Size, is_built_in, sign_of
+from adprun.core.environment import Capability, Environment, Forms, Size, sign_of
 from adprun.core.errors import InputError, TooLargeError, note, require_memory, spell_count
 from adprun.core.machine import spare_memory
 from adprun.core.monitor import Progress, Relay, unwatched
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
 from adprun.models.handwritten import adapted
-from adprun.models.hooks import ExploredEnvironment
 from adprun.models.limits import LimitSet, declared_limits
 from adprun.models.restarting import restart_of
 from adprun.models.simulator import CompiledSimulator
@@ -66,7 +65,8 @@ class Model:
         self.capabilities = self.forms.capabilities() | env.declared_structure()
         if restart_of(env).start is not None:  # easier models keep the start that they were given
             self.capabilities -= {Capability.RELAXATIONS}
-        self._note_dead_end(self.forms.dead_end)
+        self.has_noted_end = False
+        self._note_end(self.forms.known_end)
         self.clock = self.forms.clock() if self.forms.clock else None  # steps in a unit of time
         if self.clock and self.criterion.kind == "discounted":
             discount = self.clock / (self.clock - math.log(self.criterion.discount))
@@ -131,7 +131,8 @@ class Model:
             return False
         final = self.space.final
         ends_badly = final is not None and np.isinf(final).any()
-        return bool(ends_badly or self.backup.rounding.largest_reward == np.inf)
+        has_dead_ends = self.space.dead_ends is not None
+        return bool(ends_badly or has_dead_ends or self.backup.rounding.largest_reward == np.inf)
 
     @property
     def kept_stages(self) -> int:
@@ -152,6 +153,7 @@ class Model:
             clock=self.forms.clock,
             tails=self.forms.tails,
             roster=self.forms.roster,
+            labels=self.forms.labels,
         )
         other = Model(
             self.env, self._most_values, _forms=forms._replace(amounts=self.forms.amounts)
@@ -169,20 +171,20 @@ class Model:
         except TooLargeError as error:
             self._too_large = error  # finding this out can take seconds
             raise
-        return self._without_windfalls(table)
+        return self._without_windfalls(table).charging_dead_ends()
 
     @cached_property
     def space(self) -> StateSpace:
         if self.forms.space is not None:
             self._require(lambda size: size.states * BYTES_PER_STATE, "Listing")
         space: StateSpace = self.table.space if self.forms.space is None else self.forms.space()
-        if self.forms.dead_end is None and space.terminal is not None and space.terminal.any():
-            self._note_dead_end(space.state_names([int(space.terminal.argmax())])[0])
+        if not self.has_noted_end and space.terminal is not None and space.terminal.any():
+            self._note_end(space.state_names([int(space.terminal.argmax())])[0])
         return space
 
     @cached_property
     def backup(self) -> Backup:
-        if self.forms.backup:
+        if self.forms.backup and self.space.dead_ends is None:
             return self.forms.backup(self.space)
         return TableBackup(self.table.mdp)
 
@@ -318,12 +320,14 @@ class Model:
         state, labels = self.simulator.shown(fault.state), self.simulator.action_labels
         return policy_fault(fault, state, self.criterion.horizon > 0, labels)
 
-    def _note_dead_end(self, state: str | None) -> None:
-        is_written = isinstance(self.env, ExploredEnvironment) and not is_built_in(type(self.env))
-        if state is not None and is_written and self._is_whole and self.stated.kind == "average":
+    def _note_end(self, state: str | None) -> None:
+        """Under average reward an end is seldom meant, so it is named before any policy is seen."""
+        if state is not None and not self.forms.marks_ends and self.stated.kind == "average":
+            self.has_noted_end = True
             note(
                 f"State {state} allows no action, so the process ends there, and its long-run "
-                "average is 0 from then on. If that is a slip, allow an action that does nothing."
+                "average is 0 from then on. If that is a slip, allow an action that does nothing. "
+                "If it is meant, say so with a method ended(state)."
             )
 
     def _is_known_to_exceed(self, states: int) -> bool:

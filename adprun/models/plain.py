@@ -11,12 +11,13 @@ from numba.core.errors import NumbaError
 
 from adprun.compiling.readings import Readings
 from adprun.core.arrays import Floats
-from adprun.core.environment import Forms, maximising
+from adprun.core.environment import Forms, is_built_in, maximising
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.arguments import Signature, signature_of
+from adprun.models.endings import ending_of
 from adprun.models.exploring import Entry, Explorer, size_watcher
-from adprun.models.faults import FaultError
+from adprun.models.faults import FaultError, users_line
 from adprun.models.handwritten import adapted
 from adprun.models.hooks import (
     ExploredEnvironment,
@@ -38,7 +39,10 @@ class PlainEnvironment(ExploredEnvironment):
     - `actions(state)` gives the feasible actions. A state with none is terminal.
     - `outcomes(state, action)` gives (probability, next state, reward) for all that can happen.
 
-    Under a finite horizon the last two may take `stage` as well, and `terminal_reward(state)` is
+    `ended(state)` may say where the process is meant to end. Any other state with no action is then
+    a dead end, which no policy may risk.
+
+    Under a finite horizon the methods may take `stage` as well, and `terminal_reward(state)` is
     paid at the end. States and actions are any hashable values. States that are numbers, or tuples
     of numbers, also get polynomial features.
 
@@ -59,6 +63,7 @@ class PlainEnvironment(ExploredEnvironment):
         "actions",
         "outcomes",
         "states",
+        "ended",
         "terminal_reward",
         "simulator",
         "parts",
@@ -71,19 +76,24 @@ class PlainEnvironment(ExploredEnvironment):
         return ()
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        table = maximising(self, lambda: explorer_of(self, progress).table())
+        ending = ending_of(self, "actions")
+        listed = Forms(
+            table=maximising(self, lambda: explorer_of(self, progress).table()),
+            marks_ends=ending is not None or is_built_in(type(self)),
+            has_dead_ends=ending is not None and ending.has_dead_ends,
+        )
         simulator = hook(self, "simulator")
         if names := declared_limits(self).quantities:  # a compiled step cannot count them
-            return Forms(table=table, amounts=partial(_amounts, self, names))
-        if simulator is None or restart_of(self).start is not None:  # it has a start of its own
-            return Forms(table=table)
+            return listed._replace(amounts=partial(_amounts, self, names))
+        # A compiled step has a start of its own, and cannot tell a dead end from an end.
+        if simulator is None or restart_of(self).start is not None or listed.has_dead_ends:
+            return listed
         if _steps_by_stage(self) or (self.criterion == "finite" and hook(self, "terminal_reward")):
             raise InputError(
                 "A compiled step knows no stage or terminal reward; state the model as an "
                 "adprun.EventModel."
             )
-        return Forms(
-            table=table,
+        return listed._replace(
             simulator=simulator,
             exceeds=self._exceeds,
             excerpt=maximising(self, lambda: explorer_of(self, progress).excerpt()),
@@ -133,7 +143,15 @@ def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explor
 
     actions, outcomes = _signatures(env)
     quantities = [_quantity(env, name) for name in declared_limits(env).quantities]
-    is_staged = any(each.takes("stage") for each in (actions, outcomes, *quantities))
+    signatures = [outcomes, actions, *quantities]
+    feasible = actions.called_with("state", "stage")
+    is_meant_to_end = None
+    if ending := ending_of(env, "actions"):
+        signatures.append(ending.signature)
+        ended = partial(_has_ended, ending.signature.called_with("state", "stage"))
+        feasible = partial(_unless_ended, ended, feasible) if ending.stops else feasible
+        is_meant_to_end = ended if ending.has_dead_ends else None
+    is_staged = any(signature.takes("stage") for signature in signatures)
     watch, restart = size_watcher(env, progress), restart_of(env)
     own = start_law(required(env, "start")())
     others = [
@@ -143,7 +161,7 @@ def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explor
     return Explorer(
         entries=partial(
             _entries,
-            actions.called_with("state", "stage"),
+            feasible,
             outcomes.called_with("state", "action", "stage"),
             is_staged,
         ),
@@ -151,10 +169,23 @@ def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explor
         horizon=env.objective().horizon,
         staged=is_staged,
         check_size=check_size,
-        readings=Readings(env, [outcomes.function, actions.function]),
+        readings=Readings(env, [signature.function for signature in signatures]),
         included=[*env.states(), *others],
         final=_terminal_reward(env),
+        is_meant_to_end=is_meant_to_end,
     )
+
+
+def _has_ended(ended: Callable[[Any, int], Any], state: Any, stage: int) -> bool:
+    try:
+        return bool(ended(state, stage))
+    except Exception as error:
+        cause = f"{error} ({type(error).__name__}). See {users_line(error)}"
+        raise InputError(f"ended fails in state {state!r}: {cause}.") from error
+
+
+def _unless_ended(ended: Any, actions: Any, state: Any, stage: int) -> Iterable[Hashable]:
+    return () if ended(state, stage) else actions(state, stage)
 
 
 def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floats:

@@ -13,13 +13,14 @@ from adprun.compiling.intrinsics import stack_like, stack_vector
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
 from adprun.compiling.sharing import Hint
-from adprun.core.arrays import Array, Floats, Ints, Sparse, group_sum, offsets
+from adprun.core.arrays import Array, Bools, Floats, Ints, Sparse, group_sum, offsets
 from adprun.core.errors import TooLargeError, require_memory
 from adprun.models.faults import BAD_REWARD, BAD_SUM, ESCAPED, fail
 from adprun.models.simulator import (
     CompiledSimulator,
     Options,
     copy,
+    end_penalty,
     feasible,
     final_reward,
     outcome,
@@ -154,6 +155,12 @@ class Search:
         loop(first, ids, chances, final if self.simulator.horizon else final[:0])
         return first, ids, chances, final
 
+    def dead_ends(self, states: Array, ends: Bools) -> Bools:
+        """Return which of these listed states are dead ends. Only those in `ends` can be."""
+        found = ends.copy()
+        specialise(_keep_dead_ends, self._code)(self._expansion, states, found)
+        return found
+
     @cached_property
     def _expand(self) -> Callable[..., int]:
         return partial(specialise(_expand, self._code), self._expansion)
@@ -262,6 +269,15 @@ def _list_choices(
             final[position] = final_reward(expansion.params, state)
 
 
+@compiled
+def _keep_dead_ends(expansion: Expansion, states: Array, ends: Bools) -> None:
+    state = stack_like(WIDTH, expansion.example)
+    for position in range(len(states)):
+        if ends[position]:
+            time = load(states, position, state)
+            ends[position] = end_penalty(expansion.params, state, time) < 0
+
+
 def reaches_more_than(simulator: CompiledSimulator, limit: int) -> bool:
     """For a simulator that cannot list its outcomes. True is certain; samples may miss states."""
     for draws in SAMPLED_OUTCOMES:
@@ -307,6 +323,8 @@ class Reached:
         )
         if search.layered:
             self.space = _in_layers(self.space, simulator.horizon)
+        if simulator.end_penalty and (ends := self.space.early_ends()).any():
+            self.space = self.space.with_dead_ends(search.dead_ends(self.index.states, ends))
 
     def table(self) -> Table:
         """With rewards to be maximised. The search has checked every outcome already."""

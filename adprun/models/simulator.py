@@ -13,6 +13,7 @@ holds the model's numbers, and only its own functions look inside. Rewards are m
     step(params, state, time, action, rng, out)          draw, and then move
     outcome(params, state, time, action, k, out)         the k-th chance and reward, if known
     final_reward(params, state)                          paid at a finite horizon
+    end_penalty(params, state, time)                     negative in a dead end, and else 0
 
 Where a model has a world (see `worlds`), a move is these two in turn:
 
@@ -111,6 +112,7 @@ class CompiledSimulator:
 
     is_allowed: Callable[..., bool] | None = None  # if not only the candidates are
     final_reward: Callable[..., float] | None = None
+    end_penalty: Callable[..., float] | None = None  # if there may be dead ends
     # Without these, an event is the seed of the random numbers that `step` takes.
     draw: Callable[..., None] | None = None
     move: Callable[..., float] | None = None
@@ -167,6 +169,7 @@ class CompiledSimulator:
             is_allowed: self.is_allowed or self.is_candidate,
             draw: self.draw or _draw_seed,
             evolve: self.evolve,
+            end_penalty: self.end_penalty or _no_penalty,
             write_coordinates: self.coordinates or _state_itself,
             own_features: self.features,
             explore: wander if self.explore is None else _explore_uniformly,
@@ -265,6 +268,12 @@ class Explored(NamedTuple):
 @placeholder
 def has_ended(params: Any, state: Ints, time: int) -> bool:
     """Loops stop at a finite horizon by themselves, so this need not."""
+    raise NotImplementedError
+
+
+@placeholder
+def end_penalty(params: Any, state: Ints, time: int) -> float:
+    """Return what a learner charges a path that has ended here. A score takes any as infinite."""
     raise NotImplementedError
 
 
@@ -370,6 +379,11 @@ def _move_by_seed(
 
 @compiled
 def _no_final_reward(params: Any, state: Ints) -> float:
+    return 0.0
+
+
+@compiled
+def _no_penalty(params: Any, state: Ints, time: int) -> float:
     return 0.0
 
 

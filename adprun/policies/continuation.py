@@ -38,6 +38,7 @@ from adprun.models.simulator import (
     copy,
     decide,
     draw,
+    end_penalty,
     evolve,
     final_reward,
     is_allowed,
@@ -307,6 +308,7 @@ def _add_worths(
         if action < 0:
             worth = final_reward(params, state) if values.horizon else 0.0
             worth *= values.discount ** float(values.horizon - time) if worth else 1.0
+            worth += end_penalty(params, state, time)
         out[k] += worth
 
 

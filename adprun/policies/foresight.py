@@ -19,6 +19,7 @@ from adprun.models.model import Model
 from adprun.models.simulator import (
     WORLD_SIZE,
     CompiledSimulator,
+    end_penalty,
     final_reward,
     has_ended,
     outcome,
@@ -114,8 +115,9 @@ def _worth_afresh(ahead: Foresight, state: Ints, time: int) -> float:
     ahead.counts[VALUES] += 1
     if not (0 < ahead.horizon <= time or has_ended(ahead.params, state, time)):
         return state_value(ahead.values, ahead.params, state, time)
-    if not ahead.horizon:
-        return 0.0
+    penalty = end_penalty(ahead.params, state, time)
+    if penalty or not ahead.horizon:
+        return penalty
     return ahead.discount ** float(ahead.horizon - time) * final_reward(ahead.params, state)
 
 

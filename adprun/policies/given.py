@@ -96,17 +96,13 @@ def tabulated(model: Model, choose: Callable[[Any, int], Any], staged: bool) -> 
 
 def _require_unvisited(model: Model, rules: Floats, omitted: Mapping[tuple[int, int], Any]) -> None:
     """A policy needs no action where it never goes from the start."""
-    moves = [model.table.mdp.chain(rule).transitions.T for rule in rules]
-    visited, here = np.zeros((len(rules), len(model.space)), bool), model.space.start > 0
-    for step in range(model.criterion.horizon or len(here)):
-        row = step % len(rules)
-        if not (here := here & ~visited[row]).any():
-            break
-        visited[row] |= here
-        if met := [k for k in np.flatnonzero(here).tolist() if (row, k) in omitted]:
-            hint = " The process may start there; see env.start." * bool(model.space.start[met[0]])
-            raise InputError(f"{omitted[row, met[0]]}{hint * (step == 0)}")
-        here = moves[row] @ here.astype(float) > 0
+    visited = TablePolicy(rules, model.space).visited(model)
+    met = [(row, position) for row, position in omitted if visited[row, position]]
+    starts = [(row, position) for row, position in met if not row and model.space.start[position]]
+    if starts:
+        raise InputError(f"{omitted[starts[0]]} The process may start there; see env.start.")
+    if met:
+        raise InputError(str(omitted[min(met)]))
     note(
         f"The policy has no action for {len({k for _, k in omitted}):,} state(s) that it never "
         "visits from the start. The first feasible action stands in there."

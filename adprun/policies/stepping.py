@@ -1,5 +1,6 @@
 """Policies that take one action a step, and the table that any of them can be turned into."""
 
+import functools
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code, compiled
-from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners
+from adprun.core.arrays import Array, Bools, Floats, Ints, group_argmax, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError, must_fit, require_memory
 from adprun.core.monitor import Monitor
@@ -18,6 +19,7 @@ from adprun.exact.valuation import exact_at_ends, policy_values, with_tails
 from adprun.models.model import Model
 from adprun.models.search import actions_to_follow, followed
 from adprun.models.simulator import Options, copy, feasible
+from adprun.numerics.chains import steps_to
 from adprun.policies.policy import (
     Decider,
     Policy,
@@ -212,6 +214,24 @@ class TablePolicy(StepPolicy):
         chances = np.zeros(self.space.pairs)
         chances[self.space.first_pair[:-1] + self.cycle[phase]] = 1.0
         return chances
+
+    def visited(self, model: Model) -> Bools:
+        """Return for each row of the table the states in which that row can come to be used."""
+        chain = functools.lru_cache(4)(lambda row: model.table.mdp.chain(self.cycle[row]))
+        horizon, here = model.criterion.horizon, model.space.start > 0
+        visited = np.zeros((self.period, len(here)), bool)
+        if self.period == 1:  # one search, however long the chain
+            steps = steps_to(chain(0).transitions.T, here)
+            visited[0] = steps < (horizon or np.inf)
+            return visited
+        for step in range(horizon or visited.size):
+            row = step % self.period
+            here = here & ~visited[row]
+            if not here.any():
+                break
+            visited[row] |= here
+            here = here.astype(float) @ chain(row).transitions > 0
+        return visited
 
     def program(self, model: Model) -> tuple[Code, Any]:
         rules, first_pair = self.cycle, self.space.first_pair

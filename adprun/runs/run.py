@@ -45,7 +45,7 @@ _COMPARED = (
     "beats_bound",
     "limits",
 )
-_ARRAYS = ("values", "bias", "_valuation", "_returns", "_rare", "_confined")
+_ARRAYS = ("values", "bias", "_valuation", "_returns", "_rare", "_confined", "_early_end")
 
 
 @dataclass(frozen=True, eq=False)

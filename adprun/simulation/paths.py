@@ -21,7 +21,7 @@ import numpy as np
 from adprun.compiling.loops import Code, compiled, constant
 from adprun.compiling.streams import Stream, branch
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
-from adprun.core.environment import Criterion
+from adprun.core.environment import Capability, Criterion
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.threads import in_parallel, thread_count
 from adprun.models.model import Model
@@ -31,6 +31,7 @@ from adprun.models.simulator import (
     SimulatorData,
     begin,
     copy,
+    end_penalty,
     final_reward,
     has_ended,
     step,
@@ -197,6 +198,17 @@ def walk(model: Model, policy: StepPolicy, paths: int, steps: int, root: Stream)
     return walks
 
 
+def early_end(model: Model, ends: Array) -> str:
+    """Return the name of a state that allows nothing, among those where paths stopped early.
+
+    A table's paths also stop where every action stays put and earns nothing, which does not count.
+    """
+    if model.offers(Capability.OWN_STEP):
+        return model.simulator.shown(ends[0]) if len(ends) else ""
+    states = ends[model.space.early_ends()[ends[:, 0]], 0]
+    return model.space.state_names(states[:1])[0] if len(states) else ""
+
+
 def probe(
     model: Model,
     policy: StepPolicy,
@@ -353,6 +365,8 @@ def _follow(
         returns.totals[path], returns.largest_rewards[path] = total, largest
         returns.steps[path], returns.luck[path] = time - begins, lucky
         returns.unfinished[path] = not has_ended(simulator.params, state, time)
+        if not returns.unfinished[path] and end_penalty(simulator.params, state, time) < 0:
+            returns.totals[path] = -np.inf
 
 
 @compiled

@@ -10,11 +10,20 @@ from adprun.compiling.streams import SCORE_KEY, Stream, generator, scripts
 from adprun.core.arrays import Array, Bools, Floats, largest
 from adprun.core.environment import Capability
 from adprun.core.monitor import Progress, unwatched
+from adprun.models.endings import DEAD_END
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval, skew_allowance
 from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.paths import BLOCKS, Plan, Returns, block_edges, plan_for, simulate_returns
+from adprun.simulation.paths import (
+    BLOCKS,
+    Plan,
+    Returns,
+    block_edges,
+    early_end,
+    plan_for,
+    simulate_returns,
+)
 from adprun.simulation.rarities import Turns, Twins, Visits, usual_spread, usual_totals
 
 CYCLE_STEPS = 50  # allowed for where a path without chance ends part of the way round a cycle
@@ -33,7 +42,6 @@ SELDOM_MET = 10  # times, over all the paths
 STARK, WIDER = 5, 1.25  # times the spread of the usual returns, and their range
 STRESS_DRAWS = 1 << 17
 
-INFINITE = "some paths earned an infinite reward"
 RARE_EVENT = "every path gave the same return, but rarer events change it; raise eval.paths"
 
 
@@ -111,10 +119,18 @@ class Sample:
     recorded: bool = False  # whether the paths are data, and so the same for every seed
     work: float = 0.0  # that its paths cost
     plan: Plan | None = None
+    early_end: str = ""  # a state that allows nothing, in which some path ended
 
     @property
     def is_constant(self) -> bool:
         return bool(np.ptp(self.returns) <= 1e-12 * largest(self.returns))
+
+
+def ruin_in_words(model: Model) -> str:
+    """Return what a policy does whose return is not finite."""
+    if model.forms.has_dead_ends:
+        return f"reaches {DEAD_END}, or earns an infinite reward"
+    return "earns an infinite reward"
 
 
 def score_stream(seed: int) -> Stream:
@@ -145,7 +161,14 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
     confined = can_be_listed and not is_cyclic and _is_confined(states)
     sample = _with_rare_events(sample, paths)
     allowance, work = sample.allowance + model.tail_error(), paths.returns.work.sum()
-    return replace(sample, allowance=allowance, confined=confined, work=work, plan=paths.plan)
+    return replace(
+        sample,
+        allowance=allowance,
+        confined=confined,
+        work=work,
+        plan=paths.plan,
+        early_end=paths.early_end(),
+    )
 
 
 def _is_confined(states: Array) -> bool:
@@ -173,6 +196,11 @@ class _Paths:
         if sample.unresolved or check is None:
             return sample
         return check(sample, model, self.plan, self.returns, request.max_steps)
+
+    def early_end(self) -> str:
+        ends = self.visits.walks.ends
+        stopped = ~self.returns.unfinished & (self.returns.steps < self.plan.steps)
+        return early_end(self.model, ends[stopped[: len(ends)]])
 
     def _average(self) -> Sample:
         """Longer and longer, until the start is forgotten. A few paths try each length first."""
@@ -216,7 +244,7 @@ class _Paths:
             *arguments, walks=self.visits.walks, altered=altered, control=self.control
         )
         if not np.isfinite(found.totals).all():
-            return Sample(found.totals, unresolved=INFINITE)
+            return Sample(found.totals, unresolved=f"on some paths it {ruin_in_words(model)}")
         with np.errstate(invalid="ignore"):  # values that are not finite narrow nothing
             self.is_narrowed = bool(found.narrowed.var() < found.totals.var())
         return Sample(found.narrowed if self.is_narrowed else found.totals)
@@ -238,7 +266,7 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     if np.isfinite(turns.differences).all() and not turns.lasts and are_stark(turns).any():
         turns = twins.closely(paths.visits, are_stark)  # those that weigh most may not have shown
     if not np.isfinite([*turns.differences, *starts.differences]).all():
-        return replace(sample, unresolved="a rare event earns an infinite reward")
+        return replace(sample, unresolved=f"after a rare event it {ruin_in_words(model)}")
     if turns.lasts:
         return replace(
             sample, unresolved="an event too rare for the paths changes the average for good"

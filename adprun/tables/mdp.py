@@ -181,6 +181,17 @@ class Table:
         )
         return Table(space, self.mdp.with_reward(-self.mdp.reward), outcomes)
 
+    def charging_dead_ends(self) -> "Table":
+        """Return the table with a reward of minus infinity in each dead end. It is maximised."""
+        if self.space.dead_ends is None:
+            return self
+        is_dead = self.space.dead_ends[self.mdp.owner]
+        mdp = self.mdp.with_reward(np.where(is_dead, -np.inf, self.mdp.reward))
+        earned = self.outcome_reward
+        if earned is not None:
+            earned = np.where(is_dead.repeat(np.diff(mdp.transitions.indptr)), -np.inf, earned)
+        return Table(self.space, mdp, earned)
+
     def starting_from(self, start: Floats) -> "Table":
         return replace(self, space=replace(self.space, start=start))
 

@@ -5,7 +5,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -58,6 +58,7 @@ class StateSpace:
     action_ids: Ints | None = None  # for each pair; by default action index k is action k
     names: Sequence[str] | None = None  # by default the coordinates
     terminal: Bools | None = None
+    dead_ends: Bools | None = None  # terminal states that no policy may risk, if there are any
     final: Floats | None = None  # what each state is paid at a finite horizon
     # Where a model depends on the stage, a state is listed again for each stage at which it can
     # occur, in order of stage. This says where each stage begins; the horizon is the last.
@@ -106,7 +107,18 @@ class StateSpace:
         if self.layers is None:
             return final
         waits = len(self.layers) - 2 - owners(self.layers)
-        return np.where(np.asarray(self.terminal), final * discount**waits, 0.0)
+        values = np.where(np.asarray(self.terminal), final * discount**waits, 0.0)
+        return values if self.dead_ends is None else np.where(self.dead_ends, -np.inf, values)
+
+    def early_ends(self) -> Bools:
+        """Return which states are terminal for another reason than that the horizon has come."""
+        ends = np.zeros(len(self), bool) if self.terminal is None else self.terminal.copy()
+        if self.layers is not None:
+            ends[self.layers[-2] :] = False
+        return ends
+
+    def with_dead_ends(self, dead_ends: Bools) -> "StateSpace":
+        return replace(self, dead_ends=dead_ends if dead_ends.any() else None)
 
     def state_names(self, states: Ints | Sequence[int]) -> list[str]:
         if self.names is not None:

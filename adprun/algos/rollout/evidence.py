@@ -19,6 +19,7 @@ from adprun.models.simulator import (
     begin,
     copy,
     draw,
+    end_penalty,
     feasible,
     final_reward,
     has_ended,
@@ -165,6 +166,8 @@ def _roll_out(
                     rewards[k] = weight * move(params, states[k], time, action, work.event, spare)
                     copy(spare, states[k])
                     steps, moving = steps + 1, True
+                else:
+                    rewards[k] = weight * end_penalty(params, states[k], time)
             out[done * SEGMENTS // length, k] += rewards[twin[k]]
         for k in range(len(actions)):
             twin[k] = _first_alike(states, twin, k) if twin[k] == k else twin[twin[k]]

@@ -27,6 +27,8 @@ class EventModel(ExploredEnvironment):
     These are optional:
 
     - `allowed(state, action)`. A state that allows nothing is terminal.
+    - `ended(state)`: where the process is meant to end. Any other state that allows nothing is then
+      a dead end, which no policy may risk.
     - `promising(state, action)`: false for allowed actions that no optimal policy needs.
     - `chance(state, action, event)`, for a law that depends on the state; `events()` lists them.
     - `rate(state, action, event)` and `reward_rate(state, action)`, for continuous time.
@@ -60,7 +62,17 @@ class EventModel(ExploredEnvironment):
         0.25
     """
 
-    _hooks = ("start", "actions", "events", "world", "evolve", *USUAL, "relaxations", "parts")
+    _hooks = (
+        "start",
+        "actions",
+        "events",
+        "world",
+        "evolve",
+        "ended",
+        *USUAL,
+        "relaxations",
+        "parts",
+    )
 
     clock_rate: Positive | None = None
 

@@ -17,8 +17,8 @@ from adprun.core.errors import InputError
 from adprun.models.events.interpreted import blamed_on
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import (
-    ALLOWED,
     AMOUNT_RATE,
+    ENDED,
     FEATURES,
     FINAL,
     HAS_LIMITS,
@@ -28,6 +28,7 @@ from adprun.models.events.stepping import (
     WEIGHT,
     Events,
     amount_at,
+    is_open,
     transition,
 )
 from adprun.models.purity import agree, spread_over
@@ -36,7 +37,7 @@ from adprun.models.simulator import CompiledSimulator
 MOST_PROBES = 12_000  # a model with no more transitions than this has them all compared
 MOST_SECONDS = 0.4
 MOST_TRIED = 20_000  # actions, in looking for one that is allowed
-_PROMISING, _WEIGHT, _FLOW, _REWARD, _FINAL, _DONE = range(6)
+_PROMISING, _WEIGHT, _FLOW, _REWARD, _FINAL, _ENDED, _DONE = range(7)
 _DESCRIBED = constant()
 
 
@@ -140,9 +141,13 @@ class Audit:
 
         def expect(name: str, compiled: Any, action: int = -1, event: Any = None) -> None:
             arguments = action, event
-            if name in statement.methods:
+            if name in statement.methods or (name == "allowed" and statement.stops_itself):
                 with blamed_on(statement, state, stage, *arguments):
-                    plain = statement.call(name, state, *arguments, stage=stage)
+                    if name == "allowed":
+                        plain = statement.allows(state, action, stage)
+                    else:
+                        plain = statement.call(name, state, *arguments, stage=stage)
+                name = name if name in statement.methods else "ended"
                 plain = bool(plain) if isinstance(compiled, bool) else plain
                 if not agree(plain, compiled, scale * ("reward" in name)):
                     raise self._mismatch(name, plain, compiled, state, stage, *arguments)
@@ -153,7 +158,7 @@ class Audit:
         if asked != taken:
             expect("allowed", False, int(asked))
         if (action := int(taken)) < 0:
-            return None
+            return expect("ended", bool(numbers[_ENDED])) if statement.has_dead_ends else None
         expect("allowed", True, action)
         expect("promising", bool(numbers[_PROMISING]), action)
         expect("reward_rate", numbers[_FLOW], action)
@@ -224,10 +229,11 @@ def _answer(model: Events, probes: Probes, row: int) -> None:
     if _DESCRIBED:
         FEATURES(own, seen, stage, probes.features[row])
     for step in range(min(model.actions, MOST_TRIED)):
-        if ALLOWED(own, seen, (probes.asked[row] + step) % model.actions, stage):
+        if is_open(own, seen, (probes.asked[row] + step) % model.actions, stage):
             action = probes.taken[row] = (probes.asked[row] + step) % model.actions
             break
     if action < 0:
+        numbers[_ENDED] = bool(ENDED(own, seen, stage))
         return
     numbers[_PROMISING] = bool(PROMISING(own, seen, action, stage))
     numbers[_FLOW] = 1.0 * REWARD_RATE(own, seen, action, stage)

@@ -33,6 +33,7 @@ from adprun.models.events.stepping import (
     AMOUNT_RATE,
     BY_ACTION,
     COMPONENTS,
+    ENDED,
     EVOLVE,
     FEATURES,
     FINAL,
@@ -46,6 +47,7 @@ from adprun.models.events.stepping import (
     REWARD_RATE,
     SHORT,
     SMOOTH,
+    STOPS,
     TIMED,
     TRANSITION,
     VARYING,
@@ -54,6 +56,7 @@ from adprun.models.events.stepping import (
     Events,
     allows,
     allows_nothing,
+    charge_dead_end,
     decide_in_world,
     draw_and_move,
     draw_event,
@@ -71,6 +74,7 @@ from adprun.models.simulator import LISTED_ACTIONS, CompiledSimulator, copy
 from adprun.models.worlds import deciding, evolving, on_whole_state
 
 FEW_ACTIONS = 64
+ENDLESS_STEPS = 100  # that a dead end is charged for, where neither horizon nor discount says
 MOST_LOOKED_AHEAD = 4_096  # events; with more, look-ahead samples them
 # What a stored policy keeps of `Events`, after the model's own numbers. The first releases numbered
 # them in this order, with three more that are no longer read; so only add at the end.
@@ -115,6 +119,7 @@ def simulator_of(
             float(clock.rate),
             float(clock.lump),
             float(clock.flow),
+            _dead_end_worth(statement),
         ),
         starts=np.array(list(statement.start), np.int64),
         start_weights=weights / weights.sum(),
@@ -128,6 +133,7 @@ def simulator_of(
         is_allowed=allows,
         step=draw_and_move if is_fixed else step_by_weights,
         final_reward=pay_at_horizon,
+        end_penalty=charge_dead_end if statement.has_dead_ends else None,
         features=write_own_features if "features" in statement.methods else None,
         feature_count=_feature_count(statement),
         shows_stage=horizon > 0,
@@ -147,6 +153,16 @@ def simulator_of(
             simulator, outcome=one_outcome, outcomes=outcomes, lists_quickly=is_quick
         )
     return replace(simulator, **kernels)
+
+
+def _dead_end_worth(statement: Statement) -> float:
+    """Return a finite stand-in for minus infinity, which is worse than any path that was seen.
+
+    Learners fit values, so they need a number. It only guides them: a score charges the infinity.
+    """
+    criterion = statement.criterion
+    steps = 1 / (1 - criterion.discount) if criterion.kind == "discounted" else ENDLESS_STEPS
+    return -2.0 * (criterion.horizon or steps) * (statement.largest_reward or 1.0)
 
 
 def _feature_count(statement: Statement) -> int:
@@ -205,6 +221,8 @@ def _code(statement: Statement) -> Code:
     return {
         ALLOWED: filled("allowed", _always),
         PROMISING: filled("promising", _always),
+        ENDED: filled("ended") if statement.stops_itself or statement.has_dead_ends else _goes_on,
+        STOPS: statement.stops_itself,
         TRANSITION: filled("transition"),
         WEIGHT: filled("rate", filled("chance", _weightless)),
         REWARD_RATE: filled("reward_rate", _no_reward_rate),
@@ -217,7 +235,7 @@ def _code(statement: Statement) -> Code:
         AMOUNT_RATE: rates,
         VARYING: statement.varies,
         TIMED: statement.is_timed,
-        MASKS: bool(statement.methods.keys() & {"allowed", "promising"}),
+        MASKS: bool(statement.methods.keys() & {"allowed", "promising"}) or statement.stops_itself,
         BY_ACTION: law.per_stage > 1,
         IS_SMOOTH: law.is_continuous,
         SMOOTH: np.array(
@@ -251,9 +269,10 @@ def _late(code: Code, statement: Statement, owner: type) -> Code:
         EVOLVE: (whole[::1], whole, event, whole),
         AMOUNT: (whole, STATE, whole, seen, whole),
         AMOUNT_RATE: (whole, STATE, whole, whole, whole),
+        ENDED: (STATE, whole),
     }
     return {
-        name: Late(code[name], owner, slot, kinds, is_test=name in (ALLOWED, PROMISING))
+        name: Late(code[name], owner, slot, kinds, is_test=name in (ALLOWED, PROMISING, ENDED))
         for slot, (name, kinds) in enumerate(others.items())
         if inspect.isfunction(code[name])  # ours, for a method that it lacks, are compiled ones
     }
@@ -317,6 +336,11 @@ def _settling(method: Any) -> Any:
 @compiled
 def _always(own: Any, state: Ints, action: int, stage: int) -> bool:
     return True
+
+
+@compiled
+def _goes_on(own: Any, state: Ints, stage: int) -> bool:
+    return False
 
 
 @compiled

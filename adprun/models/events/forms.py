@@ -249,8 +249,13 @@ def event_forms(
 
         forms = forms._replace(tails=tails)
     described = partial(_features, statement) if "features" in statement.methods else None
-    stuck = statement.dead_end if is_users else None
-    return forms._replace(features=described, explain=explained, dead_end=stuck)
+    return forms._replace(
+        features=described,
+        explain=explained,
+        marks_ends=statement.ending is not None or not is_users,
+        has_dead_ends=statement.has_dead_ends,
+        known_end=statement.known_end,
+    )
 
 
 @contextmanager
@@ -313,6 +318,7 @@ def _compiled_forms(
         exceeds=lambda states: not can_be_listed or lister().exceeds(states),
         clock=(lambda: simulator.params.clock) if statement.is_timed else None,
         restricted="promising" in statement.methods,
+        labels=statement.labels,
         audit=audited,
         amounts=partial(compiled_amounts, simulator, len(statement.quantities)),
     )
@@ -389,6 +395,7 @@ def _uncompiled_forms(
             may_change=False,
             included=[row[:-1] for row in statement.also_listed if row[-1] == 0],
             final=statement.terminal_reward if paid else None,
+            is_meant_to_end=statement.has_ended if statement.has_dead_ends else None,
             names=lambda state: shown_state(np.array(state)),
         )
 

@@ -103,7 +103,9 @@ def weighted_events(
 def _flowing(statement: Statement, state: Any, action: int) -> float:
     with blamed_on(statement, state, 0, action):
         paid = "reward_rate" in statement.methods
-        return float(statement.call("reward_rate", state, action)) if paid else 0.0
+        rate = float(statement.call("reward_rate", state, action)) if paid else 0.0
+    _note_size(statement, rate)
+    return rate
 
 
 def entries(statement: Statement, clock: Clock, state: Any, stage: int) -> Iterator[Entry]:
@@ -140,14 +142,21 @@ def try_out(statement: Statement) -> tuple[Array, Ints]:
             [] if over else allowed_actions(statement, state, stage, _some_actions(statement, rng))
         )
         if not (actions or over or len(statement.labels) > TRIAL_CALLS):
-            statement.dead_end = shown_state(np.array(state))
+            statement.known_end = shown_state(np.array(state))
         step = _any_step(statement, state, rng.choice(actions), stage, rng) if actions else None
         steps += [step] if step else []
-        state, stage = _taken(statement, step)[0] if step else None, stage + 1
+        state, reward = _taken(statement, step) if step else (None, 0.0)
+        _note_size(statement, reward)
+        stage += 1
     require_unchanged(statement.readings)
     require_repeatable(statement.readings, steps, partial(_taken, statement, wary=False))
     times = [step.stage if statement.criterion.horizon else 0 for step in steps]
     return np.array([step.state for step in steps]), np.array(times)
+
+
+def _note_size(statement: Statement, reward: float) -> None:
+    if math.isfinite(reward):
+        statement.largest_reward = max(statement.largest_reward, abs(reward))
 
 
 def first_faults(statement: Statement) -> Iterator[str]:
@@ -252,6 +261,8 @@ def _at_rest(statement: Statement, state: Any, stage: int, name: str) -> None:
         with blamed_on(statement, state, stage):
             values = np.asarray(statement.call(name, state, stage=stage), float)
         _require_number(statement, name, values, state, stage)
+        if name == "terminal_reward":
+            _note_size(statement, float(values.sum()))
 
 
 def _require_number(statement: Statement, name: str, value: Any, *place: Any) -> None:
@@ -298,7 +309,7 @@ def _replay(statement: Statement, state: Any, stage: int, action: int, event: An
             statement.evolved(state, event, stage)
         return
     if action < 0:
-        for name in ("terminal_reward", "features"):
+        for name in ("terminal_reward", "features", "ended"):
             _at_rest(statement, state, stage, name)
         return
     with blamed_on(statement, state, stage, action):

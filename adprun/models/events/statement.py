@@ -22,6 +22,7 @@ from adprun.core.machine import spare_memory
 from adprun.models.arguments import Signature, has_world, signature_of
 from adprun.models.check import WholeNumbers
 from adprun.models.choices import Choices, as_plain
+from adprun.models.endings import Ending, ending_of
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.obstacles import obstacles
 from adprun.models.faults import first_line, shown_state
@@ -140,6 +141,12 @@ class Statement:
         for name in self.methods:
             with _noting(faults):
                 self.signatures[name] = self._signature(name)
+        self.ending: Ending | None = None
+        with _noting(faults):
+            self.ending = ending_of(env, "allowed")
+        if self.ending:
+            self.methods["ended"] = self.ending.signature.function
+            self.signatures["ended"] = self.ending.signature
         faults += self._faults_of_methods()
         with _noting(faults):
             self.start = _start_law(required(env, "start")())
@@ -152,7 +159,9 @@ class Statement:
             self.law = self._event_law()
         if faults:
             raise self.refusal(faults)
-        self.dead_end: str | None = None  # a state that was found to allow nothing
+        # Trying the model out finds these two.
+        self.known_end: str | None = None  # a state that allows nothing
+        self.largest_reward = 0.0
         self._calls = {
             name: signature.called_with(*_ALL_THINGS) for name, signature in self.signatures.items()
         }
@@ -179,6 +188,16 @@ class Statement:
         """The world beyond the horizon is not made unless it is paid for."""
         is_paid = self.takes("terminal_reward", "world")
         return self.world is not None and (is_paid or stage + 1 != self.criterion.horizon)
+
+    @property
+    def stops_itself(self) -> bool:
+        """Whether `ended` rules every action out where it is true."""
+        return self.ending is not None and self.ending.stops
+
+    @property
+    def has_dead_ends(self) -> bool:
+        """Whether there may be any."""
+        return self.ending is not None and self.ending.has_dead_ends
 
     @property
     def is_timed(self) -> bool:
@@ -238,7 +257,12 @@ class Statement:
         return float(self.call("terminal_reward", state, stage=self.criterion.horizon))
 
     def allows(self, state: Sequence[int], action: int, stage: int, name: str = "allowed") -> bool:
+        if name == "allowed" and self.stops_itself and self.has_ended(state, stage):
+            return False
         return name not in self.methods or bool(self.call(name, state, action, stage=stage))
+
+    def has_ended(self, state: Sequence[int], stage: int) -> bool:
+        return bool(self.call("ended", state, stage=stage))
 
     def moved(
         self, state: Sequence[int], action: int, event: Any, stage: int, wary: bool = True

@@ -29,6 +29,8 @@ from adprun.tables.mdp import SILENT_SLACK
 
 # The user's methods, each with `self` first and the stage last.
 ALLOWED, PROMISING, TRANSITION, WEIGHT, REWARD_RATE, FINAL = (constant() for _ in range(6))
+ENDED = constant()  # of a state and the stage
+STOPS = constant()  # whether nothing is allowed where that is true
 FEATURES = constant()  # with room for them after the stage; it returns their number
 EVOLVE = constant()  # with the arguments of a transition, whose event is then the whole state
 PAYS_IN_WORLD = constant()  # whether the terminal reward depends on the world
@@ -59,15 +61,37 @@ class Events(NamedTuple):
     clock: float  # infinite while it is being measured
     lump: float  # what a reward at an event counts for in a step
     flow: float  # and a reward rate
+    dead_end_worth: float  # what a learner takes one to be worth; it is negative
     counted: int = -1  # the quantity of a limit that takes the reward's place, if any
+
+
+@compiled
+def is_open(own: Any, state: Ints, action: int, time: int) -> bool:
+    """Return whether the user's methods allow the action, with nothing caught."""
+    if STOPS:  # noqa: SIM102 - numba drops a dead branch only if its test stands alone
+        if ENDED(own, state, time):
+            return False
+    return bool(ALLOWED(own, state, action, time))
+
+
+@compiled
+def charge_dead_end(model: Events, state: Ints, time: int) -> float:
+    if 0 < model.horizon <= time:
+        return 0.0
+    try:
+        return 0.0 if ENDED(model.own, read_only(state), time) else model.dead_end_worth
+    except Exception:
+        pass
+    fail(RAISED, state, time, -1, 0.0, -1)
+    return 0.0
 
 
 @compiled
 def allows(model: Events, state: Ints, time: int, action: int) -> bool:
     if not GUARDED:
-        return bool(ALLOWED(model.own, sized(state, LENGTH), action, time))
+        return is_open(model.own, sized(state, LENGTH), action, time)
     try:
-        return bool(ALLOWED(model.own, read_only(state), action, time))
+        return is_open(model.own, read_only(state), action, time)
     except Exception:
         pass
     fail(RAISED, state, time, action, 0.0, -1)

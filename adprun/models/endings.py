@@ -1,0 +1,84 @@
+"""Where a process is meant to end, and where it has only run out of actions.
+
+A model says the first with a method `ended(state)`. Any other state that allows nothing is then a
+*dead end*, which is worth minus infinity, so that no policy may risk it. In a model without the
+method, every state that allows nothing is an end.
+"""
+
+import inspect
+from typing import NamedTuple
+
+from adprun.compiling.cache import names_in
+from adprun.core.environment import Environment, is_built_in
+from adprun.core.errors import InputError, note
+from adprun.models.arguments import Signature, signature_of
+
+DEAD_END = "a dead end, where nothing is allowed though ended() is false"
+
+
+class Ending(NamedTuple):
+    """A model's method `ended`, and what follows from it."""
+
+    signature: Signature
+    stops: bool  # whether it stops the process itself; if not, the model's `allowed` does that
+    has_dead_ends: bool  # whether there may be any
+
+
+def ending_of(env: Environment, gate: str) -> Ending | None:
+    """Return the model's `ended`, unless it has none, or has only a helper of that name.
+
+    `gate` is the method that says what a state allows. A model that calls `ended` itself has its
+    own use for it. That counts only if the gate calls it about the state.
+    """
+    method = getattr(env, "ended", None)
+    if not inspect.ismethod(method):
+        return None
+    try:
+        signature = signature_of(method, ("state",), env)
+    except InputError:
+        if _callers(env) or "stage" not in inspect.signature(method).parameters:
+            return None
+        raise
+    gate_method = getattr(env, gate, None)
+    if _is_ours(method):  # a subclass that allows less has ends that we know nothing of
+        return (
+            Ending(signature, stops=False, has_dead_ends=False) if _is_ours(gate_method) else None
+        )
+    callers = _callers(env)
+    if not callers:
+        return Ending(signature, stops=True, has_dead_ends=gate_method is not None)
+    gate_names = list(inspect.signature(gate_method).parameters)[:1] if gate_method else []
+    if signature.name_of("state") not in ("state", *gate_names):
+        return None
+    if gate in callers:
+        return Ending(signature, stops=False, has_dead_ends=True)
+    note(
+        f"{type(env).__name__}.ended is taken for a helper of {callers[0]}, so it does not end the "
+        f"process. If it should, call it in {gate} too, and allow nothing where it is true."
+    )
+    return None
+
+
+def _is_ours(method: object) -> bool:
+    return str(getattr(method, "__module__", "")).startswith("adprun.")
+
+
+def _callers(env: Environment) -> list[str]:
+    """Return the names of the user's other methods that mention `ended`."""
+    return [
+        name
+        for kind in type(env).__mro__
+        if not is_built_in(kind)
+        for name, member in vars(kind).items()
+        if name != "ended"
+        and inspect.isfunction(member)
+        and "ended" in names_in(member.__code__)[1]
+    ]
+
+
+def unmarked_end(state: str) -> str:
+    """Return the warning for a model with no `ended` that ends in this state."""
+    return (
+        f"state {state}, which allows no action, so the process ends there at no cost. Define "
+        "ended(state) to say where it is meant to end; any other such state is then avoided."
+    )
