@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -32,6 +33,7 @@ from adprun.models.fleet import Fleet
 from adprun.models.model import Model
 from adprun.models.plain import PlainEnvironment
 from adprun.models.restarting import Restart, listed_law, restarted
+from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Decider, Policy, Valuation
 from adprun.policies.rows import action_values
 from adprun.policies.solution import Solution
@@ -159,7 +161,7 @@ def solve(
     check_fit(env, algo, env_name, algo_name)
     monitor = Monitor(Lines()(algo_name))
     monitor.takes_interrupt = True
-    with explaining(model := model_for(env)):
+    with _at_work(model := model_for(env)):
         return _extensible(algo.run(model, checked("seed", seed, Natural), monitor), model)
 
 
@@ -214,7 +216,7 @@ def evaluate(
     seed, (model, policy) = checked("seed", seed, Natural), _starting_at(env, policy, start)
     protocol = build(Evaluation, defaults("eval", checked("method", method, str)) | settings)
     watched = Lines()
-    with explaining(model):
+    with _at_work(model):
         scorer = scorer_class(model)(model, protocol, seed, progress=watched)
         monitor = Monitor(watched("scoring"))
         if isinstance(policy, Solution) and policy._model is model:
@@ -227,7 +229,7 @@ def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]
     model = model_for(env)
     if start is None:
         return model, policy
-    with explaining(model):
+    with _at_work(model):
         if not isinstance(env, (*_EXPLORED, Fleet)):
             if not model.offers(Capability.TABLE):
                 raise InputError("start= needs an event model, a plain class or a table.")
@@ -237,7 +239,7 @@ def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]
     is_series = hasattr(start, "iloc")
     other = model_for(restarted(env, Restart(start.to_dict() if is_series else start)))
     if isinstance(policy, Solution) and policy._model is model and policy._solved_from:
-        with explaining(other):
+        with _at_work(other):
             if len(other.space) > len(model.space):
                 note("The model's own start does not reach this one, so it was solved again.")
                 return other, solve(other.env)
@@ -248,13 +250,26 @@ def model_for(env: Environment) -> Model:
     _require_environment(env)
     progress = Lines()("listing states")
 
-    def build() -> tuple[Model, Readings]:
-        return model_of(env, progress=progress), Readings(env, methods_of(env))
+    def build() -> Model:
+        model = model_of(env, progress=progress)
+        members = model.forms.roster.members.given if model.forms.roster else ()
+        model.readings = Readings(env, [*methods_of(env), *members])
+        return model
 
     # A notebook may edit a constant, or define a helper again, and go on with the same object.
-    model: Model = env.built_once(build, lambda built: bool(built[1].changed()))[0]
+    model: Model = env.built_once(build, lambda built: built.readings.is_outdated())
     model.begin_job(progress)
     return model
+
+
+@contextmanager
+def _at_work(model: Model) -> Iterator[None]:
+    """A job may fill the model's own caches. What changes between two jobs is an edit."""
+    try:
+        with explaining(model):
+            yield
+    finally:
+        model.readings = model.readings and model.readings.again()
 
 
 def policy_on(model: Model, given: Any) -> Policy:
@@ -293,7 +308,7 @@ def q_values(env: Environment, policy: Any, /) -> Any:
     """
     import pandas as pd
 
-    with explaining(model := model_for(env)):
+    with _at_work(model := model_for(env)):
         chosen = _step_policy(model, policy, "Q-values")
         space, found = model.space, _valued_everywhere(model, chosen)
         states = owners(space.first_pair)
@@ -349,7 +364,7 @@ def stationary(env: Environment, policy: Any, /) -> Any:
     """
     import pandas as pd
 
-    with explaining(model := model_for(env)):
+    with _at_work(model := model_for(env)):
         own, table = _step_policy(model, policy, "long-run law").listed(model)
         if own.space.layers is not None or (table.period > 1 and model.criterion.kind == "finite"):
             raise InputError(
@@ -415,7 +430,7 @@ def simulate(
     steps = min(checked("steps", horizon if steps is None else steps, Count), horizon or 2**62)
     paths = checked("paths", paths, Count)
     require_memory(BYTES_PER_ROW * paths * steps, f"{paths:,} paths of {steps:,} steps")
-    with explaining(model):
+    with _at_work(model):
         return pd.DataFrame(path_columns(policy_on(model, policy), model, paths, steps, seed))
 
 
@@ -429,7 +444,7 @@ def _replayed(
     events = np.asarray(events) if hasattr(events, "iloc") else events
     if worlds is None and not isinstance(events, Iterable):
         raise InputError(f"events must be a sequence, with one for each step; not {events!r}.")
-    with explaining(model):
+    with _at_work(model):
         if not (isinstance(given, Solution) and given._model is model):
             given = Solution(policy=policy_on(model, given), stop="converged", _model=model)
         replay = Replay(Statement(model.env), given.act, np.random.default_rng(seed))
@@ -440,6 +455,8 @@ def _replayed(
 
 def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:
     policy = policy_on(model, given)
+    if isinstance(policy, Mixture):
+        raise InputError(f"The policy tosses a coin at the start, so it has no one {wanted}.")
     if not (isinstance(policy, StepPolicy) and model.offers(Capability.BACKUP)):
         raise InputError(f"Only a model whose states can be listed has {wanted}; try simulate.")
     return policy
@@ -474,7 +491,7 @@ def _restored(folder: Path, result: Mapping[str, Any]) -> tuple[Model | None, Po
     table = read_table(folder / POLICY_FILE)
     try:
         model = _model(folder, result)
-        with explaining(model), warnings.catch_warnings(action="ignore", category=Note):
+        with _at_work(model), warnings.catch_warnings(action="ignore", category=Note):
             policy = read_policy(folder / POLICY_FILE, model)
     except InputError:
         if table is None:

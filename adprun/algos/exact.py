@@ -11,11 +11,13 @@ from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import note
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Count, Positive
-from adprun.exact.limits import is_met, solve_limited
+from adprun.exact.limits import Constrained, is_met, solve_limited
 from adprun.exact.proved import ROUNDED, Method, Task
 from adprun.exact.solving import WIDEST_ROUNDING, optimal_values, verdict
 from adprun.exact.valuation import exact_at_ends, with_tails
 from adprun.models.model import Model
+from adprun.policies.mixture import Mixture
+from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import ListedValues, TablePolicy
 
@@ -37,34 +39,52 @@ class _ExactMethod(Algorithm):
 def _limited_solution(model: Model, task: Task) -> Solution:
     found = solve_limited(model, replace(task, start=model.space.start))
     value, error = float(found.bound + found.value) / 2, float(found.bound - found.value) / 2
-    error += model.tail_error() + ROUNDED * abs(value)
-    chosen, companions = found.mixed, {}
-    is_whole = chosen.value >= found.value - max(task.tolerance, 1e-7 * abs(value))
-    if not (is_met(model, chosen.expectations).all() and is_whole):
-        note(
-            "The optimum mixes policies with separate recurrent classes, which could not be made "
-            "one. A coin at the start would attain it, but on no single path. The policy is the "
-            "best other that was found."
-        )
-        rivals = [
-            own for own in (chosen, found.pure) if own and is_met(model, own.expectations).all()
-        ]
-        chosen = max(rivals, key=lambda own: own.value, default=chosen)
-    if found.pure and chosen.rules.dtype.kind == "f":
+    tails = model.tail_errors(listed=True)
+    error += tails[0] + tails[1:] @ np.abs(model.limits.weights) @ found.prices
+    error += ROUNDED * abs(value)
+    policy = _attaining(model, found, task)
+    is_random = not (isinstance(policy, TablePolicy) and policy.deterministic)
+    companions: dict[str, Policy] = {}
+    if found.pure and is_random:
         companions["without a coin"] = TablePolicy(found.pure.rules, model.space)
-    prices = zip(model.limits, found.prices.tolist(), strict=True)
+    is_precise = error <= max(task.tolerance, WIDEST_ROUNDING * abs(value))
     return Solution(
-        policy=TablePolicy(chosen.rules, model.space),
-        stop="converged"
-        if error <= max(task.tolerance, WIDEST_ROUNDING * abs(value))
-        else "budget",
+        policy=policy,
+        stop="converged" if is_precise else "budget",
         estimate=model.signed(value),
         estimate_error=error,
         error=error,
         bound=model.signed(value + error),
-        parameters={"prices": {own.name: price for own, price in prices}},
-        companions=dict(companions),
+        parameters={"prices": model.limits.by_name(found.prices)},
+        companions=companions,
     )
+
+
+def _attaining(model: Model, found: Constrained, task: Task) -> Policy:
+    """Return a policy that is worth as much as the best mixture, or else the best that there is."""
+    size = abs(found.value)
+    slack = max(task.tolerance * min(1.0, size), 1e-7 * size)
+    is_whole = found.mixed.value >= found.value - slack
+    if is_whole and is_met(model, found.mixed.expectations).all():
+        return TablePolicy(found.mixed.rules, model.space)
+    if model.criterion.kind == "total":
+        note(
+            "The optimum tosses one coin at the start of a path, and keeps to the rules that it "
+            "picks. A coin at every step would not attain it."
+        )
+        return Mixture([(p, TablePolicy(rules, model.space)) for p, rules in found.mixture])
+    note(
+        "The optimum mixes policies with separate recurrent classes, which could not be made "
+        "one. A coin at the start would attain it, but on no single path. The policy is the "
+        "best other that was found."
+    )
+    rivals = [
+        column
+        for column in (found.mixed, found.pure)
+        if column and is_met(model, column.expectations).all()
+    ]
+    best = max(rivals, key=lambda column: column.value, default=found.mixed)
+    return TablePolicy(best.rules, model.space)
 
 
 @singledispatch

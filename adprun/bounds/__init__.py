@@ -45,6 +45,13 @@ class Bound:
     error: float = 0.0
     unresolved: str = ""  # why there is none, if the value is infinite
 
+    @property
+    def objection(self) -> str:
+        """Why it says nothing, or an empty string if its evidence supports it."""
+        if self.unresolved or (np.isfinite(self.value) and 0 <= self.error < np.inf):
+            return self.unresolved
+        return f"There is no bound ({self.method}), since it or its error is not a finite number."
+
 
 class Limits(NamedTuple):
     """How much a search may do. One that is cut short still gives a valid bound."""

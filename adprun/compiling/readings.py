@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from adprun.compiling.cache import instructions, is_namespace, is_users, names_in
-from adprun.core.environment import snapshot
+from adprun.core.environment import Environment, snapshot
 from adprun.core.errors import source_line
 
 DEPTH = 6  # of containers and objects inside one another
@@ -21,8 +21,15 @@ def methods_of(owner: Any) -> list[Any]:
     return [function for member in members if (function := _function_in(member))]
 
 
+def _is_model_class(value: Any) -> bool:
+    return inspect.isclass(value) and issubclass(value, Environment)
+
+
 class Readings:
-    """The attributes of `owner`, globals and closures that the functions reach, at one moment."""
+    """The attributes of `owner`, globals and closures that the functions reach, at one moment.
+
+    Other models may stand among the functions, for all of their methods and attributes.
+    """
 
     def __init__(self, owner: Any, functions: Iterable[Any]) -> None:
         self._owner, self._roots = owner, list(functions)
@@ -30,17 +37,21 @@ class Readings:
         self._draws: dict[str, Any] = {"rvs": _place_of(np.random), "random": _place_of(random)}
         self._values: dict[tuple[int, str], Any] = {}
         self._seen = {id(owner)}
+        self._models = {id(kind) for kind in type(owner).__mro__}
         for function in self._roots:
             self._noted(function, "", (), 0)
 
     def again(self) -> "Readings":
         return Readings(self._owner, self._roots)
 
-    def changed(self) -> str:
-        """The name of something that has changed since, if any. A cache that fills has not."""
-        later = self.again()
+    def changed_by(self, later: "Readings") -> str:
+        """Return the name of something that has changed, if any. A cache that fills has not."""
         changed = (k for k, was in self._values.items() if _differs(was, later._values.get(k, was)))
         return next(changed, (0, ""))[1]
+
+    def is_outdated(self) -> bool:
+        """Return whether anything at all has changed since, if only a None or a dict's length."""
+        return self.again()._values != self._values
 
     def drawn_from_by(self, later: "Readings") -> str:
         """The name of a random generator that has moved, if any."""
@@ -74,9 +85,23 @@ class Readings:
             return frozenset(value)
         if hasattr(type(value), "iloc"):
             return snapshot([value.to_numpy(), *(axis.to_numpy() for axis in value.axes)])
+        if isinstance(value, Environment) or _is_model_class(value):
+            self._note_model(value, name, depth + 1)
         if is_namespace(value) or (_is_record(value) and id(value) not in self._seen):
             self._note_attributes(value, name, attributes, depth + 1)
         return snapshot(value)
+
+    def _note_model(self, model: Any, name: str, depth: int) -> None:
+        """Note all of another model, such as a fleet's member, since no code names its methods."""
+        if id(model) in self._models or model is self._owner:
+            return
+        self._models.add(id(model))
+        if isinstance(model, Environment):
+            self._note_attributes(model, name, [key for key in vars(model) if key != "_use"], depth)
+            self._note_model(type(model), name, depth)
+            return
+        names = [key for base in model.__mro__ if is_users(base) for key in vars(base)]
+        self._note_attributes(model, name, [key for key in names if key[:2] != "__"], depth)
 
     def _note_attributes(
         self, owner: Any, name: str, attributes: Sequence[str], depth: int
@@ -140,7 +165,17 @@ def _place_of(generator: Any) -> int:
     if isinstance(generator, np.random.Generator):
         return hash(repr(snapshot(generator.bit_generator.state)))
     if hasattr(generator, "get_state"):
-        return hash(repr(snapshot(generator.get_state(legacy=False))))
+        state = generator.get_state(legacy=False)
+        words = state.pop("state")
+        return hash(
+            (
+                repr(state),
+                *(
+                    part.tobytes() if isinstance(part, np.ndarray) else part
+                    for part in words.values()
+                ),
+            )
+        )
     return 0 if isinstance(generator, random.SystemRandom) else hash(generator.getstate()[:2])
 
 

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any, ClassVar, Literal, NamedTuple, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -95,6 +95,11 @@ class Size(NamedTuple):
     transitions: int
 
 
+# From some states and their times, or None for each, to the most that a law's cut tails could add
+# to a step there: first to the reward, and then to each of the limits' quantities.
+TailWeights: TypeAlias = Callable[[Array | None, Ints | None], Floats]
+
+
 class Forms(NamedTuple):
     """How to build each form of a model; None for a form that it lacks. `Model` derives more."""
 
@@ -109,9 +114,9 @@ class Forms(NamedTuple):
     features: Callable[[Array], Array] | None = None  # the model's own, of listed states' rows
     clock: Callable[[], float | None] | None = None  # steps in a unit of continuous time
     explain: Callable[[Any], InputError] | None = None  # why compiled code failed
-    # Each of these two takes states, and their times or None.
+    # It takes states, and their times or None.
     audit: Callable[[Array, Ints | None], None] | None = None  # compares it with Python there
-    tails: Callable[[Array | None, Ints | None], float] | None = None  # what cut ones weigh
+    tails: TailWeights | None = None  # if a law's tail was cut
     marks_ends: bool = True  # False if a user's model lacks `ended`, so an end may be a slip
     has_dead_ends: bool = False  # whether there may be any
     known_end: str | None = None  # a state that allows nothing, if one is known without a list

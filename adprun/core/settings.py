@@ -72,7 +72,16 @@ class Settings:
         hints = typing.get_type_hints(type(self), include_extras=True)
         for name in self.setting_names():
             setattr(self, name, checked(f"{self.group}.{name}", getattr(self, name), hints[name]))
+        given = {name: getattr(self, name) for name in self.setting_names()}
         self.check()
+        changed = {name: value for name, value in given.items() if getattr(self, name) is not value}
+        if changed:
+            self._checked = {name: (value, getattr(self, name)) for name, value in changed.items()}
+
+    def changed_by_check(self) -> dict[str, Any]:
+        """Return the settings that still hold what `check` assigned, as they were given."""
+        assigned = vars(self).get("_checked", {}).items()
+        return {name: given for name, (given, made) in assigned if getattr(self, name) is made}
 
     @classmethod
     def setting_names(cls, required: bool = False) -> list[str]:

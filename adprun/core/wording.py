@@ -67,9 +67,13 @@ def meets_limits(score: Mapping[str, Any]) -> bool:
 
 
 def _limit_in_words(own: Mapping[str, Any]) -> str:
-    verdict = {True: "met", False: "broken", None: "too close to tell"}[own["met"]]
+    doubt = "unresolved" if own["value"] is None else "too close to tell"
+    verdict = {True: "met", False: "broken", None: doubt}[own["met"]]
     price = "" if own["price"] is None else f", price {own['price']:.4g}"
-    ratio, terms = f" per {own['per']}" if own["per"] else "", f"{own['side']} {own['limit']:g}"
+    ratio = f" per {own['per']}" if own["per"] else ""
+    terms = f"{own['side']} {own['limit']:g}"
+    if "range" in own:
+        terms = "from {:g} to {:g}".format(*own["range"])
     return f"{number(own['value'], own['error'])}{ratio} ({terms}: {verdict}{price})"
 
 

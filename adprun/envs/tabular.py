@@ -14,7 +14,7 @@ from adprun.core.arrays import Floats, owners
 from adprun.core.environment import Capability, Criterion, Environment, Forms, Sense, maximising
 from adprun.core.errors import InputError, Note, note
 from adprun.core.monitor import Progress, unwatched
-from adprun.models.limits import Limit, limits_in
+from adprun.models.limits import Limit, LimitSet, limits_in
 from adprun.models.restarting import listed_law
 from adprun.readers.source import FileEnvironment, Source
 from adprun.readers.transitions import (
@@ -64,11 +64,11 @@ class _Limited(Environment):
 
     def _amounts(self, space: StateSpace) -> Floats:
         columns, plain = [], dict.fromkeys(["at_most", "at_least", "terminal_reward"])
-        for own in self.column_limits():
+        for name in LimitSet(self.column_limits()).quantities:
             with warnings.catch_warnings(action="ignore", category=Note):
-                table = replace(cast(Any, self), **plain, **self._paid_by(own.name)).table()
+                table = replace(cast(Any, self), **plain, **self._paid_by(name)).table()
             if not (is_same_space(table.space, space) and np.isfinite(table.mdp.reward).all()):
-                raise InputError(f"{own.name} needs a finite number for every state and action.")
+                raise InputError(f"{name} needs a finite number for every state and action.")
             columns.append(table.mdp.reward)
         return np.column_stack(columns)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+import numpy as np
 from scipy import special
 
 from adprun.bounds import Bound
@@ -14,6 +15,14 @@ from adprun.numerics.statistics import mean_interval
 from adprun.simulation.sampling import CLEAR
 
 RESOLVED = 1e-5  # an exact shortfall within errors this small, as a fraction, is a gap of 0
+
+
+def supported(score: Score) -> Score:
+    """Return the score without a value that has no finite error. Every score passes here."""
+    if score.value is None or np.isfinite(np.array([score.value, score.value_error], float)).all():
+        return score
+    reason = "its numbers overflow, or its error cannot be found"
+    return replace(without_gap(score, reason), value=None, value_error=None, shared_error=None)
 
 
 def with_gap(score: Score, sign: float, negligible: Callable[[], float]) -> Score:
@@ -83,9 +92,12 @@ def lead_over(own: Score, other: Score, sign: float) -> tuple[float | None, floa
 
 
 def tightest(bounds: Iterable[Bound | None], sign: float) -> Bound | None:
-    return min(
-        filter(None, bounds), key=lambda bound: sign * bound.value + bound.error, default=None
-    )
+    """Return the best of them. One that says nothing is returned only if all are such."""
+
+    def looseness(bound: Bound) -> float:
+        return np.inf if bound.objection else sign * bound.value + bound.error
+
+    return min(filter(None, bounds), key=looseness, default=None)
 
 
 def held_to(score: Score, bound: Bound, sign: float) -> Score:
@@ -107,7 +119,9 @@ def held_to(score: Score, bound: Bound, sign: float) -> Score:
 
 def with_bound(score: Score, bound: Bound | None, sign: float) -> Score:
     """The gap is (optimum - value) / |optimum|, for an optimum between the value and the bound."""
-    if bound is None:
+    if bound is None or bound.objection:
+        return score
+    if score.value is None and score.paths and bound.error:  # it rests on such paths too
         return score
     bounded = replace(score, bound=bound.value, bound_error=bound.error, bound_method=bound.method)
     if score.value is None or score.value_error is None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats
 from adprun.core.errors import InputError, PlacedError, note
 from adprun.models.choices import Choices, as_plain, position_in
@@ -17,6 +18,7 @@ from adprun.models.events.interpreted import blamed_on
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.statement import Statement
 from adprun.models.model import Model
+from adprun.policies.mixture import Mixture
 from adprun.simulation.paths import walk
 from adprun.simulation.sampling import score_stream
 from adprun.tables.space import matching
@@ -51,6 +53,22 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
     if model.clock:
         columns["time"] = step / model.clock
     return columns
+
+
+@path_columns.register
+def _mixed_columns(
+    policy: Mixture, model: Model, paths: int, steps: int, seed: int
+) -> dict[str, Any]:
+    """Each path is the one that it would be under the table that its coin picks."""
+    sides = policy.tossed(generator(seed, "coin").random(paths))
+    by_side = [path_columns(table, model, paths, steps, seed) for table in policy.tables]
+    rows = sorted(
+        (path, row, side)
+        for side, columns in enumerate(by_side)
+        for row, path in enumerate(columns["path"])
+        if sides[path] == side
+    )
+    return {name: [by_side[side][name][row] for _, row, side in rows] for name in by_side[0]}
 
 
 def _with_worlds(columns: dict[str, Any], worlds: list[Any]) -> dict[str, Any]:

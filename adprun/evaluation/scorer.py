@@ -19,7 +19,7 @@ from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.processes import meanwhile
 from adprun.core.threads import thread_count
 from adprun.evaluation.endings import listed_end
-from adprun.evaluation.gaps import held_to, tightest, with_bound, with_gap
+from adprun.evaluation.gaps import held_to, supported, tightest, with_bound, with_gap
 from adprun.evaluation.limits import with_exact_limits, with_prices, with_sampled_limits
 from adprun.evaluation.score import Evaluation, Method, Score
 from adprun.exact.proved import ROUNDED
@@ -28,6 +28,7 @@ from adprun.models.endings import DEAD_END, unmarked_end
 from adprun.models.limits import UnmetError
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
+from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Policy, ValueFunction
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
@@ -81,6 +82,9 @@ def find_optimum(
         return None
     assert solution.estimate is not None and solution.estimate_error is not None
     value, error = solution.estimate, solution.estimate_error
+    if not np.isfinite([value, error]).all():
+        note("There is no optimum to compare with, since its error has no bound.")
+        return None
     prices = np.array([*solution.parameters["prices"].values()]) if model.limits else None
     return Optimum(value=value, error=error, values=solution.values, prices=prices)
 
@@ -161,9 +165,9 @@ class Scorer:
             return None
         name = f"bound-{self.protocol.max_states}-{self.protocol.bound_effort!r}"
         found = self._remembered(lambda: tightest(self._bounds(None), self.model.sign), name, Bound)
-        if found and not found.unresolved:
+        if found and not found.objection:
             return found
-        note(found.unresolved if found else "No easier model fits eval.max_states.")
+        note(found.objection if found else "No easier model fits eval.max_states.")
         return None
 
     @property
@@ -179,7 +183,7 @@ class Scorer:
         guess = values.as_guess() if values else None
         score = self._score(solution.policy, self.method, effort, guess, monitor)
         if score.value is not None and not score.beats_bound:
-            own, sign = self._bounds(solution), self.model.sign
+            own, sign = self._supported_bounds(solution), self.model.sign
             for bound in own:
                 score = held_to(score, bound, sign)
             if own and self._wants_bound and not score.unresolved:
@@ -219,6 +223,8 @@ class Scorer:
         if method == "none":
             return Score(evaluation="none")
         monitor = monitor or Monitor()
+        if isinstance(policy, Mixture):  # its tables are listed, and some may never end
+            method = "exact"
         if method == "exact":
             try:
                 score = self._exact(policy, guess, monitor)
@@ -232,7 +238,7 @@ class Scorer:
             if score._confined and may_list and effort is not _YARDSTICK:
                 with suppress(TooLargeError):
                     score = self._exact(policy, None, monitor, confined=True)
-        return with_bound(self._against_optimum(score), self.bound, self.model.sign)
+        return with_bound(self._against_optimum(supported(score)), self.bound, self.model.sign)
 
     def _note_unmarked_end(self, score: Score) -> None:
         if self.model.forms.marks_ends or self.model.has_noted_end:
@@ -267,6 +273,13 @@ class Scorer:
             for method in methods
         )
         return [bound for bound in bounds if bound]
+
+    def _supported_bounds(self, solution: Solution) -> list[Bound]:
+        bounds = self._bounds(solution)
+        for bound in bounds:
+            if bound.objection:
+                note(bound.objection)
+        return [bound for bound in bounds if not bound.objection]
 
     def _require_exact(self) -> None:
         if not self.model.offers(Capability.BACKUP):
@@ -330,10 +343,10 @@ class Scorer:
         budget = Budget(effort.work, effort.slow_work, protocol.max_steps, bool(protocol.paths))
         sample = sample_within(self.model, policy, request, budget)
         score = self._summed_up(policy, sample)
-        if not (self.model.limits and score.value is not None and sample.plan):
+        if not (self.model.limits and score.value is not None and sample.request):
             return score
         tries = 3 if effort.is_main and not (protocol.paths or policy.is_slow) else 1
-        return with_sampled_limits(score, self.model, policy, sample.plan, self.seed, tries)
+        return with_sampled_limits(score, self.model, policy, sample.request, tries)
 
     def _control(self, values: ValueFunction | None) -> ValueFunction | None:
         is_wanted = self.protocol.variance_reduction and values and values.model is self.model

@@ -4,24 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from adprun.algos.value_network.backward import fitted_backward
+from adprun.algos.value_network.backward import fitted_backward, require_room_for_paths
 from adprun.bounds import Bound
 from adprun.bounds.information import FEWEST_PATHS, Design, Sums, penalised_sums
+from adprun.bounds.surprises import unseen_gain
 from adprun.core.arrays import Floats, largest
-from adprun.core.errors import TooLargeError
+from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor
 from adprun.evaluation.gaps import tightest
 from adprun.evaluation.score import Score
 from adprun.evaluation.scorer import Effort, Scorer
 from adprun.exact.proved import ROUNDED
 from adprun.numerics.statistics import mean_interval, skew_allowance
-from adprun.policies.continuation import ContinuationValues
+from adprun.policies.continuation import ContinuationPolicy, ContinuationValues
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.sampling import CLEAR, Sample, Sampling, sample_steps, score_stream
 
 METHOD = "information relaxation"
+NOTICEABLE = 1e-3  # of the bound: an allowance for rare events that the user is told of
 RULES_SHARE = 5  # one path in this many is taken for a baseline
 
 
@@ -38,9 +40,10 @@ class WorldScorer(Scorer):
         )
         if self._values is None and self._wants_bound and self.method != "none":
             fitting, effort = Monitor(self._progress("values")), self.protocol.bound_effort
+            require_room_for_paths(self.model)
             try:
                 self._values = fitted_backward(self.model, effort, self.seed, fitting)
-            except TooLargeError as error:
+            except InputError as error:  # the policy can still be scored
                 self._obstacle = str(error).rstrip(".")
         return super().score(replace(solution, _value_function=None), monitor)
 
@@ -70,21 +73,42 @@ class WorldScorer(Scorer):
         request = Sampling(len(design.lengths), protocol.max_steps, self.seed)
         request = replace(request, penalty=values, inner_events=design.inner_events)
         plain = sample_steps(self.model, policy, request)
+        if plain.unresolved:
+            self._obstacle = plain.unresolved
+            return None
         foresees = is_main and self._wants_bound
         sums = penalised_sums(values, policy, design, root, monitor.progress, foresees)
-        is_sound = not plain.unresolved and _agree(plain, sums)
-        if foresees and np.isfinite(sums.foresight).all():
-            self.bound = tightest([self.bound, self._bound(sums.foresight, plain)], self.model.sign)
+        is_sound = _agree(plain, sums)
+        if foresees:
+            is_greedy = isinstance(policy, ContinuationPolicy) and policy.values is values
+            greedy = plain if is_greedy else sample_steps(self.model, values.greedy(), request)
+            bound = self._bound(sums.foresight, greedy, unseen_gain(values, design, self.seed))
+            self.bound = tightest([self.bound, bound], self.model.sign)
         if not (is_sound and sums.policy.var() < plain.returns.var()):
             return None
         return replace(
             plain, returns=sums.policy, allowance=plain.allowance + skew_allowance(sums.policy)
         )
 
-    def _bound(self, sums: Floats, plain: Sample) -> Bound:
+    def _bound(self, sums: Floats, greedy: Sample, unseen: float) -> Bound | None:
+        """Return the mean of the sums with foresight, plus what rare events could add to it.
+
+        What those are worth to the policy that is scored says nothing, since it may ignore them. So
+        they are weighed for the greedy policy, and for every level at once (`unseen`).
+        """
+        if greedy.unresolved or not np.isfinite(sums).all():
+            self._obstacle = greedy.unresolved or "some path of the world has no finite sum"
+            return None
         mean, error = mean_interval(sums)
-        error += skew_allowance(sums) + plain.allowance + ROUNDED * abs(mean)
-        return Bound(self.model.signed(mean), METHOD, error)
+        error += skew_allowance(sums) + ROUNDED * abs(mean)
+        rare = max(greedy.allowance, unseen + self.model.tail_error())
+        bound = Bound(self.model.signed(mean + rare), METHOD, error)
+        if bound.objection:
+            self._obstacle = "its error is not a finite number"
+            return None
+        if rare > error + NOTICEABLE * abs(mean):
+            note("The bound includes what rare events could add. They were forced, and weighed.")
+        return bound
 
 
 def _agree(plain: Sample, sums: Sums) -> bool:

@@ -6,8 +6,9 @@ the best mixture of the policies so far, and its dual variables are the next pri
 the bound, its policies become one, whose chances go as their weighted occupation measures.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # which imports its slower parts when they are first used
@@ -29,6 +30,7 @@ from adprun.tables.mdp import Table
 from adprun.tables.space import StateSpace
 
 ACCURACY = 1e-10  # of each solve
+PROGRAM_TOLERANCES = 1e-10, 1e-7  # for the mixture: the one to try first, and the solver's own
 SLACK = 1e-8  # of a quantity: an excess within this is rounding
 MOST_ROUNDS, RAISING, DEAREST = 300, 4.0, 1e12  # how the ceiling on the prices goes up, and how far
 
@@ -51,6 +53,7 @@ class Constrained(NamedTuple):
 
     mixed: Column  # the one policy that is made of the mixture
     pure: Column | None  # the best that was found which meets the limits with no coin
+    mixture: list[tuple[float, Array]]  # the chance and the rules of each policy in it
     value: float
     bound: float
     prices: Floats
@@ -72,10 +75,19 @@ def expectations(model: Model, amounts: Floats, rules: Array) -> Expectations:
     return Expectations(*np.array(found).T)
 
 
-def is_met(model: Model, found: Expectations) -> Array:
+def mixed_expectations(
+    model: Model, amounts: Floats, branches: Sequence[tuple[float, Array]]
+) -> Expectations:
+    """Return those of a policy that picks its rules at the start, each with its chance."""
+    found = [chance * np.array(expectations(model, amounts, rules)) for chance, rules in branches]
+    return Expectations(*sum(found, np.zeros(found[0].shape)))
+
+
+def is_met(model: Model, found: Expectations, margin: Floats | float = 0.0) -> Array:
+    """Return whether each limit is met, but for rounding, if its excess may be up to `margin`."""
     limits = model.limits
-    sizes = np.abs(found.values) @ np.abs(limits.weights) + np.abs(limits.offsets)
-    return limits.excesses(found.values) <= found.errors @ np.abs(limits.weights) + SLACK * sizes
+    rounding = found.errors @ np.abs(limits.weights) + SLACK * limits.sizes(found.values)
+    return limits.excesses(found.values) <= rounding + margin
 
 
 def _value(model: Model, rules: Array) -> tuple[float, float]:
@@ -140,7 +152,15 @@ class _Search:
         feasible = [own for own in self._columns if is_met(self._model, own.expectations).all()]
         pure = max(feasible, key=lambda own: own.value, default=None)
         value = float(sum(weight * own.value for weight, own in used))
-        return Constrained(mixed, pure, min(value, self._bound), self._bound, self._best_prices)
+        total = sum(weight for weight, _ in used)
+        return Constrained(
+            mixed=mixed,
+            pure=pure,
+            mixture=[(float(weight / total), own.rules) for weight, own in used],
+            value=min(value, self._bound),
+            bound=self._bound,
+            prices=self._best_prices,
+        )
 
     def _solved(self, reward: Floats, final: bool) -> tuple[Array, float]:
         """The best policy for a reward, and the most that it can be worth."""
@@ -160,13 +180,8 @@ class _Search:
         excesses = np.where(met, excesses.clip(max=0), excesses) / self._units
         values = np.array([own.value for own in columns])
         scale = np.ptp(values) or self._first_ceiling
-        found = scipy.optimize.linprog(
-            np.append(values.max() - values, np.full(count, self._ceiling)) / scale,
-            np.hstack([excesses.T, -np.eye(count)]),
-            np.zeros(count),
-            [np.append(np.ones(len(columns)), np.zeros(count))],
-            [1.0],
-            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        found = _least_mixture(
+            np.append(values.max() - values, np.full(count, self._ceiling)) / scale, excesses
         )
         self._weights, bought = np.split(found.x, [len(columns)])
         self.excess = float(bought.sum()) * (bought.sum() > 1e-12 * largest(excesses))
@@ -187,13 +202,23 @@ class _Search:
                 raise UnmetError(
                     f"No policy has {own}. The best that can be reached is {level:.6g}."
                 )
-        nearest = self._weights @ np.array([own.expectations.values for own in self._columns])
-        levels = np.divide(*self._limits.parts(nearest))
+        if len(alone) == 1:  # so a policy meets it, but none that the prices could pick
+            worth = "reward" if self._model.sign > 0 else "cost"
+            raise UnmetError(
+                f"Every policy that has {self._limits[0]} has an infinite {worth}. The best level "
+                f"at a finite {worth} is {self._nearest_levels()[0]:.6g}."
+            )
         said = [
             f"{own} (alone it can reach {best:.6g}, and beside the others {level:.6g})"
-            for own, best, level in zip(self._limits, alone, levels, strict=True)
+            for own, best, level in zip(self._limits, alone, self._nearest_levels(), strict=True)
         ]
-        raise UnmetError(f"No policy meets the limits together: {'; '.join(said)}.")
+        at_all = "" if least > 0 else " at a finite value"
+        raise UnmetError(f"No policy meets the limits together{at_all}: {'; '.join(said)}.")
+
+    def _nearest_levels(self) -> Floats:
+        """Return the levels that the latest mixture reaches."""
+        nearest = self._weights @ np.array([own.expectations.values for own in self._columns])
+        return np.divide(*self._limits.parts(nearest))
 
     def _best_level(self, number: int) -> float:
         """With the other limits set aside. For a ratio this is Dinkelbach's method (1967)."""
@@ -209,6 +234,32 @@ class _Search:
             best = amount / divisor
             own = own._replace(level=best)
         return float(best)
+
+
+def _least_mixture(costs: Floats, excesses: Floats) -> Any:
+    """Return SciPy's solution for the policies' weights, and the excesses that are bought off.
+
+    It always has one, but at its finest tolerance the solver may give up where the costs are wide.
+    """
+    policies, limits = excesses.shape
+    for tolerance in PROGRAM_TOLERANCES:
+        found = scipy.optimize.linprog(
+            costs,
+            A_ub=np.hstack([excesses.T, -np.eye(limits)]),
+            b_ub=np.zeros(limits),
+            A_eq=[np.append(np.ones(policies), np.zeros(limits))],
+            b_eq=[1.0],
+            options={
+                "primal_feasibility_tolerance": tolerance,
+                "dual_feasibility_tolerance": tolerance,
+            },
+        )
+        if found.x is not None:
+            return found
+    raise InputError(
+        "The limits cannot be priced, since the linear program that mixes the policies has failed "
+        f"({found.message.rstrip('.')}). The policies' values or levels may differ too widely."
+    )
 
 
 def _as_one(model: Model, mixture: list[tuple[float, Column]]) -> Floats:

@@ -154,7 +154,5 @@ def with_tails(model: Model, found: ProvedValues) -> ProvedValues:
     """With what the cut tails of the model's laws could add to each value."""
     if not model.forms.tails:
         return found
-    space = model.space
-    states = space.places if space.index else None
-    error = model.once("tails", lambda: model.tail_error(states, space.times))
+    error = model.tail_error(listed=True)
     return exact_at_ends(model, replace(found, errors=found.errors + error))

@@ -2,26 +2,25 @@
 
 import numbers
 import random
+from abc import ABC, abstractmethod
 from array import array
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 
 from adprun.compiling.readings import Readings
-from adprun.core.arrays import Array, Ints
+from adprun.core.arrays import Array, Ints, owners
 from adprun.core.errors import InputError
 from adprun.core.monitor import Progress
 from adprun.models.hooks import ExploredEnvironment, require_room
-from adprun.models.purity import require_repeatable, require_unchanged
+from adprun.models.purity import ASKED_AGAIN, require_repeatable
 from adprun.tables.build import Outcomes, build_staged_table, build_table
 from adprun.tables.mdp import Table
 from adprun.tables.space import StateSpace, state_labels
 
 BYTES_PER_OUTCOME, BYTES_PER_STATE = 130, 300  # at the peak of building the table
-# A finite horizon may need far fewer states than the model has. Up to here all are listed anyway.
-OUTCOMES_BEYOND_HORIZON = 2_000_000
 OUTCOMES_BETWEEN_LOOKS = 5_000
 EXCERPT_STEPS, EXCERPT_STATES = 3_000, 100
 
@@ -50,6 +49,32 @@ class Frontier:
             yield number, state, depth
 
 
+class Listing(Frontier, ABC):
+    """What an `Explorer` writes its findings to. Its length is its size in outcomes."""
+
+    # A finite horizon may need far fewer states than the model has. Up to here all are listed.
+    spare_outcomes: ClassVar[int]
+    is_staged = False  # whether each stage was listed by itself
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def add(self, position: int, stage: int, entries: Iterable[Entry]) -> None:
+        """Take in a state's entries, and number their successors."""
+
+    @abstractmethod
+    def next_layer(self) -> list[int]:
+        """Return the successors of the states that were added since the last call."""
+
+    @abstractmethod
+    def asked(self) -> list[tuple[Hashable, int]]:
+        """Return the states that were added, each with its stage."""
+
+
+Written = TypeVar("Written", bound=Listing)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Explorer:
     entries: Callable[[Any, int], Iterable[Entry]]  # of a state at a stage
@@ -59,19 +84,31 @@ class Explorer:
     check_size: Callable[[int, int], None]  # hears the states and outcomes so far, and may refuse
     readings: Readings  # of the functions behind `entries`, before they were asked
     may_change: bool = True  # whether they may keep counts, say, that make no difference
+    asked_again: int = ASKED_AGAIN  # states, to see whether they give the same answers
     included: Sequence[Hashable] = ()  # even if the start cannot reach them
     final: Callable[[Any], float] | None = None
     is_meant_to_end: Callable[[Any, int], Any] | None = None  # given if there may be dead ends
     names: Callable[[Any], str] = str
 
     def table(self) -> Table:
-        found = None if self.staged else self._all_states()
-        listing, stages = found or self._by_stage()
+        return self._table(self.walk(_Transitions))
+
+    def walk(self, new_listing: Callable[[list[Hashable]], Written]) -> Written:
+        """List all that the start leads to, and see that the model would say the same again."""
+        first = [*self.included, *self.start]
+        listing = new_listing(first)
+        if self.staged or not self._list_all_states(listing):
+            listing = new_listing(first)
+            self._list_by_stage(listing)
         if self.readings.functions:
-            if not self.may_change:
-                require_unchanged(self.readings)
-            require_repeatable(self.readings, listing.asked(stages), lambda q: self.entries(*q))
-        return self._table(listing, stages)
+            require_repeatable(
+                self.readings,
+                listing.asked(),
+                lambda question: self.entries(*question),
+                may_change=self.may_change,
+                count=self.asked_again,
+            )
+        return listing
 
     def excerpt(self) -> Table:
         """The rows of some states along walks that hold each action a while; the others end."""
@@ -86,45 +123,44 @@ class Explorer:
             state = rng.choices([e[2] for e in own], [e[1] for e in own])[0] if own else None
         listing = _Transitions([*self.start])
         for state in list(visited)[:: 1 + len(visited) // EXCERPT_STATES]:
-            listing.add(listing.number(state), visited[state])
-        return self._table(listing, None)
+            listing.add(listing.number(state), 0, visited[state])
+        return self._table(listing)
 
-    def _all_states(self) -> tuple["_Transitions", None] | None:
-        """None if the horizon has cut the search short."""
-        listing = _Transitions([*self.included, *self.start])
+    def _list_all_states(self, listing: Listing) -> bool:
+        """Return False if that costs much more, or fails, where the horizon does not go."""
         for position, state, depth in listing:
             unneeded = 0 < self.horizon <= depth
             try:
-                listing.add(position, self.entries(state, 0))
+                listing.add(position, 0, self.entries(state, 0))
                 self.check_size(len(listing.states), len(listing))
             except InputError:
                 if unneeded:
-                    return None
+                    return False
                 raise
-            if unneeded and len(listing) > OUTCOMES_BEYOND_HORIZON:
-                return None
-        return listing, None
+            if unneeded and len(listing) > listing.spare_outcomes:
+                return False
+        return True
 
-    def _by_stage(self) -> tuple["_Transitions", Ints]:
-        listing = _Transitions([*self.included, *self.start])
-        layer, counts, listed = list(range(len(listing.states))), [], 0
+    def _list_by_stage(self, listing: Listing) -> None:
+        listing.is_staged = True
+        layer, listed = list(range(len(listing.states))), 0
         for stage in range(self.horizon):
-            before, listed = len(listing), listed + len(layer)
+            listed += len(layer)
             for position in layer:
-                listing.add(position, self.entries(listing.states[position], stage))
+                listing.add(position, stage, self.entries(listing.states[position], stage))
                 self.check_size(listed, len(listing))
-            counts.append(len(listing) - before)
-            layer = sorted(set(map(int, listing.rows[5 * before + 2 :: 5])))
-        return listing, np.repeat(np.arange(self.horizon), counts)
+            layer = listing.next_layer()
 
-    def _table(self, listing: "_Transitions", stage: Ints | None) -> Table:
+    def _table(self, listing: "_Transitions") -> Table:
         outcomes = listing.outcomes(self.names)
         states = outcomes.state_labels or []
         law = np.array([self.start.get(state, 0.0) for state in states])
-        if stage is None:
+        if not listing.is_staged:
             table = build_table(outcomes)
         else:
-            table = build_staged_table(outcomes, stage, self.horizon, np.flatnonzero(law))
+            table = build_staged_table(
+                outcomes, listing.stages(), self.horizon, np.flatnonzero(law)
+            )
             law = law[table.space.identities] * (table.space.coordinates[:, -1] == 0)
         final = np.array([self.final(state) for state in states], float) if self.final else None
         table = table.starting_from(law / law.sum()).paying(final)
@@ -140,26 +176,36 @@ class Explorer:
         return space.with_dead_ends(dead_ends)
 
 
-class _Transitions(Frontier):
+class _Transitions(Listing):
     """States and actions, numbered as they are met, and a row of five numbers for each outcome."""
+
+    spare_outcomes = 2_000_000
 
     def __init__(self, first: list[Hashable]) -> None:
         super().__init__(first)
         self._actions: dict[Hashable, int] = {}
         self.rows = array("d")
+        self._layers = [0]  # the row at which each stage begins
 
     def __len__(self) -> int:
         return len(self.rows) // 5
 
-    def add(self, position: int, entries: Iterable[Entry]) -> None:
+    def add(self, position: int, stage: int, entries: Iterable[Entry]) -> None:
         for action, chance, successor, reward in entries:
             kind = self._actions.setdefault(action, len(self._actions))
             self.rows.extend((position, kind, self.number(successor), chance, reward))
 
-    def asked(self, stages: Ints | None) -> list[tuple[Hashable, int]]:
-        """Each state that has outcomes, with its stage."""
+    def next_layer(self) -> list[int]:
+        self._layers.append(len(self))
+        return sorted(set(map(int, self.rows[5 * self._layers[-2] + 2 :: 5])))
+
+    def stages(self) -> Ints:
+        """Return that of each row, if the stages were listed one by one."""
+        return owners(np.array(self._layers))
+
+    def asked(self) -> list[tuple[Hashable, int]]:
         positions = np.frombuffer(self.rows)[::5].astype(np.int64)
-        stages = np.zeros_like(positions) if stages is None else stages
+        stages = self.stages() if self.is_staged else np.zeros_like(positions)
         first = np.flatnonzero(np.diff(positions, prepend=-1) | np.diff(stages, prepend=-1))
         return [(self.states[positions[row]], int(stages[row])) for row in first]
 

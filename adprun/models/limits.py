@@ -12,7 +12,7 @@ import numpy as np
 
 from adprun.core.arrays import Floats
 from adprun.core.environment import Environment
-from adprun.core.errors import InfeasibleError, InputError
+from adprun.core.errors import InfeasibleError, InputError, note
 from adprun.core.settings import checked
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -32,7 +32,7 @@ def limit(
 
     It takes the state before the move, the action, and perhaps the event; or in a plain class,
     perhaps the next state. It is summed or averaged as the reward is. In continuous time, one that
-    takes no event is a rate.
+    takes no event is a rate. Two of these decorators on one method give a range.
 
     Args:
         at_least: A number, or the name of a setting that holds one.
@@ -51,10 +51,11 @@ def limit(
         1.5
     """
     if callable(at_least) or (at_least is None) == (at_most is None):
-        raise InputError("adprun.limit takes either at_least= or at_most=.")
+        raise InputError("adprun.limit takes either at_least= or at_most=; stack two for a range.")
 
     def mark(method: Any) -> Any:
-        method.limit_terms = (-1, at_least, per) if at_most is None else (1, at_most, per)
+        terms = (-1, at_least, per) if at_most is None else (1, at_most, per)
+        method.limit_terms = (terms, *getattr(method, "limit_terms", ()))
         return method
 
     return mark
@@ -72,7 +73,10 @@ class Limit(NamedTuple):
 
 
 class LimitSet(tuple[Limit, ...]):
-    """Methods here take the expectations of the `quantities`, along a last axis."""
+    """Methods here take the expectations of the `quantities`, along a last axis.
+
+    A range is two limits with one name.
+    """
 
     @property
     def quantities(self) -> list[str]:
@@ -95,6 +99,17 @@ class LimitSet(tuple[Limit, ...]):
     def excesses(self, expectations: Floats) -> Floats:
         return expectations @ self.weights - self.offsets
 
+    def sizes(self, expectations: Floats) -> Floats:
+        """Return for each limit the size of the terms in its excess, to measure that against."""
+        return np.abs(expectations) @ np.abs(self.weights) + np.abs(self.offsets)
+
+    def by_name(self, prices: Floats) -> dict[str, float]:
+        """Return the price of each name. Only one end of a range can bind, so the other's is 0."""
+        named = dict.fromkeys((own.name for own in self), 0.0)
+        for each, price in zip(self, prices.tolist(), strict=True):
+            named[each.name] += price
+        return named
+
     def parts(self, expectations: Floats) -> tuple[Floats, Floats]:
         """For each limit, its quantity's and what that is divided by."""
         known = dict(zip(self.quantities, expectations.tolist(), strict=True))
@@ -104,10 +119,21 @@ class LimitSet(tuple[Limit, ...]):
 
 def declared_limits(env: Environment) -> LimitSet:
     """Those of marked methods, in the order in which they are written; or of a table's settings."""
-    names = dict.fromkeys(name for kind in type(env).__mro__ for name in vars(kind))
-    marks = {name: getattr(getattr(type(env), name, None), "limit_terms", None) for name in names}
-    marked = [_described(env, name, *terms) for name, terms in marks.items() if terms]
-    return LimitSet([*marked, *getattr(env, "column_limits", tuple)()])
+    members = [named for kind in type(env).__mro__ for named in vars(kind).items()]
+    marked = {name for name, member in members if hasattr(member, "limit_terms")}
+    limits = []
+    for name in dict.fromkeys(name for name, _ in members if name in marked):
+        method = getattr(type(env), name)
+        stacked = [_described(env, name, *terms) for terms in getattr(method, "limit_terms", ())]
+        if len({each.per for each in stacked}) > 1:
+            raise InputError(f"The limits on {type(env).__name__}.{name} must have the same per=.")
+        if not stacked and method is not None:
+            note(
+                f"{type(env).__name__}.{name} overrides a method that has a limit, but is not "
+                f"marked, so the model has no limit on {name}. Repeat @adprun.limit to keep it."
+            )
+        limits += stacked
+    return LimitSet([*limits, *getattr(env, "column_limits", tuple)()])
 
 
 def _described(env: Environment, name: str, side: int, level: Any, per: str | None) -> Limit:
@@ -124,8 +150,6 @@ def limits_in(
     at_most: Mapping[str, Any] | None, at_least: Mapping[str, Any] | None
 ) -> Sequence[Limit]:
     """From a table's settings."""
-    if both := set(at_most or ()) & set(at_least or ()):
-        raise InputError(f"{min(both)} is in both env.at_most and env.at_least; keep one.")
     return [
         Limit(str(name), side, checked(f"The limit on {name}", level, float))
         for side, given in ((1, at_most), (-1, at_least))

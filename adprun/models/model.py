@@ -1,5 +1,6 @@
 """An environment as algorithms see it: maximising, with every capability that can be derived."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import Code
+from adprun.compiling.readings import Readings
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability, Environment, Forms, Size, sign_of
 from adprun.core.errors import InputError, TooLargeError, note, require_memory, spell_count
@@ -74,9 +76,11 @@ class Model:
         self.limits = declared_limits(env) if _forms is None else LimitSet()
         if self.limits and not self.forms.amounts:
             raise InputError("Limits need a table, a plain class, or an event model with no world.")
+        self.readings: Readings | None = None  # of the user's code, where that may be edited
         self._too_large: TooLargeError | None = None
         self._facts: dict[Hashable, Any] = {}
         self._loops: dict[Hashable, tuple[Any, Code]] = {}
+        self._counted = 0  # the place among `tail_errors` of what its simulator sums
         self._exceeded = 0  # it has more states than this
 
     @cached_property
@@ -217,13 +221,23 @@ class Model:
         find = partial(built_form, self.forms.amounts, Capability.LIMITS, space)
         return self.once("amounts", find) if space is vars(self).get("space") else find()
 
-    def counting(self, quantity: int) -> Any:
-        """The simulator's `params`, altered so that its rewards are those of a quantity."""
-        params = self.simulator.params
+    def counting(self, quantity: int) -> "Model":
+        """Return the same model for simulation, with a limit's quantity in the reward's place.
+
+        So a quantity is sampled by the code that samples the reward, and has the same guarantees.
+        Policies go on seeing the true model.
+        """
+        simulator, twin = self.simulator, copy.copy(self)
         if self.offers(Capability.OWN_STEP):
-            return params._replace(counted=quantity)
-        own = self.amounts(self.space)[:, quantity]
-        return params._replace(outcome_reward=own.repeat(np.diff(params.first_outcome)))
+            change: dict[str, Any] = {"counted": quantity}
+        else:
+            amounts = self.amounts(self.space)[:, quantity]
+            by_outcome = amounts.repeat(np.diff(simulator.params.first_outcome))
+            change = {"outcome_reward": by_outcome, "final": np.zeros(len(self.space))}
+        twin.simulator, twin.sign = simulator.altered(change), simulator.sign
+        twin.forms = self.forms._replace(audit=None)  # the reward's audit covers the quantities
+        twin._counted = 1 + quantity
+        return twin
 
     def vector_of(self, state: Any) -> Ints:
         """A state's label as the model's own simulator writes it."""
@@ -285,11 +299,22 @@ class Model:
         starts = np.flatnonzero(self.space.start)
         return float(np.sum(self.space.start[starts] * values[starts]))
 
-    def tail_error(self, states: Array | None = None, times: Ints | None = None) -> float:
-        """What the cut tails of its laws could add to a value, where a policy goes to these."""
-        kind, discount = self.criterion.kind, self.criterion.discount
+    def tail_errors(self, listed: bool = False) -> Floats:
+        """Return what the cut tails of its laws could add to a value, and to each quantity.
+
+        They are weighed near the start, and if the states are `listed`, among all of those too.
+        """
+        kind, discount, weigh = self.criterion.kind, self.criterion.discount, self.forms.tails
+        if weigh is None:
+            return np.zeros(1 + len(self.limits.quantities))
         steps = 1 / (1 - discount) if kind == "discounted" else self.criterion.horizon or 1
-        return steps * self.forms.tails(states, times) if self.forms.tails else 0.0
+        if not (listed and self.space.index):
+            return steps * weigh(None, None)
+        return steps * self.once("tails", lambda: weigh(self.space.places, self.space.times))
+
+    def tail_error(self, listed: bool = False) -> float:
+        """Return the same for the value alone."""
+        return float(self.tail_errors(listed)[self._counted])
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """A fact about the model, such as its optimum, which is kept once it has been computed."""

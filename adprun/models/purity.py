@@ -31,30 +31,34 @@ def agree(plain: Any, compiled: Any, scale: float = 0.0) -> bool:
     """`scale` is the usual size of such numbers, which may be what is left of a difference."""
     if isinstance(compiled, np.ndarray):
         alike = np.shape(plain) == compiled.shape
-        return alike and all(map(agree, np.asarray(plain, float).tolist(), compiled.tolist()))
+        pairs = zip(np.asarray(plain, float).tolist(), compiled.tolist(), strict=False)
+        return alike and all(agree(one, other, scale) for one, other in pairs)
     if plain == compiled or (plain != plain and compiled != compiled):
         return True
-    room = TOLERANCE * min(abs(plain), abs(compiled)) + 1e-9 * scale + 1e-12
+    room = TOLERANCE * min(abs(plain), abs(compiled)) + 1e-9 * scale
     return bool(abs(plain - compiled) <= room)
 
 
-def require_unchanged(before: Readings) -> None:
-    if name := before.changed():
+def require_repeatable(
+    before: Readings,
+    questions: Sequence[Any],
+    ask: Callable[[Any], Iterable[Any]],
+    may_change: bool,
+    count: int = ASKED_AGAIN,
+) -> None:
+    """Ask some of the questions that have been asked since `before` twice more, in two orders.
+
+    Caches are full by now, so a generator that still moves is drawn from at each call. Unless the
+    model `may_change` what it reads, such as a count that makes no difference, that is refused too.
+    """
+    between = before.again()
+    if not may_change and (name := before.changed_by(between)):
         raise InputError(
             f"The model changes {name} as it runs, so its steps depend on the order in which they "
             f"are tried. Keep what must be remembered in the state. See {before.line_naming(name)}."
         )
-
-
-def require_repeatable(
-    before: Readings, questions: Sequence[Any], ask: Callable[[Any], Iterable[Any]]
-) -> None:
-    """Ask some of the questions that have been asked since `before` twice more, in two orders.
-
-    Caches are full by now, so a generator that still moves is drawn from at each call.
-    """
-    between = before.again()
-    stride = 1 if before.drawn_from_by(between) else math.ceil(len(questions) / ASKED_AGAIN)
+    has_drawn = bool(before.drawn_from_by(between))
+    stride = 1 if has_drawn else math.ceil(len(questions) / count)
     chosen = questions[:: -max(1, stride)]
     answers = [list(ask(question)) for question in chosen]
     differing = [
@@ -62,6 +66,8 @@ def require_repeatable(
         for question, first in zip(reversed(chosen), reversed(answers), strict=True)
         if not _agree(list(ask(question)), first)
     ]
+    if not (has_drawn or differing):
+        return
     after = between.again()
     if generator := between.drawn_from_by(after):
         raise InputError(
@@ -70,7 +76,7 @@ def require_repeatable(
             f"in events(). See {after.line_naming(generator)}."
         )
     if differing:
-        name = between.changed()
+        name = between.changed_by(after)
         cause = f"it changes {name}" if name else "it has a memory, or draws random numbers"
         raise InputError(
             f"Asked twice about state {differing[0][0]}, the model gave two answers: {cause}. "

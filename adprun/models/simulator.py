@@ -26,7 +26,7 @@ tables and hand-written steps each build a `CompiledSimulator`.
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -189,6 +189,23 @@ class CompiledSimulator:
             WORLD_SIZE: size,
             WHOLE_WIDTH: width + size,
         }
+
+    def altered(self, change: Mapping[str, Any]) -> "CompiledSimulator":
+        """Return the same with other values for some fields of `params`, rare events and all."""
+        force, without = self.force, self.without
+
+        def forced(*place: Any) -> Forcing:
+            assert force is not None
+            forcing = force(*place)
+            return forcing._replace(altered=forcing.altered and forcing.altered._replace(**change))
+
+        return replace(
+            self,
+            params=self.params._replace(**change),
+            force=force and forced,
+            without=without and (lambda rarity: without(rarity)._replace(**change)),
+            reward_bound=None,
+        )
 
     @property
     def shares_loops(self) -> bool:

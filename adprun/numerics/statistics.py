@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import special
 
-from adprun.core.arrays import Array, Floats, largest
+from adprun.core.arrays import Array, Floats
 
 
 def mean_interval(sample: Floats) -> tuple[float, float]:
@@ -22,9 +22,10 @@ def skew_allowance(sample: Floats) -> float:
     A small sample understates its own skewness most when its mean is furthest out, so this takes
     twice what the first term of the expansion asks.
     """
-    centred = (sample - sample.mean()) / (largest(sample - sample.mean()) or 1.0)
-    if len(sample) < 3 or not centred.any():
+    if len(sample) < 3 or np.ptp(sample) == 0:
         return 0.0
+    centred = (sample - sample[0]) / np.ptp(sample)  # the mean of nearly equal numbers is inexact
+    centred -= centred.mean()
     skewness, t = np.mean(centred**3) / centred.std() ** 3, special.stdtrit(len(sample) - 1, 0.975)
     return float(2 * abs(skewness) * (2 * t * t + 1) / 6 * sample.std(ddof=1) / len(sample))
 

@@ -26,7 +26,7 @@ def fleet_split(roster: Roster) -> Split:
         )
         cuts = cuts[np.diff(batch, prepend=-1, append=-1) != 0]
     tables = [_table(roster, slice(*rows)) for rows in pairwise(roster.first_row[cuts].tolist())]
-    names, limits, equalities = roster.links
+    names, limits, equalities, _ = roster.links
     return Split(
         roster.criterion, tables, names, limits, equalities, np.ones((1, 1)), None, False, False
     )

@@ -111,7 +111,13 @@ def average_priced(split: Split, prices: Floats, biases: Sequence[Floats], sweep
 
 
 def priced_parts(model: Model, effort: float, progress: Progress) -> Priced:
-    return model.once(("prices", effort), lambda: _priced(model, effort, progress))
+    """Return the best prices and their bound, which allows for the cut tails of the laws."""
+
+    def find() -> Priced:
+        priced = _priced(model, effort, progress)
+        return replace(priced, bound=priced.bound + model.tail_error())
+
+    return model.once(("prices", effort), find)
 
 
 def _priced(model: Model, effort: float, progress: Progress) -> Priced:

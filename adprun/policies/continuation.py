@@ -128,6 +128,13 @@ class ContinuationValues(ValueFunction):
         self._write(own, time, self.levels[:0], InnerEvents.of(self.model, 1), False, out)
         return out[:, 0]
 
+    def at_every_level(self, states: Array, time: int) -> Floats:
+        """Return V for each state's world, in a row, and each listed level, in a column."""
+        out = np.zeros((len(states), len(self.levels)))
+        rows = np.array(states, np.int64, order="C")
+        self._write(rows, time, self.levels, InnerEvents.of(self.model, 1), False, out)
+        return out
+
     def ahead(self, states: Array, time: int, levels: Ints, count: int, rng: Generator) -> Floats:
         """For each state's world and each level, discount E[V_{t+1}] by so many inner events."""
         out = np.zeros((len(states), len(levels)))

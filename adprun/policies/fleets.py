@@ -22,6 +22,7 @@ from adprun.models.simulator import Options, copy
 from adprun.policies.allocation import Allocation, allocate, allocation_cost
 from adprun.policies.policy import (
     Decider,
+    Drawer,
     acting_jointly,
 )
 from adprun.policies.stepping import StepPolicy, TablePolicy
@@ -126,6 +127,16 @@ class FleetPolicy(StepPolicy):
             return {roster.action_of(pairs): 1.0}
 
         return decide
+
+    def drawer(self, model: Model) -> Drawer | None:
+        roster = self.roster
+
+        def draw(state: Any, stage: int, rng: Any) -> Any:
+            draws = stream(int(rng.random() * 2**53), "act")
+            (pairs,) = self.pairs(roster.rows_of(state, stage)[None], np.array([stage]), draws)
+            return roster.action_of(pairs)
+
+        return None if self.deterministic else draw
 
     def tabulate(self, model: Model) -> TablePolicy:
         if not self.deterministic:

@@ -17,6 +17,8 @@ from adprun.tables.index import same_state, state_hash
 
 # From a state and the stage to each action that may be taken, with its chance.
 Decider: TypeAlias = Callable[[Any, int], dict[Any, float]]
+# From a state, the stage and the user's generator to one action.
+Drawer: TypeAlias = Callable[[Any, int, Any], Any]
 
 REMEMBERED = 1 << 14  # answers that a slow policy keeps, for each thread
 
@@ -60,6 +62,10 @@ class Policy(ABC):
     @abstractmethod
     def decider(self, model: Model) -> Decider:
         """The policy as a Python function, on the user's own labels."""
+
+    def drawer(self, model: Model) -> Drawer | None:
+        """Return how it draws an action, if its `decider` cannot list them with their chances."""
+        return None
 
     @abstractmethod
     def arrays(self) -> dict[str, Any]: ...

@@ -111,7 +111,9 @@ class _Program:
             blocks[step][step] = sparse.csr_array(
                 (np.ones(len(pairs)), np.arange(len(pairs)), first)
             )
-            blocks[steps + step][step] = sparse.csr_array(roster.arrays.uses[pairs].T)
+            blocks[steps + step][step] = sparse.csr_array(
+                (roster.arrays.uses[pairs] / links.units).T
+            )
             if step + 1 < steps:
                 blocks[step + 1][step] = -roster.moves[pairs].T
         rewards = [discount**step * roster.reward[pairs] for step, (pairs, _) in enumerate(listed)]
@@ -122,7 +124,9 @@ class _Program:
             np.zeros(steps * len(later)),
             np.where(links.equalities, links.limits, -np.inf),
         )
-        ends = [np.append(flows, np.tile(own, steps)) for own in (lowest, links.limits)]
+        ends = [
+            np.append(flows, np.tile(own / links.units, steps)) for own in (lowest, links.limits)
+        ]
         solver: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         self._solver = solver
         for option, value in {"output_flag": False, "presolve": "off", "solver": "simplex"}.items():

@@ -10,9 +10,11 @@ import numpy as np
 from adprun.core.arrays import Array, Floats, Ints, group_argmax, group_max, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import TooLargeError
+from adprun.core.monitor import Monitor
 from adprun.exact.valuation import is_small
 from adprun.models.model import LISTED_STATES, Model
 from adprun.policies.fleets import FleetPolicy, ScoredPolicy
+from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Valuation
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import StateSpace, action_labels, state_labels
@@ -125,6 +127,24 @@ def _step_rows(
                     name: labelled.get(name, np.ndarray.tolist)(column[rows])
                     for name, column in columns.items()
                 }
+
+    return batches()
+
+
+@policy_rows.register
+def _mixture_rows(
+    policy: Mixture, model: Model, found: Valuation | None, as_text: bool
+) -> Iterator[Batch] | None:
+    """Each table's rows, with the side of the `coin` that picks it and that side's `chance`."""
+    if as_text and len(policy.tables) * len(model.space) > MOST_ROWS:
+        return None
+
+    def batches() -> Iterator[Batch]:
+        for side, (chance, table) in enumerate(zip(policy.chances, policy.tables, strict=True)):
+            valued = table.exact_value(model, None, Monitor())
+            for batch in _step_rows(table, model, valued, as_text) or ():
+                rows = len(batch["state"])
+                yield {"coin": [side] * rows, "chance": [float(chance)] * rows, **batch}
 
     return batches()
 

@@ -19,7 +19,7 @@ from adprun.core.wording import as_html, as_lines, brief, number
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
 from adprun.models.worlds import Situation
-from adprun.policies.policy import Decider, Policy, Valuation, ValueFunction
+from adprun.policies.policy import Decider, Drawer, Policy, Valuation, ValueFunction
 from adprun.policies.rows import policy_rows
 from adprun.policies.stepping import TablePolicy, UnlistedError
 
@@ -91,17 +91,15 @@ class Solution:
                 raise InputError("The model has no world, so act takes none.")
             state = Situation(state, world)
         try:
+            if rng is not None and self._drawer:
+                return self._drawer(state, stage, _generator(rng))
             chances = self._chances(state, stage)
         except FaultError as fault:
             raise model.explained(fault) if model else fault from None
         if rng is None or len(chances) < 2:
             return max(chances, key=chances.__getitem__, default=None)
-        if not callable(getattr(rng, "random", None)):
-            raise InputError(
-                f"rng must be a generator such as numpy.random.default_rng(0), not {rng!r}."
-            )
         reached = np.cumsum(list(chances.values()))
-        return list(chances)[int(np.searchsorted(reached, rng.random() * reached[-1]))]
+        return list(chances)[int(np.searchsorted(reached, _generator(rng).random() * reached[-1]))]
 
     def to_frame(self) -> Any:
         """A DataFrame with the columns of policy.csv."""
@@ -174,7 +172,19 @@ class Solution:
         return self.policy
 
     @cached_property
+    def _drawer(self) -> Drawer | None:
+        return self._usable_policy().drawer(self._model) if self._model else None
+
+    @cached_property
     def _deciders(self) -> list[Decider]:
         if self._model is None and not isinstance(self.policy, TablePolicy):
             raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
         return [self._usable_policy().decider(cast(Model, self._model))]
+
+
+def _generator(rng: Any) -> Any:
+    if not callable(getattr(rng, "random", None)):
+        raise InputError(
+            f"rng must be a generator such as numpy.random.default_rng(0), not {rng!r}."
+        )
+    return rng

@@ -198,6 +198,11 @@ class TablePolicy(StepPolicy):
     def deterministic(self) -> bool:
         return self.cycle.dtype.kind != "f"
 
+    @property
+    def branches(self) -> list[tuple[float, Array]]:
+        """The rules that a path may follow, each with its chance, as a `Mixture` has them."""
+        return [(1.0, self.cycle)]
+
     def tabulate(self, model: Model) -> "TablePolicy":
         return self
 

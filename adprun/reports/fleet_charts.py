@@ -79,7 +79,7 @@ def _links(model: Model, policy: StepPolicy, prices: Floats) -> Grid:
     """A link *binds* at a step if not even the least amount that any action uses is left."""
     roster, used = roster_of(model), _uses(model, policy)
     rows = []
-    for link, (name, limit, is_exact) in enumerate(zip(*roster.links, strict=True)):
+    for link, (name, limit, is_exact) in enumerate(zip(*roster.links[:3], strict=True)):
         amounts = roster.arrays.uses[:, link]
         least = np.abs(amounts[amounts != 0]).min(initial=np.inf)
         binds = np.mean(used[:, link] + least > limit + roster.links.slack[link])

@@ -10,8 +10,10 @@ import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.environment import Capability
+from adprun.core.monitor import Monitor
 from adprun.evaluation.scorer import Optimum
 from adprun.models.model import Model
+from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Valuation
 from adprun.policies.rows import listed_policy, taken_pairs
 from adprun.policies.stepping import TablePolicy
@@ -62,6 +64,16 @@ def policy_charts(
     labels = [s.label for panel in explaining if panel.kind == "lines" for s in panel.series]
     palette = list(dict.fromkeys([*classes_in(panels), *labels]))
     return [replace(chart, palette=palette) for chart in charts]
+
+
+@policy_charts.register
+def _mixture_charts(
+    policy: Mixture, model: Model, found: Valuation | None, optimum: Optimum | None, seed: int
+) -> Sequence[Chart | Grid]:
+    table, chance = policy.likeliest, policy.chances.max()
+    charts = policy_charts(table, model, table.exact_value(model, None, Monitor()), None, seed)
+    side = f", on the {chance:.1%} of paths that the coin gives these rules"
+    return [replace(chart, caption=chart.caption + side) for chart in charts]
 
 
 def _needs_visits(model: Model, space: StateSpace) -> bool:

@@ -1,11 +1,12 @@
 """What a policy does about the limits, found by counting each quantity along the same paths."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from adprun.compiling.streams import Stream
 from adprun.core.arrays import Floats
+from adprun.models.limits import LimitSet
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval, skew_allowance
 from adprun.policies.stepping import StepPolicy
@@ -20,25 +21,41 @@ class Measured(NamedTuple):
     means: Floats
     excesses: Floats
     errors: Floats
+    sizes: Floats  # of the terms in each excess
+
+    @classmethod
+    def of(cls, limits: LimitSet, totals: Floats, allowances: Floats) -> Self:
+        """Sum up (paths, quantities) totals. Each quantity's mean may be out by its allowance."""
+        means = totals.mean(axis=0)
+        excesses = limits.excesses(totals).T
+        spreads = [mean_interval(excess)[1] + skew_allowance(excess) for excess in excesses]
+        return cls(
+            means=means,
+            excesses=excesses.mean(axis=1),
+            errors=spreads + allowances @ np.abs(limits.weights),
+            sizes=limits.sizes(means),
+        )
 
     def shortfall(self, margin: float) -> float:
-        """How far it is from meeting the limits by so many errors, as a share of their sizes."""
+        """Return how far it is from meeting the limits by so many errors, in no unit."""
         short = (self.excesses + margin * self.errors).clip(0)
-        return float(short.sum() / (np.abs(self.means).sum() + short.sum() or 1))
+        return float(np.sum(short[short > 0] / (self.sizes + short)[short > 0]))
 
 
-def measured_limits(
+def unseen_allowance(model: Model, plan: Plan, paths: int, largest_amount: float) -> float:
+    """Return what a few more steps with the largest amount would add to a quantity's mean."""
+    counted = plan.steps - plan.skip if model.criterion.kind == "average" else 1
+    return UNSEEN * largest_amount / paths / counted
+
+
+def raced_limits(
     model: Model, policy: StepPolicy, plan: Plan, paths: int, root: Stream
 ) -> Measured:
-    limits, plan = model.limits, plan._replace(final_weight=0.0)
-    counted = plan.steps - plan.skip if model.criterion.kind == "average" else 1
-    totals, unseen = np.zeros((paths, len(limits.quantities))), np.zeros(len(limits.quantities))
-    for number in range(len(limits.quantities)):
-        found = simulate_returns(model, policy, plan, paths, root, altered=model.counting(number))
-        totals[:, number] = model.simulator.sign * found.totals
-        unseen[number] = UNSEEN * (found.largest_rewards.max() or 1.0) / paths / counted
-    excesses = limits.excesses(totals).T
-    errors = [mean_interval(own)[1] + skew_allowance(own) for own in excesses]
-    return Measured(
-        totals.mean(axis=0), excesses.mean(axis=1), errors + unseen @ np.abs(limits.weights)
-    )
+    """Measure the limits as a race measures the reward: quickly, without a score's checks."""
+    totals, allowances = [], []
+    for number in range(len(model.limits.quantities)):
+        counting = model.counting(number)
+        found = simulate_returns(counting, policy, plan, paths, root)
+        totals.append(counting.signed(found.totals))
+        allowances.append(unseen_allowance(model, plan, paths, found.largest_rewards.max()))
+    return Measured.of(model.limits, np.column_stack(totals), np.array(allowances))

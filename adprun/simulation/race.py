@@ -14,7 +14,7 @@ from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.limits import Measured, measured_limits
+from adprun.simulation.limits import Measured, raced_limits
 from adprun.simulation.paths import Plan, plan_for, probe, simulate_returns, step_cost
 
 LONGEST_PATH = 20_000
@@ -135,7 +135,9 @@ class Race:
             return Placing(entrant, np.full(self._paths, -np.inf))
         returns = np.where(np.isnan(found.totals), -np.inf, found.totals)
         narrowed = found.narrowed if control and np.isfinite(found.luck).all() else None
-        limits = measured_limits(*arguments) if self._model.limits else None
+        limits = (
+            raced_limits(*arguments) if self._model.limits and np.isfinite(returns).all() else None
+        )
         return Placing(entrant, returns, int(found.steps.sum()), found.work.sum(), narrowed, limits)
 
     def ranking(self, entrants: Iterable[Entrant]) -> list[Placing]:

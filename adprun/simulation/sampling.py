@@ -104,6 +104,9 @@ class Sampling:
     # One that the caller will take off itself, with so many inner events at each step.
     penalty: ValueFunction | None = None
     inner_events: int = 0
+    # Whether paths that all agree, though rarer events would not, are a sample all the same. The
+    # caller then allows for those events, by the sample's `largest_reward`.
+    allows_for_unseen: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +121,9 @@ class Sample:
     confined: bool = False  # whether the paths kept to a few states, and met each of them often
     recorded: bool = False  # whether the paths are data, and so the same for every seed
     work: float = 0.0  # that its paths cost
+    request: Sampling | None = None  # for the same paths again
     plan: Plan | None = None
+    largest_reward: float = 0.0  # in size, of any step that was taken
     early_end: str = ""  # a state that allows nothing, in which some path ended
 
     @property
@@ -146,15 +151,19 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
         model.forms.audit(states, times if model.criterion.horizon else None)
     if not policy.is_sound_in(states, times):
         sample = paths.sample()
+    largest_reward = float(paths.returns.largest_rewards.max())
     is_suspect = sample.is_constant and not sample.unresolved and not paths.is_narrowed
     if is_suspect and model.offers(Capability.OWN_STEP):
         arguments = model, policy, paths.plan, min(request.paths, 200), paths.root
         stressed = simulate_returns(*arguments, script=_stress())
         tolerance = 2 * sample.allowance + 1e-9 * largest(sample.returns)
         if not largest(stressed.totals - sample.returns[0]) <= tolerance:
-            return replace(sample, unresolved=RARE_EVENT)
+            if not (request.allows_for_unseen and np.isfinite(stressed.totals).all()):
+                return replace(sample, unresolved=RARE_EVENT)
+            largest_reward = max(largest_reward, float(stressed.largest_rewards.max()))
+    sample = replace(sample, largest_reward=largest_reward)
     if sample.unresolved or request.rough:
-        return replace(sample, plan=paths.plan)
+        return replace(sample, plan=paths.plan, request=paths.repeated())
     is_cyclic = policy.period > 1 and not model.criterion.horizon
     can_be_listed = model.offers(Capability.OWN_STEP) and model.lists_actions
     can_be_listed = can_be_listed and not model.offers(Capability.WORLD)
@@ -167,6 +176,8 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
         confined=confined,
         work=work,
         plan=paths.plan,
+        request=paths.repeated(),
+        largest_reward=largest_reward,
         early_end=paths.early_end(),
     )
 
@@ -196,6 +207,14 @@ class _Paths:
         if sample.unresolved or check is None:
             return sample
         return check(sample, model, self.plan, self.returns, request.max_steps)
+
+    def repeated(self) -> Sampling:
+        """Return the request for plain returns on the latest paths, at the length they came to."""
+        request = replace(self.request, control=None, penalty=None)
+        if self.model.criterion.kind != "average":
+            return request
+        stretched = self.plan.steps // request.max_steps
+        return replace(request, max_steps=self.plan.steps, stretch=request.stretch // stretched)
 
     def early_end(self) -> str:
         ends = self.visits.walks.ends

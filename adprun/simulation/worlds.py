@@ -13,6 +13,7 @@ from adprun.models.model import Model
 from adprun.models.simulator import (
     LEVEL_WIDTH,
     WHOLE_WIDTH,
+    Forcing,
     SimulatorData,
     begin,
     copy,
@@ -46,6 +47,23 @@ def _draw_paths(
         for time in range(len(out) - 1):
             draw(data.params, time, nature, event)
             evolve(data.params, out[time, path], time, event, out[time + 1, path])
+
+
+def forced_worlds(model: Model, states: Array, times: Ints, forcing: Forcing) -> Array:
+    """Return the states in their next worlds, after the events that are forced."""
+    simulator, out = model.simulator, np.zeros_like(states)
+    loop, event = simulator.filled(_evolve_each), simulator.blank_event()
+    loop(forcing.altered, states, times, forcing.seeds.copy(), event, out)
+    return out
+
+
+@compiled
+def _evolve_each(
+    params: Any, states: Array, times: Ints, seeds: Stream, event: Array, out: Array
+) -> None:
+    for row in range(len(states)):
+        draw(params, times[row], seeds[row : row + 1], event)
+        evolve(params, states[row], times[row], event, out[row])
 
 
 class LevelList(NamedTuple):

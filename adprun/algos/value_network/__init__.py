@@ -10,7 +10,7 @@ as long as all before it, and its policy then meets the best so far on fresh pat
 import math
 
 from adprun.algos.learning import SLIGHT, Learner, Rounds
-from adprun.algos.value_network.backward import fitted_backward
+from adprun.algos.value_network.backward import fitted_backward, require_room_for_paths
 from adprun.algos.value_network.fitting import Fitting
 from adprun.core.deadline import Deadline
 from adprun.core.environment import Capability
@@ -57,6 +57,7 @@ def solved_backward(
     """None without a world, or with too many levels. A rule wins only if it is clearly better."""
     if not model.offers(Capability.WORLD):
         return None
+    require_room_for_paths(model)
     with monitor.until(deadline):
         try:
             values = fitted_backward(model, effort, seed, monitor)

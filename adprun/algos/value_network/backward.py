@@ -17,8 +17,8 @@ import numpy as np
 import scipy  # which imports its slower parts when they are first used
 
 from adprun.compiling.streams import generator, stream
-from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.errors import InputError, require_memory
+from adprun.core.arrays import Array, Floats, Ints, largest
+from adprun.core.errors import InputError, TooLargeError, require_memory
 from adprun.core.monitor import Monitor
 from adprun.features.worlds import chosen_sight, plain_sight
 from adprun.models.faults import FaultError
@@ -36,6 +36,7 @@ from adprun.simulation.worlds import (
     world_paths,
 )
 
+LARGEST_NUMBER = 1e32  # single precision ends at 3e38, and a weight may be far above its output
 INNER_EVENTS = 64
 ROWS, WORK = 200_000, 5e7  # over all the stages at an effort of 1: worlds, and the most they cost
 FEWEST_ROWS, USUAL_ROWS, MOST_ROWS = 256, 500, 100_000  # of a stage
@@ -59,6 +60,25 @@ def fitted_backward(model: Model, effort: float, seed: int, monitor: Monitor) ->
     return _Fit(model, effort, seed, monitor, is_wide=False).finished()
 
 
+def require_room_for_paths(model: Model) -> None:
+    """Refuse a horizon so long that even the few paths with which a fit begins would not fit."""
+    horizon = model.criterion.horizon
+    size = 8 * PILOT_ROWS * horizon * model.simulator.width
+    try:
+        require_memory(size, f"The world's paths over env.horizon={horizon:,} stages")
+    except TooLargeError as error:  # no other method would do better
+        raise InputError(f"{error} For so long a run, use env.criterion=discounted.") from None
+
+
+def _within_range(numbers: Floats, what: str) -> Floats:
+    if (size := largest(numbers)) > LARGEST_NUMBER:
+        raise InputError(
+            f"The model's {what} reach {size:.1e}, but a network holds numbers only up to "
+            f"{LARGEST_NUMBER:.0e}. State the model on a smaller scale, such as in larger units."
+        )
+    return numbers
+
+
 class _Fit:
     def __init__(self, model: Model, effort: float, seed: int, monitor: Monitor, is_wide: bool):
         self._model, self._monitor, self._is_wide = model, monitor, is_wide
@@ -80,7 +100,8 @@ class _Fit:
         states, times = self._any_worlds(KNOT_ROWS)
         sight = chosen_sight(model, levels, states, times) if is_wide else plain_sight(model)
         outputs = min(TRAINED_LEVELS, len(levels))
-        self._trainer = Trainer(sight.readings(model, states, times), self._rng, outputs, KNOTS)
+        readings = _within_range(sight.readings(model, states, times), "rewards or worlds")
+        self._trainer = Trainer(readings, self._rng, outputs, KNOTS)
         layers_of = np.arange(horizon or 1) // math.ceil((horizon or 1) / MOST_LAYERS)
         networks = self._blank(levels, layers_of)
         self.values = ContinuationValues(
@@ -197,7 +218,7 @@ class _Fit:
                 f"After stage {time}, some state has an infinite reward whatever is done, so no "
                 "value can be fitted. Rule actions out in allowed(), or give a finite penalty."
             )
-        return out
+        return _within_range(out, "values")
 
     def _train(self, time: int, readings: Floats, targets: Floats) -> Network:
         varied = np.flatnonzero(np.ptp(targets, axis=0) > 1e-9 * np.abs(targets).max())

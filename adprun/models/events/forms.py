@@ -1,7 +1,7 @@
 """Everything that is derived from an event model's statement. States are listed only as needed."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, TypeAlias
@@ -29,14 +29,15 @@ from adprun.models.events.interpreted import (
     explain,
     first_faults,
     has_more_outcomes,
+    interpreted_explorer,
     try_out,
     weighted_events,
 )
-from adprun.models.events.rare import deepen_cuts, tail_weight, with_rare_events
+from adprun.models.events.rare import cut_tails, with_rare_events
 from adprun.models.events.scenarios import with_scenarios
 from adprun.models.events.statement import Statement, as_list
 from adprun.models.events.stepping import Events, allows, total_weight
-from adprun.models.exploring import Entry, Explorer, size_watcher
+from adprun.models.exploring import Entry, size_watcher
 from adprun.models.faults import TOO_FAST, FaultError, shown_state
 from adprun.models.hooks import require_room
 from adprun.models.model import LISTED_STATES
@@ -216,14 +217,13 @@ def event_forms(
     kernels: Mapping[str, Any] | None = None,
 ) -> Forms:
     """A user's model is tried out and audited first. The tests do that for ours."""
-    is_users, build = (
-        not is_built_in(type(statement.env)),
-        partial(simulator_of, statement, kernels or {}),
-    )
+    is_users = not is_built_in(type(statement.env))
+    build = partial(simulator_of, statement, kernels or {})
     tried = functools.cache(partial(try_out, statement))
     if is_users:
         with _with_other_faults(statement):
-            deepen_cuts(statement, *tried())
+            tried()
+    tails = cut_tails(statement, tried, at_once=is_users)
     statement.law.note_cuts()
     if statement.confusion:
         note(statement.confusion)
@@ -239,17 +239,9 @@ def event_forms(
         except FaultError as fault:
             raise explained(fault) from None
         forms = _compiled_forms(statement, build(clock), audit, progress)
-    if any(part.sides for stage in statement.law.stages for part in stage):
-        near = functools.cache(lambda: tail_weight(statement, *tried()))
-        if is_users:
-            near()  # a reward without a mean is refused at once
-
-        def tails(states: Array | None, times: Ints | None) -> float:
-            return max(near(), 0.0 if states is None else tail_weight(statement, states, times))
-
-        forms = forms._replace(tails=tails)
     described = partial(_features, statement) if "features" in statement.methods else None
     return forms._replace(
+        tails=tails,
         features=described,
         explain=explained,
         marks_ends=statement.ending is not None or not is_users,
@@ -383,21 +375,7 @@ def _uncompiled_forms(
             raise too_large
         watch(states, outcomes)
 
-    def explorer(steps: Callable[[Any, int], Iterable[Entry]]) -> Explorer:
-        paid = "terminal_reward" in statement.methods
-        return Explorer(
-            entries=steps,
-            start=dict(statement.start.items()),
-            horizon=statement.criterion.horizon,
-            staged=statement.depends_on_stage,
-            check_size=check_size,
-            readings=statement.readings,
-            may_change=False,
-            included=[row[:-1] for row in statement.also_listed if row[-1] == 0],
-            final=statement.terminal_reward if paid else None,
-            is_meant_to_end=statement.has_ended if statement.has_dead_ends else None,
-            names=lambda state: shown_state(np.array(state)),
-        )
+    explorer = partial(interpreted_explorer, statement, check_size)
 
     if not statement.is_timed:
         return Forms(

@@ -16,7 +16,7 @@ from adprun.models.clock import Clock
 from adprun.models.events.laws import Component
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import DUST
-from adprun.models.exploring import Entry
+from adprun.models.exploring import Entry, Explorer
 from adprun.models.faults import (
     BAD_REWARD,
     ESCAPED,
@@ -27,7 +27,7 @@ from adprun.models.faults import (
     shown_state,
     users_line,
 )
-from adprun.models.purity import require_repeatable, require_unchanged
+from adprun.models.purity import require_repeatable
 from adprun.models.search import LARGEST_COORDINATE
 from adprun.tables.mdp import SILENT_SLACK
 
@@ -119,6 +119,27 @@ def entries(statement: Statement, clock: Clock, state: Any, stage: int) -> Itera
         yield from ((statement.labels[action], *jump) for jump in jumps)
 
 
+def interpreted_explorer(
+    statement: Statement,
+    check_size: Callable[[int, int], None],
+    steps: Callable[[Any, int], Iterable[Entry]],
+) -> Explorer:
+    """Return what lists the model in plain Python. `steps` gives the `entries` of a state."""
+    return Explorer(
+        entries=steps,
+        start=dict(statement.start.items()),
+        horizon=statement.criterion.horizon,
+        staged=statement.depends_on_stage,
+        check_size=check_size,
+        readings=statement.readings,
+        may_change=False,
+        included=[row[:-1] for row in statement.also_listed if row[-1] == 0],
+        final=statement.terminal_reward if "terminal_reward" in statement.methods else None,
+        is_meant_to_end=statement.has_ended if statement.has_dead_ends else None,
+        names=lambda state: shown_state(np.array(state)),
+    )
+
+
 class Step(NamedTuple):
     state: tuple[int, ...]
     stage: int
@@ -148,8 +169,9 @@ def try_out(statement: Statement) -> tuple[Array, Ints]:
         state, reward = _taken(statement, step) if step else (None, 0.0)
         _note_size(statement, reward)
         stage += 1
-    require_unchanged(statement.readings)
-    require_repeatable(statement.readings, steps, partial(_taken, statement, wary=False))
+    require_repeatable(
+        statement.readings, steps, partial(_taken, statement, wary=False), may_change=False
+    )
     times = [step.stage if statement.criterion.horizon else 0 for step in steps]
     return np.array([step.state for step in steps]), np.array(times)
 

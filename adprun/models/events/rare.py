@@ -3,12 +3,13 @@
 A tail's chance is negligible, but what happens out there may not be. So a step is taken with the
 last value kept and with values ever further beyond it, and followed for a while. The differences in
 reward, weighed by their chances, sum to the tail's *weight*. This is measured in sampled states,
-and not proved.
+and not proved. A limit's quantity is summed along the same steps, and has a weight of its own.
 """
 
+import functools
 import random
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from adprun.compiling.streams import draws_from
 from adprun.core.arrays import EPSILON, Array, Floats, Ints
+from adprun.core.environment import TailWeights
 from adprun.core.errors import InputError
 from adprun.models.events.laws import MOST_VALUES, Component, EventLaw
 from adprun.models.events.statement import Statement
@@ -25,6 +27,7 @@ from adprun.models.simulator import CompiledSimulator, Forcing, by_draws
 PROBES, FEWEST_PROBES = 24, 3  # in all, and for each group of components
 GROUPS = 8  # of components, whose tails are tried together
 FOLLOWED_STEPS = 3
+TRIED_ACTIONS = 50  # among which a probe looks for one that is allowed
 RUNG = 1.5  # how much further each value that is tried lies than the last
 FURTHEST = 4  # times the values that were kept, or a few thousand
 HARMLESS = 1e-10  # of a usual reward; a heavier tail is cut further out
@@ -39,26 +42,70 @@ class _Rung(NamedTuple):
     worth: float  # of the values since the last rung
 
 
-def deepen_cuts(statement: Statement, states: Array, times: Ints | None) -> None:
-    """Keep more values of each law whose tail matters in these states, if that would do."""
+class _Tails(NamedTuple):
+    """What the probes have shown of the reward, or of one quantity, in one group of components."""
+
+    column: int  # 0 for the reward, and then the quantities in turn
+    components: list[int]
+    ladders: list[list[_Rung]]  # one for each probe and side
+    usual: float  # the size of a usual step's term
+
+
+def cut_tails(
+    statement: Statement, sample: Callable[[], tuple[Array, Ints | None]], at_once: bool
+) -> TailWeights | None:
+    """Settle where the laws' tails are cut, and return what weighs the rest; None if none is cut.
+
+    `sample` gives some states and their times. If it is done `at_once`, a heavy tail is cut further
+    out, and a sum without a mean is refused. Our own models need neither.
+    """
+    if not any(part.sides for stage in statement.law.stages for part in stage):
+        return None
+    near = functools.cache(lambda: list(_tails(statement, *sample())))
+    if at_once:
+        if _deepen_cuts(statement, near()):
+            near.cache_clear()
+        _summed(statement, near())
+
+    def weights(states: Array | None, times: Ints | None) -> Floats:
+        nearby = _summed(statement, near())
+        if states is None:
+            return nearby
+        return np.maximum(nearby, _summed(statement, _tails(statement, states, times)))
+
+    return weights
+
+
+def _deepen_cuts(statement: Statement, found: Iterable[_Tails]) -> bool:
+    """Keep more values of each law whose tail matters, if that would do. Return whether any did."""
     is_total = statement.criterion.kind == "total"  # whose steps are too many to count
-    for group, ladders, usual in list(_ladders(statement, states, times)):
+    distances: dict[tuple[int, ...], int] = {}
+    for _, components, ladders, usual in found:
         heavy = [own for own in ladders if is_total or _weight(own) > HARMLESS * usual]
         needed = [_far_enough(own, EPSILON * usual) for own in heavy]
-        if distance := max(needed, default=0):
+        distances[tuple(components)] = max(distances.get(tuple(components), 0), 0, *needed)
+    for group, distance in distances.items():
+        if distance:
             statement.law = statement.law.deepened(group, distance)
+    return any(distances.values())
 
 
-def tail_weight(statement: Statement, states: Array, times: Ints | None) -> float:
-    """The most that the cut tails could add to a step's worth, going by these states."""
-    found = _ladders(statement, states, times)
-    weight = SURE * sum(max(map(_weight, ladders), default=0.0) for _, ladders, _ in found)
-    if not np.isfinite(weight):
-        raise InputError(
-            "The rewards grow as fast as the tail of the events' law shrinks, so they may have no "
-            f"mean. Cap the event in transition. See {statement.line_of('transition')}."
-        )
-    return weight
+def _summed(statement: Statement, found: Iterable[_Tails]) -> Floats:
+    """Return the most that the cut tails could add to a step.
+
+    The first number is for the reward, and the others are for the limits' quantities.
+    """
+    weights = np.zeros(1 + len(statement.quantities))
+    for tails in found:
+        weights[tails.column] += SURE * max(map(_weight, tails.ladders), default=0.0)
+    for name, weight in zip(["transition", *statement.quantities], weights, strict=True):
+        if not np.isfinite(weight):
+            terms = "rewards" if name == "transition" else f"amounts of {name}"
+            raise InputError(
+                f"The {terms} grow as fast as the tail of the events' law shrinks, so they may "
+                f"have no mean. Cap the event in {name}. See {statement.line_of(name)}."
+            )
+    return weights
 
 
 def _weight(ladder: list[_Rung]) -> float:
@@ -78,36 +125,51 @@ def _far_enough(ladder: list[_Rung], negligible: float) -> int:
     return next(enough, distances[-1] * last_will_help)
 
 
-def _ladders(
-    statement: Statement, states: Array, times: Ints | None
-) -> Iterator[tuple[list[int], list[list[_Rung]], float]]:
-    """For each group of components: a ladder for each probe and side, and a usual reward's size."""
+def _tails(statement: Statement, states: Array, times: Ints | None) -> Iterator[_Tails]:
     law, rng = statement.law, random.Random(0)
     cut = [k for k in range(law.components) if any(stage[k].sides for stage in law.stages)]
     groups = [cut[k::GROUPS] for k in range(min(len(cut), GROUPS))]
     for group in groups if len(states) else ():
-        ladders, sizes = [], [0.0]
-        for _ in range(max(FEWEST_PROBES, PROBES // len(groups))):
-            row = rng.randrange(len(states))
-            stage = rng.randrange(statement.criterion.horizon or 1) if times is None else times[row]
-            probe = _Probe(statement, tuple(states[row].tolist()), int(stage), rng)
-            if (usual := probe.worth(probe.usual)) is not None:
-                sizes.append(abs(usual) / FOLLOWED_STEPS)
-                ladders += [probe.ladder(group, side) for side in (-1, 1)]
-        yield group, ladders, float(np.mean(sizes))
+        probes = _probes(statement, states, times, max(FEWEST_PROBES, PROBES // len(groups)), rng)
+        for column in range(1 + len(statement.quantities)):
+            ladders, sizes = [], [0.0]
+            for probe in probes:
+                if (usual := probe.worth(probe.usual, column)) is not None:
+                    sizes.append(abs(usual) / FOLLOWED_STEPS)
+                    ladders += [probe.ladder(group, side, column) for side in (-1, 1)]
+            yield _Tails(column, group, ladders, float(np.mean(sizes)))
+
+
+def _probes(
+    statement: Statement, states: Array, times: Ints | None, count: int, rng: random.Random
+) -> list["_Probe"]:
+    """Return one for each state and action if those are few; else so many, that take turns."""
+    actions = rng.sample(range(len(statement.labels)), min(len(statement.labels), TRIED_ACTIONS))
+    if len(states) * len(actions) <= count:
+        rows = np.arange(len(states)).repeat(len(actions)).tolist()
+    else:
+        rows = [rng.randrange(len(states)) for _ in range(count)]
+    probes = []
+    for number, row in enumerate(rows):
+        stage = rng.randrange(statement.criterion.horizon or 1) if times is None else times[row]
+        turn = number % len(actions)
+        preferred = actions[turn:] + actions[:turn]
+        probes.append(_Probe(statement, tuple(states[row].tolist()), int(stage), preferred))
+    return probes
 
 
 class _Probe:
+    """A few steps from one state, each with the first of some actions that is allowed."""
+
     def __init__(
-        self, statement: Statement, state: tuple[int, ...], stage: int, rng: random.Random
+        self, statement: Statement, state: tuple[int, ...], stage: int, actions: list[int]
     ) -> None:
         self._statement, self._state, self._stage = statement, state, stage
-        count, stages = len(statement.labels), statement.law.stages
-        self._actions = rng.sample(range(count), min(count, 50))
+        self._actions, stages = actions, statement.law.stages
         self._parts: list[Component] = stages[min(self._stage, len(stages) - 1)]
         self.usual = np.array([part.values[part.chances.argmax()] for part in self._parts])
 
-    def ladder(self, group: list[int], side: int) -> list[_Rung]:
+    def ladder(self, group: list[int], side: int, column: int) -> list[_Rung]:
         """It ends where the chances underflow, or where the model is not defined."""
         parts = {k: self._parts[k] for k in group if side in self._parts[k].sides}
         if not parts:
@@ -119,12 +181,12 @@ class _Probe:
         event, worths = self.usual.copy(), list[float]()
         for distance in distances[chances > 1e-290]:
             event[list(parts)] = [part.end(side) + side * distance for part in parts.values()]
-            if (worth := self.worth(event)) is None:
+            if (worth := self.worth(event, column)) is None:
                 break
             worths.append(worth)
         return _rungs(distances, chances, np.array(worths))
 
-    def worth(self, event: Array) -> float | None:
+    def worth(self, event: Array, column: int) -> float | None:
         """Of a step with this event and a few usual ones after it; None if there is no such."""
         statement, state, total = self._statement, self._state, None
         horizon = statement.criterion.horizon
@@ -141,9 +203,13 @@ class _Probe:
                         statement.law.kind
                     )
                     own = own if statement.law.is_vector else own.item()
-                    state, reward = statement.moved(state, action, own, stage, wary=False)
-                    total = (total or 0.0) + reward
-                    if stage + 1 == horizon and "terminal_reward" in statement.methods:
+                    following, term = statement.moved(state, action, own, stage, wary=False)
+                    if column:
+                        name = statement.quantities[column - 1]
+                        term = float(statement.call(name, state, action, own, stage))
+                    state, total = following, (total or 0.0) + term
+                    is_paid = not column and "terminal_reward" in statement.methods
+                    if stage + 1 == horizon and is_paid:
                         total += statement.terminal_reward(state)
         except Exception:
             return None

@@ -368,6 +368,9 @@ def step_by_weights(
 
 @compiled
 def pay_at_horizon(model: Events, state: Ints) -> float:
+    if HAS_LIMITS:  # noqa: SIM102
+        if model.counted >= 0:
+            return 0.0
     reward = np.nan
     try:  # noqa: SIM105
         reward = float(FINAL(model.own, read_only(state), model.horizon))

@@ -1,12 +1,15 @@
 """Many small models that move independently, and share something scarce.
 
-`members` lists each into a table, in plain Python. `links` makes sure that some joint action is
+`reading` lists each member in plain Python, and `members` makes tables of them.
+`links` makes sure that some joint action is
 always feasible. A small fleet then becomes one table (`joint`), and a large one is simulated from
 its members' tables (`stepping`), with nothing compiled for any of them.
 """
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
+
+import numpy as np
 
 from adprun.core.environment import Capability, Environment, Forms
 from adprun.core.errors import InputError, TooLargeError
@@ -63,14 +66,20 @@ class Fleet(Environment):
         links = Links.of(self.at_most(), self.exactly())
         roster = Roster.of(self, listed_members(self, links.names, progress), links)
         roster = roster.starting_from(restart_of(self).start)
+        weight = np.array([roster.members.tail_weight])
+        tails = (lambda states, times: weight) if weight.any() else None
         if table := joint_table(roster, self.max_outcomes):
-            return Forms(table=lambda: table, roster=roster)
+            return Forms(table=lambda: table, roster=roster, tails=tails)
 
         def refuse() -> Any:
             raise TooLargeError(f"A fleet of these {len(roster)} members is too large to list.")
 
         return Forms(
-            table=refuse, simulator=lambda: roster.simulator, exceeds=lambda _: True, roster=roster
+            table=refuse,
+            simulator=lambda: roster.simulator,
+            exceeds=lambda _: True,
+            roster=roster,
+            tails=tails,
         )
 
     def capabilities(self) -> set[Capability]:

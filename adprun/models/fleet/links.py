@@ -14,13 +14,14 @@ from adprun.core.errors import InputError
 from adprun.core.settings import checked
 from adprun.models.fleet.members import Members, MemberTable
 
-TOLERANCE = 1e-9  # of a limit, for the rounding in a sum of real amounts
+TOLERANCE = 1e-9  # of a link's unit, for the rounding in a sum of real amounts
 
 
 class Links(NamedTuple):
     names: list[str]
     limits: Floats
     equalities: Bools
+    units: Floats  # the size of a small use, which tolerances are measured in
 
     @classmethod
     def of(cls, at_most: Any, exactly: Any) -> Self:
@@ -30,11 +31,24 @@ class Links(NamedTuple):
         if not limits or len(limits) < len(at_most) + len(exactly):
             raise InputError("A fleet needs a link, in at_most() or in exactly() but not in both.")
         numbers = [checked(f"The limit on {name}", own, float) for name, own in limits.items()]
-        return cls(list(limits), np.array(numbers), np.array([name in exactly for name in limits]))
+        return cls(
+            names=list(limits),
+            limits=np.array(numbers),
+            equalities=np.array([name in exactly for name in limits]),
+            units=np.ones(len(limits)),
+        )
+
+    def used_by(self, members: Members) -> Self:
+        """Return the same links, each with the least amount that is used of it for its unit."""
+        amounts = np.abs(np.vstack([table.uses for table in members.tables]))
+        least = np.where(amounts > 0, amounts, np.inf).min(axis=0)
+        largest = amounts.max(axis=0)
+        units = np.where(largest > 0, np.maximum(least, 1e-6 * largest), np.abs(self.limits))
+        return self._replace(units=np.where(units > 0, units, 1.0))
 
     @property
     def slack(self) -> Floats:
-        return TOLERANCE * np.maximum(1, np.abs(self.limits))
+        return TOLERANCE * np.maximum(self.units, np.abs(self.limits))
 
     def are_broken(self, totals: Floats) -> Bools:
         excess = totals - self.limits
@@ -101,7 +115,7 @@ def _refusal(members: Members, links: Links, link: int, ends: Floats, side: int)
 
 
 def _burden(table: MemberTable, links: Links) -> Floats:
-    return table.uses @ (~links.equalities / np.maximum(np.abs(links.limits), TOLERANCE))
+    return table.uses @ (~links.equalities / np.maximum(np.abs(links.limits), links.slack))
 
 
 def _options(table: MemberTable, links: Links) -> Floats:
@@ -132,7 +146,8 @@ def _combined(options: list[Floats], kind: Ints, links: Links) -> Floats | None:
     )
     amounts, lowest = np.vstack(offered), np.where(links.equalities, links.limits, -np.inf)
     counting = sparse.block_diag([np.ones((1, len(own))) for own in offered])
-    constraints = [(amounts.T, lowest, links.limits), (counting, sizes, sizes)]
+    in_units = ((amounts / links.units).T, lowest / links.units, links.limits / links.units)
+    constraints = [in_units, (counting, sizes, sizes)]
     counts = optimize.milp(np.zeros(len(amounts)), integrality=1, constraints=constraints).x
     if counts is None:
         return None

@@ -57,6 +57,7 @@ class Roster:
     @classmethod
     def of(cls, fleet: Environment, members: Members, links: Links) -> Self:
         starts = [members.tables[kind].start for kind in members.kind]
+        links = links.used_by(members)
         return cls(fleet.objective(), members, links, reserves(members, links), starts)
 
     def __len__(self) -> int:
@@ -235,7 +236,7 @@ class Roster:
         pairs = offered[np.arange(len(rows)), matches.argmax(axis=1)]
         totals = arrays.uses[pairs].sum(axis=0)
         for link in np.flatnonzero(self.links.are_broken(totals)):
-            name, limit, is_exact = (own[link] for own in self.links)
+            name, limit, is_exact = (column[link] for column in self.links[:3])
             raise InfeasibleError(
                 f"At step {stage}, the policy uses {totals[link]:g} of {name}, but the limit is "
                 f"{'exactly ' if is_exact else ''}{limit:g}."

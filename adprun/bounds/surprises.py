@@ -1,0 +1,71 @@
+"""What events too rare even for the inner events could add to the information relaxation.
+
+The bound takes E[V_{t+1}] over some inner events at each stage of each path. An event that all of
+them miss is left out of that mean. So such events are forced (importance sampling), and each is
+credited with the most that it raises V at any level:
+
+    gain = sum over t of discount**(t+1) E[ w max_l ( V_{t+1}(l, forced) - V_{t+1}(l, usual) )+ ],
+
+where w is the event's true chance over its forced one. Taking every level makes this hold whatever
+a policy does, such as one that has sold before the price spikes. It is measured, and not proved.
+"""
+
+import numpy as np
+
+from adprun.bounds.information import Design
+from adprun.compiling.streams import generator, stream
+from adprun.core.arrays import Array, Floats, Ints, largest
+from adprun.models.faults import FaultError
+from adprun.numerics.statistics import mean_interval
+from adprun.policies.continuation import ContinuationValues
+from adprun.simulation.rarities import SURE
+from adprun.simulation.sampling import SELDOM_MET, STARK
+from adprun.simulation.worlds import forced_worlds, world_paths
+
+PATHS = 64  # of the world, from which the steps are picked
+WORK = 1e6  # that the values may cost; more steps give a tighter allowance
+FEWEST_STEPS, MOST_STEPS = 200, 4_000
+
+
+def unseen_gain(values: ContinuationValues, design: Design, seed: int) -> float:
+    """Return that gain with a margin for its error. Only gains far beyond the usual ones count."""
+    model, rng = values.model, generator(seed, "surprises")
+    horizon, discount, force = (
+        model.criterion.horizon,
+        model.criterion.discount,
+        model.simulator.force,
+    )
+    assert force is not None
+    stages = horizon or int(design.lengths.max())
+    weights = discount ** np.arange(1.0, stages + 1)
+    if not weights.any():
+        return 0.0
+    count = int(np.clip(WORK / values.cost, FEWEST_STEPS, MOST_STEPS))
+    worlds = world_paths(model, PATHS, stages + 1, stream(seed, "surprises"))
+    steps = rng.choice(stages, count, p=weights / weights.sum())
+    paths = rng.integers(PATHS, size=count)
+    times = steps if horizon else np.zeros(count, np.int64)
+    states = worlds[steps, paths]
+
+    forcing = force(states, times, np.zeros(count, np.int64), rng)
+    is_unseen = forcing.rarity * design.lengths.sum() * design.inner_events < SELDOM_MET
+    if not is_unseen.any():
+        return 0.0
+    try:
+        forced = _values_after(values, forced_worlds(model, states, times, forcing), times)
+        usual = _values_after(values, worlds[steps + 1, paths], times)
+        another = _values_after(values, worlds[steps + 1, paths - 1], times)
+    except FaultError:  # the model fails where it can never be; the greedy policy's twins remain
+        return 0.0
+    gains = (forced - usual).max(axis=1)
+    is_grave = is_unseen & ~(gains <= STARK * largest(usual - another))
+    gain, error = mean_interval(np.where(is_grave, forcing.weights * gains, 0.0))
+    return (gain + SURE * error) * (weights.sum() if horizon else discount / (1 - discount))
+
+
+def _values_after(values: ContinuationValues, states: Array, times: Ints) -> Floats:
+    """Return V at every level in these worlds, each at the stage after its time."""
+    found = np.zeros((len(states), len(values.levels)))
+    for time in np.unique(times).tolist():
+        found[times == time] = values.at_every_level(states[times == time], time + 1)
+    return found

@@ -1,0 +1,298 @@
+"""One member of a fleet, listed by the code that lists any model, with all of its checks."""
+
+import copy
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from adprun.compiling.cache import instructions
+from adprun.compiling.readings import Readings
+from adprun.core.arrays import Array, Ints
+from adprun.core.environment import Criterion, Environment, snapshot
+from adprun.core.errors import InputError, note
+from adprun.models.arguments import signature_of
+from adprun.models.clock import Clock
+from adprun.models.endings import DEAD_END, ending_of, unmarked_end
+from adprun.models.events.interpreted import entries, interpreted_explorer
+from adprun.models.events.rare import cut_tails
+from adprun.models.events.statement import Statement
+from adprun.models.exploring import Entry, Explorer, Listing
+from adprun.models.faults import users_line
+from adprun.models.hooks import hook, required
+from adprun.models.limits import declared_limits
+from adprun.models.plain import PlainEnvironment, explorer_of
+from adprun.models.purity import ASKED_AGAIN
+from adprun.tables.mdp import SILENT_SLACK
+
+MOST_OUTCOMES = 3_000_000  # of one member
+PAIR_SIZE = 10  # what a pair counts for, in outcomes
+# States that a member is asked about again, once another of its class has had the full check. A
+# random generator that moves, or an attribute that changes, is seen whatever this is.
+FEW_ASKED_AGAIN = 1
+_OBJECTIVE = {"criterion", "discount", "horizon", "objective"}
+_CONTAINERS = list, dict, np.ndarray
+
+Cell: TypeAlias = tuple[int, Any]  # a stage, which is 0 unless the member is staged; and a state
+
+
+class Pair(NamedTuple):
+    action: Hashable
+    uses: list[float]
+    moves: dict[Hashable, tuple[float, float]]  # for each successor, its chance and the mean reward
+
+
+class Member(NamedTuple):
+    """What a member says, whichever way it is stated. Rewards are in the fleet's sense."""
+
+    cells: dict[Cell, list[Pair]]  # those that it can reach. One that has ended has no pair.
+    is_staged: bool
+    start: Mapping[Hashable, float]
+    final: Callable[[Any], float] | None
+    tail_weight: float  # the most that the cut tails of its laws could add to a step
+
+
+def under_criterion(given: Any, criterion: Criterion) -> tuple[Any, bool]:
+    """Return a copy of a member with the fleet's criterion, and whether `check` was run again.
+
+    It is, if it reads the criterion; or it would leave numbers behind that belong to another.
+    """
+    kind: Any = type(given)
+    is_stale = _checks_by_objective(kind) and given.objective() != criterion
+    member = copy.deepcopy(given) if is_stale else copy.copy(given)
+    for name in list(vars(member)):
+        if isinstance(getattr(type(member), name, None), cached_property):
+            delattr(member, name)
+    objective = {
+        "criterion": criterion.kind,
+        "discount": criterion.discount,
+        "horizon": criterion.horizon or None,
+    }
+    if is_stale:
+        _check_again(member, objective)
+    vars(member).update(objective)
+    return member, is_stale
+
+
+@functools.lru_cache(maxsize=256)
+def _checks_by_objective(kind: Any) -> bool:
+    checks = [kind.check, kind.__post_init__]
+    reached = [kind.check, *Readings(kind, checks).functions]
+    steps = (step for function in reached for step in instructions(function.__code__))
+    return any(isinstance(step.name, str) and step.name in _OBJECTIVE for step in steps)
+
+
+def _check_again(member: Environment, objective: dict[str, Any]) -> None:
+    vars(member).update(member.changed_by_check() | objective)
+    vars(member).pop("_checked", None)
+    containers = [n for n in member.setting_names() if isinstance(getattr(member, n), _CONTAINERS)]
+    before = {name: snapshot(getattr(member, name)) for name in containers}
+    member.__post_init__()
+    for name in before.keys() - member.changed_by_check().keys():
+        if snapshot(getattr(member, name)) != before[name]:
+            raise InputError(
+                "its check() reads the criterion, which the fleet sets, but cannot be run again "
+                f"since it changes {name} in place. Build the member with the fleet's criterion, "
+                "discount and horizon."
+            )
+
+
+def read_member(member: Any, fleet: Environment, links: Sequence[str], is_first: bool) -> Member:
+    """List a member that has the fleet's criterion. The first of its class gets the warnings."""
+    if getattr(member, "sense", fleet.direction()) != fleet.direction():
+        note(
+            f"{type(member).__name__} has the sense {member.sense}, but the fleet's is "
+            f"{fleet.direction()}, and holds for all. If that is a slip, set it in the fleet too."
+        )
+    if is_first and declared_limits(member):
+        raise InputError("a member cannot have limits of its own.")
+    signature = signature_of(required(member, "uses", "state, action"), ("state", "action"), member)
+    uses = signature.called_with("state", "action", "stage")
+
+    def listed(explorer: Explorer, uses: Callable[[Any, Any, int], Any]) -> Member:
+        explorer = replace(
+            explorer,
+            staged=explorer.staged or signature.takes("stage"),
+            check_size=_refuse_if_large,
+            included=(),
+            asked_again=ASKED_AGAIN if is_first else FEW_ASKED_AGAIN,
+        )
+        return _listed(explorer, partial(_MemberListing, uses, links))
+
+    if isinstance(member, PlainEnvironment):
+        found, gate = listed(explorer_of(member), uses), "actions"
+    else:
+        found, gate = _listed_events(Statement(member), listed, uses, is_first), "allowed"
+    end = next((state for (_, state), pairs in found.cells.items() if not pairs), None)
+    if is_first and end is not None and not ending_of(member, gate):
+        note(f"A member ({type(member).__name__}) can reach {unmarked_end(repr(end))}")
+    return found
+
+
+def _listed_events(
+    statement: Statement, listed: Callable[..., Member], uses: Any, is_first: bool
+) -> Member:
+    if statement.is_timed or hook(statement.env, "evolve") or not statement.law.can_be_listed:
+        raise InputError("a member needs a few discrete events; it cannot have rates or a world.")
+    if is_first and statement.confusion:
+        note(statement.confusion)
+    explorer = interpreted_explorer(
+        statement, _refuse_if_large, partial(entries, statement, Clock())
+    )
+    values = {label: statement.action(k) for k, label in enumerate(statement.labels)}
+
+    def uses_by_label(state: Any, label: Any, stage: int) -> Any:
+        return uses(np.array(state), values[label], stage)
+
+    found, law = listed(explorer, uses_by_label), statement.law
+    tails = cut_tails(statement, partial(_probed_cells, found, is_first), at_once=True)
+    if statement.law is not law:  # a tail matters, so look for others, and list it whole
+        tails = cut_tails(statement, partial(_probed_cells, found, True), at_once=True)
+        found = listed(explorer, uses_by_label)
+    if is_first:
+        statement.law.note_cuts()
+    return found._replace(tail_weight=float(tails(None, None)[0])) if tails else found
+
+
+def _probed_cells(member: Member, is_thorough: bool) -> tuple[Array, Ints | None]:
+    """Return the states and stages in which to weigh the tails: all, or that of the largest reward.
+
+    Thousands of members may differ only in a number, and cannot each be probed all over.
+    """
+
+    def largest_reward(cell: Cell) -> float:
+        moves = (move for pair in member.cells[cell] for move in pair.moves.values())
+        return max((abs(reward) for _, reward in moves), default=-1.0)
+
+    cells = list(member.cells) if is_thorough else [max(member.cells, key=largest_reward)]
+    stages, states = zip(*cells, strict=True)
+    return np.array(states), np.array(stages)
+
+
+def _refuse_if_large(states: int, outcomes: int) -> None:
+    if outcomes > MOST_OUTCOMES:
+        raise InputError(
+            "it has too many states to list. A member must be small, so cap its state."
+        )
+
+
+def _listed(explorer: Explorer, new_listing: Callable[..., "_MemberListing"]) -> Member:
+    listing = explorer.walk(new_listing)
+    cells = listing.cells
+    if is_meant_to_end := explorer.is_meant_to_end:
+        ends = [cell for cell, pairs in cells.items() if not pairs]
+        dead_ends = [(stage, state) for stage, state in ends if not is_meant_to_end(state, stage)]
+        if dead_ends and explorer.horizon and not listing.is_staged:  # one may be met too late
+            return _listed(replace(explorer, staged=True), new_listing)
+        if dead_ends:
+            cells = _safe_cells(cells, dead_ends, explorer.start, listing.is_staged)
+    return Member(cells, listing.is_staged, explorer.start, explorer.final, tail_weight=0.0)
+
+
+def _safe_cells(
+    cells: dict[Cell, list[Pair]],
+    dead_ends: list[Cell],
+    start: Mapping[Any, float],
+    is_staged: bool,
+) -> dict[Cell, list[Pair]]:
+    """Return the cells and pairs that are left when no pair may risk a dead end."""
+    leading_to = defaultdict(list)
+    for (stage, state), pairs in cells.items():
+        for pair in pairs:
+            for successor in pair.moves:
+                leading_to[stage + is_staged, successor].append(((stage, state), pair.action))
+    safe = {cell: {pair.action: pair for pair in pairs} for cell, pairs in cells.items()}
+    doomed = list(dead_ends)
+    for cell in doomed:  # which grows as states lose their last action
+        for origin, action in leading_to[cell]:
+            if safe[origin].pop(action, None) and not safe[origin]:
+                doomed.append(origin)
+    reached = dict.fromkeys((0, state) for state, chance in start.items() if chance)
+    if starts := [cell for cell in doomed if cell in reached]:
+        raise InputError(
+            f"from state {starts[0][1]!r} no policy is sure to avoid {DEAD_END}, such as state "
+            f"{dead_ends[0][1]!r}."
+        )
+    waiting = list(reached)
+    for stage, state in waiting:
+        following = {(stage + is_staged, to) for p in safe[stage, state].values() for to in p.moves}
+        fresh = [cell for cell in following if cell in safe and cell not in reached]
+        reached |= dict.fromkeys(fresh)
+        waiting += fresh
+    return {cell: list(pairs.values()) for cell, pairs in safe.items() if cell in reached}
+
+
+class _MemberListing(Listing):
+    """Each cell's pairs, with what they use. Outcomes that lead to one state are merged."""
+
+    spare_outcomes = 200_000
+
+    def __init__(
+        self, uses: Callable[[Any, Any, int], Any], links: Sequence[str], first: list[Hashable]
+    ) -> None:
+        super().__init__(first)
+        self._uses, self._links = uses, links
+        self.cells: dict[Cell, list[Pair]] = {}
+        self._size = 0
+        self._reached: dict[int, None] = {}
+
+    def __len__(self) -> int:
+        return self._size
+
+    def add(self, position: int, stage: int, entries: Iterable[Entry]) -> None:
+        state = self.states[position]
+        pairs = [
+            Pair(action, self._used(state, action, stage), moves)
+            for action, moves in _merged(state, entries).items()
+        ]
+        self.cells[stage, state] = pairs
+        successors = [to for pair in pairs for to in pair.moves] or [state]
+        self._reached |= dict.fromkeys(map(self.number, successors))
+        self._size += len(successors) + PAIR_SIZE * max(1, len(pairs))
+
+    def next_layer(self) -> list[int]:
+        layer, self._reached = list(self._reached), {}
+        return layer
+
+    def asked(self) -> list[tuple[Hashable, int]]:
+        return [(state, stage) for stage, state in self.cells]
+
+    def _used(self, state: Any, action: Any, stage: int) -> list[float]:
+        try:
+            used = self._uses(state, action, stage)
+            if not isinstance(used, Mapping):
+                raise InputError(f"it must give a mapping such as {{'crews': 1}}, not {used!r}")
+            if stray := [name for name in used if name not in self._links]:
+                raise InputError(f"{stray[0]!r} has no limit in the fleet's at_most() or exactly()")
+            amounts = [float(used.get(link, 0)) for link in self._links]
+            if not all(map(math.isfinite, amounts)):
+                raise InputError("an amount is not finite")
+        except Exception as error:
+            cause = error if isinstance(error, InputError) else f"{error}. See {users_line(error)}"
+            where = f"state {state!r}, action {action!r}"
+            raise InputError(f"uses fails in {where}: {cause}.") from error
+        return amounts
+
+
+def _merged(state: Any, entries: Iterable[Entry]) -> dict[Hashable, dict[Any, tuple[float, float]]]:
+    """Return for each action its successors, each with its chance and its mean reward."""
+    sums: dict[Hashable, dict[Hashable, tuple[float, float]]] = {}
+    for action, chance, successor, reward in entries:
+        if not (chance > 0 and math.isfinite(reward)):
+            where = f"state {state!r}, action {action!r}"
+            raise InputError(f"in {where}, chances must be positive and rewards finite.")
+        mass, paid = sums.setdefault(action, {}).get(successor, (0.0, 0.0))
+        sums[action][successor] = mass + chance, paid + chance * reward
+    means = {}
+    for action, moves in sums.items():
+        total = sum(mass for mass, _ in moves.values())
+        if abs(total - 1) > SILENT_SLACK:
+            where = f"state {state!r}, action {action!r}"
+            raise InputError(f"the chances in {where} sum to {total:.6g}, not 1.")
+        means[action] = {to: (mass / total, paid / mass) for to, (mass, paid) in moves.items()}
+    return means
