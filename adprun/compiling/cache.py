@@ -11,6 +11,7 @@ import inspect
 import os
 import pickle
 import sys
+import sysconfig
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -40,8 +41,16 @@ def is_from_library(value: Any) -> bool:
     if package is None or package.__name__ not in _LIBRARIES:
         return False
     # A user's own queue.py or select.py is no library.
-    home = getattr(package, "__file__", None) or sys.base_prefix
-    return package.__name__ not in sys.stdlib_module_names or home.startswith(sys.base_prefix)
+    home = getattr(package, "__file__", None)
+    return package.__name__ not in sys.stdlib_module_names or not home or _is_standard(home)
+
+
+@functools.cache
+def _is_standard(file: str) -> bool:
+    """Return whether it lies with the standard library, which need not be under Python's prefix."""
+    homes = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib")]
+    homes += [sysconfig.get_config_var("DESTSHARED"), Path(os.__file__).parent, sys.base_prefix]
+    return any(Path(file).resolve().is_relative_to(Path(home).resolve()) for home in homes if home)
 
 
 def is_users(value: Any) -> bool:
@@ -123,17 +132,18 @@ def instructions(code: CodeType) -> list[Instruction]:
     """Inner functions included."""
     return [
         Instruction(step.opname, step.argval, step.argrepr, step.positions.lineno or 0)
-        for part in _nested(code)
+        for part in nested_code(code)
         for step in dis.get_instructions(part)
         if step.positions
     ]
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield it, and that of every function inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested_code(constant)
 
 
 def is_namespace(value: Any) -> bool:

@@ -11,21 +11,30 @@ new function that takes the local variables which it reads, and runs a plain loo
 
 A tuple whose length only shows at run time becomes a list. One that is stored straight into an
 array is gathered on the stack, and allocates nothing. Every line keeps its number.
+
+The rewriting is hygienic. No variable of an inner scope hides another (`unshadow`), and each use of
+a template has variables of its own, so expressions may be nested to any depth.
 """
 
 import ast
+import builtins
 import copy
 import enum
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from adprun.compiling.cache import is_users
 from adprun.compiling.intrinsics import stack_like
-from adprun.compiling.sequences import are_equal, as_key, fill, settle
+from adprun.compiling.sequences import IN_PYTHON, are_equal, as_key, fill, settle
 from adprun.compiling.syntax import (
+    BUILT_INS,
+    RESERVED,
     Body,
     Comprehension,
     as_statement,
@@ -37,19 +46,25 @@ from adprun.compiling.syntax import (
     is_starred,
     module_of,
     names_used,
+    original_name,
     outer_variables,
     own_nodes,
     renamed,
     template,
+    temporary,
+    unshadow,
+    variables_of,
+    with_variables_renamed,
 )
 
 _HELPERS = {
-    "_np_": np,
-    "_as_key_": as_key,
-    "_are_equal_": are_equal,
-    "_fill_": fill,
-    "_settle_": settle,
-    "_stack_": stack_like,
+    "np": np,
+    "as_key": as_key,
+    "are_equal": are_equal,
+    "fill": fill,
+    "settle": settle,
+    "stack": stack_like,
+    **{name: getattr(builtins, name) for name in BUILT_INS},
 }
 REWRITTEN_CALLS = {"sum", "any", "all", "min", "max", "next", "tuple", "math.prod"}
 _REWRITTEN = "_rewritten_"  # among a function's globals
@@ -66,6 +81,7 @@ _key_ = KEY
 if _key_ != _key_: raise ValueError("min or max is given NaN")
 if _none_ or _key_ {} _best_: _none_, _found_, _best_ = False, _item_, _key_
 """
+_modules: dict[Any, CodeType | None] = {}
 _KINDS = {"int": "int64", "float": "float64", "bool": "bool_"}
 _JOINERS = {"concatenate", "hstack"}
 _TAKING_ARRAYS = {
@@ -99,8 +115,12 @@ def _is_mixed(value: Any) -> bool:
     return type(value) is tuple and set(map(type, value)) == {int, float}
 
 
-def rewritten(function: Any, in_place: bool = False) -> Any:
-    """The function itself if it needs no change, or if its source is not at hand.
+class _UnliftableError(Exception):
+    """An expression binds a name of its function, which a new function could not do."""
+
+
+def rewritten(function: Any, in_place: bool = False, helpers: Mapping[str, Any] = _HELPERS) -> Any:
+    """Return the function itself if it needs no change, or if its source is not at hand.
 
     With `in_place`, `return next_state, reward` moves the argument after `self` instead.
     """
@@ -110,13 +130,14 @@ def rewritten(function: Any, in_place: bool = False) -> Any:
     enums = {name: kind for name, kind in outer.items() if isinstance(kind, enum.EnumType)}
     mixed = {name: tuple(map(float, own)) for name, own in outer.items() if _is_mixed(own)}
     names = _Outer(frozenset(outer), frozenset(enums), frozenset(mixed))
-    module = _module(code, code.co_filename, names, in_place)
+    module = _module(function, code, names, in_place)
     if module is None:
         return function
-    scope = {**outer, **_HELPERS, _REWRITTEN: True, "__name__": function.__module__}
-    scope |= {f"_{name}_floats_": floats for name, floats in mixed.items()}
+    scope = {**outer, _REWRITTEN: True, "__name__": function.__module__}
+    scope |= {RESERVED + name: helper for name, helper in helpers.items()}
+    scope |= {f"{RESERVED}{name}_floats": floats for name, floats in mixed.items()}
     for name, kind in enums.items():
-        scope[f"_{name}_by_value_"] = {member.value: member for member in list[Any](kind)}
+        scope[f"{RESERVED}{name}_by_value"] = {member.value: member for member in list[Any](kind)}
     *lifted, main = (each for each in module.co_consts if isinstance(each, CodeType))
     scope |= {each.co_name: FunctionType(each, scope) for each in lifted}
     result = FunctionType(main, scope, None, function.__defaults__)
@@ -124,13 +145,49 @@ def rewritten(function: Any, in_place: bool = False) -> Any:
     return result
 
 
-@functools.lru_cache(maxsize=1024)
-def _module(code: CodeType, filename: str, outer: _Outer, in_place: bool) -> CodeType | None:
-    """The lifted functions, and then the main one."""
-    if (node := definition_of(code)) is None:
+def as_python(function: Any, in_place: bool = False) -> Any:
+    """Return the rewritten function, and the user's others that it calls, in a form Python can run.
+
+    Holding that to the original shows whether the rewriting has kept its meaning.
+    """
+    result = rewritten(function, in_place, _HELPERS | IN_PYTHON)
+    if result is function:
+        result = FunctionType(
+            function.__code__,
+            dict(function.__globals__),
+            None,
+            function.__defaults__,
+            function.__closure__,
+        )
+        result.__kwdefaults__ = function.__kwdefaults__
+    for name, value in outer_variables(function).items():
+        if isinstance(value, FunctionType) and is_users(value):
+            result.__globals__[name] = functools.partial(_call_as_python, value)
+    return result
+
+
+def _call_as_python(function: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    return as_python(function)(*arguments, **keywords)
+
+
+def _module(function: Any, code: CodeType, outer: _Outer, in_place: bool) -> CodeType | None:
+    """Return the lifted functions, and then the main one."""
+    key = code, code.co_filename, outer, in_place
+    if key not in _modules:
+        if (node := definition_of(function)) is None:
+            return None
+        with suppress(_UnliftableError):
+            _modules[key] = None
+            _modules[key] = _rewritten_module(node, code.co_filename, outer, in_place)
+    return _modules[key]
+
+
+def _rewritten_module(node: Any, filename: str, outer: _Outer, in_place: bool) -> CodeType | None:
+    main, tags = as_statement(node), itertools.count(1)
+    if RESERVED in ast.unparse(main):
         return None
-    main = as_statement(node)
-    before, rewriter = ast.dump(main), _Rewriter(main, outer)
+    unshadow(main, variables_of(main) | outer.all | set(vars(builtins)), tags)
+    before, rewriter = ast.dump(main), _Rewriter(main, outer, tags)
     if in_place:
         rewriter.move_in_place(main)
     rewriter.generic_visit(main)
@@ -140,14 +197,18 @@ def _module(code: CodeType, filename: str, outer: _Outer, in_place: bool) -> Cod
 
 
 class _Rewriter(ast.NodeTransformer):
-    def __init__(self, main: ast.FunctionDef, outer: _Outer) -> None:
+    def __init__(self, main: ast.FunctionDef, outer: _Outer, tags: Iterator[int]) -> None:
         self.lifted: Body = []
+        self._tags = tags  # each use of a template takes one
         self._outer, self._moved = outer, ""
         self._inner = {
             name: copy.deepcopy(step) for step in main.body if (name := inner_function(step))
         }
+        names = [inner_function(step) for step in main.body]
+        self._redefined = {name for name in self._inner if names.count(name) > 1}
         self._arguments = [argument.arg for argument in main.args.args]
-        self._locals = self._variables_of(main)
+        self._locals = variables_of(main)
+        self._read_outside = {n.id for n in own_nodes(main) if isinstance(n, ast.Name)}
         self._sequences: set[str] = set()  # variables that only ever hold a list or a tuple
         self._find_sequences(main)
 
@@ -155,14 +216,14 @@ class _Rewriter(ast.NodeTransformer):
         returns = [node for node in own_nodes(main) if isinstance(node, ast.Return)]
         if len(self._arguments) > 1 and any(is_pair(node.value) for node in returns):
             main.body[:0] = template(f"_state_ = {self._arguments[1]}", main)
-            self._moved = "_state_"
+            self._moved = temporary("state", 0)
             self._locals.add(self._moved)
 
     # Scopes
 
     def visit_FunctionDef(self, node: Any) -> Any:
         saved = self._locals, self._sequences, self._moved
-        own = self._variables_of(node)
+        own = variables_of(node)
         self._locals, self._sequences, self._moved = self._locals | own, self._sequences - own, ""
         self.generic_visit(node)
         self._locals, self._sequences, self._moved = saved
@@ -183,13 +244,6 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Assert(self, node: Any) -> Any:
         node.msg = _unformatted(node.msg)
         return self.generic_visit(node)
-
-    @staticmethod
-    def _variables_of(node: ast.AST) -> set[str]:
-        own = list(own_nodes(node))
-        stored = {n.id for n in own if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        named = {n.name for n in own if isinstance(n, ast.FunctionDef)}
-        return stored | named | {n.arg for n in own if isinstance(n, ast.arg)}
 
     def _find_sequences(self, main: ast.FunctionDef) -> None:
         """Take every variable for one, and strike out those that are given anything else."""
@@ -216,14 +270,28 @@ class _Rewriter(ast.NodeTransformer):
     def _lift(self, body: Body, place: ast.AST) -> Any:
         """The call of a new function with this body."""
         function: Any = template("def lifted(): pass", place)[0]
-        for name, definition in reversed(self._inner.items()):  # which cannot be handed on
-            body = [copy.deepcopy(definition)] * (name in names_used(body, ast.Load)) + body
+        # An inner function cannot be handed on, so it is defined again, as are those that it calls.
+        copied: set[str] = set()
+        while called := (names_used(body, ast.Load) & self._inner.keys()) - copied:
+            body = [copy.deepcopy(self._inner[name]) for name in sorted(called)] + body
+            copied |= called
+        nodes = (node for step in body for node in ast.walk(step))
+        if copied & self._redefined or any(map(self._rebinds, nodes)):
+            raise _UnliftableError
         taken = sorted(names_used(body, ast.Load) & self._locals - self._inner.keys())
         function.args.args, function.body = [ast.arg(name) for name in taken], body
         self.visit_FunctionDef(function)
-        function.name = f"_lifted_{len(self.lifted)}_"
+        function.name = temporary("lifted", len(self.lifted))
         self.lifted.append(function)
-        return expression(f"{function.name}({', '.join(taken)})", place)
+        call = expression(f"{function.name}()", place)
+        call.args = [ast.copy_location(ast.Name(name, ast.Load()), place) for name in taken]
+        return call
+
+    def _rebinds(self, node: ast.AST) -> bool:
+        """Return whether it assigns to a variable that the function reads elsewhere, or may."""
+        if isinstance(node, ast.NamedExpr):
+            return node.target.id in self._locals or node.target.id in self._read_outside
+        return isinstance(node, ast.Nonlocal)
 
     def _builtin(self, node: Any) -> str:
         """The name of the built-in function that it calls, if any."""
@@ -232,6 +300,8 @@ class _Rewriter(ast.NodeTransformer):
         if ast.unparse(node.func) == "math.prod":
             return "prod"
         name = getattr(node.func, "id", "")
+        if name.removeprefix(RESERVED) in BUILT_INS and name.startswith(RESERVED):
+            return name.removeprefix(RESERVED)
         return "" if name in self._locals or name in self._outer.all else name
 
     # Lists and tuples
@@ -250,7 +320,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def _is_state(self, node: Any) -> bool:
         """By its name, or its place after `self`. `as_key` makes sure."""
-        name, is_method = getattr(node, "id", ""), self._arguments[:1] == ["self"]
+        name, is_method = original_name(getattr(node, "id", "")), self._arguments[:1] == ["self"]
         return name == "state" or (is_method and name != "world" and name in self._arguments[1:2])
 
     def _is_conversion(self, node: Any) -> bool:
@@ -272,13 +342,17 @@ class _Rewriter(ast.NodeTransformer):
             ]
         if is_repeat(node):
             text = "(ITEM for _each_ in range(COUNT))"
-            node = expression(text, node, ITEM=node.left.elts[0], COUNT=node.right)
+            node = expression(
+                text, node, next(self._tags), ITEM=node.left.elts[0], COUNT=node.right
+            )
         if self._builtin(node) == "map" and len(node.args) == 2:
             text, (function, items) = "(FUNCTION(_each_) for _each_ in ITEMS)", node.args
-            node = expression(text, node, FUNCTION=function, ITEMS=items)
+            node = expression(text, node, next(self._tags), FUNCTION=function, ITEMS=items)
         if not isinstance(node, Comprehension):
-            node = expression("(_each_ for _each_ in ITEMS)", node, ITEMS=node)
-        node = _with_own_variables(node)
+            node = expression("(_each_ for _each_ in ITEMS)", node, next(self._tags), ITEMS=node)
+        # Its variables are its own, and must stay so once it is a loop.
+        names = {name: temporary(name, next(self._tags)) for name in sorted(variables_of(node))}
+        node = with_variables_renamed(node, names)
         body = use(node.elt)
         for clause in reversed(node.generators):
             for test in reversed(clause.ifs):
@@ -287,8 +361,9 @@ class _Rewriter(ast.NodeTransformer):
         return body
 
     def _loop(self, node: Any, first: str, each: str, last: str, **parts: Any) -> Any:
-        middle = self._for_each(node, lambda item: template(each, item, ITEM=item))
-        body = [*template(first, node, **parts), *middle, *template(last, node, **parts)]
+        tag = next(self._tags)
+        middle = self._for_each(node, lambda item: template(each, item, tag, ITEM=item))
+        body = [*template(first, node, tag, **parts), *middle, *template(last, node, tag, **parts)]
         return self._lift(body, node)
 
     def _as_list(self, node: Any) -> Any:
@@ -296,8 +371,8 @@ class _Rewriter(ast.NodeTransformer):
 
     def _store(self, target: Any, values: Any, stretch: bool) -> Any:
         """All are read before any is written. If it may `stretch`, one value fills the target."""
-        first = "_target_ = TARGET; _found_ = _stack_(0, _target_); _count_ = 0"
-        last = f"return _fill_(_target_, _found_, _count_, {stretch})"
+        first = "_target_ = TARGET; _found_ = _adprun_stack(0, _target_); _count_ = 0"
+        last = f"return _adprun_fill(_target_, _found_, _count_, {stretch})"
         call = self._loop(values, first, _GATHER, last, TARGET=target)
         return ast.copy_location(ast.Expr(call), values)
 
@@ -317,7 +392,7 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Subscript(self, node: Any) -> Any:
         """A tuple of indices must stay one, and a list of them is an array."""
         if isinstance(node.slice, ast.List):
-            node.slice = expression("_np_.array(ITEMS)", node, ITEMS=node.slice)
+            node.slice = expression("_adprun_np.array(ITEMS)", node, ITEMS=node.slice)
         if isinstance(node.value, ast.Name) and not names_used([node.slice], ast.Load):
             return node
         node.value, node.slice = self.visit(node.value), self._as_key(node.slice)
@@ -331,7 +406,9 @@ class _Rewriter(ast.NodeTransformer):
         if len(sides) == 2 and converts and isinstance(node.ops[0], ast.Eq | ast.NotEq):
             left, right = (n.args[0] if self._is_conversion(n) else n for n in sides)
             if self._is_sequence(sides[0]) and self._is_sequence(sides[1]):
-                text = "not " * isinstance(node.ops[0], ast.NotEq) + "_are_equal_(LEFT, RIGHT)"
+                text = (
+                    "not " * isinstance(node.ops[0], ast.NotEq) + "_adprun_are_equal(LEFT, RIGHT)"
+                )
                 return self.visit(expression(text, node, LEFT=left, RIGHT=right))
         node.left, *node.comparators = map(self._as_key, sides)
         return self.generic_visit(node)
@@ -339,7 +416,7 @@ class _Rewriter(ast.NodeTransformer):
     def _as_key(self, node: Any) -> Any:
         """The state's length is known, so a true tuple can be made of it."""
         if self._builtin(node) == "tuple" and any(map(self._is_state, node.args)):
-            return expression("_as_key_(STATE)", node, STATE=node.args[0])
+            return expression("_adprun_as_key(STATE)", node, STATE=node.args[0])
         return node
 
     # Statements
@@ -352,7 +429,10 @@ class _Rewriter(ast.NodeTransformer):
                     return self._store(view, node.value, stretch=True)
             case [ast.Tuple(elts=targets) | ast.List(elts=targets)]:
                 if any(map(is_starred, targets)):
-                    return [self.generic_visit(step) for step in _unpacking(targets, node)]
+                    return [
+                        self.generic_visit(step)
+                        for step in _unpacking(targets, node, next(self._tags))
+                    ]
                 if getattr(node.value, "id", "") in self._outer.mixed:
                     return node
             case [ast.Name(id=name)] if name in self._lists and isinstance(node.value, ast.Tuple):
@@ -364,7 +444,7 @@ class _Rewriter(ast.NodeTransformer):
             return self.generic_visit(node)
         if not (is_pair(node.value) and self._is_sequence(node.value.elts[0])):
             value = self.visit(node.value)
-            return template(f"return _settle_({self._moved}, VALUE)", node, VALUE=value)
+            return template(f"return _adprun_settle({self._moved}, VALUE)", node, VALUE=value)
         following, reward = node.value.elts
         return [
             *template("_reward_ = REWARD", node, REWARD=self.visit(reward)),
@@ -382,9 +462,11 @@ class _Rewriter(ast.NodeTransformer):
         )
         for star in filter(is_starred, node.args):
             if self._is_state(star.value):
-                star.value = expression("_as_key_(STATE)", star, STATE=star.value)
+                star.value = expression("_adprun_as_key(STATE)", star, STATE=star.value)
         if getattr(node.func, "id", "") in self._outer.enums - self._locals and items:
-            return expression(f"_{node.func.id}_by_value_[KEY]", node, KEY=self.visit(items))
+            return expression(
+                f"{RESERVED}{node.func.id}_by_value[KEY]", node, KEY=self.visit(items)
+            )
         if name in ("any", "all", "prod") or (name == "sum" and (is_spelt_out or named)):
             start = [*node.args[1:], *named.values(), ast.Constant(0)][0]
             if items and not (name == "prod" and named):
@@ -411,13 +493,13 @@ class _Rewriter(ast.NodeTransformer):
 
         def kind(given: Any) -> Any:
             own = _KINDS.get(getattr(given, "id", ""))
-            return expression(f"_np_.{own}", given) if own else given
+            return expression(f"_adprun_np.{own}", given) if own else given
 
         def array(given: Any) -> Any:
             is_plain = isinstance(given, ast.Tuple) and not any(map(is_starred, given.elts))
             if is_plain or not self._is_sequence(given):
                 return given
-            return expression("_np_.array(ITEMS)", given, ITEMS=given)
+            return expression("_adprun_np.array(ITEMS)", given, ITEMS=given)
 
         is_numpy = ast.unparse(node.func.value) in ("np", "numpy")
         if method == "get":
@@ -434,34 +516,28 @@ class _Rewriter(ast.NodeTransformer):
 
     def _sorted(self, items: Any, named: dict[str, Any]) -> Any:
         """Each item's place comes after its key, so that ties keep their order."""
-        key, back = named["key"], named.get("reverse", ast.Constant(False))
-        own = renamed(key.body, {key.args.args[0].arg: "_item_"})
-        each = "_item_ = ITEM; _place_ += 1 - 2 * BACK; _all_.append((KEY, _place_, _item_))"
-        body = template("_all_ = []; _place_ = 0", items)
-        body += self._for_each(items, lambda it: template(each, it, ITEM=it, KEY=own, BACK=back))
-        rows = self._lift(body + template("return _all_", items), items)
+        tag, back = next(self._tags), named.get("reverse", ast.Constant(False))
+        key = _key_of_item(named["key"], items, tag)
+        each = "_item_ = ITEM; _place_ += -1 if BACK else 1; _all_.append((KEY, _place_, _item_))"
+        body = template("_all_ = []; _place_ = 0", items, tag)
+        body += self._for_each(
+            items, lambda it: template(each, it, tag, ITEM=it, KEY=key, BACK=back)
+        )
+        rows = self._lift(body + template("return _all_", items, tag), items)
         text = "(_row_[2] for _row_ in sorted(ROWS, reverse=BACK))"
-        return self._as_list(expression(text, items, ROWS=rows, BACK=back))
+        return self._as_list(expression(text, items, tag, ROWS=rows, BACK=back))
 
     def _extreme(self, name: str, items: Any, named: dict[str, Any]) -> Any:
-        key = named.get("key")
-
-        def key_of(item: Any) -> Any:
-            if isinstance(key, ast.Lambda):
-                return renamed(key.body, {key.args.args[0].arg: "_item_"})
-            return expression("KEY(_item_)" if key else "_item_", item, KEY=key)
-
-        def use(item: Any) -> Body:
-            text = _EXTREME.format("<" if name == "min" else ">")
-            return template(text, item, ITEM=item, KEY=key_of(item))
-
-        example = getattr(items, "elt", items if not hasattr(items, "elts") else items.elts[0])
-        zeros = _zero_like(example), _zero_like(getattr(key, "body", None) if key else example)
+        tag = next(self._tags)
+        key = _key_of_item(named.get("key"), items, tag)
+        each = _EXTREME.format("<" if name == "min" else ">")
+        example = getattr(items, "elt", None) or next(iter(getattr(items, "elts", ())), items)
+        zeros = _zero_like(example), _zero_like(key if "key" in named else example)
         empty = "return DEFAULT" if "default" in named else "raise ValueError('it is empty')"
         last = f"if _none_: {empty}\nreturn _found_"
-        body = template(f"_none_, _found_, _best_ = True, {zeros[0]}, {zeros[1]}", items)
-        body += self._for_each(items, use)
-        return self._lift(body + template(last, items, DEFAULT=named.get("default")), items)
+        body = template(f"_none_, _found_, _best_ = True, {zeros[0]}, {zeros[1]}", items, tag)
+        body += self._for_each(items, lambda item: template(each, item, tag, ITEM=item, KEY=key))
+        return self._lift(body + template(last, items, tag, DEFAULT=named.get("default")), items)
 
     # Constants
 
@@ -471,9 +547,9 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> Any:
         """An enum that is not asked for a member is looped over, or counted. So is a tuple."""
         if node.id in self._outer.mixed - self._locals:
-            return expression(f"_{node.id}_floats_", node)
+            return expression(f"{RESERVED}{node.id}_floats", node)
         is_enum = node.id in self._outer.enums - self._locals
-        return expression(f"_{node.id}_by_value_.values()", node) if is_enum else node
+        return expression(f"{RESERVED}{node.id}_by_value.values()", node) if is_enum else node
 
 
 def _unformatted(message: Any) -> Any:
@@ -488,18 +564,19 @@ def _zero_like(node: Any) -> str:
     return f"({'0, ' * len(node.elts)})" if isinstance(node, ast.Tuple) else "0"
 
 
-def _with_own_variables(node: Any) -> Any:
-    """A comprehension's variables are its own, and must stay so once it is a loop."""
-    own = names_used([clause.target for clause in node.generators], ast.Store)
-    own_copy = renamed(node, {name: f"{name}_{node.lineno}_{node.col_offset}_" for name in own})
-    own_copy.generators[0].iter = node.generators[0].iter  # which Python works out beforehand
-    return own_copy
+def _key_of_item(key: Any, place: Any, tag: int) -> Any:
+    """Return the expression for the key of a template's `_item_`. A plain lambda is inlined."""
+    if key is None or (isinstance(key, ast.Constant) and key.value is None):
+        return expression("_item_", place, tag)
+    if isinstance(key, ast.Lambda) and len(variables_of(key)) == len(key.args.args) == 1:
+        return renamed(key.body, {key.args.args[0].arg: temporary("item", tag)})
+    return expression("KEY(_item_)", place, tag, KEY=key)
 
 
-def _unpacking(targets: list[Any], node: ast.Assign) -> Body:
+def _unpacking(targets: list[Any], node: ast.Assign, tag: int) -> Body:
     """For `first, *middle, last = values`. The values are copied, as a target may be among them."""
     star = next(k for k, target in enumerate(targets) if isinstance(target, ast.Starred))
-    after, whole = len(targets) - star - 1, f"_whole_{node.lineno}_"
+    after, whole = len(targets) - star - 1, temporary("whole", tag)
     steps = template(f"{whole} = list(VALUES)", node, VALUES=node.value)
     steps += template(f"if len({whole}) < {star + after}: raise ValueError('too few')", node)
     for k, target in enumerate(targets):

@@ -137,3 +137,19 @@ def _beside(values: Any, other: Any) -> Any:
     if isinstance(other, types.Array | types.NoneType):
         return lambda values, other: np.array(values[:])
     return lambda values, other: values
+
+
+def _settle_in_python(state: Array, result: Any) -> Any:
+    if not (isinstance(result, tuple) and len(result) == 2):
+        return result
+    state[:] = np.array(result[0])
+    return result[1]
+
+
+# What stands for each of these helpers where rewritten code is run as plain Python.
+IN_PYTHON: dict[str, Any] = {
+    "as_key": tuple,
+    "fill": getattr(fill, "py_func", fill),
+    "settle": _settle_in_python,
+    "stack": lambda length, vector: np.zeros_like(vector),
+}

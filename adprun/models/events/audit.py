@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from functools import cached_property
 from time import process_time
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -56,6 +56,39 @@ class Probes(NamedTuple):
     cursor: Ints  # the row that is being answered
 
 
+class _Sizes(NamedTuple):
+    """The usual size of each kind of answer, beside which a difference may be mere rounding."""
+
+    reward: float
+    weight: float
+    features: float
+    amounts: Floats
+
+    @classmethod
+    def of(cls, probes: Probes) -> Self:
+        return cls(
+            reward=_usual_size(probes.numbers[:, [_REWARD, _FLOW, _FINAL]]),
+            weight=_usual_size(probes.numbers[:, _WEIGHT]),
+            features=_usual_size(probes.features),
+            amounts=np.array([_usual_size(column) for column in probes.amounts.T]),
+        )
+
+
+def _usual_size(numbers: Floats) -> float:
+    sizes = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)])
+    return float(np.median(sizes)) if len(sizes) else 0.0
+
+
+class MistranslatedError(InputError):
+    """Our rewriting of a method has changed its meaning."""
+
+
+class _MismatchError(InputError):
+    """A method and its compiled form differ. The message says how, and `line` where."""
+
+    line = ""
+
+
 class Audit:
     def __init__(self, statement: Statement, build: Callable[[], CompiledSimulator]) -> None:
         self._statement, self._build = statement, build
@@ -68,14 +101,34 @@ class Audit:
         """At any times, if none are given. Raises an error that names a method's disagreement."""
         probes = self._answered(self._probes(states, times, count))
         deadline = process_time() + MOST_SECONDS
-        sizes = np.abs(np.nan_to_num(probes.numbers[:, _REWARD], posinf=0.0, neginf=0.0))
-        scale = float(np.median(sizes)) if len(sizes) else 0.0
+        sizes = _Sizes.of(probes)
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             # Where compiled code raises an error, a run that goes there fails by itself.
             for row in np.flatnonzero(probes.numbers[:, _DONE]).tolist():
-                self._compare(probes, row, scale)
+                try:
+                    self._compare(self._statement, probes, row, sizes)
+                except _MismatchError as mismatch:
+                    raise self._explained(mismatch, probes, row, sizes) from None
                 if process_time() > deadline:
                     break
+
+    def _explained(
+        self, mismatch: _MismatchError, probes: Probes, row: int, sizes: _Sizes
+    ) -> InputError:
+        """If the rewritten methods give the compiled answer in Python too, the fault is ours."""
+        try:
+            self._compare(self._statement.as_rewritten(), probes, row, sizes)
+        except InputError:
+            return InputError(
+                f"{mismatch} Compiled code is known to differ in a sum of NumPy's truth values "
+                "(True + True is True; use int()), in arrays of small integers, and where a model "
+                "has a memory or dice of its own. If none of those applies, the fault is adprun's. "
+                f"See {mismatch.line}."
+            )
+        return MistranslatedError(
+            f"{mismatch} The fault is adprun's, which has rewritten the method wrongly for the "
+            f"compiler. A plain loop in place of a generator avoids that. See {mismatch.line}."
+        )
 
     def weights(self, states: Array, times: Ints, actions: Ints) -> Floats:
         """A row of the events' chances or rates for each state and action, where those vary."""
@@ -133,8 +186,14 @@ class Audit:
                 probes.cursor[0] += 1
         return probes
 
-    def _compare(self, probes: Probes, row: int, scale: float) -> None:
-        statement, numbers = self._statement, probes.numbers[row].tolist()
+    def _compare(self, statement: Statement, probes: Probes, row: int, sizes: _Sizes) -> None:
+        numbers = probes.numbers[row].tolist()
+        scales = {
+            **dict.fromkeys(("reward_rate", "terminal_reward"), sizes.reward),
+            **dict.fromkeys(("chance", "rate"), sizes.weight),
+            **dict(zip(statement.quantities, sizes.amounts.tolist(), strict=True)),
+            "features": sizes.features,
+        }
         state, stage = probes.states[row].tolist(), int(probes.times[row])
         asked, taken = probes.asked[row], probes.taken[row]
         event = probes.events[row] if statement.law.is_vector else probes.events[row, 0].item()
@@ -149,7 +208,7 @@ class Audit:
                         plain = statement.call(name, state, *arguments, stage=stage)
                 name = name if name in statement.methods else "ended"
                 plain = bool(plain) if isinstance(compiled, bool) else plain
-                if not agree(plain, compiled, scale * ("reward" in name)):
+                if not agree(plain, compiled, scales.get(name, 0.0)):
                     raise self._mismatch(name, plain, compiled, state, stage, *arguments)
 
         if 0 < statement.criterion.horizon <= stage:
@@ -174,23 +233,23 @@ class Audit:
                 plain = statement.moved(state, action, event, stage, wary=False)
             moved = tuple(probes.successors[row].tolist()), numbers[_REWARD]
             width, world = statement.width, statement.world
-            if plain[0][:width] != moved[0][:width] or not agree(plain[1], moved[1], scale):
+            if plain[0][:width] != moved[0][:width] or not agree(plain[1], moved[1], sizes.reward):
                 said = (f"the state {each[0][:width]} and {each[1]:.9g}" for each in (plain, moved))
                 raise self._mismatch("transition", *said, state, stage, action, event)
             if world:
                 before, *after = world.numbers([state, plain[0], moved[0]])
-                if not all(map(agree, *after, np.abs(before))):
+                if not all(map(agree, *after, np.abs(before) + np.abs(after[1]).max())):
                     raise self._mismatch("evolve", *after, state, stage, -1, event)
         return None
 
     def _mismatch(self, name: str, *found: Any) -> InputError:
         plain, compiled, *place = found
-        return InputError(
+        mismatch = _MismatchError(
             f"In {self._statement.place(*place)}, {name} gives {plain} in Python, but {compiled} "
-            "once it is compiled. The usual causes are a sum of NumPy's truth values (True + True "
-            "is True; use int()), arrays of small integers, and a memory or dice of its own. "
-            f"See {self._statement.line_of(name)}."
+            "once it is compiled."
         )
+        mismatch.line = self._statement.line_of(name)
+        return mismatch
 
     def _asking(self, states: Array, times: Ints, actions: Ints, events: Array) -> Probes:
         states, times, actions = (

@@ -181,7 +181,7 @@ def _compiled_method(statement: Statement, name: str) -> Any:
         raise InputError(f"{name} must be an ordinary method, with self as its first argument.")
     is_users_transition = name == "transition" and not is_built_in(type(statement.env))
     plain = signature.function.__func__
-    if is_users_transition and signature.parameters[0].name == signature.name_of("state"):
+    if is_users_transition and statement.moves_first_argument:
         plain = rewritten(plain, in_place=True)
     others = [thing for thing in ("action", "event") if signature.takes(thing)]
     if name in statement.quantities:
@@ -371,7 +371,7 @@ def why_not_compiled(error: Exception, statement: Statement) -> str:
         code = functions[0].__code__
         line = f"{Path(code.co_filename).name}, line {code.co_firstlineno} or after"
     mends = [mend for word, mend in _MENDS.items() if word in line or word in text]
-    if any(definition_of(function.__code__) is None for function in functions):
+    if any(definition_of(function) is None for function in functions):
         mends.append("More can be compiled if the model is in a file, whose source can be read.")
     for name, value in bind(owner, functions).unusable.items():
         if f"'{name}'" in text:

@@ -19,7 +19,7 @@ from adprun.core.errors import InputError, TooLargeError, note, spell_count
 from adprun.core.machine import spare_memory
 from adprun.core.monitor import Forecast, Progress
 from adprun.models.clock import Clock
-from adprun.models.events.audit import Audit
+from adprun.models.events.audit import Audit, MistranslatedError
 from adprun.models.events.backup import EventBackup
 from adprun.models.events.compiling import simulator_of, why_not_compiled
 from adprun.models.events.counting import compiled_amounts, interpreted_amounts
@@ -229,11 +229,9 @@ def event_forms(
         note(statement.confusion)
     audit = Audit(statement, partial(build, Clock()))
     explained = partial(explain, statement, audit.objection)
-    if is_users and (reason := _obstacle(statement, audit)):
+    if is_users and (reason := _obstacle(statement, audit, *tried())):
         forms = _uncompiled_forms(statement, reason, clock_rate, progress)
     else:
-        if is_users and len(tried()[0]):
-            audit.check(*tried(), FIRST_PROBES)
         try:
             clock = _clock(statement, build, clock_rate, progress)
         except FaultError as fault:
@@ -264,7 +262,7 @@ def _with_other_faults(statement: Statement) -> Iterator[None]:
         raise statement.refusal(list(by_line.values())) from error
 
 
-def _obstacle(statement: Statement, audit: Audit) -> str:
+def _obstacle(statement: Statement, audit: Audit, states: Array, times: Ints) -> str:
     """Why the methods cannot be compiled, if they cannot."""
     if statement.obstacles:
         return f"these lines cannot be compiled:{as_list(statement.obstacles)}"
@@ -272,6 +270,11 @@ def _obstacle(statement: Statement, audit: Audit) -> str:
         audit.compile()
     except COMPILE_ERRORS as error:
         return why_not_compiled(error, statement)
+    try:
+        if len(states):
+            audit.check(states, times, FIRST_PROBES)
+    except MistranslatedError as error:
+        return f"compiling it changes an answer. {error}"
     return ""
 
 

@@ -60,7 +60,7 @@ class _Reader:
     def __init__(self, function: Any, owner: Any, unusable: dict[str, Any]) -> None:
         self.helpers: list[Any] = []
         self._code, self._unusable = function.__code__, unusable
-        self._definition = definition_of(function.__code__)
+        self._definition = definition_of(function)
         self._known = {**vars(builtins), **outer_variables(function)}
         for node in ast.walk(self._definition) if self._definition else ():
             is_stored = isinstance(getattr(node, "ctx", None), ast.Store)

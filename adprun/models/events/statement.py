@@ -1,20 +1,24 @@
 """An event model's methods, checked, and callable in one way whatever arguments they take."""
 
+import copy
+import functools
 import inspect
 import numbers
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice, pairwise
-from types import CodeType, FrameType
+from types import CodeType, FrameType, MethodType
 from typing import Any
 
 import numpy as np
 
-from adprun.compiling.cache import instructions
+from adprun.compiling.cache import instructions, is_users
 from adprun.compiling.guards import FRACTION
 from adprun.compiling.readings import Readings
+from adprun.compiling.rewriting import as_python
 from adprun.core.arrays import Ints
 from adprun.core.environment import is_built_in
 from adprun.core.errors import InputError, PlacedError, source_line
@@ -231,6 +235,26 @@ class Statement:
                     f"{position}. For its value, return adprun.Choices(...) from actions()."
                 )
         return ""
+
+    def as_rewritten(self) -> "Statement":
+        """Return the same model, with its methods as the compiler is given them."""
+        twin = copy.copy(self.env)
+        for name in dir(type(twin)):
+            plain = inspect.getattr_static(twin, name)
+            if inspect.isfunction(plain) and is_users(plain):
+                in_place = name == "transition" and self.moves_first_argument
+                vars(twin)[name] = MethodType(
+                    functools.wraps(plain)(as_python(plain, in_place)), twin
+                )
+        with warnings.catch_warnings(action="ignore"):
+            statement = Statement(twin)
+        statement.law = self.law
+        return statement
+
+    @property
+    def moves_first_argument(self) -> bool:
+        transition = self.signatures["transition"]
+        return transition.parameters[0].name == transition.name_of("state")
 
     def refusal(self, faults: Sequence[str]) -> InputError:
         """One error for these faults, and for every line that could not be compiled anyway."""
