@@ -115,3 +115,8 @@ def __getattr__(name: str) -> Any:
             with _naming_missing_internals():
                 return getattr(importlib.import_module(f"adprun.{home}"), name)
     raise AttributeError(f"module 'adprun' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    """The public names too, though they are not imported yet, so that an editor completes them."""
+    return sorted({*globals(), *__all__})

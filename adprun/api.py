@@ -449,7 +449,8 @@ def _replayed(
             given = Solution(policy=policy_on(model, given), stop="converged", _model=model)
         replay = Replay(Statement(model.env), given.act, np.random.default_rng(seed))
         if (world := model.simulator.world) and worlds is not None:
-            return [replay.of_worlds(own[:steps]) for own in recorded_worlds(worlds, world.size)]
+            recorded = recorded_worlds(worlds, world.size, model.names()[1])
+            return [replay.of_worlds(path[:steps]) for path in recorded]
         return [replay.of_events(islice(events, steps))]
 
 

@@ -7,7 +7,6 @@ import os
 import signal
 import socket
 import sys
-import threading
 import time
 from importlib import metadata
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import NoReturn
 
 from adprun.core.deadline import pardons
 from adprun.core.errors import InputError, naming_missing_internals
+from adprun.core.threads import start_helper
 
 INTERRUPTED = 130
 GRACE_SECONDS = 1.0
@@ -25,6 +25,9 @@ def main() -> None:
     # Threaded BLAS sums in an order that depends on the thread count, and would oversubscribe.
     for library in ("OPENBLAS", "MKL"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    os.environ["MPLBACKEND"] = "agg"  # a notebook names its own, which need not be installed here
+    if hasattr(signal, "SIGCHLD"):  # if our parent ignores it, no child of ours can be waited for
+        signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     _stop_promptly_on_interrupt()
     # The libraries make a million lasting objects. Searching those for garbage, as they are
     # imported and again at the exit, took a quarter of a short run.
@@ -83,14 +86,29 @@ def _command(arguments: list[str]) -> None:
 
         print(listing(options.topic))
     elif options.command == "report":
-        from adprun.reports.publish import redraw
-
-        redraw(options.folder)
+        _report(options.folder)
         print(options.folder / "report.html")
     else:
         from adprun.papers import regenerate
 
         regenerate(options.name, options.out, options.quick, extra, options.data)
+
+
+def _report(folder: Path) -> None:
+    """Draw a stored report; or make it first, if its run or its sweep did not get so far."""
+    from adprun.reports.publish import PAGE_FILE, UNFINISHED, redraw
+
+    if (folder / UNFINISHED).exists():
+        from adprun.api import load
+        from adprun.runs.extras import finish_run
+
+        finish_run(folder, load)
+    elif (folder / "sweep.json").exists() and not (folder / PAGE_FILE).exists():
+        from adprun.runs.sweep import report_sweep, stored_jobs
+
+        report_sweep(folder, stored_jobs(folder), name=None, draw=True, notes=[])
+    else:
+        redraw(folder)
 
 
 def _fail(message: str) -> NoReturn:
@@ -116,4 +134,4 @@ def _stop_promptly_on_interrupt() -> None:
             time.sleep(GRACE_SECONDS)
             _quit_interrupted()
 
-    threading.Thread(target=watch, daemon=True).start()
+    start_helper(watch)

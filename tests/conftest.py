@@ -19,3 +19,14 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def optional_files_must_succeed(request, monkeypatch):
+    """A run only warns of a failed plot, which would hide our own faults from the tests."""
+
+    def fail(attempts, task, error):
+        raise error
+
+    if not request.node.get_closest_marker("loses_files"):
+        monkeypatch.setattr("adprun.runs.extras.Attempts.warn", fail)

@@ -54,9 +54,9 @@ def _by_spar(
     model: AssetModel, effort: float, seed: int, monitor: Monitor, deadline: Deadline
 ) -> Solution:
     paths = max(1, int(effort * SPAR_PATHS))
-    return Spar(iterations=paths, harmonic=SPAR_HARMONIC, monotone=False).solve(
-        model, seed, monitor
-    )
+    spar = Spar(iterations=paths, harmonic=SPAR_HARMONIC, monotone=False)
+    with monitor.until(deadline):
+        return spar.solve(model, seed, monitor)
 
 
 @scorer_class.register

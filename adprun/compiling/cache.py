@@ -49,7 +49,11 @@ def is_from_library(value: Any) -> bool:
 def _is_standard(file: str) -> bool:
     """Return whether it lies with the standard library, which need not be under Python's prefix."""
     homes = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib")]
-    homes += [sysconfig.get_config_var("DESTSHARED"), Path(os.__file__).parent, sys.base_prefix]
+    homes += [
+        sysconfig.get_config_var("DESTSHARED"),
+        str(Path(os.__file__).parent),
+        sys.base_prefix,
+    ]
     return any(Path(file).resolve().is_relative_to(Path(home).resolve()) for home in homes if home)
 
 

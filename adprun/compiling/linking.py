@@ -66,6 +66,11 @@ class Linked(NamedTuple):
 
 def specialise(function: Function, code: Code | None = None) -> Function:
     """The compiled function with its placeholders filled, loaded from disk if it was ever built."""
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT is set, but adprun's loops run only as compiled code. Unset it. To "
+            "debug a model, call its methods: they are plain Python."
+        )
     linker = _Linker(code := code or {})
     with _linking:
         loop, digest = linker.copy(function, entry=True)

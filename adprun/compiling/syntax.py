@@ -50,7 +50,7 @@ def definition_of(function: Any) -> Definition | None:
 
 @functools.lru_cache(maxsize=1024)
 def _definition_in(source: str, code: CodeType) -> Definition | None:
-    """Return the definition that compiles to exactly this code; the one on its line, if several do."""
+    """Return the definition that compiles to exactly this code; the nearest, if several do."""
     alike = [
         (abs(_first_line(node) - code.co_firstlineno), place, node, statement)
         for place, (node, statement) in enumerate(_definitions(source))
@@ -78,7 +78,7 @@ def _definitions(source: str) -> list[tuple[Definition, ast.stmt]]:
 
 
 def _compilations(source: str, statement: ast.stmt, node: Definition) -> Iterator[CodeType]:
-    """Yield its code as an import compiles it, as a notebook's cell does, and as %autoreload does."""
+    """Yield its code as an import compiles it, as a notebook does, and as %autoreload does."""
     place = getattr(node, "name", "<lambda>"), _first_line(node)
     for whole in (source, statement):
         found = [each for each in _compiled(whole) if (each.co_name, each.co_firstlineno) == place]
@@ -99,7 +99,7 @@ def _lies_within(code: CodeType, node: Definition) -> bool:
     """Tell apart some lambdas that share a line, by where the last step of each begins."""
     places = [(line, column) for line, _, column, end in code.co_positions() if line and end]
     span = (node.lineno, node.col_offset), (node.end_lineno, node.end_col_offset)
-    return all(span[0] <= place <= span[1] for place in places)  # type: ignore[operator]
+    return all(span[0] <= place <= span[1] for place in places)
 
 
 def _first_line(node: Definition) -> int:

@@ -123,7 +123,7 @@ class Monitor:
 
         `advance(first, last)` runs some. If the method converges, it returns how many have run in
         all. Its results must not depend on how the range is cut. A metric that is not finite
-        means divergence.
+        means divergence. It stops early if it runs `until` a deadline.
         """
         with self._rehearsal(observe):
             advance(0, 0)  # compile before the clock starts
@@ -141,6 +141,10 @@ class Monitor:
                 pace = (last - first) / max(time.perf_counter() - began, 1e-6)
                 stride = max(1, min(4 * stride, int(pace * CALL_SECONDS)))
                 self.progress(done, total)
+                if done < total and self.deadline.has_passed():
+                    return done, "budget" if self._record(
+                        done, observe(done), False
+                    ) else "diverged"
             if not self._record(done, observe(done), score=done in scored):
                 return done, "diverged"
         return done, "budget"

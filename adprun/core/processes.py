@@ -1,19 +1,28 @@
-"""Other processes of our own."""
+"""Other processes of our own.
+
+A fork copies only the thread that calls it. A library whose other threads were left behind waits
+for them for ever. So a copy is made only where there are no such threads, and one that stalls even
+so is given up. Either way the work is then done in place.
+"""
 
 import functools
 import multiprocessing
 import os
 import signal
 import sys
-import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from adprun.core.threads import has_foreign_threads, start_helper
 
 POLL_SECONDS = 0.25
+STALL_POLLS = 20  # in which a copy must get some work done; fewer risks giving up on a slow disk
+STALL_SECONDS = 0.03  # of processor time, which is more than an idle copy uses in so many polls
 
 Question = TypeVar("Question")
 Result = TypeVar("Result")
@@ -30,7 +39,12 @@ def end_with(parent: int) -> None:
 
     if os.getppid() != parent:
         os._exit(1)
-    threading.Thread(target=watch, daemon=True).start()
+    start_helper(watch)
+
+
+def may_fork() -> bool:
+    """Return whether a copy could go on. Only on Linux do the system's libraries survive one."""
+    return sys.platform == "linux" and not has_foreign_threads()
 
 
 @contextmanager
@@ -42,8 +56,8 @@ def meanwhile(
     It yields a function that waits for the result. That is None if the copy failed or could not be
     made; whoever then does the work itself will meet the error in the usual way.
     """
-    with _copy(lambda pipe: pipe.send(find())) as pipe:
-        yield lambda: _answer(pipe, waiting)
+    with _copy(lambda pipe: pipe.send(find())) as copy:
+        yield lambda: copy.answer(waiting)
 
 
 @contextmanager
@@ -54,32 +68,53 @@ def standing_by(
 
     def serve(pipe: Connection) -> None:
         prepare()
+        pipe.send(True)
         pipe.send(answer(pipe.recv()))
 
     def ask(question: Question) -> Result | None:
+        if not copy.answer():  # a long question would wait for one that is not listening
+            return None
         with suppress(OSError):
-            pipe.send(question)
-        found: Result | None = _answer(pipe, lambda: None)
+            copy.pipe.send(question)
+        found: Result | None = copy.answer()
         return found
 
-    with _copy(serve) as pipe:
+    with _copy(serve) as copy:
         yield ask
 
 
-def _answer(pipe: Connection, waiting: Callable[[], None]) -> Any:
-    with suppress(EOFError, OSError):  # the other end has gone
-        while not pipe.poll(POLL_SECONDS):
-            waiting()
-        return pipe.recv()
-    return None
+class _Copy(NamedTuple):
+    pipe: Connection
+    process: int | None  # None if there is no copy
+
+    def answer(self, waiting: Callable[[], None] = lambda: None) -> Any:
+        """Return what it sends next, or None if it has gone or has stalled."""
+        with suppress(EOFError, OSError):
+            while self.process:
+                used = self._processor_seconds()
+                for _ in range(STALL_POLLS):
+                    if self.pipe.poll(POLL_SECONDS):
+                        return self.pipe.recv()
+                    waiting()
+                if self._processor_seconds() - used < STALL_SECONDS:
+                    self.pipe.close()  # so that it is not waited for again
+                    break
+        return None
+
+    def _processor_seconds(self) -> float:
+        with suppress(OSError):  # it may have answered and gone
+            fields = Path(f"/proc/{self.process}/stat").read_text().rpartition(")")[2].split()
+            return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return 0.0
 
 
 @contextmanager
-def _copy(work: Callable[[Connection], None]) -> Iterator[Connection]:
+def _copy(work: Callable[[Connection], None]) -> Iterator[_Copy]:
     """It has one thread and no voice, and is ended with the block."""
     ours, theirs = multiprocessing.Pipe()
     parent, child = os.getpid(), None
-    if sys.platform == "linux":  # elsewhere the system's own libraries do not survive a fork
+    # Where children are reaped unseen, the id of one that has ended could be another's by now.
+    if may_fork() and signal.getsignal(signal.SIGCHLD) != signal.SIG_IGN:
         with suppress(OSError), warnings.catch_warnings(action="ignore"):
             child = os.fork()
     if child == 0:
@@ -95,7 +130,7 @@ def _copy(work: Callable[[Connection], None]) -> Iterator[Connection]:
             os._exit(0)
     theirs.close()
     try:
-        yield ours
+        yield _Copy(ours, child)
     finally:
         ours.close()
         if child:

@@ -5,10 +5,13 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from queue import SimpleQueue
 from typing import TypeVar
 
 from adprun.core.machine import core_count, variables
+
+HELPER = "adprun helper"  # the name of each thread that we start
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
@@ -17,6 +20,20 @@ Result = TypeVar("Result")
 def thread_count() -> int:
     """Every core, unless the user or a launcher has set one of the usual limits."""
     return max(1, min([core_count(), *variables("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")]))
+
+
+def start_helper(work: Callable[[], None]) -> None:
+    """Start a thread of our own, which holds nothing that a copy of this process would wait for."""
+    threading.Thread(target=work, name=HELPER, daemon=True).start()
+
+
+def has_foreign_threads() -> bool:
+    """Return whether a library, such as OpenMP or HiGHS, or the user's code has started any."""
+    ours = 1 + sum(thread.name == HELPER for thread in threading.enumerate())
+    try:
+        return len(list(Path("/proc/self/task").iterdir())) > ours
+    except OSError:  # there is no telling
+        return True
 
 
 def in_parallel(work: Callable[[Piece], Result], parts: Sequence[Piece]) -> list[Result]:
@@ -70,5 +87,5 @@ def _helpers(process: int) -> SimpleQueue[Callable[[], None]]:
             jobs.get()()
 
     for _ in range(max(1, core_count() - 1)):
-        threading.Thread(target=serve, daemon=True).start()
+        start_helper(serve)
     return jobs

@@ -1,6 +1,6 @@
 """A policy's paths as the columns of a table, with a row for each step."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial, singledispatch
 from itertools import islice
@@ -18,6 +18,7 @@ from adprun.models.events.interpreted import blamed_on
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.statement import Statement
 from adprun.models.model import Model
+from adprun.models.naming import matched
 from adprun.policies.mixture import Mixture
 from adprun.simulation.paths import walk
 from adprun.simulation.sampling import score_stream
@@ -152,11 +153,17 @@ class Replay:
         return _with_worlds(columns, list(map(world.label, states))) if world else columns
 
 
-def recorded_worlds(given: Any, size: int) -> list[Floats]:
-    """Each path, with a row for each stage. A DataFrame may have a column `path`."""
+def recorded_worlds(given: Any, size: int, names: Sequence[str] = ()) -> list[Floats]:
+    """Return each path, with a row for each stage.
+
+    A DataFrame may have a column `path`. If it bears the `names` of the world's coordinates, those
+    columns are taken and the others are left.
+    """
     if "path" in getattr(given, "columns", ()):
         groups = given.groupby("path", sort=False, dropna=False)
-        return [recorded_worlds(own.drop(columns="path"), size)[0] for _, own in groups]
+        return [recorded_worlds(own.drop(columns="path"), size, names)[0] for _, own in groups]
+    if hasattr(given, "columns"):
+        given = _numeric_columns(given, names)
     shapes = f"(stages, {size}) or (paths, stages, {size})"
     try:
         numbers = np.array(given, float)
@@ -172,6 +179,22 @@ def recorded_worlds(given: Any, size: int) -> list[Floats]:
         stage = np.argwhere(~np.isfinite(numbers))[0, -2]
         raise InputError(f"world= has no finite number at stage {stage}.")
     return list(numbers.reshape(-1, *numbers.shape[-2:]))
+
+
+def _numeric_columns(frame: Any, names: Sequence[str]) -> Any:
+    titles = matched(list(frame.columns), names, "world=")
+    frame = frame if titles is None else frame[titles]
+    for title, column in frame.items():
+        try:
+            if column.dtype.kind in "mM":
+                raise TypeError("a date is no number")
+            np.array(column, float)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The column {title!r} of world= does not hold numbers alone. Leave it out, or "
+                "give the other columns the names in coordinate_names()."
+            ) from None
+    return frame
 
 
 def _as_event(law: EventLaw, given: Any, step: int) -> Any:

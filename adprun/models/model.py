@@ -20,6 +20,7 @@ from adprun.core.monitor import Progress, Relay, unwatched
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
 from adprun.models.handwritten import adapted
 from adprun.models.limits import LimitSet, declared_limits
+from adprun.models.naming import coordinate_names
 from adprun.models.restarting import restart_of
 from adprun.models.simulator import CompiledSimulator
 from adprun.models.table_simulator import table_simulator
@@ -238,6 +239,15 @@ class Model:
         twin.forms = self.forms._replace(audit=None)  # the reward's audit covers the quantities
         twin._counted = 1 + quantity
         return twin
+
+    def names(self) -> tuple[list[str], list[str]]:
+        """Return the names of the state's coordinates, and of the world's. Either may be empty."""
+        names = coordinate_names(self.env)
+        world = self.simulator.world if self.offers(Capability.WORLD) else None
+        if world is None:
+            return names, []
+        is_whole = len(names) == world.first + world.size
+        return names[: world.first], names[world.first :] if is_whole else []
 
     def vector_of(self, state: Any) -> Ints:
         """A state's label as the model's own simulator writes it."""

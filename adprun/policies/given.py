@@ -14,6 +14,7 @@ from adprun.core.errors import InfeasibleError, InputError, note, require_memory
 from adprun.core.settings import Natural, checked
 from adprun.models.faults import first_line, users_line
 from adprun.models.model import Model
+from adprun.models.naming import matched
 from adprun.models.purity import ASKED_AGAIN, require_steady
 from adprun.policies.coded import FunctionPolicy, policy_signature
 from adprun.policies.fleet_rules import AskedPolicy
@@ -228,7 +229,7 @@ def _as_chances(rows: Any, states: int, model: Model, by_stage: bool) -> list[di
 def _from_rows(frame: Any, model: Model) -> Policy:
     """The columns of policy.csv: state and action, and perhaps stage and probability."""
     columns = {str(title).strip().casefold(): frame[title].tolist() for title in frame.columns}
-    count, states = len(frame), columns.get("state", frame.index.tolist())
+    count, states = len(frame), columns.get("state") or _named_states(frame, model)
     if "action" not in columns:
         return _from_rows(_unfolded(frame, states, columns.get("stage"), model), model)
     rows = zip(
@@ -246,6 +247,21 @@ def _from_rows(frame: Any, model: Model) -> Policy:
         elif plain_name(own.setdefault(name, (state, action))[1]) != plain_name(action):
             raise InputError(f"The policy gives state {state!r} two actions, and no probabilities.")
     return _from_entries({stage: list(own.values()) for stage, own in merged.items()}, model)
+
+
+def _named_states(frame: Any, model: Model) -> list[Any]:
+    """Return the states in the columns that bear the coordinates' names; or else in the index."""
+    names = model.names()[0]
+    levels = [name for name in frame.index.names if name is not None]
+    titles = [title for title in frame.columns if str(title).strip().casefold() != "action"]
+    has_actions = len(titles) < len(frame.columns)
+    if has_actions and (found := matched(titles, names, "The policy")):
+        columns = [frame[title].tolist() for title in found]
+    elif found := matched(levels, names, "The policy's index"):
+        columns = [frame.index.get_level_values(level).tolist() for level in found]
+    else:
+        return frame.index.tolist()
+    return list(zip(*columns, strict=True))
 
 
 def _unfolded(frame: Any, states: list[Any], stages: list[Any] | None, model: Model) -> Any:

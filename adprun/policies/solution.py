@@ -18,6 +18,7 @@ from adprun.core.settings import Natural, checked
 from adprun.core.wording import as_html, as_lines, brief, number
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
+from adprun.models.naming import in_order
 from adprun.models.worlds import Situation
 from adprun.policies.policy import Decider, Drawer, Policy, Valuation, ValueFunction
 from adprun.policies.rows import policy_rows
@@ -77,7 +78,7 @@ class Solution:
         If the start does not reach the state, an exact solution is extended to it.
 
         Args:
-            state: For an event model, a sequence of integers.
+            state: For an event model, a sequence of integers; or a Series of them by name.
             stage: Under a finite horizon, counted from 0.
             world: For a model that has one, its numbers.
             rng: A NumPy generator, with which a randomised policy draws its action. Without one
@@ -86,6 +87,10 @@ class Solution:
         stage, model = checked("stage", stage, Natural), self._model
         if model and 0 < model.criterion.horizon <= stage:
             raise InputError(f"The stage must be below the horizon, {model.criterion.horizon}.")
+        if model and (hasattr(state, "keys") or hasattr(world, "keys")):
+            state_names, world_names = model.names()
+            state = in_order(state, state_names, "The state")
+            world = in_order(world, world_names, "world=")
         if world is not None:
             if not (model and model.offers(Capability.WORLD)):
                 raise InputError("The model has no world, so act takes none.")

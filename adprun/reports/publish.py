@@ -2,6 +2,7 @@
 
 import base64
 import re
+from contextlib import suppress
 from html import escape
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from adprun.reports.images import Images, images_of
 from adprun.reports.page import Chart, Grid, Page
 
 PAGE_FILE = "report.json"
+UNFINISHED = ".unfinished"  # marks a run whose result is stored, but not yet all of its other files
 LONGEST_UNBROKEN = 20  # characters of a cell, so that a value and its error stay on one line
 SHORTEST_PROSE = 60  # and of one that must not be squeezed into a narrow column
 
@@ -32,6 +34,19 @@ def publish(folder: Path, page: Page, draw: bool = True, images: Images = images
     write_json(folder / PAGE_FILE, page, indent=None)
     if draw:
         redraw(folder, images)
+
+
+def withdraw(folder: Path) -> None:
+    """Remove a folder's report, and the files that were drawn from it, before a new one comes."""
+    names = ["report.html", PAGE_FILE]
+    with suppress(InputError, KeyError, TypeError):  # there is none, or it is damaged
+        for block in Page.restore(read_json(folder / PAGE_FILE)).blocks:
+            if block.name:
+                names.append(
+                    safe_name(block.name) + (".png" if isinstance(block, Chart) else ".csv")
+                )
+    for name in reversed(names):
+        (folder / name).unlink(missing_ok=True)
 
 
 def redraw(folder: Path, images: Images = images_of) -> None:

@@ -36,7 +36,8 @@ class Job:
 
     @cached_property
     def trace(self) -> pd.DataFrame:
-        return pd.read_csv(self.folder / TRACE_FILE)
+        path = self.folder / TRACE_FILE  # which a full disk may have left unwritten
+        return pd.read_csv(path) if path.is_file() else pd.DataFrame()
 
     def get(self, key: str) -> Any:
         """A key of the result such as "seconds.solve", or a setting such as "env.buffer"."""

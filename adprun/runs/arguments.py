@@ -8,6 +8,7 @@ import shlex
 import traceback
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, Self
@@ -22,6 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from adprun.core.errors import InputError
+from adprun.core.progress import say
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent  # installed, or a checkout
@@ -64,7 +66,32 @@ class Arguments(NamedTuple):
         home = Path(options.config_dir or options.config_path or ".").absolute()
         if (home / "overrides.yaml").is_file() and (home / "config.yaml").is_file():
             return cls(overrides, ["--multirun"] * options.multirun, home.parent)
-        return cls(overrides, [word for word in typed if word not in options.overrides], None)
+        flags = [word for word in typed if word not in options.overrides]
+        if options.multirun and (options.cfg or options.info or options.help):
+            say("warning: These are the settings of the sweep's first job.", problem=True)
+            overrides = list(map(_at_first_value, overrides))
+        return cls(overrides, flags, None)
+
+
+def _at_first_value(word: str) -> str:
+    """Return an override with only the first of the values that it sweeps."""
+    with suppress(HydraException):  # Hydra will say what is wrong
+        override = OverridesParser.create().parse_override(word)
+        if override.is_sweep_override():
+            if "glob(" in word:
+                raise InputError(f"{word}: name one choice, to see its settings.")
+            return f"{override.get_key_element()}={_values(override)[0]}"
+    return word
+
+
+def refuse_repeated_mappings(overrides: Sequence[str]) -> None:
+    """Hydra merges some such, and a sweep keeps only the last. Either may not be what was meant."""
+    keys = [word.partition("=")[0].lstrip("+") for word in overrides]
+    for key, word in zip(keys, overrides, strict=True):
+        if keys.count(key) > 1 and word.partition("=")[2].startswith("{"):
+            raise InputError(
+                f"{key} is given {keys.count(key)} times. Give it once, as one mapping."
+            )
 
 
 def quoted(path: Path) -> str:
@@ -84,6 +111,9 @@ def _for_hydra(word: str, sweeping: bool) -> str:
     """A path gets the quotes that Hydra's grammar wants, unless it has them."""
     key, _, value = word.partition("=")
     kind, exists = _kind_of(word), os.path.exists(value)  # noqa: PTH110 (a long list is no error)
+    names_path = key in _FOLDER_SETTINGS or key.endswith(_FILE_SETTINGS)
+    if names_path and "\\\\" in value and value[0] not in "'\"":  # as in \\server\share
+        kind = "unreadable"
     if key in _FOLDER_SETTINGS and kind != "text":
         return f"{key}={_in_quotes(value)}"
     if exists and (kind == "unreadable" or (key.endswith(_FILE_SETTINGS) and kind != "text")):
@@ -153,7 +183,12 @@ def explained(error: Exception, typed: Sequence[str]) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         return _no_such_choice(str(error.missing_cfg_file), list(error.options), typed)
     if found := re.match(r"Could not override '(.*?)'", text):
-        return f"There is no setting {found[1]} here. {_likely_setting(found[1], typed)}"
+        refuse_repeated_mappings(
+            [word for word in typed if word.lstrip("+").startswith(f"{found[1]}=")]
+        )
+        job = "".join(getattr(error, "__notes__", ()))
+        place = f"in the sweep's job {job}" if job else "here"
+        return f"There is no setting {found[1]} {place}. {_likely_setting(found[1], typed)}"
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"{found[1]} has several values: add -m to sweep them, or [brackets] for a list."
     if text.startswith("Config group override"):
@@ -180,6 +215,8 @@ def _no_such_choice(file: str, options: list[str], typed: Sequence[str]) -> str:
 
 def _likely_setting(key: str, typed: Sequence[str]) -> str:
     known = [*_GROUPS, *_settings_under(typed)]
+    if key in known:
+        return "A sweep's settings must suit all of its jobs; see each one's with --help."
     longer = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
     longer = longer or [group for group in _GROUPS if key.startswith(group) and "." not in key]
     if not (close := longer or difflib.get_close_matches(key, known, 1, 0.75)):

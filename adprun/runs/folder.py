@@ -1,25 +1,19 @@
-"""The folder of one run. result.json is written last, so its presence means a finished run."""
+"""The folder of one run. result.json follows the policy, so its presence means a finished run."""
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from adprun.core.errors import InputError
-from adprun.policies.policy import Policy
-from adprun.policies.rows import policy_rows
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
-from adprun.reports.files import TRACE_FILE, plain, replacing, write_csv, write_json
-from adprun.reports.images import Images, images_of
-from adprun.reports.page import Chart, Grid
-from adprun.reports.policy_charts import policy_charts
-from adprun.reports.publish import PAGE_FILE, publish
-from adprun.reports.run_page import run_page
+from adprun.reports.files import TRACE_FILE, replacing, write_json
+from adprun.reports.publish import PAGE_FILE, UNFINISHED
+from adprun.runs.extras import cause_of
 from adprun.runs.run import Outcome
 
 _PLOTS = (
@@ -38,6 +32,7 @@ _FILES = (
     "policy.csv",
     POLICY_FILE,
     PAGE_FILE,
+    UNFINISHED,
     "report.html",
     *(f"{p}.png" for p in _PLOTS),
 )
@@ -97,41 +92,25 @@ def _clear(folder: Path) -> None:
     shutil.rmtree(folder / _CLAIM, ignore_errors=True)
 
 
-def write_run(
-    folder: Path,
-    outcome: Outcome,
-    notes: list[str],
-    draw: bool,
-    keep: Keep = "everything",
-    images: Images = images_of,
-) -> dict[str, Any]:
-    """Returns the result as it was stored."""
-    result, trace = plain(outcome.result | {"notes": notes}), plain(outcome.trace)
-    columns = list(
-        dict.fromkeys(["iteration", "samples", "seconds", *(k for r in trace for k in r)])
-    )
-    write_csv(folder / TRACE_FILE, columns, ([row.get(key) for key in columns] for row in trace))
+def store_run(
+    folder: Path, outcome: Outcome, result: dict[str, Any], keep: Keep, is_alone: bool
+) -> None:
+    """Write the policy and then the result, before any file that could be made from those.
+
+    If the policy cannot be stored that is an error. A run that `is_alone` keeps its result even so,
+    whereas a sweep's job is left to be run again.
+    """
     policy = outcome.solution.policy
-    charts: Sequence[Chart | Grid] = []
-    if policy and keep != "result":
-        write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))
-    if policy and keep == "everything":
-        _write_rows(folder / "policy.csv", policy, outcome)
-        charts = policy_charts(
-            policy, outcome.model, outcome.valuation, outcome.optimum, result["seed"]
-        )
-    publish(folder, run_page(result, trace, charts), draw, images)
+    (folder / UNFINISHED).touch()
+    try:
+        if policy and keep != "result":
+            write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))
+    except Exception as error:
+        loss = f"The policy could not be stored: {cause_of(error)}."
+        if is_alone:
+            write_json(folder / RESULT_FILE, result | {"notes": [*result["notes"], loss]})
+        raise InputError(loss) from error
     write_json(folder / RESULT_FILE, result)
-    return result
-
-
-def _write_rows(path: Path, policy: Policy, outcome: Outcome) -> None:
-    if batches := policy_rows(policy, outcome.model, outcome.valuation, True):
-        first = next(batches)
-        rows = (
-            row for batch in chain([first], batches) for row in zip(*batch.values(), strict=True)
-        )
-        write_csv(path, list(first), rows)
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:

@@ -19,12 +19,13 @@ from adprun.core.progress import say
 from adprun.core.settings import checked
 from adprun.evaluation.scorer import Remembered
 from adprun.policies.storage import RESULT_FILE
-from adprun.reports.files import read_json
+from adprun.reports.files import plain, read_json
 from adprun.reports.images import images_of, images_soon
-from adprun.runs.folder import Keep, claimed, locked, write_arrays, write_run
+from adprun.runs.extras import Shown, write_extras
+from adprun.runs.folder import Keep, claimed, locked, store_run, write_arrays
 from adprun.runs.launchers import in_worker
 from adprun.runs.request import Request, seen_from
-from adprun.runs.run import Run, explaining
+from adprun.runs.run import Outcome, Run
 from adprun.runs.terminal import Bars, show_result
 
 OPTIMA = ".optima"
@@ -49,14 +50,11 @@ def _single_run(config: DictConfig, hydra: Any) -> dict[str, Any]:
     folder = Path(hydra.runtime.output_dir)
     try:
         with locked(folder, wait=False):
-            result = _perform(config, hydra, folder, lambda find, name, kind: find(), Bars())
+            return _perform(config, hydra, folder, lambda find, name, kind: find(), Bars())
     finally:
         if not any(override.startswith("hydra.run.dir=") for override in hydra.overrides.hydra):
             with suppress(OSError):
                 folder.rmdir()  # succeeds only if the run left nothing
-    with chdir(hydra.runtime.cwd):
-        show_result(result, folder)
-    return result
 
 
 def _check_objective(result: Mapping[str, Any], direction: Any) -> None:
@@ -124,8 +122,24 @@ def _perform(
         with claimed(folder, hydra_files), drawing as images:
             outcome = run.perform(bars, remembered, is_alone)
             notes = dict.fromkeys(str(w.message) for w in caught if w.category is Note)
-            with explaining(outcome.model):
-                return write_run(folder, outcome, list(notes), draw, keep, images)
+            result = plain(outcome.result | {"notes": list(notes)})
+            bars.close()
+            try:
+                if is_alone:
+                    with chdir(hydra.runtime.cwd):
+                        show_result(result, folder)
+            finally:  # whoever reads the answer may have gone
+                store_run(folder, outcome, result, keep, is_alone)
+            shown = partial(_shown, outcome, keep)
+            write_extras(folder, result, plain(outcome.trace), shown, draw, images)
+            return result
+
+
+def _shown(outcome: Outcome, keep: Keep) -> Shown | None:
+    policy = outcome.solution.policy
+    if policy is None or keep != "everything":
+        return None
+    return Shown(policy, outcome.model, outcome.valuation, outcome.optimum)
 
 
 def _shared(home: Path, find: Callable[[], Any], name: str, kind: type) -> Any:

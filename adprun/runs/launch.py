@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,8 +10,11 @@ from typing import Any
 from unittest import mock
 
 import hydra
+from hydra._internal.hydra import Hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.utils import JobReturn, JobStatus
+from hydra.errors import ConfigCompositionException
+from hydra.types import RunMode
 
 from adprun.core.errors import InputError
 from adprun.runs.arguments import (
@@ -41,7 +45,10 @@ def launch(typed: Sequence[str], stored_run: Path | None = None) -> None:
     try:
         if "hydra/sweeper=basic" in overrides:
             axes_of([each for each in overrides if "glob(" not in each], None)
-        with mock.patch.object(JobReturn, "return_value", _QUIET_RETURN):
+        with (
+            mock.patch.object(JobReturn, "return_value", _QUIET_RETURN),
+            mock.patch.object(Hydra, "compose_config", _composed),
+        ):
             hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")(task)()
     except Exception as error:
         if isinstance(error, InputError) or not is_complaint(error):
@@ -63,6 +70,35 @@ def _returned(job: JobReturn) -> Any:
 
 
 _QUIET_RETURN = JobReturn.return_value.getter(_returned)  # type: ignore[attr-defined]
+
+
+_compose_config = Hydra.compose_config
+
+
+def _composed(
+    self: Hydra, config_name: str | None, overrides: list[str], run_mode: RunMode, **options: Any
+) -> Any:
+    """As Hydra's own method, but a sweep's settings are left for its jobs to check.
+
+    Hydra first composes a sweep without what it sweeps, and so with the default algorithm and
+    environment. Those need not have a setting that each of the jobs has.
+    """
+    kept = list(overrides)
+    while True:
+        try:
+            config = _compose_config(self, config_name, kept, run_mode, **options)
+            break
+        except ConfigCompositionException as error:
+            found = re.match(r"Could not override '((env|algo|eval)\..*?)'", str(error))
+            fewer = [each for each in kept if not (found and each.startswith(f"{found[1]}="))]
+            if run_mode != RunMode.MULTIRUN or fewer == kept:
+                raise
+            kept = fewer
+    if kept != overrides:
+        left_out = set(overrides) - set(kept)
+        given = left_out | set(config.hydra.overrides.task)
+        config.hydra.overrides.task = [each for each in overrides if each in given]
+    return config
 
 
 def _register_classes(arguments: Sequence[str]) -> None:

@@ -15,7 +15,7 @@ from hydra.core.utils import JobStatus
 
 from adprun.core.errors import InputError
 from adprun.core.machine import core_count, variables
-from adprun.core.processes import POLL_SECONDS, end_with
+from adprun.core.processes import POLL_SECONDS, end_with, may_fork
 from adprun.core.progress import say
 from adprun.runs.terminal import Bars
 
@@ -35,7 +35,7 @@ def in_worker(job: Callable[..., Result], *arguments: Any) -> Result:
         end_with(driver)
     if not variables(ISOLATED):
         return job(*arguments)
-    context = multiprocessing.get_context("fork" if os.name == "posix" else "spawn")
+    context = multiprocessing.get_context("fork" if may_fork() else "spawn")
     with ProcessPoolExecutor(1, context, end_with, (os.getpid(),)) as pool:
         try:
             return pool.submit(job, *arguments).result()

@@ -204,6 +204,9 @@ def _side_score(scorer: Scorer, build_policy: Callable[[], Policy], brief: bool)
         return Score(evaluation="none", unresolved="it takes an infeasible action")
     except OutrunError:
         return Score(evaluation="none", unresolved="its rates outrun env.clock_rate")
+    except (InputError, MemoryError) as error:
+        note(f"A baseline was not scored. {str(error) or 'It ran out of memory.'}")
+        return Score(evaluation="none", unresolved="it fails")
 
 
 def _closed(monitor: Monitor, score: Score, seconds: float) -> list[dict[str, Any]]:

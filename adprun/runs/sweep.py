@@ -10,6 +10,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -18,9 +19,10 @@ from adprun.core.progress import say
 from adprun.core.settings import checked
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import read_json, replacing, write_csv, write_json
-from adprun.reports.publish import publish
+from adprun.reports.publish import publish, withdraw
 from adprun.reports.sweep_page import Job, Jobs, grouped, means_table, sweep_page
 from adprun.runs.arguments import axes_of, quoted
+from adprun.runs.extras import Attempts
 from adprun.runs.folder import locked
 from adprun.runs.job import OPTIMA, failure, is_finished
 from adprun.runs.launchers import launched
@@ -38,10 +40,35 @@ _KEYS = (
 )
 
 CONFIGURATION, OUTDATED = "multirun.yaml", "outdated"
+_DRAWN = "means.csv", "paired.csv"  # which go even if the stored report no longer names them
 JOBS_NAMED = 3  # of those that failed for one reason
 
 
 def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[str]) -> None:
+    for note in notes:
+        say(f"warning: {note}", problem=True)
+    table = means_table(grouped(Jobs(job for job in jobs if not job.reason)))
+    try:
+        if table.rows:
+            say(aligned([table.columns, *table.rows[:ROWS_SHOWN]]))
+        say(f"  folder  {shown_path(root)}")
+    finally:  # whoever reads the table may have gone
+        _store_summary(root, jobs)
+    with Attempts(root).to("write the report"):
+        report_sweep(root, jobs, name, draw, notes)
+
+
+def report_sweep(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[str]) -> None:
+    swept = list(jobs[0].swept) if jobs else []
+    page = sweep_page(jobs, name or f"Sweep over {', '.join(swept) or 'one job'}")
+    publish(root, replace(page, notes=[*notes, *page.notes]), draw)
+
+
+def _store_summary(root: Path, jobs: Jobs) -> None:
+    """The folder may hold the report of another grid, which must not stand beside this one."""
+    withdraw(root)
+    for name in _DRAWN:
+        (root / name).unlink(missing_ok=True)
     stored = [{**vars(job), "folder": job.folder.relative_to(root).as_posix()} for job in jobs]
     kept = ("folder", "names", "swept", "reason")
     write_json(
@@ -60,14 +87,6 @@ def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[
         for job in jobs
     )
     write_csv(root / "summary.csv", [*swept, "status", *keys, "folder", "reason"], rows)
-    page = sweep_page(jobs, name or f"Sweep over {', '.join(swept) or 'one job'}")
-    publish(root, replace(page, notes=[*notes, *page.notes]), draw)
-    for note in notes:
-        say(f"warning: {note}", problem=True)
-    table = means_table(grouped(Jobs(job for job in jobs if not job.reason)))
-    if table.rows:
-        say(aligned([table.columns, *table.rows[:ROWS_SHOWN]]))
-    say(f"  folder  {shown_path(root)}")
 
 
 def stored_jobs(root: Path) -> Jobs:
@@ -134,7 +153,14 @@ def _plan(
         overrides = [
             key if key[0] == "~" and v == "null" else f"{key}={v}" for key, v in chosen.items()
         ]
-        composed = compose(overrides)
+        try:
+            composed = compose(overrides)
+        except HydraException as error:
+            groups = [
+                f"{key}={chosen[key]}" for key in ("env", "algo") if len(axes.get(key, ())) > 1
+            ]
+            error.add_note(" ".join(groups))  # for the message to name the job
+            raise
         swept = {key.lstrip("+"): value for key, value in chosen.items() if len(axes[key]) > 1}
         try:
             request = Request.of(composed, composed.hydra)

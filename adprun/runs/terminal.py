@@ -32,6 +32,7 @@ class Bars(Lines):
             return
         from tqdm import tqdm
 
+        tqdm.monitor_interval = 0  # or its thread would rule out work in a copy of this process
         total = None if isinstance(total, Forecast) else total
         if self._bar is None or self._bar.desc != label:
             self.close()

@@ -97,7 +97,7 @@ class Turns(NamedTuple):
     def allowance(self, among: Bools, paths: int) -> float:
         """Paths that never meet them are out by their worth; others, by the spread they add."""
         worth, error = self.worth(among)
-        variance = float(np.sum((self.weights * self.differences**2)[among]))
+        variance = float(np.sum((self.weights * self.differences * self.differences)[among]))
         return min(abs(worth) + SURE * error, 2 * (variance / paths) ** 0.5)
 
 

@@ -17,8 +17,10 @@ class ResumingSweeper(Sweeper):
         )
 
     def sweep(self, arguments: list[str]) -> None:
+        from adprun.runs.arguments import refuse_repeated_mappings
         from adprun.runs.sweep import raise_failures, run_sweep
 
+        refuse_repeated_mappings(arguments)
         loader, grid = self._context.config_loader, [*self._preset, *arguments]
         jobs = run_sweep(self._config, loader, self._launcher, grid)
         if any(job.reason for job in jobs):  # Hydra would leave this out after an error

@@ -38,6 +38,7 @@ def test_other_processes_draw_the_same_charts_in_the_same_order(forks, monkeypat
         raise OSError("Cannot allocate memory")
 
     monkeypatch.setattr(images, "thread_count", lambda: 2)
+    monkeypatch.setattr("adprun.core.processes.has_foreign_threads", lambda: False)  # pytest's own
     if not forks:
         monkeypatch.setattr(os, "fork", refuse)
     line = Panel("x", "y", [Series("", [0, 1], [0, 1])])

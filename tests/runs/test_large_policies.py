@@ -107,7 +107,8 @@ def test_away_from_a_terminal_progress_appears_twice_a_minute(monkeypatch, capsy
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there is the process copied")
-def test_work_meanwhile_is_done_elsewhere_and_never_outlives_its_use():
+def test_work_meanwhile_is_done_elsewhere_and_never_outlives_its_use(monkeypatch):
+    monkeypatch.setattr("adprun.core.processes.has_foreign_threads", lambda: False)  # pytest's own
     with meanwhile(os.getpid, lambda: None) as found:
         child = found()
     assert child not in (None, os.getpid())

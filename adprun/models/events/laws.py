@@ -24,6 +24,7 @@ TAIL = 1e-12  # an endless tail is cut where this much is left, which goes to th
 MOST_VALUES = 1_000_000  # of one law
 QUANTILES = 8_193  # of a continuous law, evenly spaced in log-odds from one cut to the other
 MEAN_SLACK = 1e-4  # of its spread, by which that table's mean may differ from the law's
+REFINEMENTS, HALVED_CELLS = 12, 64  # how often that table may be refined, and in how many cells
 MOST_LISTED = 4_000_000  # numbers, in the joint events of all stages
 
 
@@ -283,9 +284,16 @@ def _rarest_first(part: Component) -> Component:
     return Component(part.values[order], part.chances[order])
 
 
+def _is_continuous(law: Any) -> bool:
+    """SciPy's newer classes have both a pdf and a pmf, whichever kind they are."""
+    kinds = {kind.__name__ for kind in type(law).__mro__}
+    if "Mixture" in kinds and hasattr(law, "components"):
+        return all(map(_is_continuous, law.components))
+    return "ContinuousDistribution" in kinds or (hasattr(law, "pdf") and not hasattr(law, "pmf"))
+
+
 def _component(law: Any) -> Component:
-    is_continuous = any(kind.__name__ == "ContinuousDistribution" for kind in type(law).__mro__)
-    if is_continuous or (hasattr(law, "pdf") and not hasattr(law, "pmf")):
+    if _is_continuous(law):
         return _from_density(law)
     if hasattr(law, "pmf"):
         part = _from_scipy(law)
@@ -334,14 +342,37 @@ def _from_density(law: Any) -> Component:
     below, above = (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
     values = np.concatenate([below(tails), above(tails[-2::-1])])
     chances = np.concatenate([np.diff(tails), np.diff(tails)[::-1], [2 * TAIL]])
+    for _ in range(REFINEMENTS):
+        if _keeps_mean(law, values, chances):
+            return Component(values, chances, is_continuous=True)
+        values, chances = _refined(below, values, chances)
+    raise InputError(
+        "events() returns a continuous law whose tail is too heavy to simulate, or which has no "
+        "mean. Cut it: scipy.stats has truncated laws such as truncpareto, and takes others as in "
+        "truncate(make_distribution(scipy.stats.t)(df=1), -50, 50)."
+    )
+
+
+def _keeps_mean(law: Any, values: Floats, chances: Floats) -> bool:
     middles = np.append((values[:-1] + values[1:]) / 2, values[-1])
     mean = chances @ middles
-    if not abs(mean - law.mean()) <= MEAN_SLACK * (chances @ np.abs(middles - mean)):
-        raise InputError(
-            "events() returns a continuous law whose tail is too heavy to simulate, or which has "
-            "no mean. Cut it, as with scipy.stats.truncate."
-        )
-    return Component(values, chances, is_continuous=True)
+    return bool(abs(mean - law.mean()) <= MEAN_SLACK * (chances @ np.abs(middles - mean)))
+
+
+def _refined(
+    quantile: Callable[[Floats], Floats], values: Floats, chances: Floats
+) -> tuple[Floats, Floats]:
+    """Return the table with its widest cells halved.
+
+    Where a law has a gap, as a histogram with an empty bin has, a cell spreads its chance across
+    it.
+    """
+    wide = np.sort(np.argsort(np.diff(values) * chances[:-1])[-HALVED_CELLS:])
+    halves = chances.copy()
+    halves[wide] /= 2
+    middles = quantile(TAIL + (np.cumsum(chances) - chances)[wide] + halves[wide])
+    middles = np.clip(middles, values[wide], values[wide + 1])
+    return np.insert(values, wide + 1, middles), np.insert(halves, wide + 1, halves[wide])
 
 
 def _support(law: Any) -> tuple[float, float]:
