@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from adprun.algos import Algorithm
-from adprun.compiling.readings import Readings, methods_of
+from adprun.compiling.readings import Readings
 from adprun.core.arrays import owners
 from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InputError, Note, TooLargeError, note, require_memory
@@ -253,7 +253,7 @@ def model_for(env: Environment) -> Model:
     def build() -> Model:
         model = model_of(env, progress=progress)
         members = model.forms.roster.members.given if model.forms.roster else ()
-        model.readings = Readings(env, [*methods_of(env), *members])
+        model.readings = Readings(env, [type(env), *members])
         return model
 
     # A notebook may edit a constant, or define a helper again, and go on with the same object.

@@ -47,7 +47,10 @@ def _limited_solution(model: Model, task: Task) -> Solution:
     companions: dict[str, Policy] = {}
     if found.pure and is_random:
         companions["without a coin"] = TablePolicy(found.pure.rules, model.space)
-    is_precise = error <= max(task.tolerance, WIDEST_ROUNDING * abs(value))
+    is_precise = error <= max(
+        task.tolerance * min(1.0, model.backup.rounding.largest_reward),
+        WIDEST_ROUNDING * abs(value),
+    )
     return Solution(
         policy=policy,
         stop="converged" if is_precise else "budget",

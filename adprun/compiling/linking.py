@@ -241,12 +241,30 @@ def _compiled_copy(
     source = getattr(function, "py_func", function)
     names = {"__name__": __name__} | {name: linked.value for name, linked in scope.items()}
     closure = tuple(types.CellType(linked.value) for linked in cells)
-    copy = types.FunctionType(source.__code__, names, None, source.__defaults__, closure)
-    copy.__qualname__, copy.__kwdefaults__ = f"{source.__name__}_{digest}", source.__kwdefaults__
+    code, defaults = _without_keyword_only(source)
+    copy = types.FunctionType(code, names, None, defaults, closure)
+    copy.__qualname__ = f"{source.__name__}_{digest}"
+    copy.__kwdefaults__ = source.__kwdefaults__ if code.co_kwonlyargcount else None
     dispatcher = numba.njit(**options)(copy)
     dispatcher.__class__ = QuickDispatcher if is_jitted(dispatcher) else type(dispatcher)
     names.update({name: dispatcher for name, value in names.items() if value is function})
     return dispatcher
+
+
+def _without_keyword_only(source: Any) -> tuple[types.CodeType, Any]:
+    """Return its code and defaults with any arguments after `*` made ordinary, for numba's sake.
+
+    One that has no default gets None, which no call that Python accepts would use.
+    """
+    code = source.__code__
+    if not code.co_kwonlyargcount or code.co_flags & inspect.CO_VARARGS:
+        return code, source.__defaults__
+    count = code.co_argcount + code.co_kwonlyargcount
+    given = source.__kwdefaults__ or {}
+    defaults = [given.get(name) for name in code.co_varnames[code.co_argcount : count]]
+    ordinary = code.replace(co_argcount=count, co_kwonlyargcount=0)
+    SOURCES[code_fingerprint(ordinary)] = ordinary
+    return ordinary, (*(source.__defaults__ or ()), *defaults)
 
 
 def _python_sources(value: Any) -> list[Any]:

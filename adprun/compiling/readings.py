@@ -15,12 +15,6 @@ from adprun.core.errors import source_line
 DEPTH = 6  # of containers and objects inside one another
 
 
-def methods_of(owner: Any) -> list[Any]:
-    """The functions that the user has written in an object's classes."""
-    members = (m for kind in type(owner).__mro__ if is_users(kind) for m in vars(kind).values())
-    return [function for member in members if (function := _function_in(member))]
-
-
 def _is_model_class(value: Any) -> bool:
     return inspect.isclass(value) and issubclass(value, Environment)
 
@@ -28,7 +22,7 @@ def _is_model_class(value: Any) -> bool:
 class Readings:
     """The attributes of `owner`, globals and closures that the functions reach, at one moment.
 
-    Other models may stand among the functions, for all of their methods and attributes.
+    A model or its class may stand among the functions, for all of their methods and attributes.
     """
 
     def __init__(self, owner: Any, functions: Iterable[Any]) -> None:
@@ -37,7 +31,7 @@ class Readings:
         self._draws: dict[str, Any] = {"rvs": _place_of(np.random), "random": _place_of(random)}
         self._values: dict[tuple[int, str], Any] = {}
         self._seen = {id(owner)}
-        self._models = {id(kind) for kind in type(owner).__mro__}
+        self._models: set[int] = set()
         for function in self._roots:
             self._noted(function, "", (), 0)
 

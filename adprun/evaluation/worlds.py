@@ -1,6 +1,7 @@
 """Scoring a policy on a model with a world: one value function narrows the score, and bounds it."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,11 @@ class WorldScorer(Scorer):
     _values: ContinuationValues | None = None
     _obstacle = "the policy's paths have no finite sum"
 
+    def __init__(self, *arguments: Any, **named: Any) -> None:
+        super().__init__(*arguments, **named)
+        if "none" not in (self.protocol.method, self.protocol.bound):
+            require_room_for_paths(self.model)  # before the algorithm runs
+
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
         own = solution._value_function
         self._values = (
@@ -40,7 +46,6 @@ class WorldScorer(Scorer):
         )
         if self._values is None and self._wants_bound and self.method != "none":
             fitting, effort = Monitor(self._progress("values")), self.protocol.bound_effort
-            require_room_for_paths(self.model)
             try:
                 self._values = fitted_backward(self.model, effort, self.seed, fitting)
             except InputError as error:  # the policy can still be scored

@@ -204,6 +204,12 @@ class _Search:
                 )
         if len(alone) == 1:  # so a policy meets it, but none that the prices could pick
             worth = "reward" if self._model.sign > 0 else "cost"
+            rules = self._solved(-self._excess[:, 0], final=False)[0]
+            if np.isfinite(value := self._model.signed(self._column(rules).value)):
+                raise UnmetError(
+                    f"A policy with {self._limits[0]} has a {worth} of {value:.6g}, which is too "
+                    "far from the others' for the limit to be priced."
+                )
             raise UnmetError(
                 f"Every policy that has {self._limits[0]} has an infinite {worth}. The best level "
                 f"at a finite {worth} is {self._nearest_levels()[0]:.6g}."

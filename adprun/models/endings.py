@@ -6,7 +6,7 @@ method, every state that allows nothing is an end.
 """
 
 import inspect
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from adprun.compiling.cache import names_in
 from adprun.core.environment import Environment, is_built_in
@@ -31,12 +31,13 @@ def ending_of(env: Environment, gate: str) -> Ending | None:
     own use for it. That counts only if the gate calls it about the state.
     """
     method = getattr(env, "ended", None)
-    if not inspect.ismethod(method):
+    if not inspect.ismethod(method) or not _is_about_a_state(method):
         return None
+    callers = _callers(env)
     try:
         signature = signature_of(method, ("state",), env)
     except InputError:
-        if _callers(env) or "stage" not in inspect.signature(method).parameters:
+        if callers:
             return None
         raise
     gate_method = getattr(env, gate, None)
@@ -44,7 +45,6 @@ def ending_of(env: Environment, gate: str) -> Ending | None:
         return (
             Ending(signature, stops=False, has_dead_ends=False) if _is_ours(gate_method) else None
         )
-    callers = _callers(env)
     if not callers:
         return Ending(signature, stops=True, has_dead_ends=gate_method is not None)
     gate_names = list(inspect.signature(gate_method).parameters)[:1] if gate_method else []
@@ -57,6 +57,15 @@ def ending_of(env: Environment, gate: str) -> Ending | None:
         f"process. If it should, call it in {gate} too, and allow nothing where it is true."
     )
     return None
+
+
+def _is_about_a_state(method: Any) -> bool:
+    """Return whether it needs one argument besides a stage or a world, and is no rule or limit."""
+    parameters = inspect.signature(method).parameters.values()
+    needed = [each.name for each in parameters if each.default is each.empty]
+    others = [name for name in needed if name not in ("stage", "world")]
+    is_marked = hasattr(method, "rule_parameters") or hasattr(method, "limit_terms")
+    return (len(others) == 1 or len(needed) == 1) and not is_marked
 
 
 def _is_ours(method: object) -> bool:

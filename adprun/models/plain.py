@@ -26,6 +26,7 @@ from adprun.models.hooks import (
     start_law,
 )
 from adprun.models.limits import declared_limits
+from adprun.models.purity import require_repeatable
 from adprun.models.restarting import restart_of
 from adprun.models.search import reaches_more_than
 from adprun.tables.mdp import Table
@@ -204,7 +205,10 @@ def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floa
         return mean
 
     counters, amounts = list(map(counter, names)), np.zeros((space.pairs, len(names)))
+    before = Readings(env, [getattr(env, name) for name in names])
+    asked = []
     for pair, state, action, stage in labelled_pairs(space):
+        asked.append((state, action, stage))
         try:
             amounts[pair] = [own(state, action, stage) for own in counters]
             if not np.isfinite(amounts[pair]).all():
@@ -214,6 +218,13 @@ def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floa
             raise InputError(
                 f"A limit fails in state {state!r}, action {action!r}: {cause}."
             ) from error
+    if before.functions:
+        require_repeatable(
+            before,
+            asked,
+            lambda question: [count(*question) for count in counters],
+            may_change=True,
+        )
     return amounts
 
 

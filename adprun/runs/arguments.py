@@ -70,6 +70,7 @@ class Arguments(NamedTuple):
         if options.multirun and (options.cfg or options.info or options.help):
             say("warning: These are the settings of the sweep's first job.", problem=True)
             overrides = list(map(_at_first_value, overrides))
+            flags = [flag for flag in flags if flag not in ("-m", "--multirun")]
         return cls(overrides, flags, None)
 
 

@@ -152,7 +152,7 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
     if not policy.is_sound_in(states, times):
         sample = paths.sample()
     largest_reward = float(paths.returns.largest_rewards.max())
-    is_suspect = sample.is_constant and not sample.unresolved and not paths.is_narrowed
+    is_suspect = not (sample.unresolved or paths.is_narrowed) and sample.is_constant
     if is_suspect and model.offers(Capability.OWN_STEP):
         arguments = model, policy, paths.plan, min(request.paths, 200), paths.root
         stressed = simulate_returns(*arguments, script=_stress())

@@ -27,7 +27,7 @@ from adprun.models.faults import users_line
 from adprun.models.hooks import hook, required
 from adprun.models.limits import declared_limits
 from adprun.models.plain import PlainEnvironment, explorer_of
-from adprun.models.purity import ASKED_AGAIN
+from adprun.models.purity import ASKED_AGAIN, require_repeatable
 from adprun.tables.mdp import SILENT_SLACK
 
 MOST_OUTCOMES = 3_000_000  # of one member
@@ -122,7 +122,15 @@ def read_member(member: Any, fleet: Environment, links: Sequence[str], is_first:
             included=(),
             asked_again=ASKED_AGAIN if is_first else FEW_ASKED_AGAIN,
         )
-        return _listed(explorer, partial(_MemberListing, uses, links))
+        before = Readings(member, [signature.function]) if is_first else None
+        found = _listed(explorer, partial(_MemberListing, uses, links))
+        if before and before.functions:
+            cells = found.cells.items()
+            asked = [
+                (state, pair.action, stage) for (stage, state), pairs in cells for pair in pairs
+            ]
+            require_repeatable(before, asked, lambda pair: uses(*pair).items(), may_change=True)
+        return found
 
     if isinstance(member, PlainEnvironment):
         found, gate = listed(explorer_of(member), uses), "actions"
@@ -187,6 +195,12 @@ def _listed(explorer: Explorer, new_listing: Callable[..., "_MemberListing"]) ->
     if is_meant_to_end := explorer.is_meant_to_end:
         ends = [cell for cell, pairs in cells.items() if not pairs]
         dead_ends = [(stage, state) for stage, state in ends if not is_meant_to_end(state, stage)]
+        for stage, state in set(ends) - set(dead_ends) if listing.is_staged else ():
+            if stage + 1 < explorer.horizon and not is_meant_to_end(state, stage + 1):
+                raise InputError(
+                    f"it has ended in state {state!r} at stage {stage}, but not at the next stage. "
+                    "A member stays in the fleet, so ended() must stay true."
+                )
         if dead_ends and explorer.horizon and not listing.is_staged:  # one may be met too late
             return _listed(replace(explorer, staged=True), new_listing)
         if dead_ends:
@@ -220,7 +234,8 @@ def _safe_cells(
         )
     waiting = list(reached)
     for stage, state in waiting:
-        following = {(stage + is_staged, to) for p in safe[stage, state].values() for to in p.moves}
+        successors = {to for pair in safe[stage, state].values() for to in pair.moves} or {state}
+        following = [(stage + is_staged, to) for to in successors]
         fresh = [cell for cell in following if cell in safe and cell not in reached]
         reached |= dict.fromkeys(fresh)
         waiting += fresh
