@@ -258,3 +258,24 @@ class Tank(adprun.EventModel):
 
 def sell_late(state, stage, world):
     return -1 if state[0] and world + 0.2 * stage > 1.3 else 0
+
+
+class Errand(adprun.PlainEnvironment):
+    criterion = "total"
+    sense = "min"
+
+    def start(self):
+        return "home"
+
+    def ended(self, place):
+        return place == "town"
+
+    def actions(self, place):
+        return ["wait", "drive"]
+
+    def outcomes(self, place, action):
+        return [(1.0, "town", 2.0) if action == "drive" else (1.0, place, 0.0)]
+
+    @adprun.limit(at_least=0.7)
+    def trips(self, place, action):
+        return action == "drive"
