@@ -5,6 +5,7 @@ import math
 import os
 import re
 import shlex
+import sys
 import traceback
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,7 +24,6 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from adprun.core.errors import InputError
-from adprun.core.progress import say
 
 _PACKAGE = Path(__file__).resolve().parent.parent
 ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent  # installed, or a checkout
@@ -68,7 +68,7 @@ class Arguments(NamedTuple):
             return cls(overrides, ["--multirun"] * options.multirun, home.parent)
         flags = [word for word in typed if word not in options.overrides]
         if options.multirun and (options.cfg or options.info or options.help):
-            say("warning: These are the settings of the sweep's first job.", problem=True)
+            print("warning: These are the settings of the sweep's first job.", file=sys.stderr)
             overrides = list(map(_at_first_value, overrides))
             flags = [flag for flag in flags if flag not in ("-m", "--multirun")]
         return cls(overrides, flags, None)

@@ -117,6 +117,7 @@ def test_python_is_not_silent_either(monkeypatch, capsys):
 @pytest.mark.skipif(sys.platform != "linux", reason="only there is the process copied")
 def test_the_score_is_rehearsed_elsewhere_while_a_method_compiles(monkeypatch, capfd):
     monkeypatch.setattr("adprun.core.monitor.thread_count", lambda: 2)
+    monkeypatch.setattr("adprun.core.processes.has_foreign_threads", lambda: False)  # pytest's own
     heard, scored = Path("heard"), []
 
     def rehearse(policy):
