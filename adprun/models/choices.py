@@ -67,6 +67,8 @@ class Choices(Sequence[Any]):
         found = range(self._count)[position]
         if isinstance(found, range):
             return [self[each] for each in found]
+        if not (self._make or self._is_vector):  # the usual case, met at every step in plain Python
+            return self._columns[0].values[found]
         values = [values[found // stride % len(values)] for values, stride in self._columns]
         return self._value(values)
 

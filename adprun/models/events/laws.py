@@ -25,6 +25,7 @@ MOST_VALUES = 1_000_000  # of one law
 QUANTILES = 8_193  # of a continuous law, evenly spaced in log-odds from one cut to the other
 MEAN_SLACK = 1e-4  # of its spread, by which that table's mean may differ from the law's
 REFINEMENTS, HALVED_CELLS = 12, 64  # how often that table may be refined, and in how many cells
+NEARBY = 64  # values from the median, among which a tail's end is sought first
 MOST_LISTED = 4_000_000  # numbers, in the joint events of all stages
 
 
@@ -413,6 +414,12 @@ def _between(law: Any, first: float, last: float) -> Component:
 
 def _tail_end(beyond: Callable[[Any], Any], middle: float, direction: int) -> float:
     """The first value from the middle with a negligible chance beyond it."""
+    nearby = middle + direction * np.arange(
+        NEARBY
+    )  # SciPy takes as long for one value as for these
+    is_negligible = np.asarray(beyond(nearby)) < TAIL
+    if is_negligible.any():
+        return float(nearby[is_negligible.argmax()])
     near, far = -1, 1
     while far < MOST_VALUES * 2 and beyond(middle + direction * far) >= TAIL:
         near, far = far, 2 * far

@@ -7,6 +7,7 @@ and not proved. A limit's quantity is summed along the same steps, and has a wei
 """
 
 import functools
+import math
 import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -133,10 +134,11 @@ def _tails(statement: Statement, states: Array, times: Ints | None) -> Iterator[
         probes = _probes(statement, states, times, max(FEWEST_PROBES, PROBES // len(groups)), rng)
         for column in range(1 + len(statement.quantities)):
             ladders, sizes = [], [0.0]
-            for probe in probes:
-                if (usual := probe.worth(probe.usual, column)) is not None:
-                    sizes.append(abs(usual) / FOLLOWED_STEPS)
-                    ladders += [probe.ladder(group, side, column) for side in (-1, 1)]
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                for probe in probes:
+                    if (usual := probe.worth(probe.usual, column)) is not None:
+                        sizes.append(abs(usual) / FOLLOWED_STEPS)
+                        ladders += [probe.ladder(group, side, column) for side in (-1, 1)]
             yield _Tails(column, group, ladders, float(np.mean(sizes)))
 
 
@@ -168,6 +170,9 @@ class _Probe:
         self._actions, stages = actions, statement.law.stages
         self._parts: list[Component] = stages[min(self._stage, len(stages) - 1)]
         self.usual = np.array([part.values[part.chances.argmax()] for part in self._parts])
+        # Most far events lead to the same few states, such as an empty shelf.
+        self._chosen: dict[tuple[tuple[int, ...], int], int | None] = {}
+        self._rests: dict[tuple[tuple[int, ...], int], float] = {}
 
     def ladder(self, group: list[int], side: int, column: int) -> list[_Rung]:
         """It ends where the chances underflow, or where the model is not defined."""
@@ -188,32 +193,48 @@ class _Probe:
 
     def worth(self, event: Array, column: int) -> float | None:
         """Of a step with this event and a few usual ones after it; None if there is no such."""
-        statement, state, total = self._statement, self._state, None
-        horizon = statement.criterion.horizon
-        stop = min(self._stage + FOLLOWED_STEPS, horizon or np.inf)
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                for stage in range(self._stage, int(stop)):
-                    action = next(
-                        (a for a in self._actions if statement.allows(state, a, stage)), -1
-                    )
-                    if action < 0:
-                        break
-                    own: Any = (self.usual if total is not None else event).astype(
-                        statement.law.kind
-                    )
-                    own = own if statement.law.is_vector else own.item()
-                    following, term = statement.moved(state, action, own, stage, wary=False)
-                    if column:
-                        name = statement.quantities[column - 1]
-                        term = float(statement.call(name, state, action, own, stage))
-                    state, total = following, (total or 0.0) + term
-                    is_paid = not column and "terminal_reward" in statement.methods
-                    if stage + 1 == horizon and is_paid:
-                        total += statement.terminal_reward(state)
+            following, term = self._step(self._state, self._stage, event, column)
+            if (following, column) not in self._rests:
+                self._rests[following, column] = self._rest(following, column)
         except Exception:
             return None
-        return total if total is not None and np.isfinite(total) else None
+        total = term + self._rests[following, column]
+        return total if math.isfinite(total) else None
+
+    def _rest(self, state: tuple[int, ...], column: int) -> float:
+        """Return the worth of the usual steps that follow the first."""
+        total = 0.0
+        stop = min(self._stage + FOLLOWED_STEPS, self._statement.criterion.horizon or math.inf)
+        for stage in range(self._stage + 1, int(stop)):
+            if self._action(state, stage) is None:
+                break
+            state, term = self._step(state, stage, self.usual, column)
+            total += term
+        return total
+
+    def _action(self, state: tuple[int, ...], stage: int) -> int | None:
+        if (state, stage) not in self._chosen:
+            allowed = (a for a in self._actions if self._statement.allows(state, a, stage))
+            self._chosen[state, stage] = next(allowed, None)
+        return self._chosen[state, stage]
+
+    def _step(
+        self, state: tuple[int, ...], stage: int, event: Array, column: int
+    ) -> tuple[tuple[int, ...], float]:
+        """Return the next state, and the step's reward or quantity. It is NaN at an end."""
+        statement, action = self._statement, self._action(state, stage)
+        if action is None:
+            return state, math.nan
+        drawn: Any = event.astype(statement.law.kind)
+        drawn = drawn if statement.law.is_vector else drawn.item()
+        following, term = statement.moved(state, action, drawn, stage, wary=False)
+        if column:
+            name = statement.quantities[column - 1]
+            term = float(statement.call(name, state, action, drawn, stage))
+        elif stage + 1 == statement.criterion.horizon and "terminal_reward" in statement.methods:
+            term += statement.terminal_reward(following)
+        return following, term
 
 
 def _rungs(distances: Any, chances: Floats, worths: Floats) -> list[_Rung]:

@@ -19,7 +19,6 @@ from adprun.compiling.cache import instructions, is_users
 from adprun.compiling.guards import FRACTION
 from adprun.compiling.readings import Readings
 from adprun.compiling.rewriting import as_python
-from adprun.core.arrays import Ints
 from adprun.core.environment import is_built_in
 from adprun.core.errors import InputError, PlacedError, source_line
 from adprun.core.machine import spare_memory
@@ -323,13 +322,15 @@ class Statement:
         vector = np.array(state[: self.width], np.int64).view(WholeNumbers if wary else np.ndarray)
         reward = self._transition(vector, self._seen(state), stage, self.action(action), drawn)
         if type(reward) is tuple and len(reward) == 2:
-            vector, reward = _next_state(reward[0], len(vector)), reward[1]
+            following, reward = _next_state(reward[0], len(vector)), reward[1]
+        else:
+            following = vector.tolist()
         if not (type(reward) is float or isinstance(reward, numbers.Real | np.bool_)):
             raise TypeError(
                 "transition must move `state` in place and return the reward, or return "
                 f"(next_state, reward); not {reward!r}"
             )
-        return tuple(vector.tolist()), float(reward)
+        return tuple(following), float(reward)
 
     def place(self, state: Sequence[int], stage: int, action: int = -1, event: Any = None) -> str:
         """Words for where something happened."""
@@ -431,13 +432,18 @@ def _noting(faults: list[str]) -> Iterator[None]:
         faults.append(str(error))
 
 
-def _next_state(given: Any, width: int) -> Ints:
+def _next_state(given: Any, width: int) -> list[int]:
+    is_sequence = type(given) in (list, tuple) and len(given) == width
+    if is_sequence and all(
+        type(v) is np.int64 or (type(v) is int and abs(v) < 2**63) for v in given
+    ):
+        return list(map(int, given))  # the usual case, in a third of the time
     values = np.atleast_1d(given)
     if values.shape != (width,) or values.dtype.kind not in "biuf":
         raise InputError(f"the next state must be {width} whole number(s), not {given!r}")
     if values.dtype.kind == "f" and (values % 1).any():
         raise InputError(FRACTION.format(values[values % 1 != 0][0]))
-    return values.astype(np.int64)
+    return list(values.astype(np.int64).tolist())
 
 
 def _labels(actions: Any, gigabytes: float) -> Sequence[Any]:
