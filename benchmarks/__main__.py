@@ -23,6 +23,7 @@ SECTIONS = {
     "first": events.first_runs,
     "checks": releases.checks,
     "beside": releases.sections,
+    "families": releases.families,
     "scale": tables.scale,
     "loops": simulation.against_plain_code,
     "generic": simulation.against_bespoke_loops,

@@ -12,7 +12,7 @@ from statistics import median
 from benchmarks.timing import timed
 
 ROOT = Path(__file__).resolve().parent.parent
-COMMIT = os.environ.get("BESIDE", "846f20a")  # the latest release
+COMMIT = os.environ.get("BESIDE", "cd5b258")  # the latest release
 HEADER = ["work", "now (s)", f"{COMMIT} (s)", "difference", "ratio"]
 
 PREAMBLE = """
@@ -41,8 +41,38 @@ SECTIONS = {
         for method in ("mg_lstd", "pg_two_timescale", "samw", "spar", "Monte Carlo scoring")
     },
 }
+FAMILIES = {
+    "10,000 machines, from the statement to the bound": "scored(Plant(machines=10_000, crews=500))",
+    "10,000 machines, read": "adprun.Model(Plant(machines=10_000, crews=500))",
+    "1,000 members with Poisson demand, read": "adprun.Model(Stalls())",
+    "a limit, solved exactly": "scored(ServedShelf(lead_time=3))",
+    "a limit, by a tuned rule": "scored(ServedShelf(lead_time=10), 'tune', bound='none')",
+}
 SERVER = """
+sys.path.append("examples")
+from plant import Plant
+from served_shelf import ServedShelf
 from benchmarks import models, simulation
+import scipy.stats
+
+class Stall(adprun.EventModel):
+    mean: float = 1.0
+    def start(self): return [0]
+    def actions(self): return adprun.Choices(range(3))
+    def allowed(self, state, made): return state[0] + made <= 5
+    def events(self): return scipy.stats.poisson(self.mean)
+    def uses(self, state, made): return {"line": made}
+    def transition(self, state, made, demand):
+        sold = min(state[0] + made, demand)
+        return [state[0] + made - sold], 3.0 * sold - made - 0.1 * (demand - sold)
+
+class Stalls(adprun.Fleet):
+    def members(self): return [Stall(mean=1 + k / 1_000) for k in range(1_000)]
+    def at_most(self): return {"line": 900}
+
+def scored(env, algo="auto", **settings):
+    return adprun.evaluate(env, adprun.solve(env, algo), **settings)
+
 random_table, layered = models.random_table(), models.layered()
 for line in sys.stdin:
     began = time.perf_counter()
@@ -65,6 +95,13 @@ def sections(repeats: int) -> Iterator[list[str]]:
     yield HEADER
     with _trees() as trees:
         yield from _in_turns(trees, SECTIONS, repeats)
+
+
+def families(repeats: int) -> Iterator[list[str]]:
+    """Fleets and limits. Each round takes several minutes."""
+    yield HEADER
+    with _trees() as trees:
+        yield from _in_turns(trees, FAMILIES, repeats)
 
 
 def many_outcomes(repeats: int) -> Iterator[list[str]]:
