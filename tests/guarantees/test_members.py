@@ -72,6 +72,15 @@ def test_a_heavy_tail_counts_in_full_whichever_member_has_it():
         optimum(Few(given=[Lottery(growth=1.0), Lottery(growth=2.0)]))
 
 
+def test_a_later_members_tail_counts_in_whichever_state_it_lies():
+    class Windfall(Lottery):
+        def transition(self, state, action, event):
+            return [1], action * (self.growth**event if state[0] else 1_000.0)
+
+    fleet = Few(given=[Windfall(growth=1.0), Windfall()])
+    assert optimum(fleet) == pytest.approx(1_000 + 9 * 19)
+
+
 @pytest.mark.slow
 def test_a_large_fleets_bound_includes_the_tail():
     bound = adprun.solve(Few(given=[Lottery() for _ in range(100)]), "lagrangian").bound

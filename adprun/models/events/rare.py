@@ -10,8 +10,9 @@ import functools
 import math
 import random
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,47 @@ def cut_tails(
         return np.maximum(nearby, _summed(statement, _tails(statement, states, times)))
 
     return weights
+
+
+def most_exposed(
+    statement: Statement, actions: Mapping[tuple[int, Any], Iterable[int]]
+) -> tuple[int, Any] | None:
+    """Return the stage and state in which an event far beyond a cut gains or loses most.
+
+    `actions` holds those allowed at every listed stage and state. One step of each is far cheaper
+    than their probes. It is None if some step is not defined, or leads to a state not listed: there
+    is then no telling.
+    """
+    listed = {state for _, state in actions}
+    far_events = functools.cache(functools.partial(_far_events, statement.law))
+    exposure = dict.fromkeys(actions, -1.0)
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            for (stage, state), allowed in actions.items():
+                for action, event in product(allowed, far_events(stage)):
+                    following, reward = statement.moved(state, action, event, stage, wary=False)
+                    if following not in listed or not math.isfinite(reward):
+                        return None
+                    exposure[stage, state] = max(exposure[stage, state], abs(reward))
+    except Exception:
+        return None
+    return max(exposure, key=exposure.__getitem__)
+
+
+def _far_events(law: EventLaw, stage: int) -> list[Any]:
+    """Return for each cut tail the likeliest event, with that one component far beyond the cut."""
+    parts = law.stages[min(stage, len(law.stages) - 1)]
+    events = []
+    for number, part in enumerate(parts):
+        for side in part.sides:
+            event: Array = _likeliest(parts).astype(law.kind)
+            event[number] = part.end(side) + side * FURTHEST * len(part.values)
+            events.append(event if law.is_vector else event.item())
+    return events
+
+
+def _likeliest(parts: list[Component]) -> Array:
+    return np.array([part.values[part.chances.argmax()] for part in parts])
 
 
 def _deepen_cuts(statement: Statement, found: Iterable[_Tails]) -> bool:
@@ -169,7 +211,7 @@ class _Probe:
         self._statement, self._state, self._stage = statement, state, stage
         self._actions, stages = actions, statement.law.stages
         self._parts: list[Component] = stages[min(self._stage, len(stages) - 1)]
-        self.usual = np.array([part.values[part.chances.argmax()] for part in self._parts])
+        self.usual = _likeliest(self._parts)
         # Most far events lead to the same few states, such as an empty shelf.
         self._chosen: dict[tuple[tuple[int, ...], int], int | None] = {}
         self._rests: dict[tuple[tuple[int, ...], int], float] = {}

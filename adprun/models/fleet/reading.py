@@ -20,7 +20,7 @@ from adprun.models.arguments import signature_of
 from adprun.models.clock import Clock
 from adprun.models.endings import DEAD_END, ending_of, unmarked_end
 from adprun.models.events.interpreted import entries, interpreted_explorer
-from adprun.models.events.rare import cut_tails
+from adprun.models.events.rare import cut_tails, most_exposed
 from adprun.models.events.statement import Statement
 from adprun.models.exploring import Entry, Explorer, Listing
 from adprun.models.faults import users_line
@@ -158,26 +158,26 @@ def _listed_events(
         return uses(np.array(state), values[label], stage)
 
     found, law = listed(explorer, uses_by_label), statement.law
-    tails = cut_tails(statement, partial(_probed_cells, found, is_first), at_once=True)
+    tails = cut_tails(statement, partial(_probed_cells, statement, found, is_first), at_once=True)
     if statement.law is not law:  # a tail matters, so look for others, and list it whole
-        tails = cut_tails(statement, partial(_probed_cells, found, True), at_once=True)
+        tails = cut_tails(statement, partial(_probed_cells, statement, found, True), at_once=True)
         found = listed(explorer, uses_by_label)
     if is_first:
         statement.law.note_cuts()
     return found._replace(tail_weight=float(tails(None, None)[0])) if tails else found
 
 
-def _probed_cells(member: Member, is_thorough: bool) -> tuple[Array, Ints | None]:
-    """Return the states and stages in which to weigh the tails: all, or that of the largest reward.
+def _probed_cells(statement: Statement, member: Member, is_thorough: bool) -> tuple[Array, Ints]:
+    """Return the states and stages in which to weigh the tails: all, or the one most exposed.
 
     Thousands of members may differ only in a number, and cannot each be probed all over.
     """
-
-    def largest_reward(cell: Cell) -> float:
-        moves = (move for pair in member.cells[cell] for move in pair.moves.values())
-        return max((abs(reward) for _, reward in moves), default=-1.0)
-
-    cells = list(member.cells) if is_thorough else [max(member.cells, key=largest_reward)]
+    cells = list(member.cells)
+    if not is_thorough:
+        number = {label: k for k, label in enumerate(statement.labels)}
+        actions = {cell: [number[pair.action] for pair in member.cells[cell]] for cell in cells}
+        if cell := most_exposed(statement, actions):
+            cells = [cell]
     stages, states = zip(*cells, strict=True)
     return np.array(states), np.array(stages)
 
