@@ -45,6 +45,7 @@ def test_a_stage_may_stand_anywhere(transition, recwarn):
     assert [str(each.message) for each in recwarn if each.category is adprun.Note] == []
 
 
+@pytest.mark.slow
 def test_every_method_gets_the_stage_by_name():
     env = with_methods(
         Rental,

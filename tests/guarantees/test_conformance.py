@@ -398,9 +398,20 @@ def run_cell(pitfall, place, monkeypatch):
                 check()
 
 
+def is_quick(pitfall, place):
+    """Each pitfall has a quick cell. Those that compile much are left to `make test-slow`."""
+    if pitfall in ("rare event", "slow mixing"):
+        return place == "event model"
+    return place in ("plain class", "member")
+
+
 def cells(are_all_slow=False):
     return [
-        pytest.param(pitfall, place, marks=[pytest.mark.slow] * (are_all_slow or place == "world"))
+        pytest.param(
+            pitfall,
+            place,
+            marks=[pytest.mark.slow] * (are_all_slow or not is_quick(pitfall, place)),
+        )
         for place in PLACES
         for pitfall in PITFALLS
         if not (are_all_slow and (pitfall, place) in UNCONCERNED)

@@ -102,6 +102,7 @@ def test_a_slow_queue_is_never_called_met(load):
     assert not any(sampled(env, seed)["met"] for seed in range(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
 def test_a_quantity_that_no_path_meets_is_judged_in_any_unit(unit):
     class Unmet(Binary):
