@@ -1,9 +1,13 @@
+import gc
 import os
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# As the command line does: compiling leaves millions of lasting objects to search for garbage.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded",

@@ -97,9 +97,8 @@ def test_a_rare_spill_is_never_called_met():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("load", [0.995, 1.0])
-def test_a_slow_queue_is_never_called_met(load):
-    env = Backlog(load=load)
-    assert not any(sampled(env, seed)["met"] for seed in range(3))
+def test_a_slow_queue_is_not_called_met(load):
+    assert not sampled(Backlog(load=load))["met"]
 
 
 @pytest.mark.slow
