@@ -89,7 +89,7 @@ class Roster:
         """Of each member's kind."""
         return self.first_row[self.members.kind]
 
-    @property
+    @cached_property
     def most_actions(self) -> int:
         return max(len(table.actions) for table in self.members.tables)
 
