@@ -27,13 +27,13 @@ if TYPE_CHECKING:
     from adprun.core.errors import InputError, Note
     from adprun.core.monitor import Monitor
     from adprun.evaluation import Score
+    from adprun.families import Model
+    from adprun.fleets.statement import Fleet
     from adprun.models.choices import Choices
     from adprun.models.declarations import Part, Parts, rule
     from adprun.models.events import EventModel
-    from adprun.models.fleet import Fleet
     from adprun.models.handwritten import Simulator
     from adprun.models.limits import limit
-    from adprun.models.model import Model
     from adprun.models.plain import PlainEnvironment
     from adprun.policies.policy import Policy
     from adprun.policies.solution import Solution
@@ -85,9 +85,9 @@ _HOMES = {
     "evaluation": ("Score",),
     "models.choices": ("Choices",),
     "models.events": ("EventModel",),
-    "models.fleet": ("Fleet",),
+    "fleets.statement": ("Fleet",),
     "models.limits": ("limit",),
-    "models.model": ("Model",),
+    "families": ("Model",),
     "models.declarations": ("Part", "Parts", "rule"),
     "models.plain": ("PlainEnvironment",),
     "models.handwritten": ("Simulator",),

@@ -2,11 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,14 +21,13 @@ from adprun.core.progress import Lines
 from adprun.core.settings import Count, Natural, checked
 from adprun.envs.tabular import Frames, Matrices
 from adprun.evaluation import scorer_class
-from adprun.evaluation.histories import Replay, path_columns, recorded_worlds
+from adprun.evaluation.histories import path_columns
+from adprun.evaluation.replay import replay_class
 from adprun.evaluation.score import Evaluation, Score
 from adprun.exact.chains import long_run_law
 from adprun.exact.valuation import exact_at_ends, policy_values, with_phases
 from adprun.models.choices import as_plain
 from adprun.models.events import EventModel
-from adprun.models.events.statement import Statement
-from adprun.models.fleet import Fleet
 from adprun.models.model import Model
 from adprun.models.plain import PlainEnvironment
 from adprun.models.restarting import Restart, listed_law, restarted
@@ -230,7 +228,7 @@ def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]
     if start is None:
         return model, policy
     with _at_work(model):
-        if not isinstance(env, (*_EXPLORED, Fleet)):
+        if not model.can_restart:
             if not model.offers(Capability.TABLE):
                 raise InputError("start= needs an event model, a plain class or a table.")
             table = _step_policy(model, policy, "another start").tabulate(model)
@@ -252,8 +250,7 @@ def model_for(env: Environment) -> Model:
 
     def build() -> Model:
         model = model_of(env, progress=progress)
-        members = model.forms.roster.members.given if model.forms.roster else ()
-        model.readings = Readings(env, [type(env), *members])
+        model.readings = Readings(env, model.statements)
         return model
 
     # A notebook may edit a constant, or define a helper again, and go on with the same object.
@@ -437,21 +434,14 @@ def simulate(
 def _replayed(
     model: Model, given: Any, events: Any, worlds: Any, steps: int | None, seed: int
 ) -> list[dict[str, Any]]:
-    if worlds is not None and not model.offers(Capability.WORLD):
-        raise InputError("world= needs a model with world() and evolve().")
-    if not isinstance(model.env, EventModel) or model.clock:
-        raise InputError("events= needs an adprun.EventModel whose time goes in steps.")
-    events = np.asarray(events) if hasattr(events, "iloc") else events
-    if worlds is None and not isinstance(events, Iterable):
-        raise InputError(f"events must be a sequence, with one for each step; not {events!r}.")
+    """Return the columns of each path that follows the recorded events or worlds."""
     with _at_work(model):
         if not (isinstance(given, Solution) and given._model is model):
             given = Solution(policy=policy_on(model, given), stop="converged", _model=model)
-        replay = Replay(Statement(model.env), given.act, np.random.default_rng(seed))
-        if (world := model.simulator.world) and worlds is not None:
-            recorded = recorded_worlds(worlds, world.size, model.names()[1])
-            return [replay.of_worlds(path[:steps]) for path in recorded]
-        return [replay.of_events(islice(events, steps))]
+        replay = replay_class(model)(model, given.act, np.random.default_rng(seed))
+        if worlds is not None:
+            return replay.of_worlds(worlds, steps)
+        return [replay.of_events(events, steps)]
 
 
 def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:

@@ -32,7 +32,7 @@ RUNS = {
     "fleet, average": "env=plant.Plant env.machines=30 env.criterion=average algo.effort=0.05",
     "world": "env=tests.released.Tank algo=auto algo.effort=0.05 eval.bound_effort=0.05",
     "world, a rule": "env=tests.released.Tank algo=fixed eval.bound_effort=0.05",
-    "world, no horizon": "env=tests.released.Tank env.criterion=discounted env.discount=0.8 "
+    "world, no horizon": "env=storage env.criterion=discounted env.discount=0.8 env.season=0 "
     "algo=value_network algo.effort=0.05 eval.bound_effort=0.05",
     "world, alike": "env=max_call env.assets=3 algo.effort=0.05 eval.bound_effort=0.05",
     "asset": "env=inventory algo=exact",

@@ -12,7 +12,6 @@ import pytest
 from hypothesis import strategies as st
 
 import adprun
-from adprun.assets.family import model_class
 from adprun.runs.launch import launch
 from benchmarks.models import EXAMPLE_6_3 as EXAMPLE_6_3
 
@@ -29,7 +28,7 @@ TEN_PRICES = {
 
 
 def model(name, **settings):
-    return model_class(env := adprun.environment(name, **settings))(env)
+    return adprun.Model(adprun.environment(name, **settings))
 
 
 def slow_if(condition, *values):

@@ -59,7 +59,7 @@ class Algorithm(Settings):
 
     def run(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         """Solve, without the actions that risk an infinite loss if the method cannot bear them."""
-        if self.weighs_actions and not (model.lists_actions or model.forms.roster):
+        if self.weighs_actions and model.has_too_many_actions:
             raise InputError(
                 f"The model has {model.simulator.actions:,} actions, too many to weigh one by one. "
                 "Use algo=auto or algo=value_network; or give it a rule, for algo=tune."
@@ -94,6 +94,11 @@ class Algorithm(Settings):
         offered = set() if cls.unhandled(env) else env.capabilities()
         usable = {kind for need, kinds in cls.needs.items() if need in offered for kind in kinds}
         return [kind for kind in env.criteria if kind in usable]
+
+
+def admit(algorithm: type[Algorithm], capability: Capability, criteria: tuple[Kind, ...]) -> None:
+    """Declare that a general method fits the models of a family that have no simulator."""
+    algorithm.needs = {**algorithm.needs, capability: criteria}
 
 
 def _is_known_ruinous(model: Model) -> bool:

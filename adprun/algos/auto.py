@@ -1,17 +1,18 @@
 """The right method for the model, chosen by trying those that fit."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import singledispatch
 from typing import Any
 
 from adprun.algos import DEMANDING
 from adprun.algos.exact import Exact
-from adprun.algos.fleets import fleet_race
 from adprun.algos.lagrangian import Lagrangian, solved_again
 from adprun.algos.learning import Rounds
 from adprun.algos.rollout import RolloutRounds
-from adprun.algos.value_network import ValueRounds, solved_backward
+from adprun.algos.value_network import ValueRounds, direct_fit
 from adprun.core.deadline import Deadline
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import TooLargeError
@@ -38,7 +39,7 @@ class Auto(Exact):
     if that comes to nothing, or if it may yet catch up. An asset with no known law is left to SPAR.
     """
 
-    needs = {**Exact.needs, Capability.SIMULATOR: KINDS, Capability.ASSET: ("finite",)}
+    needs = {**Exact.needs, Capability.SIMULATOR: KINDS}
 
     handles = DEMANDING
     weighs_actions = False
@@ -63,10 +64,8 @@ def approximate(
     model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
 ) -> Solution:
     """The best that can be done for a model beyond exact reach."""
-    if found := solved_backward(model, effort, seed, monitor, deadline):
+    if found := direct_fit(model, effort, seed, monitor, deadline):
         return found
-    if model.offers(Capability.FLEET):
-        return _for_fleet(model, deadline.limited(effort), seed, monitor, deadline)
     if model.limits:
         with monitor.until(deadline):
             return _by_rules(model, deadline.limited(effort), seed, monitor)
@@ -89,15 +88,12 @@ def approximate(
     others = [
         each for each in contest.placings + placings if each.entrant.name != winner.entrant.name
     ]
-    race = [_row(model, placing) for placing in (winner, *ranked(others))]
-    summary = {"winner": winner.entrant.name, "ended": learner.ending(), "race": race}
-    return Solution(
-        policy=winner.entrant.policy,
-        stop="budget",
+    return replace(
+        won_by(model, [winner, *ranked(others)], ended=learner.ending()),
         bound=priced.bound if priced else None,
-        _value_function=values,
         bound_method="Lagrangian",
-        parameters={**winner.entrant.parameters, **summary},
+        _bound_is_declared=True,
+        _value_function=values,
     )
 
 
@@ -105,28 +101,19 @@ def _by_rules(model: Model, effort: float, seed: int, monitor: Monitor) -> Solut
     """No learner heeds limits."""
     placings = raced(model, rule_entrants(model, seed, effort, monitor), seed, effort)
     require_limits_met(model, placings[0], "The model is too large to list, and no rule")
-    winner, race = (
-        placings[0].entrant,
-        [_row(model, own) for own in placings if not own.shortfall()],
-    )
-    parameters = {**winner.parameters, "winner": winner.name, "race": race}
+    others = [placing for placing in placings[1:] if not placing.shortfall()]
+    return won_by(model, [placings[0], *others])
+
+
+def won_by(model: Model, placings: Sequence[Placing], **details: Any) -> Solution:
+    """Return the policy of the first placing, with the race's results among its parameters."""
+    winner = placings[0].entrant
+    race = [
+        {"name": each.entrant.name, "value": model.signed(each.value), "value_error": each.error}
+        for each in placings
+    ]
+    parameters = {**winner.parameters, "winner": winner.name, **details, "race": race}
     return Solution(policy=winner.policy, stop="budget", parameters=parameters)
-
-
-def _for_fleet(
-    model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
-) -> Solution:
-    with monitor.until(deadline):
-        values, placings = fleet_race(model, effort, seed, monitor)
-    winner, race = placings[0].entrant, [_row(model, placing) for placing in placings]
-    return Solution(
-        policy=winner.policy,
-        stop="budget",
-        bound=model.signed(values.priced.bound),
-        bound_method="Lagrangian",
-        parameters={**winner.parameters, "winner": winner.name, "race": race},
-        _value_function=values,
-    )
 
 
 class _Contest:
@@ -200,11 +187,3 @@ class _Contest:
         quick, slow = values.duel(entrants[rollouts], entrants[values], work, purpose)
         self.placings = [quick, slow]
         return values if slow.beats(quick) else rollouts
-
-
-def _row(model: Model, placing: Placing) -> dict[str, Any]:
-    return {
-        "name": placing.entrant.name,
-        "value": model.signed(placing.value),
-        "value_error": placing.error,
-    }

@@ -22,7 +22,7 @@ _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".gz")
 class Fixed(Algorithm):
     """One of the model's named rules, by default its first; or a file; or module.function."""
 
-    needs = {Capability.SIMULATOR: KINDS, Capability.ASSET: KINDS}
+    needs = {Capability.SIMULATOR: KINDS}
     handles = DEMANDING
     weighs_actions = False
     handles_ruin = True
@@ -50,7 +50,7 @@ class Fixed(Algorithm):
 
     def _named(self, model: Model, name: str) -> Policy:
         if name.lower().endswith(_TABLES):
-            return given_policy(read_policy_table(Path(name).expanduser()), model)
+            return given_policy(model, read_policy_table(Path(name).expanduser()))
         if "." in name and name not in baselines(model):
             return users_policy(imported(name, "algo.policy"), model, name)
         return baseline(model, name, self.parameter)

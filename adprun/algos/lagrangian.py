@@ -1,5 +1,6 @@
 """The policy that a model's parts suggest."""
 
+from functools import singledispatch
 from itertools import product
 
 import numpy as np
@@ -10,8 +11,9 @@ from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Positive
 from adprun.models.model import Model
+from adprun.parts.prices import Priced
 from adprun.parts.solving import PRICED_KINDS, priced_parts, replanned
-from adprun.policies.fleet_values import FleetValues
+from adprun.policies.policy import ValueFunction
 from adprun.policies.priced import PartValues
 from adprun.policies.solution import Solution
 from adprun.simulation.paths import walk
@@ -39,19 +41,24 @@ class Lagrangian(Algorithm):
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         priced = priced_parts(model, self.effort, monitor.progress)
-        bound, values = (
-            model.signed(priced.bound),
-            (FleetValues if model.forms.roster else PartValues)(model, priced),
-        )
+        bound = model.signed(priced.bound)
+        values = part_values(model, priced)
         return Solution(
             policy=values.greedy(),
             stop="converged" if priced.settled else "budget",
             estimate=bound,
             bound=bound,
             bound_method="Lagrangian",
-            parameters={"proved": True, "parts": len(model.forms.roster or priced.split.tables)},
+            parameters={"proved": True, "parts": priced.split.part_count},
             _value_function=values,
+            _bound_is_declared=priced.split.is_declared,
         )
+
+
+@singledispatch
+def part_values(model: Model, priced: Priced) -> ValueFunction:
+    """Return the sum of the parts' values at these prices, as a value function."""
+    return PartValues(model, priced)
 
 
 def solved_again(values: PartValues, effort: float, seed: int, monitor: Monitor) -> PartValues:

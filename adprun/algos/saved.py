@@ -12,7 +12,7 @@ from adprun.policies.storage import POLICY_FILE, finished_run, read_policy
 class Saved(Algorithm):
     """The stored policy takes the same decisions as before, even if the model's rates differ."""
 
-    needs = {Capability.SIMULATOR: KINDS, Capability.ASSET: KINDS}
+    needs = {Capability.SIMULATOR: KINDS}
     handles = DEMANDING
     handles_ruin = True
     caveat = "needs algo.path, a run on a model with the same kind of state"

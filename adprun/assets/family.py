@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from adprun.algos.auto import approximate
+from adprun.algos import admit
+from adprun.algos.auto import Auto, approximate
 from adprun.algos.exact import exact_solution
+from adprun.algos.fixed import Fixed
+from adprun.algos.saved import Saved
 from adprun.assets import views  # noqa: F401 - it registers a trading policy's rows and charts
 from adprun.assets.policy import SlopePolicy
 from adprun.assets.recursion import recurse
@@ -15,12 +19,14 @@ from adprun.assets.spar import Spar
 from adprun.assets.statement import AssetModel
 from adprun.compiling.streams import generator
 from adprun.core.deadline import Deadline
-from adprun.core.environment import Capability, Environment
+from adprun.core.environment import KINDS, Capability
+from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.evaluation import Scorer, scorer_class
 from adprun.exact.proved import ProvedValues, Task
 from adprun.exact.solving import verdict
 from adprun.models.model import Model
+from adprun.policies.given import given_policy
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.simulation.baselines import general_baselines
@@ -29,9 +35,9 @@ NEWSVENDOR_PATHS = 20_000
 SPAR_PATHS, SPAR_HARMONIC = 2_000_000, 25
 
 
-def model_class(env: Environment) -> type[Model]:
-    """The functions below are chosen by the model's class."""
-    return AssetModel if {Capability.ASSET, Capability.ASSET_LAW} & env.capabilities() else Model
+admit(Auto, Capability.ASSET, ("finite",))
+admit(Fixed, Capability.ASSET, KINDS)
+admit(Saved, Capability.ASSET, KINDS)
 
 
 @exact_solution.register
@@ -62,6 +68,13 @@ def _by_spar(
 @scorer_class.register
 def _scorer(model: AssetModel) -> type[Scorer]:
     return AssetScorer
+
+
+@given_policy.register
+def _given(model: AssetModel, given: Any, name: str = "") -> Policy:
+    if not model.offers(Capability.SIMULATOR):
+        raise InputError("An asset's policy is a table of slopes; it cannot be given another way.")
+    return given_policy.dispatch(Model)(model, given, name)
 
 
 @general_baselines.register

@@ -134,6 +134,8 @@ class AssetLaw:
 class AssetModel(Model):
     """The model of an environment that has `asset()`."""
 
+    claims = frozenset({Capability.ASSET, Capability.ASSET_LAW})
+
     @cached_property
     def asset(self) -> Asset:
         if self.sign < 0:

@@ -1,6 +1,6 @@
 """A trading policy as charts, as the rows of policy.csv, and as paths."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from adprun.assets.trading import at_nodes, follow, scoring_paths
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability
 from adprun.evaluation.histories import path_columns
-from adprun.policies.policy import Valuation
+from adprun.models.model import Model
+from adprun.policies.policy import Policy, Valuation
 from adprun.policies.rows import Batch, policy_rows
-from adprun.reports.page import Chart, Panel, Series
+from adprun.reports.page import CHART_NAMES, Chart, Grid, Panel, Series
 from adprun.reports.policy_charts import policy_charts
 
 PICTURED_PATHS = 5_000
@@ -23,15 +24,19 @@ PRICE_BINS = 24
 MOST_ASSET_ROWS = 300_000
 MOST_NODES = 2_000  # the values cost a whole backward recursion
 
+CHART_NAMES.add("value_function")
 
-@policy_charts.register(SlopePolicy)
+
+@policy_charts.register(AssetModel)
 def trading_charts(
-    policy: SlopePolicy,
     model: AssetModel,
+    policy: Policy,
     found: Valuation | None,
     optimum: GridOptimum | None,
     seed: int,
-) -> list[Chart]:
+) -> Sequence[Chart | Grid]:
+    if not isinstance(policy, SlopePolicy):
+        return policy_charts.dispatch(Model)(model, policy, found, optimum, seed)
     paths = next(scoring_paths(model, PICTURED_PATHS, seed))
     policies = {"this policy": policy} | (
         {"optimum": optimum.policy} if optimum and optimum.policy else {}

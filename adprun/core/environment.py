@@ -120,7 +120,7 @@ class Forms(NamedTuple):
     marks_ends: bool = True  # False if a user's model lacks `ended`, so an end may be a slip
     has_dead_ends: bool = False  # whether there may be any
     known_end: str | None = None  # a state that allows nothing, if one is known without a list
-    roster: Any = None  # a fleet's members and links
+    structure: Any = None  # what a family keeps of the statement, such as a fleet's members
     amounts: Callable[[Any], Floats] | None = None  # of the limits' quantities, for listed pairs
     restricted: bool = False  # whether the lists leave out actions that no optimum needs
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
@@ -171,6 +171,7 @@ class Environment(Settings):
     default_features: ClassVar[str | None] = None
     position_name: ClassVar[str] = "state"
     slow_rules: ClassVar[tuple[str, ...]] = ()  # too costly to score beside every run
+    _is_explored: ClassVar[bool] = False  # whether its states are those that its start leads to
 
     criterion: Kind = "discounted"
     discount: float | None = None

@@ -5,13 +5,13 @@ import json
 import typing
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from functools import partial
+from functools import partial, singledispatch
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from adprun.core.environment import Capability, Environment
+from adprun.core.environment import Environment
 from adprun.core.errors import InputError, either
 from adprun.core.settings import checked
 from adprun.models.arguments import Signature, signature_of
@@ -52,7 +52,6 @@ class Rule(NamedTuple):
     signature: Signature  # of a method that is bound to its environment
     grids: dict[str, list[Any]]  # for each parameter, in the order of the arguments
     defaults: dict[str, Any]
-    scores: str = ""  # of a fleet's rule for one member: whether it scores "states" or "actions"
 
     @property
     def method(self) -> Any:
@@ -88,7 +87,7 @@ def declared_rules(env: Environment) -> dict[str, Rule]:
 def _described(env: Environment, name: str) -> Rule:
     method, where = getattr(env, name), f"The rule {type(env).__name__}.{name}"
     given = method.rule_parameters
-    usual = _usual_things(env, method)
+    usual = usual_things(env, method)
     signature = signature_of(method, usual, env, title=where, tuned=given.keys())
     # An argument whose default is no number is not tuned. Nor is a stage that plays no part.
     arguments = [
@@ -113,16 +112,13 @@ def _described(env: Environment, name: str) -> Rule:
         signature=signature.also_giving({key: _parameter(key) for key in listed}),
         grids=listed,
         defaults=defaults,
-        scores="actions" if "action" in usual else "states" if "member" in usual else "",
     )
 
 
-def _usual_things(env: Environment, method: Any) -> tuple[str, ...]:
-    """Return what a rule takes by position. A fleet's may be about one member."""
-    names = [name for name in inspect.signature(method).parameters if name != "stage"]
-    if names[:1] != ["member"] or Capability.FLEET not in env.capabilities():
-        return ("state",)
-    return ("member", "state", "action") if names[2:3] == ["action"] else ("member", "state")
+@singledispatch
+def usual_things(env: Environment, method: Any) -> tuple[str, ...]:
+    """Return what a rule takes by position, before its parameters."""
+    return ("state",)
 
 
 def _is_idle_stage(argument: inspect.Parameter, signature: Signature) -> bool:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -22,9 +22,8 @@ from adprun.models.handwritten import adapted
 from adprun.models.limits import LimitSet, declared_limits
 from adprun.models.naming import coordinate_names
 from adprun.models.restarting import restart_of
-from adprun.models.simulator import CompiledSimulator
+from adprun.models.simulator import LISTED_ACTIONS, CompiledSimulator
 from adprun.models.table_simulator import table_simulator
-from adprun.models.worlds import Situation
 from adprun.tables.backup import Backup, TableBackup
 from adprun.tables.index import StateIndex, index_states
 from adprun.tables.mdp import Table
@@ -53,6 +52,37 @@ class Model:
         >>> model.table.mdp.transitions.shape, model.signed(-2.0)
         ((40, 10), 2.0)
     """
+
+    # A family of models subclasses `Model`, and names the capabilities that mark its members.
+    claims: ClassVar[frozenset[Capability]] = frozenset()
+    _families: ClassVar[list[type["Model"]]] = []
+
+    has_discrete_states: ClassVar[bool] = True  # so that a policy may keep to a few of them
+
+    def __init_subclass__(cls) -> None:
+        if "claims" in vars(cls):
+            Model._families.append(cls)
+
+    def __new__(
+        cls,
+        env: Environment,
+        most_values: float = math.inf,
+        progress: Progress = unwatched,
+        _forms: Forms | None = None,
+    ) -> "Model":
+        """Return a blank model of the family that claims the environment, if any does."""
+        if cls is not Model:
+            return super().__new__(cls)
+        if _forms is None:
+            offered = env.capabilities()
+        else:
+            offered = _forms.capabilities() | env.declared_structure()
+        claiming = (family for family in cls._families if family.claims & offered)
+        return super().__new__(next(claiming, Model))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copy it without `__new__`, since its family is settled."""
+        return object.__new__, (type(self),), vars(self)
 
     def __init__(
         self,
@@ -123,6 +153,11 @@ class Model:
     def lists_actions(self) -> bool:
         return not self.offers(Capability.OWN_STEP) or self.simulator.lists_actions
 
+    @property
+    def has_too_many_actions(self) -> bool:
+        """Whether they are too many for any method to weigh them one by one."""
+        return self.offers(Capability.OWN_STEP) and self.simulator.actions > LISTED_ACTIONS
+
     def can_tabulate(self) -> bool:
         try:
             return self.offers(Capability.TABLE) and self.table is not None
@@ -157,7 +192,7 @@ class Model:
             table=lambda: table,
             clock=self.forms.clock,
             tails=self.forms.tails,
-            roster=self.forms.roster,
+            structure=self.forms.structure,
             labels=self.forms.labels,
         )
         other = Model(
@@ -242,25 +277,37 @@ class Model:
 
     def names(self) -> tuple[list[str], list[str]]:
         """Return the names of the state's coordinates, and of the world's. Either may be empty."""
-        names = coordinate_names(self.env)
-        world = self.simulator.world if self.offers(Capability.WORLD) else None
-        if world is None:
-            return names, []
-        is_whole = len(names) == world.first + world.size
-        return names[: world.first], names[world.first :] if is_whole else []
+        return coordinate_names(self.env), []
+
+    def situation(self, state: Any, world: Any) -> Any:
+        """Return what a policy is asked about when the user gives a world beside the state."""
+        raise InputError("The model has no world, so act takes none.")
 
     def vector_of(self, state: Any) -> Ints:
-        """A state's label as the model's own simulator writes it."""
-        state, seen = state if isinstance(state, Situation) else (state, None)
-        vector, world = as_vector(state), self.simulator.world
-        width = world.first if world else self.simulator.width
-        if vector is None or len(vector) != width or any(number % 1 for number in vector):
-            raise InputError(f"A state of this model is {width} whole number(s), not {state!r}.")
-        level = list(map(int, vector))
-        try:
-            return np.array(world.joined(level, seen) if world else level, np.int64)
-        except InputError as error:
-            raise InputError(f"This model needs world=, and {error}.") from None
+        """Return the simulator's vector for a state as the user gives it."""
+        return np.array(whole_numbers(state, self.simulator.width), np.int64)
+
+    def actions_of(self, ids: Ints, joint: Ints) -> list[Any]:
+        """Return the user's labels for recorded actions.
+
+        Each action has its id, or else a row of `joint` if the simulator's actions are vectors.
+        """
+        labels = self.simulator.action_labels
+        return [labels[action] for action in ids.tolist()]
+
+    def further_columns(self, vectors: Array) -> dict[str, list[Any]]:
+        """Return what a table of paths shows of these states besides their labels."""
+        return {}
+
+    @property
+    def can_restart(self) -> bool:
+        """Whether its forms are built anew for another start; see `restarting`."""
+        return self.env._is_explored
+
+    @property
+    def statements(self) -> list[Any]:
+        """The user's classes and objects whose code states the model, and may be edited."""
+        return [type(self.env)]
 
     def places(self, vectors: Array) -> Ints:
         """The user's coordinates of states that the simulator has written."""
@@ -284,11 +331,7 @@ class Model:
         return state_labels(self.space, vectors[:, 0])
 
     def label_of(self, vector: Sequence[int]) -> Any:
-        """A tuple, unless the model's own `start` gives a bare number."""
-        if self.forms.roster:
-            return self.forms.roster.state_of(vector)
-        if world := self.simulator.world:
-            return tuple(vector[: world.first])
+        """Return a state's label: a tuple, unless the model's `start` gives a bare number."""
         return vector[0] if self._has_bare_states else tuple(vector)
 
     @cached_property
@@ -390,3 +433,11 @@ def built_form(builder: Callable[..., Any] | None, capability: Capability, *argu
     if builder is None:
         raise InputError(f"This needs {capability.value}, which the model does not have.")
     return builder(*arguments)
+
+
+def whole_numbers(state: Any, width: int) -> list[int]:
+    """Return a user's state as so many integers, or refuse it."""
+    vector = as_vector(state)
+    if vector is None or len(vector) != width or any(number % 1 for number in vector):
+        raise InputError(f"A state of this model is {width} whole number(s), not {state!r}.")
+    return list(map(int, vector))

@@ -59,6 +59,7 @@ class PlainEnvironment(ExploredEnvironment):
         -4.0
     """
 
+    _is_explored = True
     _hooks = (
         "start",
         "actions",

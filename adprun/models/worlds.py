@@ -19,13 +19,6 @@ from adprun.core.errors import InputError
 from adprun.models.faults import shown_state
 
 
-class Situation(NamedTuple):
-    """A state and a world, both as the user gives them."""
-
-    state: Any
-    world: Any
-
-
 class World(NamedTuple):
     """Where it lies in a simulator's state."""
 

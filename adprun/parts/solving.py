@@ -8,6 +8,7 @@ on the solver's accuracy.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import singledispatch
 
 import numpy as np
 import scipy  # which imports its slower parts when they are first used
@@ -22,7 +23,6 @@ from adprun.core.threads import in_parallel
 from adprun.models.model import Model
 from adprun.numerics.linear_programs import ProgramError, minimise
 from adprun.parts.check import check_parts
-from adprun.parts.fleets import fleet_split, sampled
 from adprun.parts.prices import (
     MOST_SWEEPS,
     PASSES_A_ROUND,
@@ -40,7 +40,7 @@ from adprun.parts.tables import PartTable, Split, merged, split_of
 PRICED_KINDS: tuple[Kind, ...] = "discounted", "average", "finite"
 MOST_WORK = 2e10  # outcomes times stages times passes, at an effort of 1
 MERGED_PAIRS = 6_000
-MOST_PROGRAMMED = 1_000  # kinds of a fleet
+MOST_PROGRAMMED = 1_000  # tables, beyond which the linear program gets a sample
 QUICK_PROGRAM, LARGEST_PROGRAM = 30_000, 1_000_000  # in outcomes
 QUICK_SWEEPS = 300
 
@@ -110,6 +110,12 @@ def average_priced(split: Split, prices: Floats, biases: Sequence[Floats], sweep
     return Priced(split, bound, prices, list(values), np.zeros(1), np.zeros(len(values)))
 
 
+@singledispatch
+def parts_of(model: Model) -> Split:
+    """Return the model's parts as tables: by default those that its `parts()` declares."""
+    return split_of(model)
+
+
 def priced_parts(model: Model, effort: float, progress: Progress) -> Priced:
     """Return the best prices and their bound, which allows for the cut tails of the laws."""
 
@@ -121,14 +127,13 @@ def priced_parts(model: Model, effort: float, progress: Progress) -> Priced:
 
 
 def _priced(model: Model, effort: float, progress: Progress) -> Priced:
-    roster = model.forms.roster
-    split = model.once(("split", True), lambda: fleet_split(roster) if roster else split_of(model))
+    split = model.once(("split", True), lambda: parts_of(model))
     _check(model, split)
     if model.criterion.kind == "average":
         most = min(
             MOST_PROGRAMMED, max(20, len(split.tables) * effort * LARGEST_PROGRAM / split.work)
         )
-        return _averaged(split, effort, most if roster else math.inf)
+        return _averaged(split, effort, math.inf if split.is_declared else most)
     best = _searched(split, effort, progress)
     if len(split.tables) > 2 and best.usage.any():
         # The two that compete most for the links have most to gain from keeping them exactly.
@@ -206,12 +211,28 @@ def _averaged(split: Split, effort: float, most_tables: float) -> Priced:
     if len(split.tables) <= most_tables:
         prices, biases, flows = average_prices(split)
         return replace(average_priced(split, prices, biases, sweeps), flows=flows)
-    prices = average_prices(sampled(split, int(most_tables)))[0]
+    prices = average_prices(_sampled(split, int(most_tables)))[0]
     return average_priced(split, prices, [np.zeros(len(t.states)) for t in split.tables], sweeps)
 
 
+def _sampled(split: Split, count: int) -> Split:
+    """About so many tables, which stand for all. They are spread evenly, in a rough order."""
+    tables = sorted(
+        split.tables,
+        key=lambda table: (len(table.states), table.arrays.reward.sum(), table.arrays.chance[0]),
+    )
+    ends = np.cumsum([table.arrays.start.sum() for table in tables])
+    places = np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
+    kept = []
+    for place, times in zip(*np.unique(places, return_counts=True), strict=True):
+        part = tables[place].arrays
+        start = part.start / part.start.sum() * times * ends[-1] / count
+        kept.append(replace(tables[place], arrays=part._replace(start=start)))
+    return replace(split, tables=kept)
+
+
 def _check(model: Model, split: Split) -> None:
-    if not (is_built_in(type(model.env)) or model.forms.roster):
+    if split.is_declared and not is_built_in(type(model.env)):
         check_parts(model, split)
 
 

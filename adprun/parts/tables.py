@@ -241,6 +241,14 @@ class Split:
     independent: bool
     within_horizon: bool  # whether a part lacks the states that the horizon leaves no time for
     merged: tuple[int, ...] = ()  # the declared parts that its first table is made of
+    # Whether the parts are a user's claim about the model, which must be checked. If they are the
+    # model itself, a sample of them can also stand for all.
+    is_declared: bool = True
+
+    @property
+    def part_count(self) -> int:
+        """How many parts there are. A table whose start sums to n stands for n of them."""
+        return round(sum(table.arrays.start.sum() for table in self.tables))
 
     @property
     def work(self) -> int:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
+from functools import singledispatch
 from itertools import repeat
 from typing import Any
 
@@ -17,7 +18,6 @@ from adprun.models.model import Model
 from adprun.models.naming import matched
 from adprun.models.purity import ASKED_AGAIN, require_steady
 from adprun.policies.coded import FunctionPolicy, policy_signature
-from adprun.policies.fleet_rules import AskedPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
 from adprun.tables.build import RESCALED_SLACK
@@ -28,14 +28,14 @@ TABULATED_STATES = 200_000  # beyond this, a simulator asks only for the states 
 _ABSENT = object()
 
 
-def given_policy(given: Any, model: Model, name: str = "") -> Policy:
-    """`name` is where a function can be imported from again."""
+@singledispatch
+def given_policy(model: Model, given: Any, name: str = "") -> Policy:
+    """Return a user's function, mapping, sequence or DataFrame as a policy for the model.
+
+    `name` is where a function can be imported from again, which lets the policy be stored.
+    """
     if not model.offers(Capability.SIMULATOR):
-        raise InputError("An asset's policy is a table of slopes; it cannot be given another way.")
-    if model.offers(Capability.FLEET) and callable(given):
-        return AskedPolicy.of_function(model, given, name).for_model()
-    if model.offers(Capability.FLEET) and model.offers(Capability.OWN_STEP):
-        raise InputError("A large fleet's policy is a function of its state, a rule or a Solution.")
+        raise InputError("The model has no simulator, so its policy must be a Solution.")
     if hasattr(given, "columns"):
         return _from_rows(given, model)
     if callable(given):

@@ -83,6 +83,7 @@ class ValueFunction(ABC):
     """
 
     model: Model
+    weighs_every_outcome: ClassVar[bool] = False  # whether its control variate's Q is exact
 
     @property
     def cost(self) -> float:

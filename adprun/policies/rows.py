@@ -7,13 +7,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from adprun.core.arrays import Array, Floats, Ints, group_argmax, group_max, owners
+from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import TooLargeError
 from adprun.core.monitor import Monitor
 from adprun.exact.valuation import is_small
 from adprun.models.model import LISTED_STATES, Model
-from adprun.policies.fleets import FleetPolicy, ScoredPolicy
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Valuation
 from adprun.policies.stepping import StepPolicy, TablePolicy
@@ -147,53 +146,6 @@ def _mixture_rows(
                 yield {"coin": [side] * rows, "chance": [float(chance)] * rows, **batch}
 
     return batches()
-
-
-def priorities(
-    policy: ScoredPolicy, member: int, stage: int
-) -> tuple[list[Any], list[Any], Floats]:
-    """A member's states that have a choice; in each, the best action among those that use more than
-    the least, and what it gains on the best of the others."""
-    roster, table, own = policy.roster, policy.table, policy.roster.table_of(member)
-    rows = slice(roster.first_rows[member], roster.first_rows[member] + len(own.states))
-    pairs, first = roster.pairs_at(stage, rows)
-    version = (
-        min(stage, len(table.scores) - 1) if not len(table.offsets) else len(table.offsets) * 3 // 4
-    )
-    owner, actions = owners(first), roster.arrays.action[pairs]
-    scores = table.scores[version, rows.start + table.shift[member] + owner, actions]
-    load = np.abs(roster.arrays.uses[pairs]).sum(axis=1)
-    is_more = load > np.minimum.reduceat(load, first[:-1])[owner]
-    using, idle = (np.where(mask, scores, -np.inf) for mask in (is_more, ~is_more))
-    best, gains = (
-        first[:-1] + group_argmax(using, first),
-        group_max(using, first) - group_max(idle, first),
-    )
-    kept = np.flatnonzero(np.isfinite(gains))
-    return [own.states[k] for k in kept], [own.actions[a] for a in actions[best[kept]]], gains[kept]
-
-
-@policy_rows.register
-def _member_rows(
-    policy: FleetPolicy, model: Model, found: Valuation | None, as_text: bool
-) -> Iterator[Batch] | None:
-    """None unless the policy is one of priorities."""
-    stages, roster = range(policy.period), policy.roster
-    count = len(stages) * np.diff(roster.first_row)[roster.members.kind].sum()
-    if not (isinstance(policy, ScoredPolicy) and policy.deterministic) or count > MOST_ROWS // 10:
-        return None
-
-    def batch(member: int, stage: int) -> Batch:
-        states, actions, gains = priorities(policy, member, stage)
-        named = [list(map(str, own)) if as_text else own for own in (states, actions)]
-        columns = {"member": [member] * len(states), "state": named[0], "action": named[1]}
-        return (
-            columns
-            | {"priority": gains.tolist()}
-            | ({"stage": [stage] * len(states)} if len(stages) > 1 else {})
-        )
-
-    return (batch(member, stage) for stage in stages for member in range(len(roster)))
 
 
 def _columns(

@@ -10,7 +10,6 @@ from typing import Any, cast
 import numpy as np
 
 from adprun.core.arrays import Floats
-from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Monitor, Stop
 from adprun.core.progress import Lines
@@ -19,7 +18,6 @@ from adprun.core.wording import as_html, as_lines, brief, number
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model
 from adprun.models.naming import in_order
-from adprun.models.worlds import Situation
 from adprun.policies.policy import Decider, Drawer, Policy, Valuation, ValueFunction
 from adprun.policies.rows import policy_rows
 from adprun.policies.stepping import TablePolicy, UnlistedError
@@ -62,6 +60,7 @@ class Solution:
     parameters: dict[str, Any] = field(default_factory=dict)
     companions: dict[str, Policy] = field(default_factory=dict)
     _value_function: ValueFunction | None = None
+    _bound_is_declared: bool = False  # see `Bound.is_declared`
     _work: float = 0.0  # of learning; see `Monitor.work`
     _model: Model | None = None  # the one that was solved
     # From a state and a stage that the start does not reach, the optimal policy there.
@@ -92,9 +91,9 @@ class Solution:
             state = in_order(state, state_names, "The state")
             world = in_order(world, world_names, "world=")
         if world is not None:
-            if not (model and model.offers(Capability.WORLD)):
+            if model is None:
                 raise InputError("The model has no world, so act takes none.")
-            state = Situation(state, world)
+            state = model.situation(state, world)
         try:
             if rng is not None and self._drawer:
                 return self._drawer(state, stage, _generator(rng))

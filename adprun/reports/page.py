@@ -7,6 +7,9 @@ from typing import Any, Literal, Self
 Scale = Literal["linear", "log", "symlog"]
 OTHER_ACTIONS = "other actions"
 
+# Every chart that a run may draw, so that its folder knows which files are the run's.
+CHART_NAMES = {"comparison", "race", "convergence", "policy", "visited", "path"}
+
 
 @dataclass(frozen=True)
 class Series:

@@ -11,19 +11,20 @@ import numpy as np
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor
+from adprun.core.wording import percent
 from adprun.evaluation.scorer import Optimum
 from adprun.models.model import Model
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Valuation
 from adprun.policies.rows import listed_policy, taken_pairs
 from adprun.policies.stepping import TablePolicy
-from adprun.reports.fleet_charts import fleet_charts
 from adprun.reports.page import OTHER_ACTIONS, Chart, Grid, Panel, Series, classes_in
 from adprun.reports.visit_charts import visit_panels, visits
-from adprun.reports.world_charts import world_charts
 from adprun.simulation.paths import Walks
 from adprun.tables.index import GrowingIndex, index_states, locate_all
 from adprun.tables.space import StateSpace, as_vector, state_labels
+
+THIS_POLICY = "this policy"
 
 MOST_BINS = 250
 MOST_ACTIONS = 12
@@ -39,12 +40,11 @@ MOST_MAPPED = 3  # coordinates, of states that are not listed
 
 @singledispatch
 def policy_charts(
-    policy: Any, model: Model, found: Valuation | None, optimum: Optimum | None, seed: int
+    model: Model, policy: Any, found: Valuation | None, optimum: Optimum | None, seed: int
 ) -> Sequence[Chart | Grid]:
-    if model.offers(Capability.FLEET):
-        return fleet_charts(model, policy)
-    if model.offers(Capability.WORLD):
-        return world_charts(model, policy)
+    """Return the charts that show a policy. A family adds its charts' names to `CHART_NAMES`."""
+    if isinstance(policy, Mixture):
+        return _mixture_charts(model, policy, seed)
     listed, walks = listed_policy(policy, model, found), None
     explaining: list[Panel] = []
     path: list[Panel] = []
@@ -66,14 +66,31 @@ def policy_charts(
     return [replace(chart, palette=palette) for chart in charts]
 
 
-@policy_charts.register
-def _mixture_charts(
-    policy: Mixture, model: Model, found: Valuation | None, optimum: Optimum | None, seed: int
-) -> Sequence[Chart | Grid]:
-    table, chance = policy.likeliest, policy.chances.max()
-    charts = policy_charts(table, model, table.exact_value(model, None, Monitor()), None, seed)
-    side = f", on the {chance:.1%} of paths that the coin gives these rules"
-    return [replace(chart, caption=chart.caption + side) for chart in charts]
+def _mixture_charts(model: Model, policy: Mixture, seed: int) -> list[Chart]:
+    """Return each chart with the panels of every side of the coin, each titled with its chance."""
+    charts: dict[str, Chart] = {}
+    for chance, table in zip(policy.chances, policy.tables, strict=True):
+        valued = table.exact_value(model, None, Monitor())
+        side = f"on {percent(float(chance))} of the paths"
+        for chart in policy_charts(model, table, valued, None, seed):
+            assert isinstance(chart, Chart)
+            panels = [_of_one_side(panel, side) for panel in chart.panels]
+            earlier = charts.get(chart.name, replace(chart, panels=[], palette=[]))
+            charts[chart.name] = replace(
+                chart,
+                caption=f"{chart.caption}, for each side of the coin that is tossed at the start",
+                panels=[*earlier.panels, *panels],
+                palette=list(dict.fromkeys([*earlier.palette, *chart.palette])),
+            )
+    return list(charts.values())
+
+
+def _of_one_side(panel: Panel, side: str) -> Panel:
+    series = [
+        replace(each, label="these rules") if each.label == THIS_POLICY else each
+        for each in panel.series
+    ]
+    return replace(panel, series=series, title=", ".join(filter(None, [panel.title, side])))
 
 
 def _needs_visits(model: Model, space: StateSpace) -> bool:
@@ -164,7 +181,7 @@ def _value_panel(
     label, values = plotted_values(model, found)
     x = (axis.edges[:-1] + axis.edges[1:]) / 2
     style: Any = "marked" if len(x) <= NAMED_TICKS else "line"
-    series = [Series("this policy", x, axis.means(values), style=style)]
+    series = [Series(THIS_POLICY, x, axis.means(values), style=style)]
     if optimal is not None and label == "value":
         first = np.atleast_2d(optimal)[0]
         first = first if model.space.identities is None else first[model.space.identities]

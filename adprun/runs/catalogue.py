@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from adprun import families  # noqa: F401 - they widen what some methods fit
 from adprun.algos import Algorithm
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, either

@@ -95,7 +95,9 @@ def write_extras(
         with attempts.to("write policy.csv"), explaining(subject.model):
             _write_rows(folder / "policy.csv", subject)
         with attempts.to("plot the policy"), explaining(subject.model):
-            charts = policy_charts(*subject, result["seed"])
+            charts = policy_charts(
+                subject.model, subject.policy, subject.valuation, subject.optimum, result["seed"]
+            )
     with attempts.to("write the report"):
         publish(folder, run_page(result, trace, charts), draw=False)
         if not attempts.have_failed:  # all that is left can be drawn from report.json

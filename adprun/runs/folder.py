@@ -12,30 +12,12 @@ import numpy as np
 from adprun.core.errors import InputError
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import TRACE_FILE, replacing, write_json
+from adprun.reports.page import CHART_NAMES
 from adprun.reports.publish import PAGE_FILE, UNFINISHED
 from adprun.runs.extras import cause_of
 from adprun.runs.run import Outcome
 
-_PLOTS = (
-    "comparison",
-    "race",
-    "convergence",
-    "policy",
-    "visited",
-    "path",
-    "profit",
-    "limits",
-    "value_function",
-)
-_FILES = (
-    TRACE_FILE,
-    "policy.csv",
-    POLICY_FILE,
-    PAGE_FILE,
-    UNFINISHED,
-    "report.html",
-    *(f"{p}.png" for p in _PLOTS),
-)
+_FILES = TRACE_FILE, "policy.csv", POLICY_FILE, PAGE_FILE, UNFINISHED, "report.html"
 Keep = Literal["everything", "policy", "result"]
 _CLAIM = ".hydra"
 COMPRESSED_BYTES = 40_000_000  # larger policies are stored plain, for speed
@@ -69,7 +51,9 @@ def locked(folder: Path, wait: bool = True) -> Iterator[None]:
 def claimed(folder: Path, hydra_files: dict[str, str]) -> Iterator[None]:
     """Take a folder for a run. If the run does not finish, what it wrote is removed."""
     ours = (folder / _CLAIM).is_dir()
-    taken = [name for name in (RESULT_FILE, *(() if ours else _FILES)) if (folder / name).exists()]
+    taken = [
+        name for name in (RESULT_FILE, *(() if ours else _run_files())) if (folder / name).exists()
+    ]
     if taken:
         raise InputError(
             f"{folder} already holds {taken[0]}, which would be lost. Choose another hydra.run.dir."
@@ -85,9 +69,14 @@ def claimed(folder: Path, hydra_files: dict[str, str]) -> Iterator[None]:
             _clear(folder)
 
 
+def _run_files() -> list[str]:
+    """Return the name of every file that a run may write, apart from its result."""
+    return [*_FILES, *(f"{name}.png" for name in sorted(CHART_NAMES))]
+
+
 def _clear(folder: Path) -> None:
     with suppress(OSError):
-        for path in [*(folder / name for name in _FILES), *folder.glob(".*.part")]:
+        for path in [*(folder / name for name in _run_files()), *folder.glob(".*.part")]:
             path.unlink(missing_ok=True)
     shutil.rmtree(folder / _CLAIM, ignore_errors=True)
 

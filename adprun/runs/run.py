@@ -13,7 +13,6 @@ import numpy as np
 from adprun.algos import Algorithm
 from adprun.algos.auto import Auto
 from adprun.algos.learning import Learner
-from adprun.assets.family import model_class
 from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InfeasibleError, InputError, OutrunError, TooLargeError, note
 from adprun.core.monitor import Monitor, Progress, unwatched
@@ -22,9 +21,9 @@ from adprun.core.wording import meets_limits
 from adprun.evaluation import Evaluation, Optimum, Score, Scorer, scorer_class
 from adprun.evaluation.gaps import lead_over
 from adprun.evaluation.scorer import Remembered, Watcher, explain, is_reusable
+from adprun.families import Model
 from adprun.models.check import check_simulator
 from adprun.models.faults import FaultError
-from adprun.models.model import Model
 from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
 from adprun.runs.catalogue import build, check_fit, fitting, target
@@ -67,7 +66,7 @@ def model_of(
     env: Environment, most_values: float = math.inf, progress: Progress = unwatched
 ) -> Model:
     """A user's compiled step is checked first."""
-    model = model_class(env)(env, most_values, progress)
+    model = Model(env, most_values, progress)
     if not is_built_in(type(env)):
         check_simulator(model)
     return model

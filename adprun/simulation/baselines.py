@@ -14,7 +14,6 @@ from adprun.models.choices import Choices, action_grid
 from adprun.models.declarations import Rule, checked_parameters, declared_rules
 from adprun.models.model import Model
 from adprun.policies.coded import RulePolicy
-from adprun.policies.fleet_rules import fleet_rule, myopic_policy
 from adprun.policies.given import given_policy, tabulated
 from adprun.policies.occupancy import ConstantPolicy, OccupancyPolicy
 from adprun.policies.policy import Policy
@@ -27,7 +26,6 @@ MOST_CONSTANTS = 24  # actions that enter a race as policies
 MOST_RANDOM = 200  # actions; asking about more at each step is too slow for what it tells
 CONSTANT_EFFORT = 0.2  # of the search for the best, beside that for a rule's parameters
 CONSTANT_WORK = 20_000_000  # the most that it may do at an effort of 1
-STAND_INS = "best_constant", "myopic"  # for a rule, on a model with its own step
 
 
 def baselines(model: Model, parameter: float | None = None) -> dict[str, Callable[[], Policy]]:
@@ -43,8 +41,6 @@ def baselines(model: Model, parameter: float | None = None) -> dict[str, Callabl
 def general_baselines(model: Model) -> dict[str, Callable[[], Policy]]:
     """Those that every model of its kind has."""
     rules: dict[str, Callable[[], Policy]] = {}
-    if model.offers(Capability.FLEET):
-        return {"myopic": partial(myopic_policy, model)}
     if model.offers(Capability.SIMULATOR) and model.lists_actions:
         rules["random"] = partial(random_policy, model)
     if model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP):
@@ -55,14 +51,18 @@ def general_baselines(model: Model) -> dict[str, Callable[[], Policy]]:
     return rules
 
 
+@singledispatch
+def stand_ins(model: Model) -> tuple[str, ...]:
+    """Return the general baselines that take time, and so only stand in for a missing rule."""
+    return ("best_constant", "myopic") if model.offers(Capability.OWN_STEP) else ()
+
+
 def compared_baselines(model: Model, knows_optimum: bool) -> dict[str, Callable[[], Policy]]:
     """Those that a run scores. The stand-ins take time, so they are a last resort."""
     own = {*model.env.baselines(model, None), *declared_rules(model.env)}
     left_out = set(model.env.slow_rules)
-    if model.offers(Capability.FLEET):
-        return {name: rule for name, rule in baselines(model).items() if name not in left_out}
-    if model.offers(Capability.OWN_STEP) and (knows_optimum or own - left_out):
-        left_out |= set(STAND_INS) - own
+    if knows_optimum or own - left_out:
+        left_out |= set(stand_ins(model)) - own
     if model.offers(Capability.OWN_STEP) and model.simulator.actions > MOST_RANDOM:
         left_out |= {"random"} - own
     return {name: rule for name, rule in baselines(model).items() if name not in left_out}
@@ -110,7 +110,7 @@ def users_policy(given: Any, model: Model, name: str = "") -> Policy:
     """As `given_policy`, but a method that is marked as a rule is read as one."""
     method, parameters = (given.func, given.keywords) if isinstance(given, partial) else (given, {})
     if not hasattr(method, "rule_parameters"):
-        return given_policy(given, model, name)
+        return given_policy(model, given, name)
     owner = getattr(method, "__self__", model.env)
     if (rule := declared_rules(owner).get(method.__name__)) is None:
         raise InputError(f"{type(owner).__name__} has no rule {method.__name__}.")
@@ -132,14 +132,20 @@ def rule_policy(
     """The rule and its parameters. Those that are not given, and have no default, are tuned."""
     fixed = checked_parameters(rule, given)
     grids = {name: [fixed[name]] if name in fixed else grid for name, grid in rule.grids.items()}
-    policy_for: Callable[[dict[str, Any]], StepPolicy] = partial(_tabulated_rule, model, rule)
-    if model.offers(Capability.FLEET):
-        policy_for = partial(fleet_rule, model, rule)
-    elif model.offers(Capability.OWN_STEP):
-        firsts = {name: grid[0] for name, grid in grids.items()}
-        policy_for = RulePolicy(model, rule, firsts).with_parameters
+    firsts = {name: grid[0] for name, grid in grids.items()}
+    policy_for = rule_builder(model, rule, firsts)
     found = tuned_parameters(grids, policy_for, model, seed, effort, monitor or Monitor())
     return policy_for(found), found
+
+
+@singledispatch
+def rule_builder(
+    model: Model, rule: Rule, example: dict[str, Any]
+) -> Callable[[dict[str, Any]], StepPolicy]:
+    """Return a function from the rule's parameters, which are like the example, to its policy."""
+    if model.offers(Capability.OWN_STEP):
+        return RulePolicy(model, rule, example).with_parameters
+    return partial(_tabulated_rule, model, rule)
 
 
 def _tabulated_rule(model: Model, rule: Rule, parameters: dict[str, Any]) -> StepPolicy:
@@ -170,7 +176,7 @@ def rule_entrants(model: Model, seed: int, effort: float, monitor: Monitor) -> l
                     entrants.append(Entrant(name, policy, {"rule": name, **found}))
                 elif name in builders and isinstance(other := builders[name](), StepPolicy):
                     entrants.append(Entrant(name, other))
-        if not model.offers(Capability.OWN_STEP) or rules or model.offers(Capability.FLEET):
+        if rules or not stand_ins(model):
             return entrants
         if model.simulator.actions > MOST_CONSTANTS:
             return [*entrants, best_constant(model, seed, effort, tuning)]

@@ -14,6 +14,7 @@ whose mean is 0 once the start is forgotten.
 """
 
 import math
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,7 +37,6 @@ from adprun.models.simulator import (
     has_ended,
     step,
 )
-from adprun.policies.fleet_values import control_program
 from adprun.policies.foresight import Foresight, foresight, state_worth, unbiased_worth, work_done
 from adprun.policies.policy import ValueFunction, choose, expected_worth, held_worth
 from adprun.policies.stepping import StepPolicy
@@ -250,6 +250,15 @@ def explored_states(model: Model, count: int, rng: Stream) -> Array:
     return model.simulator.explored(count, rng).states
 
 
+@singledispatch
+def control_program(model: Model, values: ValueFunction | None) -> tuple[Code, Any]:
+    """Return the code for `expected_worth` and `held_worth`, and its data for one thread."""
+    if values is None:
+        return {}, None
+    code, ahead = foresight(values)
+    return {**code, expected_worth: unbiased_worth, held_worth: state_worth}, ahead
+
+
 class _Runner:
     """What fills the loop, and its data, with work space for one thread."""
 
@@ -266,13 +275,7 @@ class _Runner:
         # With its own values at hand, a policy has one loop whether or not they are used.
         carried = policy.value_function()
         self._values = control if carried is None or type(control) is type(carried) else carried
-        own: Code = {}
-        self._ahead: Any = None
-        if simulator.members:  # one loop serves a fleet, with or without a control variate
-            own, self._ahead = control_program(model, control)
-        elif self._values:
-            own, self._ahead = foresight(self._values)
-            own = {**own, expected_worth: unbiased_worth, held_worth: state_worth}
+        own, self._ahead = control_program(model, self._values)
         self.code = {**simulator.code, **own, **code, _CONTROLLED: self._ahead is not None}
         nature = scratch(1, dtype=np.uint64) if script is None else script.copy()
         streams = nature, scratch(1, dtype=np.uint64), scratch(1, dtype=np.uint64)

@@ -166,7 +166,7 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
         return replace(sample, plan=paths.plan, request=paths.repeated())
     is_cyclic = policy.period > 1 and not model.criterion.horizon
     can_be_listed = model.offers(Capability.OWN_STEP) and model.lists_actions
-    can_be_listed = can_be_listed and not model.offers(Capability.WORLD)
+    can_be_listed = can_be_listed and model.has_discrete_states
     confined = can_be_listed and not is_cyclic and _is_confined(states)
     sample = _with_rare_events(sample, paths)
     allowance, work = sample.allowance + model.tail_error(), paths.returns.work.sum()
@@ -273,7 +273,7 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     """Allow for grave events. If they can be left out of the paths, add their worth instead."""
     model, averaged = paths.model, paths.model.criterion.kind == "average"
     request = paths.request
-    if model.simulator.members and paths.is_narrowed:  # its control variate weighs every outcome
+    if paths.is_narrowed and paths.control and paths.control.weighs_every_outcome:
         request = replace(request, penalty=paths.control, inner_events=10**18)
     control = paths.control if paths.is_narrowed and not request.penalty else None
     twins = Twins(

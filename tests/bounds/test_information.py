@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 
 import adprun
-from adprun.algos.value_network.backward import fitted_backward
-from adprun.bounds.information import Design, penalised_sums
 from adprun.compiling.streams import stream
 from adprun.core.monitor import unwatched
 from adprun.numerics.statistics import mean_interval
-from adprun.simulation.worlds import world_paths
+from adprun.worlds.backward import fitted_backward
+from adprun.worlds.information import Design, penalised_sums
+from adprun.worlds.paths import world_paths
 from examples.battery import Battery
 
 SMALL = {"horizon": 12, "rights": 3}
@@ -100,7 +100,7 @@ def test_a_users_own_policy_gets_the_bound_and_a_narrow_score(swing):
 
 
 def test_the_policy_is_held_below_perfect_foresight(swing, monkeypatch):
-    from adprun.bounds import information
+    from adprun.worlds import information
 
     def overpaid(*arguments, walk=information.walk):
         found = walk(*arguments)

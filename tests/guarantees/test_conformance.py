@@ -18,10 +18,10 @@ import scipy.stats
 import adprun
 from adprun.algos import DEMANDING
 from adprun.compiling.readings import Readings
+from adprun.fleets.links import Links
 from adprun.models import endings
 from adprun.models.arguments import Signature
 from adprun.models.events import rare
-from adprun.models.fleet.links import Links
 from adprun.simulation import sampling
 from tests.helpers import limit_matrix
 
@@ -443,7 +443,7 @@ def with_an_absolute_tolerance(monkeypatch):
     monkeypatch.setattr("adprun.exact.proved.Goal.target", lambda goal, values: goal.tolerance)
     monkeypatch.setattr(Links, "slack", property(lambda links: 1e-9 + 0 * links.limits))
     monkeypatch.setattr("adprun.models.limits.LimitSet.sizes", lambda limits, found: np.ones(1))
-    monkeypatch.setattr("adprun.evaluation.worlds.skew_allowance", lambda sample: 1e-9)
+    monkeypatch.setattr("adprun.worlds.scoring.skew_allowance", lambda sample: 1e-9)
 
 
 def with_no_test_of_the_start(monkeypatch):

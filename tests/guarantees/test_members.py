@@ -221,8 +221,8 @@ def test_a_cache_that_fills_is_no_edit():
 @pytest.mark.slow
 def test_a_policy_that_draws_takes_its_draws_from_the_users_generator():
     from adprun.api import model_for
+    from adprun.fleets.values import FleetValues
     from adprun.parts.solving import priced_parts
-    from adprun.policies.fleet_values import FleetValues
 
     model = model_for(Few(given=[Switch()] * 70, room=30, criterion="average"))
     drawing = FleetValues(model, priced_parts(model, 1.0, lambda *done: None)).drawing()

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import adprun
-from adprun.policies import allocation
-from adprun.policies.fleets import ScoredPolicy, Scores
+from adprun.fleets import allocation
+from adprun.fleets.policy import ScoredPolicy, Scores
 from examples.bandit import Bandit
 from examples.plant import Machine, Plant
 from tests.helpers import read_rows, run
@@ -175,7 +175,7 @@ def test_the_allocation_is_the_best_feasible_one_or_at_least_feasible(seed, shap
     rng = np.random.default_rng(seed)
     env = Unlisted(seeds=tuple(rng.integers(99, size=5).tolist()), shape=shape)
     model, members = adprun.Model(env), env.members()
-    roster, usual = model.forms.roster, allocation.MOST_KNAPSACK
+    roster, usual = model.forms.structure, allocation.MOST_KNAPSACK
     scores = rng.normal(size=(1, len(roster.arrays.cell), roster.most_actions))
     state = tuple(int(rng.integers(m.count)) for m in members)
 
@@ -206,7 +206,7 @@ def test_the_bound_is_the_occupation_programs_however_many_are_alike():
     solution = adprun.solve(Bandit(arms=5_000), "lagrangian")
     assert (
         solution.bound == pytest.approx(5_000 * best)
-        and len(solution._model.forms.roster.members.tables) == 1
+        and len(solution._model.forms.structure.members.tables) == 1
     )
 
 

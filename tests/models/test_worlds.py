@@ -10,8 +10,8 @@ from scipy import stats
 
 import adprun
 from adprun.compiling.streams import stream
-from adprun.features.worlds import chosen_sight
-from adprun.simulation.worlds import world_paths
+from adprun.worlds.inputs import chosen_sight
+from adprun.worlds.paths import world_paths
 from examples.battery import Battery
 from tests.helpers import run, sweep
 

@@ -77,7 +77,7 @@ def test_a_function_is_compiled_if_it_can_be_and_called_if_not():
     with pytest.raises(adprun.InputError, match="state 0, the policy takes action 'fly'"):
         adprun.evaluate(env, lambda place: "fly", paths=20)
     stock = adprun.environment("lost_sales")
-    assert given_policy(lambda state: max(0, 25 - sum(state)), model_for(stock))._compiled
+    assert given_policy(model_for(stock), lambda state: max(0, 25 - sum(state)))._compiled
 
 
 def test_q_values_paths_and_the_long_run_law():

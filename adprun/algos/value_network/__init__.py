@@ -8,19 +8,17 @@ as long as all before it, and its policy then meets the best so far on fresh pat
 """
 
 import math
+from functools import singledispatch
 
 from adprun.algos.learning import SLIGHT, Learner, Rounds
-from adprun.algos.value_network.backward import fitted_backward, require_room_for_paths
 from adprun.algos.value_network.fitting import Fitting
 from adprun.core.deadline import Deadline
 from adprun.core.environment import Capability
-from adprun.core.errors import TooLargeError, note
+from adprun.core.errors import note
 from adprun.core.monitor import Monitor
-from adprun.models.declarations import declared_rules
 from adprun.models.model import Model
 from adprun.policies.solution import Solution
-from adprun.simulation.baselines import rule_entrants
-from adprun.simulation.race import FINAL_STEPS, Entrant, Placing, Race
+from adprun.simulation.race import Entrant, Placing, Race
 from adprun.simulation.stability import runs_away
 
 WORK = 9e8  # at an effort of 1
@@ -28,7 +26,6 @@ SHARES = 1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2
 GUIDED = 0.25  # of the first round, in which the paths follow the starting policy
 TRIAL = 0.05  # of a round's work, for each policy in its trial
 VERDICT = 0.02  # of all the work. It is long, to find out a policy that is not quite stable.
-RULES_EFFORT = 0.05  # for the rules that a backward fit is checked against
 FEWEST_ROUNDS, PATIENCE = 3, 4
 
 
@@ -38,40 +35,25 @@ class ValueNetwork(Learner):
     It learns V(x) = max_a E[reward + discount V(next state)] - gain, and acts by the same maximum,
     through the model. Under average reward the gain is the mean residual (Schwartz, 1993); else 0.
     It starts from the model's best rule, and returns that rule unless the network beats it on fresh
-    paths. Nothing more is guaranteed. A model with a world is fitted `backward` if it can be.
+    paths. Nothing more is guaranteed. A family may have a `direct_fit` in its place.
     """
 
     weighs_actions = False
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        found = solved_backward(model, self.effort, seed, monitor, Deadline(self.seconds))
+        found = direct_fit(model, self.effort, seed, monitor, Deadline(self.seconds))
         return found or super().solve(model, seed, monitor)
 
     def rounds(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Rounds:
         return ValueRounds(model, start, self.effort, seed, monitor)
 
 
-def solved_backward(
+@singledispatch
+def direct_fit(
     model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
 ) -> Solution | None:
-    """None without a world, or with too many levels. A rule wins only if it is clearly better."""
-    if not model.offers(Capability.WORLD):
-        return None
-    require_room_for_paths(model)
-    with monitor.until(deadline):
-        try:
-            values = fitted_backward(model, effort, seed, monitor)
-        except TooLargeError:
-            return None
-        winner, ruled = Entrant("value_network", values.greedy()), RULES_EFFORT * effort
-        if declared_rules(model.env):
-            race = Race.costing(model, seed, "verdict", deadline.limited(ruled) * FINAL_STEPS)
-            own, rules = race.run(winner), race.ranking(rule_entrants(model, seed, ruled, monitor))
-            winner = rules[0].entrant if rules and rules[0].lead_over(own) > 2 else winner
-    parameters = {**winner.parameters, "winner": winner.name}
-    return Solution(
-        policy=winner.policy, stop="budget", parameters=parameters, _value_function=values
-    )
+    """Return a solution by a family's own way of fitting values, or None if it has none."""
+    return None
 
 
 class ValueRounds(Rounds):

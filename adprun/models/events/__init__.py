@@ -62,6 +62,7 @@ class EventModel(ExploredEnvironment):
         0.25
     """
 
+    _is_explored = True
     _hooks = (
         "start",
         "actions",

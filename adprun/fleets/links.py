@@ -12,7 +12,7 @@ import numpy as np
 from adprun.core.arrays import Bools, Floats, Ints, group_argmax, group_max, owners
 from adprun.core.errors import InputError
 from adprun.core.settings import checked
-from adprun.models.fleet.members import Members, MemberTable
+from adprun.fleets.members import Members, MemberTable
 
 TOLERANCE = 1e-9  # of a link's unit, for the rounding in a sum of real amounts
 

@@ -10,21 +10,14 @@ import numpy as np
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError, must_fit
 from adprun.core.settings import imported
+from adprun.fleets.policy import CALL_COST, EXACT, FleetPolicy, ScoredPolicy, Scores, finite_scores
+from adprun.fleets.prices import action_worths
+from adprun.fleets.statement import roster_of
+from adprun.fleets.stepping import Roster
 from adprun.models.declarations import Rule, declared_rules, stored_parameters
 from adprun.models.faults import first_line, users_line
-from adprun.models.fleet.stepping import Roster
 from adprun.models.model import Model
-from adprun.parts.fleets import action_worths
 from adprun.policies.coded import policy_signature
-from adprun.policies.fleets import (
-    CALL_COST,
-    EXACT,
-    FleetPolicy,
-    ScoredPolicy,
-    Scores,
-    finite_scores,
-    roster_of,
-)
 from adprun.policies.stepping import StepPolicy
 
 
@@ -107,7 +100,7 @@ def myopic_policy(model: Model) -> StepPolicy:
 
 
 def fleet_rule(model: Model, rule: Rule, parameters: Mapping[str, Any]) -> StepPolicy:
-    if not rule.scores:
+    if not rule.signature.takes("member"):
         return AskedPolicy.of_rule(model, rule, parameters).for_model()
     roster = roster_of(model)
     score = rule.called_with(parameters, "member", "state", "action", "stage")
@@ -139,7 +132,7 @@ def _rule_scores(
             out[number, arrays.action[pairs]] = 0.0
             continue
         try:
-            if rule.scores == "actions":
+            if rule.signature.takes("action"):
                 scores = np.array([score(given, state, action, stage) for action in actions], float)
             else:
                 priority, rewards = float(score(given, state, None, stage)), roster.reward[pairs]

@@ -17,17 +17,17 @@ from scipy import sparse
 
 from adprun.core.arrays import Array, Floats, Ints, owners
 from adprun.core.errors import must_fit
-from adprun.models.fleet.stepping import Roster
-from adprun.models.model import Model
-from adprun.policies.fleets import (
+from adprun.fleets.policy import (
     CALL_COST,
     WANTED,
     FleetPolicy,
     ScoredPolicy,
     Scores,
     restored_scores,
-    roster_of,
 )
+from adprun.fleets.statement import roster_of
+from adprun.fleets.stepping import Roster
+from adprun.models.model import Model
 from adprun.policies.stepping import StepPolicy
 
 LOOKED_AHEAD, FEWEST_AHEAD = 20, 5  # steps

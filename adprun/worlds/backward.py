@@ -18,26 +18,23 @@ import scipy  # which imports its slower parts when they are first used
 
 from adprun.compiling.streams import generator, stream
 from adprun.core.arrays import Array, Floats, Ints, largest
+from adprun.core.deadline import Deadline
 from adprun.core.errors import InputError, TooLargeError, require_memory
 from adprun.core.monitor import Monitor
-from adprun.features.worlds import chosen_sight, plain_sight
+from adprun.models.declarations import declared_rules
 from adprun.models.faults import FaultError
 from adprun.models.model import Model
 from adprun.numerics.network import BATCH, SECOND_UNITS, Network, Trainer, last_layer
-from adprun.policies.continuation import (
-    ContinuationValues,
-    cost_of_a_world,
-)
-from adprun.simulation.worlds import (
-    lead_to,
-    most_levels,
-    reached_levels,
-    too_many_levels,
-    world_paths,
-)
+from adprun.policies.solution import Solution
+from adprun.simulation.baselines import rule_entrants
+from adprun.simulation.race import FINAL_STEPS, Entrant, Race
+from adprun.worlds.continuation import ContinuationValues, cost_of_a_world
+from adprun.worlds.inputs import chosen_sight, plain_sight
+from adprun.worlds.paths import lead_to, most_levels, reached_levels, too_many_levels, world_paths
 
 LARGEST_NUMBER = 1e32  # single precision ends at 3e38, and a weight may be far above its output
 INNER_EVENTS = 64
+RULES_EFFORT = 0.05  # for the rules that a backward fit is checked against
 ROWS, WORK = 200_000, 5e7  # over all the stages at an effort of 1: worlds, and the most they cost
 FEWEST_ROWS, USUAL_ROWS, MOST_ROWS = 256, 500, 100_000  # of a stage
 PILOT_ROWS, KNOT_ROWS = 128, 8_192
@@ -58,6 +55,38 @@ def fitted_backward(model: Model, effort: float, seed: int, monitor: Monitor) ->
     with suppress(FaultError):
         return _Fit(model, effort, seed, monitor, is_wide=True).finished()
     return _Fit(model, effort, seed, monitor, is_wide=False).finished()
+
+
+def solved_backward(
+    model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
+) -> Solution | None:
+    """Return the greedy policy for the fitted values, or None if the levels are too many.
+
+    A declared rule is returned in its place only if it is clearly better.
+    """
+    require_room_for_paths(model)
+    with monitor.until(deadline):
+        try:
+            values = fitted_backward(model, effort, seed, monitor)
+        except TooLargeError:
+            return None
+        winner = Entrant("value_network", values.greedy())
+        if declared_rules(model.env):
+            winner = _unless_beaten(model, winner, RULES_EFFORT * effort, seed, monitor)
+    parameters = {**winner.parameters, "winner": winner.name}
+    return Solution(
+        policy=winner.policy, stop="budget", parameters=parameters, _value_function=values
+    )
+
+
+def _unless_beaten(
+    model: Model, fitted: Entrant, effort: float, seed: int, monitor: Monitor
+) -> Entrant:
+    """Return the fitted policy, or the best tuned rule if that leads it by two errors."""
+    race = Race.costing(model, seed, "verdict", monitor.deadline.limited(effort) * FINAL_STEPS)
+    placing = race.run(fitted)
+    rules = race.ranking(rule_entrants(model, seed, effort, monitor))
+    return rules[0].entrant if rules and rules[0].lead_over(placing) > 2 else fitted
 
 
 def require_room_for_paths(model: Model) -> None:

@@ -12,15 +12,15 @@ a policy does, such as one that has sold before the price spikes. It is measured
 
 import numpy as np
 
-from adprun.bounds.information import Design
 from adprun.compiling.streams import generator, stream
 from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.models.faults import FaultError
 from adprun.numerics.statistics import mean_interval
-from adprun.policies.continuation import ContinuationValues
 from adprun.simulation.rarities import SURE
 from adprun.simulation.sampling import SELDOM_MET, STARK
-from adprun.simulation.worlds import forced_worlds, world_paths
+from adprun.worlds.continuation import ContinuationValues
+from adprun.worlds.information import Design
+from adprun.worlds.paths import forced_worlds, world_paths
 
 PATHS = 64  # of the world, from which the steps are picked
 WORK = 1e6  # that the values may cost; more steps give a tighter allowance

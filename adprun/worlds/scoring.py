@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from adprun.algos.value_network.backward import fitted_backward, require_room_for_paths
 from adprun.bounds import Bound
-from adprun.bounds.information import FEWEST_PATHS, Design, Sums, penalised_sums
-from adprun.bounds.surprises import unseen_gain
 from adprun.core.arrays import Floats, largest
 from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor
@@ -17,11 +14,14 @@ from adprun.evaluation.score import Score
 from adprun.evaluation.scorer import Effort, Scorer
 from adprun.exact.proved import ROUNDED
 from adprun.numerics.statistics import mean_interval, skew_allowance
-from adprun.policies.continuation import ContinuationPolicy, ContinuationValues
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.sampling import CLEAR, Sample, Sampling, sample_steps, score_stream
+from adprun.worlds.backward import fitted_backward, require_room_for_paths
+from adprun.worlds.continuation import ContinuationPolicy, ContinuationValues
+from adprun.worlds.information import FEWEST_PATHS, Design, Sums, penalised_sums
+from adprun.worlds.surprises import unseen_gain
 
 METHOD = "information relaxation"
 NOTICEABLE = 1e-3  # of the bound: an allowance for rare events that the user is told of

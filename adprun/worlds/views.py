@@ -7,7 +7,7 @@ least or the mean of them all.
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from adprun.policies.stepping import StepPolicy
 from adprun.reports.page import Chart, Panel, Series, classes_in
 from adprun.reports.visit_charts import Quantity, action_components, correlation_ratio, has_choice
 from adprun.simulation.paths import Origins, Plan, Walks, plan_for, simulate_returns, walk
-from adprun.simulation.worlds import world_paths
+from adprun.worlds.paths import world_paths
 
 STEPS, SLOW_STEPS, FEWEST_PATHS = 200_000, 10_000, 100
 LONGEST_PATH, SHOWN_STEPS, SHOWN_PATHS = 20_000, 200, 4
@@ -33,7 +33,7 @@ class _Price(NamedTuple):
     of: Callable[[Array], Floats]  # from states
 
 
-def world_charts(model: Model, policy: StepPolicy) -> list[Chart]:
+def world_charts(model: Model, policy: StepPolicy, *_: Any) -> list[Chart]:
     plan, budget = (
         plan_for(model.criterion, LONGEST_PATH, 1e-3),
         SLOW_STEPS if policy.is_slow else STEPS,

@@ -6,18 +6,22 @@ always feasible. A small fleet then becomes one table (`joint`), and a large one
 its members' tables (`stepping`), with nothing compiled for any of them.
 """
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
+from adprun.core.arrays import Ints
 from adprun.core.environment import Capability, Environment, Forms
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Progress, unwatched
-from adprun.models.fleet.joint import joint_table
-from adprun.models.fleet.links import Links
-from adprun.models.fleet.members import listed_members
-from adprun.models.fleet.stepping import Roster
+from adprun.fleets.joint import joint_table
+from adprun.fleets.links import Links
+from adprun.fleets.members import listed_members
+from adprun.fleets.stepping import Roster
+from adprun.models.declarations import usual_things
+from adprun.models.model import Model
 from adprun.models.restarting import restart_of
 
 
@@ -47,6 +51,7 @@ class Fleet(Environment):
     """
 
     criteria = ("discounted", "average", "finite")
+    _is_explored = True
     max_outcomes: ClassVar[float] = 1e7  # up to which the fleet is made one table
 
     def __post_init__(self) -> None:
@@ -69,7 +74,7 @@ class Fleet(Environment):
         weight = np.array([roster.members.tail_weight])
         tails = (lambda states, times: weight) if weight.any() else None
         if table := joint_table(roster, self.max_outcomes):
-            return Forms(table=lambda: table, roster=roster, tails=tails)
+            return Forms(table=lambda: table, structure=roster, tails=tails)
 
         def refuse() -> Any:
             raise TooLargeError(f"A fleet of these {len(roster)} members is too large to list.")
@@ -78,7 +83,7 @@ class Fleet(Environment):
             table=refuse,
             simulator=lambda: roster.simulator,
             exceeds=lambda _: True,
-            roster=roster,
+            structure=roster,
             tails=tails,
         )
 
@@ -88,3 +93,36 @@ class Fleet(Environment):
 
     def declared_structure(self) -> set[Capability]:
         return super().declared_structure() - {Capability.PARTS} | {Capability.FLEET}
+
+
+@usual_things.register
+def _rule_things(env: Fleet, method: Any) -> tuple[str, ...]:
+    """Return what a fleet's rule takes by position, which may be about one member."""
+    names = [name for name in inspect.signature(method).parameters if name != "stage"]
+    if names[:1] != ["member"]:
+        return ("state",)
+    return ("member", "state", "action") if names[2:3] == ["action"] else ("member", "state")
+
+
+class FleetModel(Model):
+    """The model of a `Fleet`. Its states and actions have an item for each member."""
+
+    claims = frozenset({Capability.FLEET})
+
+    @property
+    def statements(self) -> list[Any]:
+        return [type(self.env), *roster_of(self).members.given]
+
+    def label_of(self, vector: Sequence[int]) -> Any:
+        return roster_of(self).state_of(vector)
+
+    def actions_of(self, ids: Ints, joint: Ints) -> list[Any]:
+        if not self.offers(Capability.OWN_STEP):
+            return super().actions_of(ids, joint)
+        return list(map(roster_of(self).action_of, joint))
+
+
+def roster_of(model: Model) -> Roster:
+    """Return the members and links of a fleet's model."""
+    roster: Roster = model.forms.structure
+    return roster

@@ -13,8 +13,8 @@ import numpy as np
 
 from adprun.compiling.loops import compiled, outlined, vectorised
 from adprun.core.arrays import Floats, Ints, scratch
-from adprun.models.fleet.links import has_unit_link
-from adprun.models.fleet.stepping import FleetArrays, Roster
+from adprun.fleets.links import has_unit_link
+from adprun.fleets.stepping import FleetArrays, Roster
 
 SORTING, KNAPSACK, REPAIR = range(3)
 MOST_KNAPSACK = 1e7  # cells times actions times members

@@ -9,9 +9,10 @@ from adprun.core.errors import note
 from adprun.core.monitor import Monitor
 from adprun.evaluation.score import Score
 from adprun.evaluation.scorer import Scorer
-from adprun.parts.fleets import usual_prices
+from adprun.fleets.prices import usual_prices
+from adprun.fleets.statement import roster_of
+from adprun.fleets.values import FleetValues
 from adprun.parts.solving import priced_parts
-from adprun.policies.fleet_values import FleetValues
 from adprun.policies.policy import ValueFunction
 from adprun.policies.solution import Solution
 
@@ -20,7 +21,7 @@ WORTHLESS = 1e-6  # of a usual reward: a price that is no more leaves the link o
 
 class FleetScorer(Scorer):
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
-        score, roster = super().score(solution, monitor), self.model.forms.roster
+        score, roster = super().score(solution, monitor), roster_of(self.model)
         if score.bound_method == "Lagrangian":
             paid = usual_prices(self._values.priced) * np.abs(roster.arrays.uses).max(axis=0)
             is_free = (paid <= WORTHLESS * np.abs(roster.reward).mean()) & ~roster.links.equalities

@@ -27,7 +27,6 @@ from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
 from adprun.core.threads import in_parallel
-from adprun.features.worlds import FINAL, Sight, plain_sight, write_sight
 from adprun.models.beliefs import believed_params, named_arrays
 from adprun.models.model import Model
 from adprun.models.simulator import (
@@ -55,6 +54,7 @@ from adprun.numerics.statistics import sobol_points
 from adprun.policies.policy import ValueFunction, acting
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import StateIndex, find, index_states
+from adprun.worlds.inputs import FINAL, Sight, plain_sight, write_sight
 
 WORK_A_CALL = 5e5
 TINY = 1e-200

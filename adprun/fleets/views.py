@@ -6,24 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from adprun.algos.fleets import fleet_entrants
 from adprun.compiling.streams import stream
-from adprun.core.arrays import Floats, Ints
+from adprun.core.arrays import Floats, Ints, group_argmax, group_max, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor, unwatched
 from adprun.core.wording import brief, number, percent
 from adprun.exact.proved import Task
 from adprun.exact.solving import optimal_values
-from adprun.models.fleet.joint import joint_table
-from adprun.models.fleet.stepping import Roster
+from adprun.fleets.joint import joint_table
+from adprun.fleets.policy import FleetPolicy, ScoredPolicy
+from adprun.fleets.prices import usual_prices
+from adprun.fleets.race import fleet_entrants
+from adprun.fleets.resolving import ResolvingPolicy
+from adprun.fleets.statement import roster_of
+from adprun.fleets.stepping import Roster
+from adprun.fleets.values import FleetValues
 from adprun.models.model import Model
-from adprun.parts.fleets import usual_prices
 from adprun.parts.solving import priced_parts, repriced
-from adprun.policies.fleet_values import FleetValues
-from adprun.policies.fleets import FleetPolicy, ScoredPolicy, roster_of
-from adprun.policies.resolving import ResolvingPolicy
-from adprun.policies.rows import priorities
+from adprun.policies.policy import Valuation
+from adprun.policies.rows import MOST_ROWS, Batch
 from adprun.policies.stepping import StepPolicy
 from adprun.reports.page import Chart, Grid, Panel, Series
 from adprun.simulation.paths import step_cost, walk
@@ -35,7 +37,7 @@ MOST_KINDS, MOST_STATES, MOST_LINKS = 6, 60, 4
 REACH = 0.25  # of a limit, on each side of it
 
 
-def fleet_charts(model: Model, policy: StepPolicy) -> list[Chart | Grid]:
+def fleet_charts(model: Model, policy: StepPolicy, *_: Any) -> list[Chart | Grid]:
     roster = roster_of(model)
     values = FleetValues(model, model.latest("prices") or priced_parts(model, 1.0, unwatched))
     tried = [
@@ -148,12 +150,12 @@ def _tried_limits(values: FleetValues, policy: StepPolicy, link: int) -> list[tu
 
 def _with_roster(model: Model, roster: Roster) -> Model:
     if model.offers(Capability.OWN_STEP):
-        forms = model.forms._replace(simulator=lambda: roster.simulator, roster=roster)
+        forms = model.forms._replace(simulator=lambda: roster.simulator, structure=roster)
     else:
         table = joint_table(roster, 4 * model.env.max_outcomes)  # type: ignore[attr-defined]
         if table is None:
             raise InputError("It is too large.")
-        forms = model.forms._replace(table=lambda: table, roster=roster)
+        forms = model.forms._replace(table=lambda: table, structure=roster)
     return Model(model.env, 0, _forms=forms)
 
 
@@ -210,3 +212,49 @@ def _priorities(roster: Roster, scored: ScoredPolicy, policy: StepPolicy) -> Ite
     ]
     yield Chart("policy", caption, panels)
     yield Grid(caption, ["members", "state", "best action that uses a link", "priority"], rows)
+
+
+def priorities(
+    policy: ScoredPolicy, member: int, stage: int
+) -> tuple[list[Any], list[Any], Floats]:
+    """A member's states that have a choice; in each, the best action among those that use more than
+    the least, and what it gains on the best of the others."""
+    roster, table, own = policy.roster, policy.table, policy.roster.table_of(member)
+    rows = slice(roster.first_rows[member], roster.first_rows[member] + len(own.states))
+    pairs, first = roster.pairs_at(stage, rows)
+    version = (
+        min(stage, len(table.scores) - 1) if not len(table.offsets) else len(table.offsets) * 3 // 4
+    )
+    owner, actions = owners(first), roster.arrays.action[pairs]
+    scores = table.scores[version, rows.start + table.shift[member] + owner, actions]
+    load = np.abs(roster.arrays.uses[pairs]).sum(axis=1)
+    is_more = load > np.minimum.reduceat(load, first[:-1])[owner]
+    using, idle = (np.where(mask, scores, -np.inf) for mask in (is_more, ~is_more))
+    best, gains = (
+        first[:-1] + group_argmax(using, first),
+        group_max(using, first) - group_max(idle, first),
+    )
+    kept = np.flatnonzero(np.isfinite(gains))
+    return [own.states[k] for k in kept], [own.actions[a] for a in actions[best[kept]]], gains[kept]
+
+
+def priority_rows(
+    policy: FleetPolicy, model: Model, found: Valuation | None, as_text: bool
+) -> Iterator[Batch] | None:
+    """None unless the policy is one of priorities."""
+    stages, roster = range(policy.period), policy.roster
+    count = len(stages) * np.diff(roster.first_row)[roster.members.kind].sum()
+    if not (isinstance(policy, ScoredPolicy) and policy.deterministic) or count > MOST_ROWS // 10:
+        return None
+
+    def batch(member: int, stage: int) -> Batch:
+        states, actions, gains = priorities(policy, member, stage)
+        named = [list(map(str, own)) if as_text else own for own in (states, actions)]
+        columns = {"member": [member] * len(states), "state": named[0], "action": named[1]}
+        return (
+            columns
+            | {"priority": gains.tolist()}
+            | ({"stage": [stage] * len(states)} if len(stages) > 1 else {})
+        )
+
+    return (batch(member, stage) for stage in stages for member in range(len(roster)))

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.core.arrays import Floats, Ints, owners
-from adprun.models.fleet.members import MemberTable
-from adprun.models.fleet.stepping import Roster
+from adprun.fleets.members import MemberTable
+from adprun.fleets.stepping import Roster
 from adprun.tables.build import Outcomes, build_staged_table, build_table
 from adprun.tables.mdp import Table
 from adprun.tables.space import Spelt

@@ -3,13 +3,12 @@
 Members that are alike are solved once, as a table whose start sums to their number.
 """
 
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from adprun.core.arrays import Floats, group_argmax, group_sum, offsets, owners
-from adprun.models.fleet.stepping import Roster
+from adprun.fleets.stepping import Roster
 from adprun.parts.prices import Dual, Priced
 from adprun.parts.tables import PartArrays, PartTable, Split
 
@@ -28,7 +27,16 @@ def fleet_split(roster: Roster) -> Split:
     tables = [_table(roster, slice(*rows)) for rows in pairwise(roster.first_row[cuts].tolist())]
     names, limits, equalities, _ = roster.links
     return Split(
-        roster.criterion, tables, names, limits, equalities, np.ones((1, 1)), None, False, False
+        roster.criterion,
+        tables,
+        names,
+        limits,
+        equalities,
+        np.ones((1, 1)),
+        None,
+        False,
+        False,
+        is_declared=False,
     )
 
 
@@ -55,22 +63,6 @@ def _table(roster: Roster, rows: slice) -> PartTable:
     )
     choice = np.broadcast_to(np.int32(0), (len(counts), counts.max()))  # only its shape is used
     return PartTable([], np.arange(rows.start, rows.stop)[:, None], part, none, choice, none)
-
-
-def sampled(split: Split, count: int) -> Split:
-    """About so many tables, which stand for all. They are spread evenly, in a rough order."""
-    tables = sorted(
-        split.tables,
-        key=lambda table: (len(table.states), table.arrays.reward.sum(), table.arrays.chance[0]),
-    )
-    ends = np.cumsum([table.arrays.start.sum() for table in tables])
-    places = np.searchsorted(ends, (np.arange(count) + 0.5) / count * ends[-1])
-    kept = []
-    for place, times in zip(*np.unique(places, return_counts=True), strict=True):
-        part = tables[place].arrays
-        start = part.start / part.start.sum() * times * ends[-1] / count
-        kept.append(replace(tables[place], arrays=part._replace(start=start)))
-    return replace(split, tables=kept)
 
 
 def usual_prices(priced: Priced) -> Floats:

@@ -11,12 +11,13 @@ from adprun.compiling.streams import Stream
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability
 from adprun.core.errors import require_memory
-from adprun.models.fleet.stepping import FleetArrays
+from adprun.fleets.policy import ScoredPolicy, Scores, finite_scores
+from adprun.fleets.prices import action_worths, relaxed_chances
+from adprun.fleets.statement import roster_of
+from adprun.fleets.stepping import FleetArrays
 from adprun.models.model import Model
 from adprun.models.simulator import Options
-from adprun.parts.fleets import action_worths, relaxed_chances
 from adprun.parts.prices import Priced
-from adprun.policies.fleets import ScoredPolicy, Scores, finite_scores, roster_of
 from adprun.policies.policy import (
     ValueFunction,
     expected_worth,
@@ -41,6 +42,8 @@ class FleetValues(ValueFunction):
 
     model: Model
     priced: Priced
+
+    weighs_every_outcome = True
 
     def at(self, states: Array, time: int = 0) -> Floats:
         return self.rows[self._version(time)][states].sum(axis=1)
@@ -100,7 +103,7 @@ class FleetValues(ValueFunction):
         return time if self.model.criterion.horizon else int(block[min(time, len(block) - 1)])
 
 
-def control_program(model: Model, values: ValueFunction | None) -> tuple[Code, Any]:
+def fleet_control(model: Model, values: ValueFunction | None) -> tuple[Code, Any]:
     """With no values it has the same type, and is never called."""
     if program := values and values.program():
         return program

@@ -17,8 +17,8 @@ from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Bools, Floats, Ints, Sparse, group_argmax, group_sum, offsets, owners
 from adprun.core.environment import Criterion, Environment
 from adprun.core.errors import InfeasibleError, InputError
-from adprun.models.fleet.links import Links, reserves
-from adprun.models.fleet.members import Members, MemberTable
+from adprun.fleets.links import Links, reserves
+from adprun.fleets.members import Members, MemberTable
 from adprun.models.simulator import CompiledSimulator, Options
 
 MEMBER_COST = 0.2  # of choosing for one and moving it, in the steps of `step_cost`

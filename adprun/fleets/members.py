@@ -13,8 +13,8 @@ from adprun.core.arrays import Floats, Ints, offsets
 from adprun.core.environment import sign_of
 from adprun.core.errors import InputError
 from adprun.core.monitor import Progress
+from adprun.fleets.reading import Member, Pair, read_member, under_criterion
 from adprun.models.events import EventModel
-from adprun.models.fleet.reading import Member, Pair, read_member, under_criterion
 from adprun.models.plain import PlainEnvironment
 from adprun.tables.space import matching
 

@@ -41,16 +41,11 @@ from adprun.models.simulator import (
     evolve,
     is_allowed,
 )
-from adprun.policies.continuation import (
-    Continuation,
-    ContinuationValues,
-    InnerEvents,
-    write_worths,
-)
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import walk
-from adprun.simulation.worlds import LevelList, most_levels, too_many_levels
 from adprun.tables.index import add_state
+from adprun.worlds.continuation import Continuation, ContinuationValues, InnerEvents, write_worths
+from adprun.worlds.paths import LevelList, most_levels, too_many_levels
 
 POINTS, WORK = 16e6, 1e8  # at an effort of 1: inner events in all, and the most that they cost
 FEWEST_PATHS = 200  # the sums are skewed, and with fewer the intervals miss too often

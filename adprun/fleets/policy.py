@@ -15,11 +15,12 @@ from adprun.compiling.streams import Stream, stream, uniform
 from adprun.core.arrays import Array, Floats, Ints, owners, scratch
 from adprun.core.environment import Capability
 from adprun.core.errors import InfeasibleError, TooLargeError, must_fit, require_memory
+from adprun.fleets.allocation import Allocation, allocate, allocation_cost
+from adprun.fleets.statement import roster_of
+from adprun.fleets.stepping import FleetArrays, Roster, pairs_in
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, WAITING, fail
-from adprun.models.fleet.stepping import FleetArrays, Roster, pairs_in
 from adprun.models.model import Model
 from adprun.models.simulator import Options, copy
-from adprun.policies.allocation import Allocation, allocate, allocation_cost
 from adprun.policies.policy import (
     Decider,
     Drawer,
@@ -30,11 +31,6 @@ from adprun.tables.space import action_labels
 
 CALL_COST = 100  # of asking Python, in the steps of `step_cost`
 WANTED, EXACT, _INFEASIBLE, _RAISED = range(1, 5)  # what Python answers; 0 if it is not asked
-
-
-def roster_of(model: Model) -> Roster:
-    roster: Roster = model.forms.roster
-    return roster
 
 
 class Scores(NamedTuple):

@@ -1,11 +1,16 @@
 """The best of a fleet's policies, by a race with its members' values as a control variate."""
 
+from dataclasses import replace
+
+from adprun.algos.auto import won_by
+from adprun.core.deadline import Deadline
 from adprun.core.monitor import Monitor
+from adprun.fleets.resolving import ResolvingPolicy, can_be_counted
+from adprun.fleets.statement import roster_of
+from adprun.fleets.values import FleetValues
 from adprun.models.model import Model
 from adprun.parts.solving import priced_parts
-from adprun.policies.fleet_values import FleetValues
-from adprun.policies.fleets import roster_of
-from adprun.policies.resolving import ResolvingPolicy, can_be_counted
+from adprun.policies.solution import Solution
 from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import Entrant, Placing, Race, ranked
 
@@ -47,3 +52,17 @@ def fleet_race(
             first, second = heat(holder, [rival], f"against {rival.name}")
             placings = [*placings, second] if first.entrant is holder else [first, *placings]
     return values, placings
+
+
+def by_race(
+    model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
+) -> Solution:
+    effort = deadline.limited(effort)
+    with monitor.until(deadline):
+        values, placings = fleet_race(model, effort, seed, monitor)
+    return replace(
+        won_by(model, placings),
+        bound=model.signed(values.priced.bound),
+        bound_method="Lagrangian",
+        _value_function=values,
+    )
