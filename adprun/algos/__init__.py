@@ -1,4 +1,14 @@
-"""The methods. Each family stands alone, and declares what it needs of a model."""
+"""The methods. Each stands alone, and declares what it needs of a model.
+
+    auto                    picks among the others
+    exact                   value iteration, policy iteration and the linear program
+    rollout, value_network  the two general learners, which share `learning`
+    lagrangian              the policy that a model's parts suggest
+    fixed, tune, saved      a rule or a stored policy
+    td, alp, gradient, samw, spar   the methods of the five papers
+
+A method maximises, and returns a `Solution`. It never scores that solution: `evaluation` does.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -58,7 +68,11 @@ class Algorithm(Settings):
         raise NotImplementedError
 
     def run(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        """Solve, without the actions that risk an infinite loss if the method cannot bear them."""
+        """Return what `solve` finds, marked with its model and its work.
+
+        A method that cannot bear an infinite loss is given the model without the actions that
+        risk one.
+        """
         if self.weighs_actions and model.has_too_many_actions:
             raise InputError(
                 f"The model has {model.simulator.actions:,} actions, too many to weigh one by one. "
@@ -73,6 +87,7 @@ class Algorithm(Settings):
         return replace(found, _model=model, _work=monitor.work)
 
     def _without_ruin(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        """Solve the model's safe part, and return the policies as tables on the whole model."""
         safe = spared(model)
 
         def lifted(policy: Any) -> Policy:
@@ -86,11 +101,12 @@ class Algorithm(Settings):
 
     @classmethod
     def unhandled(cls, env: Environment) -> list[str]:
+        """Return, in words, what the environment demands that this method cannot deal with."""
         return sorted(each.value for each in env.capabilities() & DEMANDING - cls.handles)
 
     @classmethod
     def criteria_on(cls, env: Environment) -> list[Kind]:
-        """The criteria under which this method fits the environment."""
+        """Return the criteria under which this method fits the environment."""
         offered = set() if cls.unhandled(env) else env.capabilities()
         usable = {kind for need, kinds in cls.needs.items() if need in offered for kind in kinds}
         return [kind for kind in env.criteria if kind in usable]
@@ -102,7 +118,10 @@ def admit(algorithm: type[Algorithm], capability: Capability, criteria: tuple[Ki
 
 
 def _is_known_ruinous(model: Model) -> bool:
-    """A model that can be simulated is listed to find out only if it may have dead ends."""
+    """Return whether some reward is minus infinity, as far as that is worth finding out.
+
+    A model that can be simulated is listed for this only if it may have dead ends.
+    """
     if not model.offers(Capability.OWN_STEP):
         return model.is_ruinous
     may_list = model.forms.has_dead_ends and model.lists_actions and model.fits(LISTED_STATES)

@@ -1,4 +1,19 @@
-"""The right method for the model, chosen by trying those that fit."""
+"""The right method for the model, chosen by trying those that fit.
+
+A model that can be listed is solved exactly. For any other, `approximate` takes these steps:
+
+1. Gather the *entrants*: the model's rules, each tuned; and the Lagrangian policy, if it has parts.
+2. Race them on common random numbers (`simulation.race`). The winner is the *start*.
+3. Let the two learners, a value network and rollouts, each try to improve on the start. Both make
+   an *opening* of a few rounds, and then meet in a *duel*, which is a race of two. The one that is
+   ahead gets the rest of its budget. The other gets its own only if the first comes to nothing, or
+   if it may yet catch up.
+4. Return the learned policy if it beats the start on fresh paths, and otherwise the start.
+
+None of these paths is one that the score will use, so a policy that won by chance gains nothing
+there. Work is counted in the steps of a small model, and so the result does not depend on the
+clock.
+"""
 
 import math
 from collections.abc import Sequence
@@ -19,28 +34,40 @@ from adprun.core.errors import TooLargeError
 from adprun.core.monitor import Monitor
 from adprun.core.settings import Natural, Positive
 from adprun.models.model import Model
+from adprun.policies.priced import PartValues
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import Entrant, Placing, raced, ranked, require_limits_met
 
-MOST_SCORED = 5_000  # actions, beyond which a network with a score for each has little hope
-OPENING = 3  # rounds of each learner, which take about an eighth of its budget
-DUEL_WORK, FINAL_DUEL = 8_000_000, 5  # for each policy at an effort of 1; and times that
-NEAR, FAR, HOPELESS = 0.03, 0.15, 1.0  # how far behind a learner is, as a share of the value
-OUT_OF_REACH = 2  # times the distance from the start to the bound
+# Rollouts train a network with a score for each action. With more actions it has little hope.
+MOST_SCORED = 5_000
+# The rounds of each learner's opening, about an eighth of its budget. More would pick the leader
+# more surely, and waste more on the other.
+OPENING = 3
+# The work for each policy in a duel, at an effort of 1. More tells closer policies apart.
+DUEL_WORK = 8_000_000
+# The last duel picks the result, so it gets this many times as much.
+FINAL_DUEL = 5
+
+# The next three are distances between the learners, as shares of the value. Raising any of them
+# gives the one behind more chances, at the cost of time.
+NEAR = 0.03  # within this it goes on, however slowly it gains
+FAR = 0.15  # beyond this it does not, however fast it gains
+HOPELESS = 1.0  # beyond this after one round, rollouts do not even finish their opening
+
+# Learning is given up if it opens behind the start by this many times the most that it could gain.
+OUT_OF_REACH = 2
 
 
 class Auto(Exact):
     """Exact if the model fits. Otherwise the best of a race, on paths that the score never sees.
 
     The entrants are the tuned rules, the Lagrangian policy, and a network that starts from the best
-    of those. Both learners make a start, and the one that is ahead goes on; the other has its turn
-    if that comes to nothing, or if it may yet catch up. An asset with no known law is left to SPAR.
+    of those. A family of models may have its own way: an asset with no known law is left to SPAR.
     """
 
     needs = {**Exact.needs, Capability.SIMULATOR: KINDS}
-
     handles = DEMANDING
     weighs_actions = False
 
@@ -50,11 +77,11 @@ class Auto(Exact):
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         deadline = Deadline(self.seconds)
-        if model.offers(Capability.OWN_STEP):
+        if model.offers(Capability.OWN_STEP):  # it can be simulated without a list of its states
             with suppress(TooLargeError):
                 if model.lists_actions and model.fits(self.max_states):
                     return super().solve(model, seed, monitor)
-        elif Exact.criteria_on(model.env):  # it could not be simulated unless it were listed either
+        elif Exact.criteria_on(model.env):  # any method would have to list it, whatever its size
             return super().solve(model, seed, monitor)
         return approximate(model, self.effort, seed, monitor, deadline)
 
@@ -63,46 +90,38 @@ class Auto(Exact):
 def approximate(
     model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
 ) -> Solution:
-    """The best that can be done for a model beyond exact reach."""
+    """Return the best policy that can be found for a model beyond exact reach."""
     if found := direct_fit(model, effort, seed, monitor, deadline):
         return found
     if model.limits:
         with monitor.until(deadline):
-            return _by_rules(model, deadline.limited(effort), seed, monitor)
-    priced = None
+            return _best_rule(model, deadline.limited(effort), seed, monitor)
+
+    lagrangian = None
     if model.lists_actions and model.criterion.kind in Lagrangian.criteria_on(model.env):
-        priced = Lagrangian(effort=deadline.limited(effort)).solve(model, seed, monitor)
-    values: Any = priced._value_function if priced else None
+        lagrangian = Lagrangian(effort=deadline.limited(effort)).solve(model, seed, monitor)
+    values = None
     with monitor.until(deadline):
         entrants = rule_entrants(model, seed, effort, monitor)
-        if priced and isinstance(priced.policy, StepPolicy):
-            entrants.append(Entrant("lagrangian", priced.policy))
-            values = solved_again(values, deadline.limited(effort), seed, monitor)
-            if values is not priced._value_function:
-                entrants.append(Entrant("lagrangian, solved again", values.greedy()))
+        if lagrangian:
+            priced, values = _priced_entrants(lagrangian, deadline.limited(effort), seed, monitor)
+            entrants += priced
         placings = raced(model, entrants, seed, deadline.limited(effort))
-        contest = _Contest(model, placings[0].entrant, effort, seed, monitor)
-        room = model.signed(priced.bound) - placings[0].value if priced else math.inf
-        learner, learned = contest.outcome(room)
-    winner = learned or placings[0]
-    others = [
-        each for each in contest.placings + placings if each.entrant.name != winner.entrant.name
-    ]
+        start = placings[0]
+        most_to_gain = model.signed(lagrangian.bound) - start.value if lagrangian else math.inf
+        contest = _Contest(model, start.entrant, effort, seed, monitor)
+        learner, learned = contest.outcome(most_to_gain)
+
+    winner = learned or start
+    name = winner.entrant.name
+    others = [placing for placing in contest.placings + placings if placing.entrant.name != name]
     return replace(
         won_by(model, [winner, *ranked(others)], ended=learner.ending()),
-        bound=priced.bound if priced else None,
+        bound=lagrangian.bound if lagrangian else None,
         bound_method="Lagrangian",
         _bound_is_declared=True,
         _value_function=values,
     )
-
-
-def _by_rules(model: Model, effort: float, seed: int, monitor: Monitor) -> Solution:
-    """No learner heeds limits."""
-    placings = raced(model, rule_entrants(model, seed, effort, monitor), seed, effort)
-    require_limits_met(model, placings[0], "The model is too large to list, and no rule")
-    others = [placing for placing in placings[1:] if not placing.shortfall()]
-    return won_by(model, [placings[0], *others])
 
 
 def won_by(model: Model, placings: Sequence[Placing], **details: Any) -> Solution:
@@ -116,74 +135,122 @@ def won_by(model: Model, placings: Sequence[Placing], **details: Any) -> Solutio
     return Solution(policy=winner.policy, stop="budget", parameters=parameters)
 
 
+def _best_rule(model: Model, effort: float, seed: int, monitor: Monitor) -> Solution:
+    """Return the best tuned rule that meets the model's limits, since no learner heeds them."""
+    placings = raced(model, rule_entrants(model, seed, effort, monitor), seed, effort)
+    require_limits_met(model, placings[0], "The model is too large to list, and no rule")
+    others = [placing for placing in placings[1:] if not placing.shortfall()]
+    return won_by(model, [placings[0], *others])
+
+
+def _priced_entrants(
+    lagrangian: Solution, effort: float, seed: int, monitor: Monitor
+) -> tuple[list[Entrant], PartValues]:
+    """Return the policies that the parts' prices suggest, and the latest values of the parts."""
+    first = lagrangian._value_function
+    assert isinstance(first, PartValues) and isinstance(lagrangian.policy, StepPolicy)
+    entrants = [Entrant("lagrangian", lagrangian.policy)]
+    values = solved_again(first, effort, seed, monitor)
+    if values is not first:
+        entrants.append(Entrant("lagrangian, solved again", values.greedy()))
+    return entrants, values
+
+
 class _Contest:
-    """Between the two learners. Rollouts give the quicker policy, so they win a tie."""
+    """Shares the work between the two learners. Rollouts give the quicker policy, so win a tie.
+
+    A learner has *settled* when its latest policies agree, so that more rounds would gain nothing.
+    """
 
     def __init__(
         self, model: Model, start: Entrant, effort: float, seed: int, monitor: Monitor
     ) -> None:
+        self._model = model
         self._values = ValueRounds(model, start, effort, seed, monitor)
         self._rollouts = RolloutRounds(model, start, effort, seed, monitor)
-        self._model, self._work = model, effort * DUEL_WORK
+        self._duel_work = effort * DUEL_WORK
         self.placings: list[Placing] = []  # of their latest duel, if there was one
 
-    def outcome(self, room: float) -> tuple[Rounds, Placing | None]:
-        """The learner that has the last word, and its policy if that beats the start.
+    def outcome(self, most_to_gain: float) -> tuple[Rounds, Placing | None]:
+        """Return the learner that has the last word, and its placing if that beats the start.
 
-        `room` is the most that could be gained. Learning that opens far further behind is given up.
+        `most_to_gain` is the distance from the start to a bound, or infinity if there is none.
         """
-        if room < math.inf and self._model.simulator.actions <= MOST_SCORED:
+        if most_to_gain < math.inf and self._can_roll_out:
             self._values.advance(OPENING)
-            if self._values.lag > OUT_OF_REACH * room:
+            if self._values.lag > OUT_OF_REACH * most_to_gain:
                 return self._values, None
+
         leader, other = self._opened()
         leader.advance()
         found = leader.winner()
-        if not self._model.lists_actions or (found and not self._may_catch_up(other, leader)):
+        if not self._model.lists_actions:  # rollouts cannot run at all
             return leader, found
+        if found and not self._may_catch_up(other, leader):
+            return leader, found
+
         other.advance()
-        if not (rival := other.winner()):
-            return (leader, found) if found else (other, None)
-        if found and self._ahead("final", {leader: found.entrant, other: rival.entrant}) is leader:
-            return leader, found
-        return other, rival
+        rival = other.winner()
+        if found and rival:
+            entrants = {leader: found.entrant, other: rival.entrant}
+            ahead = self._duel("final", entrants, FINAL_DUEL * self._duel_work)
+            return (leader, found) if ahead is leader else (other, rival)
+        return (leader, found) if found else (other, rival)
+
+    @property
+    def _can_roll_out(self) -> bool:
+        return self._model.simulator.actions <= MOST_SCORED
 
     def _opened(self) -> tuple[Rounds, Rounds]:
-        """After their opening rounds: the one that is ahead, and the other."""
-        values, rollouts = self._values, self._rollouts
-        if self._model.simulator.actions > MOST_SCORED:
+        """Run the openings, and return the learner that is ahead and then the other."""
+        values = self._values
+        rollouts = self._rollouts
+        if not self._can_roll_out:
             return values, rollouts
         values.advance(OPENING)
-        leads = values.best is not None
-        for rounds in (1, OPENING):
+        values_lead = values.best is not None
+        for rounds in (1, OPENING):  # one round of rollouts may be enough to tell
             rollouts.advance(rounds)
             if not (values.best and rollouts.best):
                 break
-            leads = self._ahead("opening", {values: values.best, rollouts: rollouts.best}) is values
-            if leads and (values.has_settled or self._distance > HOPELESS * self._size):
+            entrants = {values: values.best, rollouts: rollouts.best}
+            values_lead = self._duel("opening", entrants, self._duel_work) is values
+            if values_lead and (values.has_settled or self._distance > HOPELESS * self._size):
                 break
-        return (values, rollouts) if leads else (rollouts, values)
+        return (values, rollouts) if values_lead else (rollouts, values)
 
     def _may_catch_up(self, other: Rounds, leader: Rounds) -> bool:
-        """Unless the leader has settled, the other goes on if it is near, or gaining fast."""
+        """Return whether the other learner is worth its budget, now that the leader has finished.
+
+        It is if the leader has not settled, and the other is ahead, near, or gaining fast.
+        """
         if leader.has_settled or other.is_over or not (other.best and leader.best):
             return False
-        if self._ahead("review", {leader: leader.best, other: other.best}) is other:
+        entrants = {leader: leader.best, other: other.best}
+        if self._duel("review", entrants, self._duel_work) is other:
             return True
-        size = self._size
-        return self._distance < min(max(NEAR * size, 2 * other.last_gain), FAR * size)
+        # Each round tends to gain less than the last, so all the rest may gain about twice as much.
+        reach = max(NEAR * self._size, 2 * other.last_gain)
+        return self._distance < min(reach, FAR * self._size)
+
+    def _duel(self, purpose: str, entrants: dict[Rounds, Entrant], work: float) -> Rounds:
+        """Race a policy of each learner, and return the learner that is ahead.
+
+        Each purpose has paths of its own.
+        """
+        by_rollouts, by_values = self._values.duel(
+            entrants[self._rollouts], entrants[self._values], work, purpose
+        )
+        self.placings = [by_rollouts, by_values]
+        return self._values if by_values.beats(by_rollouts) else self._rollouts
 
     @property
     def _distance(self) -> float:
-        return abs(self.placings[0].gain_over(self.placings[1])[0])
+        """Between the two values in the latest duel."""
+        gain, _ = self.placings[0].gain_over(self.placings[1])
+        return abs(gain)
 
     @property
     def _size(self) -> float:
+        """The smaller of those values in size, which distances are shares of."""
         return min(abs(placing.value) for placing in self.placings)
-
-    def _ahead(self, purpose: str, entrants: dict[Rounds, Entrant]) -> Rounds:
-        values, rollouts = self._values, self._rollouts
-        work = self._work * (FINAL_DUEL if purpose == "final" else 1)
-        quick, slow = values.duel(entrants[rollouts], entrants[values], work, purpose)
-        self.placings = [quick, slow]
-        return values if slow.beats(quick) else rollouts

@@ -23,6 +23,8 @@ from adprun.policies.stepping import ListedValues, TablePolicy
 
 
 class _ExactMethod(Algorithm):
+    """What the exact methods share. They differ only in the `method` that they ask `exact` for."""
+
     method: ClassVar[Method]
     handles = frozenset({Capability.FLEET, Capability.LIMITS})
     handles_ruin = True
@@ -31,14 +33,56 @@ class _ExactMethod(Algorithm):
     max_iterations: Count
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        solver = getattr(self, "solver", "HIGHS")
-        task = Task(self.tolerance, None, self.max_iterations, monitor, self.method, solver)
-        return (_limited_solution if model.limits else exact_solution)(model, task)
+        task = Task(
+            tolerance=self.tolerance,
+            start=None,
+            max_iterations=self.max_iterations,
+            monitor=monitor,
+            method=self.method,
+            solver=getattr(self, "solver", "HIGHS"),
+        )
+        if model.limits:
+            return _limited_solution(model, task)
+        return exact_solution(model, task)
+
+
+@singledispatch
+def exact_solution(model: Model, task: Task) -> Solution:
+    """Return the optimal policy and values of a model with no limits. A family may have its own."""
+    space = model.space
+    task = replace(task, start=space.start)
+    found, rules = optimal_values(model, task)
+    found = exact_at_ends(model, found)
+    # Whether the method converged is judged before the cut tails, which no iteration can mend.
+    stop = verdict(found, task, *found.at(space.start))
+    found = with_tails(model, found)
+    estimate, error = found.at(space.start)
+    rules = np.atleast_2d(rules)
+    policy = TablePolicy(rules.astype(np.int32) if rules.itemsize > 4 else rules, space)
+    values = found.bias if model.criterion.kind == "average" else found.values
+    return Solution(
+        policy=policy,
+        stop=stop,
+        estimate=model.signed(estimate),
+        estimate_error=error,
+        bound=model.signed(estimate + error) if np.isfinite(error) else None,
+        error=found.error,
+        values=model.signed(space.by_stage(found.values, np.nan)),
+        bias=model.signed_bias(found.bias),
+        parameters=model.env.summarise(space, rules[0]),
+        _value_function=None if values is None else ListedValues(model, values, policy),
+    )
 
 
 def _limited_solution(model: Model, task: Task) -> Solution:
+    """Return the best policy that meets the model's limits, which may have to toss coins.
+
+    The optimum lies between the value of the best mixture found and the bound that its prices
+    prove. The estimate is the middle. Cut tails add to the error, each at its limit's price.
+    """
     found = solve_limited(model, replace(task, start=model.space.start))
-    value, error = float(found.bound + found.value) / 2, float(found.bound - found.value) / 2
+    value = float(found.bound + found.value) / 2
+    error = float(found.bound - found.value) / 2
     tails = model.tail_errors(listed=True)
     error += tails[0] + tails[1:] @ np.abs(model.limits.weights) @ found.prices
     error += ROUNDED * abs(value)
@@ -47,10 +91,8 @@ def _limited_solution(model: Model, task: Task) -> Solution:
     companions: dict[str, Policy] = {}
     if found.pure and is_random:
         companions["without a coin"] = TablePolicy(found.pure.rules, model.space)
-    is_precise = error <= max(
-        task.tolerance * min(1.0, model.backup.rounding.largest_reward),
-        WIDEST_ROUNDING * abs(value),
-    )
+    tolerance = task.tolerance * min(1.0, model.backup.rounding.largest_reward)
+    is_precise = error <= max(tolerance, WIDEST_ROUNDING * abs(value))
     return Solution(
         policy=policy,
         stop="converged" if is_precise else "budget",
@@ -67,15 +109,16 @@ def _attaining(model: Model, found: Constrained, task: Task) -> Policy:
     """Return a policy that is worth as much as the best mixture, or else the best that there is."""
     size = abs(found.value)
     slack = max(task.tolerance * min(1.0, size), 1e-7 * size)
-    is_whole = found.mixed.value >= found.value - slack
-    if is_whole and is_met(model, found.mixed.expectations).all():
+    loses_nothing = found.mixed.value >= found.value - slack
+    if loses_nothing and is_met(model, found.mixed.expectations).all():
         return TablePolicy(found.mixed.rules, model.space)
     if model.criterion.kind == "total":
         note(
             "The optimum tosses one coin at the start of a path, and keeps to the rules that it "
             "picks. A coin at every step would not attain it."
         )
-        return Mixture([(p, TablePolicy(rules, model.space)) for p, rules in found.mixture])
+        sides = [(chance, TablePolicy(rules, model.space)) for chance, rules in found.mixture]
+        return Mixture(sides)
     note(
         "The optimum mixes policies with separate recurrent classes, which could not be made "
         "one. A coin at the start would attain it, but on no single path. The policy is the "
@@ -88,31 +131,6 @@ def _attaining(model: Model, found: Constrained, task: Task) -> Policy:
     ]
     best = max(rivals, key=lambda column: column.value, default=found.mixed)
     return TablePolicy(best.rules, model.space)
-
-
-@singledispatch
-def exact_solution(model: Model, task: Task) -> Solution:
-    space, task = model.space, replace(task, start=model.space.start)
-    found, decision_rows = optimal_values(model, task)
-    found, decision_rows = exact_at_ends(model, found), np.atleast_2d(decision_rows)
-    stop, found = verdict(found, task, *found.at(space.start)), with_tails(model, found)
-    estimate, error = found.at(space.start)
-    policy = TablePolicy(
-        decision_rows.astype(np.int32) if decision_rows.itemsize > 4 else decision_rows, space
-    )
-    values = found.bias if model.criterion.kind == "average" else found.values
-    return Solution(
-        policy=policy,
-        stop=stop,
-        estimate=model.signed(estimate),
-        estimate_error=error,
-        bound=model.signed(estimate + error) if np.isfinite(error) else None,
-        error=found.error,
-        values=model.signed(space.by_stage(found.values, np.nan)),
-        bias=model.signed_bias(found.bias),
-        parameters=model.env.summarise(space, decision_rows[0]),
-        _value_function=None if values is None else ListedValues(model, values, policy),
-    )
 
 
 class Exact(_ExactMethod):

@@ -32,23 +32,26 @@ class Fixed(Algorithm):
     parameters: dict[str, Any] | None = None
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        rules, name = declared_rules(model.env), self.policy or next(iter(baselines(model)))
+        rules = declared_rules(model.env)
+        name = self.policy or next(iter(baselines(model)))
         if name in rules:
-            policy, parameters = rule_policy(model, rules[name], self._given(rules[name]), seed)
-            return Solution(
-                policy=policy, stop="converged", parameters={"rule": name, **parameters}
-            )
+            given = self._given_parameters(rules[name])
+            policy, parameters = rule_policy(model, rules[name], given, seed)
+            parameters = {"rule": name, **parameters}
+            return Solution(policy=policy, stop="converged", parameters=parameters)
         if self.parameters:
             raise InputError(f"algo.policy={name} takes no algo.parameters.")
-        return Solution(policy=self._named(model, name), stop="converged")
+        return Solution(policy=self._named_policy(model, name), stop="converged")
 
-    def _given(self, rule: Rule) -> dict[str, Any]:
-        first = (
-            {} if self.parameter is None else dict(zip(rule.grids, [self.parameter], strict=False))
-        )
-        return first | (self.parameters or {})
+    def _given_parameters(self, rule: Rule) -> dict[str, Any]:
+        """Return those that the user has set. `algo.parameter` stands for the rule's first."""
+        given = {}
+        if self.parameter is not None and rule.grids:
+            given[next(iter(rule.grids))] = self.parameter
+        return given | (self.parameters or {})
 
-    def _named(self, model: Model, name: str) -> Policy:
+    def _named_policy(self, model: Model, name: str) -> Policy:
+        """Return the policy in a file, an importable function, or else one of the baselines."""
         if name.lower().endswith(_TABLES):
             return given_policy(model, read_policy_table(Path(name).expanduser()))
         if "." in name and name not in baselines(model):

@@ -3,8 +3,6 @@
 from functools import singledispatch
 from itertools import product
 
-import numpy as np
-
 from adprun.algos import Algorithm
 from adprun.compiling.streams import stream
 from adprun.core.environment import Capability
@@ -19,8 +17,13 @@ from adprun.policies.solution import Solution
 from adprun.simulation.paths import walk
 from adprun.tables.index import index_states, locate_all
 
-REPLANNED = 0.3, 0.5, 0.7, 0.85  # shares of the horizon
-PLANS, REPLANNING_WORK = 16, 5e8  # at each of those; and the most outcomes in a pass over all
+# Under a horizon, prices are found again at these shares of it. Late stages gain the most.
+REPLANNED = 0.3, 0.5, 0.7, 0.85
+# From so many states at each of those, at an effort of 1. Each plan slows every decision.
+PLANS = 16
+# Fewer are made if one pass over them all would take more outcomes than this.
+REPLANNING_WORK = 5e8
+# The effort for each, which can be small because it starts from the first prices.
 REPLANNING_EFFORT = 0.25
 
 
@@ -62,27 +65,30 @@ def part_values(model: Model, priced: Priced) -> ValueFunction:
 
 
 def solved_again(values: PartValues, effort: float, seed: int, monitor: Monitor) -> PartValues:
-    """Under a horizon, with further prices that are found from states along the policy's paths.
+    """Return the values with further plans, priced from states along the policy's own paths.
 
     Prices from the start know nothing of how a path has gone. Topaloglu (2009) therefore solves
-    again along each path; this does so along a few, and the policy picks among the plans.
+    again along each path. This does so along a few, and the policy picks among the plans. It
+    returns the same values if there is no horizon, or no plan can be afforded.
     """
-    model, priced = values.model, values.priced
-    horizon, split = model.criterion.horizon, priced.split
+    model = values.model
+    priced = values.priced
+    horizon = model.criterion.horizon
     stages = sorted({int(share * horizon) for share in REPLANNED} - {0})
-    affordable = effort * REPLANNING_WORK / max(1, split.work * sum(horizon - t for t in stages))
-    if not (stages and priced.smoothing and (paths := int(min(effort * PLANS, affordable)))):
+    path_work = priced.split.work * sum(horizon - stage for stage in stages)
+    paths = int(min(effort * PLANS, effort * REPLANNING_WORK / max(1, path_work)))
+    if not (stages and priced.smoothing and paths):
         return values
     walks = walk(model, values.greedy(), paths, horizon, stream(seed, "plans"))
-    for stage, path in product(stages, range(paths)):
-        if walks.actions[path, stage] >= 0 and not monitor.deadline.has_passed():
-            places = model.places(walks.states[path, stage][None])
-            own = [
-                locate_all(index_states(t.states), places[:, t.coordinates]) for t in split.tables
-            ]
-            until = min((later for later in stages if later > stage), default=horizon)
-            priced = replanned(
-                priced, stage, np.concatenate(own).tolist(), until, REPLANNING_EFFORT
-            )
-            monitor.progress(stages.index(stage) * paths + path + 1, len(stages) * paths)
+    for number, (stage, path) in enumerate(product(stages, range(paths))):
+        if walks.actions[path, stage] < 0 or monitor.deadline.has_passed():
+            continue
+        places = model.places(walks.states[path, stage][None])
+        part_states = [
+            int(locate_all(index_states(table.states), places[:, table.coordinates])[0])
+            for table in priced.split.tables
+        ]
+        until = min((later for later in stages if later > stage), default=horizon)
+        priced = replanned(priced, stage, part_states, until, REPLANNING_EFFORT)
+        monitor.progress(number + 1, len(stages) * paths)
     return PartValues(model, priced)

@@ -1,4 +1,9 @@
-"""What the two general learners share: each starts from a rule, and improves in rounds."""
+"""What the two general learners share: each starts from a rule, and improves in rounds.
+
+The *start* is the best of the model's tuned rules, or of its simple stand-ins. After each *round* a
+learner has a best policy of its own, so it can be raced against another, stopped, or taken up
+again. Its result replaces the start only if it wins on fresh paths.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -13,18 +18,23 @@ from adprun.policies.solution import Solution
 from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import Entrant, Placing, raced
 
-SLIGHT = 1e-3  # of the value: a gain that is not worth more work
-MORE_EFFORT = 4  # times as much, which is suggested where the budget was too small
+# A gain below this share of the value is not worth more work. Less makes learning go on longer.
+SLIGHT = 1e-3
+# Where the budget ended too soon, the user is told to try this many times the effort.
+MORE_EFFORT = 4
 
 
 class Rounds(ABC):
-    """A learner at work. It has a best policy after each round, and can be taken up again."""
+    """A learner at work. A subclass defines one round, the work that is left, and the verdict."""
 
     def __init__(
         self, model: Model, start: Entrant, effort: float, seed: int, monitor: Monitor
     ) -> None:
-        self.model, self.start, self.effort = model, start, effort
-        self.seed, self.monitor = seed, monitor
+        self.model = model
+        self.start = start
+        self.effort = effort
+        self.seed = seed
+        self.monitor = monitor
         self.best: Entrant | None = None  # of its own policies
         self.done = 0  # rounds
         self.last_gain = 0.0  # of the latest round's policy over the one before
@@ -33,25 +43,26 @@ class Rounds(ABC):
         self.is_improving = False  # whether its budget ended before its progress did
 
     def advance(self, last: float = float("inf")) -> None:
-        """Until it has done so many rounds, or is over, or must stop."""
+        """Go on until so many rounds are done in all, or learning is over, or time is up."""
         while not (self.is_over or self.done >= last or self.monitor.deadline.has_passed()):
             self.monitor.due_work = self.monitor.work + self.work_left() if self.done else None
             self.one_round()
             self.done += 1
 
     @abstractmethod
-    def one_round(self) -> None: ...
+    def one_round(self) -> None:
+        """Learn some more, and bring `best` and the flags up to date."""
 
     @abstractmethod
     def work_left(self) -> float:
-        """If it does not stop early."""
+        """Return the work of the remaining rounds, if it does not stop early."""
 
     @abstractmethod
     def winner(self) -> Placing | None:
-        """Its best policy, if that beats the start on fresh paths."""
+        """Return its best policy's placing, or None unless that beats the start on fresh paths."""
 
     def ending(self) -> str:
-        """Why it stopped. If more effort would help, the user is told."""
+        """Return why it stopped. If more effort would help, the user is told."""
         if cause := self.monitor.deadline.cause:
             return cause
         if self.is_improving:
@@ -70,12 +81,14 @@ class Learner(Algorithm):
     seconds: Positive | None = None
 
     def rounds(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Rounds:
+        """Return the learner, ready for its first round."""
         raise NotImplementedError
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         with monitor.until(Deadline(self.seconds)):
             entrants = rule_entrants(model, seed, self.effort, monitor)
-            start = raced(model, entrants, seed, monitor.deadline.limited(self.effort))[0].entrant
+            placings = raced(model, entrants, seed, monitor.deadline.limited(self.effort))
+            start = placings[0].entrant
             rounds = self.rounds(model, start, seed, monitor)
             rounds.advance()
             winner = rounds.winner()

@@ -10,15 +10,16 @@ from adprun.assets.policy import SlopePolicy
 from adprun.assets.recursion import mean_prices, recurse
 from adprun.assets.statement import Asset, AssetModel, Paths
 from adprun.assets.trading import follow, scoring_paths
-from adprun.bounds import Bound, BoundMethod, Limits
+from adprun.bounds import Bound, BoundBudget, BoundMethod
 from adprun.compiling.streams import generator
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import TooLargeError, note
 from adprun.core.monitor import Monitor
 from adprun.evaluation.gaps import with_gap
+from adprun.evaluation.optimum import Optimum
 from adprun.evaluation.score import Score
-from adprun.evaluation.scorer import Effort, Optimum, Scorer
+from adprun.evaluation.scorer import Effort, Scorer
 from adprun.exact.proved import ROUNDED
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
@@ -42,14 +43,14 @@ class Hindsight(BoundMethod):
 
     needs = {Capability.ASSET: ("finite",)}
 
-    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound:
+    def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound:
         assert isinstance(model, AssetModel)
         profits, batch = [], max(1, CELLS_PER_BATCH // (model.asset.capacity + 1))
-        for block in scoring_paths(model, max(2, int(PATHS * limits.effort)), 0):
+        for block in scoring_paths(model, max(2, int(PATHS * budget.effort)), 0):
             for first in range(0, len(block.buy), batch):
                 paths = Paths(*(part[first : first + batch] for part in block))
                 profits.append(best_profits(model.asset, paths, model.criterion.discount))
-                limits.progress(sum(map(len, profits)), None)
+                budget.progress(sum(map(len, profits)), None)
         mean, error = mean_interval(np.concatenate(profits))
         return Bound(mean, "hindsight", error)
 
@@ -103,26 +104,30 @@ class AssetScorer(Scorer):
             note(f"These figures hold on the grid alone: {optimum.unresolved}{REFINE}.")
         return score
 
-    def _require_exact(self) -> None:
-        if not self._has_optimum():
-            super()._require_exact()
+    def require_exact(self) -> None:
+        if not self.model.offers(Capability.ASSET_LAW):
+            super().require_exact()
 
-    def _can_be_exact(self, max_states: int) -> bool:
-        return self._has_optimum() and not self.model.asset.continuous
+    def can_be_exact(self) -> bool:
+        return self.model.offers(Capability.ASSET_LAW) and not self.model.asset.continuous
 
-    def _has_optimum(self, max_states: int | None = None) -> bool:
+    def has_optimum(self, max_states: int) -> bool:
         return self.model.offers(Capability.ASSET_LAW)
 
-    def _find_optimum(self, monitor: Monitor) -> GridOptimum | None:
+    def find_optimum(self, monitor: Monitor) -> GridOptimum | None:
         with suppress(TooLargeError):
-            return _on_grid(self.model, monitor, self.known) if self._has_optimum() else None
+            return (
+                _on_grid(self.model, monitor, self.known)
+                if self.model.offers(Capability.ASSET_LAW)
+                else None
+            )
         return None
 
-    def _against_optimum(self, score: Score) -> Score:
+    def against_optimum(self, score: Score) -> Score:
         """Paths are those of the continuous model, and so the grid's error counts too."""
         optimum = self.optimum
         if not (score.paths and isinstance(optimum, GridOptimum)):
-            return super()._against_optimum(score)
+            return super().against_optimum(score)
         if score.unresolved:
             return score
         widened = replace(
@@ -130,14 +135,14 @@ class AssetScorer(Scorer):
         )
         return replace(with_gap(widened, 1.0, lambda: 0.0), optimum_error=optimum.error)
 
-    def _simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
+    def simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
         if not isinstance(policy, SlopePolicy):
-            return super()._simulated(policy, effort, monitor)
-        paths, optimum = self._sizes(effort.share)[0], self.optimum
+            return super().simulated(policy, effort, monitor)
+        paths, optimum = self.sample_size(effort).paths, self.optimum
         if not isinstance(optimum, GridOptimum):
-            return self._summed_up(policy, self._traded(policy, policy, paths)[0])
+            return self.summed_up(policy, self._traded(policy, policy, paths)[0])
         sample, regrets = self._traded(policy, optimum.policy, paths)
-        score = self._summed_up(policy, sample)
+        score = self.summed_up(policy, sample)
         if score.unresolved:
             return score
         if self.protocol.variance_reduction:

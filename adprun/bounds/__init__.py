@@ -1,4 +1,9 @@
-"""Bounds on the optimum, for models that are too large to solve."""
+"""Bounds on the optimum, for models that are too large to solve.
+
+Each bound is the optimum of a problem that is at least as good as the model: one whose links are
+priced instead of kept (`LagrangianBound`), or one that the user declares (`EasierModels`). A family
+may add ways of its own.
+"""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -19,13 +24,23 @@ from adprun.models.model import LISTED_STATES, Model
 from adprun.parts.solving import PRICED_KINDS, priced_parts
 from adprun.policies.solution import Solution
 
+# To which an easier model is solved. The bound allows for the error, so this only costs tightness.
 TOLERANCE = 1e-5
-OUTCOMES_PER_STATE = 250  # of the size limit, in one backup
-BACKUPS = 8  # of that largest size, which the whole search may cost at an effort of 1
+# An easier model's backup may have so many outcomes for each state of the size limit.
+OUTCOMES_PER_STATE = 250
+# The whole search may cost so many backups of that largest size, at an effort of 1.
+BACKUPS = 8
+# Any model that is begun gets so many backups, or its proved error would be most of its bound.
 FEWEST_BACKUPS = 30
-LIMITED_SOLVES = 100  # how much dearer a model with limits is to solve
-SWEEPING = 40  # outcomes: what the sweeps between two backups cost for each state
-ENOUGH = 1e-4  # a model that improves the bound by a smaller fraction is the last
+# A model with limits is solved about so many times over, so it must be that much smaller.
+LIMITED_SOLVES = 100
+# What the sweeps between two backups cost for each state, counted as outcomes.
+SWEEPING = 40
+# A model that improves the bound by a smaller fraction is the last. The next would cost far more.
+ENOUGH = 1e-4
+
+LAGRANGIAN = "Lagrangian"
+EASIER_MODEL = "easier model"
 _RISING = (
     "relaxations() gives no bound: one of its models has the optimum {:.8g}, which beats the "
     "{:.8g} of an earlier one. Each must be at least as good as the next, and as the model itself."
@@ -44,6 +59,7 @@ class Bound:
     method: str
     error: float = 0.0
     unresolved: str = ""  # why there is none, if the value is infinite
+    is_declared: bool = False  # whether it rests on what the user has declared about the model
 
     @property
     def objection(self) -> str:
@@ -53,12 +69,17 @@ class Bound:
         return f"There is no bound ({self.method}), since it or its error is not a finite number."
 
 
-class Limits(NamedTuple):
-    """How much a search may do. One that is cut short still gives a valid bound."""
+class BoundBudget(NamedTuple):
+    """How much the search for a bound may do. One that is cut short still gives a valid bound."""
 
     max_states: int
     effort: float
     progress: Progress = unwatched
+
+    @property
+    def most_outcomes(self) -> int:
+        """The most that one backup of an easier model may have."""
+        return OUTCOMES_PER_STATE * max(self.max_states, LISTED_STATES)
 
 
 class BoundMethod(ABC):
@@ -74,30 +95,39 @@ class BoundMethod(ABC):
         )
 
     @abstractmethod
-    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound | None:
-        """None if the limits allow none. There is a solution only if the method uses one."""
+    def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound | None:
+        """Return the bound, or None if the budget allows none.
+
+        There is a solution only if the method `uses_solution`.
+        """
 
 
 class AlgorithmsOwn(BoundMethod):
-    """What the algorithm has shown along the way."""
+    """The bound that the algorithm has shown along the way, if any."""
 
     needs = dict.fromkeys(Capability, KINDS)
     uses_solution = True
 
-    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound | None:
+    def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound | None:
         if solution is None or solution.bound is None:
             return None
-        return Bound(solution.bound, solution.bound_method, solution.bound_error)
+        return Bound(
+            value=solution.bound,
+            method=solution.bound_method,
+            error=solution.bound_error,
+            is_declared=solution._bound_is_declared,
+        )
 
 
 class LagrangianBound(BoundMethod):
-    """See `parts.prices` for the equation. It is proved, if the parts are the model's."""
+    """Price the links between the parts. It is proved, if they are the model's (`parts.prices`)."""
 
     needs = dict.fromkeys((Capability.PARTS, Capability.FLEET), PRICED_KINDS)
 
-    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound:
-        priced = priced_parts(model, limits.effort, limits.progress)
-        return Bound(model.signed(priced.bound), "Lagrangian")
+    def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound:
+        priced = priced_parts(model, budget.effort, budget.progress)
+        value = model.signed(priced.bound)
+        return Bound(value=value, method=LAGRANGIAN, is_declared=priced.split.is_declared)
 
 
 class EasierModels(BoundMethod):
@@ -111,66 +141,73 @@ class EasierModels(BoundMethod):
 
     needs = {Capability.RELAXATIONS: KINDS}
 
-    def find(self, model: Model, limits: Limits, solution: Solution | None) -> Bound | None:
-        best, unresolved = np.inf, ""
-        budget = limits.effort * BACKUPS * _most_outcomes(limits)
-        for easier in _within(model, limits):
-            monitor = Monitor(limits.progress)
-            work = easier.backup.work + SWEEPING * len(easier.space)
-            solver = Exact(
-                tolerance=TOLERANCE, max_iterations=max(FEWEST_BACKUPS, int(budget / work))
-            )
-            with warnings.catch_warnings(action="ignore", category=Note):
-                found = solver.run(easier, 0, monitor)
+    def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound | None:
+        best = np.inf  # maximised
+        unresolved = ""
+        work_left = budget.effort * BACKUPS * budget.most_outcomes
+        for easier in _affordable_relaxations(model, budget):
+            found, work = _solved_within(easier, work_left, budget.progress)
+            work_left -= work
             bound = np.inf if found.bound is None else model.signed(found.bound)
-            gain, budget = best - bound, budget - work * monitor.ticks
-            if bound < np.inf and bound - 2 * (found.estimate_error or 0.0) > best + ROUNDED * abs(
-                best
-            ):
-                unresolved, best = _RISING.format(model.signed(bound), model.signed(best)), bound
+            gain = best - bound
+            least_optimum = bound - 2 * (found.estimate_error or 0.0)
+            if bound < np.inf and least_optimum > best + ROUNDED * abs(best):
+                unresolved = _RISING.format(model.signed(bound), model.signed(best))
+                best = bound
             elif gain > 0:
-                unresolved, best = "", bound
-            if budget < 4 * work * monitor.ticks or 0 <= gain < ENOUGH * abs(best):
+                unresolved = ""
+                best = bound
+            cannot_afford_next = work_left < 4 * work
+            if cannot_afford_next or 0 <= gain < ENOUGH * abs(best):
                 break
         if unresolved:
-            return Bound(model.signed(np.inf), "easier model", unresolved=unresolved)
-        return Bound(model.signed(best), "easier model") if best < np.inf else None
+            return Bound(value=model.signed(np.inf), method=EASIER_MODEL, unresolved=unresolved)
+        if not best < np.inf:
+            return None
+        return Bound(value=model.signed(best), method=EASIER_MODEL, is_declared=True)
 
 
-def _within(model: Model, limits: Limits) -> Iterator[Model]:
-    """Those that fit, less any whose successor is known by its size to fit as well."""
+def _solved_within(easier: Model, most_work: float, progress: Progress) -> tuple[Solution, float]:
+    """Return the solution after about so much work, counted in outcomes, and the work it took."""
+    iteration_work = easier.backup.work + SWEEPING * len(easier.space)
+    iterations = max(FEWEST_BACKUPS, int(most_work / iteration_work))
+    solver = Exact(tolerance=TOLERANCE, max_iterations=iterations)
+    monitor = Monitor(progress)
+    with warnings.catch_warnings(action="ignore", category=Note):
+        found = solver.run(easier, 0, monitor)
+    return found, iteration_work * monitor.ticks
+
+
+def _affordable_relaxations(model: Model, budget: BoundBudget) -> Iterator[Model]:
+    """Yield the easier models that fit, less any whose successor is known to fit as well."""
     if model.limits:
-        limits = limits._replace(max_states=limits.max_states // LIMITED_SOLVES)
+        budget = budget._replace(max_states=budget.max_states // LIMITED_SOLVES)
     relaxations: Iterator[Any] = chain(cast(Any, model.env).relaxations(), [None])
     for env, following in pairwise(relaxations):
-        _check(model, env)
-        if _fits_by_size(following, limits):
+        _require_same_objective(model, env)
+        if _fits_by_size(following, budget):
             continue
-        if _fits_by_size(env, limits) is False:
+        if _fits_by_size(env, budget) is False:
             return
         with warnings.catch_warnings(action="ignore", category=Note):
-            easier = Model(env, 0, limits.progress)
+            easier = Model(env, most_values=0, progress=budget.progress)
         try:
-            if not easier.fits(limits.max_states) or (model.limits and not easier.can_tabulate()):
+            if not easier.fits(budget.max_states) or (model.limits and not easier.can_tabulate()):
                 return
         except FaultError as fault:
             raise easier.explained(fault) from None
         yield easier
 
 
-def _fits_by_size(env: Any, limits: Limits) -> bool | None:
-    """None if it does not tell its size."""
+def _fits_by_size(env: Any, budget: BoundBudget) -> bool | None:
+    """Return whether the size that it tells is within the budget, or None if it tells none."""
     size = env.size() if isinstance(env, Environment) and callable(env.size) else None
     if size is None:
         return None
-    return size.states <= limits.max_states and size.transitions <= _most_outcomes(limits)
+    return size.states <= budget.max_states and size.transitions <= budget.most_outcomes
 
 
-def _most_outcomes(limits: Limits) -> int:
-    return OUTCOMES_PER_STATE * max(limits.max_states, LISTED_STATES)
-
-
-def _check(model: Model, env: Any) -> None:
+def _require_same_objective(model: Model, env: Any) -> None:
     if not isinstance(env, Environment):
         raise InputError(f"relaxations() must give environments, not {type(env).__name__}.")
     if (env.objective(), env.direction()) != (model.stated, model.env.direction()):

@@ -14,22 +14,22 @@ from adprun.simulation.sampling import score_stream
 
 @singledispatch
 def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -> dict[str, Any]:
-    """They are the first paths of a score with this seed."""
+    """Return the columns for some paths, which are the first of a score with this seed."""
     walks = walk(model, policy, paths, steps, score_stream(seed))
     path, step = np.nonzero(walks.actions >= 0)
-    states, is_last = walks.states[path, step], np.diff(path, append=-1) != 0
+    states = walks.states[path, step]
+    is_last = np.diff(path, append=-1) != 0
     following = np.where(is_last[:, None], walks.ends[path], np.roll(states, -1, axis=0))
     rewards = model.signed(walks.rewards[path, step])
-    actions = model.actions_of(walks.actions[path, step], walks.pairs[path, step])
+    if model.clock and model.criterion.kind == "average":
+        rewards = rewards / model.clock  # the simulator gives a rate, and a row shows an amount
     columns = {
         "path": path,
         "step": step,
         "state": model.labels_of(states),
         **model.further_columns(states),
-        "action": actions,
-        "reward": rewards / model.clock
-        if model.clock and model.criterion.kind == "average"
-        else rewards,
+        "action": model.actions_of(walks.actions[path, step], walks.pairs[path, step]),
+        "reward": rewards,
         "next_state": model.labels_of(following),
     }
     if walks.final.any() and steps == model.criterion.horizon:
@@ -43,7 +43,7 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
 def _mixed_columns(
     policy: Mixture, model: Model, paths: int, steps: int, seed: int
 ) -> dict[str, Any]:
-    """Each path is the one that it would be under the table that its coin picks."""
+    """Return for each path the rows that it has under the table which its coin picks."""
     sides = policy.tossed(generator(seed, "coin").random(paths))
     by_side = [path_columns(table, model, paths, steps, seed) for table in policy.tables]
     rows = sorted(

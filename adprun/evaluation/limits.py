@@ -1,4 +1,10 @@
-"""Each limit in a score: its level, that level's error, and whether it is met."""
+"""Each limit in a score: its level, that level's error, and whether it is met.
+
+A limit asks that the mean of some quantity, or a ratio of two means, stay on one side of a level.
+Its *excess* is a linear combination of those means, and is positive just when it is broken (see
+`models.limits`). A limit is *met* if the excess's whole interval is at most 0, and *broken* if none
+of it is. Otherwise the verdict is None.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,56 +22,60 @@ from adprun.policies.stepping import StepPolicy
 from adprun.simulation.limits import Measured, unseen_allowance
 from adprun.simulation.sampling import Sampling, sample_steps
 
-GROWTH = 4  # of the paths, while a limit lies within its interval
+# While a limit's verdict is None, the paths grow by this factor. Each try then halves the error.
+GROWTH = 4
 
 
 class _Finding(NamedTuple):
     """What is known of one limit, or of one end of a range."""
 
     limit: Limit
-    value: float | None
-    error: float | None
-    is_met: bool | None
+    value: float | None = None
+    error: float | None = None
+    is_met: bool | None = None
     unresolved: str = ""  # why there is no value, if that is for want of evidence
 
 
 def with_exact_limits(score: Score, model: Model, found: Valuation) -> Score:
     """Return the score with each limit's exact level. A cut tail can leave one in doubt."""
     assert found.model is not None
-    limits, amounts = model.limits, model.amounts(found.model.space)
-    known = mixed_expectations(found.model, amounts, found.table.branches)
-    tails = found.model.tail_errors(listed=True)[1:] @ np.abs(limits.weights)
-    errors = known.errors @ np.abs(limits.weights) + tails
-    surely, perhaps = (is_met(model, known, margin) for margin in (-tails, tails))
+    weights = np.abs(model.limits.weights)
+    amounts = model.amounts(found.model.space)
+    means = mixed_expectations(found.model, amounts, found.table.branches)
+    tails = found.model.tail_errors(listed=True)[1:] @ weights
+    errors = means.errors @ weights + tails
+    is_surely_met = is_met(model, means, -tails)
+    is_perhaps_met = is_met(model, means, tails)
     verdicts = [
-        bool(low) if low == high else None for low, high in zip(surely, perhaps, strict=True)
+        bool(surely) if surely == perhaps else None
+        for surely, perhaps in zip(is_surely_met, is_perhaps_met, strict=True)
     ]
-    return _with_findings(score, _findings(model, known.values, errors, verdicts))
+    return _with_findings(score, _findings(model, means.values, errors, verdicts))
 
 
 def with_sampled_limits(
     score: Score, model: Model, policy: StepPolicy, request: Sampling, tries: int
 ) -> Score:
-    """Return the score with each limit's sampled level.
+    """Return the score with each limit's sampled level, from up to so many ever larger samples.
 
-    A limit is met only if its whole interval is, and broken only if none of it is. Each quantity is
-    sampled as a reward is, so its rare events are weighed, and an average must have settled.
+    Each quantity is sampled as a reward is. So its rare events are weighed, and an average must
+    have settled.
     """
     request = replace(request, allows_for_unseen=True)
     for _ in range(tries):
-        found, unresolved = _measured(model, policy, request)
-        is_clear = np.abs(found.excesses) >= found.errors
+        measured, unresolved = _measured(model, policy, request)
+        is_clear = np.abs(measured.excesses) >= measured.errors
         if is_clear.all() or unresolved:
             break
         request = replace(request, paths=request.paths * GROWTH)
     verdicts = [
         bool(excess <= 0) if clear else None
-        for excess, clear in zip(found.excesses, is_clear, strict=True)
+        for excess, clear in zip(measured.excesses, is_clear, strict=True)
     ]
-    findings = _findings(model, found.means, found.errors, verdicts)
-    for number, (limit, *_) in enumerate(findings):
+    findings = _findings(model, measured.means, measured.errors, verdicts)
+    for number, limit in enumerate(model.limits):
         if reason := unresolved.get(limit.name) or unresolved.get(limit.per or ""):
-            findings[number] = _Finding(limit, None, None, None, reason)
+            findings[number] = _Finding(limit, unresolved=reason)
     return _with_findings(score, findings)
 
 
@@ -74,7 +84,8 @@ def _measured(
 ) -> tuple[Measured, dict[str, str]]:
     """Return the limits on the request's paths, and why any quantity is unresolved, by its name."""
     names = model.limits.quantities
-    totals, allowances = np.zeros((request.paths, len(names))), np.zeros(len(names))
+    totals = np.zeros((request.paths, len(names)))
+    allowances = np.zeros(len(names))
     unresolved = {}
     for number, name in enumerate(names):
         counting = model.counting(number)
@@ -89,58 +100,62 @@ def _measured(
 
 
 def with_prices(score: Score, prices: Iterable[float]) -> Score:
+    """Return the score with each limit's price: what relaxing it by a unit is worth."""
     priced = zip((score.limits or {}).items(), prices, strict=False)
-    return replace(
-        score, limits={name: own | {"price": float(p)} for (name, own), p in priced} or None
-    )
+    limits = {name: entry | {"price": float(price)} for (name, entry), price in priced}
+    return replace(score, limits=limits or None)
 
 
 def _findings(
     model: Model, means: Floats, errors: Floats, verdicts: list[bool | None]
 ) -> list[_Finding]:
-    """`errors` are those of the excesses."""
+    """Return a finding for each limit, from the quantities' means and the excesses' errors."""
+    amounts, divisors = model.limits.parts(means)
     findings = []
     for limit, amount, divisor, error, verdict in zip(
-        model.limits, *model.limits.parts(means), errors, verdicts, strict=True
+        model.limits, amounts, divisors, errors, verdicts, strict=True
     ):
-        verdict = verdict if divisor >= 0 and np.isfinite(error) else None
+        is_supported = divisor >= 0 and np.isfinite(error)
+        finding = _Finding(limit, is_met=verdict if is_supported else None)
         if divisor > 0 and np.isfinite([amount, divisor, error]).all():
-            findings.append(
-                _Finding(limit, float(amount / divisor), float(error / divisor), verdict)
-            )
-        else:
-            findings.append(_Finding(limit, None, None, verdict))
+            finding = finding._replace(value=float(amount / divisor), error=float(error / divisor))
+        findings.append(finding)
     return findings
 
 
 def _with_findings(score: Score, findings: list[_Finding]) -> Score:
-    """A range gets one entry, which is that of the end that it is nearest to breaking."""
+    """Return the score with an entry for each limit. Unless all are met, its gap is unresolved.
+
+    A range gets one entry, which is that of the end that it is nearest to breaking.
+    """
     entries: dict[str, dict[str, Any]] = {}
     reasons = []
     for name in dict.fromkeys(finding.limit.name for finding in findings):
         ends = [finding for finding in findings if finding.limit.name == name]
-        limit, value, error, is_met, unresolved = max(ends, key=_concern)
+        worst = max(ends, key=_concern)
+        limit = worst.limit
         entries[name] = {
-            "value": value,
-            "error": error,
+            "value": worst.value,
+            "error": worst.error,
             "limit": limit.level,
             "side": "at most" if limit.side > 0 else "at least",
             "per": limit.per,
             "price": None,
-            "met": is_met,
+            "met": worst.is_met,
         }
-        levels = {side: [e.limit.level for e in ends if e.limit.side == side] for side in (-1, 1)}
-        if all(levels.values()):
-            entries[name]["range"] = [max(levels[-1]), min(levels[1])]
-        if not is_met:
-            verb = "may break" if is_met is None else "breaks"
-            cause = f", whose level is unresolved: {unresolved}" if unresolved else ""
+        floors = [end.limit.level for end in ends if end.limit.side < 0]
+        ceilings = [end.limit.level for end in ends if end.limit.side > 0]
+        if floors and ceilings:
+            entries[name]["range"] = [max(floors), min(ceilings)]
+        if not worst.is_met:
+            verb = "may break" if worst.is_met is None else "breaks"
+            cause = f", whose level is unresolved: {worst.unresolved}" if worst.unresolved else ""
             reasons.append(f"it {verb} the limit of {limit}{cause}")
     return replace(score, limits=entries, unresolved=score.unresolved or next(iter(reasons), None))
 
 
 def _concern(finding: _Finding) -> tuple[int, float]:
-    """Order the ends of a range: a broken one before a doubtful one, and then the nearer."""
-    limit, value = finding.limit, finding.value
-    excess = 0.0 if value is None else limit.side * (value - limit.level)
+    """Return a key that ranks a broken end above a doubtful one, and then the nearer above."""
+    limit = finding.limit
+    excess = 0.0 if finding.value is None else limit.side * (finding.value - limit.level)
     return [True, None, False].index(finding.is_met), excess

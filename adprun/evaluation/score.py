@@ -14,6 +14,8 @@ Method = Literal["exact", "monte_carlo", "none"]
 
 
 class Evaluation(Settings):
+    """The settings of `eval`. conf/eval says what each is for."""
+
     group = "eval"
 
     method: Literal["auto", "exact", "monte_carlo", "none"]

@@ -32,11 +32,11 @@ class FleetScorer(Scorer):
                 )
         return score
 
-    def _control(self, values: ValueFunction | None) -> ValueFunction | None:
+    def control_values(self, values: ValueFunction | None) -> ValueFunction | None:
         is_wanted = self.protocol.variance_reduction and self.model.offers(Capability.OWN_STEP)
         return self._values if is_wanted else None
 
     @cached_property
     def _values(self) -> FleetValues:
-        effort, progress = self.protocol.bound_effort, self._progress("bound")
+        effort, progress = self.protocol.bound_effort, self.progress("bound")
         return FleetValues(self.model, priced_parts(self.model, effort, progress))

@@ -12,7 +12,7 @@ from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor
 from adprun.core.wording import percent
-from adprun.evaluation.scorer import Optimum
+from adprun.evaluation.optimum import Optimum
 from adprun.models.model import Model
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Valuation

@@ -20,7 +20,16 @@ from adprun.core.settings import Natural, checked
 from adprun.core.wording import meets_limits
 from adprun.evaluation import Evaluation, Optimum, Score, Scorer, scorer_class
 from adprun.evaluation.gaps import lead_over
-from adprun.evaluation.scorer import Remembered, Watcher, explain, is_reusable
+from adprun.evaluation.optimum import is_reusable
+from adprun.evaluation.scorer import (
+    BASELINE,
+    CHECKPOINT,
+    YARDSTICK,
+    Effort,
+    Remembered,
+    Watcher,
+    explain,
+)
 from adprun.families import Model
 from adprun.models.check import check_simulator
 from adprun.models.faults import FaultError
@@ -129,7 +138,7 @@ class Run:
 
     def _monitor(self, scorer: Scorer, progress: Watcher, is_alone: bool) -> Monitor:
         def checkpoint(policy: Policy) -> dict[str, Any]:
-            score = scorer.side_score(policy, rough=True)
+            score = scorer.side_score(policy, CHECKPOINT)
             unresolved = {"unresolved": score.unresolved} if score.unresolved else {}
             return {"value": score.value, "gap": score.gap, **unresolved}
 
@@ -180,7 +189,7 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
     comparisons, report = [], progress("baselines")
     general = general_baselines(model) if model.offers(Capability.OWN_STEP) else {}
     for kind, name, build_policy in others:
-        other = _side_score(scorer, build_policy, brief=name in general)
+        other = _side_score(scorer, build_policy, YARDSTICK if name in general else BASELINE)
         # A rule with no total is no cause for alarm; nor is a poor one with no gap to a bound.
         is_poor = other.value is not None and other.optimum is None and not other.beats_bound
         is_poor = is_poor or not meets_limits(vars(other))
@@ -193,11 +202,11 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
     return score, comparisons
 
 
-def _side_score(scorer: Scorer, build_policy: Callable[[], Policy], brief: bool) -> Score:
+def _side_score(scorer: Scorer, build_policy: Callable[[], Policy], effort: Effort) -> Score:
     """A rule that goes astray must not cost the run its own result."""
     try:
         with explaining(scorer.model):
-            return scorer.side_score(build_policy(), brief=brief)
+            return scorer.side_score(build_policy(), effort)
     except InfeasibleError as error:
         note(f"A baseline was not scored. {error}")
         return Score(evaluation="none", unresolved="it takes an infeasible action")

@@ -1,9 +1,12 @@
-"""Rules that learn nothing: an environment's own, and those that any model has."""
+"""Policies that learn nothing: a model's own rules, and those that any model has.
+
+They are scored beside a run's policy, and the best of them is where a learner starts.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial, singledispatch
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -22,33 +25,41 @@ from adprun.policies.values import NetworkValues
 from adprun.simulation.race import Entrant
 from adprun.simulation.tuning import tuned_parameters
 
-MOST_CONSTANTS = 24  # actions that enter a race as policies
-MOST_RANDOM = 200  # actions; asking about more at each step is too slow for what it tells
-CONSTANT_EFFORT = 0.2  # of the search for the best, beside that for a rule's parameters
-CONSTANT_WORK = 20_000_000  # the most that it may do at an effort of 1
+# With up to so many actions, each enters a race as a constant policy. With more, one is searched
+# for.
+MOST_CONSTANTS = 24
+# With more actions than this, the random policy is too slow for what it tells.
+MOST_RANDOM = 200
+# The search for the best constant gets this share of a rule's effort, and at most this work.
+CONSTANT_EFFORT = 0.2
+CONSTANT_WORK = 20_000_000
+
+# Each baseline by its name. It is built only if it is wanted, since that may mean tuning it.
+Builders: TypeAlias = dict[str, Callable[[], Policy]]
 
 
-def baselines(model: Model, parameter: float | None = None) -> dict[str, Callable[[], Policy]]:
-    rules: dict[str, Callable[[], Policy]] = dict(model.env.baselines(model, parameter))
+def baselines(model: Model, parameter: float | None = None) -> Builders:
+    """Return all of the model's: its own first. `parameter` is for those that have one."""
+    builders: Builders = dict(model.env.baselines(model, parameter))
     for name, rule in declared_rules(model.env).items():
-        rules.setdefault(name, partial(_at_defaults, model, rule))
+        builders.setdefault(name, partial(_at_defaults, model, rule))
     for name, build in general_baselines(model).items():
-        rules.setdefault(name, build)
-    return rules
+        builders.setdefault(name, build)
+    return builders
 
 
 @singledispatch
-def general_baselines(model: Model) -> dict[str, Callable[[], Policy]]:
-    """Those that every model of its kind has."""
-    rules: dict[str, Callable[[], Policy]] = {}
+def general_baselines(model: Model) -> Builders:
+    """Return those that every model of its kind has."""
+    builders: Builders = {}
     if model.offers(Capability.SIMULATOR) and model.lists_actions:
-        rules["random"] = partial(random_policy, model)
-    if model.offers(Capability.TABLE) and not model.offers(Capability.OWN_STEP):
-        rules["myopic"] = partial(_myopic, model)
+        builders["random"] = partial(random_policy, model)
     if model.offers(Capability.OWN_STEP):
-        rules["best_constant"] = lambda: best_constant(model, 0, 1.0, Monitor()).policy
-        rules["myopic"] = lambda: NetworkValues.zero(model).greedy()
-    return rules
+        builders["best_constant"] = lambda: best_constant(model, 0, 1.0, Monitor()).policy
+        builders["myopic"] = lambda: NetworkValues.zero(model).greedy()
+    elif model.offers(Capability.TABLE):
+        builders["myopic"] = partial(_myopic, model)
+    return builders
 
 
 @singledispatch
@@ -57,29 +68,29 @@ def stand_ins(model: Model) -> tuple[str, ...]:
     return ("best_constant", "myopic") if model.offers(Capability.OWN_STEP) else ()
 
 
-def compared_baselines(model: Model, knows_optimum: bool) -> dict[str, Callable[[], Policy]]:
-    """Those that a run scores. The stand-ins take time, so they are a last resort."""
-    own = {*model.env.baselines(model, None), *declared_rules(model.env)}
+def compared_baselines(model: Model, knows_optimum: bool) -> Builders:
+    """Return those that a run scores beside its policy."""
+    declared = {*model.env.baselines(model, None), *declared_rules(model.env)}
     left_out = set(model.env.slow_rules)
-    if knows_optimum or own - left_out:
-        left_out |= set(stand_ins(model)) - own
+    if knows_optimum or declared - left_out:
+        left_out |= set(stand_ins(model)) - declared
     if model.offers(Capability.OWN_STEP) and model.simulator.actions > MOST_RANDOM:
-        left_out |= {"random"} - own
-    return {name: rule for name, rule in baselines(model).items() if name not in left_out}
+        left_out |= {"random"} - declared
+    return {name: build for name, build in baselines(model).items() if name not in left_out}
 
 
 def baseline(model: Model, name: str | None, parameter: float | None = None) -> Policy:
-    """The named rule, or the model's first."""
-    rules = baselines(model, parameter)
-    if not rules:
+    """Return the named baseline, or the model's first."""
+    builders = baselines(model, parameter)
+    if not builders:
         raise InputError("The model has no rule; mark one with @adprun.rule.")
-    if name is not None and name not in rules:
-        raise InputError(f"algo.policy must be {either(list(rules))} here, not {name!r}.")
-    return rules[name or next(iter(rules))]()
+    if name is not None and name not in builders:
+        raise InputError(f"algo.policy must be {either(list(builders))} here, not {name!r}.")
+    return builders[name or next(iter(builders))]()
 
 
 def random_policy(model: Model) -> StepPolicy:
-    """Every feasible action with equal chance."""
+    """Return the policy that takes every feasible action with equal chance."""
     if model.offers(Capability.OWN_STEP):
         return OccupancyPolicy(np.ones((1, 1, model.simulator.actions)))
     counts = np.diff(model.space.first_pair)
@@ -87,33 +98,39 @@ def random_policy(model: Model) -> StepPolicy:
 
 
 def _myopic(model: Model) -> Policy:
-    """The best immediate reward."""
+    """Return the table that takes the best immediate reward."""
     return TablePolicy(model.table.mdp.greedy(np.zeros(len(model.space)))[None], model.space)
 
 
 def best_constant(model: Model, seed: int, effort: float, monitor: Monitor) -> Entrant:
-    """Each component of the action is tuned as a rule's parameter would be."""
+    """Return the best action to take always. Its components are tuned as if they were a rule's."""
     labels = model.simulator.action_labels
     sizes, cells = action_grid(labels)
-    sizes = [len(labels)] if len(cells) else sizes
+    if len(cells):  # the actions do not fill a grid, so they are searched as one list
+        sizes = [len(labels)]
 
     def policy_for(places: dict[str, int]) -> ConstantPolicy:
         return ConstantPolicy(int(np.ravel_multi_index(list(places.values()), sizes)))
 
     grids = {str(axis): range(size) for axis, size in enumerate(sizes)}
-    limits = CONSTANT_EFFORT * effort, monitor, CONSTANT_WORK * max(effort, 0.5)
-    best = policy_for(tuned_parameters(grids, policy_for, model, seed, *limits))
+    most_work = CONSTANT_WORK * max(effort, 0.5)
+    places = tuned_parameters(
+        grids, policy_for, model, seed, CONSTANT_EFFORT * effort, monitor, most_work
+    )
+    best = policy_for(places)
     return Entrant(f"always {labels[best.action]}", best)
 
 
 def users_policy(given: Any, model: Model, name: str = "") -> Policy:
-    """As `given_policy`, but a method that is marked as a rule is read as one."""
-    method, parameters = (given.func, given.keywords) if isinstance(given, partial) else (given, {})
+    """Return what `given_policy` does, except that a method marked as a rule is read as one."""
+    method = given.func if isinstance(given, partial) else given
     if not hasattr(method, "rule_parameters"):
         return given_policy(model, given, name)
     owner = getattr(method, "__self__", model.env)
-    if (rule := declared_rules(owner).get(method.__name__)) is None:
+    rule = declared_rules(owner).get(method.__name__)
+    if rule is None:
         raise InputError(f"{type(owner).__name__} has no rule {method.__name__}.")
+    parameters = given.keywords if isinstance(given, partial) else {}
     return rule_policy(model, rule, parameters)[0]
 
 
@@ -129,11 +146,11 @@ def rule_policy(
     effort: float = 1.0,
     monitor: Monitor | None = None,
 ) -> tuple[StepPolicy, dict[str, Any]]:
-    """The rule and its parameters. Those that are not given, and have no default, are tuned."""
+    """Return a rule's policy and its parameters, tuning any that has no value and no default."""
     fixed = checked_parameters(rule, given)
     grids = {name: [fixed[name]] if name in fixed else grid for name, grid in rule.grids.items()}
-    firsts = {name: grid[0] for name, grid in grids.items()}
-    policy_for = rule_builder(model, rule, firsts)
+    example = {name: grid[0] for name, grid in grids.items()}
+    policy_for = rule_builder(model, rule, example)
     found = tuned_parameters(grids, policy_for, model, seed, effort, monitor or Monitor())
     return policy_for(found), found
 
@@ -149,7 +166,7 @@ def rule_builder(
 
 
 def _tabulated_rule(model: Model, rule: Rule, parameters: dict[str, Any]) -> StepPolicy:
-    """A plain class's rule deals in labels. An event model's may deal in positions."""
+    """Return the rule as a table. An event model's rule may give positions in place of labels."""
     labels = model.forms.labels
     decide = rule.called_with(parameters, "state", "stage")
 
@@ -164,17 +181,21 @@ def _tabulated_rule(model: Model, rule: Rule, parameters: dict[str, Any]) -> Ste
 
 
 def rule_entrants(model: Model, seed: int, effort: float, monitor: Monitor) -> list[Entrant]:
-    """The model's rules, tuned, and its other baselines. With no rule, the constant actions too."""
-    entrants, rules = [], declared_rules(model.env)
-    builders = compared_baselines(model, knows_optimum=True)
+    """Return the model's rules, tuned, and its other baselines, for a race.
+
+    A model with no rule also enters constant actions. A baseline that is infeasible is left out.
+    """
+    rules = declared_rules(model.env)
+    compared = compared_baselines(model, knows_optimum=True)
+    entrants = []
     with monitor.aside() as tuning:
         for name in baselines(model):
             with suppress(InfeasibleError):
-                if name in rules and (name in builders or rules[name].grids):
+                if name in rules and (name in compared or rules[name].grids):
                     rule = rules[name]._replace(defaults={})
                     policy, found = rule_policy(model, rule, {}, seed, effort, tuning)
                     entrants.append(Entrant(name, policy, {"rule": name, **found}))
-                elif name in builders and isinstance(other := builders[name](), StepPolicy):
+                elif name in compared and isinstance(other := compared[name](), StepPolicy):
                     entrants.append(Entrant(name, other))
         if rules or not stand_ins(model):
             return entrants

@@ -1,4 +1,9 @@
-"""What a policy does about the limits, found by counting each quantity along the same paths."""
+"""What a policy does about the limits, found by counting each quantity along the same paths.
+
+A limit's *excess* is a linear combination of its quantities' means, which is positive just when the
+limit is broken. It is formed on each path, so that its error counts how the quantities vary
+together.
+"""
 
 from typing import NamedTuple, Self
 
@@ -37,9 +42,13 @@ class Measured(NamedTuple):
         )
 
     def shortfall(self, margin: float) -> float:
-        """Return how far it is from meeting the limits by so many errors, in no unit."""
+        """Return how far it is from meeting the limits by so many errors, in no unit.
+
+        Each limit that falls short adds between 0 and 1.
+        """
         short = (self.excesses + margin * self.errors).clip(0)
-        return float(np.sum(short[short > 0] / (self.sizes + short)[short > 0]))
+        is_short = short > 0
+        return float(np.sum(short[is_short] / (self.sizes + short)[is_short]))
 
 
 def unseen_allowance(model: Model, plan: Plan, paths: int, largest_amount: float) -> float:
@@ -52,7 +61,8 @@ def raced_limits(
     model: Model, policy: StepPolicy, plan: Plan, paths: int, root: Stream
 ) -> Measured:
     """Measure the limits as a race measures the reward: quickly, without a score's checks."""
-    totals, allowances = [], []
+    totals = []
+    allowances = []
     for number in range(len(model.limits.quantities)):
         counting = model.counting(number)
         found = simulate_returns(counting, policy, plan, paths, root)

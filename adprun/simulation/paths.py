@@ -1,16 +1,17 @@
 """Following a policy on the simulator.
 
-Path k takes the model's draws from one substream and the policy's from another, so policies that
-are given the same stream meet the same luck, whatever the number of threads.
+Path k takes the model's draws from one substream and the policy's from another. So policies that
+are given the same stream meet the same events, whatever the number of threads.
 
-Any value function V gives a *control variate* (Henderson and Glynn, 2002). A step's *luck* is
+Any value function V gives a *control variate* (Henderson and Glynn, 2002). A step's *control term*
+is
 
     reward + discount V(next state) - Q(state, action),
 
-where Q is the mean of the first two terms, or an independent sample with that mean. So luck has
-mean 0, and a return less its luck has the policy's true mean, however poor V is. The better V, the
-less of the return's variance is left. An average also drops V(last state) - V(first counted state),
-whose mean is 0 once the start is forgotten.
+where Q is the mean of the first two terms, or an independent sample with that mean. So the term has
+mean 0, and a return less its control terms has the policy's true mean, however poor V is. Such a
+return is called *narrowed*: the better V, the less of the variance is left. An average also drops
+V(last state) - V(first counted state), whose mean is 0 once the start is forgotten.
 """
 
 import math
@@ -41,12 +42,21 @@ from adprun.policies.foresight import Foresight, foresight, state_worth, unbiase
 from adprun.policies.policy import ValueFunction, choose, expected_worth, held_worth
 from adprun.policies.stepping import StepPolicy
 
+# A compiled call takes about so many steps. More would delay the progress bar and Ctrl-C.
 STEPS_PER_CALL = 500_000
-SLOW_RUNNERS, SLOWER = 4, 50  # where each step looks ahead
-PROBE_PATHS, FIRST_PROBE = 16, 50  # paths, and steps
-BLOCKS = 20  # into which a path is cut, to see whether an average has settled
+# Where each step looks ahead, it is taken to be this many times slower.
+SLOWER = 50
+# Such paths are shared among this many runners, whatever the number of threads. What a runner
+# remembers saves work, and work must come out the same on every machine.
+SLOW_RUNNERS = 4
+# A probe of what steps cost has so many paths, and begins with so many steps on each.
+PROBE_PATHS = 16
+FIRST_PROBE = 50
+# An average's path is cut into so many blocks, to see whether it has settled. With more, each block
+# is noisier.
+BLOCKS = 20
 
-_CONTROLLED = constant()
+_CONTROLLED = constant()  # whether the loop has code for a control variate
 
 
 class Plan(NamedTuple):
@@ -59,60 +69,79 @@ class Plan(NamedTuple):
 
 
 class Returns(NamedTuple):
-    totals: Floats
-    unfinished: Bools
-    largest_rewards: Floats
-    steps: Ints
-    luck: Floats  # the control variate, summed as the rewards are; or 0
-    blocks: Floats  # (paths, BLOCKS) sums of rewards, the warm-up's too; or no rows
-    lucky_blocks: Floats  # the same of luck
-    work: Floats  # in the steps of `step_cost`: of following the policy, and of finding the luck
+    """What each path came to. All but `work` have a row for each."""
 
-    @property
-    def narrowed(self) -> Floats:
-        return self.totals - self.luck
+    totals: Floats  # under average reward, the mean of the counted steps
+    unfinished: Bools  # whether it was stopped before the process ended
+    largest_rewards: Floats  # in size
+    steps: Ints
+    control_terms: Floats  # summed as the rewards are; 0 without a control variate
+    blocks: Floats  # (paths, BLOCKS) sums of rewards, the warm-up's too; or no rows
+    control_blocks: Floats  # the same of the control terms
+    work: Floats  # of following the policy, and of finding the control terms
 
     @classmethod
     def blank(cls, paths: int, in_blocks: bool = False) -> "Returns":
-        own: Any = [np.zeros(paths, kind) for kind in (float, bool, float, int, float)]
-        return cls._make([*own, *np.zeros((2, paths * in_blocks, BLOCKS)), np.zeros(2)])
+        blocks = paths if in_blocks else 0, BLOCKS
+        return cls(
+            totals=np.zeros(paths),
+            unfinished=np.zeros(paths, bool),
+            largest_rewards=np.zeros(paths),
+            steps=np.zeros(paths, int),
+            control_terms=np.zeros(paths),
+            blocks=np.zeros(blocks),
+            control_blocks=np.zeros(blocks),
+            work=np.zeros(2),
+        )
 
-    def less_luck(self) -> "Returns":
-        return self._replace(totals=self.narrowed, blocks=self.blocks - self.lucky_blocks)
+    @property
+    def narrowed(self) -> Floats:
+        """The totals less their control terms."""
+        return self.totals - self.control_terms
+
+    def less_control(self) -> "Returns":
+        """Return the same with the control terms taken off the totals and the blocks."""
+        return self._replace(totals=self.narrowed, blocks=self.blocks - self.control_blocks)
 
 
 class Probe(NamedTuple):
     """What following a policy costs, and whether a control variate repays its own cost."""
 
     step_cost: float  # with the control variate
-    plain_cost: float
+    plain_cost: float  # without it
     length: float  # of a usual path
     control_pays: bool
 
 
 class Walks(NamedTuple):
-    """(paths, records) of the first paths, at rising times. The action is -1 once one has ended."""
+    """Records of the first paths, with the axes (paths, records), at times that do not fall."""
 
     times: Ints
     states: Array
-    actions: Ints
+    actions: Ints  # -1 once a path has ended
     rewards: Floats
     ends: Array  # the last state of each path
     final: Floats  # what it would be paid at a finite horizon
-    pairs: Ints  # a fleet's action, with one for each member
+    pairs: Ints  # where the simulator's actions are vectors, their items
 
     @classmethod
     def at(cls, model: Model, times: Ints) -> "Walks":
-        paths, width = len(times), model.simulator.width
+        """Return blank records, for these times of each path."""
+        width = model.simulator.width
         return cls(
-            np.array(times, np.int64, order="C"),
-            np.zeros((*times.shape, width), np.int64),
-            np.full(times.shape, -1),
-            np.zeros(times.shape),
-            np.zeros((paths, width), np.int64),
-            np.zeros(paths),
-            np.zeros((*times.shape, model.simulator.members), np.int64),
+            times=np.array(times, np.int64, order="C"),
+            states=np.zeros((*times.shape, width), np.int64),
+            actions=np.full(times.shape, -1),
+            rewards=np.zeros(times.shape),
+            ends=np.zeros((len(times), width), np.int64),
+            final=np.zeros(len(times)),
+            pairs=np.zeros((*times.shape, model.simulator.members), np.int64),
         )
+
+    @classmethod
+    def of_ends(cls, model: Model, paths: int) -> "Walks":
+        """Return blank records of nothing but where so many paths end."""
+        return cls.at(model, np.zeros((paths, 0), np.int64))
 
 
 class Origins(NamedTuple):
@@ -121,24 +150,26 @@ class Origins(NamedTuple):
     states: Array
     times: Ints
     span: int
-    seeds: Stream  # if any, of the model's draws; they are left where the paths end
+    # Of the model's draws, in place of the stream's. Each is left as it is where its path ends.
+    seeds: Stream = np.zeros(0, np.uint64)
 
 
-_FROM_THE_START = Origins(
-    np.zeros((0, 1), np.int64), np.zeros(0, np.int64), 0, np.zeros(0, np.uint64)
-)
+_FROM_THE_START = Origins(states=np.zeros((0, 1), np.int64), times=np.zeros(0, np.int64), span=0)
 
 
 def plan_for(criterion: Criterion, max_steps: int, negligible: float = 1e-9) -> Plan:
+    """Return the criterion's plan. A discounted path stops once its weight is negligible."""
+    discount = criterion.discount
     if criterion.kind == "finite":
-        return Plan(criterion.horizon, criterion.discount, 0, criterion.discount**criterion.horizon)
+        return Plan(criterion.horizon, discount, final_weight=discount**criterion.horizon)
     if criterion.kind == "discounted":
-        needed = math.log(negligible) / math.log(max(criterion.discount, 1e-300))
-        return Plan(min(max_steps, math.ceil(needed)), criterion.discount)
+        needed = math.log(negligible) / math.log(max(discount, 1e-300))
+        return Plan(min(max_steps, math.ceil(needed)), discount)
     return Plan(max_steps, skip=max_steps // 2 if criterion.kind == "average" else 0)
 
 
 def block_edges(steps: int) -> Ints:
+    """Return the time at which each block of a path begins, and then the path's length."""
     return steps * np.arange(BLOCKS + 1) // BLOCKS
 
 
@@ -155,43 +186,57 @@ def simulate_returns(
     altered: Any = None,
     control: ValueFunction | None = None,
 ) -> Returns:
-    """With a script, the model takes its draws from there.
+    """Follow the policy along some paths, and return what each came to.
 
-    The steps are taken with `altered` for the model's `params`, which the policy goes on believing.
+    Args:
+        model: What is simulated.
+        policy: What is followed.
+        plan: How long a path is, and how its rewards are summed.
+        paths: How many there are.
+        root: The stream from which each path's own numbers branch.
+        progress: Hears how many paths are done.
+        script: Numbers that the model is to draw in place of random ones.
+        walks: Is filled with records of the first paths.
+        origins: Where the paths begin, if not at the model's start.
+        altered: The `params` to take the steps with. The policy goes on believing the model's.
+        control: The value function of a control variate.
     """
-    averaged = model.criterion.kind == "average" and not len(origins.times)
-    returns = Returns.blank(paths, averaged)
-    records = Walks.at(model, np.zeros((0, 0), np.int64)) if walks is None else walks
+    is_averaged = model.criterion.kind == "average" and not len(origins.times)
+    returns = Returns.blank(paths, in_blocks=is_averaged)
+    records = Walks.of_ends(model, 0) if walks is None else walks
     is_slow = control is not None or policy.is_slow
-    # What a slow policy remembers saves work, so its paths are shared out alike on any machine.
     count = SLOW_RUNNERS if is_slow else thread_count()
     runners = [
         _Runner(model, policy, altered, script, control) for _ in range(max(1, min(count, paths)))
     ]
-    steps = STEPS_PER_CALL // SLOWER if is_slow else STEPS_PER_CALL
-    steps = int(
-        steps / (model.simulator.cost or 1) * (SLOWER if model.simulator.cost and is_slow else 1)
-    )
-    size = max(1, min(steps // (origins.span or plan.steps), math.ceil(paths / count)))
+    affordable = _steps_per_call(model, is_slow) // (origins.span or plan.steps)
+    paths_a_call = max(1, min(affordable, math.ceil(paths / count)))
     follow = model.loop(_follow, runners[0].code)
 
     def take(share: tuple[_Runner, int, int]) -> None:
         runner, first, last = share
         follow(*runner.data, plan, root, origins, returns, records, first, last)
 
-    for first in range(0, paths, size * count):
-        cuts = [min(paths, first + k * size) for k in range(count + 1)]
+    for first in range(0, paths, paths_a_call * count):
+        cuts = [min(paths, first + k * paths_a_call) for k in range(count + 1)]
         in_parallel(take, list(zip(runners, cuts, cuts[1:], strict=False)))
         progress(cuts[-1], paths)
-    if averaged:
+    if is_averaged:
         returns.totals[:] /= plan.steps - plan.skip
-        returns.luck[:] /= plan.steps - plan.skip
+        returns.control_terms[:] /= plan.steps - plan.skip
     returns.work[:] = np.sum([runner.work_done() for runner in runners], axis=0)
     returns.work[0] += returns.steps.sum() * step_cost(model)
     return returns
 
 
+def _steps_per_call(model: Model, is_slow: bool) -> int:
+    if model.simulator.cost:  # which counts the policy's own work too
+        return int(STEPS_PER_CALL / model.simulator.cost)
+    return STEPS_PER_CALL // SLOWER if is_slow else STEPS_PER_CALL
+
+
 def walk(model: Model, policy: StepPolicy, paths: int, steps: int, root: Stream) -> Walks:
+    """Return a record of every step of some paths."""
     walks = Walks.at(model, np.tile(np.arange(steps), (paths, 1)))
     plan = Plan(steps, final_weight=float(steps == model.criterion.horizon))
     simulate_returns(model, policy, plan, paths, root, walks=walks)
@@ -217,36 +262,47 @@ def probe(
     root: Stream,
     control: ValueFunction | None = None,
 ) -> Probe:
-    """From ever longer paths, until they have cost a fair part of `work`.
+    """Return what following a policy costs, from ever longer paths that use about `work` in all.
 
     A policy that looks ahead gets cheaper as it meets states again, so short paths would mislead.
     """
-    steps, is_average = FIRST_PROBE, model.criterion.kind == "average"
+    kind = model.criterion.kind
+    steps = FIRST_PROBE
     while True:
-        steps = min(steps, plan.steps)
-        own = plan if steps == plan.steps else Plan(steps, plan.discount, is_average * steps // 2)
-        found = simulate_returns(model, policy, own, PROBE_PATHS, root, control=control)
+        is_whole = steps >= plan.steps
+        shorter = Plan(steps, plan.discount, skip=steps // 2 if kind == "average" else 0)
+        tried = plan if is_whole else shorter
+        found = simulate_returns(model, policy, tried, PROBE_PATHS, root, control=control)
         endings = np.count_nonzero(~found.unfinished)
-        is_enough = 4 * found.work.sum() > work and (endings or model.criterion.kind != "total")
-        if steps == plan.steps or endings == PROBE_PATHS or is_enough:
+        # Under total reward nothing is known of a path's length until one has ended.
+        is_enough = 4 * found.work.sum() > work and (endings or kind != "total")
+        if is_whole or endings == PROBE_PATHS or is_enough:
             break
         steps *= 4
-    taken, (plain, both) = max(1, found.steps.sum()), np.cumsum(found.work)
+
+    taken = max(1, found.steps.sum())
+    plain_work, whole_work = np.cumsum(found.work)
     length = min(plan.steps, taken / endings) if endings else plan.steps
     with np.errstate(invalid="ignore"):
-        pays = bool(found.narrowed.var() * both < found.totals.var() * plain)
-    return Probe(max(1, both / taken), max(1, plain / taken), max(1, length), pays)
+        # The work for a given precision goes as the variance times the cost of a path.
+        pays = bool(found.narrowed.var() * whole_work < found.totals.var() * plain_work)
+    return Probe(
+        step_cost=max(1, whole_work / taken),
+        plain_cost=max(1, plain_work / taken),
+        length=max(1, length),
+        control_pays=pays,
+    )
 
 
 def step_cost(model: Model) -> float:
-    """Roughly what a step costs beside a small model's. Budgets count this and never seconds."""
+    """Return roughly what a step costs beside a small model's, which is the unit of all work."""
     simulator = model.simulator
     usual = (simulator.width + simulator.shows_stage) / 15 + simulator.most_feasible / 300
     return simulator.cost or max(1.0, usual)
 
 
 def explored_states(model: Model, count: int, rng: Stream) -> Array:
-    """States from all over the state space."""
+    """Return states from all over the state space."""
     return model.simulator.explored(count, rng).states
 
 
@@ -259,8 +315,18 @@ def control_program(model: Model, values: ValueFunction | None) -> tuple[Code, A
     return {**code, expected_worth: unbiased_worth, held_worth: state_worth}, ahead
 
 
+class _Work(NamedTuple):
+    """Work space for one thread."""
+
+    states: Array  # the present one and the next
+    options: Options
+    nature: Stream  # for the model's draws
+    choices: Stream  # for the policy's
+    inner: Stream  # for the control variate's
+
+
 class _Runner:
-    """What fills the loop, and its data, with work space for one thread."""
+    """The code that fills the path loop, and the loop's first arguments for one thread."""
 
     def __init__(
         self,
@@ -270,27 +336,40 @@ class _Runner:
         script: Stream | None,
         control: ValueFunction | None,
     ) -> None:
-        simulator, self._policy = model.simulator, policy
-        code, self._data = policy.program(model)
+        simulator = model.simulator
+        self._policy = policy
+        policy_code, self._policy_data = policy.program(model)
         # With its own values at hand, a policy has one loop whether or not they are used.
         carried = policy.value_function()
         self._values = control if carried is None or type(control) is type(carried) else carried
-        own, self._ahead = control_program(model, self._values)
-        self.code = {**simulator.code, **own, **code, _CONTROLLED: self._ahead is not None}
-        nature = scratch(1, dtype=np.uint64) if script is None else script.copy()
-        streams = nature, scratch(1, dtype=np.uint64), scratch(1, dtype=np.uint64)
+        control_code, self._control_data = control_program(model, self._values)
+        self.code = {
+            **simulator.code,
+            **control_code,
+            **policy_code,
+            _CONTROLLED: self._control_data is not None,
+        }
+        work = _Work(
+            states=simulator.blank(2),
+            options=simulator.blank_options(),
+            nature=scratch(1, dtype=np.uint64) if script is None else script.copy(),
+            choices=scratch(1, dtype=np.uint64),
+            inner=scratch(1, dtype=np.uint64),
+        )
         self.data = (
             simulator.data,
             simulator.params if altered is None else altered,
-            self._data,
-            (self._ahead, control is not None),
-            (simulator.blank(2), simulator.blank_options(), *streams),
+            self._policy_data,
+            (self._control_data, control is not None),
+            work,
         )
 
     def work_done(self) -> tuple[float, float]:
-        is_counted = isinstance(self._ahead, Foresight)
-        narrowing = work_done(self._ahead, self._values) if is_counted and self._values else 0.0
-        return self._policy.work_done(self._data), narrowing
+        """Return the work of the policy's decisions, and that of the control variate."""
+        narrowing = 0.0
+        if self._values and isinstance(self._control_data, Foresight):
+            narrowing = work_done(self._control_data, self._values)
+        return self._policy.work_done(self._policy_data), narrowing
 
 
 @compiled
@@ -299,7 +378,7 @@ def _follow(
     altered: Any,
     policy: Any,
     control: tuple[Any, bool],
-    work: tuple[Array, Options, Stream, Stream, Stream],
+    work: _Work,
     plan: Plan,
     root: Stream,
     origins: Origins,
@@ -308,35 +387,51 @@ def _follow(
     first: int,
     last: int,
 ) -> None:
-    (states, options, nature, choices, inner), (ahead, is_controlled) = work, control
-    state, successor = states[0], states[1]
+    """Follow the paths numbered from `first` up to `last`, and fill in their rows.
+
+    Every sampled number of a step policy comes from this loop. It is one function, since a call
+    that passed all these records would cost more than a small model's step.
+    """
+    states, options, nature, choices, inner = work
+    ahead, is_controlled = control
+    state = states[0]
+    successor = states[1]
     for path in range(first, last):
         branch(nature, root, 2 * path)
         branch(choices, root, 2 * path + 1)
         branch(inner, root, -1 - path)
-        begins, ends = 0, plan.steps
+        begins = 0
+        ends = plan.steps
         if len(origins.times):
             copy(origins.states[path], state)
-            begins, ends = origins.times[path], min(ends, origins.times[path] + origins.span)
+            begins = origins.times[path]
+            ends = min(ends, begins + origins.span)
         else:
             begin(simulator, nature, state)
         if len(origins.seeds):
             nature.flat[0] = origins.seeds[path]
-        total, lucky, weight, largest = 0.0, 0.0, plan.discount ** float(begins), 0.0
-        time, record, block, summed, summed_luck = begins, 0, 0, 0.0, 0.0
+
+        time = begins
+        weight = plan.discount ** float(begins)
+        total = control_total = largest = 0.0
+        record = 0
         due = _due(walks, path, record)
+        block = 0
+        block_total = block_control = 0.0
         edge = plan.steps // BLOCKS if len(returns.blocks) else ends
         while time < ends and not has_ended(simulator.params, state, time):
             action = choose(policy, simulator.params, state, time, choices, options)
             reward = step(altered, state, time, action, nature, successor)
-            luck = 0.0
+
+            control_term = 0.0
             if _CONTROLLED and is_controlled:
-                luck = reward - expected_worth(ahead, state, time, action, inner)
-                if len(returns.blocks):
-                    luck += held_worth(ahead, state, time)
+                control_term = reward - expected_worth(ahead, state, time, action, inner)
+                if len(returns.blocks):  # an average: V(state) stands for V(next state)
+                    control_term += held_worth(ahead, state, time)
                 else:
-                    luck += plan.discount * held_worth(ahead, successor, time + 1)
-                lucky += weight * luck if time >= plan.skip else 0.0
+                    control_term += plan.discount * held_worth(ahead, successor, time + 1)
+                control_total += weight * control_term if time >= plan.skip else 0.0
+
             while time == due:
                 copy(state, walks.states[path, record])
                 walks.rewards[path, record] = reward
@@ -348,32 +443,41 @@ def _follow(
                 record += 1
                 due = _due(walks, path, record)
             while time == edge:
-                returns.blocks[path, block], returns.lucky_blocks[path, block] = summed, summed_luck
-                summed, summed_luck, block = 0.0, 0.0, block + 1
+                returns.blocks[path, block] = block_total
+                returns.control_blocks[path, block] = block_control
+                block_total = block_control = 0.0
+                block += 1
                 edge = plan.steps * (block + 1) // BLOCKS
+
             total += weight * reward if time >= plan.skip else 0.0
-            summed, summed_luck = summed + reward, summed_luck + luck
+            block_total += reward
+            block_control += control_term
             weight *= plan.discount
             largest = max(largest, abs(reward))
-            state, successor, time = successor, state, time + 1
+            state, successor = successor, state
+            time += 1
+
         final = final_reward(simulator.params, state) if plan.final_weight else 0.0
         total += plan.final_weight * final
         if path < len(walks.ends):
             copy(state, walks.ends[path])
             walks.final[path] = final
         if len(returns.blocks):
-            returns.blocks[path, block], returns.lucky_blocks[path, block] = summed, summed_luck
+            returns.blocks[path, block] = block_total
+            returns.control_blocks[path, block] = block_control
         if len(origins.seeds):
             origins.seeds[path] = nature.flat[0]
-        returns.totals[path], returns.largest_rewards[path] = total, largest
-        returns.steps[path], returns.luck[path] = time - begins, lucky
+        returns.totals[path] = total
+        returns.control_terms[path] = control_total
+        returns.largest_rewards[path] = largest
+        returns.steps[path] = time - begins
         returns.unfinished[path] = not has_ended(simulator.params, state, time)
         if not returns.unfinished[path] and end_penalty(simulator.params, state, time) < 0:
-            returns.totals[path] = -np.inf
+            returns.totals[path] = -np.inf  # it has reached a dead end
 
 
 @compiled
 def _due(walks: Walks, path: int, record: int) -> int:
-    """The time of a path's next record, or -1."""
+    """Return the time of a path's next record, or -1 if none is wanted."""
     is_wanted = path < len(walks.times) and record < walks.times.shape[1]
     return int(walks.times[path, record]) if is_wanted else -1

@@ -1,8 +1,27 @@
-"""Simulating a step policy for a score, and finding out when the paths cannot support one."""
+"""Simulating a step policy for a score, and finding out when the paths cannot support one.
+
+The mean of n independent returns has Student's 95% interval. That covers only the chance in what
+was simulated. So a `Sample` also has an *allowance*, which is the most that the rest could add:
+
+    value  is within  Student's half-width + allowance  of the sample's mean.
+
+Where no allowance can be found, the sample is *unresolved*, and says why. These are the ways in
+which paths can mislead, and what is done about each:
+
+    a discounted path is cut short        allow for its tail, by a bound on the rewards
+    a path under total reward is cut      unresolved
+    an average remembers its start        make the paths longer (`settling`), or else unresolved
+    all paths agree, and so show no error try draws from far out in the tails; unresolved if it
+    matters an event is too rare to be met        force it to happen (`rarities`), and allow for its
+    worth compiled code is not what was written compare it with Python in the states that were met
+
+Returns are *narrowed* if a control variate has been taken off them (see `paths`). That is done only
+where it lessens their variance.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,83 +34,47 @@ from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval, skew_allowance
 from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.paths import (
-    BLOCKS,
-    Plan,
-    Returns,
-    block_edges,
-    early_end,
-    plan_for,
-    simulate_returns,
-)
-from adprun.simulation.rarities import Turns, Twins, Visits, usual_spread, usual_totals
+from adprun.simulation.paths import Plan, Returns, early_end, plan_for, simulate_returns
+from adprun.simulation.rarities import Branches, Forced, Visits, usual_spread, usual_totals
+from adprun.simulation.settling import settling
 
-CYCLE_STEPS = 50  # allowed for where a path without chance ends part of the way round a cycle
-DRIFT = 1.75  # times its 95% error, which chance exceeds once in 1,500 samples
-FAR = 8  # blocks apart
-STILL_SPREADING = 2.0  # the most that far blocks' mean square difference may be, of neighbours'
+# Chance exceeds this many times a 95% error once in 10,000 samples.
+CLEAR = 2.0
 
-CLEAR = 2.0  # times a 95% error: chance exceeds this once in 10,000 samples
-NEGLIGIBLE_WEIGHT = 1e-6  # of a discounted tail whose rewards have no known bound
-NEGLIGIBLE_TAIL = 1e-4  # of the value
-PILOT_PATHS, STRETCH = 32, 4
-MATTERS = 0.25  # of the paths' own error
-LEFT_OUT = 1e-3  # the greatest chance of an event that is added, and not simulated
-UNSEEN_GRAVE = 30  # times likelier than any that was tried, a grave one may be in a continuous law
-SELDOM_MET = 10  # times, over all the paths
-STARK, WIDER = 5, 1.25  # times the spread of the usual returns, and their range
+# A discounted tail whose rewards have no known bound may be cut once its weight is below the first
+# of these, if it also seems to add less than the second, as a share of the value.
+NEGLIGIBLE_WEIGHT = 1e-6
+NEGLIGIBLE_TAIL = 1e-4
+
+# An average that has not settled is tried on paths this many times longer, first on only a few.
+# A larger factor reaches a slow process sooner, and overshoots a quicker one.
+STRETCH = 4
+PILOT_PATHS = 32
+
+# Rare events are worth a second sample if they add this share of the paths' own error.
+MATTERS = 0.25
+# That sample leaves out events up to this chance, and adds their worth. More would change the paths
+# too much for the worth of one event at a time to be right.
+LEFT_OUT = 1e-3
+# In a continuous law, a grave event may be this many times likelier than any that was forced.
+UNSEEN_GRAVE = 30
+# An event that all the paths together meet fewer times than this is too rare for their spread.
+SELDOM_MET = 10
+# An outcome is *extreme* if it changes a return by so many times the usual returns' standard
+# deviation, and so many times their range. With less, chance alone would often do as much.
+EXTREME_SPREADS = 5
+EXTREME_RANGES = 1.25
+
+# Paths that all agree are tried again, so many of them, on a script of so many unusual draws.
+STRESSED_PATHS = 200
 STRESS_DRAWS = 1 << 17
 
 RARE_EVENT = "every path gave the same return, but rarer events change it; raise eval.paths"
 
 
-class Settling(NamedTuple):
-    unresolved: str = ""
-    allowance: float = 0.0  # for the part of a cycle
-
-
-def settling(model: Model, plan: Plan, returns: Returns) -> Settling:
-    """Two signs of a remembered start: the mean drifts, or a path wanders ever further."""
-    edges, size = block_edges(plan.steps), float(returns.largest_rewards.max())
-    first, counted = int(np.searchsorted(edges, plan.skip)), plan.steps - plan.skip
-    if plan.steps < BLOCKS:
-        return Settling("eval.max_steps is too small for an average")
-    means, middle = returns.blocks / np.diff(edges), (first + BLOCKS) // 2
-    is_constant = np.ptp(returns.totals) <= 1e-12 * largest(returns.totals)
-    ends = min(CYCLE_STEPS / counted, 0.01) * size if is_constant else 0.0
-    ends = max(ends, _wobble(means[:, first:]) / (BLOCKS - first))
-    late = means[:, middle:].mean(axis=1)
-    for begins, stops in ((first, middle), (first - 1, first + 1)):
-        early = means[:, begins:stops].mean(axis=1)
-        drift, error = mean_interval(late - early)
-        cycle = 2 * ends * (BLOCKS - first) / (stops - begins)
-        if abs(drift) > DRIFT * error + cycle + 1e-12 * size:
-            before, after = (model.signed(part.mean()) for part in (early, late))
-            return Settling(
-                f"the average is still drifting, from {before:.4g} to {after:.4g} along the paths"
-            )
-    if _is_spreading(means[:, first:], 1e-12 * size + CYCLE_STEPS * size / counted / BLOCKS):
-        return Settling("the paths are still spreading, so they have not forgotten their start")
-    return Settling(allowance=ends)
-
-
-def _wobble(means: Floats) -> float:
-    """How far a cycle moves a block's mean: jagged, unlike drift, and shared, unlike noise."""
-    bends = np.diff(means, 2) / 2
-    noise = bends.std(axis=0) / np.sqrt(len(bends))
-    return max(0.0, float(np.median(np.abs(bends.mean(axis=0)) - 5 * noise))) * 2
-
-
-def _is_spreading(means: Floats, slight: float) -> bool:
-    """By a variogram, which levels off beyond the time that a path takes to forget."""
-    centred, lag = means - means.mean(axis=0), min(FAR, means.shape[1] - 2)
-    near, far = (np.mean((centred[:, k:] - centred[:, :-k]) ** 2) for k in (1, lag))
-    return bool(far > STILL_SPREADING * near + slight**2)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """What to simulate. The same seed gives every policy the same luck."""
+    """What to simulate. The same seed gives every policy the same random numbers."""
 
     paths: int
     max_steps: int
@@ -101,7 +84,8 @@ class Sampling:
     stretch: int = 1  # how many times longer its paths may be made, to forget their start
     rough: bool = False  # whether to spare the checks that cost time
     control: ValueFunction | None = None  # whose control variate is to be taken off
-    # One that the caller will take off itself, with so many inner events at each step.
+    # A control variate that the caller will take off itself. Each of its expectations is a mean
+    # over so many *inner events*, which are drawn for that purpose and which no path follows.
     penalty: ValueFunction | None = None
     inner_events: int = 0
     # Whether paths that all agree, though rarer events would not, are a sample all the same. The
@@ -111,24 +95,63 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A policy's maximised return on each path."""
+    """A policy's maximised return on each path, and what else is known of those paths."""
 
     returns: Floats
     allowance: float = 0.0  # the most that what was not simulated could add
-    cut_paths: int = 0
+    cut_paths: int = 0  # that were stopped by eval.max_steps
     unresolved: str = ""  # why the mean says nothing about the value, if it does not
     rare: float = 0.0  # the part of the allowance that is for rare events
     confined: bool = False  # whether the paths kept to a few states, and met each of them often
     recorded: bool = False  # whether the paths are data, and so the same for every seed
-    work: float = 0.0  # that its paths cost
+    work: float = 0.0  # that its paths cost, in the steps of a small model
     request: Sampling | None = None  # for the same paths again
-    plan: Plan | None = None
+    plan: Plan | None = None  # their length, and how their rewards were summed
     largest_reward: float = 0.0  # in size, of any step that was taken
     early_end: str = ""  # a state that allows nothing, in which some path ended
 
     @property
     def is_constant(self) -> bool:
         return bool(np.ptp(self.returns) <= 1e-12 * largest(self.returns))
+
+    def allowing_for_rare(self, allowance: float) -> "Sample":
+        return replace(self, allowance=self.allowance + allowance, rare=allowance)
+
+
+def score_stream(seed: int) -> Stream:
+    """Return the score's random stream, which `streams.stream` refuses to make for anyone else."""
+    return np.random.SeedSequence([seed, SCORE_KEY]).generate_state(1, np.uint64).astype(np.uint64)
+
+
+def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
+    """Simulate the policy on the score's stream, and make every check that the module lists."""
+    paths = _Paths(model, policy, request)
+    sample = paths.sample()
+    states, times, _ = paths.visits.met()
+    if model.forms.audit and len(states) and not request.rough:
+        model.forms.audit(states, times if model.criterion.horizon else None)
+    if not policy.is_sound_in(states, times):  # it now runs as plain Python
+        sample = paths.sample()
+
+    sample = replace(sample, largest_reward=float(paths.returns.largest_rewards.max()))
+    is_suspect = not (sample.unresolved or paths.is_narrowed) and sample.is_constant
+    if is_suspect and model.offers(Capability.OWN_STEP):
+        sample = _stressed(sample, paths)
+    if sample.unresolved or request.rough:
+        return replace(sample, plan=paths.plan, request=paths.repeated())
+
+    largest_reward = sample.largest_reward
+    sample = _with_rare_events(sample, paths)
+    return replace(
+        sample,
+        allowance=sample.allowance + model.tail_error(),  # for laws whose tails were cut off
+        confined=_could_be_listed(model, policy) and _is_confined(states),
+        work=paths.returns.work.sum(),
+        plan=paths.plan,
+        request=paths.repeated(),
+        largest_reward=largest_reward,
+        early_end=paths.early_end(),
+    )
 
 
 def ruin_in_words(model: Model) -> str:
@@ -138,75 +161,40 @@ def ruin_in_words(model: Model) -> str:
     return "earns an infinite reward"
 
 
-def score_stream(seed: int) -> Stream:
-    """The one that `stream` refuses to make."""
-    return np.random.SeedSequence([seed, SCORE_KEY]).generate_state(1, np.uint64).astype(np.uint64)
-
-
-def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
-    paths = _Paths(model, policy, request)
-    sample = paths.sample()
-    states, times, _ = paths.visits.met()
-    if model.forms.audit and len(states) and not request.rough:
-        model.forms.audit(states, times if model.criterion.horizon else None)
-    if not policy.is_sound_in(states, times):
-        sample = paths.sample()
-    largest_reward = float(paths.returns.largest_rewards.max())
-    is_suspect = not (sample.unresolved or paths.is_narrowed) and sample.is_constant
-    if is_suspect and model.offers(Capability.OWN_STEP):
-        arguments = model, policy, paths.plan, min(request.paths, 200), paths.root
-        stressed = simulate_returns(*arguments, script=_stress())
-        tolerance = 2 * sample.allowance + 1e-9 * largest(sample.returns)
-        if not largest(stressed.totals - sample.returns[0]) <= tolerance:
-            if not (request.allows_for_unseen and np.isfinite(stressed.totals).all()):
-                return replace(sample, unresolved=RARE_EVENT)
-            largest_reward = max(largest_reward, float(stressed.largest_rewards.max()))
-    sample = replace(sample, largest_reward=largest_reward)
-    if sample.unresolved or request.rough:
-        return replace(sample, plan=paths.plan, request=paths.repeated())
-    is_cyclic = policy.period > 1 and not model.criterion.horizon
-    can_be_listed = model.offers(Capability.OWN_STEP) and model.lists_actions
-    can_be_listed = can_be_listed and model.has_discrete_states
-    confined = can_be_listed and not is_cyclic and _is_confined(states)
-    sample = _with_rare_events(sample, paths)
-    allowance, work = sample.allowance + model.tail_error(), paths.returns.work.sum()
-    return replace(
-        sample,
-        allowance=allowance,
-        confined=confined,
-        work=work,
-        plan=paths.plan,
-        request=paths.repeated(),
-        largest_reward=largest_reward,
-        early_end=paths.early_end(),
-    )
-
-
-def _is_confined(states: Array) -> bool:
-    """Few that were met just once means few that were missed (Good, 1953)."""
-    some = np.ascontiguousarray(states[:2_000])
-    counts = np.unique(some.view(f"V{some.strides[0]}"), return_counts=True)[1]
-    return len(some) > 0 and counts.min() > 1
-
-
 class _Paths:
-    """It keeps the plan, the returns and the visits of its latest sample."""
+    """Draws the paths of a request, and keeps the details of the latest.
+
+    Attributes:
+        plan: Their length, and how their rewards were summed.
+        returns: What each came to, with and without the control variate.
+        visits: Some of the states that they met.
+        is_narrowed: Whether the control variate was taken off the sample.
+    """
 
     def __init__(self, model: Model, policy: StepPolicy, request: Sampling) -> None:
-        self.model, self.policy, self.request = model, policy, request
-        self.root, self.control = score_stream(request.seed), request.control
-        self.is_narrowed = False  # whether the control variate was taken off
+        self.model = model
+        self.policy = policy
+        self.request = request
+        self.root = score_stream(request.seed)
+        self.control = request.control
+        self.is_narrowed = False
 
     def sample(self, altered: Any = None) -> Sample:
-        model, request = self.model, self.request
+        """Return a sample that passes its criterion's check, or is unresolved.
+
+        `altered` are the model's numbers with its rarest events left out.
+        """
+        model = self.model
+        request = self.request
         if model.criterion.kind == "average":
             return self._average()
         plan = plan_for(model.criterion, request.max_steps)
         sample = self._simulate(plan, request.paths, altered)
-        check = {"discounted": _with_tail, "total": _with_cuts}.get(model.criterion.kind)
-        if sample.unresolved or check is None:
+        if sample.unresolved or model.criterion.kind == "finite":
             return sample
-        return check(sample, model, self.plan, self.returns, request.max_steps)
+        if model.criterion.kind == "total":
+            return _unless_cut(sample, self.returns)
+        return _with_tail(sample, model, plan, self.returns, request.max_steps)
 
     def repeated(self) -> Sampling:
         """Return the request for plain returns on the latest paths, at the length they came to."""
@@ -217,155 +205,270 @@ class _Paths:
         return replace(request, max_steps=self.plan.steps, stretch=request.stretch // stretched)
 
     def early_end(self) -> str:
+        """Return the name of a state that allows nothing, in which a path ended; or no text."""
         ends = self.visits.walks.ends
-        stopped = ~self.returns.unfinished & (self.returns.steps < self.plan.steps)
-        return early_end(self.model, ends[stopped[: len(ends)]])
+        has_stopped = ~self.returns.unfinished & (self.returns.steps < self.plan.steps)
+        return early_end(self.model, ends[has_stopped[: len(ends)]])
 
     def _average(self) -> Sample:
-        """Longer and longer, until the start is forgotten. A few paths try each length first."""
-        request, steps = self.request, self.request.max_steps
+        """Return a sample from the shortest paths that have forgotten their start."""
+        request = self.request
+        full_count = max(request.paths, PILOT_PATHS)
+        counts = [full_count]
+        steps = request.max_steps
         while True:
-            plan, is_first = (
-                Plan(steps, skip=int(request.warm_up * steps)),
-                steps == request.max_steps,
-            )
-            counts = {max(request.paths, PILOT_PATHS)} | (set() if is_first else {PILOT_PATHS})
-            for count in sorted(counts):
-                if (sample := self._simulate(plan, count)).unresolved:
+            plan = Plan(steps, skip=int(request.warm_up * steps))
+            for count in counts:
+                sample = self._simulate(plan, count)
+                if sample.unresolved:
                     return sample
-                unresolved, allowance = settling(self.model, plan, self.returns)
-                if unresolved:
+                settled = settling(self.model, plan, self.returns)
+                if settled.unresolved:
                     break
-            else:
-                return self._settled(plan, allowance)
-            if (steps := steps * STRETCH) > request.max_steps * request.stretch:
+            if not settled.unresolved:
+                return self._settled(settled.allowance)
+            steps *= STRETCH
+            if steps > request.max_steps * request.stretch:
                 advice = "the policy may be unstable, or eval.max_steps too small"
-                unresolved = f"after {plan.steps:,} steps {unresolved}; {advice}"
-                return Sample(sample.returns[: request.paths], unresolved=unresolved)
+                reason = f"after {plan.steps:,} steps {settled.unresolved}; {advice}"
+                return Sample(sample.returns[: request.paths], unresolved=reason)
+            counts = sorted({PILOT_PATHS, full_count})  # longer paths are dear, so a few go first
 
-    def _settled(self, plan: Plan, allowance: float) -> Sample:
-        """The control variate is sharper, so it may see a start that the rewards have forgotten."""
-        returns, count = self.returns, self.request.paths
+    def _settled(self, allowance: float) -> Sample:
+        """Return the sample of an average whose plain rewards have settled.
+
+        Narrowed returns are sharper, so they may show a start that the plain ones hide. They are
+        used only if they have settled too, and their control terms have a mean of about 0.
+        """
+        returns = self.returns
         if self.is_narrowed:
-            narrowed = settling(self.model, plan, returns.less_luck())
-            luck, error = mean_interval(returns.luck)
-            is_sound = bool(returns.unfinished.all()) and abs(luck) <= CLEAR * error
+            narrowed = settling(self.model, self.plan, returns.less_control())
+            mean_term, error = mean_interval(returns.control_terms)
+            is_sound = bool(returns.unfinished.all()) and abs(mean_term) <= CLEAR * error
             self.is_narrowed = is_sound and not narrowed.unresolved
             if self.is_narrowed:
-                returns, allowance = returns.less_luck(), narrowed.allowance
-        return Sample(returns.totals[:count], allowance + skew_allowance(returns.totals[:count]))
+                returns = returns.less_control()
+                allowance = narrowed.allowance
+        totals = returns.totals[: self.request.paths]
+        return Sample(totals, allowance=allowance + skew_allowance(totals))
 
     def _simulate(self, plan: Plan, count: int, altered: Any = None) -> Sample:
-        model, request = self.model, self.request
-        self.plan, self.visits = plan, Visits(model, plan, count, request.seed)
-        arguments = model, self.policy, plan, count, self.root, request.progress
+        """Follow so many paths, and return the plain or narrowed returns, whichever vary less."""
+        self.plan = plan
+        self.visits = Visits(self.model, plan, count, self.request.seed)
         self.returns = found = simulate_returns(
-            *arguments, walks=self.visits.walks, altered=altered, control=self.control
+            self.model,
+            self.policy,
+            plan,
+            count,
+            self.root,
+            self.request.progress,
+            walks=self.visits.walks,
+            altered=altered,
+            control=self.control,
         )
         if not np.isfinite(found.totals).all():
-            return Sample(found.totals, unresolved=f"on some paths it {ruin_in_words(model)}")
+            return Sample(found.totals, unresolved=f"on some paths it {ruin_in_words(self.model)}")
         with np.errstate(invalid="ignore"):  # values that are not finite narrow nothing
             self.is_narrowed = bool(found.narrowed.var() < found.totals.var())
         return Sample(found.narrowed if self.is_narrowed else found.totals)
 
 
-def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
-    """Allow for grave events. If they can be left out of the paths, add their worth instead."""
-    model, averaged = paths.model, paths.model.criterion.kind == "average"
-    request = paths.request
-    if paths.is_narrowed and paths.control and paths.control.weighs_every_outcome:
-        request = replace(request, penalty=paths.control, inner_events=10**18)
-    control = paths.control if paths.is_narrowed and not request.penalty else None
-    twins = Twins(
-        model, paths.policy, paths.plan, paths.returns, request.seed, request.penalty, control
-    )
-    turns, starts, added = twins.turns(paths.visits), twins.rare_starts(), 0.0
-    steps = paths.plan.steps if averaged else 1
-    are_stark = partial(_are_stark_and_unmet, paths.returns, steps)
-    if np.isfinite(turns.differences).all() and not turns.lasts and are_stark(turns).any():
-        turns = twins.closely(paths.visits, are_stark)  # those that weigh most may not have shown
-    if not np.isfinite([*turns.differences, *starts.differences]).all():
-        return replace(sample, unresolved=f"after a rare event it {ruin_in_words(model)}")
-    if turns.lasts:
-        return replace(
-            sample, unresolved="an event too rare for the paths changes the average for good"
-        )
-    if request.penalty:
-        allowance = _beside_penalty(turns, paths.returns, steps, request.inner_events)
-        allowance = allowance / steps + starts.allowance(
-            starts.grave(sample.returns), len(sample.returns)
-        )
-        return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
-    count, without = len(sample.returns), model.simulator.without
-    grave = turns.grave(paths.returns.totals * steps)
-    usual_error = 2 * usual_spread(paths.returns.totals) / count**0.5
-    matters = turns.allowance(grave, count) > MATTERS * usual_error
-    if paths.is_narrowed:  # what is slight beside the rewards' spread may not be beside this one
-        grave |= turns.rarity * paths.returns.steps.sum() < SELDOM_MET
-    rarest = turns.rarity[grave & (turns.rarity <= LEFT_OUT)].max(initial=0.0)
-    if matters and without and rarest and not averaged:
-        paths.control = None  # it would still expect the events that are left out
-        rarest = min(UNSEEN_GRAVE * rarest, LEFT_OUT)
-        if (sample := paths.sample(altered := without(rarest))).unresolved:
-            return sample
-        forced = twins.closely(paths.visits, lambda own: own.weights > 0, altered, rarest)
-        worth, added = forced.worth(forced.weights > 0)
-        sample = replace(sample, returns=sample.returns + worth)
-        grave = turns.grave(sample.returns) & (turns.rarity > rarest)
-    allowance = turns.allowance(grave, count) / steps + added
-    allowance += starts.allowance(starts.grave(sample.returns), count)
-    return replace(sample, allowance=sample.allowance + allowance, rare=allowance)
-
-
-def _are_stark_and_unmet(returns: Returns, steps: int, turns: Turns) -> Bools:
-    """Two twins can differ by chance as much as any two paths do."""
-    usual = usual_totals(returns.totals)
-    is_stark = np.abs(turns.differences) > steps * max(STARK * usual.std(), WIDER * np.ptp(usual))
-    return is_stark & (turns.rarity * returns.steps.sum() < SELDOM_MET)
-
-
-def _beside_penalty(turns: Turns, returns: Returns, steps: int, inner_events: int) -> float:
-    """The inner events allow for what the values foresee, of all but the very rarest turns."""
-    met, count = turns.rarity * returns.steps.sum(), len(returns.totals)
-    unforeseen = turns._replace(differences=turns.differences - turns.foreseen)
-    allowance = turns.allowance(met * inner_events < SELDOM_MET, count * inner_events)
-    return allowance + unforeseen.allowance(_are_stark_and_unmet(returns, steps, unforeseen), count)
+# Paths that were cut short.
 
 
 def _with_tail(sample: Sample, model: Model, plan: Plan, returns: Returns, limit: int) -> Sample:
+    """Allow for the discounted rewards after the paths' last step; `limit` is eval.max_steps.
+
+    They add at most discount**steps * R / (1 - discount), where R bounds a reward's size. If the
+    model knows no such bound, the largest reward that was met stands in, so the tail must be
+    slight.
+    """
     if not returns.unfinished.any():
         return sample
-    weight, seen = plan.discount**plan.steps, float(returns.largest_rewards.max())
+    weight = plan.discount**plan.steps
+    largest_met = float(returns.largest_rewards.max())
     bound = model.simulator.reward_bound
-    cut = int(returns.unfinished.sum()) * (plan.steps == limit)
-    known = bound is not None and seen <= bound * (1 + 1e-9)
-    tail = weight * max(seen, bound or 0.0) / (1 - plan.discount)
+    tail = weight * max(largest_met, bound or 0.0) / (1 - plan.discount)
+    cut = int(returns.unfinished.sum()) if plan.steps == limit else 0
     sample = replace(sample, allowance=tail, cut_paths=cut)
-    if known:
+    if bound is not None and largest_met <= bound * (1 + 1e-9):
         return sample
     if weight > NEGLIGIBLE_WEIGHT:
-        unresolved = f"{cut:,} paths hit eval.max_steps, and the later rewards have no known bound"
-        return replace(sample, unresolved=unresolved)
-    if (
-        tail > NEGLIGIBLE_TAIL * np.abs(sample.returns).mean()
-        and tail > mean_interval(sample.returns)[1]
-    ):
-        return replace(
-            sample, unresolved="the rewards grow about as fast as the discount shrinks them"
-        )
+        reason = f"{cut:,} paths hit eval.max_steps, and the later rewards have no known bound"
+        return replace(sample, unresolved=reason)
+    _, error = mean_interval(sample.returns)
+    if tail > NEGLIGIBLE_TAIL * np.abs(sample.returns).mean() and tail > error:
+        reason = "the rewards grow about as fast as the discount shrinks them"
+        return replace(sample, unresolved=reason)
     return sample
 
 
-def _with_cuts(sample: Sample, model: Model, plan: Plan, returns: Returns, limit: int) -> Sample:
+def _unless_cut(sample: Sample, returns: Returns) -> Sample:
+    """Return the sample unresolved if any path has not ended: its rest could be worth anything."""
     cut = int(returns.unfinished.sum())
-    unresolved = f"{cut:,} of {len(sample.returns):,} paths hit eval.max_steps before they ended"
-    return replace(sample, cut_paths=cut, unresolved=unresolved if cut else "")
+    reason = f"{cut:,} of {len(sample.returns):,} paths hit eval.max_steps before they ended"
+    return replace(sample, cut_paths=cut, unresolved=reason if cut else "")
 
 
-def _stress() -> Stream:
-    """A script in which one draw in four lies far out in a tail."""
+# Paths that all agree.
+
+
+def _stressed(sample: Sample, paths: _Paths) -> Sample:
+    """Return a constant sample unresolved, if unusual draws would have given another return."""
+    count = min(paths.request.paths, STRESSED_PATHS)
+    stressed = simulate_returns(
+        paths.model, paths.policy, paths.plan, count, paths.root, script=_unusual_draws()
+    )
+    tolerance = 2 * sample.allowance + 1e-9 * largest(sample.returns)
+    if largest(stressed.totals - sample.returns[0]) <= tolerance:
+        return sample
+    if not (paths.request.allows_for_unseen and np.isfinite(stressed.totals).all()):
+        return replace(sample, unresolved=RARE_EVENT)
+    largest_reward = max(sample.largest_reward, float(stressed.largest_rewards.max()))
+    return replace(sample, largest_reward=largest_reward)
+
+
+def _unusual_draws() -> Stream:
+    """Return a stream of scripted uniform draws, of which one in four lies very near 0 or 1."""
     rng = generator(0, "stress")
-    draws, rare = rng.random(STRESS_DRAWS), 10.0 ** rng.uniform(-18, -2, STRESS_DRAWS)
-    tails = np.where(rng.random(STRESS_DRAWS) < 0.5, rare, 1 - rare)
-    draws = np.where(rng.random(STRESS_DRAWS) < 0.25, tails, draws)
+    usual = rng.random(STRESS_DRAWS)
+    distances = 10.0 ** rng.uniform(-18, -2, STRESS_DRAWS)
+    unusual = np.where(rng.random(STRESS_DRAWS) < 0.5, distances, 1 - distances)
+    draws = np.where(rng.random(STRESS_DRAWS) < 0.25, unusual, usual)
     return scripts(draws[None], np.zeros(1, np.uint64))[0]
+
+
+# Paths that keep to a few states, where the scorer can find the value exactly after all.
+
+
+def _could_be_listed(model: Model, policy: StepPolicy) -> bool:
+    """Return whether the states that the policy reaches could be listed, if they are few."""
+    is_cyclic = policy.period > 1 and not model.criterion.horizon
+    can_be_explored = model.offers(Capability.OWN_STEP) and model.lists_actions
+    return can_be_explored and model.has_discrete_states and not is_cyclic
+
+
+def _is_confined(states: Array) -> bool:
+    """Return whether each of some visited states was met more than once.
+
+    The share that were met just once estimates the chance of a state not yet met (Good, 1953).
+    """
+    some = np.ascontiguousarray(states[:2_000])
+    _, counts = np.unique(some.view(f"V{some.strides[0]}"), return_counts=True)
+    return len(some) > 0 and counts.min() > 1
+
+
+# Events too rare for the paths. Each is *forced* in some of the states that the paths met, and
+# followed beside the usual outcome. One is *grave* if a single path that met it would move the mean
+# by a fair part of its error.
+
+
+def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
+    """Return the sample with an allowance for grave events, or unresolved if there can be none."""
+    model = paths.model
+    control = paths.control if paths.is_narrowed else None
+    penalty = paths.request.penalty
+    if control and control.weighs_every_outcome:
+        penalty = control
+    branches = Branches(
+        model,
+        paths.policy,
+        paths.plan,
+        paths.returns,
+        paths.request.seed,
+        values=penalty,
+        control=None if penalty else control,
+    )
+    forced = branches.forced(paths.visits)
+    starts = branches.rare_starts()
+    are_extreme = partial(_are_extreme_and_unmet, paths)
+    if np.isfinite(forced.differences).all() and not forced.lasts and are_extreme(forced).any():
+        forced = branches.closely(paths.visits, are_extreme)  # the heaviest may not have shown yet
+
+    if not np.isfinite([*forced.differences, *starts.differences]).all():
+        return replace(sample, unresolved=f"after a rare event it {ruin_in_words(model)}")
+    if forced.lasts:
+        reason = "an event too rare for the paths changes the average for good"
+        return replace(sample, unresolved=reason)
+
+    if penalty:
+        allowance = _allowance_beside(penalty, forced, paths)
+    else:
+        sample, allowance = _allowing_for_grave(sample, paths, branches, forced)
+        if sample.unresolved:
+            return sample
+    allowance += starts.allowance(starts.grave(sample.returns), len(sample.returns))
+    return sample.allowing_for_rare(allowance)
+
+
+def _allowing_for_grave(
+    sample: Sample, paths: _Paths, branches: Branches, forced: Forced
+) -> tuple[Sample, float]:
+    """Return a sample, and the allowance that it needs for the grave ones among these events.
+
+    If they matter, and the model can leave them out, it is a new sample without them. Their worth,
+    which forcing measures far better than the paths could, is then added to every return.
+    """
+    model = paths.model
+    count = len(sample.returns)
+    steps = _steps_in_a_mean(paths)
+    grave = forced.grave(paths.returns.totals * steps)
+    usual_error = 2 * usual_spread(paths.returns.totals) / count**0.5
+    matters = forced.allowance(grave, count) > MATTERS * usual_error
+    if paths.is_narrowed:  # what is slight beside the rewards' spread may not be beside this one
+        grave |= _times_met(forced, paths) < SELDOM_MET
+    rarest = forced.rarity[grave & (forced.rarity <= LEFT_OUT)].max(initial=0.0)
+    without = model.simulator.without
+    if not (matters and without and rarest) or model.criterion.kind == "average":
+        return sample, forced.allowance(grave, count) / steps
+
+    rarest = min(UNSEEN_GRAVE * rarest, LEFT_OUT)
+    altered = without(rarest)
+    paths.control = None  # it would still expect the events that are left out
+    sample = paths.sample(altered)
+    if sample.unresolved:
+        return sample, 0.0
+    left_out = branches.closely(paths.visits, lambda each: each.weights > 0, altered, rarest)
+    worth, error = left_out.worth(left_out.weights > 0)
+    sample = replace(sample, returns=sample.returns + worth)
+    still_grave = forced.grave(sample.returns) & (forced.rarity > rarest)
+    return sample, forced.allowance(still_grave, count) + error
+
+
+def _allowance_beside(values: ValueFunction, forced: Forced, paths: _Paths) -> float:
+    """Return the allowance for returns that are narrowed by a mean over many next states.
+
+    That mean already counts what the values foresee of an event, unless even the inner events miss
+    it. What the values do not foresee is allowed for as usual.
+    """
+    count = len(paths.returns.totals)
+    allowance = 0.0
+    if not values.weighs_every_outcome:
+        inner_events = paths.request.inner_events
+        is_missed = _times_met(forced, paths) * inner_events < SELDOM_MET
+        allowance = forced.allowance(is_missed, count * inner_events)
+    unforeseen = forced._replace(differences=forced.differences - forced.foreseen)
+    allowance += unforeseen.allowance(_are_extreme_and_unmet(paths, unforeseen), count)
+    return allowance / _steps_in_a_mean(paths)
+
+
+def _are_extreme_and_unmet(paths: _Paths, forced: Forced) -> Bools:
+    """Return which forced events change a return hugely, and are too rare for the paths to meet.
+
+    The bar is high, because two branches can differ by chance as much as any two paths do.
+    """
+    usual = usual_totals(paths.returns.totals)
+    bar = max(EXTREME_SPREADS * usual.std(), EXTREME_RANGES * np.ptp(usual))
+    is_extreme = np.abs(forced.differences) > _steps_in_a_mean(paths) * bar
+    return is_extreme & (_times_met(forced, paths) < SELDOM_MET)
+
+
+def _times_met(forced: Forced, paths: _Paths) -> Floats:
+    """Return about how often all the paths together meet each event."""
+    return forced.rarity * paths.returns.steps.sum()
+
+
+def _steps_in_a_mean(paths: _Paths) -> int:
+    """Return what a sum of rewards is divided by to give a return: 1, unless that is an average."""
+    return paths.plan.steps if paths.model.criterion.kind == "average" else 1

@@ -15,14 +15,24 @@ from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import Probe, plan_for, probe
 from adprun.simulation.sampling import PILOT_PATHS, Sample, Sampling, sample_steps
 
-PRECISION = 1e-3  # of the value, which the interval should be within
-PROBE_SHARE, FIRST_SHARE = 0.05, 0.2  # of the budget, for the probe and for the first sample
-USUAL_STEPS, FEWEST_STEPS = 20_000, 400  # of an average's path, where each step looks ahead
+# The interval should be within this share of the value. Halving it takes four times the work.
+PRECISION = 1e-3
+# The shares of the budget for the probe, and for the first sample. Both are lost if it then grows.
+PROBE_SHARE = 0.05
+FIRST_SHARE = 0.2
+# Where each step looks ahead, an average's path may be as short as the second of these, if
+# eval.max_steps is no more than the first. It grows in proportion beyond that.
+USUAL_STEPS = 20_000
+FEWEST_STEPS = 400
+# A sample never has more paths, for the sake of memory.
 MOST_PATHS = 2_000_000
-MARGIN = 1.3  # a sample is made this much larger than seems needed, and never grows by less
+# A sample is made this much larger than seems needed, so that it seldom has to grow twice.
+MARGIN = 1.3
 
 
 class Budget(NamedTuple):
+    """What a score's sample may cost, and what the user has fixed."""
+
     work: float  # within which the sample may grow
     slow_work: float  # the least that it is, where each step looks ahead
     max_steps: int  # as the user has it
@@ -30,14 +40,20 @@ class Budget(NamedTuple):
 
 
 def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: Budget) -> Sample:
-    """The request's sizes are those that suit a quick policy."""
-    budget, full_length = allowed.work, request.max_steps
+    """Return a sample that is precise, or as large as the budget allows.
+
+    The request's sizes are those that suit a quick policy. They shrink for one that is dear.
+    """
+    budget = allowed.work
+    full_length = request.max_steps
     is_dear = policy.is_slow or model.simulator.cost is not None
     if is_dear or request.control is not None:
-        slow_budget, control = max(budget, allowed.slow_work), request.control
-        plan, root = plan_for(model.criterion, allowed.max_steps), stream(request.seed, "probe")
-        costs = probe(model, policy, plan, PROBE_SHARE * slow_budget, root, control)
-        request = replace(request, control=control if costs.control_pays else None)
+        slow_budget = max(budget, allowed.slow_work)
+        plan = plan_for(model.criterion, allowed.max_steps)
+        root = stream(request.seed, "probe")
+        costs = probe(model, policy, plan, PROBE_SHARE * slow_budget, root, request.control)
+        if not costs.control_pays:
+            request = replace(request, control=None)
         if is_dear or costs.control_pays:
             budget = slow_budget
             request = _afforded(model, request, costs, FIRST_SHARE * budget, allowed)
@@ -46,7 +62,8 @@ def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: 
         if allowed.keeps_paths or sample.unresolved or not sample.work:
             return sample
         budget -= sample.work
-        growth = min(MARGIN * _shortfall(sample), budget / sample.work, MOST_PATHS / request.paths)
+        wanted = MARGIN * _growth_needed(sample)
+        growth = min(wanted, budget / sample.work, MOST_PATHS / request.paths)
         if growth < MARGIN:
             return sample
         request = _grown(model, request, growth, full_length)
@@ -55,7 +72,10 @@ def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: 
 def _afforded(
     model: Model, request: Sampling, costs: Probe, work: float, allowed: Budget
 ) -> Sampling:
-    """Fewer paths. An average's may be shorter too, but still in proportion to eval.max_steps."""
+    """Return the request with as few paths as cost this much work.
+
+    An average's may be shorter too, but still in proportion to eval.max_steps.
+    """
     steps = work / (costs.plain_cost if request.control is None else costs.step_cost)
     if model.criterion.kind == "average":
         length = max(FEWEST_STEPS, steps / PILOT_PATHS) * max(1, allowed.max_steps / USUAL_STEPS)
@@ -67,8 +87,8 @@ def _afforded(
     return request if allowed.keeps_paths else replace(request, paths=paths)
 
 
-def _shortfall(sample: Sample) -> float:
-    """By what factor the sample is too small; 0 if it is precise, or more would hardly help."""
+def _growth_needed(sample: Sample) -> float:
+    """Return by what factor the sample is too small; 0 if it is precise, or more would not help."""
     mean, error = mean_interval(sample.returns)
     wanted = PRECISION * abs(mean)
     if error + sample.allowance <= wanted or error <= sample.allowance / 4:
@@ -77,11 +97,11 @@ def _shortfall(sample: Sample) -> float:
     return max(1.0, (error / room) ** 2) if room else math.inf
 
 
-def _grown(model: Model, request: Sampling, growth: float, steps: int) -> Sampling:
-    """An average's paths get their full length before more are added."""
-    longer = (
-        min(growth, max(1, steps / request.max_steps)) if model.criterion.kind == "average" else 1
-    )
+def _grown(model: Model, request: Sampling, growth: float, full_length: int) -> Sampling:
+    """Return a request so many times larger. An average's paths first get their full length."""
+    longer: float = 1
+    if model.criterion.kind == "average":
+        longer = min(growth, max(1, full_length / request.max_steps))
     return replace(
         request,
         paths=int(request.paths * growth / longer),

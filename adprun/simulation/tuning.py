@@ -1,8 +1,10 @@
 """The best parameters of a rule, by a search on common random numbers.
 
-A coarse lattice finds the region: its best points go on to longer paths, round by round. A pattern
-search climbs from each survivor with ever shorter strides, and the best finishes on the longest
-paths. It finds a local optimum, which is the best if there is only one hill.
+A *point* is a position in each parameter's grid, and its *merit* is the rule's mean return there.
+There are three judges of merit, each with longer paths than the last. A coarse lattice of points
+finds the region, and its best go on from judge to judge. A pattern search (Hooke and Jeeves, 1961)
+then climbs from each survivor with ever shorter strides, and the best finishes under the last
+judge. It finds a local optimum, which is the best if there is only one hill.
 """
 
 import functools
@@ -21,14 +23,21 @@ from adprun.models.model import Model
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.race import Entrant, Race
 
+# The lattice has about so many points. More would find narrower hills.
 LATTICE_POINTS = 64
-STEPS = 100_000, 600_000, 4_000_000  # for each candidate in each round, at an effort of 1
-SURVIVORS = 16, 5  # of the first two rounds
+# Each judge's steps for each point, at an effort of 1.
+STEPS = 100_000, 600_000, 4_000_000
+# So many points survive the first judge and the second. More would guard against their noise.
+SURVIVORS = 16, 5
+# So many meet the last judge.
 FINALISTS = 3
-SPARE = 2.5  # errors by which the last round must meet the limits, so that fresh paths will too
-UNMET = 1e200  # a candidate that does not is worse than any that does, and better the nearer it is
+# The last judge wants the limits met by so many errors, so that fresh paths will meet them too.
+SPARE = 2.5
+# A point that does not meet them has a merit below minus this, and the lower the further it is.
+UNMET = 1e200
 
-Point: TypeAlias = tuple[int, ...]  # a position in each parameter's grid
+Point: TypeAlias = tuple[int, ...]
+Judge: TypeAlias = Callable[[Point], float]
 
 
 def tuned_parameters(
@@ -40,13 +49,18 @@ def tuned_parameters(
     monitor: Monitor,
     most_work: float = math.inf,
 ) -> dict[str, Any]:
+    """Return the best value that is found for each parameter, from those in its grid.
+
+    If the work or the time runs out, it returns the best so far.
+    """
     last_work = monitor.work + most_work
 
     def parameters(point: Point) -> dict[str, Any]:
         return {name: grid[k] for (name, grid), k in zip(grids.items(), point, strict=True)}
 
-    def judge(steps: float) -> Callable[[Point], float]:
+    def judge(steps: float) -> Judge:
         race = Race.costing(model, seed, "tuning", monitor.deadline.limited(effort) * steps)
+        margin = SPARE if steps == STEPS[-1] else 0.0
 
         @functools.cache
         def merit(point: Point) -> float:
@@ -54,12 +68,13 @@ def tuned_parameters(
                 return -np.inf  # which leaves the best so far in the lead
             try:
                 placing = race.run(Entrant("", policy_for(parameters(point))))
-                mean, short = placing.value, placing.shortfall(SPARE * (steps == STEPS[-1]))
-                monitor.spend(placing.work)
             except InfeasibleError:
-                mean, short = -np.inf, 0.0
-            monitor.tick(candidate=model.signed(mean))
-            return -UNMET * (1 + short) if short else mean
+                monitor.tick(candidate=model.signed(-np.inf))
+                return -np.inf
+            monitor.spend(placing.work)
+            monitor.tick(candidate=model.signed(placing.value))
+            shortfall = placing.shortfall(margin)
+            return -UNMET * (1 + shortfall) if shortfall else placing.value
 
         return merit
 
@@ -69,52 +84,61 @@ def tuned_parameters(
     return parameters(_best_point(sizes, list(map(judge, STEPS)), seed))
 
 
-def _best_point(sizes: list[int], judges: list[Callable[[Point], float]], seed: int) -> Point:
-    side = max(2, int(LATTICE_POINTS ** (1 / sum(size > 1 for size in sizes))))
-    (_, rough, fine), points = judges, _lattice(sizes, side, seed)
+def _best_point(sizes: list[int], judges: list[Judge], seed: int) -> Point:
+    """Search grids of these sizes, as the module describes."""
+    _, rough, fine = judges
+    free_parameters = sum(size > 1 for size in sizes)
+    side = max(2, int(LATTICE_POINTS ** (1 / free_parameters)))
+    survivors = _lattice(sizes, side, seed)
     for merit, count in zip(judges, SURVIVORS, strict=False):
-        points = _best_distinct(points, merit, count)
-    climbed, strides = points, [max(1, size // side) for size in sizes]
+        survivors = _best_distinct(survivors, merit, count)
+
+    climbed = survivors
+    strides = [max(1, size // side) for size in sizes]
     while max(strides) > 1:
-        coarse = [stride * (stride > 1) for stride in strides]  # or all would reach one plateau
+        # Strides of 1 wait for the last judge, or all the climbs would reach one plateau.
+        coarse = [stride if stride > 1 else 0 for stride in strides]
         climbed = [_climbed(point, coarse, sizes, rough) for point in climbed]
         strides = [(stride + 1) // 2 for stride in strides]
-    finalists = _best_distinct([*points, *climbed], rough, FINALISTS)
+    finalists = _best_distinct([*survivors, *climbed], rough, FINALISTS)
     return _climbed(max(finalists, key=fine), strides, sizes, fine)
 
 
-def _best_distinct(points: list[Point], merit: Callable[[Point], float], count: int) -> list[Point]:
-    distinct = {merit(point): point for point in reversed(points)}  # a tie is the same policy
+def _best_distinct(points: list[Point], merit: Judge, count: int) -> list[Point]:
+    """Return the best few. Points that tie are taken to be one policy, so only the first counts."""
+    distinct = {merit(point): point for point in reversed(points)}
     return [distinct[value] for value in sorted(distinct, reverse=True)[:count]]
 
 
 def _lattice(sizes: list[int], side: int, seed: int) -> list[Point]:
+    """Return evenly spaced points, with each grid's ends; or random ones if those are too many."""
     axes = [
-        sorted(set(np.linspace(0, n - 1, side + 2).round().astype(int).tolist())) for n in sizes
+        sorted(set(np.linspace(0, size - 1, side + 2).round().astype(int).tolist()))
+        for size in sizes
     ]
-    if math.prod(map(len, axes)) <= 4 * LATTICE_POINTS:
+    most_points = 4 * LATTICE_POINTS
+    if math.prod(map(len, axes)) <= most_points:
         return list(product(*axes))
     rng = generator(seed, "lattice")
-    return [tuple(rng.integers(0, sizes).tolist()) for _ in range(4 * LATTICE_POINTS)]
+    return [tuple(rng.integers(0, sizes).tolist()) for _ in range(most_points)]
 
 
-def _climbed(
-    point: Point, strides: list[int], sizes: list[int], merit: Callable[[Point], float]
-) -> Point:
-    """Two parameters may move together, since good values often lie along a ridge."""
-    units = np.eye(len(point), dtype=int)
-    moves = [
-        *units,
-        *(a + sign * b for a, b in itertools.combinations(units, 2) for sign in (1, -1)),
-    ]
-    moves = moves if len(point) <= 4 else list(units)
+def _climbed(point: Point, strides: list[int], sizes: list[int], merit: Judge) -> Point:
+    """Move to the best neighbour at these strides until none is better, and return that point.
+
+    With few parameters two may move together, since good values often lie along a ridge.
+    """
+    moves = list(np.eye(len(point), dtype=int))
+    if len(point) <= 4:
+        pairs = itertools.combinations(moves, 2)
+        moves += [one + sign * other for one, other in pairs for sign in (1, -1)]
     while True:
-        near = [
+        neighbours = [
             np.clip(point + sign * move * strides, 0, np.subtract(sizes, 1))
             for move in moves
             for sign in (1, -1)
         ]
-        best = max((tuple(each.tolist()) for each in near), key=merit)
+        best = max((tuple(each.tolist()) for each in neighbours), key=merit)
         if merit(best) <= merit(point):
             return point
         point = best

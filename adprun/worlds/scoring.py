@@ -44,28 +44,28 @@ class WorldScorer(Scorer):
         self._values = (
             own if isinstance(own, ContinuationValues) and own.model is self.model else None
         )
-        if self._values is None and self._wants_bound and self.method != "none":
-            fitting, effort = Monitor(self._progress("values")), self.protocol.bound_effort
+        if self._values is None and self.wants_bound and self.method != "none":
+            fitting, effort = Monitor(self.progress("values")), self.protocol.bound_effort
             try:
                 self._values = fitted_backward(self.model, effort, self.seed, fitting)
             except InputError as error:  # the policy can still be scored
                 self._obstacle = str(error).rstrip(".")
         return super().score(replace(solution, _value_function=None), monitor)
 
-    def _why_no_bound(self) -> str:
+    def why_no_bound(self) -> str:
         return f"The information relaxation gives no bound: {self._obstacle}."
 
-    def _simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
+    def simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
         assert isinstance(policy, StepPolicy)
         is_main, narrows = effort.is_main, self.protocol.variance_reduction
-        if self._values and effort.share == 1 and (narrows or (is_main and self._wants_bound)):
+        if self._values and effort.divisor == 1 and (narrows or (is_main and self.wants_bound)):
             try:
                 sample = self._penalised(self._values, policy, is_main, monitor)
             except TooLargeError as error:
                 self._obstacle, sample = str(error), None
             if sample and narrows:
-                return self._summed_up(policy, sample)
-        return super()._simulated(policy, effort, monitor)
+                return self.summed_up(policy, sample)
+        return super().simulated(policy, effort, monitor)
 
     def _penalised(
         self, values: ContinuationValues, policy: StepPolicy, is_main: bool, monitor: Monitor
@@ -75,13 +75,13 @@ class WorldScorer(Scorer):
         design = Design.of(values, protocol.bound_effort, protocol.paths, root)
         if not is_main:
             design = design.first(max(FEWEST_PATHS, len(design.lengths) // RULES_SHARE))
-        request = Sampling(len(design.lengths), protocol.max_steps, self.seed)
+        request = Sampling(paths=len(design.lengths), max_steps=protocol.max_steps, seed=self.seed)
         request = replace(request, penalty=values, inner_events=design.inner_events)
         plain = sample_steps(self.model, policy, request)
         if plain.unresolved:
             self._obstacle = plain.unresolved
             return None
-        foresees = is_main and self._wants_bound
+        foresees = is_main and self.wants_bound
         sums = penalised_sums(values, policy, design, root, monitor.progress, foresees)
         is_sound = _agree(plain, sums)
         if foresees:

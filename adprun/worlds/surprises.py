@@ -17,7 +17,7 @@ from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.models.faults import FaultError
 from adprun.numerics.statistics import mean_interval
 from adprun.simulation.rarities import SURE
-from adprun.simulation.sampling import SELDOM_MET, STARK
+from adprun.simulation.sampling import EXTREME_SPREADS, SELDOM_MET
 from adprun.worlds.continuation import ContinuationValues
 from adprun.worlds.information import Design
 from adprun.worlds.paths import forced_worlds, world_paths
@@ -58,7 +58,7 @@ def unseen_gain(values: ContinuationValues, design: Design, seed: int) -> float:
     except FaultError:  # the model fails where it can never be; the greedy policy's twins remain
         return 0.0
     gains = (forced - usual).max(axis=1)
-    is_grave = is_unseen & ~(gains <= STARK * largest(usual - another))
+    is_grave = is_unseen & ~(gains <= EXTREME_SPREADS * largest(usual - another))
     gain, error = mean_interval(np.where(is_grave, forcing.weights * gains, 0.0))
     return (gain + SURE * error) * (weights.sum() if horizon else discount / (1 - discount))
 

@@ -67,7 +67,7 @@ def test_a_bad_value_function_leaves_no_bias(settings):
     )
     mean, error = mean_interval(found.narrowed)
     assert abs(mean - truth) < 1.5 * error < 0.12 * truth
-    assert found.luck.std() > found.totals.std() / 2  # so the control was at work
+    assert found.control_terms.std() > found.totals.std() / 2  # so the control was at work
 
 
 def test_a_score_never_uses_the_events_that_chose_the_action():

@@ -1,4 +1,10 @@
-"""What rollouts say about the actions in a policy's own states, and how long they need to be."""
+"""What rollouts say about the actions in a policy's own states, and how long they need to be.
+
+A state's rollouts are made in an even number of *repeats*. The even and the odd ones give two
+independent estimates of each action's advantage. Their sum is the evidence, their difference shows
+its noise, and their product is an unbiased estimate of its square. Taken over the later *segments*
+of the rollouts alone, that product shows how long the first action goes on mattering.
+"""
 
 import math
 from collections.abc import Callable
@@ -31,19 +37,33 @@ from adprun.policies.policy import choose
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import same_state
 
-SEGMENTS = 8  # of a rollout, whose rewards are kept apart to see how long an action matters
-WANDERING = 0.03  # the chance of a random action, while visiting
-PATIENCE = 20  # times the expected steps, after which a visit gives up
-
-STATES_A_BATCH, WIDEST_SPACING = 2_500, 16  # from one path, with up to so many steps between
-SILENT_SHARE = 8  # one in so many is kept of the states where the action made no difference
-UNGUIDED_ACTIONS = 12  # tried in a state, before there is a network to say which look best
-BEST_ACTIONS, OTHER_ACTIONS = 4, 1  # tried after that
-SHORTEST, LONGEST = 12, 4_000  # steps of a rollout
-NOTICED = 0.03  # of an action's whole effect; what remains after a rollout should be less
+# A rollout's rewards are kept apart in so many segments. More would place its end more finely.
+SEGMENTS = 8
+# The chance of a random action while visiting states. More sees further from the policy's paths.
+WANDERING = 0.03
+# A visit gives up after this many times the steps that it should need, if choices are rare.
+PATIENCE = 20
+# The states of a batch, which come from one path. Smaller batches share out better over threads.
+STATES_A_BATCH = 2_500
+# The most steps between two of them, on average. Closer ones cost less, but are more alike.
+WIDEST_SPACING = 16
+# One in so many is kept of the states where the action made no difference.
+SILENT_SHARE = 8
+# The actions that are tried in a state, before there is a network to say which look best.
+UNGUIDED_ACTIONS = 12
+# After that, those that look best, and some at random so that every score is corrected.
+BEST_ACTIONS = 4
+OTHER_ACTIONS = 1
+# The range of a rollout's length. A longer one has less bias, and more noise.
+SHORTEST = 12
+LONGEST = 4_000
+# What remains of an action's effect after a rollout should be less than this share of the whole.
+NOTICED = 0.03
 
 
 class Course(NamedTuple):
+    """How the states are to be visited, and the rollouts made."""
+
     horizon: int  # the model's, or 0
     discount: float
     steps: int  # of a rollout
@@ -63,7 +83,7 @@ class Work(NamedTuple):
     """There is a *copy* of the process for each action that is tried."""
 
     states: Array  # a row for each copy, and a spare one
-    twin: Ints  # the earliest copy that each has met
+    stands_for: Ints  # for each copy, the earliest that it has met, which is followed in its place
     rewards: Floats
     options: Options
     event: Array
@@ -76,15 +96,21 @@ class Work(NamedTuple):
 def visit(
     simulator: SimulatorData, policy: Any, course: Course, rng: Stream, work: Work, out: Visits
 ) -> int:
-    """Returns how many states it found. A discounted path starts again at random."""
-    params, state, successor = simulator.params, work.states[0], work.states[1]
-    found, time, ids = 0, 0, work.options.ids
+    """Follow the policy, write some of the states that have a choice, and return how many.
+
+    With no horizon, a discounted path starts again at random.
+    """
+    params = simulator.params
+    state = work.states[0]
+    successor = work.states[1]
+    ids = work.options.ids
+    found = 0
+    time = 0
     begin(simulator, rng, state)
     for _ in range(int(PATIENCE * course.spacing * len(out.times))):
-        forgotten = 2 * uniform(rng) < 1 - course.discount
-        if (time == course.horizon if course.horizon else forgotten) or has_ended(
-            params, state, time
-        ):
+        is_forgotten = 2 * uniform(rng) < 1 - course.discount
+        is_over = time == course.horizon if course.horizon else is_forgotten
+        if is_over or has_ended(params, state, time):
             begin(simulator, rng, state)
             time = 0
             continue
@@ -93,7 +119,8 @@ def visit(
             if count > 1:
                 copy(state, out.states[found])
                 copy(ids[:count], out.ids[found])
-                out.times[found], found = time, found + 1
+                out.times[found] = time
+                found += 1
                 if found == len(out.times):
                     break
         if uniform(rng) < WANDERING:
@@ -101,12 +128,13 @@ def visit(
         else:
             action = choose(policy, params, state, time, rng, work.options)
         step(params, state, time, action, rng, successor)
-        state, successor, time = successor, state, time + 1
+        state, successor = successor, state
+        time += 1
     return found
 
 
 @compiled
-def probe(
+def roll_out_all(
     params: Any,
     policy: Any,
     course: Course,
@@ -123,7 +151,8 @@ def probe(
     """
     steps = 0
     for row in range(len(tried)):
-        state, time = visits.states[row], visits.times[row]
+        state = visits.states[row]
+        time = visits.times[row]
         branch(work.choices, root, -1 - row)
         usual[row] = choose(policy, params, state, time, work.choices, work.options)
         for repeat in range(course.repeats):
@@ -131,7 +160,8 @@ def probe(
             copies = 0
             while copies < tried.shape[1] and tried[row, copies] >= 0:
                 copy(state, work.states[copies])
-                work.twin[copies], copies = copies, copies + 1
+                work.stands_for[copies] = copies
+                copies += 1
             steps += _roll_out(
                 params,
                 policy,
@@ -148,44 +178,59 @@ def probe(
 def _roll_out(
     params: Any, policy: Any, course: Course, work: Work, start: int, actions: Ints, out: Array
 ) -> int:
-    """Copies that meet have the same future, so one stands for both, and all may stop early."""
-    states, twin, rewards, spare = work.states, work.twin, work.rewards, work.states[-1]
+    """Take each action in its own copy, follow the policy, and return the steps that were taken.
+
+    Copies that meet have the same future, so one stands for both, and all may stop early.
+    """
+    states = work.states
+    stands_for = work.stands_for
+    rewards = work.rewards
+    spare = work.states[-1]
     length = course.horizon - start if course.horizon else course.steps
-    weight, steps = 1.0, 0
+    weight = 1.0
+    steps = 0
     for done in range(length):
-        time, apart, moving = start + done, 0, False
+        time = start + done
+        any_moves = False
         branch(work.nature, work.rollout, 2 * done)
         draw(params, time, work.nature, work.event)
         for k in range(len(actions)):
-            if twin[k] == k:
-                rewards[k], action = 0.0, actions[k]
-                if not has_ended(params, states[k], time):
+            if stands_for[k] == k:
+                if has_ended(params, states[k], time):
+                    rewards[k] = weight * end_penalty(params, states[k], time)
+                else:
+                    action = actions[k]
                     if done > 0:
                         branch(work.choices, work.rollout, 2 * done + 1)
                         action = choose(policy, params, states[k], time, work.choices, work.options)
                     rewards[k] = weight * move(params, states[k], time, action, work.event, spare)
                     copy(spare, states[k])
-                    steps, moving = steps + 1, True
-                else:
-                    rewards[k] = weight * end_penalty(params, states[k], time)
-            out[done * SEGMENTS // length, k] += rewards[twin[k]]
+                    steps += 1
+                    any_moves = True
+            out[done * SEGMENTS // length, k] += rewards[stands_for[k]]
+        apart = 0
         for k in range(len(actions)):
-            twin[k] = _first_alike(states, twin, k) if twin[k] == k else twin[twin[k]]
-            apart += twin[k] == k
-        if apart == 1 or not moving:
+            if stands_for[k] == k:
+                stands_for[k] = _first_alike(states, stands_for, k)
+            else:
+                stands_for[k] = stands_for[stands_for[k]]
+            apart += stands_for[k] == k
+        if apart == 1 or not any_moves:
             break
         weight *= course.discount
-    for k in range(len(actions) if course.horizon else 0):
-        out[-1, k] += course.discount**length * final_reward(params, states[twin[k]])
+    if course.horizon:
+        for k in range(len(actions)):
+            out[-1, k] += course.discount**length * final_reward(params, states[stands_for[k]])
     return steps
 
 
 @compiled
-def _first_alike(states: Array, twin: Ints, own: int) -> int:
-    for other in range(own):
-        if twin[other] == other and same_state(states[own], states[other]):
+def _first_alike(states: Array, stands_for: Ints, number: int) -> int:
+    """Return the earliest copy that is in the same state as this one, which may be itself."""
+    for other in range(number):
+        if stands_for[other] == other and same_state(states[number], states[other]):
             return other
-    return own
+    return number
 
 
 class Evidence(NamedTuple):
@@ -200,7 +245,7 @@ class Evidence(NamedTuple):
     steps: int  # that were simulated
 
     def favouring_own(self, margin: float) -> Self:
-        """With the policy's own action favoured by this share of the noise."""
+        """Return the same with the policy's own action favoured by this share of the noise."""
         return self._replace(advantages=self.advantages + margin * self.own_noise)
 
 
@@ -220,17 +265,28 @@ def gathered(
     seed: tuple[int, str],
     goes_on: Callable[[], bool],
 ) -> Evidence:
-    """Rollouts of the policy, in batches that each have their own random numbers.
+    """Return rollouts of the policy, made in batches that each have their own random numbers.
 
-    Half of the states come from the guide's own paths, so that it learns to mend its mistakes.
+    Args:
+        model: What is simulated.
+        policy: The one that the rollouts follow.
+        guide: The network so far, which picks the actions to try. Half of the states come from its
+            own paths, so that it learns to mend its mistakes.
+        amount: How much to gather.
+        seed: The run's seed, and a purpose that is this gathering's alone.
+        goes_on: Is asked before each batch but the first whether there is time for it.
     """
     criterion = model.criterion
-    walkers = [policy, network_policy(model, guide) if guide else policy]
     spacing = max(4, criterion.horizon / 4 or min(amount.steps / 4, WIDEST_SPACING))
     course = Course(
-        criterion.horizon, criterion.discount, amount.steps, float(spacing), amount.repeats
+        horizon=criterion.horizon,
+        discount=criterion.discount,
+        steps=amount.steps,
+        spacing=float(spacing),
+        repeats=amount.repeats,
     )
     batches = 4 * math.ceil(amount.states / STATES_A_BATCH / 4)
+    walkers = [policy, network_policy(model, guide) if guide else policy]
     loops = [_Loops(model, each, course, math.ceil(amount.states / batches)) for each in walkers]
     read = reader(model)
 
@@ -242,12 +298,20 @@ def gathered(
         readings = read(visits.states, visits.times)
         scores = guide.scores(readings) if guide else None
         ids = _chosen(visits.ids, scores, generator(seed[0], purpose))
-        rewards, usual, steps = loops[0].probe(visits, ids, stream(seed[0], f"{purpose} events"))
+        events = stream(seed[0], f"{purpose} events")
+        rewards, usual, steps = loops[0].roll_out_all(visits, ids, events)
         advantages, noise, tails = _effects(rewards / amount.repeats, ids >= 0)
-        told, noise = _informative(advantages, noise)
+        kept, noise = _informative(advantages, noise)
         own_noise = noise[:, None] * (ids == usual[:, None])
-        rows = (each[told] for each in (readings, ids, advantages, own_noise, tails))
-        return Evidence._make([*rows, len(ids), steps])
+        return Evidence(
+            readings=readings[kept],
+            ids=ids[kept],
+            advantages=advantages[kept],
+            own_noise=own_noise[kept],
+            tails=tails[kept],
+            states=len(ids),
+            steps=steps,
+        )
 
     return joined([piece for piece in in_parallel(batch, range(batches)) if piece])
 
@@ -256,52 +320,68 @@ class _Loops:
     """The compiled visits and rollouts of one policy. Any thread may call them."""
 
     def __init__(self, model: Model, policy: StepPolicy, course: Course, states: int) -> None:
-        self._model, self._policy, self._states = model, policy, states
+        self._model = model
+        self._policy = policy
         self._course = course
+        self._states = states
         code = {**model.simulator.code, **policy.program(model)[0]}
-        self._visit, self._probe = specialise(visit, code), specialise(probe, code)
+        self._visit = specialise(visit, code)
+        self._roll_out_all = specialise(roll_out_all, code)
 
     def visit(self, rng: Stream) -> Visits:
-        simulator, states = self._model.simulator, self._states
-        ids = np.full((states, simulator.most_feasible), -1)
-        out = Visits(simulator.blank(states), np.zeros(states, int), ids)
-        count = self._visit(simulator.data, *self._own(rng), out)
-        return Visits._make(each[:count] for each in out)
+        simulator = self._model.simulator
+        out = Visits(
+            states=simulator.blank(self._states),
+            times=np.zeros(self._states, int),
+            ids=np.full((self._states, simulator.most_feasible), -1),
+        )
+        count = self._visit(simulator.data, *self._arguments(rng), out)
+        return Visits._make(column[:count] for column in out)
 
-    def probe(self, visits: Visits, tried: Ints, root: Stream) -> tuple[Floats, Ints, int]:
-        """The rewards, the policy's own action in each state, and the steps that were taken."""
+    def roll_out_all(self, visits: Visits, tried: Ints, root: Stream) -> tuple[Floats, Ints, int]:
+        """Return the rewards, the policy's own action in each state, and the steps taken."""
         rewards = np.zeros((len(tried), 2, SEGMENTS, tried.shape[1]))
         usual = np.zeros(len(tried), int)
         params = self._model.simulator.params
-        return rewards, usual, self._probe(params, *self._own(root), visits, tried, usual, rewards)
+        steps = self._roll_out_all(params, *self._arguments(root), visits, tried, usual, rewards)
+        return rewards, usual, steps
 
-    def _own(self, rng: Stream) -> tuple[Any, Course, Stream, Work]:
-        return self._policy.program(self._model)[1], self._course, rng, _work(self._model)
+    def _arguments(self, rng: Stream) -> tuple[Any, Course, Stream, Work]:
+        """Return those that both loops take, with fresh work space for the calling thread."""
+        simulator = self._model.simulator
+        work = Work(
+            states=simulator.blank(UNGUIDED_ACTIONS + 1),
+            stands_for=scratch(UNGUIDED_ACTIONS, dtype=np.int64),
+            rewards=scratch(UNGUIDED_ACTIONS),
+            options=simulator.blank_options(),
+            event=simulator.blank_event(),
+            nature=scratch(1, dtype=np.uint64),
+            choices=scratch(1, dtype=np.uint64),
+            rollout=scratch(1, dtype=np.uint64),
+        )
+        return self._policy.program(self._model)[1], self._course, rng, work
 
 
 def joined(pieces: list[Evidence]) -> Evidence:
+    """Return the pieces as one, with narrower ones padded for the actions that they did not try."""
     width = max(piece.ids.shape[1] for piece in pieces)
 
-    def stacked(arrays: tuple[Array, ...], missing: int) -> Array:
-        margins = [((0, 0), (0, width - each.shape[1])) for each in arrays]
-        return np.vstack(
-            [np.pad(a, m, constant_values=missing) for a, m in zip(arrays, margins, strict=True)]
-        )
+    def padded(array: Array, missing: int) -> Array:
+        return np.pad(array, ((0, 0), (0, width - array.shape[1])), constant_values=missing)
 
-    readings, ids, advantages, own_noise, tails, states, steps = zip(*pieces, strict=True)
     return Evidence(
-        np.vstack(readings),
-        stacked(ids, -1),
-        stacked(advantages, 0),
-        stacked(own_noise, 0),
-        np.vstack(tails),
-        sum(states),
-        sum(steps),
+        readings=np.vstack([piece.readings for piece in pieces]),
+        ids=np.vstack([padded(piece.ids, -1) for piece in pieces]),
+        advantages=np.vstack([padded(piece.advantages, 0) for piece in pieces]),
+        own_noise=np.vstack([padded(piece.own_noise, 0) for piece in pieces]),
+        tails=np.vstack([piece.tails for piece in pieces]),
+        states=sum(piece.states for piece in pieces),
+        steps=sum(piece.steps for piece in pieces),
     )
 
 
 def next_length(evidence: Evidence, steps: int) -> int:
-    """Half as long again as the time for which the first action is seen to matter."""
+    """Return a length half as long again as the time for which the first action seems to matter."""
     if not len(evidence.tails):  # nothing has come of it yet, but something may later
         return min(LONGEST, 2 * steps)
     effect = evidence.tails.mean(axis=0)
@@ -313,19 +393,13 @@ def next_length(evidence: Evidence, steps: int) -> int:
     return int(np.clip(round(share * steps), SHORTEST, LONGEST))
 
 
-def _work(model: Model) -> Work:
-    simulator, streams = model.simulator, [scratch(1, dtype=np.uint64) for _ in range(3)]
-    twin, rewards = scratch(UNGUIDED_ACTIONS, dtype=np.int64), scratch(UNGUIDED_ACTIONS)
-    states = simulator.blank(UNGUIDED_ACTIONS + 1)
-    return Work(states, twin, rewards, simulator.blank_options(), simulator.blank_event(), *streams)
-
-
 def _chosen(ids: Ints, scores: Array | None, rng: np.random.Generator) -> Ints:
-    """The actions with the best scores, and others at random so that every score is corrected."""
-    priority, count = np.where(ids < 0, np.inf, rng.random(ids.shape)), UNGUIDED_ACTIONS
+    """Return the actions to try in each state: those with the best scores, and others at random."""
+    priority = np.where(ids < 0, np.inf, rng.random(ids.shape))  # the least comes first
+    count = UNGUIDED_ACTIONS
     if scores is not None:
-        own = np.where(ids < 0, -np.inf, np.take_along_axis(scores, ids, axis=1))
-        best = np.argsort(-own, axis=1)[:, :BEST_ACTIONS]
+        feasible_scores = np.where(ids < 0, -np.inf, np.take_along_axis(scores, ids, axis=1))
+        best = np.argsort(-feasible_scores, axis=1)[:, :BEST_ACTIONS]
         priority[np.arange(len(ids))[:, None], best] -= 1
         count = BEST_ACTIONS + OTHER_ACTIONS
     order = np.argsort(priority, axis=1)[:, :count]
@@ -333,26 +407,30 @@ def _chosen(ids: Ints, scores: Array | None, rng: np.random.Generator) -> Ints:
 
 
 def _informative(advantages: Floats, noise: Floats) -> tuple[Ints, Floats]:
-    """The rows that are worth learning from, and the noise that each is taken to have.
+    """Return the rows that are worth learning from, and the noise that each is taken to have.
 
     Most rollouts may meet at once, and say nothing. A few are kept, to hold the policy where it is.
     """
-    told = np.count_nonzero(advantages, axis=1) > 0
-    usual = np.median(noise[told]) if told.any() else 0.0
-    silent = (np.arange(len(told)) % SILENT_SHARE == 0) & (usual > 0)
-    return np.flatnonzero(told | silent), np.maximum(noise, usual)
+    has_effect = np.count_nonzero(advantages, axis=1) > 0
+    usual_noise = np.median(noise[has_effect]) if has_effect.any() else 0.0
+    is_kept_anyway = (np.arange(len(has_effect)) % SILENT_SHARE == 0) & (usual_noise > 0)
+    return np.flatnonzero(has_effect | is_kept_anyway), np.maximum(noise, usual_noise)
 
 
 def _effects(rewards: Floats, tried: Array) -> tuple[Floats, Floats, Floats]:
-    """The advantages, each row's noise, and the tails.
+    """Return the advantages, each row's noise, and the tails, as `Evidence` describes them.
 
-    The even and the odd rollouts are independent, so their product has no noise in its mean.
+    `rewards` has the axes (states, even or odd repeats, segments, actions).
     """
-    if not (finite := np.isfinite(rewards)).all():  # ruin counts as far worse than anything else
-        rewards = np.where(finite, rewards, -100 * (1 + np.abs(rewards[finite]).max(initial=0)))
-    tails, mask = np.cumsum(rewards[:, :, ::-1], axis=2)[:, :, ::-1], tried[:, None, None]
+    is_finite = np.isfinite(rewards)
+    if not is_finite.all():  # ruin counts as far worse than anything else
+        ruin = -100 * (1 + np.abs(rewards[is_finite]).max(initial=0))
+        rewards = np.where(is_finite, rewards, ruin)
+    mask = tried[:, None, None]
+    tails = np.cumsum(rewards[:, :, ::-1], axis=2)[:, :, ::-1]
     tails = (tails - tails[..., :1]) * mask  # so that equal rollouts give exactly zero
     tails = (tails - np.mean(tails, axis=3, keepdims=True, where=mask)) * mask
-    even, odd = tails[:, 0], tails[:, 1]
+    even = tails[:, 0]
+    odd = tails[:, 1]
     noise = np.abs(even[:, 0] - odd[:, 0]).max(axis=1)
     return even[:, 0] + odd[:, 0], noise, np.sum(even * odd, axis=2)

@@ -18,15 +18,23 @@ from adprun.core.errors import note
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.policies.solution import Solution
-from adprun.simulation.race import Entrant, Placing, Race
+from adprun.simulation.race import CLEAR_LEAD, Entrant, Placing, Race
 from adprun.simulation.stability import runs_away
 
-WORK = 9e8  # at an effort of 1
+# The work of all the rounds at an effort of 1, in the steps of a small model: about a minute.
+WORK = 9e8
+# Each round's share of it. Short early rounds let an easy model stop soon.
 SHARES = 1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2
-GUIDED = 0.25  # of the first round, in which the paths follow the starting policy
-TRIAL = 0.05  # of a round's work, for each policy in its trial
-VERDICT = 0.02  # of all the work. It is long, to find out a policy that is not quite stable.
-FEWEST_ROUNDS, PATIENCE = 3, 4
+# For this share of the first round the paths follow the starting policy, while V is still blank.
+GUIDED = 0.25
+# The share of a round's work that each policy gets in its trial. More judges better, but is slower.
+TRIAL = 0.05
+# The same for the last race, of all the work. It is long, to find out a policy that is not stable.
+VERDICT = 0.02
+# Learning may stop for having settled after so many rounds; sooner, policies agree by chance.
+FEWEST_ROUNDS = 3
+# It may stop for want of progress after so many, since a slow start is common.
+PATIENCE = 4
 
 
 class ValueNetwork(Learner):
@@ -57,16 +65,20 @@ def direct_fit(
 
 
 class ValueRounds(Rounds):
+    """Each round fits the network for a while, and then tries its greedy policy against the leader.
+
+    The *leader* is the best policy so far, which at first is the start.
+    """
+
     lag = 0.0  # how far its latest policy is clearly behind the start
 
     def one_round(self) -> None:
         if not self.done:
-            self._fitting = Fitting(self.model, self.start.policy, self.effort * WORK, self.seed)
-            self._leader, self._lag, self._stalls = self.start, -math.inf, 0
-            self.is_over = not self._fitting.has_choices
+            self._begin()
         if not self.is_over:
             work = self._fit(SHARES[self.done] * self.effort * WORK)
-            self._try(Entrant("value_network", self._fitting.values.greedy()), TRIAL * work)
+            latest = Entrant("value_network", self._fitting.values.greedy())
+            self._hold_trial(latest, TRIAL * work)
 
     def work_left(self) -> float:
         return sum(SHARES[self.done :]) * self.effort * WORK * (1 + 2 * TRIAL)
@@ -77,61 +89,88 @@ class ValueRounds(Rounds):
         start, best = self.duel(self.start, self.best, VERDICT * self._fitting.work, "verdict")
         return best if best.beats(start) and not self._is_unstable(best) else None
 
-    def _is_unstable(self, best: Placing) -> bool:
-        """Beyond the states that it has learned from, a network only guesses."""
-        model, policy = self.model, best.entrant.policy
-        may_be = model.criterion.kind == "average" and model.offers(Capability.OWN_STEP)
-        if not (may_be and runs_away(model, policy, best.steps, self.seed)):
-            return False
-        note("The value network was dropped: from some rare states its policy does ever worse.")
-        return True
-
     def duel(
-        self, rival: Entrant, own: Entrant, work: float, purpose: str
+        self, rival: Entrant, learned: Entrant, work: float, purpose: str
     ) -> tuple[Placing, Placing]:
-        """On paths of their own, with the latest values as a control variate.
+        """Race a rival and one of its own policies on fresh paths, and return them in that order.
 
-        For a rival of another kind that takes seconds to compile, so it waits until it is needed.
+        The latest values narrow the result as a control variate. For a rival of another kind that
+        takes seconds to compile, so it is done only if the plain result is unclear.
         """
         values = self._fitting.values
         work = min(work, self.monitor.deadline.limited(math.inf) * VERDICT * WORK)
-        race = Race.affording(self.model, self.seed, purpose, work, own.policy, values)
+        race = Race.affording(self.model, self.seed, purpose, work, learned.policy, values)
         first = race.run(rival, values if rival.policy.is_slow else None)
-        second = race.run(own, values)
-        if first.narrowed is None and abs(second.lead_over(first)) < 2:
+        second = race.run(learned, values)
+        if first.narrowed is None and abs(second.lead_over(first)) < CLEAR_LEAD:
             first = race.run(rival, values)
         self.monitor.spend(first.work + second.work)
         return first, second
 
+    def _begin(self) -> None:
+        self._fitting = Fitting(self.model, self.start.policy, self.effort * WORK, self.seed)
+        self._leader = self.start
+        self._standing = -math.inf  # the previous policy's gain over the leader, so at most 0
+        self._stalls = 0  # rounds in a row after which no worthwhile gain seemed to be left
+        self.is_over = not self._fitting.has_choices
+
     def _fit(self, budget: float) -> float:
-        """Returns the work that it did."""
-        fitting, first, progress = self._fitting, self._fitting.work, 0.0
+        """Train for so much work, or for the round's share of the time. Return the work done."""
+        fitting = self._fitting
+        began = fitting.work
         if self.done:
             fitting.move_knots()
         hurried = self.monitor.deadline.timer(SHARES[self.done] / sum(SHARES[self.done :]))
+        progress = 0.0
         while progress < 1:
             before = fitting.work
             fitting.generation(progress, is_guided=not self.done and progress < GUIDED)
             self.monitor.spend(fitting.work - before)
-            progress = hurried((fitting.work - first) / budget)
-        return fitting.work - first
+            progress = hurried((fitting.work - began) / budget)
+        return fitting.work - began
 
-    def _try(self, latest: Entrant, work: float) -> None:
-        """It takes the lead unless the leader seems better. The rest is deciding when to stop."""
-        leader, own = self.duel(self._leader, latest, work, f"trial {self.done}")
-        self.monitor.tick(candidate=self.model.signed(own.value))
-        gain, error = own.gain_over(leader)
-        slight, has_led = SLIGHT * abs(own.value), self._leader is not self.start
+    def _hold_trial(self, latest: Entrant, work: float) -> None:
+        """Race the latest policy against the leader, and decide whether to go on.
+
+        It must beat the start to take the lead. From another network it takes the lead unless it
+        seems worse, since it has learned for longer.
+        """
+        leader, placing = self.duel(self._leader, latest, work, f"trial {self.done}")
+        self.monitor.tick(candidate=self.model.signed(placing.value))
+        gain, error = placing.gain_over(leader)
+        has_led = self._leader is not self.start
         self.lag = 0.0 if has_led else max(0.0, -gain - error)
-        self.last_gain = progress = gain - self._lag
+        self.last_gain = gain - self._standing
         takes_lead = gain > -error / 2 if has_led else gain > 0
-        self._leader, self._lag = (latest, 0.0) if takes_lead else (self._leader, gain)
-        self.best = latest if takes_lead or not has_led else self.best
+        if takes_lead:
+            self._leader = latest
+        self._standing = 0.0 if takes_lead else gain
+        if takes_lead or not has_led:
+            self.best = latest
+        self._consider_stopping(gain, error, SLIGHT * abs(placing.value), has_led)
+
+    def _consider_stopping(self, gain: float, error: float, slight: float, has_led: bool) -> None:
+        """Set the flags from the latest trial's gain and error. A `slight` gain is not worth it."""
+        rounds = self.done + 1
         # Each round tends to gain less than the last, so all the rest may gain about twice as much.
-        self._stalls = 0 if gain + error + 2 * max(progress, 0) > slight else self._stalls + 1
+        may_yet_gain = gain + error + 2 * max(self.last_gain, 0) > slight
+        self._stalls = 0 if may_yet_gain else self._stalls + 1
         agrees = has_led and abs(gain) + error <= 2 * slight and gain <= slight
-        self.has_settled = agrees and self.done + 1 >= FEWEST_ROUNDS
-        is_stuck = self._stalls >= 2 and self.done + 1 >= PATIENCE
-        is_last = self.done + 1 == len(SHARES)
+        self.has_settled = agrees and rounds >= FEWEST_ROUNDS
+        is_stuck = self._stalls >= 2 and rounds >= PATIENCE
+        is_last = rounds == len(SHARES)
         self.is_over = is_last or is_stuck or self.has_settled
-        self.is_improving = is_last and progress > max(slight, error / 2) and not is_stuck
+        self.is_improving = is_last and self.last_gain > max(slight, error / 2) and not is_stuck
+
+    def _is_unstable(self, best: Placing) -> bool:
+        """Return whether the policy runs away from some rare state, and note it if so.
+
+        Beyond the states that it has learned from, a network only guesses.
+        """
+        model = self.model
+        if model.criterion.kind != "average" or not model.offers(Capability.OWN_STEP):
+            return False
+        if not runs_away(model, best.entrant.policy, best.steps, self.seed):
+            return False
+        note("The value network was dropped: from some rare states its policy does ever worse.")
+        return True

@@ -1,6 +1,12 @@
-"""Paths that go on from one generation to the next, and the Bellman residuals along them."""
+"""Paths that go on from one generation to the next, and the Bellman residuals along them.
+
+At each step a path notes V(x), and the residual Q(x, a) - V(x) of the greedy action a. It then
+takes that action, or now and then another, to explore. The paths are cut into *shards*, each with
+its own random numbers, so that the result is the same whichever thread takes a shard.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -25,12 +31,15 @@ from adprun.policies.policy import choose
 from adprun.policies.stepping import StepPolicy
 from adprun.policies.values import NetworkValues
 
-SHARDS = 4  # of the paths. Each has its own random numbers, whichever thread takes it.
-LEASH = 0.1  # the chance of starting again, at each step that a path has run away
+# More shards could use more threads, but each remembers its own values, and so repeats more work.
+SHARDS = 4
+# The chance of starting again, at each step that a path has run away. Less lets it learn further
+# out, at the price of time in states that a good policy never meets.
+LEASH = 0.1
 
 
-class Manner(NamedTuple):
-    """How the paths are to go."""
+class Behaviour(NamedTuple):
+    """How the paths are to go: the behaviour policy, as against the greedy one that is learned."""
 
     exploring: float  # the chance of an action other than the best
     restarting: float  # the chance of going back to the start
@@ -52,9 +61,16 @@ class Steps(NamedTuple):
 
     @classmethod
     def blank(cls, model: Model, paths: int, steps: int) -> Self:
-        kinds = np.int64, float, float, bool, bool, bool
-        readings = np.zeros((paths, steps, reading_count(model)))
-        return cls._make([readings, *(np.zeros((paths, steps), kind) for kind in kinds)])
+        shape = paths, steps
+        return cls(
+            readings=np.zeros((*shape, reading_count(model))),
+            times=np.zeros(shape, np.int64),
+            values=np.zeros(shape),
+            residuals=np.zeros(shape),
+            goes_on=np.zeros(shape, bool),
+            ends=np.zeros(shape, bool),
+            has_choice=np.zeros(shape, bool),
+        )
 
 
 class _Shard(NamedTuple):
@@ -66,57 +82,79 @@ class _Shard(NamedTuple):
 
 
 class Paths:
+    """Some paths, each left where its last step took it.
+
+    Args:
+        model: What they follow.
+        guide: The starting policy, which the paths can be told to follow.
+        count: How many there are, which is a multiple of `SHARDS`.
+        seed: Fixes their random numbers.
+    """
+
     def __init__(self, model: Model, guide: StepPolicy, count: int, seed: int) -> None:
-        self._model, self.count, self.work = model, count, 0.0
-        simulator, each = model.simulator, count // SHARDS
-        stops = np.linspace(0, model.criterion.horizon, count + 1)[1:].round().astype(np.int64)
+        self._model = model
+        self.work = 0.0
+        simulator = model.simulator
+        size = count // SHARDS
         self._shards = [
             _Shard(
-                simulator.blank(each + 1),
-                np.full(each, -1),
-                stops[k::SHARDS].copy(),
-                scratch(1, dtype=np.uint64) + stream(seed, f"experience {k}"),
-                simulator.blank_options(),
+                states=simulator.blank(size + 1),
+                times=np.zeros(size, np.int64),
+                stops=np.zeros(size, np.int64),
+                rng=scratch(1, dtype=np.uint64) + stream(seed, f"experience {number}"),
+                options=simulator.blank_options(),
             )
-            for k in range(SHARDS)
+            for number in range(SHARDS)
         ]
+        self.restart(count)
         blank = NetworkValues.zero(model)
-        self._own = [(foresight(blank)[1], search_for(model)[1]) for _ in range(SHARDS)]
+        self._foresights = [foresight(blank)[1] for _ in range(SHARDS)]
+        self._searches = [search_for(model)[1] for _ in range(SHARDS)]
         self._guides = [guide.program(model)[1] for _ in range(SHARDS)]
         code = {**foresight(blank)[0], **search_for(model)[0], **guide.program(model)[0]}
         self._loop = specialise(_advance, code)
 
     def restart(self, count: int) -> None:
-        """Only so many of them go on, from the start."""
+        """Send the paths back to the start, and keep only so many of them."""
         self.count = count
         stops = np.linspace(0, self._model.criterion.horizon, count + 1)[1:].round()
-        for k, shard in enumerate(self._shards):
-            shard.times[:], shard.stops[: count // SHARDS] = -1, stops[k::SHARDS]
+        for number, shard in enumerate(self._shards):
+            shard.times[:] = -1
+            shard.stops[: count // SHARDS] = stops[number::SHARDS]
 
     def advance(
         self,
         values: NetworkValues,
-        manner: Manner,
+        behaviour: Behaviour,
         length: int,
         meanwhile: Callable[[], None] = lambda: None,
     ) -> Steps:
-        model, each = self._model, self.count // SHARDS
-        steps = Steps.blank(model, self.count, length)
-
-        def share(k: int) -> float:
-            if k < 0:
-                meanwhile()
-                return 0.0
-            ahead, search = self._own[k]
-            ahead.keys[:], ahead.counts[:] = 0, 0
-            ahead = ahead._replace(values=values.program()[1])
-            out = Steps._make(column[k * each : (k + 1) * each] for column in steps)
-            own = ahead, search, self._guides[k], manner, self._shards[k]
-            self._loop(model.simulator.data, *own, out)
-            return work_done(ahead, values) + out.times.size
-
-        self.work += sum(in_parallel(share, range(-1, SHARDS)))
+        """Take every path so many steps further, while one thread does the task `meanwhile`."""
+        steps = Steps.blank(self._model, self.count, length)
+        tasks: list[Callable[[], float | None]] = [meanwhile]
+        tasks += [partial(self._advance_shard, k, values, behaviour, steps) for k in range(SHARDS)]
+        self.work += sum(work or 0.0 for work in in_parallel(lambda task: task(), tasks))
         return steps
+
+    def _advance_shard(
+        self, number: int, values: NetworkValues, behaviour: Behaviour, steps: Steps
+    ) -> float:
+        """Fill one shard's rows of the steps, and return the work that it took."""
+        ahead = self._foresights[number]._replace(values=values.program()[1])
+        ahead.keys[:] = 0  # what it remembers is of an older network
+        ahead.counts[:] = 0
+        size = self.count // SHARDS
+        rows = Steps._make(column[number * size : (number + 1) * size] for column in steps)
+        self._loop(
+            self._model.simulator.data,
+            ahead,
+            self._searches[number],
+            self._guides[number],
+            behaviour,
+            self._shards[number],
+            rows,
+        )
+        return work_done(ahead, values) + rows.times.size
 
 
 @compiled
@@ -125,13 +163,18 @@ def _advance(
     ahead: Foresight,
     search: Search,
     guide: Any,
-    manner: Manner,
+    behaviour: Behaviour,
     shard: _Shard,
     out: Steps,
 ) -> None:
-    params, rng, successor = simulator.params, shard.rng, shard.states[-1]
+    """Take each of a shard's paths a step further for each column of `out`, and fill that in."""
+    params = simulator.params
+    rng = shard.rng
+    successor = shard.states[-1]
+    coordinates = behaviour.limits.shape[1]
     for path in range(len(out.times)):
-        state, time = shard.states[path], shard.times[path]
+        state = shard.states[path]
+        time = shard.times[path]
         for k in range(out.times.shape[1]):
             if time < 0:
                 begin(simulator, rng, state)
@@ -139,32 +182,39 @@ def _advance(
             out.times[path, k] = time
             if time < 0:
                 continue
-            write_readings(params, state, time, manner.limits.shape[1], out.readings[path, k])
+
+            write_readings(params, state, time, coordinates, out.readings[path, k])
             best = best_action(ahead, search, params, state, time)
-            if manner.is_guided:
+            if behaviour.is_guided:
                 best = choose(guide, params, state, time, rng, shard.options)
             value = state_worth(ahead, state, time)
-            out.values[path, k], out.has_choice[path, k] = value, search.number_tried[0] > 1
+            out.values[path, k] = value
+            out.has_choice[path, k] = search.number_tried[0] > 1
             out.residuals[path, k] = unbiased_worth(ahead, state, time, best, rng) - value
-            is_exploring = uniform(rng) < manner.exploring
-            action = _explored(search, manner.is_blind, rng) if is_exploring else best
+
+            is_exploring = uniform(rng) < behaviour.exploring
+            action = _explored(search, behaviour.is_blind, rng) if is_exploring else best
             step(params, state, time, action, rng, successor)
             copy(successor, state)
             time += 1
+
             is_over = time == simulator.horizon or time == shard.stops[path]
             out.ends[path, k] = not is_over and has_ended(params, state, time)
-            chance = (
-                LEASH if _has_run_away(out.readings[path, k], manner.limits) else manner.restarting
-            )
-            if is_over or out.ends[path, k] or uniform(rng) < chance:
-                time, shard.stops[path] = -1, 0
+            has_run_away = _has_run_away(out.readings[path, k], behaviour.limits)
+            restarting = LEASH if has_run_away else behaviour.restarting
+            if is_over or out.ends[path, k] or uniform(rng) < restarting:
+                time = -1
+                shard.stops[path] = 0
             out.goes_on[path, k] = action == best and time > 0
         shard.times[path] = time
 
 
 @compiled
 def _explored(search: Search, is_blind: bool, rng: Stream) -> int:
-    """Of the n actions that were tried, the one whose rank is n to a uniform power."""
+    """Return one of the n actions that were just tried, to explore with.
+
+    Unless it is blind, the action's rank is n to a uniform power, which favours the better ones.
+    """
     count = search.number_tried[0]
     if is_blind:
         return int(search.tried[int(uniform(rng) * count)])
