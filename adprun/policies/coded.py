@@ -1,7 +1,9 @@
 """Policies that are code: a model's own rules, and a user's functions.
 
-Simulation runs them compiled where that can be done. Anything else calls them as plain Python,
-which spares a compilation for each one.
+Simulation runs them compiled where that can be done, and checks them against plain Python in some
+of the states that it met. Where the compiled form fails in a state, the loop calls back into
+Python, which has the answer or the better account of the error. Anything but simulation calls them
+as plain Python, which spares a compilation for each one.
 """
 
 import copy
@@ -44,34 +46,47 @@ from adprun.policies.policy import Decider, Policy, acting, remembering
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import as_vector, matching
 
-CALLED_STATES = 100_000  # up to here, a table is quicker to fill by Python than to compile for
+# Up to so many states, a table is quicker to fill by Python than to compile for.
+CALLED_STATES = 100_000
+# The compiled form is compared with Python in so many states. More would find rarer differences.
 AUDITED_STATES = 2_000
-_FAILED = -(2**62)
-_CHOOSE, _WIDTH, _LABEL, _FUNCTION, _POSITION, _WORLD = (constant() for _ in range(6))
+
+_FAILED = -(2**62)  # in place of an action, where the code raised an error
+
+_CHOOSE = constant()  # from the policy's data, a state and the stage to an action's position
+_FUNCTION = constant()  # the user's own
+_LABEL = constant()  # from a simulator's state to the user's
+_WIDTH = constant()  # the length of that, if it is a tuple
+_WORLD = constant()  # from a simulator's state to the user's world
+_POSITION = constant()  # from what the function returns to an action's position
 
 
 class _Arguments(NamedTuple):
-    own: Any = 0  # a rule's `self`
+    """What a compiled rule is given besides the state and the stage."""
+
+    settings: Any = 0  # its `self`
     values: tuple[Any, ...] = ()  # of its parameters
 
 
 class CodedPolicy(StepPolicy):
-    """For a model with its own simulator. It is refused where it takes an infeasible action."""
+    """Code, on a model with its own simulator. An infeasible action is refused when taken."""
 
     deterministic = True
     roams = True
 
     def __init__(self, model: Model, staged: bool) -> None:
-        self._model, self._staged, self._in_python = model, staged, False
+        self._model = model
+        self._staged = staged
+        self._in_python = False
         self._callback = Callback(self._guarded, model.simulator.width)
 
     @abstractmethod
     def action(self, state: list[int], stage: int) -> int:
-        """The action's position, in plain Python."""
+        """Return the action's position, by plain Python."""
 
     @abstractmethod
     def compiled_form(self) -> tuple[Code, Any]:
-        """What fills `_CHOOSE(data, state, stage)`, and its data."""
+        """Return the code that fills `_CHOOSE(data, state, stage)`, and its data."""
 
     @property
     @abstractmethod
@@ -83,49 +98,52 @@ class CodedPolicy(StepPolicy):
         return self._model.criterion.horizon if self._staged else 1
 
     def program(self, model: Model) -> tuple[Code, Any]:
+        address = self._callback.address
+        actions = model.simulator.actions
         if not self._in_python and self._compiled is not None:
-            code = {**self._compiled[0], **acting(_checked_choice)}
-            return code, (self._compiled[1], self._callback.address, model.simulator.actions)
-        own = 0, self._callback.address, model.simulator.actions
-        asking, data = remembering(_checked_choice, own, model)
-        return {**asking, _CHOOSE: _no_answer}, data
+            code, data = self._compiled
+            return {**code, **acting(_checked_choice)}, (data, address, actions)
+        code, data = remembering(_checked_choice, (0, address, actions), model)
+        return {**code, _CHOOSE: _no_answer}, data
 
     def is_sound_in(self, states: Array, times: Ints) -> bool:
-        rng = np.random.default_rng(0)
-        rows = spread_over(states, min(AUDITED_STATES, 4 * len(states)), rng)
-        own = np.ascontiguousarray(states[rows], np.int64)
+        rows = spread_over(states, min(AUDITED_STATES, 4 * len(states)), np.random.default_rng(0))
+        states = np.ascontiguousarray(states[rows], np.int64)
         stages = times[rows] % self.period
-        questions = list(zip(own.tolist(), stages.tolist(), strict=True))
+        questions = list(zip(states.tolist(), stages.tolist(), strict=True))
         if self._in_python or self._compiled is None:
             require_steady(self._quietly, questions, self.line)
             return True
-        chosen = self._chosen(*self._compiled, own, stages.astype(np.int64)).tolist()
-        if all(c in (_FAILED, self._quietly(*q)) for c, q in zip(chosen, questions, strict=True)):
+        answers = self._chosen(*self._compiled, states, stages.astype(np.int64)).tolist()
+        pairs = zip(questions, answers, strict=True)
+        if all(answer in (_FAILED, self._quietly(*question)) for question, answer in pairs):
             return True
         note(f"The policy runs as plain Python, since compiled it differs. See {self.line}.")
         self._compiled = None
         return False
 
     def listed(self, model: Model, also_from: Array | None = None) -> tuple[Model, TablePolicy]:
-        few = model.forms.restricted or len(model.space) <= CALLED_STATES
-        policy = self._as_python() if few else self
+        has_few_states = model.forms.restricted or len(model.space) <= CALLED_STATES
+        policy = self._as_python() if has_few_states else self
         if not model.forms.restricted:
-            space, times = model.space, model.space.times
-            times = np.arange(len(space)) if times is None else times
-            chooses = np.diff(space.first_pair) > 1
-            policy.is_sound_in(model.states[chooses], times[chooses])
+            space = model.space
+            times = np.arange(len(space)) if space.times is None else space.times
+            has_choice = np.diff(space.first_pair) > 1
+            policy.is_sound_in(model.states[has_choice], times[has_choice])
         return StepPolicy.listed(policy, model, also_from)
 
     def decider(self, model: Model) -> Decider:
         return StepPolicy.decider(self._as_python(), model)
 
     def _as_python(self) -> Self:
-        twin = copy.copy(self)
-        twin._in_python = True
-        return twin
+        """Return a copy that never compiles."""
+        plain = copy.copy(self)
+        plain._in_python = True
+        return plain
 
     @cached_property
     def _compiled(self) -> tuple[Code, Any] | None:
+        """Its code and data, or None if numba cannot compile it."""
         try:
             code, data = self.compiled_form()
             if isinstance(data, _Arguments) and self._model.simulator.shares_loops:
@@ -136,8 +154,10 @@ class CodedPolicy(StepPolicy):
         return code, data
 
     def _chosen(self, code: Code, data: Any, states: Array, stages: Ints) -> Floats:
-        chosen, code = np.zeros(len(states)), {**self._model.simulator.code, **code}
-        specialise(_choose_all, code)(data, states, stages, chosen)
+        """Return what the compiled form chooses in each state."""
+        chosen = np.zeros(len(states))
+        loop = specialise(_choose_all, {**self._model.simulator.code, **code})
+        loop(data, states, stages, chosen)
         return chosen
 
     def _world_in(self, state: list[int]) -> Any:
@@ -145,6 +165,7 @@ class CodedPolicy(StepPolicy):
         return world.seen(state) if world else None
 
     def _existing(self, position: int | None, label: Any, state: list[int]) -> int:
+        """Return the position, unless the label has none among the model's actions."""
         if position is None:
             raise InfeasibleError(
                 f"In state {self._model.simulator.shown(state)}, the policy takes action "
@@ -159,13 +180,17 @@ class CodedPolicy(StepPolicy):
             return _FAILED
 
     def _guarded(self, state: list[int], stage: int) -> int:
-        """An error cannot pass through compiled code, so it waits for the fault that follows."""
+        """Return the action for compiled code, or `_FAILED`.
+
+        An error cannot pass through compiled code, so it waits for the fault that follows.
+        """
         try:
             return max(_FAILED + 1, min(-_FAILED, self.action(state, stage)))
         except (InputError, KeyboardInterrupt) as error:
             WAITING.append(error)
         except Exception as error:
-            where, cause = self._model.simulator.shown(state), f"{error} ({type(error).__name__})"
+            where = self._model.simulator.shown(state)
+            cause = f"{error} ({type(error).__name__})"
             WAITING.append(
                 InputError(f"The policy fails in state {where}: {cause}. See {users_line(error)}.")
             )
@@ -179,15 +204,17 @@ class RulePolicy(CodedPolicy):
 
     def __init__(self, model: Model, rule: Rule, parameters: Mapping[str, Any]) -> None:
         super().__init__(model, rule.staged)
-        self.rule, self.parameters = rule, dict(parameters)
+        self.rule = rule
+        self.parameters = dict(parameters)
         self._choose = rule.called_with(parameters, "state", "world", "stage")
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> "RulePolicy":
-        """It shares the compiled code."""
+        """Return the rule at other parameters, with the same compiled code."""
         other = RulePolicy(self._model, self.rule, parameters)
-        if (form := self._compiled) is not None:
-            form = form[0], form[1]._replace(values=other._values)
-        vars(other)["_compiled"] = form
+        other._compiled = None
+        if self._compiled is not None:
+            code, data = self._compiled
+            other._compiled = code, data._replace(values=other._values)
         return other
 
     def action(self, state: list[int], stage: int) -> int:
@@ -243,7 +270,8 @@ class FunctionPolicy(CodedPolicy):
 
     def __init__(self, model: Model, signature: Signature, name: str = "") -> None:
         super().__init__(model, signature.takes("stage"))
-        self._function, self._name = signature.function, name
+        self._function = signature.function
+        self._name = name
         self._choose = signature.called_with("state", "world", "stage")
         labels = model.simulator.action_labels
         self._position = (
@@ -259,17 +287,24 @@ class FunctionPolicy(CodedPolicy):
         return self._existing(self._position(label), label, state)
 
     def compiled_form(self) -> tuple[Code, Any]:
-        labels = self._model.simulator.action_labels
+        simulator = self._model.simulator
+        labels = simulator.action_labels
         if not isinstance(labels, Choices):
             numbers = [as_vector(label) or [] for label in labels]
             is_numeric = all(len(each) == 1 for each in numbers)
             labels = Choices([each[0] for each in numbers] if is_numeric else labels)
-        example = self._model.label_of(self._model.simulator.starts[0].tolist())
+        example = self._model.label_of(simulator.starts[0].tolist())
         width = len(example) if isinstance(example, tuple) else 0
-        code = {_CHOOSE: _by_function, _FUNCTION: self._choose, _WIDTH: width, CHECKED: True}
-        code[_LABEL] = _as_tuple if width else _as_number
-        code[_WORLD] = world_reader(self._model.simulator.world)
-        return {**code, _POSITION: encoder(labels)}, _Arguments()
+        code = {
+            _CHOOSE: _by_function,
+            _FUNCTION: self._choose,
+            _WIDTH: width,
+            CHECKED: True,
+            _LABEL: _as_tuple if width else _as_number,
+            _WORLD: world_reader(simulator.world),
+            _POSITION: encoder(labels),
+        }
+        return code, _Arguments()
 
     def arrays(self) -> dict[str, Any]:
         return {"function": self._name, "staged": self._staged}
@@ -291,6 +326,7 @@ def policy_signature(function: Any, model: Model) -> Signature:
 
 @compiled
 def _checked_choice(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
+    """Return the policy's action, by Python if the compiled form fails. It must be allowed."""
     data, address, actions = policy
     chosen = _compiled_choice(data, state, time)
     if chosen == _FAILED:  # Python has the answer, or the better account of the error
@@ -324,7 +360,7 @@ def _no_answer(data: Any, state: Ints, stage: int) -> int:
 
 @compiled
 def _by_rule(data: Any, state: Ints, stage: int) -> Any:
-    return _POSITION(_FUNCTION(data.own, state, stage, *data.values))
+    return _POSITION(_FUNCTION(data.settings, state, stage, *data.values))
 
 
 @compiled

@@ -28,17 +28,27 @@ from adprun.models.simulator import (
 from adprun.numerics.statistics import sobol_points
 from adprun.policies.policy import ValueFunction, state_value
 
+# So many points of the net stand for a step's outcomes. More give a truer Q, at that many times
+# the cost of a decision.
 INNER_EVENTS = 16
-MOST_OUTCOMES = 64  # of a table's row; more are sampled
-UNKNOWN_DRAWS = 8  # that are spread evenly, of a step that does not say how many it takes
-SLOTS = 1 << 13  # for the values that were last asked for
-MOVES, VALUES = 0, 1  # what `counts` holds
+# A table's row with more outcomes than this is sampled instead of summed.
+MOST_OUTCOMES = 64
+# Of a step that does not say how many draws it takes, so many are spread evenly. The rest are
+# random.
+UNKNOWN_DRAWS = 8
+# The size of the hash table of recent values. More would no longer fit the fast caches.
+SLOTS = 1 << 13
 
-_LISTED, _EXACT = constant(), constant()  # whether decisions list outcomes, and the true ones
+# The places in `Foresight.counts` of the steps that were tried, and of the values that were found.
+MOVES = 0
+VALUES = 1
+
+_LISTED = constant()  # whether a decision sums over listed outcomes
+_EXACT = constant()  # whether those are the true ones
 
 
 class Foresight(NamedTuple):
-    """For one thread."""
+    """What compiled code needs to look ahead, with work space for one thread."""
 
     params: Any  # of the model that it looks ahead with
     outcomes: int
@@ -47,18 +57,22 @@ class Foresight(NamedTuple):
     values: Any  # the value function's own data
     points: Array  # (inner events, draws), as random bits
     # Work space:
-    script: Stream
-    shift: Stream
+    script: Stream  # the draws of one point
+    shift: Stream  # of the net's digits
     successor: Ints
     salts: Stream  # for hashing a state and its stage
-    keys: Stream
-    known: Floats
+    keys: Stream  # the hashes of the recent states
+    known: Floats  # and their values
     counts: Ints
 
 
 def outlook(model: Model, stored: Mapping[str, Array] | None = None) -> CompiledSimulator:
-    """The simulator whose outcomes a decision weighs."""
-    if (coarsened := model.simulator.coarsened) is None:
+    """Return the simulator whose outcomes a decision weighs: the model's, or a coarser one.
+
+    A stored policy brings the outcomes that it was made with.
+    """
+    coarsened = model.simulator.coarsened
+    if coarsened is None:
         return model.simulator
     return model.once("outlook", lambda: coarsened(None)) if stored is None else coarsened(stored)
 
@@ -66,19 +80,27 @@ def outlook(model: Model, stored: Mapping[str, Array] | None = None) -> Compiled
 def foresight(
     values: ValueFunction, simulator: CompiledSimulator | None = None
 ) -> tuple[Code, Foresight]:
-    model, program = values.model, values.program()
+    """Return the code and the data with which to look ahead to these values."""
+    model = values.model
+    program = values.program()
     assert program is not None
+    values_code, values_data = program
     simulator = simulator or outlook(model)
     is_listed = simulator.coarsened is not None or 0 < simulator.outcomes <= MOST_OUTCOMES
     draws = len(simulator.example_event) if simulator.draw or simulator.outcome else UNKNOWN_DRAWS
-    code = {_LISTED: is_listed, _EXACT: is_listed and not simulator.is_coarse}
-    return {**simulator.code, **program[0], **code}, Foresight(
-        simulator.params,
-        simulator.outcomes,
-        float(model.criterion.discount),
-        model.criterion.horizon,
-        program[1],
-        bits_of(sobol_points(INNER_EVENTS, draws)),
+    code = {
+        **simulator.code,
+        **values_code,
+        _LISTED: is_listed,
+        _EXACT: is_listed and not simulator.is_coarse,
+    }
+    return code, Foresight(
+        params=simulator.params,
+        outcomes=simulator.outcomes,
+        discount=float(model.criterion.discount),
+        horizon=model.criterion.horizon,
+        values=values_data,
+        points=bits_of(sobol_points(INNER_EVENTS, draws)),
         script=scratch(1, 2 + draws, dtype=np.uint64),
         shift=scratch(1 + draws, dtype=np.uint64),
         successor=simulator.blank(1)[0],
@@ -90,28 +112,29 @@ def foresight(
 
 
 def work_done(ahead: Foresight, values: ValueFunction) -> float:
-    """In the steps of `step_cost`. It is counted, so it is the same on every machine."""
+    """Return what looking ahead has cost. It is counted, so it is the same on every machine."""
     move = 0.25 + len(ahead.successor) / 40
     return float(ahead.counts[MOVES] * move + ahead.counts[VALUES] * values.cost)
 
 
 @compiled
 def worth_of(ahead: Foresight, state: Ints, time: int) -> float:
-    """V, also where the path has ended. Most successors are met again at once, so it is kept."""
+    """Return V, also where the path has ended. It is kept, since most successors recur at once."""
     key = ahead.salts[-1] + ahead.salts[-2] * np.uint64(time if ahead.horizon else 0)
     for j in range(len(state)):
-        # The bits of a round number end in zeros, which would make the keys alike.
-        key += ahead.salts[j] * (
-            scramble(np.uint64(state[j])) if WORLD_SIZE else np.uint64(state[j])
-        )
+        # The bits of a round real number end in zeros, which would make the keys alike.
+        word = scramble(np.uint64(state[j])) if WORLD_SIZE else np.uint64(state[j])
+        key += ahead.salts[j] * word
     slot = scramble(key) & np.uint64(SLOTS - 1)
     if ahead.keys[slot] != key:
-        ahead.known[slot], ahead.keys[slot] = _worth_afresh(ahead, state, time), key
+        ahead.known[slot] = _worth_afresh(ahead, state, time)
+        ahead.keys[slot] = key
     return ahead.known[slot]
 
 
 @compiled
 def _worth_afresh(ahead: Foresight, state: Ints, time: int) -> float:
+    """Return the value function's V; or where the path has ended, what is truly still to come."""
     ahead.counts[VALUES] += 1
     if not (0 < ahead.horizon <= time or has_ended(ahead.params, state, time)):
         return state_value(ahead.values, ahead.params, state, time)
@@ -123,13 +146,13 @@ def _worth_afresh(ahead: Foresight, state: Ints, time: int) -> float:
 
 @outlined
 def state_worth(ahead: Foresight, state: Ints, time: int) -> float:
-    """`worth_of`, for callers outside the innermost loop."""
+    """Return `worth_of`, for callers outside the innermost loop, without inlining it there."""
     return worth_of(ahead, state, time)
 
 
 @outlined
 def action_worth(ahead: Foresight, state: Ints, time: int, action: int) -> float:
-    """Q, as a decision sees it."""
+    """Return Q as a decision sees it, over the same outcomes for every action."""
     if not _LISTED:
         return _over_points(ahead, state, time, action, False)
     total = 0.0
@@ -143,7 +166,7 @@ def action_worth(ahead: Foresight, state: Ints, time: int, action: int) -> float
 
 @compiled
 def unbiased_worth(ahead: Foresight, state: Ints, time: int, action: int, rng: Stream) -> float:
-    """Q, or a sample whose mean is Q. It shares no luck with the decision or the path."""
+    """Return Q, or a sample whose mean is Q. It is independent of the decision and of the path."""
     if _EXACT:
         return action_worth(ahead, state, time, action)
     for k in range(len(ahead.shift)):
@@ -153,8 +176,10 @@ def unbiased_worth(ahead: Foresight, state: Ints, time: int, action: int, rng: S
 
 @outlined
 def _over_points(ahead: Foresight, state: Ints, time: int, action: int, shifted: bool) -> float:
-    """Each point is the first draws of a step."""
-    total, script, (count, draws) = 0.0, ahead.script, ahead.points.shape
+    """Return the mean of reward + discount V over the net. A point is a step's first draws."""
+    script = ahead.script
+    count, draws = ahead.points.shape
+    total = 0.0
     for point in range(count):
         rewind(script, scramble(ahead.shift[-1] * np.uint64(shifted) + np.uint64(point)))
         for k in range(draws):

@@ -23,9 +23,11 @@ from adprun.policies.stepping import TablePolicy
 from adprun.tables.build import RESCALED_SLACK
 from adprun.tables.space import action_labels, matching, plain_name, state_labels
 
-TABULATED_STATES = 200_000  # beyond this, a simulator asks only for the states that it meets
+# Up to so many states a policy is made a table at once, which finds every fault in it. Beyond that,
+# it is asked only about the states that paths meet.
+TABULATED_STATES = 200_000
 
-_ABSENT = object()
+_ABSENT = object()  # in place of an action, where none is needed or given
 
 
 @singledispatch
@@ -51,6 +53,7 @@ def given_policy(model: Model, given: Any, name: str = "") -> Policy:
 
 
 def _is_tabulated(model: Model) -> bool:
+    """Return whether a user's policy for this model is made a table at once."""
     if not model.offers(Capability.OWN_STEP):
         return True
     return not model.forms.restricted and model.fits(TABULATED_STATES)
@@ -60,34 +63,40 @@ def _from_function(function: Any, model: Model, name: str = "") -> Policy:
     signature = policy_signature(function, model)
     if not _is_tabulated(model):
         return FunctionPolicy(model, signature, name)
-    choose, space = signature.called_with("state", "stage"), model.space
+    choose = signature.called_with("state", "stage")
     policy = tabulated(model, choose, signature.takes("stage"))
-    deciding = np.flatnonzero(np.diff(space.first_pair) > 1)[:: 1 + len(space) // ASKED_AGAIN]
+    # A function that draws at random would be frozen into a table, so some states are asked again.
+    space = model.space
+    some = np.flatnonzero(np.diff(space.first_pair) > 1)[:: 1 + len(space) // ASKED_AGAIN]
     stages = np.zeros(len(space), int) if space.layers is None else owners(space.layers)
-    questions = zip(state_labels(space, deciding), stages[deciding].tolist(), strict=True)
+    questions = zip(state_labels(space, some), stages[some].tolist(), strict=True)
     require_steady(choose, list(questions), first_line(function))
     return policy
 
 
 def tabulated(model: Model, choose: Callable[[Any, int], Any], staged: bool) -> TablePolicy:
-    """Ask for each listed state's action, or for a mapping from actions to their chances."""
-    space, rows = model.space, model.decision_stages if staged else 1
+    """Return the table of a function that gives an action, or a mapping from actions to chances."""
+    space = model.space
+    rows = model.decision_stages if staged else 1
     require_memory(16 * rows * space.pairs, "A table of this policy")
-    rules, first = np.zeros((rows, space.pairs)), space.first_pair.tolist()
-    ids, action_id = space.pair_actions().tolist(), matching(action_labels(space))
+    rules = np.zeros((rows, space.pairs))
+    first = space.first_pair.tolist()
+    ids = space.pair_actions().tolist()
+    action_id = matching(action_labels(space))
     stages = owners(space.layers).tolist() if space.layers is not None else None
     omitted: dict[tuple[int, int], _OmittedError] = {}  # by row and position
     for position, state in enumerate(state_labels(space, range(len(space)))):
         pairs = slice(first[position], first[position + 1])
         feasible = ids[pairs]
-        ended = space.terminal is not None and space.terminal[position]
+        has_ended = space.terminal is not None and space.terminal[position]
         for row, rule in enumerate(rules):
             stage = stages[position] if stages else row
             try:
-                chosen = _ABSENT if ended else _asked(choose, state, stage)
+                chosen = _ABSENT if has_ended else _asked(choose, state, stage)
             except _OmittedError as error:
                 chosen = _ABSENT
-                omitted |= {(row, position): error} if len(feasible) > 1 else {}
+                if len(feasible) > 1:
+                    omitted[row, position] = error
             rule[pairs] = _chances(chosen, feasible, action_id, state)
     if omitted:
         _require_unvisited(model, rules, omitted)
@@ -96,7 +105,7 @@ def tabulated(model: Model, choose: Callable[[Any, int], Any], staged: bool) -> 
 
 
 def _require_unvisited(model: Model, rules: Floats, omitted: Mapping[tuple[int, int], Any]) -> None:
-    """A policy needs no action where it never goes from the start."""
+    """Refuse a policy that lacks an action where it can go. Anywhere else, that is only noted."""
     visited = TablePolicy(rules, model.space).visited(model)
     met = [(row, position) for row, position in omitted if visited[row, position]]
     starts = [(row, position) for row, position in met if not row and model.space.start[position]]
@@ -111,6 +120,7 @@ def _require_unvisited(model: Model, rules: Floats, omitted: Mapping[tuple[int, 
 
 
 def _asked(choose: Any, state: Any, stage: int) -> Any:
+    """Return the function's answer, with any error of its own put in the user's terms."""
     try:
         return choose(state, stage)
     except InputError:
@@ -123,6 +133,7 @@ def _asked(choose: Any, state: Any, stage: int) -> Any:
 
 
 def _chances(chosen: Any, feasible: list[int], action_id: Any, state: Any) -> list[float]:
+    """Return the chance of each feasible action, given one action or a mapping to chances."""
     if chosen is _ABSENT:
         return [1.0, *[0.0] * (len(feasible) - 1)]
     chances = [0.0] * len(feasible)
@@ -145,8 +156,8 @@ class _OmittedError(InputError):
 
 
 def _from_entries(entries: Mapping[int, Sequence[tuple[Any, Any]]], model: Model) -> Policy:
-    """The states and their actions at each stage; or under one key, at every stage."""
-    finders = {stage: matching([state for state, _ in own]) for stage, own in entries.items()}
+    """Return a policy from each stage's (state, action) pairs. Stage 0's alone hold always."""
+    finders = {stage: matching([state for state, _ in pairs]) for stage, pairs in entries.items()}
     staged = set(entries) != {0}
     if staged and model.criterion.kind != "finite":
         raise InputError("The policy has stages, so it needs a finite horizon.")
@@ -154,9 +165,8 @@ def _from_entries(entries: Mapping[int, Sequence[tuple[Any, Any]]], model: Model
     def look_up(state: Any, stage: int = 0) -> Any:
         stage = stage if staged else 0
         if stage not in finders or (found := finders[stage](state)) is None:
-            raise _OmittedError(
-                f"The policy has no action for state {state!r}{f' at stage {stage}' * staged}."
-            )
+            when = f" at stage {stage}" if staged else ""
+            raise _OmittedError(f"The policy has no action for state {state!r}{when}.")
         return entries[stage][found][1]
 
     if _is_tabulated(model):
@@ -178,43 +188,45 @@ class EntriesPolicy(FunctionPolicy):
 
     def arrays(self) -> dict[str, Any]:
         named = {
-            stage: [list(map(plain_name, entry)) for entry in own]
-            for stage, own in self._entries.items()
+            stage: [list(map(plain_name, pair)) for pair in pairs]
+            for stage, pairs in self._entries.items()
         }
         return {"entries": np.frombuffer(json.dumps(named).encode(), np.uint8)}
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Policy:
         stored = json.loads(arrays["entries"].tobytes())
-        return _from_entries({int(stage): own for stage, own in stored.items()}, model)
+        return _from_entries({int(stage): pairs for stage, pairs in stored.items()}, model)
 
 
 def _from_sequence(actions: Any, model: Model) -> Policy:
-    """An action for each state in the order of the list; or such a row for each stage."""
-    space, horizon = model.space, model.criterion.horizon
-    firsts = (
-        np.arange(len(space))
-        if space.identities is None
-        else np.unique(space.identities, return_index=True)[1]
-    )
-    states = state_labels(space, firsts)
-    by_stage = len(actions) == horizon and all(
+    """Return a policy from an action for each state in the list's order, or such a row a stage."""
+    space = model.space
+    if space.identities is None:
+        positions = np.arange(len(space))
+    else:  # a state is listed once for each stage, and its first place counts
+        positions = np.unique(space.identities, return_index=True)[1]
+    states = state_labels(space, positions)
+    by_stage = len(actions) == model.criterion.horizon and all(
         isinstance(row, list | np.ndarray) and len(row) == len(states) for row in actions
     )
     if chances := _as_chances(actions, len(states), model, by_stage):
-        actions, by_stage = chances, False
-    rows = [list(row) for row in actions] if by_stage else [list(actions)]
+        rows = [chances]
+    else:
+        rows = [list(row) for row in actions] if by_stage else [list(actions)]
     if len(rows[0]) > len(states):
         raise InputError(
             f"The policy has {len(rows[0])} actions, but the model {len(states)} states."
         )
-    return _from_entries(
-        {k: list(zip(states, row, strict=False)) for k, row in enumerate(rows)}, model
-    )
+    entries = {stage: list(zip(states, row, strict=False)) for stage, row in enumerate(rows)}
+    return _from_entries(entries, model)
 
 
 def _as_chances(rows: Any, states: int, model: Model, by_stage: bool) -> list[dict[Any, float]]:
-    """From a matrix of states by actions. Whole numbers that can be read as actions are those."""
+    """Return each state's chances if the rows are a matrix of states by actions, or else nothing.
+
+    Whole numbers that could also be read as actions are left to be read so.
+    """
     labels = [label for label in action_labels(model.space) if label is not None]
     try:
         matrix = np.array(rows, float)
@@ -227,26 +239,28 @@ def _as_chances(rows: Any, states: int, model: Model, by_stage: bool) -> list[di
 
 
 def _from_rows(frame: Any, model: Model) -> Policy:
-    """The columns of policy.csv: state and action, and perhaps stage and probability."""
+    """Return a policy from a DataFrame of state and action, and perhaps stage and probability."""
     columns = {str(title).strip().casefold(): frame[title].tolist() for title in frame.columns}
-    count, states = len(frame), columns.get("state") or _named_states(frame, model)
+    states = columns.get("state") or _named_states(frame, model)
     if "action" not in columns:
         return _from_rows(_unfolded(frame, states, columns.get("stage"), model), model)
     rows = zip(
-        columns.get("stage", [0] * count),
+        columns.get("stage", [0] * len(frame)),
         states,
         columns["action"],
-        columns.get("probability", [None] * count),
+        columns.get("probability", [None] * len(frame)),
         strict=True,
     )
+    # For each stage and each state's name: the state, and its action or its actions' chances.
     merged: dict[int, dict[str, tuple[Any, Any]]] = {}
     for stage, state, action, chance in rows:
-        own, name = merged.setdefault(checked("stage", stage, Natural), {}), plain_name(state)
+        at_stage = merged.setdefault(checked("stage", stage, Natural), {})
+        _, known = at_stage.setdefault(plain_name(state), (state, action if chance is None else {}))
         if chance is not None:
-            own.setdefault(name, (state, {}))[1][action] = checked("probability", chance, float)
-        elif plain_name(own.setdefault(name, (state, action))[1]) != plain_name(action):
+            known[action] = checked("probability", chance, float)
+        elif plain_name(known) != plain_name(action):
             raise InputError(f"The policy gives state {state!r} two actions, and no probabilities.")
-    return _from_entries({stage: list(own.values()) for stage, own in merged.items()}, model)
+    return _from_entries({stage: list(found.values()) for stage, found in merged.items()}, model)
 
 
 def _named_states(frame: Any, model: Model) -> list[Any]:
@@ -265,7 +279,7 @@ def _named_states(frame: Any, model: Model) -> list[Any]:
 
 
 def _unfolded(frame: Any, states: list[Any], stages: list[Any] | None, model: Model) -> Any:
-    """From a column of chances for each action to a row for each chance."""
+    """Return a DataFrame with a row for each chance, from one with a column for each action."""
     titles = [t for t in frame.columns if str(t).strip().casefold() not in ("state", "stage")]
     spelt = {str(label).casefold(): label for label in model.simulator.action_labels}
     find = matching(model.simulator.action_labels)

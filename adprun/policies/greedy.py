@@ -19,16 +19,27 @@ from adprun.models.model import Model
 from adprun.models.simulator import feasible, is_candidate
 from adprun.policies.foresight import Foresight, action_worth
 
-ALL_TRIED = 128  # up to so many feasible actions
-COUNTED = 4_096  # with more actions than this, the feasible ones are not even counted
+# Up to so many feasible actions are all tried. Beyond that, a search is cheaper but may miss the
+# best.
+ALL_TRIED = 128
+# With more actions than this, the feasible ones are not even counted.
+COUNTED = 4_096
+# A search stops after trying so many.
 MOST_TRIED = 1_024
-SCATTERED, STARTS = 512, 6  # cells that are asked about, and feasible ones that are tried
-LINE_POINTS, SWEEPS = 6, 8  # along an axis in the first sweep; and the most sweeps
+# It looks among so many scattered cells for this many feasible ones, and starts from their best.
+SCATTERED = 512
+STARTS = 6
+# Its first sweep tries so many points along each axis, to get over small hills.
+LINE_POINTS = 6
+# It makes at most so many sweeps over the axes.
+SWEEPS = 8
 
-_SEARCHES = constant()
+_SEARCHES = constant()  # whether the model has enough actions ever to need a search
 
 
 class Search(NamedTuple):
+    """The grid of actions, with work space for one thread."""
+
     actions: int
     sizes: Ints  # of the axes
     strides: Ints
@@ -42,15 +53,27 @@ class Search(NamedTuple):
 
 
 def search_for(model: Model) -> tuple[Code, Search]:
-    """For one thread."""
-    actions, none = model.simulator.actions, np.zeros(0, np.int64)
-    grid = model.once("grid", lambda: _grid(model)) if actions > ALL_TRIED else [none] * 5
+    """Return the code and the data with which `best_action` searches the model's actions."""
+    actions = model.simulator.actions
+    searches = actions > ALL_TRIED
+    grid = model.once("grid", lambda: _grid(model)) if searches else [np.zeros(0, np.int64)] * 5
+    sizes, strides, ids, cells, scattered = grid
     room = min(actions, MOST_TRIED)
-    work = scratch(room, dtype=np.int64), scratch(room), scratch(1, dtype=np.int64)
-    return {_SEARCHES: actions > ALL_TRIED}, Search._make([actions, *grid, *work])
+    return {_SEARCHES: searches}, Search(
+        actions=actions,
+        sizes=sizes,
+        strides=strides,
+        ids=ids,
+        cells=cells,
+        scattered=scattered,
+        tried=scratch(room, dtype=np.int64),
+        worths=scratch(room),
+        number_tried=scratch(1, dtype=np.int64),
+    )
 
 
 def _grid(model: Model) -> list[Ints]:
+    """Return the sizes, strides, ids, cells and scattered ids of a `Search`."""
     sizes, cells = action_grid(model.simulator.action_labels)
     strides = [math.prod(sizes[k + 1 :]) for k in range(len(sizes))]
     ids = np.full(math.prod(sizes) if len(cells) else 0, -1)
@@ -61,20 +84,26 @@ def _grid(model: Model) -> list[Ints]:
 
 @compiled
 def best_action(ahead: Foresight, search: Search, params: Any, state: Ints, time: int) -> int:
-    """A tie goes to the one that was tried first. What is feasible is for `params` to say."""
+    """Return the action that is worth most, of those that `params` say are feasible.
+
+    A tie goes to the one that was tried first.
+    """
     wanted = ALL_TRIED + 1 if search.actions <= COUNTED else 1
     count = feasible(params, state, time, search.tried[:wanted])
     if _SEARCHES and count == wanted:
         _search(ahead, search, params, state, time)
     else:
-        search.number_tried[0], search.worths[0] = count, 0.0
-        for k in range(count if count > 1 else 0):
-            search.worths[k] = action_worth(ahead, state, time, search.tried[k])
+        search.number_tried[0] = count
+        search.worths[0] = 0.0  # a lone action need not be weighed
+        if count > 1:
+            for k in range(count):
+                search.worths[k] = action_worth(ahead, state, time, search.tried[k])
     return int(search.tried[best_tried(search)])
 
 
 @compiled
 def best_tried(search: Search) -> int:
+    """Return the place of the best among the actions that were tried in the latest state."""
     best = 0
     for k in range(1, search.number_tried[0]):
         if search.worths[k] > search.worths[best]:
@@ -84,14 +113,17 @@ def best_tried(search: Search) -> int:
 
 @compiled
 def _search(ahead: Foresight, search: Search, params: Any, state: Ints, time: int) -> None:
+    """Climb from the best scattered cell; then from the first feasible, if that is still best."""
     first = _cell_of(search, search.tried[0])
     search.number_tried[0] = 0
     _tried(ahead, search, params, state, time, first)
-    start, best = first, -np.inf
+    start = first
+    best = -np.inf
     for action in search.scattered:
         worth = _tried(ahead, search, params, state, time, _cell_of(search, action))
         if worth > best:
-            start, best = _cell_of(search, action), worth
+            start = _cell_of(search, action)
+            best = worth
         if search.number_tried[0] > STARTS:
             break
     for climb in range(2):
@@ -105,30 +137,38 @@ def _search(ahead: Foresight, search: Search, params: Any, state: Ints, time: in
 def _climb(
     ahead: Foresight, search: Search, params: Any, state: Ints, time: int, cell: int, wide: bool
 ) -> None:
-    """A step up that is not feasible is tried with a step down in each other component."""
-    sizes, strides = search.sizes, search.strides
+    """Move along one axis at a time, by ever shorter reaches, until a sweep finds nothing better.
+
+    A `wide` climb first looks along the whole of each axis. A move that is not feasible is also
+    tried with the opposite move in each other component, which may make room for it.
+    """
+    sizes = search.sizes
+    strides = search.strides
     best = _tried(ahead, search, params, state, time, cell)
     for sweep in range(SWEEPS):
         began = cell
-        for j in range(len(sizes)):
-            spacing = -(-sizes[j] // LINE_POINTS)
-            base = cell - cell // strides[j] % sizes[j] * strides[j]
-            for place in range(0, sizes[j] if wide and sweep == 0 else 1, spacing):
-                worth = _tried(ahead, search, params, state, time, base + place * strides[j])
+        for axis in range(len(sizes)):
+            spacing = -(-sizes[axis] // LINE_POINTS)
+            base = cell - cell // strides[axis] % sizes[axis] * strides[axis]
+            for place in range(0, sizes[axis] if wide and sweep == 0 else 1, spacing):
+                worth = _tried(ahead, search, params, state, time, base + place * strides[axis])
                 if worth > best:
-                    cell, best = base + place * strides[j], worth
+                    cell = base + place * strides[axis]
+                    best = worth
             reach = max(2, spacing // 2)
             while reach:
                 for move in range(2 * len(sizes)):
-                    k, sign = (j + move // 2) % len(sizes), 1 - move % 2 * 2
-                    other = _moved(search, cell, j, sign * reach)
-                    if k != j:
+                    partner = (axis + move // 2) % len(sizes)
+                    distance = -reach if move % 2 else reach
+                    other = _moved(search, cell, axis, distance)
+                    if partner != axis:
                         if other < 0 or _is_open(search, params, state, time, other):
                             continue
-                        other = _moved(search, other, k, -sign * reach)
+                        other = _moved(search, other, partner, -distance)
                     worth = _tried(ahead, search, params, state, time, other)
                     if worth > best:
-                        cell, best = other, worth
+                        cell = other
+                        best = worth
                 reach //= 2
         if cell == began:
             break
@@ -136,7 +176,7 @@ def _climb(
 
 @compiled
 def _moved(search: Search, cell: int, axis: int, distance: int) -> int:
-    """-1 beyond the grid."""
+    """Return the cell that lies so far along an axis, or -1 if that is beyond the grid."""
     place = cell // search.strides[axis] % search.sizes[axis] + distance
     return cell + distance * search.strides[axis] if 0 <= place < search.sizes[axis] else -1
 
@@ -153,6 +193,7 @@ def _id_of(search: Search, cell: int) -> int:
 
 @compiled
 def _is_open(search: Search, params: Any, state: Ints, time: int, cell: int) -> bool:
+    """Return whether the cell holds a feasible action."""
     action = _id_of(search, cell)
     return action >= 0 and is_candidate(params, state, time, action)
 
@@ -161,13 +202,15 @@ def _is_open(search: Search, params: Any, state: Ints, time: int, cell: int) -> 
 def _tried(
     ahead: Foresight, search: Search, params: Any, state: Ints, time: int, cell: int
 ) -> float:
-    """Its worth, which is noted; minus infinity if it is not feasible."""
-    action, count = _id_of(search, cell), search.number_tried[0]
+    """Return a cell's worth, and note it as tried. It is minus infinity if it is not feasible."""
+    action = _id_of(search, cell)
+    count = search.number_tried[0]
     for k in range(count):
         if search.tried[k] == action:
             return search.worths[k]
     if count == len(search.tried) or not _is_open(search, params, state, time, cell):
         return -np.inf
-    search.tried[count], search.number_tried[0] = action, count + 1
+    search.tried[count] = action
+    search.number_tried[0] = count + 1
     search.worths[count] = action_worth(ahead, state, time, action)
     return search.worths[count]

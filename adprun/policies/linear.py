@@ -1,4 +1,11 @@
-"""Policies made from features and weights: greedy for a value function, or a softmax."""
+"""Policies made from features f(x) and weights: greedy for a value function, or a softmax.
+
+    greedy:   take the a with the most  E[ reward + discount * weights . f(next state) ]
+    softmax:  take a with odds  exp(weights[a] . f(x))
+
+Features that compiled code can find give a policy that needs no list of states. Listed features
+give a table.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,7 +35,8 @@ from adprun.policies.policy import (
 )
 from adprun.policies.stepping import StepPolicy, TablePolicy
 
-TIE = 1e-11  # relative
+# Worths that differ by less than this share are tied, so that rounding does not decide.
+TIE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +53,7 @@ class PolicyFamily:
     recovery: float = 30.0
 
     def weights_for(self, theta: Floats) -> Floats:
+        """Return all the weights, with theta in the places that are free."""
         weights = self.weights.copy()
         weights[self.free] = theta
         return weights
@@ -55,16 +64,18 @@ class PolicyFamily:
             return SoftmaxPolicy(self.features, weights)
         assert isinstance(self.features, ListedFeatures)
         table = self.features.model.table
-        first, owner = table.mdp.first_pair, table.mdp.owner
+        first = table.mdp.first_pair
+        owner = table.mdp.owner
         ids = self.features.model.action_ids.clip(max=len(weights) - 1)  # terminal states' are last
         logits = (self.features.matrix @ weights.T)[owner, ids]
         odds = np.exp(logits - group_max(logits, first)[owner])
-        return TablePolicy((odds / np.add.reduceat(odds, first[:-1])[owner])[None], table.space)
+        chances = odds / np.add.reduceat(odds, first[:-1])[owner]
+        return TablePolicy(chances[None], table.space)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearValues(ValueFunction):
-    """features . weights. With a horizon H, those have a row for each stage from 0 to H."""
+    """V(x) = weights . features(x). With a horizon H, the weights have a row for stages 0 to H."""
 
     model: Model
     features: Features
@@ -81,12 +92,14 @@ class LinearValues(ValueFunction):
     def program(self) -> tuple[Code, Any] | None:
         if not isinstance(self.features, ProductFeatures):
             return None
-        code, data = self.features.program()
-        own = data, np.atleast_2d(self.weights), scratch(self.features.count)
-        return {**code, state_value: _value}, own
+        code, features = self.features.program()
+        data = features, np.atleast_2d(self.weights), scratch(self.features.count)
+        return {**code, state_value: _value}, data
 
     def greedy(self) -> StepPolicy:
-        model, features, weights = self.model, self.features, self.weights
+        model = self.model
+        features = self.features
+        weights = self.weights
         is_staged = weights.ndim == 2
         if isinstance(features, ProductFeatures):
             later = weights[1:] if is_staged else weights
@@ -96,13 +109,14 @@ class LinearValues(ValueFunction):
         if not is_staged:
             rows = [features.matrix @ weights]
         elif space.layers is None:
-            rows = [
-                features.stage_values(stage, weights[stage]) for stage in range(1, len(weights))
-            ]
+            stages = range(1, len(weights))
+            rows = [features.stage_values(stage, weights[stage]) for stage in stages]
         else:  # each state has its own stage
-            layers = enumerate(pairwise(space.layers))
-            own = [features.stage_values(t, weights[t])[first:last] for t, (first, last) in layers]
-            rows = [np.concatenate(own)]
+            by_layer = [
+                features.stage_values(stage, weights[stage])[first:last]
+                for stage, (first, last) in enumerate(pairwise(space.layers))
+            ]
+            rows = [np.concatenate(by_layer)]
         return TablePolicy(np.array([_greedy_decisions(model, values) for values in rows]), space)
 
 
@@ -117,7 +131,10 @@ def _value(values: Any, params: Any, state: Ints, time: int) -> float:
 
 
 def _greedy_decisions(model: Model, values: Floats) -> Ints:
-    """A tie goes to the first action: linear programs end at ties, and rounding must not decide."""
+    """Return each state's best action for these values.
+
+    A tie goes to the first: linear programs end at ties, and rounding must not decide them.
+    """
     mdp = model.table.mdp
     worth = mdp.action_values(values, model.criterion.discount)
     best = group_max(worth, mdp.first_pair)[mdp.owner]
@@ -129,18 +146,19 @@ class _LinearPolicy(StepPolicy):
     features: ProductFeatures
     weights: Floats
 
-    def _program(self, own: Code) -> tuple[Code, Any]:
-        code, data = self.features.program()
-        return {**code, **own}, (data, np.atleast_2d(self.weights), scratch(self.features.count))
+    def _program(self, deciding: Code) -> tuple[Code, Any]:
+        code, features = self.features.program()
+        data = features, np.atleast_2d(self.weights), scratch(self.features.count)
+        return {**code, **deciding}, data
 
     def arrays(self) -> dict[str, Any]:
         return {"weights": self.weights, **self.features.arrays()}
 
 
 class GreedyPolicy(_LinearPolicy):
-    """It keeps the parameters that it looks ahead with, so changed rates do not change it.
+    """Greedy for linear values. Under a finite horizon, row t of the weights is for after stage t.
 
-    Under a finite horizon, row t of the weights gives the values after stage t.
+    It keeps the parameters that it looks ahead with, so changed rates do not change it.
     """
 
     kind = "greedy"
@@ -152,21 +170,22 @@ class GreedyPolicy(_LinearPolicy):
 
     def program(self, model: Model) -> tuple[Code, Any]:
         code, data = self._program({})
-        own = (
-            (acting(_greedy), data) if self.features.is_quick else remembering(_greedy, data, model)
-        )
-        return {**code, **own[0]}, own[1]
+        if self.features.is_quick:
+            return {**code, **acting(_greedy)}, data
+        recalling, data = remembering(_greedy, data, model)
+        return {**code, **recalling}, data
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         if arrays["weights"].ndim == 1:
             return cls(*_restored(arrays, model))
-        return cls(
-            *_restored(_without_stage_factors(arrays, model), model, model.criterion.horizon)
-        )
+        arrays = _without_stage_factors(arrays, model)
+        return cls(*_restored(arrays, model, model.criterion.horizon))
 
 
 class SoftmaxPolicy(_LinearPolicy):
+    """It takes each feasible action with odds exp(weights[action] . features)."""
+
     kind = "softmax"
     deterministic = False
 
@@ -184,22 +203,28 @@ Policy.kinds["staged_greedy"] = GreedyPolicy  # its name in the first releases, 
 def _restored(
     arrays: Mapping[str, Array], model: Model, *rows: int
 ) -> tuple[ProductFeatures, Floats]:
+    """Return the stored features and weights. The weights must have so many rows, if any."""
     must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
-    features, weights = ProductFeatures.restore(arrays, model), arrays["weights"]
+    features = ProductFeatures.restore(arrays, model)
+    weights = arrays["weights"]
     must_fit(weights.shape == (*rows, features.count), "it has another number of actions or stages")
     return features, weights.astype(float)
 
 
 def _without_stage_factors(arrays: Mapping[str, Array], model: Model) -> Mapping[str, Array]:
-    """An event model's stage was once a last coordinate. Its factors go into each row's weights."""
-    factors, terms, weights = (arrays[name].copy() for name in ("factors", "terms", "weights"))
+    """Return a `staged_greedy` policy's arrays as today's.
+
+    In that stored kind the stage is a last coordinate. Its factors go into each row's weights.
+    """
     if arrays.get("kind") != "staged_greedy" or not model.simulator.shows_stage:
         return arrays
+    factors, terms, weights = (arrays[name].copy() for name in ("factors", "terms", "weights"))
     stages = np.arange(1.0, len(weights) + 1)[:, None]
     for number in np.flatnonzero(factors[:, 0] == model.simulator.width):
         _, power, cap = factors[number]
         weights[:, (terms == number + 1).any(axis=1)] *= np.minimum(stages, cap) ** power
-        terms[terms == number + 1], factors[number, 0] = 0, 0
+        terms[terms == number + 1] = 0
+        factors[number, 0] = 0
     return {**arrays, "factors": factors, "terms": terms, "weights": weights}
 
 
@@ -213,11 +238,13 @@ def dot(one: Floats, other: Floats) -> float:
 
 @compiled
 def softmax(weights: Floats, features: Floats, count: int, out: Options) -> None:
-    """Write the chances of the first few options."""
-    top, total, chances = -np.inf, 0.0, out.chances
+    """Write the chances of the first so many options, whose ids are there already."""
+    chances = out.chances
+    top = -np.inf
     for k in range(count):
         chances[k] = dot(weights[out.ids[k]], features)
         top = max(top, chances[k])
+    total = 0.0
     for k in range(count):
         chances[k] = np.exp(chances[k] - top)
         total += chances[k]
@@ -236,12 +263,15 @@ def _softmax(policy: Any, params: Any, state: Ints, time: int, out: Options) -> 
 
 @compiled
 def _greedy(policy: Any, params: Any, state: Ints, time: int, options: Options) -> int:
-    features, weights, work = policy
-    count, row = feasible(params, state, time, options.ids), weights[phase_of(time, len(weights))]
-    best, choice = -np.inf, 0
+    features, weights, expected_features = policy
+    count = feasible(params, state, time, options.ids)
+    row = weights[phase_of(time, len(weights))]
+    best = -np.inf
+    choice = 0
     for k in range(count if count > 1 else 0):
-        worth = look_ahead(features, state, time, options.ids[k], work)
-        worth += dot(row, work)
+        worth = look_ahead(features, state, time, options.ids[k], expected_features)
+        worth += dot(row, expected_features)
         if k == 0 or worth > best + TIE * abs(best):
-            best, choice = worth, k
+            best = worth
+            choice = k
     return int(options.ids[choice])

@@ -60,15 +60,21 @@ class Mixture(Policy):
         return self.likeliest.decider(model)
 
     def drawer(self, model: Model) -> Drawer:
-        """A new path begins with a new generator, or when the stage goes back to 0."""
+        """Return a function that tosses the coin once for each path, and then keeps to its table.
+
+        A new path begins with a new generator, or when the stage goes back.
+        """
         deciders = [table.decider(model) for table in self.tables]
-        last_rng, last_stage, side = None, 0, 0
+        last_rng = None
+        last_stage = 0
+        side = 0
 
         def draw(state: Any, stage: int, rng: Any) -> Any:
             nonlocal last_rng, last_stage, side
             if rng is not last_rng or stage < last_stage:
                 side = int(self.tossed(rng.random()))
-            last_rng, last_stage = rng, stage
+            last_rng = rng
+            last_stage = stage
             (action,) = deciders[side](state, stage)
             return action
 
@@ -82,7 +88,8 @@ class Mixture(Policy):
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
-        chances, sides = np.array(arrays["chances"], float), arrays["sides"]
+        chances = np.array(arrays["chances"], float)
+        sides = arrays["sides"]
         is_law = chances.shape == sides.shape[:1] and (chances > 0).all()
         must_fit(is_law and np.isclose(chances.sum(), 1), "its coin is damaged")
         must_fit(sides.dtype.kind in "iu", "its table is damaged")

@@ -77,6 +77,7 @@ class ConstantPolicy(StepPolicy):
 
 @compiled
 def _occupancy(state: Ints, occupancies: int) -> int:
+    """Return the sum of the state's coordinates, held within 0 and the table's last."""
     total = 0
     for j in range(len(state) if occupancies > 1 else 0):
         total += state[j]
@@ -93,8 +94,8 @@ def _act(actions: Ints, params: Any, state: Ints, time: int, work: Options) -> i
 
 @compiled
 def _weigh(odds: Floats, params: Any, state: Ints, time: int, out: Options) -> int:
-    own = odds[phase_of(time, len(odds)), _occupancy(state, odds.shape[1])]
+    row = odds[phase_of(time, len(odds)), _occupancy(state, odds.shape[1])]
     count = feasible(params, state, time, out.ids)
     for k in range(count):
-        out.chances[k] = own[out.ids[k]]
+        out.chances[k] = row[out.ids[k]]
     return normalised(params, state, time, count, out)

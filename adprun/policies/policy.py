@@ -20,13 +20,19 @@ Decider: TypeAlias = Callable[[Any, int], dict[Any, float]]
 # From a state, the stage and the user's generator to one action.
 Drawer: TypeAlias = Callable[[Any, int, Any], Any]
 
-REMEMBERED = 1 << 14  # answers that a slow policy keeps, for each thread
+# A slow policy keeps so many answers for each thread. More would no longer fit the fast caches.
+REMEMBERED = 1 << 14
 
-_DETERMINISTIC, _act_jointly = constant(), constant()
+_DETERMINISTIC = constant()  # whether `_act` is filled, or else `_weigh`
+_act_jointly = constant()
 
 
 class Valuation(NamedTuple):
-    """The maximised value from the start, with its proved error; and that of each listed state."""
+    """A policy's exact value from the start, maximised, with its proved error.
+
+    Where it was found on a list of states, it also has their `values`, and under average reward
+    their relative values or `bias`.
+    """
 
     value: float
     error: float
@@ -57,23 +63,30 @@ class Policy(ABC):
 
     @abstractmethod
     def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
-        """A guess at the values, or at the bias under average reward, only saves time."""
+        """Return the policy's value on the model, with a proved error.
+
+        A guess at the values, or at the bias under average reward, only saves time.
+        """
 
     @abstractmethod
     def decider(self, model: Model) -> Decider:
-        """The policy as a Python function, on the user's own labels."""
+        """Return the policy as a Python function, on the user's own labels."""
 
     def drawer(self, model: Model) -> Drawer | None:
         """Return how it draws an action, if its `decider` cannot list them with their chances."""
         return None
 
     @abstractmethod
-    def arrays(self) -> dict[str, Any]: ...
+    def arrays(self) -> dict[str, Any]:
+        """Return all that is needed to restore it, as plain arrays, numbers and text."""
 
     @classmethod
     @abstractmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> "Policy":
-        """Compiled code trusts shapes and indices, so this must check them all."""
+        """Return the policy that the arrays describe, for this model.
+
+        Compiled code trusts shapes and indices, so this must check them all.
+        """
 
 
 class ValueFunction(ABC):
@@ -87,53 +100,55 @@ class ValueFunction(ABC):
 
     @property
     def cost(self) -> float:
-        """Of one value, in the steps of `step_cost`."""
+        """The work of finding one value, in the steps of a small model."""
         return 1.0
 
     @abstractmethod
-    def at(self, states: Array, time: int = 0) -> Floats: ...
+    def at(self, states: Array, time: int = 0) -> Floats:
+        """Return V(state, time) for each row."""
 
     @abstractmethod
     def greedy(self) -> Policy:
-        """The policy that looks one step ahead to these values."""
+        """Return the policy that looks one step ahead to these values."""
 
     def program(self) -> tuple[Code, Any] | None:
-        """Its code for `state_value` and its data, with work space for one thread; or None.
+        """Return its code for `state_value` and its data for one thread, or None if it has none.
 
-        A fleet's fills `expected_worth` and `held_worth` instead, which it knows exactly.
+        One that `weighs_every_outcome` fills `expected_worth` and `held_worth` instead.
         """
         return None
 
     def at_start(self) -> float:
+        """Return the mean of V under the model's start law."""
         simulator = self.model.simulator
         return float(simulator.start_weights @ self.at(simulator.starts))
 
     def as_guess(self) -> Floats | None:
-        """Of every listed state, if they are close enough to start an exact evaluation from."""
+        """Return every listed state's value, if those are a good start for an exact evaluation."""
         return None
 
 
 @placeholder
 def state_value(values: Any, params: Any, state: Ints, time: int) -> float:
-    """A `ValueFunction`'s, on a path that has not ended."""
+    """Return V(state, time) of a `ValueFunction`, on a path that has not ended."""
     raise NotImplementedError
 
 
 @placeholder
 def expected_worth(control: Any, state: Ints, time: int, action: Any, rng: Stream) -> float:
-    """For a control variate: Q, or a sample whose mean is Q."""
+    """Return the Q(state, action) that a control variate subtracts, or an unbiased sample."""
     raise NotImplementedError
 
 
 @placeholder
 def held_worth(control: Any, state: Ints, time: int) -> float:
-    """For a control variate: V, also where the path has ended."""
+    """Return the V(state, time) that the control variate adds. It is defined on ended paths too."""
     raise NotImplementedError
 
 
 @placeholder
 def _act(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
-    """The action, on a path that has not ended."""
+    """Return a deterministic policy's action, on a path that has not ended."""
     raise NotImplementedError
 
 
@@ -144,20 +159,26 @@ def _weigh(policy: Any, params: Any, state: Ints, time: int, out: Options) -> in
 
 
 def acting(function: Any) -> Code:
+    """Return the code of a deterministic policy, whose function is like `_act`."""
     return {_DETERMINISTIC: True, _act: function}
 
 
 def weighing(function: Any) -> Code:
+    """Return the code of a randomised policy, whose function is like `_weigh`."""
     return {_DETERMINISTIC: False, _weigh: function}
 
 
 def acting_jointly(function: Any) -> Code:
-    """For a fleet. It takes the arguments of `choose`, and leaves the action in the last."""
+    """Return the code of a policy whose action is a vector.
+
+    Its function takes the arguments of `choose`, and leaves the action in the last of them.
+    """
     return {_act_jointly: function}
 
 
 @compiled
 def choose(policy: Any, params: Any, state: Ints, time: int, rng: Stream, work: Options) -> Any:
+    """Return the policy's action, drawing it if need be. This is how every loop asks a policy."""
     if IS_FLEET:
         _act_jointly(policy, params, state, time, rng, work)
         return work
@@ -169,16 +190,17 @@ def choose(policy: Any, params: Any, state: Ints, time: int, rng: Stream, work: 
 
 @compiled
 def possible_actions(policy: Any, params: Any, state: Ints, time: int, out: Options) -> int:
-    """Write those that the policy may take, and their chances. None if the path has ended."""
+    """Write the actions that the policy may take, with their chances, and return how many."""
     if has_ended(params, state, time):
         return 0
     if _DETERMINISTIC:
-        action = _act(policy, params, state, time, out)
-        out.ids[0], out.chances[0] = action, 1.0
+        out.ids[0] = _act(policy, params, state, time, out)
+        out.chances[0] = 1.0
         return 1
     count = 0
     for k in range(_weigh(policy, params, state, time, out)):
-        out.ids[count], out.chances[count] = out.ids[k], out.chances[k]
+        out.ids[count] = out.ids[k]
+        out.chances[count] = out.chances[k]
         count += out.chances[k] > 0
     return count
 
@@ -197,7 +219,10 @@ def write_decisions(
     begins: int,
     ends: int,
 ) -> None:
-    """A row of a table: a position among the feasible for each state, or a chance for each pair."""
+    """Write one row of a policy's table, for the listed states from `begins` up to `ends`.
+
+    It has a position among the feasible actions for each state, or else a chance for each pair.
+    """
     for position in range(begins, ends):
         copy(states[position], state)
         first, last = first_pair[position], first_pair[position + 1]
@@ -216,13 +241,16 @@ def write_decisions(
 
 @compiled
 def phase_of(time: int, period: int) -> int:
-    """The row to use of a table that repeats. A division is slow, and seldom needed."""
+    """Return the row to use of a table that repeats. A division is slow, and seldom needed."""
     return time % period if period > 1 else 0
 
 
 @compiled
 def normalised(params: Any, state: Ints, time: int, count: int, out: Options) -> int:
-    """Turn odds into chances. If there are none, the first feasible action is taken."""
+    """Turn so many odds into chances, and return their number.
+
+    If all are 0, the first feasible action is taken.
+    """
     total = 0.0
     for k in range(count):
         total += out.chances[k]
@@ -236,7 +264,7 @@ def normalised(params: Any, state: Ints, time: int, count: int, out: Options) ->
 
 
 def remembering(function: Any, data: Any, model: Model) -> tuple[Code, Any]:
-    """The program of a slow deterministic policy, which keeps its latest answers."""
+    """Return the program of a slow deterministic policy, which keeps its latest answers."""
     memory = np.full((REMEMBERED, model.simulator.width + 2), -1)
     return {**acting(_recall), _decide: function}, (data, memory, model.criterion.horizon > 0)
 
@@ -246,7 +274,10 @@ _decide: Any = constant()
 
 @compiled
 def _recall(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
-    """A row of the memory holds a state, its stage and the action."""
+    """Return the remembered action, or decide afresh and remember that.
+
+    The memory is a hash table. Each row holds a state, then its stage, and then the action.
+    """
     data, memory, has_stages = policy
     stage = time if has_stages else 0
     row = memory[state_hash(state, stage, has_stages) & (REMEMBERED - 1)]

@@ -1,8 +1,14 @@
 """The policy that is greedy for the sum of the parts' values, among the truly feasible actions.
 
-Without a horizon, the values and prices of every block of stages bound the optimum from any state.
-The policy uses the block whose bound is least in the state at hand, so it needs no clock. Under a
-horizon it may have several *plans*, each priced from some stage and state, and picks one likewise.
+With V_i the value of part i when it pays for what it uses of the links (`parts.prices`),
+
+    offset + sum over i of V_i(its state)
+
+bounds the optimum from any state, where the offset is what the links' limits are worth at the
+prices. Each set of values with its offset is a *row*. Without a horizon there is a row for every
+block of stages. The policy uses the one whose bound is least in the state at hand, so it needs no
+clock. Under a horizon it may have several *plans*, each priced from some stage and state, and picks
+one likewise.
 """
 
 from collections.abc import Mapping, Sequence
@@ -62,7 +68,7 @@ class _Pricing(NamedTuple):
     shared: int  # the position of the shared event, or -1
     # Work space:
     coordinates: Floats
-    states: Ints  # each part's own
+    states: Ints  # that of each part
     worth: Floats  # of each part's actions
 
 
@@ -74,22 +80,27 @@ class PartValues(ValueFunction):
     priced: Priced
 
     def at(self, states: Array, time: int = 0) -> Floats:
-        places, sums = self.model.places(states), self.priced.offsets[:, None]
+        places = self.model.places(states)
+        sums = self.priced.offsets[:, None]
         for table, values in zip(self.priced.split.tables, self.priced.values, strict=True):
-            own = locate_all(index_states(table.states), places[:, table.coordinates])
-            sums = sums + values[:, own]
+            part_states = locate_all(index_states(table.states), places[:, table.coordinates])
+            sums = sums + values[:, part_states]
         horizon = self.model.criterion.horizon
         return (sums[time :: horizon + 1] if horizon else sums).min(axis=0)
 
     def greedy(self) -> StepPolicy:
-        is_own = self.model.offers(Capability.OWN_STEP)
-        return self._policy if is_own else self._policy.tabulate(self.model)
+        if self.model.offers(Capability.OWN_STEP):
+            return self._policy
+        return self._policy.tabulate(self.model)
 
     @property
     def cost(self) -> float:
-        horizon, rows = self.model.criterion.horizon, len(self.priced.offsets) / 4
-        rows = 1 + (rows - (horizon + 1) / 4) / (horizon + 1) if horizon else 1 + rows
-        return len(self.priced.values) * rows / 10
+        """A tenth of a step for each part, and a quarter of that for each row to be compared."""
+        horizon = self.model.criterion.horizon
+        rows = len(self.priced.offsets) / 4
+        if horizon:  # only the further plans are compared, and only at one stage
+            rows = (rows - (horizon + 1) / 4) / (horizon + 1)
+        return len(self.priced.values) * (1 + rows) / 10
 
     def program(self) -> tuple[Code, Any]:
         return {state_value: _value}, self._policy.program(self.model)[1]
@@ -100,6 +111,8 @@ class PartValues(ValueFunction):
 
 
 class PricedPolicy(StepPolicy):
+    """It has a row of `values` for each of the `offsets`, with all the parts' states end to end."""
+
     kind = "priced"
     deterministic = True
 
@@ -112,10 +125,11 @@ class PricedPolicy(StepPolicy):
         return self._split.criterion.horizon or 1
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        split, count = self._split, len(self._split.tables)
+        split = self._split
+        count = len(split.tables)
         return acting(_greedy), _Pricing(
-            self._parts,
-            split.criterion.discount,
+            parts=self._parts,
+            discount=split.criterion.discount,
             stages=split.criterion.horizon + 1 if split.criterion.horizon else 0,
             shared=-1 if split.shared is None else split.shared,
             coordinates=scratch(model.dimensions),
@@ -133,79 +147,79 @@ class PricedPolicy(StepPolicy):
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Policy:
-        must_fit(
-            model.offers(Capability.PARTS) and model.offers(Capability.OWN_STEP),
-            "it needs the model's parts",
-        )
+        has_parts = model.offers(Capability.PARTS) and model.offers(Capability.OWN_STEP)
+        must_fit(has_parts, "it needs the model's parts")
         within = bool(arrays.get("within_horizon", False))
         split: Any = model.once(("split", within), lambda: split_of(model, within))
         if len(pair := arrays["merged"]):
             split = merged(split, int(pair[0]), int(pair[1]), MOST_PAIRS)
-        values, offsets = arrays["values"].astype(float), arrays["offsets"].astype(float)
+        values = arrays["values"].astype(float)
+        offsets = arrays["offsets"].astype(float)
         states = sum(len(table.states) for table in split.tables) if split else 0
         stages = model.criterion.horizon + 1
         rows = max(1, len(offsets) // stages) * stages
-        must_fit(
-            values.shape == (rows, states) and offsets.shape == (rows,),
-            "its parts had other states",
-        )
+        has_shapes = values.shape == (rows, states) and offsets.shape == (rows,)
+        must_fit(has_shapes, "its parts had other states")
         return cls(split, values, offsets)
 
 
 def _joined(tables: Sequence[PartTable], values: Floats, price_offsets: Floats) -> _Parts:
+    """Return the parts' arrays end to end, so that one compiled loop serves any number of parts."""
+    width = max(table.choice.shape[1] for table in tables)
     coordinates: list[list[int]] = []
     boxes: list[Ints] = []
-    places, choices = [], []
-    width, pairs, states, cells = max(t.choice.shape[1] for t in tables), 0, 0, 0
+    places = []
+    choices = []
+    successors = []
+    pairs = states = cells = 0  # of the parts so far
     for table in tables:
-        index, per_stage = boxed_index(table.states), len(table.states) * len(table.arrays.event)
-        span = len(coordinates), len(coordinates) + len(table.coordinates)
-        places.append(
-            [
-                *span,
-                sum(map(len, boxes)),
-                states,
-                len(table.states),
-                cells,
-                per_stage * (len(table.choice) > per_stage),
-            ]
-        )
+        index = boxed_index(table.states)
+        stage_cells = len(table.states) * len(table.arrays.event)
+        place = [0] * 7
+        place[_FIRST_COORDINATE] = len(coordinates)
+        place[_LAST_COORDINATE] = len(coordinates) + len(table.coordinates)
+        place[_FIRST_BOX] = sum(map(len, boxes))
+        place[_FIRST_STATE] = states
+        place[_STATES] = len(table.states)
+        place[_FIRST_CELL] = cells
+        place[_STAGE_CELLS] = stage_cells if len(table.choice) > stage_cells else 0
+        places.append(place)
         coordinates += np.column_stack([table.coordinates, index.box]).tolist()
         boxes.append(index.buckets)
-        padded = np.pad(
-            table.choice, ((0, 0), (0, width - table.choice.shape[1])), constant_values=-1
-        )
+        margin = (0, 0), (0, width - table.choice.shape[1])
+        padded = np.pad(table.choice, margin, constant_values=-1)
         choices.append(np.where(padded < 0, -1, padded + pairs))
-        pairs = pairs + len(table.arrays.reward)
-        states = states + len(table.states)
-        cells = cells + len(padded)
-    own = np.array([table.action_of for table in tables]).clip(0)
-    parts = [table.arrays for table in tables]
-    base = np.array([np.bincount(row).argmax() for row in own])
-    action, part = np.nonzero(base != own.T)
+        successors.append(table.arrays.successor + states)
+        pairs += len(table.arrays.reward)
+        states += len(table.states)
+        cells += len(padded)
+
+    # Most actions leave most parts at their commonest action, so only the others are listed.
+    part_actions = np.array([table.action_of for table in tables]).clip(0)
+    base = np.array([np.bincount(row).argmax() for row in part_actions])
+    action, part = np.nonzero(base != part_actions.T)
+    arrays = [table.arrays for table in tables]
     return _Parts(
-        np.array(places),
-        np.array(coordinates),
-        np.concatenate(boxes),
-        np.array([table.group for table in tables]),
-        np.vstack(choices),
-        np.concatenate([each.reward for each in parts]),
-        offsets(np.concatenate([np.diff(each.first_outcome) for each in parts])),
-        np.concatenate(
-            [each.successor + row[_FIRST_STATE] for each, row in zip(parts, places, strict=True)]
-        ),
-        np.concatenate([each.chance for each in parts]),
-        np.ascontiguousarray(values),
-        price_offsets,
-        base,
-        offsets(np.bincount(action, minlength=own.shape[1])),
-        np.column_stack([part, own[part, action]]),
+        places=np.array(places),
+        coordinates=np.array(coordinates),
+        state_at=np.concatenate(boxes),
+        group=np.array([table.group for table in tables]),
+        choice=np.vstack(choices),
+        reward=np.concatenate([each.reward for each in arrays]),
+        first_outcome=offsets(np.concatenate([np.diff(each.first_outcome) for each in arrays])),
+        successor=np.concatenate(successors),
+        chance=np.concatenate([each.chance for each in arrays]),
+        values=np.ascontiguousarray(values),
+        offsets=price_offsets,
+        base=base,
+        first_change=offsets(np.bincount(action, minlength=part_actions.shape[1])),
+        changes=np.column_stack([part, part_actions[part, action]]),
     )
 
 
 @compiled
 def _locate_parts(parts: _Parts, state: Floats, states: Ints) -> None:
-    """A coordinate beyond a part's range counts as the nearest within it."""
+    """Write each part's state. A coordinate beyond its range counts as the nearest within it."""
     for part in range(len(states)):
         cell = parts.places[part, _FIRST_BOX]
         for k in range(parts.places[part, _FIRST_COORDINATE], parts.places[part, _LAST_COORDINATE]):
@@ -216,6 +230,7 @@ def _locate_parts(parts: _Parts, state: Floats, states: Ints) -> None:
 
 @compiled
 def _bound(parts: _Parts, states: Ints, row: int) -> float:
+    """Return one row's bound on the optimum, from these states of the parts."""
     total = parts.offsets[row]
     for part in range(len(states)):
         total += parts.values[row, parts.places[part, _FIRST_STATE] + states[part]]
@@ -224,14 +239,17 @@ def _bound(parts: _Parts, states: Ints, row: int) -> float:
 
 @compiled
 def _tightest_row(policy: _Pricing, stage: int) -> int:
-    """A plan's offset is infinite before the stage that it begins at."""
-    parts, states, best, least = policy.parts, policy.states, stage if policy.stages else 0, np.inf
+    """Return the row whose bound is least. A plan's offset is infinite where it is not on offer."""
+    parts = policy.parts
+    best = stage if policy.stages else 0
     if len(parts.offsets) == policy.stages:
         return best
+    least = np.inf
     for row in range(best, len(parts.offsets), max(1, policy.stages)):
-        bound = _bound(parts, states, row) if parts.offsets[row] < np.inf else np.inf
+        bound = _bound(parts, policy.states, row) if parts.offsets[row] < np.inf else np.inf
         if bound < least:
-            best, least = row, bound
+            best = row
+            least = bound
     return best
 
 
@@ -244,14 +262,12 @@ def _weigh_parts(policy: _Pricing, stage: int) -> None:
     event = min(max(int(state[shared]), 0), parts.group.shape[1] - 1) if shared >= 0 else 0
     for part in range(len(states)):
         place = parts.places[part]
-        cell = (
-            place[_FIRST_CELL]
-            + stage * place[_STAGE_CELLS]
-            + parts.group[part, event] * place[_STATES]
-        )
+        cell = place[_FIRST_CELL] + stage * place[_STAGE_CELLS]
+        cell += parts.group[part, event] * place[_STATES] + states[part]
         for action in range(worth.shape[1]):
-            pair, total = parts.choice[cell + states[part], action], 0.0
+            pair = parts.choice[cell, action]
             last = parts.first_outcome[pair + 1] if pair >= 0 else 0
+            total = 0.0
             for k in range(parts.first_outcome[pair], last):
                 total += parts.chance[k] * later[parts.successor[k]]
             worth[part, action] = parts.reward[pair] + discount * total if pair >= 0 else 0.0
@@ -259,23 +275,27 @@ def _weigh_parts(policy: _Pricing, stage: int) -> None:
 
 @compiled
 def _action_worth(policy: _Pricing, action: int) -> float:
-    """Above that of every part taking its base action."""
-    parts, worth, total = policy.parts, policy.worth, 0.0
+    """Return how much more the model's action is worth than every part taking its base action."""
+    parts = policy.parts
+    total = 0.0
     for k in range(parts.first_change[action], parts.first_change[action + 1]):
-        part, own = parts.changes[k]
-        total += worth[part, own] - worth[part, parts.base[part]]
+        part, part_action = parts.changes[k]
+        total += policy.worth[part, part_action] - policy.worth[part, parts.base[part]]
     return total
 
 
 @compiled
 def _best(policy: _Pricing, params: Any, state: Ints, time: int) -> tuple[int, float]:
+    """Return the best feasible action, and its `_action_worth`."""
     write_coordinates(params, state, policy.coordinates)
     _weigh_parts(policy, time if policy.stages else 0)
-    best, choice = -np.inf, 0
+    best = -np.inf
+    choice = 0
     for action in range(len(policy.parts.first_change) - 1):
         worth = _action_worth(policy, action)
         if worth > best and is_candidate(params, state, time, action):
-            best, choice = worth, action
+            best = worth
+            choice = action
     return choice, best
 
 
@@ -286,8 +306,13 @@ def _greedy(policy: _Pricing, params: Any, state: Ints, time: int, work: Options
 
 @compiled
 def _value(values: _Pricing, params: Any, state: Ints, time: int) -> float:
-    """The parts' values are means over a shared event, so its effect shows only a step ahead."""
-    parts, states = values.parts, values.states
+    """Return the tightest bound, as V for a control variate.
+
+    The parts' values are means over a shared event. So where the state shows one, V looks a step
+    ahead, to count its effect.
+    """
+    parts = values.parts
+    states = values.states
     if values.shared < 0:
         write_coordinates(params, state, values.coordinates)
         _locate_parts(parts, values.coordinates, states)

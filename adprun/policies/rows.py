@@ -1,4 +1,8 @@
-"""A policy as the rows of policy.csv, with what each other action would be worth."""
+"""A policy as the rows of policy.csv, with what each other action would be worth.
+
+A row is a state and an action that the policy may take there. Its *runner-up* is the best of that
+state's other actions, by their Q-values when the policy itself is followed afterwards.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -18,44 +22,50 @@ from adprun.policies.policy import Valuation
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import StateSpace, action_labels, state_labels
 
+# A policy with more rows gets no file, which would take longer to write than to solve.
 MOST_ROWS = 2_000_000
+# Rows are given their labels so many at a time, to bound the memory.
 ROWS_PER_BATCH = 100_000
 
 Batch: TypeAlias = dict[str, Sequence[Any]]  # some rows, by column
 
 
 def action_values(model: Model, found: Valuation, stage: int) -> Floats | None:
-    """Maximised, for each listed pair; None if the later values were not kept.
+    """Return each listed pair's maximised Q-value, or None if the later values were not kept.
 
     Under average reward they are relative values, r + P h - g.
     """
     assert found.values is not None
-    criterion, space = model.criterion, model.space
-    later = found.values if criterion.kind != "average" else found.bias
+    criterion = model.criterion
+    space = model.space
+    later = found.bias if criterion.kind == "average" else found.values
     if criterion.kind == "finite" and space.layers is None:
-        last = stage + 1 == criterion.horizon
-        later = (
-            space.at_horizon(criterion.discount)
-            if last
-            else next(iter(found.values[stage + 1 :]), None)
-        )
+        if stage + 1 == criterion.horizon:
+            later = space.at_horizon(criterion.discount)
+        else:
+            later = found.values[stage + 1] if stage + 1 < len(found.values) else None
     if later is None:
         return None
     worth = _backed_up(model, later.ravel() if criterion.discount else np.zeros(len(space)))
     counts = np.diff(space.first_pair)
     if criterion.kind == "average":
         worth -= np.repeat(found.values, counts)
-    if space.pace is not None:
-        worth = np.repeat(later, counts) + (worth - np.repeat(later, counts)) / space.pace
+    if space.pace is not None:  # from a step of the table to the action's own duration
+        held = np.repeat(later, counts)
+        worth = held + (worth - held) / space.pace
     return worth / (model.clock or 1) if criterion.kind == "average" else worth
 
 
 @np.errstate(invalid="ignore")
 def _backed_up(model: Model, values: Floats) -> Floats:
-    discount, first = model.criterion.discount, model.space.first_pair
+    """Return r + discount P values for each pair, without a table if the model needs none."""
+    discount = model.criterion.discount
     if is_small(model) or not model.offers(Capability.MATRIX_FREE) or not np.isfinite(values).all():
         return model.table.mdp.action_values(values, discount)
-    worth, out, counts = np.empty(first[-1]), np.empty(len(values)), np.diff(first)
+    first = model.space.first_pair
+    counts = np.diff(first)
+    worth = np.empty(first[-1])
+    out = np.empty(len(values))
     for index in range(counts.max()):
         decisions = np.minimum(index, counts - 1)
         model.backup.following(discount, decisions)(values, out, 0.0)
@@ -64,11 +74,15 @@ def _backed_up(model: Model, values: Floats) -> Floats:
 
 
 def runners_up(worth: Floats, pairs: Ints, first_pair: Ints) -> tuple[Ints, Floats]:
-    """For each of these pairs, its state's best other one and what that loses; or -1 and NaN."""
-    owner, rest = owners(first_pair), np.nan_to_num(worth, nan=-np.finfo(float).max)
+    """Return for each of these pairs its state's best other one, and what that loses.
+
+    They are -1 and NaN where the state has no other.
+    """
+    rest = np.nan_to_num(worth, nan=-np.finfo(float).max)
     best = first_pair[:-1] + group_argmax(rest, first_pair)
     rest[best] = -np.inf
-    second, states = first_pair[:-1] + group_argmax(rest, first_pair), owner[pairs]
+    second = first_pair[:-1] + group_argmax(rest, first_pair)
+    states = owners(first_pair)[pairs]
     other = np.where(pairs == best[states], second[states], best[states])
     with np.errstate(invalid="ignore"):
         loss = worth[pairs] - worth[other]
@@ -79,13 +93,17 @@ def runners_up(worth: Floats, pairs: Ints, first_pair: Ints) -> tuple[Ints, Floa
 def policy_rows(
     policy: Any, model: Model, found: Valuation | None, as_text: bool
 ) -> Iterator[Batch] | None:
-    """None if they are too many. States and actions are the user's labels, or their names."""
-    raise NotImplementedError
+    """Return the policy's rows in batches, or None if they are too many or its kind has none.
+
+    States and actions are the user's labels; or with `as_text`, their names.
+    """
+    return None
 
 
 def listed_policy(
     policy: StepPolicy, model: Model, found: Valuation | None
 ) -> tuple[Model, TablePolicy] | None:
+    """Return the policy's table and the model whose list it is on, or None if that is too large."""
     if found and found.model:
         return found.model, found.table
     with suppress(TooLargeError):
@@ -95,8 +113,9 @@ def listed_policy(
 
 
 def taken_pairs(table: TablePolicy, phase: int) -> tuple[Ints, Ints, Floats]:
-    """The states, pairs and probabilities of what the policy can do."""
-    decisions, first = table.cycle[phase], table.space.first_pair
+    """Return the state, the pair and the probability of each thing that one row can do."""
+    decisions = table.cycle[phase]
+    first = table.space.first_pair
     if table.deterministic:
         return np.arange(len(decisions)), first[:-1] + decisions, np.ones(len(decisions))
     pairs = np.flatnonzero(decisions)
@@ -134,7 +153,7 @@ def _step_rows(
 def _mixture_rows(
     policy: Mixture, model: Model, found: Valuation | None, as_text: bool
 ) -> Iterator[Batch] | None:
-    """Each table's rows, with the side of the `coin` that picks it and that side's `chance`."""
+    """Return each table's rows, with the side of the `coin` that picks it, and its `chance`."""
     if as_text and len(policy.tables) * len(model.space) > MOST_ROWS:
         return None
 
@@ -151,22 +170,32 @@ def _mixture_rows(
 def _columns(
     model: Model, table: TablePolicy, found: Valuation | None, phase: int
 ) -> dict[str, Array]:
-    space, ids = table.space, np.append(table.space.pair_actions(), -1)
+    """Return the columns for one row of the table, with states and actions as their numbers."""
+    space = table.space
+    ids = np.append(space.pair_actions(), -1)  # so that pair -1, which is none, has action -1
     states, pairs, chances = taken_pairs(table, phase)
     values: Any = np.atleast_2d(found.values) if found and found.values is not None else []
-    known = phase < len(values)
-    columns = {"state": states, "action": ids[pairs], "value": np.full(len(states), np.nan)}
-    columns |= {"value": model.signed(values[phase][states])} if known else {}
+    is_valued = phase < len(values)
+    columns = {
+        "state": states,
+        "action": ids[pairs],
+        "value": model.signed(values[phase][states]) if is_valued else np.full(len(states), np.nan),
+    }
     if table.period > 1 or space.layers is not None:
         columns["stage"] = space.stages(phase)[states]
-    columns |= {} if table.deterministic else {"probability": chances}
+    if not table.deterministic:
+        columns["probability"] = chances
     if found and (bias := model.signed_bias(found.bias)) is not None:
         columns["bias"] = bias[states]
-    cycles = table.period > 1 and model.criterion.kind != "finite"
-    worth = action_values(model, found, phase) if found and known and not cycles else None
-    other, loss = np.full(len(pairs), -1), np.full(len(pairs), np.nan)
-    if worth is not None:
+
+    is_cyclic = table.period > 1 and model.criterion.kind != "finite"
+    worth = action_values(model, found, phase) if found and is_valued and not is_cyclic else None
+    if worth is None:
+        other = np.full(len(pairs), -1)
+        loss = np.full(len(pairs), np.nan)
+    else:
         other, loss = runners_up(worth, pairs, space.first_pair)
-    columns |= {"runner_up": ids[other], "runner_up_loss": loss}
-    decided = slice(None) if space.layers is None else states < space.layers[-2]
-    return {name: column[decided] for name, column in columns.items()}
+    columns["runner_up"] = ids[other]
+    columns["runner_up_loss"] = loss
+    before_horizon = slice(None) if space.layers is None else states < space.layers[-2]
+    return {name: column[before_horizon] for name, column in columns.items()}

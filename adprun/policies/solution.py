@@ -68,11 +68,11 @@ class Solution:
 
     @property
     def failed(self) -> bool:
-        """Diverged, or promised a tolerance and missed it."""
+        """Whether it diverged, or promised a tolerance and missed it."""
         return self.stop == "diverged" or (self.error is not None and self.stop != "converged")
 
     def act(self, state: Any, stage: int = 0, *, world: Any = None, rng: Any = None) -> Any:
-        """The action in a state, both as the user's own labels; None in a terminal state.
+        """Return the action in a state, both as the user's own labels; None in a terminal state.
 
         If the start does not reach the state, an exact solution is extended to it.
 
@@ -83,7 +83,8 @@ class Solution:
             rng: A NumPy generator, with which a randomised policy draws its action. Without one
                 it gives its likeliest.
         """
-        stage, model = checked("stage", stage, Natural), self._model
+        stage = checked("stage", stage, Natural)
+        model = self._model
         if model and 0 < model.criterion.horizon <= stage:
             raise InputError(f"The stage must be below the horizon, {model.criterion.horizon}.")
         if model and (hasattr(state, "keys") or hasattr(world, "keys")):
@@ -102,44 +103,46 @@ class Solution:
             raise model.explained(fault) if model else fault from None
         if rng is None or len(chances) < 2:
             return max(chances, key=chances.__getitem__, default=None)
-        reached = np.cumsum(list(chances.values()))
-        return list(chances)[int(np.searchsorted(reached, _generator(rng).random() * reached[-1]))]
+        cumulative = np.cumsum(list(chances.values()))
+        drawn = _generator(rng).random() * cumulative[-1]
+        return list(chances)[int(np.searchsorted(cumulative, drawn))]
 
     def to_frame(self) -> Any:
-        """A DataFrame with the columns of policy.csv."""
+        """Return a DataFrame with the columns of policy.csv."""
         import pandas as pd
 
-        policy, model = self._usable_policy(), self._model
+        policy = self._usable_policy()
+        model = self._model
         if model is None:
             raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
-        found, watched = self._valuation(), Lines()
+        found = self._valuation()
+        watched = Lines()
         model.begin_job(watched("listing states"))
         if found is None and model.fits(LISTED_STATES):
             with suppress(TooLargeError):
                 found = policy.exact_value(model, None, Monitor(watched("scoring")))
-        if (batches := policy_rows(policy, model, found, False)) is None:
+        batches = policy_rows(policy, model, found, as_text=False)
+        if batches is None:
             raise InputError("The model has too many states for a table; call act(state) instead.")
-        columns: dict[str, list[Any]] = {}
+        columns: dict[str, Any] = {}
         for name, column in chain.from_iterable(batch.items() for batch in batches):
             columns.setdefault(name, []).extend(column)
             watched("rows")(len(columns[name]), None)
-        labels = [name for name in ("action", "runner_up") if None in columns.get(name, ())]
-        return pd.DataFrame(
-            columns | {name: pd.Series(columns[name], dtype=object) for name in labels}
-        )
+        for name in ("action", "runner_up"):
+            if None in columns.get(name, ()):  # pandas would turn whole numbers beside it to floats
+                columns[name] = pd.Series(columns[name], dtype=object)
+        return pd.DataFrame(columns)
 
     def _valuation(self) -> Valuation | None:
-        """An exact method's own values, where they are laid out as a score's are."""
-        model, values = self._model, self.values
-        if (
-            model is None
-            or values is None
-            or not isinstance(self.policy, TablePolicy)
-            or model.space.layers is not None
-        ):
+        """Return an exact method's own values, if they are laid out as a score's are."""
+        model = self._model
+        if model is None or self.values is None or not isinstance(self.policy, TablePolicy):
+            return None
+        if model.space.layers is not None:
             return None
         bias = None if self.bias is None else model.signed(self.bias) * (model.clock or 1)
-        return Valuation(np.nan, np.nan, model.signed(values), bias, model, self.policy)
+        values = model.signed(self.values)
+        return Valuation(np.nan, np.nan, values=values, bias=bias, model=model, table=self.policy)
 
     def __repr__(self) -> str:
         return as_lines("Solution", self._rows())
@@ -159,6 +162,7 @@ class Solution:
         ]
 
     def _chances(self, state: Any, stage: int) -> dict[Any, float]:
+        """Return each action's chance, from the first table that lists the state, or a new one."""
         for decide in self._deciders[:-1]:
             with suppress(UnlistedError):
                 return decide(state, stage)

@@ -2,7 +2,7 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -40,7 +40,9 @@ from adprun.tables.space import (
     stored_space,
 )
 
-QUICK_STATES, SLOW_STATES = 100_000, 2_000  # that are tabulated between reports of progress
+# So many states are tabulated between two reports of progress, for a quick and for a slow policy.
+QUICK_STATES = 100_000
+SLOW_STATES = 2_000
 
 
 class UnlistedError(InputError):
@@ -48,6 +50,8 @@ class UnlistedError(InputError):
 
 
 class Lookup(NamedTuple):
+    """A table as compiled loops are given it."""
+
     positions: StateIndex
     first_pair: Ints
     rows: Array  # an id for each state, or a chance for each pair
@@ -86,44 +90,51 @@ class StepPolicy(Policy):
 
     @abstractmethod
     def program(self, model: Model) -> tuple[Code, Any]:
-        """Its code, by `acting` or `weighing`, and its data, with work space for one thread."""
+        """Return its code, made by `acting` or `weighing`, and its data for one thread."""
 
     def value_function(self) -> ValueFunction | None:
-        """The one that it acts by, if it carries one."""
+        """Return the value function that it acts by, if it carries one."""
         return None
 
     def work_done(self, data: Any) -> float:
-        """What its decisions have cost with this data of its program, if they are slow."""
+        """Return what its decisions have cost so far with this data, if they are slow."""
         return 0.0
 
     def is_sound_in(self, states: Array, times: Ints) -> bool:
-        """Whether its compiled code does there what the user wrote. If not, it is mended."""
+        """Return whether its compiled code does in these states what the user wrote.
+
+        If not, it runs as plain Python from then on, and the caller must simulate it again.
+        """
         return True
 
     def tabulate(self, model: Model) -> "TablePolicy":
-        space, simulator = model.space, model.simulator
+        """Return the same policy as a table on the model's listed states."""
+        space = model.space
+        simulator = model.simulator
         rows = self.period if space.layers is None else 1
-        width, kind = (len(space), np.int32) if self.deterministic else (space.pairs, float)
+        width = len(space) if self.deterministic else space.pairs
         require_memory(16 * rows * width, "A table of this policy")
-        table, (code, data) = np.zeros((rows, width), kind), self.program(model)
-        fill = partial(
-            specialise(write_decisions, {**simulator.code, **code}), simulator.params, data
-        )
-        ids, size = model.action_ids.astype(np.int32), SLOW_STATES if self.is_slow else QUICK_STATES
+        table = np.zeros((rows, width), np.int32 if self.deterministic else float)
+        code, data = self.program(model)
+        loop = specialise(write_decisions, {**simulator.code, **code})
+        fill = partial(loop, simulator.params, data, model.states)
+        ids = model.action_ids.astype(np.int32)
         work = simulator.blank(1)[0], simulator.blank_options()
+        size = SLOW_STATES if self.is_slow else QUICK_STATES
         for time, row in enumerate(table):
             stages = space.stages(time)
             for first in range(0, len(space), size):
                 last = min(first + size, len(space))
-                fill(model.states, stages, space.first_pair, ids, *work, row, first, last)
+                fill(stages, space.first_pair, ids, *work, row, first, last)
                 model.progress(time * len(space) + last, rows * len(space))
         return TablePolicy(table, space)
 
     def listed(self, model: Model, also_from: Array | None = None) -> tuple[Model, "TablePolicy"]:
-        """A model whose list holds all that the policy does, and the policy's table there.
+        """Return a model whose list holds all that the policy does, and the policy's table there.
 
         That is the model itself, unless the policy roams beyond a restricted list. Then it has the
-        states that the policy reaches from the start, and from some others, and only its actions.
+        states that the policy reaches from the start and `also_from`, and only the policy's
+        actions.
         """
         if not (self.roams and model.forms.restricted):
             return model, self.tabulate(model)
@@ -132,17 +143,19 @@ class StepPolicy(Policy):
     def _followed(
         self, model: Model, also_from: Array | None = None, most_states: float = np.inf
     ) -> tuple[Model, "TablePolicy"]:
+        """Return the model of just what the policy reaches and does, and its table there."""
         code, data = self.program(model)
         chooser = {**code, actions_to_follow: possible_actions}, data
-        own = followed(model.simulator, chooser, also_from, most_states)
-        table = own.table()
-        rule = np.zeros(len(table.space), np.int32) if self.deterministic else own.chances
+        reached = followed(model.simulator, chooser, also_from, most_states)
+        table = reached.table()
+        rule = np.zeros(len(table.space), np.int32) if self.deterministic else reached.chances
         return model.with_table(table), TablePolicy(rule[None], table.space)
 
     def decider(self, model: Model) -> Decider:
         if not model.offers(Capability.OWN_STEP):
             return self.tabulate(model).decider(model)
-        simulator, (code, data) = model.simulator, self.program(model)
+        simulator = model.simulator
+        code, data = self.program(model)
         loop = specialise(possible_actions, {**simulator.code, **code})
 
         def decide(state: Any, stage: int) -> dict[Any, float]:
@@ -153,11 +166,14 @@ class StepPolicy(Policy):
         return decide
 
     def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
-        own, table = self.listed(model)
-        return _valued(own, table, guess if own is model else None, monitor)
+        listed, table = self.listed(model)
+        return _valued(listed, table, guess if listed is model else None, monitor)
 
     def value_within(self, model: Model, most_states: int, monitor: Monitor) -> Valuation:
-        """On the states that it reaches, if they are no more, however many the model has."""
+        """Return its exact value on the states that it reaches, however many the model has.
+
+        It raises TooLargeError if it reaches more than so many.
+        """
         return _valued(*self._followed(model, None, most_states), None, monitor)
 
 
@@ -179,15 +195,17 @@ class TablePolicy(StepPolicy):
     kind = "table"
 
     def __init__(self, rules: Array, space: StateSpace) -> None:
-        self.cycle, self.space = np.asarray(rules), space  # an entry for each listed state or pair
+        self.space = space
+        self.cycle = np.asarray(rules)  # its rows in turn, with an entry for each state or pair
         if space.layers is not None and self.deterministic and self.cycle.shape[1] != len(space):
+            # The rules have a row for each stage, but this list has each stage's states in turn.
             stages = owners(space.layers).clip(max=len(rules) - 1)
             chosen = np.where(np.asarray(space.terminal), 0, rules[stages, space.identities])
             self.cycle = chosen[None]
 
     @property
     def rules(self) -> Array:
-        """Where the model depends on the stage: a row for each, with -1 where a state cannot be."""
+        """The table as the constructor takes it, with -1 where a state cannot be at a stage."""
         return self.space.by_stage(self.cycle, -1) if self.deterministic else self.cycle
 
     @property
@@ -207,13 +225,14 @@ class TablePolicy(StepPolicy):
         return self
 
     def most_likely(self) -> "TablePolicy":
+        """Return the deterministic policy that takes this one's likeliest action in each state."""
         if self.deterministic:
             return self
         action_indices = [group_argmax(rule, self.space.first_pair) for rule in self.cycle]
         return TablePolicy(np.array(action_indices), self.space)
 
     def chances(self, phase: int = 0) -> Floats:
-        """The probability of each pair."""
+        """Return the probability of each pair under one row."""
         if not self.deterministic:
             return self.cycle[phase]
         chances = np.zeros(self.space.pairs)
@@ -223,7 +242,8 @@ class TablePolicy(StepPolicy):
     def visited(self, model: Model) -> Bools:
         """Return for each row of the table the states in which that row can come to be used."""
         chain = functools.lru_cache(4)(lambda row: model.table.mdp.chain(self.cycle[row]))
-        horizon, here = model.criterion.horizon, model.space.start > 0
+        horizon = model.criterion.horizon
+        here = model.space.start > 0
         visited = np.zeros((self.period, len(here)), bool)
         if self.period == 1:  # one search, however long the chain
             steps = steps_to(chain(0).transitions.T, here)
@@ -239,28 +259,30 @@ class TablePolicy(StepPolicy):
         return visited
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        rules, first_pair = self.cycle, self.space.first_pair
+        first_pair = self.space.first_pair
         if not self.deterministic:
-            lookup = Lookup(model.index, first_pair, np.ascontiguousarray(rules, float))
+            lookup = Lookup(model.index, first_pair, np.ascontiguousarray(self.cycle, float))
             return weighing(look_up_chances), lookup
-        actions = model.action_ids[first_pair[:-1] + rules]
+        actions = model.action_ids[first_pair[:-1] + self.cycle]
         lookup = Lookup(model.index, first_pair, np.ascontiguousarray(actions, np.int32))
         return acting(look_up_action), lookup
 
     def decider(self, model: Model | None = None) -> Decider:
-        space, find = self.space, state_finder(self.space)
-        labels, ids = action_labels(space), space.pair_actions()
+        space = self.space
+        find = state_finder(space)
+        labels = action_labels(space)
+        ids = space.pair_actions()
 
         def decide(state: Any, stage: int) -> dict[Any, float]:
-            if (position := find(state, stage)) is None:
-                when = f" at stage {stage}" * (space.layers is not None)
+            position = find(state, stage)
+            if position is None:
+                when = "" if space.layers is None else f" at stage {stage}"
                 raise UnlistedError(f"The model cannot be in state {state!r}{when}.")
             rule = self.cycle[stage % self.period]
             pairs = range(*space.first_pair[position : position + 2])
-            taken = (
-                {pairs[rule[position]]: 1.0} if self.deterministic else {p: rule[p] for p in pairs}
-            )
-            return {labels[ids[pair]]: chance for pair, chance in taken.items() if chance}
+            if self.deterministic:
+                return {labels[ids[pairs[rule[position]]]]: 1.0}
+            return {labels[ids[pair]]: rule[pair] for pair in pairs if rule[pair]}
 
         return decide
 
@@ -269,9 +291,11 @@ class TablePolicy(StepPolicy):
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model | None) -> Self:
-        """On its own states, which `carried_over` then matches with the model's."""
-        own_names = model and "names" not in arrays and model.offers(Capability.OWN_STEP)
-        space = restored_space(arrays, model.simulator.action_names if model and own_names else ())
+        """Return the table on its stored states, which `carried_table` matches with a model's."""
+        action_names: Sequence[str] = ()
+        if model and "names" not in arrays and model.offers(Capability.OWN_STEP):
+            action_names = model.simulator.action_names
+        space = restored_space(arrays, action_names)
         rules = arrays["rules"]
         must_fit(rules.ndim == 2 and len(rules) > 0 and (rules >= 0).all(), "its table is damaged")
         if rules.dtype.kind == "f":
@@ -286,14 +310,15 @@ class TablePolicy(StepPolicy):
 
 @dataclass(frozen=True, eq=False)
 class ListedValues(ValueFunction):
-    """An exact method's, with the policy that attains them."""
+    """The values that an exact method has found, with the policy that attains them."""
 
     model: Model
     values: Floats  # for each listed state; under a finite horizon, a row for each stage kept
     policy: TablePolicy
 
     def at(self, states: Array, time: int = 0) -> Floats:
-        rows, model = np.atleast_2d(self.values), self.model
+        model = self.model
+        rows = np.atleast_2d(self.values)
         row = time if model.criterion.horizon and model.space.layers is None else 0
         if row >= len(rows):
             raise TooLargeError("The values of all the stages do not fit in memory.")
@@ -307,7 +332,8 @@ class ListedValues(ValueFunction):
 
 
 def _valued(model: Model, table: TablePolicy, guess: Floats | None, monitor: Monitor) -> Valuation:
-    found = with_tails(
-        model, exact_at_ends(model, policy_values(model, table.cycle, guess, monitor))
-    )
-    return Valuation(*found.at(model.space.start), found.values, found.bias, model, table)
+    """Solve the table's linear equations, and allow in the error for any tails that were cut."""
+    found = policy_values(model, table.cycle, guess, monitor)
+    found = with_tails(model, exact_at_ends(model, found))
+    value, error = found.at(model.space.start)
+    return Valuation(value, error, values=found.values, bias=found.bias, model=model, table=table)

@@ -24,6 +24,7 @@ RESULT_FILE = "result.json"
 
 
 def policy_arrays(policy: Policy, model: Model) -> dict[str, Any]:
+    """Return what policy.npz holds: the policy's own arrays, and what tells how to read them."""
     arrays = policy.arrays()
     staged = "layers" in arrays or len(arrays.get("rules", ())) > 1
     horizon = model.criterion.horizon if staged else 0
@@ -31,7 +32,7 @@ def policy_arrays(policy: Policy, model: Model) -> dict[str, Any]:
 
 
 def finished_run(path: str) -> Path:
-    """The folder of a run that left a policy."""
+    """Return the folder of a run that left a policy, given that folder or one of its two files."""
     folder = Path(path).expanduser()
     folder = folder.parent if folder.name in (POLICY_FILE, RESULT_FILE) else folder
     if not (folder / RESULT_FILE).is_file():
@@ -47,7 +48,7 @@ def read_policy(path: Path, model: Model) -> Policy:
 
 
 def read_table(path: Path) -> TablePolicy | None:
-    """A table that names its own states and actions, and so needs no model."""
+    """Return a stored table that names its states and actions, and so needs no model; or None."""
     with _stored_arrays(path) as arrays:
         named = arrays["kind"] == TablePolicy.kind and arrays.keys() & {"names", "action_names"}
         return TablePolicy.restore(arrays, None) if named else None
@@ -55,6 +56,7 @@ def read_table(path: Path) -> TablePolicy | None:
 
 @contextmanager
 def _stored_arrays(path: Path) -> Iterator[dict[str, Any]]:
+    """Yield an archive's arrays. Any failure to read or restore them is reported as damage."""
     try:
         with np.load(path, allow_pickle=False) as archive:
             if archive["format"] > FORMAT:
@@ -69,7 +71,7 @@ def _stored_arrays(path: Path) -> Iterator[dict[str, Any]]:
 
 
 def carried_over(policy: Policy, model: Model) -> Policy:
-    """The policy for another model of the same kind, with every check that a stored one gets."""
+    """Return the policy for another model of its kind, with every check that a stored one gets."""
     arrays: dict[str, Any] = policy_arrays(policy, model) | {"horizon": 0}
     if "rules" in arrays:
         stages = len(arrays["layers"]) - 2 if "layers" in arrays else len(arrays["rules"])
@@ -79,7 +81,11 @@ def carried_over(policy: Policy, model: Model) -> Policy:
 
 @functools.cache
 def policy_kinds() -> dict[str, type[Policy]]:
-    """A kind registers itself when its module in this package is imported."""
+    """Return each kind of policy by its stored name.
+
+    A kind registers itself when its class is defined, so this package's modules are imported first.
+    A family's are imported with the family.
+    """
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         importlib.import_module(f"{__package__}.{module.name}")
     return Policy.kinds

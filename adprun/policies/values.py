@@ -1,4 +1,8 @@
-"""A network as a value function, and the policy that looks one step ahead to it."""
+"""A network as a value function, and the policy that looks one step ahead to it.
+
+`numerics.network` has the network, and `algos.value_network` trains it. Its *readings* of a state
+are the coordinates, the stage and the model's own features.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -22,6 +26,8 @@ from adprun.policies.stepping import StepPolicy
 
 
 class _Values(NamedTuple):
+    """`NetworkValues` as compiled loops are given them."""
+
     network: Network
     offsets: Floats
     dimensions: int
@@ -39,9 +45,9 @@ class NetworkValues(ValueFunction):
 
     @classmethod
     def zero(cls, model: Model) -> Self:
-        return cls(
-            model, Network.zero(reading_count(model)), np.zeros(model.criterion.horizon or 1)
-        )
+        """Return the values that are 0 everywhere, whose greedy policy is the myopic one."""
+        offsets = np.zeros(model.criterion.horizon or 1)
+        return cls(model, Network.zero(reading_count(model)), offsets)
 
     @property
     def cost(self) -> float:
@@ -56,10 +62,14 @@ class NetworkValues(ValueFunction):
         return policy if self.model.offers(Capability.OWN_STEP) else policy.tabulate(self.model)
 
     def program(self) -> tuple[Code, Any]:
-        model, network = self.model, self.network
-        room, is_blank = scratch(reading_count(model)), not network.last.any()
-        data = _Values(network, self.offsets, model.dimensions, is_blank, room)
-        return {**reading_code(model), state_value: _value}, data
+        data = _Values(
+            network=self.network,
+            offsets=self.offsets,
+            dimensions=self.model.dimensions,
+            is_blank=not self.network.last.any(),
+            readings=scratch(reading_count(self.model)),
+        )
+        return {**reading_code(self.model), state_value: _value}, data
 
 
 @compiled
@@ -73,7 +83,10 @@ def _value(values: _Values, params: Any, state: Ints, time: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class LookAheadPolicy(StepPolicy):
-    """It keeps the numbers that it looks ahead with, so changed rates do not change it."""
+    """It takes the action with the most reward plus discounted value of the next state.
+
+    It keeps the simulator that it looks ahead with, `believed`, so changed rates do not change it.
+    """
 
     kind = "value_network"
     deterministic = is_slow = True
@@ -91,24 +104,25 @@ class LookAheadPolicy(StepPolicy):
     def program(self, model: Model) -> tuple[Code, Any]:
         code, ahead = foresight(self.values, self.believed)
         search_code, search = search_for(model)
-        own, data = remembering(_greedy, (ahead, search), model)
-        return {**code, **search_code, **own}, data
+        recalling, data = remembering(_greedy, (ahead, search), model)
+        return {**code, **search_code, **recalling}, data
 
     def work_done(self, data: Any) -> float:
-        return work_done(data[0][0], self.values)
+        ahead, _ = data[0]
+        return work_done(ahead, self.values)
 
     def arrays(self) -> dict[str, Any]:
-        own = named_arrays(self.believed.params, self.believed)
-        return {**self.values.network._asdict(), "offsets": self.values.offsets, **own}
+        beliefs = named_arrays(self.believed.params, self.believed)
+        return {**self.values.network._asdict(), "offsets": self.values.offsets, **beliefs}
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         must_fit(model.offers(Capability.OWN_STEP), "it needs a compiled simulator")
-        simulator, offsets = outlook(model, arrays), arrays["offsets"].astype(float)
+        simulator = outlook(model, arrays)
         network = restored_network(arrays, reading_count(model))
-        must_fit(
-            offsets.shape == (model.criterion.horizon or 1,), "it was made for another horizon"
-        )
+        offsets = arrays["offsets"].astype(float)
+        stages = model.criterion.horizon or 1
+        must_fit(offsets.shape == (stages,), "it was made for another horizon")
         must_fit(np.isfinite(offsets).all(), "its network is damaged")
         believed = replace(simulator, params=believed_params(arrays, simulator))
         return cls(NetworkValues(model, network, offsets), believed)
