@@ -14,10 +14,17 @@ from adprun.core.errors import InputError
 from adprun.core.settings import checked
 from adprun.fleets.members import Members, MemberTable
 
-TOLERANCE = 1e-9  # of a link's unit, for the rounding in a sum of real amounts
+# The share of a link's unit by which a sum of real amounts may be out, for rounding.
+TOLERANCE = 1e-9
+
+# The two sides of a link: what must be used at least, and what can be used at most.
+_LEAST = -1
+_MOST = 1
 
 
 class Links(NamedTuple):
+    """The limits on what the members use together. Each array has an item for each link."""
+
     names: list[str]
     limits: Floats
     equalities: Bools
@@ -30,7 +37,7 @@ class Links(NamedTuple):
         limits = {**at_most, **exactly}
         if not limits or len(limits) < len(at_most) + len(exactly):
             raise InputError("A fleet needs a link, in at_most() or in exactly() but not in both.")
-        numbers = [checked(f"The limit on {name}", own, float) for name, own in limits.items()]
+        numbers = [checked(f"The limit on {name}", limit, float) for name, limit in limits.items()]
         return cls(
             names=list(limits),
             limits=np.array(numbers),
@@ -48,6 +55,7 @@ class Links(NamedTuple):
 
     @property
     def slack(self) -> Floats:
+        """By how much each limit may be missed, for rounding."""
         return TOLERANCE * np.maximum(self.units, np.abs(self.limits))
 
     def are_broken(self, totals: Floats) -> Bools:
@@ -56,103 +64,117 @@ class Links(NamedTuple):
 
 
 def has_unit_link(members: Members, links: Links) -> bool:
-    """Whether there is one link, of which every action uses 0 or 1."""
+    """Return whether there is one link, of which every action uses 0 or 1."""
     is_whole = links.limits[0] % 1 == 0 or not links.equalities[0]
     are_units = all(np.isin(table.uses, (0, 1)).all() for table in members.tables)
     return len(links.names) == 1 and is_whole and are_units
 
 
 def reserves(members: Members, links: Links) -> Floats:
-    """(members, links). Raises an error that names a member and a state if there are none."""
-    least, most = (
-        np.array([_ends(t, side) for t in members.tables])[members.kind] for side in (-1, 1)
-    )
+    """Return each member's reserve, in a row; or raise an error that names a member and a state."""
+    least = np.array([_sure_use(table, _LEAST) for table in members.tables])[members.kind]
+    most = np.array([_sure_use(table, _MOST) for table in members.tables])[members.kind]
     for link in range(len(links.names)):
         if least[:, link].sum() > (links.limits + links.slack)[link]:
-            raise _refusal(members, links, link, least[:, link], -1)
+            raise _refusal(members, links, link, least[:, link], _LEAST)
         if links.equalities[link] and most[:, link].sum() < (links.limits - links.slack)[link]:
-            raise _refusal(members, links, link, most[:, link], 1)
+            raise _refusal(members, links, link, most[:, link], _MOST)
     if has_unit_link(members, links):
         return least  # sorting needs none, and those two conditions are all that it needs
-    options = [_options(table, links) for table in members.tables]
+
+    options = [_possible_reserves(table, links) for table in members.tables]
     found = _combined(options, members.kind, links) if all(map(len, options)) else None
-    if found is None:
-        member = int(np.array(list(map(len, options)))[members.kind].argmin())
-        table = members.tables[members.kind[member]]
-        lightest = -group_max(-_burden(table, links), table.first_pair)
-        raise InputError(
-            "The fleet could be left with no feasible action: no amounts that each member can use "
-            f"in all of its states keep the links together. See {members.name(member)}, in "
-            f"{table.place(int(np.where(table.is_reached, lightest, -np.inf).argmax()))}."
-        )
-    return found
-
-
-def _by_cell(table: MemberTable, side: int) -> Floats:
-    """The least (-1) or the most (1) that each reached cell can use of each link."""
-    ends = side * np.maximum.reduceat(side * table.uses, table.first_pair[:-1])
-    return np.where(table.is_reached[:, None], ends, side * np.inf)
-
-
-def _ends(table: MemberTable, side: int) -> Floats:
-    """In the worst cell."""
-    return side * (side * _by_cell(table, side)).min(axis=0)
-
-
-def _refusal(members: Members, links: Links, link: int, ends: Floats, side: int) -> InputError:
-    member = int((side * ends).argmin())
-    table, name = members.tables[members.kind[member]], links.names[link]
-    place = table.place(int((side * _by_cell(table, side)[:, link]).argmin()))
-    words = "must use at least" if side < 0 else "can use at most"
-    mend = " Give that state an action that uses none, such as to wait." * bool(
-        side < 0 < ends[member]
+    if found is not None:
+        return found
+    member = int(np.array(list(map(len, options)))[members.kind].argmin())
+    table = members.tables[members.kind[member]]
+    lightest = -group_max(-_burden(table, links), table.first_pair)
+    hardest_cell = int(np.where(table.is_reached, lightest, -np.inf).argmax())
+    raise InputError(
+        "The fleet could be left with no feasible action: no amounts that each member can use "
+        f"in all of its states keep the links together. See {members.name(member)}, in "
+        f"{table.place(hardest_cell)}."
     )
+
+
+def _cell_extremes(table: MemberTable, side: int) -> Floats:
+    """Return the least or the most that each reached cell can use of each link."""
+    extremes = side * np.maximum.reduceat(side * table.uses, table.first_pair[:-1])
+    return np.where(table.is_reached[:, None], extremes, side * np.inf)
+
+
+def _sure_use(table: MemberTable, side: int) -> Floats:
+    """Return the least or the most that a member can use of each link, in its worst cell."""
+    return side * (side * _cell_extremes(table, side)).min(axis=0)
+
+
+def _refusal(members: Members, links: Links, link: int, amounts: Floats, side: int) -> InputError:
+    """Return the error for a link that cannot be kept when each member uses its amount."""
+    member = int((side * amounts).argmin())
+    table = members.tables[members.kind[member]]
+    place = table.place(int((side * _cell_extremes(table, side)[:, link]).argmin()))
+    words = "must use at least" if side == _LEAST else "can use at most"
+    advice = ""
+    if side == _LEAST and amounts[member] > 0:
+        advice = " Give that state an action that uses none, such as to wait."
     return InputError(
         f"The fleet could be left with no feasible action. In {place}, {members.name(member)} "
-        f"{words} {ends[member]:g} of {name}, and all of them together {ends.sum():g}; but the "
-        f"limit is {links.limits[link]:g}.{mend}"
+        f"{words} {amounts[member]:g} of {links.names[link]}, and all of them together "
+        f"{amounts.sum():g}; but the limit is {links.limits[link]:g}.{advice}"
     )
 
 
 def _burden(table: MemberTable, links: Links) -> Floats:
+    """Return for each pair the sum of the shares that it takes of the links that are not exact."""
     return table.uses @ (~links.equalities / np.maximum(np.abs(links.limits), links.slack))
 
 
-def _options(table: MemberTable, links: Links) -> Floats:
-    """A reserve for each choice of the exact amounts that every reached cell offers."""
-    exact, burden, found = table.uses[:, links.equalities], _burden(table, links), []
+def _possible_reserves(table: MemberTable, links: Links) -> Floats:
+    """Return a row for each choice of the exact links' amounts that every reached cell offers.
+
+    With those amounts each cell takes its least burden, and the reserve covers all the cells.
+    """
+    exact = table.uses[:, links.equalities]
+    burden = _burden(table, links)
     in_one_cell = owners(table.first_pair) == table.is_reached.argmax()
-    for amounts in np.unique(exact[in_one_cell], axis=0) if exact.size else exact[:1]:
+    choices = np.unique(exact[in_one_cell], axis=0) if exact.size else exact[:1]
+    found = []
+    for amounts in choices:
         fits = (exact == amounts).all(axis=1)
         lightest = group_argmax(np.where(fits, -burden, -np.inf), table.first_pair)
         pairs = (table.first_pair[:-1] + lightest)[table.is_reached]
-        found += [table.uses[pairs].max(axis=0)] if fits[pairs].all() else []
+        if fits[pairs].all():
+            found.append(table.uses[pairs].max(axis=0))
     return np.array(found).reshape(-1, len(links.names))
 
 
 def _combined(options: list[Floats], kind: Ints, links: Links) -> Floats | None:
-    """An option for each member, by an integer program in how many take each."""
-    if not links.equalities.any():
-        found = np.array([own[0] for own in options])[kind]
-        return None if links.are_broken(found.sum(axis=0)).any() else found
+    """Return one of its kind's reserves for each member, such that they keep the links; or None."""
+    if links.equalities.any():
+        found = _by_integer_program(options, kind, links)
+    else:  # each kind has just one
+        found = np.array([rows[0] for rows in options])[kind]
+    return None if found is None or links.are_broken(found.sum(axis=0)).any() else found
+
+
+def _by_integer_program(options: list[Floats], kind: Ints, links: Links) -> Floats | None:
+    """Return the same, by solving for how many take each reserve among those with one choice."""
     from scipy import optimize, sparse
 
-    groups: dict[bytes, list[int]] = {}
-    for member, own in enumerate(kind.tolist()):
-        groups.setdefault(options[own].tobytes(), []).append(member)
-    offered, sizes = (
-        [options[kind[own[0]]] for own in groups.values()],
-        list(map(len, groups.values())),
-    )
-    amounts, lowest = np.vstack(offered), np.where(links.equalities, links.limits, -np.inf)
-    counting = sparse.block_diag([np.ones((1, len(own))) for own in offered])
-    in_units = ((amounts / links.units).T, lowest / links.units, links.limits / links.units)
-    constraints = [in_units, (counting, sizes, sizes)]
+    by_options: dict[bytes, list[int]] = {}
+    for member, its_kind in enumerate(kind.tolist()):
+        by_options.setdefault(options[its_kind].tobytes(), []).append(member)
+    groups = list(by_options.values())
+    offered = [options[kind[group[0]]] for group in groups]
+    sizes = list(map(len, groups))
+    amounts = np.vstack(offered)
+    lowest = np.where(links.equalities, links.limits, -np.inf)
+    keeps_links = (amounts / links.units).T, lowest / links.units, links.limits / links.units
+    counting = sparse.block_diag([np.ones((1, len(rows))) for rows in offered])
+    constraints = [keeps_links, (counting, sizes, sizes)]
     counts = optimize.milp(np.zeros(len(amounts)), integrality=1, constraints=constraints).x
     if counts is None:
         return None
     found = np.zeros((len(kind), len(links.names)))
-    found[np.concatenate(list(groups.values()))] = amounts.repeat(
-        counts.round().astype(int), axis=0
-    )
-    return None if links.are_broken(found.sum(axis=0)).any() else found
+    found[np.concatenate(groups)] = amounts.repeat(counts.round().astype(int), axis=0)
+    return found

@@ -1,4 +1,9 @@
-"""A fleet's members as tables, found in plain Python. Members that are provably alike share one."""
+"""A fleet's members as tables. Members that are provably alike share one.
+
+There are two proofs. Members of one class whose attributes are equal must behave alike, so only the
+first is listed. And members whose finished tables are equal are of one *kind*, whatever their
+classes.
+"""
 
 import hashlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -23,10 +28,11 @@ _SCALARS = int, float, complex, bool, str, bytes, range, type(None)
 
 @dataclass(frozen=True, eq=False)
 class MemberTable:
-    """A *cell* is a state; or if the member is staged, number stage * states + state.
+    """One kind of member, in arrays. A *cell* is a state, or else number stage * states + state.
 
-    A state that allows nothing has the one action None, which stays put, and uses and earns
-    nothing. So has a cell that cannot be reached.
+    A cell's pairs begin at `first_pair`, and a pair's outcomes at `first_outcome`. A state that
+    allows nothing has the one action None, which stays put, and uses and earns nothing. So has a
+    cell that cannot be reached.
     """
 
     states: list[Any]
@@ -48,6 +54,7 @@ class MemberTable:
 
     @cached_property
     def labels_digest(self) -> int:
+        """A number that tells a stored policy whether the states and actions are the same."""
         text = repr((self.states, self.actions)).encode()
         return int.from_bytes(hashlib.sha256(text).digest()[:7])
 
@@ -60,15 +67,17 @@ class MemberTable:
         return matching(self.actions)
 
     def place(self, cell: int) -> str:
+        """Return a cell in words, for a message."""
         stage, state = divmod(cell, len(self.states))
-        return f"state {self.states[state]!r}" + f" at stage {stage}" * self.is_staged
+        when = f" at stage {stage}" if self.is_staged else ""
+        return f"state {self.states[state]!r}{when}"
 
 
 class Members(NamedTuple):
     given: list[Any]  # the user's own objects; or copies, where `check` had to be run again
     tables: list[MemberTable]  # one for each *kind*
     kind: Ints  # of each member
-    twin: Ints  # the first member with the same class and attributes
+    first_equal: Ints  # the first member with the same class and attributes
     tail_weight: float  # the most that the cut tails of all their laws could add to a step
 
     def name(self, member: int) -> str:
@@ -76,6 +85,7 @@ class Members(NamedTuple):
 
 
 def listed_members(fleet: Any, links: Sequence[str], progress: Progress) -> Members:
+    """Return the fleet's members, with a table for each kind."""
     given = fleet.members()
     given = list(given) if isinstance(given, Iterable) else []
     if not given or not all(isinstance(m, EventModel | PlainEnvironment) for m in given):
@@ -83,19 +93,26 @@ def listed_members(fleet: Any, links: Sequence[str], progress: Progress) -> Memb
             "members() must give a list of event models or plain classes, each built with its "
             "settings, as in [Machine(wears=0.1), Machine(wears=0.2)]."
         )
-    criterion, sign = fleet.objective(), sign_of(fleet)
-    first_alike: dict[Any, int] = {}
-    kinds: dict[Hashable, int] = {}
-    classes: set[type] = set()
-    numbers = np.zeros(len(given), np.int64)
-    members = Members(given=given, tables=[], kind=numbers, twin=numbers.copy(), tail_weight=0.0)
+    criterion = fleet.objective()
+    sign = sign_of(fleet)
+    members = Members(
+        given=given,
+        tables=[],
+        kind=np.zeros(len(given), np.int64),
+        first_equal=np.zeros(len(given), np.int64),
+        tail_weight=0.0,
+    )
     tail_weights = np.zeros(len(given))
+    firsts: dict[Any, int] = {}  # by class and attributes
+    kinds: dict[Hashable, int] = {}  # by table
+    classes: set[type] = set()  # that have had the full check
     for number, original in enumerate(list(given)):
         attributes = {name: value for name, value in vars(original).items() if name != "_use"}
-        twin = first_alike.setdefault((type(original), _identity(attributes)), number)
-        members.twin[number] = twin
-        if twin < number:
-            members.kind[number], tail_weights[number] = members.kind[twin], tail_weights[twin]
+        first = firsts.setdefault((type(original), _identity(attributes)), number)
+        members.first_equal[number] = first
+        if first < number:
+            members.kind[number] = members.kind[first]
+            tail_weights[number] = tail_weights[first]
             continue
         try:
             member, is_checked_again = under_criterion(original, criterion)
@@ -145,6 +162,7 @@ def _identity(value: Any) -> Any:
 
 
 def _table(member: Member, links: int, horizon: int, sign: float) -> MemberTable:
+    """Return a listed member as arrays, with its rewards maximised."""
     cells = member.cells
     reached = (to for pairs in cells.values() for pair in pairs for to in pair.moves)
     states: list[Any] = list(dict.fromkeys([*member.start, *reached]))

@@ -1,10 +1,17 @@
-"""Policies for a fleet. Each gives its members' actions scores, and `allocation` does the rest."""
+"""What every policy for a fleet shares, and the one that acts by stored scores.
+
+A policy gives each member's actions a score, and `allocation` finds the best joint action that
+keeps the links. It may instead say which action each member *wants*, by a draw or by asking Python.
+A wanted action then scores 1 or more and any other 0, and the later members are the first to give
+way. All of this is one compiled function, so a fleet's loops are compiled once for all its
+policies.
+"""
 
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -29,14 +36,25 @@ from adprun.policies.policy import (
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import action_labels
 
-CALL_COST = 100  # of asking Python, in the steps of `step_cost`
-WANTED, EXACT, _INFEASIBLE, _RAISED = range(1, 5)  # what Python answers; 0 if it is not asked
+# The work of asking Python once, in the steps of a small model.
+CALL_COST = 100
+
+# What Python answers, when a policy asks it.
+SILENT = 0  # nothing: the stored scores are to be used
+WANTED = 1  # the pairs that the members want, which may not keep the links
+EXACT = 2  # the pairs to take
+_INFEASIBLE = 3
+_RAISED = 4
+
+# From the members' rows and the stage to one of the first three answers, and a pair for each
+# member.
+Asker: TypeAlias = Callable[[Ints, int], tuple[int, Ints]]
 
 
 class Scores(NamedTuple):
     """Member m, in row r, has scores[version, r + shift[m]] for its actions.
 
-    Under a horizon the version is the stage. Otherwise it is the one with the least bound in the
+    Under a horizon the *version* is the stage. Otherwise it is the one with the least bound in the
     state at hand, where the bound is `offsets` plus the sum of the members' rows of `bounds`.
     """
 
@@ -48,30 +66,38 @@ class Scores(NamedTuple):
 
     @classmethod
     def plain(cls, roster: Roster, scores: Floats, shift: Ints | None = None) -> Self:
-        shift = np.zeros(len(roster), np.int64) if shift is None else shift
-        prices = np.zeros((len(scores), len(roster.links.names)))
-        return cls(np.ascontiguousarray(scores), shift, np.zeros((0, 0)), np.zeros(0), prices)
+        """Return scores whose version is the stage, with no prices."""
+        return cls(
+            scores=np.ascontiguousarray(scores),
+            shift=np.zeros(len(roster), np.int64) if shift is None else shift,
+            bounds=np.zeros((0, 0)),
+            offsets=np.zeros(0),
+            prices=np.zeros((len(scores), len(roster.links.names))),
+        )
 
 
 class _Choosing(NamedTuple):
-    """Every fleet's every policy has this one type, and so the loops are compiled only once."""
+    """Any of a fleet's policies as compiled loops are given it, with work space for one thread."""
 
     table: Scores
     draws: bool  # whether the scores are the chances with which members want their actions
     address: int  # of a function in Python that writes `asked`, or 0
     asked: Ints  # a pair for each member
     work: Allocation
-    sums: Floats
-    calls: Ints
+    sums: Floats  # each version's bound
+    calls: Ints  # one number: how many decisions it has made
 
 
 class FleetPolicy(StepPolicy):
+    """A subclass gives the scores, and perhaps a function to ask."""
+
     needs = Capability.FLEET
     deterministic = True
 
     def __init__(self, model: Model) -> None:
-        self.model, self.roster = model, roster_of(model)
-        self._callbacks: list[Callback] = []
+        self.model = model
+        self.roster = roster_of(model)
+        self._callbacks: list[Callback] = []  # kept alive while a loop may hold their addresses
 
     @property
     @abstractmethod
@@ -81,23 +107,27 @@ class FleetPolicy(StepPolicy):
     def period(self) -> int:
         return self.roster.criterion.horizon or 1
 
-    def asker(self) -> Callable[[Ints, int], tuple[int, Ints]] | None:
-        """For one thread: from the rows and the stage to `WANTED` or `EXACT`, and the pairs."""
+    def asker(self) -> Asker | None:
+        """Return the function that one thread is to ask at every step, if there is one."""
         return None
 
     def program(self, model: Model) -> tuple[Code, Any]:
-        roster, table, address = self.roster, self.table, 0
-        asked, ask = scratch(len(roster), dtype=np.int64), self.asker()
-        if ask is not None:
+        roster = self.roster
+        table = self.table
+        asked = scratch(len(roster), dtype=np.int64)
+        address = 0
+        if (ask := self.asker()) is not None:
             callback = Callback(lambda rows, time: _answer(ask, rows, time, asked), len(roster))
-            self._callbacks, address = [*self._callbacks[-64:], callback], callback.address
-        work = (
-            Allocation.of(roster, table.prices[0]),
-            scratch(len(table.offsets)),
-            scratch(1, dtype=np.int64),
-        )
+            self._callbacks = [*self._callbacks[-64:], callback]
+            address = callback.address
         return acting_jointly(_choose), _Choosing(
-            table, not self.deterministic, address, asked, *work
+            table=table,
+            draws=not self.deterministic,
+            address=address,
+            asked=asked,
+            work=Allocation.of(roster, table.prices[0]),
+            sums=scratch(len(table.offsets)),
+            calls=scratch(1, dtype=np.int64),
         )
 
     def work_done(self, data: Any) -> float:
@@ -105,76 +135,90 @@ class FleetPolicy(StepPolicy):
 
     @cached_property
     def call_cost(self) -> float:
+        """The work of one decision."""
         return allocation_cost(self.roster)
 
     def pairs(self, states: Array, times: Ints, rng: Stream | None = None) -> Ints:
-        """Each member's, in each of some of the fleet's states."""
-        out, rows = np.zeros(states.shape, np.int64), np.ascontiguousarray(states, np.int64)
-        rng, room = stream(0, "act") if rng is None else rng, self.roster.simulator.blank_options()
-        _loop()(self._own_data, self.roster.arrays, rows, np.array(times, np.int64), rng, room, out)
+        """Return each member's pair, in a row for each of some of the fleet's states."""
+        out = np.zeros(states.shape, np.int64)
+        _loop()(
+            self._data_for_asking,
+            self.roster.arrays,
+            np.ascontiguousarray(states, np.int64),
+            np.array(times, np.int64),
+            stream(0, "act") if rng is None else rng,
+            self.roster.simulator.blank_options(),
+            out,
+        )
         return out
 
     def decider(self, model: Model) -> Decider:
-        """A policy that draws gives one draw, and another at the next call."""
-        roster, rng = self.roster, stream(0, "act")
-
-        def decide(state: Any, stage: int) -> dict[Any, float]:
-            (pairs,) = self.pairs(roster.rows_of(state, stage)[None], np.array([stage]), rng)
-            return {roster.action_of(pairs): 1.0}
-
-        return decide
+        """Return the policy as a function. One that draws gives a new draw at each call."""
+        rng = stream(0, "act")
+        return lambda state, stage: {self._action(state, stage, rng): 1.0}
 
     def drawer(self, model: Model) -> Drawer | None:
-        roster = self.roster
-
         def draw(state: Any, stage: int, rng: Any) -> Any:
-            draws = stream(int(rng.random() * 2**53), "act")
-            (pairs,) = self.pairs(roster.rows_of(state, stage)[None], np.array([stage]), draws)
-            return roster.action_of(pairs)
+            return self._action(state, stage, stream(int(rng.random() * 2**53), "act"))
 
         return None if self.deterministic else draw
 
     def tabulate(self, model: Model) -> TablePolicy:
+        """Return the policy on a small fleet's joint table."""
         if not self.deterministic:
             raise TooLargeError("A fleet's policy that draws its actions has no table.")
-        roster, space = self.roster, model.space
+        roster = self.roster
+        space = model.space
         tables = list(map(roster.table_of, range(len(roster))))
-        sizes, labels = [len(table.actions) for table in tables], action_labels(space)[:-1]
-        own = [
-            [table.action_number(action[m]) for action in labels] for m, table in enumerate(tables)
+        sizes = [len(table.actions) for table in tables]
+        labels = action_labels(space)[:-1]
+        by_member = [
+            [table.action_number(label[member]) for label in labels]
+            for member, table in enumerate(tables)
         ]
-        numbers = np.ravel_multi_index(np.array(own, np.int64), sizes)  # which rise with the ids
-        keys = owners(space.first_pair) * (len(labels) + 1) + space.pair_actions()
-        order, live = np.argsort(keys), np.flatnonzero(~np.asarray(space.terminal))
+        # Each joint action's number in the product of the members' actions. They rise with its id.
+        numbers = np.ravel_multi_index(np.array(by_member, np.int64), sizes)
+        # A pair is looked up by a key made of its state and its action's id.
+        stride = len(labels) + 1
+        keys = owners(space.first_pair) * stride + space.pair_actions()
+        order = np.argsort(keys)
+
+        live = np.flatnonzero(~np.asarray(space.terminal))
+        states = space.places[live] + roster.first_rows
         stages = self.period if space.layers is None else 1
         require_memory(16 * stages * len(space), "A table of this policy")
-        rules, states = (
-            np.zeros((stages, len(space)), np.int32),
-            space.places[live] + roster.first_rows,
-        )
+        rules = np.zeros((stages, len(space)), np.int32)
         for stage, rule in enumerate(rules):
             taken = roster.arrays.action[self.pairs(states, space.stages(stage)[live])]
-            wanted = live * (len(labels) + 1) + np.searchsorted(
-                numbers, np.ravel_multi_index(taken.T, sizes)
-            )
+            ids = np.searchsorted(numbers, np.ravel_multi_index(taken.T, sizes))
+            wanted = live * stride + ids
             pairs = order[np.searchsorted(keys, wanted, sorter=order)]
             assert (keys[pairs] == wanted).all()
             rule[live] = pairs - space.first_pair[live]
         return TablePolicy(rules, space)
 
     def for_model(self) -> StepPolicy:
-        """A small fleet is a table, and so are its policies."""
+        """Return the policy itself; or its table, if the fleet is small enough to be one."""
         return self if self.model.offers(Capability.OWN_STEP) else self.tabulate(self.model)
 
+    def _action(self, state: Any, stage: int, rng: Stream) -> tuple[Any, ...]:
+        """Return the joint action in a joint state, both as the user's labels."""
+        rows = self.roster.rows_of(state, stage)
+        (pairs,) = self.pairs(rows[None], np.array([stage]), rng)
+        return self.roster.action_of(pairs)
+
     @cached_property
-    def _own_data(self) -> _Choosing:
+    def _data_for_asking(self) -> _Choosing:
         data: _Choosing = self.program(self.model)[1]
-        self._own_callback = self._callbacks[-1:]
+        self._lasting_callback = self._callbacks[-1:]  # which later programs must not push out
         return data
 
 
-def _answer(ask: Any, rows: list[int], time: int, out: Ints) -> int:
-    """An error cannot pass through compiled code, so it waits for the fault that follows."""
+def _answer(ask: Asker, rows: list[int], time: int, out: Ints) -> int:
+    """Write Python's pairs, and return its answer.
+
+    An error cannot pass through compiled code, so it waits for the fault that follows.
+    """
     try:
         answer, out[:] = ask(np.array(rows), time)
     except (Exception, KeyboardInterrupt) as error:
@@ -190,7 +234,8 @@ class ScoredPolicy(FleetPolicy):
 
     def __init__(self, model: Model, table: Scores, draws: bool = False) -> None:
         super().__init__(model)
-        self._table, self.deterministic = table, not draws
+        self._table = table
+        self.deterministic = not draws
 
     @property
     def table(self) -> Scores:
@@ -201,41 +246,52 @@ class ScoredPolicy(FleetPolicy):
         return super().period if len(self._table.scores) > 1 else 1
 
     def arrays(self) -> dict[str, Any]:
-        own = self._table._replace(shift=self._table.shift + self.roster.first_rows)._asdict()
-        own["first_row"] = own.pop("shift")
-        return own | {"draws": not self.deterministic, "labels": _digests(self.roster)}
+        table = self._table
+        return {
+            "scores": table.scores,
+            "bounds": table.bounds,
+            "offsets": table.offsets,
+            "prices": table.prices,
+            # Unlike the shift, this does not depend on which members are alike.
+            "first_row": table.shift + self.roster.first_rows,
+            "draws": not self.deterministic,
+            "labels": _digests(self.roster),
+        }
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> StepPolicy:
-        return cls(
-            model, restored_scores(arrays, roster_of(model)), bool(arrays["draws"])
-        ).for_model()
+        table = restored_scores(arrays, roster_of(model))
+        return cls(model, table, draws=bool(arrays["draws"])).for_model()
 
 
 def _digests(roster: Roster) -> Ints:
+    """Return a digest of each member's states and actions."""
     return np.array([table.labels_digest for table in roster.members.tables])[roster.members.kind]
 
 
 def restored_scores(arrays: Mapping[str, Array], roster: Roster) -> Scores:
+    """Return stored scores for this fleet, once all that compiled code trusts has been checked."""
     must_fit(np.array_equal(arrays["labels"], _digests(roster)), "it was made for other members")
     scores, bounds, offsets, prices = (
         np.array(arrays[name], float, order="C")
         for name in ("scores", "bounds", "offsets", "prices")
     )
-    first, horizon = arrays["first_row"].astype(np.int64), roster.criterion.horizon
     versions, rows, actions = scores.shape
-    ends = first + np.diff(roster.first_row)[roster.members.kind]
     must_fit(prices.shape == (versions, len(roster.links.names)), "it was made for other links")
-    is_whole = actions == roster.most_actions and first.min() >= 0 and ends.max() <= rows
-    is_whole = is_whole and offsets.ndim == 1 and bounds.shape in ((0, 0), (rows, versions))
-    is_whole = is_whole and len(offsets) == bounds.shape[1] and np.isfinite(scores).all()
-    must_fit(is_whole and versions > 0, "its scores are damaged")
-    must_fit(len(offsets) or versions in (1, horizon), "it was made for another horizon")
-    return Scores(scores, first - roster.first_rows, bounds, offsets, prices)
+    first = arrays["first_row"].astype(np.int64)
+    last = first + np.diff(roster.first_row)[roster.members.kind]
+    covers_members = actions == roster.most_actions and first.min() >= 0 and last.max() <= rows
+    has_bounds = bounds.shape in ((0, 0), (rows, versions)) and offsets.shape == bounds.shape[1:]
+    is_whole = covers_members and has_bounds and versions > 0 and np.isfinite(scores).all()
+    must_fit(is_whole, "its scores are damaged")
+    fits_horizon = len(offsets) or versions in (1, roster.criterion.horizon)
+    must_fit(fits_horizon, "it was made for another horizon")
+    shift = first - roster.first_rows
+    return Scores(scores=scores, shift=shift, bounds=bounds, offsets=offsets, prices=prices)
 
 
 def finite_scores(scores: Floats) -> Floats:
-    """An action that is missing gets a score far below the rest, in case it is ever allowed."""
+    """Return the scores with a missing action's far below the rest, in case it is ever allowed."""
     known = scores[np.isfinite(scores)]
     return np.where(np.isfinite(scores), scores, known.min() - 10 * np.ptp(known) - 1)
 
@@ -244,40 +300,48 @@ def finite_scores(scores: Floats) -> Floats:
 def _choose(
     policy: _Choosing, fleet: FleetArrays, state: Ints, time: int, rng: Stream, out: Options
 ) -> None:
-    table, work, members = policy.table, policy.work, len(state)
+    """Write a pair for each member."""
+    table = policy.table
+    work = policy.work
+    members = len(state)
     policy.calls[0] += 1
-    answer = call_back(policy.address, state, time) if policy.address else 0
+    answer = call_back(policy.address, state, time) if policy.address else SILENT
     if answer >= _INFEASIBLE:
         fail(BAD_CHOICE if answer == _INFEASIBLE else POLICY_RAISED, state, time, -1, 0.0, -1)
     if answer == EXACT:
         copy(policy.asked, out.ids)
         return
+
     version = _version(table, state, time, policy.sums)
     scores = table.scores[version]
     copy(table.prices[version], work.prices)
     for member in range(members):
         first, last = pairs_in(fleet, state[member], time)
-        work.first[member], work.options[member] = first, last - first
+        work.first[member] = first
+        work.options[member] = last - first
         row = np.uint64(state[member] + table.shift[member])
         for k in range(last - first):
             work.scores[member, k] = scores[row, np.uint64(fleet.action[np.uint64(first + k)])]
-    for member in range(members if policy.draws or answer == WANTED else 0):
-        own = work.scores[member, : work.options[member]]
-        wanted = policy.asked[member] - work.first[member] if answer else _wanted(own, rng)
-        for k in range(len(own)):
-            own[k] = (k == wanted) * (2 - member / members)
+
+    if policy.draws or answer == WANTED:
+        for member in range(members):
+            options = work.scores[member, : work.options[member]]
+            wanted = policy.asked[member] - work.first[member] if answer else _drawn(options, rng)
+            for k in range(len(options)):
+                options[k] = (k == wanted) * (2 - member / members)
     allocate(fleet, work, out.ids)
 
 
 @compiled
 def _version(table: Scores, state: Ints, time: int, sums: Floats) -> int:
+    """Return the version of the scores that holds now, as `Scores` describes it."""
     if not len(sums):
         return min(time, len(table.scores) - 1)
     copy(table.offsets, sums)
     for member in range(len(state)):
-        own = table.bounds[state[member] + table.shift[member]]
+        bounds = table.bounds[state[member] + table.shift[member]]
         for version in range(len(sums)):
-            sums[version] += own[version]
+            sums[version] += bounds[version]
     least = 0
     for version in range(len(sums)):
         least = version if sums[version] < sums[least] else least
@@ -285,12 +349,15 @@ def _version(table: Scores, state: Ints, time: int, sums: Floats) -> int:
 
 
 @compiled
-def _wanted(chances: Floats, rng: Stream) -> int:
-    luck, reached, wanted = uniform(rng), 0.0, 0
+def _drawn(chances: Floats, rng: Stream) -> int:
+    """Draw a place by its chance, without a branch that the processor would have to guess."""
+    draw = uniform(rng)
+    cumulative = 0.0
+    place = 0
     for k in range(len(chances) - 1):
-        reached += chances[k]
-        wanted += reached <= luck
-    return wanted
+        cumulative += chances[k]
+        place += cumulative <= draw
+    return place
 
 
 @compiled

@@ -1,8 +1,14 @@
-"""The best of a fleet's policies, by a race with its members' values as a control variate."""
+"""The best of a fleet's policies, by a race with its members' values as a control variate.
+
+The *holder* is at first the policy that is greedy for those values. The other quick policies race
+it together. Each slow one then races the holder alone, on fewer paths. A rival takes the holder's
+place only if it beats it.
+"""
 
 from dataclasses import replace
 
 from adprun.algos.auto import won_by
+from adprun.bounds import LAGRANGIAN
 from adprun.core.deadline import Deadline
 from adprun.core.monitor import Monitor
 from adprun.fleets.resolving import ResolvingPolicy, can_be_counted
@@ -14,55 +20,58 @@ from adprun.policies.solution import Solution
 from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import Entrant, Placing, Race, ranked
 
-RACE_WORK = 1e7  # for each policy, at an effort of 1
+# The work for each policy in a heat, at an effort of 1. More tells closer policies apart.
+RACE_WORK = 1e7
+# The share of the effort with which the fleet's own rules are tuned. They seldom win.
 RULES_EFFORT = 0.1
 
 
+def by_race(
+    model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
+) -> Solution:
+    """Return the winner, with the bound that the prices prove."""
+    effort = deadline.limited(effort)
+    with monitor.until(deadline):
+        values = FleetValues(model, priced_parts(model, effort, monitor.progress))
+        placings = _placings(values, effort, seed, monitor)
+    return replace(
+        won_by(model, placings),
+        bound=model.signed(values.priced.bound),
+        bound_method=LAGRANGIAN,
+        _value_function=values,
+    )
+
+
 def fleet_entrants(values: FleetValues) -> dict[str, Entrant]:
-    """Those that the prices suggest."""
+    """Return by name the policies that the prices suggest, with the greedy one first."""
     policies = {"lagrangian": values.greedy()}
-    if values.priced.smoothing or values.priced.flows:
+    if values.priced.smoothing or values.priced.flows:  # the relaxed solution is known
         policies["drawn"] = values.drawing()
     if can_be_counted(roster_of(values.model)):
         policies["resolving"] = ResolvingPolicy(values.model, values.table, values.settled_rows)
     return {name: Entrant(name, policy) for name, policy in policies.items()}
 
 
-def fleet_race(
-    model: Model, effort: float, seed: int, monitor: Monitor
-) -> tuple[FleetValues, list[Placing]]:
-    """The winner comes first. It is the greedy policy, unless another is clearly better."""
-    values = FleetValues(model, priced_parts(model, effort, monitor.progress))
-    entrants = [
+def _placings(values: FleetValues, effort: float, seed: int, monitor: Monitor) -> list[Placing]:
+    """Race those policies and the fleet's rules, and return the placings with the winner first."""
+    model = values.model
+    greedy, *rivals = [
         *fleet_entrants(values).values(),
         *rule_entrants(model, seed, RULES_EFFORT * effort, monitor),
     ]
 
     def heat(holder: Entrant, rivals: list[Entrant], purpose: str) -> list[Placing]:
-        pace = rivals[0] if rivals[0].policy.is_slow else holder
-        race = Race.affording(model, seed, purpose, effort * RACE_WORK, pace.policy, values)
-        held, others = race.run(holder, values), ranked(race.run(own, values) for own in rivals)
-        monitor.spend(sum(placing.work for placing in (held, *others)))
-        return [others[0], held, *others[1:]] if others[0].beats(held) else [held, *others]
+        slowest = rivals[0] if rivals[0].policy.is_slow else holder
+        race = Race.affording(model, seed, purpose, effort * RACE_WORK, slowest.policy, values)
+        held = race.run(holder, values)
+        best, *rest = ranked(race.run(rival, values) for rival in rivals)
+        monitor.spend(sum(placing.work for placing in (held, best, *rest)))
+        return [best, held, *rest] if best.beats(held) else [held, best, *rest]
 
-    placings = heat(entrants[0], [own for own in entrants[1:] if not own.policy.is_slow], "quick")
-    for rival in (own for own in entrants if own.policy.is_slow):
-        if not monitor.deadline.has_passed():
+    placings = heat(greedy, [rival for rival in rivals if not rival.policy.is_slow], "quick")
+    for rival in rivals:
+        if rival.policy.is_slow and not monitor.deadline.has_passed():
             holder = placings[0].entrant
             first, second = heat(holder, [rival], f"against {rival.name}")
             placings = [*placings, second] if first.entrant is holder else [first, *placings]
-    return values, placings
-
-
-def by_race(
-    model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
-) -> Solution:
-    effort = deadline.limited(effort)
-    with monitor.until(deadline):
-        values, placings = fleet_race(model, effort, seed, monitor)
-    return replace(
-        won_by(model, placings),
-        bound=model.signed(values.priced.bound),
-        bound_method="Lagrangian",
-        _value_function=values,
-    )
+    return placings

@@ -1,4 +1,9 @@
-"""One member of a fleet, listed by the code that lists any model, with all of its checks."""
+"""One member of a fleet, listed by the code that lists any model, with all of its checks.
+
+A *cell* is a state of the member, with the stage if the member depends on that. A *pair* is a cell
+and one of its actions. Listing gives each pair's successors, its mean rewards, and what it uses of
+each link. The member is read under the fleet's criterion, whatever its own says.
+"""
 
 import copy
 import functools
@@ -30,11 +35,14 @@ from adprun.models.plain import PlainEnvironment, explorer_of
 from adprun.models.purity import ASKED_AGAIN, require_repeatable
 from adprun.tables.mdp import SILENT_SLACK
 
-MOST_OUTCOMES = 3_000_000  # of one member
-PAIR_SIZE = 10  # what a pair counts for, in outcomes
-# States that a member is asked about again, once another of its class has had the full check. A
+# A member with more outcomes is refused. Listing is in plain Python, and a fleet has many to list.
+MOST_OUTCOMES = 3_000_000
+# What a pair counts for toward that, in outcomes.
+PAIR_SIZE = 10
+# A member is asked again about so many states, once another of its class has had the full check. A
 # random generator that moves, or an attribute that changes, is seen whatever this is.
 FEW_ASKED_AGAIN = 1
+
 _OBJECTIVE = {"criterion", "discount", "horizon", "objective"}
 _CONTAINERS = list, dict, np.ndarray
 
@@ -81,6 +89,7 @@ def under_criterion(given: Any, criterion: Criterion) -> tuple[Any, bool]:
 
 @functools.lru_cache(maxsize=256)
 def _checks_by_objective(kind: Any) -> bool:
+    """Return whether a class's `check`, or what that calls, names a part of the criterion."""
     checks = [kind.check, kind.__post_init__]
     reached = [kind.check, *Readings(kind, checks).functions]
     steps = (step for function in reached for step in instructions(function.__code__))
@@ -88,6 +97,7 @@ def _checks_by_objective(kind: Any) -> bool:
 
 
 def _check_again(member: Environment, objective: dict[str, Any]) -> None:
+    """Undo what the member's `check` has set, and run it again under the fleet's criterion."""
     vars(member).update(member.changed_by_check() | objective)
     vars(member).pop("_checked", None)
     containers = [n for n in member.setting_names() if isinstance(getattr(member, n), _CONTAINERS)]
@@ -132,12 +142,13 @@ def read_member(member: Any, fleet: Environment, links: Sequence[str], is_first:
             require_repeatable(before, asked, lambda pair: uses(*pair).items(), may_change=True)
         return found
 
-    if isinstance(member, PlainEnvironment):
-        found, gate = listed(explorer_of(member), uses), "actions"
+    is_plain = isinstance(member, PlainEnvironment)
+    if is_plain:
+        found = listed(explorer_of(member), uses)
     else:
-        found, gate = _listed_events(Statement(member), listed, uses, is_first), "allowed"
+        found = _listed_events(Statement(member), listed, uses, is_first)
     end = next((state for (_, state), pairs in found.cells.items() if not pairs), None)
-    if is_first and end is not None and not ending_of(member, gate):
+    if is_first and end is not None and not ending_of(member, "actions" if is_plain else "allowed"):
         note(f"A member ({type(member).__name__}) can reach {unmarked_end(repr(end))}")
     return found
 
@@ -145,6 +156,7 @@ def read_member(member: Any, fleet: Environment, links: Sequence[str], is_first:
 def _listed_events(
     statement: Statement, listed: Callable[..., Member], uses: Any, is_first: bool
 ) -> Member:
+    """List a member that is an event model, and weigh the tails that its laws have had cut."""
     if statement.is_timed or hook(statement.env, "evolve") or not statement.law.can_be_listed:
         raise InputError("a member needs a few discrete events; it cannot have rates or a world.")
     if is_first and statement.confusion:
@@ -157,9 +169,10 @@ def _listed_events(
     def uses_by_label(state: Any, label: Any, stage: int) -> Any:
         return uses(np.array(state), values[label], stage)
 
-    found, law = listed(explorer, uses_by_label), statement.law
+    found = listed(explorer, uses_by_label)
+    first_law = statement.law
     tails = cut_tails(statement, partial(_probed_cells, statement, found, is_first), at_once=True)
-    if statement.law is not law:  # a tail matters, so look for others, and list it whole
+    if statement.law is not first_law:  # a tail matters, so look for others, and list it whole
         tails = cut_tails(statement, partial(_probed_cells, statement, found, True), at_once=True)
         found = listed(explorer, uses_by_label)
     if is_first:
@@ -190,6 +203,7 @@ def _refuse_if_large(states: int, outcomes: int) -> None:
 
 
 def _listed(explorer: Explorer, new_listing: Callable[..., "_MemberListing"]) -> Member:
+    """Walk the member's states, and leave out whatever risks a dead end."""
     listing = explorer.walk(new_listing)
     cells = listing.cells
     if is_meant_to_end := explorer.is_meant_to_end:

@@ -1,4 +1,8 @@
-"""A fleet's policies that need no solving: its rules, a user's function, and the myopic one."""
+"""A fleet's policies that need no solving: its rules, a user's function, and the myopic one.
+
+A rule about one member is asked once for each of its states, and the answers become `Scores`. Any
+other rule, and a user's function, is called in Python at every step.
+"""
 
 import json
 from collections.abc import Callable, Mapping
@@ -10,7 +14,15 @@ import numpy as np
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError, must_fit
 from adprun.core.settings import imported
-from adprun.fleets.policy import CALL_COST, EXACT, FleetPolicy, ScoredPolicy, Scores, finite_scores
+from adprun.fleets.policy import (
+    CALL_COST,
+    EXACT,
+    Asker,
+    FleetPolicy,
+    ScoredPolicy,
+    Scores,
+    finite_scores,
+)
 from adprun.fleets.prices import action_worths
 from adprun.fleets.statement import roster_of
 from adprun.fleets.stepping import Roster
@@ -29,7 +41,8 @@ class AskedPolicy(FleetPolicy):
 
     def __init__(self, model: Model, choose: Callable[[Any, int], Any], stored: dict[str, Any]):
         super().__init__(model)
-        self._choose, self._stored = choose, stored
+        self._choose = choose
+        self._stored = stored
 
     @classmethod
     def of_function(cls, model: Model, function: Any, name: str) -> Self:
@@ -54,14 +67,13 @@ class AskedPolicy(FleetPolicy):
     def call_cost(self) -> float:
         return 5 * CALL_COST + 10 * len(self.roster)
 
-    def asker(self) -> Callable[[Ints, int], tuple[int, Ints]]:
+    def asker(self) -> Asker:
         roster = self.roster
 
         def ask(rows: Ints, time: int) -> tuple[int, Ints]:
+            stage = time if roster.criterion.horizon else 0
             try:
-                action = self._choose(
-                    roster.state_of(rows.tolist()), time * bool(roster.criterion.horizon)
-                )
+                action = self._choose(roster.state_of(rows.tolist()), stage)
             except Exception as error:
                 cause = f"{error} ({type(error).__name__}). See {users_line(error)}"
                 raise InputError(f"The policy fails at step {time}: {cause}.") from error
@@ -84,61 +96,59 @@ class AskedPolicy(FleetPolicy):
 
 
 def myopic_policy(model: Model) -> StepPolicy:
-    """For this step's rewards and the best of the next, since a repair pays only then."""
+    """Return the best policy for this step and the next, since a repair pays only a step later."""
     roster = roster_of(model)
-    horizon, nothing = roster.criterion.horizon, np.zeros(len(roster.arrays.cell))
+    horizon = roster.criterion.horizon
+    nothing = np.zeros(len(roster.arrays.cell))
     scores = []
     for stage in range(horizon or 1):
-        is_last = stage + 1 == horizon
-        later = (
-            roster.arrays.final
-            if is_last
-            else action_worths(roster, nothing, stage + 1).max(axis=1)
-        )
+        if stage + 1 == horizon:
+            later = roster.arrays.final
+        else:
+            later = action_worths(roster, nothing, stage + 1).max(axis=1)
         scores.append(action_worths(roster, later, stage))
     return ScoredPolicy(model, Scores.plain(roster, finite_scores(np.array(scores)))).for_model()
 
 
 def fleet_rule(model: Model, rule: Rule, parameters: Mapping[str, Any]) -> StepPolicy:
+    """Return the policy of one of the fleet's rules, at these parameters."""
     if not rule.signature.takes("member"):
         return AskedPolicy.of_rule(model, rule, parameters).for_model()
     roster = roster_of(model)
     score = rule.called_with(parameters, "member", "state", "action", "stage")
-    twins, own = np.unique(roster.members.twin, return_inverse=True)
-    stages = range(roster.criterion.horizon if rule.staged or roster.is_staged else 1)
+    # The rule may read any attribute of a member, so only equal members share their scores.
+    asked, block_of = np.unique(roster.members.first_equal, return_inverse=True)
+    stages = roster.criterion.horizon if rule.staged or roster.is_staged else 1
     blocks = [
-        [_rule_scores(roster, rule, score, member, stage) for member in twins.tolist()]
-        for stage in stages
+        [_rule_scores(roster, rule, score, member, stage) for member in asked.tolist()]
+        for stage in range(stages)
     ]
-    first = np.cumsum([0, *map(len, blocks[0])])[own]
-    scores = finite_scores(np.array([np.vstack(block) for block in blocks]))
+    first = np.cumsum([0, *map(len, blocks[0])])[block_of]
+    scores = finite_scores(np.array([np.vstack(at_stage) for at_stage in blocks]))
     return ScoredPolicy(model, Scores.plain(roster, scores, first - roster.first_rows)).for_model()
 
 
 def _rule_scores(
     roster: Roster, rule: Rule, score: Callable[..., Any], member: int, stage: int
 ) -> Floats:
-    """A priority is the score of every action that uses a link. The step's reward breaks ties."""
-    table, given, arrays = roster.table_of(member), roster.members.given[member], roster.arrays
-    first_row, out = (
-        roster.first_rows[member],
-        np.full((len(table.states), roster.most_actions), -np.inf),
-    )
+    """Return one member's scores at a stage, as a matrix of its states by its actions."""
+    table = roster.table_of(member)
+    given = roster.members.given[member]
+    arrays = roster.arrays
+    out = np.full((len(table.states), roster.most_actions), -np.inf)
     for number, state in enumerate(table.states):
-        cell = arrays.cell[first_row + number] + stage * arrays.stride[first_row + number]
+        row = roster.first_rows[member] + number
+        cell = arrays.cell[row] + stage * arrays.stride[row]
         pairs = np.arange(*arrays.first_pair[cell : cell + 2])
-        actions = [table.actions[action] for action in arrays.action[pairs]]
         if len(pairs) == 1:
             out[number, arrays.action[pairs]] = 0.0
             continue
         try:
             if rule.signature.takes("action"):
+                actions = [table.actions[action] for action in arrays.action[pairs]]
                 scores = np.array([score(given, state, action, stage) for action in actions], float)
             else:
-                priority, rewards = float(score(given, state, None, stage)), roster.reward[pairs]
-                uses, tiny = arrays.uses[pairs].any(axis=1), 1e-9 * abs(priority) or 1e-300
-                best = np.where(uses, *(rewards[own].max(initial=-np.inf) for own in (uses, ~uses)))
-                scores = priority * uses - tiny * (best - rewards) / (np.ptp(rewards) or 1)
+                scores = _by_priority(roster, pairs, float(score(given, state, None, stage)))
         except Exception as error:
             cause = f"{error} ({type(error).__name__}). See {users_line(error)}"
             raise InputError(f"The rule {rule.name} fails in state {state!r}: {cause}.") from error
@@ -148,3 +158,15 @@ def _rule_scores(
             )
         out[number, arrays.action[pairs]] = scores
     return out
+
+
+def _by_priority(roster: Roster, pairs: Ints, priority: float) -> Floats:
+    """Return the scores of a state's pairs: the priority for each that uses a link, and else 0.
+
+    Within either group a trifle is taken off for a lesser reward, which breaks the ties.
+    """
+    rewards = roster.reward[pairs]
+    uses = roster.arrays.uses[pairs].any(axis=1)
+    best = np.where(uses, rewards[uses].max(initial=-np.inf), rewards[~uses].max(initial=-np.inf))
+    trifle = 1e-9 * abs(priority) or 1e-300
+    return priority * uses - trifle * (best - rewards) / (np.ptp(rewards) or 1)

@@ -1,9 +1,7 @@
-"""Many small models that move independently, and share something scarce.
+"""The class that a user's fleet subclasses, and its model.
 
-`reading` lists each member in plain Python, and `members` makes tables of them.
-`links` makes sure that some joint action is
-always feasible. A small fleet then becomes one table (`joint`), and a large one is simulated from
-its members' tables (`stepping`), with nothing compiled for any of them.
+A small fleet becomes one table (`joint`). A large one is simulated from its members' tables
+(`stepping`), with nothing compiled for any of them.
 """
 
 import inspect
@@ -82,7 +80,7 @@ class Fleet(Environment):
         return Forms(
             table=refuse,
             simulator=lambda: roster.simulator,
-            exceeds=lambda _: True,
+            exceeds=lambda states: True,
             structure=roster,
             tails=tails,
         )

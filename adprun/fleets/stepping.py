@@ -1,7 +1,9 @@
 """A fleet's tables end to end, and the simulator that steps them all.
 
-Its state has a *row* for each member: the member's own state, numbered on from the states of the
-kinds before its own. Its action is not one number, but an `Options` with a pair for each member.
+The simulator's state has a *row* for each member: the member's own state, numbered on from the
+states of the kinds before its own. *Pairs*, of a state and an action, are numbered on in the same
+way. The simulator's action is not one number, but an `Options` whose ids are a pair for each
+member.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,40 +16,58 @@ from scipy import sparse
 
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, uniform
-from adprun.core.arrays import Bools, Floats, Ints, Sparse, group_argmax, group_sum, offsets, owners
+from adprun.core.arrays import (
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    group_argmax,
+    group_sum,
+    offsets,
+    owners,
+)
 from adprun.core.environment import Criterion, Environment
 from adprun.core.errors import InfeasibleError, InputError
-from adprun.fleets.links import Links, reserves
+from adprun.fleets.links import Links, has_unit_link, reserves
 from adprun.fleets.members import Members, MemberTable
 from adprun.models.simulator import CompiledSimulator, Options
 
-MEMBER_COST = 0.2  # of choosing for one and moving it, in the steps of `step_cost`
+# The work of choosing for one member and moving it, in the steps of a small model.
+MEMBER_COST = 0.2
 
 
 class FleetArrays(NamedTuple):
-    """At a stage, a row's pairs are those of cell number cell[row] + stage * stride[row]."""
+    """All the kinds' tables end to end, as compiled loops are given them."""
 
+    # At a stage, a row's pairs are those of cell number cell[row] + stage * stride[row].
     cell: Ints
     stride: Ints
-    first_pair: Ints
+    first_pair: Ints  # of each cell
+    # For each pair:
     action: Ints  # as its own kind numbers them
     uses: Floats
     first_outcome: Ints
+    # For each outcome:
     successor: Ints
     below: Floats  # the chance of the pair's earlier outcomes
     earned: Floats
-    final: Floats
-    first_start: Ints  # for each member, its run of the next two
+    final: Floats  # for each row
+    # The start law: each member has a run of possible rows, with the chance of the earlier ones.
+    first_start: Ints
     start_row: Ints
     start_below: Floats
+    # For each link:
     limits: Floats
     slack: Floats
     equalities: Bools
-    reserves: Floats
+    reserves: Floats  # (members, links)
 
 
 @dataclass(frozen=True, eq=False)
 class Roster:
+    """All that is known of a fleet: its members, links and start. Its length counts the members."""
+
     criterion: Criterion
     members: Members
     links: Links
@@ -64,15 +84,15 @@ class Roster:
         return len(self.members.kind)
 
     def starting_from(self, state: Any) -> Self:
+        """Return the same fleet with this joint state as its start, or as it is given None."""
         if state is None:
             return self
-        own = self.rows_of(state, 0) - self.first_rows
-        return replace(
-            self,
-            starts=[np.eye(1, len(law), k)[0] for law, k in zip(self.starts, own, strict=True)],
-        )
+        numbers = self.rows_of(state, 0) - self.first_rows
+        laws = zip(self.starts, numbers, strict=True)
+        return replace(self, starts=[np.eye(1, len(law), number)[0] for law, number in laws])
 
     def limited_to(self, limits: Floats) -> Self:
+        """Return the same fleet with other limits on its links."""
         links = self.links._replace(limits=limits)
         return replace(self, links=links, reserves=reserves(self.members, links))
 
@@ -81,13 +101,17 @@ class Roster:
 
     @cached_property
     def first_row(self) -> Ints:
-        """Of each kind."""
+        """Where each kind's rows begin, and then the number of rows."""
         return offsets(np.array([len(table.states) for table in self.members.tables]))
 
     @cached_property
     def first_rows(self) -> Ints:
-        """Of each member's kind."""
+        """For each member, where its kind's rows begin."""
         return self.first_row[self.members.kind]
+
+    @cached_property
+    def has_unit_link(self) -> bool:
+        return has_unit_link(self.members, self.links)
 
     @cached_property
     def most_actions(self) -> int:
@@ -96,81 +120,75 @@ class Roster:
     @cached_property
     def arrays(self) -> FleetArrays:
         tables = self.members.tables
-        sizes, cells = (
-            np.diff(self.first_row),
-            offsets(np.array([len(t.is_reached) for t in tables])),
-        )
-        kind = owners(self.first_row)
-        first_outcome = offsets(self._joined(np.diff(t.first_outcome) for t in tables))
-        possible = [np.flatnonzero(law) for law in self.starts]
-        first_start = offsets(np.array(list(map(len, possible))))
+        kind = owners(self.first_row)  # of each row
+        first_cell = offsets(np.array([len(table.is_reached) for table in tables]))
+        strides = np.diff(self.first_row) * [table.is_staged for table in tables]
+        first_outcome = offsets(np.concatenate([np.diff(table.first_outcome) for table in tables]))
+        successors = [
+            table.successor + first for table, first in zip(tables, self.first_row, strict=False)
+        ]
+        possible_starts = [np.flatnonzero(law) for law in self.starts]
+        first_start = offsets(np.array(list(map(len, possible_starts))))
         return FleetArrays(
-            np.arange(len(kind)) + (cells - self.first_row)[kind],
-            (sizes * [table.is_staged for table in tables])[kind],
-            offsets(self._joined(np.diff(table.first_pair) for table in tables)),
-            self._joined(table.action for table in tables),
-            self._joined(table.uses for table in tables),
-            first_outcome,
-            self._joined(
-                t.successor + first for t, first in zip(tables, self.first_row, strict=False)
-            ),
-            _below(self._joined(table.chance for table in tables), first_outcome),
-            self._joined(table.earned for table in tables),
-            self._joined(table.final for table in tables),
-            first_start,
-            self._joined(possible) + self.first_rows[owners(first_start)],
-            _below(self._joined(law[law > 0] for law in self.starts), first_start),
-            self.links.limits,
-            self.links.slack,
-            self.links.equalities,
-            np.ascontiguousarray(self.reserves),
+            cell=np.arange(len(kind)) + (first_cell - self.first_row)[kind],
+            stride=strides[kind],
+            first_pair=offsets(np.concatenate([np.diff(table.first_pair) for table in tables])),
+            action=self._joined("action"),
+            uses=self._joined("uses"),
+            first_outcome=first_outcome,
+            successor=np.concatenate(successors),
+            below=_below(self._joined("chance"), first_outcome),
+            earned=self._joined("earned"),
+            final=self._joined("final"),
+            first_start=first_start,
+            start_row=np.concatenate(possible_starts) + self.first_rows[owners(first_start)],
+            start_below=_below(self._start_chances, first_start),
+            limits=self.links.limits,
+            slack=self.links.slack,
+            equalities=self.links.equalities,
+            reserves=np.ascontiguousarray(self.reserves),
         )
 
     @cached_property
     def moves(self) -> Sparse:
-        """From each pair to the rows."""
-        arrays, chance = self.arrays, self._joined(table.chance for table in self.members.tables)
-        shape = len(arrays.action), len(arrays.cell)
-        return sparse.csr_array((chance, arrays.successor, arrays.first_outcome), shape, copy=True)
+        """The chances of going from each pair to each row."""
+        arrays = self.arrays
+        entries = self._joined("chance"), arrays.successor, arrays.first_outcome
+        return sparse.csr_array(entries, (len(arrays.action), len(arrays.cell)), copy=True)
 
     @cached_property
     def reward(self) -> Floats:
-        """Of each pair."""
-        means = self._joined(table.chance * table.earned for table in self.members.tables)
-        return group_sum(means, self.arrays.first_outcome)
+        """The mean reward of each pair."""
+        return group_sum(self._joined("chance") * self.arrays.earned, self.arrays.first_outcome)
 
     @cached_property
     def start_counts(self) -> Floats:
         """How many members are expected to start in each row."""
-        chances = self._joined(law[law > 0] for law in self.starts)
-        return np.bincount(self.arrays.start_row, chances, len(self.arrays.cell))
+        return np.bincount(self.arrays.start_row, self._start_chances, len(self.arrays.cell))
 
     @cached_property
     def is_staged(self) -> bool:
         return bool(self.arrays.stride.any())
 
     def pairs_at(self, stage: int, rows: slice = slice(None)) -> tuple[Ints, Ints]:
-        """Those of some rows, in order; and where each row's begin among them."""
+        """Return the pairs of some rows at a stage, and where each row's begin among them."""
         arrays = self.arrays
         cells = arrays.cell[rows] + stage * arrays.stride[rows]
         first = offsets(arrays.first_pair[cells + 1] - arrays.first_pair[cells])
         return np.arange(first[-1]) + (arrays.first_pair[cells] - first[:-1])[owners(first)], first
 
     def by_action(self, numbers: Floats, stage: int, missing: float) -> Floats:
-        """(rows, actions), from a number for each of `pairs_at(stage)`."""
-        (pairs, first), out = (
-            self.pairs_at(stage),
-            np.full((len(self.arrays.cell), self.most_actions), missing),
-        )
+        """Return a matrix of rows by actions, from a number for each of `pairs_at(stage)`."""
+        pairs, first = self.pairs_at(stage)
+        out = np.full((len(self.arrays.cell), self.most_actions), missing)
         out[owners(first), self.arrays.action[pairs]] = numbers
         return out
 
     @cached_property
     def simulator(self) -> CompiledSimulator:
+        """It draws its start member by member, so `starts` holds only the likeliest."""
         arrays = self.arrays
-        likeliest = group_argmax(
-            self._joined(law[law > 0] for law in self.starts), arrays.first_start
-        )
+        likeliest = group_argmax(self._start_chances, arrays.first_start)
         return CompiledSimulator(
             params=arrays,
             starts=arrays.start_row[arrays.first_start[:-1] + likeliest][None],
@@ -200,48 +218,63 @@ class Roster:
         return tuple(map(self.state_labels.__getitem__, rows))
 
     def action_of(self, pairs: Ints) -> tuple[Any, ...]:
-        own = zip(self._tables, self.arrays.action[pairs].tolist(), strict=True)
-        return tuple(table.actions[action] for table, action in own)
+        numbers = self.arrays.action[pairs].tolist()
+        return tuple(table.actions[k] for table, k in zip(self._tables, numbers, strict=True))
 
     def rows_of(self, state: Any, stage: int) -> Ints:
+        """Return each member's row, for a joint state as the user gives it."""
         numbers = []
-        for member, own in enumerate(self._one_each(state, "state")):
+        for member, label in enumerate(self._one_each(state, "state")):
             table = self.table_of(member)
-            number, cells = table.state_number(own), stage * len(table.states) * table.is_staged
-            if number is None or not table.is_reached[cells + number]:
-                when = f" at stage {stage}" * table.is_staged
+            number = table.state_number(label)
+            first_cell = stage * len(table.states) if table.is_staged else 0
+            if number is None or not table.is_reached[first_cell + number]:
+                when = f" at stage {stage}" if table.is_staged else ""
                 raise InputError(
-                    f"The fleet's {self.members.name(member)} is never in state {own!r}{when}."
+                    f"The fleet's {self.members.name(member)} is never in state {label!r}{when}."
                 )
             numbers.append(number)
         return self.first_rows + numbers
 
     def pairs_of(self, action: Any, rows: Ints, stage: int) -> Ints:
-        """Raises an error unless it is feasible."""
-        given, arrays = self._one_each(action, "action"), self.arrays
-        found = (table.action_number(own) for table, own in zip(self._tables, given, strict=True))
-        wanted = np.array([-1 if number is None else number for number in found])
+        """Return each member's pair, for a user's joint action. It must be feasible."""
+        arrays = self.arrays
+        labels = self._one_each(action, "action")
+        numbers = [t.action_number(label) for t, label in zip(self._tables, labels, strict=True)]
+        wanted = np.array([-1 if number is None else number for number in numbers])
         cells = arrays.cell[rows] + stage * arrays.stride[rows]
-        first, last = arrays.first_pair[cells], arrays.first_pair[cells + 1] - 1
+        first = arrays.first_pair[cells]
+        last = arrays.first_pair[cells + 1] - 1
         offered = np.minimum(first[:, None] + np.arange(self.most_actions), last[:, None])
         matches = arrays.action[offered] == wanted[:, None]
         for member in np.flatnonzero(~matches.any(axis=1)).tolist():
-            if (
-                self._tables[member].actions[arrays.action[first[member]]] is not None
-            ):  # or it has ended
+            has_ended = self._tables[member].actions[arrays.action[first[member]]] is None
+            if not has_ended:  # one that has may be given any action
                 raise InfeasibleError(
                     f"In state {self.state_labels[rows[member]]!r} of {self.members.name(member)}, "
-                    f"the policy takes action {given[member]!r}, which is not feasible."
+                    f"the policy takes action {labels[member]!r}, which is not feasible."
                 )
         pairs = offered[np.arange(len(rows)), matches.argmax(axis=1)]
-        totals = arrays.uses[pairs].sum(axis=0)
-        for link in np.flatnonzero(self.links.are_broken(totals)):
-            name, limit, is_exact = (column[link] for column in self.links[:3])
-            raise InfeasibleError(
-                f"At step {stage}, the policy uses {totals[link]:g} of {name}, but the limit is "
-                f"{'exactly ' if is_exact else ''}{limit:g}."
-            )
+        self._require_links_kept(arrays.uses[pairs].sum(axis=0), stage)
         return pairs
+
+    def _require_links_kept(self, totals: Floats, stage: int) -> None:
+        links = self.links
+        for link in np.flatnonzero(links.are_broken(totals)):
+            exactly = "exactly " if links.equalities[link] else ""
+            raise InfeasibleError(
+                f"At step {stage}, the policy uses {totals[link]:g} of {links.names[link]}, but "
+                f"the limit is {exactly}{links.limits[link]:g}."
+            )
+
+    @cached_property
+    def _start_chances(self) -> Floats:
+        """Of each member's possible first rows, end to end."""
+        return np.concatenate([law[law > 0] for law in self.starts])
+
+    def _joined(self, field: str) -> Array:
+        """Return one array of every kind's table, end to end."""
+        return np.concatenate([getattr(table, field) for table in self.members.tables])
 
     @cached_property
     def _tables(self) -> list[MemberTable]:
@@ -256,34 +289,39 @@ class Roster:
             )
         return items
 
-    @staticmethod
-    def _joined(parts: Iterable[Any]) -> Any:
-        return np.concatenate(list(parts))
-
 
 def _below(chances: Floats, first: Ints) -> Floats:
-    """Within each group, the sum of the earlier ones. Groups are not mixed, to keep the digits."""
-    below, places = np.zeros(len(chances)), np.arange(len(chances)) - first[owners(first)]
-    order = np.argsort(places, kind="stable")
-    for own in np.split(order, np.cumsum(np.bincount(places)))[1:]:
-        below[own] = below[own - 1] + chances[own - 1]
+    """Return for each item the sum of the earlier ones in its group.
+
+    One running sum over all the groups would lose the digits of small chances.
+    """
+    below = np.zeros(len(chances))
+    places = np.arange(len(chances)) - first[owners(first)]
+    by_place = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places)))
+    for items in by_place[1:]:
+        below[items] = below[items - 1] + chances[items - 1]
     return below
 
 
 @compiled
 def pairs_in(fleet: FleetArrays, row: int, time: int) -> tuple[int, int]:
+    """Return the first of a row's pairs, and the one after its last."""
     cell = np.uint64(fleet.cell[np.uint64(row)] + time * fleet.stride[np.uint64(row)])
     return fleet.first_pair[cell], fleet.first_pair[cell + np.uint64(1)]
 
 
 @compiled
 def _drawn(first: Ints, group: int, below: Floats, rng: Stream) -> np.uint64:
-    """By inversion, with one number whatever the group, so that policies meet the same luck."""
-    luck, low = uniform(rng), first[np.uint64(group)]
+    """Draw one of a group's items by inversion.
+
+    It takes one random number whatever the group, so that all policies meet the same numbers.
+    """
+    draw = uniform(rng)
+    low = first[np.uint64(group)]
     span = first[np.uint64(group + 1)] - low
     while span > 1:
         half = span >> 1
-        low += half * (below[np.uint64(low + half)] <= luck)
+        low += half * (below[np.uint64(low + half)] <= draw)
         span -= half
     return np.uint64(low)
 

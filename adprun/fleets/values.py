@@ -1,4 +1,11 @@
-"""A fleet's value function: the sum of its members' values when they pay for the links."""
+"""A fleet's value function: the sum of its members' values when they pay for the links.
+
+    V(state, t) = sum over members m of values[version(t), row of m].
+
+Under a horizon the *version* is the stage. Under discounting it is the block of stages that share
+their prices, and under average reward there is one. V is a sum, and the members move independently.
+So Q is a sum too, and the control variate can take every expectation exactly.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,13 +34,15 @@ from adprun.policies.stepping import StepPolicy
 
 
 class _Worths(NamedTuple):
-    """For the control variate. At time t, row version[t] holds; and the last from then on."""
+    """What the control variate is given."""
 
     fleet: FleetArrays
-    values: Floats
-    worths: Floats  # (versions, rows, actions), which look ahead to the next time's values
-    version: Ints
-    start: float  # the mean of the first values, or NaN under average reward
+    values: Floats  # (versions, rows)
+    worths: Floats  # (versions, rows, actions) of reward + discount E[the values of some version]
+    version: Ints  # of the values at each time; the last holds from then on
+    worths_version: Ints  # of the worths that look ahead to those
+    start: float  # the mean of the first values
+    counts_start: bool  # whether the first state's value is a part of the control variate
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,25 +59,29 @@ class FleetValues(ValueFunction):
 
     @cached_property
     def rows(self) -> Floats:
+        """The value of each row, in each version."""
         return np.hstack(self.priced.values)
 
     @property
     def settled_rows(self) -> Floats:
-        """Under a horizon, all. Otherwise the one that holds once the start is forgotten."""
+        """All the versions under a horizon; otherwise one, for when the start is forgotten."""
         late = self._version(len(self.priced.block) // 2)
         return self.rows if self.model.criterion.horizon else self.rows[late : late + 1]
 
     @cached_property
     def worths(self) -> Floats:
-        """Of each action, looking ahead to each row of values; under a horizon, from the second."""
-        roster, horizon = roster_of(self.model), self.model.criterion.horizon
+        """Each action's worth, looking ahead to each version; under a horizon, from the second."""
+        roster = roster_of(self.model)
         require_memory(24 * self.rows.size * roster.most_actions, "The members' scores")
-        later = enumerate(self.rows[1:]) if horizon else ((0, row) for row in self.rows)
-        return finite_scores(np.array([action_worths(roster, row, stage) for stage, row in later]))
+        if self.model.criterion.horizon:
+            worths = [action_worths(roster, row, stage) for stage, row in enumerate(self.rows[1:])]
+        else:
+            worths = [action_worths(roster, row, 0) for row in self.rows]
+        return finite_scores(np.array(worths))
 
     @cached_property
     def table(self) -> Scores:
-        """The prices are inside the values, and are not charged on today's use."""
+        """The greedy policy's scores. The prices are in the values; today's use is not charged."""
         table = Scores.plain(roster_of(self.model), self.worths)
         table = table._replace(prices=np.ascontiguousarray(self.priced.prices[:, 0]))
         if self.model.criterion.kind != "discounted":
@@ -81,22 +94,31 @@ class FleetValues(ValueFunction):
         return ScoredPolicy(self.model, self.table).for_model()
 
     def drawing(self) -> ScoredPolicy:
-        """Each member draws what it wants as in the relaxed solution, and the last give way.
+        """Return the policy in which each member draws what it wants as in the relaxed solution.
 
-        This is the ID policy of Hong, Xie, Chen and Wang (2024).
+        The last members give way. This is the ID policy of Hong, Xie, Chen and Wang (2024).
         """
-        roster, chances = roster_of(self.model), relaxed_chances(self.priced)
-        rows = [roster.by_action(own, stage, 0.0) for stage, own in enumerate(chances)]
-        return ScoredPolicy(self.model, Scores.plain(roster, np.array(rows)), draws=True)
+        roster = roster_of(self.model)
+        by_stage = enumerate(relaxed_chances(self.priced))
+        chances = [roster.by_action(of_pairs, stage, 0.0) for stage, of_pairs in by_stage]
+        return ScoredPolicy(self.model, Scores.plain(roster, np.array(chances)), draws=True)
 
     def program(self) -> tuple[Code, Any] | None:
         if not self.model.offers(Capability.OWN_STEP):
             return None
-        roster, criterion = roster_of(self.model), self.model.criterion
+        roster = roster_of(self.model)
+        criterion = self.model.criterion
         version = np.array(list(map(self._version, range(len(self.priced.block) + 1))))
-        start = np.nan if criterion.kind == "average" else self.rows[0] @ roster.start_counts
-        data = _Worths(roster.arrays, self.rows, self.worths, version, float(start))
-        return _CONTROL, data
+        return _CONTROL, _Worths(
+            fleet=roster.arrays,
+            values=self.rows,
+            worths=self.worths,
+            version=version,
+            # Under a horizon nothing looks ahead to stage 0, so the worths have one version fewer.
+            worths_version=version - 1 if criterion.horizon else version,
+            start=float(self.rows[0] @ roster.start_counts),
+            counts_start=criterion.kind != "average",
+        )
 
     def _version(self, time: int) -> int:
         block = self.priced.block
@@ -104,30 +126,43 @@ class FleetValues(ValueFunction):
 
 
 def fleet_control(model: Model, values: ValueFunction | None) -> tuple[Code, Any]:
-    """With no values it has the same type, and is never called."""
+    """Return the control variate's code and data.
+
+    With no values the data are blank, and never read. They have the same type, so that one compiled
+    loop serves a fleet with a control variate and without.
+    """
     if program := values and values.program():
         return program
-    blank = np.zeros((0, 0)), np.zeros((0, 0, 0)), np.zeros(0, np.int64), 0.0
-    return _CONTROL, _Worths(roster_of(model).arrays, *blank)
+    return _CONTROL, _Worths(
+        fleet=roster_of(model).arrays,
+        values=np.zeros((0, 0)),
+        worths=np.zeros((0, 0, 0)),
+        version=np.zeros(0, np.int64),
+        worths_version=np.zeros(0, np.int64),
+        start=0.0,
+        counts_start=False,
+    )
 
 
 @compiled
 def _held(values: _Worths, state: Ints, time: int) -> float:
-    own, total = values.values[values.version[min(time, len(values.version) - 1)]], 0.0
+    """Return V(state, time)."""
+    of_rows = values.values[values.version[min(time, len(values.version) - 1)]]
+    total = 0.0
     for row in state:
-        total += own[np.uint64(row)]
+        total += of_rows[np.uint64(row)]
     return total
 
 
 @compiled
 def _expected(values: _Worths, state: Ints, time: int, action: Options, rng: Stream) -> float:
-    """Exactly. The first step's is less the luck of the start."""
-    later = values.version[min(time + 1, len(values.version) - 1)]
-    worths, total = values.worths[later - (len(values.values) > len(values.worths))], 0.0
+    """Return Q(state, action) exactly. The first step's also cancels the chance in the start."""
+    worths = values.worths[values.worths_version[min(time + 1, len(values.version) - 1)]]
+    total = 0.0
     for member in range(len(state)):
-        own = values.fleet.action[np.uint64(action.ids[member])]
-        total += worths[np.uint64(state[member]), np.uint64(own)]
-    if time == 0 and values.start == values.start:
+        taken = values.fleet.action[np.uint64(action.ids[member])]
+        total += worths[np.uint64(state[member]), np.uint64(taken)]
+    if time == 0 and values.counts_start:
         total -= _held(values, state, 0) - values.start
     return total
 

@@ -1,8 +1,13 @@
-"""A fleet's policy as a planner would read it: prices, priorities, and the worth of more."""
+"""A fleet's policy as a planner would read it: prices, priorities, and the worth of more.
+
+A member's *priority* in a state is what its best action that uses the links gains over its best
+that uses least. The worth of more is found by solving the fleet again with a few other limits on
+each link.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -10,7 +15,7 @@ from adprun.compiling.streams import stream
 from adprun.core.arrays import Floats, Ints, group_argmax, group_max, owners
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError
-from adprun.core.monitor import Monitor, unwatched
+from adprun.core.monitor import unwatched
 from adprun.core.wording import brief, number, percent
 from adprun.exact.proved import Task
 from adprun.exact.solving import optimal_values
@@ -29,126 +34,154 @@ from adprun.policies.rows import MOST_ROWS, Batch
 from adprun.policies.stepping import StepPolicy
 from adprun.reports.page import Chart, Grid, Panel, Series
 from adprun.simulation.paths import step_cost, walk
-from adprun.simulation.race import WARM_UP, Entrant, Race
+from adprun.simulation.race import WARM_UP, Placing, Race
 from adprun.tables.space import action_labels
 
-WALK_WORK, LIMIT_WORK = 5e6, 3e6
-MOST_KINDS, MOST_STATES, MOST_LINKS = 6, 60, 4
-REACH = 0.25  # of a limit, on each side of it
+# The work for the walks that show how the links are used, and for each other limit that is tried.
+WALK_WORK = 5e6
+LIMIT_WORK = 3e6
+# A chart shows at most so many kinds of member, states of each, and links.
+MOST_KINDS = 6
+MOST_STATES = 60
+MOST_LINKS = 4
+# The furthest limits that are tried lie this share of today's on each side of it.
+REACH = 0.25
+
+
+class _Trial(NamedTuple):
+    """How the fleet does with one limit on a link. The bound and the value are in its own sense."""
+
+    limit: float
+    bound: float
+    value: float
+    error: float
+    gain: float  # over today's limit
+    gain_error: float
 
 
 def fleet_charts(model: Model, policy: StepPolicy, *_: Any) -> list[Chart | Grid]:
+    """Return the links' table, the worth of other limits, and the members' priorities."""
     roster = roster_of(model)
     values = FleetValues(model, model.latest("prices") or priced_parts(model, 1.0, unwatched))
-    tried = [
-        _tried_limits(values, policy, link) for link in range(len(roster.links.names))[:MOST_LINKS]
-    ]
     unit = "reward" if model.sign > 0 else "cost"
-    kind = (
-        "the optimum" if not model.offers(Capability.OWN_STEP) else f"the policy {_family(policy)}"
-    )
-    panels = [
-        _limit_panel(name, unit, rows)
-        for name, rows in zip(roster.links.names, tried, strict=False)
-    ]
-    rows = [
-        (name, limit, number(bound), number(value, error), number(*gain) if limit != own else "")
-        for name, own, found in zip(roster.links.names, roster.links.limits, tried, strict=False)
-        for limit, bound, value, error, *gain in found
-    ]
+    panels = []
+    rows = []
+    for link, name in enumerate(roster.links.names[:MOST_LINKS]):
+        trials = _tried_limits(values, policy, link)
+        panels.append(_limit_panel(name, unit, trials))
+        for trial in trials:
+            is_todays = trial.limit == roster.links.limits[link]
+            gain = "" if is_todays else number(trial.gain, trial.gain_error)
+            value = number(trial.value, trial.error)
+            rows.append((name, trial.limit, number(trial.bound), value, gain))
+    is_large = model.offers(Capability.OWN_STEP)
+    subject = f"the policy {_entrant_name(policy)}" if is_large else "the optimum"
     columns = ["link", "limit", "bound", "value", "gain on today's limit"]
     return [
-        _links(model, policy, usual_prices(values.priced)),
-        Chart("limits", f"The value against each limit, for {kind}", panels),
+        _links_grid(model, policy, usual_prices(values.priced)),
+        Chart("limits", f"The value against each limit, for {subject}", panels),
         Grid("What a change of limit is worth", columns, rows),
-        *_priorities(
-            roster,
-            policy
-            if isinstance(policy, ScoredPolicy) and policy.deterministic
-            else ScoredPolicy(model, values.table),
-            policy,
-        ),
+        *_priority_charts(policy, values),
     ]
 
 
-def _family(policy: StepPolicy) -> str:
+def _entrant_name(policy: StepPolicy) -> str:
+    """Return which of `fleet_entrants` is most like the policy, to stand for it at other limits."""
     if isinstance(policy, ResolvingPolicy):
         return "resolving"
     return "lagrangian" if policy.deterministic else "drawn"
 
 
-def _links(model: Model, policy: StepPolicy, prices: Floats) -> Grid:
-    """A link *binds* at a step if not even the least amount that any action uses is left."""
-    roster, used = roster_of(model), _uses(model, policy)
+# How the links are used.
+
+
+def _links_grid(model: Model, policy: StepPolicy, prices: Floats) -> Grid:
+    """Return a row for each link. It *binds* if not even the least use of any action is left."""
+    roster = roster_of(model)
+    links = roster.links
+    used = _uses(model, policy)
     rows = []
-    for link, (name, limit, is_exact) in enumerate(zip(*roster.links[:3], strict=True)):
+    for link, name in enumerate(links.names):
+        limit = links.limits[link]
         amounts = roster.arrays.uses[:, link]
         least = np.abs(amounts[amounts != 0]).min(initial=np.inf)
-        binds = np.mean(used[:, link] + least > limit + roster.links.slack[link])
-        shown = (
-            brief(float(prices[link]), 4),
-            brief(float(used[:, link].mean()), 4),
-            percent(float(binds)),
-        )
-        rows.append((name, f"{'exactly' if is_exact else 'at most'} {limit:g}", *shown))
+        binds = np.mean(used[:, link] + least > limit + links.slack[link])
+        terms = f"{'exactly' if links.equalities[link] else 'at most'} {limit:g}"
+        price = brief(float(prices[link]), 4)
+        mean_use = brief(float(used[:, link].mean()), 4)
+        rows.append((name, terms, price, mean_use, percent(float(binds))))
     columns = ["link", "limit", "price of a unit for a step", "mean use", "steps at which it binds"]
     return Grid("The links", columns, rows)
 
 
 def _uses(model: Model, policy: StepPolicy) -> Floats:
-    """Of each link, at each step of some paths."""
-    roster, criterion = roster_of(model), model.criterion
+    """Return what is used of each link, in a row for each step of some paths."""
+    roster = roster_of(model)
+    criterion = model.criterion
+    is_average = criterion.kind == "average"
     cost = step_cost(model) + (policy.call_cost if isinstance(policy, FleetPolicy) else 50)
-    usual = (
-        500 if criterion.kind == "average" else min(500, int(3 / (1 - criterion.discount + 1e-9)))
-    )
-    steps = criterion.horizon or usual
-    walks = walk(
-        model, policy, int(np.clip(WALK_WORK / cost / steps, 2, 40)), steps, stream(0, "picture")
-    )
-    kept = (walks.actions >= 0) & (walks.times >= WARM_UP * steps * (criterion.kind == "average"))
+    usual_steps = 500 if is_average else min(500, int(3 / (1 - criterion.discount + 1e-9)))
+    steps = criterion.horizon or usual_steps
+    paths = int(np.clip(WALK_WORK / cost / steps, 2, 40))
+    walks = walk(model, policy, paths, steps, stream(0, "picture"))
+    kept = (walks.actions >= 0) & (walks.times >= (WARM_UP * steps if is_average else 0))
     if isinstance(policy, FleetPolicy):
         return roster.arrays.uses[walks.pairs[kept]].sum(axis=1)
-    labels, states = (
-        action_labels(model.space),
-        model.places(walks.states[kept]) + roster.first_rows,
-    )
+
+    # A small fleet's actions are numbers of the joint table, and are taken apart in Python.
+    labels = action_labels(model.space)
+    states = model.places(walks.states[kept]) + roster.first_rows
     met = list(zip(walks.actions[kept], states, walks.times[kept], strict=True))[:3_000]
-    used = [
-        roster.arrays.uses[roster.pairs_of(labels[a], rows, t)].sum(axis=0) for a, rows, t in met
-    ]
+    pairs = [roster.pairs_of(labels[action], rows, time) for action, rows, time in met]
+    used = [roster.arrays.uses[of_step].sum(axis=0) for of_step in pairs]
     return np.array(used or [0 * roster.links.limits])
 
 
-def _tried_limits(values: FleetValues, policy: StepPolicy, link: int) -> list[tuple[float, ...]]:
-    """Each limit, its bound, its value with the error, and its gain with the error."""
-    model, roster = values.model, roster_of(values.model)
-    own, amounts = roster.links.limits[link], roster.arrays.uses[:, link]
-    step = 1.0 if not (amounts % 1).any() else 0.05 * abs(own) or np.abs(amounts).max()
-    far, found = step * max(2, round(REACH * abs(own) / step)), {}
-    for limit in (own, own - far, own - step, own + step, own + far):
+# The worth of more.
+
+
+def _tried_limits(values: FleetValues, policy: StepPolicy, link: int) -> list[_Trial]:
+    """Return a trial of today's limit on a link, and of a near and a far one on each side."""
+    model = values.model
+    roster = roster_of(model)
+    today = roster.links.limits[link]
+    amounts = roster.arrays.uses[:, link]
+    are_whole = not (amounts % 1).any()
+    near = 1.0 if are_whole else 0.05 * abs(today) or np.abs(amounts).max()
+    far = near * max(2, round(REACH * abs(today) / near))
+    solved = {}
+    for limit in (today, today - far, today - near, today + near, today + far):
+        limits = roster.links.limits.copy()
+        limits[link] = limit
         with suppress(InputError):  # the fleet might then have no feasible action
-            limits = np.where(
-                np.arange(len(roster.links.names)) == link, limit, roster.links.limits
-            )
             other = _with_roster(model, roster.limited_to(limits))
-            found[limit] = FleetValues(
-                other, values.priced if limit == own else repriced(values.priced, limits)
-            )
+            priced = values.priced if limit == today else repriced(values.priced, limits)
+            solved[limit] = FleetValues(other, priced)
+
     if model.offers(Capability.OWN_STEP):
-        measured = _simulated(found, _family(policy), own)
-    else:
-        optima = {limit: _optimum(each.model) for limit, each in found.items()}
+        placings = _raced(solved, _entrant_name(policy), today)
         measured = {
-            limit: (value, 0.0, value - optima[own], 0.0) for limit, value in optima.items()
+            limit: (placing.value, placing.error, *placing.gain_over(placings[today]))
+            for limit, placing in placings.items()
         }
+    else:
+        optima = {limit: _optimum(each.model) for limit, each in solved.items()}
+        measured = {limit: (best, 0.0, best - optima[today], 0.0) for limit, best in optima.items()}
     return [
-        (limit, model.signed(found[limit].priced.bound), model.signed(value), error, gain, spread)
-        for limit, (value, error, gain, spread) in sorted(measured.items())
+        _Trial(
+            limit=limit,
+            bound=model.signed(solved[limit].priced.bound),
+            value=model.signed(value),
+            error=error,
+            gain=gain,
+            gain_error=gain_error,
+        )
+        for limit, (value, error, gain, gain_error) in sorted(measured.items())
     ]
 
 
 def _with_roster(model: Model, roster: Roster) -> Model:
+    """Return the model of the same fleet with other limits, without reading its members again."""
     if model.offers(Capability.OWN_STEP):
         forms = model.forms._replace(simulator=lambda: roster.simulator, structure=roster)
     else:
@@ -156,105 +189,120 @@ def _with_roster(model: Model, roster: Roster) -> Model:
         if table is None:
             raise InputError("It is too large.")
         forms = model.forms._replace(table=lambda: table, structure=roster)
-    return Model(model.env, 0, _forms=forms)
+    return Model(model.env, most_values=0, _forms=forms)
 
 
 def _optimum(model: Model) -> float:
-    task = Task(1e-6, model.space.start, 100_000, Monitor())
+    task = Task(tolerance=1e-6, start=model.space.start, max_iterations=100_000)
     return optimal_values(model, task).found.at(model.space.start)[0]
 
 
-def _simulated(
-    found: dict[float, FleetValues], family: str, own: float
-) -> dict[float, tuple[float, ...]]:
-    entrants: dict[float, Entrant] = {}
-    for limit, values in found.items():
+def _raced(solved: dict[float, FleetValues], name: str, today: float) -> dict[float, Placing]:
+    """Return how the named policy does at each limit, all on the same paths."""
+    entrants = {}
+    for limit, values in solved.items():
         offered = fleet_entrants(values)
-        entrants[limit] = offered.get(family, offered["lagrangian"])
-    usual = found[own]
+        entrants[limit] = offered.get(name, offered["lagrangian"])
+    usual = solved[today]
     race = Race.affording(
-        usual.model, 0, "limits", LIMIT_WORK, entrants[own].policy, usual, negligible=1e-6
+        usual.model, 0, "limits", LIMIT_WORK, entrants[today].policy, usual, negligible=1e-6
     )
-    placings = {
-        limit: race.on(found[limit].model).run(entrants[limit], found[limit]) for limit in found
+    return {
+        limit: race.on(values.model).run(entrants[limit], values)
+        for limit, values in solved.items()
     }
-    return {limit: (p.value, p.error, *p.gain_over(placings[own])) for limit, p in placings.items()}
 
 
-def _limit_panel(name: str, unit: str, rows: list[tuple[float, ...]]) -> Panel:
-    limits, bounds, values, errors = np.array(rows).T[:4]
+def _limit_panel(name: str, unit: str, trials: list[_Trial]) -> Panel:
+    limits, bounds, values, errors, _, _ = np.array(trials).T
     series = [
-        Series("value", limits, values, values - errors, values + errors, style="marked"),
+        Series("value", limits, values, low=values - errors, high=values + errors, style="marked"),
         Series("bound", limits, bounds, style="reference"),
     ]
     return Panel(f"limit on {name}", unit, series)
 
 
-def _priorities(roster: Roster, scored: ScoredPolicy, policy: StepPolicy) -> Iterator[Chart | Grid]:
-    """Of a few kinds, spread over those that there are."""
-    firsts: Ints = np.unique(roster.members.kind, return_index=True)[1]
-    shown = firsts[np.unique(np.linspace(0, len(firsts) - 1, MOST_KINDS).round().astype(int))]
-    counts, rows, lines = np.bincount(roster.members.kind), [], dict[Any, list[Series]]()
-    for member in shown.tolist():
-        states, actions, gains = (own[:MOST_STATES] for own in priorities(scored, member, 0))
-        others = counts[roster.members.kind[member]] - 1
-        name = roster.members.name(member) + f" and {others} more" * bool(others)
-        rows += [
-            (name, str(s), str(a), float(g)) for s, a, g in zip(states, actions, gains, strict=True)
-        ]
-        names = tuple(str(s[0] if isinstance(s, tuple) and len(s) == 1 else s) for s in states)
-        lines.setdefault(names, []).append(Series(name, range(len(states)), gains, style="marked"))
-    source = "" if scored is policy else ", by the Lagrangian values"
-    caption = f"Priorities{' at the first stage' * bool(roster.criterion.horizon)}{source}"
-    panels = [
-        Panel("state", "gain from using the links", own, x_ticks=names)
-        for names, own in lines.items()
-    ]
-    yield Chart("policy", caption, panels)
-    yield Grid(caption, ["members", "state", "best action that uses a link", "priority"], rows)
+# Priorities.
 
 
 def priorities(
     policy: ScoredPolicy, member: int, stage: int
 ) -> tuple[list[Any], list[Any], Floats]:
-    """A member's states that have a choice; in each, the best action among those that use more than
-    the least, and what it gains on the best of the others."""
-    roster, table, own = policy.roster, policy.table, policy.roster.table_of(member)
-    rows = slice(roster.first_rows[member], roster.first_rows[member] + len(own.states))
-    pairs, first = roster.pairs_at(stage, rows)
-    version = (
-        min(stage, len(table.scores) - 1) if not len(table.offsets) else len(table.offsets) * 3 // 4
-    )
-    owner, actions = owners(first), roster.arrays.action[pairs]
-    scores = table.scores[version, rows.start + table.shift[member] + owner, actions]
+    """Return a member's states that have a choice, with the action and the priority of each."""
+    roster = policy.roster
+    table = policy.table
+    labels = roster.table_of(member)
+    first_row = roster.first_rows[member]
+    pairs, first = roster.pairs_at(stage, slice(first_row, first_row + len(labels.states)))
+    # Where the version depends on the state, a late one stands for them all.
+    version = len(table.offsets) * 3 // 4 if len(table.offsets) else stage
+    version = min(version, len(table.scores) - 1)
+    state = owners(first)
+    actions = roster.arrays.action[pairs]
+    scores = table.scores[version, first_row + table.shift[member] + state, actions]
+
     load = np.abs(roster.arrays.uses[pairs]).sum(axis=1)
-    is_more = load > np.minimum.reduceat(load, first[:-1])[owner]
-    using, idle = (np.where(mask, scores, -np.inf) for mask in (is_more, ~is_more))
-    best, gains = (
-        first[:-1] + group_argmax(using, first),
-        group_max(using, first) - group_max(idle, first),
-    )
+    uses_more = load > np.minimum.reduceat(load, first[:-1])[state]
+    using = np.where(uses_more, scores, -np.inf)
+    idle = np.where(uses_more, -np.inf, scores)
+    best = actions[first[:-1] + group_argmax(using, first)]
+    gains = group_max(using, first) - group_max(idle, first)
     kept = np.flatnonzero(np.isfinite(gains))
-    return [own.states[k] for k in kept], [own.actions[a] for a in actions[best[kept]]], gains[kept]
+    return [labels.states[k] for k in kept], [labels.actions[k] for k in best[kept]], gains[kept]
+
+
+def _has_priorities(policy: StepPolicy) -> TypeGuard[ScoredPolicy]:
+    return isinstance(policy, ScoredPolicy) and policy.deterministic
+
+
+def _priority_charts(policy: StepPolicy, values: FleetValues) -> list[Chart | Grid]:
+    """Return the priorities of a few kinds: the policy's, or else those of the greedy one."""
+    roster = roster_of(values.model)
+    scored = policy if _has_priorities(policy) else ScoredPolicy(values.model, values.table)
+    firsts: Ints = np.unique(roster.members.kind, return_index=True)[1]
+    shown = firsts[np.unique(np.linspace(0, len(firsts) - 1, MOST_KINDS).round().astype(int))]
+    counts = np.bincount(roster.members.kind)
+    rows = []
+    lines: dict[tuple[str, ...], list[Series]] = {}  # kinds with the same states share a panel
+    for member in shown.tolist():
+        states, actions, gains = (column[:MOST_STATES] for column in priorities(scored, member, 0))
+        others = counts[roster.members.kind[member]] - 1
+        name = roster.members.name(member) + (f" and {others} more" if others else "")
+        for state, action, gain in zip(states, actions, gains, strict=True):
+            rows.append((name, str(state), str(action), float(gain)))
+        ticks = tuple(str(s[0] if isinstance(s, tuple) and len(s) == 1 else s) for s in states)
+        lines.setdefault(ticks, []).append(Series(name, range(len(states)), gains, style="marked"))
+    when = " at the first stage" if roster.criterion.horizon else ""
+    source = "" if scored is policy else ", by the Lagrangian values"
+    caption = f"Priorities{when}{source}"
+    panels = [
+        Panel("state", "gain from using the links", series, x_ticks=ticks)
+        for ticks, series in lines.items()
+    ]
+    columns = ["members", "state", "best action that uses a link", "priority"]
+    return [Chart("policy", caption, panels), Grid(caption, columns, rows)]
 
 
 def priority_rows(
     policy: FleetPolicy, model: Model, found: Valuation | None, as_text: bool
 ) -> Iterator[Batch] | None:
-    """None unless the policy is one of priorities."""
-    stages, roster = range(policy.period), policy.roster
-    count = len(stages) * np.diff(roster.first_row)[roster.members.kind].sum()
-    if not (isinstance(policy, ScoredPolicy) and policy.deterministic) or count > MOST_ROWS // 10:
+    """Return every member's priorities as the rows of policy.csv; None if the policy has none."""
+    roster = policy.roster
+    stages = policy.period
+    count = stages * np.diff(roster.first_row)[roster.members.kind].sum()
+    if not _has_priorities(policy) or count > MOST_ROWS // 10:
         return None
 
     def batch(member: int, stage: int) -> Batch:
         states, actions, gains = priorities(policy, member, stage)
-        named = [list(map(str, own)) if as_text else own for own in (states, actions)]
-        columns = {"member": [member] * len(states), "state": named[0], "action": named[1]}
-        return (
-            columns
-            | {"priority": gains.tolist()}
-            | ({"stage": [stage] * len(states)} if len(stages) > 1 else {})
-        )
+        columns: Batch = {
+            "member": [member] * len(states),
+            "state": list(map(str, states)) if as_text else states,
+            "action": list(map(str, actions)) if as_text else actions,
+            "priority": gains.tolist(),
+        }
+        if stages > 1:
+            columns["stage"] = [stage] * len(states)
+        return columns
 
-    return (batch(member, stage) for stage in stages for member in range(len(roster)))
+    return (batch(member, stage) for stage in range(stages) for member in range(len(roster)))

@@ -38,6 +38,8 @@ FOLLOWING = 0.03  # how far the averaged weights move after each step
 RIDGE = 1e-5  # of the mean variance of a unit
 RESCALING = 0.1  # how far the output's units move toward those of the newest targets
 
+HIDDEN_LAYERS = "first", "first_bias", "second", "second_bias"
+
 
 class Network(NamedTuple):
     """The knots of reading j are first_knot[j]:first_knot[j + 1]. Weights have single precision."""
@@ -78,20 +80,27 @@ def weight_shapes(knots: int, outputs: int = 1) -> list[tuple[int, ...]]:
 def restored_network(
     arrays: Mapping[str, Array], readings: int, outputs: int = 1, stacked: Sequence[int] = ()
 ) -> Network:
-    """Checked for compiled code. Hidden layers and last ones may be `stacked`, so many of each."""
+    """Return a stored network, once all that compiled code trusts has been checked.
+
+    If it is `stacked`, that gives how many hidden layers it has along a first axis, and how many
+    last.
+    """
     network = Network._make(
         np.array(arrays[name], like.dtype, order="C")
         for name, like in Network.zero(1)._asdict().items()
     )
-    first, knots = network[:2]
+    first = network.first_knot
+    knots = network.knots
     must_fit(first.shape == (readings + 1,), "its states had other coordinates")
-    shapes = weight_shapes(knots.size, outputs)
-    due = [(*stacked[k // 4 :][:1], *shape) for k, shape in enumerate(shapes)]
-    is_whole = first[0] == 0 and (np.diff(first) > 1).all() and knots.shape == (first[-1],)
-    is_whole = is_whole and [each.shape for each in network[2:]] == due
-    is_whole = is_whole and all(np.isfinite(each).all() for each in network)
-    rising = is_whole and (np.delete(np.diff(knots), first[1:-1] - 1) > 0).all()
-    must_fit(rising, "its network is damaged")
+    damaged = "its network is damaged"
+    must_fit(first[0] == 0 and (np.diff(first) > 1).all() and knots.shape == (first[-1],), damaged)
+    layers = *HIDDEN_LAYERS, "last", "last_bias"
+    for name, shape in zip(layers, weight_shapes(knots.size, outputs), strict=True):
+        copies = stacked[:1] if name in HIDDEN_LAYERS else stacked[1:]
+        must_fit(getattr(network, name).shape == (*copies, *shape), damaged)
+    must_fit(all(np.isfinite(array).all() for array in network), damaged)
+    rises = np.delete(np.diff(knots), first[1:-1] - 1)  # within each reading's knots
+    must_fit((rises > 0).all(), damaged)
     return network
 
 

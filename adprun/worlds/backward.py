@@ -6,7 +6,10 @@ At stage t, on sampled worlds x, the continuation value of every level l at once
 
 Adam trains the hidden layers on a few of the levels, going on from where stage t + 1 left them.
 Least squares then gives the last layer for all. With no horizon, the same step is repeated on one
-network. Nothing is guaranteed of the fit; the information relaxation measures it.
+network, in *sweeps*. Nothing is guaranteed of the fit; the information relaxation measures it.
+
+A *wide* fit also covers levels and worlds that a stage cannot reach from the start, so that its
+policy serves from other starts too. A narrow one asks the model only about what can happen.
 """
 
 import math
@@ -24,35 +27,67 @@ from adprun.core.monitor import Monitor
 from adprun.models.declarations import declared_rules
 from adprun.models.faults import FaultError
 from adprun.models.model import Model
-from adprun.numerics.network import BATCH, SECOND_UNITS, Network, Trainer, last_layer
+from adprun.numerics.network import BATCH, HIDDEN_LAYERS, SECOND_UNITS, Network, Trainer, last_layer
 from adprun.policies.solution import Solution
 from adprun.simulation.baselines import rule_entrants
-from adprun.simulation.race import FINAL_STEPS, Entrant, Race
+from adprun.simulation.race import CLEAR_LEAD, FINAL_STEPS, Entrant, Race
 from adprun.worlds.continuation import ContinuationValues, cost_of_a_world
-from adprun.worlds.inputs import chosen_sight, plain_sight
+from adprun.worlds.inputs import chosen_inputs, plain_inputs
+from adprun.worlds.model import world_of
 from adprun.worlds.paths import lead_to, most_levels, reached_levels, too_many_levels, world_paths
 
-LARGEST_NUMBER = 1e32  # single precision ends at 3e38, and a weight may be far above its output
+# Single precision ends at 3e38, and a weight may be far above its output.
+LARGEST_NUMBER = 1e32
+# The share of the effort for the rules that the fit is checked against.
+RULES_EFFORT = 0.05
+
+# For each target. More lessen its noise, and leave less of the budget for other worlds.
 INNER_EVENTS = 64
-RULES_EFFORT = 0.05  # for the rules that a backward fit is checked against
-ROWS, WORK = 200_000, 5e7  # over all the stages at an effort of 1: worlds, and the most they cost
-FEWEST_ROWS, USUAL_ROWS, MOST_ROWS = 256, 500, 100_000  # of a stage
-PILOT_ROWS, KNOT_ROWS = 128, 8_192
-SPARE, SPARE_NUMBERS = 16, 20_000_000  # worlds are drawn for each that is fitted, up to this size
-OUTLIERS = 0.15  # the share that are picked from those for lying far out
-STRANGERS = 0.05  # the share of a stage's worlds that are taken from other stages
-UPDATES, FIRST_UPDATES = 40_000, 3_000  # of the hidden layers: in all, and more at first
-RATES = 3e-3, 2e-3, 1e-3, 3e-4  # at each stage in turn
-MOST_LAYERS = 128  # with more stages, neighbours share their hidden layers
-TRAINED_LEVELS, KNOTS = 8, 8
-FEWEST_SWEEPS, MOST_SWEEPS, LAST_SWEEPS = 20, 400, 8  # with no horizon; the last have more worlds
-POOL, LONGEST_PATH = 400_000, 2_000  # of the worlds, with no horizon
+# Over all the stages at an effort of 1: the worlds that are fitted, and the most that they cost.
+ROWS = 200_000
+WORK = 5e7
+# The worlds of one stage: at least so many at any effort, so many at an effort of 1, and at most.
+FEWEST_ROWS = 256
+USUAL_ROWS = 500
+MOST_ROWS = 100_000
+# So many paths show which levels can be reached, and so many worlds place the network's knots.
+PILOT_ROWS = 128
+KNOT_ROWS = 8_192
+# So many worlds are drawn for each that is fitted, as long as they hold no more than so many
+# numbers.
+SPARE = 16
+SPARE_NUMBERS = 20_000_000
+# As a share of a stage's worlds, so many more are picked from the spare ones for lying far out, and
+# so many from other stages. Both buy a better fit far out with a poorer one in the middle.
+OUTLIERS = 0.15
+STRANGERS = 0.05
+
+# Adam's steps on the hidden layers at an effort of 1: over all the stages, and more at the first.
+UPDATES = 40_000
+FIRST_UPDATES = 3_000
+# Its rates at each stage, in turn. The last is small so that the weights settle.
+RATES = 3e-3, 2e-3, 1e-3, 3e-4
+# With more stages than this, neighbours share their hidden layers, to save memory and time.
+MOST_LAYERS = 128
+# The hidden layers are trained on so many levels. More would suit all the levels better, and be
+# slower.
+TRAINED_LEVELS = 8
+# Of each reading's curve in the first layer. More can bend more sharply, and fit more noise.
+KNOTS = 8
+
+# With no horizon, the sweeps are three times the discount's own horizon, within this range. The
+# last few have four times the worlds, since their errors are the ones that stay.
+FEWEST_SWEEPS = 20
+MOST_SWEEPS = 400
+LAST_SWEEPS = 8
+# They draw on a pool of about so many worlds, from paths that are at most this long.
+POOL = 400_000
+LONGEST_PATH = 2_000
 
 
 def fitted_backward(model: Model, effort: float, seed: int, monitor: Monitor) -> ContinuationValues:
-    """Raises TooLargeError if the levels are too many to have an output each."""
-    # A wide fit also serves from other starts. But a model may fail where it can never be.
-    with suppress(FaultError):
+    """Return the fitted values, or raise TooLargeError if the levels are too many."""
+    with suppress(FaultError):  # a model may fail where it can never be
         return _Fit(model, effort, seed, monitor, is_wide=True).finished()
     return _Fit(model, effort, seed, monitor, is_wide=False).finished()
 
@@ -82,11 +117,11 @@ def solved_backward(
 def _unless_beaten(
     model: Model, fitted: Entrant, effort: float, seed: int, monitor: Monitor
 ) -> Entrant:
-    """Return the fitted policy, or the best tuned rule if that leads it by two errors."""
+    """Return the fitted policy, or the best tuned rule if that clearly leads it."""
     race = Race.costing(model, seed, "verdict", monitor.deadline.limited(effort) * FINAL_STEPS)
     placing = race.run(fitted)
     rules = race.ranking(rule_entrants(model, seed, effort, monitor))
-    return rules[0].entrant if rules and rules[0].lead_over(placing) > 2 else fitted
+    return rules[0].entrant if rules and rules[0].lead_over(placing) > CLEAR_LEAD else fitted
 
 
 def require_room_for_paths(model: Model) -> None:
@@ -100,6 +135,7 @@ def require_room_for_paths(model: Model) -> None:
 
 
 def _within_range(numbers: Floats, what: str) -> Floats:
+    """Return the numbers, unless a network could not hold them."""
     if (size := largest(numbers)) > LARGEST_NUMBER:
         raise InputError(
             f"The model's {what} reach {size:.1e}, but a network holds numbers only up to "
@@ -109,138 +145,165 @@ def _within_range(numbers: Floats, what: str) -> Floats:
 
 
 class _Fit:
+    """One fit. Building it lists the levels, draws the worlds, and makes a blank value function.
+
+    A *step* is a stage of the horizon, or else a sweep.
+    """
+
     def __init__(self, model: Model, effort: float, seed: int, monitor: Monitor, is_wide: bool):
-        self._model, self._monitor, self._is_wide = model, monitor, is_wide
-        self._rng, self._stream = generator(seed, "worlds"), stream(seed, "fit")
-        horizon, forgetting = (
-            model.criterion.horizon,
-            1 / (1 - min(model.criterion.discount, 0.9999)),
-        )
+        self._model = model
+        self._monitor = monitor
+        self._is_wide = is_wide
+        self._horizon = horizon = model.criterion.horizon
+        self._rng = generator(seed, "worlds")
+        self._stream = stream(seed, "fit")
+        forgetting = 1 / (1 - min(model.criterion.discount, 0.9999))  # the discount's own horizon
         self._steps = horizon or int(np.clip(3 * forgetting, FEWEST_SWEEPS, MOST_SWEEPS))
         stages = horizon or int(np.clip(2 * forgetting, 10, LONGEST_PATH))
         draw = partial(world_paths, model, stages=stages, root=stream(seed, "paths"))
+
         levels, self._live = self._listed(draw(PILOT_ROWS))
-        cost = cost_of_a_world(model, sum(map(len, self._live)) / len(self._live), 8)
-        rows = effort * min(ROWS, WORK / INNER_EVENTS / cost) / self._steps
+        usual_levels = sum(map(len, self._live)) / len(self._live)
+        world_work = cost_of_a_world(model, usual_levels, readings=8)
+        self._row_work = INNER_EVENTS * world_work
+        rows = effort * min(ROWS, WORK / INNER_EVENTS / world_work) / self._steps
         self._rows = int(np.clip(rows, max(FEWEST_ROWS, min(effort, 1) * USUAL_ROWS), MOST_ROWS))
-        self._row_work = INNER_EVENTS * cost
         spare = min(SPARE * self._rows, SPARE_NUMBERS // stages // model.simulator.width)
         self._paths = draw(max(self._rows, spare) if horizon else max(PILOT_ROWS, POOL // stages))
+
         states, times = self._any_worlds(KNOT_ROWS)
-        sight = chosen_sight(model, levels, states, times) if is_wide else plain_sight(model)
-        outputs = min(TRAINED_LEVELS, len(levels))
-        readings = _within_range(sight.readings(model, states, times), "rewards or worlds")
-        self._trainer = Trainer(readings, self._rng, outputs, KNOTS)
+        inputs = chosen_inputs(model, levels, states, times) if is_wide else plain_inputs(model)
+        readings = _within_range(inputs.readings(model, states, times), "rewards or worlds")
+        self._trainer = Trainer(readings, self._rng, min(TRAINED_LEVELS, len(levels)), KNOTS)
         layers_of = np.arange(horizon or 1) // math.ceil((horizon or 1) / MOST_LAYERS)
         networks = self._blank(levels, layers_of)
-        self.values = ContinuationValues(
-            model, levels, sight, networks, layers_of, np.zeros(networks.last_bias.shape)
-        )
+        signs = np.zeros(networks.last_bias.shape)
+        self.values = ContinuationValues(model, levels, inputs, networks, layers_of, signs)
         self._updates = effort * UPDATES / (layers_of[-1] + 1 if horizon else self._steps)
         self._first_updates = effort * FIRST_UPDATES
-        self._trained = -1  # the latest row of the hidden layers to be trained
+        self._trained: int | None = None  # the latest row of the hidden layers to be trained
 
     def finished(self) -> ContinuationValues:
-        monitor, horizon = self._monitor, self._model.criterion.horizon
-        updating = (
-            self._updates * 3 * BATCH * min(self._steps, MOST_LAYERS if horizon else math.inf)
-        )
-        work = self._rows * self._row_work + updating / self._steps
-        monitor.due_work = monitor.work + self._steps * work
+        """Take every step, and return the values. Steps that are behind time are made in haste."""
+        monitor = self._monitor
+        trainings = min(self._steps, MOST_LAYERS) if self._horizon else self._steps
+        training_work = self._updates * 3 * BATCH * trainings
+        step_work = self._rows * self._row_work + training_work / self._steps
+        monitor.due_work = monitor.work + self._steps * step_work
         hurried = monitor.deadline.timer(1.0)
         for done, step in enumerate(reversed(range(self._steps))):
             is_late = hurried(done / self._steps) > done / self._steps
-            rows = self._rows * (4 if not horizon and step < LAST_SWEEPS else 1)
-            self._fit(step if horizon else 0, FEWEST_ROWS if is_late else rows, is_late, step == 0)
-            monitor.spend(work)
+            rows = self._rows * (4 if not self._horizon and step < LAST_SWEEPS else 1)
+            self._fit(
+                time=step if self._horizon else 0,
+                count=FEWEST_ROWS if is_late else rows,
+                is_late=is_late,
+                is_last_sweep=step == 0 and not self._horizon,
+            )
+            monitor.spend(step_work)
         return self.values
 
     def _listed(self, paths: Array) -> tuple[Ints, list[Ints]]:
-        """The levels that these worlds lead to; and the numbers of those to fit at each stage."""
-        model, world = self._model, self._model.simulator.world
-        assert world is not None
+        """Return the levels that these worlds lead to, and the numbers of each stage's to fit."""
+        model = self._model
+        horizon = self._horizon
         if not most_levels(model):
             raise too_many_levels(model)
-        found = [np.unique(model.simulator.starts[:, : world.first], axis=0)]
+        # Under a horizon, the levels of each stage; and otherwise, those first met at each depth.
+        found = [np.unique(model.simulator.starts[:, : world_of(model).first], axis=0)]
         pool = self._rng.permutation(paths.reshape(-1, paths.shape[-1]))[: 4 * PILOT_ROWS]
-        seen = dict.fromkeys(map(tuple, found[0].tolist()))
-        while len(found[-1]) and len(found) <= (model.criterion.horizon or math.inf):
-            stage = len(found) - 1 if model.criterion.horizon else 0
-            worlds = paths[stage] if model.criterion.horizon else pool
-            reached = reached_levels(model, found[-1], worlds, stage)
-            is_new = np.array([level not in seen for level in map(tuple, reached.tolist())], bool)
-            found.append(reached if model.criterion.horizon else reached[is_new])
-            seen |= dict.fromkeys(map(tuple, reached.tolist()))
+        seen = set(map(tuple, found[0].tolist()))
+        while len(found[-1]) and len(found) <= (horizon or math.inf):
+            stage = len(found) - 1 if horizon else 0
+            reached = reached_levels(model, found[-1], paths[stage] if horizon else pool, stage)
+            labels = list(map(tuple, reached.tolist()))
+            is_new = np.array([label not in seen for label in labels], bool)
+            found.append(reached if horizon else reached[is_new])
+            seen.update(labels)
             if len(seen) > most_levels(model):
                 raise too_many_levels(model)
+
         levels, numbers = np.unique(np.vstack(found), axis=0, return_inverse=True)
         live = np.split(numbers.ravel(), np.cumsum(list(map(len, found))))
-        live += [live[-1]] * (model.criterion.horizon + 1 - len(live))
-        is_compact = self._is_wide and len(levels) <= 2 * max(map(len, live))
-        if is_compact or not model.criterion.horizon:
-            return levels, [np.arange(len(levels))] * (model.criterion.horizon + 2)
+        live += [live[-1]] * (horizon + 1 - len(live))
+        can_afford_all = self._is_wide and len(levels) <= 2 * max(map(len, live))
+        if can_afford_all or not horizon:
+            return levels, [np.arange(len(levels))] * (horizon + 2)
         return levels, live
 
     def _blank(self, levels: Ints, layers_of: Ints) -> Network:
-        first_knot, knots, *hidden, _, _ = self._trainer.network()
+        """Return zeros for all the stages' networks, stacked along a first axis."""
+        one = self._trainer.network()
         shape = len(layers_of), len(levels)
         require_memory(8 * SECOND_UNITS * math.prod(shape), "A network for every stage")
-        stacked = [np.zeros((layers_of[-1] + 1, *each.shape), np.float32) for each in hidden]
-        last = np.zeros((shape[0], shape[1] * SECOND_UNITS), np.float32)
-        return Network._make([first_knot, knots, *stacked, last, np.zeros(shape)])
+        hidden = {
+            name: np.zeros((layers_of[-1] + 1, *getattr(one, name).shape), np.float32)
+            for name in HIDDEN_LAYERS
+        }
+        last = np.zeros((len(layers_of), len(levels) * SECOND_UNITS), np.float32)
+        return one._replace(**hidden, last=last, last_bias=np.zeros(shape))
 
     def _any_worlds(self, count: int) -> tuple[Array, Ints]:
-        """From all the stages. Under a horizon, not the last, from which no world need go on."""
+        """Return states and their times, from any stage but the last, which may have no next."""
         stages, paths, _ = self._paths.shape
         times = self._rng.integers(max(1, stages - 1), size=count)
         states = self._paths[times, self._rng.integers(paths, size=count)]
-        return states, times if self._model.criterion.horizon else 0 * times
+        return states, times if self._horizon else np.zeros_like(times)
 
     def _worlds_at(self, time: int, count: int) -> Array:
-        """The fit is worst far out, and one path of the bound that goes there widens it."""
-        has_stages, world = self._model.criterion.horizon > 0, self._model.simulator.world
-        assert world is not None
-        pool = self._paths[time] if has_stages else self._any_worlds(SPARE * count)[0]
-        numbers = world.numbers(pool[count:]) if len(pool) > count else np.zeros((1, 1))
-        distance = (np.abs(numbers - numbers.mean(axis=0)) / numbers.std(axis=0).clip(1e-300)).max(
-            axis=1
-        )
-        ranks = np.unique(np.geomspace(1, len(distance), int(OUTLIERS * count)).astype(int))
-        outliers = pool[-len(distance) :][np.argsort(-distance)[ranks - 1]]
-        strangers = self._any_worlds(int(STRANGERS * count) * (has_stages and self._is_wide))[0]
+        """Return so many states of a stage to fit, and some more whose worlds are unusual there.
+
+        A fit is worst far out, and one path of the bound that goes there widens the bound.
+        """
+        pool = self._paths[time] if self._horizon else self._any_worlds(SPARE * count)[0]
+        has_spare = len(pool) > count
+        numbers = world_of(self._model).numbers(pool[count:]) if has_spare else np.zeros((1, 1))
+        deviations = np.abs(numbers - numbers.mean(axis=0)) / numbers.std(axis=0).clip(1e-300)
+        distances = deviations.max(axis=1)
+        ranks = np.unique(np.geomspace(1, len(distances), int(OUTLIERS * count)).astype(int))
+        outliers = pool[-len(distances) :][np.argsort(-distances)[ranks - 1]]
+        wants_strangers = self._horizon and self._is_wide
+        strangers, _ = self._any_worlds(int(STRANGERS * count) if wants_strangers else 0)
         return self._rng.permutation(np.vstack([pool[:count], outliers, strangers]))
 
-    def _fit(self, time: int, count: int, is_late: bool, is_last: bool) -> None:
-        """Only the worlds in which a level with some value can be reached are worth fitting."""
-        model, values, live = self._model, self.values, self._live[time + 1]
-        states, levels = self._worlds_at(time, count), values.levels[live]
+    def _fit(self, time: int, count: int, is_late: bool, is_last_sweep: bool) -> None:
+        """Take one step, on about so many worlds. A late one leaves the hidden layers alone."""
+        model = self._model
+        values = self.values
+        states = self._worlds_at(time, count)
+        live = self._live[time + 1]
         if not len(live):
             return
-        valued = self._targets(states[:PILOT_ROWS], time, levels).any(axis=0)
-        if valued.any() and not valued.all():
-            useful = lead_to(model, values.levels[self._live[time]], states, time, levels[valued])
-            states = states[useful] if useful.sum() >= PILOT_ROWS else states
+        levels = values.levels[live]
+        # Only the worlds in which a level with some value can be reached are worth fitting.
+        has_value = self._targets(states[:PILOT_ROWS], time, levels).any(axis=0)
+        if has_value.any() and not has_value.all():
+            sources = values.levels[self._live[time]]
+            is_useful = lead_to(model, sources, states, time, levels[has_value])
+            states = states[is_useful] if is_useful.sum() >= PILOT_ROWS else states
+
         targets = self._targets(states, time, levels)
-        readings = values.sight.readings(model, states, np.full(len(states), time))
-        network, before = self._trainer.network(), self._outputs(time, readings, is_last)
-        if not is_late and (values.layers_of[time] != self._trained or not model.criterion.horizon):
-            network = self._train(time, readings, targets)
-        self._solve(time, readings, targets, live, network)
-        if before is not None and valued.all():
+        readings = values.inputs.readings(model, states, np.full(len(states), time))
+        before = self._outputs(readings) if is_last_sweep else None
+        shares_trained_layers = self._horizon and values.layers_of[time] == self._trained
+        if not (is_late or shares_trained_layers):
+            self._train(time, readings, targets)
+        self._solve(time, readings, targets, live)
+        if before is not None and has_value.all():
             # The common part of the values settles slowest, so jump to its end (MacQueen, 1966).
             discount = model.criterion.discount
             values.networks.last_bias[:] += (targets - before).mean() * discount / (1 - discount)
             values.signs[:] = 0
 
-    def _outputs(self, time: int, readings: Floats, is_last: bool) -> Floats | None:
-        if self._model.criterion.horizon or not is_last:
-            return None
-        first_knot, knots, *others = self.values.networks
-        network = Network._make([first_knot, knots, *(each[0] for each in others)])
+    def _outputs(self, readings: Floats) -> Floats:
+        """Return what the one network of a model with no horizon now gives for every level."""
+        first_knot, knots, *stacked = self.values.networks
+        network = Network._make([first_knot, knots, *(layers[0] for layers in stacked)])
         last = network.last.reshape(-1, SECOND_UNITS)
         return network.hidden_at(readings).astype(float) @ last.T + network.last_bias
 
     def _targets(self, states: Array, time: int, levels: Ints) -> Floats:
+        """Return the targets, with a row for each state and a column for each level."""
         out = self.values.ahead(states, time, levels, INNER_EVENTS, self._rng)
         if not np.isfinite(out).all():
             raise InputError(
@@ -249,33 +312,31 @@ class _Fit:
             )
         return _within_range(out, "values")
 
-    def _train(self, time: int, readings: Floats, targets: Floats) -> Network:
+    def _train(self, time: int, readings: Floats, targets: Floats) -> None:
+        """Train the hidden layers on a few levels, spread over those whose targets vary."""
         varied = np.flatnonzero(np.ptp(targets, axis=0) > 1e-9 * np.abs(targets).max())
-        if len(varied):
-            places = np.linspace(0, len(varied) - 1, min(TRAINED_LEVELS, len(self.values.levels)))
-            chosen = targets[:, varied[places.round().astype(int)]]
-            chosen = np.ascontiguousarray(chosen - chosen.mean(axis=0))
-            updates = self._updates + self._first_updates * (self._trained < 0)
-            for rate in RATES:
-                self._trainer.fit(
-                    readings, chosen, math.ceil(updates / len(RATES)), rate, self._stream
-                )
-            self._trained = self.values.layers_of[time]
-        return self._trainer.network()
+        if not len(varied):
+            return
+        places = np.linspace(0, len(varied) - 1, min(TRAINED_LEVELS, len(self.values.levels)))
+        chosen = targets[:, varied[places.round().astype(int)]]
+        chosen = np.ascontiguousarray(chosen - chosen.mean(axis=0))
+        updates = self._updates + (self._first_updates if self._trained is None else 0)
+        for rate in RATES:
+            self._trainer.fit(readings, chosen, math.ceil(updates / len(RATES)), rate, self._stream)
+        self._trained = self.values.layers_of[time]
 
-    def _solve(
-        self, time: int, readings: Floats, targets: Floats, live: Ints, network: Network
-    ) -> None:
-        networks, row = self.values.networks, self.values.layers_of[time]
-        for stored, layer in zip(networks[2:6], network[2:6], strict=True):
-            stored[row] = layer
+    def _solve(self, time: int, readings: Floats, targets: Floats, live: Ints) -> None:
+        """Store the trainer's hidden layers for a stage, with the least-squares last layer."""
+        values = self.values
+        network = self._trainer.network()
+        for name in HIDDEN_LAYERS:
+            getattr(values.networks, name)[values.layers_of[time]] = getattr(network, name)
         weights, biases = last_layer(network.hidden_at(readings), targets)
         # A level that cannot be reached at this stage takes after the nearest that can.
-        levels = self.values.levels
-        nearest = np.arange(len(levels))
-        if len(live) < len(levels) or (np.diff(live) < 0).any():
-            nearest = scipy.spatial.KDTree(levels[live]).query(levels, p=1)[1]
-        networks.last[time] = weights[nearest].ravel()
-        networks.last_bias[time] = biases[nearest]
+        nearest = np.arange(len(values.levels))
+        if len(live) < len(values.levels) or (np.diff(live) < 0).any():
+            _, nearest = scipy.spatial.KDTree(values.levels[live]).query(values.levels, p=1)
+        values.networks.last[time] = weights[nearest].ravel()
+        values.networks.last_bias[time] = biases[nearest]
         signs = 1.0 * (targets.min(axis=0) >= 0) - (targets.max(axis=0) <= 0)
-        self.values.signs[time] = signs[nearest]
+        values.signs[time] = signs[nearest]

@@ -54,9 +54,11 @@ from adprun.numerics.statistics import sobol_points
 from adprun.policies.policy import ValueFunction, acting
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import StateIndex, find, index_states
-from adprun.worlds.inputs import FINAL, Sight, plain_sight, write_sight
+from adprun.worlds.inputs import FINAL, Inputs, plain_inputs, write_inputs
 
+# A thread takes about so much work at a time. Less shares it out more evenly, with more overhead.
 WORK_A_CALL = 5e5
+# The size of an output that has been held to its sign. It is not 0, so that it still breaks a tie.
 TINY = 1e-200
 
 
@@ -67,7 +69,7 @@ class Continuation(NamedTuple):
     layers_of: Ints
     signs: Floats
     levels: StateIndex
-    sight: Sight
+    inputs: Inputs
     actions: int
     discount: float
     horizon: int
@@ -76,7 +78,7 @@ class Continuation(NamedTuple):
 
 
 class InnerEvents(NamedTuple):
-    """The points of a Sobol net, as random bits; and work space for one thread."""
+    """The points of a Sobol net, which stand for the next event; and work space for one thread."""
 
     points: Array
     rng: Stream
@@ -87,72 +89,86 @@ class InnerEvents(NamedTuple):
     @classmethod
     def of(cls, model: Model, count: int) -> Self:
         event = model.simulator.blank_event()
-        shapes = (1,), (len(event),), (1, 2 + len(event))
-        rng, shift, script = (scratch(*shape, dtype=np.uint64) for shape in shapes)
-        return cls(bits_of(sobol_points(count, len(event))), rng, shift, script, event)
+        return cls(
+            points=bits_of(sobol_points(count, len(event))),
+            rng=scratch(1, dtype=np.uint64),
+            shift=scratch(len(event), dtype=np.uint64),
+            script=scratch(1, 2 + len(event), dtype=np.uint64),
+            event=event,
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class ContinuationValues(ValueFunction):
-    """Stage t has row t of the last layer, and row `layers_of[t]` of the hidden ones."""
+    """V, by the networks for C. Stage t has last layer t, and hidden layers `layers_of[t]`."""
 
     model: Model
     levels: Ints
-    sight: Sight
+    inputs: Inputs
     networks: Network
     layers_of: Ints
     signs: Floats  # (stages, levels) 1, -1, or 0 for either
 
     @property
     def cost(self) -> float:
-        """Of the values of all the levels in a new world."""
-        return cost_of_a_world(self.model, len(self.levels), self.sight.reading_count(self.model))
+        """The work of valuing all the levels in a new world."""
+        return cost_of_a_world(self.model, len(self.levels), self.inputs.reading_count(self.model))
 
     def data(self) -> Continuation:
+        """Return it as compiled loops are given it, with fresh work space."""
         model = self.model
         return Continuation(
-            self.networks,
-            self.layers_of,
-            self.signs,
-            self._index,
-            self.sight,
-            model.simulator.actions,
-            float(model.criterion.discount),
-            model.criterion.horizon,
-            scratch(self.sight.reading_count(model)),
-            scratch(len(self.levels)),
+            networks=self.networks,
+            layers_of=self.layers_of,
+            signs=self.signs,
+            levels=self._index,
+            inputs=self.inputs,
+            actions=model.simulator.actions,
+            discount=float(model.criterion.discount),
+            horizon=model.criterion.horizon,
+            readings=scratch(self.inputs.reading_count(model)),
+            outputs=scratch(len(self.levels)),
         )
 
     def at(self, states: Array, time: int = 0) -> Floats:
-        out, own = np.zeros((len(states), 1)), np.array(states, np.int64, order="C")
-        self._write(own, time, self.levels[:0], InnerEvents.of(self.model, 1), False, out)
+        out = np.zeros((len(states), 1))
+        rows = np.array(states, np.int64, order="C")
+        self._write(rows, time, self.levels[:0], out)
         return out[:, 0]
 
     def at_every_level(self, states: Array, time: int) -> Floats:
         """Return V for each state's world, in a row, and each listed level, in a column."""
         out = np.zeros((len(states), len(self.levels)))
         rows = np.array(states, np.int64, order="C")
-        self._write(rows, time, self.levels, InnerEvents.of(self.model, 1), False, out)
+        self._write(rows, time, self.levels, out)
         return out
 
     def ahead(self, states: Array, time: int, levels: Ints, count: int, rng: Generator) -> Floats:
-        """For each state's world and each level, discount E[V_{t+1}] by so many inner events."""
+        """Return discount E[V_{t+1}] by so many inner events, for each state's world and level."""
         out = np.zeros((len(states), len(levels)))
         size = math.ceil(min(WORK_A_CALL / count / self.cost, len(states) / 2))
         firsts = range(0, len(states), size)
 
-        def take(part: tuple[int, np.uint64]) -> None:
-            rows, inner = slice(part[0], part[0] + size), InnerEvents.of(self.model, count)
-            inner.rng[0] = part[1]
-            self._write(states[rows], time, levels, inner, True, out[rows])
+        def take(share: tuple[int, np.uint64]) -> None:
+            first, seed = share
+            inner = InnerEvents.of(self.model, count)
+            inner.rng[0] = seed
+            rows = slice(first, first + size)
+            self._write(states[rows], time, levels, out[rows], inner)
 
         seeds = rng.integers(2**64, size=len(firsts), dtype=np.uint64)
         in_parallel(take, list(zip(firsts, seeds, strict=True)))
         return out
 
-    def _write(self, *arguments: Any) -> None:
+    def _write(
+        self, states: Array, time: int, levels: Ints, out: Floats, inner: InnerEvents | None = None
+    ) -> None:
+        """Write V of the levels in each state's world; given inner events, its mean a step on."""
         simulator = self.model.simulator
-        simulator.filled(_write_each)(self.data(), simulator.params, *arguments)
+        is_ahead = inner is not None
+        inner = inner or InnerEvents.of(self.model, 1)
+        loop = simulator.filled(_write_each)
+        loop(self.data(), simulator.params, states, time, levels, inner, is_ahead, out)
 
     def greedy(self) -> "ContinuationPolicy":
         return ContinuationPolicy(self, self.model.simulator)
@@ -163,7 +179,7 @@ class ContinuationValues(ValueFunction):
 
 
 def cost_of_a_world(model: Model, levels: float, readings: int) -> float:
-    """Of drawing one, and valuing so many levels there, in the steps of `step_cost`."""
+    """Return the work of drawing a world and valuing so many levels there."""
     simulator = model.simulator
     drawing = 0.1 * (len(simulator.example_event) + simulator.width)
     return 1 + readings / 10 + drawing + levels * (0.05 + 0.025 * simulator.actions)
@@ -171,7 +187,10 @@ def cost_of_a_world(model: Model, levels: float, readings: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class ContinuationPolicy(StepPolicy):
-    """It keeps the numbers that it works out rewards with, so changed prices do not change it."""
+    """It takes the allowed action with the most reward plus continuation value.
+
+    It keeps the numbers that it works out rewards with, so changed prices do not change it.
+    """
 
     kind = "continuation"
     needs = Capability.WORLD
@@ -188,43 +207,60 @@ class ContinuationPolicy(StepPolicy):
         return acting(_greedy), (self.values.data(), self.believed.params)
 
     def arrays(self) -> dict[str, Any]:
-        values, believed = self.values, _without_laws(self.believed)
-        own = {"levels": values.levels, "layers_of": values.layers_of, "signs": values.signs}
-        described = values.sight._asdict() | values.networks._asdict()
-        return own | described | named_arrays(believed.params, believed)
+        values = self.values
+        believed = _without_laws(self.believed)
+        return {
+            "levels": values.levels,
+            "layers_of": values.layers_of,
+            "signs": values.signs,
+            **values.inputs._asdict(),
+            **values.networks._asdict(),
+            **named_arrays(believed.params, believed),
+        }
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
-        levels, layers_of, *described = (
-            np.array(arrays[name], np.int64, order="C")
-            for name in ("levels", "layers_of", *Sight._fields)
-        )
-        sight, plain, simulator = Sight(*described), plain_sight(model), model.simulator
-        shapes = [own.shape[1:] for own in (*sight, levels)]
-        due = [own.shape[1:] for own in (*plain, plain.featured)]
-        seen = np.union1d(sight.plain, sight.alike)
-        is_alike = shapes == due and np.array_equal(seen, plain.plain) and len(sight.featured) < 2
-        must_fit(is_alike and len(levels), "its states or its world had other coordinates")
-        taken = sight.probes[:, -1]
-        must_fit(((taken >= FINAL) & (taken < simulator.actions)).all(), "it had other actions")
+        def whole(name: str) -> Ints:
+            return np.array(arrays[name], np.int64, order="C")
+
+        levels = whole("levels")
+        layers_of = whole("layers_of")
+        inputs = Inputs._make(map(whole, Inputs._fields))
+        _require_fit(inputs, levels, model)
         must_fit(layers_of.shape == (model.criterion.horizon or 1,), "it had another horizon")
         must_fit(layers_of.min() >= 0, "its network is damaged")
         stacked = int(layers_of.max()) + 1, len(layers_of)
-        networks = restored_network(arrays, sight.reading_count(model), len(levels), stacked)
+        networks = restored_network(arrays, inputs.reading_count(model), len(levels), stacked)
         signs = np.sign(np.array(arrays["signs"], float, order="C"))
         must_fit(signs.shape == networks.last_bias.shape, "its network is damaged")
+        simulator = model.simulator
         believed = replace(simulator, params=believed_params(arrays, _without_laws(simulator)))
-        return cls(ContinuationValues(model, levels, sight, networks, layers_of, signs), believed)
+        return cls(ContinuationValues(model, levels, inputs, networks, layers_of, signs), believed)
+
+
+def _require_fit(inputs: Inputs, levels: Ints, model: Model) -> None:
+    """Refuse stored inputs and levels that are not about this model's coordinates and actions."""
+    plain = plain_inputs(model)
+    shapes = [array.shape[1:] for array in (*inputs, levels)]
+    has_shapes = shapes == [array.shape[1:] for array in (*plain, plain.featured)]
+    sees_world = np.array_equal(np.union1d(inputs.plain, inputs.alike), plain.plain)
+    fits = has_shapes and sees_world and len(inputs.featured) < 2 and len(levels)
+    must_fit(fits, "its states or its world had other coordinates")
+    actions = inputs.probes[:, -1]
+    must_fit(
+        ((actions >= FINAL) & (actions < model.simulator.actions)).all(), "it had other actions"
+    )
 
 
 def _without_laws(simulator: CompiledSimulator) -> CompiledSimulator:
-    """A decision draws nothing."""
+    """Return the simulator with only the settings to be stored, since a decision draws nothing."""
     names = [name for name in simulator.stored_params or () if name.startswith("model.own")]
     return replace(simulator, stored_params=names)
 
 
 @compiled
 def _network_of(values: Continuation, time: int) -> Network:
+    """Return one stage's network."""
     first_knot, knots, first, first_bias, second, second_bias, last, last_bias = values.networks
     stage = time if values.horizon else 0
     row = values.layers_of[stage]
@@ -235,12 +271,13 @@ def _network_of(values: Continuation, time: int) -> Network:
 @compiled
 def _look(values: Continuation, params: Any, state: Ints, time: int, two: Array) -> None:
     """Write the network's second layer for the world. The level in `state` is overwritten."""
-    write_sight(values.sight, params, state, time, values.readings)
+    write_inputs(values.inputs, params, state, time, values.readings)
     write_layers(_network_of(values, time), values.readings, stack_vector(FIRST_UNITS, two), two)
 
 
 @compiled
 def _output(values: Continuation, time: int, two: Array, number: int) -> float:
+    """Return C for the level with this number, from the second layer. It keeps its sign."""
     found = output_from(_network_of(values, time), two, number)
     sign = values.signs[time if values.horizon else 0, np.uint64(number)]
     return sign * max(sign * found, TINY) if sign else found
@@ -248,6 +285,7 @@ def _output(values: Continuation, time: int, two: Array, number: int) -> float:
 
 @compiled
 def _output_number(levels: StateIndex, level: Ints) -> int:
+    """Return a level's number in the list, or else that of the nearest that is listed."""
     found = find(levels, level, 0)
     if found >= 0:
         return found
@@ -257,7 +295,8 @@ def _output_number(levels: StateIndex, level: Ints) -> int:
         for j in range(LEVEL_WIDTH):
             distance += abs(level[j] - levels.states[row, j])
         if distance < least:
-            found, least = row, distance
+            found = row
+            least = distance
     return found
 
 
@@ -271,8 +310,13 @@ def _best(
     two: Array,
     are_known: bool,
 ) -> tuple[float, int]:
-    """V and the action, or -1 if none is allowed. The outputs may be known already."""
-    following, best, chosen = stack_vector(LEVEL_WIDTH, state), -np.inf, -1
+    """Return V and the best action, which is -1 if none is allowed.
+
+    `two` is the network's second layer. If the outputs `are_known`, they are in `values.outputs`.
+    """
+    following = stack_vector(LEVEL_WIDTH, state)
+    best = -np.inf
+    chosen = -1
     for action in range(values.actions):
         if is_allowed(params, state, time, action):
             worth = decide(believed, state, time, action, following)
@@ -282,16 +326,18 @@ def _best(
             else:
                 worth += _output(values, time, two, number)
             if chosen < 0 or worth > best:
-                best, chosen = worth, action
+                best = worth
+                chosen = action
     return best, chosen
 
 
 @compiled
 def _greedy(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
     values, believed = policy
-    own, two = stack_vector(WHOLE_WIDTH, state), stack_vector(SECOND_UNITS, values.networks.last)
-    copy(state, own)
-    _look(values, believed, own, time, two)
+    spare = stack_vector(WHOLE_WIDTH, state)
+    two = stack_vector(SECOND_UNITS, values.networks.last)
+    copy(state, spare)
+    _look(values, believed, spare, time, two)
     return _best(values, params, believed, state, time, two, False)[1]
 
 
@@ -299,8 +345,10 @@ def _greedy(policy: Any, params: Any, state: Ints, time: int, work: Options) -> 
 def _add_worths(
     values: Continuation, params: Any, state: Ints, time: int, levels: Ints, out: Floats
 ) -> None:
-    """V of each level in the world of `state`. One that allows nothing has its true value."""
-    two, is_over = stack_vector(SECOND_UNITS, values.networks.last), 0 < values.horizon <= time
+    """Add V of each level in the state's world. One that allows nothing has its true value."""
+    two = stack_vector(SECOND_UNITS, values.networks.last)
+    is_over = 0 < values.horizon <= time
+    # Unless only a few outputs will be needed, it is quicker to find them all first.
     are_few = len(levels) * values.actions < len(values.outputs)
     if not is_over:
         _look(values, params, state, time, two)
@@ -309,7 +357,8 @@ def _add_worths(
     for k in range(len(levels)):
         for j in range(LEVEL_WIDTH):
             state[j] = levels[k, j]
-        worth, action = 0.0, -1
+        worth = 0.0
+        action = -1
         if not is_over:
             worth, action = _best(values, params, params, state, time, two, not are_few)
         if action < 0:
@@ -330,11 +379,13 @@ def write_worths(
     is_ahead: bool,
     out: Floats,
 ) -> None:
-    """V_t of each level in the state's world; or ahead, a sample of discount E[V_{t+1}] from there.
+    """Write V_t of each level in the state's world; or if `is_ahead`, discount E^[V_{t+1}].
 
-    Each call shifts the net's digits afresh, so that every point has the event's own law.
+    E^ is the mean over the inner events. Each call shifts their digits afresh, so that every one
+    has the event's own law and the mean is unbiased.
     """
-    seen, (count, draws) = stack_vector(WHOLE_WIDTH, state), inner.points.shape
+    seen = stack_vector(WHOLE_WIDTH, state)
+    count, draws = inner.points.shape
     copy(window(state, WHOLE_WIDTH), seen)
     for k in range(draws if is_ahead else 0):
         inner.shift[k] = random_bits(inner.rng)
@@ -363,7 +414,7 @@ def _write_each(
     is_ahead: bool,
     out: Floats,
 ) -> None:
-    """With no levels given, each state's own."""
+    """Call `write_worths` for each state. With no levels given, it is for the state's own level."""
     for row in range(len(states)):
-        own = levels if len(levels) else states[row : row + 1]
-        write_worths(values, params, states[row], time, own, inner, is_ahead, out[row])
+        wanted = levels if len(levels) else states[row : row + 1]
+        write_worths(values, params, states[row], time, wanted, inner, is_ahead, out[row])

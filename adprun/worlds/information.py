@@ -47,12 +47,20 @@ from adprun.tables.index import add_state
 from adprun.worlds.continuation import Continuation, ContinuationValues, InnerEvents, write_worths
 from adprun.worlds.paths import LevelList, most_levels, too_many_levels
 
-POINTS, WORK = 16e6, 1e8  # at an effort of 1: inner events in all, and the most that they cost
-FEWEST_PATHS = 200  # the sums are skewed, and with fewer the intervals miss too often
-FEWEST_INNER, MOST_INNER = 16, 256
-MOST_STEPS = 2e7  # of all the paths, with no horizon
+# At an effort of 1: the inner events of all the paths, and the most work that they may be.
+POINTS = 16e6
+WORK = 1e8
+# The sums are skewed, and with fewer paths than this their intervals miss too often.
+FEWEST_PATHS = 200
+# The inner events at each stage. More tighten the bound; fewer leave room for more paths.
+FEWEST_INNER = 16
+MOST_INNER = 256
+# With no horizon, a discount is refused if all the paths would need more steps than this.
+MOST_STEPS = 2e7
+# A thread takes about so much work at a time. More would delay the progress bar and Ctrl-C.
 WORK_A_CALL = 1e6
-SPARE_ROOM = 4  # times the most levels that a fit may have
+# Foresight may reach levels that the fit did not. There is room for this many times the fit's most.
+SPARE_ROOM = 4
 
 
 class Design(NamedTuple):
@@ -64,30 +72,31 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, values: ContinuationValues, effort: float, paths: int | None, root: Stream) -> Self:
-        model = values.model
-        horizon, discount = model.criterion.horizon, model.criterion.discount
-        points, tail = (
-            effort * min(POINTS, WORK / values.cost),
-            0 if horizon else 1 / (1 - discount),
-        )
+        """Return the design that the effort affords, with so many paths if the user has said."""
+        horizon = values.model.criterion.horizon
+        discount = values.model.criterion.discount
+        points = effort * min(POINTS, WORK / values.cost)
+        tail = 0 if horizon else 1 / (1 - discount)  # the mean number of undiscounted stages
         if tail * FEWEST_PATHS > MOST_STEPS:
             raise TooLargeError(f"a discount of {discount:g} would need paths that are too long")
-        affordable = points / FEWEST_PATHS / FEWEST_INNER
-        stages = horizon or int(np.clip(affordable - tail, 0, 2 * tail))
+        affordable_stages = points / FEWEST_PATHS / FEWEST_INNER
+        stages = horizon or int(np.clip(affordable_stages - tail, 0, 2 * tail))
         inner = MOST_INNER
         while inner > FEWEST_INNER and inner * FEWEST_PATHS * (stages + tail) > points:
             inner //= 2
-        lengths = np.full(paths or max(FEWEST_PATHS, int(points / inner / (stages + tail))), stages)
+        paths = paths or max(FEWEST_PATHS, int(points / inner / (stages + tail)))
+        lengths = np.full(paths, stages)
         if not horizon:
-            lengths += np.random.default_rng(root).geometric(1 - discount, len(lengths))
-        return cls(lengths, stages, inner)
+            lengths += np.random.default_rng(root).geometric(1 - discount, paths)
+        return cls(lengths=lengths, discounted_stages=stages, inner_events=inner)
 
     def first(self, paths: int) -> Self:
+        """Return the design of just the first so many paths."""
         return self._replace(lengths=self.lengths[:paths])
 
 
 class Sums(NamedTuple):
-    """On each path, maximised."""
+    """The two sums on each path, maximised."""
 
     policy: Floats  # G
     foresight: Floats  # U
@@ -115,9 +124,15 @@ class _Work(NamedTuple):
     def of(cls, model: Model) -> Self:
         listed = LevelList.with_room(model, SPARE_ROOM * most_levels(model))
         room, width = listed.found.states.shape
-        whole = np.full(room, -1), np.empty(room, np.int64), np.empty((2, room, width), np.int64)
-        nature = scratch(1, dtype=np.uint64)
-        return cls(listed, *whole, np.empty((2, room)), np.empty(room), nature)
+        return cls(
+            listed=listed,
+            place=np.full(room, -1),
+            numbers=np.empty(room, np.int64),
+            levels=np.empty((2, room, width), np.int64),
+            best=np.empty((2, room)),
+            worths=np.empty(room),
+            nature=scratch(1, dtype=np.uint64),
+        )
 
 
 def penalised_sums(
@@ -128,27 +143,33 @@ def penalised_sums(
     progress: Progress,
     foresees: bool = True,
 ) -> Sums:
-    """On the paths that `root` gives any simulation. Unless it `foresees`, U is merely G."""
-    model, (lengths, _, inner_events) = values.model, design
-    walks = walk(model, policy, len(lengths), int(lengths.max()), root)
-    followed, sums = _Followed(walks.actions, walks.rewards), Sums(*np.zeros((2, len(lengths))))
+    """Return G and U on the paths that `root` always gives. Unless it `foresees`, U is G."""
+    model = values.model
+    paths = len(design.lengths)
+    walks = walk(model, policy, paths, int(design.lengths.max()), root)
+    followed = _Followed(walks.actions, walks.rewards)
+    sums = Sums(policy=np.zeros(paths), foresight=np.zeros(paths))
     loop = model.simulator.filled(_sum_paths)
-    size = math.ceil(WORK_A_CALL / (values.cost * inner_events * lengths.mean()))
+    size = math.ceil(WORK_A_CALL / (values.cost * design.inner_events * design.lengths.mean()))
 
     def take(first: int) -> bool:
-        own = values.data(), InnerEvents.of(model, inner_events), _Work.of(model)
-        paths = first, min(first + size, len(lengths))
-        return loop(model.simulator.data, *own, design, root, followed, foresees, sums, *paths)
+        for_thread = values.data(), InnerEvents.of(model, design.inner_events), _Work.of(model)
+        last = min(first + size, paths)
+        return loop(
+            model.simulator.data, *for_thread, design, root, followed, foresees, sums, first, last
+        )
 
-    firsts, stride = range(0, len(lengths), size), 4 * thread_count()
-    for begins in range(0, len(firsts), stride):
-        if not all(in_parallel(take, firsts[begins : begins + stride])):
+    firsts = range(0, paths, size)
+    calls = 4 * thread_count()  # between reports of progress
+    for done in range(0, len(firsts), calls):
+        if not all(in_parallel(take, firsts[done : done + calls])):
             raise too_many_levels(model)
-        progress(min((begins + stride) * size, len(lengths)), len(lengths))
+        progress(min((done + calls) * size, paths), paths)
     rounding = 1e-9 * (largest(sums.policy) + largest(walks.rewards))
     if (sums.policy > sums.foresight + rounding).any():
         raise AssertionError("On some path the policy beats perfect foresight.")
-    return Sums._make(np.add(sums, values.at_start()))
+    start = values.at_start()
+    return Sums(policy=sums.policy + start, foresight=sums.foresight + start)
 
 
 @compiled
@@ -165,35 +186,44 @@ def _sum_paths(
     first: int,
     last: int,
 ) -> bool:
-    """Forward over the stages, keeping the best sum to each level. False if those are too many."""
-    params, worths = data.params, work.worths
-    state, later = stack_vector(WHOLE_WIDTH, data.starts), stack_vector(WHOLE_WIDTH, data.starts)
+    """Write the sums of some paths. Return False if a stage has too many levels.
+
+    It goes forward over the stages, keeping the best sum of residuals that reaches each level.
+    """
+    params = data.params
+    worths = work.worths
+    state = stack_vector(WHOLE_WIDTH, data.starts)
+    later = stack_vector(WHOLE_WIDTH, data.starts)
     for path in range(first, last):
         branch(work.nature, root, 2 * path)
         branch(inner.rng, root, -1 - path)
         begin(data, work.nature, state)
         copy(state[:LEVEL_WIDTH], work.levels[0, 0])
-        count, own, weight, ended, total = 1, 0, 1.0, -np.inf, 0.0
         work.best[0, 0] = 0.0
+        count = 1  # of this stage's levels
+        place = 0  # of the policy's level among them, or -1 once its path has ended
+        weight = 1.0
+        policy_sum = 0.0
+        best_ended = -np.inf
         for time in range(design.lengths[path]):
-            now, then = time % 2, 1 - time % 2
-            write_worths(
-                values, params, state, time, work.levels[now, :count], inner, False, worths
-            )
-            action = followed.actions[path, time] if own >= 0 else -1
+            now = time % 2
+            then = 1 - now
+            levels = work.levels[now, :count]
+            write_worths(values, params, state, time, levels, inner, False, worths)
+            action = followed.actions[path, time] if place >= 0 else -1
             if action >= 0:
-                total += weight * (followed.rewards[path, time] - worths[own])
-            taken = own, action, foresees
-            count, own, best = _expand(values, params, state, time, count, weight, taken, work)
-            ended = max(ended, best)
+                policy_sum += weight * (followed.rewards[path, time] - worths[place])
+            taken = place, action, foresees
+            count, place, ended = _expand(values, params, state, time, count, weight, taken, work)
+            best_ended = max(best_ended, ended)
             if count <= 0:
                 break
-            write_worths(
-                values, params, state, time, work.levels[then, :count], inner, True, worths
-            )
+
+            levels = work.levels[then, :count]
+            write_worths(values, params, state, time, levels, inner, True, worths)
             for k in range(count):
                 work.best[then, k] += weight * worths[k]
-            total += weight * worths[own] if own >= 0 else 0.0
+            policy_sum += weight * worths[place] if place >= 0 else 0.0
             weight *= values.discount if time < design.discounted_stages else 1.0
             draw(params, time, work.nature, inner.event)
             evolve(params, state, time, inner.event, later)
@@ -201,8 +231,9 @@ def _sum_paths(
         if count < 0:
             return False
         for k in range(count):
-            ended = max(ended, work.best[design.lengths[path] % 2, k])
-        sums.policy[path], sums.foresight[path] = total, ended
+            best_ended = max(best_ended, work.best[design.lengths[path] % 2, k])
+        sums.policy[path] = policy_sum
+        sums.foresight[path] = best_ended
     return True
 
 
@@ -217,38 +248,44 @@ def _expand(
     taken: tuple[int, int, bool],
     work: _Work,
 ) -> tuple[int, int, float]:
-    """Take each action from each level, and list every level that results, whether new or not.
+    """Take each action from each of this stage's levels, and list every level that results.
 
-    Returns their number, or -1; the place of the policy's own; and the best sum that ends here.
+    `taken` has the policy's place and action, and whether other actions are to be taken too. It
+    returns the number of next levels, or -1 if they are too many; the policy's place among them;
+    and the best sum of the paths that end at this stage.
     """
-    (own, own_action, foresees), following = taken, stack_vector(LEVEL_WIDTH, state)
-    now, then, found, own_next, ended = time % 2, 1 - time % 2, 0, -1, -np.inf
+    policy_place, policy_action, foresees = taken
+    following = stack_vector(LEVEL_WIDTH, state)
+    now = time % 2
+    then = 1 - now
+    found = 0
+    next_policy_place = -1
+    best_ended = -np.inf
     for k in range(count):
         copy(work.levels[now, k], state)
         goes_on = False
         for action in range(values.actions):
-            if not ((foresees or action == own_action) and is_allowed(params, state, time, action)):
+            is_wanted = foresees or action == policy_action
+            if not (is_wanted and is_allowed(params, state, time, action)):
                 continue
-            reward, goes_on = decide(params, state, time, action, following), True
+            goes_on = True
+            reward = decide(params, state, time, action, following)
             number = add_state(work.listed.found, work.listed.used, following, 0)
             if number < 0:
-                return -1, -1, ended
+                return -1, -1, best_ended
             if work.place[number] < 0:
-                work.place[number], work.numbers[found], work.best[then, found] = (
-                    found,
-                    number,
-                    -np.inf,
-                )
+                work.place[number] = found
+                work.numbers[found] = number
+                work.best[then, found] = -np.inf
                 copy(following, work.levels[then, found])
                 found += 1
-            place, total = (
-                work.place[number],
-                work.best[now, k] + weight * (reward - work.worths[k]),
-            )
+            place = work.place[number]
+            total = work.best[now, k] + weight * (reward - work.worths[k])
             work.best[then, place] = max(work.best[then, place], total)
-            own_next = place if k == own and action == own_action else own_next
+            if k == policy_place and action == policy_action:
+                next_policy_place = place
         if not goes_on and end_penalty(params, state, time) == 0:
-            ended = max(ended, work.best[now, k])
+            best_ended = max(best_ended, work.best[now, k])
     for k in range(found):
         work.place[work.numbers[k]] = -1
-    return found, own_next, ended
+    return found, next_policy_place, best_ended

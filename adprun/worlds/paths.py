@@ -23,12 +23,16 @@ from adprun.models.simulator import (
     is_allowed,
 )
 from adprun.tables.index import NO_BOX, StateIndex, add_state, filled_index
+from adprun.worlds.model import world_of
 
-MOST_LEVELS, MOST_PAIRS = 4_096, 40_000  # of a level and an action
+# A fit has an output for each level, and weighs every level with every action in every world. These
+# bound its memory and its time.
+MOST_LEVELS = 4_096
+MOST_PAIRS = 40_000
 
 
 def world_paths(model: Model, paths: int, stages: int, root: Stream) -> Array:
-    """(stages, paths, width) states. Each keeps the level at which its path starts."""
+    """Return states with the axes (stages, paths, width). Each path keeps its first level."""
     simulator = model.simulator
     require_memory(8 * paths * stages * simulator.width, f"{paths:,} paths of the world")
     states = np.zeros((stages, paths, simulator.width), np.int64)
@@ -51,9 +55,10 @@ def _draw_paths(
 
 def forced_worlds(model: Model, states: Array, times: Ints, forcing: Forcing) -> Array:
     """Return the states in their next worlds, after the events that are forced."""
-    simulator, out = model.simulator, np.zeros_like(states)
-    loop, event = simulator.filled(_evolve_each), simulator.blank_event()
-    loop(forcing.altered, states, times, forcing.seeds.copy(), event, out)
+    simulator = model.simulator
+    out = np.zeros_like(states)
+    loop = simulator.filled(_evolve_each)
+    loop(forcing.altered, states, times, forcing.seeds.copy(), simulator.blank_event(), out)
     return out
 
 
@@ -74,10 +79,10 @@ class LevelList(NamedTuple):
 
     @classmethod
     def with_room(cls, model: Model, room: int) -> Self:
-        assert model.simulator.world is not None
-        rows = np.zeros((room, model.simulator.world.first), np.int32)
+        width = world_of(model).first
+        rows = np.zeros((room, width), np.int32)
         index = filled_index(rows, 0, 1 << (2 * room).bit_length(), NO_BOX)
-        return cls(index, np.zeros(1 + rows.shape[1], np.int64))
+        return cls(found=index, used=np.zeros(1 + width, np.int64))
 
     @property
     def levels(self) -> Ints:
@@ -97,7 +102,7 @@ def too_many_levels(model: Model) -> TooLargeError:
 
 
 def reached_levels(model: Model, sources: Ints, states: Array, time: int) -> Ints:
-    """Those that some action leads to, from one of these levels in one of these states' worlds."""
+    """Return the levels that some action leads to, from a source in one of these states' worlds."""
     reached = LevelList.with_room(model, most_levels(model))
     if not _spread(model, sources, states, time, reached).all():
         raise too_many_levels(model)
@@ -105,9 +110,10 @@ def reached_levels(model: Model, sources: Ints, states: Array, time: int) -> Int
 
 
 def lead_to(model: Model, sources: Ints, states: Array, time: int, goals: Ints) -> Bools:
-    """In which of these states' worlds some action leads from a source to a goal."""
+    """Return in which of these states' worlds some action leads from a source level to a goal."""
     listed = LevelList.with_room(model, len(goals))
-    listed.found.states[:], listed.used[0] = goals, len(goals)
+    listed.found.states[:] = goals
+    listed.used[0] = len(goals)  # so it is full, and can take only what it holds already
     index = filled_index(goals, len(goals), len(listed.found.buckets), NO_BOX)
     return _spread(model, sources, states, time, listed._replace(found=index), seeks=True)
 
@@ -115,8 +121,14 @@ def lead_to(model: Model, sources: Ints, states: Array, time: int, goals: Ints) 
 def _spread(
     model: Model, sources: Ints, states: Array, time: int, listed: LevelList, seeks: bool = False
 ) -> Bools:
-    simulator, out = model.simulator, np.zeros(len(states), bool)
-    loop, rows = simulator.filled(_try_actions), np.ascontiguousarray(states)
+    """Add each next level to the list. Return for each world whether it took them all.
+
+    If it `seeks`, return instead whether it took any.
+    """
+    simulator = model.simulator
+    out = np.zeros(len(states), bool)
+    rows = np.ascontiguousarray(states)
+    loop = simulator.filled(_try_actions)
     loop(simulator.params, simulator.actions, sources, rows, time, listed, seeks, out)
     return out
 
@@ -132,8 +144,9 @@ def _try_actions(
     seeks: bool,
     out: Bools,
 ) -> None:
-    """For each world: whether the list has room for all the next levels; or if it `seeks`, any."""
-    state, following = stack_vector(WHOLE_WIDTH, states), stack_vector(LEVEL_WIDTH, states)
+    """Write what `_spread` returns."""
+    state = stack_vector(WHOLE_WIDTH, states)
+    following = stack_vector(LEVEL_WIDTH, states)
     for row in range(len(states)):
         copy(states[row], state)
         out[row] = not seeks

@@ -1,4 +1,10 @@
-"""Scoring a policy on a model with a world: one value function narrows the score, and bounds it."""
+"""Scoring a policy on a model with a world: one value function narrows the score, and bounds it.
+
+Along each path `information` gives two sums. G has the policy's value as its mean, and varies far
+less than the plain return. U is what perfect foresight makes of the same sum, and its mean is a
+bound. The plain returns are simulated as well, on the same paths. They get every check that any
+score does, and G replaces them only if its mean agrees with theirs.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -24,15 +30,17 @@ from adprun.worlds.information import FEWEST_PATHS, Design, Sums, penalised_sums
 from adprun.worlds.surprises import unseen_gain
 
 METHOD = "information relaxation"
-NOTICEABLE = 1e-3  # of the bound: an allowance for rare events that the user is told of
-RULES_SHARE = 5  # one path in this many is taken for a baseline
+# The user is told of an allowance for rare events that is above this share of the bound.
+NOTICEABLE = 1e-3
+# A baseline gets one in so many of the paths, since it needs less precision.
+BASELINE_DIVISOR = 5
 
 
 class WorldScorer(Scorer):
     """A policy that brings no values has them fitted here. It never sees them."""
 
     _values: ContinuationValues | None = None
-    _obstacle = "the policy's paths have no finite sum"
+    _obstacle = "the policy's paths have no finite sum"  # why there is no bound, if there is none
 
     def __init__(self, *arguments: Any, **named: Any) -> None:
         super().__init__(*arguments, **named)
@@ -40,63 +48,76 @@ class WorldScorer(Scorer):
             require_room_for_paths(self.model)  # before the algorithm runs
 
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
-        own = solution._value_function
-        self._values = (
-            own if isinstance(own, ContinuationValues) and own.model is self.model else None
-        )
-        if self._values is None and self.wants_bound and self.method != "none":
-            fitting, effort = Monitor(self.progress("values")), self.protocol.bound_effort
-            try:
-                self._values = fitted_backward(self.model, effort, self.seed, fitting)
-            except InputError as error:  # the policy can still be scored
-                self._obstacle = str(error).rstrip(".")
+        self._values = self._values_for(solution)
         return super().score(replace(solution, _value_function=None), monitor)
 
-    def why_no_bound(self) -> str:
-        return f"The information relaxation gives no bound: {self._obstacle}."
-
     def simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
+        """Return the value by G if that is wanted and sound, and else by the plain returns."""
         assert isinstance(policy, StepPolicy)
-        is_main, narrows = effort.is_main, self.protocol.variance_reduction
-        if self._values and effort.divisor == 1 and (narrows or (is_main and self.wants_bound)):
+        narrows = self.protocol.variance_reduction
+        bounds = effort.is_main and self.wants_bound
+        if self._values and effort.divisor == 1 and (narrows or bounds):
             try:
-                sample = self._penalised(self._values, policy, is_main, monitor)
+                sample = self._penalised(self._values, policy, effort.is_main, monitor)
             except TooLargeError as error:
-                self._obstacle, sample = str(error), None
+                self._obstacle = str(error)
+                sample = None
             if sample and narrows:
                 return self.summed_up(policy, sample)
         return super().simulated(policy, effort, monitor)
 
+    def why_no_bound(self) -> str:
+        return f"The information relaxation gives no bound: {self._obstacle}."
+
+    def _values_for(self, solution: Solution) -> ContinuationValues | None:
+        """Return the solution's own values; or else fitted ones, if a bound is wanted."""
+        values = solution._value_function
+        if isinstance(values, ContinuationValues) and values.model is self.model:
+            return values
+        if not self.wants_bound or self.method == "none":
+            return None
+        monitor = Monitor(self.progress("values"))
+        try:
+            return fitted_backward(self.model, self.protocol.bound_effort, self.seed, monitor)
+        except InputError as error:  # the policy can still be scored
+            self._obstacle = str(error).rstrip(".")
+            return None
+
     def _penalised(
         self, values: ContinuationValues, policy: StepPolicy, is_main: bool, monitor: Monitor
     ) -> Sample | None:
-        """The sample less its control variate, if that is sound and helps. It sets the bound."""
-        protocol, root = self.protocol, score_stream(self.seed)
+        """Return the sample of G, if it is sound and helps. The main score also sets the bound."""
+        protocol = self.protocol
+        root = score_stream(self.seed)
         design = Design.of(values, protocol.bound_effort, protocol.paths, root)
         if not is_main:
-            design = design.first(max(FEWEST_PATHS, len(design.lengths) // RULES_SHARE))
-        request = Sampling(paths=len(design.lengths), max_steps=protocol.max_steps, seed=self.seed)
-        request = replace(request, penalty=values, inner_events=design.inner_events)
+            design = design.first(max(FEWEST_PATHS, len(design.lengths) // BASELINE_DIVISOR))
+        request = Sampling(
+            paths=len(design.lengths),
+            max_steps=protocol.max_steps,
+            seed=self.seed,
+            penalty=values,
+            inner_events=design.inner_events,
+        )
         plain = sample_steps(self.model, policy, request)
         if plain.unresolved:
             self._obstacle = plain.unresolved
             return None
+
         foresees = is_main and self.wants_bound
         sums = penalised_sums(values, policy, design, root, monitor.progress, foresees)
-        is_sound = _agree(plain, sums)
         if foresees:
             is_greedy = isinstance(policy, ContinuationPolicy) and policy.values is values
             greedy = plain if is_greedy else sample_steps(self.model, values.greedy(), request)
             bound = self._bound(sums.foresight, greedy, unseen_gain(values, design, self.seed))
             self.bound = tightest([self.bound, bound], self.model.sign)
-        if not (is_sound and sums.policy.var() < plain.returns.var()):
+        if not (_agree(plain, sums) and sums.policy.var() < plain.returns.var()):
             return None
-        return replace(
-            plain, returns=sums.policy, allowance=plain.allowance + skew_allowance(sums.policy)
-        )
+        allowance = plain.allowance + skew_allowance(sums.policy)
+        return replace(plain, returns=sums.policy, allowance=allowance)
 
     def _bound(self, sums: Floats, greedy: Sample, unseen: float) -> Bound | None:
-        """Return the mean of the sums with foresight, plus what rare events could add to it.
+        """Return the mean of the sums U, plus what rare events could add to it.
 
         What those are worth to the policy that is scored says nothing, since it may ignore them. So
         they are weighed for the greedy policy, and for every level at once (`unseen`).
@@ -107,7 +128,7 @@ class WorldScorer(Scorer):
         mean, error = mean_interval(sums)
         error += skew_allowance(sums) + ROUNDED * abs(mean)
         rare = max(greedy.allowance, unseen + self.model.tail_error())
-        bound = Bound(self.model.signed(mean + rare), METHOD, error)
+        bound = Bound(value=self.model.signed(mean + rare), method=METHOD, error=error)
         if bound.objection:
             self._obstacle = "its error is not a finite number"
             return None
@@ -117,9 +138,13 @@ class WorldScorer(Scorer):
 
 
 def _agree(plain: Sample, sums: Sums) -> bool:
-    """The control variate has a mean of 0, unless values grow as fast as the discount falls."""
+    """Return whether G has the plain returns' mean.
+
+    It must, unless the values grow as fast as the discount falls.
+    """
     if not np.isfinite(sums.policy).all():
         return False
-    luck, error = mean_interval(plain.returns - sums.policy)
-    room = CLEAR * (error + skew_allowance(plain.returns - sums.policy)) + plain.allowance
-    return abs(luck) <= room + ROUNDED * largest(sums.policy)
+    control_terms = plain.returns - sums.policy
+    mean, error = mean_interval(control_terms)
+    room = CLEAR * (error + skew_allowance(control_terms)) + plain.allowance
+    return abs(mean) <= room + ROUNDED * largest(sums.policy)

@@ -22,24 +22,24 @@ from adprun.worlds.continuation import ContinuationValues
 from adprun.worlds.information import Design
 from adprun.worlds.paths import forced_worlds, world_paths
 
-PATHS = 64  # of the world, from which the steps are picked
-WORK = 1e6  # that the values may cost; more steps give a tighter allowance
-FEWEST_STEPS, MOST_STEPS = 200, 4_000
+# The steps are picked from so many paths of the world.
+PATHS = 64
+# They are as many as this work affords, within the range. More give a tighter allowance.
+WORK = 1e6
+FEWEST_STEPS = 200
+MOST_STEPS = 4_000
 
 
 def unseen_gain(values: ContinuationValues, design: Design, seed: int) -> float:
     """Return that gain with a margin for its error. Only gains far beyond the usual ones count."""
-    model, rng = values.model, generator(seed, "surprises")
-    horizon, discount, force = (
-        model.criterion.horizon,
-        model.criterion.discount,
-        model.simulator.force,
-    )
-    assert force is not None
+    model = values.model
+    horizon = model.criterion.horizon
+    discount = model.criterion.discount
     stages = horizon or int(design.lengths.max())
     weights = discount ** np.arange(1.0, stages + 1)
     if not weights.any():
         return 0.0
+    rng = generator(seed, "surprises")
     count = int(np.clip(WORK / values.cost, FEWEST_STEPS, MOST_STEPS))
     worlds = world_paths(model, PATHS, stages + 1, stream(seed, "surprises"))
     steps = rng.choice(stages, count, p=weights / weights.sum())
@@ -47,7 +47,8 @@ def unseen_gain(values: ContinuationValues, design: Design, seed: int) -> float:
     times = steps if horizon else np.zeros(count, np.int64)
     states = worlds[steps, paths]
 
-    forcing = force(states, times, np.zeros(count, np.int64), rng)
+    assert model.simulator.force is not None
+    forcing = model.simulator.force(states, times, np.zeros(count, np.int64), rng)
     is_unseen = forcing.rarity * design.lengths.sum() * design.inner_events < SELDOM_MET
     if not is_unseen.any():
         return 0.0
@@ -55,7 +56,7 @@ def unseen_gain(values: ContinuationValues, design: Design, seed: int) -> float:
         forced = _values_after(values, forced_worlds(model, states, times, forcing), times)
         usual = _values_after(values, worlds[steps + 1, paths], times)
         another = _values_after(values, worlds[steps + 1, paths - 1], times)
-    except FaultError:  # the model fails where it can never be; the greedy policy's twins remain
+    except FaultError:  # the model fails where it can never be; the greedy policy's check remains
         return 0.0
     gains = (forced - usual).max(axis=1)
     is_grave = is_unseen & ~(gains <= EXTREME_SPREADS * largest(usual - another))

@@ -10,7 +10,7 @@ from scipy import stats
 
 import adprun
 from adprun.compiling.streams import stream
-from adprun.worlds.inputs import chosen_sight
+from adprun.worlds.inputs import chosen_inputs
 from adprun.worlds.paths import world_paths
 from examples.battery import Battery
 from tests.helpers import run, sweep
@@ -135,9 +135,9 @@ def test_an_infeasible_action_is_reported_with_its_world():
 def test_assets_that_the_rewards_cannot_tell_apart_are_ranked(volatility, plain):
     model = adprun.Model(adprun.environment("max_call", assets=3, volatility=volatility))
     states, times = world_paths(model, 4_000, 6, stream(0, "test"))[5], np.full(4_000, 5)
-    sight = chosen_sight(model, np.array([[0], [1]]), states, times)
-    assert (sight.alike.tolist(), sight.plain.tolist()) == ([0, 1, 2], plain)
-    prices, readings = model.simulator.world.numbers(states), sight.readings(model, states, times)
+    inputs = chosen_inputs(model, np.array([[0], [1]]), states, times)
+    assert (inputs.alike.tolist(), inputs.plain.tolist()) == ([0, 1, 2], plain)
+    prices, readings = model.simulator.world.numbers(states), inputs.readings(model, states, times)
     payoff = (prices.max(axis=1) - 100).clip(0)
     due = np.column_stack([prices[:, plain], -np.sort(-prices), payoff])
     np.testing.assert_array_equal(readings, due)
