@@ -103,8 +103,8 @@ def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> En
     if np.ndim(settings.get("discount", 0)):
         settings["discounts"] = settings.pop("discount")
     if rewards is None:
-        transitions, rewards, own = unpacked_program(transitions, settings.get("criterion"))
-        settings = own | settings
+        transitions, rewards, stated = unpacked_program(transitions, settings.get("criterion"))
+        settings = stated | settings
     return build(Matrices, {"transitions": transitions, "rewards": rewards, **settings})
 
 
@@ -164,7 +164,10 @@ def solve(
 
 
 def _extensible(solution: Solution, model: Model | None) -> Solution:
-    """An exact solution of a model that is explored can be found again from other states."""
+    """Return the solution, able to solve its model again from a state that it does not list.
+
+    That needs an exact solution, of a model whose states are those that its start reaches.
+    """
     is_exact = solution.error is not None or solution.estimate_error is not None
     if not (model and is_exact and not model.limits and isinstance(model.env, _EXPLORED)):
         return solution
@@ -174,6 +177,7 @@ def _extensible(solution: Solution, model: Model | None) -> Solution:
 
 
 def _solved_from(env: Environment, state: Any, stage: int) -> Decider:
+    """Return the optimal decisions of the model, solved again with this state among its own."""
     state = as_plain(state)
     try:
         with warnings.catch_warnings(action="ignore", category=Note):
@@ -211,7 +215,8 @@ def evaluate(
         >>> round(adprun.evaluate(env, {0: 0, 1: 0}).gap, 3)
         0.665
     """
-    seed, (model, policy) = checked("seed", seed, Natural), _starting_at(env, policy, start)
+    seed = checked("seed", seed, Natural)
+    model, policy = _starting_at(env, policy, start)
     protocol = build(Evaluation, defaults("eval", checked("method", method, str)) | settings)
     watched = Lines()
     with _at_work(model):
@@ -223,7 +228,7 @@ def evaluate(
 
 
 def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]:
-    """The model with another start, if one is given, and the policy as it is to be used there."""
+    """Return the model with another start, if one is given, and the policy to use there."""
     model = model_for(env)
     if start is None:
         return model, policy
@@ -245,6 +250,7 @@ def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]
 
 
 def model_for(env: Environment) -> Model:
+    """Return the environment's model, which is built again only after the user's code changes."""
     _require_environment(env)
     progress = Lines()("listing states")
 
@@ -261,7 +267,10 @@ def model_for(env: Environment) -> Model:
 
 @contextmanager
 def _at_work(model: Model) -> Iterator[None]:
-    """A job may fill the model's own caches. What changes between two jobs is an edit."""
+    """Run a job on a model.
+
+    A job may fill the model's own caches. What changes between two jobs is an edit.
+    """
     try:
         with explaining(model):
             yield
@@ -270,12 +279,16 @@ def _at_work(model: Model) -> Iterator[None]:
 
 
 def policy_on(model: Model, given: Any) -> Policy:
-    """Whatever the user gave as a policy, for this model."""
+    """Return whatever the user gave as a policy, for this model."""
     if not isinstance(given, Solution | Policy):
         return users_policy(given, model)
     policy = given._usable_policy() if isinstance(given, Solution) else given
-    own = isinstance(given, Solution) and given._model is model
-    return policy if own and not isinstance(policy, TablePolicy) else carried_over(policy, model)
+    is_its_own = isinstance(given, Solution) and given._model is model
+    return (
+        policy
+        if is_its_own and not isinstance(policy, TablePolicy)
+        else carried_over(policy, model)
+    )
 
 
 def _require_environment(env: Any) -> None:
@@ -307,7 +320,8 @@ def q_values(env: Environment, policy: Any, /) -> Any:
 
     with _at_work(model := model_for(env)):
         chosen = _step_policy(model, policy, "Q-values")
-        space, found = model.space, _valued_everywhere(model, chosen)
+        space = model.space
+        found = _valued_everywhere(model, chosen)
         states = owners(space.first_pair)
         live = ~np.zeros(len(states), bool) if space.terminal is None else ~space.terminal[states]
         labels = action_labels(space)
@@ -326,21 +340,21 @@ def q_values(env: Environment, policy: Any, /) -> Any:
 
 
 def _valued_everywhere(model: Model, policy: StepPolicy) -> Valuation:
-    """The policy's values in each of the model's listed states, wherever it goes from them."""
-    own, table = policy.listed(model, also_from=model.space.coordinates)
+    """Return the policy's values in each listed state, wherever it goes from there."""
+    listed, table = policy.listed(model, also_from=model.space.coordinates)
     if table.period > 1 and model.criterion.kind != "finite":
         raise InputError(
             "The policy cycles with time, so a state and an action have no one Q-value."
         )
-    found = exact_at_ends(own, policy_values(own, table.cycle))
-    if own is model:
+    found = exact_at_ends(listed, policy_values(listed, table.cycle))
+    if listed is model:
         return Valuation(np.nan, np.nan, found.values, found.bias)
-    if own.space.layers is not None and model.space.layers is None:
+    if listed.space.layers is not None and model.space.layers is None:
         raise InputError(
             "Under a finite horizon, Q-values need a policy that takes promising actions."
         )
     positions = locate_all(
-        own.space.index or index_states(own.space.coordinates), model.space.coordinates
+        listed.space.index or index_states(listed.space.coordinates), model.space.coordinates
     )
     bias = None if found.bias is None else found.bias[positions]
     return Valuation(np.nan, np.nan, found.values[..., positions], bias)
@@ -362,16 +376,18 @@ def stationary(env: Environment, policy: Any, /) -> Any:
     import pandas as pd
 
     with _at_work(model := model_for(env)):
-        own, table = _step_policy(model, policy, "long-run law").listed(model)
-        if own.space.layers is not None or (table.period > 1 and model.criterion.kind == "finite"):
+        listed, table = _step_policy(model, policy, "long-run law").listed(model)
+        if listed.space.layers is not None or (
+            table.period > 1 and model.criterion.kind == "finite"
+        ):
             raise InputError(
                 "The model or the policy depends on the stage, so it has no long-run law."
             )
-        chain = with_phases([own.table.mdp.chain(decisions) for decisions in table.cycle])
-        start = np.pad(own.space.start, (0, len(chain.reward) - len(own.space)))
+        chain = with_phases([listed.table.mdp.chain(decisions) for decisions in table.cycle])
+        start = np.pad(listed.space.start, (0, len(chain.reward) - len(listed.space)))
         shares = long_run_law(chain.transitions, start).reshape(table.period, -1).sum(axis=0)
     states = pd.Index(
-        state_labels(own.space, range(len(shares))), name="state", tupleize_cols=False
+        state_labels(listed.space, range(len(shares))), name="state", tupleize_cols=False
     )
     return pd.Series(shares, states, name="share")
 
@@ -415,13 +431,16 @@ def simulate(
     import pandas as pd
 
     model, policy = _starting_at(env, policy, start)
-    horizon, seed = model.criterion.horizon, checked("seed", seed, Natural)
+    horizon = model.criterion.horizon
+    seed = checked("seed", seed, Natural)
     if events is not None or world is not None:
         if paths != 1 or (events is not None and world is not None):
             raise InputError("events= replays one path, and world= those it holds; give one alone.")
         steps = None if steps is None else checked("steps", steps, Count)
         frames = map(pd.DataFrame, _replayed(model, policy, events, world, steps, seed))
-        return pd.concat([own.assign(path=k) for k, own in enumerate(frames)], ignore_index=True)
+        return pd.concat(
+            [frame.assign(path=k) for k, frame in enumerate(frames)], ignore_index=True
+        )
     if steps is None and not horizon:
         raise InputError("simulate needs steps=, the length of a path.")
     steps = min(checked("steps", horizon if steps is None else steps, Count), horizon or 2**62)
@@ -479,6 +498,7 @@ def load(folder: str | os.PathLike[str], /) -> Solution:
 
 
 def _restored(folder: Path, result: Mapping[str, Any]) -> tuple[Model | None, Policy]:
+    """Return a stored run's model and policy. A table does without a model that has changed."""
     table = read_table(folder / POLICY_FILE)
     try:
         model = _model(folder, result)

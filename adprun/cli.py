@@ -17,6 +17,7 @@ from adprun.core.errors import InputError, naming_missing_internals
 from adprun.core.threads import start_helper
 
 INTERRUPTED = 130
+# After Ctrl-C, Python has this long to clean up before the process is ended.
 GRACE_SECONDS = 1.0
 OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
@@ -122,7 +123,10 @@ def _quit_interrupted() -> NoReturn:
 
 
 def _stop_promptly_on_interrupt() -> None:
-    """Python cannot act on Ctrl-C inside a factorisation or an LP solver, but a thread can."""
+    """Make Ctrl-C end the process within a second.
+
+    Python cannot act on Ctrl-C inside a factorisation or an LP solver, but a thread can.
+    """
     heard, wake = socket.socketpair()
     wake.setblocking(False)
     signal.set_wakeup_fd(wake.fileno(), warn_on_full_buffer=False)

@@ -68,7 +68,8 @@ def digests(settings: str) -> dict[str, Any]:
             found["policy.csv"] = _digest((folder / "policy.csv").read_bytes())
         for block in json.loads((folder / "report.json").read_text())["blocks"]:
             text = json.dumps(block)
-            if "second" not in text:
+            # The result's figures were compared above, and that block also holds times.
+            if block["caption"] != "Result" and "second" not in text:
                 found[f"report: {block['caption']}"] = _digest(text.encode())
     return found
 

@@ -19,7 +19,7 @@ from adprun.tables.index import index_states, locate_all
 
 # Under a horizon, prices are found again at these shares of it. Late stages gain the most.
 REPLANNED = 0.3, 0.5, 0.7, 0.85
-# From so many states at each of those, at an effort of 1. Each plan slows every decision.
+# From this many states at each of those, at an effort of 1. Each plan slows every decision.
 PLANS = 16
 # Fewer are made if one pass over them all would take more outcomes than this.
 REPLANNING_WORK = 5e8

@@ -31,9 +31,12 @@ from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.simulation.baselines import general_baselines
 
+# This many paths estimate what each unit fetches. More would steady the newsvendor's purchase.
 NEWSVENDOR_PATHS = 20_000
-SPAR_PATHS, SPAR_HARMONIC = 2_000_000, 25
-
+# `auto` lets SPAR learn on this many paths, at an effort of 1.
+SPAR_PATHS = 2_000_000
+# Its steps fall as harmonic / (harmonic + visits). More forgets the first guesses sooner.
+SPAR_HARMONIC = 25
 
 admit(Auto, Capability.ASSET, ("finite",))
 admit(Fixed, Capability.ASSET, KINDS)
@@ -42,10 +45,12 @@ admit(Saved, Capability.ASSET, KINDS)
 
 @exact_solution.register
 def _by_recursion(model: AssetModel, task: Task) -> Solution:
+    """Solve by the recursion on slopes, unless a general method was asked for by name."""
     if task.method != "auto" or not model.offers(Capability.ASSET_LAW):
         return exact_solution.dispatch(Model)(model, task)
     found = recurse(model, model.asset.step, monitor=task.monitor)
-    value, error = found.value, found.error
+    value = found.value
+    error = found.error
     return Solution(
         policy=SlopePolicy(found.slopes, model.asset.step, found.concave),
         stop=verdict(ProvedValues(np.array([value]), error), task, value, error),
@@ -83,7 +88,7 @@ def _baselines(model: AssetModel) -> dict[str, Callable[[], Policy]]:
 
 
 def _newsvendor(model: AssetModel) -> Policy:
-    """Buy once, at the start, each unit that is expected to fetch more than it costs."""
+    """Return the policy that buys once each unit that is expected to fetch more than it costs."""
     asset = model.asset
     paths = asset.draw(generator(0, "newsvendor"), NEWSVENDOR_PATHS)
     prices = paths.sell[:, 1:] * model.criterion.discount ** np.arange(1, asset.stages + 1)

@@ -21,7 +21,7 @@ from adprun.tables.space import as_vector
 
 @dataclass(frozen=True, eq=False)
 class SlopePolicy(Policy):
-    """Trade for the best immediate profit plus worth of the units kept."""
+    """The policy that trades for the best immediate profit plus worth of the units kept."""
 
     kind = "slopes"
     needs = Capability.ASSET
@@ -33,19 +33,22 @@ class SlopePolicy(Policy):
         return Slopes(np.ascontiguousarray(self.slopes, float), float(self.step), self.concave)
 
     def exact_value(self, model: Model, guess: Floats | None, monitor: Monitor) -> Valuation:
-        """On the grid, where prices are taken to lie on the nodes."""
+        """Return the policy's value on the grid, where prices are taken to lie on the nodes."""
         assert isinstance(model, AssetModel)
         found = recurse(model, model.asset.reference_step or model.asset.step, self.program())
         return Valuation(found.value, found.error)
 
     def decider(self, model: Model) -> Decider:
-        """A state is (held, buying price), or that and the selling price and the demand.
+        """Return a function from a state and a stage to the action (sold, bought).
 
-        A fifth number is the signal, if that is not the buying price. An action is (sold, bought).
+        A state is (held, buying price), or that and the selling price and the demand. A fifth
+        number is the signal, if that is not the buying price.
         """
         assert isinstance(model, AssetModel)
-        asset, slopes, decide = model.asset, self.program(), specialise(trade)
-        nodes = _nodes_by_market(model)
+        asset = model.asset
+        slopes = self.program()
+        decide = specialise(trade)
+        signals = _signals_by_market(model)
 
         def act(state: Any, stage: int) -> dict[Any, float]:
             vector = as_vector(state) or []
@@ -55,15 +58,17 @@ class SlopePolicy(Policy):
                     f"price, demand), with 0 to {asset.capacity} held; not {state!r}."
                 )
             held, buy, sell, demand = [*vector, 0.0, 0.0][:4]
-            signal = (
-                vector[4]
-                if len(vector) == 5
-                else nodes.get((buy, sell, demand), None if nodes else buy)
-            )
-            if signal is None:
+            if len(vector) == 5:
+                signal = vector[4]
+            elif not signals:
+                signal = buy
+            elif (buy, sell, demand) in signals:
+                signal = signals[buy, sell, demand]
+            else:
                 raise InputError(f"The market of state {state!r} is not one of the model's.")
             node = int(np.clip(signal / self.step + 0.5, 0, len(self.slopes[0]) - 1))
-            row, limit = slopes.table[stage, node], asset.max_purchase
+            row = slopes.table[stage, node]
+            limit = asset.max_purchase
             return {decide(row, self.concave, int(held), buy, sell, int(demand), limit): 1.0}
 
         return act
@@ -74,7 +79,8 @@ class SlopePolicy(Policy):
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
         assert isinstance(model, AssetModel)
-        slopes, asset = arrays["slopes"], model.asset
+        slopes = arrays["slopes"]
+        asset = model.asset
         must_fit(slopes.ndim == 3 and slopes.size and arrays["step"] > 0, "its table is damaged")
         must_fit(
             slopes.shape[::2] == (asset.stages, asset.capacity), "its horizon or capacity differs"
@@ -82,8 +88,8 @@ class SlopePolicy(Policy):
         return cls(slopes, float(arrays["step"]), bool(arrays["concave"]))
 
 
-def _nodes_by_market(model: AssetModel) -> dict[tuple[float, ...], float]:
-    """Where the nodes are named, the signal that goes with each pair of prices and demand."""
+def _signals_by_market(model: AssetModel) -> dict[tuple[float, ...], float]:
+    """Return the signal that goes with each pair of prices and demand, where nodes are named."""
     asset = model.asset
     if asset.node_names is None or not model.offers(Capability.ASSET_LAW):
         return {}

@@ -18,11 +18,15 @@ from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.core.threads import in_parallel
 
+# Rows of the market's matrix are multiplied in blocks of this many. Smaller blocks skip more zeros,
+# and cost more calls.
 ROWS_PER_BLOCK = 256
 
 
 @dataclass(frozen=True, eq=False)
 class AssetValues:
+    """What the recursion finds."""
+
     value: float  # from the start, with no stock
     error: float
     slopes: Floats  # the true ones; optimal if no policy was given
@@ -31,7 +35,7 @@ class AssetValues:
 
 
 class GridTrades(NamedTuple):
-    """Each is (nodes, capacity + 1), by the stock before the decision."""
+    """One stage's decisions. Each array is (nodes, capacity + 1), by the stock before them."""
 
     values: Floats  # above that of holding nothing afterwards
     sold: Ints
@@ -39,7 +43,9 @@ class GridTrades(NamedTuple):
 
 
 def grid_law(model: AssetModel, step: float) -> AssetLaw:
-    law, capacity = model.asset_law(step), model.asset.capacity
+    """Return the market's law on a grid with this step, once it has been checked."""
+    law = model.asset_law(step)
+    capacity = model.asset.capacity
     nodes = len(law.start)
     if {np.shape(part) for part in (law.buy, law.sell, law.demand)} != {(nodes,)}:
         raise InputError(f"An asset law needs prices and a demand for each of its {nodes} nodes.")
@@ -58,7 +64,7 @@ def transition_matrix(law: AssetLaw, stage: int) -> Floats:
 
 
 def after_losses(law: AssetLaw, slopes: Floats) -> Floats:
-    """Slopes by the stock before a loss, from slopes by the stock after it."""
+    """Return the slopes by the stock before a loss, from the slopes by the stock after it."""
     before = law.loss[0] * slopes
     for lost, chance in enumerate(law.loss[1:], start=1):
         before[:, lost:] += chance * slopes[:, :-lost]
@@ -66,9 +72,10 @@ def after_losses(law: AssetLaw, slopes: Floats) -> Floats:
 
 
 def mean_prices(model: AssetModel, step: float) -> Floats:
-    """(2, stages): the mean buying and selling price at each decision, under the grid's law."""
+    """Return the mean buying and selling price at each decision on the grid: (2, stages)."""
     law = grid_law(model, step)
-    chances, means = np.asarray(law.start, float), []
+    chances = np.asarray(law.start, float)
+    means = []
     for stage in range(model.asset.stages):
         chances = chances @ transition_matrix(law, stage - 1) if stage else chances
         means.append([chances @ law.buy, chances @ law.sell])
@@ -78,11 +85,15 @@ def mean_prices(model: AssetModel, step: float) -> Floats:
 def recurse(
     model: AssetModel, step: float, policy: Slopes | None = None, monitor: Monitor | None = None
 ) -> AssetValues:
-    asset, law, discount = model.asset, grid_law(model, step), model.criterion.discount
+    """Return the optimal values by backward induction; or with a policy, that policy's values."""
+    asset = model.asset
+    law = grid_law(model, step)
+    discount = model.criterion.discount
     slopes = asset.blank_slopes(len(law.start))
     empty = np.zeros(slopes.shape[:2])
     increments = np.column_stack([empty[0], law.closing])
-    error, concave = 0.0, law.concave
+    error = 0.0
+    concave = law.concave
     for stage in reversed(range(asset.stages)):
         if stage < asset.stages - 1:
             increments = _expect(transition_matrix(law, stage), increments)
@@ -101,7 +112,7 @@ def recurse(
 
 
 def _expect(matrix: Floats, increments: Floats) -> Floats:
-    """The product, block by block, skipping the columns that a block cannot reach."""
+    """Return matrix @ increments, skipping the columns that each block of rows cannot reach."""
 
     def block(first: int) -> Floats:
         rows = matrix[first : first + ROWS_PER_BLOCK]
@@ -118,6 +129,10 @@ def _market(law: AssetLaw) -> tuple[Floats, Floats, Ints]:
 def _decide(
     asset: Asset, law: AssetLaw, slopes: Floats, guide: Floats | None, concave: bool
 ) -> Floats:
+    """Return the increments before a decision, given the slopes after it.
+
+    The trades are those that are best for the slopes in `guide`, or without one for the true ones.
+    """
     if guide is None and concave:
         increments = np.empty((len(slopes), asset.capacity + 1))
         specialise(_optimal_increments)(slopes, _market(law), asset.max_purchase, increments)
@@ -159,8 +174,11 @@ def _trade_everywhere(
     out: GridTrades,
 ) -> None:
     for node in range(len(guide)):
-        buy, sell, demand = market[0][node], market[1][node], market[2][node]
+        buy = market[0][node]
+        sell = market[1][node]
+        demand = market[2][node]
         for held in range(worth.shape[1]):
             sold, bought = trade(guide[node], concave, held, buy, sell, demand, limit)
             out.values[node, held] = sell * sold - buy * bought + worth[node, held - sold + bought]
-            out.sold[node, held], out.bought[node, held] = sold, bought
+            out.sold[node, held] = sold
+            out.bought[node, held] = bought

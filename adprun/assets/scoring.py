@@ -27,11 +27,14 @@ from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.simulation.sampling import CLEAR, Sample
 
-PATHS = 20_000  # where they are drawn and not recorded
+# The bound by hindsight draws this many paths, at an effort of 1. More would narrow its error.
+PATHS = 20_000
+# It works on this many values at a time, which limits its memory.
 CELLS_PER_BATCH = 2_000_000
-
+# This many paths are compared with the law on the grid. More would show smaller differences.
 CHECKED_PATHS = 20_000
-MATERIAL = 1e-3  # of the optimum: what a difference in prices must be worth to matter
+# A difference in prices matters if it is worth this share of the optimum.
+MATERIAL = 1e-3
 REFINE = "; try a finer env.price_step or env.reference_step"
 
 
@@ -45,7 +48,8 @@ class Hindsight(BoundMethod):
 
     def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound:
         assert isinstance(model, AssetModel)
-        profits, batch = [], max(1, CELLS_PER_BATCH // (model.asset.capacity + 1))
+        profits = []
+        batch = max(1, CELLS_PER_BATCH // (model.asset.capacity + 1))
         for block in scoring_paths(model, max(2, int(PATHS * budget.effort)), 0):
             for first in range(0, len(block.buy), batch):
                 paths = Paths(*(part[first : first + batch] for part in block))
@@ -56,31 +60,33 @@ class Hindsight(BoundMethod):
 
 
 def best_profits(asset: Asset, paths: Paths, discount: float) -> Floats:
-    """Backward over the stages, with a value for each path and holding."""
+    """Return each path's profit with hindsight, by a recursion over stages and holdings."""
     held = np.arange(asset.capacity + 1)
     values = paths.sell[:, -1:] * np.minimum(held, paths.demand[:, -1:])
     for stage in reversed(range(asset.stages)):
-        buy, sell = paths.buy[:, stage, None], paths.sell[:, stage, None]
         left = np.maximum(0, held - paths.loss[:, stage + 1, None])
         values = discount * np.take_along_axis(values, left, 1)
-        values = (
-            _best_behind((values - buy * held)[:, ::-1], asset.max_purchase)[:, ::-1] + buy * held
-        )
+        # Buying moves the holding up, by at most the largest purchase.
+        outlay = paths.buy[:, stage, None] * held
+        values = _best_behind((values - outlay)[:, ::-1], asset.max_purchase)[:, ::-1] + outlay
+        # Selling moves it down, by at most the demand.
         for demand in np.unique(paths.demand[:, stage]):
             rows = paths.demand[:, stage] == demand
-            takings = sell[rows] * held
+            takings = paths.sell[rows, stage, None] * held
             values[rows] = _best_behind(values[rows] - takings, demand) + takings
     return values[:, 0]
 
 
 def _best_behind(values: Floats, reach: int) -> Floats:
-    """The greatest of each entry and the `reach` before it in its row."""
+    """Return the greatest of each entry and the `reach` before it in its row."""
     reach = min(reach, values.shape[1] - 1)
     return scipy.ndimage.maximum_filter1d(values, reach + 1, mode="nearest", origin=reach // 2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GridOptimum(Optimum):
+    """The optimum of an asset whose market is put on a grid."""
+
     slopes: Floats
     step: float
     concave: bool
@@ -93,13 +99,16 @@ class GridOptimum(Optimum):
 
 
 class AssetScorer(Scorer):
+    """Scores a trading policy on the asset's paths, beside the optimal policy on the same paths."""
+
     bound_methods = (*Scorer.bound_methods, Hindsight())
     optimum_kind = GridOptimum
     default_paths = 100_000
     model: AssetModel
 
     def score(self, solution: Solution, monitor: Monitor | None = None) -> Score:
-        score, optimum = super().score(solution, monitor), self.optimum
+        score = super().score(solution, monitor)
+        optimum = self.optimum
         if score.evaluation == "exact" and isinstance(optimum, GridOptimum) and optimum.unresolved:
             note(f"These figures hold on the grid alone: {optimum.unresolved}{REFINE}.")
         return score
@@ -115,16 +124,13 @@ class AssetScorer(Scorer):
         return self.model.offers(Capability.ASSET_LAW)
 
     def find_optimum(self, monitor: Monitor) -> GridOptimum | None:
-        with suppress(TooLargeError):
-            return (
-                _on_grid(self.model, monitor, self.known)
-                if self.model.offers(Capability.ASSET_LAW)
-                else None
-            )
+        if self.model.offers(Capability.ASSET_LAW):
+            with suppress(TooLargeError):
+                return _on_grid(self.model, monitor, self.known)
         return None
 
     def against_optimum(self, score: Score) -> Score:
-        """Paths are those of the continuous model, and so the grid's error counts too."""
+        """Add the gap. Paths are those of the continuous model, so the grid's error counts too."""
         optimum = self.optimum
         if not (score.paths and isinstance(optimum, GridOptimum)):
             return super().against_optimum(score)
@@ -138,7 +144,8 @@ class AssetScorer(Scorer):
     def simulated(self, policy: Policy, effort: Effort, monitor: Monitor) -> Score:
         if not isinstance(policy, SlopePolicy):
             return super().simulated(policy, effort, monitor)
-        paths, optimum = self.sample_size(effort).paths, self.optimum
+        paths = self.sample_size(effort).paths
+        optimum = self.optimum
         if not isinstance(optimum, GridOptimum):
             return self.summed_up(policy, self._traded(policy, policy, paths)[0])
         sample, regrets = self._traded(policy, optimum.policy, paths)
@@ -155,22 +162,28 @@ class AssetScorer(Scorer):
         )
 
     def _traded(self, policy: SlopePolicy, judge: SlopePolicy, paths: int) -> tuple[Sample, Floats]:
-        """The profits, and the regrets by the judge's slopes, which vary far less."""
-        own, true = policy.program(), judge.program()
-        blocks = scoring_paths(self.model, paths, self.seed)
-        profits, regrets = zip(*(follow(self.model, own, true, b)[:2] for b in blocks), strict=True)
-        is_data = self.model.asset.held_out is not None
-        return Sample(np.concatenate(profits), recorded=is_data), np.concatenate(regrets)
+        """Return each path's profit, and its regret by the judge's slopes, which varies less."""
+        blocks = [
+            follow(self.model, policy.program(), judge.program(), block)
+            for block in scoring_paths(self.model, paths, self.seed)
+        ]
+        profits = np.concatenate([trades.profit for trades in blocks])
+        regrets = np.concatenate([trades.regret for trades in blocks])
+        return Sample(profits, recorded=self.model.asset.held_out is not None), regrets
 
 
 def _on_grid(model: AssetModel, monitor: Monitor, known: Solution | None) -> GridOptimum:
+    """Return the optimum on the finest grid, with an estimate of that grid's error."""
     asset = model.asset
     step = asset.reference_step or asset.step
     if known and step == asset.step:
-        value, error, policy = known.estimate, known.error, known.policy
+        value = known.estimate
+        error = known.error
+        policy = known.policy
     else:
         found = recurse(model, step, monitor=monitor)
-        value, error = found.value, found.error
+        value = found.value
+        error = found.error
         policy = SlopePolicy(found.slopes, step, found.concave)
     assert value is not None and error is not None and isinstance(policy, SlopePolicy)
     # The error falls with the square of the step, so this is about three times the true one.
@@ -187,7 +200,10 @@ def _on_grid(model: AssetModel, monitor: Monitor, known: Solution | None) -> Gri
 
 
 def _price_mismatch(model: AssetModel, step: float, harmless: float) -> str:
-    """A grid coarser than the prices' moves can miss their trend, and doubling it shows nothing."""
+    """Return how the grid's law and the paths differ in their prices, or "" if they do not.
+
+    A grid coarser than the prices' moves can miss their trend, and doubling it shows nothing.
+    """
     asset = model.asset
     paths = asset.draw(generator(0, "law"), CHECKED_PATHS)
     for expected, prices in zip(mean_prices(model, step), (paths.buy, paths.sell), strict=True):
@@ -205,11 +221,15 @@ def _price_mismatch(model: AssetModel, step: float, harmless: float) -> str:
 def _by_shortfalls(
     score: Score, profits: Floats, shortfalls: Floats, optimum: GridOptimum, by_regret: bool
 ) -> Score:
-    """An asset's gap, path by path. Regrets give a sharper value too, if the profits agree."""
+    """Return the score with its gap, from what each path earns less than the optimal policy would.
+
+    Regrets give a sharper value too, if the profits agree with them.
+    """
     assert score.value is not None
     shortfall, error = mean_interval(shortfalls)
     best, spread = mean_interval(profits + shortfalls)
-    shared, unresolved = optimum.error + optimum.grid_error, optimum.unresolved
+    shared = optimum.error + optimum.grid_error
+    unresolved = optimum.unresolved
     if abs(best - optimum.value) > CLEAR * spread + shared + ROUNDED * abs(best):
         unresolved = (
             f"the paths point to an optimum of {best:.8g}, but the law gives {optimum.value:.8g}"

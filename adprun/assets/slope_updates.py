@@ -8,10 +8,12 @@ from adprun.compiling.loops import Code, compiled, constant, placeholder, vector
 from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Floats, Ints
 
-_EXPLORES = constant()
+_EXPLORES = constant()  # whether purchases are drawn at random
 
 
 class SlopeLearner(NamedTuple):
+    """The slopes that are being learned, with the method's settings."""
+
     slopes: Slopes
     visits: Ints
     limit: int
@@ -22,6 +24,8 @@ class SlopeLearner(NamedTuple):
 
 
 class Law(NamedTuple):
+    """The market's law, for the one method that takes expectations."""
+
     transitions: Floats
     first: Ints  # the range of each row that is not negligible
     last: Ints
@@ -46,6 +50,7 @@ class Visit(NamedTuple):
 
 
 def variation(update: Any, target: Any, explores: bool) -> Code:
+    """Return what fills the loop's placeholders, for one method of the family."""
     return {_update: update, _target: target, _EXPLORES: explores}
 
 
@@ -56,35 +61,39 @@ def _update(learner: SlopeLearner, law: Law, visit: Visit) -> None:
 
 @placeholder
 def _target(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
-    """What the unit is worth one stage later."""
+    """Return what the unit is worth one stage later."""
     raise NotImplementedError
 
 
 @compiled
 def learn_along(learner: SlopeLearner, law: Law, paths: Paths, first: int, last: int) -> None:
+    """Trade along some paths, and update the slopes after each decision."""
     table = learner.slopes.table
     for path in range(first, last):
-        held, node = 0, node_of(learner.slopes, paths.signal[path, 0])
-        buy, sell, demand = paths.buy[path], paths.sell[path], paths.demand[path]
+        held = 0
+        node = node_of(learner.slopes, paths.signal[path, 0])
+        buy = paths.buy[path]
+        sell = paths.sell[path]
+        demand = paths.demand[path]
         for t in range(len(table)):
-            sold, bought = trade(
-                table[t, node], True, held, buy[t], sell[t], demand[t], learner.limit
-            )
+            row = table[t, node]
+            sold, bought = trade(row, True, held, buy[t], sell[t], demand[t], learner.limit)
             if _EXPLORES:
                 bought = int(uniform(learner.rng) * (learner.limit + 1))
             held = min(held - sold + bought, table.shape[2])
-            then, loss = node_of(learner.slopes, paths.signal[path, t + 1]), paths.loss[path, t + 1]
-            _update(
-                learner,
-                law,
-                Visit(t, node, held, then, buy[t + 1], sell[t + 1], demand[t + 1], loss),
-            )
-            held, node = max(0, held - loss), then
+            next_node = node_of(learner.slopes, paths.signal[path, t + 1])
+            loss = paths.loss[path, t + 1]
+            visit = Visit(t, node, held, next_node, buy[t + 1], sell[t + 1], demand[t + 1], loss)
+            _update(learner, law, visit)
+            held = max(0, held - loss)
+            node = next_node
 
 
 @compiled
 def sampled(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
-    table, left = learner.slopes.table, unit - visit.loss
+    """Return the unit's worth in the market that the path went on to."""
+    table = learner.slopes.table
+    left = unit - visit.loss
     if visit.stage + 1 == len(table):
         return visit.sell if 0 < left <= visit.demand else 0.0
     row = table[visit.stage + 1, visit.next_node]
@@ -93,10 +102,14 @@ def sampled(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
 
 @compiled
 def expected(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
-    table, stage, total = learner.slopes.table, visit.stage, 0.0
+    """Return the unit's mean worth over the markets and the losses that may come next."""
+    table = learner.slopes.table
+    stage = visit.stage
+    total = 0.0
     if stage + 1 == len(table):
         return law.closing[visit.node, unit - 1]
-    chances, later = law.transitions[stage, visit.node], table[stage + 1]
+    chances = law.transitions[stage, visit.node]
+    later = table[stage + 1]
     for lost in range(len(law.loss)):
         for n in range(law.first[stage, visit.node], law.last[stage, visit.node]):
             slope = sample_slope(
@@ -108,6 +121,7 @@ def expected(learner: SlopeLearner, law: Law, visit: Visit, unit: int) -> float:
 
 @compiled
 def _step_size(learner: SlopeLearner, visit: Visit, held: int) -> float:
+    """Count a visit to this holding, and return the harmonic step for that count."""
     learner.visits[visit.stage, visit.node, held] += 1
     return learner.harmonic / (learner.harmonic + learner.visits[visit.stage, visit.node, held] - 1)
 
@@ -123,9 +137,10 @@ def _move(
 
 @compiled
 def _move_pair(learner: SlopeLearner, law: Law, visit: Visit, size: float) -> None:
-    """The slopes of the last unit held and of the next, where those exist."""
+    """Move the slopes of the last unit held and of the next, where those exist."""
     row = learner.slopes.table[visit.stage, visit.node]
-    first, last = max(visit.held - 1, 0), min(visit.held, len(row) - 1)
+    first = max(visit.held - 1, 0)
+    last = min(visit.held, len(row) - 1)
     _move(learner, law, visit, first, last, size)
     restore_concavity(row, first, last)
     if learner.monotone:
@@ -169,7 +184,10 @@ def cut_after(row: Floats, position: int, ceiling: float) -> None:
 
 @compiled
 def restore_concavity(row: Floats, first: int, last: int) -> None:
-    """The Level projection, after row[first] and row[last] have moved; they touch or coincide."""
+    """Make a row's slopes fall again, by the Level projection.
+
+    Only row[first] and row[last] have moved, and they are neighbours or the same.
+    """
     if row[first] < row[last]:
         row[first] = row[last] = (row[first] + row[last]) / 2
     raise_before(row, first - 1, row[first])
@@ -192,17 +210,19 @@ def across_prices(table: Floats, node: int, position: int) -> None:
 
 @vectorised
 def row_across_prices(table: Floats, node: int) -> None:
-    """The same after a whole row has moved."""
+    """Make slopes rise with the price again, after the node's whole row has moved."""
     row = table[node]
     for higher in range(node + 1, len(table)):
-        other, changes = table[higher], 0
+        other = table[higher]
+        changes = 0
         for k in range(len(row)):
             changes += other[k] < row[k]
             other[k] = row[k] if other[k] < row[k] else other[k]
         if not changes:
             break
     for lower in range(node - 1, -1, -1):
-        other, changes = table[lower], 0
+        other = table[lower]
+        changes = 0
         for k in range(len(row)):
             changes += other[k] > row[k]
             other[k] = row[k] if other[k] > row[k] else other[k]

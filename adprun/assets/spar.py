@@ -31,11 +31,15 @@ from adprun.core.settings import Count, Positive
 from adprun.models.model import Model
 from adprun.policies.solution import Solution
 
+# Paths are drawn this many at a time. More would take more memory, and fewer more calls.
 PATHS_PER_BLOCK = 4096
 
 
 def _fed_with_paths(learn: Callable[[Paths, int, int], None], asset: Asset, seed: int) -> Advance:
-    """Paths come in numbered blocks, so that iteration k gets the same one however work is cut."""
+    """Return what runs a range of iterations, each on a path of its own.
+
+    Paths come in numbered blocks, so that iteration k gets the same one however the work is cut.
+    """
 
     @lru_cache(maxsize=1)
     def block(number: int) -> Paths:
@@ -50,6 +54,8 @@ def _fed_with_paths(learn: Callable[[Paths, int, int], None], asset: Asset, seed
 
 
 class _Slopes(Algorithm):
+    """The settings and the driver that the SPAR family shares."""
+
     needs = {Capability.ASSET: ("finite",)}
     variation: ClassVar[Code]
 
@@ -88,6 +94,7 @@ class _Slopes(Algorithm):
         )
 
     def _law(self, model: AssetModel) -> Any:
+        """Return the market's law, or a stand-in for a method that needs none."""
         return 0
 
 

@@ -79,7 +79,9 @@ class Asset:
         return self.checked(self.sample(rng, count), count)
 
     def checked(self, paths: Paths, count: int) -> Paths:
-        shape, kinds = (count, self.stages + 1), (float, float, float, np.int64, np.int64)
+        """Return the paths as whole arrays of the types that compiled code takes."""
+        shape = (count, self.stages + 1)
+        kinds = (float, float, float, np.int64, np.int64)
         try:
             full = [np.broadcast_to(part, shape) for part in paths]
         except ValueError:

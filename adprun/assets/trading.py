@@ -1,4 +1,9 @@
-"""The best trade of a concave asset given the slopes of its values, and following that on paths."""
+"""The best trade of a concave asset given the slopes of its values, and following that on paths.
+
+A *row* is the slopes at one stage and node: row[r - 1] is what the r-th unit is worth after the
+decision. Where they fall, the best trade keeps each unit that is worth more than it would fetch,
+and buys each that is worth more than it costs.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,6 +16,7 @@ from adprun.compiling.loops import compiled
 from adprun.core.arrays import Floats, Ints
 from adprun.simulation.sampling import score_stream
 
+# The score's paths are drawn this many at a time, each block from a stream of its own.
 PATHS_PER_BLOCK = 10_000
 
 
@@ -23,7 +29,7 @@ class Slopes(NamedTuple):
 
 
 def at_nodes(slopes: Slopes, stage: int, step: float, nodes: int) -> Floats:
-    """The stage's slopes at the nodes of another grid."""
+    """Return the stage's slopes at the nodes of another grid."""
     nearest = (np.arange(nodes) * (step / slopes.step) + 0.5).astype(int)
     return slopes.table[stage, np.minimum(nearest, slopes.table.shape[1] - 1)]
 
@@ -35,14 +41,14 @@ def node_of(slopes: Slopes, signal: float) -> int:
 
 @compiled
 def _kept_worth(row: Floats, unit: int, buy: float, limit: int) -> float:
-    """What one more unit is worth before buying: it saves a purchase, or extends the reach."""
+    """Return what a unit is worth before buying: it saves a purchase, or extends the reach."""
     worth = min(buy, row[unit - 1])
     return max(worth, row[unit - 1 + limit]) if unit + limit <= len(row) else worth
 
 
 @compiled
 def sample_slope(row: Floats, unit: int, buy: float, sell: float, demand: int, limit: int) -> float:
-    """What the unit-th unit on hand adds before a decision, given concave slopes after it."""
+    """Return what the unit-th unit adds before a decision, given concave slopes after it."""
     if unit <= 0:
         return 0.0
     kept = _kept_worth(row, unit, buy, limit)
@@ -55,13 +61,14 @@ def sample_slope(row: Floats, unit: int, buy: float, sell: float, demand: int, l
 def trade(
     row: Floats, concave: bool, held: int, buy: float, sell: float, demand: int, limit: int
 ) -> tuple[int, int]:
-    """How many units to sell and to buy. On a tie, sell and do not buy."""
+    """Return how many units to sell and to buy. On a tie, sell and do not buy."""
     kept = max(0, held - demand)
     if not concave:
         return _best_of_all(row, held, kept, buy, sell, limit)
     while kept < held and _kept_worth(row, kept + 1, buy, limit) > sell:
         kept += 1
-    low, high = kept, min(len(row), kept + limit)
+    low = kept
+    high = min(len(row), kept + limit)
     if low < high and row[low] > buy:
         while low < high:
             middle = (low + high) >> 1
@@ -73,14 +80,18 @@ def trade(
 def _best_of_all(
     row: Floats, held: int, fewest: int, buy: float, sell: float, limit: int
 ) -> tuple[int, int]:
-    best, choice, keeping = 0.0, (held - fewest, 0), 0.0
+    """Return the best trade by trying each, for slopes that need not fall."""
+    best = 0.0
+    choice = (held - fewest, 0)
+    keeping = 0.0
     for kept in range(fewest, held + 1):
         keeping += row[kept - 1] - sell if kept > fewest else 0.0
         gain = keeping
         for bought in range(min(limit, len(row) - kept) + 1):
             gain += row[kept + bought - 1] - buy if bought > 0 else 0.0
             if gain > best:
-                best, choice = gain, (held - kept, bought)
+                best = gain
+                choice = (held - kept, bought)
     return choice
 
 
@@ -92,6 +103,7 @@ class Trades(NamedTuple):
 
 
 def scoring_paths(model: AssetModel, count: int, seed: int) -> Iterator[Paths]:
+    """Yield the paths that a score uses, in blocks: the held-out data, or else fresh draws."""
     asset = model.asset
     if asset.held_out is not None:
         yield asset.checked(asset.held_out, len(asset.held_out.signal))
@@ -102,7 +114,9 @@ def scoring_paths(model: AssetModel, count: int, seed: int) -> Iterator[Paths]:
 
 
 def follow(model: AssetModel, policy: Slopes, reference: Slopes, paths: Paths) -> Trades:
-    count, asset = len(paths.signal), model.asset
+    """Return what a policy does on these paths, and its regret by the reference's slopes."""
+    count = len(paths.signal)
+    asset = model.asset
     trades = Trades(np.zeros(count), np.zeros(count), *np.zeros((2, count, asset.stages), np.int64))
     discount = model.criterion.discount
     specialise(_follow)(policy, reference, paths, asset.max_purchase, discount, trades)
@@ -114,20 +128,23 @@ def _follow(
     policy: Slopes, reference: Slopes, paths: Paths, limit: int, discount: float, trades: Trades
 ) -> None:
     for path in range(len(paths.signal)):
-        held, weight = 0, 1.0
+        held = 0
+        weight = 1.0
         for t in range(len(policy.table)):
             market = paths.buy[path, t], paths.sell[path, t], paths.demand[path, t]
-            own = policy.table[t, node_of(policy, paths.signal[path, t])]
+            row = policy.table[t, node_of(policy, paths.signal[path, t])]
             true = reference.table[t, node_of(reference, paths.signal[path, t])]
-            sold, bought = trade(own, policy.concave, held, *market, limit)
+            sold, bought = trade(row, policy.concave, held, *market, limit)
             best_sold, best_bought = trade(true, reference.concave, held, *market, limit)
             profit = market[1] * sold - market[0] * bought
             regret = market[1] * (best_sold - sold) - market[0] * (best_bought - bought)
             regret += _worth_between(true, held - sold + bought, held - best_sold + best_bought)
             trades.profit[path] += weight * profit
             trades.regret[path] += weight * regret
-            trades.bought[path, t], trades.sold[path, t] = bought, sold
-            held, weight = max(0, held - sold + bought - paths.loss[path, t + 1]), weight * discount
+            trades.bought[path, t] = bought
+            trades.sold[path, t] = sold
+            held = max(0, held - sold + bought - paths.loss[path, t + 1])
+            weight = weight * discount
         trades.profit[path] += weight * paths.sell[path, -1] * min(held, paths.demand[path, -1])
 
 

@@ -19,10 +19,13 @@ from adprun.policies.rows import Batch, policy_rows
 from adprun.reports.page import CHART_NAMES, Chart, Grid, Panel, Series
 from adprun.reports.policy_charts import policy_charts
 
+# The charts follow this many paths. More would make them smoother.
 PICTURED_PATHS = 5_000
 PRICE_BINS = 24
+# Beyond this many rows, policy.csv has only the states with no stock.
 MOST_ASSET_ROWS = 300_000
-MOST_NODES = 2_000  # the values cost a whole backward recursion
+# Beyond this many nodes it is not written, since its values cost a whole backward recursion.
+MOST_NODES = 2_000
 
 CHART_NAMES.add("value_function")
 
@@ -86,26 +89,20 @@ def _by_price(paths: Paths, bought: Ints) -> Panel:
 
 
 def _worth(model: AssetModel, policies: dict[str, SlopePolicy], paths: Paths, stage: int) -> Panel:
+    """Return a panel of what the stock is worth, in the most typical market of a stage."""
     asset = model.asset
-    signals, counts = np.unique(np.round(paths.signal[:, stage] / asset.step), return_counts=True)
-    node = int(
-        signals[counts.argmax()]
-        if asset.node_names
-        else np.median(paths.signal[:, stage]) / asset.step + 0.5
-    )
-    series = [
-        _series(
-            name,
-            range(asset.capacity + 1),
-            np.cumsum([0, *at_nodes(rule.program(), stage, asset.step, node + 1)[node]]),
-        )
-        for name, rule in policies.items()
-    ]
-    where = (
-        asset.node_names[node]
-        if asset.node_names
-        else f"{asset.signal_name} {node * asset.step:.4g}"
-    )
+    signals = paths.signal[:, stage]
+    if asset.node_names:
+        nodes, counts = np.unique(np.round(signals / asset.step), return_counts=True)
+        node = int(nodes[counts.argmax()])
+        where = asset.node_names[node]
+    else:
+        node = int(np.median(signals) / asset.step + 0.5)
+        where = f"{asset.signal_name} {node * asset.step:.4g}"
+    series = []
+    for name, policy in policies.items():
+        slopes = at_nodes(policy.program(), stage, asset.step, node + 1)[node]
+        series.append(_series(name, range(asset.capacity + 1), np.cumsum([0, *slopes])))
     return Panel("units held", "worth above holding none", series, title=f"stage {stage}, {where}")
 
 
@@ -113,12 +110,15 @@ def _worth(model: AssetModel, policies: dict[str, SlopePolicy], paths: Paths, st
 def _trade_rows(
     policy: SlopePolicy, model: AssetModel, found: Valuation | None, as_text: bool
 ) -> Iterator[Batch] | None:
-    """With a known law: every state, or those with no stock if that would be too many rows."""
+    """Return rows for every state if the law is known, or for those with no stock if too many."""
     if not model.offers(Capability.ASSET_LAW) or model.asset.nodes > MOST_NODES:
         return None
-    asset, law, own = model.asset, grid_law(model, model.asset.step), policy.program()
+    asset = model.asset
+    law = grid_law(model, model.asset.step)
+    slopes = policy.program()
     whole = asset.stages * asset.nodes * (asset.capacity + 1) <= MOST_ASSET_ROWS
-    holdings, true = slice(None if whole else 1), recurse(model, asset.step, own)
+    holdings = slice(None if whole else 1)
+    true = recurse(model, asset.step, slopes)
     nodes = asset.node_names or [
         f"{asset.signal_name} {asset.step * n:.10g}" for n in range(asset.nodes)
     ]
@@ -127,7 +127,7 @@ def _trade_rows(
     ]
 
     def batch(stage: int) -> Batch:
-        guide = at_nodes(own, stage, asset.step, asset.nodes)
+        guide = at_nodes(slopes, stage, asset.step, asset.nodes)
         traded = trades_on_grid(asset, law, true.slopes[stage], guide, policy.concave)
         values, sold, bought = (part[:, holdings] for part in traded)
         trades = zip(sold.ravel().tolist(), bought.ravel().tolist(), strict=True)
@@ -145,7 +145,7 @@ def _trade_rows(
 def trade_columns(
     policy: SlopePolicy, model: AssetModel, count: int, steps: int, seed: int
 ) -> dict[str, Any]:
-    """A row for each decision, and then one for the closing sale if the paths run that far."""
+    """Return a row for each decision, and one for the closing sale if the paths run that far."""
     blocks = list(scoring_paths(model, count, seed))
     paths = Paths(*(np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)))
     trades = follow(model, policy.program(), policy.program(), paths)

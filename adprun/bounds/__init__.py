@@ -26,13 +26,13 @@ from adprun.policies.solution import Solution
 
 # To which an easier model is solved. The bound allows for the error, so this only costs tightness.
 TOLERANCE = 1e-5
-# An easier model's backup may have so many outcomes for each state of the size limit.
+# An easier model's backup may have this many outcomes for each state of the size limit.
 OUTCOMES_PER_STATE = 250
-# The whole search may cost so many backups of that largest size, at an effort of 1.
+# The whole search may cost this many backups of that largest size, at an effort of 1.
 BACKUPS = 8
-# Any model that is begun gets so many backups, or its proved error would be most of its bound.
+# Any model that is begun gets this many backups, or its proved error would be most of its bound.
 FEWEST_BACKUPS = 30
-# A model with limits is solved about so many times over, so it must be that much smaller.
+# A model with limits is solved about this many times over, so it must be that much smaller.
 LIMITED_SOLVES = 100
 # What the sweeps between two backups cost for each state, counted as outcomes.
 SWEEPING = 40

@@ -35,7 +35,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def is_from_library(value: Any) -> bool:
-    """Whether a module, function or class changes only with a library's version."""
+    """Return whether a module, function or class changes only with a library's version."""
     name = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
     package = sys.modules.get(str(name).partition(".")[0])
     if package is None or package.__name__ not in _LIBRARIES:
@@ -58,13 +58,16 @@ def _is_standard(file: str) -> bool:
 
 
 def is_users(value: Any) -> bool:
-    """Whether a module, function or class is neither ours nor a library's."""
+    """Return whether a module, function or class is neither ours nor a library's."""
     name = value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", None)
     return str(name).partition(".")[0] != "adprun" and not is_from_library(value)
 
 
 def fingerprint(value: Any) -> str:
-    """Of data and of libraries' objects. Anything else gets one that contains UNKNOWN."""
+    """Return text that changes whenever some data or a library's object does.
+
+    For anything else the text contains UNKNOWN.
+    """
     if hasattr(type(value), "adprun_fingerprint"):
         return str(value.adprun_fingerprint)
     if isinstance(value, enum.Enum):
@@ -88,14 +91,15 @@ def fingerprint(value: Any) -> str:
             (value.__module__, value.__name__, getattr(value, "_fields", ()), defaults)
         )
     if _is_library_object(value):
-        name, module = getattr(value, "__name__", value), getattr(value, "__module__", "")
+        name = getattr(value, "__name__", value)
+        module = getattr(value, "__module__", "")
         return f"{module}.{name} {np.__version__}"
     _unknown[id(value)] = value
     return f"{UNKNOWN}{id(value)}"
 
 
 def _is_library_object(value: Any) -> bool:
-    """One that its library holds under its own name, and so not one that a user built with it."""
+    """Return whether a library holds it under its own name, so that no user has built it."""
     if inspect.ismodule(value):
         return is_from_library(value)
     if value is Ellipsis or type(value).__module__.startswith("numba.core.types"):
@@ -108,7 +112,7 @@ def _is_library_object(value: Any) -> bool:
 
 @functools.lru_cache(maxsize=4096)
 def code_fingerprint(code: CodeType) -> str:
-    """It includes comprehensions and inner functions, and leaves out lines and files."""
+    """Return text that changes whenever some code does, but not its line or its file."""
     flags = code.co_flags | inspect.CO_OPTIMIZED  # numba clears that one under a profiler
     signature = code.co_argcount, code.co_kwonlyargcount, flags, code.co_varnames
     parts = code.co_code, code.co_exceptiontable, code.co_names, code.co_freevars, code.co_consts
@@ -117,7 +121,7 @@ def code_fingerprint(code: CodeType) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def names_in(code: CodeType) -> tuple[list[str], list[str]]:
-    """The globals and the attributes that some code reads, inner functions included."""
+    """Return the globals and the attributes that some code reads, inner functions included."""
     steps = instructions(code)
     attributes = {step.name for step in steps if step.operation in ("LOAD_ATTR", "LOAD_METHOD")}
     names = {step.name for step in steps if step.operation == "LOAD_GLOBAL"}
@@ -133,7 +137,7 @@ class Instruction(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def instructions(code: CodeType) -> list[Instruction]:
-    """Inner functions included."""
+    """Return some code's instructions, with those of its inner functions."""
     return [
         Instruction(step.opname, step.argval, step.argrepr, step.positions.lineno or 0)
         for part in nested_code(code)
@@ -151,7 +155,7 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def is_namespace(value: Any) -> bool:
-    """Whether it is a user's module or class, which compiled code only reads attributes of."""
+    """Return whether it is a user's module or class, of which code only reads attributes."""
     if inspect.isclass(value):
         special = issubclass(value, tuple | enum.Enum | Exception) or hasattr(value, "class_type")
         return not (special or is_from_library(value))
@@ -165,7 +169,8 @@ class LoopCache(caching.FunctionCache):  # type: ignore[misc]
         context.refresh()
         with suppress(Exception):
             stored = self._path(argument_types, context.codegen()).read_bytes()
-            checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+            checksum = stored[:_CHECKSUM_BYTES]
+            payload = stored[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
                 loop = self._impl.rebuild(context, pickle.loads(payload))
                 return loop if loop.signature.args == tuple(argument_types) else None
@@ -193,21 +198,22 @@ class LoopCache(caching.FunctionCache):  # type: ignore[misc]
 
 
 def is_at_hand(loop: Any, arguments: tuple[Any, ...]) -> bool:
-    """Whether calling it would need no compiling."""
-    kinds, cache = tuple(map(loop.typeof_pyval, arguments)), loop._cache
+    """Return whether calling it would need no compiling."""
+    kinds = tuple(map(loop.typeof_pyval, arguments))
+    cache = loop._cache
     is_stored = isinstance(cache, LoopCache) and cache.holds(kinds, loop.targetctx.codegen())
     return is_stored or kinds in loop.overloads
 
 
 @functools.cache
 def _compiler_digest() -> str:
-    """Of this package, which decides how the same code is compiled."""
+    """Return a digest of this package, which decides how the same code is compiled."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
 def _layout(kind: Any) -> Any:
-    """A type's own name leaves out the order of a named tuple's fields."""
+    """Return a type's description, with the order of its fields, which its name leaves out."""
     if isinstance(kind, CPointer):
         return "pointer", _layout(kind.dtype)
     if not isinstance(kind, BaseTuple):

@@ -45,13 +45,16 @@ def holds_former_lists(constant: Any) -> bool:
 
 
 def is_record(value: Any) -> bool:
-    """Whether it is an object that only holds some parameters."""
+    """Return whether it is an object that only holds some parameters."""
     is_plain = isinstance(value, SimpleNamespace) or dataclasses.is_dataclass(value)
     return is_plain and not isinstance(value, type) and not callable(value)
 
 
 def is_container(value: Any) -> bool:
-    """Whether it needs to be `frozen`. A defaultdict answers for keys that it does not hold."""
+    """Return whether it needs to be `frozen`.
+
+    A defaultdict answers for keys that it does not hold.
+    """
     if type(value) is tuple:
         return any(map(is_container, value))
     is_dict = isinstance(value, Mapping) and not hasattr(value, "__missing__")
@@ -59,7 +62,7 @@ def is_container(value: Any) -> bool:
 
 
 def frozen(value: Any) -> Any:
-    """The form of a container in compiled code, or None if it has none."""
+    """Return the form of a container in compiled code, or None if it has none."""
     try:
         return _alike([value])[0]
     except TypeError:
@@ -67,7 +70,7 @@ def frozen(value: Any) -> Any:
 
 
 def _alike(values: Sequence[Any]) -> Any:
-    """As an array or a tuple whose items have one type, so that any of them can be picked."""
+    """Return the values as an array, or a tuple of one type, so that any can be picked."""
     if all(isinstance(v, int | float | np.number | np.bool_) for v in values):
         is_enum = values and all(isinstance(v, enum.Enum) for v in values)
         return tuple(values) if is_enum else _array(values)
@@ -93,8 +96,9 @@ def _alike(values: Sequence[Any]) -> Any:
 
 
 def _tuples(values: Sequence[Any], by_column: bool = False) -> tuple[Any, ...]:
-    """Tuples stay tuples, since they are compared, unpacked and used as indices."""
-    make, width = getattr(values[0], "_make", tuple), len(values[0])
+    """Return tuples as tuples still, since they are compared, unpacked and used as indices."""
+    make = getattr(values[0], "_make", tuple)
+    width = len(values[0])
     if by_column or hasattr(values[0], "_fields"):
         columns = [_plain(_alike(column)) for column in zip(*values, strict=True)]
         return tuple(map(make, zip(*columns, strict=True)))
@@ -123,9 +127,9 @@ class _DictType(types.IterableType):  # type: ignore[misc]
 
     def __init__(self, dicts: Sequence[Mapping[Any, Any]]) -> None:
         self.first = np.cumsum([0, *map(len, dicts)])
-        self.keys = _alike([key for own in dicts for key in own])
+        self.keys = _alike([key for mapping in dicts for key in mapping])
         self.dicts = list(map(dict, dicts))
-        given = [value for own in dicts for value in own.values()]
+        given = [value for mapping in dicts for value in mapping.values()]
         self.values = None
         with suppress(TypeError):  # a dict of settings is only ever asked for a key that is known
             self.values = _alike(given)
@@ -141,7 +145,8 @@ class _DictType(types.IterableType):  # type: ignore[misc]
 
 class _Dict:
     def __init__(self, kind: _DictType, number: int) -> None:
-        self.kind, self.number = kind, number
+        self.kind = kind
+        self.number = number
 
     @property
     def adprun_fingerprint(self) -> str:
@@ -169,24 +174,25 @@ def _iterate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return begin(builder, [context.get_constant_generic(builder, kind, keys)])
 
 
-def _typed_number(context: Any, own: Any) -> Any:
-    return types.int64(own), lambda context, builder, signature, arguments: arguments[0]
+def _typed_number(context: Any, mapping: Any) -> Any:
+    return types.int64(mapping), lambda context, builder, signature, arguments: arguments[0]
 
 
 _number: Any = intrinsic(_typed_number)
 
 
-def _place(own: Any, key: Any) -> int:
-    """Of a key among the entries, or -1."""
+def _place(mapping: Any, key: Any) -> int:
+    """Return a key's place among the entries, or -1."""
     raise NotImplementedError
 
 
 @overload(_place, jit_options=_INLINED, strict=False)
-def _searching(own: Any, key: Any) -> Any:
-    first, keys = own.first, own.keys
+def _searching(mapping: Any, key: Any) -> Any:
+    first = mapping.first
+    keys = mapping.keys
 
-    def search(own: Any, key: Any) -> int:
-        for place in range(first[_number(own)], first[_number(own) + 1]):
+    def search(mapping: Any, key: Any) -> int:
+        for place in range(first[_number(mapping)], first[_number(mapping) + 1]):
             if keys[place] == key:
                 return place
         return -1
@@ -195,18 +201,18 @@ def _searching(own: Any, key: Any) -> Any:
 
 
 @overload(operator.getitem, jit_options=_INLINED, strict=False, prefer_literal=True)
-def _item(own: Any, key: Any) -> Any:
-    if not isinstance(own, _DictType):
+def _item(mapping: Any, key: Any) -> Any:
+    if not isinstance(mapping, _DictType):
         return None
     known = getattr(key, "literal_value", None)
-    if known is not None and all(known in each for each in own.dicts):  # it keeps its own type
-        column = frozen([each[known] for each in own.dicts])
-        return None if column is None else lambda own, key: column[_number(own)]
-    if (values := own.values) is None:
+    if known is not None and all(known in each for each in mapping.dicts):  # it keeps its own type
+        column = frozen([each[known] for each in mapping.dicts])
+        return None if column is None else lambda mapping, key: column[_number(mapping)]
+    if (values := mapping.values) is None:
         return None
 
-    def item(own: Any, key: Any) -> Any:
-        place = _place(own, key)
+    def item(mapping: Any, key: Any) -> Any:
+        place = _place(mapping, key)
         if place < 0:
             raise KeyError
         return values[place]
@@ -215,40 +221,42 @@ def _item(own: Any, key: Any) -> Any:
 
 
 @overload_method(_DictType, "get", jit_options=_INLINED, strict=False)
-def _get(own: Any, key: Any, default: Any = None) -> Any:
-    return lambda own, key, default=None: own[key] if _place(own, key) >= 0 else default
+def _get(mapping: Any, key: Any, default: Any = None) -> Any:
+    return lambda mapping, key, default=None: mapping[key] if _place(mapping, key) >= 0 else default
 
 
 @overload(operator.contains, jit_options=_INLINED, strict=False)
-def _contains(own: Any, key: Any) -> Any:
-    return (lambda own, key: _place(own, key) >= 0) if isinstance(own, _DictType) else None
+def _contains(mapping: Any, key: Any) -> Any:
+    return (
+        (lambda mapping, key: _place(mapping, key) >= 0) if isinstance(mapping, _DictType) else None
+    )
 
 
 @overload(len, jit_options=_INLINED, strict=False)
-def _length(own: Any) -> Any:
-    if not isinstance(own, _DictType):
+def _length(mapping: Any) -> Any:
+    if not isinstance(mapping, _DictType):
         return None
-    first = own.first
-    return lambda own: first[_number(own) + 1] - first[_number(own)]
+    first = mapping.first
+    return lambda mapping: first[_number(mapping) + 1] - first[_number(mapping)]
 
 
 def _own_share(kind: Any, items: Any) -> Any:
     first = kind.first
     if len(kind.dicts) == 1:
-        return lambda own: items
-    return lambda own: items[first[_number(own)] : first[_number(own) + 1]]
+        return lambda mapping: items
+    return lambda mapping: items[first[_number(mapping)] : first[_number(mapping) + 1]]
 
 
 @overload_method(_DictType, "keys", jit_options=_INLINED, strict=False)
-def _keys(own: Any) -> Any:
-    return _own_share(own, own.keys)
+def _keys(mapping: Any) -> Any:
+    return _own_share(mapping, mapping.keys)
 
 
 @overload_method(_DictType, "values", jit_options=_INLINED, strict=False)
-def _values(own: Any) -> Any:
-    return _own_share(own, own.values)
+def _values(mapping: Any) -> Any:
+    return _own_share(mapping, mapping.values)
 
 
 @overload_method(_DictType, "items", jit_options=_INLINED, strict=False)
-def _items(own: Any) -> Any:
-    return lambda own: list(zip(own.keys(), own.values()))  # noqa: B905 - numba has no `strict`
+def _items(mapping: Any) -> Any:
+    return lambda mapping: list(zip(mapping.keys(), mapping.values()))  # noqa: B905 - numba has no `strict`

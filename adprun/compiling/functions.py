@@ -19,7 +19,7 @@ _CHECKED: Any = {"jit_options": {"forceinline": True, "boundscheck": True}, "str
 
 @overload(math.factorial, **_INLINED)
 def _factorial(n: Any) -> Any:
-    """A float, like the next: 21! is too large for 64 bits."""
+    """Return n! as a float, since 21! is too large for 64 bits."""
 
     def factorial(n: int) -> float:
         if not 0 <= n <= 170:
@@ -110,7 +110,7 @@ def _item(items: Any, index: Any) -> Any:
 
 @overload(operator.setitem, **_CHECKED)
 def _store(array: Any, position: Any, value: Any) -> Any:
-    """At a position that may be None, such as that of the machine to repair."""
+    """Store at a position that may be None, such as that of the machine to repair."""
 
     def store(array: Any, position: Any, value: Any) -> None:
         array[position + 0] = value

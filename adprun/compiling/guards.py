@@ -63,7 +63,7 @@ class GuardError(PlacedError):
 
 
 def origins(function: Any, variable: Any) -> Iterator[Any]:
-    """What defines a variable in numba's IR; then what that is an item or an attribute of."""
+    """Yield what defines a variable in numba's IR; then what that is an item or an attribute of."""
     while (found := ir_utils.guard(ir_utils.get_definition, function, variable)) is not None:
         yield found
         if getattr(found, "op", None) not in ("getitem", "static_getitem", "getattr"):
@@ -106,7 +106,7 @@ class _StoreGuard(lowering.Lower):  # type: ignore[misc]
         return getattr(maker, "op", None) == "getattr" and maker.attr in _MAKERS
 
     def _exceeds(self, number: Any, limit: float) -> Any:
-        """True of NaN as well."""
+        """Return whether the number is beyond the limit, or is NaN."""
         size = self.builder.module.declare_intrinsic("llvm.fabs", [number.type])
         bound = llvm.Constant(number.type, limit)
         return self.builder.fcmp_unordered(">=", self.builder.call(size, [number]), bound)
@@ -152,7 +152,8 @@ class _ArithmeticGuard(_StoreGuard):
                 self._refuse(self._exceeds(build.call(raised, [base, power]), _LIMIT), _OVERFLOW)
 
     def lower_call(self, kind: Any, expression: Any) -> Any:
-        result, build = super().lower_call(kind, expression), self.builder
+        result = super().lower_call(kind, expression)
+        build = self.builder
         called = self.typeof(expression.func.name)
         function = getattr(called, "typing_key", None)
         floats = [
@@ -206,12 +207,14 @@ def _array_has_fraction(values: Any) -> bool:
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class GuardStores(typed_passes.NativeLowering):  # type: ignore[misc]
-    _name, lowering_class = "adprun_guard_stores", _StoreGuard
+    _name = "adprun_guard_stores"
+    lowering_class = _StoreGuard
 
 
 @compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
 class GuardArithmetic(typed_passes.NativeLowering):  # type: ignore[misc]
-    _name, lowering_class = "adprun_guard_arithmetic", _ArithmeticGuard
+    _name = "adprun_guard_arithmetic"
+    lowering_class = _ArithmeticGuard
 
 
 def _typed_read_only(context: Any, array: Any) -> Any:
@@ -239,7 +242,7 @@ _detached: Any = intrinsic(_typed_detached)  # a copy of an array; anything else
 
 
 def _expressions(function: Any, *kinds: str) -> Iterator[tuple[Any, Any]]:
-    """The assignments of such expressions, each with its block."""
+    """Yield the assignments of such expressions, each with its block."""
     function._definitions = ir_utils.build_definitions(function.blocks)
     for block in function.blocks.values():
         for statement in list(block.find_insts(ir.Assign)):
@@ -262,7 +265,8 @@ class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
     def run_pass(self, state: Any) -> bool:
         function = state.func_ir
         for block, statement in _expressions(function, "binop", "inplace_binop", "call"):
-            expression, place = statement.value, statement.loc
+            expression = statement.value
+            place = statement.loc
 
             def before(value: Any, block: Any = block, statement: Any = statement) -> Any:
                 variable = block.scope.redefine("$mended", statement.loc)
@@ -282,8 +286,10 @@ class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
                     expression.args = list(map(widened, expression.args))
                 continue
             if expression.fn is not operator.contains:
-                left, right = expression.lhs, expression.rhs
-                expression.lhs, expression.rhs = widened(left, right), widened(right, left)
+                left = expression.lhs
+                right = expression.rhs
+                expression.lhs = widened(left, right)
+                expression.rhs = widened(right, left)
             if expression.fn is operator.pow and _is_fractional(function, statement):
                 one = before(ir.Const(1.0, place))
                 expression.lhs = before(ir.Expr.binop(operator.mul, one, expression.lhs, place))
@@ -303,7 +309,7 @@ def _is_tuple_argument(state: Any, variable: Any) -> bool:
 
 
 def _is_fractional(function: Any, power: Any) -> bool:
-    """Whether the exponent has a minus sign, or the power is at once part of a division."""
+    """Return whether the exponent has a minus sign, or the power is at once part of a division."""
     exponent = next(origins(function, power.value.rhs))
     known = exponent.value if isinstance(exponent, ir.Const) else None
     negated = getattr(exponent, "op", None) == "unary" and exponent.fn is operator.neg
@@ -345,7 +351,10 @@ class RefuseOtherMeanings(compiler_machinery.AnalysisPass):  # type: ignore[misc
 
 
 def _refuse_list_operation(state: Any, expression: Any) -> None:
-    """With a true array on its other side, a list does act as one."""
+    """Refuse arithmetic on a list, unless its other side is a true array.
+
+    Only then does a list act as an array in Python too.
+    """
     operands = expression.lhs, expression.rhs
     arrays = [v for v in operands if isinstance(state.typemap[v.name], types.Array)]
     compares = expression.fn in (operator.contains, operator.is_, operator.is_not)

@@ -13,16 +13,18 @@ _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.POINTER(ctypes.c_int64), ct
 
 
 def _on_stack(kind: Any, room: int, like: int | None = None) -> Any:
-    """With so many entries; or if that is 0, with as many as the argument in position `like`."""
+    """Return a vector on the stack, of `room` entries or else as many as argument `like`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        item, vector = context.get_data_type(kind.dtype), context.make_array(kind)(context, builder)
+        item = context.get_data_type(kind.dtype)
+        vector = context.make_array(kind)(context, builder)
         if room or like is None:
             length = context.get_constant(types.intp, room)
             data = cgutils.alloca_once(builder, item, size=max(1, room))
         else:
             example = context.make_array(signature.args[like])(context, builder, arguments[like])
-            length, data = example.nitems, builder.alloca(item, size=example.nitems)
+            length = example.nitems
+            data = builder.alloca(item, size=example.nitems)
         size = context.get_constant(types.intp, context.get_abi_sizeof(item))
         context.populate_array(
             vector, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
@@ -57,7 +59,8 @@ stack_like: Any = intrinsic(_typed_like)
 def _window(kind: Any, first: int, count: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         whole = context.make_array(signature.args[0])(context, builder, arguments[0])
-        item, part = context.get_data_type(kind.dtype), context.make_array(kind)(context, builder)
+        item = context.get_data_type(kind.dtype)
+        part = context.make_array(kind)(context, builder)
         place, length, size = (context.get_constant(types.intp, n) for n in (first, count, 8))
         data = builder.bitcast(builder.gep(whole.data, [place]), item.as_pointer())
         context.populate_array(

@@ -65,7 +65,7 @@ class Linked(NamedTuple):
 
 
 def specialise(function: Function, code: Code | None = None) -> Function:
-    """The compiled function with its placeholders filled, loaded from disk if it was ever built."""
+    """Return the compiled function with its placeholders filled, from disk if it was built."""
     if numba.config.DISABLE_JIT:
         raise InputError(
             "NUMBA_DISABLE_JIT is set, but adprun's loops run only as compiled code. Unset it. To "
@@ -82,8 +82,8 @@ def specialise(function: Function, code: Code | None = None) -> Function:
 
 def _shared(function: Any, code: Code, called: list[Late]) -> Shared:
     def entry(late: Late) -> Any:
-        function, own = late.entry()
-        return specialise(function, {**code, **own})
+        function, filling = late.entry()
+        return specialise(function, {**code, **filling})
 
     with _linking:
         loop = _Linker(code, is_shared=True).copy(function, entry=True).value
@@ -97,12 +97,17 @@ def _shared(function: Any, code: Code, called: list[Late]) -> Shared:
 
 class _Linker:
     def __init__(self, code: Code, is_shared: bool = False) -> None:
-        self._code, self._checked, self._is_shared = code, bool(code.get(CHECKED)), is_shared
+        self._code = code
+        self._checked = bool(code.get(CHECKED))
+        self._is_shared = is_shared
         self.late: dict[Late, str] = {}  # those that were met, and their digests
         self._done: dict[Any, Linked] = {}
 
     def link(self, value: Any, attributes: Sequence[str] = ()) -> Linked:
-        """`attributes` are those that the calling code reads, of whatever object."""
+        """Return a value as compiled code will see it.
+
+        `attributes` are those that the calling code reads, of whatever object.
+        """
         if isinstance(value, Placeholder):
             return self.link(self._code.get(value))  # one in a dead branch may stay empty
         if isinstance(value, Late):
@@ -168,15 +173,16 @@ class _Linker:
         return Linked(function, _digest(self.late[late], repr(late.interface), late.owner.__name__))
 
     def _as_is(self, value: Any, sources: list[Any]) -> Linked:
-        """numba compiles it in a way of its own, from these Python functions."""
+        """Link a value that numba compiles in its own way, from these Python functions."""
         fixed = getattr(value, "types", None) or getattr(value, "nopython_signatures", None)
         is_fixed = getattr(value, "_frozen", False) or not getattr(value, "_can_compile", True)
         declared = repr((fixed if is_fixed else None, getattr(value, "locals", None)))
         return Linked(value, _digest(declared, *(self.copy(source).digest for source in sources)))
 
     def _namespace(self, owner: Any, attributes: Sequence[str]) -> Linked:
-        """A stand-in for a user's module, class or record, with what the code reads of it."""
-        stand_in, digests = types.ModuleType(f"linked_{getattr(owner, '__name__', 'record')}"), []
+        """Return a stand-in for a user's module, class or record, with what is read of it."""
+        stand_in = types.ModuleType(f"linked_{getattr(owner, '__name__', 'record')}")
+        digests = []
         for name in attributes:
             if hasattr(owner, name):
                 rest = [other for other in attributes if other != name]
@@ -268,7 +274,7 @@ def _without_keyword_only(source: Any) -> tuple[types.CodeType, Any]:
 
 
 def _python_sources(value: Any) -> list[Any]:
-    """The Python functions from which numba builds a user's callable, or ours."""
+    """Return the Python functions from which numba builds a user's callable, or ours."""
     if is_jitted(value):
         return [value.py_func]
     if inspect.isfunction(value):
@@ -279,7 +285,7 @@ def _python_sources(value: Any) -> list[Any]:
 
 
 def _overloads(function: Any) -> list[Any]:
-    """For a helper made by `register_jitable`, itself; by `overload`, what chooses its code."""
+    """Return a `register_jitable` helper itself, or what chooses an `overload`'s code."""
     found = [
         template._overload_func
         for kind in _registered(len(builtin_registry.globals)).get(id(function), ())
@@ -291,7 +297,7 @@ def _overloads(function: Any) -> list[Any]:
 
 @functools.lru_cache(maxsize=1)
 def _registered(count: int) -> dict[int, list[Any]]:
-    """numba's types for its first so many functions, by their ids. Its list only grows."""
+    """Return numba's types for its first `count` functions, by their ids."""
     kinds = defaultdict(list)
     for target, kind in builtin_registry.globals[:count]:
         kinds[id(target)].append(kind)

@@ -45,25 +45,25 @@ def compiled(function: Function) -> Function:
 
 
 def vectorised(function: Function) -> Function:
-    """For hot kernels whose numbers are never NaN: that lets minima and maxima use SIMD."""
+    """Mark a hot kernel whose numbers are never NaN, which lets minima and maxima use SIMD."""
     return cast(Function, numba.njit(**OPTIONS, fastmath={"contract", "nnan", "nsz"})(function))
 
 
 def reordered(function: Function) -> Function:
-    """For long sums, which use SIMD only if their terms may be added in another order."""
+    """Mark a long sum whose terms may be added in any order, which lets it use SIMD."""
     return cast(Function, numba.njit(**OPTIONS, fastmath={"contract", "reassoc"})(function))
 
 
 def outlined(function: Function) -> Function:
-    """For a large function with several callers. Inlining it in each would only slow compiling."""
+    """Mark a large function with several callers. Inlining it would only slow compiling."""
     return cast(Function, numba.njit(**OPTIONS, forceinline=False)(function))
 
 
 def addressed(function: Function) -> Function:
-    """For what only compiled code calls, by its address."""
+    """Mark a function that only compiled code calls, by its address."""
     return cast(Function, numba.njit(**OPTIONS, no_cpython_wrapper=True)(function))
 
 
 def seldom(function: Function) -> Function:
-    """For what loops call only when they fail. It may allocate, and is not inlined."""
+    """Mark a function that loops call only when they fail. It may allocate."""
     return cast(Function, numba.njit(forceinline=False)(function))

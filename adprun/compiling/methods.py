@@ -38,8 +38,11 @@ class Binding(NamedTuple):
 
 def bind(owner: Any, functions: Iterable[Any]) -> Binding:
     """Gather the attributes that these functions, and those that they call, may read."""
-    data, members, unusable = {}, {}, {}
-    waiting, seen = list(functions), set()
+    data = {}
+    members = {}
+    unusable = {}
+    waiting = list(functions)
+    seen = set()
     while waiting:
         if (function := waiting.pop()) in seen:
             continue
@@ -73,19 +76,16 @@ def bind(owner: Any, functions: Iterable[Any]) -> Binding:
 
 
 def _as_data(value: Any) -> Any:
-    """A number, or an array in place of a list, so that its length needs no new compilation.
-
-    The array is read-only, so a method that writes to it does not compile.
-    """
+    """Return a number, or an array for a list, so that a new length needs no compiling."""
     if isinstance(value, bool | int | float | np.number | np.bool_):
         return value
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         parts = [_as_data(part) for part in value]
         return None if any(part is None for part in parts) else type(value)(*parts)
     if is_record(value) and not hasattr(value, "build_forms"):  # an environment is not data
-        own = {name: _as_data(part) for name, part in getattr(value, "__dict__", {}).items()}
-        lists = [name for name in own if isinstance(getattr(value, name), list | tuple)]
-        return record({name: part for name, part in own.items() if part is not None}, lists)
+        attributes = {name: _as_data(part) for name, part in getattr(value, "__dict__", {}).items()}
+        lists = [name for name in attributes if isinstance(getattr(value, name), list | tuple)]
+        return record({name: part for name, part in attributes.items() if part is not None}, lists)
     if not _is_positional(value):
         return None
     try:
@@ -97,7 +97,7 @@ def _as_data(value: Any) -> Any:
 
 
 def _is_positional(value: Any) -> bool:
-    """Whether `value[k]` is its k-th item, as in an array, and not the one labelled k."""
+    """Return whether `value[k]` is its k-th item, as in an array, and not the one labelled k."""
     if isinstance(value, list | tuple):
         return all(np.isscalar(item) or _is_positional(item) for item in value)
     if hasattr(value, "iloc"):
@@ -108,7 +108,7 @@ def _is_positional(value: Any) -> bool:
 
 
 def record(fields: Mapping[str, Any], lists: Sequence[str] = ()) -> Any:
-    """A named tuple, whose names may begin with an underscore and whose class can be cached."""
+    """Return a named tuple that allows leading underscores, and whose class can be cached."""
     fields = {"_nothing": 0, **fields}  # numba has no empty one
     name = "Self_" + hashlib.sha256(repr((list(fields), list(lists))).encode()).hexdigest()[:16]
     if name not in globals():
@@ -117,8 +117,8 @@ def record(fields: Mapping[str, Any], lists: Sequence[str] = ()) -> Any:
     return globals()[name]._make(fields.values())
 
 
-def with_field(own: Any, name: str, value: Any) -> Any:
-    return record({**own._asdict(), name: value}, own._lists)
+def with_field(fields: Any, name: str, value: Any) -> Any:
+    return record({**fields._asdict(), name: value}, fields._lists)
 
 
 class _Record(tuple[Any, ...]):
@@ -171,7 +171,9 @@ def _bind_statement(statement: Any, state: Any, owners: dict[str, Any]) -> None:
     origin = ir_utils.guard(ir_utils.get_definition, state.func_ir, read.value)
     if not (isinstance(origin, ir.Arg) and origin.name == "self" and read.attr in state.members):
         return
-    (takes_self, value), target, place = state.members[read.attr], statement.target, statement.loc
+    takes_self, value = state.members[read.attr]
+    target = statement.target
+    place = statement.loc
     if takes_self:
         owners[target.name] = read.value
     plain = value is None or isinstance(value, str)

@@ -24,7 +24,7 @@ class _WithoutMachineCode:
         return getattr(self._generator, name)
 
     def set_env(self, name: str, environment: Any) -> None:
-        """Our loops hold no Python objects, so they need no environment."""
+        """Do nothing: our loops hold no Python objects, so they need no environment."""
 
 
 class _Unoptimised(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -35,10 +35,7 @@ class _Unoptimised(codegen.JITCodeLibrary):  # type: ignore[misc]
     _final_module: Any
 
     def _optimize_final_module(self) -> None:
-        """Code that allocates nothing, and returns numbers, has no use for reference counts.
-
-        numba prunes only some, and the rest cost more than a small function's own work.
-        """
+        """Drop the reference counts from code that allocates nothing and returns numbers."""
         if not (self.state.flags.nrt and _returns_numbers(self.state.return_type)):
             return
         text = str(self._final_module)
@@ -80,7 +77,7 @@ def _returns_numbers(kind: Any) -> bool:
 
 class _KeepingLoops(codegen.JITCodeLibrary):  # type: ignore[misc]
     def add_ir_module(self, module: Any) -> None:
-        """A short state stays in registers only if copying it does not become a library call."""
+        """Keep copies from becoming library calls, so that a short state stays in registers."""
         for function in module.functions:
             if function.name.startswith("_ZN7cpython"):  # it only unpacks the arguments
                 set.update(function.attributes, ("optnone", "noinline"))
@@ -100,14 +97,14 @@ class LoopPipeline(compiler.Compiler):  # type: ignore[misc]
 
 class QuickDispatcher(CPUDispatcher):  # type: ignore[misc]
     def get_call_template(self, arguments: Any, named: Any) -> Any:
-        """numba would compile a function once for each constant number that it is called with."""
+        """Treat constants as plain numbers, or numba would compile once for each."""
         plain = [
             kind.literal_type if isinstance(kind, IntegerLiteral) else kind for kind in arguments
         ]
         return super().get_call_template(tuple(plain), named)
 
     def compile(self, signature: Any) -> Any:
-        """Compiling makes millions of objects, which the garbage collector would keep visiting."""
+        """Compile with the garbage collector off. It would keep visiting millions of objects."""
         collecting = gc.isenabled()
         gc.disable()
         try:

@@ -26,7 +26,8 @@ class Readings:
     """
 
     def __init__(self, owner: Any, functions: Iterable[Any]) -> None:
-        self._owner, self._roots = owner, list(functions)
+        self._owner = owner
+        self._roots = list(functions)
         self.functions: list[Any] = []  # those given, and the user's others that they reach
         self._draws: dict[str, Any] = {"rvs": _place_of(np.random), "random": _place_of(random)}
         self._values: dict[tuple[int, str], Any] = {}
@@ -48,12 +49,12 @@ class Readings:
         return self.again()._values != self._values
 
     def drawn_from_by(self, later: "Readings") -> str:
-        """The name of a random generator that has moved, if any."""
+        """Return the name of a random generator that has moved, if any."""
         moved = (name for name, was in self._draws.items() if later._draws.get(name, was) != was)
         return next(moved, "")
 
     def line_naming(self, name: str) -> str:
-        """The first line that uses the last part of a dotted name; or else the first function."""
+        """Return the first line that uses a dotted name's last part, or else the first function."""
         wanted = {name.rpartition(".")[2], *("random", "rvs") * (name in ("random", "rvs"))}
         codes = [function.__code__ for function in self.functions]
         for code in codes:
@@ -140,7 +141,7 @@ def _contents(cell: Any) -> Any:
 
 
 def _function_in(value: Any) -> Any:
-    """The plain function behind a method, a property, or one that is compiled or cached."""
+    """Return the plain function behind a method, a property, or one that is compiled or cached."""
     if not (callable(value) or hasattr(type(value), "__get__")) or inspect.isclass(value):
         return None
     inner = (getattr(value, name, None) for name in ("__func__", "fget", "func", "__wrapped__"))
@@ -155,7 +156,7 @@ def _is_record(value: Any) -> bool:
 
 
 def _place_of(generator: Any) -> int:
-    """Where a generator is in its sequence."""
+    """Return where a generator is in its sequence."""
     if isinstance(generator, np.random.Generator):
         return hash(repr(snapshot(generator.bit_generator.state)))
     if hasattr(generator, "get_state"):

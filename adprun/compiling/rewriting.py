@@ -126,9 +126,12 @@ def rewritten(function: Any, in_place: bool = False, helpers: Mapping[str, Any] 
     """
     if _REWRITTEN in function.__globals__:
         return function
-    code, outer = function.__code__, outer_variables(function)
+    code = function.__code__
+    outer = outer_variables(function)
     enums = {name: kind for name, kind in outer.items() if isinstance(kind, enum.EnumType)}
-    mixed = {name: tuple(map(float, own)) for name, own in outer.items() if _is_mixed(own)}
+    mixed = {
+        name: tuple(map(float, numbers)) for name, numbers in outer.items() if _is_mixed(numbers)
+    }
     names = _Outer(frozenset(outer), frozenset(enums), frozenset(mixed))
     module = _module(function, code, names, in_place)
     if module is None:
@@ -183,11 +186,13 @@ def _module(function: Any, code: CodeType, outer: _Outer, in_place: bool) -> Cod
 
 
 def _rewritten_module(node: Any, filename: str, outer: _Outer, in_place: bool) -> CodeType | None:
-    main, tags = as_statement(node), itertools.count(1)
+    main = as_statement(node)
+    tags = itertools.count(1)
     if RESERVED in ast.unparse(main):
         return None
     unshadow(main, variables_of(main) | outer.all | set(vars(builtins)), tags)
-    before, rewriter = ast.dump(main), _Rewriter(main, outer, tags)
+    before = ast.dump(main)
+    rewriter = _Rewriter(main, outer, tags)
     if in_place:
         rewriter.move_in_place(main)
     rewriter.generic_visit(main)
@@ -200,7 +205,8 @@ class _Rewriter(ast.NodeTransformer):
     def __init__(self, main: ast.FunctionDef, outer: _Outer, tags: Iterator[int]) -> None:
         self.lifted: Body = []
         self._tags = tags  # each use of a template takes one
-        self._outer, self._moved = outer, ""
+        self._outer = outer
+        self._moved = ""
         self._inner = {
             name: copy.deepcopy(step) for step in main.body if (name := inner_function(step))
         }
@@ -223,8 +229,10 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit_FunctionDef(self, node: Any) -> Any:
         saved = self._locals, self._sequences, self._moved
-        own = variables_of(node)
-        self._locals, self._sequences, self._moved = self._locals | own, self._sequences - own, ""
+        inner = variables_of(node)
+        self._locals = self._locals | inner
+        self._sequences = self._sequences - inner
+        self._moved = ""
         self.generic_visit(node)
         self._locals, self._sequences, self._moved = saved
         return node
@@ -232,11 +240,11 @@ class _Rewriter(ast.NodeTransformer):
     visit_Lambda = visit_ListComp = visit_FunctionDef  # noqa: N815
 
     def visit_GeneratorExp(self, node: ast.GeneratorExp) -> Any:
-        """One that no loop has been made for is worked out at once."""
+        """Work out at once a generator for which no loop has been made."""
         return self._as_list(node)
 
     def visit_Raise(self, node: Any) -> Any:
-        """A message need not be formatted: Python raises the error again for the user to read."""
+        """Drop the message. Python raises the error again for the user to read."""
         if isinstance(node.exc, ast.Call):
             node.exc.args = list(map(_unformatted, node.exc.args))
         return self.generic_visit(node)
@@ -246,11 +254,11 @@ class _Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def _find_sequences(self, main: ast.FunctionDef) -> None:
-        """Take every variable for one, and strike out those that are given anything else."""
-        own = list(own_nodes(main))
-        given = {node.targets[0]: node.value for node in own if isinstance(node, ast.Assign)}
-        starred = {node.value for node in own if isinstance(node, ast.Starred)}
-        stores = [n for n in own if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
+        """Find the variables that always hold a list or a tuple, by striking out the others."""
+        nodes = list(own_nodes(main))
+        given = {node.targets[0]: node.value for node in nodes if isinstance(node, ast.Assign)}
+        starred = {node.value for node in nodes if isinstance(node, ast.Starred)}
+        stores = [n for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
         self._sequences = {name.id for name in stores} - set(self._arguments)
         while others := self._sequences & {
             name.id
@@ -262,13 +270,13 @@ class _Rewriter(ast.NodeTransformer):
         self._lists = self._sequences & {name.id for name in grown}  # then each value must be one
 
     def _grows(self, node: Any) -> bool:
-        """Whether its length shows only at run time."""
+        """Return whether its length shows only at run time."""
         parts = list(ast.walk(node)) if node else []
         is_open = any(isinstance(part, ast.List | ast.ListComp | ast.Starred) for part in parts)
         return is_open or any(self._is_conversion(part) or is_repeat(part) for part in parts)
 
     def _lift(self, body: Body, place: ast.AST) -> Any:
-        """The call of a new function with this body."""
+        """Return the call of a new function with this body."""
         function: Any = template("def lifted(): pass", place)[0]
         # An inner function cannot be handed on, so it is defined again, as are those that it calls.
         copied: set[str] = set()
@@ -279,7 +287,8 @@ class _Rewriter(ast.NodeTransformer):
         if copied & self._redefined or any(map(self._rebinds, nodes)):
             raise _UnliftableError
         taken = sorted(names_used(body, ast.Load) & self._locals - self._inner.keys())
-        function.args.args, function.body = [ast.arg(name) for name in taken], body
+        function.args.args = [ast.arg(name) for name in taken]
+        function.body = body
         self.visit_FunctionDef(function)
         function.name = temporary("lifted", len(self.lifted))
         self.lifted.append(function)
@@ -294,7 +303,7 @@ class _Rewriter(ast.NodeTransformer):
         return isinstance(node, ast.Nonlocal)
 
     def _builtin(self, node: Any) -> str:
-        """The name of the built-in function that it calls, if any."""
+        """Return the name of the built-in function that it calls, if any."""
         if not isinstance(node, ast.Call):
             return ""
         if ast.unparse(node.func) == "math.prod":
@@ -307,7 +316,7 @@ class _Rewriter(ast.NodeTransformer):
     # Lists and tuples
 
     def _is_sequence(self, node: Any) -> bool:
-        """Whether it is sure to be a list or a tuple in Python, and not an array."""
+        """Return whether it is sure to be a list or a tuple in Python, and not an array."""
         match node:
             case ast.Name(id=name):
                 return name in self._sequences
@@ -319,15 +328,16 @@ class _Rewriter(ast.NodeTransformer):
         return is_display or is_repeat(node) or self._is_conversion(node)
 
     def _is_state(self, node: Any) -> bool:
-        """By its name, or its place after `self`. `as_key` makes sure."""
-        name, is_method = original_name(getattr(node, "id", "")), self._arguments[:1] == ["self"]
+        """Return whether it is the state, by its name or its place. `as_key` makes sure."""
+        name = original_name(getattr(node, "id", ""))
+        is_method = self._arguments[:1] == ["self"]
         return name == "state" or (is_method and name != "world" and name in self._arguments[1:2])
 
     def _is_conversion(self, node: Any) -> bool:
         return self._builtin(node) in ("tuple", "list") and len(node.args) == 1
 
     def _for_each(self, node: Any, use: Callable[[Any], Body]) -> Body:
-        """Statements that use each item of an iterable, without building it."""
+        """Return statements that use each item of an iterable, without building it."""
         if self._is_conversion(node):
             return self._for_each(node.args[0], use)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and self._is_sequence(node):
@@ -346,7 +356,8 @@ class _Rewriter(ast.NodeTransformer):
                 text, node, next(self._tags), ITEM=node.left.elts[0], COUNT=node.right
             )
         if self._builtin(node) == "map" and len(node.args) == 2:
-            text, (function, items) = "(FUNCTION(_each_) for _each_ in ITEMS)", node.args
+            text = "(FUNCTION(_each_) for _each_ in ITEMS)"
+            function, items = node.args
             node = expression(text, node, next(self._tags), FUNCTION=function, ITEMS=items)
         if not isinstance(node, Comprehension):
             node = expression("(_each_ for _each_ in ITEMS)", node, next(self._tags), ITEMS=node)
@@ -370,7 +381,10 @@ class _Rewriter(ast.NodeTransformer):
         return self._loop(node, "_found_ = []", "_found_.append(ITEM)", "return _found_")
 
     def _store(self, target: Any, values: Any, stretch: bool) -> Any:
-        """All are read before any is written. If it may `stretch`, one value fills the target."""
+        """Return a store that reads all values before it writes any.
+
+        If it may `stretch`, one value fills the target.
+        """
         first = "_target_ = TARGET; _found_ = _adprun_stack(0, _target_); _count_ = 0"
         last = f"return _adprun_fill(_target_, _found_, _count_, {stretch})"
         call = self._loop(values, first, _GATHER, last, TARGET=target)
@@ -395,7 +409,8 @@ class _Rewriter(ast.NodeTransformer):
             node.slice = expression("_adprun_np.array(ITEMS)", node, ITEMS=node.slice)
         if isinstance(node.value, ast.Name) and not names_used([node.slice], ast.Load):
             return node
-        node.value, node.slice = self.visit(node.value), self._as_key(node.slice)
+        node.value = self.visit(node.value)
+        node.slice = self._as_key(node.slice)
         is_tuple = isinstance(node.slice, ast.Tuple | ast.BinOp)
         node.slice = self.generic_visit(node.slice) if is_tuple else self.visit(node.slice)
         return node
@@ -414,7 +429,7 @@ class _Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def _as_key(self, node: Any) -> Any:
-        """The state's length is known, so a true tuple can be made of it."""
+        """Return the state as a true tuple, which its known length allows."""
         if self._builtin(node) == "tuple" and any(map(self._is_state, node.args)):
             return expression("_adprun_as_key(STATE)", node, STATE=node.args[0])
         return node
@@ -455,7 +470,8 @@ class _Rewriter(ast.NodeTransformer):
     # Calls
 
     def visit_Call(self, node: Any) -> Any:
-        name, named = self._builtin(node), {word.arg: word.value for word in node.keywords}
+        name = self._builtin(node)
+        named = {word.arg: word.value for word in node.keywords}
         items: Any = node.args[0] if node.args else None
         is_spelt_out = (
             isinstance(items, Comprehension | ast.Tuple | ast.List) or self._builtin(items) == "map"
@@ -485,15 +501,16 @@ class _Rewriter(ast.NodeTransformer):
         if name == "zip":
             node.keywords = []
         if name == "enumerate" and "start" in named:
-            node.args, node.keywords = [*node.args, named["start"]], []
+            node.args = [*node.args, named["start"]]
+            node.keywords = []
         return self.generic_visit(node)
 
     def _mend_arguments(self, node: Any, method: str) -> None:
-        """NumPy takes lists for arrays, and Python's types for its own."""
+        """Give NumPy arrays for lists, and its types for Python's, as it takes them in Python."""
 
         def kind(given: Any) -> Any:
-            own = _KINDS.get(getattr(given, "id", ""))
-            return expression(f"_adprun_np.{own}", given) if own else given
+            numpy_kind = _KINDS.get(getattr(given, "id", ""))
+            return expression(f"_adprun_np.{numpy_kind}", given) if numpy_kind else given
 
         def array(given: Any) -> Any:
             is_plain = isinstance(given, ast.Tuple) and not any(map(is_starred, given.elts))
@@ -515,8 +532,9 @@ class _Rewriter(ast.NodeTransformer):
             node.args[0] = ast.copy_location(ast.Tuple(parts, ast.Load()), node)
 
     def _sorted(self, items: Any, named: dict[str, Any]) -> Any:
-        """Each item's place comes after its key, so that ties keep their order."""
-        tag, back = next(self._tags), named.get("reverse", ast.Constant(False))
+        """Return a sort in which each item's place follows its key, so ties keep their order."""
+        tag = next(self._tags)
+        back = named.get("reverse", ast.Constant(False))
         key = _key_of_item(named["key"], items, tag)
         each = "_item_ = ITEM; _place_ += -1 if BACK else 1; _all_.append((KEY, _place_, _item_))"
         body = template("_all_ = []; _place_ = 0", items, tag)
@@ -560,7 +578,7 @@ def _unformatted(message: Any) -> Any:
 
 
 def _zero_like(node: Any) -> str:
-    """numba wants a first value of the right shape."""
+    """Return a zero of the same shape, since numba wants a first value."""
     return f"({'0, ' * len(node.elts)})" if isinstance(node, ast.Tuple) else "0"
 
 
@@ -574,9 +592,13 @@ def _key_of_item(key: Any, place: Any, tag: int) -> Any:
 
 
 def _unpacking(targets: list[Any], node: ast.Assign, tag: int) -> Body:
-    """For `first, *middle, last = values`. The values are copied, as a target may be among them."""
+    """Return statements for `first, *middle, last = values`.
+
+    The values are copied, since a target may be among them.
+    """
     star = next(k for k, target in enumerate(targets) if isinstance(target, ast.Starred))
-    after, whole = len(targets) - star - 1, temporary("whole", tag)
+    after = len(targets) - star - 1
+    whole = temporary("whole", tag)
     steps = template(f"{whole} = list(VALUES)", node, VALUES=node.value)
     steps += template(f"if len({whole}) < {star + after}: raise ValueError('too few')", node)
     for k, target in enumerate(targets):

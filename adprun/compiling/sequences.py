@@ -20,7 +20,7 @@ _INLINED = {"forceinline": True}
 
 @compiled
 def fill(target: Array, values: Array, count: int, stretch: bool) -> int:
-    """As `target[:] = values[:count]`. Only if it may `stretch` does one value fill them all."""
+    """Do `target[:] = values[:count]`. Only if it may `stretch` does one value fill them all."""
     if count == len(target):
         for k in range(len(target)):
             target[k] = values[k]
@@ -33,7 +33,7 @@ def fill(target: Array, values: Array, count: int, stretch: bool) -> int:
 
 
 def as_key(state: Any) -> Any:
-    """`tuple(state)`, for looking a state up or spreading it over arguments."""
+    """Return `tuple(state)`, for looking a state up or spreading it over arguments."""
     return _as_tuple(state, STATE_WIDTH)
 
 
@@ -56,7 +56,7 @@ def _fixing(values: Any, width: Any) -> Any:
 
 
 def total(values: Any, start: Any = 0) -> Any:
-    """Stands for `sum`. numba's own is tuned for long arrays, and is slow on a state."""
+    """Return `sum(values, start)`. numba's is tuned for long arrays, and is slow on a state."""
     raise NotImplementedError
 
 
@@ -82,7 +82,7 @@ def are_equal(left: Any, right: Any) -> bool:
 
 
 def settle(state: Array, result: Any) -> Any:
-    """The reward, from what `transition` returns. A next state that comes with it is stored."""
+    """Return the reward in what `transition` gave, and store a next state that came with it."""
     raise NotImplementedError
 
 
@@ -128,7 +128,7 @@ def _gathering(out: Any, values: Any) -> Any:
 
 
 def beside(values: Any, other: Any) -> Any:
-    """A tuple as NumPy takes it in arithmetic with `other`: as an array, if that is one."""
+    """Return a tuple as NumPy takes it in arithmetic: as an array, if `other` is one."""
     raise NotImplementedError
 
 

@@ -53,11 +53,11 @@ class Late:
 
     @property
     def interface(self) -> tuple[Any, ...]:
-        """All that a shared loop knows of it."""
+        """Return all that a shared loop knows of it."""
         return self.slot, self.others, self.result
 
     def entry(self) -> tuple[Any, Code]:
-        """What is compiled for the pointer to lead to, and what fills that."""
+        """Return what is compiled for the pointer to lead to, and what fills that."""
         return _test if self.is_test else _number, {_FUNCTION: self.function}
 
 
@@ -70,15 +70,18 @@ class Hint:
 
 @functools.cache
 def caller(slot: int, others: tuple[Any, ...], result: Any) -> Any:
-    """Stands for a late function in a shared loop. Errors pass through as from any other call."""
+    """Return what stands for a late function in a shared loop. Errors pass through it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        convention, kinds = context.call_conv, [types.voidptr, types.Tuple(others)]
+        convention = context.call_conv
+        kinds = [types.voidptr, types.Tuple(others)]
         block = builder.inttoptr(values[0], cgutils.intp_t.as_pointer())
         address = builder.load(cgutils.gep(builder, block, slot))
         callee = builder.inttoptr(address, convention.get_function_type(result, kinds).as_pointer())
-        own = builder.bitcast(cgutils.gep(builder, block, SLOTS), cgutils.voidptr_t)
-        status, value = convention.call_function(builder, callee, result, kinds, [own, values[1]])
+        params = builder.bitcast(cgutils.gep(builder, block, SLOTS), cgutils.voidptr_t)
+        status, value = convention.call_function(
+            builder, callee, result, kinds, [params, values[1]]
+        )
         with cgutils.if_unlikely(builder, status.is_error):
             convention.return_status_propagate(builder, status)
         return value
@@ -98,14 +101,14 @@ def _typed_load(context: Any, pointer: Any) -> Any:
     return pointer.dtype(pointer), generate
 
 
-def _typed_store(context: Any, own: Any, block: Any) -> Any:
+def _typed_store(context: Any, params: Any, block: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         words = context.make_array(block)(context, builder, values[1]).data
-        kind = context.get_data_type(own).as_pointer()
+        kind = context.get_data_type(params).as_pointer()
         place = builder.bitcast(cgutils.gep(builder, words, SLOTS), kind)
-        context.pack_value(builder, own, values[0], place)
+        context.pack_value(builder, params, values[0], place)
 
-    return types.none(own, block), generate
+    return types.none(params, block), generate
 
 
 _load: Any = intrinsic(_typed_load)
@@ -113,18 +116,18 @@ _store: Any = intrinsic(_typed_store)
 
 
 @addressed
-def _test(own: Any, others: Any) -> bool:
-    return bool(_FUNCTION(_load(own), *others))
+def _test(params: Any, others: Any) -> bool:
+    return bool(_FUNCTION(_load(params), *others))
 
 
 @addressed
-def _number(own: Any, others: Any) -> float:
-    return float(1.0 * _FUNCTION(_load(own), *others))
+def _number(params: Any, others: Any) -> float:
+    return float(1.0 * _FUNCTION(_load(params), *others))
 
 
 @compiled
-def pack(own: Any, block: Array) -> None:
-    _store(own, block)
+def pack(params: Any, block: Array) -> None:
+    _store(params, block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +142,9 @@ class TieredLoop:
     """Calls the shared form of a loop until the special one is at hand, or worth building."""
 
     def __init__(self, special: Any, shared: Callable[[], Shared], digests: Sequence[str]) -> None:
-        self.special, self._shared, self._digests = special, functools.cache(shared), digests
+        self.special = special
+        self._shared = functools.cache(shared)
+        self._digests = digests
         self._blocks: dict[int, tuple[Any, Array]] = {}  # by the id of `own`, which they keep alive
         self._seconds: float | None = None
 
@@ -150,18 +155,21 @@ class TieredLoop:
             _heavy.update(self._digests)
             return self.special(*arguments)
         in_use: list[Any] = []
-        loop, erased = self._shared().loop, self._erased(arguments, in_use)
-        forms, began = len(loop.overloads), time.thread_time()
+        loop = self._shared().loop
+        erased = self._erased(arguments, in_use)
+        forms = len(loop.overloads)
+        began = time.thread_time()
         found = loop(*erased)
         spent = time.thread_time() - began
         self._seconds += spent if len(loop.overloads) == forms else 0.0  # compiling is not work
         return found
 
     def _begins_shared(self, arguments: tuple[Any, ...]) -> bool:
-        """A model that has proved to be heavy work is spared compiling a loop twice."""
+        """Return whether to begin in the shared loop. Heavy work is spared compiling twice."""
         if is_at_hand(self.special, arguments):
             return False
-        loop, erased = self._shared().loop, self._erased(arguments, [])
+        loop = self._shared().loop
+        erased = self._erased(arguments, [])
         if _heavy.intersection(self._digests) and not is_at_hand(loop, erased):
             return False
         try:
@@ -179,20 +187,22 @@ class TieredLoop:
         parts = (self._erased(part, in_use) for part in value)
         return getattr(type(value), "_make", tuple)(parts)
 
-    def _block(self, own: Any) -> tuple[Any, Array]:
-        kind, context, shared = numba.typeof(own), cpu_target.target_context, self._shared()
+    def _block(self, params: Any) -> tuple[Any, Array]:
+        kind = numba.typeof(params)
+        context = cpu_target.target_context
+        shared = self._shared()
         block = np.zeros(SLOTS + 1 + context.get_abi_sizeof(context.get_data_type(kind)) // 8, "u8")
         for late, entry in shared.entries.items():
-            if late.owner is type(own):
+            if late.owner is type(params):
                 block[late.slot] = _address(entry, late, kind)
-        shared.pack(own, block)
+        shared.pack(params, block)
         if len(self._blocks) >= MOST_BLOCKS:
             self._blocks = {}
-        return self._blocks.setdefault(id(own), (own, block))
+        return self._blocks.setdefault(id(params), (params, block))
 
 
-def _address(entry: Any, late: Late, own: Any) -> int:
-    kinds = types.CPointer(own), types.Tuple(late.others)
+def _address(entry: Any, late: Late, params: Any) -> int:
+    kinds = types.CPointer(params), types.Tuple(late.others)
     entry.compile(kinds)
     built = entry.overloads[kinds]
     assert built.signature.return_type == late.result

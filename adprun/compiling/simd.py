@@ -29,8 +29,10 @@ class _Call(NamedTuple):
 
 
 def _place(call: _Call, position: int) -> tuple[Any, int]:
-    """Where an argument's first N entries are, as one SIMD value; and how that is aligned."""
-    context, builder, kinds = call.context, call.builder, call.signature.args
+    """Return where an argument's first N entries are, as one SIMD value, and its alignment."""
+    context = call.context
+    builder = call.builder
+    kinds = call.signature.args
     item = context.get_data_type(kinds[position].dtype)
     array = context.make_array(kinds[position])(context, builder, call.arguments[position])
     pointer = builder.bitcast(array.data, ir.VectorType(item, kinds[0].literal_value).as_pointer())
@@ -47,7 +49,9 @@ def _store(call: _Call, position: int, value: Any) -> None:
 
 
 def _scaled(call: _Call, factor: int, row: int) -> Any:
-    builder, kinds, values = call.builder, call.signature.args, _load(call, row)
+    builder = call.builder
+    kinds = call.signature.args
+    values = _load(call, row)
     scale = call.context.cast(builder, call.arguments[factor], kinds[factor], kinds[row].dtype)
     factors = values.type(None)
     for lane in range(values.type.count):
@@ -78,12 +82,13 @@ def _typed_add(context: Any, count: Any, total: Any, factor: Any, row: Any) -> A
 
 def _typed_dot(context: Any, count: Any, one: Any, other: Any) -> Any:
     def generate(*parts: Any) -> Any:
-        call, lane = _Call(*parts), ir.IntType(32)
+        call = _Call(*parts)
+        lane = ir.IntType(32)
         builder = call.builder
         terms = builder.fmul(_load(call, 1), _load(call, 2))
         while half := terms.type.count // 2:
             places = (ir.VectorType(lane, half)(list(range(k, k + half))) for k in (0, half))
-            terms = builder.fadd(*[builder.shuffle_vector(terms, terms, own) for own in places])
+            terms = builder.fadd(*[builder.shuffle_vector(terms, terms, lanes) for lanes in places])
         return builder.extract_element(terms, lane(0))
 
     return (one.dtype(count, one, other), generate) if _suit(count, one, other) else None
@@ -92,7 +97,8 @@ def _typed_dot(context: Any, count: Any, one: Any, other: Any) -> Any:
 def _typed_rectify(context: Any, count: Any, row: Any) -> Any:
     def generate(*parts: Any) -> Any:
         call = _Call(*parts)
-        builder, values = call.builder, _load(call, 1)
+        builder = call.builder
+        values = _load(call, 1)
         zeros = values.type(None)
         positive = builder.fcmp_ordered(">", values, zeros)
         _store(call, 1, builder.select(positive, values, zeros))
@@ -123,7 +129,8 @@ def _extreme(name: str) -> Any:
     return intrinsic(typed)
 
 
-lesser, greater = _extreme("llvm.minnum"), _extreme("llvm.maxnum")
+lesser = _extreme("llvm.minnum")
+greater = _extreme("llvm.maxnum")
 set_scaled: Any = intrinsic(_typed_set)
 add_scaled: Any = intrinsic(_typed_add)
 dot_product: Any = intrinsic(_typed_dot)

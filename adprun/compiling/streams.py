@@ -16,7 +16,7 @@ _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
 
 def stream(seed: int, purpose: str) -> Stream:
-    """A stream that is unrelated to that of any other seed or purpose, and to the score's."""
+    """Return a stream unrelated to that of any other seed or purpose, and to the score's."""
     if (key := zlib.crc32(purpose.encode())) == SCORE_KEY:
         raise ValueError("Only a score may use the score's random numbers.")
     sequence = np.random.SeedSequence([seed, key])
@@ -24,7 +24,7 @@ def stream(seed: int, purpose: str) -> Stream:
 
 
 def generator(seed: int, purpose: str, block: int = 0) -> np.random.Generator:
-    """The same for vectorised code, which draws in numbered blocks."""
+    """Return such a stream as a NumPy generator, for code that draws in numbered blocks."""
     return np.random.default_rng([int(stream(seed, purpose)[0]), block])
 
 
@@ -49,7 +49,7 @@ def _next_in_script(script: Stream) -> np.uint64:
 
 @compiled
 def uniform(rng: Stream) -> float:
-    """The stream's next number, uniform on [0, 1).
+    """Return the stream's next number, uniform on [0, 1).
 
     Args:
         rng: The stream that a `Simulator`'s function was given.
@@ -66,10 +66,7 @@ def uniform(rng: Stream) -> float:
 
 
 def seeds_giving(draws: Floats, positions: Ints) -> Stream:
-    """For each draw, the seed of a stream that gives it after so many others.
-
-    Every step of `scramble` can be undone.
-    """
+    """Return for each draw the seed of a stream that gives it at this position."""
     bits = bits_of(draws)
     for shift, factor in ((31, 0x94D049BB133111EB), (27, 0xBF58476D1CE4E5B9), (30, 1)):
         bits = bits ^ (bits >> np.uint64(shift)) ^ (bits >> np.uint64(2 * shift))
@@ -78,33 +75,31 @@ def seeds_giving(draws: Floats, positions: Ints) -> Stream:
 
 
 def draws_from(seeds: Stream, count: int) -> Floats:
-    """A row of the first draws of each stream."""
+    """Return a row of the first draws of each stream."""
     places = seeds[:, None] + np.arange(1, count + 1, dtype=np.uint64) * _INCREMENT
     bits: Stream = scramble.py_func(places)  # type: ignore[attr-defined]
     return (bits >> np.uint64(11)) * 2.0**-53
 
 
 def draws_between(seeds: Stream, ends: Stream) -> Ints:
-    """How many draws took each stream from one place to the other."""
+    """Return how many draws took each stream from one place to the other."""
     return ((ends - seeds) * np.uint64(pow(int(_INCREMENT), -1, 2**64))).astype(np.int64)
 
 
 def bits_of(draws: Floats) -> Stream:
-    """Those from which `uniform` would make these draws."""
+    """Return the bits from which `uniform` would make these draws."""
     return (np.clip(draws, 0, 1 - 2.0**-53) * 2.0**53).astype(np.uint64) << np.uint64(11)
 
 
 def scripts(draws: Floats, seeds: Stream) -> Stream:
-    """For each row, a stream that gives those draws first, and then goes on from its seed.
-
-    It has two axes, and holds the seed, the position of the last draw given, and the draws.
-    """
+    """Return for each row a stream that gives those draws, and then goes on from its seed."""
     return np.column_stack([seeds, np.ones_like(seeds), bits_of(draws)])[:, None]
 
 
 @compiled
 def rewind(script: Stream, seed: np.uint64) -> None:
-    script[0, 0], script[0, 1] = seed, 1
+    script[0, 0] = seed
+    script[0, 1] = 1
 
 
 @compiled
@@ -119,7 +114,7 @@ def branch(rng: Stream, parent: Stream, number: int) -> None:
 
 @compiled
 def split(rng: Stream, child: Stream) -> None:
-    """The child takes over the stream's next draws, and the stream goes on elsewhere."""
+    """Hand the stream's next draws to the child, and move the stream elsewhere."""
     child[0] = rng[0]
     rng[0] = scramble(rng[0])
 
@@ -128,7 +123,8 @@ def split(rng: Stream, child: Stream) -> None:
 def pick(probabilities: Floats, count: int, rng: Stream) -> int:
     """Draw one of the first `count` positions, without a branch for the processor to guess."""
     draw = uniform(rng)
-    position, reached = 0, 0.0
+    position = 0
+    reached = 0.0
     for k in range(count - 1):
         reached += probabilities[k]
         position += draw >= reached

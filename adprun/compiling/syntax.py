@@ -23,8 +23,9 @@ _NAME_FIELDS: dict[type, str] = {ast.Name: "id", ast.arg: "arg", ast.FunctionDef
 
 
 def outer_variables(function: Any) -> dict[str, Any]:
-    """The globals and the variables of enclosing functions that it reads."""
-    code, known = function.__code__, function.__globals__
+    """Return the globals and the variables of enclosing functions that it reads."""
+    code = function.__code__
+    known = function.__globals__
     found = {name: known[name] for name in names_in(code)[0] if name in known}
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # it has not been assigned yet
@@ -117,12 +118,14 @@ def _essence(value: Any) -> Any:
 
 
 def as_statement(node: Definition) -> ast.FunctionDef:
-    """Bare of whatever Python works out when it defines the function."""
+    """Return a definition bare of whatever Python works out when it defines the function."""
     statement: Any = template("def function(): pass", node)[0]
-    statement.name, statement.args = getattr(node, "name", "function"), node.args
+    statement.name = getattr(node, "name", "function")
+    statement.args = node.args
     is_lambda = isinstance(node, ast.Lambda)
     statement.body = template("return VALUE", node, VALUE=node.body) if is_lambda else node.body
-    node.args.defaults, node.args.kw_defaults = [], [None] * len(node.args.kwonlyargs)
+    node.args.defaults = []
+    node.args.kw_defaults = [None] * len(node.args.kwonlyargs)
     for argument in ast.walk(node.args):
         if isinstance(argument, ast.arg):
             argument.annotation = None
@@ -188,7 +191,8 @@ def with_variables_renamed(scope: Any, names: Mapping[str, str]) -> Any:
     if isinstance(scope, Comprehension):  # Python works these out in the scope around it
         copied.generators[0].iter = scope.generators[0].iter
     else:
-        copied.args.defaults, copied.args.kw_defaults = scope.args.defaults, scope.args.kw_defaults
+        copied.args.defaults = scope.args.defaults
+        copied.args.kw_defaults = scope.args.kw_defaults
     if isinstance(scope, ast.FunctionDef):
         copied.name = scope.name
     return copied
@@ -218,7 +222,7 @@ def names_used(nodes: Any, context: type) -> set[str]:
 
 
 def own_nodes(node: ast.AST) -> Iterator[ast.AST]:
-    """Those that are not in an inner scope."""
+    """Yield the nodes that are not in an inner scope."""
     for child in ast.iter_child_nodes(node):
         yield child
         if not isinstance(child, Definition | Comprehension):
@@ -230,7 +234,7 @@ def is_starred(node: Any) -> bool:
 
 
 def is_repeat(node: Any) -> bool:
-    """Such as `[0] * n`. A repeated list would be one list many times over, so that is left."""
+    """Return whether it is like `[0] * n`. A repeated list is one list many times, and is not."""
     match node:
         case ast.BinOp(left=ast.List(elts=[item]) | ast.Tuple(elts=[item]), op=ast.Mult()):
             return isinstance(item, ast.Constant | ast.Name | ast.Attribute | ast.UnaryOp)
@@ -238,7 +242,7 @@ def is_repeat(node: Any) -> bool:
 
 
 def inner_function(statement: Any) -> str:
-    """The name of the inner function that it defines, if any."""
+    """Return the name of the inner function that it defines, if any."""
     if isinstance(statement, ast.Assign) and isinstance(statement.value, ast.Lambda):
         return getattr(statement.targets[0], "id", "")
     return statement.name if isinstance(statement, ast.FunctionDef) else ""

@@ -16,7 +16,10 @@ pardons = threading.Semaphore(0)
 
 
 class Deadline:
-    """Ask it only where the answer decides how much work is done, for it notes that it mattered."""
+    """When a learner must stop.
+
+    Ask it only where the answer decides how much work is done, for it notes that it mattered.
+    """
 
     def __init__(self, seconds: float | None = None) -> None:
         self._end = time.monotonic() + (math.inf if seconds is None else seconds)
@@ -31,10 +34,10 @@ class Deadline:
         return self.timer(1.0)(None) >= 1
 
     def timer(self, share: float) -> Callable[[float | None], float]:
-        """For a task that may take this share of the time that is left.
+        """Return a clock for a task that may take this share of the time that is left.
 
-        It turns the task's progress, from 0 to 1, into the part of its time that is gone if that
-        is more; but not in its first moments. A task with no measure of progress is only stopped.
+        It turns the task's progress, from 0 to 1, into the part of its time that is gone if that is
+        more; but not in its first moments. A task with no measure of progress is only stopped.
         """
         began = time.monotonic()
         allowed = share * (self._end - began)
@@ -50,12 +53,12 @@ class Deadline:
         return hurried
 
     def limited(self, effort: float) -> float:
-        """For work that cannot be cut short, such as a race."""
+        """Return the effort for work that cannot be cut short, such as a race."""
         return min(effort, 1.0) if self._is_interrupted or self._end < math.inf else effort
 
     @contextmanager
     def heeded(self, takes_interrupt: bool) -> Iterator[None]:
-        """A second Ctrl-C stops everything, as usual."""
+        """Let the first Ctrl-C pass the deadline within this block. A second stops everything."""
         is_usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
         listens = (
             takes_interrupt and is_usual and threading.current_thread() is threading.main_thread()

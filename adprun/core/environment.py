@@ -20,13 +20,18 @@ Kind = Literal["discounted", "average", "finite", "total"]
 Sense = Literal["max", "min"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 
-CHECKSUM_COLUMNS = 4_093  # a prime, so that no regular layout lines up with it
-CHECKSUM_ROWS = 128  # that a thread sums at once
+# A large array is summed in this many columns: a prime, so that no regular layout lines up with it.
+CHECKSUM_COLUMNS = 4_093
+# A thread sums this many rows at once.
+CHECKSUM_ROWS = 128
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """The discount is 1 where there is none; the horizon is 0 unless the kind is finite."""
+    """What is optimised.
+
+    The discount is 1 where there is none; the horizon is 0 unless the kind is finite.
+    """
 
     kind: Kind
     discount: float = 1.0
@@ -34,7 +39,7 @@ class Criterion:
 
 
 def snapshot(value: Any) -> Any:
-    """Something to compare later, to see whether a setting has been changed in place."""
+    """Return something to compare later, to see whether a setting has been changed in place."""
     if isinstance(value, dict):
         return snapshot(list(value.items()))
     if isinstance(value, list | tuple):
@@ -47,9 +52,10 @@ def snapshot(value: Any) -> Any:
 
 
 def _checksum(array: Array) -> int:
-    """Of a large array, only the column sums are hashed, which is several times quicker.
+    """Return a hash of an array.
 
-    Its words are read four bytes late, or pairs of changed signs would overflow and cancel.
+    Of a large one only the column sums are hashed, which is several times quicker. Its words are
+    read four bytes late, or pairs of changed signs would overflow and cancel.
     """
     raw = array.ravel().view(np.uint8)
     end = 4 + (len(raw) - 4) // (8 * CHECKSUM_COLUMNS) * 8 * CHECKSUM_COLUMNS
@@ -88,7 +94,7 @@ class Capability(Enum):
 
 
 class Size(NamedTuple):
-    """Upper bounds, known without building anything."""
+    """Upper bounds on a model's size, known without building anything."""
 
     states: int
     pairs: int
@@ -126,7 +132,8 @@ class Forms(NamedTuple):
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
 
     def capabilities(self) -> set[Capability]:
-        simulates, listed = self.simulator or self.table, self.backup or self.table
+        simulates = self.simulator or self.table
+        listed = self.backup or self.table
         offered = {
             Capability.TABLE: self.table,
             Capability.BACKUP: listed,
@@ -189,13 +196,13 @@ class Environment(Settings):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy has not been used yet."""
+        """Return what a copy takes over, which leaves it unused and so free to change."""
         return {name: value for name, value in vars(self).items() if name != "_use"}
 
     def built_once(
         self, build: Callable[[], Any], is_stale: Callable[[Any], bool] = lambda built: False
     ) -> Any:
-        """What is built from the environment once. From then on its settings are frozen."""
+        """Return what `build` made the first time. From then on the settings are frozen."""
         use = vars(self).get("_use")
         for name, was in use.settings.items() if use else ():
             if snapshot(getattr(self, name)) != was:  # a list or an array, changed in place
@@ -208,23 +215,23 @@ class Environment(Settings):
 
     @classmethod
     def _behind_optimum(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """Those of the settings that the optimum depends on. Jobs that agree on them share it."""
+        """Return the settings that the optimum depends on. Jobs that agree on them share it."""
         return settings
 
     def frozen_names(self) -> list[str]:
-        """The attributes that the model is built from."""
+        """Return the attributes that the model is built from."""
         return self.setting_names()
 
     def take_seed(self, seed: int) -> bool:
-        """Offered the run's seed; says whether the model itself depends on it."""
+        """Take the run's seed, and return whether the model itself depends on it."""
         return False
 
     def direction(self) -> Sense:
-        """Whether the rewards that the forms hold are maximised, or are costs."""
+        """Return `max` if the rewards are maximised, and `min` if they are costs."""
         return getattr(self, "sense", "max")
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        """The forms that this way of stating a model builds; by default its methods so named.
+        """Return the forms that this way of stating a model builds: by default, its methods.
 
         `progress` hears how many states have been listed.
         """
@@ -233,11 +240,11 @@ class Environment(Settings):
         return Forms(**builders | {"table": maximising(self, builders["table"])})
 
     def capabilities(self) -> set[Capability]:
-        """What algorithms can have of the model. Finding out builds nothing."""
+        """Return what algorithms can have of the model. Finding out builds nothing."""
         return self.build_forms().capabilities() | self.declared_structure()
 
     def declared_structure(self) -> set[Capability]:
-        """The structure that any model may add to its statement."""
+        """Return the capabilities that any model may add to its statement."""
         members = [getattr(type(self), name) for name in dir(type(self))]
         offered = {
             Capability.RULES: any(getattr(member, "rule_parameters", None) for member in members),
@@ -257,23 +264,23 @@ class Environment(Settings):
         return None
 
     def baselines(self, model: Any, parameter: float | None) -> Mapping[str, Callable[[], Any]]:
-        """Rules to compare with, by name. `parameter` is the setting of those that have one."""
+        """Return rules to compare with, by name. `parameter` sets those that have one."""
         return {}
 
     def positions(self, coordinates: Array) -> Array | None:
-        """Where plots of the policy put these states; by default in the order of the list."""
+        """Return where plots put these states, or None for the order of the list."""
         return None
 
     def coordinate_names(self) -> Sequence[str]:
-        """For the axes of the policy's maps."""
+        """Return the names for the axes of the policy's maps."""
         return ()
 
     def summarise(self, space: Any, action_indices: Ints) -> dict[str, Any]:
-        """What is worth saying about a deterministic policy, such as its threshold."""
+        """Return what is worth saying about a deterministic policy, such as its threshold."""
         return {}
 
     def objective(self) -> Criterion:
-        """The criterion, with the defaults filled in."""
+        """Return the criterion, with the defaults filled in."""
         if self.criterion not in self.criteria:
             raise InputError(
                 f"env.criterion={self.criterion} makes no sense for this environment; "
@@ -311,19 +318,19 @@ class Environment(Settings):
 
 
 def sign_of(env: Environment) -> float:
-    """What its rewards are multiplied by, so that everything inside maximises."""
+    """Return what its rewards are multiplied by, so that everything inside maximises."""
     if env.direction() not in ("max", "min"):
         raise InputError(f"env.sense must be max or min, not {env.direction()!r}.")
     return 1.0 if env.direction() == "max" else -1.0
 
 
 def maximising(env: Environment, build: Callable[[], Any] | None) -> Callable[[], Any] | None:
-    """For the builder of a table in the environment's own sense."""
+    """Return a builder of the table with rewards to maximise, from one in the model's sense."""
     if build is None:
         return None
     return lambda: build() if sign_of(env) > 0 else build().negated()
 
 
 def is_built_in(kind: type) -> bool:
-    """Our own models are checked by the tests, and users' models on each run."""
+    """Return whether a model is ours. The tests check ours, and each run checks a user's."""
     return kind.__module__.startswith("adprun.")

@@ -55,7 +55,7 @@ class Note(UserWarning):
 
 
 def note(message: str) -> None:
-    """It is put down to the user's own line, and not to one of ours."""
+    """Warn with a `Note`, put down to the user's line and not to one of ours."""
     callers = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
     ours = [depth for depth, (each, _) in callers if each.f_code.co_filename.startswith(_PACKAGE)]
     warnings.warn(message, Note, stacklevel=max(ours, default=1) + 1)
@@ -63,7 +63,10 @@ def note(message: str) -> None:
 
 @contextmanager
 def naming_missing_internals() -> Iterator[None]:
-    """We use private parts of some libraries, which a version beyond our limits may lack."""
+    """Turn a library's missing private part into an error that says what to install.
+
+    We use private parts of some libraries, which a version beyond our limits may lack.
+    """
     try:
         yield
     except (ImportError, AttributeError) as error:
@@ -71,7 +74,8 @@ def naming_missing_internals() -> Iterator[None]:
         owner = (
             owner if isinstance(owner, str) else getattr(inspect.getmodule(owner), "__name__", "")
         )
-        library, raiser = owner.partition(".")[0], traceback.extract_tb(error.__traceback__)[-1]
+        library = owner.partition(".")[0]
+        raiser = traceback.extract_tb(error.__traceback__)[-1]
         if library not in _LEANED_ON or not raiser.filename.startswith(_PACKAGE):
             raise
         raise InputError(
@@ -81,13 +85,13 @@ def naming_missing_internals() -> Iterator[None]:
 
 
 def source_line(file: str, line: int) -> str:
-    """Words for a place in the user's code, with its text."""
+    """Return words for a place in the user's code, with its text."""
     text = linecache.getline(file, line).strip()
     return f"{Path(file).name}, line {line}" + f": `{text}`" * bool(text)
 
 
 def spell_count(count: int) -> str:
-    """A count with separators, or as a power of ten when it is too long to read."""
+    """Return a count with separators, or as a power of ten when it is too long to read."""
     return f"{count:,}" if count < 10**21 else f"about {Decimal(count):.1e}"
 
 
@@ -101,10 +105,11 @@ def require_memory(size: int, what: str) -> None:
 
 
 def either(options: Sequence[str]) -> str:
-    """Options as words: "a, b or c"."""
+    """Return options as words: "a, b or c"."""
     return " or ".join(filter(None, [", ".join(options[:-1]), *options[-1:]]))
 
 
 def must_fit(condition: Any, reason: str) -> None:
+    """Refuse a stored policy, for this reason, unless the condition holds."""
     if not condition:
         raise InputError(f"The stored policy does not fit this model: {reason}.")

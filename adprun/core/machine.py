@@ -7,24 +7,26 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-OWN_GROUPS, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+OWN_GROUPS = Path("/proc/self/cgroup")
+GROUPS = Path("/sys/fs/cgroup")
 ASSUMED_MEMORY = 16 * 10**9  # where the system does not say
 
 
 def core_count() -> int:
+    """Return how many cores this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     granted = variables("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE")
     return max(1, min([cores or 1, *_group_cores(), *granted]))
 
 
 def spare_memory() -> int:
-    """In bytes."""
+    """Return the bytes that a job may take: three quarters of the tightest limit."""
     granted = [megabytes * 2**20 for megabytes in variables("SLURM_MEM_PER_NODE") if megabytes]
     return min([_physical_memory(), *_group_memory(), *granted, *_address_space()]) * 3 // 4
 
 
 def variables(*names: str) -> list[int]:
-    """Those of these environment variables that hold a whole number."""
+    """Return the values of those of these environment variables that hold a whole number."""
     return [int(text) for name in names if (text := os.environ.get(name, "")).isdecimal()]
 
 
@@ -36,7 +38,7 @@ def _physical_memory() -> int:
 
 
 def _address_space() -> list[int]:
-    """What `ulimit -v` leaves, after the libraries and all else that is mapped already."""
+    """Return what `ulimit -v` leaves, after the libraries and all else that is mapped already."""
     with suppress(ImportError, OSError):
         import resource
 
@@ -54,23 +56,23 @@ def _group_memory() -> list[int]:
 
 @functools.cache
 def _group_cores() -> list[int]:
-    """A quota of processor time in each period."""
+    """Return the control groups' quotas of processor time, in cores."""
     names = "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us"
     found = (_numbers(folder, *names) for folder in _group_folders())
     return [math.ceil(pair[0] / pair[1]) for pair in found if len(pair) == 2]
 
 
 def _group_folders() -> Iterator[Path]:
-    """This process's control groups, of either version, and every group that holds them."""
+    """Yield this process's control groups, of either version, and every group that holds them."""
     with suppress(OSError):
         for line in OWN_GROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            own = Path(path.lstrip("/"))
-            yield from (GROUPS / controllers / each for each in (own, *own.parents))
+            group = Path(path.lstrip("/"))
+            yield from (GROUPS / controllers / each for each in (group, *group.parents))
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """The words "max" and -1, which mean no limit, are left out."""
+    """Return the whole numbers in these files, without "max" and -1, which mean no limit."""
     words = []
     for name in names:
         with suppress(OSError):

@@ -21,7 +21,7 @@ CALL_SECONDS = 0.1  # compiled calls return this often, for the progress bar and
 
 
 def unwatched(done: int, total: int | None) -> None:
-    """The progress that nobody hears."""
+    """Ignore a report of progress."""
 
 
 class Forecast(int):
@@ -41,6 +41,8 @@ class Relay:
 
 
 class Snapshot(NamedTuple):
+    """Where an algorithm has got to. Its policy is built only if a checkpoint is scored."""
+
     samples: int
     metrics: dict[str, float]
     policy: Callable[[], Any]
@@ -66,7 +68,9 @@ class Monitor:
         self.trace: list[dict[str, float | None]] = []
         self.scoring_seconds = 0.0
         self.progress = progress
-        self._score, self._checkpoints, self._rehearse = score, checkpoints, _rehearse
+        self._score = score
+        self._checkpoints = checkpoints
+        self._rehearse = _rehearse
         self._origin = time.perf_counter()
         self.ticks = self._next_tick = 0
         self.due: int | None = None  # the ticks that there will be, or a forecast of them
@@ -98,21 +102,22 @@ class Monitor:
 
     @contextmanager
     def until(self, deadline: Deadline) -> Iterator[None]:
-        """For a method that can stop at any time with its best policy so far."""
+        """Heed a deadline within this block, for a method that can stop at any time."""
         self.deadline = deadline
         with deadline.heeded(self.takes_interrupt):
             yield
 
     @contextmanager
     def aside(self) -> Iterator["Monitor"]:
-        """For a side task, which stays out of the trace."""
+        """Yield a monitor for a side task, which stays out of the trace."""
         other = Monitor(self.progress)
-        other.deadline, other.work = self.deadline, self.work
+        other.deadline = self.deadline
+        other.work = self.work
         yield other
         self.work = other.work
 
     def unscored(self) -> Self:
-        """For policies that are not yet those of the model being scored."""
+        """Stop scoring checkpoints, since the policies are not yet those of the scored model."""
         self._score = self._rehearse = None
         return self
 
@@ -130,10 +135,13 @@ class Monitor:
         self._origin = time.perf_counter()
         rounds = _round_numbers(total)
         scored = set(rounds[::-1][: self._checkpoints])
-        done, stride = 0, 1
+        done = 0
+        stride = 1
         for mark in _marks(total, rounds):
             while done < mark:
-                began, first, last = time.perf_counter(), done, min(mark, done + stride)
+                began = time.perf_counter()
+                first = done
+                last = min(mark, done + stride)
                 if converged := advance(first, last):
                     self._record(converged, observe(converged), score=False)
                     return converged, "converged"
@@ -142,20 +150,20 @@ class Monitor:
                 stride = max(1, min(4 * stride, int(pace * CALL_SECONDS)))
                 self.progress(done, total)
                 if done < total and self.deadline.has_passed():
-                    return done, "budget" if self._record(
-                        done, observe(done), False
-                    ) else "diverged"
+                    is_finite = self._record(done, observe(done), score=False)
+                    return done, "budget" if is_finite else "diverged"
             if not self._record(done, observe(done), score=done in scored):
                 return done, "diverged"
         return done, "budget"
 
     def _rehearsal(self, observe: Callable[[int], Snapshot]) -> AbstractContextManager[Any]:
-        """While the method's loop is compiled, another core can compile what will score it."""
+        """Let another core compile the score's loops while the method's loop is compiled."""
         if (rehearse := self._rehearse) is None or thread_count() < 2:
             return nullcontext()
         return meanwhile(lambda: rehearse(observe(0).policy()))
 
     def _record(self, done: int, snapshot: Snapshot, score: bool) -> bool:
+        """Add a row to the trace, and return whether its metrics are finite."""
         row: dict[str, float | None] = {"iteration": done, "samples": snapshot.samples}
         self.work = snapshot.samples
         row |= {"seconds": self._seconds(), **snapshot.metrics}
@@ -179,11 +187,12 @@ class Monitor:
 
 
 def _round_numbers(total: int) -> list[int]:
-    """1, 2, 5, 10, 20, ... below the total."""
+    """Return 1, 2, 5, 10, 20, ... below the total."""
     numbers = (digit * 10**power for power in range(len(str(total))) for digit in (1, 2, 5))
     return [number for number in numbers if number < total]
 
 
 def _marks(total: int, rounds: list[int]) -> list[int]:
+    """Return the iterations at which the trace gets a row, spread both evenly and by decades."""
     spread = np.concatenate([np.linspace(0, total, 101)[1:-1], np.geomspace(1, total, 40)[:-1]])
     return sorted({*rounds, *(min(total, math.ceil(mark)) for mark in spread), total})

@@ -21,8 +21,10 @@ from typing import Any, NamedTuple, TypeVar
 from adprun.core.threads import has_foreign_threads, start_helper
 
 POLL_SECONDS = 0.25
-STALL_POLLS = 20  # in which a copy must get some work done; fewer risks giving up on a slow disk
-STALL_SECONDS = 0.03  # of processor time, which is more than an idle copy uses in so many polls
+# A copy must get some work done within this many polls. Fewer risks giving up on a slow disk.
+STALL_POLLS = 20
+# That means this much processor time, which is more than an idle copy uses.
+STALL_SECONDS = 0.03
 
 Question = TypeVar("Question")
 Result = TypeVar("Result")
@@ -30,7 +32,7 @@ Result = TypeVar("Result")
 
 @functools.cache
 def end_with(parent: int) -> None:
-    """An orphan would go on with the work that it was given."""
+    """End this process when its parent does. An orphan would go on with its work."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -64,7 +66,7 @@ def meanwhile(
 def standing_by(
     prepare: Callable[[], object], answer: Callable[[Question], Result]
 ) -> Iterator[Callable[[Question], Result | None]]:
-    """The same for a copy that gets ready now, and is asked one question later."""
+    """Start a copy that gets ready now, and yield a function that asks it one question."""
 
     def serve(pipe: Connection) -> None:
         prepare()
@@ -110,9 +112,10 @@ class _Copy(NamedTuple):
 
 @contextmanager
 def _copy(work: Callable[[Connection], None]) -> Iterator[_Copy]:
-    """It has one thread and no voice, and is ended with the block."""
+    """Run the work in a copy that has one thread and no output, and is ended with the block."""
     ours, theirs = multiprocessing.Pipe()
-    parent, child = os.getpid(), None
+    parent = os.getpid()
+    child = None
     # Where children are reaped unseen, the id of one that has ended could be another's by now.
     if may_fork() and signal.getsignal(signal.SIGCHLD) != signal.SIG_IGN:
         with suppress(OSError), warnings.catch_warnings(action="ignore"):

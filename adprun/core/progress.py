@@ -8,11 +8,16 @@ from functools import partial
 
 from adprun.core.monitor import Forecast, Progress
 
-FIRST_ESTIMATE, WORTH_SAYING, QUIET = 3.0, 30.0, 30.0  # seconds
+# The pace is judged after this many seconds. Sooner would be a wilder guess.
+FIRST_ESTIMATE = 3.0
+# A wait of fewer seconds is not announced.
+WORTH_SAYING = 30.0
+# No more seconds than this pass without a line.
+QUIET = 30.0
 
 
 class _WorkClock:
-    """It stands still during compiling, which says nothing of the pace of the work."""
+    """A clock that stands still during compiling, which says nothing of the work's pace."""
 
     def __init__(self) -> None:
         self._paused = 0.0
@@ -33,7 +38,7 @@ WORK_CLOCK = _WorkClock()
 
 
 class Lines:
-    """Long work says early how long it will take, and about twice a minute how far it is."""
+    """Prints progress as lines: early on how long work will take, and then how far it is."""
 
     def __init__(self) -> None:
         self._label: str | None = None
@@ -48,8 +53,10 @@ class Lines:
 
     def _update(self, label: str, done: int, total: int | None) -> None:
         if label != self._label or done < self._done:
-            self._label, self._began = label, (WORK_CLOCK.now(), done)
-            self._first_total, self._told = None, 0.0
+            self._label = label
+            self._began = (WORK_CLOCK.now(), done)
+            self._first_total = None
+            self._told = 0.0
         self._done = done
         if estimate := getattr(total, "warning", "") or self._estimate(done, total):
             self._say(f"{label}: {estimate}")
@@ -62,9 +69,14 @@ class Lines:
             self._say(f"{label}: {share}, {now - self._opened:,.0f} s into the run.")
 
     def _estimate(self, done: int, total: int | None) -> str:
-        """Once, and again if it doubles. A total that shifts gives none, unless a forecast."""
+        """Return how long the rest will take, if that is news; or else an empty string.
+
+        It is said once, and again if it doubles. A total that shifts gives none, unless it is a
+        forecast.
+        """
         self._first_total = total if self._first_total in (None, total) else 0
-        spent, advanced = WORK_CLOCK.now() - self._began[0], done - self._began[1]
+        spent = WORK_CLOCK.now() - self._began[0]
+        advanced = done - self._began[1]
         is_forecast = isinstance(total, Forecast)
         if not (
             total and advanced and spent > FIRST_ESTIMATE and (is_forecast or self._first_total)

@@ -21,6 +21,8 @@ from adprun.core.errors import InputError
 
 @dataclasses.dataclass(frozen=True)
 class Range:
+    """The numbers that a setting may take."""
+
     low: float
     high: float = math.inf
     exclusive: bool = False
@@ -94,7 +96,7 @@ class Settings:
 
 
 def checked(name: str, value: Any, hint: Any) -> Any:
-    """The value converted to the annotated type, or an error that names the setting."""
+    """Return the value as the annotated type, or raise an error that names the setting."""
     try:
         return _convert(value, hint)
     except (TypeError, OverflowError):
@@ -103,7 +105,9 @@ def checked(name: str, value: Any, hint: Any) -> Any:
 
 
 def _convert(value: Any, hint: Any) -> Any:
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    """Return the value as the annotated type, or raise TypeError."""
+    origin = typing.get_origin(hint)
+    arguments = typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         for option in arguments:
             try:
@@ -145,7 +149,8 @@ def _expect(condition: bool) -> None:
 
 
 def _describe(hint: Any) -> str:
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    arguments = typing.get_args(hint)
     if origin in (typing.Union, types.UnionType):
         return ", or ".join(map(_describe, arguments))
     if origin is Annotated:
@@ -159,7 +164,10 @@ def _describe(hint: Any) -> str:
 
 
 def imported(name: str, setting: str) -> Any:
-    """What a setting names as module.attribute. The module may be in the working directory."""
+    """Return what a setting names as module.attribute.
+
+    The module may be in the working directory.
+    """
     module, _, attribute = name.rpartition(".")
     allow_imports_from(Path.cwd())
     try:

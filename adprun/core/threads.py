@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 def thread_count() -> int:
-    """Every core, unless the user or a launcher has set one of the usual limits."""
+    """Return how many threads to use: one a core, unless one of the usual limits is set."""
     return max(1, min([core_count(), *variables("NUMBA_NUM_THREADS", "OMP_NUM_THREADS")]))
 
 
@@ -59,11 +59,11 @@ def in_parallel(work: Callable[[Piece], Result], parts: Sequence[Piece]) -> list
                 except BaseException as error:
                     errors[number] = error
 
-    own, *others = (threading.Lock() for _ in range(threads))
+    mine, *others = (threading.Lock() for _ in range(threads))
     for busy in others:
         _helpers(os.getpid()).put(functools.partial(share, busy))
     try:
-        share(own)
+        share(mine)
     finally:
         waiting.clear()
         for busy in others:  # a helper that wakes later finds nothing left to do
@@ -76,7 +76,7 @@ def in_parallel(work: Callable[[Piece], Result], parts: Sequence[Piece]) -> list
 
 @functools.cache
 def _helpers(process: int) -> SimpleQueue[Callable[[], None]]:
-    """The queue of a process's own threads, since threads do not survive a fork.
+    """Return the queue of this process's helper threads, since threads do not survive a fork.
 
     The standard library's pool takes six times as long to hand over a job, and sweeps are short.
     """

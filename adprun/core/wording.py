@@ -7,7 +7,7 @@ from typing import Any
 
 
 def number(value: float | None, error: float | None = None) -> str:
-    """Six decimals, or no more digits than a visible error supports."""
+    """Return a value with six decimals, or with no more digits than a visible error supports."""
     if value is None or not math.isfinite(value):
         return "n/a"
     if value != 0 and not 1e-3 <= abs(value) < 1e12:
@@ -37,7 +37,10 @@ def brief(value: Any, digits: int = 3) -> str:
 
 
 def gap_in_words(result: Mapping[str, Any]) -> str | None:
-    """A gap that cannot be told from zero is given by its upper end, unless that is negligible."""
+    """Return a result's gap as text, or None if it has none.
+
+    A gap that cannot be told from zero is given by its upper end, unless that is negligible.
+    """
     gap, error, most = (result.get(key) for key in ("gap", "gap_error", "gap_at_most"))
     blurred = gap is None or (result["evaluation"] != "exact" and gap <= (error or 0))
     if blurred and most is not None and (most > 0 or gap is None):
@@ -63,29 +66,29 @@ def as_html(title: str, rows: Sequence[tuple[str, str]]) -> str:
 
 
 def meets_limits(score: Mapping[str, Any]) -> bool:
-    return all(own["met"] for own in (score.get("limits") or {}).values())
+    return all(level["met"] for level in (score.get("limits") or {}).values())
 
 
-def _limit_in_words(own: Mapping[str, Any]) -> str:
-    doubt = "unresolved" if own["value"] is None else "too close to tell"
-    verdict = {True: "met", False: "broken", None: doubt}[own["met"]]
-    price = "" if own["price"] is None else f", price {own['price']:.4g}"
-    ratio = f" per {own['per']}" if own["per"] else ""
-    terms = f"{own['side']} {own['limit']:g}"
-    if "range" in own:
-        terms = "from {:g} to {:g}".format(*own["range"])
-    return f"{number(own['value'], own['error'])}{ratio} ({terms}: {verdict}{price})"
+def _limit_in_words(level: Mapping[str, Any]) -> str:
+    doubt = "unresolved" if level["value"] is None else "too close to tell"
+    verdict = {True: "met", False: "broken", None: doubt}[level["met"]]
+    price = "" if level["price"] is None else f", price {level['price']:.4g}"
+    ratio = f" per {level['per']}" if level["per"] else ""
+    terms = f"{level['side']} {level['limit']:g}"
+    if "range" in level:
+        terms = "from {:g} to {:g}".format(*level["range"])
+    return f"{number(level['value'], level['error'])}{ratio} ({terms}: {verdict}{price})"
 
 
 def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """The value, what it is held against, and the gap."""
+    """Yield the rows that show a value, what it is held against, and its gap."""
     how = f"Monte Carlo, {score['paths']:,} paths, 95%" if score["paths"] else score["evaluation"]
     if score["value"] is not None:
         yield "value", f"{number(score['value'], score['value_error'])} ({how})"
     elif score["unresolved"]:
         yield "value", f"unresolved: {score['unresolved']}"
-    for name, own in (score.get("limits") or {}).items():
-        yield name, _limit_in_words(own)
+    for name, level in (score.get("limits") or {}).items():
+        yield name, _limit_in_words(level)
     if score["optimum"] is not None:
         yield "optimum", number(score["optimum"], score["optimum_error"])
     elif score["value"] is not None and not score["unresolved"] and score["bound"] is None:

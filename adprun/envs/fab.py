@@ -47,7 +47,8 @@ class Fab(PlainEnvironment):
             if len(getattr(self, name)) != 2:
                 raise InputError(f"env.{name} must have two items.")
         for name, batch in zip(("demand_a", "demand_b"), BATCHES, strict=True):
-            amounts, chances = getattr(self, name), getattr(self, f"{name}_chances")
+            amounts = getattr(self, name)
+            chances = getattr(self, f"{name}_chances")
             if len(amounts) != len(chances) or abs(sum(chances) - 1) > 1e-6:
                 raise InputError(f"env.{name}_chances must match env.{name} and sum to 1.")
             if any(amount % batch for amount in amounts):
@@ -59,7 +60,8 @@ class Fab(PlainEnvironment):
         return Size(states, pairs, 2 * pairs * len(self.demand_a) * len(self.demand_b))
 
     def start(self) -> list[State]:
-        machines, stock = range(self.machines + 1), range(-self.stock_limit, self.stock_limit + 1)
+        machines = range(self.machines + 1)
+        stock = range(-self.stock_limit, self.stock_limit + 1)
         grid = product(machines, machines, stock, stock)
         return [(litho, etch, a * BATCHES[0], b * BATCHES[1]) for litho, etch, a, b in grid]
 
@@ -69,8 +71,10 @@ class Fab(PlainEnvironment):
         return product(litho, etch)
 
     def outcomes(self, state: State, action: Switch) -> Iterator[tuple[float, State, float]]:
-        litho, etch = state[0] + action[0], state[1] + action[1]
-        made_a, made_b = min(litho, etch), self.machines - max(litho, etch)
+        litho = state[0] + action[0]
+        etch = state[1] + action[1]
+        made_a = min(litho, etch)
+        made_b = self.machines - max(litho, etch)
         fixed = self.machines * sum(self.operating_cost)
         fixed += self.switch_cost[0] * abs(action[0]) + self.switch_cost[1] * abs(action[1])
         law_a = zip(self.demand_a, self.demand_a_chances, strict=True)
@@ -92,7 +96,7 @@ class Fab(PlainEnvironment):
         return {"never_switch": never_switch}
 
     def _restock(self, good: int, stock: float, batches: int, demand: float) -> tuple[float, float]:
-        """The next stock of a product, and what it costs."""
+        """Return the next stock of a product, and what it costs."""
         limit = self.stock_limit * BATCHES[good]
         stock = max(-limit, min(limit, stock + batches * BATCHES[good] - demand))
         return stock, max(stock * self.holding_cost[good], -stock * self.backlog_cost[good])

@@ -100,7 +100,10 @@ class ForwardContracts(Environment):
         )
 
     def asset_law(self, step: float) -> AssetLaw:
-        """Each node gets the probability of its cell, and the end nodes the tails."""
+        """Return the law on a grid.
+
+        Each node gets its cell's chance, and the end nodes the tails.
+        """
         nodes = self._nodes(step)
         require_memory(24 * nodes**2, f"The law of {nodes:,} price nodes")
         prices = step * np.arange(nodes)
@@ -123,7 +126,7 @@ class ForwardContracts(Environment):
         )
 
     def setting(self, name: str) -> Any:
-        """As given, or else as the instance has it."""
+        """Return a setting as it was given, or else as the instance has it."""
         if (given := getattr(self, name)) is not None:
             return given
         if name in _COLUMNS:
@@ -141,15 +144,17 @@ class ForwardContracts(Environment):
         return last_price if self.setting("energy_indexed") else np.ones_like(last_price)
 
     def _centre(self, stage: int, price: Floats) -> Floats:
-        """Where the next price would be without noise."""
-        process, drift = self.setting("process"), self.setting("drift")
+        """Return where the next price would be without noise."""
+        process = self.setting("process")
+        drift = self.setting("drift")
         if process == "geometric":
             return price * np.exp(drift)
         pull = self.reversion * (self.level * self.growth ** (stage + 1) - price)
         return price + drift + (pull if process == "mean_reverting" else 0)
 
     def _draw_next(self, stage: int, price: Floats, rng: np.random.Generator) -> Floats:
-        process, spread = self.setting("process"), self.setting("volatility")
+        process = self.setting("process")
+        spread = self.setting("volatility")
         centre = self._centre(stage, price)
         if process == "mean_reverting":
             return centre + rng.uniform(-spread, spread, len(price))
@@ -157,12 +162,14 @@ class ForwardContracts(Environment):
         return centre * np.exp(noise) if process == "geometric" else centre + noise
 
     def _cdf(self, stage: int, price: Floats, edges: Floats) -> Floats:
-        process, spread = self.setting("process"), self.setting("volatility")
+        process = self.setting("process")
+        spread = self.setting("volatility")
         centre = self._centre(stage, price)
         if process == "mean_reverting":
             return _uniform_cdf(edges, centre - spread, centre + spread)
         if process == "geometric":
-            centre, edges = np.log(np.maximum(centre, 1e-300)), np.log(edges)
+            centre = np.log(np.maximum(centre, 1e-300))
+            edges = np.log(edges)
         return special.ndtr((edges - centre) / spread)
 
     def _demand_reaches(self, units: Array) -> Floats:

@@ -74,16 +74,17 @@ class Gym(PlainEnvironment):
 
 
 @contextmanager
-def _seeded(seeding: Any, own_seed: int) -> Iterator[None]:
-    """A game may draw its map while it is being made, before anyone can pass it a seed."""
-    make_generator, seeds = seeding.np_random, generator(own_seed, "gym")
+def _seeded(seeding: Any, game_seed: int) -> Iterator[None]:
+    """Seed all that a game may draw from while it is being made, such as its map."""
+    make_generator = seeding.np_random
+    seeds = generator(game_seed, "gym")
 
     def np_random(seed: int | None = None) -> Any:
         return make_generator(int(seeds.integers(2**63)) if seed is None else seed)
 
     before = random.getstate(), np.random.get_state()
-    random.seed(own_seed)
-    np.random.seed(own_seed % 2**32)
+    random.seed(game_seed)
+    np.random.seed(game_seed % 2**32)
     try:
         with mock.patch.object(seeding, "np_random", np_random):
             yield

@@ -74,7 +74,7 @@ class Inventory(Environment):
         return [highest - lowest + 1 for lowest, _, highest in self._walks().tolist()]
 
     def _markets(self) -> Ints:
-        """(3, nodes): the selling price, ordering price and demand at each node."""
+        """Return the selling price, ordering price and demand at each node: (3, nodes)."""
         return np.indices(self._widths()).reshape(3, -1) + self._walks()[:, :1]
 
     def _sample(self, rng: np.random.Generator, count: int) -> Paths:

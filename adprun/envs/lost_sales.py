@@ -56,7 +56,8 @@ class LostSales(EventModel):
         return stats.poisson(periods * self.mean) if self.demand == "poisson" else geometric
 
     def transition(self, state: Ints, order: int, demand: int) -> float:
-        left, lost = max(state[0] - demand, 0), max(demand - state[0], 0)
+        left = max(state[0] - demand, 0)
+        lost = max(demand - state[0], 0)
         for k in range(len(state) - 1):
             state[k] = state[k + 1]
         state[-1] = order
@@ -94,7 +95,8 @@ class LostSales(EventModel):
             held = np.concatenate((np.zeros(arrival), left))
             left = np.convolve(held, self.chances[: len(held)][::-1])[-len(held) :]
             left[0] += 1 - left.sum()
-        covered, order = np.cumsum(self.chances), 0
+        covered = np.cumsum(self.chances)
+        order = 0
         while (left * covered[order : order + len(left)]).sum() < self.service:
             order += 1
         return order

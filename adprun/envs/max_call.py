@@ -37,7 +37,8 @@ class MaxCall(EventModel):
         step = self.years / max(1, self.horizon - 1)
         self.spread = np.broadcast_to(self.volatility, self.assets) * math.sqrt(step)
         self.drift = (self.interest - self.dividend) * step - self.spread**2 / 2
-        self.discount, self.ceiling = math.exp(-self.interest * step), self.barrier or math.inf
+        self.discount = math.exp(-self.interest * step)
+        self.ceiling = self.barrier or math.inf
 
     def start(self) -> list[int]:
         return [0]

@@ -30,7 +30,8 @@ class Place(NamedTuple):
         return "garage" if self.space == 0 else "parked"
 
 
-GARAGE, PARKED = Place(0, True), Place(-1, False)
+GARAGE = Place(0, True)
+PARKED = Place(-1, False)
 
 
 class Parking(PlainEnvironment):

@@ -48,7 +48,7 @@ def read_paths(source: Source) -> Paths:
 
 
 def _arranged(contents: Contents, names: list[str]) -> Ints:
-    """The entry for each path and period. Paths are sorted, so the order of rows is immaterial."""
+    """Return the entry for each path and period. Paths are sorted, so the rows' order is free."""
     periods, period = np.unique(contents.columns["period"], return_inverse=True)
     path = contents.columns["path"]
     if len(periods) < 2:
@@ -94,7 +94,8 @@ class PricePaths(FileEnvironment):
 
     def asset(self) -> Asset:
         training, held_out = self._split(self._paths)
-        count, stages = len(training.buy), training.buy.shape[1] - 1
+        count = len(training.buy)
+        stages = training.buy.shape[1] - 1
         prices = training.buy[:, :-1]
         spread = 4 * float(prices.std(axis=0).max()) or 1.0
         step = self.price_step or spread / np.clip(count / PATHS_PER_NODE, 1, 40)

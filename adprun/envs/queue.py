@@ -51,7 +51,8 @@ class ControlledQueue(Environment):
         states = self.buffer + 1
         jobs, action, move = np.indices((states, len(self.service_rates), 3)).reshape(3, -1)
         rate = np.array(self.service_rates)[action]
-        down, up = rate * (jobs > 0), self.arrival * (jobs < self.buffer)
+        down = rate * (jobs > 0)
+        up = self.arrival * (jobs < self.buffer)
         outcomes = Outcomes(
             jobs,
             action,

@@ -126,18 +126,22 @@ class QueueNetwork(EventModel):
     @rule
     def c_mu(self, state: Ints) -> int:
         """Priority to the greatest holding cost times service rate."""
-        served, best = self.classes, -1.0
+        served = self.classes
+        best = -1.0
         for k in range(self.classes):
             if self.allowed(state, k) and self.costs[k] * self.service[k] >= best:
-                served, best = k, self.costs[k] * self.service[k]
+                served = k
+                best = self.costs[k] * self.service[k]
         return served
 
     @rule
     def max_pressure(self, state: Ints) -> int:
         """The greatest service rate times the fall in queue length along the route, if any."""
-        served, best = self.classes, 0.0
+        served = self.classes
+        best = 0.0
         for k in range(self.classes):
             onward = state[self.route[k]] if self.route[k] >= 0 else 0
             if self.allowed(state, k) and self.service[k] * (state[k] - onward) > best:
-                served, best = k, self.service[k] * (state[k] - onward)
+                served = k
+                best = self.service[k] * (state[k] - onward)
         return served

@@ -48,7 +48,8 @@ class RevenueNetwork(EventModel):
             raise InputError(
                 f"env.horizon is {self.horizon}, but the file has {len(chances)} periods."
             )
-        self.horizon, chances = len(chances), np.vstack([chances, 0 * self.fares])
+        self.horizon = len(chances)
+        chances = np.vstack([chances, 0 * self.fares])
         self.requests = np.column_stack([chances, np.maximum(0, 1 - chances.sum(axis=1))])
 
     def start(self) -> dict[tuple[int, ...], float]:
@@ -71,7 +72,8 @@ class RevenueNetwork(EventModel):
         return self.requests[stage + 1]
 
     def transition(self, state: Ints, accept: int, request: int) -> float:
-        product, state[-1] = state[-1], request
+        product = state[-1]
+        state[-1] = request
         if not accept:
             return 0.0
         for leg in self.legs[product]:
@@ -85,7 +87,8 @@ class RevenueNetwork(EventModel):
 
     def parts(self) -> Parts:
         """The legs. Two that share a request must agree on it, and each gets half of its fare."""
-        legs, fares = [*self.legs.tolist(), [-1, -1]], self.fares.tolist()
+        legs = [*self.legs.tolist(), [-1, -1]]
+        fares = self.fares.tolist()
 
         def part(leg: int) -> Part:
             def actions(seats: int, shared: int) -> list[bool]:
@@ -125,7 +128,8 @@ class RevenueNetwork(EventModel):
     @cached_property
     def worthwhile(self) -> Bools:
         """The dual program: the least price of all seats, plus the fares' excess over theirs."""
-        uses, demand = _incidence(self.legs, len(self.seats)), self.requests[:, :-1].sum(axis=0)
+        uses = _incidence(self.legs, len(self.seats))
+        demand = self.requests[:, :-1].sum(axis=0)
         size = len(self.seats) + len(self.fares)
         rows = np.vstack([np.hstack([uses, np.eye(len(uses))]), np.eye(size)])
         lower = np.append(self.fares, np.zeros(size))
@@ -133,8 +137,9 @@ class RevenueNetwork(EventModel):
         return self.fares * (1 + 1e-9) >= uses @ prices[: len(self.seats)]
 
     def _generated(self) -> Airline:
-        """Fares follow distances, and cheap requests come early."""
-        rng, places = generator(self.instance, "airline"), range(self.spokes + 1)
+        """Return a random network. Fares follow distances, and cheap requests come early."""
+        rng = generator(self.instance, "airline")
+        places = range(self.spokes + 1)
         sites = np.vstack([[50, 50], rng.uniform(0, 100, (self.spokes, 2))])
         flights = [(s, HUB) for s in places[1:]] + [(HUB, s) for s in places[1:]]
         trips = list(itertools.permutations(places, 2))
@@ -150,5 +155,5 @@ class RevenueNetwork(EventModel):
 
 
 def _incidence(legs: Ints, count: int) -> Floats:
-    """(products, legs): 1 where a product takes a seat."""
+    """Return 1 where a product takes a seat on a leg: (products, legs)."""
     return (legs[:, :, None] == np.arange(count)).sum(axis=1).astype(float)

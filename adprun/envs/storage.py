@@ -13,7 +13,9 @@ from adprun.models.choices import Choices
 from adprun.models.declarations import rule
 from adprun.models.events import EventModel
 
-SPIKE_MEAN, SPIKE_SPREAD, SPIKE_PERSISTENCE = 1.0, 0.3, 0.5
+SPIKE_MEAN = 1.0
+SPIKE_SPREAD = 0.3
+SPIKE_PERSISTENCE = 0.5
 
 
 class Storage(EventModel):

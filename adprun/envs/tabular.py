@@ -45,7 +45,7 @@ class _Contents(NamedTuple):
 
 
 class _Limited(Environment):
-    """A table with further columns of cost. Each is read as the reward of a twin."""
+    """A table with further columns of cost. Each is read as the reward of a copy of the model."""
 
     at_most: dict[str, Any] | None = None
     at_least: dict[str, Any] | None = None
@@ -59,11 +59,12 @@ class _Limited(Environment):
         )
 
     def _paid_by(self, name: str) -> dict[str, Any]:
-        """The settings that make this column the reward."""
+        """Return the settings that make this column the reward."""
         raise NotImplementedError
 
     def _amounts(self, space: StateSpace) -> Floats:
-        columns, plain = [], dict.fromkeys(["at_most", "at_least", "terminal_reward"])
+        columns = []
+        plain = dict.fromkeys(["at_most", "at_least", "terminal_reward"])
         for name in LimitSet(self.column_limits()).quantities:
             with warnings.catch_warnings(action="ignore", category=Note):
                 table = replace(cast(Any, self), **plain, **self._paid_by(name)).table()
@@ -118,21 +119,22 @@ class Tabular(FileEnvironment, _Limited):
             )
             return Transitions(outcomes, "max")
         with warnings.catch_warnings():
-            for own in self.column_limits():  # which are not left out after all
-                warnings.filterwarnings("ignore", re.escape(f"Column {own.name!r}"), Note)
+            for limit in self.column_limits():  # which are not left out after all
+                warnings.filterwarnings("ignore", re.escape(f"Column {limit.name!r}"), Note)
             return read_transitions(source, self.columns or {})
 
     @cached_property
     def _contents(self) -> _Contents:
         criterion = self.objective() if "discount" in (self.columns or {}) else None
-        source, read = self.source(), self._read
+        source = self.source()
+        read = self._read
         del self._read  # the table takes its place
         if criterion and read.discount is not None:
             read = read._replace(duration=_durations(read.discount, criterion))
         if (read.sense, self.sense) == ("min", "max"):
             note("The file has a cost column, and env.sense=max asks for the greatest cost.")
         if self.terminal_reward is not None:
-            own = replace(
+            terminal = replace(
                 source,
                 path=Path(self.terminal_reward).expanduser(),
                 sheet=None,
@@ -141,7 +143,7 @@ class Tabular(FileEnvironment, _Limited):
             )
             read = read._replace(
                 final=read_terminal_rewards(
-                    own, read.outcomes.state_names, self.sense or read.sense
+                    terminal, read.outcomes.state_names, self.sense or read.sense
                 )
             )
         return self._staged(read) if self.criterion == "finite" else self._unending(read)
@@ -268,7 +270,7 @@ def _started(table: Table, start: Start) -> Table:
 
 
 def _durations(discounts: Floats, criterion: Criterion) -> Floats:
-    """How long a step must take for the model's one discount to come to each of these."""
+    """Return how long a step must take for the model's one discount to come to each of these."""
     if criterion.kind != "discounted" or not criterion.discount > 0:
         raise InputError("A discount for each state needs env.criterion=discounted.")
     if not (discounts.min() >= 0 and discounts.max() < 1):

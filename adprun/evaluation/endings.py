@@ -8,7 +8,7 @@ from adprun.policies.stepping import TablePolicy
 from adprun.simulation.paths import early_end, walk
 from adprun.simulation.sampling import score_stream
 
-# Beyond so many outcomes, building a table costs more than the answer is worth. Some walks are
+# Beyond this many outcomes, building a table costs more than the answer is worth. Some walks are
 # taken instead; more and longer ones would find rarer ends.
 MOST_OUTCOMES = 20_000_000
 WALKS = 100

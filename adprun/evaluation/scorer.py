@@ -61,7 +61,7 @@ SCORING_SHARE = 0.25
 # Under average reward a large model's path is this many times eval.max_steps long, and there are
 # as many times fewer paths. Longer paths forget their start better; more give a surer error.
 BATCHES_A_PATH = 10
-# A side score has at least so many paths, or its interval would say little.
+# A side score has at least this many paths, or its interval would say little.
 FEWEST_SIDE_PATHS = 200
 # So often may the main score draw more paths, to tell whether a limit is met.
 LIMIT_TRIES = 3

@@ -99,9 +99,9 @@ def _with_mild_penalties(mdp: Mdp, blocks: Ints, answer: Answer, task: Task) -> 
         mdp, reward=mdp.reward.clip(floor), reward_error=mdp.reward_error * (mdp.reward > 2 * floor)
     )
     upper, decisions = _solve_blocks(milder, blocks, task.aside())
-    own = average_values(mdp.chain(decisions), task.aside())
-    found = gains_between(own.values - own.errors, upper.values + upper.errors, blocks)
-    tried = Answer(replace(found, bias=own.bias), decisions)
+    of_policy = average_values(mdp.chain(decisions), task.aside())
+    found = gains_between(of_policy.values - of_policy.errors, upper.values + upper.errors, blocks)
+    tried = Answer(replace(found, bias=of_policy.bias), decisions)
     return min(answer, tried, key=lambda each: each.found.error)
 
 

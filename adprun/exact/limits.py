@@ -32,7 +32,9 @@ from adprun.tables.space import StateSpace
 ACCURACY = 1e-10  # of each solve
 PROGRAM_TOLERANCES = 1e-10, 1e-7  # for the mixture: the one to try first, and the solver's own
 SLACK = 1e-8  # of a quantity: an excess within this is rounding
-MOST_ROUNDS, RAISING, DEAREST = 300, 4.0, 1e12  # how the ceiling on the prices goes up, and how far
+MOST_ROUNDS = 300
+RAISING = 4.0
+DEAREST = 1e12
 
 
 class Expectations(NamedTuple):
@@ -71,7 +73,7 @@ def paying(model: Model, reward: Floats, final: bool) -> Model:
 
 
 def expectations(model: Model, amounts: Floats, rules: Array) -> Expectations:
-    found = [_value(paying(model, own, final=False), rules) for own in amounts.T]
+    found = [_value(paying(model, quantity, final=False), rules) for quantity in amounts.T]
     return Expectations(*np.array(found).T)
 
 
@@ -111,7 +113,7 @@ class _Search:
         self._reward, self._amounts = model.table.mdp.reward, model.amounts(model.space)
         self._excess = self._amounts @ self._limits.weights
         finite = np.abs(self._reward[np.isfinite(self._reward)]).mean() or 1.0
-        self._units = np.array([np.abs(own).mean() or 1.0 for own in self._excess.T])
+        self._units = np.array([np.abs(excess).mean() or 1.0 for excess in self._excess.T])
         self._ceiling = self._first_ceiling = finite  # on prices times units
         self._columns: list[Column] = []
         self._prices: Floats = np.zeros(len(self._limits))
@@ -130,7 +132,7 @@ class _Search:
                 "The limits cannot be priced, since the best policy at some prices never ends, or "
                 "has no finite value. Make sure that every policy ends, or use a discount."
             )
-        is_new = not any(np.array_equal(rules, own.rules) for own in self._columns)
+        is_new = not any(np.array_equal(rules, known.rules) for known in self._columns)
         self._columns += [column] * is_new
         penalised = self._mix()
         self._task.monitor.tick(candidate=self._model.signed(column.value))
@@ -147,16 +149,20 @@ class _Search:
         return False
 
     def result(self) -> Constrained:
-        used = [(w, own) for w, own in zip(self._weights, self._columns, strict=True) if w > 1e-12]
+        used = [
+            (w, column) for w, column in zip(self._weights, self._columns, strict=True) if w > 1e-12
+        ]
         mixed = used[0][1] if len(used) == 1 else self._column(_as_one(self._model, used))
-        feasible = [own for own in self._columns if is_met(self._model, own.expectations).all()]
-        pure = max(feasible, key=lambda own: own.value, default=None)
-        value = float(sum(weight * own.value for weight, own in used))
+        feasible = [
+            column for column in self._columns if is_met(self._model, column.expectations).all()
+        ]
+        pure = max(feasible, key=lambda column: column.value, default=None)
+        value = float(sum(weight * column.value for weight, column in used))
         total = sum(weight for weight, _ in used)
         return Constrained(
             mixed=mixed,
             pure=pure,
-            mixture=[(float(weight / total), own.rules) for weight, own in used],
+            mixture=[(float(weight / total), column.rules) for weight, column in used],
             value=min(value, self._bound),
             bound=self._bound,
             prices=self._best_prices,
@@ -175,10 +181,12 @@ class _Search:
     def _mix(self) -> float:
         """The most that a mixture earns, if it may buy off any excess at the ceiling."""
         columns, count = self._columns, len(self._limits)
-        excesses = np.array([self._limits.excesses(own.expectations.values) for own in columns])
-        met = np.array([is_met(self._model, own.expectations) for own in columns])
+        excesses = np.array(
+            [self._limits.excesses(column.expectations.values) for column in columns]
+        )
+        met = np.array([is_met(self._model, column.expectations) for column in columns])
         excesses = np.where(met, excesses.clip(max=0), excesses) / self._units
-        values = np.array([own.value for own in columns])
+        values = np.array([column.value for column in columns])
         scale = np.ptp(values) or self._first_ceiling
         found = _least_mixture(
             np.append(values.max() - values, np.full(count, self._ceiling)) / scale, excesses
@@ -197,10 +205,10 @@ class _Search:
         if not (least > 0 or self._ceiling > DEAREST * self._first_ceiling):
             return
         alone = [self._best_level(number) for number in range(len(self._limits))]
-        for own, level in zip(self._limits, alone, strict=True):
-            if own.side * (level - own.level) > 0:
+        for limit, level in zip(self._limits, alone, strict=True):
+            if limit.side * (level - limit.level) > 0:
                 raise UnmetError(
-                    f"No policy has {own}. The best that can be reached is {level:.6g}."
+                    f"No policy has {limit}. The best that can be reached is {level:.6g}."
                 )
         if len(alone) == 1:  # so a policy meets it, but none that the prices could pick
             worth = "reward" if self._model.sign > 0 else "cost"
@@ -215,30 +223,30 @@ class _Search:
                 f"at a finite {worth} is {self._nearest_levels()[0]:.6g}."
             )
         said = [
-            f"{own} (alone it can reach {best:.6g}, and beside the others {level:.6g})"
-            for own, best, level in zip(self._limits, alone, self._nearest_levels(), strict=True)
+            f"{limit} (alone it can reach {best:.6g}, and beside the others {level:.6g})"
+            for limit, best, level in zip(self._limits, alone, self._nearest_levels(), strict=True)
         ]
         at_all = "" if least > 0 else " at a finite value"
         raise UnmetError(f"No policy meets the limits together{at_all}: {'; '.join(said)}.")
 
     def _nearest_levels(self) -> Floats:
         """Return the levels that the latest mixture reaches."""
-        nearest = self._weights @ np.array([own.expectations.values for own in self._columns])
+        nearest = self._weights @ np.array([column.expectations.values for column in self._columns])
         return np.divide(*self._limits.parts(nearest))
 
     def _best_level(self, number: int) -> float:
         """With the other limits set aside. For a ratio this is Dinkelbach's method (1967)."""
-        own, best = self._limits[number], np.nan
-        for _ in range(20 if own.per else 1):
-            alone = type(self._limits)([*self._limits[:number], own, *self._limits[number + 1 :]])
+        limit, best = self._limits[number], np.nan
+        for _ in range(20 if limit.per else 1):
+            alone = type(self._limits)([*self._limits[:number], limit, *self._limits[number + 1 :]])
             rules = self._solved(-self._amounts @ alone.weights[:, number], final=False)[0]
             amount, divisor = (
                 part[number] for part in alone.parts(self._column(rules).expectations.values)
             )
-            if not divisor > 0 or own.side * (amount / divisor - best) >= -ROUNDED * abs(best):
+            if not divisor > 0 or limit.side * (amount / divisor - best) >= -ROUNDED * abs(best):
                 break
             best = amount / divisor
-            own = own._replace(level=best)
+            limit = limit._replace(level=best)
         return float(best)
 
 
@@ -270,10 +278,10 @@ def _least_mixture(costs: Floats, excesses: Floats) -> Any:
 
 def _as_one(model: Model, mixture: list[tuple[float, Column]]) -> Floats:
     """The chance of each pair. A state that the long run leaves out goes by its passing visits."""
-    space, stages = model.space, max(len(own.rules) for _, own in mixture)
+    space, stages = model.space, max(len(column.rules) for _, column in mixture)
     flows, first = np.zeros((3, stages, space.pairs)), space.first_pair[:-1]
-    for weight, own in mixture:
-        rules = np.broadcast_to(own.rules, (stages, len(space)))
+    for weight, column in mixture:
+        rules = np.broadcast_to(column.rules, (stages, len(space)))
         visits = [*_occupation(model, space, rules), np.ones(rules.shape)]
         for flow, seen in zip(flows, visits, strict=True):
             flow[np.arange(stages)[:, None], first + rules] += weight * seen.clip(0)

@@ -141,9 +141,9 @@ def _choose_diagonals(
 @vectorised
 def _push_diagonals(strides: Ints, bands: Array, source: Array, values: Array, out: Array) -> None:
     for block in range(0, len(out), STATES_PER_BLOCK):
-        own, sums = source[block:], out[block : block + STATES_PER_BLOCK]
+        ahead, sums = source[block:], out[block : block + STATES_PER_BLOCK]
         for i in range(len(sums)):
-            sums[i] = own[i]
+            sums[i] = ahead[i]
         for band, stride in enumerate(strides):
             first, last = max(block, -stride), min(block + STATES_PER_BLOCK, len(out) - stride)
             sums, weights, near = out[first:last], bands[band, first:], values[first + stride :]

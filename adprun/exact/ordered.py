@@ -19,12 +19,14 @@ from adprun.exact.proved import Answer, Bracket, Goal
 from adprun.tables.backup import Rows, sweep_rows
 from adprun.tables.mdp import Mdp
 
-_UNSEEN, _PLACED = 0, np.iinfo(np.int32).max
+_UNSEEN = 0
+_PLACED = np.iinfo(np.int32).max
 
 ROOM = 4  # times the rounding of an update, so that a later check of it cannot fail
 SMALLEST_BONUS = 1e-290  # above the range in which floating point loses its digits
 STILL = 32 * EPSILON  # a change this much smaller than the values is rounding
-FEWEST_SWEEPS, FREE_UPDATES = 200, 10_000_000  # that any component may have
+FEWEST_SWEEPS = 200
+FREE_UPDATES = 10_000_000
 MOST_WINDOWS = 25  # of sweeps; each must bring progress
 SWEEPS_PER_LOOK = 8  # at whether the steps have fallen into line
 
@@ -193,9 +195,9 @@ def _extract(
     work: Workspace,
 ) -> float:
     """Copy a component, each step repeated until it leaves its state. Returns the best reward."""
-    rows, own, discount = equation.rows, work.rows, equation.discount
+    rows, extracted, discount = equation.rows, work.rows, equation.discount
     pairs, entries, best = 0, 0, -np.inf
-    own.first_pair[0] = own.first_outcome[0] = 0
+    extracted.first_pair[0] = extracted.first_outcome[0] = 0
     for place in range(count):
         state = order.states[first + place]
         for pair in range(equation.begins[state], equation.ends[state]):
@@ -206,8 +208,8 @@ def _extract(
                     continue
                 outflow += rate
                 if count > 1 and order.place[successor] >= first:
-                    own.successor[entries] = order.place[successor] - first
-                    own.probability[entries], entries = rate, entries + 1
+                    extracted.successor[entries] = order.place[successor] - first
+                    extracted.probability[entries], entries = rate, entries + 1
                 else:
                     beyond += rate * values[successor]
                     size += rate * abs(values[successor])
@@ -215,11 +217,13 @@ def _extract(
                 1.0 if outflow <= 1 - discount and _is_last(equation, state, pair) else outflow
             )
             for k in range(begins, entries):
-                own.probability[k] /= outflow
-            own.reward[pairs] = (reward[pair] + beyond + room * (size + SMALLEST_BONUS)) / outflow
-            best, pairs = max(best, own.reward[pairs]), pairs + 1
-            own.first_outcome[pairs] = entries
-        own.first_pair[place + 1], work.values[place] = pairs, values[state]
+                extracted.probability[k] /= outflow
+            extracted.reward[pairs] = (
+                reward[pair] + beyond + room * (size + SMALLEST_BONUS)
+            ) / outflow
+            best, pairs = max(best, extracted.reward[pairs]), pairs + 1
+            extracted.first_outcome[pairs] = entries
+        extracted.first_pair[place + 1], work.values[place] = pairs, values[state]
     return best
 
 

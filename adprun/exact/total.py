@@ -56,8 +56,8 @@ def solve_balanced(mdp: Mdp, candidates: Bools, task: Task) -> Answer:
     found, lifted = quotient.spread(found), quotient.lift(decisions)
     chain, values = mdp.chain(lifted), found.values + potential
     unsettled = np.isfinite(steps_to(chain.transitions, quotient.stays(decisions)))
-    own = ending_values(chain.stopped_at(unsettled), 1.0, task.aside())
-    errors = np.maximum(found.errors + blur, np.abs(own.values - values) + own.errors)
+    of_policy = ending_values(chain.stopped_at(unsettled), 1.0, task.aside())
+    errors = np.maximum(found.errors + blur, np.abs(of_policy.values - values) + of_policy.errors)
     values[unsettled], errors[unsettled] = np.nan, 0.0
     return Answer(ProvedValues(values, errors, found.settled), lifted)
 

@@ -86,8 +86,8 @@ def _value_iteration(mdp: Mdp, ending: Ints, task: Task) -> Answer:
     )
     if settled:
         return best
-    own = ending_values(mdp.chain(decisions), 1.0, task.aside())
-    errors = [np.abs(values - found.values) + found.errors for found in (best.found, own)]
+    of_policy = ending_values(mdp.chain(decisions), 1.0, task.aside())
+    errors = [np.abs(values - found.values) + found.errors for found in (best.found, of_policy)]
     return Answer(ProvedValues(values, np.maximum(*errors), settled=False), decisions)
 
 
@@ -104,6 +104,6 @@ def _under_ceiling(mdp: Mdp, answer: Answer, task: Task) -> Answer:
     with np.errstate(divide="ignore"):
         prize = np.max(most[most > 0] / ending[most > 0], initial=0)
     ceiling = np.where(live, prize * (1 + mdp.blur), 0.0)
-    own = ending_values(mdp.chain(answer.action_indices), 1.0, task.aside())
-    errors = np.maximum(own.errors, ceiling - own.values)
-    return Answer(replace(own, errors=errors), answer.action_indices)
+    of_policy = ending_values(mdp.chain(answer.action_indices), 1.0, task.aside())
+    errors = np.maximum(of_policy.errors, ceiling - of_policy.values)
+    return Answer(replace(of_policy, errors=errors), answer.action_indices)

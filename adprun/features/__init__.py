@@ -51,7 +51,7 @@ class Features(Protocol):
     def ahead(self, states: Array, time: int = 0) -> LookAhead: ...
 
     def program(self) -> tuple[Code, Any]:
-        """What fills `write_features`, and its first argument, with work space for one thread."""
+        """Return what fills `write_features`, and its first argument, for one thread's use."""
 
 
 @placeholder
@@ -60,7 +60,7 @@ def write_features(features: Any, state: Ints, time: int, out: Floats) -> None:
 
 
 def polynomial(dimensions: int, degree: int) -> list[Term]:
-    """Every monomial up to a degree: the constant, then the coordinates, then their products."""
+    """Return every monomial up to a degree: the constant, the coordinates, then their products."""
     return [
         tuple(Factor(coordinate, power) for coordinate, power in Counter(chosen).items())
         for order in range(degree + 1)
@@ -69,6 +69,7 @@ def polynomial(dimensions: int, degree: int) -> list[Term]:
 
 
 def evaluate_terms(terms: Sequence[Term], coordinates: Array) -> Floats:
+    """Return a row of these terms for each row of coordinates."""
     matrix = np.ones((len(coordinates), len(terms)))
     for column, term in zip(matrix.T, terms, strict=True):
         for factor in term:
@@ -79,5 +80,5 @@ def evaluate_terms(terms: Sequence[Term], coordinates: Array) -> Floats:
 
 
 def dense(matrix: Any) -> Floats:
-    """For feature matrices known to be narrow."""
+    """Return a matrix as a dense array. It is for feature matrices known to be narrow."""
     return np.ascontiguousarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)

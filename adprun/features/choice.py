@@ -28,11 +28,14 @@ from adprun.models.simulator import copy
 from adprun.models.table_simulator import finished_states
 from adprun.tables.index import StateIndex, locate, locate_all
 
-ONE_HOT_STATES = 64  # by default a model this small gets a feature for each state
+# By default a model with at most this many states gets a feature for each, which loses nothing.
+ONE_HOT_STATES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class ListedFeatures:
+    """Features as a matrix over the listed states. Looking ahead uses the model's table."""
+
     model: Model
     matrix: Any  # (states, features); dense or sparse
 
@@ -44,15 +47,17 @@ class ListedFeatures:
         return self.matrix[locate_all(self.model.index, states, time)]
 
     def ahead(self, states: Array, time: int = 0) -> LookAhead:
-        mdp, positions = self.model.table.mdp, locate_all(self.model.index, states, time)
+        mdp = self.model.table.mdp
+        positions = locate_all(self.model.index, states, time)
         first = offsets(np.diff(mdp.first_pair)[positions])
         owner = owners(first)
         pairs = mdp.first_pair[positions][owner] + np.arange(len(owner)) - first[owner]
         return LookAhead(owner, mdp.reward[pairs], mdp.transitions[pairs] @ self.matrix)
 
     def stage_values(self, stage: int, weights: Floats) -> Floats:
-        """Fitted values under a finite horizon, with the terminal reward where a path has ended."""
-        space, criterion = self.model.space, self.model.criterion
+        """Return a stage's fitted values, with the terminal reward where a path has ended."""
+        space = self.model.space
+        criterion = self.model.criterion
         final = np.zeros(len(space)) if space.final is None else space.final
         if stage == criterion.horizon:
             return final
@@ -82,6 +87,7 @@ def _write_features(
 
 
 def feature_name(model: Model, setting: str | None) -> str:
+    """Return the name of the features to use: the setting, or else the model's default."""
     if chosen := setting or model.env.default_features:
         return chosen
     if model.forms.features or _simulator_has_features(model):
@@ -106,7 +112,7 @@ def choose_features(model: Model, setting: str | None, seed: int = 0) -> Feature
 
 
 def _computed_on_the_fly(model: Model) -> bool:
-    """A table is preferred to sampled look-ahead, because it is exact."""
+    """Return whether to do without a matrix. A table, being exact, is preferred to sampling."""
     if not model.offers(Capability.OWN_STEP):
         return False
     exact = bool(model.simulator.marginals or model.simulator.lists_quickly)
@@ -122,20 +128,19 @@ def _simulator_has_features(model: Model) -> bool:
 
 
 def _named_set(model: Model, name: str) -> FeatureSet:
-    own = {
-        **({"own": model.forms.features} if model.forms.features else {}),
-        **model.env.feature_sets(),
-    }
-    if name in own:
-        return own[name]
+    """Return the terms or the function that a name stands for."""
+    declared: dict[str, FeatureSet] = {"own": model.forms.features} if model.forms.features else {}
+    declared |= model.env.feature_sets()
+    if name in declared:
+        return declared[name]
     if name in DEGREES:
-        example = (
+        states = (
             model.simulator.blank(1) if _computed_on_the_fly(model) else model.space.coordinates
         )
-        return polynomial(example.shape[1], DEGREES[name])
+        return polynomial(states.shape[1], DEGREES[name])
     if "." in name:
         return imported(name, "algo.features")
-    options = either([*dict.fromkeys([*DEGREES, "one_hot", *own]), "module.function"])
+    options = either([*dict.fromkeys([*DEGREES, "one_hot", *declared]), "module.function"])
     raise InputError(f"algo.features must be {options}, not {name!r}.")
 
 

@@ -21,11 +21,15 @@ ENDS = constant()  # whether marginals may lead to a state that ends the path
 
 
 class Draws(NamedTuple):
+    """The fixed draws that stand for a step's outcomes, each with its weight."""
+
     scripts: Stream
     weights: Floats
 
 
 class Products(NamedTuple):
+    """Features as products of factors, with work space, for compiled code."""
+
     params: Any
     factors: Ints  # (factors, 3): coordinate, power, cap
     terms: Ints  # (features, 3): positions in `values`
@@ -56,7 +60,8 @@ def _factor(features: Products, number: int, coordinate: int) -> float:
 
 @compiled
 def _multiply(features: Products, out: Floats) -> None:
-    values, terms = features.values, features.terms
+    values = features.values
+    terms = features.terms
     values[0] = 1.0
     for k in range(len(terms)):
         out[k] = values[terms[k, 0]] * values[terms[k, 1]] * values[terms[k, 2]]
@@ -64,6 +69,7 @@ def _multiply(features: Products, out: Floats) -> None:
 
 @compiled
 def _write_raw(features: Products, state: Ints, time: int, out: Floats) -> None:
+    """Write the state's features, whether or not it ends the path."""
     if OWN:
         out[0] = 1.0
         own_features(features.params, state, time, out[1:])
@@ -104,6 +110,7 @@ def _arrive(features: Products, time: int, chance: float, out: Floats) -> float:
 
 @compiled
 def by_listing(features: Products, state: Ints, time: int, action: int, out: Floats) -> float:
+    """Look ahead exactly, by going through the step's outcomes."""
     out[:] = 0.0
     mean = 0.0
     for number in range(features.listed):
@@ -115,8 +122,9 @@ def by_listing(features: Products, state: Ints, time: int, action: int, out: Flo
 
 @compiled
 def by_marginals(features: Products, state: Ints, time: int, action: int, out: Floats) -> float:
-    """Coordinates move independently, so the mean of a product is the product of the means."""
-    outcomes, chances = features.outcomes, features.chances
+    """Look ahead where coordinates move independently: a product's mean is the means' product."""
+    outcomes = features.outcomes
+    chances = features.chances
     reward = marginals(features.params, state, action, outcomes, chances)
     if AFFINE:
         out[0] = 1.0
@@ -125,7 +133,8 @@ def by_marginals(features: Products, state: Ints, time: int, action: int, out: F
             out[j + 1] += chances[j, 2] * outcomes[j, 2]
     else:
         for number in range(len(features.factors)):
-            j, mean = features.factors[number, 0], 0.0
+            j = features.factors[number, 0]
+            mean = 0.0
             for k in range(3):
                 mean += chances[j, k] * _factor(features, number, outcomes[j, k])
             features.values[number + 1] = mean
@@ -137,19 +146,22 @@ def by_marginals(features: Products, state: Ints, time: int, action: int, out: F
 
 @compiled
 def _take_out_ends(features: Products, time: int, out: Floats) -> None:
-    """The features of a state that ends the path are zero, whatever its coordinates."""
+    """Take off the features of the successors that end the path, since those count as zero."""
     successor = features.successor
     for joint in range(3 ** len(successor)):
-        chance, digits = 1.0, joint
+        chance = 1.0
+        digits = joint
         for j in range(len(successor)):
             successor[j] = features.outcomes[j, digits % 3]
-            chance, digits = chance * features.chances[j, digits % 3], digits // 3
+            chance = chance * features.chances[j, digits % 3]
+            digits = digits // 3
         if chance > 0 and has_ended(features.params, successor, time):
             _add_successor(features, time, -chance, out)
 
 
 @compiled
 def by_sampling(features: Products, state: Ints, time: int, action: int, out: Floats) -> float:
+    """Look ahead by the weighted mean over the fixed draws."""
     out[:] = 0.0
     mean = 0.0
     for number, weight in enumerate(features.draws.weights):

@@ -1,11 +1,10 @@
 """Features computed from a state's coordinates on the fly, so that no state is ever listed.
 
-The draws from which look-ahead estimates a mean, for a step whose outcomes cannot be listed.
-
-Half of them form a Latin hypercube. The others each push one of the step's first few draws far into
-a tail, where rare and costly events usually lie, and are weighted down to match (the balance
-heuristic of Veach and Guibas, 1995). Every state and action meets the same ones, so a greedy
-policy stays deterministic and compares its actions fairly.
+Where a step's outcomes cannot be listed, look-ahead estimates their mean from fixed draws. Half of
+them form a Latin hypercube. The others each push one of the step's first few draws far into a tail,
+where rare and costly events usually lie, and are weighted down to match (the balance heuristic of
+Veach and Guibas, 1995). Every state and action meets the same ones, so a greedy policy stays
+deterministic and compares its actions fairly.
 """
 
 from collections.abc import Mapping, Sequence
@@ -42,18 +41,26 @@ from adprun.models.faults import users_line
 from adprun.models.model import Model
 from adprun.models.simulator import CompiledSimulator, own_features
 
+# Look-ahead takes this many steps. More give truer means, and slower decisions.
 SAMPLES = 256
-SCRIPTED = 16  # draws of a step; any later ones are plain
-TAIL_SHARES = np.array([4, 2, 1, 1]) / 8  # of the first draws
-RAREST, COMMONEST = 1e-7, 1 / 32  # the tails' range of chances
+# This many of a step's random numbers are fixed. Any later ones are drawn plainly.
+SCRIPTED = 16
+# How the draws in the tails are shared among a step's first random numbers.
+TAIL_SHARES = np.array([4, 2, 1, 1]) / 8
+# The tails reach from the first chance to the second. A wider range has fewer draws in each decade.
+RAREST = 1e-7
+COMMONEST = 1 / 32
+# Where paths can end, marginals cost 3**coordinates. Beyond this many, sampling is quicker.
+MOST_JOINT_COORDINATES = 8
 
-_FUNCTION, _WIDTH = constant(), constant()
-
-MOST_JOINT_COORDINATES = 8  # beyond this, marginals are of no use where paths can end
+_FUNCTION = constant()  # a user's function of features
+_WIDTH = constant()  # the number of coordinates that it takes
 
 
 def stratified_draws(seed: int) -> Draws:
-    rng, half = generator(seed, "look-ahead"), SAMPLES // 2
+    """Return the draws for looking ahead, as the module describes them."""
+    rng = generator(seed, "look-ahead")
+    half = SAMPLES // 2
     draws = np.vstack([_hypercube(rng, half), _hypercube(rng, half)])
     cuts = half + offsets((half * TAIL_SHARES).astype(int))
     for column, (first, last) in enumerate(pairwise(cuts)):
@@ -68,13 +75,14 @@ def stratified_draws(seed: int) -> Draws:
 
 
 def stored_draws(arrays: Mapping[str, Array]) -> Draws:
-    """A policy that was stored without any looks ahead with the first 32 substreams of zero."""
+    """Return a stored policy's draws. One that has none uses the first 32 substreams of zero."""
     if "draws" not in arrays:
         seeds = np.zeros((32, 1), np.uint64)
         for number, seed in enumerate(seeds, 1):
             specialise(branch)(seed, np.zeros(1, np.uint64), number)
         return Draws(scripts(np.empty((32, 0)), seeds[:, 0]), np.full(32, 1 / 32))
-    given, weights = arrays["draws"].astype(np.uint64), arrays["draw_weights"].astype(float)
+    given = arrays["draws"].astype(np.uint64)
+    weights = arrays["draw_weights"].astype(float)
     shaped = given.ndim == 3 and given.shape[1] == 1 and given.shape[2] >= 2
     must_fit(shaped and weights.shape == given.shape[:1], "its draws are damaged")
     return Draws(given, weights)
@@ -86,8 +94,9 @@ def _hypercube(rng: np.random.Generator, count: int) -> Floats:
 
 
 def compiled_features(name: str, simulator: CompiledSimulator) -> tuple[Code, int]:
-    """What fills `own_features` with the named function, and how many numbers that writes."""
-    function, start = imported(name, "algo.features"), simulator.starts[0]
+    """Return what fills `own_features` with the named function, and how many numbers it writes."""
+    function = imported(name, "algo.features")
+    start = simulator.starts[0]
     width = len(start) + simulator.shows_stage
     example = np.asarray(function(np.append(start, 0.0)[None, :width]))
     if example.ndim != 2 or len(example) != 1:
@@ -108,7 +117,7 @@ def compiled_features(name: str, simulator: CompiledSimulator) -> tuple[Code, in
 
 
 def _first_row(state: Ints, time: int, out: Floats) -> None:
-    """Being plain, it is compiled with leave to allocate."""
+    """Write the user's features of one state. It is not marked compiled, so it may allocate."""
     rows = np.empty((1, _WIDTH))
     for j in range(_WIDTH):
         rows[0, j] = state[j] if j < len(state) else time
@@ -136,26 +145,31 @@ class ProductFeatures:
 
     @classmethod
     def of(cls, terms: Sequence[Term], model: Model, seed: int = 0) -> Self:
-        (factors, places), simulator = _numbered(terms), model.simulator
+        factors, places = _numbered(terms)
+        simulator = model.simulator
         if not ((factors[:, 0] >= 0) & (factors[:, 0] < simulator.width)).all():
             raise InputError("A feature uses a coordinate that the states do not have.")
         draws = stratified_draws(seed)
         return cls(simulator, factors, places, simulator.params, draws, _closing(model))
 
     def arrays(self) -> dict[str, Any]:
-        draws = {"draws": self.draws.scripts, "draw_weights": self.draws.weights}
-        sampled = self._look_ahead is by_sampling
-        own = {"factors": self.factors, "terms": self.terms, "function": self.function}
-        return own | named_arrays(self.params, self.simulator) | (draws if sampled else {})
+        arrays = {"factors": self.factors, "terms": self.terms, "function": self.function}
+        arrays |= named_arrays(self.params, self.simulator)
+        if self._look_ahead is by_sampling:
+            arrays |= {"draws": self.draws.scripts, "draw_weights": self.draws.weights}
+        return arrays
 
     @classmethod
     def restore(cls, arrays: Mapping[str, Array], model: Model) -> Self:
-        simulator, function = model.simulator, str(arrays.get("function", ""))
-        factors, terms = arrays["factors"].astype(np.int64), arrays["terms"].astype(np.uint32)
+        simulator = model.simulator
+        function = str(arrays.get("function", ""))
+        factors = arrays["factors"].astype(np.int64)
+        terms = arrays["terms"].astype(np.uint32)
         must_fit(factors.shape[1:] == terms.shape[1:] == (3,), "its features are damaged")
         must_fit(terms.max(initial=0) <= len(factors), "its features are damaged")
         must_fit(len(terms) or function or simulator.features, "it needs the model's own features")
-        used, width = factors[:, 0], simulator.width
+        used = factors[:, 0]
+        width = simulator.width
         must_fit(((used >= 0) & (used < width)).all(), "its states have other parts")
         params = believed_params(arrays, simulator)
         return cls(
@@ -164,7 +178,7 @@ class ProductFeatures:
 
     @property
     def count(self) -> int:
-        return len(self.terms) or 1 + self._own[1]
+        return len(self.terms) or 1 + self._declared[1]
 
     @property
     def is_quick(self) -> bool:
@@ -175,7 +189,7 @@ class ProductFeatures:
         successor = self.simulator.blank(1)[0]
         affine = _numbered(polynomial(len(successor), 1))
         code = {
-            **self._own[0],
+            **self._declared[0],
             write_features: write_computed,
             look_ahead: self._look_ahead,
             AFFINE: all(map(np.array_equal, affine, (self.factors, self.terms))),
@@ -205,12 +219,14 @@ class ProductFeatures:
 
     def ahead(self, states: Array, time: int = 0) -> LookAhead:
         first = offsets(self._write_all(states, time)[1])
-        reward, expected = np.empty(first[-1]), np.empty((first[-1], self.count))
+        reward = np.empty(first[-1])
+        expected = np.empty((first[-1], self.count))
         self._call(look_ahead_all, states, time, first, reward, expected)
         return LookAhead(owners(first), reward, expected)
 
     @cached_property
-    def _own(self) -> tuple[Code, int]:
+    def _declared(self) -> tuple[Code, int]:
+        """The code of the user's or the model's features, and their number."""
         if self.function:
             return compiled_features(self.function, self.simulator)
         return {}, self.simulator.feature_count
@@ -225,12 +241,13 @@ class ProductFeatures:
 
     @property
     def _ends(self) -> bool:
-        """With many coordinates, it is taken on trust that they do not if no walk found an end."""
+        """Whether a path can end. With many coordinates, it is enough that no walk found an end."""
         narrow = self.simulator.width <= MOST_JOINT_COORDINATES // 2
         return self.simulator.may_end and (narrow or self.simulator.is_seen_to_end)
 
     def _write_all(self, states: Array, time: int) -> tuple[Floats, Ints]:
-        matrix, counts = np.empty((len(states), self.count)), np.empty(len(states), np.int64)
+        matrix = np.empty((len(states), self.count))
+        counts = np.empty(len(states), np.int64)
         self._call(write_all, states, time, matrix, counts)
         return matrix, counts
 
@@ -242,13 +259,13 @@ class ProductFeatures:
 
 
 def _closing(model: Model) -> Floats:
-    """A path that ends early waits for the horizon to be paid."""
+    """Return the discount from each stage to the horizon, when a path that has ended is paid."""
     stages = model.criterion.horizon + 1 if model.criterion.horizon else 0
     return model.criterion.discount ** np.arange(stages, 0.0, -1)
 
 
 def _numbered(terms: Sequence[Term]) -> tuple[Ints, Ints]:
-    """The distinct factors, and for each term the numbers of its three, from 1; 0 for none."""
+    """Return the distinct factors, and the numbers of each term's three, from 1; 0 for none."""
     if any(len({f.coordinate for f in term}) < len(term) or len(term) > 3 for term in terms):
         raise InputError("A feature may multiply at most three factors, of different coordinates.")
     factors = list(dict.fromkeys(factor for term in terms for factor in term))

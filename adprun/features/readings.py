@@ -26,7 +26,7 @@ def reading_count(model: Model) -> int:
 
 
 def reader(model: Model) -> Callable[[Array, Ints], Floats]:
-    """From states as the simulator writes them, and their times, to their readings."""
+    """Return a function from the simulator's states, and their times, to their readings."""
     simulator = model.simulator
     loop = specialise(_read_all, {**simulator.code, **reading_code(model)})
 

@@ -24,7 +24,7 @@ REPAIR = 2
 
 # A knapsack with more cells times actions times members than this is too slow for every step.
 MOST_KNAPSACK = 1e7
-# Repairing gives up after so many moves for each member, on average.
+# Repairing gives up after this many moves for each member, on average.
 MOVES_A_MEMBER = 50
 
 

@@ -14,8 +14,8 @@ from adprun.fleets.stepping import Roster
 from adprun.parts.prices import Dual, Priced
 from adprun.parts.tables import PartArrays, PartTable, Split
 
-# Small kinds are solved side by side, in tables of about so many outcomes. Larger tables have less
-# overhead, and share out worse over the threads.
+# Small kinds are solved side by side, in tables of about this many outcomes. Larger tables have
+# less overhead, and share out worse over the threads.
 BATCH_OUTCOMES = 4_000
 
 

@@ -39,8 +39,8 @@ from adprun.tables.mdp import SILENT_SLACK
 MOST_OUTCOMES = 3_000_000
 # What a pair counts for toward that, in outcomes.
 PAIR_SIZE = 10
-# A member is asked again about so many states, once another of its class has had the full check. A
-# random generator that moves, or an attribute that changes, is seen whatever this is.
+# A member is asked again about this many states, once another of its class has had the full check.
+# A random generator that moves, or an attribute that changes, is seen whatever this is.
 FEW_ASKED_AGAIN = 1
 
 _OBJECTIVE = {"criterion", "discount", "horizon", "objective"}
@@ -265,7 +265,8 @@ class _MemberListing(Listing):
         self, uses: Callable[[Any, Any, int], Any], links: Sequence[str], first: list[Hashable]
     ) -> None:
         super().__init__(first)
-        self._uses, self._links = uses, links
+        self._uses = uses
+        self._links = links
         self.cells: dict[Cell, list[Pair]] = {}
         self._size = 0
         self._reached: dict[int, None] = {}
@@ -285,7 +286,8 @@ class _MemberListing(Listing):
         self._size += len(successors) + PAIR_SIZE * max(1, len(pairs))
 
     def next_layer(self) -> list[int]:
-        layer, self._reached = list(self._reached), {}
+        layer = list(self._reached)
+        self._reached = {}
         return layer
 
     def asked(self) -> list[tuple[Hashable, int]]:

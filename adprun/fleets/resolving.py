@@ -32,8 +32,8 @@ from adprun.fleets.stepping import Roster
 from adprun.models.model import Model
 from adprun.policies.stepping import StepPolicy
 
-# The program looks so many steps ahead, or as many as keep it within so many unknowns. Each unknown
-# slows every decision.
+# The program looks this many steps ahead, or as many as keep it within this many unknowns. Each
+# unknown slows every decision.
 LOOKED_AHEAD = 20
 MOST_UNKNOWNS = 1_200
 # With fewer steps than this it would add little to the values, and is not tried.

@@ -40,7 +40,7 @@ from adprun.tables.space import action_labels
 # The work for the walks that show how the links are used, and for each other limit that is tried.
 WALK_WORK = 5e6
 LIMIT_WORK = 3e6
-# A chart shows at most so many kinds of member, states of each, and links.
+# A chart shows at most this many kinds of member, states of each, and links.
 MOST_KINDS = 6
 MOST_STATES = 60
 MOST_LINKS = 4

@@ -1,7 +1,8 @@
 """The numbers of a model that look-ahead believes in, as named arrays to store with a policy.
 
-Each is named by its path through the nested tuples of `params`, such as `model.own.price`. The
-first releases numbered them instead, in the order of the simulator's `stored_params`.
+Each is named by its path through the nested tuples of `params`. In `model.own.price`, `own` is the
+record of the user's settings. Early stored policies number the arrays instead, as `param_0` and so
+on, in the order of the simulator's `stored_params`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -26,7 +27,7 @@ def named_arrays(params: Any, simulator: CompiledSimulator) -> dict[str, Array]:
 
 
 def believed_params(arrays: Mapping[str, Array], simulator: CompiledSimulator) -> Any:
-    """The simulator's, with the stored numbers and arrays in place of its own."""
+    """Return the simulator's `params`, with the stored numbers and arrays in place of its own."""
     names = _stored(simulator)
     if "param_0" in arrays:
         stored = {name: arrays.get(f"param_{k}") for k, name in enumerate(names)}
@@ -53,6 +54,7 @@ def _leaves(params: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 
 def _refilled(current: Any, path: str, arrays: Mapping[str, Array | None]) -> Any:
+    """Return a part of `params` with each stored array in its place, and of the same type."""
     if isinstance(current, tuple):
         values = [_refilled(value, name, arrays) for name, value in _members(current, path)]
         return getattr(type(current), "_make", tuple)(values)

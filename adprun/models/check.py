@@ -1,4 +1,10 @@
-"""Checks a user's compiled step against itself, its Python, and the rest of their model."""
+"""Checks a user's hand-written step against itself, its Python, and the rest of their model.
+
+In some states, each action's step is taken many times. The sample must repeat under the same draws,
+begin as the step does in plain Python, and agree with whatever else the model claims: its listed
+outcomes, its `mean_reward` and its `marginals`. The tests are strict enough that a correct step
+practically never fails one.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -23,12 +29,20 @@ from adprun.numerics.statistics import binomial_tail
 from adprun.tables.mdp import Table
 from adprun.tables.space import StateSpace
 
+# The steps taken with each state and action. More would show smaller faults, and take longer.
 DRAWS = 2_000
+# A mean that looks wrong is refuted only by this many.
 LONG_DRAWS = 1_000_000
+# This many are taken again in plain Python.
 DRAWS_IN_PYTHON = 10
-FALSE_ALARM = 1e-12  # the chance that one test of a correct step fails
+# The chance that one test of frequencies fails on a correct step.
+FALSE_ALARM = 1e-12
+# A mean, or a covariance, is wrong if it is out by this many standard errors.
+STANDARD_ERRORS = 8
 
-COMPARED_STATES = 2_000  # beyond this, only an excerpt of the table is built
+# Beyond this many states, only an excerpt of the table is built to compare with.
+COMPARED_STATES = 2_000
+# This many listed states are tried, and as many again of this many that are explored.
 STATES_TRIED = 100
 EXPLORED = 2_000
 
@@ -57,13 +71,19 @@ def blaming(where: str) -> Iterator[None]:
 def run_step(
     model: Model, state: Ints, action: int, draws: int
 ) -> tuple[int, Array, Floats, Floats]:
-    successors, (rewards, claimed) = model.simulator.blank(draws + 1), np.zeros((2, draws))
-    arguments = model.simulator.params, state.copy(), action, stream(0, "check")
-    count = model.simulator.checked(_draw)(*arguments, successors, rewards, claimed)
+    """Return a state's count of actions, and sampled successors, rewards and claimed means."""
+    simulator = model.simulator
+    successors = simulator.blank(draws + 1)
+    rewards = np.zeros(draws)
+    claimed = np.zeros(draws)
+    loop = simulator.checked(_draw)
+    rng = stream(0, "check")
+    count = loop(simulator.params, state.copy(), action, rng, successors, rewards, claimed)
     return count, successors[:-1], rewards, claimed
 
 
 def checked_sample(model: Model, state: Ints, action: int) -> StepSample:
+    """Return a sample of one step, once it has passed every check that needs no table."""
     where = f"state {shown_state(state)}, action {model.simulator.action_names[action]!r}"
     with blaming(where):
         sample = StepSample(where, state, action, *run_step(model, state, action, DRAWS)[1:])
@@ -97,24 +117,25 @@ class WholeNumbers(np.ndarray[Any, Any]):
 
 
 def _check_against_python(model: Model, sample: StepSample) -> None:
-    """The first draws again, as plain Python. Whoever has compiled a step means that version."""
-    source, rng = model.simulator.handwritten, stream(0, "check")
+    """Take the first draws again as plain Python. A user who has compiled the step means that."""
+    source = model.simulator.handwritten
     plain = getattr(source.step, "py_func", source.step)
+    claim = source.mean_reward or plain
+    rng = stream(0, "check")
     for draw in range(DRAWS_IN_PYTHON):
-        # A claimed mean takes draws from the same stream.
         out, spare = np.zeros((2, len(sample.state)), np.int64).view(WholeNumbers)
         try:
             reward = plain(source.params, sample.state.copy(), sample.action, rng, out)
-            (source.mean_reward or plain)(
-                source.params, sample.state.copy(), sample.action, rng, spare
-            )
+            # A claimed mean has taken its draws from the same stream.
+            claim(source.params, sample.state.copy(), sample.action, rng, spare)
         except InputError as error:
             raise InputError(f"In {sample.where}, {error}.") from None
         except Exception:  # some compiled code cannot run as Python
             return
-        moved, paid = sample.successors[draw], model.signed(sample.rewards[draw])
-        alike = np.array_equal(out, moved) and agree(reward, paid, largest(sample.rewards))
-        if plain is source.step and not alike:
+        moved = sample.successors[draw]
+        paid = model.signed(sample.rewards[draw])
+        is_alike = np.array_equal(out, moved) and agree(reward, paid, largest(sample.rewards))
+        if plain is source.step and not is_alike:
             raise InputError(
                 f"In {sample.where}, the step gives the state {shown_state(out)} and {reward:.9g} "
                 f"in Python, but {shown_state(moved)} and {paid:.9g} once it is compiled. "
@@ -123,14 +144,18 @@ def _check_against_python(model: Model, sample: StepSample) -> None:
 
 
 def check_mean(model: Model, sample: StepSample, claimed: Floats, source: str) -> None:
-    """A short sample can miss a rare event, so only a long one refutes a claim."""
+    """Hold a claimed mean reward to the step's.
+
+    A short sample can miss a rare event, so only a long one refutes a claim.
+    """
     spread = sample.rewards.std() + claimed.std()
     distance = abs(sample.rewards.mean() - claimed.mean())
-    if distance <= 8 * spread / np.sqrt(DRAWS) + 1e-9 * largest(claimed):
+    rounding = 1e-9 * largest(claimed)
+    if distance <= STANDARD_ERRORS * spread / np.sqrt(DRAWS) + rounding:
         return
-    rewards = run_step(model, sample.state, sample.action, LONG_DRAWS)[2]
-    room = 8 * (rewards.std() / np.sqrt(len(rewards)) + claimed.std() / np.sqrt(len(claimed)))
-    if abs(rewards.mean() - claimed.mean()) > room + 1e-9 * largest(claimed):
+    _, _, rewards, _ = run_step(model, sample.state, sample.action, LONG_DRAWS)
+    error = rewards.std() / np.sqrt(len(rewards)) + claimed.std() / np.sqrt(len(claimed))
+    if abs(rewards.mean() - claimed.mean()) > STANDARD_ERRORS * error + rounding:
         raise InputError(
             f"In {sample.where}, the step's mean reward is {model.signed(rewards.mean()):.6g}, "
             f"but {source} gives {model.signed(claimed.mean()):.6g}."
@@ -138,7 +163,9 @@ def check_mean(model: Model, sample: StepSample, claimed: Floats, source: str) -
 
 
 def _check_marginals(model: Model, sample: StepSample) -> None:
-    values, chances = np.zeros((len(sample.state), 3), np.int64), np.zeros((len(sample.state), 3))
+    """Hold each coordinate's claimed law to the step's, and see that no two move together."""
+    values = np.zeros((len(sample.state), 3), np.int64)
+    chances = np.zeros(values.shape)
     with blaming(sample.where):
         arguments = model.simulator.params, sample.state, sample.action, values, chances
         reward = model.simulator.checked(marginals)(*arguments)
@@ -148,15 +175,14 @@ def _check_marginals(model: Model, sample: StepSample) -> None:
     for j, drawn in enumerate(sample.successors.T):
         distinct = np.union1d(values[j], drawn)
         claimed = (distinct[:, None] == values[j]) @ chances[j]
+        seen = (drawn[:, None] == distinct).sum(axis=0)
         names = [f"{value} in coordinate {j}" for value in distinct]
-        check_frequencies(
-            sample, (drawn[:, None] == distinct).sum(axis=0), claimed, names, "marginals"
-        )
+        check_frequencies(sample, seen, claimed, names, "marginals")
     centred = sample.successors - sample.successors.mean(axis=0)
     for one, other in itertools.combinations(range(len(values)), 2):
         both = centred[:, one] * centred[:, other]
         spread = max(both.std(), centred[:, one].std() * centred[:, other].std())
-        if abs(both.mean()) > 8 * spread / np.sqrt(DRAWS):
+        if abs(both.mean()) > STANDARD_ERRORS * spread / np.sqrt(DRAWS):
             raise InputError(
                 f"In {sample.where}, coordinates {one} and {other} move together, "
                 "so marginals cannot describe the step."
@@ -211,7 +237,7 @@ def check_simulator(model: Model) -> None:
 
 
 def _reference(model: Model) -> tuple[Table | None, Ints | None]:
-    """The table, or an excerpt and the states that it has rows for."""
+    """Return the table to compare with, if any, and the states that an excerpt has rows for."""
     if model.offers(Capability.TABLE) and model.fits(COMPARED_STATES):
         return model.table, None
     if model.forms.excerpt:
@@ -225,7 +251,9 @@ def _spread(positions: Ints) -> Ints:
 
 
 def _listed_states(model: Model, table: Table) -> Array:
-    starts, states = model.simulator.starts, table.space.places
+    """Return the table's states as vectors, once its start is seen to be the simulator's."""
+    starts = model.simulator.starts
+    states = table.space.places
     if starts.shape[1] != states.shape[1] or (states % 1).any():
         raise InputError("A model with a compiled step needs states that are whole-number tuples.")
     law = np.zeros(len(states))
@@ -237,7 +265,7 @@ def _listed_states(model: Model, table: Table) -> Array:
 
 
 def _explored(model: Model, listed: Array | None) -> Array:
-    """Some states that `explore` draws, or the ends of walks if there is no table to go by."""
+    """Return some states that `explore` draws, or the ends of walks if there is no table."""
     simulator = model.simulator
     if listed is not None and not simulator.explore:
         return listed[:0]
@@ -272,7 +300,8 @@ def _check_count(space: StateSpace, position: int, state: Ints, count: int) -> N
 
 
 def _compare(model: Model, table: Table, pair: int, sample: StepSample) -> None:
-    mdp, rewards = table.mdp, sample.rewards
+    """Hold a sample to the table's row for the same state and action."""
+    mdp = table.mdp
     row = slice(*mdp.transitions.indptr[pair : pair + 2])
     listed = table.space.places[mdp.transitions.indices[row]].astype(np.int64)
     hits = (sample.successors[:, None] == listed).all(axis=2)
@@ -284,6 +313,7 @@ def _compare(model: Model, table: Table, pair: int, sample: StepSample) -> None:
     names = list(map(shown_state, listed))
     check_frequencies(sample, hits.sum(axis=0), mdp.transitions.data[row], names, "outcomes()")
     # The step may return the outcome's own reward, or the pair's expected one.
-    own = table.outcome_reward
-    if own is None or largest(rewards - hits @ own[row]) > 1e-9 * largest(rewards):
+    rewards = sample.rewards
+    by_outcome = table.outcome_reward
+    if by_outcome is None or largest(rewards - hits @ by_outcome[row]) > 1e-9 * largest(rewards):
         check_mean(model, sample, mdp.reward[[pair]], "outcomes()")

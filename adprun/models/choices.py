@@ -51,7 +51,8 @@ class Choices(Sequence[Any]):
         self._make: Any = _named_tuple(tuple(named)) if named else None
         self._is_vector = bool(named) or len(parts) > 1
         if not self._is_vector and (factors := _factors(parts[0])):
-            parts, self._is_vector = factors, True
+            parts = factors
+            self._is_vector = True
         self._count = math.prod(map(len, parts))
         if self._count > MOST_ACTIONS:
             raise InputError(f"Choices gives {self._count:.3g} actions; at most 2**53 can be told.")
@@ -88,7 +89,7 @@ class Choices(Sequence[Any]):
 
 
 def position_in(choices: Choices, value: Any) -> int | None:
-    """An action's id. A vector may be any sequence, or a mapping from its names."""
+    """Return an action's id, or None if it has none. A vector may be a sequence or a mapping."""
     if isinstance(value, Mapping) and choices._make and set(value) == set(choices._make._fields):
         value = choices._make(**value)
     value = as_plain(value)
@@ -104,7 +105,7 @@ def position_in(choices: Choices, value: Any) -> int | None:
 
 
 def action_grid(labels: Sequence[Any]) -> tuple[list[int], Ints]:
-    """The sizes of a grid with an axis for each component, and each action's cell in it.
+    """Return the sizes of a grid with an axis for each component, and each action's cell in it.
 
     No cells are given where they are the ids. Actions that fill no grid well lie along one axis.
     """
@@ -114,19 +115,20 @@ def action_grid(labels: Sequence[Any]) -> tuple[list[int], Ints]:
     with suppress(ValueError, TypeError):
         if isinstance(labels[0], tuple) and (table := np.array(list(labels))).ndim == 2:
             places = [np.unique(column, return_inverse=True)[1] for column in table.T]
-            sizes = [int(own.max()) + 1 for own in places]
+            sizes = [int(along_axis.max()) + 1 for along_axis in places]
             if table.dtype.kind in "biuf" and math.prod(sizes) <= MOST_CELLS:
                 return sizes, np.ravel_multi_index(places, sizes)
     return [len(labels)], none
 
 
 def as_plain(value: Any) -> Any:
-    """Python's own numbers in place of NumPy's, and tuples in place of lists and arrays."""
+    """Return the value with Python's numbers for NumPy's, and tuples for lists and arrays."""
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     return tuple(map(as_plain, value)) if type(value) in (list, tuple) else value
 
 
 def _distinct(given: Any) -> Sequence[Any]:
+    """Return a collection's values, checked. Evenly spaced integers become a range."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError(f"Choices takes collections, such as range(5) or [-1, 1]; not {given!r}.")
     if isinstance(given, range) and given:
@@ -144,7 +146,7 @@ def _distinct(given: Any) -> Sequence[Any]:
 
 
 def _factors(values: Sequence[Any]) -> list[Sequence[Any]]:
-    """The collections whose product these tuples are, if they are one."""
+    """Return the collections whose product these tuples are, or none if they are no product."""
     if isinstance(values, range) or not all(type(value) is tuple for value in values):
         return []
     if len(set(map(len, values))) > 1:
@@ -155,6 +157,7 @@ def _factors(values: Sequence[Any]) -> list[Sequence[Any]]:
 
 
 def _finder(values: Sequence[Any]) -> Callable[[Any], int | None]:
+    """Return a function from a value to its place among these, or to None."""
     if not isinstance(values, range):
         return {value: place for place, value in enumerate(values)}.get
 
@@ -175,10 +178,10 @@ def _named_tuple(names: tuple[str, ...]) -> Any:
 
 
 def _shown_briefly(kind: Any) -> Any:
-    """As (regular=1, rush=0). It can be pickled, though its class has no place in a module."""
-    pairs = "{}={!r}".format
-    kind.__repr__ = lambda own: f"({', '.join(map(pairs, own._fields, own))})"
-    kind.__reduce__ = lambda own: (_named_action, (own._fields, tuple(own)))
+    """Make a named tuple print as (regular=1, rush=0), and pickle without a named class."""
+    pair = "{}={!r}".format
+    kind.__repr__ = lambda action: f"({', '.join(map(pair, action._fields, action))})"
+    kind.__reduce__ = lambda action: (_named_action, (action._fields, tuple(action)))
     return kind
 
 
@@ -187,28 +190,36 @@ def _named_action(names: tuple[str, ...], values: tuple[Any, ...]) -> Any:
 
 
 def decoder(choices: Choices) -> Callable[[int], Any]:
-    """From an id to the value, as a function to be compiled. The values are its constants."""
+    """Return a function to be compiled, from an id to its value. The values are its constants."""
     first, *rest = choices._columns
     parts = [_component(first, wraps=False), *(_component(column, wraps=True) for column in rest)]
     if not choices._is_vector:
         return parts[0]
-    whole, make = _as_tuple(parts), choices._make
+    whole = _as_tuple(parts)
+    make = choices._make
     return (lambda action: make(*whole(action))) if make else whole
 
 
 def _component(column: _Column, wraps: bool) -> Callable[[int], Any]:
-    """The length of the first range is not used, so that sweeping it needs no new compilation."""
-    stride, size = np.uint64(column.stride), np.uint64(len(column.values) * wraps)
-    if isinstance(column.values, range):
-        start, step = column.values.start, column.values.step
-        if wraps:
-            return lambda action: start + step * np.int64(np.uint64(action) // stride % size)
-        return lambda action: start + step * np.int64(np.uint64(action) // stride)
-    value_at, size = _picker(column.values), np.uint64(len(column.values))
-    return lambda action: value_at(np.int64(np.uint64(action) // stride % size))
+    """Return a function from an id to one component of its value.
+
+    The first column never wraps. Its length is then left out, so that sweeping over it needs no new
+    compilation.
+    """
+    stride = np.uint64(column.stride)
+    size = np.uint64(len(column.values))
+    if not isinstance(column.values, range):
+        value_at = _picker(column.values)
+        return lambda action: value_at(np.int64(np.uint64(action) // stride % size))
+    start = column.values.start
+    step = column.values.step
+    if wraps:
+        return lambda action: start + step * np.int64(np.uint64(action) // stride % size)
+    return lambda action: start + step * np.int64(np.uint64(action) // stride)
 
 
 def _picker(values: Sequence[Any]) -> Callable[[Any], Any]:
+    """Return a function to be compiled, from a place to the value that stands there."""
     if all(type(value) is tuple for value in values) and len(set(map(len, values))) == 1:
         return _as_tuple([_picker(column) for column in zip(*values, strict=True)])
     if None in values and len(others := [value for value in values if value is not None]):
@@ -221,6 +232,7 @@ def _picker(values: Sequence[Any]) -> Callable[[Any], Any]:
 
 
 def _as_tuple(parts: Sequence[Callable[[int], Any]]) -> Callable[[int], Any]:
+    """Return a function that gives the tuple of these functions' results, built as numba can."""
     first = parts[0]
     if len(parts) == 1:
         return lambda action: (first(action),)
@@ -229,10 +241,11 @@ def _as_tuple(parts: Sequence[Callable[[int], Any]]) -> Callable[[int], Any]:
 
 
 def encoder(choices: Choices) -> Callable[[Any], int]:
-    """From a value to its id, as a function to be compiled. It raises an error if there is none."""
+    """Return a compilable function from a value to its id, which fails on a value with none."""
     if not choices._is_vector:
         return _placer(choices._columns[0].values)
-    total, count = _summed(choices._columns, 0), len(choices._columns)
+    total = _summed(choices._columns, 0)
+    count = len(choices._columns)
 
     def position_of(value: Any) -> int:
         if len(value) != count:
@@ -243,7 +256,9 @@ def encoder(choices: Choices) -> Callable[[Any], int]:
 
 
 def _summed(columns: Sequence[_Column], k: int) -> Callable[[Any], int]:
-    place_of, stride = _placer(columns[k].values), columns[k].stride
+    """Return a function from a vector to what its components from number k on add to its id."""
+    place_of = _placer(columns[k].values)
+    stride = columns[k].stride
     if k + 1 == len(columns):
         return lambda value: place_of(value[k])
     rest = _summed(columns, k + 1)
@@ -251,9 +266,11 @@ def _summed(columns: Sequence[_Column], k: int) -> Callable[[Any], int]:
 
 
 def _placer(values: Sequence[Any]) -> Callable[[Any], int]:
+    """Return a function to be compiled, from a value to its place among these."""
     count = len(values)
     if isinstance(values, range):
-        start, step = values.start, values.step
+        start = values.start
+        step = values.step
 
         def in_range(value: Any) -> int:
             place = int(value - start) // step

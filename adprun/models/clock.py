@@ -1,4 +1,11 @@
-"""Continuous time, cut into steps by a clock that ticks faster than any state's events."""
+"""Continuous time, cut into steps by a clock that ticks faster than any state's events.
+
+This is uniformisation (Jensen, 1953; Lippman, 1975). With the clock's rate c, an event of rate q
+has the chance q / c at a tick, and otherwise nothing happens. With b = -log(discount), a tick
+discounts by c / (c + b). So a sum paid at the tick counts for c / (c + b) of itself, and a reward
+rate r earns r / (c + b) until then. Under average reward, a step's reward is its mean rate over the
+tick.
+"""
 
 import math
 from collections.abc import Iterable
@@ -13,19 +20,19 @@ class Clock(NamedTuple):
     """How continuous time is cut into steps. The default is for a model that has steps already."""
 
     rate: float = 1.0
-    lump: float = 1.0
-    flow: float = 0.0
+    lump: float = 1.0  # what a sum that is paid at an event counts for in a step
+    flow: float = 0.0  # and what a reward rate counts for
 
     @classmethod
     def ticking_at(cls, rate: float, criterion: Criterion) -> Self:
-        """Rewards are scaled so that the steps' objective equals that in continuous time."""
+        """Return the clock with which the steps' objective equals that in continuous time."""
         if criterion.kind == "average":
-            return cls(rate, rate, 1.0)
+            return cls(rate=rate, lump=rate, flow=1.0)
         decay = -math.log(criterion.discount)
-        return cls(rate, rate / (rate + decay), 1 / (rate + decay))
+        return cls(rate=rate, lump=rate / (rate + decay), flow=1 / (rate + decay))
 
     def tick(self, state: Any, jumps: Iterable[Jump], reward_rate: float) -> list[Jump]:
-        """From each jump's rate and lump sum to a step's outcomes, in which it may stay put."""
+        """Return a step's outcomes from each jump's rate and lump sum. One of them may stay put."""
         flowing = self.flow * reward_rate
         moves = [(rate / self.rate, to, flowing + self.lump * lump) for rate, to, lump in jumps]
         idle = 1 - sum(chance for chance, _, _ in moves)

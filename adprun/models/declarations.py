@@ -48,6 +48,8 @@ def rule(method: Any = None, /, **parameters: Any) -> Any:
 
 
 class Rule(NamedTuple):
+    """A method that `rule` has marked, with the values worth trying for each of its parameters."""
+
     name: str
     signature: Signature  # of a method that is bound to its environment
     grids: dict[str, list[Any]]  # for each parameter, in the order of the arguments
@@ -77,7 +79,7 @@ def _parameter(name: str) -> str:
 
 
 def declared_rules(env: Environment) -> dict[str, Rule]:
-    """A class's own first, in the order in which they are written."""
+    """Return the model's rules by name, in the order written, a subclass's first."""
     names = dict.fromkeys(name for kind in type(env).__mro__ for name in vars(kind))
     marked = [name for name in names if hasattr(getattr(type(env), name), "rule_parameters")]
     rules = {name: _described(env, name) for name in marked}
@@ -85,10 +87,13 @@ def declared_rules(env: Environment) -> dict[str, Rule]:
 
 
 def _described(env: Environment, name: str) -> Rule:
-    method, where = getattr(env, name), f"The rule {type(env).__name__}.{name}"
+    """Return one marked method as a rule, or raise an error that says what it lacks."""
+    method = getattr(env, name)
+    where = f"The rule {type(env).__name__}.{name}"
     given = method.rule_parameters
-    usual = usual_things(env, method)
-    signature = signature_of(method, usual, env, title=where, tuned=given.keys())
+    signature = signature_of(
+        method, usual_things(env, method), env, title=where, tuned=given.keys()
+    )
     # An argument whose default is no number is not tuned. Nor is a stage that plays no part.
     arguments = [
         each
@@ -102,17 +107,15 @@ def _described(env: Environment, name: str) -> Rule:
         raise InputError(f"{where} has no argument {min(stray)}.")
     if unset := [a.name for a in arguments if a.name not in given and a.name not in defaults]:
         raise InputError(f"{where} needs values to try: @adprun.rule({unset[0]}=range(...)).")
-    grids = {a.name: given.get(a.name, [a.default]) for a in arguments}
-    grids = {key: np.asarray(grid(env) if callable(grid) else grid) for key, grid in grids.items()}
-    if any(grid.ndim != 1 or grid.dtype.kind not in "biuf" for grid in grids.values()):
-        raise InputError(f"{where} needs a sequence of numbers for each parameter.")
-    listed = {key: grid.tolist() for key, grid in grids.items()}
-    return Rule(
-        name=name,
-        signature=signature.also_giving({key: _parameter(key) for key in listed}),
-        grids=listed,
-        defaults=defaults,
-    )
+    grids = {}
+    for argument in arguments:
+        values = given.get(argument.name, [argument.default])
+        grid = np.asarray(values(env) if callable(values) else values)
+        if grid.ndim != 1 or grid.dtype.kind not in "biuf":
+            raise InputError(f"{where} needs a sequence of numbers for each parameter.")
+        grids[argument.name] = grid.tolist()
+    signature = signature.also_giving({key: _parameter(key) for key in grids})
+    return Rule(name=name, signature=signature, grids=grids, defaults=defaults)
 
 
 @singledispatch
@@ -126,7 +129,7 @@ def _is_idle_stage(argument: inspect.Parameter, signature: Signature) -> bool:
 
 
 def stored_parameters(rule: Rule, text: str) -> dict[str, Any]:
-    """Return a stored rule's. A `stage` among them dates from when only a last one was special."""
+    """Return a stored rule's parameters, without a `stage` that the rule does not tune."""
     stored = json.loads(text)
     if "stage" not in rule.grids:
         stored.pop("stage", None)
@@ -134,7 +137,7 @@ def stored_parameters(rule: Rule, text: str) -> dict[str, Any]:
 
 
 def checked_parameters(rule: Rule, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The given values, each of the type that its grid has, and the method's own defaults."""
+    """Return the given values, each of its grid's type, and the method's defaults."""
     if stray := given.keys() - rule.grids.keys():
         known = either(list(rule.grids)) or "none"
         raise InputError(f"The rule {rule.name} has no parameter {min(stray)}; it has {known}.")

@@ -20,9 +20,14 @@ from adprun.tables.build import Outcomes, build_staged_table, build_table
 from adprun.tables.mdp import Table
 from adprun.tables.space import StateSpace, state_labels
 
-BYTES_PER_OUTCOME, BYTES_PER_STATE = 130, 300  # at the peak of building the table
+# The memory at the peak of building the table, by which listing is stopped in time.
+BYTES_PER_OUTCOME = 130
+BYTES_PER_STATE = 300
+# The memory and the progress are looked at after this many outcomes.
 OUTCOMES_BETWEEN_LOOKS = 5_000
-EXCERPT_STEPS, EXCERPT_STATES = 3_000, 100
+# An excerpt has the rows of about this many states, from walks of this many steps in all.
+EXCERPT_STATES = 100
+EXCERPT_STEPS = 3_000
 
 Entry: TypeAlias = tuple[Hashable, float, Hashable, float]  # action, chance, successor, reward
 
@@ -35,17 +40,20 @@ class Frontier:
         self._numbers = {state: number for number, state in enumerate(self.states)}
 
     def number(self, state: Hashable) -> int:
+        """Return a state's number. One that has not been met gets the next."""
         number = self._numbers.setdefault(state, len(self.states))
         if number == len(self.states):
             self.states.append(state)
         return number
 
     def __iter__(self) -> Iterator[tuple[int, Any, int]]:
-        """Each state's number, itself and its depth. Those that are met meanwhile come too."""
-        depth, deeper = 0, len(self.states)
+        """Yield each state's number, the state and its depth, also of those met meanwhile."""
+        depth = 0
+        first_deeper = len(self.states)
         for number, state in enumerate(self.states):
-            if number == deeper:
-                depth, deeper = depth + 1, len(self.states)
+            if number == first_deeper:
+                depth += 1
+                first_deeper = len(self.states)
             yield number, state, depth
 
 
@@ -77,6 +85,8 @@ Written = TypeVar("Written", bound=Listing)
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Explorer:
+    """Lists a model by asking it about every state that its start leads to."""
+
     entries: Callable[[Any, int], Iterable[Entry]]  # of a state at a stage
     start: Mapping[Hashable, float]
     horizon: int  # 0 if there is none
@@ -111,23 +121,33 @@ class Explorer:
         return listing
 
     def excerpt(self) -> Table:
-        """The rows of some states along walks that hold each action a while; the others end."""
+        """Return the rows of some states along walks that hold each action a while; others end."""
         visited: dict[Any, list[Entry]] = {}
-        rng, state, choice = random.Random(0), None, 0.0
+        rng = random.Random(0)
+        state = None
+        choice = 0.0  # the action's place, as a share of the state's entries
         for step in range(EXCERPT_STEPS):
             if state is None or rng.random() < 0.002:
                 state = rng.choices(list(self.start), list(self.start.values()))[0]
             entries = visited[state] = visited.get(state) or list(self.entries(state, 0))
-            choice = rng.random() if step == 0 or rng.random() < 0.01 else choice
-            own = [e for e in entries if e[0] == entries[int(choice * len(entries))][0]]
-            state = rng.choices([e[2] for e in own], [e[1] for e in own])[0] if own else None
+            if step == 0 or rng.random() < 0.01:
+                choice = rng.random()
+            state = None
+            if entries:
+                held = entries[int(choice * len(entries))][0]
+                moves = [(to, chance) for action, chance, to, _ in entries if action == held]
+                successors, chances = zip(*moves, strict=True)
+                state = rng.choices(successors, chances)[0]
         listing = _Transitions([*self.start])
         for state in list(visited)[:: 1 + len(visited) // EXCERPT_STATES]:
             listing.add(listing.number(state), 0, visited[state])
         return self._table(listing)
 
     def _list_all_states(self, listing: Listing) -> bool:
-        """Return False if that costs much more, or fails, where the horizon does not go."""
+        """List them with no regard to the stage.
+
+        Return False if that costs much more than the horizon needs, or fails where it does not go.
+        """
         for position, state, depth in listing:
             unneeded = 0 < self.horizon <= depth
             try:
@@ -142,8 +162,10 @@ class Explorer:
         return True
 
     def _list_by_stage(self, listing: Listing) -> None:
+        """List each stage's states in turn, up to the horizon."""
         listing.is_staged = True
-        layer, listed = list(range(len(listing.states))), 0
+        layer = list(range(len(listing.states)))
+        listed = 0
         for stage in range(self.horizon):
             listed += len(layer)
             for position in layer:
@@ -210,17 +232,19 @@ class _Transitions(Listing):
         return [(self.states[positions[row]], int(stages[row])) for row in first]
 
     def outcomes(self, names: Callable[[Any], str]) -> Outcomes:
-        """Numeric states are sorted, so that plots and features get their natural order."""
-        coordinates, rows = _coordinates(self.states), np.frombuffer(self.rows).reshape(-1, 5)
-        order = (
-            np.arange(len(self.states)) if coordinates is None else np.lexsort(coordinates.T[::-1])
-        )
-        place, states = np.argsort(order), [self.states[position] for position in order]
+        """Return the rows. Numeric states are sorted, so that plots get their natural order."""
+        coordinates = _coordinates(self.states)
+        order = np.arange(len(self.states))
+        if coordinates is not None:
+            order = np.lexsort(coordinates.T[::-1])
+        place = np.argsort(order)
+        states = [self.states[position] for position in order]
+        rows = np.frombuffer(self.rows).reshape(-1, 5)
         state, action, successor = rows[:, :3].astype(np.int32).T
         return Outcomes(
-            place[state],
-            action,
-            place[successor],
+            state=place[state],
+            action=action,
+            successor=place[successor],
             probability=rows[:, 3],
             reward=rows[:, 4],
             state_names=list(map(names, states)),
@@ -232,13 +256,14 @@ class _Transitions(Listing):
 
 
 def _coordinates(states: list[Any]) -> Array | None:
+    """Return the states as rows of numbers, if they are numbers or tuples of one length."""
     rows = [state if isinstance(state, tuple) else (state,) for state in states]
     numeric = all(isinstance(number, numbers.Real) for row in rows for number in row)
     return np.array(rows, float) if numeric and len(set(map(len, rows))) == 1 else None
 
 
 def size_watcher(env: ExploredEnvironment, progress: Progress) -> Callable[[int, int], None]:
-    """Now and then, reports how many states there are, and refuses to outgrow the memory."""
+    """Return a function that now and then reports the states so far, and minds the memory."""
     looked_at = 0
 
     def watch(states: int, outcomes: int) -> None:

@@ -14,17 +14,27 @@ from adprun.compiling.loops import seldom
 from adprun.core.arrays import Array, Ints
 from adprun.core.errors import InfeasibleError, InputError, source_line
 
-# What went wrong. As NumPy's integers, they share one compilation of `fail`.
-RAISED, BAD_CHANCE, BAD_SUM, TOO_FAST, BAD_REWARD, ESCAPED, NO_CHOICE, BAD_CHOICE, POLICY_RAISED = (
-    cast(list[int], np.arange(9))
-)
+# What went wrong. As NumPy's integers, these share one compilation of `fail`.
+_KINDS = cast(list[int], np.arange(9))
+RAISED = _KINDS[0]  # one of the model's methods raised an error, or gave NaN
+BAD_CHANCE = _KINDS[1]
+BAD_SUM = _KINDS[2]  # of the chances
+TOO_FAST = _KINDS[3]  # the rates outran the clock
+BAD_REWARD = _KINDS[4]
+ESCAPED = _KINDS[5]  # a coordinate grew beyond what a list can hold
+NO_CHOICE = _KINDS[6]  # no allowed action is promising
+BAD_CHOICE = _KINDS[7]  # the policy took an infeasible action
+POLICY_RAISED = _KINDS[8]
 
 WAITING: list[BaseException] = []  # raised by Python code that compiled code has called
 UNKNOWN_LINE = "the model's own code"
 
 
 class FaultError(Exception):
-    """`number` is the culprit. The event may be given by its value or its number as an outcome."""
+    """A failure of some kind, with its place, and the `number` that is to blame.
+
+    The event may be given by its value, or by its number as an outcome.
+    """
 
     def __init__(
         self,
@@ -36,19 +46,24 @@ class FaultError(Exception):
         outcome: int,
         event: Any = None,
     ) -> None:
-        self.kind, self.state, self.time, self.action = kind, state, time, action
-        self.number, self.outcome, self.event = number, outcome, event
+        self.kind = kind
+        self.state = state
+        self.time = time
+        self.action = action
+        self.number = number
+        self.outcome = outcome
+        self.event = event
 
 
 @seldom
 def fail(kind: int, state: Ints, time: int, action: int, number: float, outcome: int) -> None:
-    """For compiled code. An action or outcome that is not known is -1."""
+    """Raise a FaultError from compiled code. An action or outcome that is not known is -1."""
     raise FaultError(kind, kept(state), time, action, number, outcome)
 
 
 @seldom
 def kept(vector: Array) -> Array:
-    """A copy that outlives the compiled call. It compiles far quicker than `copy` does."""
+    """Return a copy that outlives the compiled call. This compiles far quicker than `copy` does."""
     copy = np.empty(len(vector), vector.dtype)
     for k in range(len(vector)):
         copy[k] = vector[k]
@@ -56,14 +71,13 @@ def kept(vector: Array) -> Array:
 
 
 def users_line(error: BaseException) -> str:
-    """The last line of a user's own code that an error passed through, or that numba names."""
+    """Return the last line of a user's code that an error passed through, or numba names."""
     frames = [(f.filename, f.lineno or 0) for f in traceback.extract_tb(error.__traceback__)]
-    named = [
-        (name, int(line)) for name, line in re.findall(r'File "(.*?)", line (\d+)', str(error))
-    ]
+    # numba's errors have no traceback into the code that it compiles, and give the place as text.
+    named = re.findall(r'File "(.*?)", line (\d+)', str(error))
     for name, line in [*named, *reversed(frames)]:
         if not _is_installed(name):
-            return source_line(name, line)
+            return source_line(name, int(line))
     return UNKNOWN_LINE
 
 
@@ -87,10 +101,12 @@ def shown_state(state: Array) -> str:
 def policy_fault(
     fault: FaultError, state: str, staged: bool, actions: Sequence[Any]
 ) -> BaseException:
-    waiting, WAITING[:] = WAITING[-1:], []
-    place = f"state {state}" + f", stage {fault.time}" * staged
-    if waiting and (fault.kind == POLICY_RAISED or isinstance(waiting[0], InfeasibleError)):
-        return waiting[0]
+    """Return the error for a policy's fault: the one that Python raised, if one is waiting."""
+    waiting = WAITING[-1] if WAITING else None
+    WAITING.clear()
+    if waiting and (fault.kind == POLICY_RAISED or isinstance(waiting, InfeasibleError)):
+        return waiting
+    place = f"state {state}, stage {fault.time}" if staged else f"state {state}"
     if fault.kind == POLICY_RAISED:
         return InputError(f"The policy raises an error in {place}.")
     if not 0 <= fault.action < len(actions):

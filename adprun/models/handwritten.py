@@ -12,7 +12,11 @@ from adprun.core.arrays import Floats, Ints
 from adprun.core.errors import InputError
 from adprun.models.simulator import CompiledSimulator
 
-_COUNT, _STEP, _MEAN_REWARD, _FEATURES = (constant() for _ in range(4))
+# The user's functions.
+_COUNT = constant()
+_STEP = constant()
+_MEAN_REWARD = constant()
+_FEATURES = constant()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,7 +64,10 @@ class Simulator:
 
 
 def adapted(given: Any, sign: float, horizon: int) -> CompiledSimulator:
-    """Its functions know no time, and its feasible actions are the first few."""
+    """Return a user's `Simulator` under the simulator contract.
+
+    Its functions know no time, and its feasible actions are the first few.
+    """
     if not isinstance(given, Simulator):
         raise InputError(f"simulator() must return an adprun.Simulator, not {given!r}.")
     if (given.features is None) != (given.feature_count < 1):

@@ -34,14 +34,15 @@ class ExploredEnvironment(Environment):
 
 
 def hook(env: ExploredEnvironment, name: str) -> Any:
-    """The method of this name, or None."""
+    """Return the model's method of this name, or None."""
     method = getattr(env, name, None)
     return method if callable(method) else None
 
 
 def required(env: ExploredEnvironment, name: str, arguments: str = "") -> Any:
+    """Return the model's method of this name, or raise an error that shows how to define it."""
     if (method := hook(env, name)) is None:
-        close = [own for own, meant in _misspellings(env).items() if meant == name]
+        close = [written for written, meant in _misspellings(env).items() if meant == name]
         hint = f" Is {close[0]} a misspelling of it?" if close else ""
         raise InputError(f"{type(env).__name__} must define {name}({arguments}).{hint}")
     return method
@@ -58,24 +59,27 @@ def require_room(env: ExploredEnvironment, size: float, found: str) -> None:
 
 
 def _misspellings(env: ExploredEnvironment) -> dict[str, str]:
-    """A helper that another method calls is not one, whatever its name."""
-    own = {
+    """Return each unused method whose name is near that of one the model lacks, with that name.
+
+    A helper that another method calls is no misspelling, whatever its name.
+    """
+    methods = {
         name: member
         for kind in type(env).__mro__
         if not is_built_in(kind)
         for name, member in vars(kind).items()
         if inspect.isfunction(member)
     }
-    called = {name for member in own.values() for name in names_in(member.__code__)[1]}
-    absent = [name for name in env._hooks if name not in own]
-    unused = own.keys() - called - set(env._hooks) - set(dir(ExploredEnvironment))
-    unused = {name for name in unused if not vars(own[name]).keys() & _MARKS}
+    called = {name for method in methods.values() for name in names_in(method.__code__)[1]}
+    absent = [name for name in env._hooks if name not in methods]
+    unused = methods.keys() - called - set(env._hooks) - set(dir(ExploredEnvironment))
+    unused = {name for name in unused if not vars(methods[name]).keys() & _MARKS}
     close = {name: difflib.get_close_matches(name, absent, 1, LIKENESS) for name in sorted(unused)}
     return {name: hooks[0] for name, hooks in close.items() if hooks and name[0] != "_"}
 
 
 def start_law(start: Any) -> dict[Hashable, float]:
-    """From one state, a list of equally likely ones, or a mapping from states to chances."""
+    """Return each first state's chance, from a state, equally likely states, or a mapping."""
     if isinstance(start, list | range):
         start = {state: count / len(start) for state, count in Counter(start).items()}
     law = dict(start) if isinstance(start, Mapping) else {start: 1.0}

@@ -1,7 +1,12 @@
 """Limits on what a policy may do on average, such as a service level.
 
 A *quantity* is summed or averaged as the reward is. A limit holds its expectation, or the ratio of
-two such, to a level. Either way it is linear: the *excess* of the expectations must be at most 0.
+two such, to a level. Either way it is linear in the expectations:
+
+    E[q] <= level          has the *excess*  E[q] - level;
+    E[q] / E[p] <= level   has the excess  E[q] - level E[p].
+
+A limit from below has the opposite sign. Each is met where its excess is at most 0.
 """
 
 import inspect
@@ -80,21 +85,22 @@ class LimitSet(tuple[Limit, ...]):
 
     @property
     def quantities(self) -> list[str]:
-        return list(dict.fromkeys(name for own in self for name in (own.name, own.per) if name))
+        return list(dict.fromkeys(name for each in self for name in (each.name, each.per) if name))
 
     @property
     def weights(self) -> Floats:
-        """The excesses are expectations @ weights - offsets."""
-        names, weights = self.quantities, np.zeros((len(self.quantities), len(self)))
-        for column, own in zip(weights.T, self, strict=True):
-            column[names.index(own.name)] = own.side
-            if own.per:
-                column[names.index(own.per)] -= own.side * own.level
+        """The matrix for which the excesses are expectations @ weights - offsets."""
+        names = self.quantities
+        weights = np.zeros((len(self.quantities), len(self)))
+        for column, each in zip(weights.T, self, strict=True):
+            column[names.index(each.name)] = each.side
+            if each.per:
+                column[names.index(each.per)] -= each.side * each.level
         return weights
 
     @property
     def offsets(self) -> Floats:
-        return np.array([0.0 if own.per else own.side * own.level for own in self])
+        return np.array([0.0 if each.per else each.side * each.level for each in self])
 
     def excesses(self, expectations: Floats) -> Floats:
         return expectations @ self.weights - self.offsets
@@ -105,20 +111,20 @@ class LimitSet(tuple[Limit, ...]):
 
     def by_name(self, prices: Floats) -> dict[str, float]:
         """Return the price of each name. Only one end of a range can bind, so the other's is 0."""
-        named = dict.fromkeys((own.name for own in self), 0.0)
+        named = dict.fromkeys((each.name for each in self), 0.0)
         for each, price in zip(self, prices.tolist(), strict=True):
             named[each.name] += price
         return named
 
     def parts(self, expectations: Floats) -> tuple[Floats, Floats]:
-        """For each limit, its quantity's and what that is divided by."""
+        """Return for each limit the expectation of its quantity, and what that is divided by."""
         known = dict(zip(self.quantities, expectations.tolist(), strict=True))
-        pairs = [(known[own.name], known[own.per] if own.per else 1.0) for own in self]
+        pairs = [(known[each.name], known[each.per] if each.per else 1.0) for each in self]
         return np.array(pairs)[:, 0], np.array(pairs)[:, 1]
 
 
 def declared_limits(env: Environment) -> LimitSet:
-    """Those of marked methods, in the order in which they are written; or of a table's settings."""
+    """Return the limits of marked methods, in the order written; or those of a table's settings."""
     members = [named for kind in type(env).__mro__ for named in vars(kind).items()]
     marked = {name for name, member in members if hasattr(member, "limit_terms")}
     limits = []
@@ -149,7 +155,7 @@ def _described(env: Environment, name: str, side: int, level: Any, per: str | No
 def limits_in(
     at_most: Mapping[str, Any] | None, at_least: Mapping[str, Any] | None
 ) -> Sequence[Limit]:
-    """From a table's settings."""
+    """Return the limits that a table's settings put on its further columns."""
     return [
         Limit(str(name), side, checked(f"The limit on {name}", level, float))
         for side, given in ((1, at_most), (-1, at_least))

@@ -29,8 +29,12 @@ from adprun.tables.index import StateIndex, index_states
 from adprun.tables.mdp import Table
 from adprun.tables.space import StateSpace, as_vector, state_labels
 
-LISTED_STATES = 4_000_000  # up to here, work that is optional may list the states
+# Up to this many states, work that is optional may list them. More would take minutes unasked.
+LISTED_STATES = 4_000_000
+# This many specialised loops are kept at hand. Tuning a rule would otherwise pile them up.
 KEPT_LOOPS = 64
+
+# Estimates of memory, by which work is refused before it starts.
 BYTES_PER_STATE = 200  # the list, and the vectors of a solver and an evaluation
 BYTES_PER_STAGE_VALUE = 48  # of a solution and a score
 BYTES_PER_TRANSITION = 80  # at the peak of building a table
@@ -91,8 +95,9 @@ class Model:
         progress: Progress = unwatched,
         _forms: Forms | None = None,
     ) -> None:
-        self.env, self._most_values, self._is_whole = env, most_values, _forms is None
-        self.criterion = self.stated = env.objective()  # for a step, and as the user has it
+        self.env = env
+        self.stated = env.objective()  # the criterion as the user has it
+        self.criterion = self.stated  # and for one step, which differs in continuous time
         self.progress = Relay(progress)  # of going through the states, whenever that is done
         self.forms = _forms or env.build_forms(self.progress)
         self.capabilities = self.forms.capabilities() | env.declared_structure()
@@ -108,7 +113,10 @@ class Model:
         if self.limits and not self.forms.amounts:
             raise InputError("Limits need a table, a plain class, or an event model with no world.")
         self.readings: Readings | None = None  # of the user's code, where that may be edited
-        self._too_large: TooLargeError | None = None
+
+        self._most_values = most_values  # that are kept of a finite horizon's stages
+        self._is_whole = _forms is None  # and not some variant of the environment's own model
+        self._too_large: TooLargeError | None = None  # why it has no table, once that is known
         self._facts: dict[Hashable, Any] = {}
         self._loops: dict[Hashable, tuple[Any, Code]] = {}
         self._counted = 0  # the place among `tail_errors` of what its simulator sums
@@ -116,6 +124,7 @@ class Model:
 
     @cached_property
     def sign(self) -> float:
+        """1 if the environment's numbers are rewards, and -1 if they are costs."""
         return sign_of(self.env)
 
     @cached_property
@@ -124,21 +133,22 @@ class Model:
         return self.env.size() if is_told else None
 
     def signed(self, value: Any) -> Any:
-        """Between maximised values and the environment's own sense, in either direction."""
+        """Return a maximised value in the environment's own sense, or the other way round."""
         return self.sign * value + 0.0
 
     def positions(self, coordinates: Array) -> Array | None:
+        """Return where the environment would have a plot put these states, if it says."""
         return self.env.positions(coordinates) if callable(self.env.positions) else None
 
     def signed_bias(self, bias: Floats | None) -> Floats | None:
-        """Relative values in the environment's own sense and unit of time."""
+        """Return relative values in the environment's own sense and unit of time."""
         return None if bias is None else self.signed(bias) / (self.clock or 1)
 
     def offers(self, capability: Capability) -> bool:
         return capability in self.capabilities
 
     def fits(self, max_states: int) -> bool:
-        """Whether the states can be listed, and number at most this many."""
+        """Return whether the states can be listed, and number at most this many."""
         size = self._size
         if not self.offers(Capability.BACKUP) or (size and size.states > max_states):
             return False
@@ -151,6 +161,7 @@ class Model:
 
     @property
     def lists_actions(self) -> bool:
+        """Whether a state's actions are numbers, and few enough to go through."""
         return not self.offers(Capability.OWN_STEP) or self.simulator.lists_actions
 
     @property
@@ -187,17 +198,16 @@ class Model:
         return 1 if self.space.layers is not None else self.criterion.horizon or 1
 
     def with_table(self, table: Table) -> "Model":
-        """The same problem on another table, whose rewards are maximised already."""
+        """Return the same problem on another table, whose rewards are maximised already."""
         forms = Forms(
             table=lambda: table,
             clock=self.forms.clock,
             tails=self.forms.tails,
             structure=self.forms.structure,
             labels=self.forms.labels,
+            amounts=self.forms.amounts,
         )
-        other = Model(
-            self.env, self._most_values, _forms=forms._replace(amounts=self.forms.amounts)
-        )
+        other = Model(self.env, self._most_values, _forms=forms)
         other.limits = self.limits
         return other
 
@@ -247,13 +257,13 @@ class Model:
 
     @cached_property
     def index(self) -> StateIndex:
-        """Finds those in the list."""
+        """What finds a simulator's state in the list."""
         if not self.forms.simulator:
             return index_states(None)
         return self.space.index or index_states(self.space.coordinates.astype(np.int32))
 
     def amounts(self, space: StateSpace) -> Floats:
-        """(pairs, quantities): what each adds to the limits' quantities, on average."""
+        """Return what each pair adds to each of the limits' quantities, on average."""
         find = partial(built_form, self.forms.amounts, Capability.LIMITS, space)
         return self.once("amounts", find) if space is vars(self).get("space") else find()
 
@@ -263,17 +273,19 @@ class Model:
         So a quantity is sampled by the code that samples the reward, and has the same guarantees.
         Policies go on seeing the true model.
         """
-        simulator, twin = self.simulator, copy.copy(self)
+        simulator = self.simulator
         if self.offers(Capability.OWN_STEP):
             change: dict[str, Any] = {"counted": quantity}
         else:
             amounts = self.amounts(self.space)[:, quantity]
             by_outcome = amounts.repeat(np.diff(simulator.params.first_outcome))
             change = {"outcome_reward": by_outcome, "final": np.zeros(len(self.space))}
-        twin.simulator, twin.sign = simulator.altered(change), simulator.sign
-        twin.forms = self.forms._replace(audit=None)  # the reward's audit covers the quantities
-        twin._counted = 1 + quantity
-        return twin
+        other = copy.copy(self)
+        other.simulator = simulator.altered(change)
+        other.sign = simulator.sign
+        other.forms = self.forms._replace(audit=None)  # the reward's audit covers the quantities
+        other._counted = 1 + quantity
+        return other
 
     def names(self) -> tuple[list[str], list[str]]:
         """Return the names of the state's coordinates, and of the world's. Either may be empty."""
@@ -310,7 +322,7 @@ class Model:
         return [type(self.env)]
 
     def places(self, vectors: Array) -> Ints:
-        """The user's coordinates of states that the simulator has written."""
+        """Return the user's coordinates of states that the simulator has written."""
         if self.offers(Capability.OWN_STEP):
             return vectors
         places = self.space.places[vectors[:, 0]]
@@ -321,11 +333,12 @@ class Model:
     @property
     def dimensions(self) -> int:
         """How many coordinates a state has."""
-        own = self.offers(Capability.OWN_STEP)
-        return self.simulator.width if own else self.space.places.shape[1]
+        if self.offers(Capability.OWN_STEP):
+            return self.simulator.width
+        return self.space.places.shape[1]
 
     def labels_of(self, vectors: Array) -> list[Any]:
-        """The user's own objects for states that the simulator has written."""
+        """Return the user's own objects for states that the simulator has written."""
         if self.offers(Capability.OWN_STEP):
             return list(map(self.label_of, vectors.tolist()))
         return state_labels(self.space, vectors[:, 0])
@@ -342,13 +355,13 @@ class Model:
 
     @cached_property
     def action_ids(self) -> Ints:
-        """The simulator's, for each listed pair. A hand-written step counts a state's actions."""
+        """The simulator's id for each listed pair. A hand-written step counts a state's actions."""
         if self.forms.simulator and self.simulator.handwritten:
             return replace(self.space, action_ids=None).pair_actions()
         return self.space.pair_actions()
 
     def start_value(self, values: Array) -> float:
-        """The mean of the values under the start law. States that never start do not count."""
+        """Return the mean of the values under the start law. Other states' may be infinite."""
         starts = np.flatnonzero(self.space.start)
         return float(np.sum(self.space.start[starts] * values[starts]))
 
@@ -357,10 +370,12 @@ class Model:
 
         They are weighed near the start, and if the states are `listed`, among all of those too.
         """
-        kind, discount, weigh = self.criterion.kind, self.criterion.discount, self.forms.tails
+        weigh = self.forms.tails
         if weigh is None:
             return np.zeros(1 + len(self.limits.quantities))
-        steps = 1 / (1 - discount) if kind == "discounted" else self.criterion.horizon or 1
+        criterion = self.criterion
+        is_discounted = criterion.kind == "discounted"
+        steps = 1 / (1 - criterion.discount) if is_discounted else criterion.horizon or 1
         if not (listed and self.space.index):
             return steps * weigh(None, None)
         return steps * self.once("tails", lambda: weigh(self.space.places, self.space.times))
@@ -370,36 +385,42 @@ class Model:
         return float(self.tail_errors(listed)[self._counted])
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
-        """A fact about the model, such as its optimum, which is kept once it has been computed."""
+        """Return a fact about the model, such as its optimum, computing it only the first time."""
         if key not in self._facts:
             self._facts[key] = compute()
         return self._facts[key]
 
     def loop(self, function: Any, code: Code) -> Any:
-        """`specialise`, which takes milliseconds to see that nothing has changed, once a job."""
+        """Return the function specialised with this code, and keep it for the rest of the job.
+
+        `specialise` itself takes milliseconds to see that nothing has changed.
+        """
         key = function, *((id(name), id(value)) for name, value in code.items())
         if key not in self._loops:
-            self._loops = self._loops if len(self._loops) < KEPT_LOOPS else {}
+            if len(self._loops) >= KEPT_LOOPS:
+                self._loops = {}
             self._loops[key] = specialise(function, code), code  # which keeps the ids in use
         return self._loops[key][0]
 
     def begin_job(self, progress: Progress) -> None:
-        """Since the last, a notebook may have edited what a policy of its own reads."""
-        self.progress.listener, self._loops = progress, {}
+        """Take a new listener, and forget the loops: a notebook may have edited a policy since."""
+        self.progress.listener = progress
+        self._loops = {}
 
     def latest(self, name: str) -> Any:
-        """The last fact that was kept under a key which begins with this name, or None."""
+        """Return the last fact that was kept under a key which begins with this name, or None."""
         named = (key for key in reversed(self._facts) if isinstance(key, tuple) and key[0] == name)
         return self._facts.get(next(named, None))
 
     def explained(self, fault: FaultError) -> BaseException:
+        """Return a failure inside compiled code as an error in the user's terms."""
         if fault.kind not in (BAD_CHOICE, POLICY_RAISED) and self.forms.explain:
             return self.forms.explain(fault)
-        state, labels = self.simulator.shown(fault.state), self.simulator.action_labels
-        return policy_fault(fault, state, self.criterion.horizon > 0, labels)
+        state = self.simulator.shown(fault.state)
+        return policy_fault(fault, state, self.criterion.horizon > 0, self.simulator.action_labels)
 
     def _note_end(self, state: str | None) -> None:
-        """Under average reward an end is seldom meant, so it is named before any policy is seen."""
+        """Warn at once of an unmarked end under average reward, where one is seldom meant."""
         if state is not None and not self.forms.marks_ends and self.stated.kind == "average":
             self.has_noted_end = True
             note(
@@ -414,6 +435,7 @@ class Model:
         return states <= self._exceeded
 
     def _without_windfalls(self, table: Table) -> Table:
+        """Return the table, unless some maximised reward is plus infinity or NaN."""
         if table.mdp.reward.max() < np.inf and not np.isnan(table.mdp.reward).any():
             return table
         pair = int((~(table.mdp.reward < np.inf)).argmax())
@@ -425,11 +447,13 @@ class Model:
         )
 
     def _require(self, memory: Callable[[Any], int], work: str) -> None:
+        """Refuse work that would not fit in memory, if the environment tells its size."""
         if size := self._size:
             require_memory(memory(size), f"{work} {spell_count(size.states)} states")
 
 
 def built_form(builder: Callable[..., Any] | None, capability: Capability, *arguments: Any) -> Any:
+    """Return what one of a model's `Forms` builds, or refuse if the model lacks that form."""
     if builder is None:
         raise InputError(f"This needs {capability.value}, which the model does not have.")
     return builder(*arguments)

@@ -18,7 +18,8 @@ def matched(titles: Sequence[Any], names: Sequence[str], subject: str) -> list[A
     They are, unless one of them bears a name that belongs to another place: that is refused. Case,
     and spaces against underscores, make no difference.
     """
-    wanted, given = list(map(_spelling, names)), list(map(_spelling, titles))
+    wanted = list(map(_spelling, names))
+    given = list(map(_spelling, titles))
     if wanted and len(set(wanted)) == len(wanted) and all(given.count(n) == 1 for n in wanted):
         return [titles[given.index(name)] for name in wanted]
     for place, title in enumerate(given):

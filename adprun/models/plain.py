@@ -138,6 +138,9 @@ def _terminal_reward(env: PlainEnvironment) -> Callable[[Any], float] | None:
 
 
 def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explorer:
+    """Return what lists a plain class, from its start or from one that it has been given."""
+    watch = size_watcher(env, progress)
+
     def check_size(states: int, outcomes: int) -> None:
         if outcomes > env.max_outcomes:
             raise TooLargeError(f"The model has more than {env.max_outcomes:,.0f} outcomes.")
@@ -154,25 +157,22 @@ def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explor
         feasible = partial(_unless_ended, ended, feasible) if ending.stops else feasible
         is_meant_to_end = ended if ending.has_dead_ends else None
     is_staged = any(signature.takes("stage") for signature in signatures)
-    watch, restart = size_watcher(env, progress), restart_of(env)
-    own = start_law(required(env, "start")())
-    others = [
-        *(own if restart.start is not None else ()),
-        *(state for state, _ in restart.also),
-    ]
+
+    restart = restart_of(env)
+    start = start_law(required(env, "start")())
+    also_listed = [state for state, _ in restart.also]
+    if restart.start is not None:
+        also_listed = [*start, *also_listed]
+        start = start_law(restart.start)
+    outcomes_at = outcomes.called_with("state", "action", "stage")
     return Explorer(
-        entries=partial(
-            _entries,
-            feasible,
-            outcomes.called_with("state", "action", "stage"),
-            is_staged,
-        ),
-        start=own if restart.start is None else start_law(restart.start),
+        entries=partial(_entries, feasible, outcomes_at, is_staged),
+        start=start,
         horizon=env.objective().horizon,
         staged=is_staged,
         check_size=check_size,
         readings=Readings(env, [signature.function for signature in signatures]),
-        included=[*env.states(), *others],
+        included=[*env.states(), *also_listed],
         final=_terminal_reward(env),
         is_meant_to_end=is_meant_to_end,
     )
@@ -191,6 +191,7 @@ def _unless_ended(ended: Any, actions: Any, state: Any, stage: int) -> Iterable[
 
 
 def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floats:
+    """Return what each listed pair adds to each of these quantities, on average."""
     outcomes = _signatures(env)[1].called_with("state", "action", "stage")
 
     def counter(name: str) -> Callable[[Any, Any, int], float]:
@@ -205,13 +206,14 @@ def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floa
 
         return mean
 
-    counters, amounts = list(map(counter, names)), np.zeros((space.pairs, len(names)))
+    counters = list(map(counter, names))
+    amounts = np.zeros((space.pairs, len(names)))
     before = Readings(env, [getattr(env, name) for name in names])
     asked = []
     for pair, state, action, stage in labelled_pairs(space):
         asked.append((state, action, stage))
         try:
-            amounts[pair] = [own(state, action, stage) for own in counters]
+            amounts[pair] = [count(state, action, stage) for count in counters]
             if not np.isfinite(amounts[pair]).all():
                 raise ValueError("it is not a finite number")
         except Exception as error:
@@ -230,6 +232,7 @@ def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floa
 
 
 def _entries(actions: Any, outcomes: Any, staged: bool, state: Hashable, stage: int) -> list[Entry]:
+    """Return every outcome of every action in a state, with any error put in the user's terms."""
     entries: list[Entry] = []
     trying: tuple[Any, ...] = ()
     try:

@@ -10,14 +10,18 @@ from adprun.compiling.readings import Readings
 from adprun.core.arrays import Array, Ints
 from adprun.core.errors import InputError
 
-TOLERANCE = 1e-6  # single precision is rounded at other places in the two
-LOOKED_AT = 200_000  # numbers, among which to find each coordinate's values
-
-ASKED_AGAIN = 200  # states, unless a generator has been seen to move
+# Python and compiled code agree if they are this close, as a share. Single precision is rounded at
+# different places in the two.
+TOLERANCE = 1e-6
+# Each coordinate's distinct values are sought among this many numbers.
+LOOKED_AT = 200_000
+# This many states are asked about again, unless a generator has been seen to move. More would find
+# rarer changes of mind.
+ASKED_AGAIN = 200
 
 
 def spread_over(states: Array, count: int, rng: np.random.Generator) -> Ints:
-    """Some rows: first each coordinate's extremes, then each of its values, then any."""
+    """Return so many rows: first each coordinate's extremes, then each of its values, then any."""
     if not count:
         return np.zeros(0, np.int64)
     some = rng.permutation(len(states))[: max(count, LOOKED_AT // states.shape[1])]
@@ -28,7 +32,10 @@ def spread_over(states: Array, count: int, rng: np.random.Generator) -> Ints:
 
 
 def agree(plain: Any, compiled: Any, scale: float = 0.0) -> bool:
-    """`scale` is the usual size of such numbers, which may be what is left of a difference."""
+    """Return whether Python's answer and the compiled one differ by no more than rounding.
+
+    `scale` is the usual size of such numbers, since one may be what is left of a difference.
+    """
     if isinstance(compiled, np.ndarray):
         alike = np.shape(plain) == compiled.shape
         pairs = zip(np.asarray(plain, float).tolist(), compiled.tolist(), strict=False)
@@ -90,7 +97,10 @@ def _agree(one: list[Any], other: list[Any]) -> bool:
 
 
 def require_steady(choose: Callable[..., Any], questions: Sequence[Any], line: str) -> None:
-    """A policy's answers are kept, so one that draws them would be scored by its first draws."""
+    """Refuse a policy that gives two answers to one question.
+
+    Its answers are kept, so one that draws them at random would be scored by its first draws.
+    """
     chosen = questions[:: max(1, len(questions) // ASKED_AGAIN)]
     first = [str(choose(*question)) for question in chosen]
     for _ in range(max(1, ASKED_AGAIN // max(1, len(chosen)))):

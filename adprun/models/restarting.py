@@ -15,16 +15,16 @@ Env = TypeVar("Env", bound=Environment)
 
 
 class Restart(NamedTuple):
-    """The model's own starting states stay in its list, so that its policies still fit."""
+    """Another start. The model's starting states stay in its list, so its policies fit."""
 
     start: Any = None  # as `start()` would give it; None for the model's own
     also: Sequence[tuple[Hashable, int]] = ()  # states to list as well, each with its stage
 
 
 def restarted(env: Env, restart: Restart) -> Env:
-    twin = copy.copy(env)
-    vars(twin)["_restart"] = restart
-    return twin
+    other = copy.copy(env)
+    vars(other)["_restart"] = restart
+    return other
 
 
 def restart_of(env: Environment) -> Restart:
@@ -33,14 +33,19 @@ def restart_of(env: Environment) -> Restart:
 
 
 def listed_law(space: StateSpace, start: Any, setting: str) -> Floats:
-    """From a state, a list of them, a mapping to their weights, or a weight for every state."""
-    find, law = state_finder(space), np.zeros(len(space))
+    """Return each listed state's chance of being the first.
+
+    `start` is a state, a list of them, a mapping to their weights, or a weight for every state.
+    """
+    find = state_finder(space)
+    law = np.zeros(len(space))
     count = len(space) if space.layers is None else int(space.layers[1])
     is_many = isinstance(start, list | np.ndarray | range)
+    weights: list[tuple[Any, Any]] = []
     if hasattr(start, "items"):
         weights = list(start.items())
     elif is_many and _are_weights(start, count, find):
-        law[:count], weights = np.array(start, float), []
+        law[:count] = np.array(start, float)
     else:
         is_one = not is_many or (space.names is None and find(start, 0) is not None)
         weights = [(state, None) for state in ([start] if is_one else start)]
@@ -55,7 +60,7 @@ def listed_law(space: StateSpace, start: Any, setting: str) -> Floats:
 
 
 def _are_weights(numbers: Any, count: int, find: Any) -> bool:
-    """Numbers that name different states are those states."""
+    """Return whether numbers are a weight for each state. If they name states, they are those."""
     values = np.array(list(map(_number, numbers)))
     if len(values) != count or np.isnan(values).any():
         return False

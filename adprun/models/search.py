@@ -1,4 +1,9 @@
-"""The states that a simulator can reach: searched in compiled code, and listed as a table."""
+"""The states that a simulator can reach: searched in compiled code, and listed as a table.
+
+`Search` goes breadth first, and checks every outcome on its way. It keeps only the states, so it
+can tell cheaply that a model is too large. `Reached` sorts them into a `StateSpace`, and goes
+through their outcomes a second time only if a table is wanted.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,24 +45,31 @@ from adprun.tables.mdp import LARGEST_REWARD, SILENT_SLACK, Table, with_ends
 from adprun.tables.space import StateSpace
 
 LARGEST_COORDINATE = 2**31 - 1  # a list holds 32-bit numbers
+# A compiled call tries about this many outcomes. More would delay the progress bar and Ctrl-C.
 OUTCOMES_PER_CALL = 5_000_000
-SAMPLED_OUTCOMES = (1, 4, 16)  # for each state and action, in successive rounds
+# Where outcomes cannot be listed, this many are drawn for each state and action, in successive
+# rounds.
+SAMPLED_OUTCOMES = (1, 4, 16)
+# The memory for each outcome, at the peak of building a table.
+BYTES_PER_ROW = 100
+# This many outcomes are held at once, before those with the same successor are merged.
+OUTCOMES_AT_ONCE = 1_000_000
+# A policy's own states are listed up to this many outcomes. Beyond that, simulating it is quicker.
+MOST_FOLLOWED_OUTCOMES = 6_000_000
+
 _SEED = np.zeros(1, np.uint64)
 WIDTH = constant()  # of a state, as a `Hint`; it lets the compiler keep states in registers
 
+# What a search has seen so far.
 TALLY = np.dtype(
     [
         ("pairs", np.int64),
         ("outcomes", np.int64),  # of those pairs, that have some chance
         ("varied", np.int64),  # bit j % 62 is set if coordinate j was seen to depend on the event
-        ("largest_reward", float),
-        ("cancelled", float),
+        ("largest_reward", float),  # of a pair's mean size of reward
+        ("cancelled", float),  # the same, where the terms of its mean reward mostly cancel
     ]
 )
-
-BYTES_PER_ROW = 100  # at the peak of building a table
-OUTCOMES_AT_ONCE = 1_000_000  # before those with the same successor are merged
-MOST_FOLLOWED_OUTCOMES = 6_000_000
 
 
 class OutcomeRows(NamedTuple):
@@ -71,7 +83,13 @@ class OutcomeRows(NamedTuple):
 
     @classmethod
     def blank(cls, count: int) -> Self:
-        return cls(*(np.empty(count, kind) for kind in (np.int32,) * 3 + (float,) * 2))
+        return cls(
+            state=np.empty(count, np.int32),
+            action=np.empty(count, np.int32),
+            successor=np.empty(count, np.int32),
+            probability=np.empty(count),
+            reward=np.empty(count),
+        )
 
 
 class Expansion(NamedTuple):
@@ -92,7 +110,18 @@ def actions_to_follow(chooser: Any, params: Any, state: Ints, time: int, out: Op
 
 
 class Search:
-    """Breadth first from the start. It can be stopped at any size, and taken up again."""
+    """A search from the start, breadth first. It can be stopped at any size, and taken up again.
+
+    Args:
+        simulator: One that can list a step's outcomes.
+        layered: Whether a state at another time is another state. If not, the time stays 0.
+        chooser: Code for `actions_to_follow` and its data, if not every action is to be followed.
+        are_chances: Whether the outcomes' weights must sum to 1.
+
+    Attributes:
+        found: The states so far, in the order of finding.
+        done: How many of them have had their actions followed.
+    """
 
     def __init__(
         self,
@@ -101,13 +130,20 @@ class Search:
         chooser: tuple[Code, Any] | None = None,
         are_chances: bool = True,
     ) -> None:
-        """If it is `layered`, a state at another time is another state. Else the time stays 0."""
-        self.simulator, self.layered, self.done = simulator, layered, 0
-        self.found, self.tally = GrowingIndex(simulator.width + layered), np.zeros(1, TALLY)
+        self.simulator = simulator
+        self.layered = layered
+        self.found = GrowingIndex(simulator.width + layered)
+        self.done = 0
+        self.tally = np.zeros(1, TALLY)
+        self._has_chances = chooser is not None
         code, data = chooser or ({actions_to_follow: _every_action}, 0)
-        self._has_chances, options = chooser is not None, simulator.blank_options()
         self._expansion = Expansion(
-            simulator.params, data, simulator.blank(1)[0], options, simulator.outcomes, are_chances
+            params=simulator.params,
+            chooser=data,
+            example=simulator.blank(1)[0],
+            options=simulator.blank_options(),
+            outcomes=simulator.outcomes,
+            are_chances=are_chances,
         )
         self._code = {**simulator.code, **code, WIDTH: Hint(simulator.width)}
         if simulator.handwritten:
@@ -115,7 +151,7 @@ class Search:
         self.also_from(simulator.starts)
 
     def also_from(self, states: Array) -> None:
-        """More states to start from, at time 0 unless their rows end with another."""
+        """Add more states to start from, at time 0 unless their rows end with another."""
         missing = self.found.states.shape[1] - states.shape[1]
         self.found.extend(np.pad(states, ((0, 0), (0, missing))))
 
@@ -133,21 +169,24 @@ class Search:
         """Follow the actions of some more states, but none from position `last` on."""
         stride = 1 + OUTCOMES_PER_CALL // (self.simulator.most_feasible * self.simulator.outcomes)
         last = min(self.done + stride, last or self.done + stride)
-        index, count = self.found.index, self.found.count
+        index = self.found.index
+        count = self.found.count
         self.done = self._expand(index, count, self.tally, OutcomeRows.blank(0), self.done, last)
         if self.done < min(last, len(self.found)):
             self.found.grow()
 
     def rows(self, index: StateIndex, first: int, last: int, room: int) -> OutcomeRows:
-        """Some states' outcomes, once the search is complete, numbered as in another index."""
-        rows, tally = OutcomeRows.blank(room), np.zeros(1, TALLY)
+        """Return some states' outcomes after the search, numbered as in another index."""
+        rows = OutcomeRows.blank(room)
+        tally = np.zeros(1, TALLY)
         self._expand(index, self.found.count, tally, rows, first, last)
         return OutcomeRows(*(column[: tally["outcomes"][0]] for column in rows))
 
     def choices(self, states: Array) -> tuple[Ints, Ints, Floats, Floats]:
-        """For these states: the first pair, each pair's action and chance, and the final reward."""
+        """Return these states' first pairs, each pair's action and chance, and final rewards."""
         loop = partial(specialise(_list_choices, self._code), self._expansion, states)
-        first, final = np.zeros(len(states) + 1, np.int64), np.zeros(len(states))
+        first = np.zeros(len(states) + 1, np.int64)
+        final = np.zeros(len(states))
         kind = np.int8 if self.simulator.actions < 127 else np.int32
         loop(first, np.zeros(0, kind), np.zeros(0), final[:0])  # only counts the pairs
         ids = np.full(first[-1], self.simulator.actions, kind)
@@ -189,18 +228,17 @@ def _expand(
     first: int,
     last: int,
 ) -> int:
-    """Returns the first position that it has not finished, for want of room or of states."""
-    state, options = stack_like(WIDTH, expansion.example), expansion.options
+    """Follow some states' actions. Return the first that is not done, for want of room."""
+    state = stack_like(WIDTH, expansion.example)
+    options = expansion.options
     for position in range(first, last):
         if position == count[0]:
             return position
         time = load(index.states, position, state)
-        for k in range(
-            actions_to_follow(expansion.chooser, expansion.params, state, time, options)
-        ):
-            if not _follow(
-                expansion, index, count, tally, rows, position, state, time, options.ids[k]
-            ):
+        actions = actions_to_follow(expansion.chooser, expansion.params, state, time, options)
+        for k in range(actions):
+            action = options.ids[k]
+            if not _follow(expansion, index, count, tally, rows, position, state, time, action):
                 return position
     return last
 
@@ -217,9 +255,13 @@ def _follow(
     time: int,
     action: int,
 ) -> bool:
-    successor, previous = stack_like(WIDTH, state), stack_like(WIDTH, state)
-    tally, target, total, mean, size = tallies[0], -1, 0.0, 0.0, 0.0
+    """Check one pair's outcomes, and add their successors. Return False if the index is full."""
+    successor = stack_like(WIDTH, state)
+    previous = stack_like(WIDTH, state)
+    tally = tallies[0]
     listed = tally.outcomes
+    target = -1  # the number of the latest successor
+    total = mean = size = 0.0
     for number in range(expansion.outcomes):
         chance, reward = outcome(expansion.params, state, time, action, number, successor)
         if chance == 0:
@@ -227,9 +269,10 @@ def _follow(
         if not (reward == -np.inf or chance * abs(reward) <= LARGEST_REWARD):
             fail(BAD_REWARD, state, time, action, float(reward), number)
         if target < 0 or not same_state(successor, previous):  # neighbouring events often agree
-            known, is_first = count[0], target < 0
+            known = count[0]
+            is_first = target < 0
             target = add_state(index, count, successor, time + 1)
-            if target < 0 or target == known:
+            if target < 0 or target == known:  # it is new
                 for j in range(len(state)):
                     if abs(successor[j]) > LARGEST_COORDINATE:
                         fail(ESCAPED, state, time, action, float(successor[j]), number)
@@ -238,14 +281,19 @@ def _follow(
                 return False
             copy(successor, previous)
         if len(rows.state):
-            rows.state[listed], rows.action[listed] = position, action
+            rows.state[listed] = position
+            rows.action[listed] = action
             rows.successor[listed] = target
-            rows.probability[listed], rows.reward[listed] = chance, reward
+            rows.probability[listed] = chance
+            rows.reward[listed] = reward
         listed += 1
-        total, mean, size = total + chance, mean + chance * reward, size + chance * abs(reward)
+        total += chance
+        mean += chance * reward
+        size += chance * abs(reward)
     if abs(total - 1) > SILENT_SLACK and expansion.are_chances:
         fail(BAD_SUM, state, time, action, total, -1)
-    tally.pairs, tally.outcomes = tally.pairs + 1, listed
+    tally.pairs += 1
+    tally.outcomes = listed
     tally.largest_reward = max(tally.largest_reward, size)
     tally.cancelled = max(tally.cancelled, size if abs(mean) < size / 2 else 0.0)
     return True
@@ -255,10 +303,15 @@ def _follow(
 def _list_choices(
     expansion: Expansion, states: Array, first: Ints, ids: Ints, chances: Floats, final: Floats
 ) -> None:
-    """A state without actions gets one pair, which is left as it is. Empty arrays are skipped."""
-    state, options = stack_like(WIDTH, expansion.example), expansion.options
+    """Write what `Search.choices` returns, skipping any array that is empty.
+
+    A state without actions gets one pair, which is left as it is.
+    """
+    state = stack_like(WIDTH, expansion.example)
+    options = expansion.options
     for position in range(len(states)):
-        time, pair = load(states, position, state), first[position]
+        time = load(states, position, state)
+        pair = first[position]
         count = actions_to_follow(expansion.chooser, expansion.params, state, time, options)
         if len(ids):
             copy(options.ids[:count], ids[pair:])
@@ -279,7 +332,7 @@ def _keep_dead_ends(expansion: Expansion, states: Array, ends: Bools) -> None:
 
 
 def reaches_more_than(simulator: CompiledSimulator, limit: int) -> bool:
-    """For a simulator that cannot list its outcomes. True is certain; samples may miss states."""
+    """Return whether drawn outcomes lead to more states than this. They may miss some."""
     for draws in SAMPLED_OUTCOMES:
         search = Search(replace(simulator, outcome=_sampled, outcomes=draws), are_chances=False)
         while not search.is_complete:
@@ -293,6 +346,7 @@ def reaches_more_than(simulator: CompiledSimulator, limit: int) -> bool:
 def _sampled(
     params: Any, state: Ints, time: int, action: int, number: int, out: Ints
 ) -> tuple[float, float]:
+    """Stand for an outcome with a draw that depends only on the state, action and number."""
     rng = stack_vector(1, _SEED)
     rng[0] = np.uint64(state_hash(state, number * 1_000_003 + action, True))
     step(params, state, time, action, rng, out)
@@ -300,10 +354,12 @@ def _sampled(
 
 
 class Reached:
-    """If the search told stages apart, the states are in layers."""
+    """A complete search's states, sorted. If it told the stages apart, they are in layers."""
 
     def __init__(self, search: Search) -> None:
-        self.search, simulator, states = search, search.simulator, search.found.take_sorted()
+        self.search = search
+        simulator = search.simulator
+        states = search.found.take_sorted()
         if search.layered:
             states = states[np.argsort(states[:, -1], kind="stable")]
         self.index = index_states(states)
@@ -327,9 +383,10 @@ class Reached:
             self.space = self.space.with_dead_ends(search.dead_ends(self.index.states, ends))
 
     def table(self) -> Table:
-        """With rewards to be maximised. The search has checked every outcome already."""
-        space, outcomes = self.space, int(self.search.tally["outcomes"][0])
-        most = space.first_pair * self.search.simulator.outcomes
+        """Return the table, with rewards to be maximised. The search has checked every outcome."""
+        space = self.space
+        outcomes = int(self.search.tally["outcomes"][0])
+        most = space.first_pair * self.search.simulator.outcomes  # before each state, at most
         entries = min(outcomes, max(space.pairs * len(space), int(np.diff(most).max())))
         require_memory(BYTES_PER_ROW * entries, f"A table of {entries:,} outcomes")
         cuts = np.append(np.unique(most[:-1] // OUTCOMES_AT_ONCE, return_index=True)[1], len(space))
@@ -342,8 +399,9 @@ class Reached:
         return Table(space, mdp)
 
     def _merged(self, begins: int, ends: int, room: int) -> tuple[Sparse, Ints, Floats, Floats]:
-        """The rows of some states, and each row's state, reward and its rounding."""
-        rows, states = self.search.rows(self.index, begins, ends, room), len(self.space)
+        """Return the sparse rows of some states, and each row's state, reward and its rounding."""
+        rows = self.search.rows(self.index, begins, ends, room)
+        states = len(self.space)
         if not len(rows.state):
             return sparse.csr_array((0, states)), rows.state, rows.reward, rows.reward
         changes = (rows.state[1:] != rows.state[:-1]) | (rows.action[1:] != rows.action[:-1])
@@ -363,7 +421,9 @@ class Reached:
 
 
 def _in_layers(space: StateSpace, horizon: int) -> StateSpace:
-    stages, places = space.coordinates[:, -1], space.coordinates[:, :-1]
+    """Return a list whose last coordinate is the stage, marked with where each stage begins."""
+    stages = space.coordinates[:, -1]
+    places = space.coordinates[:, :-1]
     distinct = GrowingIndex(places.shape[1])
     distinct.extend(places)
     identities = locate_all(index_states(distinct.take_sorted()), places)
@@ -377,7 +437,7 @@ def followed(
     also_from: Array | None,
     most_states: float,
 ) -> Reached:
-    """What a policy reaches. Under a finite horizon the stages are told apart."""
+    """Return the states that a policy reaches. Under a finite horizon the stages are told apart."""
     if simulator.outcome is None:
         raise TooLargeError("The outcomes of a step cannot be listed.")
     search = Search(simulator, simulator.horizon > 0, chooser)

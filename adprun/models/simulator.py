@@ -8,7 +8,7 @@ holds the model's numbers, and only its own functions look inside. Rewards are m
     feasible(params, state, time, out) -> count          writes the ids that methods choose from
     is_candidate(params, state, time, action)            whether an id is one of those
     is_allowed(params, state, time, action)              whether a rule may take it even so
-    draw(params, time, rng, event)                       a step's luck, whatever is done with it
+    draw(params, time, rng, event)                       a step's event, whatever is done with it
     move(params, state, time, action, event, out)        the reward; the next state goes to `out`
     step(params, state, time, action, rng, out)          draw, and then move
     outcome(params, state, time, action, k, out)         the k-th chance and reward, if known
@@ -42,19 +42,40 @@ from adprun.models.faults import shown_state
 from adprun.models.worlds import World
 from adprun.tables.space import Spelt
 
-LISTED_ACTIONS = 4_000_000  # with more, no method may weigh them all
-TAIL_DECADES = 2, 16  # a draw is pushed to between 1e-2 and 1e-16 from an end
+# With more actions than this, no method may weigh them all.
+LISTED_ACTIONS = 4_000_000
+# A forced draw is pushed to between 1e-2 and 1e-16 from an end. Doubles come no nearer to 1.
+TAIL_DECADES = 2, 16
+# On average `wander` walks this many steps, and holds each action for this many. Longer walks reach
+# further corners, and cost more.
+WALK_STEPS = 200
+HELD_STEPS = 100
 
-WALK_STEPS, HELD_STEPS = 200, 100  # on average, in `wander`
+# The model's own functions, which the wrappers below call and multiply by the sign.
+_SIGN = constant()
+_STEP = constant()
+_MOVE = constant()
+_DECIDE = constant()
+_OUTCOME = constant()
+_FINAL_REWARD = constant()
+_MEAN_REWARD = constant()
+_MARGINALS = constant()
+_EXPLORE = constant()
+_DRAW_START = constant()
 
-_SIGN, _STEP, _MOVE, _OUTCOME, _FINAL_REWARD = (constant() for _ in range(5))
-_MEAN_REWARD, _MARGINALS, _EXPLORE, _DECIDE = (constant() for _ in range(4))
-HAS_FEATURES, IS_FLEET, _DRAW_START = (constant() for _ in range(3))
-LEVEL_WIDTH, WORLD_SIZE, WHOLE_WIDTH = (constant() for _ in range(3))  # all 0 without a world
+HAS_FEATURES = constant()
+IS_FLEET = constant()  # whether an action is a vector, with an item for each member
+# The lengths of a state's level, of its world, and of both. All are 0 without a world.
+LEVEL_WIDTH = constant()
+WORLD_SIZE = constant()
+WHOLE_WIDTH = constant()
 
 
 class Forcing(NamedTuple):
-    """For each of some states and actions. The weights make a mean over them unbiased."""
+    """How to make a rare outcome happen in each of some steps, for importance sampling.
+
+    Each step is taken with its seed. The weights then make a mean over them unbiased.
+    """
 
     seeds: Stream
     weights: Floats  # the true chance of what then happens, over its chance when forced
@@ -63,17 +84,21 @@ class Forcing(NamedTuple):
 
 
 def by_draws(draws: Floats, chances: Floats, choices: Ints) -> Forcing:
-    """For steps that take one draw, each made to give one of so many outcomes, picked evenly."""
-    return Forcing(seeds_giving(draws, np.zeros(len(draws), np.int64)), chances * choices, chances)
+    """Return the forcing of steps that take one draw, each to a choice picked evenly."""
+    seeds = seeds_giving(draws, np.zeros(len(draws), np.int64))
+    return Forcing(seeds, weights=chances * choices, rarity=chances)
 
 
 def by_tails(counts: Ints, rng: np.random.Generator) -> Forcing:
-    """For steps of which nothing is known but how many draws they take."""
+    """Return the forcing of steps of which nothing is known but how many draws they take.
+
+    One draw of each is put at a distance from 0 or 1 whose logarithm is uniform.
+    """
     distance = 10.0 ** -rng.uniform(*TAIL_DECADES, len(counts))
     draws = np.where(rng.random(len(counts)) < 0.5, distance, 1 - distance)
     weights = counts * 2 * distance * np.log(10) * np.ptp(TAIL_DECADES)
     positions = (rng.random(len(counts)) * counts).astype(np.int64)
-    return Forcing(seeds_giving(draws, positions), weights, distance)
+    return Forcing(seeds_giving(draws, positions), weights=weights, rarity=distance)
 
 
 class SimulatorData(NamedTuple):
@@ -124,7 +149,7 @@ class CompiledSimulator:
     coarsened: Callable[[Mapping[str, Array] | None], "CompiledSimulator"] | None = None
     is_coarse: bool = False  # whether its outcomes only stand for the true ones
 
-    # A fleet's action is not a number; see `fleet.stepping`.
+    # A fleet's action is not a number; see `fleets.stepping`.
     members: int = 0
     draw_start: Callable[..., None] | None = None  # if `starts` cannot list them all
     cost: float | None = None  # of a step, if `step_cost` cannot tell it
@@ -192,7 +217,8 @@ class CompiledSimulator:
 
     def altered(self, change: Mapping[str, Any]) -> "CompiledSimulator":
         """Return the same with other values for some fields of `params`, rare events and all."""
-        force, without = self.force, self.without
+        force = self.force
+        without = self.without
 
         def forced(*place: Any) -> Forcing:
             assert force is not None
@@ -209,6 +235,7 @@ class CompiledSimulator:
 
     @property
     def shares_loops(self) -> bool:
+        """Whether loops may call its functions through pointers; see `compiling.sharing`."""
         return any(isinstance(each, Late) for each in self.own_code.values())
 
     @property
@@ -217,7 +244,7 @@ class CompiledSimulator:
 
     @property
     def lists_actions(self) -> bool:
-        """If not, `feasible` gives only the first few, which will do for walking about."""
+        """Whether `feasible` gives them all. If not, it gives a few, enough for walking about."""
         return self.actions <= LISTED_ACTIONS and not self.members
 
     @cached_property
@@ -233,14 +260,14 @@ class CompiledSimulator:
 
     @property
     def likeliest_start(self) -> int:
-        """The first, if several are equally likely."""
+        """The row of the likeliest starting state; the first, if several tie."""
         return int(np.round(self.start_weights, 12).argmax())
 
     def shown(self, state: Any) -> str:
         return self.world.shown(state) if self.world else shown_state(np.asarray(state))
 
     def blank(self, count: int) -> Array:
-        """Room for some states."""
+        """Return room for so many states."""
         return scratch(count, self.width, dtype=self.starts.dtype)
 
     def blank_event(self) -> Array:
@@ -251,16 +278,16 @@ class CompiledSimulator:
 
     @cached_property
     def filled(self) -> Callable[[Any], Any]:
-        """Specialises a loop that needs no other code, and keeps it."""
+        """A function that specialises a loop which needs no other code, and keeps it."""
         return functools.cache(lambda loop: specialise(loop, self.code))
 
     @cached_property
     def checked(self) -> Callable[[Any], Any]:
-        """Specialises a loop so that the model's own functions check their indices."""
+        """The same, for a loop in which the model's own functions check their indices."""
         return functools.cache(lambda loop: specialise(loop, {**self.code, CHECKED: True}))
 
     def explored(self, count: int, rng: Stream, code: Code | None = None) -> "Explored":
-        """States from all over the state space."""
+        """Return so many states from all over the state space."""
         states = self.blank(count + 1)
         found = Explored(states[:-1], np.zeros(count, np.int64), np.zeros(count, bool))
         loop = specialise(_explore_many, {**self.code, **(code or {})})
@@ -268,7 +295,7 @@ class CompiledSimulator:
         return found
 
     def wandered(self, count: int, rng: Stream) -> "Explored":
-        """The same, but only states that the start leads to."""
+        """Return the same, but only states that the start leads to."""
         return self.explored(count, rng, {explore: wander})
 
     @cached_property
@@ -284,7 +311,7 @@ class Explored(NamedTuple):
 
 @placeholder
 def has_ended(params: Any, state: Ints, time: int) -> bool:
-    """Loops stop at a finite horizon by themselves, so this need not."""
+    """Return whether the path stops here. Loops stop at a finite horizon by themselves."""
     raise NotImplementedError
 
 
@@ -296,35 +323,38 @@ def end_penalty(params: Any, state: Ints, time: int) -> float:
 
 @placeholder
 def feasible(params: Any, state: Ints, time: int, out: Ints) -> int:
-    """In the order of a listed state's pairs, until `out` is full. None if the path has ended."""
+    """Write the ids in the order of a listed state's pairs, until `out` is full. Return how many.
+
+    There are none if the path has ended.
+    """
     raise NotImplementedError
 
 
 @placeholder
 def is_candidate(params: Any, state: Ints, time: int, action: int) -> bool:
-    """For any id from 0 to the last, on a path that has not ended."""
+    """Return whether `feasible` would give an id. It may be any, on a path that has not ended."""
     raise NotImplementedError
 
 
 @placeholder
 def is_allowed(params: Any, state: Ints, time: int, action: int) -> bool:
-    """True also of actions that the model calls unpromising."""
+    """Return whether the action may be taken, even if the model calls it unpromising."""
     raise NotImplementedError
 
 
 @placeholder
 def draw(params: Any, time: int, rng: Stream, event: Array) -> None:
-    """One event can move several states, which then meet the same luck."""
+    """Write one step's event. It can then move several states, which so meet the same chance."""
 
 
 @placeholder
 def evolve(params: Any, state: Ints, time: int, event: Array, out: Ints) -> None:
-    """The level stays as it is."""
+    """Write the state in the next world. Its level stays as it is."""
 
 
 @placeholder
 def write_coordinates(params: Any, state: Ints, out: Floats) -> None:
-    """The user's numbers for a state. A table's simulator knows it by its row."""
+    """Write the user's numbers for a state. A table's simulator knows a state only by its row."""
 
 
 @placeholder
@@ -357,7 +387,7 @@ def decide(params: Any, state: Ints, time: int, action: int, out: Ints) -> float
 def outcome(
     params: Any, state: Ints, time: int, action: int, number: int, out: Ints
 ) -> tuple[float, float]:
-    """The next state goes to `out`, unless the chance is 0."""
+    """Return one outcome's chance and reward. If it can happen, its state goes to `out`."""
     chance, reward = _OUTCOME(params, state, time, action, number, out)
     return chance, _SIGN * reward
 
@@ -371,7 +401,7 @@ def final_reward(params: Any, state: Ints) -> float:
 def mean_reward(
     params: Any, state: Ints, time: int, action: int, rng: Stream, spare: Ints
 ) -> float:
-    """The expected reward, or an unbiased sample of it."""
+    """Return the expected reward, or an unbiased sample of it."""
     return _SIGN * _MEAN_REWARD(params, state, time, action, rng, spare)
 
 
@@ -429,11 +459,12 @@ def begin(data: SimulatorData, rng: Stream, out: Ints) -> None:
     if IS_FLEET:
         _DRAW_START(data.params, rng, out)
         return
-    luck = uniform(rng)
-    low, high = 0, len(data.starts) - 1
+    drawn = uniform(rng)
+    low = 0
+    high = len(data.starts) - 1
     while low < high:
         middle = (low + high) // 2
-        if luck < data.start_cumulative[middle]:
+        if drawn < data.start_cumulative[middle]:
             high = middle
         else:
             low = middle + 1
@@ -450,12 +481,13 @@ def _explore_uniformly(
 
 @compiled
 def wander(data: SimulatorData, rng: Stream, out: Ints, spare: Ints, options: Options) -> int:
-    """The end of a walk from the start that holds each random action for a while.
+    """Write the end of a walk that holds each random action a while, and return its time.
 
     A new action at every step would go nowhere; held ones reach the corners where policies live.
     """
     begin(data, rng, out)
-    choice, time = uniform(rng), 0
+    choice = uniform(rng)
+    time = 0
     while uniform(rng) > 1 / WALK_STEPS and not 0 < data.horizon <= time:
         count = feasible(data.params, out, time, options.ids)
         if count == 0:

@@ -1,6 +1,8 @@
 """The simulator of a table: a state is its own number, and a step takes constant time.
 
-Successors are drawn by Walker's alias method, with tables built as in Vose (1991).
+Successors are drawn by Walker's alias method. A row of n outcomes is cut into n columns of equal
+chance. Each column holds at most two outcomes: its own, with the chance `keep`, and else its
+*alias*. One uniform number picks the column and the side. The columns are built as in Vose (1991).
 """
 
 from typing import Any, NamedTuple
@@ -20,6 +22,8 @@ _CONSECUTIVE = constant()  # whether each state's ids rise one by one, as in mos
 
 
 class Aliases(NamedTuple):
+    """A table as its compiled simulator is given it."""
+
     first_pair: Ints
     counts: Ints  # 0 where the path has ended
     ids: Ints  # of each pair's action
@@ -39,22 +43,31 @@ class Aliases(NamedTuple):
 def table_simulator(
     table: Table, horizon: int, counts_more: Bools | None = None
 ) -> CompiledSimulator:
-    """The table's rewards are maximised already. A path goes on where a pair `counts_more`."""
-    mdp, matrix, space = table.mdp, table.mdp.transitions, table.space
-    lengths, counts = np.diff(matrix.indptr), np.diff(mdp.first_pair)
+    """Return the simulator of a table whose rewards are maximised already.
+
+    A path stops where every action stays put and earns nothing, unless some pair there
+    `counts_more`, by adding to a limit's quantity.
+    """
+    mdp = table.mdp
+    space = table.space
+    matrix = mdp.transitions
+    lengths = np.diff(matrix.indptr)
+    counts = np.diff(mdp.first_pair)
     keep = matrix.data * np.repeat(lengths, lengths)
     alias = np.arange(matrix.nnz, dtype=np.uint32)
     first_outcome = matrix.indptr.astype(np.uint32)
     specialise(_build_aliases)(first_outcome, keep, alias, np.empty(mdp.terms, np.int64))
     rewards = table.outcome_reward
     rewards = np.repeat(mdp.reward, lengths) if rewards is None else rewards
-    ids, live, starts = space.pair_actions(), ~finished_states(mdp), np.flatnonzero(space.start)
+    live = ~finished_states(mdp)
     if counts_more is not None:
         live |= np.logical_or.reduceat(counts_more, mdp.first_pair[:-1])
+    ids = space.pair_actions()
     keys = mdp.owner * len(space.action_names) + ids
     by_id = np.argsort(keys, kind="stable")
 
     def force(states: Array, times: Ints, actions: Ints, rng: np.random.Generator) -> Forcing:
+        """Pick one of each pair's outcomes evenly, by a draw in the middle of its own share."""
         wanted = states[:, 0] * len(space.action_names) + actions
         pairs = by_id[np.searchsorted(keys, wanted, sorter=by_id)]
         places = rng.integers(lengths[pairs])
@@ -62,23 +75,24 @@ def table_simulator(
         draws = (places + keep[outcomes].clip(max=1) / 2) / lengths[pairs]
         return by_draws(draws, matrix.data[outcomes], lengths[pairs])
 
-    is_consecutive = bool((np.diff(ids) == 1)[np.diff(mdp.owner) == 0].all())
     params = Aliases(
-        mdp.first_pair.astype(np.uint32),
-        np.where(live, counts, 0).astype(np.int32),
-        ids.astype(np.int32),
-        (mdp.first_pair[:-1] - ids[mdp.first_pair[:-1]]).astype(np.int32),
-        by_id.astype(np.uint32),
-        mdp.reward,
-        first_outcome,
-        matrix.data,
-        keep,
-        alias,
-        matrix.indices.astype(np.int32),
-        rewards,
-        np.zeros(mdp.states) if space.final is None else space.final,
-        np.ascontiguousarray(space.places, float),
+        first_pair=mdp.first_pair.astype(np.uint32),
+        counts=np.where(live, counts, 0).astype(np.int32),
+        ids=ids.astype(np.int32),
+        origin=(mdp.first_pair[:-1] - ids[mdp.first_pair[:-1]]).astype(np.int32),
+        by_id=by_id.astype(np.uint32),
+        reward=mdp.reward,
+        first_outcome=first_outcome,
+        probability=matrix.data,
+        keep=keep,
+        alias=alias,
+        successor=matrix.indices.astype(np.int32),
+        outcome_reward=rewards,
+        final=np.zeros(mdp.states) if space.final is None else space.final,
+        places=np.ascontiguousarray(space.places, float),
     )
+    starts = np.flatnonzero(space.start)
+    is_consecutive = bool((np.diff(ids) == 1)[np.diff(mdp.owner) == 0].all())
     return CompiledSimulator(
         params=params,
         starts=starts[:, None],
@@ -104,7 +118,7 @@ def table_simulator(
 
 
 def finished_states(mdp: Mdp) -> Bools:
-    """States where every action stays put and earns nothing."""
+    """Return the states in which every action stays put and earns nothing."""
     first = mdp.transitions.indptr
     stays = (np.diff(first) == 1) & (mdp.transitions.indices[first[:-1]] == mdp.owner)
     return np.logical_and.reduceat(stays & (mdp.reward == 0), mdp.first_pair[:-1])
@@ -112,8 +126,11 @@ def finished_states(mdp: Mdp) -> Bools:
 
 @compiled
 def _build_aliases(first_outcome: Ints, keep: Floats, alias: Ints, stacks: Ints) -> None:
+    """Fill up each short column from one that is too tall, which becomes its alias."""
     for pair in range(len(first_outcome) - 1):
-        small, large = 0, len(stacks)  # two stacks that grow toward each other
+        # Two stacks grow toward each other, from both ends of one array.
+        small = 0
+        large = len(stacks)
         for k in range(first_outcome[pair], first_outcome[pair + 1]):
             if keep[k] < 1:
                 stacks[small] = k
@@ -122,7 +139,8 @@ def _build_aliases(first_outcome: Ints, keep: Floats, alias: Ints, stacks: Ints)
                 large -= 1
                 stacks[large] = k
         while small > 0 and large < len(stacks):
-            short, donor = stacks[small - 1], stacks[large]
+            short = stacks[small - 1]
+            donor = stacks[large]
             alias[short] = donor
             keep[donor] -= 1 - keep[short]
             if keep[donor] < 1:
@@ -134,7 +152,7 @@ def _build_aliases(first_outcome: Ints, keep: Floats, alias: Ints, stacks: Ints)
 
 @compiled
 def _pair(table: Aliases, state: Ints, action: int) -> Any:
-    """The action's pair, if the state has one."""
+    """Return the action's pair, if the state has one."""
     row = np.uint64(state[0])
     if _CONSECUTIVE:
         return np.uint64(table.origin[row] + action)
@@ -157,7 +175,8 @@ def _has_ended(table: Aliases, state: Ints, time: int) -> bool:
 @compiled
 def _feasible(table: Aliases, state: Ints, time: int, out: Ints) -> int:
     row = np.uint64(state[0])
-    first, count = table.first_pair[row], min(table.counts[row], len(out))
+    first = table.first_pair[row]
+    count = min(table.counts[row], len(out))
     for k in range(np.uint64(count)):
         out[k] = table.ids[first + k]
     return int(count)
@@ -165,7 +184,8 @@ def _feasible(table: Aliases, state: Ints, time: int, out: Ints) -> int:
 
 @compiled
 def _has_pair(table: Aliases, state: Ints, time: int, action: int) -> bool:
-    pair, row = np.int64(_pair(table, state, action)), state[0]
+    pair = np.int64(_pair(table, state, action))
+    row = state[0]
     return bool(
         table.first_pair[row] <= pair < table.first_pair[row + 1] and table.ids[pair] == action
     )
@@ -175,10 +195,10 @@ def _has_pair(table: Aliases, state: Ints, time: int, action: int) -> bool:
 def _step(table: Aliases, state: Ints, time: int, action: int, rng: Stream, out: Ints) -> float:
     pair = _pair(table, state, action)
     first = table.first_outcome[pair]
-    luck = uniform(rng) * np.int64(table.first_outcome[pair + np.uint64(1)] - first)
-    own = first + np.uint64(int(luck))
-    other = np.uint64(table.alias[own])
-    taken = own if luck - int(luck) < table.keep[own] else other
+    drawn = uniform(rng) * np.int64(table.first_outcome[pair + np.uint64(1)] - first)
+    column = first + np.uint64(int(drawn))
+    alias = np.uint64(table.alias[column])
+    taken = column if drawn - int(drawn) < table.keep[column] else alias
     out[0] = table.successor[taken]
     return table.outcome_reward[taken]
 

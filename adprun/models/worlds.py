@@ -20,7 +20,7 @@ from adprun.models.faults import shown_state
 
 
 class World(NamedTuple):
-    """Where it lies in a simulator's state."""
+    """Where the world lies in a simulator's state."""
 
     first: int  # which is the length of a level
     size: int
@@ -28,7 +28,7 @@ class World(NamedTuple):
 
     @classmethod
     def of(cls, given: Any, first: int) -> Self:
-        """From what `world()` returns."""
+        """Return the layout for what `world()` returns, after a level of this length."""
         if (numbers := _reals(given)) is None:
             raise InputError(
                 f"world() must give a finite number, or a list of them; not {given!r:.60}. For a "
@@ -37,16 +37,17 @@ class World(NamedTuple):
         return cls(first, len(numbers), np.ndim(given) == 0)
 
     def joined(self, level: Sequence[int], world: Any) -> tuple[int, ...]:
+        """Return the simulator's state for a level and a world as the user gives it."""
         if (numbers := _reals(world)) is None or len(numbers) != self.size:
             raise InputError(f"a world is {self.size} finite number(s), not {world!r:.60}")
         return *level, *numbers.view(np.int64).tolist()
 
     def numbers(self, states: Any) -> Floats:
-        """Of one state, or of an array of them."""
+        """Return the world's numbers in one state, or in each of an array of them."""
         return np.array(np.asarray(states, np.int64)[..., self.first :], order="C").view(float)
 
     def seen(self, state: Sequence[int]) -> Any:
-        """As a user's function gets it."""
+        """Return a state's world as a user's function gets it."""
         numbers = self.numbers(state)
         numbers.flags.writeable = False
         return float(numbers[0]) if self.is_bare else numbers
@@ -84,38 +85,43 @@ def world_reader(world: World | None) -> Callable[[Ints], Any]:
 
 def on_whole_state(method: Any, world: World) -> Any:
     """Return a method of the level and the world as one of the simulator's state."""
-    width, read = world.first, world_reader(world)
-    return lambda own, state, *others: method(own, window(state, width), read(state), *others)
+    width = world.first
+    read = world_reader(world)
+    return lambda settings, state, *others: method(
+        settings, window(state, width), read(state), *others
+    )
 
 
 def deciding(transition: Any, world: World) -> Any:
-    """It moves the level in `out`. The state that holds the world takes the event's place."""
-    width, read = world.first, world_reader(world)
+    """Return a transition that moves the level in `out`, and has the whole state for its event."""
+    width = world.first
+    read = world_reader(world)
 
-    def decide(own: Any, out: Ints, action: Any, state: Ints, stage: int) -> Any:
+    def decide(settings: Any, out: Ints, action: Any, state: Ints, stage: int) -> Any:
         level = window(out, width)
-        return settle(level, transition(own, level, read(state), action, stage))
+        return settle(level, transition(settings, level, read(state), action, stage))
 
     return decide
 
 
 def evolving(evolve: Any, world: World) -> Any:
-    """It moves the world in `state`, and is called as a transition is."""
+    """Return `evolve` as a function that is called like a transition and moves the world."""
     first, size, is_bare = world
     given: Any = (lambda numbers: numbers[0]) if is_bare else (lambda numbers: numbers)
 
-    def move(own: Any, state: Ints, action: int, event: Any, stage: int) -> float:
+    def move(settings: Any, state: Ints, action: int, event: Any, stage: int) -> float:
         numbers = real_window(state, first, size)
-        _store(numbers, evolve(own, given(numbers), event, stage))
+        _store(numbers, evolve(settings, given(numbers), event, stage))
         return 0.0
 
     return move
 
 
 def _store(numbers: Array, returned: Any) -> None:
+    """Keep the world that `evolve` has returned, if any, and see that it is finite."""
     if returned is not None:
         settle(numbers, (returned, 0.0))
-    zero = 0.0
+    zero = 0.0  # which stays so unless a number is infinite or NaN
     for number in numbers:
         zero += 0.0 * number
     if zero != 0:

@@ -12,12 +12,13 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.core.arrays import EPSILON, Bools, Floats, Ints, Sparse, owners
 
+# Elimination is given up beyond this many operations, or this many entries in the band.
 MOST_WORK = 5e9
 MOST_ENTRIES = 1e7
 
 
 def recurrent_classes(transitions: Sparse) -> Ints:
-    """For each state of a chain its closed class, numbered from 0, or -1 if it is transient."""
+    """Return each state's closed class, numbered from 0, or -1 if it is transient."""
     count, component = csgraph.connected_components(transitions, connection="strong")
     source = component[owners(transitions.indptr)]
     closed = np.ones(count, bool)
@@ -27,7 +28,7 @@ def recurrent_classes(transitions: Sparse) -> Ints:
 
 
 def steps_to(transitions: Sparse, targets: Bools) -> Floats:
-    """The fewest steps in which each state can reach a target; infinite if it cannot."""
+    """Return the fewest steps in which each state can reach a target; infinity if it cannot."""
     if not targets.any():
         return np.full(len(targets), np.inf)
     backward = sparse.csr_array(transitions.T)
@@ -37,10 +38,11 @@ def steps_to(transitions: Sparse, targets: Bools) -> Floats:
 
 
 def eliminated_law(transitions: Sparse) -> tuple[Floats, float] | None:
-    """The law and a bound on its relative error, or None if the chain's band is too wide."""
+    """Return the law and a bound on its relative error, or None if the band is too wide."""
     size = transitions.shape[0]
     place = np.argsort(csgraph.reverse_cuthill_mckee(transitions, symmetric_mode=False))
-    rows, columns = place[owners(transitions.indptr)], place[transitions.indices]
+    rows = place[owners(transitions.indptr)]
+    columns = place[transitions.indices]
     width = int(np.abs(rows - columns).max())
     if size * width**2 > MOST_WORK or size * width > MOST_ENTRIES:
         return None
@@ -56,7 +58,10 @@ def eliminated_law(transitions: Sparse) -> tuple[Floats, float] | None:
 
 @compiled
 def _eliminate(band: Floats, width: int, logs: Floats) -> None:
-    """band[i, j - i + width] is the chance of a move from i to j."""
+    """Write the law's logarithms, up to a constant.
+
+    band[i, j - i + width] is the chance of a move from i to j.
+    """
     for k in range(len(band) - 1, 0, -1):
         leaving = 0.0
         for j in range(max(0, k - width), k):

@@ -33,11 +33,12 @@ class Minimum(NamedTuple):
 
 
 def minimise(objective: Floats, matrix: Any, lower: Floats, solver: str) -> Minimum:
-    """The x with the least objective . x among those with matrix @ x >= lower."""
+    """Return the x with the least objective . x among those with matrix @ x >= lower."""
     system = sparse.hstack([sparse.csr_array(matrix), sparse.csr_array(lower[:, None])], "csr")
     system, row_scales, scales = _equilibrated(system)
     cost = objective * scales[:-1]
-    matrix, lower = system[:, :-1], system[:, -1:].toarray().ravel()
+    matrix = system[:, :-1]
+    lower = system[:, -1:].toarray().ravel()
     point, prices = _solve(cost / (largest(cost) or 1), matrix, lower, solver)
     violation = np.max((lower - matrix @ point) / (1 + abs(matrix) @ np.abs(point)), initial=0)
     if not violation <= WORST_VIOLATION:
@@ -53,12 +54,15 @@ def _equilibrated(system: Sparse) -> tuple[Sparse, Floats, Floats]:
 
     Rows go first: a cubic feature is then of order 1 both in short queues and in long ones.
     """
-    row_scales, scales = np.ones(system.shape[0]), np.ones(system.shape[1])
+    row_scales = np.ones(system.shape[0])
+    scales = np.ones(system.shape[1])
     for _ in range(2):
         rows = _reciprocal_sizes(system, axis=1)
-        system, row_scales = sparse.diags_array(rows) @ system, row_scales * rows
+        system = sparse.diags_array(rows) @ system
+        row_scales = row_scales * rows
         columns = _reciprocal_sizes(system, axis=0)
-        system, scales = system @ sparse.diags_array(columns), scales * columns
+        system = system @ sparse.diags_array(columns)
+        scales = scales * columns
     return sparse.csr_array(system), row_scales, scales
 
 

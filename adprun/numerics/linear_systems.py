@@ -1,13 +1,15 @@
 """Sparse linear systems, solved without making anything dense.
 
-Chains that mix slowly usually factorise with little fill, and chains that factorise badly usually
-mix fast enough for a Krylov method. Callers prove their own bounds from the residual.
+`Solver` works in floating point. Chains that mix slowly usually factorise with little fill, and
+chains that factorise badly usually mix fast enough for a Krylov method. Callers prove their own
+bounds from the residual.
 
-Solving a chain's equations in decimal arithmetic of any length.
+`Elimination` solves a chain's equations in decimal arithmetic of any length. They are
 
-The system is (exit_i + sum_j rate_ij) x_i - sum_j rate_ij x_j = b_i. Eliminating a state reroutes
-its traffic, which only adds and multiplies positive numbers (Grassmann, Taksar and Heyman, 1985).
-So a chain that takes 1e100 steps to leave loses no digits.
+    (exit_i + sum_j rate_ij) x_i - sum_j rate_ij x_j = b_i.
+
+Eliminating a state reroutes its traffic, which only adds and multiplies positive numbers
+(Grassmann, Taksar and Heyman, 1985). So a chain that takes 1e100 steps to leave loses no digits.
 """
 
 import heapq
@@ -21,20 +23,26 @@ from scipy.sparse import csgraph, linalg
 
 from adprun.core.arrays import EPSILON, Array, Floats, Sparse, largest, owners
 
-FACTORISE_AT_ONCE = 2e8  # estimated operations
+# A matrix that factorises in this many operations is factorised at once.
+FACTORISE_AT_ONCE = 2e8
+# Up to this many it is factorised if the Krylov method fails. Beyond, the factors are incomplete.
 FACTORISE_IF_NEEDED = 1e12
 
 
 class Solver:
-    """A `dominant` diagonal needs no pivoting, which would mix the rounding of unrelated rows."""
+    """Solves one sparse system for many right-hand sides.
+
+    A `dominant` diagonal needs no pivoting, which would mix the rounding of unrelated rows.
+    """
 
     def __init__(self, matrix: Sparse, dominant: bool = False) -> None:
-        self._matrix, self._dominant = sparse.csr_array(matrix), dominant
+        self._matrix = sparse.csr_array(matrix)
+        self._dominant = dominant
         self._work = elimination_work(self._matrix)
         self._factorise = self._work <= FACTORISE_AT_ONCE
 
     def solve(self, target: Floats, guess: Floats | None = None) -> Floats:
-        """The solution, refined until its residual is at the level of rounding."""
+        """Return the solution, refined until its residual is at the level of rounding."""
         answer = np.zeros(len(target)) if guess is None else guess
         residual = target - self._matrix @ answer
         for attempt in range(6):
@@ -44,11 +52,12 @@ class Solver:
             left = target - self._matrix @ better
             if attempt > 0 and not largest(left) < largest(residual) / 2:
                 break
-            answer, residual = better, left
+            answer = better
+            residual = left
         return answer
 
     def estimate(self, residual: Floats) -> Floats:
-        """A solution without refinement."""
+        """Return a solution without refinement."""
         size = largest(residual)
         if not self._factorise:
             with np.errstate(all="ignore"):
@@ -75,12 +84,12 @@ class Solver:
 
 
 def resolvent(transitions: Sparse, discount: float = 1.0) -> Solver:
-    """Solves x = b + discount * transitions @ x."""
+    """Return the solver of x = b + discount * transitions @ x."""
     return Solver(sparse.eye_array(transitions.shape[0], format="csr") - discount * transitions)
 
 
 def elimination_work(matrix: Sparse) -> float:
-    """The cost of eliminating within the envelope, after reverse Cuthill-McKee ordering."""
+    """Return the cost of eliminating within the envelope, after reverse Cuthill-McKee ordering."""
     size = matrix.shape[0]
     if size**3 / 3 <= FACTORISE_AT_ONCE:
         return size**3 / 3
@@ -112,7 +121,8 @@ class Elimination:
     """Factorises once, cheapest state first. It takes over `rates`, which has no diagonal."""
 
     def __init__(self, rates: list[dict[int, Decimal]], exits: list[Decimal], budget: int) -> None:
-        self._rates, self._exits = rates, exits
+        self._rates = rates
+        self._exits = exits
         self._sources: list[set[int]] = [set() for _ in rates]
         for state, row in enumerate(rates):
             for successor in row:
@@ -142,7 +152,8 @@ class Elimination:
         return len(self._rates[state]) * len(self._sources[state])
 
     def _eliminate(self, state: int) -> _Step:
-        onward, sources = self._rates[state], self._sources[state]
+        onward = self._rates[state]
+        sources = self._sources[state]
         total = sum(onward.values(), self._exits[state])
         shares = [(source, self._rates[source].pop(state) / total) for source in sorted(sources)]
         for source, share in shares:

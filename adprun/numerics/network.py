@@ -27,16 +27,29 @@ from adprun.compiling.streams import Stream, uniform
 from adprun.core.arrays import Array, Floats, Ints, offsets, owners
 from adprun.core.errors import must_fit
 
-FIRST_UNITS, SECOND_UNITS = 64, 64
-MOST_KNOTS = 32  # of a reading, besides the two outermost
+# The widths of the two hidden layers. At 64, one word holds a bit for each unit that is active.
+FIRST_UNITS = 64
+SECOND_UNITS = 64
+# A reading has at most this many knots, besides the two outermost. More follow it more closely, and
+# need more samples.
+MOST_KNOTS = 32
 
+# A step of training takes this many rows. More give a steadier gradient, and fewer steps.
 BATCH = 128
-MOMENTUM, SQUARES_KEPT, SMALL = 0.9, 0.99, 1e-6  # Adam's
-DECAY = 0.005  # of the weights; more would act as a discount where values settle slowly
-CLIPPED = 3.0  # an error counts for at most so many times the usual one
-FOLLOWING = 0.03  # how far the averaged weights move after each step
-RIDGE = 1e-5  # of the mean variance of a unit
-RESCALING = 0.1  # how far the output's units move toward those of the newest targets
+# Adam's three constants: what it keeps of the mean gradient and of its square, and its floor.
+MOMENTUM = 0.9
+SQUARES_KEPT = 0.99
+SMALL = 1e-6
+# The decay of the weights. More would act as a discount where values settle slowly.
+DECAY = 0.005
+# An error counts for at most this many times the usual one. Less is safer, and more biased.
+CLIPPED = 3.0
+# The averaged weights move this share of the way after each step. Less is smoother, and lags more.
+FOLLOWING = 0.03
+# The last layer's ridge, as a share of a unit's mean variance.
+RIDGE = 1e-5
+# The output's units move this share of the way toward those of the newest targets.
+RESCALING = 0.1
 
 HIDDEN_LAYERS = "first", "first_bias", "second", "second_bias"
 
@@ -60,20 +73,21 @@ class Network(NamedTuple):
         return cls._make([2 * np.arange(readings + 1), knots, *weights[:-1], np.zeros(1)])
 
     def at(self, readings: Floats) -> Floats:
-        """The first output, for a row of readings each."""
+        """Return the first output for each row of readings."""
         out = np.zeros(len(readings))
         specialise(_output_many)(self, np.ascontiguousarray(readings, float), out)
         return out
 
     def hidden_at(self, readings: Floats) -> Array:
-        """A row of the second layer for each."""
+        """Return the second layer for each row of readings."""
         out = np.zeros((len(readings), SECOND_UNITS), np.float32)
         _hidden_loop()(self, np.ascontiguousarray(readings, float), out)
         return out
 
 
 def weight_shapes(knots: int, outputs: int = 1) -> list[tuple[int, ...]]:
-    one, two = FIRST_UNITS, SECOND_UNITS
+    one = FIRST_UNITS
+    two = SECOND_UNITS
     return [(knots, one), (one,), (one, two), (two,), (outputs * two,), (outputs,)]
 
 
@@ -106,8 +120,10 @@ def restored_network(
 
 @compiled
 def _bracket(network: Network, j: int, reading: float) -> tuple[np.uint64, np.float32]:
-    """The knot that begins a reading's piece, and how far the reading is on its way to the next."""
-    knots, low, high = network.knots, network.first_knot[j], network.first_knot[j + 1] - 1
+    """Return the knot that begins a reading's piece, and its share of the way to the next."""
+    knots = network.knots
+    low = network.first_knot[j]
+    high = network.first_knot[j + 1] - 1
     guess = low + 1 + int(reading - knots[np.uint64(low + 1)])  # right if the knots count by ones
     if low <= guess <= high and knots[np.uint64(guess)] == reading:
         return np.uint64(guess), np.float32(0)
@@ -116,13 +132,14 @@ def _bracket(network: Network, j: int, reading: float) -> tuple[np.uint64, np.fl
         half = span >> 1
         low += half * (knots[np.uint64(low + half)] <= reading)
         span -= half
-    below, above = knots[np.uint64(low)], knots[np.uint64(low + 1)]
+    below = knots[np.uint64(low)]
+    above = knots[np.uint64(low + 1)]
     return np.uint64(low), np.float32((reading - below) / (above - below))
 
 
 @vectorised
 def write_layers(network: Network, readings: Floats, one: Array, two: Array) -> None:
-    """Units of the first that are 0 are skipped."""
+    """Write both hidden layers. Units of the first that are 0 cost nothing in the second."""
     set_scaled(FIRST_UNITS, one, 1, network.first_bias)
     for j in range(len(readings)):
         knot, share = _bracket(network, j, readings[j])
@@ -132,7 +149,8 @@ def write_layers(network: Network, readings: Floats, one: Array, two: Array) -> 
     set_scaled(SECOND_UNITS, two, 1, network.second_bias)
     active = rectify(FIRST_UNITS, one)
     while active:
-        unit, active = lowest_bit(active), active & (active - np.uint64(1))
+        unit = lowest_bit(active)
+        active = active & (active - np.uint64(1))
         add_scaled(SECOND_UNITS, two, one[unit], network.second[unit])
     rectify(SECOND_UNITS, two)
 
@@ -145,7 +163,8 @@ def output_from(network: Network, two: Array, k: int) -> float:
 
 @compiled
 def output(network: Network, readings: Floats) -> float:
-    one, two = stack_vector(FIRST_UNITS, network.last), stack_vector(SECOND_UNITS, network.last)
+    one = stack_vector(FIRST_UNITS, network.last)
+    two = stack_vector(SECOND_UNITS, network.last)
     write_layers(network, readings, one, two)
     return output_from(network, two, 0)
 
@@ -178,21 +197,28 @@ class _Basis(NamedTuple):
 
     @classmethod
     def of(cls, sample: Floats, most: int) -> Self:
-        """A last knot on either side lies as far out again as the sample is wide."""
-        knots, scaled, reached = [], [], []
+        """Return knots that suit a sample. The outermost lie as far out again as it is wide."""
+        knots = []
+        scaled = []
+        reached = []
         for column in sample.T:
-            seen, width = np.unique(column), np.ptp(column) or 1.0
+            seen = np.unique(column)
+            width = np.ptp(column) or 1.0
             if len(seen) > most:
                 levels = (1 - np.cos(np.linspace(0, np.pi, most // 2))) / 2
                 common = np.quantile(column, levels, method="nearest")
                 seen = np.union1d(common, seen[np.round(levels * (len(seen) - 1)).astype(int)])
-            own = np.concatenate([[seen[0] - width], seen, [seen[-1] + width]])
-            rises = (column[:, None] - own[:-1]) / np.diff(own)
-            knots.append(own)
-            scaled.append((own - column.mean()) / max(column.std(), width / 4))
+            places = np.concatenate([[seen[0] - width], seen, [seen[-1] + width]])
+            rises = (column[:, None] - places[:-1]) / np.diff(places)
+            knots.append(places)
+            scaled.append((places - column.mean()) / max(column.std(), width / 4))
             reached.append(np.append(1.0, rises.clip(0, 1).mean(axis=0)))
-        singles = (np.concatenate(each).astype(np.float32) for each in (scaled, reached))
-        return cls(offsets(np.array(list(map(len, knots)))), np.concatenate(knots), *singles)
+        return cls(
+            first_knot=offsets(np.array(list(map(len, knots)))),
+            knots=np.concatenate(knots),
+            scaled=np.concatenate(scaled).astype(np.float32),
+            reached=np.concatenate(reached).astype(np.float32),
+        )
 
 
 class _Flat(NamedTuple):
@@ -234,11 +260,14 @@ class Trainer:
     def __init__(
         self, sample: Floats, rng: np.random.Generator, outputs: int = 1, knots: int = MOST_KNOTS
     ) -> None:
-        """The knots suit this sample of readings. The outputs are 0 everywhere."""
-        self._adam, self._knots = _blank(_Basis.of(sample, knots), outputs), knots
+        """Begin with knots that suit this sample of readings, and outputs of 0 everywhere."""
+        self._adam = _blank(_Basis.of(sample, knots), outputs)
+        self._knots = knots
         self._steps = specialise(_adam_steps)
-        self._centre, self._spread = 0.0, 0.0
-        weights, readings = self._adam.weights.shaped, sample.shape[1]
+        self._centre = 0.0
+        self._spread = 0.0
+        weights = self._adam.weights.shaped
+        readings = sample.shape[1]
         weights.first[weights.first_knot[:-1]] = rng.normal(
             0, readings**-0.5, (readings, FIRST_UNITS)
         )
@@ -251,32 +280,37 @@ class Trainer:
         return len(self._adam.mean)
 
     def network(self) -> Network:
-        own = self._adam.averaged.shaped
-        curves = np.empty_like(own.first)
-        self._draw_curves(self._adam.basis, own.first, curves)
-        hidden = (each.copy() for each in (own.first_bias, own.second, own.second_bias))
-        last = own.last * np.float32(self._spread)
-        last_bias = self._centre + self._spread * own.last_bias.astype(float)
-        return Network._make([own.first_knot, own.knots, curves, *hidden, last, last_bias])
+        """Return the averaged weights as a network, in the targets' units."""
+        weights = self._adam.averaged.shaped
+        curves = np.empty_like(weights.first)
+        self._draw_curves(self._adam.basis, weights.first, curves)
+        hidden = (each.copy() for each in (weights.first_bias, weights.second, weights.second_bias))
+        last = weights.last * np.float32(self._spread)
+        last_bias = self._centre + self._spread * weights.last_bias.astype(float)
+        return Network._make([weights.first_knot, weights.knots, curves, *hidden, last, last_bias])
 
     def fit(self, readings: Floats, targets: Floats, steps: int, rate: float, rng: Stream) -> None:
-        """With several outputs, the targets have a column for each, and share one scale."""
+        """Take some steps toward the targets. Several outputs have a column each, and one scale."""
         self._rescale(float(targets.mean()), float(targets.std()))
         if self._spread:
             scaled = (targets.reshape(len(readings), -1) - self._centre) / self._spread
             self._steps(self._adam, readings, scaled, steps, rate, rng)
 
     def move_knots(self, sample: Floats) -> None:
-        """To suit another sample. The curves keep their heights at the new knots."""
+        """Move the knots to suit another sample. The curves keep their heights at the new ones."""
         from scipy.interpolate import make_interp_spline
 
-        old, curves = self._adam, self.network().first
+        old = self._adam
+        curves = self.network().first
         new = _blank(_Basis.of(sample, self._knots), len(old.weights.shaped.last_bias))
         new.weights.numbers[new.curves.size :] = old.averaged.numbers[old.curves.size :]
-        owner, new_owner = owners(old.basis.first_knot), owners(new.basis.first_knot)
+        owner = owners(old.basis.first_knot)
+        new_owner = owners(new.basis.first_knot)
         for j in range(sample.shape[1]):
-            before, rows = owner == j, np.flatnonzero(new_owner == j)
-            knots, scaled = new.basis.knots[rows], new.basis.scaled[rows]
+            before = owner == j
+            rows = np.flatnonzero(new_owner == j)
+            knots = new.basis.knots[rows]
+            scaled = new.basis.scaled[rows]
             heights = make_interp_spline(old.basis.knots[before], curves[before], k=1)(knots)
             slope = (heights[-2] - heights[1]) / (scaled[-2] - scaled[1] or 1.0)
             rises = np.diff(heights - np.outer(scaled, slope), axis=0)
@@ -284,21 +318,24 @@ class Trainer:
             new.weights.shaped.first[rows] = np.vstack([slope, rises])
             drawn = slope * scaled[1] - new.basis.reached[rows[1:]] @ rises
             new.weights.shaped.first_bias[:] += heights[1] - drawn
-        new.averaged.numbers[:], new.counters[1] = new.weights.numbers, old.counters[1]
+        new.averaged.numbers[:] = new.weights.numbers
+        new.counters[1] = old.counters[1]
         self._adam = new
 
     def _rescale(self, centre: float, spread: float) -> None:
         """Change the output's units, and not what it stands for."""
         if not self._spread:
-            self._centre, self._spread = centre, spread
+            self._centre = centre
+            self._spread = spread
             return
         centre = self._centre + RESCALING * (centre - self._centre)
         spread = self._spread + RESCALING * (spread - self._spread)
-        for own in (self._adam.weights.shaped, self._adam.averaged.shaped):
-            own.last[:] *= self._spread / spread
-            biases = self._spread * own.last_bias.astype(float)
-            own.last_bias[:] = (biases + self._centre - centre) / spread
-        self._centre, self._spread = centre, spread
+        for weights in (self._adam.weights.shaped, self._adam.averaged.shaped):
+            weights.last[:] *= self._spread / spread
+            biases = self._spread * weights.last_bias.astype(float)
+            weights.last_bias[:] = (biases + self._centre - centre) / spread
+        self._centre = centre
+        self._spread = spread
 
     @functools.cached_property
     def _draw_curves(self) -> Any:
@@ -306,7 +343,7 @@ class Trainer:
 
 
 def last_layer(hidden: Array, targets: Floats) -> tuple[Array, Floats]:
-    """A row of weights and a bias for each column of targets, by ridge regression."""
+    """Return a row of weights and a bias for each column of targets, by ridge regression."""
     both = np.column_stack([hidden, targets])
     centre = both.mean(axis=0)
     # In small blocks BLAS starts no threads, which would go on spinning beside ours.
@@ -336,7 +373,8 @@ def _draw_curves(basis: _Basis, trained: Array, curves: Array) -> None:
     """A curve is slope * scaled + the rises so far, less the sample's mean of those rises."""
     height = stack_vector(FIRST_UNITS, curves)
     for j in range(len(basis.first_knot) - 1):
-        low, high = basis.first_knot[j], basis.first_knot[j + 1]
+        low = basis.first_knot[j]
+        high = basis.first_knot[j + 1]
         set_scaled(FIRST_UNITS, height, 0, trained[low])
         for knot in range(low + 1, high):
             add_scaled(FIRST_UNITS, height, -basis.reached[knot], trained[knot])
@@ -348,10 +386,12 @@ def _draw_curves(basis: _Basis, trained: Array, curves: Array) -> None:
 
 @vectorised
 def _through_curves(basis: _Basis, gradient: Array) -> None:
-    """The transpose of `_draw_curves`, in place."""
-    beyond, slope = stack_vector(FIRST_UNITS, gradient), stack_vector(FIRST_UNITS, gradient)
+    """Apply the transpose of `_draw_curves`, in place."""
+    beyond = stack_vector(FIRST_UNITS, gradient)
+    slope = stack_vector(FIRST_UNITS, gradient)
     for j in range(len(basis.first_knot) - 1):
-        low, high = basis.first_knot[j], basis.first_knot[j + 1]
+        low = basis.first_knot[j]
+        high = basis.first_knot[j + 1]
         set_scaled(FIRST_UNITS, beyond, 0, gradient[low])
         set_scaled(FIRST_UNITS, slope, 0, gradient[low])
         for knot in range(high - 1, low - 1, -1):
@@ -367,14 +407,20 @@ def _through_curves(basis: _Basis, gradient: Array) -> None:
 def add_gradient(
     network: Network, readings: Floats, targets: Floats, usual: float, total: Network
 ) -> float:
-    """Of one row's clipped squared error, in units of the usual error. Returns the mean error."""
-    one, by_one = stack_vector(FIRST_UNITS, total.last), stack_vector(FIRST_UNITS, total.last)
-    two, by_two = stack_vector(SECOND_UNITS, total.last), stack_vector(SECOND_UNITS, total.last)
+    """Add the gradient of one row's clipped squared error, and return its mean absolute error.
+
+    The gradient is in units of the usual error.
+    """
+    one = stack_vector(FIRST_UNITS, total.last)
+    by_one = stack_vector(FIRST_UNITS, total.last)
+    two = stack_vector(SECOND_UNITS, total.last)
+    by_two = stack_vector(SECOND_UNITS, total.last)
     write_layers(network, readings, one, two)
     set_scaled(SECOND_UNITS, by_two, 0, two)
     errors = 0.0
     for k in range(len(targets)):
-        error, begins = output_from(network, two, k) - targets[k], np.uint64(k * SECOND_UNITS)
+        error = output_from(network, two, k) - targets[k]
+        begins = np.uint64(k * SECOND_UNITS)
         pull = np.float32(max(-CLIPPED, min(error / usual, CLIPPED)) / BATCH)
         total.last_bias[k] += pull
         add_scaled(SECOND_UNITS, total.last[begins:], pull, two)
@@ -386,7 +432,8 @@ def add_gradient(
     set_scaled(FIRST_UNITS, by_one, 0, one)
     active = rectify(FIRST_UNITS, one)
     while active:
-        unit, active = lowest_bit(active), active & (active - np.uint64(1))
+        unit = lowest_bit(active)
+        active = active & (active - np.uint64(1))
         add_scaled(SECOND_UNITS, total.second[unit], one[unit], by_two)
         by_one[unit] = dot_product(SECOND_UNITS, network.second[unit], by_two)
     add_scaled(FIRST_UNITS, total.first_bias, 1, by_one)
@@ -400,12 +447,16 @@ def add_gradient(
 
 @vectorised
 def _update(adam: _Adam, rate: float) -> None:
-    """One step along the gradient, which is then cleared."""
+    """Take one step of Adam along the gradient, and clear it."""
     adam.counters[0] += 1
     of_mean = np.float32(rate / (1 - MOMENTUM ** adam.counters[0]))
     of_square = np.float32(1 / (1 - SQUARES_KEPT ** adam.counters[0]))
-    weights, averaged, gradient = adam.weights.numbers, adam.averaged.numbers, adam.gradient.numbers
-    kept, means, squares = np.float32(1 - rate * DECAY), adam.mean, adam.square
+    weights = adam.weights.numbers
+    averaged = adam.averaged.numbers
+    gradient = adam.gradient.numbers
+    kept = np.float32(1 - rate * DECAY)
+    means = adam.mean
+    squares = adam.square
     for k in range(len(weights)):
         slope = gradient[k] + np.float32(1e-15)  # or the running means would become subnormal
         means[k] += np.float32(1 - MOMENTUM) * (slope - means[k])
@@ -424,7 +475,8 @@ def _adam_steps(
     network = Network(first_knot, knots, adam.curves, first_bias, second, second_bias, last, bias)
     for _ in range(steps):
         _draw_curves(adam.basis, trained, adam.curves)
-        usual, errors = adam.counters[1], 0.0
+        usual = adam.counters[1]
+        errors = 0.0
         for _ in range(BATCH):
             row = int(uniform(rng) * len(targets))
             errors += add_gradient(

@@ -52,6 +52,7 @@ class Summary(NamedTuple):
 def regenerate(
     name: str, out: Path, quick: bool, extra: Sequence[str] = (), data: Path | None = None
 ) -> None:
+    """Run a paper's sweeps, or all the papers', and write the reports."""
     papers = _chosen(name, data)
     sweeps = {each: _sweeps(each, paper, quick) for each, paper in papers.items()}
     lines = [
@@ -85,7 +86,7 @@ def _module(name: str) -> Any:
 
 
 def _sweeps(name: str, paper: Paper, quick: bool) -> dict[str, list[str]]:
-    """The overrides of each. A key such as `preset-3` is one of several sweeps of that preset."""
+    """Return each sweep's overrides. A key such as `preset-3` is one of several of a preset."""
     if "presets" not in paper:
         return _module(name).sweeps(paper, quick)
     presets = {
@@ -108,7 +109,8 @@ def _report(name: str, paper: Paper, folder: Path, sweeps: list[str], quick: boo
     runs = {key: stored_jobs(folder / "runs" / key) for key in sweeps}
     study: Study = _module(name).study(runs, quick)
     claims = claims_table(paper.get("claims", []), study.measured, quick)
-    judged, about = [Judged(*row) for row in claims.rows], paper.get("overview", {})
+    judged = [Judged(*row) for row in claims.rows]
+    about = paper.get("overview", {})
     rows = [overview.overview_row(name, about, runs, quick)] if about else []
     tables = [
         *overview.overview_tables(rows),

@@ -17,7 +17,9 @@ PERTURBATIONS = 60
 
 
 def study(runs: Runs, quick: bool) -> Study:
-    found, (first,), recipe = Study(), runs["queue_counterexample"], runs["queue_two_phase"]
+    found = Study()
+    (first,) = runs["queue_counterexample"]
+    recipe = runs["queue_two_phase"]
     model = stored_model(first)
     exact = solve(model.env)
     assert exact.bias is not None and exact.estimate is not None
@@ -81,7 +83,8 @@ def _buffers(found: Study, single: Jobs, two_phase: Jobs) -> None:
         "two phases, the paper's recipe": two_phase.where({"algo.search": False}),
         "two phases, with the search": two_phase.where({"algo.search": True}),
     }
-    buffers, optimum = single.column("env.buffer"), single.column("optimum")
+    buffers = single.column("env.buffer")
+    optimum = single.column("optimum")
     costs = {name: jobs.column("value") for name, jobs in methods.items()}
     series = [Series(name, buffers, cost, style="marked") for name, cost in costs.items()]
     series.append(Series("optimum", buffers, optimum, style="reference"))
@@ -102,7 +105,7 @@ def _buffers(found: Study, single: Jobs, two_phase: Jobs) -> None:
 
 
 def _bases(found: Study, jobs: Jobs) -> None:
-    """How much of the counterexample is owed to our choice of basis."""
+    """Measure how much of the counterexample is owed to our choice of basis."""
     rows = []
     for basis, group in jobs.by("algo.features").items():
         shortfalls = 100 * (1 - group.column("estimate") / group.column("optimum"))
@@ -119,8 +122,9 @@ def _bases(found: Study, jobs: Jobs) -> None:
 
 
 def _ties(found: Study, model: Model, fitted: dict[str, Floats]) -> None:
-    """Two costs that say how little the matches with the paper's prove."""
-    mdp, last = model.table.mdp, list(fitted.values())[-1]
+    """Measure two costs that say how little the matches with the paper's prove."""
+    mdp = model.table.mdp
+    last = list(fitted.values())[-1]
     worth = mdp.action_values(-last).reshape(mdp.states, -1)
     tied = np.isclose(worth, worth.max(axis=1, keepdims=True), rtol=1e-9, atol=0)
     rules = {"slowest": np.zeros(mdp.states, int), "faster_tie": tied.cumsum(axis=1).argmax(axis=1)}
@@ -131,7 +135,7 @@ def _ties(found: Study, model: Model, fitted: dict[str, Floats]) -> None:
 
 
 def _greedy_law(model: Model, costs: Floats) -> tuple[Floats, float]:
-    """The stationary law and the average cost of the policy that is greedy for these costs."""
+    """Return the stationary law and the average cost of the policy greedy for these costs."""
     chain = model.table.mdp.chain(model.table.mdp.greedy(-costs))
     law = long_run_law(chain.transitions, model.space.start)
     return law, -float(law @ chain.reward)
@@ -140,14 +144,18 @@ def _greedy_law(model: Model, costs: Floats) -> tuple[Floats, float]:
 def _theorem_2(
     found: Study, model: Model, optimum: float, true: Floats, fitted: dict[str, Floats]
 ) -> None:
-    """The theorem needs h <= h*. Lowering h until that holds leaves its greedy policy alone."""
+    """Plot Theorem 2's bound against the true excess cost.
+
+    The theorem needs h <= h*. Lowering h until that holds leaves its greedy policy alone.
+    """
     rng = generator(0, "theorem 2")
     sizes = np.geomspace(30, 3_000, PERTURBATIONS)
     groups = {
         "perturbations of the true function": [true - rng.uniform(0, s, len(true)) for s in sizes],
         "the programs' solutions": list(fitted.values()),
     }
-    series, ratios = [], []
+    series = []
+    ratios = []
     for name, functions in groups.items():
         points = []
         for h in functions:

@@ -46,7 +46,7 @@ class Judged(NamedTuple):
 
 
 def median_interval(measurement: Any) -> tuple[Floats, Floats, Floats]:
-    """The median, and order statistics that hold the true one with 95% confidence.
+    """Return the median, and order statistics that hold the true one with 95% confidence.
 
     Five seeds give their whole range, and 94%. Fewer give no interval.
     """
@@ -62,17 +62,22 @@ def median_interval(measurement: Any) -> tuple[Floats, Floats, Floats]:
 
 
 def _tested(claim: Mapping[str, Any], measurement: Any) -> tuple[Outcome, str]:
-    """What the test finds, and the test in words."""
+    """Return what the test finds, and the test in words."""
     if "within" in claim:
         printed = np.array(claim["paper"], float)
         room = claim["within"] * np.abs(printed)
-        least, most = printed - room, printed + room
+        least = printed - room
+        most = printed + room
         near = f"within {100 * claim['within']:g}% of" if claim["within"] else "equal to"
         words = f"{near} the paper's"
     elif "at_least" in claim:
-        least, most, words = claim["at_least"], np.inf, f"at least {claim['at_least']:g}"
+        least = claim["at_least"]
+        most = np.inf
+        words = f"at least {claim['at_least']:g}"
     elif "at_most" in claim:
-        least, most, words = -np.inf, claim["at_most"], f"at most {claim['at_most']:g}"
+        least = -np.inf
+        most = claim["at_most"]
+        words = f"at most {claim['at_most']:g}"
     else:
         return "untestable", ""
     middle, low, high = median_interval(measurement)
@@ -97,7 +102,8 @@ def _quoting(text: str, measurements: Mapping[str, Any]) -> str:
 
 
 def judge(claim: Mapping[str, Any], measurements: Mapping[str, Any]) -> Judged:
-    measurement, assumes = measurements[claim["measure"]], "; ".join(claim.get("assumes", []))
+    measurement = measurements[claim["measure"]]
+    assumes = "; ".join(claim.get("assumes", []))
     outcome, test = _tested(claim, measurement)
     cause = claim.get("cause", NO_CAUSE) if outcome == "differs" else ""
     remarks: list[str] = {
@@ -129,12 +135,12 @@ def claims_table(claims: list[Any], measurements: Mapping[str, Any], quick: bool
 
 
 def remarks_table(claims: Sequence[Judged]) -> Grid:
-    rows = [(own.claim, own.reason, own.assumes) for own in claims if own.reason or own.assumes]
+    rows = [(row.claim, row.reason, row.assumes) for row in claims if row.reason or row.assumes]
     return Grid("Remarks on the claims", ["claim", "remark", "what we assume"], rows)
 
 
 def beyond_table(variants: list[Any], measurements: Mapping[str, Any], quick: bool) -> Grid:
-    """Our own variants, held to the paper's figures. They say nothing for or against the paper."""
+    """Return our variants, held to the paper's figures. They say nothing for or against it."""
     words = {"agrees": "{}", "differs": "not {}", "unsettled": "unsettled", "untestable": ""}
     rows = [
         (row.claim, row.paper, row.measured, "" if quick else words[row.outcome].format(row.test))
@@ -144,7 +150,7 @@ def beyond_table(variants: list[Any], measurements: Mapping[str, Any], quick: bo
 
 
 def causes_table(caption: str, claims: Sequence[Judged]) -> Grid:
-    """The differences, with those that have one cause in one row."""
+    """Return the differences, with those that have one cause in one row."""
     rows = []
     for cause in dict.fromkeys(claim.cause for claim in claims if claim.cause):
         alike = [claim for claim in claims if claim.cause == cause]

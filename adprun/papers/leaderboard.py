@@ -13,20 +13,22 @@ from adprun.runs.catalogue import classes, environments
 
 
 def sweeps(board: dict[str, Any], quick: bool) -> dict[str, list[str]]:
-    """Each pair runs under the environment's own criterion if it can, else the first that fits."""
-    planned, size = {}, board["quick" if quick else "full"]
+    """Return a sweep for each pair, under the environment's criterion or the first that fits."""
+    planned = {}
+    size = board["quick" if quick else "full"]
     for env, default in environments().items():
         if env not in size.get("envs", [env]):
             continue
-        own = default.criterion
+        usual = default.criterion
         for algo, method in classes(Algorithm).items():
-            criteria, key = method.criteria_on(default), f"{env}-{algo}"
+            criteria = method.criteria_on(default)
+            key = f"{env}-{algo}"
             if not criteria or (method.caveat and key not in board["settings"]):
                 continue
             settings = [
                 item for part in (env, algo, key) for item in board["settings"].get(part, [])
             ]
-            criterion = own if own in criteria else criteria[0]
+            criterion = usual if usual in criteria else criteria[0]
             planned[key] = [
                 f"env={env}",
                 f"algo={algo}",
@@ -38,7 +40,8 @@ def sweeps(board: dict[str, Any], quick: bool) -> dict[str, list[str]]:
 
 
 def study(runs: Runs, quick: bool) -> Study:
-    found, rows = Study(), []
+    found = Study()
+    rows = []
     for env, on_env in Jobs(job for jobs in runs.values() for job in jobs).by("env").items():
         pairs = on_env.by("algo").values()
         ranked = sorted(pairs, key=lambda jobs: (_shortfall(jobs), _seconds(jobs)))
@@ -61,13 +64,13 @@ def study(runs: Runs, quick: bool) -> Study:
 
 
 def _shortfall(jobs: Jobs) -> float:
-    """The mean gap in percent or, with no optimum, minus the mean value."""
+    """Return the mean gap in percent or, with no optimum, minus the mean value."""
     known = jobs[0].get("optimum") is not None
     return float(100 * jobs.column("gap").mean() if known else -jobs.column("value").mean())
 
 
 def _seconds(jobs: Jobs) -> float:
-    """The median leaves out the first job's compiling."""
+    """Return the median time, which leaves out the first job's compiling."""
     return float(np.median(jobs.column("seconds.solve")))
 
 

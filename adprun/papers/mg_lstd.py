@@ -110,16 +110,22 @@ def _paths(job: Job, count: int, steps: int) -> Walks:
 
 @cache
 def _takings(job: Job, count: int) -> tuple[Floats, Floats]:
-    """Each path's undiscounted revenue, and its last state."""
+    """Return each path's undiscounted revenue, and its last state."""
     paths = _paths(job, count, HORIZON + 1)
     return paths.rewards[:, :-1].sum(axis=1), paths.states[:, -1].copy()
 
 
-def _protocol(learned: Job, rivals: dict[str, Job], count: int, own: bool) -> dict[str, Floats]:
-    """The paper's: the revenue, plus the policy's `own` fitted value at the end, or MG-LSTD's."""
+def _protocol(
+    learned: Job, rivals: dict[str, Job], count: int, by_its_values: bool
+) -> dict[str, Floats]:
+    """Return the paper's measure: the revenue plus a fitted value at the end.
+
+    That value is MG-LSTD's, unless each policy is judged `by_its_values`.
+    """
     revenues = {}
     for name, job in {"MG-LSTD": learned, **rivals}.items():
-        (revenue, last), fitted = _takings(job, count), job if own else learned
+        revenue, last = _takings(job, count)
+        fitted = job if by_its_values else learned
         constant, *weights = fitted.get("parameters.weights")
         revenues[name] = revenue + constant + last @ weights
     return revenues
@@ -207,7 +213,7 @@ def _convergence(found: Study, runs: Runs) -> None:
 
 
 def _settling_time(job: Job) -> float:
-    """The last iteration at which the norm is more than 5% from where it ends."""
+    """Return the last iteration at which the norm is more than 5% from where it ends."""
     away = (job.trace["weight_norm"] / _final_norm(job) - 1).abs() > 0.05
     return float(job.trace["iteration"][away].max())
 
@@ -231,7 +237,7 @@ def _against_lstd(found: Study, by_rates: Jobs, plain: Jobs) -> None:
         "value": lambda job: job.get("value"),
     }
     for name, measure in measures.items():
-        ratios = [[measure(own) / measure(job) for job in rules] for own, _, rules in trials]
+        ratios = [[measure(ours) / measure(job) for job in rules] for ours, _, rules in trials]
         found.measured[f"{name}_ratio"] = OverSeeds(ratios)
     weights = np.array([[job.get("parameters.weights") for job in trial[:2]] for trial in trials])
     shifts = np.abs(weights[:, 1] / weights[:, 0] - 1)

@@ -57,13 +57,13 @@ def overview_row(name: str, overview: dict[str, Any], runs: Runs, quick: bool) -
 
 
 def exact_seconds(runs: Runs) -> float:
-    """The median leaves out the first job's compiling."""
+    """Return the median time, which leaves out the first job's compiling."""
     seconds = runs["solvers"].by("algo")["exact"].column("seconds.solve")
     return float(f"{np.median(seconds):.2g}")
 
 
 def overview_tables(rows: list[list[str]]) -> list[Grid]:
-    """One file, but the words and the numbers are too wide for one table."""
+    """Return the overview as two tables, since words and numbers are too wide for one."""
     return [
         Grid("What works", COLUMNS, rows, "overview", COLUMNS[:4]),
         Grid("Gaps from the optimum", COLUMNS, rows, shown=["paper", *COLUMNS[4:]]),
@@ -71,9 +71,10 @@ def overview_tables(rows: list[list[str]]) -> list[Grid]:
 
 
 def _gap(jobs: Jobs) -> str:
-    """The median, and the worst seed's too if that tells another story."""
+    """Return the median gap, and the worst seed's too if that tells another story."""
     gaps = jobs.column("gap")
     if not len(gaps):
         return "not run"
-    middle, worst = float(np.median(gaps)), float(gaps.max())
+    middle = float(np.median(gaps))
+    worst = float(gaps.max())
     return percent(middle) + f" (at worst {percent(worst)})" * (worst > 2 * middle + 0.01)

@@ -24,7 +24,8 @@ SHOWN_THETAS = (0, 120)
 
 
 def study(runs: Runs, quick: bool) -> Study:
-    found, model = Study(), stored_model(runs["parking_figure_2"][0])
+    found = Study()
+    model = stored_model(runs["parking_figure_2"][0])
     family = model.env.policy_family(model)
     assert family is not None
     cost = _figure_1(found, model, family, quick)
@@ -68,7 +69,8 @@ def _figure_1(
 
 
 def _spread(label: str, x: Floats, paths: Floats) -> Series:
-    mean, deviation = paths.mean(axis=0), paths.std(axis=0, ddof=1)
+    mean = paths.mean(axis=0)
+    deviation = paths.std(axis=0, ddof=1)
     return Series(label, x, mean, mean - deviation, mean + deviation)
 
 
@@ -133,7 +135,8 @@ def _finals(found: Study, runs: Runs) -> None:
     for figure, method in METHODS.items():
         for number, (c, same_c) in enumerate(runs[f"parking_figure_{figure}"].by("algo.c").items()):
             for estimator, jobs in same_c.by("algo.estimator").items():
-                theta, hard = jobs.column("parameters.theta")[:, 0], _hard_costs(jobs)
+                theta = jobs.column("parameters.theta")[:, 0]
+                hard = _hard_costs(jobs)
                 key = f"{figure}_{estimator}" + "_other_c" * (number > 0)
                 found.measured |= {f"theta_{key}": OverSeeds(theta), f"cost_{key}": OverSeeds(hard)}
                 medians = (float(np.median(each)) for each in (theta, hard, jobs.column("value")))
@@ -145,7 +148,8 @@ def _finals(found: Study, runs: Runs) -> None:
 
 
 def _estimators(found: Study, model: Model, family: PolicyFamily, epochs: int) -> None:
-    grid, tried = np.arange(10, 121, 2.0), np.array([20.0, 35, 50, 65, 80, 100, 115])
+    grid = np.arange(10, 121, 2.0)
+    tried = np.array([20.0, 35, 50, 65, 80, 100, 115])
     exact = [exact_gradient(model, family, np.array([theta])) for theta in grid]
     series = []
     for name in ("unbiased", "literal"):

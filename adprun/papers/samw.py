@@ -13,11 +13,14 @@ from adprun.papers.study import Runs, Study, stored_model, stored_policy
 from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import Jobs, curves
 
-SCALED, RAW, RPAFA = "SAMW, scaled (ours)", "SAMW as printed", "RPAFA-2"
+SCALED = "SAMW, scaled (ours)"
+RAW = "SAMW as printed"
+RPAFA = "RPAFA-2"
 
 
 def study(runs: Runs, quick: bool) -> Study:
-    found, progress = Study(), []
+    found = Study()
+    progress = []
     for number, env in enumerate(("fab", "flow_control"), 1):
         samw, early = (runs[name].where({"env": env}) for name in ("samw_tables", "samw_at_100"))
         methods = {
@@ -47,7 +50,7 @@ def study(runs: Runs, quick: bool) -> Study:
 
 
 def _values(jobs: Jobs) -> Floats:
-    """(seeds, states): the exact value of each learned policy."""
+    """Return the exact value of each learned policy: (seeds, states)."""
     model = stored_model(jobs[0])
     return np.array(
         [
@@ -74,7 +77,8 @@ def _figure(
 def _table(
     found: Study, number: int, env: str, methods: dict[str, Jobs], errors: dict[str, Floats]
 ) -> None:
-    rows, seconds = [], {}
+    rows = []
+    seconds = {}
     for name, jobs in methods.items():
         iterations = jobs.column("parameters.iterations")
         seconds[name] = np.array([job.trace["seconds"].iloc[-1] for job in jobs])

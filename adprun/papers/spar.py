@@ -14,7 +14,11 @@ from adprun.reports.page import Panel, Series
 from adprun.reports.sweep_page import Job, Jobs, curves
 
 LEVELS = (10, 1, 0.1, 0.01, 0.001)  # gaps, in percent
-PRINTED, BATCH, RTDP, UNIFORM, OURS = "SPAR", "Batch", "RTDP", "Uniform", "SPAR with our steps"
+PRINTED = "SPAR"
+BATCH = "Batch"
+RTDP = "RTDP"
+UNIFORM = "Uniform"
+OURS = "SPAR with our steps"
 NAMES = {
     "printed/spar": PRINTED,
     "racing/spar_batch": BATCH,
@@ -69,7 +73,7 @@ def _instances(found: Study, exact: dict[int, Job]) -> None:
 
 
 def _time_to(job: Job, level: float) -> float:
-    """Seconds to the first checkpoint within a gap; infinite if there is none."""
+    """Return the seconds to the first checkpoint within a gap, or infinity if there is none."""
     reached = job.trace["seconds"][100 * job.trace["gap"] <= level]
     return float(reached.min()) if len(reached) else np.inf
 
@@ -93,7 +97,8 @@ def _times(found: Study, races: dict[int, Race], exact: dict[int, Job]) -> None:
 
 def _figure_1(found: Study, job: Job) -> None:
     model = stored_model(job)
-    stage, node = model.asset.stages - 1, round(20 / model.asset.step)
+    stage = model.asset.stages - 1
+    node = round(20 / model.asset.step)
     policies: Any = [
         solve(model.env, "printed/spar", iterations=job.get("algo.iterations")).policy,
         solve(model.env).policy,
@@ -151,12 +156,9 @@ def _accuracy(found: Study, races: dict[int, Race]) -> None:
     found.measured["states"] = [asset.nodes * asset.capacity for asset in assets]
 
 
-def cells_won(own: Job, rival: Job) -> tuple[int, int]:
-    """Of the levels that `own` reaches, how many it reaches first, and how many the rival does.
-
-    A level counts for neither if the rival was stopped too early to tell.
-    """
-    times = [(_time_to(own, level), _time_to(rival, level)) for level in LEVELS]
+def cells_won(job: Job, rival: Job) -> tuple[int, int]:
+    """Return how many of the levels that a job reaches it reaches first, and the rival does."""
+    times = [(_time_to(job, level), _time_to(rival, level)) for level in LEVELS]
     ended = rival.trace["seconds"].iloc[-1]
     return sum(a < b and a <= ended for a, b in times), sum(b < a < np.inf for a, b in times)
 

@@ -56,12 +56,12 @@ def stored_policy(job: Job, model: Model) -> Any:
 
 
 def traced(jobs: Jobs, column: str) -> Floats:
-    """(jobs, rows): one column of traces that all have the same rows."""
+    """Return one column of traces that all have the same rows: (jobs, rows)."""
     return np.array([job.trace[column] for job in jobs], float)
 
 
 def horizontal_line(label: str, x: Any, y: float) -> Series:
-    """A horizontal reference line across x."""
+    """Return a horizontal reference line across x."""
     return Series(label, [np.min(x), np.max(x)], [y, y], style="reference")
 
 
@@ -69,7 +69,8 @@ class Pool:
     """With one core, or `alone`, calls are made in this process."""
 
     def __init__(self, alone: bool) -> None:
-        context, cores = multiprocessing.get_context("spawn"), 1 if alone else thread_count()
+        context = multiprocessing.get_context("spawn")
+        cores = 1 if alone else thread_count()
         self._workers = (
             ProcessPoolExecutor(cores, context, _prepare, (os.getpid(),)) if cores > 1 else None
         )
@@ -95,7 +96,7 @@ class Pool:
 
 
 def _prepare(parent: int) -> None:
-    """The parent alone speaks, and hears Ctrl-C."""
+    """Set up a worker, so that the parent alone speaks and hears Ctrl-C."""
     end_with(parent)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.environ["OMP_NUM_THREADS"] = "1"

@@ -14,25 +14,33 @@ from adprun.runs.arguments import EXPERIMENTS, quoted
 from adprun.runs.catalogue import read_yaml
 
 COLUMNS = ["seeds", "policy", "value", "optimum", "bound", "gap", "seconds"]
-LINE_ARRIVAL, LINE_SERVICE_TIMES = 9 / 140, ((8, 2, 4), (6, 7, 1))
+LINE_ARRIVAL = 9 / 140
+LINE_SERVICE_TIMES = ((8, 2, 4), (6, 7, 1))
 
 
 def sweeps(beds: dict[str, Any], quick: bool) -> dict[str, list[str]]:
-    planned, examples = {}, str(EXPERIMENTS.parent / "examples")
+    planned = {}
+    examples = str(EXPERIMENTS.parent / "examples")
     sys.path += [examples] * (examples not in sys.path)  # the workers inherit it
     for table, cases in beds["tables"].items():
         for key, _, case in list(_cases(table, cases))[: cases.get("quick", 0) if quick else None]:
-            own = [*case.get("settings", []), *(_line(case["line"]) if "line" in case else [])]
+            settings = [*case.get("settings", []), *(_line(case["line"]) if "line" in case else [])]
             if "file" in case and beds["data"] is None:
                 continue
             if "file" in case:
-                own.append(f"env.path={quoted(_airline_file(beds['data'], case['file']))}")
-            planned[key] = [*beds["settings"], *cases["settings"], *own, *beds["quick"] * quick]
+                settings.append(f"env.path={quoted(_airline_file(beds['data'], case['file']))}")
+            planned[key] = [
+                *beds["settings"],
+                *cases["settings"],
+                *settings,
+                *beds["quick"] * quick,
+            ]
     return planned
 
 
 def study(runs: Runs, quick: bool) -> Study:
-    found, beds = Study(), read_yaml(EXPERIMENTS / "paper" / "testbeds.yaml")
+    found = Study()
+    beds = read_yaml(EXPERIMENTS / "paper" / "testbeds.yaml")
     for table, cases in beds["tables"].items():
         rows = [
             (name, *case["figures"], len(runs[key]), *_cells(runs[key]))
@@ -45,13 +53,16 @@ def study(runs: Runs, quick: bool) -> Study:
 
 
 def _cases(table: str, cases: dict[str, Any]) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """Each case's folder, name and entry."""
+    """Yield each case's folder, name and entry."""
     for name, case in cases["cases"].items():
         yield safe_name(f"{table}-{name}"), name, case
 
 
 def _line(stations: int) -> list[str]:
-    """Each job goes down the line in classes 3 apart; class 0's jobs then go again, as class 1."""
+    """Return the settings of a re-entrant line.
+
+    Each job goes down the line in classes 3 apart; class 0's jobs then go again, as class 1.
+    """
     classes = range(3 * stations)
     settings = {
         "arrival": [LINE_ARRIVAL * (k in (0, 2)) for k in classes],
@@ -74,7 +85,7 @@ def _merit(job: Job) -> float:
 
 
 def _cells(jobs: Jobs) -> list[str]:
-    """Of the worst seed; but the seconds of the slowest, which has paid for what they all share."""
+    """Return the worst seed's figures, and the slowest's seconds, which pay for shared work."""
     job = min(jobs, key=_merit)
     learned = "rollout_pi" if job.get("parameters.length") else None
     policy = job.get("parameters.winner") or learned or job.get("parameters.rule")

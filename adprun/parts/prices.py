@@ -33,19 +33,31 @@ from adprun.models.simulator import copy
 from adprun.parts.tables import PartArrays, PartTable, Split
 from adprun.tables.backup import row_product
 
-NEGLIGIBLE = -20.0  # an exponent below this counts as a chance of 0
-
-BLOCKS = 48  # of stages that share their prices, under discounting
-LAST_WEIGHT = 2e-4  # the search leaves out the stages that weigh less than this
+# An exponent below this counts as a chance of 0, which spares most calls of exp.
+NEGLIGIBLE = -20.0
+# Under discounting, the stages fall into this many *blocks* that share their prices. More would
+# tighten the bound, and slow the search.
+BLOCKS = 48
+# The search leaves out the stages that weigh less than this. The bound still counts them.
+LAST_WEIGHT = 2e-4
+# These two limit the time where the discount is near 1, at the cost of a looser bound.
 MOST_STAGES = 20_000
 MOST_SWEEPS = 20_000
-ROUNDS, SHRINKING = 7, 3.0  # of the smoothing
-PASSES_A_ROUND = 40  # at an effort of 1
-COARSER = 150.0  # times the smoothing, which lets a few passes move the prices far
-ENOUGH = 3e-5  # a round that improves the bound by a smaller fraction ends the search
+# The search has this many rounds. More would end with less smoothing, and a tighter bound.
+ROUNDS = 7
+# Each round divides the smoothing by this. More gets there sooner, from a worse start.
+SHRINKING = 3.0
+# A round evaluates the bound this often, at an effort of 1.
+PASSES_A_ROUND = 40
+# Polishing multiplies the smoothing by this, which lets a few passes move the prices far.
+COARSER = 150.0
+# A round that improves the bound by a smaller share ends the search.
+ENOUGH = 3e-5
 
 
 class Schedule(NamedTuple):
+    """The prices at every stage, for compiled code."""
+
     prices: Floats  # (blocks, shared events, links)
     block: Ints  # of each stage
     discount: float
@@ -54,12 +66,14 @@ class Schedule(NamedTuple):
 
 @compiled
 def first_cell(part: PartArrays, stage: int) -> int:
+    """Return where a stage's cells begin. A part that ignores the stage has one set for all."""
     cells = len(part.start) * len(part.event)
     return stage * cells if len(part.first_pair) - 1 > cells else 0
 
 
 @compiled
 def ahead(part: PartArrays, pair: Any, later: Floats) -> float:
+    """Return the mean of the later values over a pair's successors."""
     return row_product(
         part.first_outcome[pair],
         part.first_outcome[pair + np.uint64(1)],
@@ -71,7 +85,7 @@ def ahead(part: PartArrays, pair: Any, later: Floats) -> float:
 
 @vectorised
 def _softened(worth: Floats, count: Any, smoothing: float) -> float:
-    """The smoothed maximum of the first few, which are replaced by their chances."""
+    """Return the smoothed maximum of the first `count`, and replace those by their chances."""
     best = worth[0]
     for k in range(1, count):
         best = max(best, worth[k])
@@ -99,15 +113,23 @@ def back_up_part(
     chances: Array,
     worth: Floats,
 ) -> None:
-    """The values before the stage's shared event, and if there is room the chance of each pair."""
-    mass, states, one = part.mass[min(stage, len(part.mass) - 1)], len(out), np.uint64(1)
-    cell, prices = first_cell(part, stage), schedule.prices[schedule.block[stage]]
+    """Write the values before the stage's shared event; and if there is room, each pair's chance.
+
+    Indices are unsigned, which spares compiled code a test for negative ones.
+    """
+    mass = part.mass[min(stage, len(part.mass) - 1)]
+    states = len(out)
+    one = np.uint64(1)
+    cell = first_cell(part, stage)
+    prices = schedule.prices[schedule.block[stage]]
     origin = np.uint64(part.first_pair[cell])
     out[:] = 0.0
     for group in range(len(mass)):
-        price, first = prices[part.event[group]], part.first_pair[cell + group * states :]
+        price = prices[part.event[group]]
+        first = part.first_pair[cell + group * states :]
         for state in range(np.uint64(states if mass[group] > 0 else 0)):
-            pair, count = np.uint64(first[state]), np.uint64(first[state + one] - first[state])
+            pair = np.uint64(first[state])
+            count = np.uint64(first[state + one] - first[state])
             for k in range(count):
                 worth[k] = part.reward[pair + k] + schedule.discount * ahead(part, pair + k, later)
                 for link in range(np.uint64(len(price))):
@@ -131,11 +153,16 @@ def forward(
     part: PartArrays, schedule: Schedule, chances: Array, laws: Floats, used: Floats
 ) -> None:
     """Add the discounted expected use of each link to `used`, which is shaped like the prices."""
-    law, following, states, one = laws[0], laws[1], len(part.start), np.uint64(1)
+    law = laws[0]
+    following = laws[1]
+    states = len(part.start)
+    one = np.uint64(1)
     copy(part.start, law)
     for stage in range(len(chances)):
-        mass, cell = part.mass[min(stage, len(part.mass) - 1)], first_cell(part, stage)
-        origin, taken = np.uint64(part.first_pair[cell]), chances[stage]
+        mass = part.mass[min(stage, len(part.mass) - 1)]
+        cell = first_cell(part, stage)
+        origin = np.uint64(part.first_pair[cell])
+        taken = chances[stage]
         following[:] = 0.0
         for group in range(len(mass)):
             tally = used[schedule.block[stage], part.event[group]]
@@ -163,12 +190,16 @@ def stationary_values(
 
     Without a discount the steps are damped, and the values kept near zero.
     """
-    old, new, rise = values[0], values[1], np.inf
+    old = values[0]
+    new = values[1]
+    rise = np.inf
     for sweep in range(sweeps):
         back_up_part(part, schedule, 1, old, new, worth[:0], worth)
-        rise, fall = -np.inf, np.inf
+        rise = -np.inf
+        fall = np.inf
         for state in range(len(old)):
-            rise, fall = max(rise, new[state] - old[state]), min(fall, new[state] - old[state])
+            rise = max(rise, new[state] - old[state])
+            fall = min(fall, new[state] - old[state])
         if sweep == sweeps - 1 or rise - fall <= 1e-10 * abs(rise):
             break
         for state in range(len(old)):
@@ -204,7 +235,8 @@ class Dual:
     """The bound as a function of the prices, for a finite horizon or a discount."""
 
     def __init__(self, split: Split) -> None:
-        self.split, self.discount = split, split.criterion.discount
+        self.split = split
+        self.discount = split.criterion.discount
         self.block = _blocks(split.criterion)
         stages = np.arange(len(self.block))
         self._stage_weights = (
@@ -213,15 +245,17 @@ class Dual:
         self.weights = np.zeros((self.block[-1] + 1, split.laws.shape[1]))
         np.add.at(self.weights, self.block, self._stage_weights)
         self.shape = (*self.weights.shape, len(split.links))
-        self._backward, self._forward = specialise(backward), specialise(forward)
+        self._backward = specialise(backward)
+        self._forward = specialise(forward)
         self._stationary_values = specialise(stationary_values)
 
     def smoothed(self, prices: Floats, smoothing: float) -> tuple[float, Floats, Floats]:
-        """The smoothed bound on the first stages, its gradient, and what each part pays."""
+        """Return the smoothed bound on the first stages, its gradient, and what each part pays."""
         schedule = Schedule(prices, self.block, self.discount, smoothing)
 
         def solve(table: PartTable) -> tuple[float, Floats]:
-            part, used = table.arrays, np.zeros(self.shape)
+            part = table.arrays
+            used = np.zeros(self.shape)
             chances = self._room_for_chances(table)
             values = self._values(table, schedule, part.final, chances)
             self._forward(part, schedule, chances, np.empty((2, len(part.start))), used)
@@ -233,7 +267,7 @@ class Dual:
         return sum(values) + float(np.sum(prices * due)), due - sum(used), worth
 
     def chances(self, prices: Floats, smoothing: float) -> list[Array]:
-        """For each part, a row for each stage with the chance of each of its pairs there."""
+        """Return for each part the chance of each of its pairs, in a row for each stage."""
         schedule = Schedule(prices, self.block, self.discount, smoothing)
         found = [self._room_for_chances(table) for table in self.split.tables]
         for table, chances in zip(self.split.tables, found, strict=True):
@@ -241,31 +275,43 @@ class Dual:
         return found
 
     def priced(self, prices: Floats, smoothing: float = 0.0) -> Priced:
-        """Under discounting, the stages beyond the search keep one block's prices for ever."""
-        split, finite = self.split, self.split.criterion.kind == "finite"
-        tail = prices[self.block[min(len(self.block) - 1, max(1, len(self.block) // 2))]]
-        schedule, rows = Schedule(prices, self.block, self.discount, smoothing), self._rows()
+        """Return the bound that these prices prove.
+
+        Under discounting, the stages beyond the search keep one block's prices for ever.
+        """
+        split = self.split
+        is_finite = split.criterion.kind == "finite"
+        stages = len(self.block)
+        tail = prices[self.block[min(stages - 1, max(1, stages // 2))]]
+        schedule = Schedule(prices, self.block, self.discount, smoothing)
+        rows = self._rows()
 
         def solve(table: PartTable) -> Floats:
-            last = table.arrays.final if finite else self._for_ever(table, tail)
-            no_chances = np.empty((len(self.block), 0), np.float32)
+            last = table.arrays.final if is_finite else self._for_ever(table, tail)
+            no_chances = np.empty((stages, 0), np.float32)
             return self._values(table, schedule, last, no_chances)[rows]
 
         values = in_parallel(solve, split.tables)
-        laws = split.laws[np.arange(len(self.block)).clip(max=len(split.laws) - 1)]
+
+        # What the links' limits are worth at these prices, from each stage on.
+        laws = split.laws[np.arange(stages).clip(max=len(split.laws) - 1)]
         offsets = np.append(np.sum(laws * (prices @ split.limits)[self.block], axis=1), 0.0)
-        offsets[-1] = 0.0 if finite else split.laws[-1] @ tail @ split.limits / (1 - self.discount)
-        for stage in reversed(range(len(self.block))):
+        if not is_finite:
+            offsets[-1] = split.laws[-1] @ tail @ split.limits / (1 - self.discount)
+        for stage in reversed(range(stages)):
             offsets[stage] += self.discount * offsets[stage + 1]
-        at_start = sum(
-            float(t.arrays.start @ v[0]) for t, v in zip(split.tables, values, strict=True)
+
+        solved = list(zip((table.arrays.start for table in split.tables), values, strict=True))
+        at_start = sum(float(start @ found[0]) for start, found in solved)
+        sizes = largest(offsets) + sum(start.sum() * largest(found) for start, found in solved)
+        return Priced(
+            split=split,
+            bound=at_start + offsets[0] + relative_rounding(split, stages) * sizes,
+            prices=prices,
+            values=values,
+            offsets=offsets[rows],
+            usage=np.zeros(len(values)),
         )
-        counts = (table.arrays.start.sum() for table in split.tables)
-        sizes = largest(offsets) + sum(
-            n * largest(own) for n, own in zip(counts, values, strict=True)
-        )
-        bound = at_start + offsets[0] + relative_rounding(split, len(self.block)) * sizes
-        return Priced(split, bound, prices, values, offsets[rows], np.zeros(len(values)))
 
     def _room_for_chances(self, table: PartTable) -> Array:
         part = table.arrays
@@ -273,6 +319,7 @@ class Dual:
         return np.empty((len(self.block), pairs), np.float32)
 
     def _rows(self) -> Ints:
+        """Return the stages whose values are kept: all of them, or the first of each block."""
         if self.split.criterion.kind == "finite":
             return np.arange(len(self.block) + 1)
         return np.unique(self.block, return_index=True)[1]
@@ -284,22 +331,24 @@ class Dual:
         return values
 
     def _for_ever(self, table: PartTable, prices: Floats) -> Floats:
-        """At least the part's values under these prices, by MacQueen's bound."""
+        """Return at least the part's values if these prices hold for ever, by MacQueen's bound."""
         schedule = Schedule(prices[None].copy(), np.zeros(2, np.int64), self.discount, 0.0)
-        values, sweeps = np.zeros((2, len(table.states))), min(MOST_SWEEPS, len(self.block))
+        values = np.zeros((2, len(table.states)))
+        sweeps = min(MOST_SWEEPS, len(self.block))
         work = scratch(table.choice.shape[1])
         rise = self._stationary_values(table.arrays, schedule, values, work, sweeps)
         return values[1] + self.discount / (1 - self.discount) * rise
 
 
 def relative_rounding(split: Split, stages: float) -> float:
+    """Return how far rounding can move a bound over these stages, as a share of its terms."""
     terms = max(int(np.diff(table.arrays.first_outcome).max()) for table in split.tables)
     stages += 0 if split.criterion.discount == 1 else 1 / (1 - split.criterion.discount)
     return (terms + split.laws.shape[1] + len(split.links) + 6) * EPSILON * stages
 
 
 def _blocks(criterion: Criterion) -> Ints:
-    """Under discounting, each block is a little longer than the last."""
+    """Return each stage's block. Under discounting, each block is a little longer than the last."""
     if criterion.kind == "finite":
         return np.arange(criterion.horizon)
     stages = math.log(LAST_WEIGHT) / math.log(max(criterion.discount, LAST_WEIGHT))
@@ -311,36 +360,44 @@ def _blocks(criterion: Criterion) -> Ints:
 def search_prices(
     dual: Dual, effort: float, progress: Progress, prices: Floats | None = None
 ) -> Priced:
-    """Minimise the smoothed bound by L-BFGS, in rounds of ever less smoothing.
+    """Return the tightest bound found by L-BFGS, in rounds of ever less smoothing.
 
     Given prices to start from, it skips the first rounds.
     """
-    smoothing, first = _first_smoothing(dual), 0 if prices is None else 2
-    prices = np.zeros(dual.shape) if prices is None else prices
-    best, passes = dual.priced(prices), max(1, round(effort * PASSES_A_ROUND))
-    done = itertools.count(first * passes + 1)
+    first_smoothing = _first_smoothing(dual)
+    first_round = 0 if prices is None else 2
+    if prices is None:
+        prices = np.zeros(dual.shape)
+    best = dual.priced(prices)
+    if not (first_smoothing and prices.size):
+        return best
+    passes = max(1, round(effort * PASSES_A_ROUND))
+    done = itertools.count(first_round * passes + 1)
 
     def report() -> None:
         progress(min(next(done), ROUNDS * passes), ROUNDS * passes)
 
-    for number in range(first, ROUNDS if smoothing and prices.size else 0):
-        prices, usage = _descended(dual, prices, smoothing / SHRINKING**number, passes, report)
-        found = replace(dual.priced(prices), usage=usage, smoothing=smoothing / SHRINKING**number)
-        gain, best = best.bound - found.bound, min(found, best, key=lambda each: each.bound)
+    for number in range(first_round, ROUNDS):
+        smoothing = first_smoothing / SHRINKING**number
+        prices, usage = _descended(dual, prices, smoothing, passes, report)
+        found = replace(dual.priced(prices), usage=usage, smoothing=smoothing)
+        gain = best.bound - found.bound
+        best = min(found, best, key=lambda each: each.bound)
         if number > 2 and gain < ENOUGH * abs(best.bound):
             break
     return best
 
 
 def polished_prices(dual: Dual, prices: Floats, smoothing: float, effort: float) -> Priced:
-    """From prices that were the best for a problem like this one, at that smoothing."""
+    """Return the bound after one round, from prices that suited a problem like this one."""
     passes = max(1, round(effort * PASSES_A_ROUND))
     return dual.priced(_descended(dual, prices, COARSER * smoothing, passes, lambda: None)[0])
 
 
 def _first_smoothing(dual: Dual) -> float:
-    """A fraction of what choosing well is worth in a typical state, when the links are free."""
-    free, spreads = dual.priced(np.zeros(dual.shape)), []
+    """Return a share of what choosing well is worth in a typical state, when links are free."""
+    free = dual.priced(np.zeros(dual.shape))
+    spreads = []
     for table, values in zip(dual.split.tables, free.values, strict=True):
         part = table.arrays
         moves = sparse.csr_array(
@@ -356,13 +413,18 @@ def _first_smoothing(dual: Dual) -> float:
 def _descended(
     dual: Dual, prices: Floats, smoothing: float, passes: int, report: Callable[[], None]
 ) -> tuple[Floats, Floats]:
-    """Each price is measured in units that give the bound about the same curvature along all."""
-    split, sizes = dual.split, np.zeros(dual.shape[1:])
+    """Return better prices for the smoothed bound, and what each part pays at them.
+
+    Each price is measured in units that give the bound about the same curvature along all.
+    """
+    split = dual.split
+    sizes = np.zeros(dual.shape[1:])
     for table in split.tables:
         np.maximum(sizes, _sizes(table), out=sizes)
     free = (dual.weights[:, :, None] > 0) & (sizes > 0)
     unit = (smoothing / np.sqrt(dual.weights[:, :, None].clip(1e-100)) / sizes.clip(1e-100))[free]
-    prices, usage = prices.copy(), np.zeros(len(split.tables))
+    prices = prices.copy()
+    usage = np.zeros(len(split.tables))
 
     def objective(point: Floats) -> tuple[float, Floats]:
         prices[free] = point * unit
@@ -387,9 +449,11 @@ def _descended(
 
 
 def _sizes(table: PartTable) -> Floats:
-    """(shared events, links): how much the part's use of a link varies."""
-    part, states = table.arrays, len(table.states)
-    group = owners(part.first_pair.astype(int)) // states % len(part.event)
-    uses = (part.uses[group == each] for each in range(len(part.event)))
-    by_group = [own.std(axis=0) + 1e-3 * np.abs(own).max(axis=0, initial=0) for own in uses]
-    return np.array(by_group)[table.group]
+    """Return how much the part's use of each link varies: (shared events, links)."""
+    part = table.arrays
+    group = owners(part.first_pair.astype(int)) // len(table.states) % len(part.event)
+    sizes = []
+    for number in range(len(part.event)):
+        uses = part.uses[group == number]
+        sizes.append(uses.std(axis=0) + 1e-3 * np.abs(uses).max(axis=0, initial=0))
+    return np.array(sizes)[table.group]

@@ -38,49 +38,68 @@ from adprun.parts.prices import (
 from adprun.parts.tables import PartTable, Split, merged, split_of
 
 PRICED_KINDS: tuple[Kind, ...] = "discounted", "average", "finite"
-MOST_WORK = 2e10  # outcomes times stages times passes, at an effort of 1
+# The search may cost this many outcomes times stages times passes, at an effort of 1.
+MOST_WORK = 2e10
+# Two parts are merged if that gives at most this many pairs. It tightens the bound, and costs time.
 MERGED_PAIRS = 6_000
-MOST_PROGRAMMED = 1_000  # tables, beyond which the linear program gets a sample
-QUICK_PROGRAM, LARGEST_PROGRAM = 30_000, 1_000_000  # in outcomes
+# Beyond this many tables, or this many outcomes, the linear program gets a sample of them.
+MOST_PROGRAMMED = 1_000
+LARGEST_PROGRAM = 1_000_000
+# Prices for other limits come from the program up to this many outcomes, and else from a search.
+QUICK_PROGRAM = 30_000
+# Each step of that search makes this many sweeps. More would judge its prices more truly.
 QUICK_SWEEPS = 300
 
 
 def average_prices(split: Split) -> tuple[Floats, list[Floats], list[Floats]]:
-    """Minimise the sum of the parts' gains g and of E[prices] . limits, subject to, for each part,
+    """Return the best prices under average reward, each part's h, and its pairs' dual variables.
 
-    g + h(x) >= sum over groups of mass u(group, x),   u(group, x) >= r - prices . uses + P h.
+    The program minimises the sum of the parts' gains g and of E[prices] . limits, subject to
 
-    Returns the prices, each h, and the dual variables of each part's pairs.
+        g + h(x) >= sum over groups of mass u(group, x),   u(group, x) >= r - prices . uses + P h
+
+    for each part. The dual variables say how often the relaxed solution is in each pair.
     """
     shape = (split.laws.shape[1], len(split.links))
-    pricing, own, lower = zip(*(_constraints(table, shape) for table in split.tables), strict=True)
-    signed = sparse.eye_array(math.prod(shape), format="csr")[np.tile(~split.equalities, shape[0])]
+    price_count = math.prod(shape)
+    blocks = (_constraints(table, shape) for table in split.tables)
+    of_prices, of_parts, lower = zip(*blocks, strict=True)
+    at_least_zero = np.tile(~split.equalities, shape[0])
+    signs = sparse.eye_array(price_count, format="csr")[at_least_zero]
     matrix = sparse.block_array(
-        [[sparse.vstack(pricing), sparse.block_diag(own)], [signed, None]], format="csr"
+        [[sparse.vstack(of_prices), sparse.block_diag(of_parts)], [signs, None]], format="csr"
     )
-    first = math.prod(shape) + offsets(np.array([each.shape[1] for each in own]))
+    first = price_count + offsets(np.array([columns.shape[1] for columns in of_parts]))
     objective = np.zeros(first[-1])
-    objective[: first[0]] = np.outer(split.laws[-1], split.limits).ravel()
+    objective[:price_count] = np.outer(split.laws[-1], split.limits).ravel()
     objective[first[:-1]] = [table.arrays.start.sum() for table in split.tables]
+    floors = np.concatenate([*lower, np.zeros(signs.shape[0])])
     try:
-        floors = np.concatenate([*lower, np.zeros(signed.shape[0])])
         point, duals = minimise(objective, matrix, floors, "HIGHS")
-    except ProgramError:
-        point, duals = np.zeros(len(objective)), np.zeros(matrix.shape[0])
-    prices = point[: first[0]].reshape(1, *shape)
-    biases = [point[k + 1 :][: len(t.states)] for k, t in zip(first, split.tables, strict=False)]
-    rows = np.split(duals, np.cumsum(list(map(len, lower))))
-    flows = [own[len(table.states) :] for own, table in zip(rows, split.tables, strict=False)]
+    except ProgramError:  # any prices give a bound
+        point = np.zeros(len(objective))
+        duals = np.zeros(matrix.shape[0])
+
+    prices = point[:price_count].reshape(1, *shape)
+    duals_by_part = np.split(duals, np.cumsum(list(map(len, lower))))
+    biases = []
+    flows = []
+    for number, table in enumerate(split.tables):
+        states = len(table.states)
+        biases.append(point[first[number] + 1 :][:states])
+        flows.append(duals_by_part[number][states:])
     return np.where(split.equalities, prices, prices.clip(0)), biases, flows
 
 
 def _constraints(table: PartTable, shape: tuple[int, int]) -> tuple[Sparse, Sparse, Floats]:
-    """The columns of the prices; those of g, h and u; and the right-hand side."""
-    part, states = table.arrays, len(table.states)
-    cell, pairs = owners(part.first_pair.astype(int)), len(part.reward)
+    """Return a part's rows: their columns for the prices, those for g, h and u, and the floors."""
+    part = table.arrays
+    states = len(table.states)
+    pairs = len(part.reward)
+    cell = owners(part.first_pair.astype(int))
     moves = sparse.csr_array((part.chance, part.successor, part.first_outcome), (pairs, states))
     averaged = sparse.kron(part.mass[-1:], sparse.eye_array(states))
-    own = sparse.block_array(
+    of_part = sparse.block_array(
         [
             [np.ones((states, 1)), sparse.eye_array(states), -averaged],
             [None, -moves, sparse.eye_array(len(part.first_pair) - 1, format="csr")[cell]],
@@ -88,17 +107,22 @@ def _constraints(table: PartTable, shape: tuple[int, int]) -> tuple[Sparse, Spar
     )
     pair, link = np.nonzero(part.uses)
     places = states + pair, part.event[cell[pair] // states] * shape[1] + link
-    pricing = sparse.csr_array((part.uses[pair, link], places), (states + pairs, math.prod(shape)))
-    return pricing, own, np.append(np.zeros(states), part.reward)
+    size = states + pairs, math.prod(shape)
+    of_prices = sparse.csr_array((part.uses[pair, link], places), size)
+    return of_prices, of_part, np.append(np.zeros(states), part.reward)
 
 
 def average_priced(split: Split, prices: Floats, biases: Sequence[Floats], sweeps: int) -> Priced:
-    """The program leaves h loose where its policy never goes, and the sweeps mend that."""
+    """Return the bound that these prices prove under average reward, after some sweeps of each h.
+
+    The program leaves h loose where its policy never goes, and the sweeps mend that.
+    """
     schedule = Schedule(prices, np.zeros(2, np.int64), 1.0, 0.0)
     loop = specialise(stationary_values)
 
     def solve(number: int) -> tuple[float, Floats]:
-        table, values = split.tables[number], np.array([biases[number]] * 2)
+        table = split.tables[number]
+        values = np.array([biases[number]] * 2)
         gain = loop(table.arrays, schedule, values, scratch(table.choice.shape[1]), sweeps)
         size = largest(values) + largest(table.arrays.reward)
         return (gain + rounding * size) * table.arrays.start.sum(), values[:1]
@@ -148,20 +172,20 @@ def _priced(model: Model, effort: float, progress: Progress) -> Priced:
 def replanned(
     priced: Priced, stage: int, states: Sequence[int], until: int, effort: float
 ) -> Priced:
-    """With a further plan, whose prices are the best from this stage and these parts' states.
+    """Return the prices with a further plan, which is the best from this stage and these states.
 
     Its rows follow those of the others. Like theirs, they bound the optimum from any state. It is
     on offer only before the stage `until`, since each plan costs a policy time at every step.
     """
-    split, stages = priced.split, priced.split.criterion.horizon + 1
+    split = priced.split
+    stages = priced.split.criterion.horizon + 1
 
     def from_there(table: PartTable, state: int) -> PartTable:
-        part, cells = table.arrays, len(table.states) * len(table.arrays.event)
+        part = table.arrays
+        cells = len(table.states) * len(table.arrays.event)
         first_pair = part.first_pair[min(stage, table.versions - 1) * cells :]
-        start, mass = (
-            np.eye(1, len(part.start), state)[0],
-            part.mass[min(stage, len(part.mass) - 1) :],
-        )
+        start = np.eye(1, len(part.start), state)[0]
+        mass = part.mass[min(stage, len(part.mass) - 1) :]
         return replace(table, arrays=part._replace(first_pair=first_pair, mass=mass, start=start))
 
     rest = replace(
@@ -181,32 +205,36 @@ def replanned(
 
 
 def repriced(priced: Priced, limits: Floats) -> Priced:
-    """For other limits on the same links, more roughly."""
+    """Return rougher prices for other limits on the same links, starting from these."""
     split = replace(priced.split, limits=limits)
     if split.criterion.kind != "average":
         return _searched(split, 0.25, unwatched, priced.prices)
     if split.work <= QUICK_PROGRAM and len(split.tables) <= MOST_PROGRAMMED / 10:
         return _averaged(split, 1.0, math.inf)
     unit = np.abs(priced.prices).mean() or 1e-3 * largest(split.tables[0].arrays.reward)
-    found = [average_priced(split, priced.prices, [own[0] for own in priced.values], QUICK_SWEEPS)]
+    best = average_priced(split, priced.prices, [rows[0] for rows in priced.values], QUICK_SWEEPS)
 
     def bound(point: Floats) -> float:
+        nonlocal best
         prices = priced.prices + unit * point
         prices = np.where(split.equalities, prices, prices.clip(0))
-        other = average_priced(split, prices, [own[0] for own in found[0].values], QUICK_SWEEPS)
-        found[0] = min(found[0], other, key=lambda each: each.bound)
+        other = average_priced(split, prices, [rows[0] for rows in best.values], QUICK_SWEEPS)
+        best = min(best, other, key=lambda each: each.bound)
         return other.bound
 
-    corners = np.eye(len(limits) + 1, len(limits), -1) * np.sign(
-        priced.split.limits - limits + 1e-9
-    )
+    # A tighter limit has a higher price, so the first steps go that way.
+    direction = np.sign(priced.split.limits - limits + 1e-9)
+    corners = np.eye(len(limits) + 1, len(limits), -1) * direction
     options = {"initial_simplex": 0.3 * corners, "maxfev": 12 * len(limits)}
     scipy.optimize.minimize(bound, corners[0], method="Nelder-Mead", options=options)
-    return found[0]
+    return best
 
 
 def _averaged(split: Split, effort: float, most_tables: float) -> Priced:
-    """Of very many parts, the program gets a sample. Its prices are nearly as good."""
+    """Return the bound under average reward.
+
+    Of very many parts, the program gets a sample, whose prices are nearly as good.
+    """
     sweeps = int(np.clip(effort * MOST_WORK / 10 / split.work, 1, MOST_SWEEPS))
     if len(split.tables) <= most_tables:
         prices, biases, flows = average_prices(split)
@@ -216,7 +244,7 @@ def _averaged(split: Split, effort: float, most_tables: float) -> Priced:
 
 
 def _sampled(split: Split, count: int) -> Split:
-    """About so many tables, which stand for all. They are spread evenly, in a rough order."""
+    """Return about `count` tables that stand for all. They are spread evenly, in a rough order."""
     tables = sorted(
         split.tables,
         key=lambda table: (len(table.states), table.arrays.reward.sum(), table.arrays.chance[0]),
@@ -239,6 +267,7 @@ def _check(model: Model, split: Split) -> None:
 def _searched(
     split: Split, effort: float, progress: Progress, prices: Floats | None = None
 ) -> Priced:
+    """Return the bound under a horizon or a discount, with the effort cut to what is affordable."""
     dual = Dual(split)
     require_memory(
         16 * len(dual.block) * max(table.work for table in split.tables), "A part's values"

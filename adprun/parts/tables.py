@@ -17,17 +17,19 @@ from adprun.models.declarations import Part, Parts
 from adprun.models.exploring import Frontier
 from adprun.models.model import Model
 
-MOST_PAIRS = 2_000_000  # of one part
+# A part with more pairs than this is refused. Each costs a call of the user's Python.
+MOST_PAIRS = 2_000_000
 
 # The reward, the use of each link, and each successor with its chance.
 Row: TypeAlias = tuple[float, tuple[float, ...], tuple[tuple[int, float], ...]]
 
 
 class PartArrays(NamedTuple):
-    """Shared events that a part cannot tell apart, and that make it use no link, form a *group*.
+    """A part's rewards, uses and moves, for compiled code.
 
-    Its pairs for a version, a group and a state begin at first_pair[that cell, counted in order].
-    There is a version for each stage if the part depends on the stage, and else just one.
+    Shared events that a part cannot tell apart, and that make it use no link, form a *group*. It
+    has a *version* for each stage if it depends on the stage, and else just one. A *cell* is a
+    version, a group and a state, counted in that order. A cell's pairs begin at first_pair[cell].
     """
 
     first_pair: Ints
@@ -44,6 +46,8 @@ class PartArrays(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PartTable:
+    """A part, with what ties its states and actions to the model's."""
+
     coordinates: list[int]
     states: Ints  # (states, coordinates)
     arrays: PartArrays
@@ -57,11 +61,11 @@ class PartTable:
 
     @property
     def work(self) -> int:
-        """Of one stage."""
+        """What one stage costs, counted in outcomes."""
         return (len(self.arrays.successor) + 4 * len(self.arrays.reward)) // self.versions
 
     def rows(self, stages: Ints, events: Ints, states: Ints) -> Ints:
-        """Of `choice`."""
+        """Return the cells of these stages, shared events and states: rows of `choice`."""
         group = self.group[events.clip(0, len(self.group) - 1)]
         cells = np.minimum(stages, self.versions - 1) * len(self.arrays.event) + group
         return cells * len(self.states) + states
@@ -82,68 +86,84 @@ class PartContext(NamedTuple):
 
 
 def tabulate_part(part: Part, number: int, context: PartContext) -> PartTable:
+    """Return a part as a table, over the states that it reaches from the model's starts."""
     coordinates = np.atleast_1d(part.coordinates).tolist()
     explorer = _Explorer(part, number, context)
     starts = [explorer.number(state) for state in context.starts[:, coordinates].tolist()]
     by_event = explorer.rows_by_event()
-    groups: dict[Any, int] = {}
+    states = explorer.states
+
     # Prices depend on the event, so events that use a link stay apart.
+    groups: dict[Any, int] = {}
     keys = (
-        event if explorer.uses_links[event] else tuple(own) for event, own in enumerate(by_event)
+        event if explorer.uses_links[event] else tuple(rows) for event, rows in enumerate(by_event)
     )
     group = np.array([groups.setdefault(key, len(groups)) for key in keys])
-    event, states = np.unique(group, return_index=True)[1], explorer.states
+    group_events = np.unique(group, return_index=True)[1]
+
     cells = [
-        by_event[e][state * explorer.versions + v]
-        for v in range(explorer.versions)
-        for e in event
+        by_event[event][state * explorer.versions + version]
+        for version in range(explorer.versions)
+        for event in group_events
         for state in range(len(states))
     ]
+    moves, choice = packed(cells, len(explorer.actions), len(context.links))
     paid = part.terminal_reward if context.horizon else None
-    arrays, choice = packed(cells, len(explorer.actions), len(context.links))
-    common = (
-        event,
-        context.laws @ (group[:, None] == np.arange(len(event))),
-        np.bincount(starts, context.start_weights, len(states)),
-        context.sign * np.array([paid(explorer.label(s)) if paid else 0.0 for s in states], float),
+    final = np.array([paid(explorer.label(state)) if paid else 0.0 for state in states], float)
+    arrays = PartArrays(
+        **moves,
+        event=group_events,
+        mass=context.laws @ (group[:, None] == np.arange(len(group_events))),
+        start=np.bincount(starts, context.start_weights, len(states)),
+        final=context.sign * final,
     )
-    action_of = np.array([explorer.actions.get(part.action_of(a), -1) for a in context.actions])
+    action_of = [explorer.actions.get(part.action_of(action), -1) for action in context.actions]
     return PartTable(
-        coordinates,
-        np.array(states),
-        PartArrays._make([*arrays, *common]),
-        group,
-        choice,
-        action_of,
+        coordinates=coordinates,
+        states=np.array(states),
+        arrays=arrays,
+        group=group,
+        choice=choice,
+        action_of=np.array(action_of),
     )
 
 
 def packed(
     cells: Sequence[Sequence[tuple[int, Row]]], actions: int, links: int
-) -> tuple[list[Array], Ints]:
-    """The first six of `PartArrays`, and the choices. Actions with equal rows share a pair."""
+) -> tuple[dict[str, Array], Ints]:
+    """Return the fields of `PartArrays` that hold the pairs, and each cell's pair for each action.
+
+    Actions with equal rows share a pair.
+    """
     rows: list[Row] = []
-    first_pair, choice = [0], np.full((len(cells), actions), -1, np.int32)
+    first_pair = [0]
+    choice = np.full((len(cells), actions), -1, np.int32)
     for cell, options in enumerate(cells):
         pairs: dict[Row, int] = {}
         for action, row in options:
             choice[cell, action] = pairs.setdefault(row, len(rows) + len(pairs))
         rows += pairs
         first_pair.append(len(rows))
-    moves = np.array([move for row in rows for move in row[2]])
-    return [
-        np.array(first_pair, np.uint32),
-        np.array([row[0] for row in rows]),
-        np.array([row[1] for row in rows], float).reshape(len(rows), links),
-        offsets(np.array([len(row[2]) for row in rows])).astype(np.uint32),
-        moves[:, 0].astype(np.uint32),
-        moves[:, 1].copy(),
-    ], choice
+    rewards, uses, outcomes = zip(*rows, strict=True)
+    moves = np.array([move for of_pair in outcomes for move in of_pair])
+    fields = {
+        "first_pair": np.array(first_pair, np.uint32),
+        "reward": np.array(rewards),
+        "uses": np.array(uses, float).reshape(len(rows), links),
+        "first_outcome": offsets(np.array(list(map(len, outcomes)))).astype(np.uint32),
+        "successor": moves[:, 0].astype(np.uint32),
+        "chance": moves[:, 1].copy(),
+    }
+    return fields, choice
 
 
 class _Explorer(Frontier):
+    """The search of one part's states, which calls its functions as they were written."""
+
     def __init__(self, part: Part, number: int, context: PartContext) -> None:
-        self._part, self._name, self._context = part, f"Part {number}", context
+        self._part = part
+        self._name = f"Part {number}"
+        self._context = context
         self._wanted = {
             name: _extra_arguments(getattr(part, name)) for name in ("actions", "outcomes", "uses")
         }
@@ -163,11 +183,12 @@ class _Explorer(Frontier):
         return state if isinstance(self._part.coordinates, Iterable) else state[0]
 
     def rows_by_event(self) -> list[list[tuple[tuple[int, Row], ...]]]:
-        """For each shared event, the actions' rows in each state at each stage."""
+        """Return for each shared event the actions' rows, in each state at each stage."""
         found: list[list[Any]] = [[] for _ in self.uses_links]
         for number, state, depth in self:
             for stage, shared in product(range(self.versions), range(len(found))):
-                extra, acts = {"shared": shared, "stage": stage}, depth < self._context.depth
+                extra = {"shared": shared, "stage": stage}
+                acts = depth < self._context.depth
                 found[shared].append(self._options(state, extra) if acts else self._at_rest(number))
             if len(found) * len(found[0]) * len(self.actions) > MOST_PAIRS:
                 raise InputError(
@@ -176,7 +197,7 @@ class _Explorer(Frontier):
         return found
 
     def _at_rest(self, number: int) -> tuple[tuple[int, Row], ...]:
-        """For a state that is reached only at the horizon, where nothing more is done."""
+        """Return one action that does nothing, for a state that is reached only at the horizon."""
         return ((0, (0.0, (0.0,) * len(self._context.links), ((number, 1.0),))),)
 
     def _options(
@@ -198,7 +219,9 @@ class _Explorer(Frontier):
         return getattr(self._part, name)(*arguments, **named)
 
     def _row(self, state: tuple[int, ...], action: Hashable, extra: dict[str, int]) -> Row:
-        label, links, clock = self.label(state), self._context.links, self._context.clock
+        label = self.label(state)
+        links = self._context.links
+        clock = self._context.clock
         used = self._call("uses", extra, label, action)
         if stray := used.keys() - set(links):
             raise ValueError(f"it uses {min(stray)!r}, which is not a link")
@@ -231,6 +254,8 @@ def _extra_arguments(function: Any) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Split:
+    """A model as its parts, and the links that hold them together."""
+
     criterion: Criterion  # for a step
     tables: list[PartTable]
     links: list[str]
@@ -256,63 +281,60 @@ class Split:
 
 
 def split_of(model: Model, within_horizon: bool = True) -> Split:
+    """Return the parts that the model's `parts()` declares, as tables."""
     declared = cast(Any, model.env).parts()
     if not (
         isinstance(declared, Parts)
         and declared.parts
-        and all(isinstance(p, Part) for p in declared.parts)
+        and all(isinstance(part, Part) for part in declared.parts)
     ):
         raise InputError("parts() must return an adprun.Parts, with a list of adprun.Part.")
     if model.criterion.kind == "total":
         raise InputError("Parts need a finite horizon, a discount or average reward.")
-    starts, weights = _starts(model)
+    starts = model.places(model.simulator.starts)
+    weights = model.simulator.start_weights
+    width = starts.shape[1]
     used = [j for part in declared.parts for j in np.atleast_1d(part.coordinates)]
-    if not all(-starts.shape[1] <= j < starts.shape[1] for j in [*used, declared.shared or 0]):
-        raise InputError(f"A part's coordinates must be positions in a state of {starts.shape[1]}.")
-    shared = None if declared.shared is None else declared.shared % starts.shape[1]
-    laws = _laws(declared, model.criterion, starts, weights)
+    if not all(-width <= j < width for j in [*used, declared.shared or 0]):
+        raise InputError(f"A part's coordinates must be positions in a state of {width}.")
     limits = {**declared.at_most, **declared.exactly}
-    clock = Clock.ticking_at(model.clock, model.stated) if model.clock else None
     context = PartContext(
-        list(limits),
-        laws,
-        starts,
-        weights,
-        model.simulator.action_labels,
-        model.criterion.horizon,
-        (within_horizon and model.criterion.horizon) or np.inf,
-        model.sign,
-        clock,
+        links=list(limits),
+        laws=_laws(declared, model.criterion, starts, weights),
+        starts=starts,
+        start_weights=weights,
+        actions=model.simulator.action_labels,
+        horizon=model.criterion.horizon,
+        depth=(within_horizon and model.criterion.horizon) or np.inf,
+        sign=model.sign,
+        clock=Clock.ticking_at(model.clock, model.stated) if model.clock else None,
     )
-    tables = [tabulate_part(part, number, context) for number, part in enumerate(declared.parts)]
-    tables = [replace(t, coordinates=[j % starts.shape[1] for j in t.coordinates]) for t in tables]
-    equalities = np.array([name in declared.exactly for name in limits], bool)
+    tables = []
+    for number, part in enumerate(declared.parts):
+        table = tabulate_part(part, number, context)
+        tables.append(replace(table, coordinates=[j % width for j in table.coordinates]))
     return Split(
-        model.criterion,
-        tables,
-        list(limits),
-        np.array(list(limits.values()), float),
-        equalities,
-        laws,
-        shared,
-        declared.independent,
-        within_horizon,
+        criterion=model.criterion,
+        tables=tables,
+        links=list(limits),
+        limits=np.array(list(limits.values()), float),
+        equalities=np.array([name in declared.exactly for name in limits], bool),
+        laws=context.laws,
+        shared=None if declared.shared is None else declared.shared % width,
+        independent=declared.independent,
+        within_horizon=within_horizon,
     )
-
-
-def _starts(model: Model) -> tuple[Ints, Floats]:
-    simulator = model.simulator
-    return model.places(simulator.starts), simulator.start_weights
 
 
 def _laws(declared: Parts, criterion: Criterion, starts: Ints, weights: Floats) -> Floats:
-    """At stage 0 the shared event is the start's own."""
+    """Return the shared event's law at each stage. At stage 0 that is the start's."""
     if declared.shared is None or declared.shared_law is None:
         if (declared.shared, declared.shared_law) != (None, None):
             raise InputError("Parts need both shared and shared_law, or neither.")
         return np.ones((1, 1))
     later = np.array([declared.shared_law(t) for t in range(1, max(2, criterion.horizon))], float)
-    events, others = starts[:, declared.shared], np.delete(starts, declared.shared, axis=1)
+    events = starts[:, declared.shared]
+    others = np.delete(starts, declared.shared, axis=1)
     if (
         later.min() < 0
         or largest(later.sum(axis=1) - 1) > 1e-6
@@ -331,12 +353,13 @@ def _laws(declared: Parts, criterion: Criterion, starts: Ints, weights: Floats) 
 
 
 def merged(split: Split, first: int, second: int, most_pairs: int) -> Split | None:
-    """With two parts as one, which keeps the links by itself; or None if that cannot be done.
+    """Return the split with two parts as one, which keeps the links by itself, if that can be done.
 
     The two must be sure of their first states, depend on neither a shared event nor the stage, and
     move independently, which the declaration has to say.
     """
-    one, other = split.tables[first], split.tables[second]
+    one = split.tables[first]
+    other = split.tables[second]
     rest = [table for k, table in enumerate(split.tables) if k not in (first, second)]
     simple = all(len(t.choice) == len(t.states) and t.arrays.start.max() == 1 for t in (one, other))
     if split.shared is not None or not (simple and split.independent):
@@ -345,26 +368,28 @@ def merged(split: Split, first: int, second: int, most_pairs: int) -> Split | No
     room = split.limits - sum((table.arrays.uses.min(axis=0) for table in rest), 0 * split.limits)
     room = np.where(split.equalities, np.inf, room + 1e-9 * np.abs(room))
     frontier = Frontier([(int(one.arrays.start.argmax()), int(other.arrays.start.argmax()))])
-    states, cells = frontier.states, []
+    cells = []
     for _, state, _ in frontier:
         cells.append(list(_joint_rows(one, other, state, room, frontier)))
-        if not cells[-1] or len(states) * len(cells[-1]) > most_pairs:
+        if not cells[-1] or len(frontier.states) * len(cells[-1]) > most_pairs:
             return None
-    width, (a, b) = other.choice.shape[1], np.transpose(states)
-    arrays, choice = packed(cells, one.choice.shape[1] * width, len(split.links))
-    common = (
-        one.arrays.event,
-        one.arrays.mass,
-        np.eye(1, len(states))[0],
-        one.arrays.final[a] + other.arrays.final[b],
+    of_one, of_other = np.transpose(frontier.states)
+    width = other.choice.shape[1]
+    moves, choice = packed(cells, one.choice.shape[1] * width, len(split.links))
+    arrays = PartArrays(
+        **moves,
+        event=one.arrays.event,
+        mass=one.arrays.mass,
+        start=np.eye(1, len(of_one))[0],
+        final=one.arrays.final[of_one] + other.arrays.final[of_other],
     )
     both = PartTable(
-        one.coordinates + other.coordinates,
-        np.hstack([one.states[a], other.states[b]]),
-        PartArrays._make([*arrays, *common]),
-        one.group,
-        choice,
-        one.action_of * width + other.action_of,
+        coordinates=one.coordinates + other.coordinates,
+        states=np.hstack([one.states[of_one], other.states[of_other]]),
+        arrays=arrays,
+        group=one.group,
+        choice=choice,
+        action_of=one.action_of * width + other.action_of,
     )
     return replace(split, tables=[both, *rest], merged=(first, second))
 
@@ -372,7 +397,9 @@ def merged(split: Split, first: int, second: int, most_pairs: int) -> Split | No
 def _joint_rows(
     one: PartTable, other: PartTable, state: tuple[int, int], room: Floats, frontier: Frontier
 ) -> Iterator[tuple[int, Row]]:
-    left, right = one.arrays, other.arrays
+    """Yield each joint action of two parts that fits in the room, with its row."""
+    left = one.arrays
+    right = other.arrays
     for action, (i, j) in enumerate(product(one.choice[state[0]], other.choice[state[1]])):
         if min(i, j) >= 0 and (left.uses[i] + right.uses[j] <= room).all():
             moves = []
@@ -380,5 +407,6 @@ def _joint_rows(
             for k, m in product(lefts, range(*right.first_outcome[j : j + 2])):
                 successor = frontier.number((int(left.successor[k]), int(right.successor[m])))
                 moves.append((successor, left.chance[k] * right.chance[m]))
-            reward, uses = left.reward[i] + right.reward[j], left.uses[i] + right.uses[j]
+            reward = left.reward[i] + right.reward[j]
+            uses = left.uses[i] + right.uses[j]
             yield action, (reward, tuple(uses), tuple(moves))

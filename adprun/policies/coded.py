@@ -46,9 +46,9 @@ from adprun.policies.policy import Decider, Policy, acting, remembering
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import as_vector, matching
 
-# Up to so many states, a table is quicker to fill by Python than to compile for.
+# Up to this many states, a table is quicker to fill by Python than to compile for.
 CALLED_STATES = 100_000
-# The compiled form is compared with Python in so many states. More would find rarer differences.
+# The compiled form is compared with Python in this many states. More would find rarer differences.
 AUDITED_STATES = 2_000
 
 _FAILED = -(2**62)  # in place of an action, where the code raised an error

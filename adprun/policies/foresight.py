@@ -28,12 +28,12 @@ from adprun.models.simulator import (
 from adprun.numerics.statistics import sobol_points
 from adprun.policies.policy import ValueFunction, state_value
 
-# So many points of the net stand for a step's outcomes. More give a truer Q, at that many times
+# This many points of the net stand for a step's outcomes. More give a truer Q, at that many times
 # the cost of a decision.
 INNER_EVENTS = 16
 # A table's row with more outcomes than this is sampled instead of summed.
 MOST_OUTCOMES = 64
-# Of a step that does not say how many draws it takes, so many are spread evenly. The rest are
+# Of a step that does not say how many draws it takes, this many are spread evenly. The rest are
 # random.
 UNKNOWN_DRAWS = 8
 # The size of the hash table of recent values. More would no longer fit the fast caches.

@@ -23,8 +23,8 @@ from adprun.policies.stepping import TablePolicy
 from adprun.tables.build import RESCALED_SLACK
 from adprun.tables.space import action_labels, matching, plain_name, state_labels
 
-# Up to so many states a policy is made a table at once, which finds every fault in it. Beyond that,
-# it is asked only about the states that paths meet.
+# Up to this many states a policy is made a table at once, which finds every fault in it. Beyond
+# that, it is asked only about the states that paths meet.
 TABULATED_STATES = 200_000
 
 _ABSENT = object()  # in place of an action, where none is needed or given

@@ -19,19 +19,19 @@ from adprun.models.model import Model
 from adprun.models.simulator import feasible, is_candidate
 from adprun.policies.foresight import Foresight, action_worth
 
-# Up to so many feasible actions are all tried. Beyond that, a search is cheaper but may miss the
+# Up to this many feasible actions are all tried. Beyond that, a search is cheaper but may miss the
 # best.
 ALL_TRIED = 128
 # With more actions than this, the feasible ones are not even counted.
 COUNTED = 4_096
-# A search stops after trying so many.
+# A search stops after trying this many.
 MOST_TRIED = 1_024
-# It looks among so many scattered cells for this many feasible ones, and starts from their best.
+# It looks among this many scattered cells for this many feasible ones, and starts from their best.
 SCATTERED = 512
 STARTS = 6
-# Its first sweep tries so many points along each axis, to get over small hills.
+# Its first sweep tries this many points along each axis, to get over small hills.
 LINE_POINTS = 6
-# It makes at most so many sweeps over the axes.
+# It makes at most this many sweeps over the axes.
 SWEEPS = 8
 
 _SEARCHES = constant()  # whether the model has enough actions ever to need a search

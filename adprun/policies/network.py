@@ -28,8 +28,8 @@ from adprun.policies.stepping import StepPolicy
 
 # In each of the two hidden layers. A decision's cost goes as the square of this.
 UNITS = 32
-# A lone coordinate has up to so many indicators, and each of many has at least so many. More can
-# fit finer detail, and more noise.
+# A lone coordinate has up to this many indicators, and each of many has at least this many. More
+# can fit finer detail, and more noise.
 INDICATORS = 1024
 FEWEST_INDICATORS = 3
 

@@ -20,7 +20,7 @@ Decider: TypeAlias = Callable[[Any, int], dict[Any, float]]
 # From a state, the stage and the user's generator to one action.
 Drawer: TypeAlias = Callable[[Any, int, Any], Any]
 
-# A slow policy keeps so many answers for each thread. More would no longer fit the fast caches.
+# A slow policy keeps this many answers for each thread. More would no longer fit the fast caches.
 REMEMBERED = 1 << 14
 
 _DETERMINISTIC = constant()  # whether `_act` is filled, or else `_weigh`
@@ -225,7 +225,8 @@ def write_decisions(
     """
     for position in range(begins, ends):
         copy(states[position], state)
-        first, last = first_pair[position], first_pair[position + 1]
+        first = first_pair[position]
+        last = first_pair[position + 1]
         count = possible_actions(policy, params, state, times[position], work)
         pair = first
         if count == 0 and not _DETERMINISTIC:

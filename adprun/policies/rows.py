@@ -24,7 +24,7 @@ from adprun.tables.space import StateSpace, action_labels, state_labels
 
 # A policy with more rows gets no file, which would take longer to write than to solve.
 MOST_ROWS = 2_000_000
-# Rows are given their labels so many at a time, to bound the memory.
+# Rows are given their labels this many at a time, to bound the memory.
 ROWS_PER_BATCH = 100_000
 
 Batch: TypeAlias = dict[str, Sequence[Any]]  # some rows, by column

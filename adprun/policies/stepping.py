@@ -40,7 +40,7 @@ from adprun.tables.space import (
     stored_space,
 )
 
-# So many states are tabulated between two reports of progress, for a quick and for a slow policy.
+# This many states are tabulated between two reports of progress, for a quick and for a slow policy.
 QUICK_STATES = 100_000
 SLOW_STATES = 2_000
 

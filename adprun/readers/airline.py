@@ -27,21 +27,24 @@ class Airline(NamedTuple):
 
 
 def legs_of(trip: Sequence[Any], flights: Sequence[tuple[Any, Any]]) -> list[int]:
-    """A trip between two spokes changes at the hub."""
+    """Return a trip's two legs, with -1 for none. A trip between two spokes changes at the hub."""
     hops = [(trip[0], trip[1])] if HUB in trip[:2] else [(trip[0], HUB), (HUB, trip[1])]
     return [*map(flights.index, hops), -1][:2]
 
 
 class _Lines:
+    """A file's lines, read one by one, so that an error can name its line."""
+
     def __init__(self, source: Source) -> None:
         numbered = enumerate(text_lines(source), 1)
         self._lines = (
             (k, text) for k, line in numbered if (text := line.partition("#")[0].strip())
         )
-        self._path, self._line = source.path, 0
+        self._path = source.path
+        self._line = 0
 
     def numbers(self, what: str, count: int | None = None, whole: int = 0) -> list[float]:
-        """The next line's. The first `whole` of them must be whole."""
+        """Return the next line's numbers. The first `whole` of them must be whole."""
         self._line, text = next(self._lines, (self._line + 1, ""))
         try:
             found = [float(word) for word in re.sub(r"[][]", " ", text).split()]
@@ -84,7 +87,8 @@ def read_airline(source: Source) -> Airline:
 
 
 def _products(lines: _Lines, flights: list[Any]) -> tuple[dict[Any, float], list[list[int]]]:
-    fares, legs = {}, []
+    fares = {}
+    legs = []
     for _ in range(lines.count("products")):
         *product, fare = lines.numbers("a product: from, to, class, fare", 4, 3)
         if tuple(product) in fares:

@@ -64,7 +64,7 @@ class Names(dict[Any, int]):
         self.numbers: dict[str, int] = {}
 
     def first_cells(self) -> list[Any]:
-        """For each name, the first cell that spelt it."""
+        """Return for each name the first cell that spelt it."""
         cells = {number: cell for cell, number in reversed(self.items())}
         return [cells[number] for number in range(len(self.numbers))]
 
@@ -77,6 +77,8 @@ class Names(dict[Any, int]):
 
 @dataclass(frozen=True)
 class Column:
+    """A column that is wanted: how to know it, and what it may hold."""
+
     titles: Sequence[str]  # lower case, letters and digits only
     names: Names | None = None  # for a column of names; otherwise it holds numbers
     required: bool = True
@@ -88,6 +90,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
+    """The columns that were read."""
+
     columns: dict[str, Array]
     titles: dict[str, str]  # which title each column had
     place: Callable[[int], str]  # from an entry to its file and line
@@ -95,6 +99,8 @@ class Contents:
 
 @dataclass
 class Header:
+    """A file's row of titles, and the position of each column that is wanted."""
+
     reading: Reading
     row: int
     cells: Row
@@ -112,12 +118,13 @@ class Header:
 
 
 def plain_title(cell: Any) -> str:
-    """Without case, punctuation, or a unit in brackets."""
+    """Return a title without case, punctuation, or a unit in brackets."""
     text = re.sub(r"[(\[].*?[)\]]", "", unicodedata.normalize("NFKC", str(cell)))
     return re.sub(r"[\W_]", "", text.casefold())
 
 
 def find_header(source: Source, wanted: Mapping[str, Column]) -> Header:
+    """Return the one header that has all the required columns, or say what is lacking."""
     required = [name for name, column in wanted.items() if column.required]
     best = []
     for reading in readings(source):
@@ -157,6 +164,7 @@ def _best_header(reading: Reading, wanted: Mapping[str, Column]) -> Header:
 
 
 def role_of(cell: Any) -> str | None:
+    """Return the role that a title suggests, such as `next_state`, or None."""
     plain = plain_title(cell)
     symbol = plain_title(re.sub("['\u2019\u2032]", "prime", str(cell)))
     for role, titles in STANDARD.items():

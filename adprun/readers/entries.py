@@ -28,6 +28,8 @@ class Vocabulary(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Entries:
+    """Columns with an entry for each outcome."""
+
     columns: dict[str, Array]
     place: Callable[[int], str]  # from an entry to its file and line
 
@@ -39,7 +41,7 @@ class Entries:
         return Entries(columns, lambda entry: self.place(int(rows[entry])))
 
     def groups(self, keys: Sequence[str] = KEYS) -> Ints:
-        """A number for each entry, which those that agree on the keys share."""
+        """Return a number for each entry, which those that agree on the keys share."""
         return group_numbers([self.columns[key] for key in keys if key in self.columns])
 
     def refuse(self, wrong: Bools, problem: str) -> None:
@@ -57,7 +59,8 @@ def group_numbers(columns: Sequence[Ints]) -> Ints:
 def joined(parts: Sequence[Entries]) -> Entries:
     if len(parts) == 1:
         return parts[0]
-    first, names = offsets(np.array(list(map(len, parts)))), parts[0].columns
+    first = offsets(np.array(list(map(len, parts))))
+    names = parts[0].columns
 
     def place(entry: int) -> str:
         part = int(np.searchsorted(first, entry, "right")) - 1
@@ -72,7 +75,10 @@ def joined(parts: Sequence[Entries]) -> Entries:
 def read_entries(
     source: Source, layout: Layout, names: Vocabulary, more: Mapping[str, int]
 ) -> Entries:
-    """`more` gives the positions of a stage or a model number, to be read in case they matter."""
+    """Return a sheet's entries.
+
+    `more` gives the positions of a stage or a model number, to be read in case they matter.
+    """
     known = {
         "state": names.states,
         "action": names.actions,
@@ -105,7 +111,7 @@ def read_entries(
 
 
 def _fill_names(source: Source, entries: Entries, keys: list[str]) -> None:
-    """An empty cell continues the one above, unless the file repeats names elsewhere."""
+    """Fill each empty name with the one above, unless the file repeats names elsewhere."""
     blank = {key: entries.columns[key] < 0 for key in keys if entries.columns[key].min() < 0}
     for key, empty in blank.items():
         latest = np.maximum.accumulate(~empty * np.arange(len(empty)))
@@ -117,7 +123,7 @@ def _fill_names(source: Source, entries: Entries, keys: list[str]) -> None:
 
 
 def _fill_numbers(source: Source, entries: Entries, role: str) -> None:
-    """A number may be given once for each state and action, if that is done throughout."""
+    """Spread a number that is given once for each state and action, if that is done throughout."""
     values = entries.columns[role]
     if not (empty := np.isnan(values)).any():
         return
@@ -133,6 +139,7 @@ def _fill_numbers(source: Source, entries: Entries, role: str) -> None:
 
 
 def _unfolded(entries: Entries, layout: Layout, names: Vocabulary) -> Entries:
+    """Return a matrix's entries as one for each cell that is filled."""
     cells = np.column_stack(
         [entries.columns.pop(f"entry under {t!r}") for t in layout.across.values()]
     )

@@ -46,7 +46,7 @@ class Format(NamedTuple):
 def parsed(
     text: str, form: Format, names: Collection[int], numbers: Collection[int]
 ) -> dict[int, Coded | Floats] | None:
-    """Some columns, by position. None unless all rows fit, and all numbers are plain and finite."""
+    """Return some columns by position, or None unless every row and every number is plain."""
     if "\0" in text or form.delimiter in (" ", form.decimal_mark):
         return None
     for room in NAME_BYTES:  # names stay bytes, so that 01 is not taken for 1
@@ -84,7 +84,7 @@ def _frame(text: str, form: Format, kinds: dict[int, str]) -> Any:
 
 
 def _coded(cells: Array) -> Coded:
-    """Tells names apart eight bytes at a time."""
+    """Return a column's distinct names and codes, comparing eight bytes at a time."""
     from pandas import factorize
 
     words = cells.view(np.uint64).reshape(len(cells), -1)
@@ -105,10 +105,11 @@ class _Spellings:
     """The number of each name that a column's blocks have had, so that Python reads it once."""
 
     def __init__(self) -> None:
-        self._known, self._numbers = np.array([b""]), np.array([-1], np.int32)
+        self._known = np.array([b""])
+        self._numbers = np.array([-1], np.int32)
 
     def numbers(self, cells: Array) -> Ints:
-        """-1 for those that are new."""
+        """Return each name's number, or -1 for one that is new."""
         known, cells = self._keys(self._known, cells)
         order = np.argsort(cells)  # a search for keys in order stays in the cache
         places = np.empty(len(cells), np.int64)
@@ -118,13 +119,16 @@ class _Spellings:
     def add(self, cells: Array, numbers: Ints) -> None:
         known = np.concatenate([self._known, cells])
         order = np.argsort(known, kind="stable")
-        self._known, self._numbers = known[order], np.concatenate([self._numbers, numbers])[order]
+        self._known = known[order]
+        self._numbers = np.concatenate([self._numbers, numbers])[order]
 
     @staticmethod
     def _keys(*columns: Array) -> list[Array]:
-        """Short names are compared as numbers, which have the same order."""
-        is_short = all(own.itemsize <= 8 for own in columns)
-        return [own.astype("S8").view(">u8").astype("u8") if is_short else own for own in columns]
+        """Return the columns as keys to compare. Short names become numbers with the same order."""
+        is_short = all(names.itemsize <= 8 for names in columns)
+        return [
+            names.astype("S8").view(">u8").astype("u8") if is_short else names for names in columns
+        ]
 
 
 def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
@@ -132,6 +136,7 @@ def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
 
 
 def read_below(source: Source, header: Header, wanted: Mapping[str, Column]) -> Contents:
+    """Return the wanted columns, from the rows under a header."""
     gathered = _Gathered(source, header, wanted)
     shortcut = Shortcut(header.row + 1 + FIRST_ROWS, gathered.parse, gathered.take_block)
     with closing(header.reading.rows(*[shortcut] * header.reading.is_text)) as rows:
@@ -146,16 +151,20 @@ class _Gathered:
     """The columns so far."""
 
     def __init__(self, source: Source, header: Header, wanted: Mapping[str, Column]) -> None:
-        self._source, self._header, self._wanted = source, header, wanted
+        self._source = source
+        self._header = header
+        self._wanted = wanted
         self._parts: dict[str, list[Array]] = {name: [] for name in header.positions}
         self._spellings = {
             name: _Spellings() for name in header.positions if wanted[name].names is not None
         }
         self._numbers: list[Ints] = []  # of the rows that hold data
-        self._next, self._reader = header.row + 1, cast(NumberReader | None, None)
+        self._next = header.row + 1
+        self._reader = cast(NumberReader | None, None)
 
     def take_rows(self, batch: list[Row]) -> None:
-        source, header = self._source, self._header
+        source = self._source
+        header = self._header
         rows, cells = _tidied(source, header, self._numbered(len(batch)), batch)
         if not len(rows):
             return
@@ -172,7 +181,8 @@ class _Gathered:
                 raise InputError(f"{source.path}, {where}: the {name} {problem}.") from None
 
     def parse(self, text: str) -> dict[int, Coded | Floats] | None:
-        header, places = self._header, self._header.positions
+        header = self._header
+        places = self._header.positions
         if not (self._reader and self._reader.plain_mark):
             return None
         if len(text) < FEWEST_CHARACTERS and "pandas" not in sys.modules:
@@ -182,7 +192,7 @@ class _Gathered:
         return parsed(text, form, named, set(places.values()) - named)
 
     def take_block(self, cells: Mapping[int, Any]) -> bool:
-        """Only if `take_rows` would have had nothing to mend, skip or say."""
+        """Take a parsed block, if `take_rows` would have had nothing to mend, skip or say."""
         header = self._header
         columns: dict[str, Any] = {}
         for name, k in sorted(header.positions.items(), key=lambda item: item[1] != header.key):
@@ -195,7 +205,8 @@ class _Gathered:
         return True
 
     def contents(self) -> Contents:
-        path, header = self._source.path, self._header
+        path = self._source.path
+        header = self._header
         if not self._numbers:
             raise InputError(f"{path} has a header but no rows.")
         row_of = np.concatenate(self._numbers)
@@ -208,7 +219,8 @@ class _Gathered:
         )
 
     def _coded(self, name: str, cells: Coded) -> Ints | None:
-        header, numbers = self._header, self._spellings[name].numbers(cells.distinct)
+        header = self._header
+        numbers = self._spellings[name].numbers(cells.distinct)
         if len(new := cells.distinct[numbers < 0]):
             texts = [cell.decode() for cell in new.tolist()]
             is_key = header.positions[name] == header.key
@@ -247,8 +259,9 @@ def _convert(column: Column, cells: Sequence[Any], reader: NumberReader) -> Arra
 def _tidied(
     source: Source, header: Header, numbers: Ints, batch: list[Row]
 ) -> tuple[Ints, list[Sequence[Any]]]:
-    """The numbers of the rows that hold data, and their cells by column."""
-    key, width = header.key, header.width
+    """Return the numbers of the rows that hold data, and their cells by column."""
+    key = header.key
+    width = header.width
     if set(map(len, batch)) == {width} and numbers[0] > header.row + 1:
         cells: list[Sequence[Any]] = list(zip(*batch, strict=True))
         if not _needs_tidying(cells[key], header.cells[key]):
@@ -265,7 +278,7 @@ def _needs_tidying(key_cells: Sequence[Any], title: Any) -> bool:
 
 
 def _holds_data(row: Row, header: Header) -> bool:
-    """Not blank, not a comment, and not the header again."""
+    """Return whether a row is neither blank, nor a comment, nor the header again."""
     filled = [text for cell in row if (text := str(cell).strip(" \t\u00a0\ufeff\x1a"))]
     comment = (
         bool(filled)

@@ -33,6 +33,8 @@ _UNIT = re.compile(r"|-+|[(\[].*[)\]]|units?|text|name|label|id|n/a", re.IGNOREC
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """What each column of a sheet holds."""
+
     header: Header  # its positions are those of the columns with a role
     across: dict[int, Any]  # the titles of a matrix's columns, by position
     left_out: list[Any]  # other titles
@@ -65,12 +67,14 @@ class Layout:
 
     @property
     def has_rewards_alone(self) -> bool:
-        roles, terminal = self.header.positions.keys(), role_of(self.sheet) == "terminal_reward"
+        roles = self.header.positions.keys()
+        terminal = role_of(self.sheet) == "terminal_reward"
         listed = {"state", "reward"} <= roles and "probability" not in roles and not self.across
         return not terminal and (listed or self.is_reward_matrix)
 
     def described(self) -> str:
-        cells, where = self.header.cells, f"sheet {self.sheet!r} with " * bool(self.sheet)
+        cells = self.header.cells
+        where = f"sheet {self.sheet!r} with " * bool(self.sheet)
         roles = {role: f"{cells[k]!r}" for role, k in self.header.positions.items()}
         parts = [f"{title} as the {role.replace('_', ' ')}" for role, title in roles.items()]
         if self.across:
@@ -82,7 +86,7 @@ class Layout:
 
 
 def layouts_of(source: Source, given: Mapping[str, str]) -> list[Layout]:
-    """One for each sheet; or for text, the best under any delimiter."""
+    """Return a layout for each sheet; or for text, the best under any delimiter."""
     if unknown := given.keys() - set(ROLES):
         raise InputError(f"env.columns has no role {min(unknown)}; there are {', '.join(ROLES)}.")
     found = []
@@ -95,8 +99,8 @@ def layouts_of(source: Source, given: Mapping[str, str]) -> list[Layout]:
     else:
         parts = [_in_blocks(source, layout, given) for layout in found]
     if found[0].sheet:
-        return [layout for own in parts for layout in own]
-    return max(parts, key=lambda own: max(map(_completeness, own)))
+        return [layout for blocks in parts for layout in blocks]
+    return max(parts, key=lambda blocks: max(map(_completeness, blocks)))
 
 
 def _completeness(layout: Layout) -> tuple[bool, int, int]:
@@ -106,25 +110,27 @@ def _completeness(layout: Layout) -> tuple[bool, int, int]:
 def _as_single_columns(
     reading: Reading, given: Mapping[str, Any]
 ) -> tuple[Reading, dict[str, str]]:
-    """A state, or an action, may be spread over several."""
+    """Return the sheet with one column for a state or an action that is spread over several."""
     groups = {role: titles for role, titles in given.items() if isinstance(titles, list | tuple)}
     if not given.keys() & {"state", "next_state"}:
         groups |= paired_columns(reading)
-    own = {**given, **{role: role for role in groups}}
-    return with_joined_columns(reading, groups) if groups else reading, own
+    titles_by_role = {**given, **{role: role for role in groups}}
+    return with_joined_columns(reading, groups) if groups else reading, titles_by_role
 
 
 def _in_blocks(source: Source, layout: Layout, given: Mapping[str, Any]) -> list[Layout]:
-    """Each action may have a table of its own, under its name."""
+    """Return a layout for each action's table, if each stands under the action's name."""
     blocks = blocks_of(layout.header.reading)
     return [_layout(source, *_as_single_columns(block, given)) for block in blocks] or [layout]
 
 
 def _layout(source: Source, reading: Reading, given: Mapping[str, str]) -> Layout:
+    """Return a sheet's layout: the roles that were given, and a guess for the others."""
     with closing(reading.rows()) as rows:
         sample = list(islice(rows, SAMPLE_ROWS))
     number = _header_row(sample, given)
-    cells, below = sample[number] if sample else [], sample[number + 1 :]
+    cells = sample[number] if sample else []
+    below = sample[number + 1 :]
     titled = {k: cell for k, cell in enumerate(cells) if str(cell).strip()}
     named = {role: _position(source, reading, titled, title) for role, title in given.items()}
     positions = {"reward" if role == "cost" else role: k for role, k in named.items() if k >= 0}
@@ -162,7 +168,7 @@ def _layout(source: Source, reading: Reading, given: Mapping[str, str]) -> Layou
 
 
 def _header_row(sample: list[Row], given: Mapping[str, str]) -> int:
-    """The first with the standard titles; else the best of those as wide as the table."""
+    """Return the first row with the standard titles, or else the best that is wide enough."""
     asked = {plain_title(title) for title in given.values()}
 
     def merit(row: Row) -> tuple[bool, int]:
@@ -180,7 +186,7 @@ def _header_row(sample: list[Row], given: Mapping[str, str]) -> int:
 
 
 def _position(source: Source, reading: Reading, titled: Mapping[int, Any], title: str) -> int:
-    """-1 if this reading lacks it; another may have it."""
+    """Return a title's column, or -1 if this reading lacks it. Another may have it."""
     exact = [k for k, cell in titled.items() if str(cell).strip() == str(title).strip()]
     alike = exact or [k for k, cell in titled.items() if plain_title(cell) == plain_title(title)]
     if len(alike) > 1:
@@ -191,7 +197,7 @@ def _position(source: Source, reading: Reading, titled: Mapping[int, Any], title
 def _guessed(
     free: Mapping[int, Any], below: list[Row], given: Mapping[str, int], reading: Reading
 ) -> tuple[dict[str, list[int]], dict[int, Any]]:
-    """The columns that each role could have, and those of a matrix."""
+    """Return the columns that each role could have, and those of a matrix."""
     roles = {k: role_of(cell) for k, cell in free.items()}
     first = given.get("state", next((k for k in roles if roles[k] == "state"), 0))
     states = {plain_name(row[first]).casefold() for row in below if len(row) > first}
@@ -225,14 +231,14 @@ def _guessed(
 
 
 def _is_number(cell: Any) -> bool:
-    """Loosely: it is empty, or has a digit and no word."""
+    """Return whether a cell is a number, loosely: it is empty, or has a digit and no word."""
     text = str(cell).strip()
     worded = re.search(r"[^\W\deE_]{2}|^[^\W\d]", text)
     return not text or bool(re.search(r"\d", text) and not worded)
 
 
 def _as_states(titles: Mapping[int, Any], states: set[str]) -> dict[int, Any]:
-    """Titles such as "to used" or "P(used)" without the words around the state."""
+    """Return titles such as "to used" or "P(used)" without the words around the state."""
     bare = {
         k: re.sub(
             r"^(?:to|next|p|pr|prob)(?:[\s_:]+|\s*\((?=.*\)$))(.*?)\)?$",
@@ -252,7 +258,7 @@ def _as_states(titles: Mapping[int, Any], states: set[str]) -> dict[int, Any]:
 def _is_extra(
     source: Source, header: Header, across: list[int], first: list[Row], row: Row
 ) -> bool:
-    """A row of totals, or of units just below the header."""
+    """Return whether a row holds totals, or units just below the header."""
     texts = [str(cell).strip() for cell in row] + [""] * len(header.cells)
     roles = header.positions
     names = [texts[roles[role]] for role in ("state", "action", "next_state") if role in roles]

@@ -26,7 +26,7 @@ class BadNumberError(ValueError):
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
-    """The marks that these cells prove to be decimal marks."""
+    """Return the marks that these cells prove to be decimal marks."""
     marks = set()
     for cell in {cell for cell in cells if isinstance(cell, str)}:
         digits = re.sub(r"[^\d.,]", "", cell)
@@ -38,10 +38,14 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
 
 
 class NumberReader:
-    """`mark` is the file's decimal mark if it is known; otherwise only `presumed` is trusted."""
+    """Reads cells as numbers.
+
+    `mark` is the file's decimal mark if it is known; otherwise only `presumed` is trusted.
+    """
 
     def __init__(self, mark: str | None, presumed: str | None) -> None:
-        self._mark, self._presumed = mark, presumed
+        self._mark = mark
+        self._presumed = presumed
 
     @property
     def plain_mark(self) -> str | None:
@@ -54,7 +58,7 @@ class NumberReader:
         at_most_one: bool = False,
         special: Mapping[Any, float] | None = None,
     ) -> Floats:
-        """`special` gives the values of cells that are not numbers."""
+        """Return the cells' numbers. `special` gives the values of cells that are not numbers."""
         if (quick := self._read_plain(cells)) is not None:
             return quick
         known: dict[Any, float] = {}
@@ -78,7 +82,7 @@ class NumberReader:
         return np.array([known[cell] for cell in cells])
 
     def _read_plain(self, cells: Sequence[Any]) -> Floats | None:
-        """The usual case, at the speed of `float`."""
+        """Return the numbers at the speed of `float`, or None if any cell needs more care."""
         try:
             text = "\n".join(cells)
             if "_" in text or ("." in text and self.plain_mark != "."):
@@ -132,7 +136,7 @@ class NumberReader:
 
 
 def unwrapped(cell: str) -> str:
-    """Without padding, invisible marks, or the ="..." that keeps a spreadsheet off it."""
+    """Return a cell without padding, invisible marks, or the ="..." that guards it."""
     text = cell.strip().strip("\ufeff\u200b\u200e\u200f").strip()
     return text[2:-1] if len(text) > 3 and text.startswith('="') and text.endswith('"') else text
 

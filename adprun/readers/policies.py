@@ -18,13 +18,14 @@ _CHANCE = re.compile(r"[\d\s.,/%eE+-]*")
 
 
 def read_policy_table(path: Path) -> Any:
-    """A DataFrame of state and action, and of stage and probability if the file has them.
+    """Return a DataFrame of state and action, with stage and probability if the file has them.
 
     A file with a column of chances for each action keeps those columns.
     """
     import pandas as pd
 
-    states, actions = Names(), Names()
+    states = Names()
+    actions = Names()
     wanted = {
         "state": Column(("state",), states),
         "action": Column(("action", "decision"), actions, blank="(none)"),
@@ -46,7 +47,10 @@ def read_policy_table(path: Path) -> Any:
 def _as_matrix(
     source: Source, wanted: dict[str, Column], error: InputError
 ) -> tuple[Header, dict[str, Column]]:
-    """`error` stands unless there are states, and several columns of numbers beside them."""
+    """Return the header and columns of a table with a column of chances for each action.
+
+    `error` is raised unless there are states, and several columns of numbers beside them.
+    """
     for reading in readings(source):
         with closing(reading.rows()) as rows:
             sample = [(k, row) for k, row in enumerate(islice(rows, HEADER_ROWS)) if any(row)]
@@ -57,11 +61,11 @@ def _as_matrix(
             are_numbers = all(_CHANCE.fullmatch(str(c)) for k, c in enumerate(below) if k != first)
             if first >= 0 and len(places) > 1 and are_numbers:
                 chances = Column((), at_most_one=True, gaps=True)
-                own = {"state": wanted["state"], **dict.fromkeys(places, chances)}
-                return Header(reading, number, cells, {"state": first, **places}), own
+                columns = {"state": wanted["state"], **dict.fromkeys(places, chances)}
+                return Header(reading, number, cells, {"state": first, **places}), columns
     raise error
 
 
 def _unguarded(text: str) -> str:
-    """Without the apostrophe that policy.csv puts before what a spreadsheet would run."""
+    """Return a name without the apostrophe that policy.csv puts before a formula's sign."""
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text

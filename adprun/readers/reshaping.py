@@ -18,9 +18,11 @@ def _filled(row: Row) -> list[str]:
 
 
 def blocks_of(reading: Reading) -> list[Reading]:
-    """One for each table under a title of its own; none unless a header comes again."""
+    """Return a reading for each table under a title of its own, if a header comes again."""
     titles: list[tuple[int, str]] = []  # with the row of each
-    headers, above, count = set(), (0, list[str]()), 0
+    headers = set()
+    above = (0, list[str]())
+    count = 0
     with closing(reading.rows()) as rows:
         for count, cells in enumerate(map(_filled, rows), 1):
             if len(above[1]) == 1 < len(cells):
@@ -45,7 +47,7 @@ def _block(reading: Reading, first: int, title: str, end: int) -> Reading:
 
 
 def paired_columns(reading: Reading) -> dict[str, list[str]]:
-    """The columns of a state and of the next, if the titles pair off as stock and next_stock do."""
+    """Return the columns of a state and of the next, if titles pair off like stock, next_stock."""
     with closing(reading.rows()) as rows:
         for titles in map(_filled, islice(rows, HEADER_ROWS)):
             plain = {plain_title(t): t for t in titles if not _NEXT.fullmatch(t.casefold())}
@@ -59,7 +61,7 @@ def paired_columns(reading: Reading) -> dict[str, list[str]]:
 
 
 def with_joined_columns(reading: Reading, groups: Mapping[str, Sequence[str]]) -> Reading:
-    """Each group of titles becomes one column of tuples, with the role as its title."""
+    """Return the sheet with each group of titles as one column of tuples, titled by its role."""
 
     def rows() -> Iterator[Row]:
         places: dict[str, list[int]] = {}
@@ -73,23 +75,23 @@ def with_joined_columns(reading: Reading, groups: Mapping[str, Sequence[str]]) -
 
 
 def _places(row: Row, groups: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
-    """Empty unless the row is the header."""
+    """Return each group's positions if the row is the header, and else nothing."""
     titles = [str(cell).strip().casefold() for cell in row]
-    wanted = {role: [str(t).strip().casefold() for t in own] for role, own in groups.items()}
-    if not all(title in titles for own in wanted.values() for title in own):
+    wanted = {role: [str(t).strip().casefold() for t in group] for role, group in groups.items()}
+    if not all(title in titles for group in wanted.values() for title in group):
         return {}
-    return {role: list(map(titles.index, own)) for role, own in wanted.items()}
+    return {role: list(map(titles.index, group)) for role, group in wanted.items()}
 
 
 def _joined(row: Row, places: Mapping[str, list[int]], is_header: bool) -> Row:
-    used = {k for own in places.values() for k in own}
+    used = {k for group in places.values() for k in group}
     rest = [cell for k, cell in enumerate(row) if k not in used]
     if is_header:
         return [*places, *rest]
     if len(row) <= max(used):
         return row
-    parts = ([_value(row[k]) for k in own] for own in places.values())
-    return [*("" if "" in own else tuple(own) for own in parts), *rest]
+    parts = ([_value(row[k]) for k in group] for group in places.values())
+    return [*("" if "" in group else tuple(group) for group in parts), *rest]
 
 
 def _value(cell: Any) -> Any:

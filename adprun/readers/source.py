@@ -26,7 +26,10 @@ Row: TypeAlias = Sequence[Any]
 WORKBOOK = "workbook"
 
 DELIMITERS = ",;\t| "
-BLOCK_CHARACTERS, MOST_AHEAD = 12_000_000, 4  # blocks that are being parsed at once
+# Long files are parsed in blocks of this many characters. Larger ones take more memory.
+BLOCK_CHARACTERS = 12_000_000
+# At most this many blocks are being parsed at once.
+MOST_AHEAD = 4
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,6 +41,8 @@ _MARKS = {
 
 @dataclass(frozen=True)
 class Source:
+    """A file to read, with what the user has said about it."""
+
     path: Path
     max_megabytes: float
     encoding: str | None = None
@@ -48,13 +53,13 @@ class Source:
     frames: Mapping[str, Any] | None = None  # DataFrames that stand in for its sheets
 
     def open(self) -> IO[bytes]:
-        """Unpacked, if it is compressed with gzip."""
+        """Open the file, and unpack it if it is compressed with gzip."""
         with self.path.open("rb") as file:
             packed = file.read(2) == b"\x1f\x8b"
         return cast(IO[bytes], gzip.open(self.path)) if packed else self.path.open("rb")
 
     def head(self) -> bytes:
-        """The first bytes, once the file is known to be there and within the size limit."""
+        """Return the first bytes, once the file is known to be there and within the size limit."""
         try:
             with self.open() as file:
                 head = file.read(4096)
@@ -80,7 +85,10 @@ class Source:
 
 
 class Shortcut(NamedTuple):
-    """After some rows, text is offered in long blocks. Rows resume with the first one refused."""
+    """A quick way through a long file.
+
+    After some rows, text is offered in long blocks. Rows resume with the first one refused.
+    """
 
     after: int
     parse: Callable[[str], Any]  # on any thread, ahead of its turn; None to refuse
@@ -125,7 +133,10 @@ def _open_workbook(path: Path) -> Any:
 
 
 def _merged_ranges(path: Path, sheet: Any) -> list[tuple[int, ...]]:
-    """The first column and row, and the last. A sheet that is streamed does not tell them."""
+    """Return each merged range's first column and row, and its last.
+
+    A sheet that is streamed does not tell them.
+    """
     from openpyxl.utils import range_boundaries
 
     with zipfile.ZipFile(path) as archive:
@@ -134,7 +145,7 @@ def _merged_ranges(path: Path, sheet: Any) -> list[tuple[int, ...]]:
 
 
 def _unmerged(rows: Iterable[list[Any]], ranges: list[tuple[int, ...]]) -> Iterator[Row]:
-    """A cell that is merged downward stands in each of its rows."""
+    """Yield the rows, with a cell that is merged downward repeated in each."""
     continued: dict[int, list[int]] = {}
     for column, first, _, last in ranges:
         for number in range(first + 1, last + 1):
@@ -165,6 +176,7 @@ def frame_reading(name: str, frame: Any) -> Reading:
 
 
 def readings(source: Source) -> list[Reading]:
+    """Return each way to see the file: one for each sheet, or for each delimiter."""
     if source.frames is not None:
         return [frame_reading(name, frame) for name, frame in source.frames.items()]
     head = source.head()
@@ -232,7 +244,7 @@ def _text_reading(source: Source, encoding: str, delimiter: str) -> Reading:
 
 
 def _offered(file: IO[str], shortcut: Shortcut) -> Iterable[str]:
-    """The lines that are left."""
+    """Offer blocks of text to the shortcut until it refuses one, and return the lines left."""
     threads = min(thread_count(), MOST_AHEAD)
     waiting: deque[tuple[str, Future[Any]]] = deque()
     with ThreadPoolExecutor(threads) as pool:

@@ -26,6 +26,7 @@ _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d{1,15})?")
 def read_model(
     source: Source, given: Mapping[str, str], names: Vocabulary
 ) -> tuple[Entries, Sense]:
+    """Return the entries of a file's model, and whether it has rewards or costs."""
     moves, rewards = _chosen(source, layouts_of(source, given), given)
     used = [*moves, *rewards]
     for role, titles in (item for each in used for item in each.doubled.items()):
@@ -58,7 +59,7 @@ def read_model(
 def _chosen(
     source: Source, layouts: list[Layout], given: Mapping[str, str]
 ) -> tuple[list[Layout], list[Layout]]:
-    """The sheets with transitions, and those with their rewards if they hold none themselves."""
+    """Return the sheets with transitions, and those with their rewards if those stand apart."""
     for role, title in given.items():
         if not any(role.replace("cost", "reward") in each.header.positions for each in layouts):
             titles = max((each.header.cells for each in layouts), key=len)
@@ -91,19 +92,21 @@ def _chosen(
 
 
 def _in_case(layout: Layout) -> dict[str, int]:
-    """The columns that could explain why a state and action are listed twice."""
+    """Return the columns that could explain why a state and action are listed twice."""
     roles = {role_of(title): list(layout.header.cells).index(title) for title in layout.left_out}
     return {role: roles[role] for role in ("stage", "model") if role in roles}
 
 
 def _joined_sheets(source: Source, parts: list[Entries], layouts: list[Layout]) -> Entries:
-    """Sheets make one model if they share states, and never give the same action twice."""
+    """Return the sheets as one model, if they share states and never give an action twice."""
     entries = joined(parts)
     if len(parts) > 1:
         sheet = np.repeat(np.arange(len(parts)), list(map(len, parts)))
         twice = group_numbers([entries.groups(), sheet]).max() > entries.groups().max()
         states = [np.union1d(part.columns["state"], part.columns["next_state"]) for part in parts]
-        apart = any(sum(np.isin(own, other).any() for other in states) == 1 for own in states)
+        apart = any(
+            sum(np.isin(of_sheet, other).any() for other in states) == 1 for of_sheet in states
+        )
         if twice or apart:
             sheets = [each.sheet for each in layouts]
             raise InputError(
@@ -121,7 +124,7 @@ def _adds_up(entries: Entries, keys: Sequence[str], total: float = 1.0) -> bool:
 
 
 def _refuse_alike_actions(source: Source, actions: Names) -> None:
-    """With chances, such a slip would show in their sums. With counts it would not."""
+    """Refuse two spellings of an action. Sums of chances would show the slip, but counts do not."""
     spelt: dict[str, str] = {}
     for name in actions.numbers:
         plain = unicodedata.normalize("NFKC", name).casefold().rstrip(". ")
@@ -132,7 +135,8 @@ def _refuse_alike_actions(source: Source, actions: Names) -> None:
 
 
 def _count_to_chances(source: Source, entries: Entries, keys: Sequence[str]) -> None:
-    counts, totals = entries.columns["probability"], _sums(entries, keys)[entries.groups(keys)]
+    counts = entries.columns["probability"]
+    totals = _sums(entries, keys)[entries.groups(keys)]
     entries.refuse(counts < 0, "a count cannot be negative")
     entries.refuse(totals == 0, "this state and action were never seen, so they have no chances")
     counts /= totals
@@ -140,7 +144,7 @@ def _count_to_chances(source: Source, entries: Entries, keys: Sequence[str]) -> 
 
 
 def _require_chances(source: Source, entries: Entries, layouts: list[Layout]) -> None:
-    """Where the sums are wrong for a reason that a setting can mend."""
+    """Refuse sums that are wrong for a reason that a setting can mend, and name the setting."""
     chances = entries.columns["probability"]
     is_chain = not (layouts[0].sheet or "action" in layouts[0].header.positions)
     are_whole = chances.max() > 1 and not (chances % 1).any()
@@ -165,8 +169,9 @@ def _in_fractions(source: Source, entries: Entries) -> Entries:
 
 
 def _with_likely_stage(source: Source, entries: Entries, staged: bool) -> Entries:
-    """A stage that env.columns does not name counts only if the file makes no sense without it."""
-    columns, keys = entries.columns, KEYS if staged else KEYS[1:]
+    """Keep a stage that env.columns does not name only if the file needs it to make sense."""
+    columns = entries.columns
+    keys = KEYS if staged else KEYS[1:]
     if not ("model" in columns or ("stage" in columns and not staged)):
         return entries
     if not _adds_up(entries, keys):
@@ -187,16 +192,19 @@ def _with_likely_stage(source: Source, entries: Entries, staged: bool) -> Entrie
 
 
 def _look_up_rewards(entries: Entries, rewards: Entries) -> None:
-    """By the state, and by whichever of the action, next state and stage the rewards have."""
+    """Give each entry its reward, by its state and whichever other keys the rewards have."""
     keys = [
         key for key in (*KEYS, "next_state") if key in rewards.columns and key in entries.columns
     ]
     group = group_numbers([np.concatenate([rewards.columns[k], entries.columns[k]]) for k in keys])
-    own, wanted = group[: len(rewards)], group[len(rewards) :]
+    given = group[: len(rewards)]
+    wanted = group[len(rewards) :]
     for role in rewards.columns.keys() & {"reward", "duration", "discount"}:
         table = np.full(group.max() + 1, np.nan)
-        table[own] = rewards.columns[role]
-        rewards.refuse(table[own] != rewards.columns[role], f"another row gives a different {role}")
+        table[given] = rewards.columns[role]
+        rewards.refuse(
+            table[given] != rewards.columns[role], f"another row gives a different {role}"
+        )
         entries.columns[role] = table[wanted]
         entries.refuse(np.isnan(table[wanted]), f"no {role} is given for this state and action")
 
@@ -222,14 +230,19 @@ class Transitions(NamedTuple):
 
 
 def read_transitions(source: Source, given: Mapping[str, str]) -> Transitions:
-    """`given` says which title has which role, where the reader cannot tell."""
+    """Return a file's outcomes.
+
+    `given` says which title has which role, where the reader cannot tell.
+    """
     known = Vocabulary(Names(), Names(), Names())
     entries, sense = read_model(source, given, known)
-    names, columns = list(known.states.numbers), entries.columns
+    names = list(known.states.numbers)
+    columns = entries.columns
     _refuse_near_misses(names, entries)
     order, coordinates = _order(names, columns["state"])
     final = _terminal_column(entries, len(names))
-    place, own = np.argsort(order).astype(np.int32), source.frames is not None
+    place = np.argsort(order).astype(np.int32)
+    has_labels = source.frames is not None
     outcomes = Outcomes(
         place[columns.pop("state")],
         columns["action"],
@@ -240,8 +253,8 @@ def read_transitions(source: Source, given: Mapping[str, str]) -> Transitions:
         list(known.actions.numbers),
         coordinates,
         origin=entries.place,
-        state_labels=Picked(known.states.first_cells(), order) if own else None,
-        action_labels=known.actions.first_cells() if own else None,
+        state_labels=Picked(known.states.first_cells(), order) if has_labels else None,
+        action_labels=known.actions.first_cells() if has_labels else None,
     )
     if "duration" in columns:
         entries.refuse(columns["duration"] <= 0, "a duration must be above 0")
@@ -255,7 +268,10 @@ def read_transitions(source: Source, given: Mapping[str, str]) -> Transitions:
 
 
 def _stages(source: Source, names: list[str]) -> Ints:
-    """Numbers count from the least, and other names in the order in which they come."""
+    """Return each name's stage.
+
+    Numbers count from the least, and other names in the order in which they come.
+    """
     numbers: Any = [_number(name) for name in names]
     if None in numbers and set(numbers) != {None}:
         odd = names[numbers.index(None)]
@@ -274,14 +290,16 @@ def _stages(source: Source, names: list[str]) -> Ints:
 def _terminal_column(entries: Entries, states: int) -> Floats | None:
     if (given := entries.columns.get("terminal_reward")) is None:
         return None
-    final, filled, state = np.zeros(states), ~np.isnan(given), entries.columns["state"]
+    final = np.zeros(states)
+    filled = ~np.isnan(given)
+    state = entries.columns["state"]
     final[state[filled]] = given[filled]
     entries.refuse(filled & (final[state] != given), "the state has two terminal rewards")
     return final
 
 
 def read_terminal_rewards(source: Source, states: Sequence[str], sense: Sense) -> Floats:
-    """From a table of states and amounts. A state that it leaves out is paid nothing."""
+    """Return each state's terminal reward from a table. One that it leaves out is paid nothing."""
     names = Names()
     amounts = ("terminalreward", "terminalcost", "terminalvalue", "salvage", "salvagevalue")
     wanted = {
@@ -310,7 +328,10 @@ def _number(name: str) -> float | None:
 
 
 def _order(names: list[str], state: Ints) -> tuple[Ints, Array | None]:
-    """Numbers by size; names in the order of their rows, with terminal states last."""
+    """Return the states' order, and their coordinates if they are numbers.
+
+    Numbers go by size, and names in the order of their rows, with terminal states last.
+    """
     numbers = [_number(name) for name in names]
     if None not in numbers:
         order = np.argsort(np.array(numbers), kind="stable")
@@ -321,7 +342,7 @@ def _order(names: list[str], state: Ints) -> tuple[Ints, Array | None]:
 
 
 def _refuse_near_misses(names: list[str], contents: Entries) -> None:
-    """A next state spelt almost like a state would silently become terminal."""
+    """Refuse a next state spelt almost like a state, which would silently become terminal."""
     live = np.zeros(len(names), bool)
     live[contents.columns["state"]] = True
     if live.all():
@@ -333,10 +354,10 @@ def _refuse_near_misses(names: list[str], contents: Entries) -> None:
 
     spelt = {plainly(names[k]): names[k] for k in np.flatnonzero(live)}
     for end in np.flatnonzero(~live):
-        if twin := spelt.get(plainly(names[end])):
+        if meant := spelt.get(plainly(names[end])):
             entry = int((contents.columns["next_state"] == end).argmax())
             raise InputError(
-                f"{contents.place(entry)}: next state {names[end]!r} has no rows, but {twin!r} "
+                f"{contents.place(entry)}: next state {names[end]!r} has no rows, but {meant!r} "
                 "does. Spell them alike, or give the terminal state a clearly different name."
             )
 

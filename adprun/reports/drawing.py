@@ -48,13 +48,14 @@ def draw(chart: Chart) -> bytes:
         for position, panel in enumerate(chart.panels, 1):
             _draw_panel(figure.add_subplot(rows, columns, position), panel, palette)
         _share_colour_scales(figure)
-        image, canvas = io.BytesIO(), cast(Any, FigureCanvasAgg(figure))
+        image = io.BytesIO()
+        canvas = cast(Any, FigureCanvasAgg(figure))
         canvas.print_png(image)  # `savefig` would draw everything twice
     return image.getvalue()
 
 
 def _share_colour_scales(figure: Figure) -> None:
-    """A colour means the same in every map of one quantity."""
+    """Make a colour mean the same in every map of one quantity."""
     meshes = defaultdict(list)
     for mesh in (mesh for axes in figure.axes for mesh in axes.collections if mesh.colorbar):
         meshes[mesh.get_label()].append(mesh)
@@ -97,7 +98,7 @@ def _draw_panel(axes: Axes, panel: Panel, palette: list[str]) -> None:
 
 
 def _set_scale(axes: Axes, name: str, scale: str) -> None:
-    """symlog suits gaps in percent, which span decades and can be zero."""
+    """Give an axis its scale. symlog suits gaps in percent, which span decades and can be zero."""
     axis = getattr(axes, f"{name}axis")
     options = {"linthresh": 1e-3, "linscale": 0.6} if scale == "symlog" else {}
     getattr(axes, f"set_{name}scale")(scale, **options)
@@ -121,7 +122,9 @@ def _floats(values: Any) -> Any:
 
 
 def _lines(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
-    handles, drawn, references = [], 0, 0
+    handles = []
+    drawn = 0
+    references = 0
     look: dict[str, Any]
     axes.grid(True)
     for series in panel.series:
@@ -132,7 +135,8 @@ def _lines(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
             references += 1
         else:
             number = palette.index(series.label) if series.label in palette else drawn
-            look, drawn = _look(series, number), drawn + 1
+            look = _look(series, number)
+            drawn += 1
         handles += axes.plot(_floats(series.x), _floats(series.y), **look)
         if series.low is not None:
             band = map(_floats, (series.x, series.low, series.high))
@@ -152,7 +156,8 @@ def _look(series: Series, number: int) -> dict[str, Any]:
 
 
 def _shares(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
-    handles, below = [], np.zeros(len(panel.series[0].y))
+    handles = []
+    below = np.zeros(len(panel.series[0].y))
     for series in panel.series:
         number = palette.index(series.label)
         colour = COLOURS[number % len(COLOURS)]
@@ -176,7 +181,8 @@ def _dots(axes: Axes, panel: Panel) -> list[Any]:
             dash = ":" if series.label.startswith("bound") else "--"
             handles.append(axes.axvline(series.x[0], color="black", linewidth=1, linestyle=dash))
             continue
-        x, rows = _floats(series.x), range(len(names), len(names) + len(series.x))
+        x = _floats(series.x)
+        rows = range(len(names), len(names) + len(series.x))
         bars = None if series.low is None else [x - _floats(series.low), _floats(series.high) - x]
         look: Any = {"fmt": MARKERS[number], "color": COLOURS[number], "capsize": 3}
         handles.append(axes.errorbar(x, rows, xerr=bars, **look))
@@ -187,7 +193,10 @@ def _dots(axes: Axes, panel: Panel) -> list[Any]:
 
 
 def _class_colours(classes: Sequence[str], palette: list[str]) -> list[str]:
-    """A map has no hatching, so a class beyond the colours takes one that is free."""
+    """Return a colour for each class.
+
+    A map has no hatching, so a class beyond the colours takes one that is free.
+    """
     kept = {name: colour for name, colour in zip(palette, COLOURS, strict=False) if name in classes}
     spare = (colour for colour in COLOURS if colour not in kept.values())
     return [kept.get(name) or next(spare) for name in classes]

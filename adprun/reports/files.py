@@ -22,7 +22,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 @contextmanager
 def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
-    """The file appears under its name only when it is complete and on the disk."""
+    """Yield a file that appears under its name only when it is complete and on the disk."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.part")
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     try:
@@ -36,7 +36,7 @@ def replacing(path: Path, mode: str = "w") -> Iterator[IO[Any]]:
 
 
 def plain(value: Any) -> Any:
-    """The value in JSON's own types, with None for what is not finite."""
+    """Return the value in JSON's own types, with None for what is not finite."""
     if dataclasses.is_dataclass(value):
         value = vars(value)
     if isinstance(value, dict):
@@ -61,7 +61,7 @@ def read_json(path: Path) -> Any:
 
 
 def as_text(cell: str) -> str:
-    """A leading apostrophe stops a spreadsheet from running the cell as a formula."""
+    """Return a cell with a leading apostrophe, if a spreadsheet would run it as a formula."""
     risky = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if risky else cell
 

@@ -21,7 +21,7 @@ def images_of(charts: list[Chart]) -> list[bytes]:
 
 @contextmanager
 def images_soon() -> Iterator[Images]:
-    """As `images_of`, by a process that imports matplotlib while this one does other work."""
+    """Yield `images_of`, as done by a process that imports matplotlib in the meantime."""
     if thread_count() < 2:
         yield images_of
         return
@@ -31,7 +31,10 @@ def images_soon() -> Iterator[Images]:
 
 
 def _drawn(charts: list[Chart], is_shared: bool) -> list[bytes]:
-    """If the work is shared, a second process takes the charts with the fewest panels."""
+    """Return the charts' images.
+
+    If the work is shared, a second process takes the charts with the fewest panels.
+    """
     from adprun.reports.drawing import draw
 
     order = sorted(range(len(charts)), key=lambda k: len(charts[k].panels))

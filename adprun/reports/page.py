@@ -23,7 +23,7 @@ class Series:
 
 @dataclass(frozen=True)
 class Panel:
-    """What a series means depends on the kind.
+    """One pair of axes. What its series mean depends on its kind.
 
     - lines: y against x.
     - shares: stacked bands, with x the edges of the bins.
@@ -44,7 +44,7 @@ class Panel:
 
 
 def classes_in(panels: Sequence[Panel]) -> list[str]:
-    """The labels of their bands and of their maps' classes, each once."""
+    """Return the labels of the panels' bands and of their maps' classes, each once."""
     bands = [series.label for panel in panels if panel.kind == "shares" for series in panel.series]
     return list(dict.fromkeys([*bands, *(name for panel in panels for name in panel.classes)]))
 
@@ -59,6 +59,8 @@ class Chart:
 
 @dataclass(frozen=True)
 class Grid:
+    """A table."""
+
     caption: str
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]

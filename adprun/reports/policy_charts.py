@@ -45,7 +45,8 @@ def policy_charts(
     """Return the charts that show a policy. A family adds its charts' names to `CHART_NAMES`."""
     if isinstance(policy, Mixture):
         return _mixture_charts(model, policy, seed)
-    listed, walks = listed_policy(policy, model, found), None
+    listed = listed_policy(policy, model, found)
+    walks = None
     explaining: list[Panel] = []
     path: list[Panel] = []
     if listed is None or _needs_visits(model, listed[1].space):
@@ -94,26 +95,26 @@ def _of_one_side(panel: Panel, side: str) -> Panel:
 
 
 def _needs_visits(model: Model, space: StateSpace) -> bool:
-    """To choose the slices that maps show, or to explain more states than maps can."""
+    """Return whether paths are needed, to choose a map's slices or to explain a large table."""
     is_sliced = model.offers(Capability.OWN_STEP) and model.dimensions > 2
     return is_sliced and (_suits_maps(model, space.places) or len(space) > FEW_STATES)
 
 
 def _listed_chart(
     model: Model,
-    own: Model,
+    listed: Model,
     table: TablePolicy,
     found: Valuation | None,
     optimum: Optimum | None,
     walks: Walks | None,
 ) -> Chart:
-    """`own` is the model whose list the table has."""
+    """Return the chart of a table. `listed` is the model whose list of states the table has."""
     staged = table.period > 1 or table.space.layers is not None
     if panels := _listed_maps(model, table, found, walks):
         return Chart("policy", "The policy and its values" + " at one stage" * staged, panels)
-    axis = _Axis(own)
-    optimal = optimum.values if optimum and own is model else None
-    panels = [_shares(table, axis), *_value_panel(own, found, optimal, axis)]
+    axis = _Axis(listed)
+    optimal = optimum.values if optimum and listed is model else None
+    panels = [_shares(table, axis), *_value_panel(listed, found, optimal, axis)]
     return Chart("policy", "The policy" + " at the first stage" * staged, panels)
 
 
@@ -127,7 +128,8 @@ class _Axis:
         if given is None and space.names is None and space.places.shape[1] == 1:
             given = space.places[: self.states, 0]
         position = np.arange(self.states) if given is None else given
-        low, span = position.min(), np.ptp(position) + 1
+        low = position.min()
+        span = np.ptp(position) + 1
         bins = int(min(span, MOST_BINS))
         self.edges = low - 0.5 + np.linspace(0, span, bins + 1)
         self.bin = ((position - low) * (bins / span)).astype(int)
@@ -145,12 +147,16 @@ class _Axis:
 
 
 def _shares(table: TablePolicy, axis: _Axis) -> Panel:
-    """Where a bin has states with a choice, those without one are left out."""
+    """Return each action's share of each bin.
+
+    Where a bin has states with a choice, those without one are left out.
+    """
     taken = taken_pairs(table, 0)
     states, pairs, chances = (part[taken[0] < axis.states] for part in taken)
     chooses = np.diff(table.space.first_pair)[: axis.states] > 1
     counted = chooses | (axis.means(chooses) == 0)[axis.bin]
-    actions, weights = table.space.pair_actions()[pairs], chances * counted[states]
+    actions = table.space.pair_actions()[pairs]
+    weights = chances * counted[states]
     series = _stacked(axis.edges, axis.bin[states], actions, weights, table.space.action_names)
     return axis.panel("share of each action", series, kind="shares")
 
@@ -201,9 +207,10 @@ class _Points(NamedTuple):
 
 
 def plotted_values(model: Model, found: Valuation) -> tuple[str, Floats]:
-    """The first stage's values; or the relative ones, where every state has the same gain."""
+    """Return a label and the values to plot: relative ones, if every state has the same gain."""
     assert found.values is not None
-    values, bias = model.signed(np.atleast_2d(found.values)[0]), model.signed_bias(found.bias)
+    values = model.signed(np.atleast_2d(found.values)[0])
+    bias = model.signed_bias(found.bias)
     if bias is not None and np.ptp(values) <= 1e-6 * largest(values):
         return "relative value", bias
     return "value", np.where(np.isfinite(values), values, np.nan)
@@ -215,7 +222,8 @@ def _listed_maps(
     space = table.space
     if not _suits_maps(model, space.places):
         return []
-    rule, states = table.most_likely().cycle[0], slice(None)
+    rule = table.most_likely().cycle[0]
+    states = slice(None)
     if space.layers is not None:  # early stages have few states
         stage = int(np.diff(space.layers[:-1]).argmax())
         states = slice(*space.layers[stage : stage + 2])
@@ -233,7 +241,10 @@ def _listed_maps(
 
 
 def _visited_maps(model: Model, walks: Walks | None) -> list[Panel]:
-    """With many coordinates, hardly any visited states would share a map."""
+    """Return maps of the visited states.
+
+    With many coordinates, hardly any visited states would share a map.
+    """
     if walks is None or model.dimensions > MOST_MAPPED:
         return []
     seen, actions, counts = _visited(walks)
@@ -246,17 +257,19 @@ def _visited_maps(model: Model, walks: Walks | None) -> list[Panel]:
 
 
 def _suits_maps(model: Model, places: Array) -> bool:
-    """An environment with an axis of its own is drawn along that."""
+    """Return whether to draw maps. An environment with an axis of its own is drawn along that."""
     return places.shape[1] > 1 and model.positions(places[:1]) is None
 
 
 def _coordinate_names(model: Model, count: int, example: Any) -> Sequence[str]:
-    own = model.env.coordinate_names() or getattr(example, "_fields", None)
-    return own or [f"state[{j}]" for j in range(count)]
+    declared = model.env.coordinate_names() or getattr(example, "_fields", None)
+    return declared or [f"state[{j}]" for j in range(count)]
 
 
 def _visited(paths: Walks) -> tuple[Array, Ints, Floats]:
-    live, width = paths.actions >= 0, paths.states.shape[2]
+    """Return the distinct states of some paths, each one's action, and its count of visits."""
+    live = paths.actions >= 0
+    width = paths.states.shape[2]
     distinct = GrowingIndex(width)
     position = distinct.extend(paths.states[live])
     actions = np.zeros(len(distinct), int)
@@ -265,11 +278,12 @@ def _visited(paths: Walks) -> tuple[Array, Ints, Floats]:
 
 
 def _maps(points: _Points) -> list[Panel]:
-    """The two coordinates with most values span each map."""
+    """Return maps that the two coordinates with most values span, for a few slices of the rest."""
     ranges = [len(np.unique(column)) for column in points.coordinates.T]
     across, up = sorted(np.argsort(np.negative(ranges), kind="stable")[:2].tolist())
     others = [j for j in range(len(ranges)) if j not in (across, up)]
-    slices, panels = _slices(points, others), []
+    slices = _slices(points, others)
+    panels = []
     shown = np.unique(points.actions[np.concatenate(slices)])
     for states in slices:
         if len(states) < 4 and others:
@@ -291,7 +305,7 @@ def _maps(points: _Points) -> list[Panel]:
 
 
 def _slices(points: _Points, others: list[int]) -> list[Ints]:
-    """The most visited settings of the other coordinates, among those with most to show."""
+    """Return the states in the most visited slices, among those with most to show."""
     setting = np.zeros(len(points.actions), int)
     for j in others:
         rank = np.unique(points.coordinates[:, j], return_inverse=True)[1]
@@ -305,20 +319,21 @@ def _slices(points: _Points, others: list[int]) -> list[Ints]:
 def _colours(
     actions: Ints, shown: Ints, names: Sequence[str]
 ) -> list[tuple[str, Floats, list[str]]]:
-    """A label, the number to colour each state by, and the classes that those stand for, if any.
+    """Return for each map its label, each state's number, and any classes that those stand for.
 
     Where the actions are too many vectors for a legend, each component gets a map.
     """
     numbers = {names[action]: as_vector(names[action]) or [] for action in shown if names[action]}
-    rank, widths = np.searchsorted(shown, actions), set(map(len, numbers.values()))
+    rank = np.searchsorted(shown, actions)
+    widths = set(map(len, numbers.values()))
     width = widths.pop() if len(widths) == 1 else 0
     if width and len(shown) > (3 if width == 1 else MOST_CLASSES):
         table = np.array([numbers.get(names[action], [np.nan] * width) for action in shown])
         labels = re.findall(r"(\w+)=", next(iter(numbers)))
         labels = labels or ["action" + f"[{k}]" * (width > 1) for k in range(width)]
         return [
-            (label, own[rank], [])
-            for label, own in zip(labels[:MOST_COMPONENTS], table.T, strict=False)
+            (label, component[rank], [])
+            for label, component in zip(labels[:MOST_COMPONENTS], table.T, strict=False)
         ]
     classes = [names[action] or "(terminal)" for action in shown]
     if len(classes) > MOST_CLASSES:
@@ -342,7 +357,10 @@ def _map(
 
 
 def _cells(values: Array) -> tuple[Ints, Floats]:
-    """Each value's cell, and the cells' edges. Where values share a cell, one of them is shown."""
+    """Return each value's cell, and the cells' edges.
+
+    Where values share a cell, one of them is shown.
+    """
     distinct = np.unique(values).astype(float)
     step = np.diff(distinct).min() if len(distinct) > 1 else 1.0
     count = min(MOST_CELLS, round(np.ptp(distinct) / step) + 1)

@@ -31,6 +31,7 @@ th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
 
 
 def publish(folder: Path, page: Page, draw: bool = True, images: Images = images_of) -> None:
+    """Store a page, and draw it unless told not to."""
     write_json(folder / PAGE_FILE, page, indent=None)
     if draw:
         redraw(folder, images)
@@ -50,6 +51,7 @@ def withdraw(folder: Path) -> None:
 
 
 def redraw(folder: Path, images: Images = images_of) -> None:
+    """Write a stored page's images, tables and HTML."""
     try:
         page = Page.restore(read_json(folder / PAGE_FILE))
     except (KeyError, TypeError):
@@ -73,7 +75,7 @@ def redraw(folder: Path, images: Images = images_of) -> None:
 
 
 def safe_name(name: str) -> str:
-    """Text as one harmless part of a path."""
+    """Return text as one harmless part of a path."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:60]
 
 

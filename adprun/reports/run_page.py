@@ -75,7 +75,7 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
 
 
 def _against_the_best_baseline(result: Result) -> Iterator[tuple[str, str]]:
-    """Shown where no optimum is, since it is then the sharpest measure of a policy."""
+    """Yield the lead over the best baseline, where no optimum gives a sharper measure."""
     known = [o for o in result["comparisons"] if o["kind"] == "baseline" and o["lead"] is not None]
     known = [other for other in known if other["name"] != "random"]  # beating that says nothing
     known = list(filter(meets_limits, known)) if meets_limits(result) else []
@@ -98,6 +98,7 @@ def _alarm(result: Result) -> str:
 
 
 def _standing(result: Result) -> str:
+    """Return what the algorithm's estimate is worth, in words."""
     if result["estimate_error"] is not None:
         return f"proved to {result['estimate_error']:.1e}"
     if result["exact"]:
@@ -152,9 +153,9 @@ def _comparison(result: Result) -> Iterator[Chart]:
     if result["value"] is None:
         return
     others = result["comparisons"]
-    own = [{**result, "name": result["algo"]}, *(o for o in others if o["kind"] == "companion")]
+    of_run = [{**result, "name": result["algo"]}, *(o for o in others if o["kind"] == "companion")]
     series = [
-        _dots("this run", own),
+        _dots("this run", of_run),
         _dots("baselines", [o for o in others if o["kind"] == "baseline"]),
     ]
     series += [Series(name, [value], [], style="reference") for name, value in _references(result)]
@@ -165,7 +166,10 @@ def _comparison(result: Result) -> Iterator[Chart]:
 
 
 def _race(result: Result) -> Iterator[Chart]:
-    """Stragglers are left out, since they would squeeze the leaders together."""
+    """Yield the race's leaders.
+
+    Stragglers are left out, since they would squeeze the leaders together.
+    """
     race = [row for row in result["parameters"].get("race", []) if row["value"] is not None]
     if race:
         best = race[0]["value"]

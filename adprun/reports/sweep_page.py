@@ -40,7 +40,7 @@ class Job:
         return pd.read_csv(path) if path.is_file() else pd.DataFrame()
 
     def get(self, key: str) -> Any:
-        """A key of the result such as "seconds.solve", or a setting such as "env.buffer"."""
+        """Return a key of the result such as "seconds.solve", or a setting such as "env.buffer"."""
         group, _, rest = key.partition(".")
         found = (
             self.result.get("settings", {})
@@ -70,13 +70,13 @@ class Jobs(list[Job]):
         return groups
 
     def column(self, key: str) -> Floats:
-        """NaN stands for what is missing."""
+        """Return one key of every job, with NaN for what is missing."""
         return np.array([job.get(key) for job in self], float)
 
     def checkpoints(self, key: str) -> Floats:
-        """(jobs, checkpoints): a column of the traces at the scored rows that all jobs reached.
+        """Return a column of the traces at the scored rows that all jobs reached.
 
-        The last column is each job's own end.
+        Its shape is (jobs, checkpoints), and the last checkpoint is each job's own end.
         """
         scored = [
             job.trace.reindex(columns=["iteration", "value", "gap", "samples", "seconds"])
@@ -120,18 +120,21 @@ def grouped(jobs: Jobs) -> Groups:
 
 
 def _interval(jobs: Jobs, key: str) -> tuple[float, float]:
-    """Over seeds, widened by the error that they share. A lone job has only its own error."""
+    """Return the mean over seeds and its error, widened by the error that they share.
+
+    A lone job has only its own error.
+    """
     mean, error = mean_interval(jobs.column(key))
-    own = jobs.column(f"{key}_error")
+    errors = jobs.column(f"{key}_error")
     if len(jobs) == 1:
-        return mean, float(own[0])
+        return mean, float(errors[0])
     with np.errstate(invalid="ignore"):
         share = np.nan_to_num(_shared(jobs) / jobs.column("value_error"))
-    return mean, error + float(np.mean(share * own))
+    return mean, error + float(np.mean(share * errors))
 
 
 def _shared(jobs: Jobs) -> Floats:
-    """A result that does not say which part of its error is shared may share it all."""
+    """Return the part of each job's error that all seeds share: all of it, if it does not say."""
     shared = jobs.column("shared_error")
     return np.where(np.isnan(shared), jobs.column("value_error"), shared)
 
@@ -196,7 +199,7 @@ def _merit(jobs: Jobs) -> float:
 
 
 def _charts(groups: Groups) -> Iterator[Chart]:
-    jobs = Jobs(job for methods in groups.values() for own in methods.values() for job in own)
+    jobs = Jobs(job for methods in groups.values() for seeds in methods.values() for job in seeds)
     names = dict.fromkeys(name for job in jobs for name in job.get("limits") or ())
     if trades := [panel for name in names if (panel := _trade_off(groups, name))]:
         yield Chart("trade_off", "What each level costs", trades)
@@ -209,22 +212,23 @@ def _charts(groups: Groups) -> Iterator[Chart]:
 
 
 def _trade_off(groups: Groups, name: str) -> Panel | None:
-    """If the sweep varies this limit: the value against the level that is reached."""
+    """Return the value against the level that is reached, if the sweep varies this limit."""
     every = ((method, jobs) for methods in groups.values() for method, jobs in methods.items())
-    own = [
+    limited = [
         (method, jobs)
         for method, jobs in every
         if all(name in (j.get("limits") or ()) for j in jobs)
     ]
-    asked = [jobs[0].get("limits")[name]["limit"] for _, jobs in own]
+    asked = [jobs[0].get("limits")[name]["limit"] for _, jobs in limited]
     if len(set(asked)) < 2:
         return None
-    first, lines = own[0][1][0], dict[str, list[tuple[float, ...]]]()
+    first = limited[0][1][0]
+    lines = dict[str, list[tuple[float, ...]]]()
     keys = [
         key for key in first.swept if key.startswith("env") and name not in first.swept[key] + key
     ]
-    others = [key for key in keys if [jobs[0].get(key) for _, jobs in own] != asked]
-    for method, jobs in own:
+    others = [key for key in keys if [jobs[0].get(key) for _, jobs in limited] != asked]
+    for method, jobs in limited:
         level = np.array([job.get("limits")[name]["value"] for job in jobs], float).mean()
         label = f"{method} {jobs[0].describe(others)}".strip()
         lines.setdefault(label, []).append((level, *_interval(jobs, "value")))
@@ -237,7 +241,7 @@ def _trade_off(groups: Groups, name: str) -> Panel | None:
 
 
 def _measure(methods: dict[str, Jobs]) -> tuple[str, float, dict[str, Any]]:
-    """The gap in percent, or the value where there is no optimum."""
+    """Return what to plot: the gap in percent, or the value where there is no optimum."""
     first: Job = next(iter(methods.values()))[0]
     if first.get("optimum"):
         return "gap", 100, {"label": "gap (%)", "scale": "symlog"}
@@ -257,13 +261,15 @@ def _final(model: str, methods: dict[str, Jobs]) -> Panel | None:
 
 
 def curves(model: str, methods: dict[str, Jobs], against: str) -> Panel | None:
-    """Means over seeds at each checkpoint, in a band from the lowest seed to the highest."""
+    """Return means over seeds at each checkpoint, in a band from the lowest seed to the highest."""
     key, factor, axis = _measure(methods)
     series = []
     for method, jobs in methods.items():
-        x, y = jobs.checkpoints(against), factor * jobs.checkpoints(key)
+        x = jobs.checkpoints(against)
+        y = factor * jobs.checkpoints(key)
         if len(known := np.flatnonzero(np.isfinite(x + y).all(axis=0) & (x > 0).all(axis=0))):
-            x, y = x[:, known], y[:, known]
+            x = x[:, known]
+            y = y[:, known]
             series.append(Series(method, x.mean(0), y.mean(0), y.min(0), y.max(0), "marked"))
     if not series:
         return None

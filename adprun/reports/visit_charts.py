@@ -22,9 +22,19 @@ from adprun.reports.page import OTHER_ACTIONS, Panel, Series
 from adprun.simulation.paths import Plan, Walks, probe, walk
 from adprun.simulation.race import WARM_UP
 
-VISITED_STEPS, LONGEST_WALK, SLOW_WORK = 200_000, 4_000, 10_000_000
-EXPLAINED_STEPS, PATH_STEPS = 20_000, 80
-MOST_COMPONENTS, MOST_CLASSES, MOST_BINS = 6, 8, 40
+# The walks take this many steps in all. More would show rarer states, and take longer.
+VISITED_STEPS = 200_000
+# One walk takes at most this many.
+LONGEST_WALK = 4_000
+# A slow policy gets only this much work, counted in the steps of a small model.
+SLOW_WORK = 10_000_000
+# This many of the steps are used to find what explains the actions.
+EXPLAINED_STEPS = 20_000
+# The sample path shows this many. More would be too crowded to read.
+PATH_STEPS = 80
+MOST_COMPONENTS = 6
+MOST_CLASSES = 8
+MOST_BINS = 40
 FEW_VALUES = 4  # a component with no more is drawn as shares, and not as an amount
 FEWEST_VISITS = 5  # of a bin that is drawn
 MOST_SUMMED = 40  # with more coordinates, a sum must begin at the first or end at the last
@@ -34,7 +44,7 @@ TOTAL = "sum of all coordinates"
 
 
 class Quantity(NamedTuple):
-    """At each step of the walks."""
+    """A number at each step of the walks."""
 
     name: str
     values: Array
@@ -42,7 +52,9 @@ class Quantity(NamedTuple):
 
 
 def visits(model: Model, policy: StepPolicy) -> Walks:
-    steps, total = min(model.criterion.horizon or LONGEST_WALK, LONGEST_WALK), VISITED_STEPS
+    """Return walks under the policy, as many as its cost allows."""
+    steps = min(model.criterion.horizon or LONGEST_WALK, LONGEST_WALK)
+    total = VISITED_STEPS
     root = stream(0, "picture")
     if policy.is_slow:
         costs = probe(model, policy, Plan(steps), SLOW_WORK / 4, root)
@@ -56,11 +68,15 @@ def visits(model: Model, policy: StepPolicy) -> Walks:
 def visit_panels(
     model: Model, walks: Walks, names: Sequence[str]
 ) -> tuple[list[Panel], list[Panel]]:
-    """Those that explain the actions, and those of one path. `names` are the coordinates'."""
+    """Return the panels that explain the actions, and those of one path.
+
+    `names` are the coordinates'.
+    """
     live = walks.actions >= 0
     if not live.any():
         return [], []
-    states, times = walks.states[live], walks.times[live]
+    states = walks.states[live]
+    times = walks.times[live]
     warm_up = WARM_UP * times.max() * (model.criterion.kind == "average")
     rows = np.flatnonzero(has_choice(model, states, times) & (times >= warm_up))
     rows = rows if len(rows) else np.arange(len(states))
@@ -70,7 +86,8 @@ def visit_panels(
     for weight, quantity in _quantities(model, states, times, names):
         for k, merit in enumerate(_explained(components, quantity, rows)):
             best[k] = max(best[k], (weight * merit, quantity), key=lambda pair: pair[0])
-    total, explaining = Quantity(TOTAL, states.sum(axis=1)), []
+    total = Quantity(TOTAL, states.sum(axis=1))
+    explaining = []
     for component, (merit, quantity) in zip(components, best, strict=True):
         explaining.append(_against(component, quantity, rows))
         is_rival = merit < WELL and _explained([component], total, rows)[0] > merit / 2 > 0
@@ -81,7 +98,8 @@ def visit_panels(
 
 
 def has_choice(model: Model, states: Array, times: Ints) -> Bools:
-    counts, simulator = np.zeros(len(states), np.int64), model.simulator
+    counts = np.zeros(len(states), np.int64)
+    simulator = model.simulator
     loop = specialise(_count_feasible, simulator.code)
     loop(simulator.params, states, times, np.zeros(2, np.int64), counts)
     return counts > 1
@@ -94,7 +112,7 @@ def _count_feasible(params: Any, states: Array, times: Ints, room: Ints, out: In
 
 
 def action_components(labels: Sequence[Any], actions: Ints) -> list[Quantity]:
-    """Those that vary, if any do."""
+    """Return the components of the actions that vary, if any do."""
     taken, rank = np.unique(actions, return_inverse=True)
     values = [labels[action] for action in taken.tolist()]
     is_vector = all(isinstance(each, tuple) and len(each) == len(values[0]) for each in values)
@@ -115,7 +133,8 @@ def _component(name: str, column: Sequence[Any], rank: Ints, is_alone: bool) -> 
         return Quantity(name, np.array(column, float)[rank])
     texts = [str(value) if is_alone else f"{name}={value}" for value in column]
     place = {text: k for k, text in enumerate(dict.fromkeys(texts))}
-    codes, classes = np.array([place[text] for text in texts])[rank], list(place)
+    codes = np.array([place[text] for text in texts])[rank]
+    classes = list(place)
     if len(classes) <= MOST_CLASSES:
         return Quantity(name, codes, classes)
     kept = np.sort(np.argsort(-np.bincount(codes), kind="stable")[: MOST_CLASSES - 1])
@@ -126,7 +145,7 @@ def _component(name: str, column: Sequence[Any], rank: Ints, is_alone: bool) -> 
 def _quantities(
     model: Model, states: Array, times: Ints, names: Sequence[str]
 ) -> Iterator[tuple[float, Quantity]]:
-    """Each with the weight that its share counts for."""
+    """Yield each quantity that may explain an action, with the weight that it counts for."""
     for name, column in zip(names, states.T, strict=False):
         yield 1.0, Quantity(name, column)
     if model.criterion.horizon:
@@ -143,8 +162,9 @@ def _quantities(
 
 
 def _binned(values: Array) -> tuple[Ints, Floats]:
-    """Each value's bin, and the bins' edges. A bin holds a whole number of integers."""
-    low, span = int(values.min()), int(np.ptp(values)) + 1
+    """Return each value's bin, and the bins' edges. A bin holds a whole number of integers."""
+    low = int(values.min())
+    span = int(np.ptp(values)) + 1
     width = -(-span // MOST_BINS)
     return (values - low) // width, low - 0.5 + width * np.arange(-(-span // width) + 1)
 
@@ -155,23 +175,31 @@ def _explained(components: list[Quantity], quantity: Quantity, rows: Ints) -> li
 
 
 def correlation_ratio(component: Quantity, rows: Ints, bins: Ints) -> float:
-    """The share of its variance, less what chance would give. Classes count as indicators."""
-    values, counts = component.values[rows], np.bincount(bins)
+    """Return the share of a component's variance that the bins explain, beyond chance.
+
+    Classes count as indicators.
+    """
+    values = component.values[rows]
+    counts = np.bincount(bins)
     columns = [values == k for k in range(len(component.classes))] or [values]
     centred = [column - column.mean() for column in columns]
-    between = sum(np.sum(np.bincount(bins, own) ** 2 / counts.clip(1)) for own in centred)
-    total, free = sum(own @ own for own in centred), len(rows) - np.count_nonzero(counts)
+    between = sum(
+        np.sum(np.bincount(bins, indicator) ** 2 / counts.clip(1)) for indicator in centred
+    )
+    total = sum(indicator @ indicator for indicator in centred)
+    free = len(rows) - np.count_nonzero(counts)
     return 1 - (1 - between / total) * (len(rows) - 1) / free if total and free else 0.0
 
 
 def _against(component: Quantity, quantity: Quantity, rows: Ints) -> Panel:
-    """The tails that are hardly ever visited are left out."""
+    """Return a panel of a component against a quantity, without the rarely visited tails."""
     share = max(0.0, _explained([component], quantity, rows)[0])
     title = f"{quantity.name} explains {share:.0%}" if np.ptp(component.values[rows]) else ""
     x = quantity.values[rows]
     low, high = np.quantile(x, [0.002, 0.998], method="nearest")
     rows = rows[(low <= x) & (x <= high)]
-    (bins, edges), values = _binned(quantity.values[rows]), component.values[rows]
+    bins, edges = _binned(quantity.values[rows])
+    values = component.values[rows]
     if component.classes:
         return _shares(component, values, bins, edges, quantity.name, title)
     counts = np.bincount(bins)
@@ -197,11 +225,14 @@ def _shares(
 
 
 def _path(components: list[Quantity], quantities: list[Quantity], steps: int) -> list[Panel]:
-    """The first steps of the first walk."""
+    """Return panels of the first steps of the first walk."""
     if not steps:
         return []
-    times, shown = np.arange(steps), {each.name: each.values[:steps] for each in quantities}
-    lines = [Series(name, times, own, style="reference") for name, own in list(shown.items())[:4]]
+    times = np.arange(steps)
+    shown = {each.name: each.values[:steps] for each in quantities}
+    lines = [
+        Series(name, times, values, style="reference") for name, values in list(shown.items())[:4]
+    ]
     panels = [Panel("step", "state", lines)]
     if amounts := [each for each in components if not each.classes]:
         series = [Series(each.name, times, each.values[:steps], style="marked") for each in amounts]

@@ -41,7 +41,7 @@ _PLUGINS = {"launcher": ("joblib", "submitit"), "sweeper": ("optuna",)}
 
 
 def own_conf() -> Path:
-    """The user's conf/ in the working directory, or else ours again."""
+    """Return the user's conf/ in the working directory, or else ours again."""
     return Path("conf").resolve() if Path("conf").is_dir() else CONF
 
 
@@ -53,6 +53,8 @@ def register_resolvers() -> None:
 
 
 class Arguments(NamedTuple):
+    """A command line, sorted into what Hydra takes."""
+
     overrides: list[str]
     flags: list[str]  # Hydra's own, with their values
     stored_run: Path | None  # whose .hydra folder the flags point at
@@ -86,7 +88,10 @@ def _at_first_value(word: str) -> str:
 
 
 def refuse_repeated_mappings(overrides: Sequence[str]) -> None:
-    """Hydra merges some such, and a sweep keeps only the last. Either may not be what was meant."""
+    """Refuse a mapping that is given twice.
+
+    Hydra would merge them, and a sweep would keep only the last. Either may not be what was meant.
+    """
     keys = [word.partition("=")[0].lstrip("+") for word in overrides]
     for key, word in zip(keys, overrides, strict=True):
         if keys.count(key) > 1 and word.partition("=")[2].startswith("{"):
@@ -96,7 +101,7 @@ def refuse_repeated_mappings(overrides: Sequence[str]) -> None:
 
 
 def quoted(path: Path) -> str:
-    """As the value of an override, with nothing in it interpolated."""
+    """Return a path as the value of an override, with nothing in it interpolated."""
     return _in_quotes(path.as_posix().replace("${", "\\${"))
 
 
@@ -109,9 +114,10 @@ def _in_quotes(text: str) -> str:
 
 
 def _for_hydra(word: str, sweeping: bool) -> str:
-    """A path gets the quotes that Hydra's grammar wants, unless it has them."""
+    """Return an override with the quotes that Hydra's grammar wants around a path."""
     key, _, value = word.partition("=")
-    kind, exists = _kind_of(word), os.path.exists(value)  # noqa: PTH110 (a long list is no error)
+    kind = _kind_of(word)
+    exists = os.path.exists(value)  # noqa: PTH110 (a long list is no error)
     names_path = key in _FOLDER_SETTINGS or key.endswith(_FILE_SETTINGS)
     if names_path and "\\\\" in value and value[0] not in "'\"":  # as in \\server\share
         kind = "unreadable"
@@ -140,6 +146,7 @@ def _refuse(typed: Sequence[str], stray: str) -> NoReturn:
 
 
 def _mended(words: list[str]) -> Iterator[str]:
+    """Yield the words of the command that was probably meant."""
     flags = list(get_args_parser()._option_string_actions)
     while words:
         word = words.pop(0)
@@ -173,13 +180,17 @@ def _meant_by(word: str) -> list[str]:
 
 
 def is_complaint(error: Exception) -> bool:
-    """Some mistakes in a YAML file come out of Hydra's loader as any error at all."""
+    """Return whether an error is about the configuration.
+
+    Some mistakes in a YAML file come out of Hydra's loader as any error at all.
+    """
     frames = traceback.extract_tb(error.__traceback__)
     loading = any(frame.filename.endswith("config_loader_impl.py") for frame in frames)
     return loading or isinstance(error, HydraException | OmegaConfBaseException | YAMLError)
 
 
 def explained(error: Exception, typed: Sequence[str]) -> str:
+    """Return Hydra's complaint as a short message, with the likely mend."""
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.options:
         return _no_such_choice(str(error.missing_cfg_file), list(error.options), typed)
@@ -204,7 +215,8 @@ def explained(error: Exception, typed: Sequence[str]) -> str:
 
 def _no_such_choice(file: str, options: list[str], typed: Sequence[str]) -> str:
     group, _, name = file.rpartition("/")
-    kind, plugin = group.removeprefix("hydra/"), name.split("_")[0]
+    kind = group.removeprefix("hydra/")
+    plugin = name.split("_")[0]
     if plugin in _PLUGINS.get(kind, ()):
         return f"{group}={name} needs an optional package: pip install hydra-{plugin}-{kind}."
     message = f"There is no {group}={name}. Choose from {', '.join(options)}."
@@ -226,7 +238,7 @@ def _likely_setting(key: str, typed: Sequence[str]) -> str:
 
 
 def _settings_under(typed: Sequence[str]) -> list[str]:
-    """Those of the environment and the algorithm that were chosen, the first of a sweep's."""
+    """Return the keys of the chosen environment and algorithm; in a sweep, of the first."""
     choices = [word.split(",")[0] for word in typed if word.partition("=")[0] in _GROUPS]
     try:
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
@@ -248,7 +260,10 @@ MOST_JOBS = 100_000
 
 
 def axes_of(arguments: Sequence[str], loader: Any) -> dict[str, list[str]]:
-    """A later argument replaces an earlier one, so the command line beats a preset."""
+    """Return each key's values in a sweep.
+
+    A later argument replaces an earlier one, so the command line beats a preset.
+    """
     axes = {}
     for override in OverridesParser.create(config_loader=loader).parse_overrides(list(arguments)):
         axes[override.get_key_element()] = _values(override)

@@ -26,7 +26,10 @@ Built = TypeVar("Built", bound=Settings)
 
 
 def files(group: str) -> dict[str, Path]:
-    """As in Hydra, a built-in file wins over a user's of the same name."""
+    """Return a group's YAML files by name.
+
+    As in Hydra, a built-in file wins over a user's of the same name.
+    """
     found = [*(own_conf() / group).glob("*.yaml"), *(CONF / group).glob("*.yaml")]
     return dict(sorted({path.stem: path for path in found}.items()))
 
@@ -43,16 +46,18 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=256)
 def _parsed(path: Path, as_it_stands: bytes) -> Any:
-    """Parsing takes longer than solving many a model."""
+    """Return a file's contents, parsed once. Parsing takes longer than solving many a model."""
     return OmegaConf.to_container(OmegaConf.load(path))
 
 
 def defaults(group: str, name: str) -> dict[str, Any]:
-    """A named configuration's settings, without Hydra's global state."""
+    """Return a named configuration's settings, without Hydra's global state."""
     printed = {f"printed/{stem}": path for stem, path in files(f"{group}/printed").items()}
     if name in printed:
-        own = read_yaml(printed[name])
-        return defaults(group, printed[name].stem) | {k: own[k] for k in own if k != "defaults"}
+        settings = read_yaml(printed[name])
+        return defaults(group, printed[name].stem) | {
+            k: settings[k] for k in settings if k != "defaults"
+        }
     if name not in (known := files(group)):
         if group == "env" and "." in name:
             return class_defaults(name)
@@ -62,13 +67,14 @@ def defaults(group: str, name: str) -> dict[str, Any]:
         base for base in contents.pop("defaults", []) if isinstance(base, str) and base in known
     ]
     inherited = {key: value for base in bases for key, value in defaults(group, base).items()}
-    own = contents.get(group, contents)
-    if not isinstance(own, dict):
+    settings = contents.get(group, contents)
+    if not isinstance(settings, dict):
         raise InputError(f"In {known[name]}, {group} must hold settings, as key: value.")
-    return inherited | own
+    return inherited | settings
 
 
 def target(settings: Mapping[str, Any], base: type[Built]) -> type[Built]:
+    """Return the class that the settings' `_target_` names, which must be a subclass of `base`."""
     if "_target_" not in settings:
         raise InputError(f"The {base.group} configuration needs a _target_, the name of its class.")
     allow_imports_from(Path.cwd())  # for a user's own module
@@ -85,6 +91,7 @@ def target(settings: Mapping[str, Any], base: type[Built]) -> type[Built]:
 
 
 def build(kind: type[Built], settings: Mapping[str, Any]) -> Built:
+    """Return an instance with these settings, or raise an error that names the one at fault."""
     given = {key: value for key, value in settings.items() if key != "_target_"}
     known = kind.setting_names()
     if unknown := [key for key in given if key not in known]:
@@ -97,8 +104,9 @@ def build(kind: type[Built], settings: Mapping[str, Any]) -> Built:
 
 
 def class_defaults(name: str) -> dict[str, Any]:
-    """The configuration of `env=module.Class`: every setting, with the class's own default."""
-    kind, settings = target({"_target_": name}, Environment), {"_target_": name}
+    """Return the configuration of `env=module.Class`: each setting with the class's default."""
+    kind = target({"_target_": name}, Environment)
+    settings = {"_target_": name}
     for setting in dataclasses.fields(kind):
         if callable(setting.default_factory):
             settings[setting.name] = setting.default_factory()
@@ -108,7 +116,7 @@ def class_defaults(name: str) -> dict[str, Any]:
 
 
 def class_configuration(name: str) -> dict[str, Any]:
-    """The same for Hydra. A default that it cannot hold stays with the class."""
+    """Return a class's defaults for Hydra. One that Hydra cannot hold stays with the class."""
     required = target({"_target_": name}, Environment).setting_names(required=True)
     settings: dict[str, Any] = dict.fromkeys(required, "???")
     for key, value in class_defaults(name).items():
@@ -120,7 +128,7 @@ def class_configuration(name: str) -> dict[str, Any]:
 
 
 def classes(base: type[Built]) -> dict[str, type[Built]]:
-    """Those that load; a user's broken file is reported when it is asked for."""
+    """Return the classes that load, by name. A broken file is reported when it is asked for."""
     found = {}
     for name in files(base.group):
         try:
@@ -131,7 +139,7 @@ def classes(base: type[Built]) -> dict[str, type[Built]]:
 
 
 def environments() -> dict[str, Environment]:
-    """Each with its default settings; one that cannot be built from those is left out."""
+    """Return each environment that can be built from its default settings, by name."""
     found = {}
     for name, kind in classes(Environment).items():
         with suppress(InputError), warnings.catch_warnings(action="ignore"):
@@ -140,7 +148,7 @@ def environments() -> dict[str, Environment]:
 
 
 def fitting(env: Environment, unlisted: bool = False) -> list[str]:
-    """The algorithms that fit as it stands; with `unlisted`, those that never list its states."""
+    """Return the algorithms that fit as it stands; with `unlisted`, those that list no states."""
     offered = env.capabilities()
     if unlisted:
         offered &= {Capability.SIMULATOR} if Capability.OWN_STEP in offered else set()
@@ -153,6 +161,7 @@ def fitting(env: Environment, unlisted: bool = False) -> list[str]:
 
 
 def check_fit(env: Environment, algo: Algorithm, env_name: str, algo_name: str) -> None:
+    """Refuse an algorithm that does not fit the environment, and say why and what does."""
     criteria = algo.criteria_on(env)
     if env.criterion in criteria:
         return

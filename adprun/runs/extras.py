@@ -122,7 +122,8 @@ def finish_run(folder: Path, load: Callable[[Path], Solution]) -> None:
 
 
 def _restored(solution: Solution, result: Mapping[str, Any]) -> Shown:
-    policy, model = solution._usable_policy(), solution._model
+    policy = solution._usable_policy()
+    model = solution._model
     if model is None:
         raise InputError("its model cannot be built again")
     protocol = build(Evaluation, result["settings"]["eval"])

@@ -25,7 +25,7 @@ COMPRESSED_BYTES = 40_000_000  # larger policies are stored plain, for speed
 
 @contextmanager
 def locked(folder: Path, wait: bool = True) -> Iterator[None]:
-    """One process at a time. The system frees the lock even after kill -9."""
+    """Hold a folder for one process at a time. The system frees the lock even after kill -9."""
     folder.mkdir(parents=True, exist_ok=True)
     if os.name != "posix":
         yield

@@ -33,7 +33,10 @@ _FIRST_WORDING = "declares something that is not true"  # in results that have n
 
 
 def run_job(config: DictConfig) -> float | None:
-    """Returns the policy's value, which a sweeper may optimise. A failure is raised."""
+    """Run one job and return its policy's value, which a sweeper may optimise.
+
+    A failure is raised.
+    """
     hydra = HydraConfig.get()
     if hydra.mode != RunMode.MULTIRUN:
         result = _single_run(config, hydra)
@@ -66,7 +69,7 @@ def _check_objective(result: Mapping[str, Any], direction: Any) -> None:
 
 
 def failure(result: Mapping[str, Any]) -> str:
-    """Why a finished run does not count as a success."""
+    """Return why a finished run does not count as a success, or an empty string."""
     if result["stop"] == "diverged":
         return "The run diverged: its numbers overflowed. Try smaller steps, rewards or features."
     for score in (result, *result["comparisons"]):
@@ -77,11 +80,13 @@ def failure(result: Mapping[str, Any]) -> str:
 
 
 def _sweep_job(config: DictConfig, hydra: Any) -> dict[str, Any]:
-    """Any error becomes one that a launcher can send home."""
+    """Run one job of a sweep. Any error becomes one that a launcher can send home."""
     try:
         with chdir(hydra.runtime.cwd):
-            request, root = Request.of(config, hydra), Path(hydra.sweep.dir).absolute()
-            folder, model = root / request.folder_name(), request.model_name()
+            request = Request.of(config, hydra)
+            root = Path(hydra.sweep.dir).absolute()
+            folder = root / request.folder_name()
+            model = request.model_name()
         if "redo_outdated" in hydra.sweeper and hydra.sweep.subdir != folder.name:
             raise InputError("An input file or a module changed while the sweep was running.")
         with locked(folder):
@@ -105,10 +110,12 @@ def is_finished(folder: Path) -> bool:
 def _perform(
     config: DictConfig, hydra: Any, folder: Path, remembered: Remembered, bars: Bars
 ) -> dict[str, Any]:
+    """Run a job, show its answer, store it, and then write its other files."""
     request = Request.of(config, hydra)
     for group in ("env", "algo"):  # hydra.job.chdir may have moved us
         request.settings[group] = seen_from(Path(hydra.runtime.cwd), request.settings[group])
-    draw, keep = checked("report", request.report, bool), checked("keep", request.keep, Keep)
+    draw = checked("report", request.report, bool)
+    keep = checked("keep", request.keep, Keep)
     hydra_files = {
         "config.yaml": OmegaConf.to_yaml(config),
         "hydra.yaml": OmegaConf.to_yaml({"hydra": hydra}),
@@ -143,7 +150,10 @@ def _shown(outcome: Outcome, keep: Keep) -> Shown | None:
 
 
 def _shared(home: Path, find: Callable[[], Any], name: str, kind: type) -> Any:
-    """The first job on a model computes it; the others wait for that one, and read it."""
+    """Return an optimum or a bound that jobs on one model share.
+
+    The first job on a model computes it; the others wait for that one, and read it.
+    """
     path = home / name / "found.npz"
     with locked(path.parent):
         with suppress(OSError, ValueError, zipfile.BadZipFile), np.load(path) as stored:

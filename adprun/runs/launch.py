@@ -31,7 +31,7 @@ register_resolvers()  # on import, because a launcher's workers need them too
 
 
 def launch(typed: Sequence[str], stored_run: Path | None = None) -> None:
-    """With a stored run, what was typed changes that run's settings."""
+    """Run a command line. With a stored run, what was typed changes that run's settings."""
     _refuse_shadowed_files()
     overrides, flags, pointed_at = Arguments.of(typed)
     if folder := stored_run or pointed_at:
@@ -63,7 +63,7 @@ def task(config: Any) -> float | None:
 
 
 def _returned(job: JobReturn) -> Any:
-    """As Hydra's own property, without the line that it prints before a job's error."""
+    """Return a job's value as Hydra does, without the line that it prints before an error."""
     if job.status == JobStatus.FAILED:
         raise job._return_value
     return job._return_value
@@ -78,7 +78,7 @@ _compose_config = Hydra.compose_config
 def _composed(
     self: Hydra, config_name: str | None, overrides: list[str], run_mode: RunMode, **options: Any
 ) -> Any:
-    """As Hydra's own method, but a sweep's settings are left for its jobs to check.
+    """Compose as Hydra does, but leave a sweep's settings for its jobs to check.
 
     Hydra first composes a sweep without what it sweeps, and so with the default algorithm and
     environment. Those need not have a setting that each of the jobs has.
@@ -117,7 +117,7 @@ def _register_classes(arguments: Sequence[str]) -> None:
 
 
 def _refuse_shadowed_files() -> None:
-    """Hydra would silently use ours."""
+    """Refuse a user's file with the name of one of ours, which Hydra would silently prefer."""
     for path in own_conf().glob("*/*.yaml"):
         built_in = CONF / path.relative_to(own_conf())
         if built_in.is_file() and built_in.read_bytes() != path.read_bytes():

@@ -25,12 +25,16 @@ ISOLATED = "ADPRUN_ISOLATED"  # there too: whether each job gets a process of it
 Result = TypeVar("Result")
 
 USUAL_ARRAY = 1_000  # jobs, where Slurm does not tell its MaxArraySize
-FIRST_PATIENCE, LAST_PATIENCE = 5.0, 30.0  # seconds between asking the queue about a job
+# Slurm's queue is asked about a job after this many seconds, and then ever less often, up to the
+# last. Asking more often would burden the scheduler.
+FIRST_PATIENCE = 5.0
+LAST_PATIENCE = 30.0
 
 Batch: TypeAlias = Sequence[Sequence[str]]  # each job's overrides
 
 
 def in_worker(job: Callable[..., Result], *arguments: Any) -> Result:
+    """Run a job in a launcher's worker, or in a process of its own if the sweep asks for that."""
     for driver in set(variables(DRIVER)) - {os.getpid()}:
         end_with(driver)
     if not variables(ISOLATED):
@@ -44,7 +48,10 @@ def in_worker(job: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def launched(launcher: Any, jobs: Batch) -> list[str]:
-    """Why each job failed, or an empty string. After a refusal, nothing more is submitted."""
+    """Run the jobs, and return why each failed, or an empty string.
+
+    After a refusal, nothing more is submitted.
+    """
     run, size = _way(type(launcher).__name__, len(jobs))
     reasons: list[str] = []
     with closing(Bars()) as bars:
@@ -58,7 +65,7 @@ def launched(launcher: Any, jobs: Batch) -> list[str]:
 
 
 def _way(name: str, jobs: int) -> tuple[Callable[[Any, Batch, int], list[str]], int]:
-    """How to run a batch, and how large one may be."""
+    """Return how to run a batch, and how large one may be."""
     if name == "SlurmLauncher":
         return _on_submitit, _largest_array()
     if name == "LocalLauncher":  # it starts a whole batch at once, with no limit on threads
@@ -74,7 +81,11 @@ def _plainly(launcher: Any, batch: Batch, first: int) -> list[str]:
 
 
 def _on_joblib(launcher: Any, batch: Batch, first: int) -> list[str]:
-    """A killed worker takes down the pool. Forked jobs cannot, but they are slower to start."""
+    """Run a batch under joblib.
+
+    A killed worker takes down the pool. The batch then runs again with a process for each job,
+    which is slower to start.
+    """
     from joblib.externals.loky import BrokenProcessPool
 
     with mock.patch.dict(os.environ, {DRIVER: str(os.getpid())}):
@@ -86,10 +97,14 @@ def _on_joblib(launcher: Any, batch: Batch, first: int) -> list[str]:
 
 
 def _on_submitit(launcher: Any, batch: Batch, first: int) -> list[str]:
-    """Hydra would stop waiting at the first lost job, so it only submits them, and we wait."""
+    """Run a batch under submitit.
+
+    Hydra would stop waiting at the first lost job, so it only submits them, and we wait.
+    """
     from submitit import AutoExecutor
 
-    submit, jobs = AutoExecutor.map_array, list[Any]()
+    submit = AutoExecutor.map_array
+    jobs = list[Any]()
 
     def keep(*arguments: Any) -> list[Any]:
         jobs.extend(submit(*arguments))
@@ -106,7 +121,10 @@ def _on_submitit(launcher: Any, batch: Batch, first: int) -> list[str]:
 
 
 def _awaited(job: Any) -> str:
-    patience, asked, was_gone = FIRST_PATIENCE, time.monotonic(), False
+    """Wait for a job, and return why it failed, or an empty string."""
+    patience = FIRST_PATIENCE
+    asked = time.monotonic()
+    was_gone = False
     while not job.done():
         time.sleep(POLL_SECONDS)
         if type(job).__name__ == "SlurmJob" and time.monotonic() - asked > patience:
@@ -116,7 +134,8 @@ def _awaited(job: Any) -> str:
                     break
                 return "Slurm no longer knows it; it may have been cancelled."
             patience = FIRST_PATIENCE if is_gone else min(2 * patience, LAST_PATIENCE)
-            asked, was_gone = time.monotonic(), is_gone
+            asked = time.monotonic()
+            was_gone = is_gone
     if not job.paths.result_pickle.exists() and job.state != "COMPLETED":
         return f"It ended as {job.state.split()[0]}; see the logs in {job.paths.folder.parent}."
     try:
@@ -126,7 +145,10 @@ def _awaited(job: Any) -> str:
 
 
 def _is_forgotten(job_id: str) -> bool:
-    """Accounting may never hear of a task that was cancelled while pending, but the queue knows."""
+    """Return whether Slurm's queue no longer holds a job.
+
+    Accounting may never hear of a task that was cancelled while pending.
+    """
     command = [
         "squeue",
         "--noheader",
@@ -166,7 +188,7 @@ def _reason(returned: Any) -> str:
 
 
 def _gist(error: Exception) -> str:
-    """The last line of a traceback that the message quotes, or else its first line."""
+    """Return the last line of a traceback that the message quotes, or else its first line."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
     errors = [line for line in lines if re.match(r"[\w.]+Error: ", line)]
     return errors[-1] if errors else lines[0]

@@ -22,7 +22,7 @@ def default_algorithm(env: str) -> str:
 
 
 def listing(topic: str | None = None) -> str:
-    """Without a topic, what fits one screen."""
+    """Return the text for a topic, or without one an overview that fits a screen."""
     if topic == "fits":
         return "\n".join(_fit_table(environments(), classes(Algorithm)))
     if topic:
@@ -48,8 +48,8 @@ def _environments() -> dict[str, str]:
 
 
 def _algorithms() -> dict[str, str]:
-    own = {name: _headline(files("algo")[name]) for name in classes(Algorithm)}
-    return own | {f"printed/{n}": _headline(path) for n, path in files("algo/printed").items()}
+    plain = {name: _headline(files("algo")[name]) for name in classes(Algorithm)}
+    return plain | {f"printed/{n}": _headline(path) for n, path in files("algo/printed").items()}
 
 
 def _papers() -> dict[str, str]:
@@ -69,7 +69,7 @@ def _described(folder: Path) -> dict[str, str]:
 
 
 def _headline(path: Path) -> str:
-    """The comment at the top of a YAML file."""
+    """Return the comment at the top of a YAML file."""
     top = path.read_text(encoding="utf-8").splitlines()[:2]
     return next(
         (line[1:].strip() for line in top if line[:1] == "#" and "@package" not in line), ""

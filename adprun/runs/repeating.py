@@ -13,9 +13,14 @@ from adprun.runs.request import home_of, seen_from
 
 
 def repeating(folder: Path, changes: Sequence[str]) -> list[str]:
-    """Its own settings win over today's defaults. A change such as algo=exact replaces a group."""
-    folder, store = finished_run(str(folder)), ConfigStore.instance()
-    result, settings = read_json(folder / RESULT_FILE), read_yaml(folder / ".hydra" / "config.yaml")
+    """Return the overrides that repeat a run.
+
+    Its settings win over today's defaults. A change such as algo=exact replaces a whole group.
+    """
+    folder = finished_run(str(folder))
+    store = ConfigStore.instance()
+    result = read_json(folder / RESULT_FILE)
+    settings = read_yaml(folder / ".hydra" / "config.yaml")
     for change in changes:
         settings.pop(change.partition("=")[0], None)
     choices = []

@@ -34,7 +34,10 @@ _LATER_DEFAULTS: dict[str, dict[str, Any]] = {
 
 @functools.cache
 def versions() -> dict[str, str]:
-    """A checkout changes between version numbers, so its source has a digest too."""
+    """Return the versions that a result depends on.
+
+    A checkout changes between version numbers, so its source has a digest too.
+    """
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     source = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
@@ -47,7 +50,7 @@ def is_outdated(result: Mapping[str, Any]) -> bool:
 
 
 def named_files(settings: Mapping[str, Any]) -> list[Path]:
-    """The files that a group's settings name, and its modules in the working directory."""
+    """Return the files that a group's settings name, and its modules in the working directory."""
 
     def file(key: str) -> Path:
         return Path(str(settings.get(key))).expanduser()
@@ -55,14 +58,19 @@ def named_files(settings: Mapping[str, Any]) -> list[Path]:
     def module(name: Any) -> Path:
         return Path(*str(name).split(".")[:-1] or ["_"]).with_suffix(".py")
 
-    own = [] if _is_ours(kind := str(settings.get("_target_"))) else [module(kind)]
-    candidates = [file("path"), file("path") / POLICY_FILE, module(settings.get("features")), *own]
+    defining = [] if _is_ours(kind := str(settings.get("_target_"))) else [module(kind)]
+    candidates = [
+        file("path"),
+        file("path") / POLICY_FILE,
+        module(settings.get("features")),
+        *defining,
+    ]
     candidates += [file("policy"), module(file("policy").name), file("terminal_reward")]
     return [each.resolve() for each in candidates if each.is_file()]
 
 
 def other_modules(settings: Mapping[str, Any]) -> list[Path]:
-    """Those of its functions, its class and that one's bases, wherever they are imported from."""
+    """Return the modules of a group's functions, class and bases, wherever they come from."""
     modules = set()
     for key in ("_target_", "features", "policy"):
         if "." in (name := str(settings.get(key))) and not _is_ours(name):
@@ -77,26 +85,29 @@ def other_modules(settings: Mapping[str, Any]) -> list[Path]:
 
 
 def imported_modules(settings: Mapping[str, Any]) -> list[Path]:
-    """The user's further modules: those that the named ones import, at any depth."""
-    own = [path for path in other_modules(settings) + named_files(settings) if path.suffix == ".py"]
-    found = list(own)
+    """Return the user's further modules: those that the named ones import, at any depth."""
+    named = [
+        path for path in other_modules(settings) + named_files(settings) if path.suffix == ".py"
+    ]
+    found = list(named)
     for path in found:  # grows as modules are found
         for each in _imports(path, path.stat().st_mtime_ns):
             found += [each] * (each not in found)
-    return sorted(found[len(own) :])
+    return sorted(found[len(named) :])
 
 
 @functools.cache
 def _imports(path: Path, modified: int) -> list[Path]:
-    """Read from the source, so that an import within a method counts before it has run."""
+    """Return the user's modules that a file imports.
+
+    They are read from its source, so that an import within a method counts before it has run.
+    """
     try:
         nodes = list(ast.walk(ast.parse(path.read_bytes())))
     except (OSError, SyntaxError, ValueError):  # the job itself will say why
         return []
-    homes, found = (
-        [home for home in (Path.cwd(), *map(Path, sys.path)) if not _is_installed(home)],
-        [],
-    )
+    homes = [home for home in (Path.cwd(), *map(Path, sys.path)) if not _is_installed(home)]
+    found = []
     for node in nodes:
         if isinstance(node, ast.Import):
             found += [_files(alias.name, homes) for alias in node.names]
@@ -107,7 +118,7 @@ def _imports(path: Path, modified: int) -> list[Path]:
 
 
 def _files(name: str, homes: list[Path]) -> list[Path]:
-    """Of a dotted name: its packages' and its module's."""
+    """Return the files of a dotted name: its packages' and its module's."""
     parts = [] if _is_ours(name) else name.strip(".").split(".")
     stems = [home.joinpath(*parts[:k]) for home in homes for k in range(1, len(parts) + 1)]
     files = [file for stem in stems for file in (Path(f"{stem}.py"), stem / "__init__.py")]
@@ -138,6 +149,8 @@ def _file_digest(path: Path, modified: int) -> str:
 
 @dataclass(frozen=True)
 class Request:
+    """A run's settings, with the names by which they were chosen."""
+
     env: str
     algo: str
     settings: dict[str, Any]  # env, algo, eval and seed
@@ -159,16 +172,17 @@ class Request:
         return {"env": self.env, "algo": self.algo, "seed": self.settings["seed"]}
 
     def folder_name(self) -> str:
-        """It differs whenever a setting, an input file or a user's module does."""
+        """Return a name that differs whenever a setting, an input file or a user's module does."""
         return self._name(digests(self._modules(other_modules) + self._modules(imported_modules)))
 
     def folder_in(self, root: Path) -> Path:
-        """Where a sweep keeps this job.
+        """Return where a sweep keeps this job.
 
         Format 1 at first left out modules beyond the working directory, and then those that the
         model imports. Such a job still counts if it is newer than they are.
         """
-        named, further = self._modules(other_modules), self._modules(imported_modules)
+        named = self._modules(other_modules)
+        further = self._modules(imported_modules)
         for known, unknown in (([], named + further), (named, further)):
             old = root / self._name(digests(known)) / RESULT_FILE
             if old.is_file() and all(m.stat().st_mtime < old.stat().st_mtime for m in unknown):
@@ -176,6 +190,7 @@ class Request:
         return root / self.folder_name()
 
     def model_name(self) -> str:
+        """Return a name that jobs share if they have the same optimum."""
         env = target(self.settings["env"], Environment)._behind_optimum(self.settings["env"])
         inputs = digests(named_files(env) + other_modules(env) + imported_modules(env))
         return _digest([env, inputs, self.settings["eval"].get("max_states"), versions()])
@@ -191,7 +206,7 @@ class Request:
 
 
 def seen_from(home: Path, settings: dict[str, Any]) -> dict[str, Any]:
-    """A group's settings, with the files and modules that it had when run in that directory."""
+    """Return a group's settings, with the files and modules that it had in that directory."""
     if home == Path.cwd():
         return settings
     allow_imports_from(home)
@@ -201,15 +216,15 @@ def seen_from(home: Path, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_first_released(settings: dict[str, Any]) -> dict[str, Any]:
-    """Without the settings that came later and are at their defaults, so that old sweeps resume."""
+    """Return the settings less the later ones at their defaults, so that old sweeps resume."""
 
-    def kept(group: str, own: Any) -> Any:
-        if not isinstance(own, dict):
-            return own
+    def kept(group: str, chosen: Any) -> Any:
+        if not isinstance(chosen, dict):
+            return chosen
         later = _LATER_DEFAULTS.get(group, {})
-        return {key: value for key, value in own.items() if (key, value) not in later.items()}
+        return {key: value for key, value in chosen.items() if (key, value) not in later.items()}
 
-    return {group: kept(group, own) for group, own in settings.items()}
+    return {group: kept(group, chosen) for group, chosen in settings.items()}
 
 
 def _resolved(value: Any) -> Any:
@@ -223,7 +238,7 @@ def _digest(value: Any) -> str:
 
 
 def home_of(folder: Path) -> Path:
-    """The working directory of a stored run, if it says."""
+    """Return the working directory of a stored run, if it says."""
     with suppress(InputError, LookupError, TypeError):
         return Path(read_yaml(folder / ".hydra" / "hydra.yaml")["hydra"]["runtime"]["cwd"])
     return Path.cwd()

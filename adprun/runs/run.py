@@ -40,8 +40,10 @@ from adprun.runs.request import Request, versions
 from adprun.simulation.baselines import compared_baselines, general_baselines
 
 FORMAT = 1
-MOST_VALUES = 2_000_000  # of a finite horizon; later stages serve only policy.csv
-LARGEST_PARAMETER = 10_000  # numbers; more than this stays out of result.json
+# A finite horizon keeps this many values. Those of later stages serve only policy.csv.
+MOST_VALUES = 2_000_000
+# A parameter with more numbers than this stays out of result.json.
+LARGEST_PARAMETER = 10_000
 _COMPARED = (
     "value",
     "value_error",
@@ -58,6 +60,8 @@ _ARRAYS = ("values", "bias", "_valuation", "_returns", "_rare", "_confined", "_e
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """All that a run has found."""
+
     model: Model
     solution: Solution
     score: Score
@@ -74,7 +78,7 @@ class Outcome:
 def model_of(
     env: Environment, most_values: float = math.inf, progress: Progress = unwatched
 ) -> Model:
-    """A user's compiled step is checked first."""
+    """Return the environment's model, once a user's compiled step has been checked."""
     model = Model(env, most_values, progress)
     if not is_built_in(type(env)):
         check_simulator(model)
@@ -83,7 +87,7 @@ def model_of(
 
 @contextmanager
 def explaining(model: Model) -> Iterator[None]:
-    """What goes wrong with a model is put in the user's terms, with a way out if any."""
+    """Put what goes wrong in this block in the user's terms, with a way out if there is one."""
     try:
         yield
     except FaultError as fault:
@@ -95,10 +99,11 @@ def explaining(model: Model) -> Iterator[None]:
 
 
 class Run:
-    """Building one checks every setting, before any work starts."""
+    """One run. Building one checks every setting, before any work starts."""
 
     def __init__(self, request: Request) -> None:
-        self.request, settings = request, request.settings
+        self.request = request
+        settings = request.settings
         if unknown := settings.keys() - {"env", "algo", "eval", "seed"}:
             raise InputError(f"There is no setting {min(unknown)}; see adprun --help.")
         self.seed: int = checked("seed", settings["seed"], Natural)
@@ -109,7 +114,7 @@ class Run:
         check_fit(self.env, self.algo, request.env, request.algo)
 
     def perform(self, progress: Watcher, remembered: Remembered, is_alone: bool = False) -> Outcome:
-        """`remembered` may stand in for computing the optimum and the bound.
+        """Solve and score. `remembered` may stand in for computing the optimum and the bound.
 
         A run that `is_alone`, and not in a sweep, lets its learner take a Ctrl-C, and gives a
         second core work that need not wait: the bound, or compiling the score's loops.
@@ -143,18 +148,20 @@ class Run:
             return {"value": score.value, "gap": score.gap, **unresolved}
 
         def rehearse(policy: Policy) -> None:
-            """Only for the compiled loops that it leaves on disk."""
+            """Score a policy, only for the compiled loops that this leaves on disk."""
             (model := scorer.model).begin_job(unwatched)
             silent = scorer_class(model)(model, self.protocol, self.seed)
             _scored(silent, Solution(policy=policy, stop="budget"), lambda work: unwatched)
 
         if self.protocol.method == "none":
             return Monitor(progress(self.request.algo))
-        count, rehearsal = self.protocol.checkpoints, rehearse if is_alone else None
+        count = self.protocol.checkpoints
+        rehearsal = rehearse if is_alone else None
         return Monitor(progress(self.request.algo), checkpoint, count, rehearsal)
 
     def _result(self, model: Model, solution: Solution, score: Score) -> dict[str, Any]:
-        criterion, parameters = model.stated, solution.parameters
+        criterion = model.stated
+        parameters = solution.parameters
         return {
             "format": FORMAT,
             "env": self.request.env,
@@ -176,6 +183,7 @@ class Run:
 
 
 def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Score, list[Any]]:
+    """Return the solution's score, and a row for each companion and baseline beside it."""
     model = scorer.model
     if solution.policy is None or scorer.protocol.method == "none":
         return Score(evaluation="none"), []
@@ -186,7 +194,8 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
     if scorer.protocol.baselines:
         rules = compared_baselines(model, knows_optimum=scorer.optimum is not None)
         others += [("baseline", name, rule) for name, rule in rules.items()]
-    comparisons, report = [], progress("baselines")
+    comparisons = []
+    report = progress("baselines")
     general = general_baselines(model) if model.offers(Capability.OWN_STEP) else {}
     for kind, name, build_policy in others:
         other = _side_score(scorer, build_policy, YARDSTICK if name in general else BASELINE)
@@ -203,7 +212,7 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
 
 
 def _side_score(scorer: Scorer, build_policy: Callable[[], Policy], effort: Effort) -> Score:
-    """A rule that goes astray must not cost the run its own result."""
+    """Return a rival's score. One that goes astray must not cost the run its result."""
     try:
         with explaining(scorer.model):
             return scorer.side_score(build_policy(), effort)
@@ -218,7 +227,7 @@ def _side_score(scorer: Scorer, build_policy: Callable[[], Policy], effort: Effo
 
 
 def _closed(monitor: Monitor, score: Score, seconds: float) -> list[dict[str, Any]]:
-    """The trace, whose last row carries the final score."""
+    """Return the trace, whose last row carries the final score."""
     trace: list[dict[str, Any]] = monitor.trace or [{"iteration": 0, "seconds": seconds}]
     trace[-1] |= {"value": score.value, "gap": score.gap}
     return trace

@@ -39,12 +39,14 @@ _KEYS = (
     *("parameters", "seconds.solve", "seconds.evaluate", "format", "versions"),
 )
 
-CONFIGURATION, OUTDATED = "multirun.yaml", "outdated"
+CONFIGURATION = "multirun.yaml"
+OUTDATED = "outdated"
 _DRAWN = "means.csv", "paired.csv"  # which go even if the stored report no longer names them
 JOBS_NAMED = 3  # of those that failed for one reason
 
 
 def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[str]) -> None:
+    """Print a sweep's table, store its summary, and write its report."""
     for note in notes:
         say(f"warning: {note}", problem=True)
     table = means_table(grouped(Jobs(job for job in jobs if not job.reason)))
@@ -65,7 +67,10 @@ def report_sweep(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: li
 
 
 def _store_summary(root: Path, jobs: Jobs) -> None:
-    """The folder may hold the report of another grid, which must not stand beside this one."""
+    """Write the manifest and summary.csv.
+
+    The folder may hold the report of another grid, which must not stand beside this one.
+    """
     withdraw(root)
     for name in _DRAWN:
         (root / name).unlink(missing_ok=True)
@@ -95,6 +100,7 @@ def stored_jobs(root: Path) -> Jobs:
 
 
 def run_sweep(config: DictConfig, loader: Any, launcher: Any, arguments: Sequence[str]) -> Jobs:
+    """Run the jobs that have no result yet, and return all the jobs."""
     root = Path(str(config.hydra.sweep.dir))
     redo = checked("hydra.sweeper.redo_outdated", config.hydra.sweeper.redo_outdated, bool)
     axes = axes_of(arguments, loader)
@@ -112,7 +118,8 @@ def run_sweep(config: DictConfig, loader: Any, launcher: Any, arguments: Sequenc
         reasons = dict(zip(waiting, launched(launcher, list(waiting.values())), strict=True))
         jobs = Jobs(_concluded(job, reasons.get(job.folder, "")) for _, job in planned)
         shutil.rmtree(root / OPTIMA, ignore_errors=True)
-        name, draw = config.hydra.runtime.choices.get("experiment"), config.report is not False
+        name = config.hydra.runtime.choices.get("experiment")
+        draw = config.report is not False
         summarise(root, jobs, name, draw, _mixture(jobs))
     return jobs
 
@@ -147,6 +154,7 @@ def _plan(
     axes: dict[str, list[str]],
     redo: bool,
 ) -> Iterator[tuple[list[str], Job]]:
+    """Yield each job of the grid, with its overrides."""
     compose = _composer(config, loader)
     for point in product(*axes.values()):
         chosen = dict(zip(axes, point, strict=True))
@@ -174,7 +182,10 @@ def _plan(
 
 
 def _composer(config: DictConfig, loader: Any) -> Callable[[list[str]], DictConfig]:
-    """Composing takes longer than many a job, so jobs that differ only in their seed share it."""
+    """Return what composes a job's configuration.
+
+    Composing takes longer than many a job, so jobs that differ only in their seed share it.
+    """
     shared = functools.lru_cache(100)(lambda *rest: loader.load_sweep_config(config, list(rest)))
 
     def compose(overrides: list[str]) -> DictConfig:
@@ -190,7 +201,10 @@ def _composer(config: DictConfig, loader: Any) -> Callable[[list[str]], DictConf
 
 
 def _placed(folder: Path) -> list[str]:
-    """A job is told its folder, since an interpolation could mean another one there."""
+    """Return the overrides that tell a job its folder.
+
+    An interpolation could mean another folder in the worker.
+    """
     return [
         f"hydra.sweep.dir={quoted(folder.parent.absolute())}",
         f"hydra.sweep.subdir={quoted(Path(folder.name))}",
@@ -210,6 +224,7 @@ def _set_aside(folder: Path) -> None:
 
 
 def _mixture(jobs: Jobs) -> list[str]:
+    """Return a warning if some results are from another version."""
     if not (count := sum(_is_outdated(job.folder) for job in jobs)):
         return []
     return [
@@ -219,6 +234,7 @@ def _mixture(jobs: Jobs) -> list[str]:
 
 
 def _concluded(job: Job, reason: str) -> Job:
+    """Return the job with the reason for its failure, if it failed."""
     if is_finished(job.folder):
         try:
             return replace(job, reason=failure(job.result))

@@ -15,7 +15,8 @@ class Bars(Lines):
 
     def __init__(self, shown: bool = True) -> None:
         super().__init__()
-        self._shown, self._is_terminal = shown, sys.stderr.isatty()
+        self._shown = shown
+        self._is_terminal = sys.stderr.isatty()
         self._bar: Any = None
 
     def __call__(self, label: str) -> Progress:

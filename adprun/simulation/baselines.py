@@ -25,7 +25,7 @@ from adprun.policies.values import NetworkValues
 from adprun.simulation.race import Entrant
 from adprun.simulation.tuning import tuned_parameters
 
-# With up to so many actions, each enters a race as a constant policy. With more, one is searched
+# With up to this many actions, each enters a race as a constant policy. With more, one is searched
 # for.
 MOST_CONSTANTS = 24
 # With more actions than this, the random policy is too slow for what it tells.

@@ -42,18 +42,18 @@ from adprun.policies.foresight import Foresight, foresight, state_worth, unbiase
 from adprun.policies.policy import ValueFunction, choose, expected_worth, held_worth
 from adprun.policies.stepping import StepPolicy
 
-# A compiled call takes about so many steps. More would delay the progress bar and Ctrl-C.
+# A compiled call takes about this many steps. More would delay the progress bar and Ctrl-C.
 STEPS_PER_CALL = 500_000
 # Where each step looks ahead, it is taken to be this many times slower.
 SLOWER = 50
 # Such paths are shared among this many runners, whatever the number of threads. What a runner
 # remembers saves work, and work must come out the same on every machine.
 SLOW_RUNNERS = 4
-# A probe of what steps cost has so many paths, and begins with so many steps on each.
+# A probe of what steps cost has this many paths, and begins with this many steps on each.
 PROBE_PATHS = 16
 FIRST_PROBE = 50
-# An average's path is cut into so many blocks, to see whether it has settled. With more, each block
-# is noisier.
+# An average's path is cut into this many blocks, to see whether it has settled. With more, each
+# block is noisier.
 BLOCKS = 20
 
 _CONTROLLED = constant()  # whether the loop has code for a control variate

@@ -35,7 +35,7 @@ WARM_UP = 0.1
 # The steps for each policy in the heat and in the final of `raced`, at an effort of 1.
 HEAT_STEPS = 200_000
 FINAL_STEPS = 4_000_000
-# So many go on from the heat. More would guard against an unlucky heat, and lengthen the final.
+# This many go on from the heat. More would guard against an unlucky heat, and lengthen the final.
 FINALISTS = 4
 # A lead beyond this is taken as sure, and needs no second race.
 CLEAR_LEAD = 2

@@ -29,18 +29,18 @@ from adprun.simulation.paths import Origins, Plan, Returns, Walks, simulate_retu
 UNLIKELY = 0.04
 # Following the branches may take this share of the paths' own steps. More finds rarer events.
 SHARE = 0.02
-# Small samples get at least so many steps for it, and so many pairs of branches.
+# Small samples get at least this many steps for it, and this many pairs of branches.
 FEWEST_STEPS = 50_000
 FEWEST_PAIRS = 50
-# So many steps are recorded, to branch from; they come from at most so many paths.
+# This many steps are recorded, to branch from; they come from at most this many paths.
 FEWEST_RECORDS = 1_000
 MOST_RECORDS = 10_000
 RECORDED_PATHS = 1_000
-# Where an action is a long vector there are fewer records, with about so many numbers in all.
+# Where an action is a long vector there are fewer records, with about this many numbers in all.
 RECORDED_NUMBERS = 200_000
-# Under average reward branches are followed for so many steps. Later effects are not seen.
+# Under average reward branches are followed for this many steps. Later effects are not seen.
 FOLLOWED_STEPS = 200
-# A close look draws rounds of branches until their worth has this relative error, or for so many.
+# A close look draws rounds of branches until their worth has this relative error, or for this many.
 PRECISE = 0.18
 MOST_ROUNDS = 24
 # The allowance for a sampled worth is that worth, and this many times its 95% error.

@@ -60,12 +60,12 @@ LEFT_OUT = 1e-3
 UNSEEN_GRAVE = 30
 # An event that all the paths together meet fewer times than this is too rare for their spread.
 SELDOM_MET = 10
-# An outcome is *extreme* if it changes a return by so many times the usual returns' standard
-# deviation, and so many times their range. With less, chance alone would often do as much.
+# An outcome is *extreme* if it changes a return by this many times the usual returns' standard
+# deviation, and this many times their range. With less, chance alone would often do as much.
 EXTREME_SPREADS = 5
 EXTREME_RANGES = 1.25
 
-# Paths that all agree are tried again, so many of them, on a script of so many unusual draws.
+# Paths that all agree are tried again, this many of them, on a script of this many unusual draws.
 STRESSED_PATHS = 200
 STRESS_DRAWS = 1 << 17
 

@@ -23,11 +23,11 @@ from adprun.simulation.paths import BLOCKS, Plan, Returns, block_edges
 # A drift counts beyond this many times its 95% error, which chance exceeds once in 1,500 samples.
 # Less would catch slighter drift, and refuse more sound averages.
 DRIFT = 1.75
-# Paths are spreading if blocks this far apart differ, in mean square, by over so many times as much
-# as neighbours do.
+# Paths are spreading if blocks this far apart differ, in mean square, by over this many times as
+# much as neighbours do.
 FAR = 8
 STILL_SPREADING = 2.0
-# A path without chance ends part of the way round a cycle. So many steps are allowed for that.
+# A path without chance ends part of the way round a cycle. This many steps are allowed for that.
 CYCLE_STEPS = 50
 
 

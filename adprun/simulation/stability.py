@@ -15,13 +15,14 @@ from adprun.numerics.statistics import mean_interval
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import Origins, Plan, Walks, simulate_returns, walk
 
-# So many paths show what is usual, and so many go on from each far state.
+# This many paths show what is usual, and this many go on from each far state.
 PATHS = 8
-# The splitting has so many levels. In each, so many copies take so many steps. More reach further.
+# The splitting has this many levels. In each, this many copies take this many steps. More reach
+# further.
 LEVELS = 12
 COPIES = 24
 SPAN = 16
-# At most so many coordinates are pushed, each in a search of its own.
+# At most this many coordinates are pushed, each in a search of its own.
 MOST_DIRECTIONS = 16
 # The paths from a far state go in legs, whose length lies in this range. Longer legs tell a slow
 # recovery from none.

@@ -23,15 +23,15 @@ from adprun.models.model import Model
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.race import Entrant, Race
 
-# The lattice has about so many points. More would find narrower hills.
+# The lattice has about this many points. More would find narrower hills.
 LATTICE_POINTS = 64
 # Each judge's steps for each point, at an effort of 1.
 STEPS = 100_000, 600_000, 4_000_000
-# So many points survive the first judge and the second. More would guard against their noise.
+# This many points survive the first judge and the second. More would guard against their noise.
 SURVIVORS = 16, 5
-# So many meet the last judge.
+# This many meet the last judge.
 FINALISTS = 3
-# The last judge wants the limits met by so many errors, so that fresh paths will meet them too.
+# The last judge wants the limits met by this many errors, so that fresh paths will meet them too.
 SPARE = 2.5
 # A point that does not meet them has a merit below minus this, and the lower the further it is.
 UNMET = 1e200

@@ -88,10 +88,10 @@ def _by_name(transitions: Mapping[Any, Any], rewards: Any) -> tuple[list[Any], A
         if set(rewards.keys()) != set(transitions):
             raise InputError(f"P has the actions {list(transitions)}, but R has {list(rewards)}.")
         rewards = [rewards[action] for action in transitions]
-        if not _holds_matrices(rewards) and all(np.ndim(own) < 2 for own in rewards):
+        if not _holds_matrices(rewards) and all(np.ndim(by_action) < 2 for by_action in rewards):
             states = np.shape(next(iter(transitions.values())))[:1]
-            own = [np.full(states, each) if np.ndim(each) == 0 else each for each in rewards]
-            rewards = _numbers(own, "R").T
+            by_action = [np.full(states, each) if np.ndim(each) == 0 else each for each in rewards]
+            rewards = _numbers(by_action, "R").T
     return list(transitions.values()), rewards
 
 

@@ -135,10 +135,10 @@ class StateSpace:
 
 def state_labels(space: StateSpace, states: Ints | Sequence[int]) -> list[Any]:
     """A plain class's own objects, integers from arrays, names from a file, or else tuples."""
-    own = space.names if space.state_labels is None else space.state_labels
-    if own is None:
+    labels = space.names if space.state_labels is None else space.state_labels
+    if labels is None:
         return list(map(tuple, space.places[np.asarray(states, int)].tolist()))
-    return [own[state] for state in np.asarray(states).tolist()]
+    return [labels[state] for state in np.asarray(states).tolist()]
 
 
 def action_labels(space: StateSpace) -> Sequence[Any]:

@@ -46,19 +46,20 @@ INNER_EVENTS = 64
 # Over all the stages at an effort of 1: the worlds that are fitted, and the most that they cost.
 ROWS = 200_000
 WORK = 5e7
-# The worlds of one stage: at least so many at any effort, so many at an effort of 1, and at most.
+# The worlds of one stage: at least this many at any effort, this many at an effort of 1, and at
+# most.
 FEWEST_ROWS = 256
 USUAL_ROWS = 500
 MOST_ROWS = 100_000
-# So many paths show which levels can be reached, and so many worlds place the network's knots.
+# This many paths show which levels can be reached, and this many worlds place the network's knots.
 PILOT_ROWS = 128
 KNOT_ROWS = 8_192
-# So many worlds are drawn for each that is fitted, as long as they hold no more than so many
+# This many worlds are drawn for each that is fitted, as long as they hold no more than this many
 # numbers.
 SPARE = 16
 SPARE_NUMBERS = 20_000_000
-# As a share of a stage's worlds, so many more are picked from the spare ones for lying far out, and
-# so many from other stages. Both buy a better fit far out with a poorer one in the middle.
+# As a share of a stage's worlds, this many more are picked from the spare ones for lying far out,
+# and this many from other stages. Both buy a better fit far out with a poorer one in the middle.
 OUTLIERS = 0.15
 STRANGERS = 0.05
 
@@ -69,7 +70,7 @@ FIRST_UPDATES = 3_000
 RATES = 3e-3, 2e-3, 1e-3, 3e-4
 # With more stages than this, neighbours share their hidden layers, to save memory and time.
 MOST_LAYERS = 128
-# The hidden layers are trained on so many levels. More would suit all the levels better, and be
+# The hidden layers are trained on this many levels. More would suit all the levels better, and be
 # slower.
 TRAINED_LEVELS = 8
 # Of each reading's curve in the first layer. More can bend more sharply, and fit more noise.
@@ -80,7 +81,7 @@ KNOTS = 8
 FEWEST_SWEEPS = 20
 MOST_SWEEPS = 400
 LAST_SWEEPS = 8
-# They draw on a pool of about so many worlds, from paths that are at most this long.
+# They draw on a pool of about this many worlds, from paths that are at most this long.
 POOL = 400_000
 LONGEST_PATH = 2_000
 

@@ -37,20 +37,20 @@ from adprun.models.simulator import (
 )
 from adprun.worlds.model import world_of
 
-# Of more alike coordinates than twice this, so many are shown from each end. More readings make
+# Of more alike coordinates than twice this, this many are shown from each end. More readings make
 # every value dearer.
 AT_EACH_END = 8
 MOST_RANKED = 2 * AT_EACH_END
-# So many probes are tried, and at most so many of them kept.
+# This many probes are tried, and at most this many of them kept.
 TRIED_PROBES = 64
 MOST_PROBES = 3
 # A probe is kept only if the other readings leave this share of its spread unexplained.
 NEW = 0.02
-# Probes and swaps are tried in so many worlds. More would notice rarer differences.
+# Probes and swaps are tried in this many worlds. More would notice rarer differences.
 TRIED_WORLDS = 256
-# So many groups of alike coordinates are looked for, and the largest is used.
+# This many groups of alike coordinates are looked for, and the largest is used.
 TRIED_GROUPS = 3
-# Coordinates have different laws if a moment of theirs differs by so many standard errors.
+# Coordinates have different laws if a moment of theirs differs by this many standard errors.
 SURE = 6.0
 
 FINAL = -1  # a probe's action that stands for the terminal reward

@@ -32,7 +32,7 @@ from adprun.worlds.surprises import unseen_gain
 METHOD = "information relaxation"
 # The user is told of an allowance for rare events that is above this share of the bound.
 NOTICEABLE = 1e-3
-# A baseline gets one in so many of the paths, since it needs less precision.
+# A baseline gets one in this many of the paths, since it needs less precision.
 BASELINE_DIVISOR = 5
 
 

@@ -22,7 +22,7 @@ from adprun.worlds.continuation import ContinuationValues
 from adprun.worlds.information import Design
 from adprun.worlds.paths import forced_worlds, world_paths
 
-# The steps are picked from so many paths of the world.
+# The steps are picked from this many paths of the world.
 PATHS = 64
 # They are as many as this work affords, within the range. More give a tighter allowance.
 WORK = 1e6

@@ -31,14 +31,14 @@ SLOW_STEPS = 10_000
 FEWEST_PATHS = 100
 # A path with no horizon is cut here.
 LONGEST_PATH = 20_000
-# So many sample paths are drawn, each for at most so many steps.
+# This many sample paths are drawn, each for at most this many steps.
 SHOWN_PATHS = 4
 SHOWN_STEPS = 200
 # The rows and the most columns of a map, and the bins of the histogram. More would leave gaps.
 PRICE_BINS = 40
 MOST_COLUMNS = 60
 PROFIT_BINS = 30
-# So many components of an action get maps.
+# This many components of an action get maps.
 MOST_COMPONENTS = 2
 
 

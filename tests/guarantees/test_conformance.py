@@ -23,6 +23,7 @@ from adprun.models import endings
 from adprun.models.arguments import Signature
 from adprun.models.events import rare
 from adprun.simulation import sampling
+from adprun.simulation.settling import Settling
 from tests.helpers import limit_matrix
 
 PRICE = 1.0  # which one row edits
@@ -447,7 +448,7 @@ def with_an_absolute_tolerance(monkeypatch):
 
 
 def with_no_test_of_the_start(monkeypatch):
-    monkeypatch.setattr(sampling, "settling", lambda *given: sampling.Settling())
+    monkeypatch.setattr(sampling, "settling", lambda *given: Settling())
     monkeypatch.setattr(sampling, "_with_tail", lambda sample, *given: sample)
 
 

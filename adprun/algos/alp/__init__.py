@@ -1,4 +1,12 @@
-"""Approximate linear programming. Source: de Farias and Van Roy (2002)."""
+"""Approximate linear programming. Source: de Farias and Van Roy (2002).
+
+The optimal values v* are the least v with v >= T v, where T is the Bellman backup. That is a linear
+program with a variable for each state. Write v = features . weights, and it has only one for each
+feature. Every v that meets the constraints still lies above v*, so the program gives a bound.
+
+Under average reward the constraints are g + v >= T v, and g is called the *level*. The *relevance*
+weights say at which states v should be close to v*. `constraints` holds and solves the program.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -24,16 +32,21 @@ from adprun.policies.solution import Solution
 from adprun.simulation.paths import plan_for
 from adprun.simulation.race import Entrant, Race
 
-TIE = 1e-10  # relative; levels this close to the best count as optimal
-
-SLACKS = (0.0, 0.01, 0.03, 0.1, 0.2, 0.4)  # second-phase levels, as fractions beyond the first
+# Levels this close to the best, as a share, count as optimal. Less risks an infeasible program.
+TIE = 1e-10
+# The levels that the second phase tries, as shares beyond the first's. Each costs one program.
+SLACKS = (0.0, 0.01, 0.03, 0.1, 0.2, 0.4)
+# The rates at which it lets the relevance weights fall. Each costs one program for each level.
 RHOS = (0.7, 0.8, 0.9, 0.97, 1.0)
+# Up to this many states candidates are valued exactly. Beyond that, simulating them is quicker.
 EXACTLY_JUDGED_STATES = 50_000
 
 __all__ = ["Alp", "TwoPhaseAlp"]
 
 
 class ApproximateProgram(Algorithm):
+    """The settings that both programs share."""
+
     features: str | None
     constraints: Way
     samples: Count
@@ -72,13 +85,12 @@ class Alp(ApproximateProgram):
         point = constraints.minimise(relevance @ constraints.matrix)
         excess = constraints.excess(point.weights)
         at_start = LinearValues(model, constraints.features, point.weights).at_start()
-        return solution(
-            constraints, point, at_start + max(excess, 0) / (1 - model.criterion.discount)
-        )
+        bound = at_start + max(excess, 0) / (1 - model.criterion.discount)
+        return solution(constraints, point, bound)
 
 
 def first_phase(constraints: Constraints, tighten: bool = True) -> tuple[Point, float]:
-    """The average-reward program's solution, and the bound that it gives.
+    """Return the average-reward program's solution, and the bound that it gives.
 
     The level leaves v free wherever the best policy hardly goes, and a greedy policy can be led
     astray there. To `tighten` is to solve a second program, for the optimal weights with the
@@ -96,21 +108,23 @@ def first_phase(constraints: Constraints, tighten: bool = True) -> tuple[Point, 
 
 
 def geometric(constraints: Constraints, rho: float) -> Floats:
-    """State-relevance weights that fall by rho with each step from the reference state."""
+    """Return relevance weights that fall by rho with each step from the reference state."""
     places = constraints.model.space.coordinates if constraints.listed else constraints.states
     weights = rho ** np.abs(places - places[constraints.reference]).sum(axis=1, dtype=float)
     return weights / weights.sum()
 
 
 def relative_cost(constraints: Constraints, relevance: Floats, origin: int) -> Floats:
-    """The objective for a v that is measured from that of the origin."""
+    """Return the objective's coefficients for a v that is measured from that of the origin."""
     mean = relevance @ constraints.matrix
     cost = mean - dense(constraints.matrix[[origin]])[0]
     return np.where(np.abs(cost) > 1e-9 * np.abs(mean), cost, 0.0)
 
 
 def solution(constraints: Constraints, point: Point, bound: float, **details: Any) -> Solution:
-    model, weights = constraints.model, point.weights
+    """Return the policy that is greedy for a program's weights, with the program's bound."""
+    model = constraints.model
+    weights = point.weights
     if not constraints.listed:
         note("Only sampled constraints were checked, so the estimate is not a proved bound.")
     if model.criterion.kind == "average" and isinstance(constraints.matrix, np.ndarray):
@@ -168,13 +182,16 @@ class TwoPhaseAlp(ApproximateProgram):
         return solution(constraints, best.point, bound, **level, **best.details)
 
     def _candidates(self, constraints: Constraints, bound: float) -> Iterator[_Candidate]:
-        levels = [
-            bound + slack * (abs(bound) or 1) for slack in SLACKS[: None if self.search else 1]
-        ]
+        """Yield the second phase's solutions, for each level and each rate of relevance."""
+        if self.level is None:
+            slacks = SLACKS if self.search else SLACKS[:1]
+            levels = [bound + slack * (abs(bound) or 1) for slack in slacks]
+        else:
+            levels = [constraints.model.signed(self.level)]
         rhos = [1.0 if self.relevance == "uniform" else self.rho]
         if self.search and self.relevance == "geometric":
             rhos += [rho for rho in RHOS if rho != self.rho]
-        for level in levels if self.level is None else [constraints.model.signed(self.level)]:
+        for level in levels:
             for rho in rhos:
                 try:
                     yield from self._second_phases(constraints, level, rho)
@@ -185,6 +202,7 @@ class TwoPhaseAlp(ApproximateProgram):
     def _second_phases(
         self, constraints: Constraints, level: float, rho: float
     ) -> Iterator[_Candidate]:
+        """Yield one solution, or one for each reweighting by its own policy's long-run law."""
         relevance = geometric(constraints, rho)
         for done in range(self.rounds if self.relevance == "stationary" else 1):
             try:
@@ -202,16 +220,21 @@ class TwoPhaseAlp(ApproximateProgram):
 
 
 def _stationary_law(constraints: Constraints, point: Point) -> Floats:
+    """Return the long-run share of time that the point's greedy policy spends in each state."""
     model = constraints.model
-    rule = (
-        LinearValues(model, constraints.features, point.weights).greedy().tabulate(model).cycle[0]
-    )
+    policy = LinearValues(model, constraints.features, point.weights).greedy()
+    rule = policy.tabulate(model).cycle[0]
     return long_run_law(model.table.mdp.chain(rule).transitions, model.space.start)
 
 
 def _best(constraints: Constraints, candidates: list[_Candidate], seed: int) -> _Candidate:
-    """A linear solve finds failures that a simulation from the start would never meet."""
-    model, gains = constraints.model, {}
+    """Return the candidate whose greedy policy has the greatest gain.
+
+    They are valued exactly where that is cheap, since a linear solve finds failures that a
+    simulation from the start would never meet.
+    """
+    model = constraints.model
+    gains = {}
     is_listed = model.fits(EXACTLY_JUDGED_STATES) or not model.offers(Capability.OWN_STEP)
     race = Race(model, seed, "trials", plan_for(model.criterion, 10_000), paths=50)
 

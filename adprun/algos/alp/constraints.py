@@ -1,4 +1,8 @@
-"""The constraints level + v >= T v on v = features . weights, and three ways to meet them."""
+"""The constraints level + v >= T v on v = features . weights, and three ways to meet them.
+
+There is one constraint for each state and action. The program may hold `all` of them; or `generate`
+them, by adding the most violated until none is left; or `sample` some states, which proves nothing.
+"""
 
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -18,8 +22,11 @@ from adprun.simulation.paths import explored_states, walk
 
 Way = Literal["auto", "all", "generate", "sample"]
 
+# Up to this many constraints go in at once. Beyond that, several small programs are quicker.
 ALL_AT_ONCE_PAIRS = 20_000
+# Each round of generation adds this many states. More make fewer programs, but larger ones.
 ADDED_PER_ROUND = 200
+# A point this far along an unbounded direction, in units of the rewards, stands for that direction.
 FAR = 1e12
 # Backing up |v| times this, and dividing again, gives the greatest mean of |v| over successors:
 # the rewards are lost to rounding, and a power of two scales exactly.
@@ -35,6 +42,8 @@ _UNBOUNDED = {
 
 
 class Point(NamedTuple):
+    """A solution of the program."""
+
     weights: Floats
     level: float  # the gain that the constraints allow; 0 under discounting
     objective: float
@@ -42,7 +51,10 @@ class Point(NamedTuple):
 
 
 class Constraints:
-    """`states` are all the states, or a sample; the program holds the pairs of those in `pool`."""
+    """The program's constraints, over `states`, which are all the states or a sample.
+
+    The *pool* is those states whose constraints the program holds so far.
+    """
 
     def __init__(
         self,
@@ -54,7 +66,10 @@ class Constraints:
         seed: int,
         monitor: Monitor,
     ) -> None:
-        self.model, self.features, self._solver, self._monitor = model, features, solver, monitor
+        self.model = model
+        self.features = features
+        self._solver = solver
+        self._monitor = monitor
         self.way = _chosen_way(model, features) if way == "auto" else way
         self.listed = self.way != "sample"
         self.states = model.states if self.listed else _sampled_states(model, samples, seed)
@@ -90,9 +105,10 @@ class Constraints:
         return sum(len(reward) for _, reward, _ in self._rows)
 
     def minimise(self, cost: Floats | None, level: float = 0.0, exempt: int = -1) -> Point:
-        """Minimise cost . weights at a given level, or without a cost, the level itself.
+        """Return the point with the least cost . weights at this level.
 
-        The constraints of state `exempt` are left out.
+        Without a cost, the level itself is minimised. The constraints of state `exempt` are left
+        out. States are added to the pool until the point violates no constraint.
         """
         while True:
             try:
@@ -108,7 +124,7 @@ class Constraints:
                 return point
 
     def excess(self, weights: Floats) -> float:
-        """The greatest T v - v over `states`; rounding included, if those are all the states."""
+        """Return the greatest T v - v over `states`, with rounding if those are all the states."""
         if not self.listed:
             return max(float(np.max(reward - rows @ weights)) for rows, reward, _ in self._rows)
         values = self.matrix @ weights
@@ -120,11 +136,13 @@ class Constraints:
         return float(np.max(after - values + noise))
 
     def _backed_up(self, values: Floats) -> Floats:
-        after, action_indices = np.empty_like(values), np.empty(len(values), np.int32)
+        after = np.empty_like(values)
+        action_indices = np.empty(len(values), np.int32)
         self.model.backup.optimal(self.model.criterion.discount, action_indices)(values, after, 0.0)
         return after
 
     def _most_violated(self, point: Point, exempt: int) -> Ints:
+        """Return the positions of the states outside the pool that the point violates most."""
         values = self.matrix @ point.weights
         after = self._backed_up(values)
         violation = after - values - point.level - 1e-12 * (np.abs(values) + np.abs(after))
@@ -133,24 +151,25 @@ class Constraints:
         return violated[np.argsort(-violation[violated], kind="stable")[:ADDED_PER_ROUND]]
 
     def _add(self, positions: Ints) -> int:
+        """Put these states in the pool, and return how many were new."""
         positions = np.sort(positions[~self._pool[positions]])
-        if len(positions):
-            size = (
-                200
-                * len(positions)
-                * self.model.simulator.most_feasible
-                * min(self.features.count, 100)
-            )
-            require_memory(size, f"The constraints of {len(positions):,} states")
-            owner, reward, expected = self.features.ahead(self.states[positions])
-            here = self.features.at(self.states[positions])[owner]
-            rows = _without_dust(here, self.model.criterion.discount * expected)
-            self._rows.append((rows, reward, positions[owner]))
-            self._pool[positions] = True
+        if not len(positions):
+            return 0
+        pairs = len(positions) * self.model.simulator.most_feasible
+        size = 200 * pairs * min(self.features.count, 100)
+        require_memory(size, f"The constraints of {len(positions):,} states")
+        owner, reward, expected = self.features.ahead(self.states[positions])
+        here = self.features.at(self.states[positions])[owner]
+        rows = _difference(here, self.model.criterion.discount * expected)
+        self._rows.append((rows, reward, positions[owner]))
+        self._pool[positions] = True
         return len(positions)
 
     def _program(self, cost: Floats | None, exempt: int) -> tuple[Floats, Any, Floats, Ints]:
-        """The objective, rows, rewards and owners. Without a cost, the level is a last variable."""
+        """Return the objective, and each constraint's row, reward and state.
+
+        Without a cost, the level is a last variable.
+        """
         blocks, rewards, owners = zip(*self._rows, strict=True)
         kept = np.concatenate(owners) != exempt
         rows = sparse.vstack(blocks, "csr")[kept] @ sparse.diags_array(self._in_play)
@@ -166,21 +185,21 @@ class Constraints:
     def _solve_pool(self, cost: Floats | None, level: float, exempt: int) -> Point:
         objective, rows, reward, owners = self._program(cost, exempt)
         found, prices = minimise(objective, rows, reward - level, self._solver)
-        return self._point(
-            found, level, float(objective @ found), int(np.bincount(owners, prices).argmax())
-        )
+        busiest = int(np.bincount(owners, prices).argmax())
+        return self._point(found, level, float(objective @ found), busiest)
 
     def _ray(self, cost: Floats | None, exempt: int) -> Point:
-        """A point so far along an unbounded direction that rewards have no say in its faults."""
+        """Return a point so far along an unbounded direction that rewards no longer matter."""
         objective, rows, reward, _ = self._program(cost, exempt)
         limited = sparse.vstack([rows, sparse.csr_array(objective[None])])
         direction = minimise(objective, limited, np.append(0 * reward, -1.0), self._solver).point
         return self._point(direction * FAR * (1 + np.abs(reward).max()), 0.0, -np.inf)
 
 
-def _without_dust(here: Any, ahead: Any) -> Any:
-    """here - ahead, with zero where the two agree to rounding; scaling would magnify the rest."""
-    here, ahead = sparse.csr_array(here), sparse.csr_array(ahead)
+def _difference(here: Any, ahead: Any) -> Any:
+    """Return here - ahead, with zero where they agree to rounding, which scaling would magnify."""
+    here = sparse.csr_array(here)
+    ahead = sparse.csr_array(ahead)
     rows = here - ahead
     return sparse.csr_array(rows.multiply(abs(rows) > 64 * EPSILON * abs(here)))
 
@@ -193,7 +212,7 @@ def _chosen_way(model: Model, features: Features) -> Way:
 
 
 def _sampled_states(model: Model, samples: int, seed: int) -> Array:
-    """Uniform draws almost never land near the start, so some paths from it are added."""
+    """Return explored states, and some near the start, where uniform draws almost never land."""
     paths = walk(model, random_policy(model), 1 + samples // 1000, 100, stream(seed, "near start"))
     explored = explored_states(model, samples, stream(seed, "constraints"))
     starts = model.simulator.starts[[model.simulator.likeliest_start]]

@@ -25,13 +25,20 @@ from adprun.policies.linear import PolicyFamily
 from adprun.policies.solution import Solution
 from adprun.simulation.paths import explored_states
 
+# A pilot run of at most this many epochs sets the step sizes. More would set them more surely.
 PILOT_EPOCHS = 200_000
-DELAY = 300  # a calibrated step moves a logit by about pace / (cycles + delay)**c a cycle
-VANISHED = 1e-3  # indecision per cycle below which the samples say nothing about the gradient
+# A calibrated step moves a logit by about pace / (cycles + delay)**c a cycle. A longer delay is
+# safer at first, and slower.
+DELAY = 300
+# Below this indecision for each cycle, the samples say nothing about the gradient.
+VANISHED = 1e-3
+# The trace lists the parameters if there are at most this many.
 THETAS_IN_TRACE = 4
 
 
 class _PolicyGradient(Algorithm):
+    """The settings and the driver that the three schedules share."""
+
     needs = {Capability.SIMULATOR: ("total", "discounted", "average")}
     per_cycle: ClassVar[bool] = False
 
@@ -66,7 +73,8 @@ class _PolicyGradient(Algorithm):
                 "The policy has become all but deterministic, so the gradient has vanished and "
                 "theta has stalled. That is no sign of an optimum: see the gap, or lower algo.a."
             )
-        theta, policy = learner.theta(), family.policy(learner.theta())
+        theta = learner.theta()
+        policy = family.policy(learner.theta())
         solution = Solution(
             policy=policy, stop=stop, parameters={"theta": theta, **learner.counts()}
         )
@@ -75,8 +83,9 @@ class _PolicyGradient(Algorithm):
         return solution
 
     def _family(self, model: Model) -> PolicyFamily:
-        if self.features is None and (own := model.env.policy_family(model)):
-            return own
+        """Return the model's family of policies, or else a softmax of linear scores."""
+        if self.features is None and (declared := model.env.policy_family(model)):
+            return declared
         features = choose_features(model, self.features)
         shape = (model.simulator.actions, features.count)
         require_memory(100 * shape[0] * shape[1], f"Weights for {shape[0]:,} action names")
@@ -87,7 +96,8 @@ class _PolicyGradient(Algorithm):
         if isinstance(self.theta, list) and len(self.theta) != len(theta):
             raise InputError(f"algo.theta needs {len(theta)} number(s), not {len(self.theta)}.")
         theta[:] = theta if self.theta is None else self.theta
-        scales, steps = Scales(), self._steps(self.a or 0.0, 0.0)
+        scales = Scales()
+        steps = self._steps(self.a or 0.0, 0.0)
         if self.a is None:
             scales, length = self._calibrated(model, family, theta, seed)
             delay = max(DELAY, self.epochs / length / 100)  # short cycles may seldom earn anything
@@ -103,7 +113,7 @@ class _PolicyGradient(Algorithm):
     def _calibrated(
         self, model: Model, family: PolicyFamily, theta: Floats, seed: int
     ) -> tuple[Scales, float]:
-        """Rates that free the steps from the units of rewards and features; the cycle length."""
+        """Return rates that free the steps from all units, and the mean length of a cycle."""
         epochs = min(PILOT_EPOCHS, self.epochs)
         pilot = cycle_moments(
             model, family, theta, epochs, stream(seed, "pilot"), baseline=self.baseline
@@ -120,7 +130,7 @@ class _PolicyGradient(Algorithm):
         return Scales(1 / (spread * sizes**2 * load), sizes * load), epochs / max(pilot.cycles, 1)
 
     def _steps(self, a: float, delay: float) -> Steps:
-        return Steps(a, self.c, delay, self.per_cycle)
+        return Steps(a=a, c=self.c, delay=delay, per_cycle=self.per_cycle)
 
 
 class Regenerative(_PolicyGradient):
@@ -140,4 +150,5 @@ class TwoTimescale(_PolicyGradient):
     d: Exponent
 
     def _steps(self, a: float, delay: float) -> Steps:
-        return Steps(a, self.c, delay, False, 1.1 * a if self.b is None else self.b, self.d)
+        b = 1.1 * a if self.b is None else self.b
+        return Steps(a=a, c=self.c, delay=delay, per_cycle=False, b=b, d=self.d)

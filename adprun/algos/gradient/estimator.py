@@ -1,6 +1,6 @@
-"""The compiled estimator and its updates.
+"""The compiled estimator of the policy gradient, and its updates. The package has the notation.
 
-A cycle runs from the restart state, which takes one epoch, until the path ends. Under
+A *cycle* runs from the restart state, which takes one epoch, until the path ends. Under
 discounting each step also ends it with probability 1 - discount. Under average reward the path goes
 on, and a cycle is the time until it returns to the start (Marbach and Tsitsiklis, 2001), cut short
 at random in case that seldom happens (Baxter and Bartlett, 2001).
@@ -29,17 +29,23 @@ from adprun.models.simulator import (
 from adprun.policies.linear import PolicyFamily, softmax
 from adprun.tables.index import same_state
 
-LONGEST_CYCLE = 1_000_000  # a path that is caught in a loop is abandoned here
-RELEASE = 1.0005  # a cycle; slow, so that a rate hardly depends on the sample that it scales
-MEMORY = 0.99  # of the running means over cycles
+# A path that is caught in a loop is abandoned after this many steps.
+LONGEST_CYCLE = 1_000_000
+# A rate that was cut recovers by this factor each cycle. It is slow, so that a rate hardly depends
+# on the sample that it scales.
+RELEASE = 1.0005
+# The running means keep this share after each cycle. More is steadier, and slower to follow.
+MEMORY = 0.99
+# Under average reward an action is credited for this many steps on average. More has less bias and
+# more variance.
+LONGEST_MEMORY = 300
 
+# The learner's scalars, as one record that compiled code can change in place.
 TALLY = np.dtype(
     [(name, np.int64) for name in ("age", "cycles", "updates", "unapplied")]
     + [(name, float) for name in ("earned", "indecision", "mass", "threshold", "rate")]
     + [(name, float) for name in ("mean_earned", "mean_age", "mean_indecision", "mean_weight")]
 )
-
-LONGEST_MEMORY = 300  # under average reward: the mean steps for which an action is credited
 
 
 class Steps(NamedTuple):
@@ -54,14 +60,16 @@ class Steps(NamedTuple):
 
 
 class Estimator(NamedTuple):
-    survival: float
-    literal: bool
-    baseline: bool
+    """Which variant of the estimator is run."""
+
+    survival: float  # the chance that a cycle outlasts a step
+    literal: bool  # whether to add the paper's extra term, which is biased
+    baseline: bool  # whether to take the mean reward off each reward
     continues: bool  # whether a cycle begins where the last one ended
 
 
 class Memory(NamedTuple):
-    """The matrices are shaped like the weights: (action ids, features)."""
+    """All that the learner keeps. The matrices are shaped like the weights: (actions, features)."""
 
     weights: Floats
     rates: Floats  # zero for a weight that is not free
@@ -92,6 +100,7 @@ def learn(
     first: int,
     last: int,
 ) -> None:
+    """Run the epochs from `first` to `last`, and move the weights whenever `steps` says to."""
     tally = memory.tally[0]
     for epoch in range(first, last):
         if not steps.per_cycle:
@@ -114,8 +123,9 @@ def learn(
 
 @compiled
 def _open_cycle(simulator: SimulatorData, estimator: Estimator, memory: Memory) -> bool:
-    """Says whether it has ended at once."""
-    state, goes_on = memory.states[0], estimator.continues and memory.tally[0].cycles > 0
+    """Begin a cycle, and return whether it has ended at once."""
+    state = memory.states[0]
+    goes_on = estimator.continues and memory.tally[0].cycles > 0
     if not goes_on or has_ended(simulator.params, state, 0):
         begin(simulator, memory.rng, state)
     return has_ended(simulator.params, state, 0)
@@ -124,7 +134,9 @@ def _open_cycle(simulator: SimulatorData, estimator: Estimator, memory: Memory) 
 @compiled
 def _epoch(simulator: SimulatorData, features: Any, estimator: Estimator, memory: Memory) -> bool:
     """Take one step, add its R to the sums, and say whether the cycle has ended."""
-    tally, state, successor = memory.tally[0], memory.states[0], memory.states[1]
+    tally = memory.tally[0]
+    state = memory.states[0]
+    successor = memory.states[1]
     options = memory.options
     count = feasible(simulator.params, state, 0, options.ids)
     if count > 1:
@@ -156,10 +168,13 @@ def _epoch(simulator: SimulatorData, features: Any, estimator: Estimator, memory
 @compiled
 def _weigh_rewards(params: Any, memory: Memory, count: int) -> float:
     """Note each action's chance and mean reward under its id, and return the policy's mean."""
-    state, spare, mean = memory.states[0], memory.states[1], 0.0
+    state = memory.states[0]
+    spare = memory.states[1]
+    mean = 0.0
     memory.chances[:] = 0.0
     for k in range(count):
-        action, chance = memory.options.ids[k], memory.options.chances[k]
+        action = memory.options.ids[k]
+        chance = memory.options.chances[k]
         memory.chances[action] = chance
         memory.rewards[action] = mean_reward(params, state, 0, action, memory.rng, spare)
         mean += chance * memory.rewards[action]
@@ -171,12 +186,16 @@ def _weigh_rewards(params: Any, memory: Memory, count: int) -> float:
 def _accumulate(
     memory: Memory, count: int, taken: int, mean: float, baseline: float, final: float, extra: float
 ) -> None:
-    rate, here = memory.tally[0].rate, memory.here
+    """Add this step's term R to the cycle's sum and to the pending move, and its score to z."""
+    rate = memory.tally[0].rate
+    here = memory.here
     for action in range(len(memory.scores)):
         chance = memory.chances[action] if count > 1 else 0.0
         score = (count > 1 and action == taken) - chance
         direct = chance * (memory.rewards[action] - mean) + (extra + final) * score
-        scores, cycle, pending = memory.scores[action], memory.cycle[action], memory.pending[action]
+        scores = memory.scores[action]
+        cycle = memory.cycle[action]
+        pending = memory.pending[action]
         for k in range(len(here)):
             term = (mean - baseline + final) * scores[k] + direct * here[k]
             scores[k] += score * here[k]
@@ -188,7 +207,9 @@ def _accumulate(
 def _brake(memory: Memory) -> None:
     """Cut a rate at once if its samples grow, and let it recover slowly if they shrink."""
     for action in range(len(memory.rates)):
-        rates, recent, cycle = memory.rates[action], memory.recent[action], memory.cycle[action]
+        rates = memory.rates[action]
+        recent = memory.recent[action]
+        cycle = memory.cycle[action]
         for k in range(len(rates)):
             recent[k] = MEMORY * recent[k] + (1 - MEMORY) * cycle[k] ** 2
             rates[k] *= RELEASE if abs(rates[k]) < memory.ceilings[action, k] else 1.0
@@ -197,6 +218,7 @@ def _brake(memory: Memory) -> None:
 
 @compiled
 def _update(steps: Steps, memory: Memory) -> None:
+    """Make the pending move."""
     tally = memory.tally[0]
     for action in range(len(memory.weights) if tally.unapplied else 0):
         weights = memory.weights[action]
@@ -206,13 +228,15 @@ def _update(steps: Steps, memory: Memory) -> None:
             weights[k] += rates[k] * pending[k]
             pending[k] = 0.0
     tally.updates += 1
-    tally.mass, tally.unapplied = 0.0, 0
+    tally.mass = 0.0
+    tally.unapplied = 0
     if steps.b > 0:
         tally.threshold = steps.b * (tally.updates + 1.0) ** -steps.d
 
 
 @compiled
 def _close_cycle(memory: Memory) -> None:
+    """Add the cycle to the sums and the running means, and clear it."""
     tally = memory.tally[0]
     for action in range(len(memory.cycle)):
         for k in range(memory.cycle.shape[1]):
@@ -224,19 +248,24 @@ def _close_cycle(memory: Memory) -> None:
     tally.mean_indecision = MEMORY * tally.mean_indecision + tally.indecision
     tally.mean_weight = MEMORY * tally.mean_weight + 1
     tally.cycles += 1
-    tally.age, tally.earned, tally.indecision = 0, 0.0, 0.0
+    tally.age = 0
+    tally.earned = 0.0
+    tally.indecision = 0.0
 
 
 class Scales(NamedTuple):
-    """Each weight's own factor on the step. Given its feature's size, the factor adapts, to
-    keep the step in proportion as the samples grow or shrink with a better policy."""
+    """Each weight's factor on the step.
+
+    Given its feature's size the factor adapts, to keep the step in proportion as the samples grow
+    or shrink with a better policy.
+    """
 
     rates: Floats | float = 1.0
     sizes: Floats | float = 0.0
 
 
 class Moments(NamedTuple):
-    """Of a cycle's sum of R, in the direction of maximised reward."""
+    """The moments of a cycle's sum of R, in the direction of maximised reward."""
 
     mean: Floats
     deviation: Floats
@@ -244,6 +273,8 @@ class Moments(NamedTuple):
 
 
 class GradientLearner:
+    """The compiled loop, with the memory that it works on."""
+
     def __init__(
         self,
         model: Model,
@@ -255,10 +286,12 @@ class GradientLearner:
         literal: bool = False,
         baseline: bool = False,
     ) -> None:
-        simulator, average = model.simulator, model.criterion.kind == "average"
+        simulator = model.simulator
+        average = model.criterion.kind == "average"
         survival = 1 - 1 / LONGEST_MEMORY if average else model.criterion.discount
         code, features = family.features.program()
-        self._free, self._memory = family.free, _new_memory(model, family, theta, rng)
+        self._free = family.free
+        self._memory = _new_memory(model, family, theta, rng)
         self._memory.rates[family.free], self._memory.sizes[family.free] = scales
         adapts = self._memory.sizes > 0
         self._memory.ceilings[:] = family.recovery * np.abs(self._memory.rates) * adapts
@@ -277,17 +310,16 @@ class GradientLearner:
         return {name: int(self._memory.tally[name][0]) for name in ("cycles", "updates")}
 
     def indecision(self) -> float:
-        """The sum of 1 - |chances|^2 over the draws of a recent cycle."""
+        """Return the sum of 1 - |chances|^2 over a recent cycle. It is 0 for a sure policy."""
         tally = self._memory.tally[0]
-        return float(
-            tally["mean_indecision"] / tally["mean_weight"]
-            if tally["cycles"]
-            else tally["indecision"]
-        )
+        if not tally["cycles"]:
+            return float(tally["indecision"])
+        return float(tally["mean_indecision"] / tally["mean_weight"])
 
     def moments(self) -> Moments:
         cycles = self.counts()["cycles"]
-        mean, squares = self._memory.sums / max(cycles, 1), self._memory.squares / max(cycles, 1)
+        mean = self._memory.sums / max(cycles, 1)
+        squares = self._memory.squares / max(cycles, 1)
         deviation = np.sqrt(np.maximum(squares - mean**2, 0))
         return Moments(mean[self._free], deviation[self._free], cycles)
 
@@ -308,7 +340,7 @@ def _new_memory(model: Model, family: PolicyFamily, theta: Floats, rng: Stream) 
 def cycle_moments(
     model: Model, family: PolicyFamily, theta: Floats, epochs: int, rng: Stream, **options: bool
 ) -> Moments:
-    """Run the estimator with theta held still."""
+    """Return the estimator's moments, with theta held still."""
     learner = GradientLearner(model, family, theta, Steps(0.0), Scales(), rng, **options)
     learner.advance(0, epochs)
     return learner.moments()

@@ -14,7 +14,7 @@ from adprun.policies.linear import PolicyFamily
 
 
 class Gradient(NamedTuple):
-    """In the environment's own sense."""
+    """A policy's value and its gradient, in the environment's own sense."""
 
     value: float
     gradient: Floats
@@ -22,13 +22,15 @@ class Gradient(NamedTuple):
 
 
 def exact_gradient(model: Model, family: PolicyFamily, theta: Floats) -> Gradient:
-    """The sum over states of expected visits times the sum over actions of grad(pi) Q."""
-    mdp, discount = model.table.mdp, model.criterion.discount
+    """Return the sum over states of expected visits times the sum over actions of grad(pi) Q."""
+    mdp = model.table.mdp
+    discount = model.criterion.discount
     chances = family.policy(theta).tabulate(model).chances()
     live = sparse.diags_array((~finished_states(mdp)).astype(float))
     chain = mdp.chain(chances)
     onward = discount * chain.transitions @ live
-    values, backward = resolvent(onward).solve(chain.reward), resolvent(onward.T)
+    values = resolvent(onward).solve(chain.reward)
+    backward = resolvent(onward.T)
     visits = backward.solve(live @ model.space.start)
     earned = backward.solve(visits * chain.reward)  # the running total, summed over those visits
     ending = 1 - discount * (mdp.transitions @ live.diagonal())

@@ -33,7 +33,7 @@ STEPS_A_SHARE = 9_000_000  # at an effort of 1
 FEWEST_STATES = 1_000
 MOST_STATES = 45_000
 MOST_REPEATS = 32  # of the rollouts from one state
-# Rollouts are kept short enough for a generation to have so many, or their noise would remain.
+# Rollouts are kept short enough for a generation to have this many, or their noise would remain.
 FEWEST_ROLLOUTS = 64_000
 # The network's updates in a generation: at any effort, and further ones at an effort of 1.
 FEWEST_UPDATES = 200
@@ -43,14 +43,14 @@ UPDATES = 1_400
 MARGINS = 0, 0.03, 0.1, 0.3, 1, 3
 # For each generation's trial. More steps tell closer policies apart.
 TRIAL_STEPS = 1_500_000
-# So many generations go on to the verdict, since the trials' best may have been lucky.
+# This many generations go on to the verdict, since the trials' best may have been lucky.
 FINALISTS = 3
-# The network learns from so many generations' rollouts. Older ones followed a poorer policy.
+# The network learns from this many generations' rollouts. Older ones followed a poorer policy.
 KEPT_GENERATIONS = 3
 # A rollout's first length, and the most pilots that may lengthen it.
 FIRST_LENGTH = 48
 PILOTS = 5
-# There is no early stop before so many generations, since a slow start is common.
+# There is no early stop before this many generations, since a slow start is common.
 PATIENCE = 5
 # It has settled when its last three generations are this close to the best: as a share of the
 # value, and also of the gain so far. Larger shares stop sooner.

@@ -37,7 +37,7 @@ from adprun.policies.policy import choose
 from adprun.policies.stepping import StepPolicy
 from adprun.tables.index import same_state
 
-# A rollout's rewards are kept apart in so many segments. More would place its end more finely.
+# A rollout's rewards are kept apart in this many segments. More would place its end more finely.
 SEGMENTS = 8
 # The chance of a random action while visiting states. More sees further from the policy's paths.
 WANDERING = 0.03
@@ -47,7 +47,7 @@ PATIENCE = 20
 STATES_A_BATCH = 2_500
 # The most steps between two of them, on average. Closer ones cost less, but are more alike.
 WIDEST_SPACING = 16
-# One in so many is kept of the states where the action made no difference.
+# One in this many is kept of the states where the action made no difference.
 SILENT_SHARE = 8
 # The actions that are tried in a state, before there is a network to say which look best.
 UNGUIDED_ACTIONS = 12

@@ -80,6 +80,7 @@ def _iterate(
     first: int,
     last: int,
 ) -> int:
+    """Run some iterations. Return the one at which the policy settled, or 0 if it has not."""
     if first == 0:
         _act(listing, actor, tables, 0.0, 1.0)
     for iteration in range(first + 1, last + 1):
@@ -94,15 +95,19 @@ def _iterate(
 
 @compiled
 def _criticise(listing: ListedSimulator, tables: _Tables, rate: float) -> int:
-    stages, transitions = len(tables.worth), 0
+    """Move each Q-value toward one sampled target, and return how many steps were simulated."""
+    stages = len(tables.worth)
+    transitions = 0
     if not listing.staged:  # with stages, going forward in time reads only old values anyway
         copy(tables.worth[0], tables.earlier[0])
     for stage in range(stages):
-        worth, goes_on = tables.worth[stage], not listing.staged or stage + 1 < stages
+        worth = tables.worth[stage]
+        goes_on = not listing.staged or stage + 1 < stages
         after = min(stage + 1, stages - 1)
         later = tables.worth[after] if listing.staged else tables.earlier[0]
         for position in range(len(listing.states)):
-            count, first = enter(listing, position), listing.first_pair[position]
+            count = enter(listing, position)
+            first = listing.first_pair[position]
             transitions += count
             for action in range(count):
                 target, successor = take(listing, position, action)
@@ -119,7 +124,9 @@ def _criticise(listing: ListedSimulator, tables: _Tables, rate: float) -> int:
 
 @compiled
 def _draw(listing: ListedSimulator, cumulative: Floats, position: int) -> int:
-    chosen, draw = listing.first_pair[position], uniform(listing.rng)
+    """Return the pair that the policy draws in this state."""
+    chosen = listing.first_pair[position]
+    draw = uniform(listing.rng)
     for pair in range(np.uint64(chosen), np.uint64(listing.first_pair[position + 1] - 1)):
         chosen += draw >= cumulative[pair]
     return chosen
@@ -129,10 +136,12 @@ def _draw(listing: ListedSimulator, cumulative: Floats, position: int) -> int:
 def _act(
     listing: ListedSimulator, actor: ActorTables, tables: _Tables, log_beta: float, scale: float
 ) -> None:
+    """Multiply each action's weight by beta to the power of its scaled Q-value."""
     for stage in range(len(tables.logs)):
         for state in range(len(listing.states)):
             run = slice(listing.first_pair[state], listing.first_pair[state + 1])
-            logs, worth = tables.logs[stage, run], tables.worth[stage, run]
+            logs = tables.logs[stage, run]
+            worth = tables.worth[stage, run]
             low, high = _extremes(worth)
             # Differences at the level of rounding would be blown up to 1; they count as ties.
             spread = scale or (high - low if high - low > 1e-14 * abs(high) else np.inf)
@@ -145,13 +154,16 @@ def _act(
 def _extremes(values: Floats) -> tuple[float, float]:
     low = high = values[0]
     for value in values:
-        low, high = min(low, value), max(high, value)
+        low = min(low, value)
+        high = max(high, value)
     return low, high
 
 
 @compiled
 def _normalise(logs: Floats, chances: Floats, cumulative: Floats) -> None:
-    top, total = _extremes(logs)[1], 0.0
+    """Turn one state's log weights into chances, and their running sums."""
+    top = _extremes(logs)[1]
+    total = 0.0
     for a in range(len(logs)):
         logs[a] -= top
         chances[a] = np.exp(logs[a]) if logs[a] > FORGOTTEN else 0.0

@@ -46,12 +46,14 @@ class MetaSamw(Algorithm):
     max_policies: Count
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        choices, listing = self._choices(model), listing_of(model, seed)
+        choices = self._choices(model)
+        listing = listing_of(model, seed)
         strides = (np.cumprod(choices) // choices.ravel()).reshape(choices.shape)
         policies = _Policies(
             np.zeros(choices.prod()), strides, listing.rng.copy(), model.criterion.horizon
         )
-        loop, gain = specialise(_iterate, model.simulator.code), 1 / return_scale(model)
+        loop = specialise(_iterate, model.simulator.code)
+        gain = 1 / return_scale(model)
 
         def heaviest() -> TablePolicy:
             return TablePolicy(policies.logs.argmax() // strides % choices, model.space)
@@ -70,7 +72,9 @@ class MetaSamw(Algorithm):
         return Solution(policy=heaviest(), stop=stop, parameters=parameters)
 
     def _choices(self, model: Model) -> Ints:
-        counts, horizon = np.diff(model.space.first_pair), model.decision_stages
+        """Return each stage's and state's count of actions, unless the policies are too many."""
+        counts = np.diff(model.space.first_pair)
+        horizon = model.decision_stages
         digits = horizon * float(np.log10(counts).sum())
         if digits > math.log10(self.max_policies) + 1e-9:
             power = f"about {10 ** (digits % 1):.1f}e{int(digits)}"
@@ -93,6 +97,7 @@ def _iterate(
     first: int,
     last: int,
 ) -> None:
+    """In each iteration, roll out every policy on the same draws and add to its log weight."""
     stages = policies.horizon
     for iteration in range(first + 1, last + 1):
         log_beta = gain * np.log1p(iteration**-decay)
@@ -100,7 +105,8 @@ def _iterate(
         begin(starts, listing.rng, listing.state)
         start = locate(listing.positions, listing.state, 0)
         for policy in range(len(policies.logs)):
-            position, weight = start, log_beta
+            position = start
+            weight = log_beta
             for stage in range(stages):
                 count = enter(listing, position)
                 if count > 0:

@@ -56,7 +56,8 @@ class Rpafa(TabularActorCritic):
         self, model: Model, listing: ListedSimulator, actor: ActorTables
     ) -> tuple[Advance, Callable[[], Floats]]:
         values = np.zeros((2, len(actor.chances) + 1, len(listing.states)))
-        values[:, :-1], values[:, -1] = resting_values(model), listing.final
+        values[:, :-1] = resting_values(model)
+        values[:, -1] = listing.final
         tables = _Tables(np.zeros_like(actor.chances), np.zeros_like(actor.chances), values)
         gain = self.actor_gain / (self.scale or _reward_spread(model))
         steps = _Steps(self.sweeps, self.critic_decay, self.actor_decay, gain, self.delta)
@@ -65,11 +66,12 @@ class Rpafa(TabularActorCritic):
 
 
 def _reward_spread(model: Model) -> float:
-    """How much rewards vary along random paths: a stand-in for the size of V+ - V-."""
+    """Return how much rewards vary along random paths, as a stand-in for the size of V+ - V-."""
     paths = walk(model, random_policy(model), 200, 500, stream(0, "scale"))
-    return (
-        float(np.std(paths.rewards[paths.actions >= 0])) or 1.0 if paths.actions.max() >= 0 else 1.0
-    )
+    rewards = paths.rewards[paths.actions >= 0]
+    if not len(rewards):
+        return 1.0
+    return float(np.std(rewards)) or 1.0
 
 
 @compiled
@@ -81,6 +83,7 @@ def _iterate(
     first: int,
     last: int,
 ) -> int:
+    """Run some iterations. Return the one at which the policy settled, or 0 if it has not."""
     for iteration in range(first + 1, last + 1):
         for signs in tables.signs:
             for pair in range(len(signs)):
@@ -108,7 +111,10 @@ def _iterate(
 
 @compiled
 def _criticise(listing: ListedSimulator, chances: Floats, values: Floats, rate: float) -> int:
-    """values[stage + 1] is the next stage, or without stages a copy made before the sweep."""
+    """Move each value toward one sampled target, and return how many steps were simulated.
+
+    values[stage + 1] is the next stage's, or without stages a copy made before the sweep.
+    """
     transitions = 0
     if not listing.staged:
         copy(values[0], values[1])
@@ -136,7 +142,8 @@ def _shift(
     """Move along the signs, by `size` or by that times V+ - V-, and project."""
     for stage in range(len(chances)):
         for state in range(len(listing.states)):
-            first, last = listing.first_pair[state], listing.first_pair[state + 1]
+            first = listing.first_pair[state]
+            last = listing.first_pair[state + 1]
             gain = (
                 tables.values[0, stage, state] - tables.values[1, stage, state] if by_gain else 1.0
             )
@@ -150,10 +157,12 @@ def project(point: Floats) -> float:
     """Move to the nearest y >= 0 with sum at most 1 (Michelot, 1986), and return its sum."""
     cut = 0.0
     for _ in range(len(point) + 1):
-        total, count = 0.0, 0
+        total = 0.0
+        count = 0
         for value in point:
             if value > cut:
-                total, count = total + value, count + 1
+                total = total + value
+                count += 1
         if count == 0 or (total - 1) / count <= cut:
             break
         cut = (total - 1) / count

@@ -23,6 +23,7 @@ from adprun.simulation.baselines import random_policy
 from adprun.simulation.paths import Plan, simulate_returns
 from adprun.tables.index import StateIndex, locate
 
+# The paper's stopping rule compares the policy with this many earlier ones.
 LAGS = 50
 
 
@@ -44,6 +45,8 @@ class ListedSimulator(NamedTuple):
 
 
 class ActorTables(NamedTuple):
+    """The randomised policy, and what its stopping rule needs."""
+
     chances: Floats  # (stages, pairs)
     history: Floats  # the last LAGS of those
     tolerance: float
@@ -53,24 +56,25 @@ class ActorTables(NamedTuple):
 def listing_of(model: Model, seed: int) -> ListedSimulator:
     state, successor = model.simulator.blank(2)
     return ListedSimulator(
-        model.simulator.params,
-        model.states,
-        model.space.stages(),
-        model.index,
-        model.space.first_pair,
-        model.criterion.discount,
-        model.criterion.kind == "finite" and model.space.layers is None,
-        model.space.at_horizon(model.criterion.discount),
-        state,
-        successor,
-        model.simulator.blank_options().ids,
-        stream(seed, "training"),
+        params=model.simulator.params,
+        states=model.states,
+        times=model.space.stages(),
+        positions=model.index,
+        first_pair=model.space.first_pair,
+        discount=model.criterion.discount,
+        staged=model.criterion.kind == "finite" and model.space.layers is None,
+        final=model.space.at_horizon(model.criterion.discount),
+        state=state,
+        successor=successor,
+        ids=model.simulator.blank_options().ids,
+        rng=stream(seed, "training"),
     )
 
 
 def return_scale(model: Model) -> float:
-    """The power of ten that brings returns within 1, as the paper's Assumption 1 asks."""
-    criterion, bound = model.criterion, model.simulator.reward_bound
+    """Return the power of ten that brings returns within 1, as the paper's Assumption 1 asks."""
+    criterion = model.criterion
+    bound = model.simulator.reward_bound
     if bound is None:
         trial = simulate_returns(model, random_policy(model), Plan(200), 200, stream(0, "scale"))
         bound = float(trial.largest_rewards.max())
@@ -80,14 +84,17 @@ def return_scale(model: Model) -> float:
 
 
 def resting_values(model: Model) -> Floats:
-    """(tables, states): what a state is worth if it has no actions, and waits for the horizon."""
-    discount, final = model.criterion.discount, model.space.at_horizon(model.criterion.discount)
+    """Return what each state is worth at each stage if it only waits for the horizon."""
+    discount = model.criterion.discount
+    final = model.space.at_horizon(model.criterion.discount)
     if model.space.layers is not None:
         return final[None]
     return final * discount ** np.arange(model.decision_stages, 0, -1)[:, None]
 
 
 class TabularActorCritic(Algorithm):
+    """The settings and the driver of a method that keeps a chance for each state and action."""
+
     needs = {Capability.LISTED_SIMULATOR: ("finite", "discounted")}
 
     max_iterations: Count
@@ -100,11 +107,12 @@ class TabularActorCritic(Algorithm):
     def _learner(
         self, model: Model, listing: ListedSimulator, actor: ActorTables
     ) -> tuple[Advance, Callable[[], Floats]]:
-        """The compiled iterations, and the critic's value of each state at the first stage."""
+        """Return the compiled iterations, and what reads the critic's values at the first stage."""
         raise NotImplementedError
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
-        space, stages = model.space, model.decision_stages
+        space = model.space
+        stages = model.decision_stages
         work = f"Tables for {stages:,} stage(s) of {space.pairs:,} state-action pairs"
         require_memory(8 * (LAGS + 10) * stages * space.pairs, work)
         counts = np.diff(space.first_pair)
@@ -140,8 +148,9 @@ def enter(listing: ListedSimulator, position: int) -> int:
 
 @compiled
 def take(listing: ListedSimulator, position: int, action_index: int) -> tuple[float, int]:
-    """From the state that was entered: the reward, and the position of the next state."""
-    time, action = listing.times[position], listing.ids[action_index]
+    """Step from the state that was entered. Return the reward and the next state's position."""
+    time = listing.times[position]
+    action = listing.ids[action_index]
     reward = step(listing.params, listing.state, time, action, listing.rng, listing.successor)
     if IS_TABLE:
         return reward, int(listing.successor[0])
@@ -150,7 +159,10 @@ def take(listing: ListedSimulator, position: int, action_index: int) -> tuple[fl
 
 @compiled
 def has_settled(actor: ActorTables, first_pair: Ints, iteration: int) -> bool:
-    """The paper's rule: no state's chances have moved beyond the tolerance in LAGS iterations."""
+    """Return whether no state's chances have moved beyond the tolerance in LAGS iterations.
+
+    That is the paper's stopping rule. The present chances are also added to the history.
+    """
     settled = iteration >= LAGS and actor.tolerance > 0
     for age in range(LAGS):  # the oldest first, which is the likeliest to differ
         if settled:

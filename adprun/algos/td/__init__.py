@@ -1,7 +1,11 @@
 """Least-squares temporal-difference methods.
 
-Source: Forootani, Tipaldi, Ghaniee Zarch, Liuzza and Glielmo (2020). All of them keep the sample
-means C of phi (phi - discount phi')' and y of phi r, and move the weights toward C w = y.
+Source: Forootani, Tipaldi, Ghaniee Zarch, Liuzza and Glielmo (2020). Values are fitted as phi . w,
+where phi is a state's features and phi' is its successor's. All the methods keep the sample means
+
+    C = mean of phi (phi - discount phi')',    y = mean of phi r,
+
+and move the weights toward C w = y, which is the Bellman equation projected on the features.
 """
 
 from collections.abc import Callable
@@ -37,6 +41,8 @@ __all__ = ["Lspe", "Lspi", "Lstd", "MgLspe", "MgLstd"]
 
 
 class _Recursive(Algorithm):
+    """The settings and the driver of a method that moves its weights after every sample."""
+
     needs = {Capability.SIMULATOR: ("discounted",)}
     update: ClassVar[Update]
 
@@ -66,7 +72,8 @@ class _Recursive(Algorithm):
     def _learn(
         self, learner: TdLearner, monitor: Monitor, policy: Callable[[], Policy]
     ) -> Solution:
-        model, weights = learner.model, learner.fit.weights
+        model = learner.model
+        weights = learner.fit.weights
         at_start = model.simulator.start_weights @ learner.features.at(model.simulator.starts)
 
         def observe(done: int) -> Snapshot:
@@ -77,7 +84,8 @@ class _Recursive(Algorithm):
         done, stop = monitor.drive(self.trajectories * self.length, learner.advance, observe)
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
-        estimate, parameters = observe(done).metrics["estimate"], {"weights": model.signed(weights)}
+        estimate = observe(done).metrics["estimate"]
+        parameters = {"weights": model.signed(weights)}
         return Solution(
             policy=policy(),
             stop=stop,

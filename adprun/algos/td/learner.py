@@ -1,4 +1,4 @@
-"""The compiled walk that feeds the accumulator, under a policy or greedily."""
+"""The compiled walk that feeds samples to `updates`, under a policy or greedily."""
 
 import math
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -37,20 +37,25 @@ Weighting: TypeAlias = (
     Literal["auto", "identity", "gram"] | Positive | list[Positive] | list[list[float]]
 )
 
+# This many states estimate the features' scale. More would estimate it better, and take longer.
 GRAM_STATES = 5_000
-
-FEW_FEATURES, MOST_WORK = 2_500, 2 * 10**12  # more features are allowed with fewer samples
+# This many features are always allowed.
+FEW_FEATURES = 2_500
+# More are allowed while the samples times their number squared stay below this.
+MOST_WORK = 2 * 10**12
+# The trace lists the weights if there are at most this many.
 WEIGHTS_IN_TRACE = 12
 
 FROM_START, ANYWHERE, WANDERED = range(3)  # where trajectories begin
 
 _IN_MEANS, _SIMULATED, _SINCE_START = range(3)  # what `Walk.counts` counts
 
-_GREEDY, _AVERAGE = constant(), constant()
+_GREEDY = constant()  # whether the walk takes the best sampled action, and not a policy's
+_AVERAGE = constant()  # whether the criterion is average reward
 
 
 def weighting_matrix(setting: Weighting, model: Model, features: Features) -> Floats:
-    """The identity, the features' own scale, or a user's multiple, diagonal or whole matrix."""
+    """Return S: the identity, the features' scale, or a user's multiple, diagonal or matrix."""
     count = features.count
     if setting == "gram":
         return (1 - model.criterion.discount) ** 2 * gram_matrix(model, features)
@@ -71,13 +76,15 @@ def weighting_matrix(setting: Weighting, model: Model, features: Features) -> Fl
 
 
 def gram_matrix(model: Model, features: Features) -> Floats:
-    """The mean of phi phi' over the state space, nudged to be positive definite."""
+    """Return the mean of phi phi' over the state space, nudged to be positive definite."""
     sample = dense(features.at(explored_states(model, GRAM_STATES, stream(0, "gram"))))
     gram = sample.T @ sample / len(sample)
     return gram + np.diag(np.where(np.diag(gram) > 0, 1e-8 * np.diag(gram), 1 / len(sample)))
 
 
 class Schedule(NamedTuple):
+    """How the walk is cut into trajectories."""
+
     length: int  # of a trajectory
     starts: int = FROM_START
     forget: bool = False  # whether the sample means start again with each trajectory
@@ -85,6 +92,8 @@ class Schedule(NamedTuple):
 
 
 class Walk(NamedTuple):
+    """Where the walk is, and its work space."""
+
     state: Ints
     successors: Array
     ahead: Floats  # the successors' features
@@ -95,6 +104,8 @@ class Walk(NamedTuple):
 
 
 class TdLearner:
+    """The compiled walk, with the fit that it feeds. It is greedy until told to `follow`."""
+
     def __init__(
         self,
         model: Model,
@@ -104,8 +115,12 @@ class TdLearner:
         schedule: Schedule,
         rng: Stream,
     ) -> None:
-        self.model, self.features, self.fit, self._schedule = model, features, fit, schedule
-        simulator, actions = model.simulator, model.simulator.most_feasible
+        self.model = model
+        self.features = features
+        self.fit = fit
+        self._schedule = schedule
+        simulator = model.simulator
+        actions = model.simulator.most_feasible
         code, self._features = features.program()
         # Unrolling costs a compilation for each size, which small tables do not repay.
         unrolled = features.count if isinstance(features, ProductFeatures) else None
@@ -131,7 +146,8 @@ class TdLearner:
         self._loop = specialise(_learn, {**self._code, **code, _GREEDY: False})
 
     def advance(self, first: int, last: int) -> None:
-        data, discount = self.model.simulator.data, self.model.criterion.discount
+        data = self.model.simulator.data
+        discount = self.model.criterion.discount
         arguments = (self._features, self._policy, self._schedule, discount, self.fit, self._walk)
         self._loop(data, *arguments, first, last)
 
@@ -140,7 +156,7 @@ class TdLearner:
         return int(self._walk.counts[_SIMULATED])
 
     def border(self) -> tuple[Floats, Floats, float]:
-        """The means of e, of phi - phi' and of r, which bring the gain into C w = y."""
+        """Return the means of e, of phi - phi' and of r, which bring the gain into C w = y."""
         eligibility, change, reward = self._walk.border / max(1, self._walk.counts[_IN_MEANS])
         return eligibility, change, reward[0]
 
@@ -152,10 +168,11 @@ class TdLearner:
 
 
 def fitted_features(model: Model, setting: str | None, seed: int, samples: int) -> Features:
-    """Each sample costs about the square of their number."""
+    """Return the chosen features, unless they are too many. A sample costs their number squared."""
     features = choose_features(model, setting, seed)
     work = f"Least squares in {features.count:,} features"
-    if features.count > (most := max(FEW_FEATURES, math.isqrt(MOST_WORK // samples))):
+    most = max(FEW_FEATURES, math.isqrt(MOST_WORK // samples))
+    if features.count > most:
         raise InputError(
             f"{work} would take too long: with {samples:,} samples, the limit is {most:,} "
             "features. Choose smaller algo.features, or fewer samples."
@@ -194,6 +211,7 @@ def _learn(
     first: int,
     last: int,
 ) -> None:
+    """Take the samples from `first` to `last`, and begin again where a trajectory ends."""
     left = -first % schedule.length  # steps to the end of this trajectory
     for _ in range(first, last):
         if left == 0 or has_ended(data.params, walk.state, 0):
@@ -208,7 +226,8 @@ def _learn(
         else:
             time = walk.counts[_SINCE_START]
             action = choose(policy, data.params, walk.state, time, walk.rng, walk.options)
-            walk.options.ids[0], count = action, 1
+            walk.options.ids[0] = action
+            count = 1
         _take_sample(data, features, fit, walk, count, discount, schedule.trace)
 
 
@@ -227,7 +246,8 @@ def _take_sample(
     walk.counts[_SINCE_START] += 1
     share = 1 / walk.counts[_IN_MEANS]
     shared = prepare(fit, share, discount, discount * trace)
-    best, chosen = -np.inf, (-1, 0.0, 0.0, 0.0)
+    best = -np.inf
+    chosen = (-1, 0.0, 0.0, 0.0)
     for k in range(count):
         walk.counts[_SIMULATED] += 1
         reward = step(data.params, walk.state, 0, walk.options.ids[k], walk.rng, walk.successors[k])
@@ -242,7 +262,8 @@ def _take_sample(
             fit.changes[k, j] = fit.here[j] - walk.ahead[k, j]
         score, a, b = propose(fit, shared, k, reward, share, discount)
         if chosen[0] < 0 or score > best:
-            best, chosen = score, (k, reward, a, b)
+            best = score
+            chosen = (k, reward, a, b)
     k, reward, a, b = chosen
     commit(fit, k, reward, a, b, share, discount)
     if _AVERAGE:

@@ -32,21 +32,26 @@ from adprun.simulation.baselines import random_policy
 from adprun.simulation.paths import plan_for, walk
 from adprun.simulation.race import Entrant, Placing, Race, ranked
 
-RIDGE = 1e-6  # on the scaled features' change from one stage to the next
-
+# The penalty on a scaled weight's change from one stage to the next. More fits a stage less well.
+RIDGE = 1e-6
+# The compiled walk returns after this many steps, so that Ctrl-C is heard.
 STEPS_PER_CALL = 50_000
-MOST_ACTIONS = 4  # that a look-ahead is charged for, among the samples
-LONGEST_TRIAL, AVERAGED_TRIAL = 100_000, 5_000  # steps of a path
+# A look-ahead counts as at most this many samples, or many actions would leave too few paths.
+MOST_ACTIONS = 4
+# A trial's path has at most this many steps.
+LONGEST_TRIAL = 100_000
+# Under average reward it has this many. More would rank the policies more surely.
+AVERAGED_TRIAL = 5_000
 
 
 def visited_states(model: Model, policy: StepPolicy, paths: int, rng: Stream) -> list[Array]:
-    """For each stage, the states of those paths that have not ended."""
+    """Return, for each stage, the states of the policy's paths that have not ended."""
     walks = walk(model, policy, paths, model.criterion.horizon, rng)
     return [walks.states[taken >= 0, stage] for stage, taken in enumerate(walks.actions.T)]
 
 
 def stage_weights(model: Model, features: Features, visited: list[Array]) -> Floats:
-    """From the last stage back, fit each one's values to the best look-ahead at the next.
+    """Return each stage's weights, fitted from the last back to the best look-ahead at the next.
 
     What a stage's states leave open keeps the weight that it has at the next.
     """
@@ -63,21 +68,23 @@ def stage_weights(model: Model, features: Features, visited: list[Array]) -> Flo
 def _backed_up(
     model: Model, features: Features, states: Array, stage: int, later: Floats
 ) -> Floats:
+    """Return each state's best look-ahead, given the weights of the next stage."""
     if isinstance(features, ListedFeatures):  # a table's look-ahead knows no terminal reward
         values = features.stage_values(stage + 1, later)
-        features, later = ListedFeatures(model, values[:, None]), np.ones(1)
+        features = ListedFeatures(model, values[:, None])
+        later = np.ones(1)
     owner, reward, expected = features.ahead(states, stage)
     worth = reward + model.criterion.discount * (expected @ later)
     return group_max(worth, offsets(np.bincount(owner)))
 
 
 def _least_change(here: Floats, misfit: Floats) -> Floats:
+    """Return the change of weights that best explains the misfit, by ridge regression."""
     sizes = np.abs(here).max(axis=0)
     sizes[sizes == 0] = 1.0
     scaled = here / sizes
-    return (
-        np.linalg.solve(scaled.T @ scaled + RIDGE * np.eye(len(sizes)), scaled.T @ misfit) / sizes
-    )
+    gram = scaled.T @ scaled + RIDGE * np.eye(len(sizes))
+    return np.linalg.solve(gram, scaled.T @ misfit) / sizes
 
 
 class Lspi(Algorithm):
@@ -109,7 +116,8 @@ class Lspi(Algorithm):
         _, stop = monitor.drive(self.iterations, search.advance, search.observe)
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
-        best, weights = search.best, search.best.entrant.parameters["weights"]
+        best = search.best
+        weights = search.best.entrant.parameters["weights"]
         return Solution(
             policy=best.entrant.policy,
             stop=stop,
@@ -120,8 +128,12 @@ class Lspi(Algorithm):
 
 
 class _Search:
+    """The iterations of LSPI, with the latest policy and the best."""
+
     def __init__(self, settings: Lspi, model: Model, seed: int) -> None:
-        self.settings, self.model, self.samples = settings, model, 0
+        self.settings = settings
+        self.model = model
+        self.samples = 0
         samples = settings.iterations * settings.samples
         self.features = fitted_features(model, settings.features, seed, samples)
         self.training = stream(seed, "training")
@@ -150,7 +162,10 @@ class _Search:
         return Snapshot(self.samples, metrics, lambda: self.best.entrant.policy)
 
     def _by_stages(self) -> Floats:
-        """The random policy's paths keep the fit from closing in on one policy's states."""
+        """Return weights for each stage, fitted on the paths of three policies.
+
+        The random policy's paths keep the fit from closing in on one policy's states.
+        """
         model = self.model
         policies = (random_policy(self.model), self.best.entrant.policy, self.last.entrant.policy)
         steps = len(policies) * model.criterion.horizon
@@ -165,13 +180,18 @@ class _Search:
         return stage_weights(model, self.features, list(map(np.vstack, zip(*visits, strict=True))))
 
     def _stationary(self, iteration: int) -> Floats:
-        """The system is often singular; take the solution whose fitted values are smallest."""
-        lengths, whiten = self.settings.lengths, self._whiten
+        """Return the weights that solve C w = y for the latest policy.
+
+        The system is often singular, so this takes the solution whose fitted values are smallest.
+        """
+        lengths = self.settings.lengths
+        whiten = self._whiten
         learner = self._sampled(self.last.entrant.policy, lengths[iteration % len(lengths)])
         fit = learner.fit
         if not (np.isfinite(fit.columns).all() and np.isfinite(fit.vector).all()):
             return np.full(len(fit.vector), np.nan)
-        matrix, vector = whiten @ fit.columns.T @ whiten.T, whiten @ fit.vector
+        matrix = whiten @ fit.columns.T @ whiten.T
+        vector = whiten @ fit.vector
         if self.model.criterion.kind == "average":
             eligibility, change, reward = learner.border()
             matrix = np.block([[matrix, (whiten @ eligibility)[:, None]], [whiten @ change, 1.0]])
@@ -183,7 +203,8 @@ class _Search:
         return np.linalg.inv(np.linalg.cholesky(gram_matrix(self.model, self.features)))
 
     def _sampled(self, policy: StepPolicy, length: int) -> TdLearner:
-        settings, count = self.settings, self.features.count
+        settings = self.settings
+        count = self.features.count
         starts = ANYWHERE if settings.starts == "uniform" else WANDERED
         schedule = Schedule(length, starts, trace=settings.trace)
         fit = new_fit(np.zeros(count), 1, np.eye(count), None)

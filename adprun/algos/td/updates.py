@@ -19,15 +19,20 @@ from adprun.core.arrays import Floats
 
 Update = Literal["lstd", "lspe", "none"]
 
-UNROLLED_FEATURES = 8  # up to here the loops are compiled for the exact number of features
-DIAGONAL_FLOOR = 1e-14  # relative; keeps the factorisation alive where sigma is lost to rounding
+# Up to this many features the loops are compiled for their exact number. That runs faster, and
+# costs a compilation for each size.
+UNROLLED_FEATURES = 8
+# This share of the diagonal keeps the factorisation alive where sigma is lost to rounding.
+DIAGONAL_FLOOR = 1e-14
 
-_LSTD = constant()
-_SOLVES = constant()
-_SIZE = constant()
+_LSTD = constant()  # whether the step is LSTD's, and not LSPE's
+_SOLVES = constant()  # whether there is a step at all, or only the means are kept
+_SIZE = constant()  # the number of features, or 0 if the loops are not compiled for it
 
 
 class Fit(NamedTuple):
+    """The weights, the sample means, and the work space of a step. S weighs the equations."""
+
     weights: Floats
     columns: Floats  # of S^-1/2 C, one a row
     vector: Floats  # S^-1/2 y
@@ -68,6 +73,7 @@ def new_fit(weights: Floats, candidates: int, penalty: Floats, weighting: Floats
 
 
 def update_code(update: Update, unrolled: int | None) -> Code:
+    """Return what fills this module's constants, for one kind of step."""
     return {
         _LSTD: update == "lstd",
         _SOLVES: update != "none",
@@ -96,7 +102,10 @@ def _long_dot(one: Floats, other: Floats, length: int) -> float:
 
 @compiled
 def _head_dot(one: Floats, other: Floats, length: int) -> float:
-    """Of the first entries. SIMD on a handful that were just written costs more than it saves."""
+    """Return the inner product of the first entries.
+
+    SIMD on a handful of numbers that were just written costs more than it saves.
+    """
     if not _SIZE:
         return _long_dot(one, other, length)
     total = 0.0
@@ -114,7 +123,8 @@ def _dot(fit: Fit, one: Floats, other: Floats) -> float:
 def _lstd_equations(fit: Fit, share: float) -> None:
     for i in range(size(fit)):
         column = fit.columns[i]
-        fit.base[i], fit.pull[i] = _dot(fit, column, fit.residual), _dot(fit, column, fit.mixed)
+        fit.base[i] = _dot(fit, column, fit.residual)
+        fit.pull[i] = _dot(fit, column, fit.mixed)
         for j in range(i + 1):
             fit.factor[i, j] = fit.penalty[i, j] + _dot(fit, column, fit.columns[j])
 
@@ -122,7 +132,8 @@ def _lstd_equations(fit: Fit, share: float) -> None:
 @compiled
 def _lspe_equations(fit: Fit, share: float) -> None:
     for i in range(size(fit)):
-        fit.base[i], fit.pull[i] = fit.residual[i], fit.mixed[i]
+        fit.base[i] = fit.residual[i]
+        fit.pull[i] = fit.mixed[i]
         for j in range(i + 1):
             fit.gram[i, j] += share * (fit.here[i] * fit.here[j] - fit.gram[i, j])
             fit.factor[i, j] = fit.gram[i, j] + fit.penalty[i, j]
@@ -130,6 +141,7 @@ def _lspe_equations(fit: Fit, share: float) -> None:
 
 @compiled
 def _factorise(fit: Fit) -> None:
+    """Replace the lower triangle of L L' by L (Cholesky), with reciprocals on the diagonal."""
     lower = fit.factor
     for j in range(size(fit)):
         pivot = lower[j, j] - _head_dot(lower[j], lower[j], j)
@@ -141,6 +153,7 @@ def _factorise(fit: Fit) -> None:
 
 @compiled
 def _forward(fit: Fit, source: Floats, out: Floats) -> None:
+    """Write L^-1 source."""
     for i in range(size(fit)):
         out[i] = (source[i] - _head_dot(fit.factor[i], out, i)) * fit.factor[i, i]
 
@@ -156,7 +169,9 @@ def prepare(fit: Fit, share: float, discount: float, decay: float) -> Shared:
         )
         fit.residual[i] = fit.vector[i] = (1 - share) * fit.vector[i]
     for j in range(size(fit)):
-        column, weight, scale = fit.columns[j], fit.weights[j], (1 - discount) * share * fit.here[j]
+        column = fit.columns[j]
+        weight = fit.weights[j]
+        scale = (1 - discount) * share * fit.here[j]
         for i in range(size(fit)):
             entry = (1 - share) * column[i] + scale * fit.mixed[i]
             column[i] = entry
@@ -181,14 +196,18 @@ def prepare(fit: Fit, share: float, discount: float, decay: float) -> Shared:
 def propose(
     fit: Fit, shared: Shared, candidate: int, reward: float, share: float, discount: float
 ) -> tuple[float, float, float]:
-    """The candidate's r + discount phi' . w, less a term common to all, and its a and b."""
+    """Return a candidate's r + discount phi' . w, less a term common to all; and its a and b."""
     if not _SOLVES:
         return 0.0, 0.0, 0.0
-    change, z = fit.changes[candidate], fit.whitened[candidate]
+    change = fit.changes[candidate]
+    z = fit.whitened[candidate]
     _forward(fit, change, z)
     surprise = reward - discount * _dot(fit, change, fit.weights)
-    z_z, z_pull, z_base = _dot(fit, z, z), _dot(fit, z, fit.pull), _dot(fit, z, fit.base)
-    a, b = share * surprise, 0.0
+    z_z = _dot(fit, z, z)
+    z_pull = _dot(fit, z, fit.pull)
+    z_base = _dot(fit, z, fit.base)
+    a = share * surprise
+    b = 0.0
     if _LSTD:
         a, b = _woodbury(shared, a, discount * share, z_z, z_pull, z_base)
     moved = a * (shared.pull_seen - z_pull) + b * (_dot(fit, z, fit.seen) - z_z) - z_base
@@ -203,7 +222,9 @@ def _woodbury(
 
     A name such as u_pull is the inner product of those two vectors.
     """
-    u_u, u_pull, c = scale * scale * z_z, scale * z_pull, shared.mixed_mixed
+    u_u = scale * scale * z_z
+    u_pull = scale * z_pull
+    c = shared.mixed_mixed
     along = shared.mixed_residual + a * c  # target = base + a pull + along u
     u_target = scale * z_base + a * u_pull + along * u_u
     pull_target = shared.pull_base + a * shared.pull_pull + along * u_pull
@@ -219,9 +240,11 @@ def _woodbury(
 def commit(
     fit: Fit, candidate: int, reward: float, a: float, b: float, share: float, discount: float
 ) -> None:
+    """Add the chosen candidate to the means, and take its step."""
     for j in range(size(fit)):
         fit.vector[j] += share * reward * fit.mixed[j]
-        column, scale = fit.columns[j], discount * share * fit.changes[candidate, j]
+        column = fit.columns[j]
+        scale = discount * share * fit.changes[candidate, j]
         for i in range(size(fit)):
             column[i] += scale * fit.mixed[i]
     if not _SOLVES:

@@ -31,9 +31,9 @@ GUIDED = 0.25
 TRIAL = 0.05
 # The same for the last race, of all the work. It is long, to find out a policy that is not stable.
 VERDICT = 0.02
-# Learning may stop for having settled after so many rounds; sooner, policies agree by chance.
+# Learning may stop for having settled after this many rounds; sooner, policies agree by chance.
 FEWEST_ROUNDS = 3
-# It may stop for want of progress after so many, since a slow start is common.
+# It may stop for want of progress after this many, since a slow start is common.
 PATIENCE = 4
 
 

@@ -24,7 +24,7 @@ from adprun.numerics.network import BATCH, Trainer
 from adprun.policies.stepping import StepPolicy
 from adprun.policies.values import NetworkValues
 
-# A generation takes up to so many paths this many steps further. A small budget gets fewer paths,
+# A generation takes up to this many paths this many steps further. A small budget gets fewer paths,
 # so as still to pay for FEWEST_GENERATIONS: the policy improves only from one to the next.
 MOST_PATHS = 128
 FEWEST_PATHS = 8
@@ -42,7 +42,7 @@ SHORTENING = 1.25
 EXPLORING = 0.05
 # The chance of going back to the start at a step, so that the states near it are not forgotten.
 RESTARTING = 2e-4
-# The network learns from the targets of so many generations. Older ones would mislead it.
+# The network learns from the targets of this many generations. Older ones would mislead it.
 KEPT_GENERATIONS = 4
 # Steps of Adam in a generation of the most paths, and their rate as a round begins. More of either
 # follows the targets sooner, and their noise too.
@@ -50,9 +50,9 @@ UPDATES = 64
 RATE = 3e-3
 # How far the offsets move in a generation, toward where the mean residual would be 0.
 SHIFTING = 0.1
-# A stage's mean residual counts the mean over all stages as so many samples, which steadies it.
+# A stage's mean residual counts the mean over all stages as this many samples, which steadies it.
 POOLED = 8
-# So many recent readings are kept, to move the knots by.
+# This many recent readings are kept, to move the knots by.
 KNOT_ROWS = 4_096
 
 

@@ -79,7 +79,7 @@ class BirthDeathPricing(EventModel):
         return [[birth, max(0.0, 1 - birth - death), death] for birth, death in rates]
 
     def change(self, held: int, is_offered: bool, event: int) -> int:
-        """In the customers of one class."""
+        """Return the change in the customers of one class."""
         return int(is_offered & (event == ARRIVAL)) - int((held > 0) & (event == DEPARTURE))
 
     def transition(self, held: Ints, offer: int, events: Ints) -> float:
@@ -90,9 +90,9 @@ class BirthDeathPricing(EventModel):
         return income
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        """With the short cuts that independent classes allow, unless a subclass states others."""
-        own = type(self).transition, type(self).change, type(self).allowed, type(self).events
-        if any(method.__module__ != __name__ for method in own):
+        """Add the short cuts of independent classes, unless a subclass changes the model."""
+        stated = type(self).transition, type(self).change, type(self).allowed, type(self).events
+        if any(method.__module__ != __name__ for method in stated):
             return super().build_forms(progress)
         statement = Statement(self)
         statement.law = replace(statement.law, rarest_first=False)  # arrivals take the lowest draws
@@ -107,7 +107,8 @@ class BirthDeathPricing(EventModel):
         )
 
     def size(self) -> Size:
-        classes, resources = len(self.prices), self.resources
+        classes = len(self.prices)
+        resources = self.resources
         states = math.comb(resources + classes, classes)
         pairs = states + classes * math.comb(resources - 1 + classes, classes)
         by_busy_classes = (
@@ -126,7 +127,7 @@ class BirthDeathPricing(EventModel):
         return space if start is None else replace(space, start=listed_law(space, start, "start"))
 
     def feature_sets(self) -> dict[str, FeatureSet]:
-        """A class loses customers only while it has some, so its first few count for most."""
+        """Return piecewise features. A class loses customers only while it has some."""
         classes = range(len(self.prices))
         first_few = [(Factor(j, cap=cap),) for cap in (1, 2, 4, 8) for j in classes]
         return {"piecewise": [*polynomial(len(classes), 2), *first_few]}
@@ -162,7 +163,8 @@ class BirthDeathPricing(EventModel):
 
         def part(j: int) -> Part:
             def outcomes(held: int, offered: bool) -> list[tuple[float, int, float]]:
-                income, law = self.prices[j] * held, self.events()[j]
+                income = self.prices[j] * held
+                law = self.events()[j]
                 order = (ARRIVAL, DEPARTURE, NEITHER)  # in which stored policies number the states
                 return [(law[e], held + self.change(held, offered, e), income) for e in order]
 
@@ -181,7 +183,7 @@ class BirthDeathPricing(EventModel):
         return coordinates.sum(axis=1)
 
     def _occupancy_rule(self) -> Ints:
-        """The first price up to half full, the second up to 70%, then the third."""
+        """Return each occupancy's price: the first to half full, the second to 70%, the third."""
         used = np.arange(self.resources)
         price = (2 * used > self.resources).astype(int) + (used > -(-7 * self.resources // 10))
         return np.minimum(price, len(self.prices) - 1)

@@ -8,11 +8,10 @@ Classes move independently. With D_j the operator of class j's departures,
 The first class is applied straight from V. After that each slab of equal h_1 stands alone, and is
 small enough to stay in cache while the other classes are applied to it.
 
-out[i] = a x[i] + b x[neighbour[i]], eight entries at a time.
-
-Neighbours come in consecutive runs, about 13 long in the paper's large example. That is too short
-for the compiler's own vectoriser, so runs are cut into fixed-width chunks ahead of time. A chunk
-may spill past its run: the next one overwrites the spill, and arrays have LANES spare entries.
+Each of these operators is a *blend*, out[i] = a x[i] + b x[neighbour[i]]. Neighbours come in
+consecutive runs, about 13 long in the paper's large example. That is too short for the compiler's
+vectoriser, so runs are cut into *chunks* of LANES entries ahead of time. A chunk may spill past its
+run: the next one overwrites the spill, and arrays have LANES spare entries.
 """
 
 from typing import Any, NamedTuple
@@ -45,7 +44,7 @@ LANES = 8
 
 
 def chunks(neighbour: Ints) -> Ints:
-    """Rows of (first entry, its neighbour), in order."""
+    """Return rows of (first entry, its neighbour), in order."""
     entry = np.arange(len(neighbour))
     begins = np.diff(neighbour.astype(np.int64) - entry, prepend=len(neighbour)) != 0
     first = np.flatnonzero((entry - np.maximum.accumulate(entry * begins)) % LANES == 0)
@@ -53,13 +52,14 @@ def chunks(neighbour: Ints) -> Ints:
 
 
 @compiled
-def blend(rows: Ints, own: float, other: float, source: Floats, out: Floats) -> None:
+def blend(rows: Ints, weight: float, other: float, source: Floats, out: Floats) -> None:
+    """Write out[i] = weight source[i] + other source[neighbour of i], for these chunks."""
     for k in range(len(rows)):
-        _blend_chunk(np.int64(rows[k, 0]), np.int64(rows[k, 1]), own, other, source, out)
+        _blend_chunk(np.int64(rows[k, 0]), np.int64(rows[k, 1]), weight, other, source, out)
 
 
 def _typed_chunk(
-    context: Any, at: Any, near: Any, own: Any, other: Any, source: Any, out: Any
+    context: Any, at: Any, near: Any, weight: Any, other: Any, source: Any, out: Any
 ) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         vector = ir.VectorType(ir.DoubleType(), LANES)
@@ -77,7 +77,7 @@ def _typed_chunk(
 
         builder.store(builder.fadd(scaled(0, 2), scaled(1, 3)), address(5, 0), align=8)
 
-    return types.void(at, near, own, other, source, out), generate
+    return types.void(at, near, weight, other, source, out), generate
 
 
 _blend_chunk: Any = intrinsic(_typed_chunk)
@@ -128,7 +128,9 @@ class PricingBackup:
         return self._sweep(discount, Choice.following(self._first_pair, decisions))
 
     def _sweep(self, discount: float, choice: Choice) -> Sweep:
-        slabs, kernel, classes = self._slabs, specialise(_sweep_slabs), len(self._slabs.birth)
+        slabs = self._slabs
+        kernel = specialise(_sweep_slabs)
+        classes = len(self._slabs.birth)
         shares = [
             (first, last, np.zeros((4, slabs.first[first + 1] - slabs.first[first] + LANES)))
             for first, last in equal_shares(slabs.first[:-1], slabs.first[-1] * classes**2 / 2)
@@ -153,10 +155,12 @@ def _move(slabs: Slabs, j: int, up: bool, slab: int, source: Floats, out: Floats
 @vectorised
 def _take(choice: Choice, first: int, room: int, action: int, offer: Floats, gain: Floats) -> None:
     """Fold one offer's G into the gain over rejecting."""
-    action_indices, actions = choice.action_indices[first : first + room], choice.first_pair[1]
+    action_indices = choice.action_indices[first : first + room]
+    actions = choice.first_pair[1]
     if choice.mode == MAXIMISE:
         for i in range(room):  # offers come in rising order, and a maximum needs no masked store
-            offered, held = offer[i], gain[i]
+            offered = offer[i]
+            held = gain[i]
             better = np.int32(action) if offered > held else np.int32(0)
             action_indices[i] = max(action_indices[i], better)
             gain[i] = greater(offered, held)
@@ -172,14 +176,23 @@ def _take(choice: Choice, first: int, room: int, action: int, offer: Floats, gai
 @vectorised
 def _expect(slabs: Slabs, choice: Choice, slab: int, values: Floats, work: Floats) -> int:
     """Leave the chosen G in work[0]; return the row of `work` that holds W."""
-    first, classes = slabs.first, len(slabs.birth)
-    here, above = values[first[slab] : first[slab + 1]], values[first[slab + 1] : first[slab + 2]]
-    below, room = values[first[max(slab - 1, 0)] :], len(above)
-    birth, death = slabs.birth[0], slabs.death[0]
-    gain, rejecting, offer, spare = work[0], 1, 2, 3
-    staying, arriving = work[rejecting], work[offer]
+    first = slabs.first
+    classes = len(slabs.birth)
+    here = values[first[slab] : first[slab + 1]]
+    above = values[first[slab + 1] : first[slab + 2]]
+    below = values[first[max(slab - 1, 0)] :]
+    room = len(above)
+    birth = slabs.birth[0]
+    death = slabs.death[0]
+    gain = work[0]
+    rejecting = 1
+    offer = 2
+    spare = 3
+    staying = work[rejecting]
+    arriving = work[offer]
     for i in range(len(here)):
-        gain[i], staying[i] = 0.0, here[i] + death * (below[i] - here[i])
+        gain[i] = 0.0
+        staying[i] = here[i] + death * (below[i] - here[i])
     for i in range(room):
         arriving[i] = birth * (above[i] - here[i])
     if choice.mode == MAXIMISE:
@@ -208,14 +221,20 @@ def _sweep_slabs(
     last_slab: int,
     work: Floats,
 ) -> Span:
-    low, high = np.inf, -np.inf
+    low = np.inf
+    high = -np.inf
     for slab in range(first_slab, last_slab):
-        first, last = slabs.first[slab], slabs.first[slab + 1]
-        rejecting, gain = work[_expect(slabs, choice, slab, values, work)], work[0]
-        before, after, income = values[first:last], out[first:last], slab * slabs.first_price
+        first = slabs.first[slab]
+        last = slabs.first[slab + 1]
+        rejecting = work[_expect(slabs, choice, slab, values, work)]
+        gain = work[0]
+        before = values[first:last]
+        after = out[first:last]
+        income = slab * slabs.first_price
         for i in range(last - first):
             backed_up = income + slabs.income[i] + discount * (rejecting[i] + gain[i])
             change = backed_up - before[i]
-            low, high = lesser(low, change), greater(high, change)
+            low = lesser(low, change)
+            high = greater(high, change)
             after[i] = backed_up - shift
     return low, high

@@ -18,12 +18,12 @@ PAIRS_AT_ONCE = 10_000
 
 
 def simplex_sizes(dimensions: int, bound: int) -> Ints:
-    """How many vectors sum to at most 0, 1, ..., bound."""
+    """Return how many vectors sum to at most 0, 1, ..., bound."""
     return np.array([math.comb(total + dimensions, dimensions) for total in range(bound + 1)])
 
 
 def graded_order(dimensions: int, bound: int) -> Ints:
-    """In order of their sum, so that each smaller simplex is a prefix of the list."""
+    """Return the simplex's vectors by their sum, so that each smaller one is a prefix."""
     vectors = np.zeros((1, 0), np.int32)
     for done in range(dimensions):
         total, rest = _prefixes(vectors, simplex_sizes(done, bound))
@@ -32,19 +32,20 @@ def graded_order(dimensions: int, bound: int) -> Ints:
 
 
 def slab_order(dimensions: int, bound: int) -> Ints:
-    """In slabs of equal first coordinate, with the others in graded order."""
+    """Return the simplex's vectors in slabs of equal first coordinate, each in graded order."""
     sizes = simplex_sizes(dimensions - 1, bound)[::-1]
     return np.column_stack(_prefixes(graded_order(dimensions - 1, bound), sizes))
 
 
 def neighbours(vectors: Ints, bound: int) -> tuple[Ints, Ints]:
-    """For each coordinate, the position of each vector one lower and one higher in it.
+    """Return for each coordinate the position of each vector one lower and one higher in it.
 
     Where there is no such vector, the position is the vector's own.
     """
     down, up = np.empty((2, vectors.shape[1], len(vectors)), np.uint32)
     if vectors.size:
-        index, room = index_states(vectors), vectors.sum(axis=1) < bound
+        index = index_states(vectors)
+        room = vectors.sum(axis=1) < bound
         for j, unit in enumerate(np.eye(vectors.shape[1], dtype=np.int32)):
             down[j] = locate_all(index, vectors - np.outer(vectors[:, j] > 0, unit))
             up[j] = locate_all(index, vectors + np.outer(room, unit))
@@ -52,7 +53,7 @@ def neighbours(vectors: Ints, bound: int) -> tuple[Ints, Ints]:
 
 
 def _prefixes(vectors: Ints, sizes: Ints) -> tuple[Ints, Ints]:
-    """The prefixes of these sizes one after another, with the number of the prefix of each row."""
+    """Return the prefixes of these sizes one after another, with each row's prefix's number."""
     number = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
     return number, np.concatenate([vectors[:size] for size in sizes])
 
@@ -67,23 +68,33 @@ def _mean_reward(model: Events, state: Ints, time: int, action: int, rng: Any, o
 
 @compiled
 def _marginals(model: Events, state: Ints, action: int, outcomes: Ints, chances: Floats) -> float:
-    """It also runs as NumPy, on arrays with a last axis for many states and actions."""
+    """Write each class's three next counts and their chances, and return the income.
+
+    It also runs as NumPy, on arrays with a last axis for many states and actions.
+    """
     income = 0.0
     for j in range(len(state)):
-        up, down = model.own.birth[j] * (j + 1 == action), model.own.death[j] * (state[j] > 0)
-        outcomes[j, 0], outcomes[j, 1], outcomes[j, 2] = state[j] - 1, state[j], state[j] + 1
-        chances[j, 0], chances[j, 1], chances[j, 2] = down, 1 - up - down, up
+        up = model.own.birth[j] * (j + 1 == action)
+        down = model.own.death[j] * (state[j] > 0)
+        outcomes[j, 0] = state[j] - 1
+        outcomes[j, 1] = state[j]
+        outcomes[j, 2] = state[j] + 1
+        chances[j, 0] = down
+        chances[j, 1] = 1 - up - down
+        chances[j, 2] = up
         income = income + model.own.prices[j] * state[j]
     return income
 
 
 @compiled
 def _explore(model: Events, rng: Stream, out: Ints) -> None:
-    """Stars and bars: m distinct places among N + m, kept sorted, leave the gaps h."""
+    """Draw a state uniformly. Of N + m places, m distinct ones leave the counts as their gaps."""
     for drawn in range(len(out)):
-        place, rank = int(uniform(rng) * (model.own.resources + len(out) - drawn)), 0
+        place = int(uniform(rng) * (model.own.resources + len(out) - drawn))
+        rank = 0
         while rank < drawn and out[rank] <= place:
-            place, rank = place + 1, rank + 1
+            place += 1
+            rank += 1
         for j in range(drawn, rank, -1):
             out[j] = out[j - 1]
         out[rank] = place
@@ -103,25 +114,29 @@ KERNELS = {
 
 
 def table_of_marginals(space: StateSpace, params: Events) -> Table:
-    """Only the events that can happen are listed, which with many classes are few."""
-    index, owner, ids = (
-        index_states(space.coordinates),
-        owners(space.first_pair),
-        space.pair_actions(),
-    )
-    blocks, rewards = [], []
+    """Return the table. Only the events that can happen are listed, and those are few."""
+    index = index_states(space.coordinates)
+    owner = owners(space.first_pair)
+    ids = space.pair_actions()
+    blocks = []
+    rewards = []
     for first in range(0, space.pairs, PAIRS_AT_ONCE):
         pairs = slice(first, first + PAIRS_AT_ONCE)
         states = space.coordinates[owner[pairs]].T
         shape = len(states), 3, states.shape[1]
-        outcomes, chances = np.zeros(shape, np.int64), np.zeros(shape)
+        outcomes = np.zeros(shape, np.int64)
+        chances = np.zeros(shape)
         rewards.append(cast(Any, _marginals).py_func(params, states, ids[pairs], outcomes, chances))
         # Each class in turn splits every outcome so far into those that it can add.
-        row, chance, reached = np.arange(shape[2]), np.ones(shape[2]), states.T.copy()
+        row = np.arange(shape[2])
+        chance = np.ones(shape[2])
+        reached = states.T.copy()
         for j in range(len(states)):
             old, k = np.nonzero(chances[j][:, row].T > 0)
-            row, reached = row[old], reached[old]
-            chance, reached[:, j] = chance[old] * chances[j, k, row], outcomes[j, k, row]
+            row = row[old]
+            reached = reached[old]
+            chance = chance[old] * chances[j, k, row]
+            reached[:, j] = outcomes[j, k, row]
         places = row.astype(np.int32), locate_all(index, reached).astype(np.int32)
         blocks.append(sparse.csr_array((chance, places), (shape[2], len(space))))
     return Table(

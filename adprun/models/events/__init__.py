@@ -1,4 +1,17 @@
-"""Models stated once, as a law of random events and what each event does."""
+"""Models stated once, as a law of random events and what each event does.
+
+statement    the user's methods, checked, and callable in one way from Python
+laws         what `events()` returns, as arrays
+forms        what is derived from a statement; `listing` finds its states
+compiling    from the methods to a compiled simulator, whose code is in `stepping`
+interpreted  the same model in plain Python: to try it out, and to explain a failure
+obstacles    the lines that cannot be compiled; `rebinding`, a slip that would pass in silence
+audit        holding the compiled methods to their Python
+backup       Bellman operators that need no table
+counting     what each pair adds to a limit's quantity
+rare         cut tails, and rare events
+scenarios    a few events that stand for many, for looking ahead
+"""
 
 from adprun.core.environment import Capability, Forms, Kind
 from adprun.core.errors import InputError

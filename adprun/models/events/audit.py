@@ -1,4 +1,8 @@
-"""Holding an event model's compiled methods to their own Python, in states where a run has been."""
+"""Holding an event model's compiled methods to their own Python, in states where a run has been.
+
+A *probe* is a state, an action and an event. Compiled code answers all the probes at once, with
+what every method gives. Python is then asked the same, one probe at a time, until its time is up.
+"""
 
 import math
 import warnings
@@ -34,11 +38,16 @@ from adprun.models.events.stepping import (
 from adprun.models.purity import agree, spread_over
 from adprun.models.simulator import CompiledSimulator
 
-MOST_PROBES = 12_000  # a model with no more transitions than this has them all compared
+# A model with no more transitions than this has them all compared. A larger one has this many.
+MOST_PROBES = 12_000
+# Python's part stops after this many seconds of processor time.
 MOST_SECONDS = 0.4
-MOST_TRIED = 20_000  # actions, in looking for one that is allowed
+# At most this many actions are tried, in looking for one that is allowed.
+MOST_TRIED = 20_000
+
+# The columns of `Probes.numbers`. The last says that the row has been answered without an error.
 _PROMISING, _WEIGHT, _FLOW, _REWARD, _FINAL, _ENDED, _DONE = range(7)
-_DESCRIBED = constant()
+_DESCRIBED = constant()  # whether the model has features
 
 
 class Probes(NamedTuple):
@@ -90,15 +99,21 @@ class _MismatchError(InputError):
 
 
 class Audit:
+    """Compares a statement with its simulator, which is built only when it is first needed."""
+
     def __init__(self, statement: Statement, build: Callable[[], CompiledSimulator]) -> None:
-        self._statement, self._build = statement, build
+        self._statement = statement
+        self._build = build
 
     def compile(self) -> None:
-        """Every method, without running any."""
+        """Compile every method, without running any."""
         self._loop(self._simulator.params, self._probes(self._simulator.starts, None, 0))
 
     def check(self, states: Array, times: Ints | None, count: int = MOST_PROBES) -> None:
-        """At any times, if none are given. Raises an error that names a method's disagreement."""
+        """Raise an error that names a method's disagreement in these states, if there is one.
+
+        They are tried at any times, if none are given.
+        """
         probes = self._answered(self._probes(states, times, count))
         deadline = process_time() + MOST_SECONDS
         sizes = _Sizes.of(probes)
@@ -115,7 +130,7 @@ class Audit:
     def _explained(
         self, mismatch: _MismatchError, probes: Probes, row: int, sizes: _Sizes
     ) -> InputError:
-        """If the rewritten methods give the compiled answer in Python too, the fault is ours."""
+        """Return the error. It is ours if the rewritten method gives the compiled answer."""
         try:
             self._compare(self._statement.as_rewritten(), probes, row, sizes)
         except InputError:
@@ -131,17 +146,19 @@ class Audit:
         )
 
     def weights(self, states: Array, times: Ints, actions: Ints) -> Floats:
-        """A row of the events' chances or rates for each state and action, where those vary."""
-        law, count = self._statement.law, self._statement.law.most_events
+        """Return the events' chances or rates for each state and action, where those vary."""
+        law = self._statement.law
+        count = self._statement.law.most_events
         states, times, actions = (each.repeat(count, axis=0) for each in (states, times, actions))
-        stages, numbers = law.number(times, actions), np.arange(len(times)) % count
+        stages = law.number(times, actions)
+        numbers = np.arange(len(times)) % count
         events = law.any_events(stages, np.random.default_rng(0), numbers)
         answered = self._answered(self._asking(states, times, actions, events))
         exists = numbers < np.array([len(stage[0].values) for stage in law.stages])[stages]
         return (answered.numbers[:, _WEIGHT].clip(0) * exists).reshape(-1, count)
 
     def objection(self, state: Ints, time: int, action: int, event: Any) -> str:
-        """What a guard says of this step, if anything."""
+        """Return what a guard says of this step, or no text."""
         probes = self._probes(state[None], np.array([time]), 1)
         probes.asked[:] = max(action, 0)
         probes.events[:] = probes.events if event is None else event
@@ -164,13 +181,16 @@ class Audit:
         return specialise(_answer_all, {**simulator.code, _DESCRIBED: described})
 
     def _probes(self, states: Array, times: Ints | None, count: int) -> Probes:
-        """One for each transition if there are no more than `count`; else so many at random."""
-        law, simulator, rng = self._statement.law, self._simulator, np.random.default_rng(0)
+        """Return one for each transition, or `count` at random if there are more than that."""
+        law = self._statement.law
+        simulator = self._simulator
+        rng = np.random.default_rng(0)
         shape = len(states), simulator.actions, law.most_events
         if 0 < math.prod(shape) <= count:
             rows, asked, number = np.unravel_index(rng.permutation(math.prod(shape)), shape)
         else:
-            rows, number = spread_over(states, count, rng), None
+            rows = spread_over(states, count, rng)
+            number = None
             asked = rng.integers(simulator.actions, size=count)
         times = (
             rng.integers(simulator.horizon + 1, size=len(rows)) if times is None else times[rows]
@@ -179,6 +199,7 @@ class Audit:
         return self._asking(states[rows], times, asked, events)
 
     def _answered(self, probes: Probes) -> Probes:
+        """Return the probes with the compiled answers, skipping any on which the code fails."""
         while probes.cursor[0] < len(probes.states):
             try:
                 self._loop(self._simulator.params, probes)
@@ -187,6 +208,7 @@ class Audit:
         return probes
 
     def _compare(self, statement: Statement, probes: Probes, row: int, sizes: _Sizes) -> None:
+        """Ask Python about one probe, and raise a `_MismatchError` where it differs."""
         numbers = probes.numbers[row].tolist()
         scales = {
             **dict.fromkeys(("reward_rate", "terminal_reward"), sizes.reward),
@@ -194,8 +216,10 @@ class Audit:
             **dict(zip(statement.quantities, sizes.amounts.tolist(), strict=True)),
             "features": sizes.features,
         }
-        state, stage = probes.states[row].tolist(), int(probes.times[row])
-        asked, taken = probes.asked[row], probes.taken[row]
+        state = probes.states[row].tolist()
+        stage = int(probes.times[row])
+        asked = probes.asked[row]
+        taken = probes.taken[row]
         event = probes.events[row] if statement.law.is_vector else probes.events[row, 0].item()
 
         def expect(name: str, compiled: Any, action: int = -1, event: Any = None) -> None:
@@ -232,7 +256,8 @@ class Audit:
             with blamed_on(statement, state, stage, action, event):
                 plain = statement.moved(state, action, event, stage, wary=False)
             moved = tuple(probes.successors[row].tolist()), numbers[_REWARD]
-            width, world = statement.width, statement.world
+            width = statement.width
+            world = statement.world
             if plain[0][:width] != moved[0][:width] or not agree(plain[1], moved[1], sizes.reward):
                 said = (f"the state {each[0][:width]} and {each[1]:.9g}" for each in (plain, moved))
                 raise self._mismatch("transition", *said, state, stage, action, event)
@@ -272,7 +297,8 @@ class Audit:
 @compiled
 def _answer_all(model: Events, probes: Probes) -> None:
     for row in range(probes.cursor[0], len(probes.states)):
-        probes.cursor[0], numbers = row, probes.numbers[row]
+        probes.cursor[0] = row
+        numbers = probes.numbers[row]
         if 0 < model.horizon <= probes.times[row]:
             numbers[_FINAL] = float(FINAL(model.own, read_only(probes.states[row]), model.horizon))
         else:
@@ -283,27 +309,33 @@ def _answer_all(model: Events, probes: Probes) -> None:
 
 @compiled
 def _answer(model: Events, probes: Probes, row: int) -> None:
-    state, numbers, action = probes.states[row], probes.numbers[row], -1
-    own, seen, stage = model.own, read_only(state), probes.times[row]
+    """Write what each method gives for one probe before the horizon."""
+    state = probes.states[row]
+    numbers = probes.numbers[row]
+    action = -1
+    settings = model.own
+    seen = read_only(state)
+    stage = probes.times[row]
     if _DESCRIBED:
-        FEATURES(own, seen, stage, probes.features[row])
+        FEATURES(settings, seen, stage, probes.features[row])
     for step in range(min(model.actions, MOST_TRIED)):
-        if is_open(own, seen, (probes.asked[row] + step) % model.actions, stage):
+        if is_open(settings, seen, (probes.asked[row] + step) % model.actions, stage):
             action = probes.taken[row] = (probes.asked[row] + step) % model.actions
             break
     if action < 0:
-        numbers[_ENDED] = bool(ENDED(own, seen, stage))
+        numbers[_ENDED] = bool(ENDED(settings, seen, stage))
         return
-    numbers[_PROMISING] = bool(PROMISING(own, seen, action, stage))
-    numbers[_FLOW] = 1.0 * REWARD_RATE(own, seen, action, stage)
+    numbers[_PROMISING] = bool(PROMISING(settings, seen, action, stage))
+    numbers[_FLOW] = 1.0 * REWARD_RATE(settings, seen, action, stage)
     numbers[_WEIGHT] = 1.0
     if VARYING:
-        numbers[_WEIGHT] = float(WEIGHT(own, seen, action, probes.events[row, 0], stage))
+        numbers[_WEIGHT] = float(WEIGHT(settings, seen, action, probes.events[row, 0], stage))
     if not numbers[_WEIGHT] > 0:
         return
-    event, out = probes.events[row], probes.successors[row]
+    event = probes.events[row]
+    out = probes.successors[row]
     if HAS_LIMITS:
         for k in range(probes.amounts.shape[1]):
-            rate = AMOUNT_RATE(own, k, seen, action, 0, stage)
+            rate = AMOUNT_RATE(settings, k, seen, action, 0, stage)
             probes.amounts[row, k] = rate + amount_at(model, k, state, stage, action, event)
     numbers[_REWARD] = 1.0 * transition(model, state, stage, action, event, out)

@@ -1,10 +1,12 @@
 """An event model's Bellman operators, from a record of its transitions or by working them out.
 
-An event model's transitions, recorded once as a few patterns that many pairs share.
+A state's value is kept in a *cell*: its place in a box with room for every vector, or else in the
+list. Seen from the first cell that it can lead to, a pair's row of chances and its reward seldom
+depend on much of the state. So many pairs share one *pattern*, and each keeps only that cell and
+the pattern's number: six bytes, however many events there are. Events that lead to the same state
+are merged.
 
-Seen from its first cell, a pair's row of chances and its reward seldom depend on much of the
-state. So each pair keeps only that cell and the number of a pattern: six bytes, however many events
-there are. Events that lead to the same state are merged.
+Where even that would not fit in memory, every sweep calls the model's transition again.
 """
 
 from functools import cached_property
@@ -37,21 +39,32 @@ from adprun.tables.backup import (
 )
 from adprun.tables.index import StateIndex, box_between, bucket_of
 
-CELLS_PER_STATE = 8  # up to here values are spread over a box
+# Values are spread over a box that has up to this many cells for each state. A box makes patterns
+# repeat, and its empty cells cost memory.
+CELLS_PER_STATE = 8
+# Each block of states has its own patterns, numbered in 16 bits, and at most this many outcomes.
+PAIRS_PER_BLOCK = 2**16 - 1
+OUTCOMES_PER_BLOCK = 2_000_000
+# The memory is counted after this many blocks, at these sizes.
+BLOCKS_PER_ROUND = 16
+BYTES_PER_PAIR = 6
+BYTES_PER_ENTRY = 12
+# The size in bits of the hash table by which a pair's outcomes are merged. It must fit the cache.
+MERGING_BITS = 13
+
+# At most this many sweeps of one policy come between two backups. More gain little.
+MOST_SWEEPS_BETWEEN = 40
+# A sweep is cut into this many shares for each thread, since pairs differ in ways not known
+# beforehand.
+SHARES_PER_THREAD = 32
+# The cost of working an outcome out, in multiply-adds.
+OUTCOME_COST = 10
+# The successors of the pair this far ahead are fetched from memory meanwhile.
+AHEAD = 16
+
 _BOXED = constant()  # whether the index has a bucket for each cell of a box
 _SPREAD = constant()  # whether the values themselves are first copied into a box
-
-PAIRS_PER_BLOCK = 2**16 - 1  # each block of states has its own patterns, numbered in 16 bits
-OUTCOMES_PER_BLOCK = 2_000_000
-BLOCKS_PER_ROUND = 16  # after which the memory is counted
-BYTES_PER_PAIR, BYTES_PER_ENTRY = 6, 12
-MERGING_BITS = 13  # of the table in which a draft looks for a cell that it has already
-
-MOST_SWEEPS_BETWEEN = 40
-SHARES_PER_THREAD = 32  # since pairs differ in their work, by more than is known beforehand
-OUTCOME_COST = 10  # in multiply-adds, if it must be worked out
-AHEAD = 16  # pairs, whose successors are fetched from memory meanwhile
-_RECORDED = constant()
+_RECORDED = constant()  # whether the transitions are read from a record
 
 
 class ListedPairs(NamedTuple):
@@ -68,31 +81,40 @@ class ListedPairs(NamedTuple):
 
 
 class Cells:
-    """A box with a cell for every vector, if the states fill enough of it; or else their list."""
+    """Where each state's value is kept: in a box if the states fill it well, or else a list."""
 
     def __init__(self, reached: Reached) -> None:
-        simulator, space, box = reached.search.simulator, reached.space, reached.index.box
-        width, varied = simulator.width, reached.search.tally["varied"][0]
+        simulator = reached.search.simulator
+        space = reached.space
+        box = reached.index.box  # for each coordinate: its least, its greatest, and its stride
         # The coordinates that events vary go last, so that a pair's successors lie together.
-        is_varied = [int(varied) & (1 << j % 62) != 0 for j in range(len(box))]
-        order = np.argsort(is_varied, kind="stable")
-        turned, cells = box_between(*box[order, :2].T)
-        staggered = turned[np.argsort(order), 2]
-        self._is_spread = len(box) > 0 and space.layers is None
-        self._is_spread &= cells <= min(CELLS_PER_STATE * len(space), np.iinfo(np.int32).max)
-        steps, self._count = staggered if self._is_spread else box[:, 2], cells
-        strides = np.zeros(width + 2, np.int64)
-        strides[: len(box)], strides[-1] = steps, -box[:, 0] @ steps
-        pairs = space.first_pair, space.pair_actions()
-        own = simulator.params, simulator.blank(1)[0], simulator.outcomes
-        self.listing = ListedPairs(*own, reached.index, *pairs, strides, simulator.actions)
-        layout = {WIDTH: Hint(width), _BOXED: len(box) > 0, _SPREAD: self._is_spread}
+        varied = int(reached.search.tally["varied"][0])
+        order = np.argsort([varied & (1 << j % 62) != 0 for j in range(len(box))], kind="stable")
+        turned, self._count = box_between(*box[order, :2].T)
+        most_cells = min(CELLS_PER_STATE * len(space), np.iinfo(np.int32).max)
+        self._is_spread = len(box) > 0 and space.layers is None and bool(self._count <= most_cells)
+        steps = turned[np.argsort(order), 2] if self._is_spread else box[:, 2]
+        strides = np.zeros(simulator.width + 2, np.int64)
+        strides[: len(box)] = steps
+        strides[-1] = -box[:, 0] @ steps
+        self.listing = ListedPairs(
+            params=simulator.params,
+            example=simulator.blank(1)[0],
+            outcomes=simulator.outcomes,
+            positions=reached.index,
+            first_pair=space.first_pair,
+            ids=space.pair_actions(),
+            strides=strides,
+            ended=simulator.actions,
+        )
+        layout = {WIDTH: Hint(simulator.width), _BOXED: len(box) > 0, _SPREAD: self._is_spread}
         self.code = {**simulator.code, **layout}
 
     def blank(self) -> Floats:
         return np.zeros(self._count * self._is_spread)
 
     def spread(self, values: Floats, blank: Floats) -> Floats:
+        """Return the listed values in their cells, using `blank` as the box if there is one."""
         if not self._is_spread:
             return values
         blank[self._places] = values
@@ -100,7 +122,8 @@ class Cells:
 
     @cached_property
     def _places(self) -> Ints:
-        states, strides = self.listing.positions.states, self.listing.strides
+        states = self.listing.positions.states
+        strides = self.listing.strides
         return strides[-1] + np.einsum("ij,j->i", states, strides[: states.shape[1]])
 
 
@@ -126,6 +149,8 @@ class Patterns(NamedTuple):
 
 
 class Record(NamedTuple):
+    """Every pair's transitions, as its first cell and the number of a pattern within its block."""
+
     cell: Ints  # of each pair
     pattern: Ints
     shift: int  # a block has 2**shift states
@@ -134,24 +159,30 @@ class Record(NamedTuple):
 
 
 def record(cells: Cells, room: float, progress: Progress) -> Record | None:
-    """None if that would take more bytes than there is room for."""
-    listing, loop = cells.listing, specialise(_record_block, cells.code)
-    states, pairs = len(listing.first_pair) - 1, int(listing.first_pair[-1])
+    """Return the record, or None if that would take more bytes than there is room for."""
+    listing = cells.listing
+    states = len(listing.first_pair) - 1
+    pairs = int(listing.first_pair[-1])
     actions = int(np.diff(listing.first_pair).max())
-    most = min(PAIRS_PER_BLOCK, max(actions, OUTCOMES_PER_BLOCK // listing.outcomes))
-    shift = (most // actions).bit_length() - 1
-    drafts = BYTES_PER_ENTRY * most * listing.outcomes
-    if shift < 0 or (room := room - BYTES_PER_PAIR * pairs) < drafts:
+    block_pairs = min(PAIRS_PER_BLOCK, max(actions, OUTCOMES_PER_BLOCK // listing.outcomes))
+    shift = (block_pairs // actions).bit_length() - 1
+    room -= BYTES_PER_PAIR * pairs
+    if shift < 0 or room < BYTES_PER_ENTRY * block_pairs * listing.outcomes:
         return None
-    cell, pattern = np.empty(pairs, np.uint32), np.empty(pairs, np.uint16)
+    cell = np.empty(pairs, np.uint32)
+    pattern = np.empty(pairs, np.uint16)
+    loop = specialise(_record_block, cells.code)
 
     def block(first: int) -> Patterns:
         last = min(first + (1 << shift), states)
-        own = int(listing.first_pair[last] - listing.first_pair[first])
-        entries = own * listing.outcomes
-        blank = np.zeros(own + 1, np.uint32), np.empty(own), np.empty(entries, np.uint32)
-        found = Patterns(*blank, np.empty(entries))
-        buckets = np.zeros(2 << own.bit_length(), np.uint16)
+        most = int(listing.first_pair[last] - listing.first_pair[first])
+        found = Patterns(
+            first=np.zeros(most + 1, np.uint32),
+            reward=np.empty(most),
+            offset=np.empty(most * listing.outcomes, np.uint32),
+            chance=np.empty(most * listing.outcomes),
+        )
+        buckets = np.zeros(2 << most.bit_length(), np.uint16)
         entry_of = np.zeros(1 << MERGING_BITS, np.uint32)
         count = loop(listing, first, last, cell, pattern, found, buckets, entry_of)
         sizes = count + 1, count, found.first[count], found.first[count]
@@ -161,19 +192,28 @@ def record(cells: Cells, room: float, progress: Progress) -> Record | None:
     taken = 0
     for first in range(0, states, BLOCKS_PER_ROUND << shift):
         last = min(first + (BLOCKS_PER_ROUND << shift), states)
-        blocks += (latest := in_parallel(block, range(first, last, 1 << shift)))
+        latest = in_parallel(block, range(first, last, 1 << shift))
+        blocks += latest
         taken += sum(part.nbytes for each in latest for part in each)
         progress(last, Forecast(states))
         if 2 * taken * pairs / listing.first_pair[last] > room:  # joining them takes as much again
             return None
     first_pattern = offsets(np.array([len(each.reward) for each in blocks]))
-    return Record(cell, pattern, shift, first_pattern, _joined(blocks))
+    return Record(
+        cell=cell,
+        pattern=pattern,
+        shift=shift,
+        first_pattern=first_pattern,
+        patterns=_joined(blocks),
+    )
 
 
 def _joined(blocks: list[Patterns]) -> Patterns:
-    first = offsets(np.concatenate([np.diff(each.first) for each in blocks])).astype(np.uint32)
     return Patterns(
-        first, *(np.concatenate(parts) for parts in list(zip(*blocks, strict=True))[1:])
+        first=offsets(np.concatenate([np.diff(each.first) for each in blocks])).astype(np.uint32),
+        reward=np.concatenate([each.reward for each in blocks]),
+        offset=np.concatenate([each.offset for each in blocks]),
+        chance=np.concatenate([each.chance for each in blocks]),
     )
 
 
@@ -181,11 +221,13 @@ def _joined(blocks: list[Patterns]) -> Patterns:
 def recorded_worth(
     stored: Record, position: int, pair: int, discount: float, values: Floats
 ) -> float:
-    own = stored.patterns
+    """Return a pair's reward + discount E[values], from its pattern."""
+    patterns = stored.patterns
     number = np.uint64(stored.first_pattern[position >> stored.shift] + stored.pattern[pair])
-    near, last = values[stored.cell[pair] :], own.first[number + np.uint64(1)]
-    ahead = row_product(own.first[number], last, own.offset, own.chance, near)
-    return float(own.reward[number] + discount * ahead)
+    near = values[stored.cell[pair] :]
+    last = patterns.first[number + np.uint64(1)]
+    ahead = row_product(patterns.first[number], last, patterns.offset, patterns.chance, near)
+    return float(patterns.reward[number] + discount * ahead)
 
 
 @compiled
@@ -206,8 +248,13 @@ def _record_block(
     buckets: Ints,
     entry_of: Ints,
 ) -> int:
-    """Returns how many patterns it found. `buckets` is a hash table of their numbers plus one."""
-    state, count, number = stack_like(WIDTH, listing.example), 0, 0
+    """Record some states' pairs, and return how many patterns they have.
+
+    `buckets` is a hash table of the patterns' numbers plus one.
+    """
+    state = stack_like(WIDTH, listing.example)
+    count = 0
+    number = 0
     for position in range(first, last):
         load(listing.positions.states, position, state)
         for pair in range(listing.first_pair[position], listing.first_pair[position + 1]):
@@ -228,35 +275,54 @@ def _draft(
 
     `entry_of` is never cleared. What it says is checked, and a cell that it has lost comes twice.
     """
-    successor, begins = stack_like(WIDTH, state), np.int64(found.first[number])
-    ends, entry, latest, least, run, mean, total = begins, begins, -1, 2**62, 0.0, 0.0, 0.0
+    successor = stack_like(WIDTH, state)
+    begins = np.int64(found.first[number])
+    ends = begins
+    entry = begins
+    latest = -1
+    least = 2**62
+    run = 0.0
+    mean = 0.0
+    total = 0.0
     for event in range(0 if action == listing.ended else listing.outcomes):
         chance, reward = outcome(listing.params, state, 0, action, event, successor)
         if chance > 0:
             cell = cell_of(listing, successor, 0)
             if cell != latest:
                 key = np.uint64((cell * 2_654_435_761 & 2**32 - 1) >> 32 - MERGING_BITS)
-                entry, latest, least = np.int64(entry_of[key]), cell, min(least, cell)
+                entry = np.int64(entry_of[key])
+                latest = cell
+                least = min(least, cell)
                 if begins <= entry < ends and found.offset[np.uint64(entry)] == cell:
                     run = found.chance[np.uint64(entry)]
                 else:
-                    found.offset[np.uint64(ends)], entry_of[key] = cell, ends
-                    entry, ends, run = ends, ends + 1, 0.0
-            run, mean, total = run + chance, mean + chance * reward, total + chance
+                    found.offset[np.uint64(ends)] = cell
+                    entry_of[key] = ends
+                    entry = ends
+                    ends += 1
+                    run = 0.0
+            run = run + chance
+            mean = mean + chance * reward
+            total = total + chance
             found.chance[np.uint64(entry)] = run
     if action == listing.ended:
-        least, total, ends = cell_of(listing, state, 0), 1.0, begins + 1
-        found.offset[begins], found.chance[begins] = least, 1.0
+        least = cell_of(listing, state, 0)
+        total = 1.0
+        ends = begins + 1
+        found.offset[begins] = least
+        found.chance[begins] = 1.0
     for k in range(np.uint64(begins), np.uint64(ends)):
         found.offset[k] -= least
         found.chance[k] /= total
-    found.first[number + 1], found.reward[number] = ends, mean / total
+    found.first[number + 1] = ends
+    found.reward[number] = mean / total
     return least
 
 
 @compiled
 def _are_alike(found: Patterns, one: int, other: int) -> bool:
-    mine, theirs = found.first[one], found.first[other]
+    mine = found.first[one]
+    theirs = found.first[other]
     length = found.first[one + 1] - mine
     alike = length == found.first[other + 1] - theirs and found.reward[one] == found.reward[other]
     for k in range(length if alike else np.uint64(0)):
@@ -267,7 +333,7 @@ def _are_alike(found: Patterns, one: int, other: int) -> bool:
 
 @compiled
 def _looked_up(found: Patterns, draft: int, buckets: Ints) -> int:
-    """The number of a known pattern like the draft, or else the draft's own."""
+    """Return the number of a known pattern like the draft, or else the draft's own."""
     key = found.reward[draft]
     for k in range(found.first[draft], found.first[draft + 1]):
         key += found.chance[k] * (0.618 * found.offset[k] + (k - found.first[draft]))
@@ -280,15 +346,21 @@ def _looked_up(found: Patterns, draft: int, buckets: Ints) -> int:
 
 
 class EventBackup:
+    """The Bellman operators on an event model's listed states.
+
+    `room` is the bytes that a record may take. Layers are swept only once, and so get none.
+    """
+
     def __init__(self, reached: Reached, room: float, progress: Progress = unwatched) -> None:
-        """`room` is the bytes that a record may take. Layers are swept once, and need none."""
-        space, tally = reached.space, reached.search.tally[0]
-        self._cells, self._room = Cells(reached), room if space.layers is None else 0
+        space = reached.space
+        tally = reached.search.tally[0]
+        self._cells = Cells(reached)
+        self._room = room if space.layers is None else 0
         self._progress = progress
-        self.work, terms = int(tally["outcomes"]), 3 * self._cells.listing.outcomes + 6
-        self.rounding = Rounding(
-            terms, terms * EPSILON * tally["cancelled"], tally["largest_reward"]
-        )
+        self.work = int(tally["outcomes"])
+        terms = 3 * self._cells.listing.outcomes + 6  # the roundings in one pair's worth
+        reward_error = terms * EPSILON * tally["cancelled"]
+        self.rounding = Rounding(terms, reward_error, tally["largest_reward"])
         self.sweeps_between = min(MOST_SWEEPS_BETWEEN, 3 * space.pairs // len(space) + 3)
 
     def optimal(self, discount: float, action_indices: Ints) -> Sweep:
@@ -310,11 +382,13 @@ class EventBackup:
         return loop, self._cells.listing, OUTCOME_COST
 
     def _sweep(self, discount: float, choice: Choice) -> Sweep:
-        first_pair, blank = choice.first_pair, self._cells.blank()
+        first_pair = choice.first_pair
+        blank = self._cells.blank()
         work = self.work * (len(first_pair) / first_pair[-1] if choice.mode == FOLLOW else 1)
 
         def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
-            (loop, source, cost), spread = self._kernel, self._cells.spread(values, blank)
+            loop, source, cost = self._kernel
+            spread = self._cells.spread(values, blank)
             arguments = source, choice, discount, shift, values, spread, out
             shares = equal_shares(first_pair, cost * work, states, SHARES_PER_THREAD)
             return widest(in_parallel(lambda share: loop(*arguments, *share), shares))
@@ -326,11 +400,15 @@ class EventBackup:
 def _worked_out(
     listing: ListedPairs, position: int, pair: int, discount: float, values: Floats
 ) -> float:
-    state, action = stack_like(WIDTH, listing.example), int(np.int64(listing.ids[pair]))
+    """Return a pair's reward + discount E[values], by calling the model."""
+    state = stack_like(WIDTH, listing.example)
+    action = int(np.int64(listing.ids[pair]))
     time = load(listing.positions.states, position, state)
     if action == listing.ended:
         return float(discount * values[cell_of(listing, state, time)])
-    successor, worth, total = stack_like(WIDTH, state), 0.0, 0.0
+    successor = stack_like(WIDTH, state)
+    worth = 0.0
+    total = 0.0
     for number in range(listing.outcomes):
         chance, reward = outcome(listing.params, state, time, action, number, successor)
         if chance > 0:
@@ -353,17 +431,24 @@ def _sweep(
     first: int,
     last: int,
 ) -> Span:
-    low, high, one, final_pair = np.inf, -np.inf, np.uint64(1), choice.first_pair[last] - 1
+    """Back up some states, and return the least and the greatest change in their values."""
+    low = np.inf
+    high = -np.inf
+    one = np.uint64(1)
+    final_pair = choice.first_pair[last] - 1
     for position in range(np.uint64(first), np.uint64(last)):
-        begins, ends = choice.first_pair[position], choice.first_pair[position + one]
+        begins = choice.first_pair[position]
+        ends = choice.first_pair[position + one]
         if choice.mode == FOLLOW:
             begins += choice.action_indices[position]
-            ends, soon = begins + 1, min(position + np.uint64(AHEAD), np.uint64(last - 1))
+            ends = begins + 1
+            soon = min(position + np.uint64(AHEAD), np.uint64(last - 1))
             if _RECORDED:
                 fetch_successors(
                     source, choice.first_pair[soon] + choice.action_indices[soon], spread
                 )
-        after, best = 0.0 if choice.mode == MIX else -np.inf, np.uint64(begins)
+        after = 0.0 if choice.mode == MIX else -np.inf
+        best = np.uint64(begins)
         for pair in range(np.uint64(begins), np.uint64(ends)):
             if choice.mode == MIX and choice.chances[pair] == 0:
                 continue
@@ -379,6 +464,7 @@ def _sweep(
                 after, best = max(worth, after), np.uint64(pair) if worth > after else best
         if choice.mode == MAXIMISE:
             choice.action_indices[position] = np.int64(best) - begins
-        low, high = min(low, after - values[position]), max(high, after - values[position])
+        low = min(low, after - values[position])
+        high = max(high, after - values[position])
         out[position] = after - shift
     return low, high

@@ -1,4 +1,9 @@
-"""From an event model's methods to its compiled simulator, or to the reason why there is none."""
+"""From an event model's methods to its compiled simulator, or to the reason why there is none.
+
+`stepping` calls every method in one way: with the model's `settings` in the place of `self`, the
+state, the action's id, the event as the law numbers it, and the stage. Each of the user's methods
+is wrapped, in a few small functions that numba inlines, to get what it asks for from those.
+"""
 
 import inspect
 import re
@@ -73,11 +78,11 @@ from adprun.models.faults import UNKNOWN_LINE, users_line
 from adprun.models.simulator import LISTED_ACTIONS, CompiledSimulator, copy
 from adprun.models.worlds import deciding, evolving, on_whole_state
 
-FEW_ACTIONS = 64
+FEW_ACTIONS = 64  # that `feasible` gives, where they are too many to list
 ENDLESS_STEPS = 100  # that a dead end is charged for, where neither horizon nor discount says
 MOST_LOOKED_AHEAD = 4_096  # events; with more, look-ahead samples them
-# What a stored policy keeps of `Events`, after the model's own numbers. The first releases numbered
-# them in this order, with three more that are no longer read; so only add at the end.
+# What a stored policy keeps of `Events`, after the model's own numbers. The first releases
+# numbered them in this order, with three more that are no longer read; so only add at the end.
 _STORED = (
     *("", "", "model.law_stride", ""),
     *(f"model.listed.{name}" for name in ("first", "values", "chances")),
@@ -97,29 +102,31 @@ _GENERAL_MEND = (
 def simulator_of(
     statement: Statement, kernels: Mapping[str, Any], clock: Clock
 ) -> CompiledSimulator:
-    """`kernels` are fields of the simulator that a built-in model has tuned by hand."""
-    law, horizon, is_fixed = statement.law, statement.criterion.horizon, not statement.varies
+    """Return the simulator. `kernels` are fields of it that a built-in model has tuned by hand."""
+    law = statement.law
+    horizon = statement.criterion.horizon
+    actions = len(statement.labels)
     methods = [getattr(method, "__func__", method) for method in statement.methods.values()]
     tuned = [kernel.py_func for kernel in kernels.values() if callable(kernel)]
-    binding, stride = bind(statement.env, methods + tuned), int(law.is_staged)
+    binding = bind(statement.env, methods + tuned)
     if law.label_table is not None:
         binding = binding._replace(data=with_field(binding.data, "_events", law.label_table))
-    actions, outcomes = len(statement.labels), law.most_events + statement.is_timed
-    weights, code = np.array(list(statement.start.values())), _code(statement)
+    code = _code(statement)
     if not (kernels or is_built_in(type(statement.env))):  # only users' models are edited
         code = {**code, **_late(code, statement, type(binding.data))}
+    weights = np.array(list(statement.start.values()))
     simulator = CompiledSimulator(
         params=Events(
-            binding.data,
-            actions,
-            horizon,
-            stride,
-            law.listed,
-            law.drawn,
-            float(clock.rate),
-            float(clock.lump),
-            float(clock.flow),
-            _dead_end_worth(statement),
+            own=binding.data,
+            actions=actions,
+            horizon=horizon,
+            law_stride=int(law.is_staged),
+            listed=law.listed,
+            drawn=law.drawn,
+            clock=float(clock.rate),
+            lump=float(clock.lump),
+            flow=float(clock.flow),
+            dead_end_worth=_dead_end_worth(statement),
         ),
         starts=np.array(list(statement.start), np.int64),
         start_weights=weights / weights.sum(),
@@ -131,7 +138,7 @@ def simulator_of(
         feasible=list_promising,
         is_candidate=promises,
         is_allowed=allows,
-        step=draw_and_move if is_fixed else step_by_weights,
+        step=step_by_weights if statement.varies else draw_and_move,
         final_reward=pay_at_horizon,
         end_penalty=charge_dead_end if statement.has_dead_ends else None,
         features=write_own_features if "features" in statement.methods else None,
@@ -140,7 +147,7 @@ def simulator_of(
         stored_params=[*leaf_names(binding.data, "model.own"), *_STORED],
         own_code={MEMBERS: binding.members, **code},
     )
-    if is_fixed:
+    if not statement.varies:
         event: Array = np.zeros(law.components, law.kind)
         simulator = replace(simulator, draw=draw_event, move=move_by, example_event=event)
     if statement.world:
@@ -148,6 +155,7 @@ def simulator_of(
             simulator, world=statement.world, decide=decide_in_world, evolve=evolve_by
         )
     if law.can_be_listed and simulator.lists_actions:
+        outcomes = law.most_events + statement.is_timed  # a tick may also change nothing
         is_quick = outcomes <= MOST_LOOKED_AHEAD
         simulator = replace(
             simulator, outcome=one_outcome, outcomes=outcomes, lists_quickly=is_quick
@@ -176,7 +184,9 @@ def _feature_count(statement: Statement) -> int:
 
 def _compiled_method(statement: Statement, name: str) -> Any:
     """Return a method as `stepping` calls it: with `self`, the usual things' ids, and the stage."""
-    signature, law, world = statement.signatures[name], statement.law, statement.world
+    signature = statement.signatures[name]
+    law = statement.law
+    world = statement.world
     if not inspect.ismethod(signature.function):
         raise InputError(f"{name} must be an ordinary method, with self as its first argument.")
     is_users_transition = name == "transition" and not is_built_in(type(statement.env))
@@ -206,10 +216,14 @@ def _compiled_method(statement: Statement, name: str) -> Any:
 
 
 def _code(statement: Statement) -> Code:
+    """Return what fills each placeholder of `stepping`."""
+
     def filled(name: str, default: Any = None) -> Any:
         return _compiled_method(statement, name) if name in statement.methods else default
 
-    law, is_users, world = statement.law, not is_built_in(type(statement.env)), statement.world
+    law = statement.law
+    is_users = not is_built_in(type(statement.env))
+    world = statement.world
     amounts: Any = _no_amount
     rates: Any = _no_amount
     for number, name in enumerate(statement.quantities):
@@ -253,8 +267,10 @@ def _code(statement: Statement) -> Code:
 
 
 def _late(code: Code, statement: Statement, owner: type) -> Code:
-    """The user's methods, with the types that `stepping` calls them with."""
-    law, whole, real = statement.law, types.int64, types.float64
+    """Return the user's methods as shared loops call them, with the types that `stepping` gives."""
+    law = statement.law
+    whole = types.int64
+    real = types.float64
     number = numba.from_dtype(np.dtype(law.kind))
     event, seen = (number[::1], number[::1].copy(readonly=True)) if law.is_vector else (number,) * 2
     asked = STATE, whole, whole
@@ -279,44 +295,51 @@ def _late(code: Code, statement: Statement, owner: type) -> Code:
 
 
 def _or_else(number: int, method: Any, others: Any) -> Any:
-    """A quantity, by its number."""
+    """Return a function of a quantity's number that calls this method or one of the others."""
 
-    def amount(own: Any, wanted: int, state: Ints, action: int, event: Any, stage: int) -> float:
+    def amount(
+        settings: Any, wanted: int, state: Ints, action: int, event: Any, stage: int
+    ) -> float:
         if wanted == number:
-            return 1.0 * method(own, state, action, event, stage)
-        return others(own, wanted, state, action, event, stage)
+            return 1.0 * method(settings, state, action, event, stage)
+        return others(settings, wanted, state, action, event, stage)
 
     return amount
 
 
 def _with_action(method: Any, has_event_place: bool, value_of: Any) -> Any:
+    """Return the method as one of an action's id, where it takes the action's value."""
     if not has_event_place:
-        return lambda own, state, action, stage: method(own, state, value_of(action), stage)
-    return lambda own, state, action, event, stage: method(
-        own, state, value_of(action), event, stage
+        return lambda settings, state, action, stage: method(
+            settings, state, value_of(action), stage
+        )
+    return lambda settings, state, action, event, stage: method(
+        settings, state, value_of(action), event, stage
     )
 
 
 def _with_event(method: Any, law: EventLaw) -> Any:
-    """For events that are numbered."""
+    """Return the method as one of an event's number, where it takes the event's label."""
 
-    def with_vector(own: Any, state: Ints, action: int, event: int, stage: int) -> Any:
-        vector = stack_vector(width, own._events)
-        copy(own._events[event], vector)
-        return method(own, state, action, vector, stage)
+    def with_vector(settings: Any, state: Ints, action: int, event: int, stage: int) -> Any:
+        vector = stack_vector(width, settings._events)
+        copy(settings._events[event], vector)
+        return method(settings, state, action, vector, stage)
 
     if law.label_table is not None:
         width = law.label_table.shape[1]
         return with_vector
     label_of = decoder(Choices(law.labels or ()))
-    return lambda own, state, action, event, stage: method(
-        own, state, action, label_of(event), stage
+    return lambda settings, state, action, event, stage: method(
+        settings, state, action, label_of(event), stage
     )
 
 
 def _writing(features: Any) -> Any:
-    def write(own: Any, state: Ints, stage: int, out: Floats) -> int:
-        values = np.asarray(features(own, state, stage))
+    """Return a function that writes the features, and gives their number, or -1 if one is NaN."""
+
+    def write(settings: Any, state: Ints, stage: int, out: Floats) -> int:
+        values = np.asarray(features(settings, state, stage))
         for k in range(min(len(values), len(out))):
             out[k] = values[k]
             if out[k] != out[k]:
@@ -327,46 +350,50 @@ def _writing(features: Any) -> Any:
 
 
 def _settling(method: Any) -> Any:
-    """It may return the next state with its reward."""
-    return lambda own, state, action, event, stage: settle(
-        state, method(own, state, action, event, stage)
+    """Return a transition that moves the state in place, even if the user's returns the next."""
+    return lambda settings, state, action, event, stage: settle(
+        state, method(settings, state, action, event, stage)
     )
 
 
 @compiled
-def _always(own: Any, state: Ints, action: int, stage: int) -> bool:
+def _always(settings: Any, state: Ints, action: int, stage: int) -> bool:
     return True
 
 
 @compiled
-def _goes_on(own: Any, state: Ints, stage: int) -> bool:
+def _goes_on(settings: Any, state: Ints, stage: int) -> bool:
     return False
 
 
 @compiled
-def _no_amount(own: Any, wanted: int, state: Ints, action: int, event: Any, stage: int) -> float:
+def _no_amount(
+    settings: Any, wanted: int, state: Ints, action: int, event: Any, stage: int
+) -> float:
     return 0.0
 
 
 @compiled
-def _weightless(own: Any, state: Ints, action: int, event: Any, stage: int) -> float:
+def _weightless(settings: Any, state: Ints, action: int, event: Any, stage: int) -> float:
     return 0.0
 
 
 @compiled
-def _no_reward_rate(own: Any, state: Ints, action: int, stage: int) -> float:
+def _no_reward_rate(settings: Any, state: Ints, action: int, stage: int) -> float:
     return 0.0
 
 
 @compiled
-def _no_final_reward(own: Any, state: Ints, stage: int) -> float:
+def _no_final_reward(settings: Any, state: Ints, stage: int) -> float:
     return 0.0
 
 
 def why_not_compiled(error: Exception, statement: Statement) -> str:
-    """The user's line, the cause and the mend."""
-    owner, functions = statement.env, [method.__func__ for method in statement.methods.values()]
-    line, text = users_line(error), re.sub(r"\x1b\[\d*m", "", str(error))
+    """Return the user's line, the cause and the mend, from the text of numba's error."""
+    owner = statement.env
+    functions = [method.__func__ for method in statement.methods.values()]
+    line = users_line(error)
+    text = re.sub(r"\x1b\[\d*m", "", str(error))
     if line == UNKNOWN_LINE:
         code = functions[0].__code__
         line = f"{Path(code.co_filename).name}, line {code.co_firstlineno} or after"

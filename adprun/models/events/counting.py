@@ -14,12 +14,14 @@ from adprun.tables.space import StateSpace, labelled_pairs
 
 
 def compiled_amounts(simulator: CompiledSimulator, count: int, space: StateSpace) -> Floats:
-    """(pairs, quantities). The simulator counts a quantity in place of the reward."""
-    ids, amounts = space.pair_actions().astype(np.int64), np.zeros((count, space.pairs))
+    """Return each pair's mean amount of each quantity, counted by the simulator as its reward."""
+    ids = space.pair_actions().astype(np.int64)
     listed = np.ascontiguousarray(space.places, np.int64), space.stages(), owners(space.first_pair)
+    loop = simulator.filled(_mean_rewards)
+    amounts = np.zeros((count, space.pairs))
     for number, out in enumerate(amounts):
-        params, room = simulator.params._replace(counted=number), simulator.blank(1)[0]
-        simulator.filled(_mean_rewards)(params, simulator.outcomes, *listed, ids, room, out)
+        params = simulator.params._replace(counted=number)
+        loop(params, simulator.outcomes, *listed, ids, simulator.blank(1)[0], out)
     return simulator.sign * amounts.T
 
 
@@ -35,14 +37,15 @@ def _mean_rewards(
     out: Floats,
 ) -> None:
     for pair in range(len(ids)):
-        state, time = states[owner[pair]], times[owner[pair]]
+        state = states[owner[pair]]
+        time = times[owner[pair]]
         for number in range(outcomes if ids[pair] < params.actions else 0):
             chance, amount = outcome(params, state, time, ids[pair], number, room)
             out[pair] += chance * amount
 
 
 def interpreted_amounts(statement: Statement, clock: Clock, space: StateSpace) -> Floats:
-    """The same for a model that runs as plain Python."""
+    """Return the same for a model that runs as plain Python."""
     amounts = np.zeros((space.pairs, len(statement.quantities)))
     position = {label: k for k, label in enumerate(statement.labels)}
     for pair, state, label, stage in labelled_pairs(space):

@@ -31,16 +31,22 @@ from adprun.models.purity import require_repeatable
 from adprun.models.search import LARGEST_COORDINATE
 from adprun.tables.mdp import SILENT_SLACK
 
+# Trying a model out calls its methods about this many times. More would meet rarer slips before
+# compiling does.
 TRIAL_CALLS = 4_000
-# To size up a model that is not compiled:
-FEWEST_WALKS, WALKS, WALK_STEPS = 20, 200, 40
+# A model that is not compiled is sized up by walks of this many steps: at least this many, and at
+# most.
+WALK_STEPS = 40
+FEWEST_WALKS = 20
+WALKS = 200
 
 
 class blamed_on:  # noqa: N801 - it reads as a function does, and is far quicker than a generator
     """Puts an error down to a state and a stage, and perhaps an action and an event."""
 
     def __init__(self, statement: Statement, *place: Any) -> None:
-        self._statement, self._place = statement, place
+        self._statement = statement
+        self._place = place
 
     def __enter__(self) -> None:
         pass
@@ -49,41 +55,53 @@ class blamed_on:  # noqa: N801 - it reads as a function does, and is far quicker
         if not isinstance(error, Exception) or isinstance(error, _BlamedError):
             return
         cause = f"{error}" if isinstance(error, InputError) else f"{error} ({kind.__name__})"
-        if "read-only" in cause:
+        if "read-only" in cause:  # NumPy has no class of error for this
             cause = "only transition may change the state"
-            cause += ", and only evolve the world" * bool(self._statement.world)
-        line = "" if isinstance(error, PlacedError) else f" See {users_line(error)}."
+            if self._statement.world:
+                cause += ", and only evolve the world"
+        is_placed = isinstance(error, PlacedError)
+        line = "" if is_placed else f" See {users_line(error)}."
         place = self._statement.place(*self._place)
         hint = f" {self._statement.confusion}".rstrip()
-        raise _BlamedError(f"The model fails in {place}: {cause}.{line}{hint}") from error
+        blamed = _BlamedError(f"The model fails in {place}: {cause}.{line}{hint}")
+        blamed.line = cause if is_placed else users_line(error)
+        raise blamed from error
 
 
 class _BlamedError(InputError):
     """It names its place already."""
 
+    line = ""  # what it is put down to, whatever the state
+
+
+def line_blamed(error: InputError) -> str:
+    """Return a key that is the same for one fault, wherever the model has met it."""
+    return error.line if isinstance(error, _BlamedError) else str(error)
+
 
 def allowed_actions(
     statement: Statement, state: Any, stage: int, among: Iterable[int] | None = None
 ) -> list[int]:
-    """The allowed actions, promising or not."""
+    """Return the allowed actions, promising or not."""
     found = []
     for action in among or range(len(statement.labels)):
         with blamed_on(statement, state, stage, action):
-            found += [action] * statement.allows(state, action, stage)
+            if statement.allows(state, action, stage):
+                found.append(action)
     return found
 
 
 def weighted_events(
     statement: Statement, state: Any, action: int, stage: int
 ) -> list[tuple[Any, float]]:
-    """The possible events, each with its chance or rate."""
-    listed, rows = statement.law.listed, statement.law.rows(stage, action)
-    events = list(
-        listed.values[rows] if statement.law.is_vector else listed.values[rows, 0].tolist()
-    )
+    """Return the possible events, each with its chance or rate."""
+    law = statement.law
+    rows = law.rows(stage, action)
+    events = list(law.listed.values[rows] if law.is_vector else law.listed.values[rows, 0].tolist())
     if not statement.varies:
-        return list(zip(events, listed.chances[rows].tolist(), strict=True))
-    name, weights = "rate" if statement.is_timed else "chance", []
+        return list(zip(events, law.listed.chances[rows].tolist(), strict=True))
+    name = "rate" if statement.is_timed else "chance"
+    weights = []
     for event in events:
         with blamed_on(statement, state, stage, action, event):
             weights.append(float(statement.call(name, state, action, event, stage=stage)))
@@ -91,16 +109,17 @@ def weighted_events(
             place = statement.place(state, stage, action, event)
             raise InputError(f"In {place}, {weights[-1]:g} cannot be a {name}.")
     if name == "chance" and abs(sum(weights) - 1) > SILENT_SLACK:
-        shown = map(statement.law.value_of, events[:12])
+        shown = map(law.value_of, events[:12])
         listing = ", ".join(f"{e}: {w:.6g}" for e, w in zip(shown, weights, strict=False))
         raise InputError(
             f"The chances in {statement.place(state, stage, action)} sum to {sum(weights):.6g}, "
-            f"not 1. By event they are {listing}{', ...' * (len(events) > 12)}."
+            f"not 1. By event they are {listing}{', ...' if len(events) > 12 else ''}."
         )
     return [(event, weight) for event, weight in zip(events, weights, strict=True) if weight > 0]
 
 
 def _flowing(statement: Statement, state: Any, action: int) -> float:
+    """Return the reward rate, which is 0 if the model has none."""
     with blamed_on(statement, state, 0, action):
         paid = "reward_rate" in statement.methods
         rate = float(statement.call("reward_rate", state, action)) if paid else 0.0
@@ -109,6 +128,7 @@ def _flowing(statement: Statement, state: Any, action: int) -> float:
 
 
 def entries(statement: Statement, clock: Clock, state: Any, stage: int) -> Iterator[Entry]:
+    """Yield every outcome of every allowed action in a state."""
     for action in allowed_actions(statement, state, stage):
         jumps = []
         for event, weight in weighted_events(statement, state, action, stage):
@@ -148,31 +168,39 @@ class Step(NamedTuple):
 
 
 def try_out(statement: Statement) -> tuple[Array, Ints]:
-    """Take some steps with any possible action and event. Python's errors beat a compiler's.
+    """Take some steps with any possible action and event, since Python's errors beat a compiler's.
 
-    Returns the states that they were taken from, and their times.
+    Return the states that they were taken from, and their times.
     """
-    rng, state, stage, steps = random.Random(0), None, 0, []
-    calls = min(len(statement.labels), TRIAL_CALLS) + statement.varies * statement.law.most_events
-    for _ in range(2 + TRIAL_CALLS // (calls + 10)):
+    horizon = statement.criterion.horizon
+    rng = random.Random(0)
+    state = None
+    stage = 0
+    steps = []
+    calls_a_step = min(len(statement.labels), TRIAL_CALLS)
+    calls_a_step += statement.law.most_events if statement.varies else 0
+    for _ in range(2 + TRIAL_CALLS // (calls_a_step + 10)):
         if state is None or max(map(abs, state[: statement.width])) > LARGEST_COORDINATE:
-            state, stage = rng.choice(list(statement.start)), 0
-        over = 0 < statement.criterion.horizon <= stage
-        _at_rest(statement, state, stage, "terminal_reward" if over else "features")
-        actions = (
-            [] if over else allowed_actions(statement, state, stage, _some_actions(statement, rng))
-        )
-        if not (actions or over or len(statement.labels) > TRIAL_CALLS):
+            state = rng.choice(list(statement.start))
+            stage = 0
+        is_over = 0 < horizon <= stage
+        _at_rest(statement, state, stage, "terminal_reward" if is_over else "features")
+        actions = []
+        if not is_over:
+            actions = allowed_actions(statement, state, stage, _some_actions(statement, rng))
+        if not (actions or is_over or len(statement.labels) > TRIAL_CALLS):
             statement.known_end = shown_state(np.array(state))
         step = _any_step(statement, state, rng.choice(actions), stage, rng) if actions else None
-        steps += [step] if step else []
-        state, reward = _taken(statement, step) if step else (None, 0.0)
-        _note_size(statement, reward)
+        state = None
+        if step:
+            steps.append(step)
+            state, reward = _taken(statement, step)
+            _note_size(statement, reward)
         stage += 1
     require_repeatable(
         statement.readings, steps, partial(_taken, statement, wary=False), may_change=False
     )
-    times = [step.stage if statement.criterion.horizon else 0 for step in steps]
+    times = [step.stage if horizon else 0 for step in steps]
     return np.array([step.state for step in steps]), np.array(times)
 
 
@@ -181,58 +209,66 @@ def _note_size(statement: Statement, reward: float) -> None:
         statement.largest_reward = max(statement.largest_reward, abs(reward))
 
 
-def first_faults(statement: Statement) -> Iterator[str]:
-    """What is wrong with each method by itself, at the start."""
-    state, rng = next(iter(statement.start)), random.Random(0)
+def first_faults(statement: Statement) -> Iterator[InputError]:
+    """Yield what is wrong with each method by itself, at the start."""
+    state = next(iter(statement.start))
+    law = statement.law
     try:
-        actions = allowed_actions(statement, state, 0, _some_actions(statement, rng))
+        actions = allowed_actions(statement, state, 0, _some_actions(statement, random.Random(0)))
     except InputError as error:
-        yield str(error)
+        yield error
         actions = [0]
     trials: list[Any] = [partial(_at_rest, statement, state, 0, "features")]
     for action in actions[:1]:
-        values = statement.law.stages[statement.law.number(0, action)]
-        event: Any = np.array([p.values[p.chances.argmax()] for p in values], statement.law.kind)
-        step = Step(state, 0, action, event if statement.law.is_vector else event.item())
-        trials += [partial(_flowing, statement, state, action)]
-        trials += [partial(weighted_events, statement, state, action, 0)] * statement.varies
-        trials += [partial(_taken, statement, step)] * (not statement.varies)
+        trials.append(partial(_flowing, statement, state, action))
+        if statement.varies:
+            trials.append(partial(weighted_events, statement, state, action, 0))
+        else:
+            parts = law.stages[law.number(0, action)]
+            event: Any = np.array([part.values[part.chances.argmax()] for part in parts], law.kind)
+            step = Step(state, 0, action, event if law.is_vector else event.item())
+            trials.append(partial(_taken, statement, step))
     for trial in trials:
         try:
             trial()
         except InputError as error:
-            yield str(error)
+            yield error
 
 
 def has_more_outcomes(statement: Statement, limit: float) -> bool:
-    """Whether a list of the model would clearly hold more, by an estimate on the low side.
+    """Return whether a list of the model would clearly hold more, by an estimate on the low side.
 
     Walks from the start meet some states once, and some twice. The ratio tells how many they have
     missed (Chao, 1987).
     """
-    rng, met, tried, allowed = random.Random(0), Counter[Any](), 0, 0
+    rng = random.Random(0)
+    met: Counter[Any] = Counter()  # by how many walks
+    tried = allowed = 0  # actions
     actions = len(statement.labels)
-    events = min(math.prod(len(part.values) for part in own) for own in statement.law.stages)
+    events = min(math.prod(len(part.values) for part in law) for law in statement.law.stages)
     for walks in range(1, WALKS + 1):
-        state, own = rng.choice(list(statement.start)), set()
+        state = rng.choice(list(statement.start))
+        on_this_walk = set()
         for stage in range(min(WALK_STEPS, statement.criterion.horizon or WALK_STEPS)):
             among = rng.sample(range(actions), min(actions, 8))
             found = allowed_actions(statement, state, stage, among)
-            tried, allowed = tried + len(among), allowed + len(found)
+            tried += len(among)
+            allowed += len(found)
             found = found or allowed_actions(statement, state, stage, _some_actions(statement, rng))
-            if not (step := found and _any_step(statement, state, found[0], stage, rng)):
+            step = _any_step(statement, state, found[0], stage, rng) if found else None
+            if step is None:
                 break
-            state = _taken(statement, step, wary=False)[0]
-            own.add((state, stage * statement.depends_on_stage))
+            state, _ = _taken(statement, step, wary=False)
+            on_this_walk.add((state, stage if statement.depends_on_stage else 0))
             if max(map(abs, state)) > LARGEST_COORDINATE:
                 break
-        met.update(own)
+        met.update(on_this_walk)
         times = Counter(met.values())
-        unseen = times[1] * (times[1] - 1) / (2 * times[2] + 2) * (walks >= FEWEST_WALKS)
-        each = actions * allowed / tried * (1 if statement.varies else events)
-        if (len(met) + unseen / 4) * each > limit:
+        unseen = times[1] * (times[1] - 1) / (2 * times[2] + 2) if walks >= FEWEST_WALKS else 0.0
+        outcomes_a_state = actions * allowed / tried * (1 if statement.varies else events)
+        if (len(met) + unseen / 4) * outcomes_a_state > limit:
             return True
-        if walks >= FEWEST_WALKS and (len(met) + 4 * unseen) * each < limit:
+        if walks >= FEWEST_WALKS and (len(met) + 4 * unseen) * outcomes_a_state < limit:
             break
     return False
 
@@ -245,6 +281,7 @@ def _some_actions(statement: Statement, rng: random.Random) -> Iterable[int]:
 def _any_step(
     statement: Statement, state: Any, action: int, stage: int, rng: random.Random
 ) -> Step | None:
+    """Return a step with this action and any event that can happen, however unlikely; or None."""
     _flowing(statement, state, action)
     if not statement.varies:
         parts = statement.law.stages[statement.law.number(stage, action)]
@@ -266,6 +303,7 @@ def _likely_value(part: Component, rng: random.Random) -> Any:
 
 
 def _taken(statement: Statement, step: Step, wary: bool = True) -> tuple[Any, float]:
+    """Return a step's next state and reward, having asked each limit's quantity about it too."""
     with blamed_on(statement, *step), np.errstate(all="ignore"):
         _count(statement, *step)
         return statement.moved(step.state, step.action, step.event, step.stage, wary)
@@ -289,18 +327,21 @@ def _at_rest(statement: Statement, state: Any, stage: int, name: str) -> None:
 
 def _require_number(statement: Statement, name: str, value: Any, *place: Any) -> None:
     if np.isnan(value).any():
-        kind, line = "feature" if name == "features" else "reward", statement.line_of(name)
+        kind = "feature" if name == "features" else "reward"
+        line = statement.line_of(name)
         raise InputError(f"In {statement.place(*place)}, nan cannot be a {kind}. See {line}.")
 
 
 def explain(statement: Statement, objection: Callable[..., str], fault: FaultError) -> InputError:
-    """Why compiled code failed. Where a method raised an error, Python raises it again.
+    """Return why compiled code failed. Where a method raised an error, Python raises it again.
 
     `objection` is asked about a state, action and event that Python has no quarrel with.
     """
-    state, action = fault.state.tolist(), fault.action
+    state = fault.state.tolist()
+    action = fault.action
     stage = fault.time if statement.criterion.horizon else 0
-    event, law = fault.event, statement.law
+    event = fault.event
+    law = statement.law
     if fault.outcome >= 0:
         listed = law.listed.values[law.rows(stage, action)]
         for values in listed[fault.outcome :][:1]:  # none for an idle tick
@@ -326,6 +367,7 @@ def explain(statement: Statement, objection: Callable[..., str], fault: FaultErr
 
 
 def _replay(statement: Statement, state: Any, stage: int, action: int, event: Any) -> None:
+    """Call in Python each method that the compiled code may have failed in."""
     if action < 0 and event is not None and statement.world:
         with blamed_on(statement, state, stage, action, event), np.errstate(all="ignore"):
             statement.evolved(state, event, stage)

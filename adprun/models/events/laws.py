@@ -20,16 +20,28 @@ from adprun.core.arrays import Array, Floats, Ints, offsets
 from adprun.core.errors import InputError, note
 from adprun.tables.mdp import SILENT_SLACK
 
-TAIL = 1e-12  # an endless tail is cut where this much is left, which goes to the last value kept
-MOST_VALUES = 1_000_000  # of one law
-QUANTILES = 8_193  # of a continuous law, evenly spaced in log-odds from one cut to the other
-MEAN_SLACK = 1e-4  # of its spread, by which that table's mean may differ from the law's
-REFINEMENTS, HALVED_CELLS = 12, 64  # how often that table may be refined, and in how many cells
-NEARBY = 64  # values from the median, among which a tail's end is sought first
-MOST_LISTED = 4_000_000  # numbers, in the joint events of all stages
+# An endless tail is cut where this much chance is left, which goes to the last value that is kept.
+# Less would list more events for every pair. `rare` weighs what is cut off.
+TAIL = 1e-12
+# One law may have this many values; and the joint events of all stages, this many numbers.
+MOST_VALUES = 1_000_000
+MOST_LISTED = 4_000_000
+# A tail's end is first sought among this many values from the median, in one call to SciPy.
+NEARBY = 64
+
+# A continuous law has this many quantiles, evenly spaced in log-odds from one cut to the other.
+# More would no longer fit the fast caches.
+QUANTILES = 8_193
+# That table's mean may differ from the law's by this share of its spread.
+MEAN_SLACK = 1e-4
+# If it differs by more, this many of its cells are halved, up to this many times.
+HALVED_CELLS = 64
+REFINEMENTS = 12
 
 
 class Component(NamedTuple):
+    """The law of one number of an event."""
+
     values: Array
     chances: Floats
     sides: tuple[int, ...] = ()  # on which its tail was cut: -1 below, 1 above
@@ -40,7 +52,7 @@ class Component(NamedTuple):
         return float(self.values.max() if side > 0 else self.values.min())
 
     def beyond(self, side: int, distances: Ints) -> Floats:
-        """The chances of the values so far past an end."""
+        """Return the chances of the values so far past an end."""
         with np.errstate(all="ignore"):
             return np.asarray(self.source.pmf(self.end(side) + side * distances), float)
 
@@ -64,6 +76,8 @@ class Drawn(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class EventLaw:
+    """The independent components of an event, for each stage and action that they depend on."""
+
     stages: list[list[Component]]  # a single one if the law never changes; see `number`
     is_vector: bool
     rarest_first: bool = True  # in drawing, where that keeps the digits of small chances
@@ -72,7 +86,7 @@ class EventLaw:
 
     @classmethod
     def of(cls, given: Sequence[Any], fixed: bool, per_stage: int = 1) -> Self:
-        """From each thing that events() gave. Chances that a method gives are not `fixed`."""
+        """Return the law of each thing that events() gave, `fixed` unless a method weighs it."""
         given = [_by_event(law) if fixed else _possible(law) for law in given]
         if not fixed or all(isinstance(law, Mapping) for law in given):
             events = dict.fromkeys(e for law in given if not isinstance(law, range) for e in law)
@@ -94,6 +108,7 @@ class EventLaw:
     def _numbering(
         cls, given: Sequence[Any], labels: list[Any], fixed: bool, per_stage: int
     ) -> Self:
+        """Return the law of events that are not numbers, as a law of their labels' places."""
         number = {label: k for k, label in enumerate(labels)}
         parts = [
             _component({number[event]: chance for event, chance in law.items()})
@@ -136,16 +151,16 @@ class EventLaw:
         return len(self.stages) > self.per_stage
 
     def number(self, stage: Any, action: Any) -> Any:
-        """The place among `stages` of the law that holds there. It takes arrays too."""
+        """Return the place among `stages` of the law that holds there. It takes arrays too."""
         stage = np.minimum(stage, len(self.stages) // self.per_stage - 1)
         return stage * self.per_stage + np.maximum(action, 0) * (self.per_stage > 1)
 
     def rows(self, stage: int, action: int) -> slice:
-        """Those of `listed`."""
+        """Return the rows of `listed` that hold at a stage, under an action."""
         return slice(*self.listed.first[self.number(stage, action) :][:2])
 
     def value_of(self, event: Any) -> Any:
-        """What the methods get. A vector is their own, and they may count it down."""
+        """Return what the methods get for an event. A vector is a copy, which they may change."""
         if self.labels is None:
             return event.copy() if self.is_vector else event
         return self.labels[event] if self.label_table is None else self.label_table[event].copy()
@@ -161,7 +176,7 @@ class EventLaw:
 
     @cached_property
     def listed(self) -> JointEvents:
-        """Empty if there are too many."""
+        """Every joint event with its chance; or none, if there are too many."""
         values: list[Array] = [np.zeros((0, self.components))]
         chances = [np.zeros(0)]
         for stage in self.stages if self.can_be_listed else ():
@@ -188,19 +203,19 @@ class EventLaw:
         return [part if part.is_continuous else _rarest_first(part) for part in parts]
 
     def drawn_with(self, chances: list[Floats]) -> Drawn:
-        """For each component, those of its values in the order of drawing."""
+        """Return the tables for drawing, with these chances for each of `in_drawing_order`."""
         parts = self.in_drawing_order
         first = offsets(np.array([len(part.values) for part in parts]))
-        values = [part.values for part in parts]
-        cumulative = [np.append(np.cumsum(own)[:-1], 1.0) for own in chances]
+        cumulative = [np.append(np.cumsum(of_part)[:-1], 1.0) for of_part in chances]
         guide = [
             begins + np.searchsorted(reached, np.arange(len(reached)) / len(reached))
             for begins, reached in zip(first, cumulative, strict=False)
         ]
         return Drawn(
-            first,
-            np.concatenate(values).astype(self.kind),
-            *map(np.concatenate, (cumulative, guide)),
+            first=first,
+            values=np.concatenate([part.values for part in parts]).astype(self.kind),
+            cumulative=np.concatenate(cumulative),
+            guide=np.concatenate(guide),
         )
 
     @cached_property
@@ -209,7 +224,7 @@ class EventLaw:
         return np.int64 if whole else np.float64
 
     def any_events(self, stages: Ints, rng: np.random.Generator, numbers: Any = None) -> Array:
-        """A row for each law's number: the joint event so numbered, or any, however unlikely."""
+        """Return an event for each law's number: the joint one so numbered, or any at all."""
         events: Array = np.zeros((len(stages), self.components), self.kind)
         for stage in np.unique(stages):
             rows = np.flatnonzero(stages == stage)
@@ -225,21 +240,21 @@ class EventLaw:
         return events
 
     def deepened(self, components: Sequence[int], distance: int) -> Self:
-        """With so many more values in each cut tail of these."""
+        """Return the law with so many more values in each cut tail of these components."""
 
-        def deeper(part: Component) -> Component:
+        def deeper(number: int, part: Component) -> Component:
+            if number not in components or not part.sides:
+                return part
             ends = (part.end(side) + side * distance * (side in part.sides) for side in (-1, 1))
             return _normalised(_between(part.source, *ends))
 
-        stages = [
-            [deeper(part) if k in components and part.sides else part for k, part in enumerate(own)]
-            for own in self.stages
-        ]
+        stages = [[deeper(*numbered) for numbered in enumerate(parts)] for parts in self.stages]
         return replace(self, stages=stages)
 
     def note_cuts(self) -> None:
         if cut := [part for stage in self.stages for part in stage if part.sides]:
-            low, high = min(p.values.min() for p in cut), max(p.values.max() for p in cut)
+            low = min(p.values.min() for p in cut)
+            high = max(p.values.max() for p in cut)
             note(f"Events were cut to {low:g} to {high:g}; the rest has a chance below {TAIL:g}.")
 
 
@@ -248,7 +263,7 @@ def _is_vector(law: Any) -> bool:
 
 
 def _by_event(law: Any) -> Any:
-    """A pandas Series of chances by number, or by tuple, is a mapping from its labels."""
+    """Return a pandas Series of chances as a mapping, and anything else as it is."""
     is_series = hasattr(law, "iloc") and law.ndim == 1
     if is_series and (law.index.nlevels > 1 or law.index.dtype.kind in "biuf"):
         return law.groupby(level=list(range(law.index.nlevels))).sum().to_dict()
@@ -256,7 +271,7 @@ def _by_event(law: Any) -> Any:
 
 
 def _possible(law: Any) -> Any:
-    """The events to which a method gives chances. A list of ranges stands for its product."""
+    """Return the events that a method gives chances to. A list of ranges means its product."""
     is_collection = isinstance(law, Iterable) and not isinstance(law, Mapping | str)
     events: Any = law if isinstance(law, range) else list(law) if is_collection else []
     if events and all(isinstance(part, range) for part in events):
@@ -286,7 +301,7 @@ def _rarest_first(part: Component) -> Component:
 
 
 def _is_continuous(law: Any) -> bool:
-    """SciPy's newer classes have both a pdf and a pmf, whichever kind they are."""
+    """Return whether a SciPy law is. Its newer classes have a pdf and a pmf, whichever they are."""
     kinds = {kind.__name__ for kind in type(law).__mro__}
     if "Mixture" in kinds and hasattr(law, "components"):
         return all(map(_is_continuous, law.components))
@@ -332,6 +347,7 @@ def _from_chances(law: Any) -> Component:
 
 
 def _from_density(law: Any) -> Component:
+    """Return a continuous law as a table of quantiles, fine enough to keep its mean."""
     if hasattr(law, "cov"):
         raise InputError(
             "events() cannot take a joint law. Give a list of standard normals, and multiply the "
@@ -389,6 +405,7 @@ def _support(law: Any) -> tuple[float, float]:
 
 
 def _from_scipy(law: Any) -> Component:
+    """Return a discrete SciPy law, with any endless tail cut."""
     low, high = _support(law)
     if hasattr(sampled := getattr(law, "dist", law), "xk"):
         return Component(sampled.xk + (low - sampled.xk.min()), np.asarray(sampled.pk, float))
@@ -402,9 +419,11 @@ def _above(law: Any) -> Any:
 
 
 def _between(law: Any, first: float, last: float) -> Component:
+    """Return a discrete law's values in a range, with each tail moved to the nearest end."""
     if last - first >= MOST_VALUES:
         raise InputError(f"events() returns a law with over {MOST_VALUES:,} values; cut its tail.")
-    values, (low, high) = np.arange(first, last + 1), law.support()
+    values = np.arange(first, last + 1)
+    low, high = law.support()
     chances = np.array(law.pmf(values), float)
     # Far out, a tail that SciPy finds by subtraction is mere rounding.
     for end, tail in ((0, law.cdf(first - 1)), (-1, _above(law)(last))):
@@ -413,17 +432,21 @@ def _between(law: Any, first: float, last: float) -> Component:
 
 
 def _tail_end(beyond: Callable[[Any], Any], middle: float, direction: int) -> float:
-    """The first value from the middle with a negligible chance beyond it."""
-    nearby = middle + direction * np.arange(
-        NEARBY
-    )  # SciPy takes as long for one value as for these
+    """Return the first value from the middle with a negligible chance beyond it."""
+    nearby = middle + direction * np.arange(NEARBY)
     is_negligible = np.asarray(beyond(nearby)) < TAIL
     if is_negligible.any():
         return float(nearby[is_negligible.argmax()])
-    near, far = -1, 1
+    # Double the distance until it is far enough, and then bisect.
+    near = -1
+    far = 1
     while far < MOST_VALUES * 2 and beyond(middle + direction * far) >= TAIL:
-        near, far = far, 2 * far
+        near = far
+        far *= 2
     while far - near > 1:
         half = (near + far) // 2
-        near, far = (half, far) if beyond(middle + direction * half) >= TAIL else (near, half)
+        if beyond(middle + direction * half) >= TAIL:
+            near = half
+        else:
+            far = half
     return middle + direction * far

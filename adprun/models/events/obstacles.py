@@ -40,10 +40,11 @@ _ABSENT = object()
 
 
 def obstacles(owner: Any, methods: Iterable[Any]) -> list[str]:
-    """Each line of these methods, and of the helpers that they call, with why and what to write."""
+    """Return each such line of these methods and their helpers, with why and what to write."""
     waiting = [getattr(method, "__func__", method) for method in methods]
     waiting = [function for function in waiting if inspect.isfunction(function)]
-    unusable, seen = bind(owner, waiting).unusable, set()
+    unusable = bind(owner, waiting).unusable
+    seen = set()
     found: set[tuple[str, int, str]] = set()
     while waiting:
         if (function := waiting.pop(0)) in seen or not is_users(function):
@@ -57,16 +58,19 @@ def obstacles(owner: Any, methods: Iterable[Any]) -> list[str]:
 
 
 class _Reader:
+    """Reads one function's source, and notes the `helpers` that it calls."""
+
     def __init__(self, function: Any, owner: Any, unusable: dict[str, Any]) -> None:
         self.helpers: list[Any] = []
-        self._code, self._unusable = function.__code__, unusable
+        self._code = function.__code__
+        self._unusable = unusable
         self._definition = definition_of(function)
         self._known = {**vars(builtins), **outer_variables(function)}
         for node in ast.walk(self._definition) if self._definition else ():
             is_stored = isinstance(getattr(node, "ctx", None), ast.Store)
             if is_stored or isinstance(node, ast.arg | ast.FunctionDef):
-                own = (getattr(node, key, "") for key in ("id", "arg", "name"))
-                self._known.pop("".join(own), None)
+                names = (getattr(node, key, "") for key in ("id", "arg", "name"))
+                self._known.pop("".join(names), None)
         if "self" in function.__code__.co_varnames[:1]:
             self._known["self"] = owner
         self._owner = owner
@@ -103,7 +107,7 @@ class _Reader:
             yield from self._faults_in(part)
 
     def _may_be_pruned(self, test: ast.expr) -> bool:
-        """The compiler never sees a branch that a constant rules out."""
+        """Return whether a test is about constants, so that the compiler may never see a branch."""
         read = [node for node in ast.walk(test) if isinstance(node, ast.Name | ast.Attribute)]
         values = [(node, self._value(node)) for node in read]
         return all(value is not _ABSENT for _, value in values) and any(
@@ -113,7 +117,7 @@ class _Reader:
         )
 
     def _value(self, node: Any) -> Any:
-        """Of a dotted name that leads through modules, classes or `self`."""
+        """Return the value of a dotted name that leads through modules, classes or `self`."""
         if isinstance(node, ast.Name):
             return self._known.get(node.id, _ABSENT)
         if not isinstance(node, ast.Attribute):
@@ -125,6 +129,7 @@ class _Reader:
         return _ABSENT
 
     def _objection(self, node: Any, value: Any) -> str:
+        """Return why compiled code cannot use what a name holds, or no text if it can."""
         name = ast.unparse(node)
         function = getattr(value, "__func__", value)
         if inspect.isfunction(function) and not is_from_library(function):

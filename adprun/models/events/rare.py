@@ -1,9 +1,10 @@
 """An event model's cut tails, and its rare events: made likely to see their worth, or left out.
 
-A tail's chance is negligible, but what happens out there may not be. So a step is taken with the
-last value kept and with values ever further beyond it, and followed for a while. The differences in
-reward, weighed by their chances, sum to the tail's *weight*. This is measured in sampled states,
-and not proved. A limit's quantity is summed along the same steps, and has a weight of its own.
+A tail's chance is negligible, but what happens out there may not be. So a *probe* takes a step with
+the last value kept, and with values ever further beyond it, and follows each for a while. Those
+values are the *rungs* of a *ladder*. The differences in reward, weighed by their chances, sum to
+the tail's *weight*. This is measured in sampled states, and not proved. A limit's quantity is
+summed along the same steps, and has a weight of its own.
 """
 
 import functools
@@ -26,17 +27,29 @@ from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import Events
 from adprun.models.simulator import CompiledSimulator, Forcing, by_draws
 
-PROBES, FEWEST_PROBES = 24, 3  # in all, and for each group of components
-GROUPS = 8  # of components, whose tails are tried together
+# This many probes in all, and at least this many for each group. More would find rarer states.
+PROBES = 24
+FEWEST_PROBES = 3
+# The components are split into at most this many groups, whose tails are tried together.
+GROUPS = 8
+# A probe takes this many steps, to see costs that come late, such as that of a backlog.
 FOLLOWED_STEPS = 3
-TRIED_ACTIONS = 50  # among which a probe looks for one that is allowed
-RUNG = 1.5  # how much further each value that is tried lies than the last
-FURTHEST = 4  # times the values that were kept, or a few thousand
-HARMLESS = 1e-10  # of a usual reward; a heavier tail is cut further out
-SURE = 2.0  # times the greatest weight that was seen
+# It looks among this many actions for one that is allowed.
+TRIED_ACTIONS = 50
+# Each rung lies this many times further out than the last. Closer rungs take longer.
+RUNG = 1.5
+# The last lies this many times as far out as the values that were kept are many, or a few thousand.
+FURTHEST = 4
+# A tail that weighs more than this share of a usual reward is cut further out.
+HARMLESS = 1e-10
+# The allowance for a tail is this many times the greatest weight that was seen.
+SURE = 2.0
 
-FLATTENED = 2  # components of an event, on average, whose values are all made equally likely
-MOST_WEIGHED = 200_000  # events whose chances depend on the state, in one batch
+# When events are forced, this many components on average have all their values made equally likely.
+# More would meet rare pairs of values, and make the weights noisier.
+FLATTENED = 2
+# At most this many events are weighed for that, where their chances depend on the state.
+MOST_WEIGHED = 200_000
 
 
 class _Rung(NamedTuple):
@@ -124,8 +137,8 @@ def _deepen_cuts(statement: Statement, found: Iterable[_Tails]) -> bool:
     is_total = statement.criterion.kind == "total"  # whose steps are too many to count
     distances: dict[tuple[int, ...], int] = {}
     for _, components, ladders, usual in found:
-        heavy = [own for own in ladders if is_total or _weight(own) > HARMLESS * usual]
-        needed = [_far_enough(own, EPSILON * usual) for own in heavy]
+        heavy = [ladder for ladder in ladders if is_total or _weight(ladder) > HARMLESS * usual]
+        needed = [_far_enough(ladder, EPSILON * usual) for ladder in heavy]
         distances[tuple(components)] = max(distances.get(tuple(components), 0), 0, *needed)
     for group, distance in distances.items():
         if distance:
@@ -152,7 +165,7 @@ def _summed(statement: Statement, found: Iterable[_Tails]) -> Floats:
 
 
 def _weight(ladder: list[_Rung]) -> float:
-    """What lies beyond the last rung is taken to shrink as that one did."""
+    """Return a tail's weight. What lies beyond the last rung is taken to shrink as that one did."""
     before, last = ([0.0, 0.0] + [rung.worth for rung in ladder])[-2:]
     total = sum(rung.worth for rung in ladder)
     if last <= 1e-6 * total or not before:
@@ -161,21 +174,30 @@ def _weight(ladder: list[_Rung]) -> float:
 
 
 def _far_enough(ladder: list[_Rung], negligible: float) -> int:
-    left = np.cumsum([rung.worth for rung in ladder][::-1])[::-1].tolist()
+    """Return the distance beyond which the weight is negligible.
+
+    If there is none, it is the last rung's where that takes in nearly all the weight, and else 0.
+    """
+    beyond = np.cumsum([rung.worth for rung in ladder][::-1])[::-1].tolist()
     distances = [0, *(rung.distance for rung in ladder)]
-    last_will_help = len(left) > 1 and left[-1] < 1e-3 * left[0]
-    enough = (distance for distance, own in zip(distances, left, strict=False) if own <= negligible)
-    return next(enough, distances[-1] * last_will_help)
+    for distance, weight in zip(distances, beyond, strict=False):
+        if weight <= negligible:
+            return distance
+    last_will_help = len(beyond) > 1 and beyond[-1] < 1e-3 * beyond[0]
+    return distances[-1] if last_will_help else 0
 
 
 def _tails(statement: Statement, states: Array, times: Ints | None) -> Iterator[_Tails]:
-    law, rng = statement.law, random.Random(0)
+    """Yield what probes in some of these states show, for each group and each column."""
+    law = statement.law
+    rng = random.Random(0)
     cut = [k for k in range(law.components) if any(stage[k].sides for stage in law.stages)]
     groups = [cut[k::GROUPS] for k in range(min(len(cut), GROUPS))]
     for group in groups if len(states) else ():
         probes = _probes(statement, states, times, max(FEWEST_PROBES, PROBES // len(groups)), rng)
         for column in range(1 + len(statement.quantities)):
-            ladders, sizes = [], [0.0]
+            ladders = []
+            sizes = [0.0]
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 for probe in probes:
                     if (usual := probe.worth(probe.usual, column)) is not None:
@@ -208,8 +230,11 @@ class _Probe:
     def __init__(
         self, statement: Statement, state: tuple[int, ...], stage: int, actions: list[int]
     ) -> None:
-        self._statement, self._state, self._stage = statement, state, stage
-        self._actions, stages = actions, statement.law.stages
+        self._statement = statement
+        self._state = state
+        self._stage = stage
+        self._actions = actions
+        stages = statement.law.stages
         self._parts: list[Component] = stages[min(self._stage, len(stages) - 1)]
         self.usual = _likeliest(self._parts)
         # Most far events lead to the same few states, such as an empty shelf.
@@ -217,7 +242,7 @@ class _Probe:
         self._rests: dict[tuple[tuple[int, ...], int], float] = {}
 
     def ladder(self, group: list[int], side: int, column: int) -> list[_Rung]:
-        """It ends where the chances underflow, or where the model is not defined."""
+        """Return the rungs on one side, until the chances underflow or the model fails."""
         parts = {k: self._parts[k] for k in group if side in self._parts[k].sides}
         if not parts:
             return []
@@ -225,7 +250,8 @@ class _Probe:
         steps = np.arange(int(np.log(furthest) / np.log(RUNG)) + 1)
         distances = np.unique(np.append(0, np.ceil(RUNG**steps))).astype(int)
         chances = np.sum([part.beyond(side, distances) for part in parts.values()], axis=0)
-        event, worths = self.usual.copy(), list[float]()
+        event = self.usual.copy()
+        worths = list[float]()
         for distance in distances[chances > 1e-290]:
             event[list(parts)] = [part.end(side) + side * distance for part in parts.values()]
             if (worth := self.worth(event, column)) is None:
@@ -234,7 +260,7 @@ class _Probe:
         return _rungs(distances, chances, np.array(worths))
 
     def worth(self, event: Array, column: int) -> float | None:
-        """Of a step with this event and a few usual ones after it; None if there is no such."""
+        """Return that of a step with this event and a few usual ones; None if there is no such."""
         try:
             following, term = self._step(self._state, self._stage, event, column)
             if (following, column) not in self._rests:
@@ -265,7 +291,8 @@ class _Probe:
         self, state: tuple[int, ...], stage: int, event: Array, column: int
     ) -> tuple[tuple[int, ...], float]:
         """Return the next state, and the step's reward or quantity. It is NaN at an end."""
-        statement, action = self._statement, self._action(state, stage)
+        statement = self._statement
+        action = self._action(state, stage)
         if action is None:
             return state, math.nan
         drawn: Any = event.astype(statement.law.kind)
@@ -280,7 +307,7 @@ class _Probe:
 
 
 def _rungs(distances: Any, chances: Floats, worths: Floats) -> list[_Rung]:
-    """Each value between two rungs is taken to weigh as much as the heavier of them."""
+    """Return the rungs. Each value between two is taken to weigh as much as the heavier of them."""
     each = np.abs(worths - worths[:1]) * chances[: len(worths)]
     between = np.maximum(each[:-1], each[1:]) * np.diff(distances[: len(worths)])
     return list(map(_Rung, distances[1:].tolist(), between.tolist()))
@@ -289,7 +316,10 @@ def _rungs(distances: Any, chances: Floats, worths: Floats) -> list[_Rung]:
 def with_rare_events(
     simulator: CompiledSimulator, law: EventLaw, weigh: Callable[[Array, Ints, Ints], Floats] | None
 ) -> CompiledSimulator:
-    """`weigh` gives a row of chances or rates for each state and action, if the law varies."""
+    """Return the simulator with its ways to force rare events, and to leave them out.
+
+    `weigh` gives a row of chances or rates for each state and action, if the law varies.
+    """
     params = simulator.params
 
     def force(states: Array, times: Ints, actions: Ints, rng: np.random.Generator) -> Forcing:
@@ -304,7 +334,7 @@ def with_rare_events(
 
 
 def _rarities(part: Component) -> Floats:
-    """A continuous law's table has tiny cells. One is as rare as the tail that it begins."""
+    """Return each value's chance. A continuous law's tiny cell is as rare as the tail it begins."""
     if not part.is_continuous:
         return part.chances
     return np.minimum(np.cumsum(part.chances), np.cumsum(part.chances[::-1])[::-1])
@@ -313,7 +343,7 @@ def _rarities(part: Component) -> Floats:
 def _reweighed(
     params: Events, law: EventLaw, change: Callable[[Component], Floats]
 ) -> tuple[Events, Any]:
-    """And the true chances and the new, in the order in which they are drawn."""
+    """Return `params` that draw by changed chances; and the true chances and the new, as drawn."""
 
     def changed(part: Component) -> Floats:
         new = change(part) if change(part).any() else part.chances
@@ -325,18 +355,22 @@ def _reweighed(
 
 
 def _flattened(params: Events, law: EventLaw, stages: Ints, rng: np.random.Generator) -> Forcing:
+    """Return the forcing of a fixed law, by mixing each component's law with an even one."""
     share = min(0.9, FLATTENED / law.components)
     altered, (true, new) = _reweighed(
         params, law, lambda part: (1 - share) * part.chances + share / len(part.chances)
     )
     seeds = rng.integers(2**64, size=len(stages), dtype=np.uint64)
-    weights, rarity, drawn = np.ones(len(seeds)), np.ones(len(seeds)), altered.drawn
+    weights = np.ones(len(seeds))
+    rarity = np.ones(len(seeds))
+    drawn = altered.drawn
     # Adding each component's number to its cumulative chances makes one rising sequence.
     rising = drawn.cumulative + np.repeat(np.arange(len(drawn.first) - 1), np.diff(drawn.first))
     rare = np.concatenate(list(map(_rarities, law.in_drawing_order)))
     for component, draws in enumerate(draws_from(seeds, law.components).T):
         rows = np.searchsorted(rising, stages * law.components + component + draws, "right")
-        weights, rarity = weights * true[rows] / new[rows], np.minimum(rarity, rare[rows])
+        weights = weights * true[rows] / new[rows]
+        rarity = np.minimum(rarity, rare[rows])
     return Forcing(seeds, weights, rarity, altered)
 
 
@@ -348,10 +382,14 @@ def _one_by_one(
     actions: Ints,
     rng: np.random.Generator,
 ) -> Forcing:
-    """Only the first rows are weighed if there are many events, and they stand for all."""
+    """Return the forcing of a law that varies, by picking evenly among each step's possible events.
+
+    If there are many events, only the first rows are weighed, and they stand for all.
+    """
     count = min(len(states), max(100, MOST_WEIGHED // simulator.outcomes))
     chances = weigh(states[:count], times[:count], actions[:count]) / simulator.params.clock
-    picked = (rng.random(chances.shape) * (chances > 0)).argmax(axis=1)
-    own, reached = (each[np.arange(count), picked] for each in (chances, chances.cumsum(axis=1)))
-    found = reached - own / 2, own, (chances > 0).sum(axis=1) * len(states) / count
-    return by_draws(*(np.pad(each, (0, len(states) - count)) for each in found))
+    picked = np.arange(count), (rng.random(chances.shape) * (chances > 0)).argmax(axis=1)
+    draws = chances.cumsum(axis=1)[picked] - chances[picked] / 2
+    choices = (chances > 0).sum(axis=1) * len(states) / count
+    columns = draws, chances[picked], choices
+    return by_draws(*(np.pad(column, (0, len(states) - count)) for column in columns))

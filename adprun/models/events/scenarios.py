@@ -22,25 +22,34 @@ from adprun.models.events.stepping import one_outcome
 from adprun.models.simulator import CompiledSimulator
 from adprun.numerics.statistics import sobol_points
 
-MOST_SCENARIOS = 48  # a law with no more events stands for itself
-FEWEST_VALUES, MOST_VALUES = 6, 24  # that a component keeps
-SHARED_VALUES = 32  # among the components of a vector
+# A law with no more events than this stands for itself. Each scenario adds to every decision's
+# cost.
+MOST_SCENARIOS = 48
+# The components of an event share this many values, and each keeps a number within this range.
+SHARED_VALUES = 32
+FEWEST_VALUES = 6
+MOST_VALUES = 24
+# The Sobol net has at least this many points. More pair the components' values more evenly.
 STRATA = 8
-HEAVY = 0.02  # of the spread: a tail that adds more to the mean keeps its last value
+# A tail that adds more than this share of the spread to the mean keeps its last value.
+HEAVY = 0.02
 
 _LISTED = [f"model.listed.{name}" for name in JointEvents._fields]
 
 
 def with_scenarios(simulator: CompiledSimulator, statement: Statement) -> CompiledSimulator:
-    """Chances that vary with the state are all weighed, since drawing one must do that too."""
+    """Return the simulator with its coarser form, for looking ahead.
+
+    Chances that vary with the state are all weighed, since drawing one must do that too.
+    """
     law = statement.law
     is_coarse = not statement.varies and (law.most_events > MOST_SCENARIOS or law.is_continuous)
-    own = functools.cache(lambda: _scenarios(law) if is_coarse else law.listed)
+    scenarios = functools.cache(lambda: _scenarios(law) if is_coarse else law.listed)
     unread = ("model.drawn", "model.law_stride")
     names = [name for name in simulator.stored_params or () if not name.startswith(unread)]
 
     def coarsened(stored: Mapping[str, Array] | None) -> CompiledSimulator:
-        events = own() if stored is None else _restored(stored, own())
+        events = scenarios() if stored is None else _restored(stored, scenarios())
         return replace(
             simulator,
             params=simulator.params._replace(listed=events),
@@ -62,8 +71,10 @@ def _scenarios(law: EventLaw) -> JointEvents:
 
 
 def _thinned(part: Component, kept: int) -> Component:
+    """Return a law with about so many of its values, and the same mean."""
     order = np.argsort(part.values)
-    values, chances = part.values[order], part.chances[order]
+    values = part.values[order]
+    chances = part.chances[order]
     if len(values) <= kept:
         return Component(values, chances)
     reach = math.sqrt(2 * math.log(kept)) + 0.7  # in standard deviations, were the law normal
@@ -79,30 +90,36 @@ def _thinned(part: Component, kept: int) -> Component:
 
 
 def _joined(parts: Sequence[Component]) -> tuple[Array, Floats]:
-    """Stratum k runs through the rank[k, c]-th equal share of the law of each component c."""
+    """Return joint events and their chances, in which each component has exactly its own law.
+
+    A line from 0 to the number of strata is cut wherever some component changes its value. Stratum
+    k of the line runs through the rank[k, c]-th equal share of the law of each component c.
+    """
     strata = max(STRATA, 1 << (len(parts) - 1).bit_length()) if len(parts) > 1 else 1
     rank = (sobol_points(strata, len(parts)) * strata).astype(int)
     jumps = [np.cumsum(part.chances)[:-1].clip(max=1 - 1e-15) * strata for part in parts]
-    cuts = [np.argsort(own)[at.astype(int)] + at % 1 for own, at in zip(rank.T, jumps, strict=True)]
+    cuts = [
+        np.argsort(ranks)[at.astype(int)] + at % 1 for ranks, at in zip(rank.T, jumps, strict=True)
+    ]
     edges = np.unique(np.concatenate([np.arange(strata + 1), *cuts]))
     middles = (edges[:-1] + edges[1:]) / 2
     places = rank[middles.astype(int).clip(max=strata - 1)] + (middles % 1)[:, None]
-    columns = zip(parts, jumps, places.T, strict=True)
-    events = np.column_stack([part.values[np.searchsorted(at, own)] for part, at, own in columns])
-    distinct, same = np.unique(events, axis=0, return_inverse=True)
+    columns = [
+        part.values[np.searchsorted(at, along)]
+        for part, at, along in zip(parts, jumps, places.T, strict=True)
+    ]
+    distinct, same = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
     return distinct, np.bincount(same.ravel(), np.diff(edges) / strata)
 
 
-def _restored(stored: Mapping[str, Array], own: JointEvents) -> JointEvents:
-    """They may be more or fewer than the model's own."""
+def _restored(stored: Mapping[str, Array], present: JointEvents) -> JointEvents:
+    """Return a stored policy's scenarios, whose number may differ from the model's now."""
     first, values, chances = (
         np.array(stored[name], like.dtype, order="C")
-        for name, like in zip(_LISTED, own, strict=True)
+        for name, like in zip(_LISTED, present, strict=True)
     )
-    is_whole = first.shape == own.first.shape and first[0] == 0 and (np.diff(first) > 0).all()
-    shapes = values.shape, chances.shape
-    must_fit(
-        is_whole and shapes == ((first[-1], own.values.shape[1]), (first[-1],)),
-        "its model had other events",
-    )
+    reason = "its model had other events"
+    must_fit(first.shape == present.first.shape and first[0] == 0, reason)
+    must_fit((np.diff(first) > 0).all() and chances.shape == (first[-1],), reason)
+    must_fit(values.shape == (first[-1], present.values.shape[1]), reason)
     return JointEvents(first, values, chances)

@@ -4,18 +4,17 @@ import copy
 import functools
 import inspect
 import numbers
-import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import islice, pairwise
-from types import CodeType, FrameType, MethodType
+from itertools import islice
+from types import MethodType
 from typing import Any
 
 import numpy as np
 
-from adprun.compiling.cache import instructions, is_users
+from adprun.compiling.cache import is_users
 from adprun.compiling.guards import FRACTION
 from adprun.compiling.readings import Readings
 from adprun.compiling.rewriting import as_python
@@ -28,6 +27,7 @@ from adprun.models.choices import Choices, as_plain
 from adprun.models.endings import Ending, ending_of
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.obstacles import obstacles
+from adprun.models.events.rebinding import rebinding_line, watched
 from adprun.models.faults import first_line, shown_state
 from adprun.models.hooks import (
     ExploredEnvironment,
@@ -59,75 +59,23 @@ WORLD_FORM = """ A real number that no action moves, such as a price, belongs in
     def transition(self, state, action, world): ..."""
 
 
-def watched(
-    transition: Callable[..., Any], main: CodeType, name: str, helpers: Iterable[Any]
-) -> Callable[..., Any]:
-    """Return the transition, refused where it leaves a next state under the old one's name.
-
-    `main` is the method's own code, in which `name` is the state.
-    """
-    names = {name, "state"}
-    lines = {
-        (code, name): line
-        for code in (main, *(helper.__code__ for helper in helpers))
-        for name in names & set(code.co_varnames[: code.co_argcount])
-        if (line := _rebinding(code, name))
-    }
-    if not lines:
-        return transition
-
-    def run(state: Any, *arguments: Any) -> Any:
-        lost: list[str] = []
-
-        def look(frame: FrameType, event: str, result: Any) -> None:
-            # What a helper returns, its caller may yet store.
-            is_last = frame.f_code is main and not isinstance(result, tuple)
-            if event == "return" and (is_last or result is None):
-                for name in names:
-                    line = lines.get((frame.f_code, name))
-                    if line and _is_another(frame.f_locals.get(name), state):
-                        lost.append(source_line(frame.f_code.co_filename, line))
-
-        if sys.getprofile() is not None:
-            return transition(state, *arguments)
-        sys.setprofile(look)
-        try:
-            reward = transition(state, *arguments)
-        finally:
-            sys.setprofile(None)
-        if lost and not isinstance(reward, tuple):
-            raise PlacedError(
-                "assigning to the state's name makes a new array, and moves nothing; write "
-                f"`state[:] = ...`, or `return state, reward`. See {lost[0]}"
-            )
-        return reward
-
-    return run
-
-
-def _rebinding(code: CodeType, name: str) -> int:
-    """The line of an assignment to the name, or 0. `state += ...` keeps the array."""
-    for before, step in pairwise(instructions(code)):
-        named = step.name if isinstance(step.name, tuple) else (step.name,)
-        stored = named[:1] if "LOAD" in step.operation else named
-        assigns = step.operation.startswith(("STORE_FAST", "STORE_DEREF")) and name in stored
-        if assigns and not (before.operation == "BINARY_OP" and before.text.endswith("=")):
-            return step.line
-    return 0
-
-
-def _is_another(local: Any, state: Any) -> bool:
-    try:
-        values = np.ravel(local)
-    except ValueError:
-        return False
-    is_state = values.dtype.kind in "biuf" and values.size == state.size
-    return is_state and not np.shares_memory(values, state) and bool((values != state).any())
-
-
 class Statement:
+    """An event model as the user has stated it. Building one reports all its faults at once.
+
+    Its methods run the model in plain Python. They take a state as a sequence of integers, with any
+    world's bits last; an action as its position; and an event as `law` numbers it.
+
+    Attributes:
+        methods: Those of the user's that play a part, by name, with the `signatures` of each.
+        quantities: The names of the methods that limits are about.
+        start: Each first state's chance.
+        labels: The actions.
+        law: That of the events.
+    """
+
     def __init__(self, env: ExploredEnvironment) -> None:
-        self.env, self.criterion = env, env.objective()
+        self.env = env
+        self.criterion = env.objective()
         required(env, "transition", "state, action, event")
         self.methods = {name: method for name in USUAL if (method := hook(env, name))}
         if self.criterion.kind != "finite":
@@ -184,11 +132,11 @@ class Statement:
 
     @property
     def width(self) -> int:
-        """Of the state as the user knows it."""
+        """The length of the state as the user knows it, without any world."""
         return self.world.first if self.world else len(next(iter(self.start)))
 
     def evolves_after(self, stage: int) -> bool:
-        """The world beyond the horizon is not made unless it is paid for."""
+        """Return whether the world moves after a stage. After the last, only if it is paid for."""
         is_paid = self.takes("terminal_reward", "world")
         return self.world is not None and (is_paid or stage + 1 != self.criterion.horizon)
 
@@ -237,16 +185,16 @@ class Statement:
 
     def as_rewritten(self) -> "Statement":
         """Return the same model, with its methods as the compiler is given them."""
-        twin = copy.copy(self.env)
-        for name in dir(type(twin)):
-            plain = inspect.getattr_static(twin, name)
+        rewritten_env = copy.copy(self.env)
+        for name in dir(type(rewritten_env)):
+            plain = inspect.getattr_static(rewritten_env, name)
             if inspect.isfunction(plain) and is_users(plain):
                 in_place = name == "transition" and self.moves_first_argument
-                vars(twin)[name] = MethodType(
-                    functools.wraps(plain)(as_python(plain, in_place)), twin
+                vars(rewritten_env)[name] = MethodType(
+                    functools.wraps(plain)(as_python(plain, in_place)), rewritten_env
                 )
         with warnings.catch_warnings(action="ignore"):
-            statement = Statement(twin)
+            statement = Statement(rewritten_env)
         statement.law = self.law
         return statement
 
@@ -256,14 +204,14 @@ class Statement:
         return transition.parameters[0].name == transition.name_of("state")
 
     def refusal(self, faults: Sequence[str]) -> InputError:
-        """One error for these faults, and for every line that could not be compiled anyway."""
+        """Return one error for these faults and for every line that cannot be compiled."""
         found = [*dict.fromkeys(faults), *self.obstacles]
         if len(found) == 1:
             return InputError(found[0])
         return InputError(f"{type(self.env).__name__} has {len(found)} faults:{as_list(found)}")
 
     def action(self, position: int) -> Any:
-        """What the methods get."""
+        """Return what the methods get for the action at this position."""
         return self.labels[position] if isinstance(self.labels, Choices) else position
 
     def call(
@@ -290,7 +238,7 @@ class Statement:
     def moved(
         self, state: Sequence[int], action: int, event: Any, stage: int, wary: bool = True
     ) -> tuple[Any, float]:
-        """The next state and the reward. Being `wary` of fractions in the state is slow."""
+        """Return the next state and the reward. Being `wary` of fractions in the state is slow."""
         if self.world is None:
             return self.decided(state, action, stage, self.law.value_of(event), wary)
         level, reward = self.decided(state, action, stage, wary=wary)
@@ -298,20 +246,21 @@ class Statement:
         return (*level, *later[self.width :]), reward
 
     def evolved(self, state: Sequence[int], event: Any, stage: int) -> tuple[int, ...]:
-        """The same level in the next world."""
+        """Return the same level in the next world."""
         assert self.world is not None
-        method, before = self.methods["evolve"], self.world.seen(state)
-        own = before if self.world.is_bare else before.copy()
-        returned = self._calls["evolve"](None, own, stage, None, self.law.value_of(event))
-        if returned is None and np.array_equal(own, before):
+        method = self.methods["evolve"]
+        before = self.world.seen(state)
+        world = before if self.world.is_bare else before.copy()
+        returned = self._calls["evolve"](None, world, stage, None, self.law.value_of(event))
+        if returned is None and np.array_equal(world, before):
             code = method.__code__
-            if line := _rebinding(code, self.signatures["evolve"].name_of("world")):
+            if line := rebinding_line(code, self.signatures["evolve"].name_of("world")):
                 raise PlacedError(
                     "assigning to the world's name moves nothing; return the new world. "
                     f"See {source_line(code.co_filename, line)}"
                 )
         try:
-            return self.world.joined(state[: self.width], own if returned is None else returned)
+            return self.world.joined(state[: self.width], world if returned is None else returned)
         except InputError as error:
             raise PlacedError(f"after evolve, {error}. See {self.line_of('evolve')}") from None
 
@@ -322,7 +271,8 @@ class Statement:
         vector = np.array(state[: self.width], np.int64).view(WholeNumbers if wary else np.ndarray)
         reward = self._transition(vector, self._seen(state), stage, self.action(action), drawn)
         if type(reward) is tuple and len(reward) == 2:
-            following, reward = _next_state(reward[0], len(vector)), reward[1]
+            following = _next_state(reward[0], len(vector))
+            reward = reward[1]
         else:
             following = vector.tolist()
         if not (type(reward) is float or isinstance(reward, numbers.Real | np.bool_)):
@@ -333,10 +283,12 @@ class Statement:
         return tuple(following), float(reward)
 
     def place(self, state: Sequence[int], stage: int, action: int = -1, event: Any = None) -> str:
-        """Words for where something happened."""
+        """Return words for where something happened."""
         parts = [f"state {self.world.shown(state) if self.world else shown_state(np.array(state))}"]
-        parts += [f"stage {stage}"] * (self.criterion.kind == "finite")
-        parts += [f"action {self.labels[action]!r}"] if action >= 0 else []
+        if self.criterion.kind == "finite":
+            parts.append(f"stage {stage}")
+        if action >= 0:
+            parts.append(f"action {self.labels[action]!r}")
         if event is not None:
             parts.append(f"event {np.asarray(self.law.value_of(event)).tolist()}")
         return ", ".join(parts)
@@ -361,7 +313,7 @@ class Statement:
         self.start = {world.joined(level, first): chance for level, chance in self.start.items()}
 
     def _restart(self, restart: Restart) -> list[tuple[int, ...]]:
-        """Take its start. Returns the other states to list, with the stage after each."""
+        """Take the restart's start. Return the other states to list, with the stage after each."""
         also = [(*next(iter(_start_law(state))), stage) for state, stage in restart.also]
         given = self.start if restart.start is None else _start_law(restart.start)
         if {*map(len, given), *(len(row) - 1 for row in also)} != {self.width}:
@@ -371,6 +323,7 @@ class Statement:
         return also
 
     def _event_law(self) -> EventLaw:
+        """Call `events()` for each stage and action that it depends on, and return their law."""
         events = required(self.env, "events")
         parameters = inspect.signature(events).parameters.values()
         needed = [p.name for p in parameters if p.default is p.empty and p.name != "stage"]
@@ -390,7 +343,8 @@ class Statement:
         return EventLaw.of(given, not self.varies, len(actions))
 
     def _faults_of_methods(self) -> Iterator[str]:
-        name, methods = type(self.env).__name__, self.methods
+        name = type(self.env).__name__
+        methods = self.methods
         yield from self._faults_of_world()
         if "chance" in methods and "rate" in methods:
             yield f"{name} may define chance() or rate(), but not both."
@@ -426,6 +380,7 @@ def as_list(lines: Iterable[str]) -> str:
 
 @contextmanager
 def _noting(faults: list[str]) -> Iterator[None]:
+    """Add an InputError's message to the faults, and go on."""
     try:
         yield
     except InputError as error:
@@ -447,9 +402,11 @@ def _next_state(given: Any, width: int) -> list[int]:
 
 
 def _labels(actions: Any, gigabytes: float) -> Sequence[Any]:
+    """Return the actions that `actions()` gives, checked."""
     if any(p.default is p.empty for p in inspect.signature(actions).parameters.values()):
         raise InputError("actions() takes no state: list them all, and rule some out in allowed().")
-    given, most = actions(), int(min(gigabytes * 1e9, spare_memory()) / BYTES_PER_ACTION)
+    given = actions()
+    most = int(min(gigabytes * 1e9, spare_memory()) / BYTES_PER_ACTION)
     if isinstance(given, Choices):
         return given
     labels = [] if isinstance(given, Sized) and len(given) > most else list(islice(given, most + 1))
@@ -466,6 +423,8 @@ def _labels(actions: Any, gigabytes: float) -> Sequence[Any]:
 
 
 def _start_law(start: Any) -> dict[tuple[int, ...], float]:
+    """Return each first state's chance, with the states as tuples of one length."""
+
     def vector(state: Any) -> tuple[int, ...]:
         array = np.atleast_1d(state)
         is_numeric = array.ndim == 1 and array.dtype.kind in "biuf" and array.size

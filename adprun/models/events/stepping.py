@@ -1,7 +1,11 @@
 """An event model's simulator: compiled code around the user's own methods.
 
 In continuous time a clock ticks at a rate that no state exceeds, and a tick without an event leaves
-the state as it is (uniformisation: Jensen, 1953; Lippman, 1975).
+the state as it is (see `clock`).
+
+The capital names are settled at compile time, so a model pays only for what it has. An error in a
+user's method is caught at once, and raised again as a fault that names the state, the action and
+the event. Python then repeats that step to say what went wrong.
 """
 
 from typing import Any, NamedTuple
@@ -28,19 +32,28 @@ from adprun.models.simulator import LEVEL_WIDTH, WHOLE_WIDTH, WORLD_SIZE, copy
 from adprun.tables.mdp import SILENT_SLACK
 
 # The user's methods, each with `self` first and the stage last.
-ALLOWED, PROMISING, TRANSITION, WEIGHT, REWARD_RATE, FINAL = (constant() for _ in range(6))
-ENDED = constant()  # of a state and the stage
-STOPS = constant()  # whether nothing is allowed where that is true
+ALLOWED = constant()
+PROMISING = constant()
+TRANSITION = constant()
+WEIGHT = constant()  # `chance` or `rate`
+REWARD_RATE = constant()
+FINAL = constant()
+ENDED = constant()
 FEATURES = constant()  # with room for them after the stage; it returns their number
 EVOLVE = constant()  # with the arguments of a transition, whose event is then the whole state
+AMOUNT = constant()  # what a limit's quantity, given by its number, adds at an event
+AMOUNT_RATE = constant()  # and in continuous time, at what rate
+
+# What is known of the model.
+STOPS = constant()  # whether nothing is allowed where ENDED is true
 PAYS_IN_WORLD = constant()  # whether the terminal reward depends on the world
-# A limit's quantities, by number: what one adds at an event, or in continuous time at what rate.
-HAS_LIMITS, AMOUNT, AMOUNT_RATE = constant(), constant(), constant()
+HAS_LIMITS = constant()
 MASKS = constant()  # whether some action may be ruled out
 VARYING = constant()  # whether the chances depend on the state or action
 TIMED = constant()  # whether they are rates
 BY_ACTION = constant()  # whether each action has a list of its own
-IS_SMOOTH, SMOOTH = constant(), constant()  # whether any law is continuous, and whether each is
+IS_SMOOTH = constant()  # whether any law is continuous
+SMOOTH = constant()  # and whether each is
 VECTOR = constant()  # whether an event is a vector
 COMPONENTS = constant()  # of an event
 ALIKE = constant()  # whether they all have one law, so that one table will do
@@ -52,7 +65,9 @@ DUST = 1e-12  # what rounding may leave of a chance such as 1 - 0.7 - 0.3
 
 
 class Events(NamedTuple):
-    own: Any  # the methods' `self`
+    """An event model's `params`. Stored policies name its fields, so none may be renamed."""
+
+    own: Any  # the model's numbers, which its methods get as `self`
     actions: int
     horizon: int
     law_stride: int  # 1 if there is a law for each stage, else 0
@@ -66,12 +81,12 @@ class Events(NamedTuple):
 
 
 @compiled
-def is_open(own: Any, state: Ints, action: int, time: int) -> bool:
+def is_open(settings: Any, state: Ints, action: int, time: int) -> bool:
     """Return whether the user's methods allow the action, with nothing caught."""
     if STOPS:  # noqa: SIM102 - numba drops a dead branch only if its test stands alone
-        if ENDED(own, state, time):
+        if ENDED(settings, state, time):
             return False
-    return bool(ALLOWED(own, state, action, time))
+    return bool(ALLOWED(settings, state, action, time))
 
 
 @compiled
@@ -114,7 +129,7 @@ def promises(model: Events, state: Ints, time: int, action: int) -> bool:
 
 @compiled
 def allows_nothing(model: Events, state: Ints, time: int) -> bool:
-    """The methods are never asked about the horizon."""
+    """Return whether the path ends here. The methods are never asked about the horizon."""
     if 0 < model.horizon <= time:
         return True
     if not MASKS:
@@ -149,7 +164,7 @@ def _fail_at(state: Ints, time: int, action: int, event: Any) -> None:
 
 @compiled
 def transition(model: Events, state: Ints, time: int, action: int, event: Array, out: Ints) -> Any:
-    """The user's own, with nothing caught."""
+    """Write the next state, and return the reward or the counted quantity, with nothing caught."""
     for j in range(LENGTH if LENGTH else len(state)):
         out[j] = state[j]
     if WORLD_SIZE:
@@ -177,9 +192,9 @@ def _moved(model: Events, out: Ints, time: int, action: int, event: Array) -> An
     if not VECTOR:
         return TRANSITION(model.own, out, action, event[0], time)
     if GUARDED:
-        own = stack_vector(COMPONENTS, event)
-        copy(event, own)
-        return TRANSITION(model.own, out, action, own, time)
+        spare = stack_vector(COMPONENTS, event)
+        copy(event, spare)
+        return TRANSITION(model.own, out, action, spare, time)
     return TRANSITION(model.own, out, action, event, time)
 
 
@@ -188,9 +203,9 @@ def _evolve(model: Events, state: Ints, time: int, event: Array) -> None:
     if time + 1 == model.horizon and not PAYS_IN_WORLD:
         return
     if VECTOR:
-        own = stack_vector(COMPONENTS, event)
-        copy(event, own)
-        EVOLVE(model.own, state, 0, own, time)
+        spare = stack_vector(COMPONENTS, event)
+        copy(event, spare)
+        EVOLVE(model.own, state, 0, spare, time)
     else:
         EVOLVE(model.own, state, 0, event[0], time)
 
@@ -241,8 +256,10 @@ def move_by(model: Events, state: Ints, time: int, action: int, event: Array, ou
 
 @compiled
 def _weight(model: Events, state: Ints, time: int, action: int, row: int) -> float:
-    """The chance or the rate of a listed event."""
-    event, kind, weight = model.listed.values[row, 0], BAD_CHANCE, 0.0
+    """Return the chance or the rate of a listed event."""
+    event = model.listed.values[row, 0]
+    kind = BAD_CHANCE
+    weight = 0.0
     try:
         weight = float(WEIGHT(model.own, read_only(state), action, event, time))
     except Exception:
@@ -254,6 +271,7 @@ def _weight(model: Events, state: Ints, time: int, action: int, row: int) -> flo
 
 @compiled
 def _flowing(model: Events, state: Ints, time: int, action: int) -> float:
+    """Return what the reward rate, or the counted quantity's, earns until the next tick."""
     reward = np.nan
     try:
         reward = model.flow * REWARD_RATE(model.own, read_only(state), action, time)
@@ -270,6 +288,7 @@ def _flowing(model: Events, state: Ints, time: int, action: int) -> float:
 
 @compiled
 def _rows(model: Events, time: int, action: int) -> tuple[int, int]:
+    """Return the first of the listed events that can happen, and the one after the last."""
     law = time * model.law_stride * model.actions + action if BY_ACTION else time * model.law_stride
     return model.listed.first[law], model.listed.first[law + 1]
 
@@ -295,9 +314,10 @@ def _check_total(model: Events, state: Ints, time: int, action: int, total: floa
 def one_outcome(
     model: Events, state: Ints, time: int, action: int, number: int, out: Ints
 ) -> tuple[float, float]:
-    """In continuous time, the tick that changes nothing comes after the events."""
+    """Return an outcome's chance and reward. The idle tick comes after the events."""
     first, last = _rows(model, time, action)
-    row, clock = first + number, model.clock if model.clock < np.inf else 1.0
+    row = first + number
+    clock = model.clock if model.clock < np.inf else 1.0
     flowing = _flowing(model, state, time, action) if TIMED else 0.0
     if TIMED and row == last:
         total = total_weight(model, state, time, action)
@@ -316,24 +336,25 @@ def one_outcome(
 
 @compiled
 def draw_event(model: Events, time: int, rng: Stream, event: Array) -> None:
-    """By inversion. Each component takes one number, so all policies meet the same events."""
-    drawn, one = model.drawn, np.uint64(1)
+    """Draw an event by inversion. A component takes one number, so all policies meet the same."""
+    drawn = model.drawn
+    one = np.uint64(1)
     for component in range(COMPONENTS):
         law = np.uint64(time * model.law_stride * COMPONENTS + (0 if ALIKE else component))
-        luck = uniform(rng)
+        number = uniform(rng)
         if SHORT:  # without a branch for the processor to guess
             row = law * np.uint64(SHORT)
             for k in range(SHORT - 1):
-                row += np.uint64(drawn.cumulative[law * np.uint64(SHORT) + np.uint64(k)] <= luck)
+                row += np.uint64(drawn.cumulative[law * np.uint64(SHORT) + np.uint64(k)] <= number)
         else:
-            share = np.uint64(int(luck * (drawn.first[law + one] - drawn.first[law])))
+            share = np.uint64(int(number * (drawn.first[law + one] - drawn.first[law])))
             row = np.uint64(drawn.guide[np.uint64(drawn.first[law]) + share])
-            while drawn.cumulative[row] <= luck:
+            while drawn.cumulative[row] <= number:
                 row += one
         event[component] = drawn.values[row]
         if IS_SMOOTH and SMOOTH[law] and row + one < np.uint64(drawn.first[law + one]):
             below = drawn.cumulative[row - one] if row > np.uint64(drawn.first[law]) else 0.0
-            within = (luck - below) / (drawn.cumulative[row] - below)
+            within = (number - below) / (drawn.cumulative[row] - below)
             event[component] += within * (drawn.values[row + one] - drawn.values[row])
 
 
@@ -350,17 +371,19 @@ def draw_and_move(
 def step_by_weights(
     model: Events, state: Ints, time: int, action: int, rng: Stream, out: Ints
 ) -> float:
-    """For a law that depends on the state, so that no event can be drawn beforehand."""
+    """Take a step whose law depends on the state, so that no event can be drawn beforehand."""
     first, last = _rows(model, time, action)
     whole = model.clock if model.clock < np.inf else total_weight(model, state, time, action)
-    luck, total, chosen = uniform(rng) * whole, 0.0, -1
+    number = uniform(rng) * whole
+    total = 0.0
+    chosen = -1
     for row in range(first, last):
         weight = _weight(model, state, time, action, row)
-        chosen = row if weight > 0 and total <= luck else chosen
+        chosen = row if weight > 0 and total <= number else chosen
         total += weight
     _check_total(model, state, time, action, total)
     flowing = _flowing(model, state, time, action) if TIMED else 0.0
-    if TIMED and luck >= total:
+    if TIMED and number >= total:
         copy(state, out)
         return flowing
     return flowing + move_by(model, state, time, action, model.listed.values[chosen], out)
