@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST = $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+PYTEST = $(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 PAPERS := mg-lstd alp parking samw spar
 PAPER = $(BIN)/adprun paper $(1) $(if $(filter-out 0,$(QUICK)),--quick) $(ARGS)
 

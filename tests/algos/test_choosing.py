@@ -15,8 +15,6 @@ from adprun.simulation import race, sampling
 from adprun.simulation.paths import simulate_returns
 from adprun.simulation.race import Entrant, Placing
 
-pytestmark = pytest.mark.slow
-
 
 class Lottery(adprun.EventModel):
     """Three tickets, worth 0, `edge` and -1 on average, in a state that never recurs."""
@@ -33,9 +31,9 @@ class Lottery(adprun.EventModel):
     def events(self):
         return [{-1: 0.5, 1: 0.5}] * 3
 
-    def transition(self, state, ticket, luck):
+    def transition(self, state, ticket, noise):
         state[0] += 1
-        return luck[ticket] + (0.0, self.edge, -1.0)[ticket]
+        return noise[ticket] + (0.0, self.edge, -1.0)[ticket]
 
 
 class Ruled(Lottery):
@@ -118,8 +116,8 @@ def scripted(name, worths, settles=False):
         def winner(self):
             return placed(self.best) if self.best.parameters["worth"] > 50 else None
 
-        def duel(self, rival, own, work, purpose):
-            return placed(rival), placed(own)
+        def duel(self, rival, best, work, purpose):
+            return placed(rival), placed(best)
 
     def placed(entrant):
         return Placing(entrant, np.full(4, float(entrant.parameters["worth"])))

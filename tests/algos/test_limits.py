@@ -152,6 +152,7 @@ def test_longer_lead_times(env, optimum):
     assert adprun.solve(env).estimate == pytest.approx(optimum, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_policy_that_breaks_a_limit_has_no_gap_however_it_is_scored():
     def lean(state):
         return min(5, max(0, 14 - sum(state)))

@@ -63,6 +63,7 @@ def test_with_a_feature_for_each_state_lstd_finds_the_true_values(name, sense, t
     np.testing.assert_allclose(solution.parameters["weights"], score.values, rtol=0.02, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_lspi_keeps_its_best_policy():
     env = adprun.environment("bdp", **EXAMPLE_6_5)
     runs = [scored(env, "lspi", iterations=count, samples=20_000) for count in (1, 3, 9)]

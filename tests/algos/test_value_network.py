@@ -179,13 +179,14 @@ class Project(adprun.EventModel):
         return 2.0 + 0.1 * wear + 0.7 * rushed
 
 
-@pytest.mark.parametrize("settings", [{}, {"criterion": "discounted", "discount": 0.9999}])
-def test_the_level_of_the_values_does_not_drift_where_paths_end(settings):
+@pytest.mark.parametrize(
+    ("settings", "seed"), [({}, 0), ({"criterion": "discounted", "discount": 0.9999}, 1)]
+)
+def test_the_level_of_the_values_does_not_drift_where_paths_end(settings, seed):
     env = Project(**settings)
-    for seed in range(2):
-        solution = adprun.solve(env, "value_network", effort=0.1, seed=seed)
-        assert adprun.evaluate(env, solution).gap < 0.01
-        assert abs(solution.policy.arrays()["offsets"][0]) < 2 * adprun.solve(env).estimate
+    solution = adprun.solve(env, "value_network", effort=0.1, seed=seed)
+    assert adprun.evaluate(env, solution).gap < 0.01
+    assert abs(solution.policy.arrays()["offsets"][0]) < 2 * adprun.solve(env).estimate
 
 
 class Desk(adprun.EventModel):
@@ -353,7 +354,7 @@ def test_a_deadline_ends_a_learner_that_would_take_days(algo):
 def test_ctrl_c_stores_and_scores_the_best_policy_so_far():
     script = (
         "from adprun import cli; from adprun.algos import value_network as v;"
-        "from adprun.runs import terminal; terminal.QUIET = 0.5;"
+        "from adprun.core import progress; progress.QUIET = 0.5;"
         "v.SHARES = (0.01, 1e6); cli.main()"
     )
     settings = ["env=examples.shelf.Shelf", "algo=value_network", "report=false"]

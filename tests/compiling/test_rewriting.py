@@ -14,8 +14,6 @@ from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import CHECKED, MEMBERS, compiled, constant
 from adprun.compiling.rewriting import rewritten
 
-pytestmark = pytest.mark.slow
-
 
 class Grade(IntEnum):
     GOOD, WORN, BAD = range(3)
@@ -175,14 +173,14 @@ def as_compiled(function):
         extremes,
         counted,
         branches,
-        searches,
+        pytest.param(searches, marks=pytest.mark.slow),
         stars,
         stores,
         copies,
         lists,
-        dicts,
+        pytest.param(dicts, marks=pytest.mark.slow),
         enums,
-        library,
+        pytest.param(library, marks=pytest.mark.slow),
     ],
 )
 def test_it_means_what_python_means(function):

@@ -11,7 +11,7 @@ from tests.helpers import DATA, EXAMPLE_6_5, scored
         ("bdp", EXAMPLE_6_5, "random"),
         ("parking", {}, "sigmoid"),
         ("fab", {}, "random"),
-        ("bdp", {"criterion": "average"}, "random"),
+        pytest.param("bdp", {"criterion": "average"}, "random", marks=pytest.mark.slow),
         ("queue", {}, "fastest"),
     ],
 )

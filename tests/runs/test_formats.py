@@ -10,10 +10,14 @@ import pytest
 import adprun
 from adprun.policies.storage import policy_kinds
 from adprun.reports.publish import redraw
-from tests.helpers import DATA, rescoring_error, run
+from tests.helpers import DATA, rescoring_error, run, slow_if
 
 STORED = sorted(DATA.glob("format_*/*"))
-DECIDED = [run for run in STORED if (run / "decisions.json").is_file()]
+DECIDED = [
+    slow_if(not folder.name.endswith(("table", "slopes")), folder)  # the others compile a model
+    for folder in STORED
+    if (folder / "decisions.json").is_file()
+]
 
 
 @pytest.mark.slow

@@ -88,6 +88,7 @@ def test_each_default_fits_and_its_policy_reloads(name):
     small = [
         f"env={name}",
         "eval.paths=300",
+        "eval.bound_effort=0.02",
         *(f"env.{k}={v}" for k, v in SMALL[name].items() if k != "kwargs"),
     ]
     budget = [

@@ -198,6 +198,7 @@ def test_costs_with_discrete_laws_and_a_world_that_is_paid_for_at_the_end():
     assert holds(score, by_recursion(env), sign=-1, times=2) and score.gap_at_most < 0.01
 
 
+@pytest.mark.slow
 def test_a_state_that_learning_never_met_is_not_dropped():
     """The values are learned where there is no sale, and so know only the small tank."""
     usual, model = adprun.Model(Boiler(sale=1e-9)), adprun.Model(Boiler(sale=0.2))

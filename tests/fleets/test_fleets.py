@@ -210,6 +210,7 @@ def test_the_bound_is_the_occupation_programs_however_many_are_alike():
     )
 
 
+@pytest.mark.slow
 def test_the_race_finds_what_no_index_can():
     env = Bandit(arms=200)
     solution = adprun.solve(env, "auto", effort=0.1)

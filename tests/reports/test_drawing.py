@@ -1,7 +1,9 @@
 """What a chart's colours mean, and who draws it."""
 
 import io
+import json
 import os
+from pathlib import Path
 
 import matplotlib.image
 import numpy as np
@@ -10,7 +12,8 @@ from matplotlib.colors import to_rgb
 
 from adprun.reports import images
 from adprun.reports.drawing import COLOURS, draw
-from adprun.reports.page import Chart, Panel, Series
+from adprun.reports.page import Chart, Page, Panel, Series
+from tests.helpers import run
 
 
 def test_an_action_has_one_colour_in_the_shares_and_the_map():
@@ -45,3 +48,11 @@ def test_other_processes_draw_the_same_charts_in_the_same_order(forks, monkeypat
     charts = [Chart("", "", [line] * count) for count in (3, 1, 2)]
     with images.images_soon() as soon:
         assert soon(charts) == list(map(draw, charts))
+
+
+def test_each_side_of_a_coin_has_its_own_panels_and_values():
+    run("env=tests.released.Errand", "algo=exact")
+    page = Page.restore(json.loads(Path("run/report.json").read_text()))
+    (chart,) = (block for block in page.blocks if block.name == "policy")
+    at_home = {p.title: p.series[0].y[0] for p in chart.panels if p.y_label == "value"}
+    assert at_home == pytest.approx({"on 70% of the paths": 2.0, "on 30% of the paths": 0.0})
