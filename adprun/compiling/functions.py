@@ -13,6 +13,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload, overload_method
 
+from adprun.compiling.sequences import place_in
+
 _INLINED: Any = {"jit_options": {"forceinline": True}, "strict": False}
 _CHECKED: Any = {"jit_options": {"forceinline": True, "boundscheck": True}, "strict": False}
 
@@ -133,6 +135,12 @@ def _count(items: Any, wanted: Any) -> Any:
         return found
 
     return count
+
+
+@overload_method(types.Array, "index", **_INLINED)
+def _index(items: Any, wanted: Any) -> Any:
+    """A constant list is held as an array. A true array has no such method, as Python will say."""
+    return place_in if items.ndim == 1 else None
 
 
 @overload(np.array, **_INLINED)

@@ -19,6 +19,7 @@ from numba.core import compiler_machinery, ir, ir_utils
 
 from adprun.compiling.cache import is_from_library, is_namespace, names_in
 from adprun.compiling.constants import frozen, is_container, is_record
+from adprun.compiling.counts import as_count_law
 
 
 class Member(NamedTuple):
@@ -79,6 +80,8 @@ def _as_data(value: Any) -> Any:
     """Return a number, or an array for a list, so that a new length needs no compiling."""
     if isinstance(value, bool | int | float | np.number | np.bool_):
         return value
+    if law := as_count_law(value):
+        return law
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         parts = [_as_data(part) for part in value]
         return None if any(part is None for part in parts) else type(value)(*parts)

@@ -21,6 +21,7 @@ import builtins
 import copy
 import enum
 import functools
+import inspect
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -29,9 +30,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from adprun.compiling.cache import is_users
+from adprun.compiling.cache import is_users, names_in
+from adprun.compiling.counts import LAWS, METHODS, law_name
 from adprun.compiling.intrinsics import stack_like
-from adprun.compiling.sequences import IN_PYTHON, are_equal, as_key, fill, settle
+from adprun.compiling.sequences import IN_PYTHON, are_equal, as_key, fill, place_in, settle
 from adprun.compiling.syntax import (
     BUILT_INS,
     RESERVED,
@@ -62,8 +64,10 @@ _HELPERS = {
     "as_key": as_key,
     "are_equal": are_equal,
     "fill": fill,
+    "place_in": place_in,
     "settle": settle,
     "stack": stack_like,
+    **LAWS,
     **{name: getattr(builtins, name) for name in BUILT_INS},
 }
 REWRITTEN_CALLS = {"sum", "any", "all", "min", "max", "next", "tuple", "math.prod"}
@@ -109,6 +113,8 @@ class _Outer(NamedTuple):
     all: frozenset[str]
     enums: frozenset[str]
     mixed: frozenset[str]  # tuples of whole numbers and floats, which cannot be looped over
+    tuples: frozenset[str]
+    laws: frozenset[tuple[str, str]]  # each dotted name that leads to a law of `counts`, and which
 
 
 def _is_mixed(value: Any) -> bool:
@@ -132,7 +138,13 @@ def rewritten(function: Any, in_place: bool = False, helpers: Mapping[str, Any] 
     mixed = {
         name: tuple(map(float, numbers)) for name, numbers in outer.items() if _is_mixed(numbers)
     }
-    names = _Outer(frozenset(outer), frozenset(enums), frozenset(mixed))
+    names = _Outer(
+        all=frozenset(outer),
+        enums=frozenset(enums),
+        mixed=frozenset(mixed),
+        tuples=frozenset(name for name, value in outer.items() if type(value) is tuple),
+        laws=laws_in(function),
+    )
     module = _module(function, code, names, in_place)
     if module is None:
         return function
@@ -146,6 +158,20 @@ def rewritten(function: Any, in_place: bool = False, helpers: Mapping[str, Any] 
     result = FunctionType(main, scope, None, function.__defaults__)
     result.__kwdefaults__ = function.__kwdefaults__
     return result
+
+
+def laws_in(function: Any) -> frozenset[tuple[str, str]]:
+    """Return each dotted name by which a function reads a SciPy law of a count, with the law's."""
+    attributes = names_in(function.__code__)[1]
+    waiting = list(outer_variables(function).items())
+    found = set()
+    for name, value in waiting:
+        if law := law_name(value):
+            found.add((name, law))
+        elif inspect.ismodule(value) and value.__name__ in ("scipy", "scipy.stats"):
+            held = [each for each in attributes if each in ("stats", *LAWS) and each in vars(value)]
+            waiting += [(f"{name}.{each}", vars(value)[each]) for each in held]
+    return frozenset(found)
 
 
 def as_python(function: Any, in_place: bool = False) -> Any:
@@ -470,6 +496,7 @@ class _Rewriter(ast.NodeTransformer):
     # Calls
 
     def visit_Call(self, node: Any) -> Any:
+        node = self._with_our_law(node)
         name = self._builtin(node)
         named = {word.arg: word.value for word in node.keywords}
         items: Any = node.args[0] if node.args else None
@@ -496,6 +523,9 @@ class _Rewriter(ast.NodeTransformer):
             return self._loop(items, "", "return ITEM", last, DEFAULT=node.args[-1])
         if name == "sorted" and isinstance(named.get("key"), ast.Lambda):
             return self._sorted(items, named)
+        if self._searches_tuple(node):
+            text = "_adprun_place_in(ITEMS, WANTED)"
+            return self.generic_visit(expression(text, node, ITEMS=node.func.value, WANTED=items))
         if isinstance(node.func, ast.Attribute):
             self._mend_arguments(node, node.func.attr)
         if name == "zip":
@@ -504,6 +534,32 @@ class _Rewriter(ast.NodeTransformer):
             node.args = [*node.args, named["start"]]
             node.keywords = []
         return self.generic_visit(node)
+
+    def _searches_tuple(self, node: Any) -> bool:
+        """Return whether it calls `index` on a constant tuple, which numba mistypes."""
+        if not (getattr(node.func, "attr", "") == "index" and len(node.args) == 1):
+            return False
+        searched = node.func.value
+        is_constant = getattr(searched, "id", "") in self._outer.tuples - self._locals
+        return is_constant or isinstance(searched, ast.Tuple)
+
+    def _with_our_law(self, node: Any) -> Any:
+        """Return a call of a SciPy law as one of ours: `law.pmf(k, mu)` as `law(mu).pmf(k)`."""
+        laws = dict(self._outer.laws)
+        called = ast.unparse(node.func)
+        owner, _, method = called.rpartition(".")
+        if called.partition(".")[0] in self._locals:
+            return node
+        if called in laws:
+            node.func = expression(RESERVED + laws[called], node)
+        elif owner in laws and method in METHODS:
+            law = expression(f"{RESERVED}{laws[owner]}()", node)
+            law.args = node.args[1:]
+            law.keywords = [word for word in node.keywords if word.arg != "k"]
+            node.args = [*node.args[:1], *(w.value for w in node.keywords if w.arg == "k")]
+            node.keywords = []
+            node.func.value = law
+        return node
 
     def _mend_arguments(self, node: Any, method: str) -> None:
         """Give NumPy arrays for lists, and its types for Python's, as it takes them in Python."""

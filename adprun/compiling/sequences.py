@@ -81,6 +81,14 @@ def are_equal(left: Any, right: Any) -> bool:
     return same
 
 
+def place_in(items: Any, wanted: Any) -> int:
+    """Return `items.index(wanted)`."""
+    for place in range(len(items)):
+        if items[place] == wanted:
+            return place
+    raise ValueError("it is not among the items")
+
+
 def settle(state: Array, result: Any) -> Any:
     """Return the reward in what `transition` gave, and store a next state that came with it."""
     raise NotImplementedError

@@ -62,6 +62,12 @@ def uniform(rng: Stream) -> float:
         bits = _next_in_script(rng[0])
     else:
         bits = random_bits(rng)
+    return uniform_of(bits)
+
+
+@compiled
+def uniform_of(bits: np.uint64) -> float:
+    """Return the number on [0, 1) that 64 random bits stand for."""
     return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
 
 
