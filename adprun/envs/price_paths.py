@@ -22,7 +22,7 @@ def read_paths(source: Source) -> Paths:
     wanted = {
         "path": Column(("path", "scenario"), names),
         "period": Column(("period", "t", "time", "stage")),
-        "price": Column(("price", "buyprice"), blank="0"),
+        "price": Column(("price", "buyprice"), gaps=True),
         "demand": Column(("demand",), blank="0"),
         "sell_price": Column(("sellprice", "energyprice"), blank="0"),
         "loss": Column(("loss",), required=False, blank="0"),
@@ -32,7 +32,7 @@ def read_paths(source: Source) -> Paths:
     rows = _arranged(contents, list(names.numbers))
     buying = np.isin(np.arange(rows.size), rows[:, :-1])
     problems = {
-        "the price must be above 0 in every period but the last": buying & (columns["price"] <= 0),
+        "the price is missing, as only a last period's may be": buying & np.isnan(columns["price"]),
         "a demand needs a sell_price above 0": (columns["demand"] > 0)
         & (columns["sell_price"] <= 0),
     }
@@ -43,6 +43,7 @@ def read_paths(source: Source) -> Paths:
     for problem, found in problems.items():
         if found.any():
             raise InputError(f"{contents.place(int(found.argmax()))}: {problem}.")
+    columns["price"] = np.nan_to_num(columns["price"])
     price, demand, loss = (columns[name][rows] for name in ("price", "demand", "loss"))
     return Paths(price, price, columns["sell_price"][rows], demand.astype(int), loss.astype(int))
 
@@ -109,7 +110,7 @@ class PricePaths(FileEnvironment):
             stages=stages,
             capacity=capacity,
             max_purchase=self.max_purchase or capacity,
-            nodes=int(prices.max() / step + 0.5) + 1,
+            nodes=int(max(prices.max(), 0) / step + 0.5) + 1,
             step=float(step),
             sample=resample,
             held_out=held_out,

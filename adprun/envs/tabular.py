@@ -63,15 +63,17 @@ class _Limited(Environment):
         raise NotImplementedError
 
     def _amounts(self, space: StateSpace) -> Floats:
-        columns = []
+        names = LimitSet(self.column_limits()).quantities
+        return np.column_stack([self._amounts_of(name, space) for name in names])
+
+    def _amounts_of(self, name: str, space: StateSpace) -> Floats:
+        """Return each listed pair's mean amount in one further column."""
         plain = dict.fromkeys(["at_most", "at_least", "terminal_reward"])
-        for name in LimitSet(self.column_limits()).quantities:
-            with warnings.catch_warnings(action="ignore", category=Note):
-                table = replace(cast(Any, self), **plain, **self._paid_by(name)).table()
-            if not (is_same_space(table.space, space) and np.isfinite(table.mdp.reward).all()):
-                raise InputError(f"{name} needs a finite number for every state and action.")
-            columns.append(table.mdp.reward)
-        return np.column_stack(columns)
+        with warnings.catch_warnings(action="ignore", category=Note):
+            table = replace(cast(Any, self), **plain, **self._paid_by(name)).table()
+        if not (is_same_space(table.space, space) and np.isfinite(table.mdp.reward).all()):
+            raise InputError(f"{name} needs a finite number for every state and action.")
+        return table.mdp.reward
 
 
 class Tabular(FileEnvironment, _Limited):
@@ -83,6 +85,8 @@ class Tabular(FileEnvironment, _Limited):
     columns: dict[str, Any] | None = None
     terminal_reward: str | None = None
     counts: bool = False  # whether the file holds counts in place of chances
+    header: list[str] | None = None  # the titles of its columns, if it has no row of them
+    rewards: str | None = None  # a second file, if they stand in one
 
     def direction(self) -> Sense:
         return self.sense or self._contents.sense
@@ -102,7 +106,7 @@ class Tabular(FileEnvironment, _Limited):
         if self.source().path.suffix.lower() == ".npz":
             raise InputError("Limits need columns; for arrays, use adprun.from_arrays(costs=...).")
         others = {k: v for k, v in (self.columns or {}).items() if k not in ("reward", "cost")}
-        return {"columns": others | {"reward": name}}
+        return {"columns": others | {"reward": name}, "rewards": None}
 
     def table(self) -> Table:
         return _started(self._contents.table, self.start)
@@ -112,7 +116,7 @@ class Tabular(FileEnvironment, _Limited):
 
     @cached_property
     def _read(self) -> Transitions:
-        source = replace(self.source(), counts=self.counts)
+        source = replace(self.source(), counts=self.counts, header=self.header or ())
         if source.path.suffix.lower() == ".npz":
             outcomes = matrix_outcomes(
                 *read_archive(source), self.layout, sense=self.sense or "max"
@@ -121,12 +125,16 @@ class Tabular(FileEnvironment, _Limited):
         with warnings.catch_warnings():
             for limit in self.column_limits():  # which are not left out after all
                 warnings.filterwarnings("ignore", re.escape(f"Column {limit.name!r}"), Note)
-            return read_transitions(source, self.columns or {})
+            paid = None if self.rewards is None else self._other_file("rewards")
+            return read_transitions(source, self.columns or {}, paid)
+
+    def _other_file(self, setting: str) -> Source:
+        path = Path(getattr(self, setting)).expanduser()
+        return replace(self.source(), path=path, sheet=None, frames=None, setting=f"env.{setting}")
 
     @cached_property
     def _contents(self) -> _Contents:
         criterion = self.objective() if "discount" in (self.columns or {}) else None
-        source = self.source()
         read = self._read
         del self._read  # the table takes its place
         if criterion and read.discount is not None:
@@ -134,13 +142,7 @@ class Tabular(FileEnvironment, _Limited):
         if (read.sense, self.sense) == ("min", "max"):
             note("The file has a cost column, and env.sense=max asks for the greatest cost.")
         if self.terminal_reward is not None:
-            terminal = replace(
-                source,
-                path=Path(self.terminal_reward).expanduser(),
-                sheet=None,
-                frames=None,
-                setting="env.terminal_reward",
-            )
+            terminal = self._other_file("terminal_reward")
             read = read._replace(
                 final=read_terminal_rewards(
                     terminal, read.outcomes.state_names, self.sense or read.sense
@@ -220,6 +222,10 @@ class Matrices(_Limited):
         if name not in (self.costs or {}):
             raise InputError(f"{name} has a limit, so costs= needs an array of that name.")
         return {"rewards": self.costs[name]}
+
+    def further_costs(self, space: StateSpace) -> dict[str, Floats]:
+        """Return each listed pair's amount of each of `costs`, which a fleet's member uses."""
+        return {name: self._amounts_of(name, space) for name in self.costs or {}}
 
     @cached_property
     def _evened(self) -> tuple[Table, float]:

@@ -17,6 +17,8 @@ HEADER_ROWS = 100  # how far down the header may be
 
 
 TOTAL = re.compile(r"(.*\s)?(sub)?(totals?|sum)\W*", re.IGNORECASE)
+# What a row of units may hold under a column of names.
+UNIT = re.compile(r"|-+|[(\[].*[)\]]|units?|text|name|label|id|n/a", re.IGNORECASE)
 
 NEEDED = ("state", "action", "next_state", "probability", "reward")
 # These are used only when env.columns asks for them.

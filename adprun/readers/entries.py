@@ -101,6 +101,8 @@ def read_entries(
     contents = read_below(source, replace(layout.header, positions=positions), wanted)
     entries = Entries(contents.columns, contents.place)
     _fill_names(source, entries, [key for key in KEYS if key in layout.header.positions])
+    if layout.is_log:
+        entries.columns["probability"] = np.ones(len(entries))
     if layout.has_transitions and "action" not in entries.columns:
         entries.columns["action"] = np.full(
             len(entries), names.actions[layout.sheet or ONLY_ACTION], np.int32

@@ -1,6 +1,7 @@
 """The rows under a header in batches, so that memory holds numbers and never all text."""
 
 import io
+import re
 import sys
 from collections import deque
 from collections.abc import Collection, Mapping, Sequence
@@ -11,9 +12,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints
-from adprun.core.errors import InputError
+from adprun.core.errors import InputError, note
 from adprun.core.threads import in_parallel
-from adprun.readers.columns import Column, Contents, Header, find_header, plain_title
+from adprun.readers.columns import UNIT, Column, Contents, Header, find_header, plain_title
 from adprun.readers.numbers import BadNumberError, NumberReader, decimal_marks
 from adprun.readers.source import WORKBOOK, Row, Shortcut, Source
 
@@ -132,7 +133,19 @@ class _Spellings:
 
 
 def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
-    return read_below(source, find_header(source, wanted), wanted)
+    return read_below(source, with_units_left_out(source, find_header(source, wanted)), wanted)
+
+
+def with_units_left_out(source: Source, header: Header) -> Header:
+    """Return the header, set to leave out a first row that holds only units, such as (EUR/MWh)."""
+    with closing(header.reading.rows()) as rows:
+        below = [list(row) for row in islice(rows, header.row + 1, header.row + 2)]
+    texts = [str(cell).strip() for row in below for cell in row]
+    named = [text for text in texts if text]
+    if named and all(UNIT.fullmatch(text) and not re.search(r"\d", text) for text in named):
+        note(f"In {source.path}, the row below the header was taken for units, and left out.")
+        header.is_extra = lambda row: [list(row)] == below
+    return header
 
 
 def read_below(source: Source, header: Header, wanted: Mapping[str, Column]) -> Contents:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -16,6 +16,7 @@ from adprun.readers.columns import (
     ROLES,
     STANDARD,
     TOTAL,
+    UNIT,
     Header,
     is_cost,
     is_count,
@@ -27,8 +28,8 @@ from adprun.readers.source import Reading, Row, Source, readings
 from adprun.tables.space import plain_name
 
 SAMPLE_ROWS = 300
+_FRACTION = re.compile(r"0?[.,]\d*[1-9]\d*|[\d.,]+\s*%|\d+/\d+|[\d.]+[eE]-\d+")
 _IN_UNITS = re.compile(r"[(\[].*[)\]]|^0\s*(-|\u2013|\.\.+|to)\s*1(00)?\b|^1/(?=[a-z])")
-_UNIT = re.compile(r"|-+|[(\[].*[)\]]|units?|text|name|label|id|n/a", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ class Layout:
     doubled: dict[str, list[Any]]  # roles that several titles could have
     is_standard: bool
     is_cost: bool
+    is_log: bool = False  # whether each row is one step that was seen, and so has no chance
 
     @property
     def sheet(self) -> str:
@@ -50,12 +52,37 @@ class Layout:
     def has_transitions(self) -> bool:
         roles = self.header.positions.keys()
         is_matrix = bool(self.across) and not self.is_reward_matrix
-        return is_matrix or {"state", "next_state", "probability"} <= roles
+        return is_matrix or self.is_log or {"state", "next_state", "probability"} <= roles
 
     @property
     def has_counts(self) -> bool:
         column = self.header.positions.get("probability")
-        return column is not None and is_count(self.header.cells[column])
+        return self.is_log or (column is not None and is_count(self.header.cells[column]))
+
+    @property
+    def could_be_log(self) -> bool:
+        roles = self.header.positions.keys()
+        return {"state", "next_state"} <= roles and not self.has_transitions
+
+    def sample(self) -> list[Row]:
+        """Return the first rows below the header."""
+        with closing(self.header.reading.rows()) as rows:
+            return list(islice(rows, self.header.row + 1, self.header.row + SAMPLE_ROWS))
+
+    @property
+    def has_spare_fractions(self) -> bool:
+        """Whether a column that was left out could hold the chances."""
+        columns = [k for k, title in enumerate(self.header.cells) if title in self.left_out]
+        cells = (str(row[k]).strip() for row in self.sample() for k in columns if k < len(row))
+        return any(map(_FRACTION.fullmatch, cells))
+
+    @property
+    def seems_headless(self) -> bool:
+        """Whether the row that was taken for a header looks like those below it."""
+        below = {str(cell).strip() for row in self.sample() for cell in row}
+        titles = [str(cell).strip() for cell in self.header.cells]
+        numbers = [title for title in titles if title and _is_number(title)]
+        return bool(numbers) and all(title in numbers or title in below - {""} for title in titles)
 
     @property
     def is_reward_matrix(self) -> bool:
@@ -77,6 +104,8 @@ class Layout:
         where = f"sheet {self.sheet!r} with " * bool(self.sheet)
         roles = {role: f"{cells[k]!r}" for role, k in self.header.positions.items()}
         parts = [f"{title} as the {role.replace('_', ' ')}" for role, title in roles.items()]
+        if self.is_log:
+            parts.append("each row as one step that was seen")
         if self.across:
             parts.append(f"a column for each {'action' if self.is_reward_matrix else 'next state'}")
         if self.has_transitions and "action" not in roles:
@@ -101,6 +130,17 @@ def layouts_of(source: Source, given: Mapping[str, str]) -> list[Layout]:
     if found[0].sheet:
         return [layout for blocks in parts for layout in blocks]
     return max(parts, key=lambda blocks: max(map(_completeness, blocks)))
+
+
+def with_reward_titles(source: Source) -> Source:
+    """Return a file of rewards with the titles that its width implies, if it has no header."""
+    for reading in readings(source):
+        with closing(reading.rows()) as rows:
+            first = [str(cell).strip() for cell in next(rows, [])]
+        if 2 <= len(first) <= 4 and first[-1] and _is_number(first[-1]):
+            keys = ("state", "action", "next_state")[: len(first) - 1]
+            return replace(source, header=(*keys, "reward"))
+    return source
 
 
 def _completeness(layout: Layout) -> tuple[bool, int, int]:
@@ -271,7 +311,7 @@ def _is_extra(
         note(f"In {source.path}, a row of totals was left out.")
         return True
     if [list(row)] == [list(each) for each in first] and (
-        all(numbers) or all(map(_UNIT.fullmatch, names))
+        all(numbers) or all(map(UNIT.fullmatch, names))
     ):
         if units := not any(
             re.search(r"\d|^\W*inf|∞", _IN_UNITS.sub("", text)) for text in numbers

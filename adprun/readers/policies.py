@@ -9,9 +9,18 @@ from typing import Any
 import numpy as np
 
 from adprun.core.errors import InputError
-from adprun.readers.columns import HEADER_ROWS, Column, Header, Names, find_header, plain_title
-from adprun.readers.gathering import read_below
-from adprun.readers.source import Source, readings
+from adprun.readers.columns import (
+    HEADER_ROWS,
+    STANDARD,
+    Column,
+    Header,
+    Names,
+    find_header,
+    plain_title,
+)
+from adprun.readers.gathering import read_below, with_units_left_out
+from adprun.readers.numbers import unwrapped
+from adprun.readers.source import Source, readings, text_lines
 
 MOST_MEGABYTES = 1_000
 _CHANCE = re.compile(r"[\d\s.,/%eE+-]*")
@@ -27,14 +36,14 @@ def read_policy_table(path: Path) -> Any:
     states = Names()
     actions = Names()
     wanted = {
-        "state": Column(("state",), states),
-        "action": Column(("action", "decision"), actions, blank="(none)"),
+        "state": Column(("state", "idstate", *STANDARD["state"]), states),
+        "action": Column((*STANDARD["action"], "decision"), actions, blank="(none)"),
         "stage": Column(("stage",), required=False),
         "probability": Column(("probability", "prob", "chance"), required=False, at_most_one=True),
     }
     source = Source(path, MOST_MEGABYTES, setting="algo.policy")
     try:
-        header = find_header(source, wanted)
+        header = with_units_left_out(source, find_header(source, wanted))
     except InputError as error:
         header, wanted = _as_matrix(source, wanted, error)
     columns: dict[str, Any] = read_below(source, header, wanted).columns
@@ -42,6 +51,18 @@ def read_policy_table(path: Path) -> Any:
         texts = np.array([_unguarded(text) for text in known.numbers], object)
         columns[name] = texts[columns[name]]
     return pd.DataFrame(columns)
+
+
+def read_action_list(path: Path) -> list[str]:
+    """Return the actions of a file that has one on each line, in the order of the states."""
+    lines = text_lines(Source(path, MOST_MEGABYTES, setting="algo.policy"))
+    texts = [unwrapped(line) for line in lines]
+    while texts and not texts[-1]:
+        texts.pop()
+    if "" in texts or not texts:
+        line = texts.index("") + 1 if texts else 1
+        raise InputError(f"{path}, line {line}: the action is missing.")
+    return texts
 
 
 def _as_matrix(

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, Literal, NamedTuple, TypeAlias, cast
@@ -51,6 +51,7 @@ class Source:
     setting: str = "env.path"  # that names the file
     counts: bool = False  # whether its chances are counts
     frames: Mapping[str, Any] | None = None  # DataFrames that stand in for its sheets
+    header: Sequence[str] = ()  # the titles of its columns, if it has no row of them
 
     def open(self) -> IO[bytes]:
         """Open the file, and unpack it if it is compressed with gzip."""
@@ -177,6 +178,8 @@ def frame_reading(name: str, frame: Any) -> Reading:
 
 def readings(source: Source) -> list[Reading]:
     """Return each way to see the file: one for each sheet, or for each delimiter."""
+    if source.header:
+        return [_titled(each, source.header) for each in readings(replace(source, header=()))]
     if source.frames is not None:
         return [frame_reading(name, frame) for name, frame in source.frames.items()]
     head = source.head()
@@ -188,6 +191,18 @@ def readings(source: Source) -> list[Reading]:
         raise InputError(f"{source.path} is empty.")
     encoding = source.encoding or _encoding(source, head)
     return [_text_reading(source, encoding, delimiter) for delimiter in DELIMITERS]
+
+
+def _titled(reading: Reading, titles: Sequence[str]) -> Reading:
+    """Return the reading with a row of titles above its first."""
+
+    def rows() -> Iterator[Row]:
+        with closing(reading.rows()) as below:
+            first = list(islice(below, 1))
+            fits = first and len(first[0]) >= len(titles)  # under the wrong delimiter it does not
+            yield from chain([list(titles)] if fits else [], first, below)
+
+    return replace(reading, rows=rows, place=lambda row: reading.place(row - 1), is_text=False)
 
 
 def text_lines(source: Source) -> list[str]:

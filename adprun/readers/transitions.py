@@ -5,6 +5,7 @@ import unicodedata
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from adprun.core.errors import InputError, note
 from adprun.readers.columns import NEEDED, OPTIONAL, Column, Names, is_cost, role_of
 from adprun.readers.entries import KEYS, Entries, Vocabulary, group_numbers, joined, read_entries
 from adprun.readers.gathering import read_columns
-from adprun.readers.layouts import Layout, layouts_of
+from adprun.readers.layouts import Layout, layouts_of, with_reward_titles
 from adprun.readers.source import Source
 from adprun.tables.build import RESCALED_SLACK, Outcomes
 from adprun.tables.space import Picked, matching
@@ -24,10 +25,35 @@ _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d{1,15})?")
 
 
 def read_model(
-    source: Source, given: Mapping[str, str], names: Vocabulary
+    source: Source, given: Mapping[str, str], names: Vocabulary, paid: Source | None = None
 ) -> tuple[Entries, Sense]:
-    """Return the entries of a file's model, and whether it has rewards or costs."""
-    moves, rewards = _chosen(source, layouts_of(source, given), given)
+    """Return the entries of a file's model, and whether it has rewards or costs.
+
+    `paid` is a second file, if the rewards stand in one.
+    """
+    layouts = layouts_of(source, given)
+    try:
+        return _model_in(source, layouts, given, names, paid)
+    except InputError:
+        if not all(layout.seems_headless for layout in layouts):
+            raise
+        raise InputError(
+            f"{source.path} seems to have no header. Add one, or name its columns in order, as in "
+            "env.header=[state,action,next_state,probability,reward]."
+        ) from None
+
+
+def _model_in(
+    source: Source,
+    layouts: list[Layout],
+    given: Mapping[str, str],
+    names: Vocabulary,
+    paid: Source | None,
+) -> tuple[Entries, Sense]:
+    if paid:
+        paid = with_reward_titles(paid)
+        layouts = [*layouts, _reward_layout(paid, layouts)]
+    moves, rewards = _chosen(source, layouts, given)
     used = [*moves, *rewards]
     for role, titles in (item for each in used for item in each.doubled.items()):
         raise InputError(
@@ -35,19 +61,22 @@ def read_model(
             f"Choose with env.columns={{{role}:TITLE}}"
             + (", or give a column of their difference." if role == "reward" else ".")
         )
-    if len(used) > 1 or not used[0].is_standard:
-        note(f"{source.path} was read as: {'; '.join(each.described() for each in used)}.")
     entries = _joined_sheets(
         source, [read_entries(source, each, names, _in_case(each)) for each in moves], moves
     )
+    if moves[0].is_log and not source.counts:
+        _require_repeats(source, entries)
+    if len(used) > 1 or not used[0].is_standard:
+        note(f"{source.path} was read as: {'; '.join(each.described() for each in used)}.")
     if source.counts or all(each.has_counts for each in moves):
         _refuse_alike_actions(source, names.actions)
         _count_to_chances(source, entries, KEYS if "stage" in given else KEYS[1:])
     entries = _with_likely_stage(source, _in_fractions(source, entries), "stage" in given)
     _require_chances(source, entries, moves)
+    _refuse_split_names(source, entries, names)
     if rewards:
         _look_up_rewards(
-            entries, joined([read_entries(source, each, names, {}) for each in rewards])
+            entries, joined([read_entries(paid or source, each, names, {}) for each in rewards])
         )
     senses = {each.is_cost for each in rewards or moves}
     if len(senses) > 1:
@@ -67,6 +96,9 @@ def _chosen(
                 f"env.columns names {title!r}, but {source.path} has only {list(titles)}."
             )
     moves = [each for each in layouts if each.has_transitions]
+    logs = [each for each in layouts if each.could_be_log]
+    if not moves and len(logs) == 1 and not logs[0].has_spare_fractions:
+        moves = [replace(logs[0], is_log=True)]
     if len(standard := [each for each in moves if each.is_standard]) == 1 < len(moves):
         others = [each.sheet for each in moves if not each.is_standard]
         note(f"Only sheet {standard[0].sheet!r} of {source.path} was read, and not {others}.")
@@ -80,15 +112,51 @@ def _chosen(
             *(("next_state", "probability") if closest.across else ()),
         }
         missing = [role for role in NEEDED if role not in has and not (role == "action" and unpaid)]
+        missing = [role for role in missing if not (role == "probability" and closest.is_log)]
         raise InputError(
             f"{source.path} needs a header with the columns {', '.join(NEEDED)}; it lacks "
-            f"{', '.join(missing)}. Name a column with env.columns={{{missing[0]}:TITLE}}."
+            f"{', '.join(missing)}. Name a column with env.columns={{{missing[0]}:TITLE}}"
+            + (", or a second file with env.rewards." if missing == ["reward"] else ".")
         )
     if len(rewards) > 1:
         raise InputError(
             f"{source.path} has rewards on each of {[each.sheet for each in rewards]}; keep one."
         )
     return moves, rewards
+
+
+def _reward_layout(paid: Source, others: list[Layout]) -> Layout:
+    """Return the layout of a second file, which must hold the rewards that the first lacks."""
+    if any("reward" in each.header.positions and not each.seems_headless for each in others):
+        raise InputError("The model's file has rewards of its own, so leave env.rewards out.")
+    found = [each for each in layouts_of(paid, {}) if each.has_rewards_alone]
+    if len(found) != 1:
+        raise InputError(f"{paid.path} needs the columns state and reward, and perhaps action.")
+    return found[0]
+
+
+def _require_repeats(source: Source, entries: Entries) -> None:
+    """Refuse a file without chances, unless it is clearly a log: steps recur, and outcomes vary."""
+    pairs = entries.groups(KEYS[1:]).max() + 1
+    steps = entries.groups((*KEYS[1:], "next_state")).max() + 1
+    if not pairs < steps < len(entries):
+        raise InputError(
+            f"{source.path} needs a header with the columns {', '.join(NEEDED)}; it lacks "
+            "probability. Name a column with env.columns={probability:TITLE}; or if each row is "
+            "one step that was seen, set env.counts=true."
+        )
+
+
+def _refuse_split_names(source: Source, entries: Entries, names: Vocabulary) -> None:
+    """Name two spellings that differ only in case, if the chances do not add up."""
+    for kind, known in (("states", names.states.numbers), ("actions", names.actions.numbers)):
+        if len(set(map(str.casefold, known))) < len(known) and not _adds_up(entries, KEYS):
+            spelt: dict[str, str] = {}
+            name = next(each for each in known if spelt.setdefault(each.casefold(), each) != each)
+            raise InputError(
+                f"The chances in {source.path} do not sum to 1, and it has the {kind} "
+                f"{spelt[name.casefold()]!r} and {name!r}. If those are one, spell them alike."
+            )
 
 
 def _in_case(layout: Layout) -> dict[str, int]:
@@ -229,13 +297,15 @@ class Transitions(NamedTuple):
     final: Floats | None = None  # each state's terminal reward
 
 
-def read_transitions(source: Source, given: Mapping[str, str]) -> Transitions:
+def read_transitions(
+    source: Source, given: Mapping[str, str], paid: Source | None = None
+) -> Transitions:
     """Return a file's outcomes.
 
     `given` says which title has which role, where the reader cannot tell.
     """
     known = Vocabulary(Names(), Names(), Names())
-    entries, sense = read_model(source, given, known)
+    entries, sense = read_model(source, given, known, paid)
     names = list(known.states.numbers)
     columns = entries.columns
     _refuse_near_misses(names, entries)

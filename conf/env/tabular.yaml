@@ -12,7 +12,9 @@ env:
   sense: null # max or min; min if the file has a cost column, else max
   start: null # a state, a list of them, or weights such as {good: 3, poor: 1}; all non-terminal states by default
   columns: null # which is which, such as {probability: Chance, stage: Week}; detected
-  counts: false # true if the chances are counts of what was seen
+  header: null # for a file with none, such as [state, action, next_state, probability]
+  rewards: null # a second file, if they stand in one
+  counts: false # true if the chances are counts of what was seen, or each row is one step
   at_most: null # limits on further columns, such as {fuel: 20}
   at_least: null
   terminal_reward: null # a file of states and what each is paid at the horizon

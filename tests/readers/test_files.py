@@ -209,7 +209,7 @@ PATHS = "path,period,price,demand,sell_price\n" + "".join(
     [
         (PATHS.replace("4,1,,3,9\n", ""), "path '4' lacks period 1"),
         (PATHS + "4,1,,3,9\n", "line 22: path '4' repeats a period"),
-        (PATHS.replace("4,0,5", "4,0,"), "line 10: the price must be above 0"),
+        (PATHS.replace("4,0,5", "4,0,"), "line 10: the price is missing"),
         (PATHS.replace("4,1,,3", "4,1,,2.5"), "line 11: the demand must be a whole number"),
     ],
 )
