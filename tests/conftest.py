@@ -34,3 +34,10 @@ def optional_files_must_succeed(request, monkeypatch):
 
     if not request.node.get_closest_marker("loses_files"):
         monkeypatch.setattr("adprun.runs.extras.Attempts.warn", fail)
+
+
+@pytest.fixture(autouse=True)
+def small_models_are_compiled(request, monkeypatch):
+    """Most tests use a small model to try the compiled route, which it would not take by itself."""
+    if not request.node.get_closest_marker("plain"):
+        monkeypatch.setattr("adprun.models.events.small.MOST_OUTCOMES", 0)

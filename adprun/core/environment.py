@@ -37,6 +37,11 @@ class Criterion:
     discount: float = 1.0
     horizon: int = 0
 
+    @property
+    def growth(self) -> float:
+        """The greatest weight of any stage. It is above 1 only under a negative interest rate."""
+        return max(1.0, self.discount) ** self.horizon
+
 
 def snapshot(value: Any) -> Any:
     """Return something to compare later, to see whether a setting has been changed in place."""
@@ -128,6 +133,10 @@ class Forms(NamedTuple):
     known_end: str | None = None  # a state that allows nothing, if one is known without a list
     structure: Any = None  # what a family keeps of the statement, such as a fleet's members
     amounts: Callable[[Any], Floats] | None = None  # of the limits' quantities, for listed pairs
+    # Given if a small model was listed in plain Python. It compiles the model, the first time, and
+    # returns why that cannot be done, or no text.
+    compile_late: Callable[[], str] | None = None
+    why_unlisted: str = ""  # a clause, if something other than their number rules out a list
     restricted: bool = False  # whether the lists leave out actions that no optimum needs
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position
 
@@ -153,6 +162,9 @@ class _Use(NamedTuple):
 
 
 LONGEST_HORIZON = 100_000_000
+# Under a horizon the discount may exceed 1, until the last stage weighs this many times the first.
+# Beyond that it is more likely a percentage, or one plus the interest rate, given by mistake.
+MOST_GROWTH = 10.0
 _FROZEN = "env.{} cannot change once the environment has been used; build another."
 
 
@@ -239,6 +251,10 @@ class Environment(Settings):
         builders: Any = {name: getattr(self, name, None) for name in names}
         return Forms(**builders | {"table": maximising(self, builders["table"])})
 
+    def _exact_forms(self, progress: Progress) -> Forms:
+        """Return the forms for a job that is exact throughout, and so need not compile."""
+        return self.build_forms(progress)
+
     def capabilities(self) -> set[Capability]:
         """Return what algorithms can have of the model. Finding out builds nothing."""
         return self.build_forms().capabilities() | self.declared_structure()
@@ -312,8 +328,13 @@ class Environment(Settings):
                 f"env.horizon={horizon:,} is beyond the limit of {LONGEST_HORIZON:,} decisions. "
                 "For so long a run, use env.criterion=average, discounted or total."
             )
-        if not 0 <= discount <= 1:
-            raise InputError(f"env.discount must be between 0 and 1, not {discount:g}.")
+        if not 0 <= discount <= MOST_GROWTH ** (1 / horizon):
+            raise InputError(
+                f"env.discount must be between 0 and {MOST_GROWTH ** (1 / horizon):.6g} under this "
+                f"horizon, not {discount:g}. It is the weight of the next step, such as 0.95."
+            )
+        if discount > 1:
+            note(f"env.discount is {discount:g}, above 1, so later rewards count for more.")
         return Criterion("finite", discount, horizon)
 
 

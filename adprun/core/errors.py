@@ -84,6 +84,25 @@ def naming_missing_internals() -> Iterator[None]:
         ) from None
 
 
+class FaultsError(InputError):
+    """Several faults of one model, reported at once."""
+
+    def __init__(self, subject: str, faults: Sequence[str]) -> None:
+        super().__init__(subject, list(faults))
+        self.faults = list(faults)
+
+    def __str__(self) -> str:
+        lines = "".join(f"\n- {fault}" for fault in self.faults)
+        return f"{self.args[0]} has {len(self.faults)} faults:{lines}"
+
+
+def one_error(errors: Sequence[InputError | str], subject: str) -> InputError:
+    """Return one error that lists all of these faults, each once."""
+    each = (error.faults if isinstance(error, FaultsError) else [str(error)] for error in errors)
+    faults = list(dict.fromkeys(fault for some in each for fault in some))
+    return InputError(faults[0]) if len(faults) == 1 else FaultsError(subject, faults)
+
+
 def source_line(file: str, line: int) -> str:
     """Return words for a place in the user's code, with its text."""
     text = linecache.getline(file, line).strip()

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from adprun.core.arrays import EPSILON, Floats, Ints, group_argmax, group_max, offsets
 from adprun.core.environment import Criterion
-from adprun.core.errors import require_memory
+from adprun.core.errors import InputError, require_memory
 from adprun.exact.proved import Answer, Goal, ProvedValues, Task
 from adprun.exact.ruin import refuse_doomed_start
 from adprun.exact.transient import solve_transient
@@ -30,7 +30,8 @@ def induct(
     values, errors = space.at_horizon(criterion.discount), 0.0
     goal.monitor.due = goal.monitor.ticks + criterion.horizon
     if space.layers is not None:
-        return _through_layers(space, values, step, goal)
+        found = _through_layers(space, values, step, goal)
+        return replace(found, errors=criterion.growth * found.errors)
     rows, row_errors = np.empty((kept, len(space))), []
     for stage in reversed(range(criterion.horizon)):
         values, errors = step(stage, ALL, values, errors)
@@ -38,7 +39,7 @@ def induct(
         if stage < kept:
             rows[stage] = values
             row_errors.append(np.atleast_1d(errors))
-    return ProvedValues(rows, np.array(row_errors[::-1]))
+    return ProvedValues(rows, criterion.growth * np.array(row_errors[::-1]))
 
 
 def _through_layers(space: StateSpace, values: Floats, step: Step, goal: Goal) -> ProvedValues:
@@ -92,6 +93,8 @@ def careful_backup(
 def solve_finite(model: Model, task: Task) -> Answer:
     if task.method in ("auto", "value_iteration") or model.is_ruinous:
         return _backward_induction(model, task)
+    if model.criterion.discount > 1:
+        raise InputError("With a discount above 1, use algo=exact or algo=value_iteration.")
     mdp, stages = model.table.mdp, model.decision_stages
     work = f"Solving {model.criterion.horizon:,} stages of {mdp.states:,} states"
     require_memory(2 * BYTES_PER_TRANSITION * stages * mdp.transitions.nnz, work)

@@ -80,10 +80,24 @@ def _parameter(name: str) -> str:
 
 def declared_rules(env: Environment) -> dict[str, Rule]:
     """Return the model's rules by name, in the order written, a subclass's first."""
-    names = dict.fromkeys(name for kind in type(env).__mro__ for name in vars(kind))
-    marked = [name for name in names if hasattr(getattr(type(env), name), "rule_parameters")]
-    rules = {name: _described(env, name) for name in marked}
+    rules = {name: _described(env, name) for name in _rule_names(env)}
     return {name: rule for name, rule in rules.items() if all(rule.grids.values())}
+
+
+def faults_of_rules(env: Environment) -> list[InputError]:
+    """Return what is wrong with how each of the model's rules is declared."""
+    faults = []
+    for name in _rule_names(env):
+        try:
+            _described(env, name)
+        except InputError as error:
+            faults.append(error)
+    return faults
+
+
+def _rule_names(env: Environment) -> list[str]:
+    names = dict.fromkeys(name for kind in type(env).__mro__ for name in vars(kind))
+    return [name for name in names if hasattr(getattr(type(env), name), "rule_parameters")]
 
 
 def _described(env: Environment, name: str) -> Rule:

@@ -95,6 +95,7 @@ class Explorer:
     readings: Readings  # of the functions behind `entries`, before they were asked
     may_change: bool = True  # whether they may keep counts, say, that make no difference
     asked_again: int = ASKED_AGAIN  # states, to see whether they give the same answers
+    spare_outcomes: int | None = None  # in place of the listing's, if `entries` is slow
     included: Sequence[Hashable] = ()  # even if the start cannot reach them
     final: Callable[[Any], float] | None = None
     is_meant_to_end: Callable[[Any, int], Any] | None = None  # given if there may be dead ends
@@ -148,6 +149,7 @@ class Explorer:
 
         Return False if that costs much more than the horizon needs, or fails where it does not go.
         """
+        most_outcomes = self.spare_outcomes or listing.spare_outcomes
         for position, state, depth in listing:
             unneeded = 0 < self.horizon <= depth
             try:
@@ -157,7 +159,7 @@ class Explorer:
                 if unneeded:
                     return False
                 raise
-            if unneeded and len(listing) > listing.spare_outcomes:
+            if unneeded and len(listing) > most_outcomes:
                 return False
         return True
 

@@ -31,6 +31,8 @@ from adprun.tables.space import StateSpace, as_vector, state_labels
 
 # Up to this many states, work that is optional may list them. More would take minutes unasked.
 LISTED_STATES = 4_000_000
+# This many may be counted whatever eval.max_states says. It takes no time that could be noticed.
+FEW_STATES = 10_000
 # This many specialised loops are kept at hand. Tuning a rule would otherwise pile them up.
 KEPT_LOOPS = 64
 
@@ -61,6 +63,8 @@ class Model:
     claims: ClassVar[frozenset[Capability]] = frozenset()
     _families: ClassVar[list[type["Model"]]] = []
 
+    # What `auto` does beyond exact reach, in words.
+    approach: ClassVar[str] = "tune the rules, and let two learners try to beat the best"
     has_discrete_states: ClassVar[bool] = True  # so that a policy may keep to a few of them
 
     def __init_subclass__(cls) -> None:
@@ -73,6 +77,7 @@ class Model:
         most_values: float = math.inf,
         progress: Progress = unwatched,
         _forms: Forms | None = None,
+        _is_exact_job: bool = False,
     ) -> "Model":
         """Return a blank model of the family that claims the environment, if any does."""
         if cls is not Model:
@@ -94,12 +99,16 @@ class Model:
         most_values: float = math.inf,
         progress: Progress = unwatched,
         _forms: Forms | None = None,
+        _is_exact_job: bool = False,
     ) -> None:
         self.env = env
         self.stated = env.objective()  # the criterion as the user has it
         self.criterion = self.stated  # and for one step, which differs in continuous time
         self.progress = Relay(progress)  # of going through the states, whenever that is done
-        self.forms = _forms or env.build_forms(self.progress)
+        build_forms = env._exact_forms if _is_exact_job else env.build_forms
+        self.forms = _forms or build_forms(self.progress)
+        # Whether it was listed in plain Python, and is to be kept from the compiler if possible.
+        self.is_plain = self.forms.compile_late is not None
         self.capabilities = self.forms.capabilities() | env.declared_structure()
         if restart_of(env).start is not None:  # easier models keep the start that they were given
             self.capabilities -= {Capability.RELAXATIONS}
@@ -121,6 +130,7 @@ class Model:
         self._loops: dict[Hashable, tuple[Any, Code]] = {}
         self._counted = 0  # the place among `tail_errors` of what its simulator sums
         self._exceeded = 0  # it has more states than this
+        self._most_counted = LISTED_STATES  # by optional work, in this job
 
     @cached_property
     def sign(self) -> float:
@@ -128,7 +138,8 @@ class Model:
         return sign_of(self.env)
 
     @cached_property
-    def _size(self) -> Size | None:
+    def told_size(self) -> Size | None:
+        """Upper bounds on its size, if the environment tells them."""
         is_told = self._is_whole and callable(self.env.size)  # or that is a user's setting
         return self.env.size() if is_told else None
 
@@ -149,7 +160,7 @@ class Model:
 
     def fits(self, max_states: int) -> bool:
         """Return whether the states can be listed, and number at most this many."""
-        size = self._size
+        size = self.told_size
         if not self.offers(Capability.BACKUP) or (size and size.states > max_states):
             return False
         if "space" not in vars(self) and self._is_known_to_exceed(max_states):
@@ -158,6 +169,22 @@ class Model:
             return len(self.space) <= max_states
         except TooLargeError:
             return False
+
+    def compile(self) -> bool:
+        """Get a plain model ready to be simulated, and return whether that could be done."""
+        if self.forms.compile_late and self.forms.compile_late():
+            return False
+        self.is_plain = False
+        return True
+
+    def count_at_most(self, max_states: int) -> None:
+        """Keep the optional work of this job from counting more states than the score may."""
+        self._most_counted = max(max_states, FEW_STATES)
+
+    def may_list(self, max_states: int = LISTED_STATES) -> bool:
+        """Return whether optional work may list the states: they fit, and may be counted."""
+        is_counted = "space" in vars(self) or not self.offers(Capability.OWN_STEP)
+        return self.fits(max_states if is_counted else min(max_states, self._most_counted))
 
     @property
     def lists_actions(self) -> bool:
@@ -376,6 +403,7 @@ class Model:
         criterion = self.criterion
         is_discounted = criterion.kind == "discounted"
         steps = 1 / (1 - criterion.discount) if is_discounted else criterion.horizon or 1
+        steps *= criterion.growth
         if not (listed and self.space.index):
             return steps * weigh(None, None)
         return steps * self.once("tails", lambda: weigh(self.space.places, self.space.times))
@@ -406,6 +434,7 @@ class Model:
         """Take a new listener, and forget the loops: a notebook may have edited a policy since."""
         self.progress.listener = progress
         self._loops = {}
+        self._most_counted = LISTED_STATES
 
     def latest(self, name: str) -> Any:
         """Return the last fact that was kept under a key which begins with this name, or None."""
@@ -448,7 +477,7 @@ class Model:
 
     def _require(self, memory: Callable[[Any], int], work: str) -> None:
         """Refuse work that would not fit in memory, if the environment tells its size."""
-        if size := self._size:
+        if size := self.told_size:
             require_memory(memory(size), f"{work} {spell_count(size.states)} states")
 
 

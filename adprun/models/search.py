@@ -5,11 +5,11 @@ can tell cheaply that a model is too large. `Reached` sorts them into a `StateSp
 through their outcomes a second time only if a table is wanted.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse
@@ -56,6 +56,8 @@ BYTES_PER_ROW = 100
 OUTCOMES_AT_ONCE = 1_000_000
 # A policy's own states are listed up to this many outcomes. Beyond that, simulating it is quicker.
 MOST_FOLLOWED_OUTCOMES = 6_000_000
+# Up to this many states, NumPy finds the distinct ones sooner than a loop is compiled.
+SORTED_BY_NUMPY = 100_000
 
 _SEED = np.zeros(1, np.uint64)
 WIDTH = constant()  # of a state, as a `Hint`; it lets the compiler keep states in registers
@@ -164,6 +166,15 @@ class Search:
         """The outcomes to try in a pass over the states so far, if all are like the first."""
         pairs = self.tally["pairs"][0] / max(1, self.done) * len(self.found)
         return float(pairs * self.simulator.outcomes)
+
+    @property
+    def listed_outcomes(self) -> int:
+        """How many outcomes have some chance, in the states that are done."""
+        return int(self.tally["outcomes"][0])
+
+    def sorted_states(self) -> Array:
+        """Return the states in dictionary order. The search gives up their memory."""
+        return self.found.take_sorted()
 
     def advance(self, last: int | None = None) -> None:
         """Follow the actions of some more states, but none from position `last` on."""
@@ -331,10 +342,16 @@ def _keep_dead_ends(expansion: Expansion, states: Array, ends: Bools) -> None:
             ends[position] = end_penalty(expansion.params, state, time) < 0
 
 
-def reaches_more_than(simulator: CompiledSimulator, limit: int) -> bool:
+def reaches_more_than(
+    simulator: CompiledSimulator,
+    limit: int,
+    rounds: Sequence[int] = SAMPLED_OUTCOMES,
+    layered: bool = False,
+) -> bool:
     """Return whether drawn outcomes lead to more states than this. They may miss some."""
-    for draws in SAMPLED_OUTCOMES:
-        search = Search(replace(simulator, outcome=_sampled, outcomes=draws), are_chances=False)
+    for draws in rounds:
+        sampled = replace(simulator, outcome=_sampled, outcomes=draws)
+        search = Search(sampled, layered, are_chances=False)
         while not search.is_complete:
             search.advance()
             if len(search.found) > limit:
@@ -353,13 +370,30 @@ def _sampled(
     return 1.0, 0.0
 
 
+class CompleteSearch(Protocol):
+    """What `Reached` asks of a search. `Search` says what each method does."""
+
+    layered: bool
+
+    @property
+    def listed_outcomes(self) -> int: ...
+
+    def sorted_states(self) -> Array: ...
+
+    def choices(self, states: Array) -> tuple[Ints, Ints, Floats, Floats]: ...
+
+    def dead_ends(self, states: Array, ends: Bools) -> Bools: ...
+
+    def rows(self, index: StateIndex, first: int, last: int, room: int) -> OutcomeRows: ...
+
+
 class Reached:
     """A complete search's states, sorted. If it told the stages apart, they are in layers."""
 
-    def __init__(self, search: Search) -> None:
-        self.search = search
-        simulator = search.simulator
-        states = search.found.take_sorted()
+    def __init__(self, search: CompleteSearch, simulator: CompiledSimulator) -> None:
+        self.search: Any = search
+        self._simulator = simulator
+        states = search.sorted_states()
         if search.layered:
             states = states[np.argsort(states[:, -1], kind="stable")]
         self.index = index_states(states)
@@ -385,8 +419,8 @@ class Reached:
     def table(self) -> Table:
         """Return the table, with rewards to be maximised. The search has checked every outcome."""
         space = self.space
-        outcomes = int(self.search.tally["outcomes"][0])
-        most = space.first_pair * self.search.simulator.outcomes  # before each state, at most
+        outcomes = self.search.listed_outcomes
+        most = space.first_pair * self._simulator.outcomes  # before each state, at most
         entries = min(outcomes, max(space.pairs * len(space), int(np.diff(most).max())))
         require_memory(BYTES_PER_ROW * entries, f"A table of {entries:,} outcomes")
         cuts = np.append(np.unique(most[:-1] // OUTCOMES_AT_ONCE, return_index=True)[1], len(space))
@@ -424,9 +458,12 @@ def _in_layers(space: StateSpace, horizon: int) -> StateSpace:
     """Return a list whose last coordinate is the stage, marked with where each stage begins."""
     stages = space.coordinates[:, -1]
     places = space.coordinates[:, :-1]
-    distinct = GrowingIndex(places.shape[1])
-    distinct.extend(places)
-    identities = locate_all(index_states(distinct.take_sorted()), places)
+    if len(places) <= SORTED_BY_NUMPY:
+        identities = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    else:
+        distinct = GrowingIndex(places.shape[1])
+        distinct.extend(places)
+        identities = locate_all(index_states(distinct.take_sorted()), places)
     layers = offsets(np.bincount(stages, minlength=horizon + 1))
     return replace(space, layers=layers, identities=identities)
 
@@ -450,4 +487,4 @@ def followed(
             raise TooLargeError(
                 f"The policy reaches over {len(search.found):,} states, too many to list."
             )
-    return Reached(search)
+    return Reached(search, simulator)

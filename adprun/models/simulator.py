@@ -12,6 +12,7 @@ holds the model's numbers, and only its own functions look inside. Rewards are m
     move(params, state, time, action, event, out)        the reward; the next state goes to `out`
     step(params, state, time, action, rng, out)          draw, and then move
     outcome(params, state, time, action, k, out)         the k-th chance and reward, if known
+    weigh(params, state, time, action, out)              their cumulative chances, if those vary
     final_reward(params, state)                          paid at a finite horizon
     end_penalty(params, state, time)                     negative in a dead end, and else 0
 
@@ -49,6 +50,8 @@ TAIL_DECADES = 2, 16
 # On average `wander` walks this many steps, and holds each action for this many. Longer walks reach
 # further corners, and cost more.
 WALK_STEPS = 200
+# Beyond this work for a step, fixed counts of steps shrink in proportion.
+DEAR_STEP = 10
 HELD_STEPS = 100
 
 # The model's own functions, which the wrappers below call and multiply by the sign.
@@ -134,6 +137,13 @@ class CompiledSimulator:
     is_candidate: Callable[..., bool]
     step: Callable[..., float]
     own_code: Code = field(default_factory=dict)  # fills the placeholders of its own functions
+    # Called before its code is used, if a user's methods have yet to be compiled and audited.
+    vouch: Callable[[], None] | None = None
+
+    # The work of the user's own code, in the steps of a small model: for one move, and for
+    # weighing all the events of a step.
+    move_work: float = 0.0
+    weighing_work: float = 0.0
 
     is_allowed: Callable[..., bool] | None = None  # if not only the candidates are
     final_reward: Callable[..., float] | None = None
@@ -144,6 +154,7 @@ class CompiledSimulator:
     example_event: Array = field(default_factory=lambda: np.zeros(1, np.uint64))
     outcome: Callable[..., tuple[float, float]] | None = None
     outcomes: int = 0  # how many each action has
+    weigh: Callable[..., None] | None = None  # if a step has to weigh them all to draw one
     lists_quickly: bool = False  # whether look-ahead can afford them all
     # The same model with few enough outcomes to weigh for every action; perhaps with stored ones.
     coarsened: Callable[[Mapping[str, Array] | None], "CompiledSimulator"] | None = None
@@ -185,6 +196,8 @@ class CompiledSimulator:
 
     @property
     def code(self) -> Code:
+        if self.vouch:
+            self.vouch()
         width, size, _ = self.world or (0, 0, False)
         return {
             **self.own_code,
@@ -194,6 +207,7 @@ class CompiledSimulator:
             is_allowed: self.is_allowed or self.is_candidate,
             draw: self.draw or _draw_seed,
             evolve: self.evolve,
+            weigh: self.weigh,
             end_penalty: self.end_penalty or _no_penalty,
             write_coordinates: self.coordinates or _state_itself,
             own_features: self.features,
@@ -232,6 +246,16 @@ class CompiledSimulator:
             without=without and (lambda rarity: without(rarity)._replace(**change)),
             reward_bound=None,
         )
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a step costs so much that the usual numbers of steps would be too many."""
+        return self.cost is not None or self.move_work + self.weighing_work > DEAR_STEP
+
+    def afforded(self, count: int, fewest: int) -> int:
+        """Return a count of steps or paths that suits a usual model; or fewer, if steps are dear."""
+        excess = max(1.0, (self.move_work + self.weighing_work) / DEAR_STEP)
+        return min(count, max(fewest, int(count / excess)))
 
     @property
     def shares_loops(self) -> bool:
@@ -300,13 +324,19 @@ class CompiledSimulator:
 
     @cached_property
     def is_seen_to_end(self) -> bool:
-        return bool(self.wandered(5_000, stream(0, "ends")).ended.any())
+        return bool(self.wandered(self.afforded(5_000, 20), stream(0, "ends")).ended.any())
 
 
 class Explored(NamedTuple):
     states: Array
     times: Ints
     ended: Bools
+
+
+@placeholder
+def weigh(params: Any, state: Ints, time: int, action: int, out: Floats) -> None:
+    """Write the chance of each outcome or an earlier one. It is 1 from the last possible one on."""
+    raise NotImplementedError
 
 
 @placeholder
@@ -459,16 +489,21 @@ def begin(data: SimulatorData, rng: Stream, out: Ints) -> None:
     if IS_FLEET:
         _DRAW_START(data.params, rng, out)
         return
-    drawn = uniform(rng)
+    copy(data.starts[inverse_cdf(data.start_cumulative, uniform(rng))], out)
+
+
+@compiled
+def inverse_cdf(cumulative: Floats, number: float) -> int:
+    """Return the first place whose cumulative chance is above the number, or else the last."""
     low = 0
-    high = len(data.starts) - 1
+    high = len(cumulative) - 1
     while low < high:
         middle = (low + high) // 2
-        if drawn < data.start_cumulative[middle]:
+        if number < cumulative[middle]:
             high = middle
         else:
             low = middle + 1
-    copy(data.starts[low], out)
+    return low
 
 
 @compiled

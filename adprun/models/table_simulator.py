@@ -111,7 +111,7 @@ def table_simulator(
         coordinates=_coordinates,
         explore=_explore,
         mean_reward=_mean_reward,
-        reward_bound=largest(rewards),
+        reward_bound=largest(rewards) if np.isfinite(rewards).all() else None,  # dead ends
         force=force,
         own_code={IS_TABLE: True, _CONSECUTIVE: is_consecutive},
     )

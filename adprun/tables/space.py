@@ -163,7 +163,7 @@ def matching(labels: Sequence[Any]) -> Callable[[Any], int | None]:
     known |= {label: position for position, label in reversed(list(enumerate(labels)))}
 
     def position_of(label: Any) -> int | None:
-        label = tuple(np.asarray(label).tolist()) if isinstance(label, np.ndarray) else label
+        label = label.tolist() if isinstance(label, np.ndarray) else label
         label = tuple(label) if isinstance(label, list) else label
         found = known.get(label) if isinstance(label, Hashable) else None
         return known.get(plain_name(label)) if found is None else found

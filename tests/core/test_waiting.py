@@ -14,7 +14,8 @@ from adprun.algos.exact import ValueIteration
 from adprun.core import progress
 from adprun.core.monitor import Forecast, Snapshot
 from adprun.core.progress import WORK_CLOCK, Lines
-from adprun.models.events import forms
+from adprun.models.events import listing
+from adprun.runs.terminal import Bars
 
 
 class Crowd(adprun.EventModel):
@@ -62,7 +63,7 @@ def test_events_that_lead_to_one_state_are_merged_and_the_values_stay_right():
 
 
 def test_a_model_of_few_states_and_much_work_is_left_to_others_unless_asked(monkeypatch):
-    monkeypatch.setattr(forms, "MOST_OUTCOMES", 500_000)  # it has 900,000
+    monkeypatch.setattr(listing, "MOST_OUTCOMES", 500_000)  # it has 900,000
     assert not adprun.Model(Crowd()).fits(4_000_000)
     assert adprun.Model(Crowd()).fits(8_000_000)
     assert adprun.Model(Crowd(size=800)).fits(4_000_000)
@@ -70,19 +71,28 @@ def test_a_model_of_few_states_and_much_work_is_left_to_others_unless_asked(monk
 
 def test_long_work_says_how_long_and_again_only_if_that_doubles(clock, capsys):
     report = Lines()("listing states")
+    advice = progress.SHORTER["listing states"]
     for second, total in enumerate([600] * 6 + [900] * 3 + [20_000]):
         clock[0] = second
         report(second, Forecast(total))
     assert capsys.readouterr().err.splitlines() == [
-        f"listing states: very roughly {left} at this pace."
-        for left in ("10 more minute(s)", "6 more hours")
+        "listing states: very roughly 10 more minute(s) at this pace. " + advice,
+        "listing states: very roughly 6 more hours at this pace.",
     ]
+
+
+def test_long_compiling_is_announced_once(clock, capsys):
+    with Bars().announcing_compiles():
+        for second in (3, 6, 9):
+            with WORK_CLOCK.paused():
+                clock[0] = second
+            assert capsys.readouterr().err.startswith("compiling: ") == (second == 6)
 
 
 def test_a_state_that_takes_long_is_announced_before_it_is_tried(monkeypatch, capsys):
     adprun.solve(Crowd(size=20))
     assert "outcomes" not in capsys.readouterr().err
-    monkeypatch.setattr(forms, "MOST_OUTCOMES_A_STATE", 100)
+    monkeypatch.setattr(listing, "MOST_OUTCOMES_A_STATE", 100)
     adprun.solve(Crowd(size=20))
     assert capsys.readouterr().err.count("600 outcomes, so a sweep may take") == 1
 

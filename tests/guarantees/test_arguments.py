@@ -164,8 +164,9 @@ def test_a_backtests_columns_are_matched_by_name():
         assert adprun.simulate(env, env.nightly, world=frame).reward.sum() == 20
     with pytest.raises(adprun.InputError, match="not each of them"):
         adprun.simulate(env, env.nightly, world=history[["day", "price"]])
-    with pytest.raises(adprun.InputError, match="column 'day'"):
-        adprun.simulate(env, env.nightly, world=unnamed.assign(day=days))
+    assert adprun.simulate(env, env.nightly, world=unnamed.assign(day=days)).reward.sum() == 20
+    with pytest.raises(adprun.InputError, match="column 'site'"):
+        adprun.simulate(env, env.nightly, world=unnamed.assign(site="north"))
     rule = adprun.solve(env, "fixed")
     assert rule.act({"charge": 0}, world=history.iloc[0]) == 1
 

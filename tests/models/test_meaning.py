@@ -192,7 +192,7 @@ REFUSED = {
     "own draw": ("random numbers", partial(coin, lambda m, s, a, e: stats.poisson.rvs(4))),
     "memory": ("changes self.calls", partial(coin, counting, calls=np.zeros(1))),
     "rebinding": (r"state\[:\] = ", partial(coin, rolled, starts=[0, 0])),
-    "far root": ("state 1500.*math domain", partial(coin, far_root)),
+    "far root": ("state 1500.*ValueError", partial(coin, far_root)),
     "far fraction": ("state 2000.*whole numbers", partial(coin, far_fraction)),
     "far truth values": ("in Python, but 2|in Python, but the state", partial(coin, far_truths)),
     "no mean": ("no mean", partial(coin, lambda m, s, a, e: 2.0**e, stats.geom(0.5))),

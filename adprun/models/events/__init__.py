@@ -5,6 +5,7 @@ laws         what `events()` returns, as arrays
 forms        what is derived from a statement; `listing` finds its states
 compiling    from the methods to a compiled simulator, whose code is in `stepping`
 interpreted  the same model in plain Python: to try it out, and to explain a failure
+small        a small model, listed with no compiling
 obstacles    the lines that cannot be compiled; `rebinding`, a slip that would pass in silence
 audit        holding the compiled methods to their Python
 backup       Bellman operators that need no table
@@ -13,7 +14,7 @@ rare         cut tails, and rare events
 scenarios    a few events that stand for many, for looking ahead
 """
 
-from adprun.core.environment import Capability, Forms, Kind
+from adprun.core.environment import Capability, Forms, Kind, is_built_in
 from adprun.core.errors import InputError
 from adprun.core.monitor import Progress, unwatched
 from adprun.core.settings import Positive
@@ -101,6 +102,11 @@ class EventModel(ExploredEnvironment):
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
         return event_forms(Statement(self), self.clock_rate, progress)
+
+    def _exact_forms(self, progress: Progress) -> Forms:
+        if is_built_in(type(self)) or type(self).build_forms is not EventModel.build_forms:
+            return self.build_forms(progress)
+        return event_forms(Statement(self), self.clock_rate, progress, may_stay_plain=True)
 
     def capabilities(self) -> set[Capability]:
         return (_SIMULATED if has_world(self) else _SIMULATED | _LISTED) | self.declared_structure()

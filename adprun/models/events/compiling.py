@@ -29,6 +29,7 @@ from adprun.core.errors import InputError
 from adprun.models.beliefs import leaf_names
 from adprun.models.choices import Choices, decoder
 from adprun.models.clock import Clock
+from adprun.models.events.costs import compiled_work
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.statement import Statement
 from adprun.models.events.stepping import (
@@ -72,6 +73,7 @@ from adprun.models.events.stepping import (
     pay_at_horizon,
     promises,
     step_by_weights,
+    weigh_outcomes,
     write_own_features,
 )
 from adprun.models.faults import UNKNOWN_LINE, users_line
@@ -91,7 +93,8 @@ _STORED = (
 )
 _MENDS = {
     "super": "Call the base class by name, as in Base.transition(self, state, action, event).",
-    "scipy": "Work out SciPy's numbers beforehand, and store them on self as an array.",
+    "scipy": "Of SciPy, only the pmf, cdf and sf of poisson, binom, nbinom and geom compile. Work "
+    "out anything else beforehand, and store it on self as an array.",
 }
 _GENERAL_MEND = (
     "Keep to numbers, tuples, NumPy arrays, loops and the math module, and give each variable one "
@@ -111,6 +114,8 @@ def simulator_of(
     binding = bind(statement.env, methods + tuned)
     if law.label_table is not None:
         binding = binding._replace(data=with_field(binding.data, "_events", law.label_table))
+    if law.mixing is not None:
+        binding = binding._replace(data=with_field(binding.data, "_mixing", law.mixing))
     code = _code(statement)
     if not (kernels or is_built_in(type(statement.env))):  # only users' models are edited
         code = {**code, **_late(code, statement, type(binding.data))}
@@ -139,11 +144,14 @@ def simulator_of(
         is_candidate=promises,
         is_allowed=allows,
         step=step_by_weights if statement.varies else draw_and_move,
+        weigh=weigh_outcomes if statement.varies else None,
         final_reward=pay_at_horizon,
         end_penalty=charge_dead_end if statement.has_dead_ends else None,
         features=write_own_features if "features" in statement.methods else None,
         feature_count=_feature_count(statement),
         shows_stage=horizon > 0,
+        move_work=compiled_work(statement.move_lines),
+        weighing_work=statement.varies * law.most_events * compiled_work(statement.weight_lines),
         stored_params=[*leaf_names(binding.data, "model.own"), *_STORED],
         own_code={MEMBERS: binding.members, **code},
     )
@@ -212,6 +220,8 @@ def _compiled_method(statement: Statement, name: str) -> Any:
         function = _with_action(function, has_event_place, decoder(statement.labels))
     if signature.takes("event") and law.labels is not None:
         function = _with_event(function, law)
+    if signature.takes("event") and law.mixing is not None:
+        function = _with_mixed_event(function, law.components)
     return _settling(function) if is_users_transition and not world else function
 
 
@@ -333,6 +343,21 @@ def _with_event(method: Any, law: EventLaw) -> Any:
     return lambda settings, state, action, event, stage: method(
         settings, state, action, label_of(event), stage
     )
+
+
+def _with_mixed_event(method: Any, width: int) -> Any:
+    """Return the method as one of independent components, where it takes a multivariate normal."""
+
+    def with_mixed(settings: Any, state: Ints, action: int, drawn: Floats, stage: int) -> Any:
+        mixing = settings._mixing[min(stage, len(settings._mixing) - 1)]
+        event = stack_vector(width, settings._mixing)
+        for row in range(width):
+            event[row] = mixing[row, 0]
+            for column in range(width):
+                event[row] += mixing[row, 1 + column] * drawn[column]
+        return method(settings, state, action, event, stage)
+
+    return with_mixed
 
 
 def _writing(features: Any) -> Any:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -34,6 +35,7 @@ from adprun.models.events.interpreted import (
 from adprun.models.events.listing import MOST_OUTCOMES_A_STATE, Lister
 from adprun.models.events.rare import cut_tails, with_rare_events
 from adprun.models.events.scenarios import with_scenarios
+from adprun.models.events.small import SmallBackup, SmallSearch
 from adprun.models.events.statement import Statement, as_list
 from adprun.models.events.stepping import Events, allows, total_weight
 from adprun.models.exploring import Entry, size_watcher
@@ -54,6 +56,8 @@ PILOT_WALKS = 5_000
 MARGIN = 2.0
 # A model that cannot be compiled runs as plain Python up to this many outcomes.
 UNCOMPILED_OUTCOMES = 1_000_000
+# Beyond this many, it lists no state that a finite horizon leaves out of reach.
+SPARE_OUTCOMES = 20_000
 
 _Builder: TypeAlias = Callable[[Clock], CompiledSimulator]
 
@@ -63,11 +67,13 @@ def event_forms(
     clock_rate: float | None,
     progress: Progress,
     kernels: Mapping[str, Any] | None = None,
+    may_stay_plain: bool = False,
 ) -> Forms:
     """Return the statement's forms: compiled if that can be done, and else by plain Python.
 
     A user's model is tried out and audited first. The tests do that for ours, which may also bring
-    `kernels` that are tuned by hand.
+    `kernels` that are tuned by hand. A small one that `may_stay_plain` is listed in Python, and is
+    compiled only if it comes to be simulated.
     """
     is_users = not is_built_in(type(statement.env))
     build = partial(simulator_of, statement, kernels or {})
@@ -81,7 +87,11 @@ def event_forms(
         note(statement.confusion)
     audit = Audit(statement, partial(build, Clock()))
     explained = partial(explain, statement, audit.objection)
-    if is_users and (reason := _obstacle(statement, audit, *tried())):
+    small = SmallSearch.of(statement, clock_rate) if may_stay_plain else None
+    if small:
+        obstacle = functools.cache(lambda: _obstacle(statement, audit, *tried()))
+        forms = _small_forms(statement, small, build(small.clock), audit, obstacle, progress)
+    elif is_users and (reason := _obstacle(statement, audit, *tried())):
         forms = _uncompiled_forms(statement, reason, clock_rate, progress)
     else:
         try:
@@ -164,10 +174,43 @@ def _compiled_forms(
         backup=lambda space: EventBackup(reached(), lister().room, progress),
         exceeds=lambda states: not can_be_listed or lister().exceeds(states),
         clock=(lambda: simulator.params.clock) if statement.is_timed else None,
+        why_unlisted="an event has a continuous law" if law.is_continuous else "",
         restricted="promising" in statement.methods,
         labels=statement.labels,
         audit=audited,
         amounts=partial(compiled_amounts, simulator, len(statement.quantities)),
+    )
+
+
+def _small_forms(
+    statement: Statement,
+    search: SmallSearch,
+    simulator: CompiledSimulator,
+    audit: Audit,
+    obstacle: Callable[[], str],
+    progress: Progress,
+) -> Forms:
+    """Return the compiled model's forms, with those that list its states done in plain Python."""
+    reached = Reached(search, simulator)
+    table = functools.cache(reached.table)
+
+    @functools.cache
+    def compile_late() -> str:
+        if not obstacle():
+            audit.check(reached.space.places, reached.space.times)
+        return obstacle()
+
+    def vouch() -> None:
+        if reason := compile_late():
+            raise InputError(f"The model cannot be simulated, since {reason}")
+
+    return _compiled_forms(statement, replace(simulator, vouch=vouch), audit, progress)._replace(
+        table=table,
+        space=lambda: reached.space,
+        backup=lambda space: SmallBackup(table().mdp),
+        exceeds=lambda states: len(reached.space) > states,
+        amounts=partial(interpreted_amounts, statement, search.clock),
+        compile_late=compile_late,
     )
 
 
@@ -201,7 +244,7 @@ def _fastest_rate(statement: Statement, simulator: CompiledSimulator, progress: 
     if not lister.exceeds(PILOT_STATES):
         return fastest(lister.search.found.states)
     near = lister.search.found.states
-    walked = simulator.explored(PILOT_WALKS, stream(0, "clock")).states
+    walked = simulator.explored(simulator.afforded(PILOT_WALKS, 100), stream(0, "clock")).states
     seen = max(fastest(near), fastest(walked))
     if fastest(near[: len(near) // 4]) == seen:
         return seen
@@ -237,8 +280,7 @@ def _uncompiled_forms(
             raise too_large
         watch(states, outcomes)
 
-    explorer = partial(interpreted_explorer, statement, check_size)
-
+    explorer = partial(interpreted_explorer, statement, check_size, spare_outcomes=SPARE_OUTCOMES)
     if not statement.is_timed:
         return Forms(
             table=maximising(statement.env, explorer(partial(entries, statement, Clock())).table),

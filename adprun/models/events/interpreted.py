@@ -118,7 +118,7 @@ def weighted_events(
     return [(event, weight) for event, weight in zip(events, weights, strict=True) if weight > 0]
 
 
-def _flowing(statement: Statement, state: Any, action: int) -> float:
+def flowing(statement: Statement, state: Any, action: int) -> float:
     """Return the reward rate, which is 0 if the model has none."""
     with blamed_on(statement, state, 0, action):
         paid = "reward_rate" in statement.methods
@@ -135,7 +135,7 @@ def entries(statement: Statement, clock: Clock, state: Any, stage: int) -> Itera
             with blamed_on(statement, state, stage, action, event):
                 jumps.append((weight, *statement.moved(state, action, event, stage)))
         if statement.is_timed:
-            jumps = clock.tick(state, jumps, _flowing(statement, state, action))
+            jumps = clock.tick(state, jumps, flowing(statement, state, action))
         yield from ((statement.labels[action], *jump) for jump in jumps)
 
 
@@ -143,6 +143,7 @@ def interpreted_explorer(
     statement: Statement,
     check_size: Callable[[int, int], None],
     steps: Callable[[Any, int], Iterable[Entry]],
+    spare_outcomes: int | None = None,
 ) -> Explorer:
     """Return what lists the model in plain Python. `steps` gives the `entries` of a state."""
     return Explorer(
@@ -153,6 +154,7 @@ def interpreted_explorer(
         check_size=check_size,
         readings=statement.readings,
         may_change=False,
+        spare_outcomes=spare_outcomes,
         included=[row[:-1] for row in statement.also_listed if row[-1] == 0],
         final=statement.terminal_reward if "terminal_reward" in statement.methods else None,
         is_meant_to_end=statement.has_ended if statement.has_dead_ends else None,
@@ -179,7 +181,7 @@ def try_out(statement: Statement) -> tuple[Array, Ints]:
     steps = []
     calls_a_step = min(len(statement.labels), TRIAL_CALLS)
     calls_a_step += statement.law.most_events if statement.varies else 0
-    for _ in range(2 + TRIAL_CALLS // (calls_a_step + 10)):
+    for _ in range(2 + TRIAL_CALLS // statement.call_cost // (calls_a_step + 10)):
         if state is None or max(map(abs, state[: statement.width])) > LARGEST_COORDINATE:
             state = rng.choice(list(statement.start))
             stage = 0
@@ -220,7 +222,7 @@ def first_faults(statement: Statement) -> Iterator[InputError]:
         actions = [0]
     trials: list[Any] = [partial(_at_rest, statement, state, 0, "features")]
     for action in actions[:1]:
-        trials.append(partial(_flowing, statement, state, action))
+        trials.append(partial(flowing, statement, state, action))
         if statement.varies:
             trials.append(partial(weighted_events, statement, state, action, 0))
         else:
@@ -282,7 +284,7 @@ def _any_step(
     statement: Statement, state: Any, action: int, stage: int, rng: random.Random
 ) -> Step | None:
     """Return a step with this action and any event that can happen, however unlikely; or None."""
-    _flowing(statement, state, action)
+    flowing(statement, state, action)
     if not statement.varies:
         parts = statement.law.stages[statement.law.number(stage, action)]
         # A run of far-fetched events would take a world where no path goes.
@@ -381,8 +383,8 @@ def _replay(statement: Statement, state: Any, stage: int, action: int, event: An
             statement.allows(state, action, stage, "promising")
         else:
             return
-    flowing = _flowing(statement, state, action)
-    _require_number(statement, "reward_rate", flowing, state, stage, action)
+    reward_rate = flowing(statement, state, action)
+    _require_number(statement, "reward_rate", reward_rate, state, stage, action)
     if statement.varies:
         weighted_events(statement, state, action, stage)
     if event is not None or statement.world:

@@ -2,7 +2,8 @@
 
 Events that are words, or tuples whose entries depend on one another, are numbered, and the methods
 are handed their labels. A continuous law is a fine table of its quantiles, drawn from by linear
-interpolation.
+interpolation. A multivariate normal is drawn as independent standard normals z, and the methods
+are handed mean + F z, where F F' is the covariance.
 """
 
 import math
@@ -83,6 +84,8 @@ class EventLaw:
     rarest_first: bool = True  # in drawing, where that keeps the digits of small chances
     per_stage: int = 1  # one for each action, if the action decides which events can happen
     labels: Sequence[Any] | None = None  # if the values are only the events' numbers
+    # With a multivariate normal, the event at a stage is mixing[stage] @ (1, *components).
+    mixing: Floats | None = None
 
     @classmethod
     def of(cls, given: Sequence[Any], fixed: bool, per_stage: int = 1) -> Self:
@@ -94,8 +97,10 @@ class EventLaw:
                 return cls._numbering(given, list(events), fixed, per_stage)
         if not fixed:
             return cls([[_evenly(law)] for law in given], False, per_stage=per_stage)
+        if any(map(_is_joint_normal, (part for law in given for part in _parts_of(law)))):
+            return cls._mixed(given)
         vectors = {_is_vector(law) for law in given}
-        laws = [list(law) if _is_vector(law) else [law] for law in given]
+        laws = list(map(_parts_of, given))
         made = {
             key: _component(part) for key, part in {id(p): p for ps in laws for p in ps}.items()
         }
@@ -103,6 +108,25 @@ class EventLaw:
         if len(vectors) > 1 or len(set(map(len, stages))) > 1:
             raise InputError("events() must give the same number of laws at every stage.")
         return cls(stages, vectors.pop())
+
+    @classmethod
+    def _mixed(cls, given: Sequence[Any]) -> Self:
+        """Return the law of events that hold a multivariate normal, alone or among others."""
+        from scipy import linalg, stats
+
+        standard = stats.norm()
+        independent = []
+        mixing = []
+        for law in given:
+            parts = _parts_of(law)
+            means = [part.mean if _is_joint_normal(part) else [0.0] for part in parts]
+            factors = [_factor(part.cov) if _is_joint_normal(part) else 1.0 for part in parts]
+            mixing.append(np.column_stack([np.concatenate(means), linalg.block_diag(*factors)]))
+            by_part = (
+                [standard] * part.dim if _is_joint_normal(part) else [part] for part in parts
+            )
+            independent.append([component for some in by_part for component in some])
+        return replace(cls.of(independent, fixed=True), mixing=np.array(mixing))
 
     @classmethod
     def _numbering(
@@ -159,11 +183,21 @@ class EventLaw:
         """Return the rows of `listed` that hold at a stage, under an action."""
         return slice(*self.listed.first[self.number(stage, action) :][:2])
 
-    def value_of(self, event: Any) -> Any:
+    def value_of(self, event: Any, stage: int = 0) -> Any:
         """Return what the methods get for an event. A vector is a copy, which they may change."""
+        if self.mixing is not None:
+            return self.mixing[min(stage, len(self.mixing) - 1)] @ np.append(1.0, event)
         if self.labels is None:
             return event.copy() if self.is_vector else event
         return self.labels[event] if self.label_table is None else self.label_table[event].copy()
+
+    def shown(self, components: Array, stage: int) -> Any:
+        """Return a drawn event as a table shows it: a label, a number or a tuple of numbers."""
+        if self.labels is not None:
+            return self.labels[int(components[0])]
+        if self.is_vector:
+            return tuple(self.value_of(components, stage).tolist())
+        return components[0].item()
 
     @cached_property
     def label_table(self) -> Array | None:
@@ -262,6 +296,23 @@ def _is_vector(law: Any) -> bool:
     return isinstance(law, list | tuple | np.ndarray) and len(law) > 0 and not np.isscalar(law[0])
 
 
+def _parts_of(law: Any) -> list[Any]:
+    return list(law) if _is_vector(law) else [law]
+
+
+def _is_joint_normal(law: Any) -> bool:
+    return type(law).__name__ == "multivariate_normal_frozen"
+
+
+def _factor(covariance: Floats) -> Floats:
+    """Return an F with F F' equal to the covariance, which may be singular."""
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        variances, directions = np.linalg.eigh(covariance)
+        return directions * np.sqrt(variances.clip(0))
+
+
 def _by_event(law: Any) -> Any:
     """Return a pandas Series of chances as a mapping, and anything else as it is."""
     is_series = hasattr(law, "iloc") and law.ndim == 1
@@ -348,10 +399,10 @@ def _from_chances(law: Any) -> Component:
 
 def _from_density(law: Any) -> Component:
     """Return a continuous law as a table of quantiles, fine enough to keep its mean."""
-    if hasattr(law, "cov"):
+    if hasattr(law, "dim") or hasattr(law, "cov"):
         raise InputError(
-            "events() cannot take a joint law. Give a list of standard normals, and multiply the "
-            "event by np.linalg.cholesky of the covariance, which you store on self."
+            "The only joint law that events() takes is scipy.stats.multivariate_normal(mean, cov). "
+            "For another, give a list of independent laws, and combine them in the model."
         )
     _support(law)
     odds = np.linspace(np.log(TAIL), 0, QUANTILES // 2 + 1)

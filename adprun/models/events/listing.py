@@ -1,5 +1,6 @@
 """Listing an event model's states, a little at a time, so that too many are found out early."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +18,7 @@ from adprun.models.events.stepping import Events
 from adprun.models.faults import TOO_FAST, FaultError, shown_state
 from adprun.models.hooks import require_room
 from adprun.models.model import LISTED_STATES
-from adprun.models.search import LARGEST_COORDINATE, WIDTH, Reached, Search
+from adprun.models.search import LARGEST_COORDINATE, WIDTH, Reached, Search, reaches_more_than
 from adprun.models.simulator import CompiledSimulator, copy, is_candidate, outcome
 
 # The memory for the list and for a solver's vectors.
@@ -35,6 +36,10 @@ STATES_BEYOND_HORIZON = 100_000
 # method that the user has asked for. A higher max_states raises the second in proportion.
 MOST_OUTCOMES_A_STATE = 500_000_000
 MOST_OUTCOMES = 3e9
+# Once a search has this many outcomes to try, and a step has this many, a few draws are tried
+# first. They cost a loop to compile.
+LONG_SEARCH = 5e7
+MANY_OUTCOMES = 32
 # For forecasts: a rough pace, and the passes that an exact solution takes to list, record and
 # sweep.
 OUTCOMES_A_SECOND = 1e8
@@ -56,6 +61,7 @@ class Lister:
         self._layer_end = len(self.search.found)  # where the next depth begins
         self._needed = 0  # states within the horizon
         self._bytes_per_state = BYTES_PER_STATE + BYTES_PER_COORDINATE * statement.width
+        self._drawn_up_to = 0  # the most states that `_draws_exceed` has been asked about
         self._escape: str | None = None  # how the state escapes, or "" if no way was found
 
     def exceeds(self, states: int) -> bool:
@@ -63,12 +69,28 @@ class Lister:
         affordable = MOST_OUTCOMES * max(1, states / LISTED_STATES)
         try:
             while not self.search.is_complete and len(self.search.found) <= states:
-                if self.search.work > affordable:
+                if self.search.work > affordable or self._draws_exceed(states):
                     return True
                 self._advance(may_give_up=True)
         except TooLargeError:
             return True
         return len(self.search.found) > states
+
+    def _draws_exceed(self, states: int) -> bool:
+        """Return whether a draw for each action, in place of all its outcomes, finds more states.
+
+        That proves a model too large at a fraction of the cost. It is tried once for each size,
+        when the search has become long.
+        """
+        search = self.search
+        counts_alike = search.layered or not self._statement.criterion.horizon
+        is_long = search.work > LONG_SEARCH and self._simulator.outcomes >= MANY_OUTCOMES
+        if not (counts_alike and is_long) or states <= self._drawn_up_to:
+            return False
+        self._drawn_up_to = states
+        with suppress(FaultError):  # the search itself will meet it, and know what it means
+            return reaches_more_than(self._simulator, states, (1,), search.layered)
+        return False
 
     @cached_property
     def reached(self) -> Reached:
@@ -84,7 +106,7 @@ class Lister:
             self._progress(0, forecast)
         while not self.search.is_complete:
             self._advance()
-        return Reached(self.search)
+        return Reached(self.search, self._simulator)
 
     @property
     def room(self) -> float:

@@ -15,6 +15,7 @@ from numba.core.registry import cpu_target
 
 from adprun.compiling.cache import is_from_library, is_namespace, is_users
 from adprun.compiling.constants import frozen, is_container, is_record
+from adprun.compiling.counts import METHODS, law_name
 from adprun.compiling.methods import bind
 from adprun.compiling.rewriting import REWRITTEN_CALLS
 from adprun.compiling.syntax import definition_of, outer_variables
@@ -131,6 +132,9 @@ class _Reader:
     def _objection(self, node: Any, value: Any) -> str:
         """Return why compiled code cannot use what a name holds, or no text if it can."""
         name = ast.unparse(node)
+        is_chance = inspect.ismethod(value) and value.__name__ in METHODS
+        if law_name(value) or (is_chance and law_name(value.__self__)):
+            return ""
         function = getattr(value, "__func__", value)
         if inspect.isfunction(function) and not is_from_library(function):
             self.helpers.append(function)

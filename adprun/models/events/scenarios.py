@@ -40,7 +40,7 @@ _LISTED = [f"model.listed.{name}" for name in JointEvents._fields]
 def with_scenarios(simulator: CompiledSimulator, statement: Statement) -> CompiledSimulator:
     """Return the simulator with its coarser form, for looking ahead.
 
-    Chances that vary with the state are all weighed, since drawing one must do that too.
+    Chances that vary with the state have no fixed scenarios, so such a law stays as it is.
     """
     law = statement.law
     is_coarse = not statement.varies and (law.most_events > MOST_SCENARIOS or law.is_continuous)

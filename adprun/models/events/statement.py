@@ -5,7 +5,7 @@ import functools
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice
@@ -17,14 +17,15 @@ import numpy as np
 from adprun.compiling.cache import is_users
 from adprun.compiling.guards import FRACTION
 from adprun.compiling.readings import Readings
-from adprun.compiling.rewriting import as_python
+from adprun.compiling.rewriting import as_python, laws_in
 from adprun.core.environment import is_built_in
-from adprun.core.errors import InputError, PlacedError, source_line
+from adprun.core.errors import InputError, PlacedError, one_error, source_line
 from adprun.core.machine import spare_memory
 from adprun.models.arguments import Signature, has_world, signature_of
 from adprun.models.check import WholeNumbers
 from adprun.models.choices import Choices, as_plain
 from adprun.models.endings import Ending, ending_of
+from adprun.models.events.costs import LINES_A_PYTHON_CALL, lines_run
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.obstacles import obstacles
 from adprun.models.events.rebinding import rebinding_line, watched
@@ -40,6 +41,7 @@ from adprun.models.restarting import Restart, restart_of
 from adprun.models.worlds import World
 
 BYTES_PER_ACTION = 1_000  # its label and name, and its pairs in a few dozen states
+SCIPY_COST = 25  # of a method that makes a SciPy law; in truth it is nearer a hundred
 # The things that each method takes besides `self`, and besides any stage or world.
 USUAL = {
     "allowed": ("state", "action"),
@@ -165,6 +167,23 @@ class Statement:
         return self.law.is_staged or any(self.takes(name, "stage") for name in stepping)
 
     @cached_property
+    def call_cost(self) -> int:
+        """What a call of a method costs in Python, beside that of an ordinary one."""
+        by_lines = max(self.move_lines, self.weight_lines) // LINES_A_PYTHON_CALL
+        return max(by_lines, SCIPY_COST if any(map(laws_in, self.readings.functions)) else 1)
+
+    @cached_property
+    def move_lines(self) -> int:
+        """How many lines one move executes; see `costs`."""
+        return self._lines_of(lambda state, action, event: self.moved(state, action, event, 0))
+
+    @cached_property
+    def weight_lines(self) -> int:
+        """The same for the chance or the rate of one event."""
+        name = "rate" if self.is_timed else "chance"
+        return self._lines_of(functools.partial(self.call, name)) if self.varies else 0
+
+    @cached_property
     def obstacles(self) -> list[str]:
         """The lines that cannot be compiled. Ours have none."""
         return [] if is_built_in(type(self.env)) else obstacles(self.env, self.methods.values())
@@ -205,10 +224,7 @@ class Statement:
 
     def refusal(self, faults: Sequence[str]) -> InputError:
         """Return one error for these faults and for every line that cannot be compiled."""
-        found = [*dict.fromkeys(faults), *self.obstacles]
-        if len(found) == 1:
-            return InputError(found[0])
-        return InputError(f"{type(self.env).__name__} has {len(found)} faults:{as_list(found)}")
+        return one_error([*faults, *self.obstacles], type(self.env).__name__)
 
     def action(self, position: int) -> Any:
         """Return what the methods get for the action at this position."""
@@ -221,7 +237,7 @@ class Statement:
         vector = np.array(state[: self.width], np.int64)
         vector.flags.writeable = False
         chosen = None if action < 0 else self.action(action)
-        drawn = None if event is None else self.law.value_of(event)
+        drawn = None if event is None else self.law.value_of(event, stage)
         return self._calls[name](vector, self._seen(state), stage, chosen, drawn)
 
     def terminal_reward(self, state: Sequence[int]) -> float:
@@ -240,7 +256,7 @@ class Statement:
     ) -> tuple[Any, float]:
         """Return the next state and the reward. Being `wary` of fractions in the state is slow."""
         if self.world is None:
-            return self.decided(state, action, stage, self.law.value_of(event), wary)
+            return self.decided(state, action, stage, self.law.value_of(event, stage), wary)
         level, reward = self.decided(state, action, stage, wary=wary)
         later = self.evolved(state, event, stage) if self.evolves_after(stage) else state
         return (*level, *later[self.width :]), reward
@@ -251,7 +267,7 @@ class Statement:
         method = self.methods["evolve"]
         before = self.world.seen(state)
         world = before if self.world.is_bare else before.copy()
-        returned = self._calls["evolve"](None, world, stage, None, self.law.value_of(event))
+        returned = self._calls["evolve"](None, world, stage, None, self.law.value_of(event, stage))
         if returned is None and np.array_equal(world, before):
             code = method.__code__
             if line := rebinding_line(code, self.signatures["evolve"].name_of("world")):
@@ -290,11 +306,30 @@ class Statement:
         if action >= 0:
             parts.append(f"action {self.labels[action]!r}")
         if event is not None:
-            parts.append(f"event {np.asarray(self.law.value_of(event)).tolist()}")
+            parts.append(f"event {np.asarray(self.law.value_of(event, stage)).tolist()}")
         return ", ".join(parts)
 
     def line_of(self, name: str) -> str:
         return first_line(self.methods[name])
+
+    def _lines_of(self, method: Callable[[Any, int, Any], Any]) -> int:
+        """Return the most lines that a method of a state, an action and an event runs at the start.
+
+        It is tried with the first action and with the last. Ours are taken to cost nothing more.
+        """
+        if is_built_in(type(self.env)):
+            return 0
+        state = next(iter(self.start))
+        counts = []
+        for action in {0, len(self.labels) - 1}:
+            number = np.array([self.law.number(0, action)])
+            event = self.law.any_events(number, np.random.default_rng(0))[0]
+            call = functools.partial(
+                method, state, action, event if self.law.is_vector else event[0]
+            )
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                counts.append(lines_run(call, self.readings.functions))
+        return max(counts)
 
     def _seen(self, state: Sequence[int]) -> Any:
         return self.world.seen(state) if self.world else None

@@ -372,6 +372,17 @@ def step_by_weights(
     model: Events, state: Ints, time: int, action: int, rng: Stream, out: Ints
 ) -> float:
     """Take a step whose law depends on the state, so that no event can be drawn beforehand."""
+    row = weighed_row(model, state, time, action, rng)
+    flowing = _flowing(model, state, time, action) if TIMED else 0.0
+    if TIMED and row < 0:
+        copy(state, out)
+        return flowing
+    return flowing + move_by(model, state, time, action, model.listed.values[row], out)
+
+
+@compiled
+def weighed_row(model: Events, state: Ints, time: int, action: int, rng: Stream) -> int:
+    """Draw one of the listed events by its weight, and return its row; or -1 for an idle tick."""
     first, last = _rows(model, time, action)
     whole = model.clock if model.clock < np.inf else total_weight(model, state, time, action)
     number = uniform(rng) * whole
@@ -382,11 +393,23 @@ def step_by_weights(
         chosen = row if weight > 0 and total <= number else chosen
         total += weight
     _check_total(model, state, time, action, total)
-    flowing = _flowing(model, state, time, action) if TIMED else 0.0
-    if TIMED and number >= total:
-        copy(state, out)
-        return flowing
-    return flowing + move_by(model, state, time, action, model.listed.values[chosen], out)
+    return -1 if TIMED and number >= total else chosen
+
+
+@compiled
+def weigh_outcomes(model: Events, state: Ints, time: int, action: int, out: Floats) -> None:
+    """Write the cumulative chances of the outcomes, numbered as `one_outcome` has them."""
+    first, last = _rows(model, time, action)
+    total = 0.0
+    last_possible = 0
+    for row in range(first, last):
+        weight = _weight(model, state, time, action, row)
+        last_possible = row - first if weight > 0 else last_possible
+        total += weight
+        out[row - first] = total / model.clock
+    _check_total(model, state, time, action, total)
+    for number in range(last - first if TIMED else last_possible, len(out)):
+        out[number] = 1.0
 
 
 @compiled
