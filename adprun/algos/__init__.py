@@ -28,6 +28,8 @@ from adprun.policies.stepping import TablePolicy
 
 # These change the problem itself, so a method fits only if it says that it `handles` them.
 DEMANDING = frozenset({Capability.WORLD, Capability.FLEET, Capability.LIMITS})
+# The settings by which methods measure their work, with the most telling first.
+_BUDGETS = "effort", "trajectories", "epochs", "iterations", "samples", "max_iterations"
 
 
 class Algorithm(Settings):
@@ -98,6 +100,15 @@ class Algorithm(Settings):
         companions = {name: lifted(policy) for name, policy in found.companions.items()}
         policy = lifted(found.policy) if found.policy else None
         return replace(found, policy=policy, companions=companions)
+
+    def shortened_by(self) -> str:
+        """Return a sentence on the setting that shortens the method's work, if it has one."""
+        names = self.setting_names()
+        budget = next((name for name in _BUDGETS if name in names), None)
+        if budget is None:
+            return ""
+        deadline = ", and algo.seconds ends it" if "seconds" in names else ""
+        return f"Lowering algo.{budget} shortens it{deadline}."
 
     @classmethod
     def unhandled(cls, env: Environment) -> list[str]:

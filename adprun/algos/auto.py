@@ -17,7 +17,6 @@ clock.
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import singledispatch
 from typing import Any
@@ -77,13 +76,19 @@ class Auto(Exact):
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         deadline = Deadline(self.seconds)
-        if model.offers(Capability.OWN_STEP):  # it can be simulated without a list of its states
-            with suppress(TooLargeError):
-                if model.lists_actions and model.fits(self.max_states):
-                    return super().solve(model, seed, monitor)
-        elif Exact.criteria_on(model.env):  # any method would have to list it, whatever its size
-            return super().solve(model, seed, monitor)
+        if self.is_exact_on(model):
+            try:
+                return super().solve(model, seed, monitor)
+            except TooLargeError:
+                if not model.offers(Capability.OWN_STEP):
+                    raise
         return approximate(model, self.effort, seed, monitor, deadline)
+
+    def is_exact_on(self, model: Model) -> bool:
+        """Return whether it would solve the model exactly."""
+        if model.offers(Capability.OWN_STEP):  # it can be simulated without a list of its states
+            return model.lists_actions and model.fits(self.max_states)
+        return bool(Exact.criteria_on(model.env))  # any method would have to list it
 
 
 @singledispatch

@@ -22,7 +22,7 @@ from adprun.policies.solution import Solution
 from adprun.policies.stepping import ListedValues, TablePolicy
 
 
-class _ExactMethod(Algorithm):
+class ExactMethod(Algorithm):
     """What the exact methods share. They differ only in the `method` that they ask `exact` for."""
 
     method: ClassVar[Method]
@@ -133,7 +133,7 @@ def _attaining(model: Model, found: Constrained, task: Task) -> Policy:
     return TablePolicy(best.rules, model.space)
 
 
-class Exact(_ExactMethod):
+class Exact(ExactMethod):
     """The quickest exact method for the model."""
 
     method = "auto"
@@ -144,21 +144,21 @@ class Exact(_ExactMethod):
     }
 
 
-class ValueIteration(_ExactMethod):
+class ValueIteration(ExactMethod):
     """Repeat v <- T v (Bellman, 1957) until a bound proves the tolerance."""
 
     method = "value_iteration"
     needs = {Capability.TABLE: KINDS, Capability.BACKUP: ("discounted", "average", "finite")}
 
 
-class PolicyIteration(_ExactMethod):
+class PolicyIteration(ExactMethod):
     """Solve v = T_pi v, make pi greedy for v, and repeat (Howard, 1960). It ends at an optimum."""
 
     method = "policy_iteration"
     needs = {Capability.TABLE: KINDS}
 
 
-class LinearProgram(_ExactMethod):
+class LinearProgram(ExactMethod):
     """The least v with v >= T v (Manne, 1960; d'Epenoux, 1963).
 
     A solver's tolerance proves nothing about the values, so its policy is evaluated, and improved

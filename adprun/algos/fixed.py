@@ -13,7 +13,7 @@ from adprun.models.model import Model
 from adprun.policies.given import given_policy
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
-from adprun.readers.policies import read_policy_table
+from adprun.readers.policies import read_action_list, read_policy_table
 from adprun.simulation.baselines import baseline, baselines, rule_policy, users_policy
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".gz")
@@ -54,6 +54,8 @@ class Fixed(Algorithm):
         """Return the policy in a file, an importable function, or else one of the baselines."""
         if name.lower().endswith(_TABLES):
             return given_policy(model, read_policy_table(Path(name).expanduser()))
+        if name.lower().endswith(".policy") and Path(name).expanduser().is_file():
+            return given_policy(model, read_action_list(Path(name).expanduser()))
         if "." in name and name not in baselines(model):
             return users_policy(imported(name, "algo.policy"), model, name)
         return baseline(model, name, self.parameter)

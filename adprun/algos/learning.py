@@ -45,7 +45,7 @@ class Rounds(ABC):
     def advance(self, last: float = float("inf")) -> None:
         """Go on until so many rounds are done in all, or learning is over, or time is up."""
         while not (self.is_over or self.done >= last or self.monitor.deadline.has_passed()):
-            self.monitor.due_work = self.monitor.work + self.work_left() if self.done else None
+            self.monitor.due_work = self.monitor.work + self.work_left()
             self.one_round()
             self.done += 1
 

@@ -85,6 +85,7 @@ class BoundBudget(NamedTuple):
 class BoundMethod(ABC):
     """A way to a bound; `needs` says where it applies, as it does for an algorithm."""
 
+    name: ClassVar[str]
     needs: ClassVar[Mapping[Capability, tuple[Kind, ...]]]
     uses_solution: ClassVar[bool] = False  # if not, a sweep finds it once for each model
 
@@ -105,6 +106,7 @@ class BoundMethod(ABC):
 class AlgorithmsOwn(BoundMethod):
     """The bound that the algorithm has shown along the way, if any."""
 
+    name = "the algorithm's own"
     needs = dict.fromkeys(Capability, KINDS)
     uses_solution = True
 
@@ -122,6 +124,7 @@ class AlgorithmsOwn(BoundMethod):
 class LagrangianBound(BoundMethod):
     """Price the links between the parts. It is proved, if they are the model's (`parts.prices`)."""
 
+    name = LAGRANGIAN
     needs = dict.fromkeys((Capability.PARTS, Capability.FLEET), PRICED_KINDS)
 
     def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound:
@@ -139,6 +142,7 @@ class EasierModels(BoundMethod):
     the last, nothing speaks for it either.
     """
 
+    name = EASIER_MODEL
     needs = {Capability.RELAXATIONS: KINDS}
 
     def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound | None:

@@ -343,7 +343,8 @@ class Dual:
 def relative_rounding(split: Split, stages: float) -> float:
     """Return how far rounding can move a bound over these stages, as a share of its terms."""
     terms = max(int(np.diff(table.arrays.first_outcome).max()) for table in split.tables)
-    stages += 0 if split.criterion.discount == 1 else 1 / (1 - split.criterion.discount)
+    stages += 0 if split.criterion.discount >= 1 else 1 / (1 - split.criterion.discount)
+    stages *= split.criterion.growth
     return (terms + split.laws.shape[1] + len(split.links) + 6) * EPSILON * stages
 
 

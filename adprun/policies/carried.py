@@ -45,7 +45,7 @@ def carried_table(table: TablePolicy, model: Model) -> StepPolicy:
     is_listed = not model.offers(Capability.OWN_STEP) or model.fits(len(source))
     if is_listed and (source is model.space or is_same_space(source, model.space)):
         return TablePolicy(table.cycle, model.space)
-    if not model.offers(Capability.OWN_STEP):
+    if not (model.offers(Capability.OWN_STEP) and model.compile()):
         return _on_table(table, model.space)
     carried = CarriedPolicy(table, model)
     note(_NOTE)

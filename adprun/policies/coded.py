@@ -135,6 +135,11 @@ class CodedPolicy(StepPolicy):
     def decider(self, model: Model) -> Decider:
         return StepPolicy.decider(self._as_python(), model)
 
+    def try_at_start(self, model: Model) -> None:
+        start = model.simulator.starts[model.simulator.likeliest_start].tolist()
+        if self._guarded(start, 0) == _FAILED:
+            raise WAITING.pop()
+
     def _as_python(self) -> Self:
         """Return a copy that never compiles."""
         plain = copy.copy(self)

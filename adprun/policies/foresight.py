@@ -13,7 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.compiling.loops import Code, compiled, constant, outlined
-from adprun.compiling.streams import Stream, bits_of, generator, random_bits, rewind, scramble
+from adprun.compiling.streams import (
+    Stream,
+    bits_of,
+    generator,
+    random_bits,
+    rewind,
+    scramble,
+    uniform_of,
+)
 from adprun.core.arrays import Array, Floats, Ints, scratch
 from adprun.models.model import Model
 from adprun.models.simulator import (
@@ -22,8 +30,10 @@ from adprun.models.simulator import (
     end_penalty,
     final_reward,
     has_ended,
+    inverse_cdf,
     outcome,
     step,
+    weigh,
 )
 from adprun.numerics.statistics import sobol_points
 from adprun.policies.policy import ValueFunction, state_value
@@ -39,12 +49,15 @@ UNKNOWN_DRAWS = 8
 # The size of the hash table of recent values. More would no longer fit the fast caches.
 SLOTS = 1 << 13
 
-# The places in `Foresight.counts` of the steps that were tried, and of the values that were found.
+# The places in `Foresight.counts` of the steps that were tried, of the values that were found, and
+# of the times that all of a step's outcomes were weighed.
 MOVES = 0
 VALUES = 1
+WEIGHINGS = 2
 
 _LISTED = constant()  # whether a decision sums over listed outcomes
 _EXACT = constant()  # whether those are the true ones
+_WEIGHED = constant()  # whether drawing an outcome means weighing them all
 
 
 class Foresight(NamedTuple):
@@ -59,6 +72,7 @@ class Foresight(NamedTuple):
     # Work space:
     script: Stream  # the draws of one point
     shift: Stream  # of the net's digits
+    cumulative: Floats  # the chances of the outcomes, where they are weighed
     successor: Ints
     salts: Stream  # for hashing a state and its stage
     keys: Stream  # the hashes of the recent states
@@ -93,6 +107,7 @@ def foresight(
         **values_code,
         _LISTED: is_listed,
         _EXACT: is_listed and not simulator.is_coarse,
+        _WEIGHED: simulator.weigh is not None and simulator.outcome is not None,
     }
     return code, Foresight(
         params=simulator.params,
@@ -103,18 +118,22 @@ def foresight(
         points=bits_of(sobol_points(INNER_EVENTS, draws)),
         script=scratch(1, 2 + draws, dtype=np.uint64),
         shift=scratch(1 + draws, dtype=np.uint64),
+        cumulative=scratch(simulator.outcomes if simulator.weigh else 1),
         successor=simulator.blank(1)[0],
         salts=generator(0, "salts").integers(2**64, size=simulator.width + 2, dtype=np.uint64),
         keys=np.zeros(SLOTS, np.uint64),
         known=np.zeros(SLOTS),
-        counts=scratch(2, dtype=np.int64),
+        counts=scratch(3, dtype=np.int64),
     )
 
 
 def work_done(ahead: Foresight, values: ValueFunction) -> float:
     """Return what looking ahead has cost. It is counted, so it is the same on every machine."""
-    move = 0.25 + len(ahead.successor) / 40
-    return float(ahead.counts[MOVES] * move + ahead.counts[VALUES] * values.cost)
+    simulator = values.model.simulator
+    users_move = simulator.move_work + simulator.weighing_work / max(1, simulator.outcomes)
+    move = max(0.25 + len(ahead.successor) / 40, users_move)
+    moves, found, weighings = ahead.counts[[MOVES, VALUES, WEIGHINGS]]
+    return float(moves * move + found * values.cost + weighings * simulator.weighing_work)
 
 
 @compiled
@@ -177,6 +196,8 @@ def unbiased_worth(ahead: Foresight, state: Ints, time: int, action: int, rng: S
 @outlined
 def _over_points(ahead: Foresight, state: Ints, time: int, action: int, shifted: bool) -> float:
     """Return the mean of reward + discount V over the net. A point is a step's first draws."""
+    if _WEIGHED:
+        return _over_weighed_points(ahead, state, time, action, shifted)
     script = ahead.script
     count, draws = ahead.points.shape
     total = 0.0
@@ -188,3 +209,29 @@ def _over_points(ahead: Foresight, state: Ints, time: int, action: int, shifted:
         total += reward + ahead.discount * worth_of(ahead, ahead.successor, time + 1)
     ahead.counts[MOVES] += count
     return total / count
+
+
+@compiled
+def _over_weighed_points(
+    ahead: Foresight, state: Ints, time: int, action: int, shifted: bool
+) -> float:
+    """Return the same mean, with the outcomes weighed once for all the points and not for each."""
+    weigh(ahead.params, state, time, action, ahead.cumulative)
+    total = 0.0
+    highest = -1  # its worth is kept, since an idle tick comes last and is costly
+    highest_worth = 0.0
+    for point in range(len(ahead.points)):
+        bits = ahead.points[point, 0] ^ (ahead.shift[0] * np.uint64(shifted))
+        number = inverse_cdf(ahead.cumulative, uniform_of(bits))
+        if number == highest:
+            total += highest_worth
+            continue
+        _, reward = outcome(ahead.params, state, time, action, number, ahead.successor)
+        worth = reward + ahead.discount * worth_of(ahead, ahead.successor, time + 1)
+        total += worth
+        if number > highest:
+            highest = number
+            highest_worth = worth
+    ahead.counts[MOVES] += len(ahead.points)
+    ahead.counts[WEIGHINGS] += 1
+    return total / len(ahead.points)

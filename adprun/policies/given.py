@@ -56,7 +56,7 @@ def _is_tabulated(model: Model) -> bool:
     """Return whether a user's policy for this model is made a table at once."""
     if not model.offers(Capability.OWN_STEP):
         return True
-    return not model.forms.restricted and model.fits(TABULATED_STATES)
+    return not model.forms.restricted and model.may_list(TABULATED_STATES)
 
 
 def _from_function(function: Any, model: Model, name: str = "") -> Policy:

@@ -16,7 +16,7 @@ from adprun.core.environment import Capability
 from adprun.core.errors import TooLargeError
 from adprun.core.monitor import Monitor
 from adprun.exact.valuation import is_small
-from adprun.models.model import LISTED_STATES, Model
+from adprun.models.model import Model
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Valuation
 from adprun.policies.stepping import StepPolicy, TablePolicy
@@ -107,7 +107,7 @@ def listed_policy(
     if found and found.model:
         return found.model, found.table
     with suppress(TooLargeError):
-        if isinstance(policy, TablePolicy) or model.fits(LISTED_STATES):
+        if isinstance(policy, TablePolicy) or model.may_list():
             return policy.listed(model)
     return None
 
@@ -135,10 +135,14 @@ def _step_rows(
     actions = [*(space.action_names if as_text else action_labels(space)), None]
     labelled = {"state": names, "action": lambda ids: [actions[k] for k in ids.tolist()]}
     labelled["runner_up"] = labelled["action"]
+    components = components_of(action_labels(space))
+    for name, values in components.items():
+        labelled[f"action.{name}"] = partial(_picked, values)
 
     def batches() -> Iterator[Batch]:
         for phase in range(table.period):
             columns = _columns(model, table, found, phase)
+            columns |= {f"action.{name}": columns["action"] for name in components}
             for first in range(0, len(columns["state"]), ROWS_PER_BATCH):
                 rows = slice(first, first + ROWS_PER_BATCH)
                 yield {
@@ -147,6 +151,25 @@ def _step_rows(
                 }
 
     return batches()
+
+
+def components_of(labels: Sequence[Any]) -> dict[str, list[Any]]:
+    """Return by name each component's value in every action, if the actions are vectors.
+
+    A component with no name has its position. The label of no action, None, has None.
+    """
+    vectors = [label for label in labels if label is not None]
+    if not (vectors and all(isinstance(v, tuple) and len(v) == len(vectors[0]) for v in vectors)):
+        return {}
+    names = getattr(vectors[0], "_fields", None) or range(len(vectors[0]))
+    return {
+        str(name): [None if label is None else label[k] for label in labels]
+        for k, name in enumerate(names)
+    }
+
+
+def _picked(values: list[Any], ids: Ints) -> list[Any]:
+    return [values[k] for k in ids.tolist()]
 
 
 @policy_rows.register

@@ -115,6 +115,10 @@ class Solution:
         model = self._model
         if model is None:
             raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
+        if not model.has_discrete_states:
+            raise InputError(
+                "The policy depends on real numbers, so it has no table; call act instead."
+            )
         found = self._valuation()
         watched = Lines()
         model.begin_job(watched("listing states"))

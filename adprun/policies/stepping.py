@@ -107,6 +107,9 @@ class StepPolicy(Policy):
         """
         return True
 
+    def try_at_start(self, model: Model) -> None:
+        """Raise the error that it would meet at the start, if plain Python can find that out."""
+
     def tabulate(self, model: Model) -> "TablePolicy":
         """Return the same policy as a table on the model's listed states."""
         space = model.space

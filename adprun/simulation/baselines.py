@@ -15,7 +15,7 @@ from adprun.core.errors import InfeasibleError, InputError, either
 from adprun.core.monitor import Monitor
 from adprun.models.choices import Choices, action_grid
 from adprun.models.declarations import Rule, checked_parameters, declared_rules
-from adprun.models.model import Model
+from adprun.models.model import FEW_STATES, Model
 from adprun.policies.coded import RulePolicy
 from adprun.policies.given import given_policy, tabulated
 from adprun.policies.occupancy import ConstantPolicy, OccupancyPolicy
@@ -33,6 +33,8 @@ MOST_RANDOM = 200
 # The search for the best constant gets this share of a rule's effort, and at most this work.
 CONSTANT_EFFORT = 0.2
 CONSTANT_WORK = 20_000_000
+# A baseline's model is not counted beyond this many states, since exact tuning would not repay.
+EXACTLY_TUNED_STATES = 100_000
 
 # Each baseline by its name. It is built only if it is wanted, since that may mean tuning it.
 Builders: TypeAlias = dict[str, Callable[[], Policy]]
@@ -91,7 +93,7 @@ def baseline(model: Model, name: str | None, parameter: float | None = None) -> 
 
 def random_policy(model: Model) -> StepPolicy:
     """Return the policy that takes every feasible action with equal chance."""
-    if model.offers(Capability.OWN_STEP):
+    if model.offers(Capability.OWN_STEP) and not model.is_plain:
         return OccupancyPolicy(np.ones((1, 1, model.simulator.actions)))
     counts = np.diff(model.space.first_pair)
     return TablePolicy(np.repeat(1 / counts, counts)[None], model.space)
@@ -135,7 +137,9 @@ def users_policy(given: Any, model: Model, name: str = "") -> Policy:
 
 
 def _at_defaults(model: Model, rule: Rule) -> Policy:
-    return rule_policy(model, rule, {})[0]
+    """Return a rule as a baseline, whose tuning is reported to the model's listener."""
+    is_listed = bool(rule.grids) and model.may_list(EXACTLY_TUNED_STATES)
+    return rule_policy(model, rule, {}, monitor=Monitor(model.progress), is_listed=is_listed)[0]
 
 
 def rule_policy(
@@ -145,13 +149,20 @@ def rule_policy(
     seed: int = 0,
     effort: float = 1.0,
     monitor: Monitor | None = None,
+    is_listed: bool | None = None,
 ) -> tuple[StepPolicy, dict[str, Any]]:
-    """Return a rule's policy and its parameters, tuning any that has no value and no default."""
+    """Return a rule's policy and its parameters, tuning any that has no value and no default.
+
+    If the model `is_listed`, exact values may guide the tuning. By default a small one is.
+    """
     fixed = checked_parameters(rule, given)
     grids = {name: [fixed[name]] if name in fixed else grid for name, grid in rule.grids.items()}
     example = {name: grid[0] for name, grid in grids.items()}
     policy_for = rule_builder(model, rule, example)
-    found = tuned_parameters(grids, policy_for, model, seed, effort, monitor or Monitor())
+    if is_listed is None:
+        is_listed = any(len(grid) > 1 for grid in grids.values()) and model.fits(FEW_STATES)
+    monitor = monitor or Monitor()
+    found = tuned_parameters(grids, policy_for, model, seed, effort, monitor, is_listed=is_listed)
     return policy_for(found), found
 
 
@@ -160,7 +171,7 @@ def rule_builder(
     model: Model, rule: Rule, example: dict[str, Any]
 ) -> Callable[[dict[str, Any]], StepPolicy]:
     """Return a function from the rule's parameters, which are like the example, to its policy."""
-    if model.offers(Capability.OWN_STEP):
+    if model.offers(Capability.OWN_STEP) and not model.is_plain:
         return RulePolicy(model, rule, example).with_parameters
     return partial(_tabulated_rule, model, rule)
 
@@ -193,7 +204,7 @@ def rule_entrants(model: Model, seed: int, effort: float, monitor: Monitor) -> l
             with suppress(InfeasibleError):
                 if name in rules and (name in compared or rules[name].grids):
                     rule = rules[name]._replace(defaults={})
-                    policy, found = rule_policy(model, rule, {}, seed, effort, tuning)
+                    policy, found = rule_policy(model, rule, {}, seed, effort, tuning, False)
                     entrants.append(Entrant(name, policy, {"rule": name, **found}))
                 elif name in compared and isinstance(other := compared[name](), StepPolicy):
                     entrants.append(Entrant(name, other))

@@ -232,7 +232,7 @@ def simulate_returns(
 def _steps_per_call(model: Model, is_slow: bool) -> int:
     if model.simulator.cost:  # which counts the policy's own work too
         return int(STEPS_PER_CALL / model.simulator.cost)
-    return STEPS_PER_CALL // SLOWER if is_slow else STEPS_PER_CALL
+    return model.simulator.afforded(STEPS_PER_CALL // SLOWER if is_slow else STEPS_PER_CALL, 1)
 
 
 def walk(model: Model, policy: StepPolicy, paths: int, steps: int, root: Stream) -> Walks:
@@ -267,7 +267,7 @@ def probe(
     A policy that looks ahead gets cheaper as it meets states again, so short paths would mislead.
     """
     kind = model.criterion.kind
-    steps = FIRST_PROBE
+    steps = model.simulator.afforded(FIRST_PROBE, 4)
     while True:
         is_whole = steps >= plan.steps
         shorter = Plan(steps, plan.discount, skip=steps // 2 if kind == "average" else 0)
@@ -298,7 +298,7 @@ def step_cost(model: Model) -> float:
     """Return roughly what a step costs beside a small model's, which is the unit of all work."""
     simulator = model.simulator
     usual = (simulator.width + simulator.shows_stage) / 15 + simulator.most_feasible / 300
-    return simulator.cost or max(1.0, usual)
+    return simulator.cost or max(1.0, usual, simulator.move_work + simulator.weighing_work)
 
 
 def explored_states(model: Model, count: int, rng: Stream) -> Array:

@@ -116,11 +116,12 @@ class Race:
         steps /= step_cost(model)
         plan = plan_for(model.criterion, LONGEST_PATH, negligible=1e-4)
         if model.criterion.kind == "average":
-            length = int(np.clip(steps / 32, 1_000, AVERAGED_STEPS))
+            shortest = model.simulator.afforded(1_000, SHORTEST_AVERAGE)
+            length = int(np.clip(steps / 32, shortest, AVERAGED_STEPS))
             plan = Plan(length, skip=int(WARM_UP * length))
         # Most paths that can end do so long before the limit.
         usual_length = min(plan.steps, 200) if model.criterion.kind == "total" else plan.steps
-        paths = int(np.clip(steps / usual_length, 16, 1e6))
+        paths = int(np.clip(steps / usual_length, model.simulator.afforded(16, 4), 1e6))
         return cls(model, seed, purpose, plan, paths)
 
     @classmethod

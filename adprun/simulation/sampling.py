@@ -316,7 +316,7 @@ def _unless_cut(sample: Sample, returns: Returns) -> Sample:
 
 def _stressed(sample: Sample, paths: _Paths) -> Sample:
     """Return a constant sample unresolved, if unusual draws would have given another return."""
-    count = min(paths.request.paths, STRESSED_PATHS)
+    count = min(paths.request.paths, paths.model.simulator.afforded(STRESSED_PATHS, 8))
     stressed = simulate_returns(
         paths.model, paths.policy, paths.plan, count, paths.root, script=_unusual_draws()
     )

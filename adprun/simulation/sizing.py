@@ -46,7 +46,7 @@ def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: 
     """
     budget = allowed.work
     full_length = request.max_steps
-    is_dear = policy.is_slow or model.simulator.cost is not None
+    is_dear = policy.is_slow or model.simulator.is_dear
     if is_dear or request.control is not None:
         slow_budget = max(budget, allowed.slow_work)
         plan = plan_for(model.criterion, allowed.max_steps)

@@ -5,6 +5,9 @@ There are three judges of merit, each with longer paths than the last. A coarse 
 finds the region, and its best go on from judge to judge. A pattern search (Hooke and Jeeves, 1961)
 then climbs from each survivor with ever shorter strides, and the best finishes under the last
 judge. It finds a local optimum, which is the best if there is only one hill.
+
+On a listed model the merit may be cheaper to find exactly. That one judge then stands for all
+three.
 """
 
 import functools
@@ -19,6 +22,7 @@ import numpy as np
 from adprun.compiling.streams import generator
 from adprun.core.errors import InfeasibleError
 from adprun.core.monitor import Monitor
+from adprun.models.faults import BAD_CHOICE, FaultError
 from adprun.models.model import Model
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.race import Entrant, Race
@@ -36,6 +40,14 @@ SPARE = 2.5
 # A point that does not meet them has a merit below minus this, and the lower the further it is.
 UNMET = 1e200
 
+# To weigh exact merits against simulated ones, all in the steps of a small model: a call of the
+# rule in Python, a state's share of solving for its values, and compiling the simulation.
+CALL_WORK = 150
+SOLVING_WORK = 100
+COMPILING_WORK = 3e7
+# A search tries about this many points, if the grid has as many.
+USUAL_POINTS = 150
+
 Point: TypeAlias = tuple[int, ...]
 Judge: TypeAlias = Callable[[Point], float]
 
@@ -48,10 +60,12 @@ def tuned_parameters(
     effort: float,
     monitor: Monitor,
     most_work: float = math.inf,
+    is_listed: bool = False,
 ) -> dict[str, Any]:
     """Return the best value that is found for each parameter, from those in its grid.
 
-    If the work or the time runs out, it returns the best so far.
+    If the work or the time runs out, it returns the best so far. `is_listed` says that the
+    model's states may be listed, for exact merits.
     """
     last_work = monitor.work + most_work
 
@@ -78,10 +92,38 @@ def tuned_parameters(
 
         return merit
 
+    @functools.cache
+    def exact_merit(point: Point) -> float:
+        try:
+            value = policy_for(parameters(point)).exact_value(model, None, Monitor()).value
+        except InfeasibleError:
+            value = -np.inf
+        except FaultError as fault:
+            if fault.kind != BAD_CHOICE:
+                raise
+            value = -np.inf
+        value = -np.inf if np.isnan(value) else value
+        monitor.tick(candidate=model.signed(value))
+        return value
+
     sizes = [len(grid) for grid in grids.values()]
     if math.prod(sizes) == 1:
         return parameters((0,) * len(sizes))
+    if is_listed and _is_cheaper_exactly(model, math.prod(sizes), effort):
+        best = _best_point(sizes, [exact_merit] * len(STEPS), seed)
+        if exact_merit(best) > -np.inf:  # or the rule fails in states that paths may never meet
+            return parameters(best)
     return parameters(_best_point(sizes, list(map(judge, STEPS)), seed))
+
+
+def _is_cheaper_exactly(model: Model, points: int, effort: float) -> bool:
+    """Return whether exact merits would take less work than simulated ones, on a listed model."""
+    if model.limits or model.forms.restricted:  # a rule may go beyond a restricted list
+        return False
+    tried = min(points, USUAL_POINTS)
+    exact = tried * len(model.space) * model.decision_stages * (CALL_WORK + SOLVING_WORK)
+    judged = tried, min(tried, 2 * SURVIVORS[0]), min(tried, 3 * FINALISTS)
+    return bool(exact <= COMPILING_WORK + effort * np.dot(judged, STEPS))
 
 
 def _best_point(sizes: list[int], judges: list[Judge], seed: int) -> Point:

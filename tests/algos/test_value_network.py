@@ -217,7 +217,7 @@ class Desk(adprun.EventModel):
 def test_a_policy_that_gives_up_in_rare_states_is_found_out(arrival, gives_up_at, is_unstable):
     model = model_for(Desk(arrival=arrival))
     policy = policy_on(model, lambda state: "serve" if state[0] < gives_up_at else "idle")
-    assert [runs_away(model, policy, 1e5, seed) for seed in range(10)] == [is_unstable] * 10
+    assert [runs_away(model, policy, 1e5, 1e9, seed) for seed in range(10)] == [is_unstable] * 10
 
 
 class Warranty(adprun.EventModel):
@@ -244,7 +244,7 @@ class Warranty(adprun.EventModel):
 def test_costs_that_come_late_and_stay_level_are_no_runaway(lasts):
     model = model_for(Warranty(lasts=lasts))
     policy = policy_on(model, lambda state: "run")
-    assert not any(runs_away(model, policy, 1e5, seed) for seed in range(10))
+    assert not any(runs_away(model, policy, 1e5, 1e9, seed) for seed in range(10))
 
 
 def test_an_unstable_network_is_not_the_result(monkeypatch):

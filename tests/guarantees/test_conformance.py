@@ -3,6 +3,7 @@
 A pitfall is one tiny `Problem`, and a place states any such problem in its own way. In each cell
 the answer must be that of brute force, unless the table says that it is refused. Breaking the code
 behind a pitfall must fail its whole row, which shows that the cells do lean on that code.
+Last, every method meets a model with very costly steps, and one with very many states.
 """
 
 import dataclasses
@@ -22,9 +23,12 @@ from adprun.fleets.links import Links
 from adprun.models import endings
 from adprun.models.arguments import Signature
 from adprun.models.events import rare
+from adprun.models.search import Search
+from adprun.runs.catalogue import fitting
 from adprun.simulation import sampling
+from adprun.simulation.paths import Returns, step_cost
 from adprun.simulation.settling import Settling
-from tests.helpers import limit_matrix
+from tests.helpers import limit_matrix, run, slow_if
 
 PRICE = 1.0  # which one row edits
 FAR = 350  # events of the heavy tail that brute force lists; the rest are worth 2e-8 of it
@@ -473,3 +477,84 @@ def test_breaking_a_guarantee_fails_its_whole_row(pitfall, place, monkeypatch):
     BREAKS[pitfall](monkeypatch)
     with pytest.raises((AssertionError, pytest.fail.Exception, adprun.InputError)):
         run_cell(pitfall, place, monkeypatch)
+
+
+# Work. No method, score or report may take a usual number of steps that are very costly, nor count
+# states that it was told not to list.
+
+
+class Yard(adprun.EventModel):
+    """Each bay fills, and one can be emptied. A step grinds through `rounds` of arithmetic."""
+
+    sense = "min"
+    discount: float = 0.5
+    rounds: int = 1
+    room: int = 3
+
+    def start(self):
+        return [self.room // 2] * 4
+
+    def actions(self):
+        return range(4)
+
+    def events(self):
+        return [0.25] * 4
+
+    def transition(self, state, emptied, filled):
+        toll = 0.5
+        for _ in range(self.rounds):
+            toll = 3.7 * toll * (1 - toll)
+        state[emptied] = max(0, state[emptied] - 2)
+        state[filled] = min(self.room, state[filled] + 1)
+        return toll + 1.0 * max(state)
+
+    @adprun.rule(bay=range(4))
+    def always(self, state, bay):
+        return bay
+
+
+BRIEF = {  # so that what is measured is not the work that the user has asked for
+    "auto": "max_states=0 effort=0.002",
+    "value_network": "effort=0.002",
+    "rollout_pi": "effort=0.002",
+    "tune": "effort=0.002",
+    "fixed": "policy=random",
+    "alp": "samples=50",
+    "lspi": "iterations=1 samples=200 lengths=[10] trial_paths=8",
+    **dict.fromkeys(["lstd", "lspe", "mg_lstd", "mg_lspe"], "trajectories=2 length=100"),
+    **dict.fromkeys(["pg_every_step", "pg_regenerative", "pg_two_timescale"], "epochs=200"),
+}
+MOST_WORK = 3e8  # in the steps of a small model: about half a minute
+
+
+def test_every_method_that_needs_no_list_is_held_to_a_budget():
+    assert set(fitting(Yard(), unlisted=True)) - {"saved"} <= set(BRIEF)
+
+
+@pytest.mark.parametrize("algo", [slow_if(algo != "fixed", algo) for algo in BRIEF])
+@pytest.mark.parametrize("yard", ["rounds=20000", "room=1000"], ids=["costly", "vast"])
+def test_work_heeds_the_cost_of_a_step_and_the_number_of_states(algo, yard, monkeypatch):
+    followed, listed = [], [0]
+    blank, advance = Returns.blank, Search.advance
+
+    def kept(*sizes, **flags):
+        followed.append(blank(*sizes, **flags))
+        return followed[-1]
+
+    def counted(search, *limits, **named):
+        advance(search, *limits, **named)
+        listed.append(len(search.found))
+
+    monkeypatch.setattr(Returns, "blank", kept)
+    monkeypatch.setattr(Search, "advance", counted)
+    settings = [f"algo.{each}" for each in BRIEF[algo].split()]
+    env = f"env={__name__}.Yard", f"env.{yard}"
+    result = run(*env, f"algo={algo}", *settings, "eval.max_states=0")
+    assert result["value"] > 0 and max(listed) < 100_000
+    steps = sum(each.steps.sum() for each in followed)
+    assert steps * (200 if yard == "rounds=20000" else 1) < MOST_WORK, steps
+
+
+def test_the_cost_of_a_step_is_found_from_the_lines_that_it_runs():
+    cheap, costly = (step_cost(adprun.Model(Yard(rounds=rounds))) for rounds in (1, 20_000))
+    assert cheap == 1 and costly == pytest.approx(200, rel=0.01)

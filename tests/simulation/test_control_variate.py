@@ -14,6 +14,7 @@ from adprun.policies.foresight import outlook
 from adprun.policies.values import NetworkValues
 from adprun.simulation.paths import plan_for, simulate_returns
 from examples.shelf import Shelf
+from tests.helpers import slow_if
 
 
 class Stall(adprun.EventModel):
@@ -57,7 +58,11 @@ CRITERIA = [
 ]
 
 
-@pytest.mark.parametrize("settings", CRITERIA, ids=lambda settings: settings["criterion"])
+@pytest.mark.parametrize(
+    "settings",
+    [slow_if(each["criterion"] in ("average", "finite"), each) for each in CRITERIA],
+    ids=lambda settings: settings["criterion"],
+)
 def test_a_bad_value_function_leaves_no_bias(settings):
     model = adprun.Model(Stall(**settings))
     policy, plan = NetworkValues.zero(model).greedy(), plan_for(model.criterion, 120)

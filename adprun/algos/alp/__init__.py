@@ -236,7 +236,8 @@ def _best(constraints: Constraints, candidates: list[_Candidate], seed: int) -> 
     model = constraints.model
     gains = {}
     is_listed = model.fits(EXACTLY_JUDGED_STATES) or not model.offers(Capability.OWN_STEP)
-    race = Race(model, seed, "trials", plan_for(model.criterion, 10_000), paths=50)
+    plan = plan_for(model.criterion, model.simulator.afforded(10_000, 200))
+    race = Race(model, seed, "trials", plan, paths=model.simulator.afforded(50, 8))
 
     def gain(candidate: _Candidate) -> float:
         policy = LinearValues(model, constraints.features, candidate.point.weights).greedy()

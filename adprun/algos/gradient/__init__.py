@@ -20,7 +20,7 @@ from adprun.core.monitor import Monitor, Snapshot
 from adprun.core.settings import Count, Exponent, NonNegative, Positive
 from adprun.features import dense
 from adprun.features.choice import choose_features
-from adprun.models.model import LISTED_STATES, Model
+from adprun.models.model import Model
 from adprun.policies.linear import PolicyFamily
 from adprun.policies.solution import Solution
 from adprun.simulation.paths import explored_states
@@ -78,7 +78,7 @@ class _PolicyGradient(Algorithm):
         solution = Solution(
             policy=policy, stop=stop, parameters={"theta": theta, **learner.counts()}
         )
-        if model.fits(LISTED_STATES):
+        if model.may_list():
             solution.companions[family.likeliest_name] = policy.tabulate(model).most_likely()
         return solution
 
@@ -118,7 +118,8 @@ class _PolicyGradient(Algorithm):
         pilot = cycle_moments(
             model, family, theta, epochs, stream(seed, "pilot"), baseline=self.baseline
         )
-        sample = dense(family.features.at(explored_states(model, 2_000, stream(seed, "scales"))))
+        count = model.simulator.afforded(2_000, 50)
+        sample = dense(family.features.at(explored_states(model, count, stream(seed, "scales"))))
         columns = np.nonzero(family.free)[1]
         sizes = np.abs(sample).max(axis=0)[columns]
         sizes[sizes == 0] = 1

@@ -67,7 +67,8 @@ class Rpafa(TabularActorCritic):
 
 def _reward_spread(model: Model) -> float:
     """Return how much rewards vary along random paths, as a stand-in for the size of V+ - V-."""
-    paths = walk(model, random_policy(model), 200, 500, stream(0, "scale"))
+    count = model.simulator.afforded(200, 4)
+    paths = walk(model, random_policy(model), count, 500, stream(0, "scale"))
     rewards = paths.rewards[paths.actions >= 0]
     if not len(rewards):
         return 1.0

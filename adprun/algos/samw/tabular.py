@@ -76,7 +76,8 @@ def return_scale(model: Model) -> float:
     criterion = model.criterion
     bound = model.simulator.reward_bound
     if bound is None:
-        trial = simulate_returns(model, random_policy(model), Plan(200), 200, stream(0, "scale"))
+        paths = model.simulator.afforded(200, 4)
+        trial = simulate_returns(model, random_policy(model), Plan(200), paths, stream(0, "scale"))
         bound = float(trial.largest_rewards.max())
     bound *= criterion.horizon or 1 / (1 - criterion.discount)
     bound += largest(model.space.at_horizon(1.0))

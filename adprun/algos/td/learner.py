@@ -77,7 +77,8 @@ def weighting_matrix(setting: Weighting, model: Model, features: Features) -> Fl
 
 def gram_matrix(model: Model, features: Features) -> Floats:
     """Return the mean of phi phi' over the state space, nudged to be positive definite."""
-    sample = dense(features.at(explored_states(model, GRAM_STATES, stream(0, "gram"))))
+    count = model.simulator.afforded(GRAM_STATES, 2 * features.count)
+    sample = dense(features.at(explored_states(model, count, stream(0, "gram"))))
     gram = sample.T @ sample / len(sample)
     return gram + np.diag(np.where(np.diag(gram) > 0, 1e-8 * np.diag(gram), 1 / len(sample)))
 

@@ -31,6 +31,8 @@ GUIDED = 0.25
 TRIAL = 0.05
 # The same for the last race, of all the work. It is long, to find out a policy that is not stable.
 VERDICT = 0.02
+# The most that the check for running away may cost, as a share of the learning.
+STABILITY = 0.25
 # Learning may stop for having settled after this many rounds; sooner, policies agree by chance.
 FEWEST_ROUNDS = 3
 # It may stop for want of progress after this many, since a slow start is common.
@@ -170,7 +172,8 @@ class ValueRounds(Rounds):
         model = self.model
         if model.criterion.kind != "average" or not model.offers(Capability.OWN_STEP):
             return False
-        if not runs_away(model, best.entrant.policy, best.steps, self.seed):
+        most_work = STABILITY * self._fitting.work
+        if not runs_away(model, best.entrant.policy, best.steps, most_work, self.seed):
             return False
         note("The value network was dropped: from some rare states its policy does ever worse.")
         return True
