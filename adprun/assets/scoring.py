@@ -44,6 +44,7 @@ class Hindsight(BoundMethod):
     The mean of those profits is estimated on the scoring paths, so the bound is statistical.
     """
 
+    name = "hindsight"
     needs = {Capability.ASSET: ("finite",)}
 
     def find(self, model: Model, budget: BoundBudget, solution: Solution | None) -> Bound:
@@ -56,7 +57,7 @@ class Hindsight(BoundMethod):
                 profits.append(best_profits(model.asset, paths, model.criterion.discount))
                 budget.progress(sum(map(len, profits)), None)
         mean, error = mean_interval(np.concatenate(profits))
-        return Bound(mean, "hindsight", error)
+        return Bound(mean, self.name, error)
 
 
 def best_profits(asset: Asset, paths: Paths, discount: float) -> Floats:

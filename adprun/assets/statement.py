@@ -137,6 +137,7 @@ class AssetModel(Model):
     """The model of an environment that has `asset()`."""
 
     claims = frozenset({Capability.ASSET, Capability.ASSET_LAW})
+    approach = "learn the slopes of the values by SPAR"
 
     @cached_property
     def asset(self) -> Asset:

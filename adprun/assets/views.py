@@ -97,7 +97,7 @@ def _worth(model: AssetModel, policies: dict[str, SlopePolicy], paths: Paths, st
         node = int(nodes[counts.argmax()])
         where = asset.node_names[node]
     else:
-        node = int(np.median(signals) / asset.step + 0.5)
+        node = int(max(0, np.median(signals)) / asset.step + 0.5)
         where = f"{asset.signal_name} {node * asset.step:.4g}"
     series = []
     for name, policy in policies.items():

@@ -5,11 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from adprun.compiling.streams import generator
+from adprun.compiling.linking import specialise
+from adprun.compiling.loops import compiled, constant
+from adprun.compiling.streams import Stream, branch, generator
+from adprun.core.arrays import Array, Bools, Ints
+from adprun.models.events import EventModel
+from adprun.models.events.statement import Statement
+from adprun.models.events.stepping import Events, weighed_row
 from adprun.models.model import Model
+from adprun.models.simulator import SimulatorData, begin, copy, draw
 from adprun.policies.mixture import Mixture
-from adprun.simulation.paths import walk
+from adprun.simulation.paths import Walks, walk
 from adprun.simulation.sampling import score_stream
+
+_IS_WEIGHED = constant()  # whether the chances of the events depend on the state
 
 
 @singledispatch
@@ -29,10 +38,12 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
         "state": model.labels_of(states),
         **model.further_columns(states),
         "action": model.actions_of(walks.actions[path, step], walks.pairs[path, step]),
+        **_event_column(model, walks, score_stream(seed)),
         "reward": rewards,
         "next_state": model.labels_of(following),
     }
-    if walks.final.any() and steps == model.criterion.horizon:
+    is_paid = walks.final.any() or callable(getattr(model.env, "terminal_reward", None))
+    if is_paid and steps == model.criterion.horizon:
         columns["terminal_reward"] = model.signed(walks.final[path] * is_last)
     if model.clock:
         columns["time"] = step / model.clock
@@ -53,3 +64,51 @@ def _mixed_columns(
         if sides[path] == side
     )
     return {name: [by_side[side][name][row] for _, row, side in rows] for name in by_side[0]}
+
+
+def _event_column(model: Model, walks: Walks, root: Stream) -> dict[str, list[Any]]:
+    """Return the event of each step that was taken, if the model is stepped by its events.
+
+    Walks do not record them, but each path's stream gives them again. An idle tick has None.
+    """
+    simulator = model.simulator
+    if not (isinstance(model.env, EventModel) and isinstance(simulator.params, Events)):
+        return {}
+    statement = Statement(model.env)
+    law = statement.law
+    events: Array = np.zeros((*walks.actions.shape, law.components), law.kind)
+    is_idle = np.zeros(walks.actions.shape, bool)
+    redraw = specialise(_redraw, {**simulator.code, _IS_WEIGHED: statement.varies})
+    redraw(simulator.data, walks, root, root.copy(), simulator.blank(1)[0], events, is_idle)
+    column = [
+        None if is_idle[path, step] else law.shown(events[path, step], step)
+        for path, step in zip(*np.nonzero(walks.actions >= 0), strict=True)
+    ]
+    return {"event": column}
+
+
+@compiled
+def _redraw(
+    simulator: SimulatorData,
+    walks: Walks,
+    root: Stream,
+    rng: Stream,
+    start: Ints,
+    events: Array,
+    is_idle: Bools,
+) -> None:
+    """Draw the events of the walks again, as the path loop drew them."""
+    params = simulator.params
+    for path in range(len(events)):
+        branch(rng, root, 2 * path)
+        begin(simulator, rng, start)
+        for time in range(events.shape[1]):
+            action = walks.actions[path, time]
+            if action < 0:
+                break
+            if _IS_WEIGHED:
+                row = weighed_row(params, walks.states[path, time], time, action, rng)
+                is_idle[path, time] = row < 0
+                copy(params.listed.values[row], events[path, time])
+            else:
+                draw(params, time, rng, events[path, time])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial, singledispatch
 from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
@@ -50,7 +51,9 @@ class Replay:
     def statement(self) -> Statement:
         if not isinstance(self.model.env, EventModel) or self.model.clock:
             raise InputError("events= needs an adprun.EventModel whose time goes in steps.")
-        return Statement(self.model.env)
+        statement = Statement(self.model.env)
+        statement.law = replace(statement.law, mixing=None)  # a recorded event is mixed already
+        return statement
 
     def of_events(self, events: Any, steps: int | None) -> dict[str, Any]:
         """Return the columns of the path that meets these events, for at most so many steps."""
@@ -61,6 +64,7 @@ class Replay:
             raise InputError(f"events must be a sequence, with one for each step; not {events!r}.")
         state = self.start()
         rows: list[Row] = []
+        met = []
         for step, given in enumerate(islice(islice(events, steps), horizon or None)):
             stage = step if horizon else 0
             action = self.action_at(state, stage)
@@ -72,8 +76,9 @@ class Replay:
                     raise PlacedError(f"the event at step {step} has no chance there")
                 following, reward = statement.moved(state, action, event, stage)
             rows.append(Row(step, state, action, reward, following))
+            met.append(statement.law.shown(np.atleast_1d(event), stage))
             state = following
-        return self.columns(rows, state, is_paid=len(rows) == horizon)
+        return self.columns(rows, state, is_paid=len(rows) == horizon, events=met)
 
     def of_worlds(self, worlds: Any, steps: int | None) -> list[dict[str, Any]]:
         """Return the columns of a path for each recorded path of the world."""
@@ -99,7 +104,9 @@ class Replay:
             note(f"The replay stops in {statement.place(state, stage)}: {DEAD_END}.")
         return None
 
-    def columns(self, rows: list[Row], last: State, is_paid: bool) -> dict[str, Any]:
+    def columns(
+        self, rows: list[Row], last: State, is_paid: bool, events: list[Any] | None = None
+    ) -> dict[str, Any]:
         """Return the rows as columns. If `is_paid`, the last state gets its terminal reward."""
         statement = self.statement
         width = statement.width
@@ -109,6 +116,7 @@ class Replay:
             "state": [row.state[:width] for row in rows],
             **self.model.further_columns(np.array([row.state for row in rows], np.int64)),
             "action": [statement.labels[row.action] for row in rows],
+            **({} if events is None else {"event": events}),
             "reward": [row.reward for row in rows],
             "next_state": [row.next_state[:width] for row in rows],
         }

@@ -32,7 +32,7 @@ from adprun.bounds import (
 )
 from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
-from adprun.core.errors import InputError, TooLargeError, note
+from adprun.core.errors import InputError, TooLargeError, either, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.processes import meanwhile
 from adprun.core.threads import thread_count
@@ -114,6 +114,7 @@ class Scorer:
         control_values   the value function that narrows a simulated score
         against_optimum  the gap, from a value and the optimum
         why_no_bound     what the user is told when there is no bound
+        bound_outlook    what `adprun check` says of a bound
 
     Attributes:
         bound_methods: The ways to a bound. Each says which models it fits.
@@ -152,6 +153,7 @@ class Scorer:
         self.known: Solution | None = None
         self._remembered = remembered or (lambda find, name, kind: model.once(name, find))
         self._bound_found_meanwhile: Callable[[], Bound | None] = lambda: None
+        model.count_at_most(protocol.max_states)
         if protocol.method == "exact":
             self.require_exact()
 
@@ -301,9 +303,31 @@ class Scorer:
 
     def why_no_bound(self) -> str:
         """Return the note for a model that has no optimum within reach, and no way to a bound."""
+        if reason := self.model.forms.why_unlisted:
+            return (
+                f"There is no optimum or bound, since {reason}, and so the states are not listed. "
+                "A discrete law in its place gives the optimum of that model."
+            )
         return (
             "The optimum has no bound; give the model a method parts() or relaxations() to get one."
         )
+
+    def outlook(self) -> str:
+        """Return what kind of gap a policy will get, as far as that is known before solving."""
+        if self.protocol.method == "none":
+            return "none, since eval=none"
+        if self.has_optimum(self.protocol.max_states):
+            is_proved = self.method == "exact"
+            return "proved, beside the optimum" if is_proved else "simulated, beside the optimum"
+        if self.protocol.bound == "none":
+            return "none, since the optimum is out of reach and eval.bound=none"
+        return self.bound_outlook()
+
+    def bound_outlook(self) -> str:
+        """Return the same for a model whose optimum is out of reach."""
+        if names := [method.name for method in self._fitting_methods(uses_solution=False)]:
+            return f"at most so much, by a bound ({either(names)})"
+        return f"none, unless the method proves a bound. {self.why_no_bound()}"
 
     # For hooks to build on.
 

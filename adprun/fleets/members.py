@@ -19,6 +19,7 @@ from adprun.core.environment import sign_of
 from adprun.core.errors import InputError
 from adprun.core.monitor import Progress
 from adprun.fleets.reading import Member, Pair, read_member, under_criterion
+from adprun.fleets.tables import as_plain_member
 from adprun.models.events import EventModel
 from adprun.models.plain import PlainEnvironment
 from adprun.tables.space import matching
@@ -88,10 +89,14 @@ def listed_members(fleet: Any, links: Sequence[str], progress: Progress) -> Memb
     """Return the fleet's members, with a table for each kind."""
     given = fleet.members()
     given = list(given) if isinstance(given, Iterable) else []
+    distinct = {id(member): member for member in given}
+    plain = {key: as_plain_member(member, fleet) for key, member in distinct.items()}
+    given = [plain[id(member)] for member in given]
     if not given or not all(isinstance(m, EventModel | PlainEnvironment) for m in given):
         raise InputError(
-            "members() must give a list of event models or plain classes, each built with its "
-            "settings, as in [Machine(wears=0.1), Machine(wears=0.2)]."
+            "members() must give a list of event models, plain classes or tables from "
+            "from_arrays, each built with its settings, as in "
+            "[Machine(wears=0.1), Machine(wears=0.2)]."
         )
     criterion = fleet.objective()
     sign = sign_of(fleet)

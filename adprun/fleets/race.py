@@ -10,6 +10,7 @@ from dataclasses import replace
 from adprun.algos.auto import won_by
 from adprun.bounds import LAGRANGIAN
 from adprun.core.deadline import Deadline
+from adprun.core.errors import note
 from adprun.core.monitor import Monitor
 from adprun.fleets.resolving import ResolvingPolicy, can_be_counted
 from adprun.fleets.statement import roster_of
@@ -24,16 +25,26 @@ from adprun.simulation.race import Entrant, Placing, Race, ranked
 RACE_WORK = 1e7
 # The share of the effort with which the fleet's own rules are tuned. They seldom win.
 RULES_EFFORT = 0.1
+# After a short search, a policy that is further than this share from the bound gets a note.
+WIDE_GAP = 0.02
 
 
 def by_race(
     model: Model, effort: float, seed: int, monitor: Monitor, deadline: Deadline
 ) -> Solution:
     """Return the winner, with the bound that the prices prove."""
-    effort = deadline.limited(effort)
+    limited_effort = deadline.limited(effort)
     with monitor.until(deadline):
-        values = FleetValues(model, priced_parts(model, effort, monitor.progress))
-        placings = _placings(values, effort, seed, monitor)
+        values = FleetValues(model, priced_parts(model, limited_effort, monitor.progress))
+        placings = _placings(values, limited_effort, seed, monitor)
+    winner = placings[0]
+    shortfall = values.priced.bound - winner.value - winner.error
+    if limited_effort < 1 and shortfall > WIDE_GAP * abs(values.priced.bound):
+        advice = "algo.effort=1" if effort < 1 else "more algo.seconds"
+        note(
+            "The search for prices was cut short, and the policy is well short of their bound. "
+            f"More effort may help: try {advice}."
+        )
     return replace(
         won_by(model, placings),
         bound=model.signed(values.priced.bound),

@@ -5,6 +5,7 @@ A small fleet becomes one table (`joint`). A large one is simulated from its mem
 """
 
 import inspect
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from adprun.core.arrays import Ints
 from adprun.core.environment import Capability, Environment, Forms
-from adprun.core.errors import InputError, TooLargeError
+from adprun.core.errors import InputError, Note, TooLargeError
 from adprun.core.monitor import Progress, unwatched
 from adprun.fleets.joint import joint_table
 from adprun.fleets.links import Links
@@ -67,7 +68,11 @@ class Fleet(Environment):
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
         links = Links.of(self.at_most(), self.exactly())
-        roster = Roster.of(self, listed_members(self, links.names, progress), links)
+        with warnings.catch_warnings():
+            if self.criterion == "finite":  # members are built under a criterion of their own
+                warnings.filterwarnings("ignore", "terminal_reward plays no part", Note)
+            members = listed_members(self, links.names, progress)
+        roster = Roster.of(self, members, links)
         roster = roster.starting_from(restart_of(self).start)
         weight = np.array([roster.members.tail_weight])
         tails = (lambda states, times: weight) if weight.any() else None
@@ -106,6 +111,7 @@ class FleetModel(Model):
     """The model of a `Fleet`. Its states and actions have an item for each member."""
 
     claims = frozenset({Capability.FLEET})
+    approach = "price the links, and race the policies that the prices suggest"
 
     @property
     def statements(self) -> list[Any]:

@@ -34,7 +34,7 @@ from adprun.policies.rows import MOST_ROWS, Batch
 from adprun.policies.stepping import StepPolicy
 from adprun.reports.page import Chart, Grid, Panel, Series
 from adprun.simulation.paths import step_cost, walk
-from adprun.simulation.race import WARM_UP, Placing, Race
+from adprun.simulation.race import WARM_UP, Entrant, Placing, Race
 from adprun.tables.space import action_labels
 
 # The work for the walks that show how the links are used, and for each other limit that is tried.
@@ -44,6 +44,8 @@ LIMIT_WORK = 3e6
 MOST_KINDS = 6
 MOST_STATES = 60
 MOST_LINKS = 4
+# It picks its stage from this many, which are spread over the horizon.
+TRIED_STAGES = 16
 # The furthest limits that are tried lie this share of today's on each side of it.
 REACH = 0.25
 
@@ -64,18 +66,22 @@ def fleet_charts(model: Model, policy: StepPolicy, *_: Any) -> list[Chart | Grid
     roster = roster_of(model)
     values = FleetValues(model, model.latest("prices") or priced_parts(model, 1.0, unwatched))
     unit = "reward" if model.sign > 0 else "cost"
+    is_large = model.offers(Capability.OWN_STEP)
+    own_value = _value_of(policy, values) if is_large else None
     panels = []
     rows = []
     for link, name in enumerate(roster.links.names[:MOST_LINKS]):
         trials = _tried_limits(values, policy, link)
-        panels.append(_limit_panel(name, unit, trials))
+        today = roster.links.limits[link]
+        panels.append(_limit_panel(name, unit, trials, today, own_value))
         for trial in trials:
-            is_todays = trial.limit == roster.links.limits[link]
+            is_todays = trial.limit == today
             gain = "" if is_todays else number(trial.gain, trial.gain_error)
             value = number(trial.value, trial.error)
             rows.append((name, trial.limit, number(trial.bound), value, gain))
-    is_large = model.offers(Capability.OWN_STEP)
-    subject = f"the policy {_entrant_name(policy)}" if is_large else "the optimum"
+    subject = "the optimum"
+    if is_large:
+        subject = f"a {_entrant_name(policy)} policy made afresh from the bound's prices"
     columns = ["link", "limit", "bound", "value", "gain on today's limit"]
     return [
         _links_grid(model, policy, usual_prices(values.priced)),
@@ -213,12 +219,23 @@ def _raced(solved: dict[float, FleetValues], name: str, today: float) -> dict[fl
     }
 
 
-def _limit_panel(name: str, unit: str, trials: list[_Trial]) -> Panel:
+def _value_of(policy: StepPolicy, values: FleetValues) -> float:
+    """Return the value of the run's own policy, whose prices may be poorer than the bound's."""
+    model = values.model
+    race = Race.affording(model, 0, "limits", LIMIT_WORK, policy, values, negligible=1e-6)
+    return float(model.signed(race.run(Entrant("", policy), values).value))
+
+
+def _limit_panel(
+    name: str, unit: str, trials: list[_Trial], today: float, own_value: float | None
+) -> Panel:
     limits, bounds, values, errors, _, _ = np.array(trials).T
     series = [
-        Series("value", limits, values, low=values - errors, high=values + errors, style="marked"),
+        Series("solved again", limits, values, values - errors, values + errors, style="marked"),
         Series("bound", limits, bounds, style="reference"),
     ]
+    if own_value is not None:
+        series.append(Series("this run's policy", [today], [own_value], style="marked"))
     return Panel(f"limit on {name}", unit, series)
 
 
@@ -262,25 +279,43 @@ def _priority_charts(policy: StepPolicy, values: FleetValues) -> list[Chart | Gr
     firsts: Ints = np.unique(roster.members.kind, return_index=True)[1]
     shown = firsts[np.unique(np.linspace(0, len(firsts) - 1, MOST_KINDS).round().astype(int))]
     counts = np.bincount(roster.members.kind)
+    # Few states can be reached at the first stage, so show the one at which most have a choice.
+    stages = np.unique(np.linspace(0, max(0, roster.criterion.horizon - 1), TRIED_STAGES).round())
+    stage = max(
+        map(int, stages),
+        key=lambda when: sum(len(priorities(scored, member, when)[0]) for member in shown),
+    )
     rows = []
-    lines: dict[tuple[str, ...], list[Series]] = {}  # kinds with the same states share a panel
+    curves = {}  # the priority by the state's name, for each kind's name
     for member in shown.tolist():
-        states, actions, gains = (column[:MOST_STATES] for column in priorities(scored, member, 0))
+        found = priorities(scored, member, stage)
+        states, actions, gains = (column[:MOST_STATES] for column in found)
         others = counts[roster.members.kind[member]] - 1
         name = roster.members.name(member) + (f" and {others} more" if others else "")
         for state, action, gain in zip(states, actions, gains, strict=True):
             rows.append((name, str(state), str(action), float(gain)))
-        ticks = tuple(str(s[0] if isinstance(s, tuple) and len(s) == 1 else s) for s in states)
-        lines.setdefault(ticks, []).append(Series(name, range(len(states)), gains, style="marked"))
-    when = " at the first stage" if roster.criterion.horizon else ""
+        ticks = [str(s[0] if isinstance(s, tuple) and len(s) == 1 else s) for s in states]
+        curves[name] = dict(zip(ticks, gains, strict=True))
+    when = f" at stage {stage}" if roster.criterion.horizon else ""
     source = "" if scored is policy else ", by the Lagrangian values"
     caption = f"Priorities{when}{source}"
-    panels = [
+    columns = ["members", "state", "best action that uses a link", "priority"]
+    return [Chart("policy", caption, _priority_panels(curves)), Grid(caption, columns, rows)]
+
+
+def _priority_panels(curves: dict[str, dict[str, float]]) -> list[Panel]:
+    """Return the curves in panels. One joins the first panel that has all of its states."""
+    lines: dict[tuple[str, ...], list[Series]] = {}
+    for name, curve in sorted(curves.items(), key=lambda named: -len(named[1])):
+        ticks = next((known for known in lines if curve.keys() <= set(known)), tuple(curve))
+        places = [ticks.index(state) for state in curve]
+        lines.setdefault(ticks, []).append(
+            Series(name, places, list(curve.values()), style="marked")
+        )
+    return [
         Panel("state", "gain from using the links", series, x_ticks=ticks)
         for ticks, series in lines.items()
     ]
-    columns = ["members", "state", "best action that uses a link", "priority"]
-    return [Chart("policy", caption, panels), Grid(caption, columns, rows)]
 
 
 def priority_rows(

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial, singledispatch
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,13 +17,13 @@ from adprun.evaluation.optimum import Optimum
 from adprun.models.model import Model
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Valuation
-from adprun.policies.rows import listed_policy, taken_pairs
+from adprun.policies.rows import components_of, listed_policy, taken_pairs
 from adprun.policies.stepping import TablePolicy
 from adprun.reports.page import OTHER_ACTIONS, Chart, Grid, Panel, Series, classes_in
 from adprun.reports.visit_charts import visit_panels, visits
 from adprun.simulation.paths import Walks
 from adprun.tables.index import GrowingIndex, index_states, locate_all
-from adprun.tables.space import StateSpace, as_vector, state_labels
+from adprun.tables.space import StateSpace, action_labels, as_vector, state_labels
 
 THIS_POLICY = "this policy"
 
@@ -35,6 +36,7 @@ MOST_SLICES = 3
 MOST_CELLS = 120  # along an axis
 MOST_CLASSES = 8  # with more actions than this, numbers get a colour scale and names are lumped
 FEW_STATES = 10_000  # which maps alone explain well enough
+FOLLOWED_STEPS = 200  # of a small model, to find the slices that it visits most
 MOST_MAPPED = 3  # coordinates, of states that are not listed
 
 
@@ -96,7 +98,7 @@ def _of_one_side(panel: Panel, side: str) -> Panel:
 
 def _needs_visits(model: Model, space: StateSpace) -> bool:
     """Return whether paths are needed, to choose a map's slices or to explain a large table."""
-    is_sliced = model.offers(Capability.OWN_STEP) and model.dimensions > 2
+    is_sliced = model.offers(Capability.OWN_STEP) and model.dimensions > 2 and not model.is_plain
     return is_sliced and (_suits_maps(model, space.places) or len(space) > FEW_STATES)
 
 
@@ -112,9 +114,14 @@ def _listed_chart(
     staged = table.period > 1 or table.space.layers is not None
     if panels := _listed_maps(model, table, found, walks):
         return Chart("policy", "The policy and its values" + " at one stage" * staged, panels)
+    if panels := _stage_maps(listed, table):
+        return Chart("policy", "The policy, against the stage and the state", panels)
     axis = _Axis(listed)
     optimal = optimum.values if optimum and listed is model else None
-    panels = [_shares(table, axis), *_value_panel(listed, found, optimal, axis)]
+    panels = [
+        *(_component_panels(table, axis) or [_shares(table, axis)]),
+        *_value_panel(listed, found, optimal, axis),
+    ]
     return Chart("policy", "The policy" + " at the first stage" * staged, panels)
 
 
@@ -159,6 +166,50 @@ def _shares(table: TablePolicy, axis: _Axis) -> Panel:
     weights = chances * counted[states]
     series = _stacked(axis.edges, axis.bin[states], actions, weights, table.space.action_names)
     return axis.panel("share of each action", series, kind="shares")
+
+
+def _component_panels(table: TablePolicy, axis: _Axis) -> list[Panel]:
+    """Return a panel for each component of the action, if those are vectors of numbers."""
+    states, pairs, chances = taken_pairs(table, 0)
+    actions = table.space.pair_actions()[pairs]
+    x = (axis.edges[:-1] + axis.edges[1:]) / 2
+    panels = []
+    for name, values in _numeric_components(table.space).items():
+        means = axis.means(np.bincount(states, chances * values[actions]))
+        series = Series("", x, means, style="marked" if len(x) <= NAMED_TICKS else "line")
+        panels.append(axis.panel(name if len(x) == axis.states else f"mean {name}", [series]))
+    return panels
+
+
+def _numeric_components(space: StateSpace) -> dict[str, Floats]:
+    """Return the first few components' values in every action, if all are numbers."""
+    components = list(components_of(action_labels(space)).items())[:MOST_COMPONENTS]
+    if not all(isinstance(v, Real | None) for _, values in components for v in values):
+        return {}
+    return {
+        f"action[{name}]" if name.isdecimal() else name: np.array(values, float)
+        for name, values in components
+    }
+
+
+def _stage_maps(model: Model, table: TablePolicy) -> list[Panel]:
+    """Return maps over the stage and a state of one number, for each component of the action."""
+    space = table.space
+    components = _numeric_components(space)
+    is_staged = space.layers is not None or (table.period > 1 and model.criterion.horizon > 0)
+    if not (components and is_staged and space.places.shape[1] == 1):
+        return []
+    rules = table.most_likely().cycle
+    phases = np.unique(np.linspace(0, len(rules) - 1, MOST_CELLS).round().astype(int))
+    stages = np.concatenate([space.stages(phase) for phase in phases])
+    places = np.column_stack([stages, np.tile(space.places[:, 0], len(phases))])
+    actions = space.pair_actions()[space.first_pair[:-1] + rules[phases]].ravel()
+    decides = stages < model.criterion.horizon
+    (state,) = model.env.coordinate_names() or ["state"]
+    return [
+        _map(places[decides], "stage", state, "", name, values[actions[decides]], ())
+        for name, values in components.items()
+    ]
 
 
 def _stacked(
@@ -234,10 +285,23 @@ def _listed_maps(
         seen, _, counts = _visited(walks)
         near = locate_all(index_states(places), seen, strict=False)
         weights += np.bincount(near[near >= 0], counts[near >= 0] * len(places), len(places))
+    elif model.is_plain:
+        weights += _visits_by_table(model, table)[states] * len(places)
     label, values = plotted_values(found.model, found) if found and found.model else ("", None)
     names = _coordinate_names(model, places.shape[1], state_labels(space, [0])[0])
     valued = None if values is None else (label, values[states])
     return _maps(_Points(places, actions, weights, names, space.action_names, valued))
+
+
+def _visits_by_table(model: Model, table: TablePolicy) -> Floats:
+    """Return how often the policy is in each state in its first steps, with no simulation."""
+    onward = model.table.mdp.chain(table.cycle[0]).transitions.T
+    law = model.space.start
+    visits = np.zeros(len(law))
+    for _ in range(min(model.criterion.horizon or FOLLOWED_STEPS, FOLLOWED_STEPS)):
+        visits += law
+        law = onward @ law
+    return visits
 
 
 def _visited_maps(model: Model, walks: Walks | None) -> list[Panel]:

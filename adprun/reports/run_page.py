@@ -12,6 +12,7 @@ Trace = Sequence[Mapping[str, Any]]
 LARGE_GAP = 0.01
 RACERS_SHOWN = 8
 _ABOUT_THE_RUN = "rule", "start", "ended", "winner", "race"  # of the parameters
+_GENERAL = "myopic", "best_constant"  # baselines that any model has
 _GIVEN = "adprun.algos.fixed.Fixed", "adprun.algos.saved.Saved"  # they have nothing to converge to
 _PROGRESS: dict[str, tuple[str, Scale]] = {  # the first of these that a trace has is plotted
     "error": ("proved error", "log"),
@@ -40,20 +41,13 @@ def title(result: Result) -> str:
     return f"{result['algo']} on {result['env']} ({what})"
 
 
-def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
+def answer_rows(result: Result) -> Iterator[tuple[str, str]]:
+    """Yield the rows of a run's summary that are known once its policy is scored."""
     for name, text in score_rows(result):
         yield name, text + _alarm(result) * (name == "gap")
     if result["estimate"] is not None:
         shown = number(result["estimate"], result["estimate_error"])
         yield "estimate", f"{shown} ({_standing(result)})"
-    for other in result["comparisons"]:
-        if other["kind"] == "companion":
-            yield (
-                other["name"],
-                f"{number(other['value'], other['value_error'])}, "
-                f"gap {gap_in_words(other) or 'n/a'}",
-            )
-    yield from _against_the_best_baseline(result)
     if "winner" in result["parameters"]:
         yield "winner", result["parameters"]["winner"]
     if "rule" in (parameters := result["parameters"]):
@@ -66,6 +60,20 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
     for name in ("weights", "theta", "threshold"):
         if name in result["parameters"]:
             yield name, brief(result["parameters"][name], 5)
+
+
+def further_rows(result: Result) -> Iterator[tuple[str, str]]:
+    """Yield the rows that have to wait for the baselines."""
+    for other in result["comparisons"]:
+        if other["kind"] == "companion":
+            yield (
+                other["name"],
+                f"{number(other['value'], other['value_error'])}, "
+                f"gap {gap_in_words(other) or 'n/a'}",
+            )
+    yield from _against_the_best_baseline(result)
+    if result.get("plain_python"):
+        yield "route", "plain Python, since the model is too small to repay compiling"
     seconds = result["seconds"]
     times = f"{seconds['solve']:.2f} s solving, {seconds['evaluate']:.2f} s scoring"
     if result["settings"]["algo"]["_target_"] in _GIVEN:
@@ -75,11 +83,13 @@ def summary_rows(result: Result) -> Iterator[tuple[str, str]]:
 
 
 def _against_the_best_baseline(result: Result) -> Iterator[tuple[str, str]]:
-    """Yield the lead over the best baseline, where no optimum gives a sharper measure."""
+    """Yield the lead over the best baseline: with no optimum, or from it to the user's rule."""
     known = [o for o in result["comparisons"] if o["kind"] == "baseline" and o["lead"] is not None]
     known = [other for other in known if other["name"] != "random"]  # beating that says nothing
     known = list(filter(meets_limits, known)) if meets_limits(result) else []
-    if known and result["optimum"] is None:
+    if result["optimum"] is not None:
+        known = [other for other in known if result["exact"] and other["name"] not in _GENERAL]
+    if known:
         best = min(known, key=lambda other: other["lead"])
         size = percent(abs(best["lead"]), best["lead_error"])
         side = "better" if best["lead"] > 0 else "worse"
@@ -115,7 +125,7 @@ def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart | Grid]
         for key, value in settings[group].items()
     ]
     blocks: list[Chart | Grid] = [
-        Grid("Result", ["", objective_name(result)], list(summary_rows(result))),
+        Grid("Result", ["", objective_name(result)], [*answer_rows(result), *further_rows(result)]),
         *charts,
         Grid("Settings", ["setting", "value"], listed),
     ]

@@ -54,7 +54,8 @@ class Quantity(NamedTuple):
 def visits(model: Model, policy: StepPolicy) -> Walks:
     """Return walks under the policy, as many as its cost allows."""
     steps = min(model.criterion.horizon or LONGEST_WALK, LONGEST_WALK)
-    total = VISITED_STEPS
+    total = model.simulator.afforded(VISITED_STEPS, PATH_STEPS)
+    steps = min(steps, total)
     root = stream(0, "picture")
     if policy.is_slow:
         costs = probe(model, policy, Plan(steps), SLOW_WORK / 4, root)

@@ -42,10 +42,23 @@ def _recorded_paths(given: Any, size: int, names: Sequence[str]) -> list[Floats]
     return list(numbers.reshape(-1, *numbers.shape[-2:]))
 
 
+def _without_dates(frame: Any) -> Any:
+    """Return the frame without its columns of dates, which must rise from row to row."""
+    import pandas as pd
+
+    for title, column in list(frame.items()):
+        is_text = column.astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
+        if column.dtype.kind == "M" or is_text:
+            if not pd.to_datetime(column, utc=True, errors="coerce").is_monotonic_increasing:
+                raise InputError(f"The dates in column {title!r} of world= must rise. Sort by it.")
+            frame = frame.drop(columns=title)
+    return frame
+
+
 def _numeric_columns(frame: Any, names: Sequence[str]) -> Any:
     """Return the columns that hold the world, in its order. Any that is not numbers is refused."""
     titles = matched(list(frame.columns), names, "world=")
-    frame = frame if titles is None else frame[titles]
+    frame = _without_dates(frame) if titles is None else frame[titles]
     for title, column in frame.items():
         try:
             if column.dtype.kind in "mM":

@@ -24,6 +24,7 @@ class WorldModel(Model):
     """The model of an event model with `world()` and `evolve()`. A user's state is the level."""
 
     claims = frozenset({Capability.WORLD})
+    approach = "fit the values backward, on paths of the world"
     has_discrete_states = False
 
     def names(self) -> tuple[list[str], list[str]]:

@@ -69,6 +69,9 @@ class WorldScorer(Scorer):
     def why_no_bound(self) -> str:
         return f"The information relaxation gives no bound: {self._obstacle}."
 
+    def bound_outlook(self) -> str:
+        return f"at most so much, by a statistical bound ({METHOD})"
+
     def _values_for(self, solution: Solution) -> ContinuationValues | None:
         """Return the solution's own values; or else fitted ones, if a bound is wanted."""
         values = solution._value_function

@@ -14,7 +14,7 @@ import adprun
 from adprun.algos.learning import Rounds
 from adprun.core.processes import meanwhile
 from adprun.core.progress import Lines
-from adprun.reports.run_page import summary_rows
+from adprun.reports.run_page import further_rows
 from examples.shelf import Shelf
 from tests.helpers import run
 
@@ -79,7 +79,7 @@ def test_with_no_rule_the_best_constant_is_the_yardstick(report):
     result, env = report[0], Pipeline()
     others = {other["name"]: other["value"] for other in result["comparisons"]}
     assert list(others) == ["random", "best_constant", "myopic"]
-    assert dict(summary_rows(result))["against"].endswith("than best_constant")
+    assert dict(further_rows(result))["against"].endswith("than best_constant")
     stock = np.zeros((9, 400))  # of each constant order, on 400 paths
     costs, rng = np.zeros(9), np.random.default_rng(0)
     for day in range(2_000):
@@ -92,7 +92,7 @@ def test_with_no_rule_the_best_constant_is_the_yardstick(report):
 
 def test_random_is_never_the_headline(report):
     only_random = report[0] | {"comparisons": report[0]["comparisons"][:1]}
-    assert "against" not in dict(summary_rows(only_random))
+    assert "against" not in dict(further_rows(only_random))
 
 
 def test_away_from_a_terminal_progress_appears_twice_a_minute(monkeypatch, capsys):

@@ -54,7 +54,7 @@ def drawing(self, world, shock):
         ({"evolve": lambda self, world, shock: np.log(-world)}, "a world is 1 finite number"),
         ({"evolve": drawing}, "random"),
         ({"transition": writing}, r"with the world \[50\].*only evolve the world"),
-        ({"events": lambda self: stats.multivariate_normal([0, 0])}, "cholesky"),
+        ({"events": lambda self: stats.multivariate_t([0, 0])}, "only joint law"),
         ({"chance": lambda self, state, action, event: 1.0}, r"cannot have chance\(\)"),
     ],
 )
