@@ -47,7 +47,7 @@ from adprun.policies.storage import (
 from adprun.reports.files import read_json
 from adprun.runs.catalogue import build, check_fit, defaults, files, read_yaml, target
 from adprun.runs.request import home_of, seen_from
-from adprun.runs.run import explaining, model_of
+from adprun.runs.run import explaining, is_exact_job, model_of
 from adprun.simulation.baselines import users_policy
 from adprun.tables.index import index_states, locate_all
 from adprun.tables.matrices import unpacked_program
@@ -146,6 +146,8 @@ def solve(
         (92.019, 'converged')
     """
     _require_environment(env)
+    if algo == "exact":  # it is positional, so that a setting of any name can be given
+        algo = settings.pop("algo", algo)
     env_name = getattr(env, _NAME, type(env).__name__)
     algo_name = algo if isinstance(algo, str) else type(algo).__name__
     if isinstance(algo, str):
@@ -157,9 +159,11 @@ def solve(
     elif settings:
         raise InputError("Give settings to the algorithm's own constructor, or name the algorithm.")
     check_fit(env, algo, env_name, algo_name)
-    monitor = Monitor(Lines()(algo_name))
+    lines = Lines()
+    lines.advise(algo_name, algo.shortened_by())
+    monitor = Monitor(lines(algo_name))
     monitor.takes_interrupt = True
-    with _at_work(model := model_for(env)):
+    with _at_work(model := model_for(env, is_exact_job(algo))):
         return _extensible(algo.run(model, checked("seed", seed, Natural), monitor), model)
 
 
@@ -216,8 +220,9 @@ def evaluate(
         0.665
     """
     seed = checked("seed", seed, Natural)
-    model, policy = _starting_at(env, policy, start)
     protocol = build(Evaluation, defaults("eval", checked("method", method, str)) | settings)
+    is_exact = start is None and is_exact_job(protocol=protocol) and _is_tabulated(policy)
+    model, policy = (model_for(env, True), policy) if is_exact else _starting_at(env, policy, start)
     watched = Lines()
     with _at_work(model):
         scorer = scorer_class(model)(model, protocol, seed, progress=watched)
@@ -225,6 +230,12 @@ def evaluate(
         if isinstance(policy, Solution) and policy._model is model:
             return scorer.score(replace(policy, policy=policy_on(model, policy)), monitor)
         return scorer.score(Solution(policy=policy_on(model, policy), stop="converged"), monitor)
+
+
+def _is_tabulated(given: Any) -> bool:
+    """Return whether a policy is made a table in plain Python, on a model that is small."""
+    policy = given.policy if isinstance(given, Solution) else given
+    return isinstance(policy, TablePolicy | Mixture) or not isinstance(policy, Policy)
 
 
 def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]:
@@ -249,18 +260,24 @@ def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]
     return other, policy
 
 
-def model_for(env: Environment) -> Model:
-    """Return the environment's model, which is built again only after the user's code changes."""
+def model_for(env: Environment, is_exact_job: bool = False) -> Model:
+    """Return the environment's model, which is built again only after the user's code changes.
+
+    An exact job may leave a small model uncompiled. The next job of another kind compiles it.
+    """
     _require_environment(env)
     progress = Lines()("listing states")
 
     def build() -> Model:
-        model = model_of(env, progress=progress)
+        model = model_of(env, progress=progress, is_exact_job=is_exact_job)
         model.readings = Readings(env, model.statements)
         return model
 
-    # A notebook may edit a constant, or define a helper again, and go on with the same object.
-    model: Model = env.built_once(build, lambda built: built.readings.is_outdated())
+    def is_stale(built: Any) -> bool:
+        # A notebook may edit a constant, or define a helper again, and go on with the same object.
+        return bool(built.readings.is_outdated() or not (is_exact_job or built.compile()))
+
+    model: Model = env.built_once(build, is_stale)
     model.begin_job(progress)
     return model
 
@@ -409,7 +426,8 @@ def simulate(
     A path stops where the process ends, and at a finite horizon, which is the default for `steps`.
     Rewards are not discounted. A terminal reward has a column of its own, on a path's last row.
     In continuous time a step is a tick of the clock, and `time` is when it is due on average.
-    A model with a world has a column `world`.
+    A model with a world has a column `world`. An event model has a column `event`, which `events=`
+    can replay; at a tick of the clock at which nothing happens, it is empty.
 
     Args:
         env: The model.

@@ -57,7 +57,8 @@ def _dispatch(arguments: list[str]) -> None:
     else:
         from adprun.runs.launch import launch
 
-        launch(arguments)
+        only_check = arguments[:1] == ["check"]
+        launch(arguments[1:] if only_check else arguments, only_check=only_check)
 
 
 def _command(arguments: list[str]) -> None:

@@ -34,6 +34,7 @@ hydra:
         adprun env=queue env.buffer=1000                      override any setting
         adprun -m env=bdp algo=mg_lstd,lspi seed='range(20)'  a sweep
         adprun env=tabular env.path=FILE env.discount=0.9     a model of your own
+        adprun check env=shelf.Shelf                          its faults, size and time, without solving
         adprun experiment=NAME                                a preset
         adprun list [envs|algos|presets|papers|fits]          what there is, and what fits together
         adprun paper NAME [--quick]                           regenerate a paper, or the leaderboard

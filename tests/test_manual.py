@@ -59,6 +59,7 @@ def test_outputs_are_compared_to_their_errors(real, same):
 
 
 @pytest.mark.slow
+@pytest.mark.plain
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_works_as_written(page, monkeypatch, capsys):
     monkeypatch.setattr(cli, "_stop_promptly_on_interrupt", lambda: None)
@@ -107,6 +108,7 @@ def test_the_reference_names_what_is_public_with_its_arguments():
             assert shown.replace('"', "'") == str(plain)
 
 
+@pytest.mark.plain
 @pytest.mark.parametrize("name", adprun.__all__)
 def test_a_public_name_has_an_example_that_works(name):
     if name == "load":

@@ -1,5 +1,6 @@
 """A command line put as Hydra needs it, and Hydra's complaints as short messages with a mend."""
 
+import argparse
 import difflib
 import math
 import os
@@ -13,9 +14,10 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, Self
+from unittest import mock
 
 import hydra
-from hydra._internal.utils import get_args_parser
+from hydra._internal.utils import get_args_parser as hydras_parser
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
@@ -30,7 +32,7 @@ ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent  # installe
 CONF = ROOT / "conf"
 EXPERIMENTS = ROOT / "experiments"
 
-COMMANDS = ("list", "paper", "report", "rerun")
+COMMANDS = ("check", "list", "paper", "report", "rerun")
 _FILE_SETTINGS = (".path", ".policy", ".terminal_reward")
 _FOLDER_SETTINGS = ("hydra.run.dir", "hydra.sweep.dir")
 _OF_EVERY_CLASS = r"^env\.(max_gigabytes|clock_rate|seed)="  # settings that a YAML file may omit
@@ -38,6 +40,16 @@ _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".npz", ".gz")
 
 _GROUPS = ("env", "algo", "eval", "experiment")
 _PLUGINS = {"launcher": ("joblib", "submitit"), "sweeper": ("optuna",)}
+
+
+def get_args_parser() -> argparse.ArgumentParser:
+    """Return Hydra's parser of flags.
+
+    Python 3.14 checks each flag's help as it is added, and refuses one of Hydra 1.3's for being an
+    object and not text. So the check is put off while the parser is built.
+    """
+    with mock.patch.object(argparse.ArgumentParser, "_check_help", create=True):
+        return hydras_parser()
 
 
 def own_conf() -> Path:

@@ -19,14 +19,14 @@ from adprun.core.progress import say
 from adprun.core.settings import checked
 from adprun.evaluation.scorer import Remembered
 from adprun.policies.storage import RESULT_FILE
-from adprun.reports.files import plain, read_json
+from adprun.reports.files import plain, read_json, write_json
 from adprun.reports.images import images_of, images_soon
 from adprun.runs.extras import Shown, write_extras
 from adprun.runs.folder import Keep, claimed, locked, store_run, write_arrays
 from adprun.runs.launchers import in_worker
 from adprun.runs.request import Request, seen_from
 from adprun.runs.run import Outcome, Run
-from adprun.runs.terminal import Bars, show_result
+from adprun.runs.terminal import Bars, Display
 
 OPTIMA = ".optima"
 _FIRST_WORDING = "declares something that is not true"  # in results that have no beats_bound
@@ -52,8 +52,8 @@ def run_job(config: DictConfig) -> float | None:
 def _single_run(config: DictConfig, hydra: Any) -> dict[str, Any]:
     folder = Path(hydra.runtime.output_dir)
     try:
-        with locked(folder, wait=False):
-            return _perform(config, hydra, folder, lambda find, name, kind: find(), Bars())
+        with locked(folder, wait=False), Bars().announcing_compiles() as bars:
+            return _perform(config, hydra, folder, lambda find, name, kind: find(), bars)
     finally:
         if not any(override.startswith("hydra.run.dir=") for override in hydra.overrides.hydra):
             with suppress(OSError):
@@ -121,22 +121,32 @@ def _perform(
         "hydra.yaml": OmegaConf.to_yaml({"hydra": hydra}),
         "overrides.yaml": OmegaConf.to_yaml(hydra.overrides.task),
     }
-    with warnings.catch_warnings(record=True) as caught, closing(bars):
-        warnings.simplefilter("always", Note)
+    is_alone = hydra.mode != RunMode.MULTIRUN
+    display = Display(bars, is_shown=is_alone)
+
+    def answer_first(outcome: Outcome) -> None:
+        """Show and store the answer, so that no baseline can delay it or take it away."""
+        result = plain(outcome.result | {"notes": display.notes})
+        try:
+            display.show_answer(result, list(outcome.solution.companions))
+        finally:  # whoever reads the answer may have gone
+            store_run(folder, outcome, result, keep, is_alone=True)
+
+    with display.keeping_notes(), closing(bars):
         run = Run(request)
-        is_alone = hydra.mode != RunMode.MULTIRUN
+        bars.advise(request.algo, run.algo.shortened_by())
         drawing = images_soon() if is_alone and draw else nullcontext(images_of)
         with claimed(folder, hydra_files), drawing as images:
-            outcome = run.perform(bars, remembered, is_alone)
-            notes = dict.fromkeys(str(w.message) for w in caught if w.category is Note)
-            result = plain(outcome.result | {"notes": list(notes)})
-            bars.close()
-            try:
-                if is_alone:
-                    with chdir(hydra.runtime.cwd):
-                        show_result(result, folder)
-            finally:  # whoever reads the answer may have gone
-                store_run(folder, outcome, result, keep, is_alone)
+            # A sweep takes a job with a result for finished, so its jobs are stored only when
+            # whole.
+            outcome = run.perform(bars, remembered, is_alone, answer_first if is_alone else None)
+            result = plain(outcome.result | {"notes": display.notes})
+            if is_alone:
+                write_json(folder / RESULT_FILE, result)
+                with chdir(hydra.runtime.cwd):
+                    display.show_rest(result, folder)
+            else:
+                store_run(folder, outcome, result, keep, is_alone=False)
             shown = partial(_shown, outcome, keep)
             write_extras(folder, result, plain(outcome.trace), shown, draw, images)
             return result

@@ -22,6 +22,7 @@ from adprun.runs.arguments import (
     Arguments,
     axes_of,
     explained,
+    get_args_parser,
     is_complaint,
     own_conf,
     register_resolvers,
@@ -30,7 +31,7 @@ from adprun.runs.arguments import (
 register_resolvers()  # on import, because a launcher's workers need them too
 
 
-def launch(typed: Sequence[str], stored_run: Path | None = None) -> None:
+def launch(typed: Sequence[str], stored_run: Path | None = None, only_check: bool = False) -> None:
     """Run a command line. With a stored run, what was typed changes that run's settings."""
     _refuse_shadowed_files()
     overrides, flags, pointed_at = Arguments.of(typed)
@@ -38,6 +39,10 @@ def launch(typed: Sequence[str], stored_run: Path | None = None) -> None:
         from adprun.runs.repeating import repeating
 
         overrides = repeating(folder, overrides)
+    if only_check:
+        if {"-m", "--multirun"} & set(flags):
+            raise InputError("adprun check takes the settings of one run; leave out -m.")
+        overrides.append("hydra.run.dir=.")  # or Hydra would make a folder
     _register_classes(overrides)
     sys.argv = ["adprun", *overrides, *flags]  # Hydra rejects a flag among the overrides
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, not Hydra's own printer
@@ -48,8 +53,11 @@ def launch(typed: Sequence[str], stored_run: Path | None = None) -> None:
         with (
             mock.patch.object(JobReturn, "return_value", _QUIET_RETURN),
             mock.patch.object(Hydra, "compose_config", _composed),
+            mock.patch.object(sys.modules["hydra.main"], "get_args_parser", get_args_parser),
+            mock.patch("hydra._internal.utils.get_args_parser", get_args_parser),  # to complete
         ):
-            hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")(task)()
+            main = hydra.main(version_base="1.3", config_path=str(CONF), config_name="config")
+            main(checking_task if only_check else task)()
     except Exception as error:
         if isinstance(error, InputError) or not is_complaint(error):
             raise
@@ -60,6 +68,12 @@ def task(config: Any) -> float | None:
     from adprun.runs.job import run_job
 
     return run_job(config)
+
+
+def checking_task(config: Any) -> None:
+    from adprun.runs.check import check_job
+
+    check_job(config)
 
 
 def _returned(job: JobReturn) -> Any:

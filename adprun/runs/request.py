@@ -24,10 +24,11 @@ from adprun.reports.publish import safe_name
 from adprun.runs.catalogue import read_yaml, target
 
 _LIBRARIES = ("adprun", "numpy", "scipy", "numba", "cvxpy", "highspy")
+_TABULAR = "adprun.envs.tabular.Tabular"  # the one model for which `rewards` names a file
 
 _LATER_DEFAULTS: dict[str, dict[str, Any]] = {
     "algo": {"parameters": None, "tighten": True},
-    "env": {"columns": None, "terminal_reward": None},
+    "env": {"columns": None, "terminal_reward": None, "header": None, "rewards": None},
     "eval": {"bound": "auto", "bound_effort": 1},
 }
 
@@ -66,6 +67,7 @@ def named_files(settings: Mapping[str, Any]) -> list[Path]:
         *defining,
     ]
     candidates += [file("policy"), module(file("policy").name), file("terminal_reward")]
+    candidates += [file("rewards")] if kind == _TABULAR else []
     return [each.resolve() for each in candidates if each.is_file()]
 
 
@@ -211,6 +213,8 @@ def seen_from(home: Path, settings: dict[str, Any]) -> dict[str, Any]:
         return settings
     allow_imports_from(home)
     named = {key: settings.get(key) for key in ("path", "policy", "terminal_reward")}
+    if settings.get("_target_") == _TABULAR:
+        named["rewards"] = settings.get("rewards")
     files = {key: home / name for key, name in named.items() if isinstance(name, str)}
     return settings | {key: str(file) for key, file in files.items() if file.exists()}
 

@@ -12,9 +12,17 @@ import numpy as np
 
 from adprun.algos import Algorithm
 from adprun.algos.auto import Auto
+from adprun.algos.exact import ExactMethod
 from adprun.algos.learning import Learner
 from adprun.core.environment import Capability, Environment, is_built_in
-from adprun.core.errors import InfeasibleError, InputError, OutrunError, TooLargeError, note
+from adprun.core.errors import (
+    InfeasibleError,
+    InputError,
+    OutrunError,
+    TooLargeError,
+    note,
+    one_error,
+)
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.settings import Natural, checked
 from adprun.core.wording import meets_limits
@@ -32,7 +40,9 @@ from adprun.evaluation.scorer import (
 )
 from adprun.families import Model
 from adprun.models.check import check_simulator
+from adprun.models.declarations import faults_of_rules
 from adprun.models.faults import FaultError
+from adprun.models.model import FEW_STATES
 from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
 from adprun.runs.catalogue import build, check_fit, fitting, target
@@ -76,13 +86,23 @@ class Outcome:
 
 
 def model_of(
-    env: Environment, most_values: float = math.inf, progress: Progress = unwatched
+    env: Environment,
+    most_values: float = math.inf,
+    progress: Progress = unwatched,
+    is_exact_job: bool = False,
 ) -> Model:
     """Return the environment's model, once a user's compiled step has been checked."""
-    model = Model(env, most_values, progress)
+    model = Model(env, most_values, progress, _is_exact_job=is_exact_job)
     if not is_built_in(type(env)):
         check_simulator(model)
     return model
+
+
+def is_exact_job(algo: Algorithm | None = None, protocol: Evaluation | None = None) -> bool:
+    """Return whether a small model would be solved and scored without being simulated."""
+    solves = isinstance(algo, ExactMethod) and getattr(algo, "max_states", FEW_STATES) >= FEW_STATES
+    scores = protocol and protocol.method != "monte_carlo" and protocol.max_states >= FEW_STATES
+    return bool((algo is None or solves) and (protocol is None or scores))
 
 
 @contextmanager
@@ -113,20 +133,47 @@ class Run:
         self.protocol = build(Evaluation, settings["eval"])
         check_fit(self.env, self.algo, request.env, request.algo)
 
-    def perform(self, progress: Watcher, remembered: Remembered, is_alone: bool = False) -> Outcome:
+    def prepare(self, progress: Watcher, remembered: Remembered | None = None) -> Scorer:
+        """Return the scorer, with the model, once every check that needs no solving has passed."""
+        faults = self._faults_of_rules()
+        is_exact = is_exact_job(self.algo, self.protocol)
+        try:
+            model = model_of(self.env, MOST_VALUES, progress("listing states"), is_exact)
+        except InputError as error:
+            if not faults:
+                raise
+            faults.insert(0, error)
+        if faults:
+            raise one_error(faults, type(self.env).__name__)
+        with explaining(model):
+            return scorer_class(model)(model, self.protocol, self.seed, remembered, progress)
+
+    def _faults_of_rules(self) -> list[InputError]:
+        """Return what is wrong with how the rules are declared, unless this run never asks them."""
+        is_compared = self.protocol.baselines and self.protocol.method != "none"
+        return faults_of_rules(self.env) if is_compared else []
+
+    def perform(
+        self,
+        progress: Watcher,
+        remembered: Remembered,
+        is_alone: bool = False,
+        on_answer: Callable[[Outcome], None] | None = None,
+    ) -> Outcome:
         """Solve and score. `remembered` may stand in for computing the optimum and the bound.
 
         A run that `is_alone`, and not in a sweep, lets its learner take a Ctrl-C, and gives a
         second core work that need not wait: the bound, or compiling the score's loops.
+        `on_answer` gets the outcome as soon as the policy is scored, before any baseline is.
         """
 
         def shared(find: Callable[[], Any], name: str, kind: type) -> Any:
             return remembered(find, name + self._variant, kind)
 
         began = time.perf_counter()
-        model = model_of(self.env, MOST_VALUES, progress("listing states"))
+        scorer = self.prepare(progress, shared)
+        model = scorer.model
         with explaining(model), ExitStack() as stack:
-            scorer = scorer_class(model)(model, self.protocol, self.seed, shared, progress)
             if is_alone and isinstance(self.algo, Auto | Learner):
                 stack.enter_context(scorer.bounding_meanwhile())
             monitor = self._monitor(scorer, progress, is_alone)
@@ -134,12 +181,19 @@ class Run:
             solution = self.algo.run(model, self.seed, monitor)
             scorer.known = solution if is_reusable(self.algo, solution) else None
             solving = time.perf_counter() - began - monitor.scoring_seconds
-            score, comparisons = _scored(scorer, solution, progress)
-        seconds = {"solve": solving, "evaluate": time.perf_counter() - began - solving}
-        result = self._result(model, solution, score)
-        result |= {"comparisons": comparisons, "seconds": seconds}
-        best = scorer.optimum if solution.policy else None
-        return Outcome(model, solution, score, best, _closed(monitor, score, solving), result)
+            score = _scored(scorer, solution, progress)
+
+            def outcome(comparisons: list[Any]) -> Outcome:
+                seconds = {"solve": solving, "evaluate": time.perf_counter() - began - solving}
+                result = self._result(model, solution, score)
+                result |= {"comparisons": comparisons, "seconds": seconds}
+                best = scorer.optimum if solution.policy else None
+                trace = _closed(monitor, score, solving)
+                return Outcome(model, solution, score, best, trace, result)
+
+            if on_answer:
+                on_answer(outcome([]))
+            return outcome(_comparisons(scorer, solution, score, progress))
 
     def _monitor(self, scorer: Scorer, progress: Watcher, is_alone: bool) -> Monitor:
         def checkpoint(policy: Policy) -> dict[str, Any]:
@@ -151,7 +205,9 @@ class Run:
             """Score a policy, only for the compiled loops that this leaves on disk."""
             (model := scorer.model).begin_job(unwatched)
             silent = scorer_class(model)(model, self.protocol, self.seed)
-            _scored(silent, Solution(policy=policy, stop="budget"), lambda work: unwatched)
+            solution = Solution(policy=policy, stop="budget")
+            score = _scored(silent, solution, silent.progress)
+            _comparisons(silent, solution, score, silent.progress)
 
         if self.protocol.method == "none":
             return Monitor(progress(self.request.algo))
@@ -169,9 +225,10 @@ class Run:
             "seed": self.seed,
             "criterion": criterion.kind,
             "sense": "max" if model.sign > 0 else "min",
-            "discount": criterion.discount if criterion.discount < 1 else None,
+            "discount": criterion.discount if criterion.discount != 1 else None,
             "horizon": criterion.horizon or None,
             "stop": solution.stop,
+            "plain_python": model.is_plain,
             "exact": solution.error is not None,
             "estimate": solution.estimate,
             "estimate_error": solution.estimate_error or solution.error,
@@ -182,12 +239,18 @@ class Run:
         }
 
 
-def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Score, list[Any]]:
-    """Return the solution's score, and a row for each companion and baseline beside it."""
+def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> Score:
+    if solution.policy is None or scorer.protocol.method == "none":
+        return Score(evaluation="none")
+    return scorer.score(solution, Monitor(progress("scoring")))
+
+
+def _comparisons(scorer: Scorer, solution: Solution, score: Score, progress: Watcher) -> list[Any]:
+    """Return a row for each companion of the solution, and for each baseline, beside its score."""
     model = scorer.model
     if solution.policy is None or scorer.protocol.method == "none":
-        return Score(evaluation="none"), []
-    score = scorer.score(solution, Monitor(progress("scoring")))
+        return []
+    model.progress.listener = progress("baselines")
     others: list[tuple[str, str, Any]] = [
         ("companion", name, partial(solution.companions.get, name)) for name in solution.companions
     ]
@@ -208,7 +271,7 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> tuple[Scor
         lead, error = lead_over(score, other, model.sign)
         comparisons.append({"name": name, "kind": kind, **kept, "lead": lead, "lead_error": error})
         report(len(comparisons), len(others))
-    return score, comparisons
+    return comparisons
 
 
 def _side_score(scorer: Scorer, build_policy: Callable[[], Policy], effort: Effort) -> Score:

@@ -1,13 +1,16 @@
 """What a run shows while it works, and when it is done."""
 
 import sys
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from adprun.core.errors import Note
 from adprun.core.monitor import Forecast, Progress, unwatched
-from adprun.core.progress import Lines, say
-from adprun.reports.run_page import summary_rows, title
+from adprun.core.progress import WORK_CLOCK, Lines, say
+from adprun.reports.run_page import answer_rows, further_rows, title
 
 
 class Bars(Lines):
@@ -21,6 +24,16 @@ class Bars(Lines):
 
     def __call__(self, label: str) -> Progress:
         return super().__call__(label) if self._shown else unwatched
+
+    @contextmanager
+    def announcing_compiles(self) -> Iterator[Self]:
+        """Within this block, say once that the run is compiling, if that turns out to be long."""
+        text = "this takes up to a minute for a new model or method, and is kept for later runs."
+        WORK_CLOCK.listen(lambda: self._say("compiling", text))
+        try:
+            yield self
+        finally:
+            WORK_CLOCK.listen(None)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -43,9 +56,9 @@ class Bars(Lines):
         self._bar.total = total
         self._bar.update(done - self._bar.n)
 
-    def _say(self, text: str) -> None:
+    def _say(self, label: str, text: str) -> None:
         self.close()
-        super()._say(text)
+        super()._say(label, text)
 
 
 def aligned(rows: Iterable[Iterable[Any]]) -> str:
@@ -60,7 +73,40 @@ def shown_path(folder: Path) -> str:
     return str(folder.resolve().relative_to(Path.cwd().resolve()) if inside else folder)
 
 
-def show_result(result: Mapping[str, Any], folder: Path) -> None:
-    for note in result["notes"]:
-        say(f"warning: {note}", problem=True)
-    say(f"{title(result)}\n{aligned([*summary_rows(result), ('folder', shown_path(folder))])}")
+class Display:
+    """Shows a run's notes as they arise, its answer as soon as that is known, and then the rest."""
+
+    def __init__(self, bars: Bars, is_shown: bool = True) -> None:
+        self.notes: list[str] = []
+        self._bars = bars
+        self._is_shown = is_shown
+        self._width = 0  # of the rows' names
+
+    @contextmanager
+    def keeping_notes(self) -> Iterator[None]:
+        """Keep each note that is raised in this block, once. Other warnings are dropped."""
+
+        def keep(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            if category is Note and str(message) not in self.notes:
+                self.notes.append(str(message))
+                if self._is_shown:
+                    self._bars.close()
+                    with suppress(OSError):  # a full disk or a closed pipe must not stop the work
+                        say(f"warning: {message}", problem=True)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", Note)
+            warnings.showwarning = keep
+            yield
+
+    def show_answer(self, result: Mapping[str, Any], companions: Sequence[str]) -> None:
+        rows = list(answer_rows(result))
+        self._width = max(map(len, ["against", *companions, *(name for name, _ in rows)]))
+        self._show([title(result)], rows)
+
+    def show_rest(self, result: Mapping[str, Any], folder: Path) -> None:
+        self._show([], [*further_rows(result), ("folder", shown_path(folder))])
+
+    def _show(self, heading: list[str], rows: list[tuple[str, str]]) -> None:
+        self._bars.close()
+        say("\n".join([*heading, *(f"  {name:{self._width}}  {text}" for name, text in rows)]))

@@ -33,7 +33,8 @@ KEYS = {
 
 def test_the_main_job_leaves_the_whole_folder():
     done = command("env=bdp", "algo=mg_lstd")
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    assert all(line.startswith("compiling: ") for line in done.stderr.splitlines())
     assert "optimum   826.147211" in done.stdout
     (folder,) = Path("outputs").glob("*/*")
     names = {
