@@ -52,6 +52,8 @@ papers: $(VENV)/.has-core
 	$(call PAPER,all)
 
 $(BIN)/python:
+	@$(PYTHON) -c 'import sys; v = sys.version_info; (3, 11) <= v < (3, 15) or sys.exit( \
+		"adprun needs Python 3.11 to 3.14, not %d.%d. Name one, as in: make run PYTHON=python3.13" % v[:2])'
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each set of extras.

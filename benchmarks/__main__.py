@@ -8,7 +8,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
 
 from adprun.core.machine import core_count
-from benchmarks import events, learning, prices, releases, simulation, statements, tables
+from benchmarks import drafts, events, learning, prices, releases, simulation, statements, tables
 
 SECTIONS = {
     "exact": tables.discounted,
@@ -21,6 +21,7 @@ SECTIONS = {
     "actions": events.many_actions,
     "learning": learning.lost_sales,
     "first": events.first_runs,
+    "drafts": drafts.first_seconds,
     "checks": releases.checks,
     "beside": releases.sections,
     "families": releases.families,

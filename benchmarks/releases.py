@@ -84,7 +84,7 @@ for line in sys.stdin:
 def checks(repeats: int) -> Iterator[list[str]]:
     """A user's model is checked in every run. First runs are whole processes, with no cache."""
     yield HEADER
-    with _trees() as trees:
+    with both_trees() as trees:
         for name, code in FIRST_RUNS.items():
             yield _row(name, [[_first(tree, code) for tree in trees] for _ in range(repeats)])
         yield from _in_turns(trees, USERS_RUNS, repeats)
@@ -93,14 +93,14 @@ def checks(repeats: int) -> Iterator[list[str]]:
 def sections(repeats: int) -> Iterator[list[str]]:
     """adprun's own part of the other sections."""
     yield HEADER
-    with _trees() as trees:
+    with both_trees() as trees:
         yield from _in_turns(trees, SECTIONS, repeats)
 
 
 def families(repeats: int) -> Iterator[list[str]]:
     """Fleets and limits. Each round takes several minutes."""
     yield HEADER
-    with _trees() as trees:
+    with both_trees() as trees:
         yield from _in_turns(trees, FAMILIES, repeats)
 
 
@@ -109,7 +109,7 @@ def many_outcomes(repeats: int) -> Iterator[list[str]]:
     yield HEADER
     program = ROOT / "benchmarks" / "platelets.py"
     solving = program.read_text(encoding="utf-8").partition("    print(adprun.evaluate")[0]
-    with _trees() as (now, then), tempfile.TemporaryDirectory() as cache:
+    with both_trees() as (now, then), tempfile.TemporaryDirectory() as cache:
         before, optimum = _spent(then, solving, cache)
         for name in ("first ever", "again"):
             seconds, own = _spent(now, program.read_text(encoding="utf-8"), cache)
@@ -129,7 +129,7 @@ def _spent(tree: Path, program: str, cache: str) -> tuple[float, float]:
 
 
 @contextmanager
-def _trees() -> Iterator[tuple[Path, Path]]:
+def both_trees() -> Iterator[tuple[Path, Path]]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT)
         subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
