@@ -7,7 +7,7 @@ A model that can be listed is solved exactly. For any other, `approximate` takes
 3. Let the two learners, a value network and rollouts, each try to improve on the start. Both make
    an *opening* of a few rounds, and then meet in a *duel*, which is a race of two. The one that is
    ahead gets the rest of its budget. The other gets its own only if the first comes to nothing, or
-   if it may yet catch up.
+   if it may yet catch up. A value network that settles in its opening is spared the duel.
 4. Return the learned policy if it beats the start on fresh paths, and otherwise the start.
 
 None of these paths is one that the score will use, so a policy that won by chance gains nothing
@@ -24,7 +24,7 @@ from typing import Any
 from adprun.algos import DEMANDING
 from adprun.algos.exact import Exact
 from adprun.algos.lagrangian import Lagrangian, solved_again
-from adprun.algos.learning import Rounds
+from adprun.algos.learning import Rounds, prepare_to_learn
 from adprun.algos.rollout import RolloutRounds
 from adprun.algos.value_network import ValueRounds, direct_fit
 from adprun.core.deadline import Deadline
@@ -102,6 +102,7 @@ def approximate(
         with monitor.until(deadline):
             return _best_rule(model, deadline.limited(effort), seed, monitor)
 
+    prepare_to_learn(model, effort)
     lagrangian = None
     if model.lists_actions and model.criterion.kind in Lagrangian.criteria_on(model.env):
         lagrangian = Lagrangian(effort=deadline.limited(effort)).solve(model, seed, monitor)
@@ -213,6 +214,8 @@ class _Contest:
         if not self._can_roll_out:
             return values, rollouts
         values.advance(OPENING)
+        if values.has_settled:  # it has beaten the start, and more work has stopped paying
+            return values, rollouts
         values_lead = values.best is not None
         for rounds in (1, OPENING):  # one round of rollouts may be enough to tell
             rollouts.advance(rounds)
@@ -220,7 +223,7 @@ class _Contest:
                 break
             entrants = {values: values.best, rollouts: rollouts.best}
             values_lead = self._duel("opening", entrants, self._duel_work) is values
-            if values_lead and (values.has_settled or self._distance > HOPELESS * self._size):
+            if values_lead and self._distance > HOPELESS * self._size:
                 break
         return (values, rollouts) if values_lead else (rollouts, values)
 

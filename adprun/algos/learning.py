@@ -8,6 +8,7 @@ again. Its result replaces the start only if it wins on fresh paths.
 from abc import ABC, abstractmethod
 
 from adprun.algos import Algorithm
+from adprun.compiling.linking import expect_long_work
 from adprun.core.deadline import Deadline
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import note
@@ -22,6 +23,14 @@ from adprun.simulation.race import Entrant, Placing, raced
 SLIGHT = 1e-3
 # Where the budget ended too soon, the user is told to try this many times the effort.
 MORE_EFFORT = 4
+# From this effort on, learning outlasts the compiling of loops for the one model.
+LONG_EFFORT = 0.5
+
+
+def prepare_to_learn(model: Model, effort: float) -> None:
+    """Tell the compiler if the model's loops are about to run for long."""
+    if effort >= LONG_EFFORT:
+        expect_long_work(model.simulator.code)
 
 
 class Rounds(ABC):
@@ -85,6 +94,7 @@ class Learner(Algorithm):
         raise NotImplementedError
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        prepare_to_learn(model, self.effort)
         with monitor.until(Deadline(self.seconds)):
             entrants = rule_entrants(model, seed, self.effort, monitor)
             placings = raced(model, entrants, seed, monitor.deadline.limited(self.effort))

@@ -48,7 +48,7 @@ from adprun.compiling.methods import BindMembers, Member
 from adprun.compiling.pipelines import InlinedPipeline, LoopPipeline, QuickDispatcher
 from adprun.compiling.rewriting import rewritten
 from adprun.compiling.sequences import settle, total
-from adprun.compiling.sharing import Hint, Late, Shared, TieredLoop, caller, pack
+from adprun.compiling.sharing import Hint, Late, Shared, TieredLoop, caller, mark_heavy, pack
 from adprun.core.errors import InputError
 
 COMPILE_ERRORS = NumbaError, UnsupportedBytecodeError, NotImplementedError
@@ -78,6 +78,16 @@ def specialise(function: Function, code: Code | None = None) -> Function:
             shared = functools.partial(_shared, function, dict(code), list(linker.late))
             _tiered[digest] = TieredLoop(loop, shared, list(linker.late.values()))
     return cast(Function, _tiered[digest] if linker.late else loop)
+
+
+def expect_long_work(code: Code) -> None:
+    """Spare this code's loops a shared form that they would only compile, and soon outgrow."""
+    linker = _Linker(code)
+    with _linking:
+        for value in code.values():
+            if isinstance(value, Late):
+                linker.link(value)
+    mark_heavy(linker.late.values())
 
 
 def _shared(function: Any, code: Code, called: list[Late]) -> Shared:

@@ -8,7 +8,7 @@ Both forms do the same arithmetic, so the moment of the change affects no result
 
 import functools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,7 @@ from adprun.compiling.cache import is_at_hand
 from adprun.compiling.loops import Code, addressed, compiled, constant
 from adprun.core.arrays import Array
 
-PATIENCE = 1.0  # seconds of processor time in the shared form
+PATIENCE = 2.0  # seconds of processor time in the shared form: about what compiling a loop takes
 SLOTS = 16  # addresses, after which a block holds the data itself
 MOST_BLOCKS = 64  # that a loop keeps
 
@@ -138,6 +138,11 @@ class Shared:
     pack: Any
 
 
+def mark_heavy(digests: Iterable[str]) -> None:
+    """Record that loops which call these functions are worth building with them inlined."""
+    _heavy.update(digests)
+
+
 class TieredLoop:
     """Calls the shared form of a loop until the special one is at hand, or worth building."""
 
@@ -152,7 +157,7 @@ class TieredLoop:
         if self._seconds is None:
             self._seconds = 0.0 if self._begins_shared(arguments) else np.inf
         if self._seconds >= PATIENCE:
-            _heavy.update(self._digests)
+            mark_heavy(self._digests)
             return self.special(*arguments)
         in_use: list[Any] = []
         loop = self._shared().loop

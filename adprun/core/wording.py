@@ -24,7 +24,7 @@ def percent(fraction: float | None, error: float | None = None) -> str:
     if fraction is None or not math.isfinite(fraction):
         return "n/a"
     shown = brief(100 * fraction) + "%"
-    return f"{shown} ± {100 * error:.2g}%" if error and error > 1e-6 else shown
+    return f"{shown} ± {brief(100 * error, 2)}%" if error and error > 1e-6 else shown
 
 
 def brief(value: Any, digits: int = 3) -> str:

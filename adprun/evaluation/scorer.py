@@ -173,7 +173,7 @@ class Scorer:
 
     def side_score(self, policy: Policy, effort: Effort = BASELINE) -> Score:
         """Return the score of a baseline or a checkpoint, by simulation unless exact is quick."""
-        if self.method != "exact" or self._is_quick_to_value():
+        if self.method != "exact" or self._is_quick_to_value(effort):
             return self._score(policy, self.method, effort)
         score = self._score(policy, "monte_carlo", effort)
         if score.unresolved and effort is not CHECKPOINT:
@@ -429,7 +429,9 @@ class Scorer:
         score = replace(score, value=value, value_error=error, shared_error=error)
         return with_exact_limits(score, model, found) if model.limits else score
 
-    def _is_quick_to_value(self) -> bool:
+    def _is_quick_to_value(self, effort: Effort) -> bool:
+        if self.known and self.model.criterion.horizon and effort is BASELINE:
+            return True  # one pass with one action in each state, where the answer weighed them all
         if not self.has_optimum(SIDE_STATES):
             return False
         model = self.model

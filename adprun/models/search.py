@@ -5,6 +5,7 @@ can tell cheaply that a model is too large. `Reached` sorts them into a `StateSp
 through their outcomes a second time only if a table is wanted.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -18,14 +19,18 @@ from adprun.compiling.intrinsics import stack_like, stack_vector
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholder
 from adprun.compiling.sharing import Hint
+from adprun.compiling.streams import Stream, stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, Sparse, group_sum, offsets
 from adprun.core.errors import TooLargeError, require_memory
 from adprun.models.faults import BAD_REWARD, BAD_SUM, ESCAPED, fail
 from adprun.models.simulator import (
     CompiledSimulator,
     Options,
+    SimulatorData,
+    begin,
     copy,
     end_penalty,
+    explore,
     feasible,
     final_reward,
     outcome,
@@ -50,6 +55,10 @@ OUTCOMES_PER_CALL = 5_000_000
 # Where outcomes cannot be listed, this many are drawn for each state and action, in successive
 # rounds.
 SAMPLED_OUTCOMES = (1, 4, 16)
+# The length of the walks that try to show a model too large, and the repeats among their ends that
+# a model at the limit would give. Longer walks reach more states, and more repeats are surer.
+SCATTER_STEPS = 40
+DUE_REPEATS = 100
 # The memory for each outcome, at the peak of building a table.
 BYTES_PER_ROW = 100
 # This many outcomes are held at once, before those with the same successor are merged.
@@ -357,6 +366,36 @@ def reaches_more_than(
             if len(search.found) > limit:
                 return True
     return False
+
+
+def scatters_beyond(simulator: CompiledSimulator, limit: int, layered: bool = False) -> bool:
+    """Return whether random walks end in so many different states that there are over `limit`.
+
+    This is the birthday problem. Among n independent draws from m states, about n^2 / 2m repeat an
+    earlier one if all are equally likely, and more if they are not. We take n so that this is
+    `DUE_REPEATS` at m = limit, and say yes if under half as many are seen. For a model within the
+    limit that has a chance of about 1e-8, and could only cost it the exact solution.
+    """
+    walks = math.ceil(math.sqrt(2 * DUE_REPEATS * limit))
+    ends = simulator.explored(walks, stream(0, "scatter"), {explore: _scatter})
+    places = np.column_stack([ends.states, ends.times]) if layered else ends.states
+    repeats = walks - len(np.unique(places, axis=0))
+    return repeats < DUE_REPEATS / 2
+
+
+@compiled
+def _scatter(data: SimulatorData, rng: Stream, out: Ints, spare: Ints, options: Options) -> int:
+    """Write the end of a walk that takes a random action at each step, and return its time."""
+    begin(data, rng, out)
+    for time in range(SCATTER_STEPS):
+        if 0 < data.horizon <= time:
+            return time
+        count = feasible(data.params, out, time, options.ids)
+        if count == 0:
+            return time
+        step(data.params, out, time, options.ids[int(uniform(rng) * count)], rng, spare)
+        copy(spare, out)
+    return SCATTER_STEPS
 
 
 @compiled

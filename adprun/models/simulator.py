@@ -253,7 +253,7 @@ class CompiledSimulator:
         return self.cost is not None or self.move_work + self.weighing_work > DEAR_STEP
 
     def afforded(self, count: int, fewest: int) -> int:
-        """Return a count of steps or paths that suits a usual model; or fewer, if steps are dear."""
+        """Return a count of steps or paths that suits a usual model; fewer, if steps are dear."""
         excess = max(1.0, (self.move_work + self.weighing_work) / DEAR_STEP)
         return min(count, max(fewest, int(count / excess)))
 

@@ -20,6 +20,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from adprun.compiling.streams import generator
+from adprun.core.environment import Capability
 from adprun.core.errors import InfeasibleError
 from adprun.core.monitor import Monitor
 from adprun.models.faults import BAD_CHOICE, FaultError
@@ -121,7 +122,9 @@ def _is_cheaper_exactly(model: Model, points: int, effort: float) -> bool:
     if model.limits or model.forms.restricted:  # a rule may go beyond a restricted list
         return False
     tried = min(points, USUAL_POINTS)
-    exact = tried * len(model.space) * model.decision_stages * (CALL_WORK + SOLVING_WORK)
+    is_compiled = model.offers(Capability.OWN_STEP) and not model.is_plain
+    state_work = SOLVING_WORK + (model.simulator.outcomes if is_compiled else CALL_WORK)
+    exact = tried * len(model.space) * model.decision_stages * state_work
     judged = tried, min(tried, 2 * SURVIVORS[0]), min(tried, 3 * FINALISTS)
     return bool(exact <= COMPILING_WORK + effort * np.dot(judged, STEPS))
 

@@ -9,6 +9,7 @@ import adprun
 from adprun.models.events import forms
 from adprun.models.events.backup import Record
 from adprun.models.model import Model
+from adprun.models.search import scatters_beyond
 from adprun.tables.index import GrowingIndex
 
 pytestmark = pytest.mark.slow
@@ -76,3 +77,35 @@ def test_answers_ignore_the_number_of_threads(monkeypatch):
         answers.append(adprun.solve(adprun.environment("lost_sales", lead_time=5)))
     assert np.array_equal(answers[0].bias, answers[1].bias)
     assert answers[0].estimate == pytest.approx(4.813897, abs=2e-6)
+
+
+class Digits(adprun.EventModel):
+    """It remembers its last five actions, so all its states are equally likely at random."""
+
+    base: int = 10
+
+    def start(self):
+        return [0] * 5
+
+    def actions(self):
+        return adprun.Choices(range(self.base))
+
+    def events(self):
+        return [1.0]
+
+    def transition(self, state, digit, event):
+        state[:] = (*state[1:], digit)
+        return 0.0
+
+
+def test_random_walks_show_a_model_too_large_and_never_one_that_just_fits():
+    simulator = adprun.Model(Digits()).simulator
+    assert scatters_beyond(simulator, 10**5 // 4)
+    assert not any(scatters_beyond(simulator, 10**5 + more) for more in range(0, 2_000, 100))
+
+
+def test_a_vast_model_is_not_counted_to_the_limit():
+    counted = []
+    model = adprun.Model(Digits(base=100), progress=lambda done, total: counted.append(done))
+    assert not model.fits(4_000_000)
+    assert max(counted) < 4_000_000 / 100 / 4

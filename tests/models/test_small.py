@@ -171,3 +171,17 @@ class Counter(adprun.EventModel):
 def test_a_model_that_cannot_be_compiled_is_listed_only_as_far_as_the_horizon():
     solution = adprun.solve(Counter())
     assert solution.estimate == 3 and len(solution._model.space) <= 10
+
+
+class Tally(Counter):
+    cap: int = 10**9
+
+    def transition(self, state, add, event):
+        return [min(state[0] + add, self.cap)], float(add)
+
+
+@pytest.mark.parametrize(("cap", "states"), [(10**9, 10), (500, 501)])
+def test_the_plain_route_heeds_the_horizon_where_only_that_keeps_the_states_few(cap, states):
+    solution = adprun.solve(Tally(cap=cap))
+    assert solution.estimate == 3 and solution._model.is_plain
+    assert len(solution._model.space) == states

@@ -95,7 +95,7 @@ def test_random_is_never_the_headline(report):
     assert "against" not in dict(further_rows(only_random))
 
 
-def test_away_from_a_terminal_progress_appears_twice_a_minute(monkeypatch, capsys):
+def test_away_from_a_terminal_progress_appears_soon_and_then_twice_a_minute(monkeypatch, capsys):
     clock = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
     progress = Lines()("auto")
@@ -103,7 +103,7 @@ def test_away_from_a_terminal_progress_appears_twice_a_minute(monkeypatch, capsy
         clock[0] = second
         progress(second, 200 + second % 2)
     lines = capsys.readouterr().err.splitlines()
-    assert lines == [f"auto: {s // 2}% done, {s} s into the run." for s in (30, 60, 90)]
+    assert lines == [f"auto: {s // 2}% done, {s} s into the run." for s in (8, 38, 68, 98)]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there is the process copied")

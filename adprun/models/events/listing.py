@@ -18,7 +18,14 @@ from adprun.models.events.stepping import Events
 from adprun.models.faults import TOO_FAST, FaultError, shown_state
 from adprun.models.hooks import require_room
 from adprun.models.model import LISTED_STATES
-from adprun.models.search import LARGEST_COORDINATE, WIDTH, Reached, Search, reaches_more_than
+from adprun.models.search import (
+    LARGEST_COORDINATE,
+    WIDTH,
+    Reached,
+    Search,
+    reaches_more_than,
+    scatters_beyond,
+)
 from adprun.models.simulator import CompiledSimulator, copy, is_candidate, outcome
 
 # The memory for the list and for a solver's vectors.
@@ -36,6 +43,8 @@ STATES_BEYOND_HORIZON = 100_000
 # method that the user has asked for. A higher max_states raises the second in proportion.
 MOST_OUTCOMES_A_STATE = 500_000_000
 MOST_OUTCOMES = 3e9
+# Beyond this many states, random walks are tried before counting on. They cost a loop to compile.
+LARGE_SEARCH = 100_000
 # Once a search has this many outcomes to try, and a step has this many, a few draws are tried
 # first. They cost a loop to compile.
 LONG_SEARCH = 5e7
@@ -61,7 +70,8 @@ class Lister:
         self._layer_end = len(self.search.found)  # where the next depth begins
         self._needed = 0  # states within the horizon
         self._bytes_per_state = BYTES_PER_STATE + BYTES_PER_COORDINATE * statement.width
-        self._drawn_up_to = 0  # the most states that `_draws_exceed` has been asked about
+        self._walked_up_to = 0  # the most states that `_walks_exceed` has been asked about
+        self._drawn_up_to = 0  # and `_draws_exceed`
         self._escape: str | None = None  # how the state escapes, or "" if no way was found
 
     def exceeds(self, states: int) -> bool:
@@ -69,12 +79,30 @@ class Lister:
         affordable = MOST_OUTCOMES * max(1, states / LISTED_STATES)
         try:
             while not self.search.is_complete and len(self.search.found) <= states:
-                if self.search.work > affordable or self._draws_exceed(states):
+                if self.search.work > affordable:
+                    return True
+                if self._walks_exceed(states) or self._draws_exceed(states):
                     return True
                 self._advance(may_give_up=True)
         except TooLargeError:
             return True
         return len(self.search.found) > states
+
+    def _walks_exceed(self, states: int) -> bool:
+        """Return whether random walks show that there are far more states than this.
+
+        That spares counting to millions. It is tried once for each size, if the search is large,
+        far from that size, and still spreading fast.
+        """
+        search = self.search
+        found = len(search.found)
+        is_worth_trying = LARGE_SEARCH < found < states / 4 and found > 2 * search.done
+        if not is_worth_trying or self._simulator.is_dear or states <= self._walked_up_to:
+            return False
+        self._walked_up_to = states
+        with suppress(FaultError):  # the search itself will meet it, and know what it means
+            return scatters_beyond(self._simulator, states, search.layered)
+        return False
 
     def _draws_exceed(self, states: int) -> bool:
         """Return whether a draw for each action, in place of all its outcomes, finds more states.

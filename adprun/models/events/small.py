@@ -17,6 +17,7 @@ from adprun.core.environment import sign_of
 from adprun.core.errors import InputError
 from adprun.models.clock import Clock
 from adprun.models.events.interpreted import allowed_actions, blamed_on, flowing, weighted_events
+from adprun.models.events.listing import STATES_BEYOND_HORIZON
 from adprun.models.events.statement import Statement
 from adprun.models.exploring import Frontier
 from adprun.models.model import FEW_STATES
@@ -32,6 +33,8 @@ MOST_OUTCOMES = 100_000
 MOST_SECONDS = 2.5
 # With no horizon, more states than this are solved by compiled sweeps in any case.
 MOST_STATES = 1_000
+# At the horizon, this many moves are tried for growth without end. Each may cost 18 states' work.
+PROBED_MOVES = 4
 
 Row: TypeAlias = tuple[int, ...]  # a state; and then its stage, if the stages are told apart
 
@@ -46,6 +49,10 @@ class _UnsuitedError(Exception):
     """The model is too large for plain Python, or does what compiled code would refuse."""
 
 
+class _EndlessError(Exception):
+    """Only the horizon keeps the states few."""
+
+
 class SmallSearch:
     """The states that a model's start reaches, with every outcome of every allowed action."""
 
@@ -53,7 +60,11 @@ class SmallSearch:
         self._statement = statement
         self._sign = sign_of(statement.env)
         self.layered = statement.depends_on_stage
-        self._pairs = dict(self._explored())
+        try:
+            self._pairs = dict(self._explored())
+        except _EndlessError:  # so list only what each stage can reach, as the compiled route would
+            self.layered = True
+            self._pairs = dict(self._explored())
         self._final = {row: self._terminal_reward(row) for row in self._pairs}
         self._is_dead_end = {row: self._ends_badly(row) for row in self._pairs}
         self.clock = self._clock(clock_rate)
@@ -119,8 +130,14 @@ class SmallSearch:
         if len(statement.labels) * calls_a_pair > most_calls:
             raise _UnsuitedError
         calls = 0
-        for number, row, _ in frontier:
+        has_probed = False
+        for number, row, depth in frontier:
             pairs = list(self._pairs_of(row))
+            is_at_horizon = not self.layered and depth == statement.criterion.horizon > 0
+            if is_at_horizon and not has_probed:
+                has_probed = True
+                if self._grows_on(row, pairs):
+                    raise _EndlessError
             for pair in pairs:
                 for _, successor, _ in pair.jumps:
                     frontier.number(successor)
@@ -130,6 +147,28 @@ class SmallSearch:
             if is_large or time.process_time() > deadline:
                 raise _UnsuitedError
             yield row, pairs
+
+    def _grows_on(self, row: Row, pairs: list[_Pair]) -> bool:
+        """Return whether some move from this state can be repeated until the states are too many.
+
+        It is tried after 1, 2, 4, ... repeats, so a cap on a coordinate is met in a few calls.
+        """
+        moves = {tuple(np.subtract(to, row)) for pair in pairs for _, to, _ in pair.jumps}
+        growing = sorted(move for move in moves if np.dot(move, row) > 0)
+        repeats = 2 ** np.arange(STATES_BEYOND_HORIZON.bit_length() + 1)
+        return any(
+            all(self._can_move(np.add(row, count * np.array(move)), move) for count in repeats)
+            for move in growing[:PROBED_MOVES]
+        )
+
+    def _can_move(self, state: Ints, move: Row) -> bool:
+        """Return whether an allowed action and a possible event add this vector to the state."""
+        target = tuple((state + move).tolist())
+        try:
+            pairs = self._pairs_of(tuple(state.tolist()))
+            return any(to == target for pair in pairs for _, to, _ in pair.jumps)
+        except (_UnsuitedError, InputError):  # the model need not be defined so far out
+            return False
 
     def _pairs_of(self, row: Row) -> Iterator[_Pair]:
         statement = self._statement
