@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from adprun.compiling.loops import compiled
+from adprun.compiling.loops import CHECKED, compiled, constant
 from adprun.compiling.streams import Stream, generator, stream
 from adprun.core.arrays import Array, Bools, Floats, Ints, offsets, owners
 from adprun.core.environment import Capability
@@ -403,8 +403,8 @@ class _Check:
         vectors, stages, ids = (np.ascontiguousarray(each, np.int64) for each in given)
         after = simulator.blank(len(ids) * count)
         weights, rewards = np.zeros((2, len(after)))
-        loop = simulator.checked(_take_steps)
-        loop(simulator.params, vectors, stages, ids, draws > 0, self._rng, after, weights, rewards)
+        loop = self._model.loop(_take_steps, {**simulator.code, CHECKED: True, _DRAWN: draws > 0})
+        loop(simulator.params, vectors, stages, ids, self._rng, after, weights, rewards)
         kept: Any = slice(None) if draws else weights > 0
         owner = np.repeat(np.arange(len(ids)), count)[kept]
         successors = self._cover.described(after[kept], stages[owner] + (simulator.horizon > 0))
@@ -460,13 +460,15 @@ def _departures(
         yield k, seen[k, wrong[k].argmax()], due[k, wrong[k].argmax()]
 
 
+_DRAWN = constant()  # and not listed; a model may have no listed outcomes to compile
+
+
 @compiled
 def _take_steps(
     params: Any,
     states: Array,
     stages: Ints,
     actions: Ints,
-    is_drawn: bool,
     rng: Stream,
     after: Array,
     weights: Floats,
@@ -476,7 +478,7 @@ def _take_steps(
     count = len(weights) // len(actions)
     for row in range(len(weights)):
         k, number = divmod(row, count)
-        if is_drawn:
+        if _DRAWN:
             weights[row] = 1 / count
             rewards[row] = step(params, states[k], stages[k], actions[k], rng, after[row])
         else:

@@ -354,7 +354,8 @@ def test_a_deadline_ends_a_learner_that_would_take_days(algo):
 def test_ctrl_c_stores_and_scores_the_best_policy_so_far():
     script = (
         "from adprun import cli; from adprun.algos import value_network as v;"
-        "from adprun.core import progress; progress.QUIET = 0.5;"
+        "import sys; trial = v.ValueRounds._hold_trial;"
+        "v.ValueRounds._hold_trial = lambda *a: (trial(*a), print('tried', file=sys.stderr));"
         "v.SHARES = (0.01, 1e6); cli.main()"
     )
     settings = ["env=examples.shelf.Shelf", "algo=value_network", "report=false"]
@@ -366,7 +367,7 @@ def test_ctrl_c_stores_and_scores_the_best_policy_so_far():
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            assert any(re.match(r"value_network: 0% done", line) for line in process.stderr)
+            assert "tried\n" in process.stderr
             process.send_signal(signal.SIGINT)
             time.sleep(2)  # longer than the command waits before it quits
             errors = process.communicate(timeout=200)[1]
