@@ -12,6 +12,7 @@ from adprun.bounds import LAGRANGIAN
 from adprun.core.deadline import Deadline
 from adprun.core.errors import note
 from adprun.core.monitor import Monitor
+from adprun.fleets.planning import planned_policy
 from adprun.fleets.resolving import ResolvingPolicy, can_be_counted
 from adprun.fleets.statement import roster_of
 from adprun.fleets.values import FleetValues
@@ -58,7 +59,9 @@ def fleet_entrants(values: FleetValues) -> dict[str, Entrant]:
     policies = {"lagrangian": values.greedy()}
     if values.priced.smoothing or values.priced.flows:  # the relaxed solution is known
         policies["drawn"] = values.drawing()
-    if can_be_counted(roster_of(values.model)):
+    if planned := planned_policy(values):
+        policies["planned"] = planned
+    elif can_be_counted(roster_of(values.model)):
         policies["resolving"] = ResolvingPolicy(values.model, values.table, values.settled_rows)
     return {name: Entrant(name, policy) for name, policy in policies.items()}
 

@@ -128,15 +128,14 @@ class _Program:
         horizon = roster.criterion.horizon
         steps = min(_steps_ahead(roster), horizon - stage if horizon else LOOKED_AHEAD)
         listed = [roster.pairs_at(stage + step) for step in range(steps)]
-        gains = _gains(roster, listed, values[stage + steps if horizon else 0])
-        matrix, lower, upper = _constraints(roster, listed)
+        last_values = values[stage + steps if horizon else 0]
+        costs, matrix, lower, upper = linear_program(roster, listed, last_values)
 
         solver: Any = highspy.Highs()  # type: ignore[no-untyped-call]
         for option, value in {"output_flag": False, "presolve": "off", "solver": "simplex"}.items():
             solver.setOptionValue(option, value)
-        solver.addVars(len(gains), np.zeros(len(gains)), np.full(len(gains), np.inf))
-        costs = -gains / (np.abs(gains).max() or 1)
-        solver.changeColsCost(len(gains), np.arange(len(gains)), costs)
+        solver.addVars(len(costs), np.zeros(len(costs)), np.full(len(costs), np.inf))
+        solver.changeColsCost(len(costs), np.arange(len(costs)), costs)
         solver.addRows(
             len(lower), lower, upper, matrix.nnz, matrix.indptr, matrix.indices, matrix.data
         )
@@ -169,6 +168,22 @@ class _Program:
             self._solver.changeRowBounds(row, count, count)
         self._solver.run()
         return bool(self._solver.getModelStatus() == self._optimal)
+
+
+def linear_program(
+    roster: Roster, listed: list[tuple[Ints, Ints]], last_values: Floats
+) -> tuple[Floats, Sparse, Floats, Floats]:
+    """Return the costs to minimise, and the constraints' matrix with its lower and upper sides.
+
+    Args:
+        roster: The fleet's.
+        listed: `Roster.pairs_at` for each step. There is an unknown for each pair at each step.
+        last_values: What each row is worth after the last step.
+
+    The first constraints, one for each row, are for the caller to set to the rows' counts.
+    """
+    gains = _gains(roster, listed, last_values)
+    return -gains / (np.abs(gains).max() or 1), *_constraints(roster, listed)
 
 
 def _gains(roster: Roster, listed: list[tuple[Ints, Ints]], last_values: Floats) -> Floats:
