@@ -486,7 +486,11 @@ def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:
     if isinstance(policy, Mixture):
         raise InputError(f"The policy tosses a coin at the start, so it has no one {wanted}.")
     if not (isinstance(policy, StepPolicy) and model.offers(Capability.BACKUP)):
-        raise InputError(f"Only a model whose states can be listed has {wanted}; try simulate.")
+        reason = model.forms.why_unlisted or "they hold real numbers, or are only simulated"
+        raise InputError(
+            f"Only a model whose states can be listed has {wanted}. This one's cannot be, since "
+            f"{reason}; try simulate."
+        )
     return policy
 
 

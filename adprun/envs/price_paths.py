@@ -118,8 +118,8 @@ class PricePaths(FileEnvironment):
 
     def _split(self, paths: Paths) -> tuple[Paths, Paths]:
         order = generator(self.split_seed, "split").permutation(len(paths.buy))
-        kept = round(self.held_out * len(order))
-        if not 2 <= kept < len(order):
+        kept = max(2, round(self.held_out * len(order)))
+        if not self.held_out or kept >= len(order):
             raise InputError(
                 f"With {len(order)} paths, env.held_out={self.held_out:g} leaves too few on one "
                 "side: scoring needs two, and training one."

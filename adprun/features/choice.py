@@ -22,7 +22,7 @@ from adprun.features import (
     polynomial,
     write_features,
 )
-from adprun.features.products import ProductFeatures
+from adprun.features.products import ProductFeatures, compiled_features, feature_matrix
 from adprun.models.model import LISTED_STATES, Model
 from adprun.models.simulator import copy
 from adprun.models.table_simulator import finished_states
@@ -101,7 +101,7 @@ def choose_features(model: Model, setting: str | None, seed: int = 0) -> Feature
         return _listed(model, name, lambda states: sparse.eye_array(len(states), format="csr"))
     if name == "own" and _simulator_has_features(model):
         return ProductFeatures.of([], model, seed)
-    if "." in name and model.offers(Capability.OWN_STEP) and not _has_table(model):
+    if "." in name and model.offers(Capability.OWN_STEP) and _is_to_be_compiled(model, name):
         return replace(ProductFeatures.of([], model, seed), function=name)
     chosen = _named_set(model, name)
     if callable(chosen):
@@ -109,6 +109,20 @@ def choose_features(model: Model, setting: str | None, seed: int = 0) -> Feature
     if _computed_on_the_fly(model):
         return ProductFeatures.of(chosen, model, seed)
     return _listed(model, name, lambda coordinates: evaluate_terms(chosen, coordinates))
+
+
+def _is_to_be_compiled(model: Model, name: str) -> bool:
+    """Return whether a user's function is to run in the loops, and not once on all the states."""
+    if _has_table(model):
+        return False
+    try:
+        compiled_features(name, model.simulator)
+    except InputError:
+        # It needs a table, so the states are counted even if the job would rather not.
+        if model.offers(Capability.TABLE) and model.fits(LISTED_STATES):
+            return False
+        raise
+    return True
 
 
 def _computed_on_the_fly(model: Model) -> bool:
@@ -120,7 +134,7 @@ def _computed_on_the_fly(model: Model) -> bool:
 
 
 def _has_table(model: Model) -> bool:
-    return model.offers(Capability.TABLE) and model.fits(LISTED_STATES)
+    return model.offers(Capability.TABLE) and model.may_list()
 
 
 def _simulator_has_features(model: Model) -> bool:
@@ -148,8 +162,7 @@ def _listed(model: Model, name: str, function: Any) -> ListedFeatures:
     if not model.offers(Capability.TABLE):
         raise InputError(f"algo.features={name} needs a model with a transition table.")
     live = ~finished_states(model.table.mdp)
-    matrix = function(model.space.coordinates.astype(float))
-    matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix, float)
+    matrix = feature_matrix(name, function, model.space.coordinates.astype(float))
     if matrix.ndim != 2 or matrix.shape[0] != len(live) or not np.isfinite(matrix.sum()):
         raise InputError(
             f"algo.features={name} must give a row of finite numbers for each of the "

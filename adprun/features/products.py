@@ -14,6 +14,7 @@ from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from adprun.compiling.linking import COMPILE_ERRORS, specialise
 from adprun.compiling.loops import Code, compiled, constant
@@ -93,13 +94,25 @@ def _hypercube(rng: np.random.Generator, count: int) -> Floats:
     return (strata + rng.random(strata.shape)) / count
 
 
+def feature_matrix(name: str, function: Any, states: Floats) -> Any:
+    """Return what a user's function gives for these states, as a dense or a sparse matrix."""
+    try:
+        matrix = function(states)
+        return matrix if sparse.issparse(matrix) else np.asarray(matrix, float)
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"algo.features={name} is given many states at once, as an array with a row for each, "
+            f"and must return a row of numbers for each. It failed: {error}"
+        ) from error
+
+
 def compiled_features(name: str, simulator: CompiledSimulator) -> tuple[Code, int]:
     """Return what fills `own_features` with the named function, and how many numbers it writes."""
     function = imported(name, "algo.features")
     start = simulator.starts[0]
     width = len(start) + simulator.shows_stage
-    example = np.asarray(function(np.append(start, 0.0)[None, :width]))
-    if example.ndim != 2 or len(example) != 1:
+    example = feature_matrix(name, function, np.append(start, 0.0)[None, :width])
+    if example.ndim != 2 or example.shape[0] != 1:
         raise InputError(
             f"algo.features={name} must give a row of numbers for each state; "
             f"for one state it gave shape {example.shape}."

@@ -11,6 +11,7 @@ from adprun.models.events.backup import Record
 from adprun.models.model import Model
 from adprun.models.search import scatters_beyond
 from adprun.tables.index import GrowingIndex
+from tests.helpers import run
 
 pytestmark = pytest.mark.slow
 
@@ -109,3 +110,15 @@ def test_a_vast_model_is_not_counted_to_the_limit():
     model = adprun.Model(Digits(base=100), progress=lambda done, total: counted.append(done))
     assert not model.fits(4_000_000)
     assert max(counted) < 4_000_000 / 100 / 4
+
+
+def digit_sum(states):
+    return np.column_stack((np.ones(len(states)), states.sum(axis=1)))
+
+
+def test_features_do_not_have_the_states_counted_against_max_states_0(monkeypatch):
+    asked = []
+    monkeypatch.setattr(adprun.Model, "fits", lambda self, most: asked.append(most) or False)
+    settings = "algo=mg_lstd", f"algo.features={__name__}.digit_sum", "algo.length=100"
+    run(f"env={__name__}.Digits", "env.base=100", *settings, "eval.max_states=0", "eval.paths=10")
+    assert max(asked) <= 10_000

@@ -100,6 +100,12 @@ def test_a_users_own_features(monkeypatch):
     assert solution.estimate == pytest.approx(score.optimum)
 
 
+def test_features_of_one_state_at_a_time_are_refused_plainly(monkeypatch):
+    monkeypatch.setattr(np, "walk_features", lambda state: [1.0, sum(state)], raising=False)
+    with pytest.raises(adprun.InputError, match="many states at once"):
+        adprun.solve(Walk(), "alp", features="numpy.walk_features")
+
+
 def halves(params, state, action, rng, out):
     out[0] = state[0] + 0.5
     return 1.0

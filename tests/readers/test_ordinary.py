@@ -90,7 +90,7 @@ def test_an_action_may_be_an_array_with_no_axis_and_the_algorithm_a_keyword():
 
 
 def price_file(first_price, units=""):
-    rows = "".join(f"{path},0,{first_price},,\n{path},1,,5,10\n" for path in range(10))
+    rows = "".join(f"{path},0,{first_price},,\n{path},1,,5,10\n" for path in range(4))
     Path("prices.csv").write_text(f"path,period,price,demand,sell_price\n{units}{rows}")
     return "env=price_paths", "env.path=prices.csv", "algo.iterations=2000"
 
