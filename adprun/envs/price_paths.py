@@ -27,7 +27,7 @@ def read_paths(source: Source) -> Paths:
         "sell_price": Column(("sellprice", "energyprice"), blank="0"),
         "loss": Column(("loss",), required=False, blank="0"),
     }
-    contents = read_columns(source, wanted)
+    contents = read_columns(source, wanted, has_numbers=True)
     columns = {"loss": np.zeros(len(contents.columns["path"])), **contents.columns}
     rows = _arranged(contents, list(names.numbers))
     buying = np.isin(np.arange(rows.size), rows[:, :-1])

@@ -132,17 +132,24 @@ class _Spellings:
         ]
 
 
-def read_columns(source: Source, wanted: Mapping[str, Column]) -> Contents:
-    return read_below(source, with_units_left_out(source, find_header(source, wanted)), wanted)
+def read_columns(
+    source: Source, wanted: Mapping[str, Column], has_numbers: bool = False
+) -> Contents:
+    header = with_units_left_out(source, find_header(source, wanted), has_numbers)
+    return read_below(source, header, wanted)
 
 
-def with_units_left_out(source: Source, header: Header) -> Header:
-    """Return the header, set to leave out a first row that holds only units, such as (EUR/MWh)."""
+def with_units_left_out(source: Source, header: Header, has_numbers: bool = False) -> Header:
+    """Return the header, set to leave out a first row that holds only units, such as (EUR/MWh).
+
+    If each row of data `has_numbers`, any row without a digit is one of units.
+    """
     with closing(header.reading.rows()) as rows:
         below = [list(row) for row in islice(rows, header.row + 1, header.row + 2)]
     texts = [str(cell).strip() for row in below for cell in row]
     named = [text for text in texts if text]
-    if named and all(UNIT.fullmatch(text) and not re.search(r"\d", text) for text in named):
+    has_digits = any(re.search(r"\d", text) for text in named)
+    if named and not has_digits and (has_numbers or all(map(UNIT.fullmatch, named))):
         note(f"In {source.path}, the row below the header was taken for units, and left out.")
         header.is_extra = lambda row: [list(row)] == below
     return header

@@ -1,5 +1,6 @@
 """Following a policy along worlds that were recorded, such as a history of prices."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,6 +58,11 @@ def _without_dates(frame: Any) -> Any:
 
 def _numeric_columns(frame: Any, names: Sequence[str]) -> Any:
     """Return the columns that hold the world, in its order. Any that is not numbers is refused."""
+    if len(frame.columns) == 1 and re.search(r"[;\t]", str(frame.columns[0])):
+        raise InputError(
+            f"world= has the one column {frame.columns[0]!r}, so its file seems to have been read "
+            "with the wrong separator. Give pandas sep=, and perhaps decimal=."
+        )
     titles = matched(list(frame.columns), names, "world=")
     frame = _without_dates(frame) if titles is None else frame[titles]
     for title, column in frame.items():

@@ -96,7 +96,7 @@ def price_file(first_price, units=""):
 
 
 def test_a_price_may_be_negative_but_not_missing():
-    assert run(*price_file(-2, units=",,(EUR/MWh),(MWh),(EUR/MWh)\n"))["value"] == pytest.approx(60)
+    assert run(*price_file(-2, units="-,-,$,(MWh),EUR/MWh\n"))["value"] == pytest.approx(60)
     with pytest.raises(adprun.InputError, match="line 2: the price is missing"):
         run(*price_file(""), folder="other")
 
@@ -124,6 +124,9 @@ def test_a_backtest_may_have_a_column_of_dates():
     assert adprun.simulate(env, policy, world=history).reward.tolist() == [0, 2]
     with pytest.raises(adprun.InputError, match="must rise"):
         adprun.simulate(env, policy, world=history[::-1])
+    Path("days.csv").write_text("day;p\n2026-01-01;1,5\n2026-01-02;3,5\n")
+    with pytest.raises(adprun.InputError, match="wrong separator"):
+        adprun.simulate(env, policy, world=pd.read_csv("days.csv"))
 
 
 def test_a_fleets_member_may_be_a_table():
