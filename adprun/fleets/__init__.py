@@ -16,6 +16,7 @@ the optimum (see `parts.prices`), gives a policy, and is a control variate for s
     prices      the members as parts for the Lagrangian bound
     allocation  from a score for each member's actions to the best feasible joint action
     policy      what all of a fleet's policies share; `rules`, `values` and `resolving` build on it
+    planning    a schedule, where nothing is random
     race        what `auto` does
     scoring     the scorer
     views       the charts, and the rows of policy.csv

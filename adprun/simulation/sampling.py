@@ -8,12 +8,12 @@ was simulated. So a `Sample` also has an *allowance*, which is the most that the
 Where no allowance can be found, the sample is *unresolved*, and says why. These are the ways in
 which paths can mislead, and what is done about each:
 
-    a discounted path is cut short        allow for its tail, by a bound on the rewards
-    a path under total reward is cut      unresolved
-    an average remembers its start        make the paths longer (`settling`), or else unresolved
-    all paths agree, and so show no error try draws from far out in the tails; unresolved if it
-    matters an event is too rare to be met        force it to happen (`rarities`), and allow for its
-    worth compiled code is not what was written compare it with Python in the states that were met
+    a discounted path is cut short          allow for its tail, by a bound on the rewards
+    a path under total reward is cut        unresolved
+    an average remembers its start          make the paths longer (`settling`), or else unresolved
+    all paths agree, and so show no error   try draws from far in the tails; unresolved if they tell
+    an event is too rare to be met          force it to happen (`rarities`), and allow for its worth
+    compiled code is not what was written   compare it with Python in the states that were met
 
 Returns are *narrowed* if a control variate has been taken off them (see `paths`). That is done only
 where it lessens their variance.
