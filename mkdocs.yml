@@ -54,6 +54,7 @@ nav:
       - environments.md
   - Methods:
       - algorithms.md
+      - own-algorithms.md
       - methods/exact.md
       - methods/rollouts.md
       - methods/values.md

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         simulate,
         solve,
         stationary,
+        to_gym,
     )
     from adprun.assets.statement import Asset, AssetLaw, Paths
     from adprun.compiling.streams import uniform
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from adprun.models.limits import limit
     from adprun.models.plain import PlainEnvironment
     from adprun.policies.policy import Policy
+    from adprun.policies.scores import ScorePolicy
     from adprun.policies.solution import Solution
     from adprun.policies.stepping import TablePolicy
 
@@ -58,6 +60,7 @@ __all__ = [
     "PlainEnvironment",
     "Policy",
     "Score",
+    "ScorePolicy",
     "Simulator",
     "Solution",
     "TablePolicy",
@@ -72,6 +75,7 @@ __all__ = [
     "simulate",
     "solve",
     "stationary",
+    "to_gym",
     "uniform",
 ]
 
@@ -92,6 +96,7 @@ _HOMES = {
     "models.plain": ("PlainEnvironment",),
     "models.handwritten": ("Simulator",),
     "policies.policy": ("Policy",),
+    "policies.scores": ("ScorePolicy",),
     "policies.solution": ("Solution",),
     "policies.stepping": ("TablePolicy",),
     "api": (
@@ -104,6 +109,7 @@ _HOMES = {
         "q_values",
         "simulate",
         "stationary",
+        "to_gym",
     ),
 }
 

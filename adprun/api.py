@@ -18,6 +18,7 @@ from adprun.core.environment import Capability, Environment, is_built_in
 from adprun.core.errors import InputError, Note, TooLargeError, note, require_memory
 from adprun.core.monitor import Monitor
 from adprun.core.progress import Lines
+from adprun.core.samples import Meter
 from adprun.core.settings import Count, Natural, checked
 from adprun.envs.tabular import Frames, Matrices
 from adprun.evaluation import scorer_class
@@ -31,6 +32,7 @@ from adprun.models.events import EventModel
 from adprun.models.model import Model
 from adprun.models.plain import PlainEnvironment
 from adprun.models.restarting import Restart, listed_law, restarted
+from adprun.policies.batched import BatchPolicy, is_agent
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Decider, Policy, Valuation
 from adprun.policies.rows import action_values
@@ -130,14 +132,21 @@ def from_frame(frame: Any, /, **settings: Any) -> Environment:
 
 
 def solve(
-    env: Environment, algo: str | Algorithm = "exact", /, *, seed: int = 0, **settings: Any
+    env: Environment,
+    algo: str | Algorithm = "exact",
+    /,
+    *,
+    seed: int = 0,
+    max_samples: int | None = None,
+    **settings: Any,
 ) -> Solution:
     """Run an algorithm, and return the policy that it finds.
 
     Args:
         env: The model.
-        algo: A name, as in `algo=name`; or an `Algorithm` that you have built.
+        algo: A name or `module.Class`, as in `algo=`; or an `Algorithm` that you have built.
         seed: Fixes the algorithm's random numbers.
+        max_samples: The most transitions that a sampling method may simulate.
         **settings: The named algorithm's, such as `tolerance`.
 
     Examples:
@@ -153,7 +162,11 @@ def solve(
     if isinstance(algo, str):
         tuned = files("tuned").get(f"{env_name}-{algo}")
         configured = defaults("algo", algo) | (read_yaml(tuned)["algo"] if tuned else {}) | settings
-        algo = build(target(configured, Algorithm), configured)
+        kind = target(configured, Algorithm)
+        if max_samples is not None and "max_samples" in kind.setting_names():  # a user's own
+            configured["max_samples"] = max_samples
+            max_samples = None
+        algo = build(kind, configured)
     elif not isinstance(algo, Algorithm):
         raise InputError(f"The algorithm must be a name or an adprun.Algorithm, not {algo!r}.")
     elif settings:
@@ -163,6 +176,7 @@ def solve(
     lines.advise(algo_name, algo.shortened_by())
     monitor = Monitor(lines(algo_name))
     monitor.takes_interrupt = True
+    monitor.meter = Meter(checked("max_samples", max_samples, Count | None))
     with _at_work(model := model_for(env, is_exact_job(algo))):
         return _extensible(algo.run(model, checked("seed", seed, Natural), monitor), model)
 
@@ -207,7 +221,8 @@ def evaluate(
     Args:
         env: The model. It may differ from the one that was solved.
         policy: A `Solution`; a function of the state, and perhaps the stage; a mapping from states
-            to actions; a sequence with an action for each state; or a DataFrame of both.
+            to actions; a sequence with an action for each state; a DataFrame of both; a
+            `ScorePolicy`; or an agent with `predict`, that was trained through `to_gym`.
         method: `auto`, `exact` or `monte_carlo`, as in `eval=method`.
         seed: Fixes the simulated paths.
         start: In place of the model's own: a state, a list of them, or a mapping to chances.
@@ -235,7 +250,9 @@ def evaluate(
 def _is_tabulated(given: Any) -> bool:
     """Return whether a policy is made a table in plain Python, on a model that is small."""
     policy = given.policy if isinstance(given, Solution) else given
-    return isinstance(policy, TablePolicy | Mixture) or not isinstance(policy, Policy)
+    return isinstance(policy, TablePolicy | Mixture) or not (
+        isinstance(policy, Policy) or is_agent(policy)
+    )
 
 
 def _starting_at(env: Environment, policy: Any, start: Any) -> tuple[Model, Any]:
@@ -300,6 +317,8 @@ def policy_on(model: Model, given: Any) -> Policy:
     if not isinstance(given, Solution | Policy):
         return users_policy(given, model)
     policy = given._usable_policy() if isinstance(given, Solution) else given
+    if isinstance(policy, BatchPolicy):
+        return policy.bound_to(model)
     is_its_own = isinstance(given, Solution) and given._model is model
     return (
         policy
@@ -492,6 +511,33 @@ def _step_policy(model: Model, given: Any, wanted: str) -> StepPolicy:
             f"{reason}; try simulate."
         )
     return policy
+
+
+def to_gym(env: Environment | Model, /) -> Any:
+    """A Gymnasium environment, with `action_masks()`, for agents from other libraries.
+
+    An observation is a row of a sampler's `states`, with the stage last under a horizon. Actions
+    are numbered from 0, and rewards are maximised. In place of an infeasible action, the feasible
+    one with the nearest number is taken, and `info["action_taken"]` gives it. With no horizon, an
+    episode is truncated after 5 / (1 - discount) steps, or after 1,000 if there is no discount.
+
+    Args:
+        env: The model; or within an algorithm, the `Model` that it was given.
+
+    Examples:
+        >>> game = adprun.to_gym(adprun.environment("queue"))
+        >>> observation, info = game.reset(seed=0)
+        >>> game.action_masks().tolist()
+        [True, True, True, True]
+    """
+    try:
+        from adprun.simulation.gym import ModelEnv
+    except ModuleNotFoundError:
+        raise InputError("to_gym needs Gymnasium: pip install gymnasium.") from None
+    if isinstance(env, Model):
+        return ModelEnv(env)
+    with _at_work(model := model_for(env)):
+        return ModelEnv(model)
 
 
 def load(folder: str | os.PathLike[str], /) -> Solution:

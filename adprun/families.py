@@ -36,6 +36,7 @@ Importing this module registers the three families that come with adprun.
 
 import adprun.assets.family
 import adprun.fleets.family
+import adprun.simulation.sampler
 import adprun.worlds.family  # noqa: F401
 from adprun.models.model import Model
 

@@ -10,6 +10,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
+max_samples: null # the most transitions that a sampling method may simulate
 report: true # draw the plots and report.html; `adprun report FOLDER` does it later
 keep: everything # or policy (no policy.csv), or result (no policy at all): to save disk and time
 

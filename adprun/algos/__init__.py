@@ -7,27 +7,35 @@
     fixed, tune, saved      a rule or a stored policy
     td, alp, gradient, samw, spar   the methods of the five papers
 
+The baselines of reinforcement learning are in `adprun.textbook`, since they use only public names.
+
 A method maximises, and returns a `Solution`. It never scores that solution: `evaluation` does.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from adprun.core.environment import Capability, Environment, Kind
-from adprun.core.errors import InputError
+from adprun.core.environment import KINDS, Capability, Environment, Kind
+from adprun.core.errors import InputError, note
 from adprun.core.monitor import Monitor
+from adprun.core.progress import WORK_CLOCK
+from adprun.core.samples import SamplesSpentError
 from adprun.core.settings import Settings
 from adprun.exact.ruin import spared
 from adprun.models.model import LISTED_STATES, Model
+from adprun.policies.batched import learned_policy
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import TablePolicy
 
 # These change the problem itself, so a method fits only if it says that it `handles` them.
 DEMANDING = frozenset({Capability.WORLD, Capability.FLEET, Capability.LIMITS})
+# What a method needs unless it says. A sampler shows a world as further coordinates.
+_A_SAMPLER = {Capability.SIMULATOR: KINDS}
 # The settings by which methods measure their work, with the most telling first.
 _BUDGETS = "effort", "trajectories", "epochs", "iterations", "samples", "max_iterations"
 
@@ -36,7 +44,8 @@ class Algorithm(Settings):
     """A method. Subclass it, declare its settings as annotated attributes, and define `solve`.
 
     Attributes:
-        needs: For each `Capability` that will do, the criteria under which it does.
+        needs: For each `Capability` that will do, the criteria under which it does. By default
+            it fits whatever has a `Model.sampler`.
 
     Examples:
         >>> class Myopic(adprun.Algorithm):
@@ -52,7 +61,7 @@ class Algorithm(Settings):
     group = "algo"
 
     # Any one of these capabilities will do, under the criteria listed with it.
-    needs: ClassVar[Mapping[Capability, tuple[Kind, ...]]]
+    needs: ClassVar[Mapping[Capability, tuple[Kind, ...]]] = _A_SAMPLER
     caveat: ClassVar[str] = ""  # a further condition, for `adprun list fits`
 
     handles: ClassVar[frozenset[Capability]] = frozenset()
@@ -81,12 +90,32 @@ class Algorithm(Settings):
                 "Use algo=auto or algo=value_network; or give it a rule, for algo=tune."
             )
         if self.handles_ruin or not _is_known_ruinous(model):
-            found = self.solve(model, seed, monitor)
+            found = self._solved(model, seed, monitor)
         else:
             found = self._without_ruin(model, seed, monitor)
+        return replace(found, _model=model, _work=monitor.work)
+
+    def _solved(
+        self, model: Model, seed: int, monitor: Monitor, is_scored: bool = True
+    ) -> Solution:
+        """Call `solve` within the run's budget of samples, and check what it returns."""
+        with monitor.watching(partial(learned_policy, model, "monitor.tick"), WORK_CLOCK.now):
+            try:
+                found = self.solve(model, seed, monitor if is_scored else monitor.unscored())
+            except SamplesSpentError:
+                if monitor.offered is None:
+                    raise
+                note("The method went on past max_samples, so its last offered policy is kept.")
+                found = Solution(policy=monitor.offered, stop="budget")
+        monitor.close()
         if not isinstance(found, Solution):
             raise InputError(f"{type(self).__name__}.solve must return an adprun.Solution.")
-        return replace(found, _model=model, _work=monitor.work)
+        accept = partial(learned_policy, model, "A Solution")
+        return replace(
+            found,
+            policy=None if found.policy is None else accept(found.policy),
+            companions={name: accept(policy) for name, policy in found.companions.items()},
+        )
 
     def _without_ruin(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         """Solve the model's safe part, and return the policies as tables on the whole model."""
@@ -96,7 +125,7 @@ class Algorithm(Settings):
             rules = policy.tabulate(safe.model).cycle
             return TablePolicy(np.array([safe.lift(rule) for rule in rules]), model.space)
 
-        found = self.solve(safe.model, seed, monitor.unscored())
+        found = self._solved(safe.model, seed, monitor, is_scored=False)
         companions = {name: lifted(policy) for name, policy in found.companions.items()}
         policy = lifted(found.policy) if found.policy else None
         return replace(found, policy=policy, companions=companions)
@@ -106,14 +135,16 @@ class Algorithm(Settings):
         names = self.setting_names()
         budget = next((name for name in _BUDGETS if name in names), None)
         if budget is None:
-            return ""
+            is_sampling = self.needs is _A_SAMPLER or "paths" in names
+            return "A lower max_samples shortens it." if is_sampling else ""
         deadline = ", and algo.seconds ends it" if "seconds" in names else ""
         return f"Lowering algo.{budget} shortens it{deadline}."
 
     @classmethod
     def unhandled(cls, env: Environment) -> list[str]:
         """Return, in words, what the environment demands that this method cannot deal with."""
-        return sorted(each.value for each in env.capabilities() & DEMANDING - cls.handles)
+        handles = cls.handles | {Capability.WORLD} if cls.needs is _A_SAMPLER else cls.handles
+        return sorted(each.value for each in env.capabilities() & DEMANDING - handles)
 
     @classmethod
     def criteria_on(cls, env: Environment) -> list[Kind]:

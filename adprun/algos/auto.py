@@ -24,20 +24,27 @@ from typing import Any
 from adprun.algos import DEMANDING
 from adprun.algos.exact import Exact
 from adprun.algos.lagrangian import Lagrangian, solved_again
-from adprun.algos.learning import Rounds, prepare_to_learn
-from adprun.algos.rollout import RolloutRounds
-from adprun.algos.value_network import ValueRounds, direct_fit
+from adprun.algos.learning import (
+    Rounds,
+    cut_short,
+    prepare_to_learn,
+    raced_for_start,
+    tuned_rules,
+    unraced_start,
+)
+from adprun.algos.rollout import RolloutPolicyIteration, RolloutRounds
+from adprun.algos.value_network import ValueNetwork, ValueRounds, direct_fit
 from adprun.core.deadline import Deadline
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import TooLargeError
 from adprun.core.monitor import Monitor
+from adprun.core.samples import SamplesSpentError, meter
 from adprun.core.settings import Natural, Positive
 from adprun.models.model import Model
 from adprun.policies.priced import PartValues
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.baselines import rule_entrants
-from adprun.simulation.race import Entrant, Placing, raced, ranked, require_limits_met
+from adprun.simulation.race import FINAL_STEPS, Entrant, Placing, raced, ranked, require_limits_met
 
 # Rollouts train a network with a score for each action. With more actions it has little hope.
 MOST_SCORED = 5_000
@@ -107,16 +114,24 @@ def approximate(
     if model.lists_actions and model.criterion.kind in Lagrangian.criteria_on(model.env):
         lagrangian = Lagrangian(effort=deadline.limited(effort)).solve(model, seed, monitor)
     values = None
+    effort = meter().afforded(
+        effort, ValueNetwork.full_samples + RolloutPolicyIteration.full_samples
+    )
     with monitor.until(deadline):
-        entrants = rule_entrants(model, seed, effort, monitor)
+        entrants = tuned_rules(model, seed, effort, monitor)
         if lagrangian:
             priced, values = _priced_entrants(lagrangian, deadline.limited(effort), seed, monitor)
             entrants += priced
-        placings = raced(model, entrants, seed, deadline.limited(effort))
+        placings = raced_for_start(model, entrants, seed, deadline.limited(effort))
+        if not placings:
+            return cut_short(entrants[-1] if lagrangian else unraced_start(entrants))
         start = placings[0]
         most_to_gain = model.signed(lagrangian.bound) - start.value if lagrangian else math.inf
         contest = _Contest(model, start.entrant, effort, seed, monitor)
-        learner, learned = contest.outcome(most_to_gain)
+        try:
+            learner, learned = contest.outcome(most_to_gain)
+        except SamplesSpentError:
+            return cut_short(start.entrant)
 
     winner = learned or start
     name = winner.entrant.name
@@ -143,7 +158,10 @@ def won_by(model: Model, placings: Sequence[Placing], **details: Any) -> Solutio
 
 def _best_rule(model: Model, effort: float, seed: int, monitor: Monitor) -> Solution:
     """Return the best tuned rule that meets the model's limits, since no learner heeds them."""
-    placings = raced(model, rule_entrants(model, seed, effort, monitor), seed, effort)
+    entrants = tuned_rules(model, seed, effort, monitor)
+    placings = raced(
+        model, entrants, seed, meter().afforded(effort, 4 * len(entrants) * FINAL_STEPS)
+    )
     require_limits_met(model, placings[0], "The model is too large to list, and no rule")
     others = [placing for placing in placings[1:] if not placing.shortfall()]
     return won_by(model, [placings[0], *others])

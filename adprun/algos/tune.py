@@ -6,12 +6,13 @@ from adprun.algos import DEMANDING, Algorithm
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import InputError, either
 from adprun.core.monitor import Monitor
+from adprun.core.samples import meter
 from adprun.core.settings import Positive
 from adprun.models.declarations import declared_rules
 from adprun.models.model import Model
 from adprun.policies.solution import Solution
 from adprun.simulation.baselines import rule_policy
-from adprun.simulation.race import Entrant, raced, require_limits_met
+from adprun.simulation.race import FINAL_STEPS, Entrant, raced, require_limits_met
 
 
 class Tune(Algorithm):
@@ -39,8 +40,11 @@ class Tune(Algorithm):
                 f"algo.policy must be {either(list(rules))} here, not {self.policy!r}."
             )
         rule = rules[self.policy or next(iter(rules))]._replace(defaults={})
-        policy, found = rule_policy(model, rule, self.parameters or {}, seed, self.effort, monitor)
+        given = self.parameters or {}
+        with meter().sharing(0.5 if model.limits else 1.0):  # the rest is for checking them
+            policy, found = rule_policy(model, rule, given, seed, self.effort, monitor)
         if model.limits:
-            placing = raced(model, [Entrant(rule.name, policy)], seed, self.effort)[0]
+            effort = meter().afforded(self.effort, 4 * FINAL_STEPS)
+            placing = raced(model, [Entrant(rule.name, policy)], seed, effort)[0]
             require_limits_met(model, placing, f"No setting of the rule {rule.name}")
         return Solution(policy=policy, stop="converged", parameters={"rule": rule.name, **found})

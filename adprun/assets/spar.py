@@ -78,7 +78,8 @@ class _Slopes(Algorithm):
             metrics = {"mean_first_slope": float(policy.slopes[0].mean())}
             return Snapshot(done, metrics, lambda: policy)
 
-        _, stop = monitor.drive(self.iterations, _fed_with_paths(learn, asset, seed), observe)
+        advance = _fed_with_paths(learn, asset, seed)
+        _, stop = monitor.drive(self.iterations, advance, observe, model.criterion.horizon)
         return Solution(policy=None if stop == "diverged" else policy, stop=stop)
 
     def _learner(self, model: AssetModel, policy: SlopePolicy, seed: int) -> SlopeLearner:

@@ -206,6 +206,17 @@ class TieredLoop:
         return self._blocks.setdefault(id(params), (params, block))
 
 
+def with_first_arguments(loop: Any, first: tuple[Any, ...], others: tuple[Any, ...]) -> Any:
+    """Return a loop with its first arguments given, for calls that are many and very short.
+
+    Finding the arguments' types would take longer than such a call, so that is done once, here.
+    The later arguments must always have the types of `others`.
+    """
+    special = loop.special if isinstance(loop, TieredLoop) else loop
+    entry = special.compile(tuple(map(special.typeof_pyval, (*first, *others))))
+    return functools.partial(entry, *first)
+
+
 def _address(entry: Any, late: Late, params: Any) -> int:
     kinds = types.CPointer(params), types.Tuple(late.others)
     entry.compile(kinds)

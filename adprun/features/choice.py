@@ -98,17 +98,19 @@ def feature_name(model: Model, setting: str | None) -> str:
 def choose_features(model: Model, setting: str | None, seed: int = 0) -> Features:
     name = feature_name(model, setting)
     if name == "one_hot":
-        return _listed(model, name, lambda states: sparse.eye_array(len(states), format="csr"))
+        return listed_features(
+            model, name, lambda states: sparse.eye_array(len(states), format="csr")
+        )
     if name == "own" and _simulator_has_features(model):
         return ProductFeatures.of([], model, seed)
     if "." in name and model.offers(Capability.OWN_STEP) and _is_to_be_compiled(model, name):
         return replace(ProductFeatures.of([], model, seed), function=name)
-    chosen = _named_set(model, name)
+    chosen = named_set(model, name)
     if callable(chosen):
-        return _listed(model, name, chosen)
+        return listed_features(model, name, chosen)
     if _computed_on_the_fly(model):
         return ProductFeatures.of(chosen, model, seed)
-    return _listed(model, name, lambda coordinates: evaluate_terms(chosen, coordinates))
+    return listed_features(model, name, lambda coordinates: evaluate_terms(chosen, coordinates))
 
 
 def _is_to_be_compiled(model: Model, name: str) -> bool:
@@ -141,7 +143,7 @@ def _simulator_has_features(model: Model) -> bool:
     return model.offers(Capability.OWN_STEP) and model.simulator.features is not None
 
 
-def _named_set(model: Model, name: str) -> FeatureSet:
+def named_set(model: Model, name: str) -> FeatureSet:
     """Return the terms or the function that a name stands for."""
     declared: dict[str, FeatureSet] = {"own": model.forms.features} if model.forms.features else {}
     declared |= model.env.feature_sets()
@@ -158,7 +160,7 @@ def _named_set(model: Model, name: str) -> FeatureSet:
     raise InputError(f"algo.features must be {options}, not {name!r}.")
 
 
-def _listed(model: Model, name: str, function: Any) -> ListedFeatures:
+def listed_features(model: Model, name: str, function: Any) -> ListedFeatures:
     if not model.offers(Capability.TABLE):
         raise InputError(f"algo.features={name} needs a model with a transition table.")
     live = ~finished_states(model.table.mdp)

@@ -8,10 +8,12 @@ place only if it beats it.
 from dataclasses import replace
 
 from adprun.algos.auto import won_by
+from adprun.algos.learning import cut_short
 from adprun.bounds import LAGRANGIAN
 from adprun.core.deadline import Deadline
 from adprun.core.errors import note
 from adprun.core.monitor import Monitor
+from adprun.core.samples import SamplesSpentError, meter
 from adprun.fleets.planning import planned_policy
 from adprun.fleets.resolving import ResolvingPolicy, can_be_counted
 from adprun.fleets.statement import roster_of
@@ -24,6 +26,8 @@ from adprun.simulation.race import Entrant, Placing, Race, ranked
 
 # The work for each policy in a heat, at an effort of 1. More tells closer policies apart.
 RACE_WORK = 1e7
+# About the most that all the heats take at that effort, by which max_samples sets it.
+SAMPLES = 3e7
 # The share of the effort with which the fleet's own rules are tuned. They seldom win.
 RULES_EFFORT = 0.1
 # After a short search, a policy that is further than this share from the bound gets a note.
@@ -37,7 +41,10 @@ def by_race(
     limited_effort = deadline.limited(effort)
     with monitor.until(deadline):
         values = FleetValues(model, priced_parts(model, limited_effort, monitor.progress))
-        placings = _placings(values, limited_effort, seed, monitor)
+        try:
+            placings = _placings(values, meter().afforded(limited_effort, SAMPLES), seed, monitor)
+        except SamplesSpentError:
+            return _with_prices(cut_short(Entrant("lagrangian", values.greedy())), values)
     winner = placings[0]
     shortfall = values.priced.bound - winner.value - winner.error
     if limited_effort < 1 and shortfall > WIDE_GAP * abs(values.priced.bound):
@@ -46,9 +53,13 @@ def by_race(
             "The search for prices was cut short, and the policy is well short of their bound. "
             f"More effort may help: try {advice}."
         )
+    return _with_prices(won_by(model, placings), values)
+
+
+def _with_prices(solution: Solution, values: FleetValues) -> Solution:
     return replace(
-        won_by(model, placings),
-        bound=model.signed(values.priced.bound),
+        solution,
+        bound=values.model.signed(values.priced.bound),
         bound_method=LAGRANGIAN,
         _value_function=values,
     )

@@ -41,6 +41,13 @@ BYTES_PER_STATE = 200  # the list, and the vectors of a solver and an evaluation
 BYTES_PER_STAGE_VALUE = 48  # of a solution and a score
 BYTES_PER_TRANSITION = 80  # at the peak of building a table
 
+_SAMPLERS: list[Callable[["Model", int, int], Any]] = []
+
+
+def register_sampler(sampler: Callable[["Model", int, int], Any]) -> None:
+    """Say what `Model.sampler` builds. That needs features, which lie in a layer above this."""
+    _SAMPLERS.append(sampler)
+
 
 class Model:
     """An environment as an algorithm sees it: always maximising.
@@ -386,6 +393,15 @@ class Model:
         if self.forms.simulator and self.simulator.handwritten:
             return replace(self.space, action_ids=None).pair_actions()
         return self.space.pair_actions()
+
+    def sampler(self, seed: int, paths: int = 1) -> Any:
+        """Return so many paths that step together, as NumPy arrays.
+
+        It has `states`, `stages`, `allowed`, and the number of `actions`. `step(actions)` returns
+        the maximised rewards, the next states, and which paths have ended; those then start afresh.
+        It also has `reset`, `allowed_in`, `features` and `index`, and counts its own samples.
+        """
+        return _SAMPLERS[-1](self, seed, paths)
 
     def start_value(self, values: Array) -> float:
         """Return the mean of the values under the start law. Other states' may be infinite."""

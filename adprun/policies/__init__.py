@@ -11,6 +11,7 @@ placeholders, and the data that they are called with. Nothing here draws a path:
     rows        a policy as the rows of policy.csv
 
     given, coded         a user's function or table; a model's own rules
+    batched, scores      what decides in NumPy, for many states at once: an agent, or scores
     occupancy            the simplest rules
     carried, mixture     a table used on other states; a coin tossed between tables
     linear               greedy or softmax in some features

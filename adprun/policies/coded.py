@@ -42,7 +42,7 @@ from adprun.models.model import Model
 from adprun.models.purity import require_steady, spread_over
 from adprun.models.simulator import Options, is_allowed
 from adprun.models.worlds import on_whole_state, world_reader
-from adprun.policies.policy import Decider, Policy, acting, remembering
+from adprun.policies.policy import Decider, Policy, UnstorableError, acting, remembering
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import as_vector, matching
 
@@ -310,6 +310,11 @@ class FunctionPolicy(CodedPolicy):
             _POSITION: encoder(labels),
         }
         return code, _Arguments()
+
+    def stored_form(self, model: Model) -> Policy:
+        if self._name or self.kind != FunctionPolicy.kind:
+            return self
+        raise UnstorableError("it is a function with no name to import; use adprun.ScorePolicy")
 
     def arrays(self) -> dict[str, Any]:
         return {"function": self._name, "staged": self._staged}

@@ -17,6 +17,7 @@ from adprun.models.faults import first_line, users_line
 from adprun.models.model import Model
 from adprun.models.naming import matched
 from adprun.models.purity import ASKED_AGAIN, require_steady
+from adprun.policies.batched import AgentPolicy, is_agent
 from adprun.policies.coded import FunctionPolicy, policy_signature
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import TablePolicy
@@ -38,6 +39,8 @@ def given_policy(model: Model, given: Any, name: str = "") -> Policy:
     """
     if not model.offers(Capability.SIMULATOR):
         raise InputError("The model has no simulator, so its policy must be a Solution.")
+    if is_agent(given):
+        return AgentPolicy(given, model)
     if hasattr(given, "columns"):
         return _from_rows(given, model)
     if callable(given):

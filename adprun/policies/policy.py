@@ -10,6 +10,7 @@ from adprun.compiling.loops import Code, compiled, constant, placeholder
 from adprun.compiling.streams import Stream, pick
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.environment import Capability
+from adprun.core.errors import InputError
 from adprun.core.monitor import Monitor
 from adprun.models.model import Model
 from adprun.models.simulator import IS_FLEET, Options, copy, first_feasible, has_ended
@@ -25,6 +26,10 @@ REMEMBERED = 1 << 14
 
 _DETERMINISTIC = constant()  # whether `_act` is filled, or else `_weigh`
 _act_jointly = constant()
+
+
+class UnstorableError(InputError):
+    """A policy cannot be stored whole. The message is a clause that says why."""
 
 
 class Valuation(NamedTuple):
@@ -75,6 +80,14 @@ class Policy(ABC):
     def drawer(self, model: Model) -> Drawer | None:
         """Return how it draws an action, if its `decider` cannot list them with their chances."""
         return None
+
+    def bound_to(self, model: Model) -> "Policy":
+        """Return it ready for this model, if it is of a kind that is made without one."""
+        return self
+
+    def stored_form(self, model: Model) -> "Policy":
+        """Return the policy whose arrays stand for this one, or raise `UnstorableError`."""
+        return self
 
     @abstractmethod
     def arrays(self) -> dict[str, Any]:

@@ -24,6 +24,8 @@ from adprun.runs.arguments import CONF, own_conf
 
 Built = TypeVar("Built", bound=Settings)
 
+_BASES: dict[str, type[Settings]] = {"env": Environment, "algo": Algorithm}  # may be module.Class
+
 
 def files(group: str) -> dict[str, Path]:
     """Return a group's YAML files by name.
@@ -59,8 +61,8 @@ def defaults(group: str, name: str) -> dict[str, Any]:
             k: settings[k] for k in settings if k != "defaults"
         }
     if name not in (known := files(group)):
-        if group == "env" and "." in name:
-            return class_defaults(name)
+        if group in _BASES and "." in name:
+            return class_defaults(name, group)
         raise InputError(f"There is no {group}={name}; choose {either(list(known))}.")
     contents = read_yaml(known[name])
     bases = [
@@ -103,9 +105,9 @@ def build(kind: type[Built], settings: Mapping[str, Any]) -> Built:
     return kind(**given)
 
 
-def class_defaults(name: str) -> dict[str, Any]:
-    """Return the configuration of `env=module.Class`: each setting with the class's default."""
-    kind = target({"_target_": name}, Environment)
+def class_defaults(name: str, group: str) -> dict[str, Any]:
+    """Return the configuration of `group=module.Class`: each setting with the class's default."""
+    kind: Any = target({"_target_": name}, _BASES[group])
     settings = {"_target_": name}
     for setting in dataclasses.fields(kind):
         if callable(setting.default_factory):
@@ -115,11 +117,11 @@ def class_defaults(name: str) -> dict[str, Any]:
     return settings
 
 
-def class_configuration(name: str) -> dict[str, Any]:
+def class_configuration(name: str, group: str) -> dict[str, Any]:
     """Return a class's defaults for Hydra. One that Hydra cannot hold stays with the class."""
-    required = target({"_target_": name}, Environment).setting_names(required=True)
+    required = target({"_target_": name}, _BASES[group]).setting_names(required=True)
     settings: dict[str, Any] = dict.fromkeys(required, "???")
-    for key, value in class_defaults(name).items():
+    for key, value in class_defaults(name, group).items():
         listed = value.tolist() if hasattr(value, "tolist") else value
         with suppress(TypeError, ValueError):
             if (kept := json.loads(json.dumps(listed))) == listed or isinstance(listed, tuple):

@@ -9,7 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from adprun.core.errors import InputError
+from adprun.core.errors import InputError, note
+from adprun.policies.policy import UnstorableError
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import TRACE_FILE, replacing, write_json
 from adprun.reports.page import CHART_NAMES
@@ -87,13 +88,19 @@ def store_run(
     """Write the policy and then the result, before any file that could be made from those.
 
     If the policy cannot be stored that is an error. A run that `is_alone` keeps its result even so,
-    whereas a sweep's job is left to be run again.
+    whereas a sweep's job is left to be run again. A policy that could never be stored whole is
+    only noted, since another try would do no better.
     """
     policy = outcome.solution.policy
     (folder / UNFINISHED).touch()
     try:
         if policy and keep != "result":
-            write_arrays(folder / POLICY_FILE, policy_arrays(policy, outcome.model))
+            stored = policy.stored_form(outcome.model)
+            write_arrays(folder / POLICY_FILE, policy_arrays(stored, outcome.model))
+    except UnstorableError as error:
+        loss = f"The policy is not stored, since {error}."
+        note(loss)
+        result["notes"] = [*result["notes"], loss]
     except Exception as error:
         loss = f"The policy could not be stored: {cause_of(error)}."
         if is_alone:

@@ -116,18 +116,17 @@ def _composed(
 
 
 def _register_classes(arguments: Sequence[str]) -> None:
-    """Give each `env=module.Class` the configuration that a YAML file would."""
-    names = [name for each in arguments if each.startswith("env=") for name in each[4:].split(",")]
-    for name in names:
-        if (
-            "." in name
-            and not name.endswith(".yaml")
-            and not (own_conf() / f"env/{name}.yaml").is_file()
-        ):
-            from adprun.runs.catalogue import class_configuration
+    """Give each `env=module.Class` and `algo=module.Class` the configuration of a YAML file."""
+    for group, _, names in (each.partition("=") for each in arguments):
+        for name in names.split(",") if group in ("env", "algo") else ():
+            has_file = name.endswith(".yaml") or (own_conf() / group / f"{name}.yaml").is_file()
+            if "." in name and not has_file:
+                from adprun.runs.catalogue import class_configuration
 
-            node = {"defaults": [{"override /algo": "auto"}], "env": class_configuration(name)}
-            ConfigStore.instance().store(name, node, group="env", package="_global_")
+                node: dict[str, Any] = {group: class_configuration(name, group)}
+                if group == "env":
+                    node["defaults"] = [{"override /algo": "auto"}]
+                ConfigStore.instance().store(name, node, group=group, package="_global_")
 
 
 def _refuse_shadowed_files() -> None:

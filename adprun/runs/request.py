@@ -155,7 +155,7 @@ class Request:
 
     env: str
     algo: str
-    settings: dict[str, Any]  # env, algo, eval and seed
+    settings: dict[str, Any]  # env, algo, eval, seed and max_samples
     report: Any = True
     keep: Any = "everything"
 
@@ -228,7 +228,11 @@ def _as_first_released(settings: dict[str, Any]) -> dict[str, Any]:
         later = _LATER_DEFAULTS.get(group, {})
         return {key: value for key, value in chosen.items() if (key, value) not in later.items()}
 
-    return {group: kept(group, chosen) for group, chosen in settings.items()}
+    return {
+        group: kept(group, chosen)
+        for group, chosen in settings.items()
+        if (group, chosen) != ("max_samples", None)
+    }
 
 
 def _resolved(value: Any) -> Any:

@@ -24,7 +24,8 @@ from adprun.core.errors import (
     one_error,
 )
 from adprun.core.monitor import Monitor, Progress, unwatched
-from adprun.core.settings import Natural, checked
+from adprun.core.samples import Meter
+from adprun.core.settings import Count, Natural, checked
 from adprun.core.wording import meets_limits
 from adprun.evaluation import Evaluation, Optimum, Score, Scorer, scorer_class
 from adprun.evaluation.gaps import lead_over
@@ -124,9 +125,10 @@ class Run:
     def __init__(self, request: Request) -> None:
         self.request = request
         settings = request.settings
-        if unknown := settings.keys() - {"env", "algo", "eval", "seed"}:
+        if unknown := settings.keys() - {"env", "algo", "eval", "seed", "max_samples"}:
             raise InputError(f"There is no setting {min(unknown)}; see adprun --help.")
         self.seed: int = checked("seed", settings["seed"], Natural)
+        self.max_samples = checked("max_samples", settings.get("max_samples"), Count | None)
         self.env = build(target(settings["env"], Environment), settings["env"])
         self._variant = f"-{self.seed}" * self.env.take_seed(self.seed)  # of the model
         self.algo = build(target(settings["algo"], Algorithm), settings["algo"])
@@ -178,6 +180,7 @@ class Run:
                 stack.enter_context(scorer.bounding_meanwhile())
             monitor = self._monitor(scorer, progress, is_alone)
             monitor.takes_interrupt = is_alone
+            monitor.meter = Meter(self.max_samples)
             solution = self.algo.run(model, self.seed, monitor)
             scorer.known = solution if is_reusable(self.algo, solution) else None
             solving = time.perf_counter() - began - monitor.scoring_seconds
@@ -186,6 +189,7 @@ class Run:
             def outcome(comparisons: list[Any]) -> Outcome:
                 seconds = {"solve": solving, "evaluate": time.perf_counter() - began - solving}
                 result = self._result(model, solution, score)
+                result |= {"max_samples": self.max_samples, "samples": monitor.meter.used or None}
                 result |= {"comparisons": comparisons, "seconds": seconds}
                 best = scorer.optimum if solution.policy else None
                 trace = _closed(monitor, score, solving)

@@ -25,22 +25,25 @@ from adprun.compiling.streams import Stream, branch
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
 from adprun.core.environment import Capability, Criterion
 from adprun.core.monitor import Progress, unwatched
+from adprun.core.samples import meter
 from adprun.core.threads import in_parallel, thread_count
 from adprun.models.model import Model
 from adprun.models.simulator import (
     IS_FLEET,
     Options,
     SimulatorData,
-    begin,
     copy,
     end_penalty,
     final_reward,
     has_ended,
     step,
 )
+from adprun.policies.batched import BatchPolicy
 from adprun.policies.foresight import Foresight, foresight, state_worth, unbiased_worth, work_done
 from adprun.policies.policy import ValueFunction, choose, expected_worth, held_worth
 from adprun.policies.stepping import StepPolicy
+from adprun.simulation.lockstep import actions_along, paths_at_once
+from adprun.simulation.origins import FROM_THE_START, Origins, take_up
 
 # A compiled call takes about this many steps. More would delay the progress bar and Ctrl-C.
 STEPS_PER_CALL = 500_000
@@ -144,19 +147,6 @@ class Walks(NamedTuple):
         return cls.at(model, np.zeros((paths, 0), np.int64))
 
 
-class Origins(NamedTuple):
-    """Where and when each path is taken up, and for how long. With no rows, all are whole."""
-
-    states: Array
-    times: Ints
-    span: int
-    # Of the model's draws, in place of the stream's. Each is left as it is where its path ends.
-    seeds: Stream = np.zeros(0, np.uint64)
-
-
-_FROM_THE_START = Origins(states=np.zeros((0, 1), np.int64), times=np.zeros(0, np.int64), span=0)
-
-
 def plan_for(criterion: Criterion, max_steps: int, negligible: float = 1e-9) -> Plan:
     """Return the criterion's plan. A discounted path stops once its weight is negligible."""
     discount = criterion.discount
@@ -182,7 +172,7 @@ def simulate_returns(
     progress: Progress = unwatched,
     script: Stream | None = None,
     walks: Walks | None = None,
-    origins: Origins = _FROM_THE_START,
+    origins: Origins = FROM_THE_START,
     altered: Any = None,
     control: ValueFunction | None = None,
 ) -> Returns:
@@ -206,21 +196,35 @@ def simulate_returns(
     records = Walks.of_ends(model, 0) if walks is None else walks
     is_slow = control is not None or policy.is_slow
     count = SLOW_RUNNERS if is_slow else thread_count()
+    if isinstance(policy, BatchPolicy):
+        count = 1  # Python's own lock would let only one thread work
     runners = [
         _Runner(model, policy, altered, script, control) for _ in range(max(1, min(count, paths)))
     ]
     affordable = _steps_per_call(model, is_slow) // (origins.span or plan.steps)
     paths_a_call = max(1, min(affordable, math.ceil(paths / count)))
+    if isinstance(policy, BatchPolicy):
+        paths_a_call = paths_at_once(model, origins.span or plan.steps)
     follow = model.loop(_follow, runners[0].code)
 
     def take(share: tuple[_Runner, int, int]) -> None:
         runner, first, last = share
+        if isinstance(policy, BatchPolicy):
+
+            def report(done: float) -> None:
+                progress(first + int(done * (last - first)), paths)
+
+            stream = root, origins, runner.params, runner.nature
+            runner.replay(
+                actions_along(model, policy, range(first, last), plan.steps, *stream, report)
+            )
         follow(*runner.data, plan, root, origins, returns, records, first, last)
 
     for first in range(0, paths, paths_a_call * count):
         cuts = [min(paths, first + k * paths_a_call) for k in range(count + 1)]
         in_parallel(take, list(zip(runners, cuts, cuts[1:], strict=False)))
         progress(cuts[-1], paths)
+    meter().count(int(returns.steps.sum()))
     if is_averaged:
         returns.totals[:] /= plan.steps - plan.skip
         returns.control_terms[:] /= plan.steps - plan.skip
@@ -356,20 +360,28 @@ class _Runner:
             choices=scratch(1, dtype=np.uint64),
             inner=scratch(1, dtype=np.uint64),
         )
-        self.data = (
-            simulator.data,
-            simulator.params if altered is None else altered,
-            self._policy_data,
-            (self._control_data, control is not None),
-            work,
-        )
+        self.params = simulator.params if altered is None else altered  # to take the steps with
+        self.nature = work.nature
+        self._simulator = simulator.data
+        self._control = self._control_data, control is not None
+        self._work = work
+        self._replayed_work = 0.0  # of the policy's earlier batches
+
+    @property
+    def data(self) -> tuple[Any, ...]:
+        return self._simulator, self.params, self._policy_data, self._control, self._work
+
+    def replay(self, actions: Array) -> None:
+        """Have a policy that decides in batches give these actions next."""
+        self._replayed_work += self._policy.work_done(self._policy_data)
+        self._policy_data = self._policy_data._replace(actions=actions, calls=np.zeros(1, np.int64))
 
     def work_done(self) -> tuple[float, float]:
         """Return the work of the policy's decisions, and that of the control variate."""
         narrowing = 0.0
         if self._values and isinstance(self._control_data, Foresight):
             narrowing = work_done(self._control_data, self._values)
-        return self._policy.work_done(self._policy_data), narrowing
+        return self._replayed_work + self._policy.work_done(self._policy_data), narrowing
 
 
 @compiled
@@ -397,19 +409,9 @@ def _follow(
     state = states[0]
     successor = states[1]
     for path in range(first, last):
-        branch(nature, root, 2 * path)
+        begins, ends = take_up(simulator, plan.steps, root, origins, path, nature, state)
         branch(choices, root, 2 * path + 1)
         branch(inner, root, -1 - path)
-        begins = 0
-        ends = plan.steps
-        if len(origins.times):
-            copy(origins.states[path], state)
-            begins = origins.times[path]
-            ends = min(ends, begins + origins.span)
-        else:
-            begin(simulator, nature, state)
-        if len(origins.seeds):
-            nature.flat[0] = origins.seeds[path]
 
         time = begins
         weight = plan.discount ** float(begins)

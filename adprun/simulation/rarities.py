@@ -23,7 +23,8 @@ from adprun.models.model import Model
 from adprun.models.simulator import Forcing, by_tails
 from adprun.policies.policy import ValueFunction
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.paths import Origins, Plan, Returns, Walks, simulate_returns
+from adprun.simulation.origins import Origins
+from adprun.simulation.paths import Plan, Returns, Walks, simulate_returns
 
 # A forced outcome is an ordinary one if both its weight and its chance are above this.
 UNLIKELY = 0.04

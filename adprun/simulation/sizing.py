@@ -11,6 +11,7 @@ from typing import NamedTuple
 from adprun.compiling.streams import stream
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
+from adprun.policies.batched import BatchPolicy
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import Probe, plan_for, probe
 from adprun.simulation.sampling import PILOT_PATHS, Sample, Sampling, sample_steps
@@ -24,6 +25,8 @@ FIRST_SHARE = 0.2
 # eval.max_steps is no more than the first. It grows in proportion beyond that.
 USUAL_STEPS = 20_000
 FEWEST_STEPS = 400
+# An average has this many paths if the policy decides in batches, since each call has its cost.
+BATCH_PATHS = 200
 # A sample never has more paths, for the sake of memory.
 MOST_PATHS = 2_000_000
 # A sample is made this much larger than seems needed, so that it seldom has to grow twice.
@@ -56,7 +59,7 @@ def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: 
             request = replace(request, control=None)
         if is_dear or costs.control_pays:
             budget = slow_budget
-            request = _afforded(model, request, costs, FIRST_SHARE * budget, allowed)
+            request = _afforded(model, policy, request, costs, FIRST_SHARE * budget, allowed)
     while True:
         sample = sample_steps(model, policy, request)
         if allowed.keeps_paths or sample.unresolved or not sample.work:
@@ -70,7 +73,7 @@ def sample_within(model: Model, policy: StepPolicy, request: Sampling, allowed: 
 
 
 def _afforded(
-    model: Model, request: Sampling, costs: Probe, work: float, allowed: Budget
+    model: Model, policy: StepPolicy, request: Sampling, costs: Probe, work: float, allowed: Budget
 ) -> Sampling:
     """Return the request with as few paths as cost this much work.
 
@@ -78,8 +81,9 @@ def _afforded(
     """
     steps = work / (costs.plain_cost if request.control is None else costs.step_cost)
     if model.criterion.kind == "average":
-        length = max(FEWEST_STEPS, steps / PILOT_PATHS) * max(1, allowed.max_steps / USUAL_STEPS)
-        paths = request.paths if allowed.keeps_paths else PILOT_PATHS
+        together = BATCH_PATHS if isinstance(policy, BatchPolicy) else PILOT_PATHS
+        length = max(FEWEST_STEPS, steps / together) * max(1, allowed.max_steps / USUAL_STEPS)
+        paths = request.paths if allowed.keeps_paths else together
         return replace(
             request, paths=paths, max_steps=min(request.max_steps, int(length)), warm_up=0.2
         )

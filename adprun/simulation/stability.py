@@ -15,7 +15,8 @@ from adprun.core.arrays import Array, Floats
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.paths import Origins, Plan, Walks, simulate_returns, walk
+from adprun.simulation.origins import Origins
+from adprun.simulation.paths import Plan, Walks, simulate_returns, walk
 
 # This many paths show what is usual, and this many go on from each far state.
 PATHS = 8

@@ -23,6 +23,7 @@ from adprun.compiling.streams import generator
 from adprun.core.environment import Capability
 from adprun.core.errors import InfeasibleError
 from adprun.core.monitor import Monitor
+from adprun.core.samples import SamplesSpentError, meter
 from adprun.models.faults import BAD_CHOICE, FaultError
 from adprun.models.model import Model
 from adprun.policies.stepping import StepPolicy
@@ -32,6 +33,8 @@ from adprun.simulation.race import Entrant, Race
 LATTICE_POINTS = 64
 # Each judge's steps for each point, at an effort of 1.
 STEPS = 100_000, 600_000, 4_000_000
+# About what all the judges take at an effort of 1, by which max_samples sets the effort.
+SAMPLES = 5e7
 # This many points survive the first judge and the second. More would guard against their noise.
 SURVIVORS = 16, 5
 # This many meet the last judge.
@@ -65,10 +68,11 @@ def tuned_parameters(
 ) -> dict[str, Any]:
     """Return the best value that is found for each parameter, from those in its grid.
 
-    If the work or the time runs out, it returns the best so far. `is_listed` says that the
-    model's states may be listed, for exact merits.
+    If the work, the samples or the time run out, it returns the best so far. `is_listed` says that
+    the model's states may be listed, for exact merits.
     """
     last_work = monitor.work + most_work
+    effort = meter().afforded(effort, SAMPLES)
 
     def parameters(point: Point) -> dict[str, Any]:
         return {name: grid[k] for (name, grid), k in zip(grids.items(), point, strict=True)}
@@ -79,12 +83,16 @@ def tuned_parameters(
 
         @functools.cache
         def merit(point: Point) -> float:
+            nonlocal last_work
             if monitor.work > last_work or monitor.deadline.has_passed():
                 return -np.inf  # which leaves the best so far in the lead
             try:
                 placing = race.run(Entrant("", policy_for(parameters(point))))
             except InfeasibleError:
                 monitor.tick(candidate=model.signed(-np.inf))
+                return -np.inf
+            except SamplesSpentError:
+                last_work = -math.inf
                 return -np.inf
             monitor.spend(placing.work)
             monitor.tick(candidate=model.signed(placing.value))

@@ -24,6 +24,7 @@ from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.deadline import Deadline
 from adprun.core.errors import InputError, TooLargeError, require_memory
 from adprun.core.monitor import Monitor
+from adprun.core.samples import SamplesSpentError, meter
 from adprun.models.declarations import declared_rules
 from adprun.models.faults import FaultError
 from adprun.models.model import Model
@@ -46,6 +47,8 @@ INNER_EVENTS = 64
 # Over all the stages at an effort of 1: the worlds that are fitted, and the most that they cost.
 ROWS = 200_000
 WORK = 5e7
+# About the most worlds that it draws at that effort, by which max_samples sets the effort.
+SAMPLES = 4e7
 # The worlds of one stage: at least this many at any effort, this many at an effort of 1, and at
 # most.
 FEWEST_ROWS = 256
@@ -101,6 +104,7 @@ def solved_backward(
     A declared rule is returned in its place only if it is clearly better.
     """
     require_room_for_paths(model)
+    effort = meter().afforded(effort, SAMPLES)
     with monitor.until(deadline):
         try:
             values = fitted_backward(model, effort, seed, monitor)
@@ -108,7 +112,8 @@ def solved_backward(
             return None
         winner = Entrant("value_network", values.greedy())
         if declared_rules(model.env):
-            winner = _unless_beaten(model, winner, RULES_EFFORT * effort, seed, monitor)
+            with suppress(SamplesSpentError):
+                winner = _unless_beaten(model, winner, RULES_EFFORT * effort, seed, monitor)
     parameters = {**winner.parameters, "winner": winner.name}
     return Solution(
         policy=winner.policy, stop="budget", parameters=parameters, _value_function=values
@@ -171,6 +176,7 @@ class _Fit:
         self._rows = int(np.clip(rows, max(FEWEST_ROWS, min(effort, 1) * USUAL_ROWS), MOST_ROWS))
         spare = min(SPARE * self._rows, SPARE_NUMBERS // stages // model.simulator.width)
         self._paths = draw(max(self._rows, spare) if horizon else max(PILOT_ROWS, POOL // stages))
+        meter().count(self._paths.shape[0] * self._paths.shape[1])
 
         states, times = self._any_worlds(KNOT_ROWS)
         inputs = chosen_inputs(model, levels, states, times) if is_wide else plain_inputs(model)
@@ -283,6 +289,7 @@ class _Fit:
             is_useful = lead_to(model, sources, states, time, levels[has_value])
             states = states[is_useful] if is_useful.sum() >= PILOT_ROWS else states
 
+        meter().count(len(states) * INNER_EVENTS)
         targets = self._targets(states, time, levels)
         readings = values.inputs.readings(model, states, np.full(len(states), time))
         before = self._outputs(readings) if is_last_sweep else None

@@ -21,7 +21,8 @@ from adprun.models.model import Model
 from adprun.policies.stepping import StepPolicy
 from adprun.reports.page import Chart, Panel, Series, classes_in
 from adprun.reports.visit_charts import Quantity, action_components, correlation_ratio, has_choice
-from adprun.simulation.paths import Origins, Plan, Walks, plan_for, simulate_returns, walk
+from adprun.simulation.origins import Origins
+from adprun.simulation.paths import Plan, Walks, plan_for, simulate_returns, walk
 from adprun.worlds.model import world_of
 from adprun.worlds.paths import world_paths
 

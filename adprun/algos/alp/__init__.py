@@ -20,6 +20,7 @@ from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, note
 from adprun.core.monitor import Monitor
+from adprun.core.samples import meter
 from adprun.core.settings import Count, Fraction
 from adprun.exact.chains import long_run_law
 from adprun.exact.valuation import policy_values
@@ -236,8 +237,9 @@ def _best(constraints: Constraints, candidates: list[_Candidate], seed: int) -> 
     model = constraints.model
     gains = {}
     is_listed = model.fits(EXACTLY_JUDGED_STATES) or not model.offers(Capability.OWN_STEP)
-    plan = plan_for(model.criterion, model.simulator.afforded(10_000, 200))
-    race = Race(model, seed, "trials", plan, paths=model.simulator.afforded(50, 8))
+    paths = model.simulator.afforded(50, 8)
+    steps = min(model.simulator.afforded(10_000, 200), meter().left / paths / len(candidates))
+    race = Race(model, seed, "trials", plan_for(model.criterion, max(2, int(steps))), paths)
 
     def gain(candidate: _Candidate) -> float:
         policy = LinearValues(model, constraints.features, candidate.point.weights).greedy()

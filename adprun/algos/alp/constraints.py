@@ -14,6 +14,7 @@ from adprun.compiling.streams import generator, stream
 from adprun.core.arrays import EPSILON, Array, Floats, Ints
 from adprun.core.errors import require_memory
 from adprun.core.monitor import Monitor
+from adprun.core.samples import meter
 from adprun.features import Features, dense
 from adprun.models.model import LISTED_STATES, Model
 from adprun.numerics.linear_programs import ProgramError, minimise
@@ -26,6 +27,8 @@ Way = Literal["auto", "all", "generate", "sample"]
 ALL_AT_ONCE_PAIRS = 20_000
 # Each round of generation adds this many states. More make fewer programs, but larger ones.
 ADDED_PER_ROUND = 200
+# The sampled states may take this share of max_samples. The rest is for walks and trials.
+SAMPLED_SHARE = 0.4
 # A point this far along an unbounded direction, in units of the rewards, stands for that direction.
 FAR = 1e12
 # Backing up |v| times this, and dividing again, gives the greatest mean of |v| over successors:
@@ -213,6 +216,8 @@ def _chosen_way(model: Model, features: Features) -> Way:
 
 def _sampled_states(model: Model, samples: int, seed: int) -> Array:
     """Return explored states, and some near the start, where uniform draws almost never land."""
+    samples = int(min(samples, max(1, SAMPLED_SHARE * meter().left)))
+    meter().count(samples)
     paths = walk(model, random_policy(model), 1 + samples // 1000, 100, stream(seed, "near start"))
     explored = explored_states(model, samples, stream(seed, "constraints"))
     starts = model.simulator.starts[[model.simulator.likeliest_start]]

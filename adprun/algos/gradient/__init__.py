@@ -17,6 +17,7 @@ from adprun.core.arrays import Floats
 from adprun.core.environment import Capability
 from adprun.core.errors import InputError, note, require_memory
 from adprun.core.monitor import Monitor, Snapshot
+from adprun.core.samples import meter
 from adprun.core.settings import Count, Exponent, NonNegative, Positive
 from adprun.features import dense
 from adprun.features.choice import choose_features
@@ -100,7 +101,8 @@ class _PolicyGradient(Algorithm):
         steps = self._steps(self.a or 0.0, 0.0)
         if self.a is None:
             scales, length = self._calibrated(model, family, theta, seed)
-            delay = max(DELAY, self.epochs / length / 100)  # short cycles may seldom earn anything
+            epochs = min(self.epochs, meter().left)
+            delay = max(DELAY, epochs / length / 100)  # short cycles may seldom earn anything
             unit = 1.0 if self.per_cycle else length
             steps = self._steps(family.pace * unit**self.c, delay * unit)
         if self.sign == "literal":  # the paper adds the gradient of a cost, and so climbs it
@@ -114,7 +116,8 @@ class _PolicyGradient(Algorithm):
         self, model: Model, family: PolicyFamily, theta: Floats, seed: int
     ) -> tuple[Scales, float]:
         """Return rates that free the steps from all units, and the mean length of a cycle."""
-        epochs = min(PILOT_EPOCHS, self.epochs)
+        epochs = meter().for_pilot(min(PILOT_EPOCHS, self.epochs))
+        meter().count(epochs)
         pilot = cycle_moments(
             model, family, theta, epochs, stream(seed, "pilot"), baseline=self.baseline
         )

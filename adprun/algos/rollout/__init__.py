@@ -18,6 +18,7 @@ from adprun.algos.rollout.evidence import Amount, Evidence, gathered, joined, ne
 from adprun.algos.rollout.training import blank_network, trained
 from adprun.compiling.streams import generator
 from adprun.core.monitor import Monitor
+from adprun.core.samples import meter
 from adprun.core.settings import Count
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
@@ -67,10 +68,14 @@ class RolloutPolicyIteration(Learner):
     that rule unless a network beats it on fresh paths. Nothing more is guaranteed.
     """
 
+    full_samples = 5e8
+
     length: Count | None = None
 
-    def rounds(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Rounds:
-        return RolloutRounds(model, start, self.effort, seed, monitor, self.length)
+    def rounds(
+        self, model: Model, start: Entrant, effort: float, seed: int, monitor: Monitor
+    ) -> Rounds:
+        return RolloutRounds(model, start, effort, seed, monitor, self.length)
 
 
 class RolloutRounds(Rounds):
@@ -114,7 +119,8 @@ class RolloutRounds(Rounds):
         is_worse = leader.lead_over(latest) > CLEAR_LEAD
         self._followed = (leader if is_worse else latest).entrant.policy
         self._caution = int(np.clip(self._caution + (2 if is_worse else -1), 0, len(MARGINS) - 1))
-        self.monitor.tick(
+        self.report(
+            latest.entrant,
             candidate=self.model.signed(latest.value),
             length=sampler.length,
             states=len(evidence.ids),
@@ -235,6 +241,7 @@ class _Sampler:
         self._gatherings += 1
         seed = self._seed, f"rollouts {self._gatherings}"
         evidence = gathered(self._model, policy, guide, amount, seed, goes_on)
+        meter().count(int(evidence.steps))
         self._monitor.spend(evidence.steps * step_cost(self._model))
         if evidence.states:
             # How many copies of the process a rollout has to follow at a step, on average.

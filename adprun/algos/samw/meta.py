@@ -67,7 +67,7 @@ class MetaSamw(Algorithm):
         def advance(first: int, last: int) -> None:
             loop(model.simulator.data, listing, policies, self.decay, gain, first, last)
 
-        done, stop = monitor.drive(self.iterations, advance, observe)
+        done, stop = monitor.drive(self.iterations, advance, observe, observe(1).samples)
         parameters = {"policies": len(policies.logs), **observe(done).metrics}
         return Solution(policy=heaviest(), stop=stop, parameters=parameters)
 

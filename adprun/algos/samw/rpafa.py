@@ -20,6 +20,7 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.streams import pick, stream, uniform
 from adprun.core.arrays import Floats
 from adprun.core.monitor import Advance
+from adprun.core.samples import meter
 from adprun.core.settings import Positive
 from adprun.models.model import Model
 from adprun.models.simulator import copy
@@ -52,6 +53,9 @@ class Rpafa(TabularActorCritic):
     delta: Positive
     scale: Positive | None
 
+    def _samples_a_sweep(self, model: Model) -> int:
+        return 2 * len(model.space)  # one from each state, for each of the two perturbed policies
+
     def _learner(
         self, model: Model, listing: ListedSimulator, actor: ActorTables
     ) -> tuple[Advance, Callable[[], Floats]]:
@@ -67,7 +71,7 @@ class Rpafa(TabularActorCritic):
 
 def _reward_spread(model: Model) -> float:
     """Return how much rewards vary along random paths, as a stand-in for the size of V+ - V-."""
-    count = model.simulator.afforded(200, 4)
+    count = meter().for_pilot(model.simulator.afforded(200, 4), 500)
     paths = walk(model, random_policy(model), count, 500, stream(0, "scale"))
     rewards = paths.rewards[paths.actions >= 0]
     if not len(rewards):

@@ -13,6 +13,7 @@ from adprun.core.arrays import Array, Floats, Ints, largest
 from adprun.core.environment import Capability
 from adprun.core.errors import require_memory
 from adprun.core.monitor import Advance, Monitor, Snapshot
+from adprun.core.samples import meter
 from adprun.core.settings import Count, Exponent, NonNegative
 from adprun.models.model import Model
 from adprun.models.simulator import copy, feasible, step
@@ -76,7 +77,7 @@ def return_scale(model: Model) -> float:
     criterion = model.criterion
     bound = model.simulator.reward_bound
     if bound is None:
-        paths = model.simulator.afforded(200, 4)
+        paths = meter().for_pilot(model.simulator.afforded(200, 4), 200)
         trial = simulate_returns(model, random_policy(model), Plan(200), paths, stream(0, "scale"))
         bound = float(trial.largest_rewards.max())
     bound *= criterion.horizon or 1 / (1 - criterion.discount)
@@ -111,6 +112,10 @@ class TabularActorCritic(Algorithm):
         """Return the compiled iterations, and what reads the critic's values at the first stage."""
         raise NotImplementedError
 
+    def _samples_a_sweep(self, model: Model) -> int:
+        """Return the most transitions that one sweep of the critic takes at each stage."""
+        return model.space.pairs
+
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         space = model.space
         stages = model.decision_stages
@@ -127,7 +132,13 @@ class TabularActorCritic(Algorithm):
             metrics = {"estimate": model.signed(model.start_value(critic()))}
             return Snapshot(int(actor.transitions[0]), metrics, lambda: TablePolicy(chances, space))
 
-        done, stop = monitor.drive(self.max_iterations, advance, observe)
+        done, stop = monitor.drive(
+            self.max_iterations,
+            advance,
+            observe,
+            most_samples=self.sweeps * stages * self._samples_a_sweep(model),
+            simulated=lambda: int(actor.transitions[0]),
+        )
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
         policy = TablePolicy(chances, space)

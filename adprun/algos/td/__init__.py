@@ -81,7 +81,13 @@ class _Recursive(Algorithm):
                 metrics = {"estimate": float(model.signed(at_start @ weights))}
             return Snapshot(learner.transitions, metrics | weight_metrics(model, weights), policy)
 
-        done, stop = monitor.drive(self.trajectories * self.length, learner.advance, observe)
+        done, stop = monitor.drive(
+            self.trajectories * self.length,
+            learner.advance,
+            observe,
+            most_samples=learner.most_successors,
+            simulated=lambda: learner.transitions,
+        )
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
         estimate = observe(done).metrics["estimate"]

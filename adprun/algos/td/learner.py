@@ -140,11 +140,13 @@ class TdLearner:
         )
         self._loop = specialise(_learn, {**self._code, _GREEDY: True})
         self._policy: Any = 0
+        self.most_successors = actions  # that one step draws
 
     def follow(self, policy: StepPolicy) -> None:
         """Take this policy's actions instead of the best sampled one."""
         code, self._policy = policy.program(self.model)
         self._loop = specialise(_learn, {**self._code, **code, _GREEDY: False})
+        self.most_successors = 1
 
     def advance(self, first: int, last: int) -> None:
         data = self.model.simulator.data

@@ -21,6 +21,7 @@ from adprun.compiling.streams import Stream, stream
 from adprun.core.arrays import Array, Floats, group_max, offsets
 from adprun.core.environment import Capability
 from adprun.core.monitor import Monitor, Snapshot
+from adprun.core.samples import SamplesSpentError, meter
 from adprun.core.settings import Count, Probability
 from adprun.features import Features, dense
 from adprun.features.choice import ListedFeatures
@@ -42,6 +43,10 @@ MOST_ACTIONS = 4
 LONGEST_TRIAL = 100_000
 # Under average reward it has this many. More would rank the policies more surely.
 AVERAGED_TRIAL = 5_000
+# Under max_samples an iteration keeps at least so many samples and trial paths, and there are fewer
+# iterations instead.
+FEWEST_SAMPLES = 2_000
+FEWEST_PATHS = 4
 
 
 def visited_states(model: Model, policy: StepPolicy, paths: int, rng: Stream) -> list[Array]:
@@ -113,7 +118,18 @@ class Lspi(Algorithm):
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         search = _Search(self, model, seed)
-        _, stop = monitor.drive(self.iterations, search.advance, search.observe)
+        try:
+            _, stop = monitor.drive(
+                self.iterations,
+                search.advance,
+                search.observe,
+                most_samples=search.usual_samples,
+                simulated=lambda: 0,
+            )
+        except SamplesSpentError:
+            if not search.best.is_finite:
+                raise
+            stop = "budget"
         if stop == "diverged":
             return Solution(policy=None, stop=stop)
         best = search.best
@@ -134,12 +150,17 @@ class _Search:
         self.settings = settings
         self.model = model
         self.samples = 0
-        samples = settings.iterations * settings.samples
+        # Under max_samples, half of an iteration's share is for its fit, and half for its trial.
+        half = meter().left / settings.iterations / 2
+        self._fitted = int(min(settings.samples, max(half, FEWEST_SAMPLES)))  # in each iteration
+        samples = settings.iterations * self._fitted
         self.features = fitted_features(model, settings.features, seed, samples)
         self.training = stream(seed, "training")
         steps = AVERAGED_TRIAL if model.criterion.kind == "average" else LONGEST_TRIAL
         plan = plan_for(model.criterion, steps, negligible=1e-4)
-        self.race = Race(model, seed, "trials", plan, settings.trial_paths)
+        paths = int(min(settings.trial_paths, max(half / plan.steps, FEWEST_PATHS)))
+        self.race = Race(model, seed, "trials", plan, paths)
+        self.usual_samples = self._fitted + paths * plan.steps  # of one iteration
         self.weights = np.zeros(self.features.count)  # the latest
         first = Entrant("random", random_policy(model), {"weights": self.weights})
         self.best = self.last = Placing(first, np.array([-np.inf]))
@@ -169,9 +190,7 @@ class _Search:
         model = self.model
         policies = (random_policy(self.model), self.best.entrant.policy, self.last.entrant.policy)
         steps = len(policies) * model.criterion.horizon
-        paths = math.ceil(
-            self.settings.samples / steps / min(model.simulator.most_feasible, MOST_ACTIONS)
-        )
+        paths = math.ceil(self._fitted / steps / min(model.simulator.most_feasible, MOST_ACTIONS))
         visits = []
         for policy in policies:
             self.training += np.uint64(1)
@@ -210,7 +229,8 @@ class _Search:
         fit = new_fit(np.zeros(count), 1, np.eye(count), None)
         learner = TdLearner(self.model, self.features, fit, "none", schedule, self.training)
         learner.follow(policy)
-        for first in range(0, settings.samples, STEPS_PER_CALL):
-            learner.advance(first, min(settings.samples, first + STEPS_PER_CALL))
+        for first in range(0, self._fitted, STEPS_PER_CALL):
+            learner.advance(first, min(self._fitted, first + STEPS_PER_CALL))
+        meter().count(learner.transitions)
         self.samples += learner.transitions
         return learner

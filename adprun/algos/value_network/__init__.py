@@ -49,13 +49,16 @@ class ValueNetwork(Learner):
     """
 
     weighs_actions = False
+    full_samples = 1e8
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         found = direct_fit(model, self.effort, seed, monitor, Deadline(self.seconds))
         return found or super().solve(model, seed, monitor)
 
-    def rounds(self, model: Model, start: Entrant, seed: int, monitor: Monitor) -> Rounds:
-        return ValueRounds(model, start, self.effort, seed, monitor)
+    def rounds(
+        self, model: Model, start: Entrant, effort: float, seed: int, monitor: Monitor
+    ) -> Rounds:
+        return ValueRounds(model, start, effort, seed, monitor)
 
 
 @singledispatch
@@ -138,7 +141,7 @@ class ValueRounds(Rounds):
         seems worse, since it has learned for longer.
         """
         leader, placing = self.duel(self._leader, latest, work, f"trial {self.done}")
-        self.monitor.tick(candidate=self.model.signed(placing.value))
+        self.report(latest, candidate=self.model.signed(placing.value))
         gain, error = placing.gain_over(leader)
         has_led = self._leader is not self.start
         self.lag = 0.0 if has_led else max(0.0, -gain - error)

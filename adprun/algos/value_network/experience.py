@@ -15,6 +15,7 @@ from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
+from adprun.core.samples import meter
 from adprun.core.threads import in_parallel
 from adprun.features.readings import reading_count, write_readings
 from adprun.models.model import Model
@@ -130,6 +131,7 @@ class Paths:
         meanwhile: Callable[[], None] = lambda: None,
     ) -> Steps:
         """Take every path so many steps further, while one thread does the task `meanwhile`."""
+        meter().count(self.count * length)
         steps = Steps.blank(self._model, self.count, length)
         tasks: list[Callable[[], float | None]] = [meanwhile]
         tasks += [partial(self._advance_shard, k, values, behaviour, steps) for k in range(SHARDS)]
