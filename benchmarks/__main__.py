@@ -8,7 +8,17 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as the command line does
 
 from adprun.core.machine import core_count
-from benchmarks import drafts, events, learning, prices, releases, simulation, statements, tables
+from benchmarks import (
+    drafts,
+    events,
+    learning,
+    prices,
+    releases,
+    sampling,
+    simulation,
+    statements,
+    tables,
+)
 
 SECTIONS = {
     "exact": tables.discounted,
@@ -20,6 +30,7 @@ SECTIONS = {
     "outcomes": releases.many_outcomes,
     "actions": events.many_actions,
     "learning": learning.lost_sales,
+    "sampler": sampling.against_gymnasium,
     "first": events.first_runs,
     "drafts": drafts.first_seconds,
     "checks": releases.checks,

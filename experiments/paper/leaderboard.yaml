@@ -4,13 +4,14 @@ source: Every fitting pair with its default settings, over three seeds.
 notes:
   - lstd and lspe evaluate a baseline rule, and are shown after one greedy step. The table is the example press.csv; the price paths are synthetic.
   - lost_sales, queue_network and revenue_network are shrunk, so that every gap is exact. rollout_pi and value_network have a fifth of their usual effort.
+  - q_learning, sarsa and fitted_q have their usual million samples.
   - rpafa on the two networks, and samw on revenue_network, are cut short at 300 iterations.
 
 full:
   settings: ["seed=range(3)", eval.checkpoints=0, eval.baselines=false]
 quick:
   envs: [inventory]
-  settings: [seed=0, eval.checkpoints=0, eval.baselines=false, env.horizon=2]
+  settings: [seed=0, eval.checkpoints=0, eval.baselines=false, env.horizon=2, max_samples=200000]
 
 settings: # for an environment, an algorithm or a pair
   tabular: ["env.path=${adprun_root:}/experiments/data/press.csv"]

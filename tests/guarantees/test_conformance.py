@@ -520,6 +520,7 @@ BRIEF = {  # so that what is measured is not the work that the user has asked fo
     "tune": "effort=0.002",
     "fixed": "policy=random",
     "alp": "samples=50",
+    "fitted_q": "sweeps=2",
     "lspi": "iterations=1 samples=200 lengths=[10] trial_paths=8",
     **dict.fromkeys(["lstd", "lspe", "mg_lstd", "mg_lspe"], "trajectories=2 length=100"),
     **dict.fromkeys(["pg_every_step", "pg_regenerative", "pg_two_timescale"], "epochs=200"),
@@ -548,6 +549,7 @@ def test_work_heeds_the_cost_of_a_step_and_the_number_of_states(algo, yard, monk
     monkeypatch.setattr(Returns, "blank", kept)
     monkeypatch.setattr(Search, "advance", counted)
     settings = [f"algo.{each}" for each in BRIEF[algo].split()]
+    settings += ["max_samples=5000"] * (algo == "fitted_q")
     env = f"env={__name__}.Yard", f"env.{yard}"
     result = run(*env, f"algo={algo}", *settings, "eval.max_states=0")
     assert result["value"] > 0 and max(listed) < 100_000

@@ -55,6 +55,7 @@ def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
     criteria = ALGOS[algo].criteria_on(ENVS[name])
     budget = {key: value for key, value in BUDGETS.items() if key in ALGOS[algo].setting_names()}
     budget |= {"max_iterations": 20} if algo in ("samw", "rpafa") else {}
+    budget |= {"max_samples": 2_000} if algo in ("q_learning", "sarsa", "fitted_q") else {}
     for criterion in ENVS[name].criteria:
         horizon = (
             {"horizon": 1} if criterion == "finite" and "discounted" in ENVS[name].criteria else {}

@@ -1,0 +1,94 @@
+"""SARSA (Rummery and Niranjan, 1994), with a table of one value for each stage, state and action.
+
+After a step from state x by action a, with reward r, to state y, where action b is chosen next:
+
+    error = r - gain + discount * Q(y, b) - Q(x, a)
+    Q(x, a) += rate * error
+
+So it learns the values of the policy that it follows, random actions and all. Those fade out, as
+convergence to the optimum needs (Singh, Jaakkola, Littman and Szepesvari, 2000). The gain is 0,
+except under average reward, where it follows the errors too (Sutton and Barto, 2018, chapter 10).
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import adprun
+
+# An entry's rate has halved after this many updates. More keeps it noisy for longer.
+HALVING = 1_000
+# The share of random actions has halved after this many samples.
+FADING = 200_000
+# The gain moves this much more slowly than the table.
+GAIN_PACE = 0.1
+# A policy copies the table, so one is offered only after this many steps.
+STEPS_A_TICK = 100
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+def scores(states: Floats, stages: Ints, index: Ints, q: Floats) -> Floats:
+    return q[stages, index]
+
+
+class Sarsa(adprun.Algorithm):
+    """Learn the values of a policy that is at first random for a share `exploration` of steps."""
+
+    needs = {adprun.Capability.LISTED_SIMULATOR: ("discounted", "average", "finite", "total")}
+
+    step_size: float = 0.2
+    exploration: float = 0.2
+    paths: int = 64
+
+    def check(self) -> None:
+        if not (0 < self.step_size <= 1 and 0 <= self.exploration <= 1):
+            raise adprun.InputError("algo.step_size and algo.exploration lie between 0 and 1.")
+
+    def solve(self, model: adprun.Model, seed: int, monitor: adprun.Monitor) -> adprun.Solution:
+        criterion = model.criterion
+        paths = model.sampler(seed, self.paths)
+        rng = np.random.default_rng(seed)
+        q = np.zeros((criterion.horizon or 1, paths.state_count, paths.actions))
+        updates = np.zeros(q.size)
+        gain = 0.0
+        steps = 0
+
+        def chosen(values: Floats, allowed: Any) -> Ints:
+            explores = rng.random((len(values), 1)) < self.exploration / (
+                1 + paths.samples / FADING
+            )
+            merits = np.where(explores, rng.random(values.shape), values)
+            return np.where(allowed, merits, -np.inf).argmax(axis=1)
+
+        actions = np.zeros(self.paths, np.int64)
+        while not monitor.is_spent:
+            stages = paths.stages
+            here = paths.index(paths.states)
+            fresh = paths.restarted  # the others have chosen their actions already
+            actions[fresh] = chosen(q[stages[fresh], here[fresh]], paths.allowed[fresh])
+            rewards, next_states, ended = paths.step(actions)
+
+            next_stages = np.minimum(stages + 1, len(q) - 1)
+            next_q = q[next_stages, paths.index(next_states)]
+            next_actions = chosen(next_q, paths.allowed_in(next_states, stages + 1))
+            later = np.where(ended, 0.0, next_q[np.arange(self.paths), next_actions])
+            errors = rewards - gain + criterion.discount * later - q[stages, here, actions]
+
+            # Paths that have met the same entry move it once, by the mean of their errors.
+            met = np.ravel_multi_index((stages, here, actions), q.shape)
+            entries, owners, counts = np.unique(met, return_inverse=True, return_counts=True)
+            rates = self.step_size / (1 + updates[entries] / HALVING)
+            changes = rates * np.bincount(owners, errors) / counts
+            q.flat[entries] += changes
+            updates[entries] += 1
+            if criterion.kind == "average":
+                gain += GAIN_PACE * changes.mean()
+
+            actions = next_actions
+            steps += 1
+            if steps % STEPS_A_TICK == 0:
+                monitor.tick(policy=adprun.ScorePolicy(scores, q=q))
+        return adprun.Solution(policy=adprun.ScorePolicy(scores, q=q), stop="budget")
