@@ -11,7 +11,7 @@ full:
   settings: ["seed=range(3)", eval.checkpoints=0, eval.baselines=false]
 quick:
   envs: [inventory]
-  settings: [seed=0, eval.checkpoints=0, eval.baselines=false, env.horizon=2, max_samples=200000]
+  settings: [seed=0, eval.checkpoints=0, eval.baselines=false, env.horizon=2]
 
 settings: # for an environment, an algorithm or a pair
   tabular: ["env.path=${adprun_root:}/experiments/data/press.csv"]
