@@ -565,6 +565,34 @@ def load(folder: str | os.PathLike[str], /) -> Solution:
     return _extensible(Solution(policy=policy, _model=model, **kept), model)
 
 
+def load_sweep(*folders: str | os.PathLike[str]) -> Any:
+    """The jobs of one sweep or several, as two DataFrames: `summary` and `traces`.
+
+    `summary` has a row for each job, with the columns of summary.csv. `traces` has a row for each
+    row of each job's trace. In both, jobs with the same `model` and `method` differ only in their
+    seed. Whatever differs between the sweeps is treated as swept, with a warning.
+
+    Args:
+        *folders: Those that the sweeps printed.
+
+    Examples:
+        After `adprun -m env=queue algo=exact seed=0,1 hydra.sweep.dir=outputs/queues`:
+
+        >>> adprun.load_sweep("outputs/queues").summary.seed.tolist()
+        [0, 1]
+    """
+    from adprun.reports.jobs import merged
+    from adprun.runs.summaries import Sweep, stored_jobs
+
+    if not folders:
+        raise InputError("load_sweep needs the folder of at least one sweep.")
+    paths = [Path(checked("A sweep's folder", folder, str)).expanduser() for folder in folders]
+    jobs, notes = merged(list(map(stored_jobs, paths)))
+    for text in notes:
+        note(text)
+    return Sweep(jobs)
+
+
 def _restored(folder: Path, result: Mapping[str, Any]) -> tuple[Model | None, Policy]:
     """Return a stored run's model and policy. A table does without a model that has changed."""
     table = read_table(folder / POLICY_FILE)

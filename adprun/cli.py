@@ -17,6 +17,7 @@ from adprun.core.errors import InputError, naming_missing_internals
 from adprun.core.threads import start_helper
 
 INTERRUPTED = 130
+SEVERAL_SWEEPS = Path("outputs/report")  # where their report goes, unless --out says
 # After Ctrl-C, Python has this long to clean up before the process is ended.
 GRACE_SECONDS = 1.0
 OBJECTS_BETWEEN_COLLECTIONS = 100_000
@@ -66,7 +67,9 @@ def _command(arguments: list[str]) -> None:
     commands = parser.add_subparsers(dest="command")
     topics = ["envs", "algos", "presets", "papers", "fits"]
     commands.add_parser("list").add_argument("topic", nargs="?", choices=topics)
-    commands.add_parser("report").add_argument("folder", type=Path, help="of a run, sweep or paper")
+    report = commands.add_parser("report")
+    report.add_argument("folders", nargs="+", type=Path, help="of a run, a paper, or some sweeps")
+    report.add_argument("--out", type=Path, help="another folder to write the report to")
     rerun = commands.add_parser("rerun", epilog="Further key=value settings change the run's own.")
     rerun.add_argument("folder", type=Path, help="of a finished run")
     paper = commands.add_parser("paper")
@@ -74,6 +77,8 @@ def _command(arguments: list[str]) -> None:
     paper.add_argument("--quick", action="store_true", help="a small version, to try things out")
     paper.add_argument("--out", type=Path, default=Path("outputs/papers"), help="the parent folder")
     paper.add_argument("--data", type=Path, help="for testbeds: Topaloglu's airline files")
+    for each in (report, paper):
+        each.add_argument("--format", type=_formats, default=[], help="for print: pdf,svg,tex")
     paper.epilog = "Further key=value settings go to every sweep, such as hydra/launcher=joblib."
     options, extra = parser.parse_known_args(arguments)
     if options.command == "rerun":
@@ -88,29 +93,53 @@ def _command(arguments: list[str]) -> None:
 
         print(listing(options.topic))
     elif options.command == "report":
-        _report(options.folder)
-        print(options.folder / "report.html")
+        from adprun.reports.publish import export
+
+        folder = _report(options.folders, options.out, is_for_print=bool(options.format))
+        if options.format:
+            export(folder, options.format)
+        print(folder / "report.html")
     else:
         from adprun.papers import regenerate
 
-        regenerate(options.name, options.out, options.quick, extra, options.data)
+        regenerate(options.name, options.out, options.quick, extra, options.data, options.format)
 
 
-def _report(folder: Path) -> None:
-    """Draw a stored report; or make it first, if its run or its sweep did not get so far."""
-    from adprun.reports.publish import PAGE_FILE, UNFINISHED, redraw
+def _formats(text: str) -> list[str]:
+    from adprun.reports.publish import FORMATS
 
+    chosen = [name for name in text.lower().split(",") if name != "png"]  # which is always made
+    if unknown := [name for name in chosen if name not in FORMATS]:
+        raise argparse.ArgumentTypeError(f"choose among {','.join(FORMATS)}, not {unknown[0]!r}")
+    return chosen
+
+
+def _report(folders: list[Path], out: Path | None, is_for_print: bool) -> Path:
+    """Draw a stored report, or make it first if need be. Return the folder that has it."""
+    from adprun.reports.publish import PAGE_FILE, UNFINISHED, publish, redraw, stored_page
+
+    folder, *others = folders
+    is_sweep = (folder / "sweep.json").exists()
+    if others or (is_sweep and (out or is_for_print or not (folder / PAGE_FILE).exists())):
+        from adprun.runs.summaries import report_sweeps
+
+        out = out or (SEVERAL_SWEEPS if others else folder)
+        report_sweeps(folders, out)
+        return out
     if (folder / UNFINISHED).exists():
         from adprun.api import load
         from adprun.runs.extras import finish_run
 
         finish_run(folder, load)
-    elif (folder / "sweep.json").exists() and not (folder / PAGE_FILE).exists():
-        from adprun.runs.sweep import report_sweep, stored_jobs
-
-        report_sweep(folder, stored_jobs(folder), name=None, draw=True, notes=[])
-    else:
+    elif not out or out.resolve() == folder.resolve():
         redraw(folder)
+    if out and out.resolve() != folder.resolve():
+        from adprun.runs.summaries import clear_for_report
+
+        page = stored_page(folder)
+        clear_for_report(out)
+        publish(out, page)
+    return out or folder
 
 
 def _fail(message: str) -> NoReturn:

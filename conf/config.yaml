@@ -9,7 +9,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-seed: 0
+seed: 0 # fixes the algorithm's random numbers, and the score's
 max_samples: null # the most transitions that a sampling method may simulate
 report: true # draw the plots and report.html; `adprun report FOLDER` does it later
 keep: everything # or policy (no policy.csv), or result (no policy at all): to save disk and time
@@ -40,7 +40,7 @@ hydra:
         adprun list [envs|algos|presets|papers|fits]          what there is, and what fits together
         adprun paper NAME [--quick]                           regenerate a paper, or the leaderboard
         adprun rerun FOLDER                                   repeat a run
-        adprun report FOLDER                                  redraw from stored results
+        adprun report FOLDER... [--format pdf,svg,tex]        redraw, join sweeps, or make for print
 
       Settings (add env= and algo= to see theirs):
 

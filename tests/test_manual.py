@@ -13,7 +13,7 @@ import pytest
 import adprun
 from adprun import cli
 from adprun.runs.overview import listing
-from tests.helpers import ROOT, command, run
+from tests.helpers import ROOT, command, run, sweep
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(?:this as `([^`]+)`[^`]*?)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -113,6 +113,8 @@ def test_the_reference_names_what_is_public_with_its_arguments():
 def test_a_public_name_has_an_example_that_works(name):
     if name == "load":
         run("env=queue", "algo=exact", folder="outputs/queue")
+    if name == "load_sweep":
+        sweep("env=queue", "algo=exact", "seed=0,1", folder="outputs/queues")
     text = inspect.getdoc(getattr(adprun, name))
     example = doctest.DocTestParser().get_doctest(text, {"adprun": adprun}, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(example)

@@ -49,7 +49,7 @@ Fraction = Annotated[float, Range(0, 1, exclusive=True)]
 class Settings:
     """A subclass is a keyword-only dataclass whose fields are checked and converted."""
 
-    group: ClassVar[str]
+    group: ClassVar[str] = "settings"
 
     def __init_subclass__(cls) -> None:
         annotations = dict(inspect.get_annotations(cls))

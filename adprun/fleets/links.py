@@ -170,7 +170,7 @@ def _by_integer_program(options: list[Floats], kind: Ints, links: Links) -> Floa
     amounts = np.vstack(offered)
     lowest = np.where(links.equalities, links.limits, -np.inf)
     keeps_links = (amounts / links.units).T, lowest / links.units, links.limits / links.units
-    counting = sparse.block_diag([np.ones((1, len(rows))) for rows in offered])
+    counting = sparse.block_diag([sparse.coo_array(np.ones((1, len(rows)))) for rows in offered])
     constraints = [keeps_links, (counting, sizes, sizes)]
     counts = optimize.milp(np.zeros(len(amounts)), integrality=1, constraints=constraints).x
     if counts is None:

@@ -5,8 +5,9 @@ with a function `study`, which turns the stored runs into figures and measuremen
 """
 
 import importlib
+import io
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,11 +26,11 @@ from adprun.papers.claims import (
 )
 from adprun.papers.study import Pool, Study
 from adprun.reports.page import Chart, Grid, Page
-from adprun.reports.publish import publish
+from adprun.reports.publish import export, publish
 from adprun.runs.arguments import EXPERIMENTS, quoted
 from adprun.runs.catalogue import read_yaml
 from adprun.runs.launch import launch
-from adprun.runs.sweep import stored_jobs
+from adprun.runs.summaries import stored_jobs
 
 QUICK_NOTE = "This is the quick version. Its samples are too few to judge by, so it judges nothing."
 RULE_NOTE = (
@@ -47,10 +48,16 @@ class Summary(NamedTuple):
     claims: list[Judged]
     overview: list[list[str]]
     figures: list[Chart]
+    conclusion: list[str]
 
 
 def regenerate(
-    name: str, out: Path, quick: bool, extra: Sequence[str] = (), data: Path | None = None
+    name: str,
+    out: Path,
+    quick: bool,
+    extra: Sequence[str] = (),
+    data: Path | None = None,
+    formats: Sequence[str] = (),
 ) -> None:
     """Run a paper's sweeps, or all the papers', and write the reports."""
     papers = _chosen(name, data)
@@ -62,14 +69,23 @@ def regenerate(
     ]
     launched = any(item.startswith("hydra/launcher=") for item in extra)
     with closing(Pool(alone=launched or name == "testbeds")) as pool:  # test beds use threads
-        pool.map("sweeps", launch, lines)
+        pool.map("sweeps", _launch_quietly, lines)
         calls = [(each, papers[each], out / each, list(sweeps[each]), quick) for each in papers]
         summaries = dict(zip(papers, pool.map("reports", _report, calls), strict=True))
-    for each, summary in summaries.items():
-        counts = f"{each}: {tally(summary.claims)}".strip()
-        say(f"{counts} See {out / each / 'report.html'}")
     if name == "all":
         _gather(out, summaries, quick)
+    for folder in [*(out / each for each in papers), *[out] * (name == "all")] if formats else ():
+        export(folder, formats)
+    for each, summary in summaries.items():
+        say(f"{each}: see {out / each / 'report.html'}")
+        for sentence in summary.conclusion:
+            say(f"  {sentence}")
+
+
+def _launch_quietly(typed: list[str]) -> None:
+    """Run a sweep without its tables, which would bury the paper's conclusion."""
+    with redirect_stdout(io.StringIO()):
+        launch(typed)
 
 
 def _chosen(name: str, data: Path | None) -> dict[str, Paper]:
@@ -124,13 +140,16 @@ def _report(name: str, paper: Paper, folder: Path, sweeps: list[str], quick: boo
     lead = " ".join([paper["source"], tally(judged)]).strip()
     publish(folder, Page(paper["title"], lead, notes + paper.get("notes", []), blocks))
     charts = (block for block in study.blocks if isinstance(block, Chart))
-    return Summary(judged, rows, [chart for chart in charts if chart.name == about.get("figure")])
+    conclusion = [*(overview.in_words(rows[0]) if rows else ()), *study.conclusion]
+    conclusion += [QUICK_NOTE] if quick else [tally(judged)] * bool(judged)
+    figures = [chart for chart in charts if chart.name == about.get("figure")]
+    return Summary(claims=judged, overview=rows, figures=figures, conclusion=conclusion)
 
 
 def _gather(out: Path, summaries: dict[str, Summary], quick: bool) -> None:
     rows = [row for summary in summaries.values() for row in summary.overview]
     blocks: list[Chart | Grid] = [*overview.overview_tables(rows)]
-    for name, (claims, _, figures) in summaries.items():
+    for name, (claims, _, figures, _) in summaries.items():
         blocks += [replace(f, name=name, caption=f"{name}. {f.caption}") for f in figures]
         blocks += [causes_table(f"{name}. {tally(claims)}", claims)] * (not quick)
     every = [(name, *claim) for name, summary in summaries.items() for claim in summary.claims]

@@ -10,8 +10,8 @@ from adprun.exact.chains import long_run_law
 from adprun.features.choice import choose_features
 from adprun.models.model import Model
 from adprun.papers.study import Runs, Study, stored_model
+from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.sweep_page import Job, Jobs
 
 PERTURBATIONS = 60
 

@@ -7,8 +7,10 @@ import numpy as np
 from adprun.algos import Algorithm
 from adprun.core.wording import brief, number, percent
 from adprun.papers.study import Runs, Study
-from adprun.reports.page import Panel, Series
-from adprun.reports.sweep_page import Jobs
+from adprun.reports.comparing import merit
+from adprun.reports.jobs import Jobs, grouped, merged
+from adprun.reports.page import Grid
+from adprun.reports.sweep_page import sweep_page
 from adprun.runs.catalogue import classes, environments
 
 
@@ -40,15 +42,15 @@ def sweeps(board: dict[str, Any], quick: bool) -> dict[str, list[str]]:
 
 
 def study(runs: Runs, quick: bool) -> Study:
-    found = Study()
-    rows = []
-    for env, on_env in Jobs(job for jobs in runs.values() for job in jobs).by("env").items():
-        pairs = on_env.by("algo").values()
-        ranked = sorted(pairs, key=lambda jobs: (_shortfall(jobs), _seconds(jobs)))
-        rows += [
-            (env, jobs[0].get("criterion"), jobs[0].get("algo"), *_cells(jobs)) for jobs in ranked
-        ]
-        found.figure(env, f"{env}: the mean gap against the median time", _panel(env, ranked))
+    """Return the report that any sweeps get when they are joined, and a table of every pair."""
+    jobs, _ = merged(list(runs.values()))  # which keeps apart the criteria of one environment
+    groups = grouped(jobs.finished)
+    found = Study(blocks=list(sweep_page(jobs, "", most_models=len(groups)).blocks))
+    ranked = [
+        each
+        for methods in groups.values()
+        for each in sorted(methods.values(), key=merit, reverse=True)
+    ]
     columns = [
         "env",
         "criterion",
@@ -59,44 +61,22 @@ def study(runs: Runs, quick: bool) -> Study:
         "worst gap",
         "seconds",
     ]
-    found.table("leaderboard", "Every pair, the best first", columns, rows)
+    found.table("leaderboard", "Every pair, the best first", columns, list(map(_row, ranked)))
+    for block in found.blocks:
+        if isinstance(block, Grid) and block.name == "across":
+            gaps = ", ".join(f"{row[0]} {row[2]}" for row in block.rows)
+            found.conclusion.append(f"The interquartile mean of the gap: {gaps}.")
     return found
 
 
-def _shortfall(jobs: Jobs) -> float:
-    """Return the mean gap in percent or, with no optimum, minus the mean value."""
-    known = jobs[0].get("optimum") is not None
-    return float(100 * jobs.column("gap").mean() if known else -jobs.column("value").mean())
-
-
-def _seconds(jobs: Jobs) -> float:
-    """Return the median time, which leaves out the first job's compiling."""
-    return float(np.median(jobs.column("seconds.solve")))
-
-
-def _cells(jobs: Jobs) -> tuple[Any, ...]:
+def _row(jobs: Jobs) -> tuple[Any, ...]:
     gaps = jobs.column("gap")
+    seconds = np.median(jobs.column("seconds.solve"))  # which leaves out the first job's compiling
     return (
+        *map(jobs[0].get, ("env", "criterion", "algo")),
         len(jobs),
         number(jobs.column("value").mean()),
         percent(gaps.mean()),
         percent(gaps.max()),
-        brief(_seconds(jobs)),
+        brief(float(seconds)),
     )
-
-
-def _panel(env: str, ranked: list[Jobs]) -> Panel:
-    known = ranked[0][0].get("optimum") is not None
-    several = len({jobs[0].get("criterion") for jobs in ranked}) > 1
-    series = [
-        Series(
-            jobs[0].get("algo") + f" ({jobs[0].get('criterion')})" * several,
-            [_seconds(jobs)],
-            [_shortfall(jobs) * (1 if known else -1)],
-            style="points",
-        )
-        for jobs in ranked
-    ]
-    if not known:
-        return Panel("seconds", "value", series, title=env, x_scale="log")
-    return Panel("seconds", "gap (%)", series, title=env, x_scale="log", y_scale="symlog")

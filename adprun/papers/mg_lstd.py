@@ -12,8 +12,8 @@ from adprun.core.wording import brief, number, percent
 from adprun.papers.claims import OverSeeds
 from adprun.papers.overview import exact_seconds
 from adprun.papers.study import Runs, Study, stored_model, stored_policy
+from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.sweep_page import Job, Jobs
 from adprun.simulation.paths import Walks, walk
 
 HORIZON = 1_000  # of a revenue experiment; the paper gives none

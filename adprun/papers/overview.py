@@ -10,8 +10,8 @@ import numpy as np
 
 from adprun.core.wording import brief, percent
 from adprun.papers.study import Runs
+from adprun.reports.jobs import Jobs
 from adprun.reports.page import Grid
-from adprun.reports.sweep_page import Jobs
 
 COLUMNS = [
     "paper",
@@ -54,6 +54,17 @@ def overview_row(name: str, overview: dict[str, Any], runs: Runs, quick: bool) -
         _gap(runs["solvers"].by("algo")["auto"]),
         brief(exact_seconds(runs)),
     ]
+
+
+def in_words(row: list[str]) -> list[str]:
+    """Return a paper's row as the sentences that its command ends with."""
+    _, _, works, repair, example, printed, repaired, rule, auto, _ = row
+    verdict = [f"Does it work as printed? {works}", f"The repair: {repair}"] if works else []
+    gaps = (
+        f"Its example is {example}. There the gap is {printed} as printed and {repaired} repaired. "
+        f"The best simple rule has {rule}, and auto {auto}."
+    )
+    return [*verdict, gaps]
 
 
 def exact_seconds(runs: Runs) -> float:

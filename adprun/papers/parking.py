@@ -14,8 +14,8 @@ from adprun.models.model import Model
 from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, horizontal_line, stored_model, traced
 from adprun.policies.linear import PolicyFamily
+from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.sweep_page import Jobs
 from adprun.simulation.baselines import baseline
 
 METHODS = {2: "regenerative", 3: "every-update", 4: "two-timescale"}

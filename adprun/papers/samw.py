@@ -10,8 +10,9 @@ from adprun.core.wording import percent
 from adprun.exact.valuation import policy_values
 from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, stored_model, stored_policy
+from adprun.reports.jobs import Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.sweep_page import Jobs, curves
+from adprun.reports.sweep_page import BAND, curves
 
 SCALED = "SAMW, scaled (ours)"
 RAW = "SAMW as printed"
@@ -45,7 +46,8 @@ def study(runs: Runs, quick: bool) -> Study:
         )
         if panel := curves(env, methods, "samples"):
             progress.append(replace(panel, x_label="simulated transitions"))
-    found.figure("error_against_transitions", "The gap against simulated transitions", *progress)
+    caption = f"The gap against simulated transitions. A band is the {BAND}."
+    found.figure("error_against_transitions", caption, *progress)
     return found
 
 

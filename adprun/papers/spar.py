@@ -10,8 +10,9 @@ from adprun.core.wording import brief, number, percent
 from adprun.envs.forward_contracts import ForwardContracts
 from adprun.papers.claims import OverSeeds
 from adprun.papers.study import Runs, Study, stored_model
+from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Panel, Series
-from adprun.reports.sweep_page import Job, Jobs, curves
+from adprun.reports.sweep_page import BAND, curves
 
 LEVELS = (10, 1, 0.1, 0.01, 0.001)  # gaps, in percent
 PRINTED = "SPAR"
@@ -40,7 +41,7 @@ def study(runs: Runs, quick: bool) -> Study:
     _instances(found, exact)
     _times(found, races, exact)
     panels = [curves(f"instance {i}", race, "seconds") for i, race in races.items()]
-    caption = "The gap against time: mean and range over seeds"
+    caption = f"The gap against time. A band is the {BAND}."
     found.figure("gap_against_time", caption, *filter(None, panels))
     _figure_1(found, races[min(races)][PRINTED][0])
     _figure_3(found, runs["spar_figure_3"], runs["spar_figure_3-coarse"])

@@ -20,8 +20,8 @@ from adprun.core.processes import end_with
 from adprun.core.threads import thread_count
 from adprun.models.model import Model
 from adprun.policies.storage import POLICY_FILE, read_policy
+from adprun.reports.jobs import Job, Jobs
 from adprun.reports.page import Chart, Grid, Panel, Series
-from adprun.reports.sweep_page import Job, Jobs
 from adprun.runs.catalogue import build, target
 from adprun.runs.run import model_of
 from adprun.runs.terminal import Bars
@@ -33,6 +33,7 @@ Runs = dict[str, Jobs]  # by preset
 class Study:
     blocks: list[Chart | Grid] = field(default_factory=list)
     measured: dict[str, Any] = field(default_factory=dict)
+    conclusion: list[str] = field(default_factory=list)  # for the command to end with
 
     def figure(self, name: str, caption: str, *panels: Panel) -> None:
         self.blocks.append(Chart(name, _captioned(name, caption), panels))

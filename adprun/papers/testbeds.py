@@ -8,8 +8,8 @@ from typing import Any
 from adprun.core.errors import InputError
 from adprun.core.wording import gap_in_words, number
 from adprun.papers.study import Runs, Study
+from adprun.reports.jobs import Job, Jobs
 from adprun.reports.publish import safe_name
-from adprun.reports.sweep_page import Job, Jobs
 from adprun.runs.arguments import EXPERIMENTS, quoted
 from adprun.runs.catalogue import read_yaml
 

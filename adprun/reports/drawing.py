@@ -1,4 +1,4 @@
-"""Charts as PNG files. Colours are Okabe and Ito's, and dashes or markers repeat the difference."""
+"""Charts as images. Colours are Okabe and Ito's, and dashes or markers repeat the difference."""
 
 import io
 import math
@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
-from matplotlib import rc_context, ticker
+from matplotlib import rc_context, rcParams, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import ListedColormap
@@ -17,12 +17,18 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from adprun.reports.page import Chart, Panel, Series, classes_in
+from adprun.reports.scales import STEPS, fit_to_gaps, give_enough_ticks, label_plainly
 
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#999999", "#B8A800")
 DASHES = ("-", "--", "-.", ":")
 MARKERS = "os^Dv<>PX"
 HATCHES = ("", "//", "..", "xx")
-STEPS = (1, 2, 5, 10)  # between ticks, in any decade
+# For print, in inches: a journal's column, both columns, and the most that a figure should be high.
+COLUMN_WIDTH = 3.3
+PAGE_WIDTH = 6.9
+PAGE_HEIGHT = 8.0
+PRINTED_HEIGHT = 0.58  # of a panel, as a share of its height on a screen
+STACKED = 3  # up to this many panels stand in one column
 STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -34,24 +40,106 @@ STYLE: Any = {
     "legend.frameon": False,
     "text.parse_math": False,  # a state may be called $x_$
 }
+PRINTED: Any = {
+    "font.size": 7,
+    "axes.titlesize": 8,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,  # text stays text, which can be searched and edited
+    "svg.fonttype": "none",
+    "svg.hashsalt": "adprun",  # so that the same chart gives the same file
+}
 
 
-def draw(chart: Chart) -> bytes:
-    columns = min(2, len(chart.panels))
-    rows = math.ceil(len(chart.panels) / columns)
-    height = max(map(_height, chart.panels))
+def draw(chart: Chart, kind: str = "png") -> bytes:
+    """Return the chart as a `png` for the screen, or as a `pdf` or `svg` for print."""
+    is_printed = kind != "png"
+    rows, columns, size = _layout(chart, is_printed)
+    palette = list(chart.palette) or classes_in(chart.panels)
+    shared = _shared_labels(chart)
     # A name in a script that the font lacks is drawn as boxes; that needs no warning.
-    with rc_context(STYLE), warnings.catch_warnings(action="ignore"):
-        size = 7.5 if columns == 1 else 11.5, height * rows
+    with (
+        rc_context(STYLE | (PRINTED if is_printed else {})),
+        warnings.catch_warnings(action="ignore"),
+    ):
         figure = Figure(size, dpi=100, layout="constrained")
-        palette = list(chart.palette) or classes_in(chart.panels)
+        entries: dict[str, Any] = {}
         for position, panel in enumerate(chart.panels, 1):
-            _draw_panel(figure.add_subplot(rows, columns, position), panel, palette)
+            axes = figure.add_subplot(rows, columns, position)
+            named = _draw_panel(axes, panel, palette or shared, is_printed)
+            if shared:
+                entries = named | entries
+            elif named:
+                _legend_beside(axes, named, is_printed)
+        if shared:
+            _legend_below(figure, {label: entries[label] for label in shared}, chart)
         _share_colour_scales(figure)
         image = io.BytesIO()
-        canvas = cast(Any, FigureCanvasAgg(figure))
-        canvas.print_png(image)  # `savefig` would draw everything twice
+        if is_printed:
+            undated = {"CreationDate" if kind == "pdf" else "Date": None}
+            figure.savefig(image, format=kind, metadata=undated)
+        else:
+            canvas = cast(Any, FigureCanvasAgg(figure))
+            canvas.print_png(image)  # `savefig` would draw everything twice
     return image.getvalue()
+
+
+def _layout(chart: Chart, is_printed: bool) -> tuple[int, int, tuple[float, float]]:
+    """Return the rows and the columns of panels, and the figure's size in inches."""
+    count = len(chart.panels)
+    height = max(map(_height, chart.panels))
+    columns = min(2, count)
+    width = 7.5 if columns == 1 else 11.5
+    if is_printed:
+        height *= PRINTED_HEIGHT
+        if count <= STACKED and count * height <= PAGE_HEIGHT:
+            columns = 1
+        elif count > 4 and all(panel.kind == "lines" for panel in chart.panels):
+            columns = 3
+        width = COLUMN_WIDTH if columns == 1 else PAGE_WIDTH
+        height += 0.0 if _shared_labels(chart) else 0.1 * max(map(_legend_length, chart.panels))
+    rows = math.ceil(count / columns)
+    return rows, columns, (width, height * rows)
+
+
+def _labels(panel: Panel) -> list[str]:
+    return [series.label for series in panel.series if series.label and panel.kind != "map"]
+
+
+def _legend_length(panel: Panel) -> int:
+    return len(_labels(panel))
+
+
+def _shared_labels(chart: Chart) -> list[str]:
+    """Return the labels of one legend for all the panels; or none, if they show unlike things."""
+    by_panel = list(map(_labels, chart.panels))
+    labels = list(dict.fromkeys(label for each in by_panel for label in each))
+    kinds = {panel.kind for panel in chart.panels}
+    are_alike = len(labels) == max(map(len, by_panel)) or set(labels) <= set(chart.palette)
+    return labels if are_alike and kinds in ({"lines"}, {"shares"}) else []
+
+
+def _legend_beside(axes: Axes, entries: dict[str, Any], is_printed: bool) -> None:
+    names = [_short(label) for label in entries]
+    if is_printed:  # a column has no room at the side
+        axes.legend(entries.values(), names, loc="upper center", bbox_to_anchor=(0.5, -0.3))
+    else:
+        axes.legend(entries.values(), names, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _legend_below(figure: Figure, entries: dict[str, Any], chart: Chart) -> None:
+    """Add the one legend, with as many columns as fit, and make the figure taller to hold it."""
+    width, height = figure.get_size_inches()
+    letter = rcParams["font.size"] / 72  # in inches
+    names = [_short(label, 40) for label in entries]
+    longest = max(len(line) for name in names for line in name.splitlines())
+    columns = int(np.clip(width / (letter * (0.58 * longest + 4)), 1, len(names)))
+    bands = (series.low for panel in chart.panels for series in panel.series)
+    has_bands = chart.band and any(np.isfinite(_floats(low)).any() for low in bands)
+    title = f"Bands: {chart.band}" if has_bands else None
+    figure.legend(entries.values(), names, loc="outside lower center", ncols=columns, title=title)
+    lines = math.ceil(sum(1 + name.count("\n") for name in names) / columns) + bool(title)
+    figure.set_size_inches(width, height + 1.6 * letter * lines)
 
 
 def _share_colour_scales(figure: Figure) -> None:
@@ -75,46 +163,39 @@ def _short(label: str, width: int = 32) -> str:
     return "\n".join(textwrap.wrap(label, width, max_lines=2, placeholder="...")) or label
 
 
-def _draw_panel(axes: Axes, panel: Panel, palette: list[str]) -> None:
-    drawers = {"lines": _lines, "shares": _shares, "map": _map}
-    handles = (
-        _dots(axes, panel) if panel.kind == "dots" else drawers[panel.kind](axes, panel, palette)
-    )
-    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=_short(panel.title, 60))
+def _draw_panel(axes: Axes, panel: Panel, palette: list[str], is_printed: bool) -> dict[str, Any]:
+    """Draw a panel, and return what a legend should show for each of its labels."""
+    drawers = {"lines": _lines, "shares": _shares, "map": _map, "dots": _dots}
+    handles = drawers[panel.kind](axes, panel, palette)
+    title = _short(panel.title, 36 if is_printed else 60)
+    axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=title)
+    along = "x" if panel.kind == "dots" else "y"  # the axis of the bands
     for name, scale in (("x", panel.x_scale), ("y", panel.y_scale)):
-        if scale != "linear":
-            _set_scale(axes, name, scale)
+        if scale == "log":
+            getattr(axes, f"set_{name}scale")(scale)
+            axes.autoscale_view()
+            label_plainly(getattr(axes, f"{name}axis"))
+        elif scale == "symlog":
+            means = [_floats(getattr(series, name)) for series in panel.series]
+            banded = [series for series in panel.series if series.low is not None and name == along]
+            ends = [_floats(end) for series in banded for end in (series.low, series.high)]
+            fit_to_gaps(axes, name, np.concatenate(means), np.concatenate([[], *ends]))
     if panel.x_ticks:
         names = [_short(name, 14) for name in panel.x_ticks]
         crowded = sum(map(len, names)) > 36
         axes.set_xticks(range(len(names)), names, rotation=90 * crowded)
     elif panel.kind == "lines" and panel.x_scale == "linear" and np.ptp(axes.get_xlim()) > 1:
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=STEPS, integer=True))
+        axes.xaxis.set_major_locator(
+            ticker.MaxNLocator(5 if is_printed else 7, steps=STEPS, integer=True)
+        )
+    elif panel.kind in ("lines", "dots"):
+        give_enough_ticks(axes.xaxis)
     if panel.y_range:
         axes.set_ylim(*panel.y_range)
-    named = [(h, _short(s.label)) for h, s in zip(handles, panel.series, strict=False) if s.label]
-    if named:
-        axes.legend(*zip(*named, strict=True), loc="upper left", bbox_to_anchor=(1, 1))
-
-
-def _set_scale(axes: Axes, name: str, scale: str) -> None:
-    """Give an axis its scale. symlog suits gaps in percent, which span decades and can be zero."""
-    axis = getattr(axes, f"{name}axis")
-    options = {"linthresh": 1e-3, "linscale": 0.6} if scale == "symlog" else {}
-    getattr(axes, f"set_{name}scale")(scale, **options)
-    axes.autoscale_view()
-    axis.set_major_formatter(ticker.FuncFormatter(_tick))
-    axis.set_minor_formatter(ticker.NullFormatter())
-    low, high = axis.get_view_interval()
-    if low > 0 and high < 20 * low:  # too narrow for decades to label it
-        axis.set_major_locator(ticker.MaxNLocator(5))
-
-
-def _tick(value: float, position: int) -> str:
-    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if size <= abs(value) < 1e3 * size:
-            return f"{value / size:g}{suffix}"
-    return f"{value:g}"
+    if panel.kind == "lines":
+        give_enough_ticks(axes.yaxis)
+    labelled = zip(panel.series, handles, strict=False)
+    return {series.label: handle for series, handle in labelled if series.label}
 
 
 def _floats(values: Any) -> Any:
@@ -140,18 +221,24 @@ def _lines(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
         handles += axes.plot(_floats(series.x), _floats(series.y), **look)
         if series.low is not None:
             band = map(_floats, (series.x, series.low, series.high))
-            axes.fill_between(*band, color=look["color"], alpha=0.18, linewidth=0)
+            if len(series.x) == 1:
+                axes.vlines(*band, color=look["color"], alpha=0.18, linewidth=4)
+            else:
+                axes.fill_between(*band, color=look["color"], alpha=0.18, linewidth=0)
     return handles
 
 
 def _look(series: Series, number: int) -> dict[str, Any]:
     dash = DASHES[(number + number // len(COLOURS)) % len(DASHES)]
     marked = series.style != "line" or len(series.x) == 1
+    size = 7 if len(series.x) == 1 else 4 if len(series.x) < 40 or series.style == "steps" else 2.5
+    steps = {"drawstyle": "steps-post", "markevery": (number % 5 / 40, 0.15)}
     return {
+        **(steps if series.style == "steps" else {}),
         "color": COLOURS[number % len(COLOURS)],
         "linestyle": "none" if series.style == "points" else dash,
         "marker": MARKERS[number % len(MARKERS)] if marked else "",
-        "markersize": 7 if len(series.x) == 1 else 4 if len(series.x) < 40 else 2.5,
+        "markersize": size * rcParams["lines.markersize"] / 6,
     }
 
 
@@ -172,7 +259,7 @@ def _shares(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
     return handles
 
 
-def _dots(axes: Axes, panel: Panel) -> list[Any]:
+def _dots(axes: Axes, panel: Panel, palette: list[str]) -> list[Any]:
     handles: list[Any] = []
     names: list[str] = []
     axes.grid(True)
@@ -184,12 +271,25 @@ def _dots(axes: Axes, panel: Panel) -> list[Any]:
         x = _floats(series.x)
         rows = range(len(names), len(names) + len(series.x))
         bars = None if series.low is None else [x - _floats(series.low), _floats(series.high) - x]
-        look: Any = {"fmt": MARKERS[number], "color": COLOURS[number], "capsize": 3}
-        handles.append(axes.errorbar(x, rows, xerr=bars, **look))
+        for k, name in enumerate(series.y):
+            place = _place_in(palette, name, number)
+            look: Any = {
+                "fmt": MARKERS[place % len(MARKERS)],
+                "color": COLOURS[place % len(COLOURS)],
+            }
+            bar = None if bars is None else [[bars[0][k]], [bars[1][k]]]
+            dot = axes.errorbar(x[k], rows[k], xerr=bar, capsize=3, **look)
+            handles += [dot] * (k == 0)
         names += series.y
     axes.set_yticks(range(len(names)), [_short(name, 40) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
     return handles
+
+
+def _place_in(palette: list[str], name: str, default: int) -> int:
+    """Return a method's place in the palette. One of a grid's settings has that of its method."""
+    known = [label for label in palette if f"{name} ".startswith(f"{label} ")]
+    return palette.index(max(known, key=len)) if known else default
 
 
 def _class_colours(classes: Sequence[str], palette: list[str]) -> list[str]:

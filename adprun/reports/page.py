@@ -4,8 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
+from adprun.core.wording import brief
+
 Scale = Literal["linear", "log", "symlog"]
 OTHER_ACTIONS = "other actions"
+# The marks of a table's cells: the best in its column, and those that cannot be told from it.
+BEST = "best"
+TIED = "tied"
 
 # Every chart that a run may draw, so that its folder knows which files are the run's.
 CHART_NAMES = {"comparison", "race", "convergence", "policy", "visited", "path"}
@@ -18,7 +23,7 @@ class Series:
     y: Any
     low: Any = None  # a band, or an error bar, runs from `low` to `high`
     high: Any = None
-    style: Literal["line", "reference", "points", "marked", "trace"] = "line"
+    style: Literal["line", "reference", "points", "marked", "steps", "trace"] = "line"
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class Chart:
     caption: str
     panels: Sequence[Panel]
     palette: Sequence[str] = ()  # labels that keep one colour, here and in charts with the same
+    band: str = ""  # what its bands are, for the legend
 
 
 @dataclass(frozen=True)
@@ -66,6 +72,17 @@ class Grid:
     rows: Sequence[Sequence[Any]]
     name: str = ""  # of its CSV file, if it is to have one
     shown: Sequence[str] = ()  # the columns on the page, if they are not all those of the file
+    marks: Sequence[Sequence[str]] = ()  # BEST, TIED or nothing for each cell, if any has one
+    typeset_as: str = ""  # the name of its LaTeX file, if that is not its own
+
+    @property
+    def on_page(self) -> list[list[tuple[str, str]]]:
+        """The text and the mark of each cell that is shown, with the titles as the first row."""
+        shown = [self.columns.index(name) for name in self.shown] or range(len(self.columns))
+        marks = self.marks or [[""] * len(self.columns)] * len(self.rows)
+        body = zip(self.rows, marks, strict=True)
+        cells = [[(brief(row[k], 6), marked[k]) for k in shown] for row, marked in body]
+        return [[(self.columns[k], "") for k in shown], *cells]
 
 
 @dataclass(frozen=True)

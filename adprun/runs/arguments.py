@@ -211,7 +211,7 @@ def explained(error: Exception, typed: Sequence[str]) -> str:
             [word for word in typed if word.lstrip("+").startswith(f"{found[1]}=")]
         )
         job = "".join(getattr(error, "__notes__", ()))
-        place = f"in the sweep's job {job}" if job else "here"
+        place = f"in the sweep's job {job}, or in any other" if job else "here"
         return f"There is no setting {found[1]} {place}. {_likely_setting(found[1], typed)}"
     if found := re.match(r"Ambiguous value for argument '(.*)'", text):
         return f"{found[1]} has several values: add -m to sweep them, or [brackets] for a list."

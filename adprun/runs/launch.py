@@ -15,6 +15,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.errors import ConfigCompositionException
 from hydra.types import RunMode
+from omegaconf import OmegaConf
 
 from adprun.core.errors import InputError
 from adprun.runs.arguments import (
@@ -53,6 +54,7 @@ def launch(typed: Sequence[str], stored_run: Path | None = None, only_check: boo
         with (
             mock.patch.object(JobReturn, "return_value", _QUIET_RETURN),
             mock.patch.object(Hydra, "compose_config", _composed),
+            mock.patch.object(Hydra, "get_help", _help),
             mock.patch.object(sys.modules["hydra.main"], "get_args_parser", get_args_parser),
             mock.patch("hydra._internal.utils.get_args_parser", get_args_parser),  # to complete
         ):
@@ -113,6 +115,20 @@ def _composed(
         given = left_out | set(config.hydra.overrides.task)
         config.hydra.overrides.task = [each for each in overrides if each in given]
     return config
+
+
+_get_help = Hydra.get_help
+
+
+def _help(self: Hydra, help_cfg: Any, cfg: Any, *others: Any, **options: Any) -> str:
+    """Return Hydra's help, with our account of the settings in place of its bare one."""
+    text: str = _get_help(self, help_cfg, cfg, *others, **options)
+    if "env" not in cfg or "hydra" in cfg:  # it is the help on Hydra's own flags
+        return text
+    from adprun.runs.helping import described
+
+    settings: Any = OmegaConf.to_container(cfg)
+    return text.replace(OmegaConf.to_yaml(cfg), described(settings))
 
 
 def _register_classes(arguments: Sequence[str]) -> None:

@@ -28,11 +28,10 @@ def listing(topic: str | None = None) -> str:
     if topic:
         heading, entries = _TOPICS[topic]
         return f"{heading}\n{aligned(entries().items())}"
-    names = {
-        "Algorithms (algo=)": [*classes(Algorithm)],
-        "Papers (adprun paper NAME)": [*_papers()],
-    }
-    parts = [f"{heading}\n{_wrapped(entries)}" for heading, entries in names.items()]
+    parts = [
+        f"Algorithms (algo=)\n{_wrapped(classes(Algorithm))}",
+        f"Papers (adprun paper NAME): {', '.join(_papers())}",
+    ]
     return "\n".join(
         [listing("envs"), *parts, f"For more: adprun list {' | '.join([*_TOPICS, 'fits'])}"]
     )

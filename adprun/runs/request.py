@@ -191,6 +191,14 @@ class Request:
                 return old.parent
         return root / self.folder_name()
 
+    def sources(self) -> dict[str, str]:
+        """Return for the environment and for the algorithm a digest of the user's files."""
+        finders = named_files, other_modules, imported_modules
+        return {
+            group: _digest([digests(find(self.settings[group])) for find in finders])[:6]
+            for group in ("env", "algo")
+        }
+
     def model_name(self) -> str:
         """Return a name that jobs share if they have the same optimum."""
         env = target(self.settings["env"], Environment)._behind_optimum(self.settings["env"])

@@ -1,9 +1,10 @@
-"""A sweep: plan the jobs, launch those without a result, and sum up whatever happened."""
+"""A sweep: plan the jobs, launch those without a result, and have them summed up."""
 
 import functools
+import math
 import re
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -18,85 +19,18 @@ from adprun.core.errors import InputError
 from adprun.core.progress import say
 from adprun.core.settings import checked
 from adprun.policies.storage import RESULT_FILE
-from adprun.reports.files import read_json, replacing, write_csv, write_json
-from adprun.reports.publish import publish, withdraw
-from adprun.reports.sweep_page import Job, Jobs, grouped, means_table, sweep_page
+from adprun.reports.files import read_json, replacing
+from adprun.reports.jobs import Job, Jobs
 from adprun.runs.arguments import axes_of, quoted
-from adprun.runs.extras import Attempts
 from adprun.runs.folder import locked
 from adprun.runs.job import OPTIMA, failure, is_finished
 from adprun.runs.launchers import launched
 from adprun.runs.request import Request, is_outdated
-from adprun.runs.terminal import aligned, shown_path
-
-FORMAT = 1
-MANIFEST = "sweep.json"
-ROWS_SHOWN = 40
-_KEYS = (
-    *("env", "algo", "seed", "criterion", "sense", "stop", "estimate", "value", "value_error"),
-    *("evaluation", "optimum", "gap", "gap_error"),
-    *("bound", "bound_error", "bound_method", "gap_at_most", "unresolved"),
-    *("parameters", "seconds.solve", "seconds.evaluate", "format", "versions"),
-)
+from adprun.runs.summaries import summarise
 
 CONFIGURATION = "multirun.yaml"
 OUTDATED = "outdated"
-_DRAWN = "means.csv", "paired.csv"  # which go even if the stored report no longer names them
 JOBS_NAMED = 3  # of those that failed for one reason
-
-
-def summarise(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[str]) -> None:
-    """Print a sweep's table, store its summary, and write its report."""
-    for note in notes:
-        say(f"warning: {note}", problem=True)
-    table = means_table(grouped(Jobs(job for job in jobs if not job.reason)))
-    try:
-        if table.rows:
-            say(aligned([table.columns, *table.rows[:ROWS_SHOWN]]))
-        say(f"  folder  {shown_path(root)}")
-    finally:  # whoever reads the table may have gone
-        _store_summary(root, jobs)
-    with Attempts(root).to("write the report"):
-        report_sweep(root, jobs, name, draw, notes)
-
-
-def report_sweep(root: Path, jobs: Jobs, name: str | None, draw: bool, notes: list[str]) -> None:
-    swept = list(jobs[0].swept) if jobs else []
-    page = sweep_page(jobs, name or f"Sweep over {', '.join(swept) or 'one job'}")
-    publish(root, replace(page, notes=[*notes, *page.notes]), draw)
-
-
-def _store_summary(root: Path, jobs: Jobs) -> None:
-    """Write the manifest and summary.csv.
-
-    The folder may hold the report of another grid, which must not stand beside this one.
-    """
-    withdraw(root)
-    for name in _DRAWN:
-        (root / name).unlink(missing_ok=True)
-    stored = [{**vars(job), "folder": job.folder.relative_to(root).as_posix()} for job in jobs]
-    kept = ("folder", "names", "swept", "reason")
-    write_json(
-        root / MANIFEST, {"format": FORMAT, "jobs": [{k: job[k] for k in kept} for job in stored]}
-    )
-    swept = list(jobs[0].swept) if jobs else []
-    keys = [key for key in _KEYS if key not in swept]
-    rows = (
-        [
-            *job.swept.values(),
-            "failed" if job.reason else "ok",
-            *map(job.get, keys),
-            job.folder.name,
-            job.reason,
-        ]
-        for job in jobs
-    )
-    write_csv(root / "summary.csv", [*swept, "status", *keys, "folder", "reason"], rows)
-
-
-def stored_jobs(root: Path) -> Jobs:
-    entries = read_json(root / MANIFEST)["jobs"]
-    return Jobs(Job(**entry | {"folder": root / entry["folder"]}) for entry in entries)
 
 
 def run_sweep(config: DictConfig, loader: Any, launcher: Any, arguments: Sequence[str]) -> Jobs:
@@ -106,7 +40,7 @@ def run_sweep(config: DictConfig, loader: Any, launcher: Any, arguments: Sequenc
     axes = axes_of(arguments, loader)
     _refuse_another_folder(root)
     with locked(root, wait=False):
-        planned = list(_plan(config, loader, root, axes, redo))
+        planned = _each_once(_plan(config, loader, root, axes, redo))
         with replacing(root / CONFIGURATION) as file:
             file.write(OmegaConf.to_yaml(config))
         waiting = {
@@ -114,6 +48,8 @@ def run_sweep(config: DictConfig, loader: Any, launcher: Any, arguments: Sequenc
             for overrides, job in planned
             if not (job.reason or is_finished(job.folder))
         }
+        if repeats := math.prod(map(len, axes.values())) - len(planned):
+            say(f"{repeats} of the grid's points would be the same as another, and run once.")
         say(f"{len(planned)} jobs, {len(waiting)} to run, in {root}")
         reasons = dict(zip(waiting, launched(launcher, list(waiting.values())), strict=True))
         jobs = Jobs(_concluded(job, reasons.get(job.folder, "")) for _, job in planned)
@@ -156,11 +92,13 @@ def _plan(
 ) -> Iterator[tuple[list[str], Job]]:
     """Yield each job of the grid, with its overrides."""
     compose = _composer(config, loader)
+    lacked = _lacked_settings(compose, axes)
+    choosing = [key for key in axes if _is_a_choice(key)]
     for point in product(*axes.values()):
         chosen = dict(zip(axes, point, strict=True))
-        overrides = [
-            key if key[0] == "~" and v == "null" else f"{key}={v}" for key, v in chosen.items()
-        ]
+        for key in lacked[tuple(chosen[key] for key in choosing)]:
+            del chosen[key]
+        overrides = _overrides(chosen)
         try:
             composed = compose(overrides)
         except HydraException as error:
@@ -178,7 +116,56 @@ def _plan(
             continue
         if redo and _is_outdated(folder := request.folder_in(root)):
             _set_aside(folder)
-        yield overrides, Job(request.folder_in(root), request.names, swept)
+        yield (
+            overrides,
+            Job(request.folder_in(root), request.names, swept, sources=request.sources()),
+        )
+
+
+def _overrides(chosen: dict[str, str]) -> list[str]:
+    return [key if key[0] == "~" and v == "null" else f"{key}={v}" for key, v in chosen.items()]
+
+
+def _is_a_choice(key: str) -> bool:
+    """Return whether a key picks a file, which may decide what settings there are."""
+    return "." not in key and key.lstrip("+") not in ("seed", "max_samples", "report", "keep")
+
+
+def _lacked_settings(
+    compose: Callable[[list[str]], DictConfig], axes: dict[str, list[str]]
+) -> dict[tuple[str, ...], list[str]]:
+    """Return, for each choice of environment and algorithm, the given settings that it lacks.
+
+    Those are left out of its jobs, and the user is told. A setting that all lack is kept, so that
+    it is refused.
+    """
+    choosing = [key for key in axes if _is_a_choice(key)]
+    settings = [key for key in axes if key.startswith(("env.", "algo."))]
+    points = list(product(*(axes[key] for key in choosing)))
+    lacked: dict[tuple[str, ...], list[str]] = {point: [] for point in points}
+    if len(points) == 1 or not settings:
+        return lacked
+    owners: dict[str, dict[str, None]] = {key: {} for key in settings}
+    for point in points:
+        composed = compose(_overrides(dict(zip(choosing, point, strict=True))))
+        for key in settings:
+            group, name, *_ = key.split(".")
+            if name in composed[group].keys():  # noqa: SIM118 - `in` misses one that is yet unset
+                owners[key][composed.hydra.runtime.choices[group]] = None
+            else:
+                lacked[point].append(key)
+    for key in settings:
+        if owners[key] and any(key in keys for keys in lacked.values()):
+            say(f"{key} applies only to {', '.join(owners[key])}.")
+    return {point: [key for key in keys if owners[key]] for point, keys in lacked.items()}
+
+
+def _each_once(planned: Iterable[tuple[list[str], Job]]) -> list[tuple[list[str], Job]]:
+    """Return the jobs without those that would only repeat another, and so overstate the seeds."""
+    kept: dict[Any, tuple[list[str], Job]] = {}
+    for overrides, job in planned:
+        kept.setdefault(tuple(overrides) if job.reason else job.folder, (overrides, job))
+    return list(kept.values())
 
 
 def _composer(config: DictConfig, loader: Any) -> Callable[[list[str]], DictConfig]:

@@ -23,8 +23,8 @@ HALVING = 1_000
 FADING = 200_000
 # The gain moves this much more slowly than the table.
 GAIN_PACE = 0.1
-# A policy copies the table, so one is offered only after this many steps.
-STEPS_A_TICK = 100
+# A policy copies the table, so one is offered the less often, the more entries that has.
+ENTRIES_A_STEP = 10_000
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -89,6 +89,6 @@ class Sarsa(adprun.Algorithm):
 
             actions = next_actions
             steps += 1
-            if steps % STEPS_A_TICK == 0:
+            if steps % (1 + q.size // ENTRIES_A_STEP) == 0:
                 monitor.tick(policy=adprun.ScorePolicy(scores, q=q))
         return adprun.Solution(policy=adprun.ScorePolicy(scores, q=q), stop="budget")

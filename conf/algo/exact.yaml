@@ -1,4 +1,4 @@
 # The quickest exact method for the model
 _target_: adprun.algos.exact.Exact
 tolerance: 1.0e-6 # on the absolute error of the values
-max_iterations: 1000000
+max_iterations: 1000000 # before it gives up

@@ -1,5 +1,5 @@
 # SPAR, updating every slope at the sampled price
 _target_: adprun.algos.spar.BatchSpar
-iterations: 200000
+iterations: 200000 # paths to learn from
 harmonic: 25 # a in the step a / (a + N - 1); 1 is the paper's 1/N
 monotone: false # also make slopes rise with the price

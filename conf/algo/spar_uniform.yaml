@@ -1,5 +1,5 @@
 # SPAR with uniformly random purchases
 _target_: adprun.algos.spar.UniformSpar
-iterations: 2000000
+iterations: 2000000 # paths to learn from
 harmonic: 25 # a in the step a / (a + N - 1); 1 is the paper's 1/N
 monotone: false # also make slopes rise with the price

@@ -8,5 +8,5 @@ env:
   criterion: discounted
   discount: null # 0.99 when discounted
   horizon: null # for env.criterion=finite
-  id: FrozenLake-v1
+  id: FrozenLake-v1 # Gymnasium's name for the game
   kwargs: null # for example {map_name: 8x8}

@@ -3,6 +3,6 @@ defaults:
   - auto
   - _self_
 
-method: monte_carlo
-paths: 800
-variance_reduction: false
+method: monte_carlo # auto, exact, monte_carlo or none
+paths: 800 # of Monte Carlo
+variance_reduction: false # by a control variate

@@ -2,4 +2,4 @@ defaults:
   - auto
   - _self_
 
-method: exact
+method: exact # auto, exact, monte_carlo or none

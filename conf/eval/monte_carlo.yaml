@@ -2,4 +2,4 @@ defaults:
   - auto
   - _self_
 
-method: monte_carlo
+method: monte_carlo # auto, exact, monte_carlo or none

@@ -2,4 +2,4 @@ defaults:
   - auto
   - _self_
 
-method: none
+method: none # auto, exact, monte_carlo or none

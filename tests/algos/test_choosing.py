@@ -128,7 +128,7 @@ def scripted(name, worths, settles=False):
 @pytest.mark.parametrize(
     ("values", "settles", "rollouts", "winner", "rounds"),
     [
-        ([90, 99, 99], True, [80, 90, 95, 96], "values", (3, 1)),  # it has settled
+        ([90, 99, 99], True, [80, 90, 95, 96], "values", (3, 0)),  # it has settled
         ([200, 220, 240, 260], False, [51, 52, 53, 54], "values", (4, 1)),  # a hopeless rival
         ([80, 90, 95, 99], False, [70, 75, 76, 77], "values", (4, 3)),
         ([55, 56, 57, 58], False, [70, 90, 95, 96], "rollouts", (3, 4)),

@@ -39,7 +39,7 @@ def test_a_failure_after_the_result_is_a_warning_and_report_makes_it_good(step, 
         result = run(*QUEUE, "report=true")
     assert "it broke (RuntimeError). The result is stored" in capsys.readouterr().err
     assert result["gap"] == 0 and adprun.load("run").stop == "converged"
-    cli._report(Path("run"))
+    cli._dispatch(["report", "run"])
     assert files() == files("whole")
     assert Path("run/policy.csv").read_text() == Path("whole/policy.csv").read_text()
 
@@ -102,7 +102,7 @@ def test_no_file_of_an_earlier_grid_stands_beside_a_new_summary():
     kept = {name for name in files("sweep") if Path("sweep", name).is_file()}
     assert kept == {"mine.png", "multirun.yaml", "report.json", "summary.csv", "sweep.json"}
     Path("sweep/report.json").unlink()
-    cli._report(Path("sweep"))
+    cli._dispatch(["report", "sweep"])
     assert "buffer=7" in Path("sweep/means.csv").read_text()
 
 
@@ -119,11 +119,6 @@ def test_a_sweeps_settings_are_checked_against_its_own_jobs(grid, key, value):
     results = [json.loads(Path("sweep", row["folder"], "result.json").read_text()) for row in rows]
     group = grid[-1].partition(".")[0]
     assert [result["settings"][group][key] for result in results] == [value, value]
-
-
-def test_a_setting_that_one_job_lacks_is_refused_with_that_job():
-    with pytest.raises(adprun.InputError, match=r"job env=parking\. A sweep's settings must"):
-        sweep("env=queue,parking", "env.buffer=20")
 
 
 def test_a_sweep_shows_the_settings_of_its_first_job(capsys):

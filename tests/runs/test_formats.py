@@ -46,7 +46,7 @@ def test_a_stored_policy_decides_as_its_release_did(stored):
 
 def test_every_kind_of_policy_has_a_stored_run():
     kinds = {str(np.load(stored / "policy.npz")["kind"]) for stored in STORED}
-    assert kinds == set(policy_kinds())
+    assert kinds == set(policy_kinds()) - {"agent"}  # which is stored as a table
 
 
 @pytest.mark.slow
