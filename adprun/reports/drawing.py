@@ -23,6 +23,7 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#9
 DASHES = ("-", "--", "-.", ":")
 MARKERS = "os^Dv<>PX"
 HATCHES = ("", "//", "..", "xx")
+PANEL_HEIGHT = 3.4  # in inches on a screen, unless its rows or its legend need more
 # For print, in inches: a journal's column, both columns, and the most that a figure should be high.
 COLUMN_WIDTH = 3.3
 PAGE_WIDTH = 6.9
@@ -87,7 +88,7 @@ def draw(chart: Chart, kind: str = "png") -> bytes:
 def _layout(chart: Chart, is_printed: bool) -> tuple[int, int, tuple[float, float]]:
     """Return the rows and the columns of panels, and the figure's size in inches."""
     count = len(chart.panels)
-    height = max(map(_height, chart.panels))
+    height = PANEL_HEIGHT if _shared_labels(chart) else max(map(_height, chart.panels))
     columns = min(2, count)
     width = 7.5 if columns == 1 else 11.5
     if is_printed:
@@ -155,7 +156,7 @@ def _share_colour_scales(figure: Figure) -> None:
 
 def _height(panel: Panel) -> float:
     if panel.kind != "dots":
-        return max(3.4, 0.2 * len(panel.series) + 1)
+        return max(PANEL_HEIGHT, 0.2 * len(panel.series) + 1)
     return 1.2 + 0.25 * max(3, sum(len(series.x) for series in panel.series))
 
 

@@ -136,7 +136,9 @@ def document(page: Page, tables: Sequence[str], figures: Mapping[str, Chart]) ->
     ]
     parts = [rf"\input{{{name}.tex}}" for name in tables]
     for name, chart in figures.items():
-        fitted = r"[height=0.9\textheight]" * (len(chart.panels) > 12)
+        fitted = r"[width=\linewidth,height=0.9\textheight,keepaspectratio]" * (
+            len(chart.panels) > 3
+        )
         image = rf"\includegraphics{fitted}{{{name}.pdf}}"
         caption = rf"\caption{{{escaped(chart.caption)}}}"
         parts.append(rf"\begin{{figure}}[htbp]\centering{image}{caption}\end{{figure}}")
