@@ -209,16 +209,17 @@ def simulate_returns(
 
     def take(share: tuple[_Runner, int, int]) -> None:
         runner, first, last = share
+        actions = None
         if isinstance(policy, BatchPolicy):
 
             def report(done: float) -> None:
                 progress(first + int(done * (last - first)), paths)
 
-            stream = root, origins, runner.params, runner.nature
-            runner.replay(
-                actions_along(model, policy, range(first, last), plan.steps, *stream, report)
-            )
+            draws = root, origins, runner.params, runner.nature
+            actions = actions_along(model, policy, range(first, last), plan.steps, *draws, report)
+            runner.replay(actions)
         follow(*runner.data, plan, root, origins, returns, records, first, last)
+        assert actions is None or len(actions) == returns.steps[first:last].sum()
 
     for first in range(0, paths, paths_a_call * count):
         cuts = [min(paths, first + k * paths_a_call) for k in range(count + 1)]

@@ -550,6 +550,8 @@ def test_work_heeds_the_cost_of_a_step_and_the_number_of_states(algo, yard, monk
     monkeypatch.setattr(Search, "advance", counted)
     settings = [f"algo.{each}" for each in BRIEF[algo].split()]
     settings += ["max_samples=5000"] * (algo == "fitted_q")
+    if algo not in ("fixed", "auto", "fitted_q"):  # which between them try each kind of score
+        settings += ["eval.paths=16", "eval.baselines=false", "eval.checkpoints=0"]
     env = f"env={__name__}.Yard", f"env.{yard}"
     result = run(*env, f"algo={algo}", *settings, "eval.max_states=0")
     assert result["value"] > 0 and max(listed) < 100_000

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import adprun
-from adprun.models.events import forms
+from adprun.models.events import listing
 from adprun.models.events.backup import Record
 from adprun.models.model import Model
 from adprun.models.search import scatters_beyond
@@ -54,7 +54,7 @@ class Drift(adprun.EventModel):
 @pytest.mark.parametrize("recorded", [True, False])
 def test_recorded_and_worked_out_backups_agree_with_the_table(monkeypatch, gap, recorded):
     monkeypatch.setattr("adprun.models.events.backup.PAIRS_PER_BLOCK", 200)
-    monkeypatch.setattr(forms, "MOST_SPARE_BYTES", 1e9 if recorded else -1e9)
+    monkeypatch.setattr(listing, "MOST_SPARE_BYTES", 1e9 if recorded else -1e9)
     model, rng = Model(Drift(gap=gap)), np.random.default_rng(0)
     mdp, backup, values = model.table.mdp, model.backup, rng.normal(size=len(model.space))
     worth, first = mdp.action_values(values, 0.9), mdp.first_pair[:-1]
@@ -120,5 +120,5 @@ def test_features_do_not_have_the_states_counted_against_max_states_0(monkeypatc
     asked = []
     monkeypatch.setattr(adprun.Model, "fits", lambda self, most: asked.append(most) or False)
     settings = "algo=mg_lstd", f"algo.features={__name__}.digit_sum", "algo.length=100"
-    run(f"env={__name__}.Digits", "env.base=100", *settings, "eval.max_states=0", "eval.paths=10")
+    run(f"env={__name__}.Digits", "env.base=100", *settings, "eval.max_states=0", "eval=none")
     assert max(asked) <= 10_000

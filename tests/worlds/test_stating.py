@@ -117,7 +117,8 @@ def test_paths_are_the_models_own_and_can_be_replayed():
     )
     history = pd.DataFrame({"path": drawn.path.map("ab".__getitem__), "price": prices})
     for recorded in (history, prices.reshape(2, 60), prices.reshape(2, 60, 1)):
-        pd.testing.assert_frame_equal(adprun.simulate(env, careful, world=recorded), drawn)
+        replayed = adprun.simulate(env, careful, world=recorded)  # whose events are not known
+        pd.testing.assert_frame_equal(replayed, drawn.drop(columns="event"))
     one = adprun.simulate(env, careful, world=pd.Series([30, 35, 70.0]))
     assert list(one.reward) == [-30, -35, 59.5]
     shocked = adprun.simulate(env, careful, events=[-20, 0])

@@ -16,7 +16,7 @@ from adprun.core.errors import require_memory
 from adprun.core.monitor import Monitor
 from adprun.core.samples import meter
 from adprun.features import Features, dense
-from adprun.models.model import LISTED_STATES, Model
+from adprun.models.model import Model
 from adprun.numerics.linear_programs import ProgramError, minimise
 from adprun.simulation.baselines import random_policy
 from adprun.simulation.paths import explored_states, walk
@@ -208,7 +208,7 @@ def _difference(here: Any, ahead: Any) -> Any:
 
 
 def _chosen_way(model: Model, features: Features) -> Way:
-    if not model.fits(LISTED_STATES):
+    if not model.may_list():
         return "sample"
     few = model.space.pairs <= ALL_AT_ONCE_PAIRS or features.count > len(model.space) / 10
     return "all" if few else "generate"
