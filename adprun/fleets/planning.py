@@ -23,6 +23,10 @@ MOST_NODES = 50
 MOST_SCORES = 5_000_000
 
 
+class PlannedPolicy(ScoredPolicy):
+    """Its scores only enforce a schedule, so they are no priorities to show."""
+
+
 def planned_policy(values: FleetValues) -> ScoredPolicy | None:
     """Return the policy that follows the best schedule found, or None if there is none.
 
@@ -32,7 +36,7 @@ def planned_policy(values: FleetValues) -> ScoredPolicy | None:
     schedule = _schedule(roster) if _can_be_planned(roster) else None
     if schedule is None:
         return None
-    return ScoredPolicy(values.model, _favouring(schedule, roster, values.worths))
+    return PlannedPolicy(values.model, _favouring(schedule, roster, values.worths))
 
 
 def _can_be_planned(roster: Roster) -> bool:

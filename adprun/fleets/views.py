@@ -20,6 +20,7 @@ from adprun.core.wording import brief, number, percent
 from adprun.exact.proved import Task
 from adprun.exact.solving import optimal_values
 from adprun.fleets.joint import joint_table
+from adprun.fleets.planning import PlannedPolicy
 from adprun.fleets.policy import FleetPolicy, ScoredPolicy
 from adprun.fleets.prices import usual_prices
 from adprun.fleets.race import fleet_entrants
@@ -95,6 +96,8 @@ def _entrant_name(policy: StepPolicy) -> str:
     """Return which of `fleet_entrants` is most like the policy, to stand for it at other limits."""
     if isinstance(policy, ResolvingPolicy):
         return "resolving"
+    if isinstance(policy, PlannedPolicy):
+        return "planned"
     return "lagrangian" if policy.deterministic else "drawn"
 
 
@@ -269,7 +272,8 @@ def priorities(
 
 
 def _has_priorities(policy: StepPolicy) -> TypeGuard[ScoredPolicy]:
-    return isinstance(policy, ScoredPolicy) and policy.deterministic
+    is_scored = isinstance(policy, ScoredPolicy) and not isinstance(policy, PlannedPolicy)
+    return is_scored and policy.deterministic
 
 
 def _priority_charts(policy: StepPolicy, values: FleetValues) -> list[Chart | Grid]:

@@ -114,13 +114,22 @@ def test_a_fleet_with_nothing_random_reaches_the_optimum_of_its_assignment_probl
     """Each unit of need is given a charger at some stage, or is paid for at the end."""
     vans = Depot().members()
     prices = 2.0 + 0.8 * np.cos(np.arange(14) * np.pi / 8)
-    best = linprog(
-        np.tile(prices - 8.0, 40),
-        A_ub=np.vstack([np.kron(np.eye(40), np.ones(14)), np.kron(np.ones(40), np.eye(14))]),
-        b_ub=[van.need for van in vans] + [14] * 14,
-        bounds=[(0, stage < van.leaves) for van in vans for stage in range(14)],
-    )
-    optimum = best.fun + 8.0 * sum(van.need for van in vans)
+
+    def optimum_with(chargers):
+        best = linprog(
+            np.tile(prices - 8.0, 40),
+            A_ub=np.vstack([np.kron(np.eye(40), np.ones(14)), np.kron(np.ones(40), np.eye(14))]),
+            b_ub=[van.need for van in vans] + [chargers] * 14,
+            bounds=[(0, stage < van.leaves) for van in vans for stage in range(14)],
+        )
+        return best.fun + 8.0 * sum(van.need for van in vans)
+
+    optimum = optimum_with(14)
     result = run(f"env={__name__}.Depot", "algo.effort=0.1")
     assert result["value"] == pytest.approx(optimum, rel=1e-6)
+    charts = charts_of()
+    again = charts["limits"]["panels"][0]["series"][0]
+    assert again["y"] == pytest.approx(list(map(optimum_with, again["x"])), rel=1e-6)
+    priorities = [y for line in charts["policy"]["panels"][0]["series"] for y in line["y"] if y]
+    assert np.abs(priorities).max() < 10  # a charge spares at most the fine of 8
     assert adprun.evaluate(Depot(), adprun.load("run").policy).value == pytest.approx(optimum)
