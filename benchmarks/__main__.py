@@ -11,6 +11,7 @@ from adprun.core.machine import core_count
 from benchmarks import (
     drafts,
     events,
+    grids,
     learning,
     prices,
     releases,
@@ -27,6 +28,8 @@ SECTIONS = {
     "events": events.lost_sales,
     "natural": statements.natural_against_by_hand,
     "prices": prices.options,
+    "grids": grids.against_peers,
+    "points": grids.ten_times_the_points,
     "outcomes": releases.many_outcomes,
     "actions": events.many_actions,
     "learning": learning.lost_sales,

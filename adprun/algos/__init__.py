@@ -5,6 +5,7 @@
     rollout, value_network  the two general learners, which share `learning`
     lagrangian              the policy that a model's parts suggest
     fixed, tune, saved      a rule or a stored policy
+    gridding                what any of them does with real states, or a continuous law or time
     td, alp, gradient, samw, spar   the methods of the five papers
 
 The baselines of reinforcement learning are in `adprun.textbook`, since they use only public names.
@@ -19,6 +20,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from adprun.algos.gridding import first_finite, lifted
 from adprun.core.environment import KINDS, Capability, Environment, Kind
 from adprun.core.errors import InputError, note
 from adprun.core.monitor import Monitor
@@ -36,6 +38,7 @@ from adprun.policies.stepping import TablePolicy
 DEMANDING = frozenset({Capability.WORLD, Capability.FLEET, Capability.LIMITS})
 # What a method needs unless it says. A sampler shows a world as further coordinates.
 _A_SAMPLER = {Capability.SIMULATOR: KINDS}
+_LISTS = {Capability.TABLE, Capability.BACKUP, Capability.LISTED_SIMULATOR, Capability.MATRIX_FREE}
 # The settings by which methods measure their work, with the most telling first.
 _BUDGETS = "effort", "trajectories", "epochs", "iterations", "samples", "max_iterations"
 
@@ -67,6 +70,7 @@ class Algorithm(Settings):
     handles: ClassVar[frozenset[Capability]] = frozenset()
     handles_ruin: ClassVar[bool] = False  # else it never sees a reward of minus infinity
     weighs_actions: ClassVar[bool] = True  # every one of them, in the states that it meets
+    needs_whole_states: ClassVar[bool] = False  # if so, real ones are given to it on their grid
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
         """Find a policy.
@@ -82,18 +86,31 @@ class Algorithm(Settings):
         """Return what `solve` finds, marked with its model and its work.
 
         A method that cannot bear an infinite loss is given the model without the actions that
-        risk one.
+        risk one. One that needs listed or whole states, of a model that has none, is given the
+        finite model that stands for it.
         """
         if self.weighs_actions and model.has_too_many_actions:
             raise InputError(
                 f"The model has {model.simulator.actions:,} actions, too many to weigh one by one. "
                 "Use algo=auto or algo=value_network; or give it a rule, for algo=tune."
             )
-        if self.handles_ruin or not _is_known_ruinous(model):
-            found = self._solved(model, seed, monitor)
+        listed = self._finite_model(model)
+        subject = listed or model
+        if self.handles_ruin or not _is_known_ruinous(subject):
+            found = self._solved(subject, seed, monitor, is_scored=listed is None)
         else:
-            found = self._without_ruin(model, seed, monitor)
+            found = self._without_ruin(subject, seed, monitor)
+        found = lifted(found, listed) if listed else found
         return replace(found, _model=model, _work=monitor.work)
+
+    def _finite_model(self, model: Model) -> Model | None:
+        """Return the finite model that it works on in this one's place, if it needs one."""
+        if model.forms.discretisation is None:
+            return None
+        needs_list = self.needs.keys() <= _LISTS
+        if needs_list or (self.needs_whole_states and not model.has_discrete_states):
+            return model.discretised(first_finite(model))
+        return None
 
     def _solved(
         self, model: Model, seed: int, monitor: Monitor, is_scored: bool = True
@@ -121,13 +138,13 @@ class Algorithm(Settings):
         """Solve the model's safe part, and return the policies as tables on the whole model."""
         safe = spared(model)
 
-        def lifted(policy: Any) -> Policy:
+        def on_whole_model(policy: Any) -> Policy:
             rules = policy.tabulate(safe.model).cycle
             return TablePolicy(np.array([safe.lift(rule) for rule in rules]), model.space)
 
         found = self._solved(safe.model, seed, monitor, is_scored=False)
-        companions = {name: lifted(policy) for name, policy in found.companions.items()}
-        policy = lifted(found.policy) if found.policy else None
+        companions = {name: on_whole_model(policy) for name, policy in found.companions.items()}
+        policy = on_whole_model(found.policy) if found.policy else None
         return replace(found, policy=policy, companions=companions)
 
     def shortened_by(self) -> str:

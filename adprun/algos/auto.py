@@ -23,6 +23,7 @@ from typing import Any
 
 from adprun.algos import DEMANDING
 from adprun.algos.exact import Exact
+from adprun.algos.gridding import fits_on_grid
 from adprun.algos.lagrangian import Lagrangian, solved_again
 from adprun.algos.learning import (
     Rounds,
@@ -92,7 +93,9 @@ class Auto(Exact):
         return approximate(model, self.effort, seed, monitor, deadline)
 
     def is_exact_on(self, model: Model) -> bool:
-        """Return whether it would solve the model exactly."""
+        """Return whether it would solve the model exactly, or else its finite one."""
+        if model.forms.discretisation:
+            return fits_on_grid(model, self.max_states)
         if model.offers(Capability.OWN_STEP):  # it can be simulated without a list of its states
             return model.lists_actions and model.fits(self.max_states)
         return bool(Exact.criteria_on(model.env))  # any method would have to list it

@@ -1,4 +1,8 @@
-"""Exact methods. Each returns values with a proved error, and a policy that attains them."""
+"""Exact methods. Each returns values with a proved error, and a policy that attains them.
+
+A model with real states, a continuous law or continuous time is solved on a finite one that stands
+for it (`gridding`). Then nothing is proved.
+"""
 
 from dataclasses import replace
 from functools import singledispatch
@@ -7,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from adprun.algos import Algorithm
+from adprun.algos.gridding import solved_on_grid
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import note
 from adprun.core.monitor import Monitor
@@ -15,7 +20,7 @@ from adprun.exact.limits import Constrained, is_met, solve_limited
 from adprun.exact.proved import ROUNDED, Method, Task
 from adprun.exact.solving import WIDEST_ROUNDING, optimal_values, verdict
 from adprun.exact.valuation import exact_at_ends, with_tails
-from adprun.models.model import Model
+from adprun.models.model import LISTED_STATES, Model
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Policy
 from adprun.policies.solution import Solution
@@ -33,6 +38,15 @@ class ExactMethod(Algorithm):
     max_iterations: Count
 
     def solve(self, model: Model, seed: int, monitor: Monitor) -> Solution:
+        if model.forms.discretisation is None:
+            return self.solve_listed(model, monitor)
+        max_states = getattr(self, "max_states", LISTED_STATES)
+        return solved_on_grid(model, self.solve_listed, monitor, max_states)
+
+    def _finite_model(self, model: Model) -> None:
+        """Return none, since `solve` goes through several."""
+
+    def solve_listed(self, model: Model, monitor: Monitor) -> Solution:
         task = Task(
             tolerance=self.tolerance,
             start=None,

@@ -20,6 +20,7 @@ from numba.extending import intrinsic
 
 from adprun.compiling.cache import code_fingerprint, instructions
 from adprun.compiling.constants import holds_former_lists
+from adprun.compiling.mixed import reads_whole_entry
 from adprun.compiling.sequences import beside
 from adprun.core.errors import PlacedError, source_line
 
@@ -254,7 +255,8 @@ def _expressions(function: Any, *kinds: str) -> Iterator[tuple[Any, Any]]:
 class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
     """Powers such as `2 ** -n` are floats, and `a[1:] += a[:-1]` reads `a` before it writes.
 
-    An argument that is a tuple, such as an action, acts as an array where NumPy meets it.
+    An argument that is a tuple, such as an action, acts as an array where NumPy meets it. A whole
+    coordinate of a state with real ones is read as an integer.
     """
 
     _name = "adprun_mend_arithmetic"
@@ -264,7 +266,8 @@ class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
 
     def run_pass(self, state: Any) -> bool:
         function = state.func_ir
-        for block, statement in _expressions(function, "binop", "inplace_binop", "call"):
+        kinds = "binop", "inplace_binop", "call", "getitem", "static_getitem"
+        for block, statement in _expressions(function, *kinds):
             expression = statement.value
             place = statement.loc
 
@@ -281,6 +284,11 @@ class MendArithmetic(compiler_machinery.FunctionPass):  # type: ignore[misc]
                 call = ir.Expr.call(before(ir.Global("beside", beside, place)), operands, (), place)
                 return before(call)
 
+            if expression.op.endswith("getitem"):
+                if reads_whole_entry(function, state.args, expression):
+                    as_whole = before(ir.Global("int64", np.int64, place))
+                    statement.value = ir.Expr.call(as_whole, [before(expression)], (), place)
+                continue
             if expression.op == "call":
                 if getattr(next(origins(function, expression.func)), "attr", "") in _ON_ARRAYS:
                     expression.args = list(map(widened, expression.args))

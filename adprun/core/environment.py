@@ -136,6 +136,9 @@ class Forms(NamedTuple):
     # Given if a small model was listed in plain Python. It compiles the model, the first time, and
     # returns why that cannot be done, or no text.
     compile_late: Callable[[], str] | None = None
+    grid: Any = None  # if the state has real coordinates
+    discretisation: Any = None  # what makes a finite model of it, if it cannot be listed as it is
+    criterion: Criterion | None = None  # of its steps, if the horizon is a length of time
     why_unlisted: str = ""  # a clause, if something other than their number rules out a list
     restricted: bool = False  # whether the lists leave out actions that no optimum needs
     labels: Sequence[Any] | None = None  # of the actions, if rules give an action's position

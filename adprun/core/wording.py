@@ -46,8 +46,35 @@ def gap_in_words(result: Mapping[str, Any]) -> str | None:
     if blurred and most is not None and (most > 0 or gap is None):
         return f"at most {percent(_rounded_up(most))}"
     if gap is None:
-        return "unresolved" if result.get("unresolved") else None
+        return "unresolved" if result.get("unresolved") else _seeming_gap(result)
     return percent(gap, error)
+
+
+def _seeming_gap(result: Mapping[str, Any]) -> str | None:
+    """Return the distance from the grid's optimum, in words that do not call it proved."""
+    optimum, grid_error = result.get("grid_optimum"), result.get("grid_error")
+    if result.get("value") is None or optimum is None or grid_error is None:
+        return None
+    if abs(optimum) <= grid_error:
+        return None
+    distance = abs(optimum - result["value"])
+    error = grid_error + result["value_error"]
+    if distance <= 2 * error:
+        return f"probably under {percent(_rounded_up((distance + error) / abs(optimum)))}"
+    return f"about {percent(distance / abs(optimum), error / abs(optimum))}"
+
+
+def _grid_in_words(score: Mapping[str, Any]) -> str:
+    grid = score["grid"]
+    sizes = [f"{' by '.join(map(str, grid['points']))} points"] if "points" in grid else []
+    sizes += [f"{grid[name]:,} {name}" for name in ("cells", "steps") if name in grid]
+    sizes += [f"{percent(grid['outside'])} of steps outside"] if grid["outside"] else []
+    error = score["grid_error"]
+    if error is None:
+        standing = "its error is unknown, since a coarser grid has no optimum"
+    else:
+        standing = "the error is an estimate"
+    return f"{number(score['grid_optimum'], error)} ({', '.join(sizes)}; {standing})"
 
 
 def _rounded_up(fraction: float) -> float:
@@ -91,6 +118,8 @@ def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield name, _limit_in_words(level)
     if score["optimum"] is not None:
         yield "optimum", number(score["optimum"], score["optimum_error"])
+    elif score.get("grid"):
+        yield "grid optimum", _grid_in_words(score)
     elif score["value"] is not None and not score["unresolved"] and score["bound"] is None:
         yield "optimum", "out of reach"
     if score["bound"] is not None:
@@ -99,4 +128,10 @@ def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
             f"{number(score['bound'], score['bound_error'] or None)} ({score['bound_method']})",
         )
     if score["value"] is not None and (gap := gap_in_words(score)):
-        yield "gap", f"{gap}: {score['unresolved']}" if score["unresolved"] else gap
+        if score["unresolved"]:
+            gap += f": {score['unresolved']}"
+        elif score["gap"] is None and score["gap_at_most"] is None:
+            gap += " (an estimate, and no proof)"
+        yield "gap", gap
+    if advice := (score.get("grid") or {}).get("advice"):
+        yield "advice", advice

@@ -12,6 +12,7 @@ which is the half-width of an interval: proved if the number is exact, and of 95
     scorer     choosing between exact evaluation and simulation, and finding the bounds
     optimum    the optimum that a score is set beside
     gaps       from a value and an optimum or a bound to a gap, or to the reason for none
+    grids      the estimate that takes their place where a model is solved on a grid
     limits     whether the policy meets the model's limits
     endings    whether it ends where the model may not have meant it to
     histories  its paths as a table; and in `replay`, along recorded data

@@ -7,7 +7,7 @@ import numpy as np
 
 from adprun.compiling.linking import specialise
 from adprun.compiling.loops import compiled, constant
-from adprun.compiling.streams import Stream, branch, generator
+from adprun.compiling.streams import Stream, branch, generator, uniform
 from adprun.core.arrays import Array, Bools, Ints
 from adprun.models.events import EventModel
 from adprun.models.events.statement import Statement
@@ -45,7 +45,7 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
     is_paid = walks.final.any() or callable(getattr(model.env, "terminal_reward", None))
     if is_paid and steps == model.criterion.horizon:
         columns["terminal_reward"] = model.signed(walks.final[path] * is_last)
-    if model.clock:
+    if model.clock and not model.duration:
         columns["time"] = step / model.clock
     return columns
 
@@ -109,6 +109,9 @@ def _redraw(
             if _IS_WEIGHED:
                 row = weighed_row(params, walks.states[path, time], time, action, rng)
                 is_idle[path, time] = row < 0
+                if params.duration:  # no tick falls at time 0, and the wait takes a draw
+                    is_idle[path, time] |= time == 0
+                    uniform(rng)
                 copy(params.listed.values[row], events[path, time])
             else:
                 draw(params, time, rng, events[path, time])

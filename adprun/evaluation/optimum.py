@@ -15,7 +15,7 @@ from adprun.models.limits import UnmetError
 from adprun.models.model import Model
 from adprun.policies.solution import Solution
 
-_SOLVER = Exact(tolerance=TOLERANCE, max_iterations=1_000_000)
+SOLVER = Exact(tolerance=TOLERANCE, max_iterations=1_000_000)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,7 +31,7 @@ class Optimum:
 def is_reusable(algo: Algorithm, solution: Solution) -> bool:
     """Return whether a finished run is the very computation that `find_optimum` would make."""
     is_exact = type(algo) in (Exact, Auto) and solution.error is not None
-    return is_exact and vars(_SOLVER).items() <= vars(algo).items()
+    return is_exact and vars(SOLVER).items() <= vars(algo).items()
 
 
 def find_optimum(
@@ -44,7 +44,7 @@ def find_optimum(
     try:
         if not (known or model.fits(max_states)):
             return None
-        solution = known or _SOLVER.solve(model, 0, monitor)
+        solution = known or SOLVER.solve(model, 0, monitor)
     except TooLargeError:
         return None
     except UnmetError as unmet:

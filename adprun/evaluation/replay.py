@@ -92,7 +92,7 @@ class Replay:
 
     def label_at(self, state: State, stage: int) -> Any:
         """Return the label of the policy's action, or None if the state allows nothing."""
-        return self.act(state, stage)
+        return self.act(self.model.label_of(state), stage)
 
     def action_at(self, state: State, stage: int) -> int | None:
         """Return the position of the policy's action, or None if the path ends here."""
@@ -109,16 +109,16 @@ class Replay:
     ) -> dict[str, Any]:
         """Return the rows as columns. If `is_paid`, the last state gets its terminal reward."""
         statement = self.statement
-        width = statement.width
+        label = statement.layout.label
         columns = {
             "path": [0] * len(rows),
             "step": [row.step for row in rows],
-            "state": [row.state[:width] for row in rows],
+            "state": [label(row.state) for row in rows],
             **self.model.further_columns(np.array([row.state for row in rows], np.int64)),
             "action": [statement.labels[row.action] for row in rows],
             **({} if events is None else {"event": events}),
             "reward": [row.reward for row in rows],
-            "next_state": [row.next_state[:width] for row in rows],
+            "next_state": [label(row.next_state) for row in rows],
         }
         if "terminal_reward" in statement.methods and is_paid and rows:
             paid = statement.terminal_reward(last)

@@ -43,6 +43,9 @@ class Score:
         bound: A value that no policy can beat, to within `bound_error`, found by `bound_method`.
         gap: The shortfall as a fraction of the absolute optimum, to within `gap_error`.
         gap_at_most: The largest gap that the value, the bound and their errors allow.
+        grid_optimum: The optimum on a grid, or on cells or steps of time. It proves nothing.
+        grid_error: An estimate of how far that is from the true optimum.
+        grid: Its `points`, `cells` or `steps`; the share of steps `outside` it; and any `advice`.
         unresolved: Why the value or the gap is missing.
         beats_bound: Whether it beats what no policy can, which shows the model to be misstated.
         values: If exact: each state's value.
@@ -70,6 +73,9 @@ class Score:
     gap: float | None = None
     gap_error: float | None = None
     gap_at_most: float | None = None
+    grid_optimum: float | None = None
+    grid_error: float | None = None
+    grid: dict[str, Any] | None = None
     unresolved: str | None = None
     beats_bound: bool = False
     shared_error: float | None = None  # the part of `value_error` that another seed would repeat

@@ -8,6 +8,8 @@ Every score takes the same three steps, in `Scorer._score`:
 2. Set the value beside the optimum, if the model is small enough to solve.
 3. Set it beside the tightest bound, if there is no optimum or the user asks for one.
 
+The main score is also set beside the optimum on a grid, if the model has one (see `grids`).
+
 A run has one *main* score, for the policy that it is about. Baselines, and the checkpoints of a
 learner, get *side* scores, which may use less work. A simulated score may be *narrowed* by a
 control variate: a term with mean 0, made from a value function, that cancels much of the noise.
@@ -22,6 +24,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
+from adprun.algos.gridding import GRID_OPTIMUM, GridOptimum, fits_on_grid, grid_optimum
 from adprun.bounds import (
     AlgorithmsOwn,
     Bound,
@@ -38,11 +41,13 @@ from adprun.core.processes import meanwhile
 from adprun.core.threads import thread_count
 from adprun.evaluation.endings import listed_end
 from adprun.evaluation.gaps import held_to, supported, tightest, with_bound, with_gap
+from adprun.evaluation.grids import grid_estimate, with_grid
 from adprun.evaluation.limits import with_exact_limits, with_prices, with_sampled_limits
-from adprun.evaluation.optimum import Optimum, find_optimum
+from adprun.evaluation.optimum import SOLVER, Optimum, find_optimum
 from adprun.evaluation.score import Evaluation, Method, Score
 from adprun.exact.proved import ROUNDED
 from adprun.models.endings import DEAD_END, unmarked_end
+from adprun.models.faults import FaultError
 from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval
 from adprun.policies.mixture import Mixture
@@ -113,6 +118,7 @@ class Scorer:
         simulated        a policy's value by simulation, perhaps with `sample_size` and `summed_up`
         control_values   the value function that narrows a simulated score
         against_optimum  the gap, from a value and the optimum
+        on_grid          the score beside an estimate from the model's grid
         why_no_bound     what the user is told when there is no bound
         bound_outlook    what `adprun check` says of a bound
 
@@ -168,6 +174,7 @@ class Scorer:
         score = self._score(solution.policy, self.method, effort, guess, monitor)
         if score.value is not None and not score.beats_bound:
             score = self._with_solutions_bounds(score, solution)
+        score = self.on_grid(score, solution.policy)
         self._note_caveats(score)
         return score
 
@@ -197,6 +204,25 @@ class Scorer:
         if not self.has_optimum(max_states):
             return find()  # only an exact run knows it, so it is not kept for a sweep's other jobs
         return self._remembered(find, f"optimum-{max_states}", self.optimum_kind)
+
+    @cached_property
+    def grid_optimum(self) -> GridOptimum | None:
+        """That of the model's finite one, if it is within reach or the algorithm has found it."""
+        model = self.model
+        max_states = self.protocol.max_states
+        if model.forms.discretisation is None or self.protocol.method == "none":
+            return None
+        if not (model.knows(GRID_OPTIMUM) or fits_on_grid(model, max_states)):
+            return None
+        monitor = Monitor(self.progress("optimum"))
+        try:
+            find = partial(grid_optimum, model, SOLVER.solve_listed, monitor, max_states)
+            found: GridOptimum = model.once(GRID_OPTIMUM, find)
+        except (InputError, FaultError) as error:  # the policy can still be scored
+            cause = model.explained(error) if isinstance(error, FaultError) else error
+            note(f"There is no optimum on the grid. {cause}")
+            return None
+        return found
 
     @cached_property
     def bound(self) -> Bound | None:
@@ -267,7 +293,7 @@ class Scorer:
             warm_up=size.warm_up,
             stretch=effort.stretch,
             rough=effort is CHECKPOINT,
-            control=self.control_values(policy.value_function() or effort.values),
+            control=self.control_values(self._values_to_narrow(policy, effort)),
         )
         budget = Budget(
             work=effort.work,
@@ -301,12 +327,22 @@ class Scorer:
             score = with_prices(score, self.optimum.prices)
         return with_gap(score, self.model.sign, lambda: self._negligible_error)
 
+    def on_grid(self, score: Score, policy: Policy) -> Score:
+        """Return the main score with the optimum on the model's grid, if there is one."""
+        if (found := self.grid_optimum) is None:
+            return score
+        greedy = None
+        if not self.model.limits:
+            greedy = score if policy is found.policy else self.side_score(found.policy)
+        return with_grid(score, grid_estimate(self.model, found), self.model.sign, greedy)
+
     def why_no_bound(self) -> str:
         """Return the note for a model that has no optimum within reach, and no way to a bound."""
         if reason := self.model.forms.why_unlisted:
+            fewer = "Fewer points in grid(), or a" if self.model.forms.grid else "A"
             return (
-                f"There is no optimum or bound, since {reason}, and so the states are not listed. "
-                "A discrete law in its place gives the optimum of that model."
+                f"There is no optimum or bound, since {reason}, and the finite model that would "
+                f"stand for it is too large. {fewer} higher max_states may give an estimate."
             )
         return (
             "The optimum has no bound; give the model a method parts() or relaxations() to get one."
@@ -319,6 +355,8 @@ class Scorer:
         if self.has_optimum(self.protocol.max_states):
             is_proved = self.method == "exact"
             return "proved, beside the optimum" if is_proved else "simulated, beside the optimum"
+        if fits_on_grid(self.model, self.protocol.max_states):
+            return "estimated, beside the optimum of a finite model that stands for this one"
         if self.protocol.bound == "none":
             return "none, since the optimum is out of reach and eval.bound=none"
         return self.bound_outlook()
@@ -409,6 +447,13 @@ class Scorer:
             with suppress(TooLargeError):
                 return self._proved(policy.value_within(self.model, most_states, monitor))
         return score
+
+    def _values_to_narrow(self, policy: StepPolicy, effort: Effort) -> ValueFunction | None:
+        """Return the policy's own values, or the algorithm's, or else those on the model's grid."""
+        values = policy.value_function() or effort.values
+        if values is None and effort.divisor == 1 and self.grid_optimum:
+            return self.grid_optimum.values
+        return values
 
     def _proved(self, found: Valuation) -> Score:
         """Return an exact valuation as a score, with the level of each of the model's limits."""
@@ -505,7 +550,7 @@ class Scorer:
     # Notes.
 
     def _note_caveats(self, score: Score) -> None:
-        lacks_bound = self.wants_bound and self.bound is None
+        lacks_bound = self.wants_bound and self.bound is None and score.grid is None
         if lacks_bound and not self._fitting_methods(uses_solution=False):
             note(self.why_no_bound())
         explain(score, "the policy")

@@ -68,7 +68,9 @@ def paying(model: Model, reward: Floats, final: bool) -> Model:
     reward = np.where(np.isneginf(model.table.mdp.reward), -np.inf, reward)
     table = Table(space, replace(model.table.mdp, reward=reward, reward_error=0.0))
     sweeps = None if np.isneginf(reward).any() else lambda _: TableBackup(table.mdp)
-    forms = Forms(table=lambda: table, backup=sweeps, clock=model.forms.clock)
+    forms = Forms(
+        table=lambda: table, backup=sweeps, clock=model.forms.clock, criterion=model.forms.criterion
+    )
     return Model(model.env, _forms=forms)
 
 

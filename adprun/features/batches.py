@@ -75,10 +75,8 @@ class Batches:
         """Return the user's rows for the simulator's vectors."""
         if self.is_table:
             return self.places[vectors[:, 0]]
-        states = vectors.astype(float)
-        if world := self.simulator.world:
-            states[:, world.first :] = world.numbers(vectors)
-        return states
+        layout = self.simulator.layout
+        return vectors.astype(float) if layout.is_whole else layout.numbers(vectors)
 
     def stages(self, times: Any, count: int) -> Ints:
         """Return a stage for each of so many states. Without a horizon, all are 0."""
@@ -95,14 +93,11 @@ class Batches:
         states = self.checked(states)
         if self.is_table:
             return self._rows(states, stages)[:, None]
-        world = self.simulator.world
-        levels = states[:, : world.first] if world else states
-        vectors = levels.astype(np.int64)
-        self._require((vectors == levels).all(axis=1), states, "its coordinates are whole numbers")
-        if world:
-            bits = np.ascontiguousarray(states[:, world.first :]).view(np.int64)
-            return np.column_stack([vectors, bits])
-        return vectors
+        layout = self.simulator.layout
+        wholes = states if layout.is_whole else states[:, layout.wholes]
+        are_whole = (wholes.astype(np.int64) == wholes).all(axis=1)
+        self._require(are_whole, states, "its coordinates are whole numbers")
+        return states.astype(np.int64) if layout.is_whole else layout.vectors(states)
 
     def checked(self, states: Any) -> Floats:
         """Return the user's rows as a matrix of the right width."""
@@ -219,7 +214,7 @@ class Batches:
 
     @cached_property
     def feature_name(self) -> str:
-        if self.simulator.world:
+        if not self.model.has_discrete_states:
             return "own" if self.simulator.features else "quadratic"
         return feature_name(self.model, None)
 

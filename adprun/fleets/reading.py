@@ -159,6 +159,8 @@ def _listed_events(
     """List a member that is an event model, and weigh the tails that its laws have had cut."""
     if statement.is_timed or hook(statement.env, "evolve") or not statement.law.can_be_listed:
         raise InputError("a member needs a few discrete events; it cannot have rates or a world.")
+    if statement.grid:
+        raise InputError("a member needs a state of whole numbers; it cannot have a grid().")
     if is_first and statement.confusion:
         note(statement.confusion)
     explorer = interpreted_explorer(

@@ -2,7 +2,7 @@
 
 Every method, rule, limit and policy function is read here, by the same three rules.
 
-1. An argument named `stage` or `world` gets that thing, wherever it stands.
+1. An argument named `stage`, `world` or `time` gets that thing, wherever it stands.
 2. The *usual* things, such as the state and the action, go to the other arguments by position.
 3. Arguments that are left over keep their defaults.
 
@@ -35,12 +35,19 @@ def has_world(env: Environment) -> bool:
     return all(inspect.ismethod(getattr(env, name, None)) for name in ("world", "evolve"))
 
 
+def keeps_time(env: Environment) -> bool:
+    """Return whether the model has rates and a horizon, which is then a length of time."""
+    has_rates = "rate" in getattr(env, "_hooks", ()) and callable(getattr(env, "rate", None))
+    return has_rates and env.criterion == "finite"
+
+
 @dataclass(frozen=True)
 class Signature:
     """A user's function, and the thing that each of its arguments gets.
 
     A *thing* is a word such as "state", "event" or "stage". Callers hand over all that they have,
-    in an order of their own, and the function gets those that it takes.
+    in an order of their own, and the function gets those that it takes. The time is handed over as
+    the "world", since no model has both.
     """
 
     function: Any
@@ -133,7 +140,10 @@ def signature_of(
     due = list(usual)
     things: dict[str, str] = {}
 
-    for name in ("world", "stage") if sees_world and has_world(env) else ("stage",):
+    names = ["world", "stage"] if sees_world and has_world(env) else ["stage"]
+    if keeps_time(env):
+        names = ["time"] * sees_world
+    for name in names:
         named = next((parameter for parameter in free if parameter.name == name), None)
         if named is None:
             continue
@@ -146,23 +156,40 @@ def signature_of(
         waiting = [parameter for parameter in waiting if parameter is not named]
         due = [thing for thing in due if thing != name]
         if is_offered or _is_required(named):
-            things[name] = name
+            things[name] = "world" if name == "time" else name
 
     things |= {parameter.name: thing for parameter, thing in zip(waiting, due, strict=False)}
     if optional and optional not in things.values() and len(waiting) > len(due):
-        things |= _optional_place(waiting[len(due)], optional, title)
+        is_time = optional == "stage" and keeps_time(env)
+        if not (is_time and ("world" in things.values() or waiting[len(due)].name == "stage")):
+            things |= _optional_place(waiting[len(due)], "world" if is_time else optional, title)
     signature = Signature(function, parameters, things)
 
+    _refuse_other_clock(signature, env, title, tuned)
     is_unfilled = tuned is None and any(map(_is_required, signature.left_over))
     if len(waiting) < len(due) or is_unfilled:
         wanted = ", ".join(["self"] * inspect.ismethod(function) + list(usual))
-        additions = [f"the {optional}"] * (optional not in ("", "stage")) + ["stage"]
+        additions = [f"the {optional}"] * (optional not in ("", "stage"))
+        additions.append("time" if keeps_time(env) else "stage")
         raise InputError(f"{title} must take ({wanted}), and may add {' and '.join(additions)}.")
     if signature.takes("stage") and env.criterion != "finite":
         raise InputError(
             f"{title} takes a stage, so it needs env.criterion=finite and env.horizon."
         )
     return signature
+
+
+def _refuse_other_clock(
+    signature: Signature, env: Environment, title: str, tuned: Collection[str] | None
+) -> None:
+    """Refuse an argument that waits for the time in a model without one, or for a stage in one."""
+    waiting = {each.name for each in signature.left_over if _is_required(each)} - set(tuned or ())
+    if keeps_time(env) and "stage" in waiting:
+        raise InputError(f"{title} takes a stage, but rates have none; name the argument `time`.")
+    if not keeps_time(env) and "time" in waiting and tuned is None:
+        raise InputError(
+            f"{title} takes a time, so it needs rate(), env.criterion=finite and env.horizon."
+        )
 
 
 def _keeps_its_place(
@@ -178,7 +205,8 @@ def _keeps_its_place(
     place = positional.index(named)
     if usual[place] == named.name or (named.name == "world" and place > 0):
         return False
-    others = [parameter for parameter in positional if parameter.name not in ("stage", "world")]
+    reserved = "stage", "world", named.name
+    others = [parameter for parameter in positional if parameter.name not in reserved]
     remaining = [thing for thing in usual if thing != named.name]
     if len(others) < len(remaining):
         return True

@@ -8,10 +8,10 @@ method, every state that allows nothing is an end.
 import inspect
 from typing import Any, NamedTuple
 
-from adprun.compiling.cache import names_in
-from adprun.core.environment import Environment, is_built_in
+from adprun.core.environment import Environment
 from adprun.core.errors import InputError, note
 from adprun.models.arguments import Signature, signature_of
+from adprun.models.hooks import callers_of, is_marked
 
 DEAD_END = "a dead end, where nothing is allowed though ended() is false"
 
@@ -33,7 +33,7 @@ def ending_of(env: Environment, gate: str) -> Ending | None:
     method = getattr(env, "ended", None)
     if not inspect.ismethod(method) or not _is_about_a_state(method):
         return None
-    callers = _callers(env)
+    callers = callers_of(env, "ended")
     try:
         signature = signature_of(method, ("state",), env)
     except InputError:
@@ -64,25 +64,11 @@ def _is_about_a_state(method: Any) -> bool:
     parameters = inspect.signature(method).parameters.values()
     needed = [each.name for each in parameters if each.default is each.empty]
     others = [name for name in needed if name not in ("stage", "world")]
-    is_marked = hasattr(method, "rule_parameters") or hasattr(method, "limit_terms")
-    return (len(others) == 1 or len(needed) == 1) and not is_marked
+    return (len(others) == 1 or len(needed) == 1) and not is_marked(method)
 
 
 def _is_ours(method: object) -> bool:
     return str(getattr(method, "__module__", "")).startswith("adprun.")
-
-
-def _callers(env: Environment) -> list[str]:
-    """Return the names of the user's other methods that mention `ended`."""
-    return [
-        name
-        for kind in type(env).__mro__
-        if not is_built_in(kind)
-        for name, member in vars(kind).items()
-        if name != "ended"
-        and inspect.isfunction(member)
-        and "ended" in names_in(member.__code__)[1]
-    ]
 
 
 def unmarked_end(state: str) -> str:

@@ -48,6 +48,22 @@ def required(env: ExploredEnvironment, name: str, arguments: str = "") -> Any:
     return method
 
 
+def is_marked(method: Any) -> bool:
+    """Return whether one of our decorators has made a method a rule or a quantity."""
+    return any(hasattr(method, mark) for mark in _MARKS)
+
+
+def callers_of(env: Environment, name: str) -> list[str]:
+    """Return the names of the user's other methods that mention a method."""
+    return [
+        other
+        for kind in type(env).__mro__
+        if not is_built_in(kind)
+        for other, member in vars(kind).items()
+        if other != name and inspect.isfunction(member) and name in names_in(member.__code__)[1]
+    ]
+
+
 def require_room(env: ExploredEnvironment, size: float, found: str) -> None:
     """Refuse to go on listing once that takes this many bytes."""
     if size > env.max_gigabytes * 1e9:
@@ -73,7 +89,7 @@ def _misspellings(env: ExploredEnvironment) -> dict[str, str]:
     called = {name for method in methods.values() for name in names_in(method.__code__)[1]}
     absent = [name for name in env._hooks if name not in methods]
     unused = methods.keys() - called - set(env._hooks) - set(dir(ExploredEnvironment))
-    unused = {name for name in unused if not vars(methods[name]).keys() & _MARKS}
+    unused = {name for name in unused if not is_marked(methods[name])}
     close = {name: difflib.get_close_matches(name, absent, 1, LIKENESS) for name in sorted(unused)}
     return {name: hooks[0] for name, hooks in close.items() if hooks and name[0] != "_"}
 

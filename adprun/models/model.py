@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,20 @@ def register_sampler(sampler: Callable[["Model", int, int], Any]) -> None:
     _SAMPLERS.append(sampler)
 
 
+class Situation(NamedTuple):
+    """A state, and a world or a time, both as the user gives them."""
+
+    state: Any
+    world: Any
+
+
+class Origin(NamedTuple):
+    """The true model that a finite one stands for, and how; see `events.discretising`."""
+
+    model: "Model"
+    finite: Any
+
+
 class Model:
     """An environment as an algorithm sees it: always maximising.
 
@@ -72,7 +86,7 @@ class Model:
 
     # What `auto` does beyond exact reach, in words.
     approach: ClassVar[str] = "tune the rules, and let two learners try to beat the best"
-    has_discrete_states: ClassVar[bool] = True  # so that a policy may keep to a few of them
+    origin: Any = None  # an `Origin`, if this model stands for another
 
     def __init_subclass__(cls) -> None:
         if "claims" in vars(cls):
@@ -110,10 +124,11 @@ class Model:
     ) -> None:
         self.env = env
         self.stated = env.objective()  # the criterion as the user has it
-        self.criterion = self.stated  # and for one step, which differs in continuous time
         self.progress = Relay(progress)  # of going through the states, whenever that is done
         build_forms = env._exact_forms if _is_exact_job else env.build_forms
         self.forms = _forms or build_forms(self.progress)
+        # The criterion for one step, which differs from the user's in continuous time.
+        self.criterion = self.forms.criterion or self.stated
         # Whether it was listed in plain Python, and is to be kept from the compiler if possible.
         self.is_plain = self.forms.compile_late is not None
         self.capabilities = self.forms.capabilities() | env.declared_structure()
@@ -161,6 +176,17 @@ class Model:
     def signed_bias(self, bias: Floats | None) -> Floats | None:
         """Return relative values in the environment's own sense and unit of time."""
         return None if bias is None else self.signed(bias) / (self.clock or 1)
+
+    @property
+    def duration(self) -> float:
+        """The horizon, if that is a length of time which the state keeps; else 0."""
+        is_kept = self.stated.kind == "finite" and self.criterion.kind == "total"
+        return float(self.stated.horizon) if is_kept else 0.0
+
+    @property
+    def has_discrete_states(self) -> bool:
+        """Whether a policy may keep to a few of them."""
+        return not (self.forms.grid or self.duration or self.offers(Capability.WORLD))
 
     def offers(self, capability: Capability) -> bool:
         return capability in self.capabilities
@@ -236,6 +262,7 @@ class Model:
         forms = Forms(
             table=lambda: table,
             clock=self.forms.clock,
+            criterion=self.forms.criterion,
             tails=self.forms.tails,
             structure=self.forms.structure,
             labels=self.forms.labels,
@@ -243,6 +270,13 @@ class Model:
         )
         other = Model(self.env, self._most_values, _forms=forms)
         other.limits = self.limits
+        return other
+
+    def discretised(self, finite: Any) -> "Model":
+        """Return one of the finite models that `forms.discretisation` makes."""
+        other = Model(self.env, progress=self.progress, _forms=finite.forms())
+        other.limits = self.limits
+        other.origin = Origin(self, finite)
         return other
 
     @cached_property
@@ -327,11 +361,23 @@ class Model:
 
     def situation(self, state: Any, world: Any) -> Any:
         """Return what a policy is asked about when the user gives a world beside the state."""
-        raise InputError("The model has no world, so act takes none.")
+        if not self.offers(Capability.WORLD):
+            raise InputError("The model has no world, so act takes none.")
+        return Situation(state, world)
 
     def vector_of(self, state: Any) -> Ints:
-        """Return the simulator's vector for a state as the user gives it."""
-        return np.array(whole_numbers(state, self.simulator.width), np.int64)
+        """Return the simulator's vector for a state as the user gives it, or for a `Situation`."""
+        layout = self.simulator.layout
+        state, world = state if isinstance(state, Situation) else (state, None)
+        try:
+            level = layout.packed(as_vector(state) or state) if layout.grid else None
+        except InputError as error:
+            raise InputError(f"In this model, {error}.") from None
+        level = level or whole_numbers(state, layout.width)
+        try:
+            return np.array(layout.world.joined(level, world) if layout.world else level, np.int64)
+        except InputError as error:
+            raise InputError(f"This model needs world=, and {error}.") from None
 
     def actions_of(self, ids: Ints, joint: Ints) -> list[Any]:
         """Return the user's labels for recorded actions.
@@ -343,7 +389,10 @@ class Model:
 
     def further_columns(self, vectors: Array) -> dict[str, list[Any]]:
         """Return what a table of paths shows of these states besides their labels."""
-        return {}
+        world = self.simulator.world
+        return (
+            {"time" if self.duration else "world": list(map(world.label, vectors))} if world else {}
+        )
 
     @property
     def can_restart(self) -> bool:
@@ -379,6 +428,8 @@ class Model:
 
     def label_of(self, vector: Sequence[int]) -> Any:
         """Return a state's label: a tuple, unless the model's `start` gives a bare number."""
+        if not self.has_discrete_states:
+            return self.simulator.layout.label(vector)
         return vector[0] if self._has_bare_states else tuple(vector)
 
     @cached_property
@@ -433,6 +484,10 @@ class Model:
         if key not in self._facts:
             self._facts[key] = compute()
         return self._facts[key]
+
+    def knows(self, key: Hashable) -> bool:
+        """Return whether `once` has this fact already."""
+        return key in self._facts
 
     def loop(self, function: Any, code: Code) -> Any:
         """Return the function specialised with this code, and keep it for the rest of the job.

@@ -1,8 +1,9 @@
 """The one contract between a model and every compiled loop.
 
-A *state* is a vector of integers. An *action* is a number, its *id*, which means the same in every
-state. *Time* counts the steps from 0, and is an argument: it is never part of the state. `params`
-holds the model's numbers, and only its own functions look inside. Rewards are maximised.
+A *state* is a vector of integers, which may be the bits of real numbers (see `layout`). An *action*
+is a number, its *id*, which means the same in every state. *Time* counts the steps from 0, and is
+an argument: it is never part of the state. `params` holds the model's numbers, and only its own
+functions look inside. Rewards are maximised.
 
     has_ended(params, state, time)                       whether the path stops here
     feasible(params, state, time, out) -> count          writes the ids that methods choose from
@@ -39,7 +40,9 @@ from adprun.compiling.loops import CHECKED, Code, compiled, constant, placeholde
 from adprun.compiling.sharing import Late
 from adprun.compiling.streams import Stream, seeds_giving, split, stream, uniform
 from adprun.core.arrays import Array, Bools, Floats, Ints, scratch
-from adprun.models.faults import shown_state
+from adprun.models.grids import Grid
+from adprun.models.layout import Layout
+from adprun.models.mesh import HAS_GRID, as_real, mesh_code
 from adprun.models.worlds import World
 from adprun.tables.space import Spelt
 
@@ -165,7 +168,8 @@ class CompiledSimulator:
     draw_start: Callable[..., None] | None = None  # if `starts` cannot list them all
     cost: float | None = None  # of a step, if `step_cost` cannot tell it
 
-    world: World | None = None
+    grid: Grid | None = None
+    world: World | None = None  # or the time
     decide: Callable[..., float] | None = None
     evolve: Callable[..., None] | None = None
 
@@ -201,6 +205,7 @@ class CompiledSimulator:
         width, size, _ = self.world or (0, 0, False)
         return {
             **self.own_code,
+            **self._mesh_code,
             has_ended: self.has_ended,
             feasible: self.feasible,
             is_candidate: self.is_candidate,
@@ -228,6 +233,14 @@ class CompiledSimulator:
             WORLD_SIZE: size,
             WHOLE_WIDTH: width + size,
         }
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.world.first if self.world else self.width, self.grid, self.world)
+
+    @cached_property
+    def _mesh_code(self) -> Code:
+        return mesh_code(self.layout)
 
     def altered(self, change: Mapping[str, Any]) -> "CompiledSimulator":
         """Return the same with other values for some fields of `params`, rare events and all."""
@@ -288,7 +301,7 @@ class CompiledSimulator:
         return int(np.round(self.start_weights, 12).argmax())
 
     def shown(self, state: Any) -> str:
-        return self.world.shown(state) if self.world else shown_state(np.asarray(state))
+        return self.layout.shown(state)
 
     def blank(self, count: int) -> Array:
         """Return room for so many states."""
@@ -466,7 +479,8 @@ def _no_penalty(params: Any, state: Ints, time: int) -> float:
 
 @compiled
 def _state_itself(params: Any, state: Ints, out: Floats) -> None:
-    copy(state, out)
+    for j in range(len(state)):
+        out[j] = as_real(state[j]) if HAS_GRID else state[j]
     if WORLD_SIZE:
         copy(real_window(state, LEVEL_WIDTH, WORLD_SIZE), out[LEVEL_WIDTH:])
 

@@ -1,8 +1,7 @@
 """A world of real numbers, which no action moves.
 
-A simulator's state is a vector of 64-bit integers. With a world it has two parts: the *level*,
-which is the state as the user knows it, and then the bits of the world's numbers. So whatever only
-stores, copies or steps a state needs to know nothing of worlds.
+Its numbers ride in the simulator's vector, as bits, after the state itself (see `layout`). So does
+the time of a model with rates and a horizon, which no action moves either.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,11 +11,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from adprun.compiling.guards import read_only
-from adprun.compiling.intrinsics import real_window, window
+from adprun.compiling.intrinsics import real_window
 from adprun.compiling.sequences import settle
 from adprun.core.arrays import Array, Floats, Ints
 from adprun.core.errors import InputError
-from adprun.models.faults import shown_state
 
 
 class World(NamedTuple):
@@ -59,7 +57,14 @@ class World(NamedTuple):
     def shown(self, state: Sequence[int]) -> str:
         numbers = [f"{number:.6g}" for number in self.numbers(state)]
         listed = ", ".join(numbers[:12] + ["..."] * (len(numbers) > 12))
-        return f"{shown_state(np.asarray(state)[: self.first])} with the world [{listed}]"
+        return f"with the world [{listed}]"
+
+
+class Time(World):
+    """Where the time lies. Users' functions get it in an argument named `time`."""
+
+    def shown(self, state: Sequence[int]) -> str:
+        return f"at time {self.label(state):.6g}"
 
 
 def _reals(given: Any) -> Floats | None:
@@ -81,27 +86,6 @@ def world_reader(world: World | None) -> Callable[[Ints], Any]:
     if is_bare:
         return lambda state: real_window(state, first, size)[0]
     return lambda state: read_only(real_window(state, first, size))
-
-
-def on_whole_state(method: Any, world: World) -> Any:
-    """Return a method of the level and the world as one of the simulator's state."""
-    width = world.first
-    read = world_reader(world)
-    return lambda settings, state, *others: method(
-        settings, window(state, width), read(state), *others
-    )
-
-
-def deciding(transition: Any, world: World) -> Any:
-    """Return a transition that moves the level in `out`, and has the whole state for its event."""
-    width = world.first
-    read = world_reader(world)
-
-    def decide(settings: Any, out: Ints, action: Any, state: Ints, stage: int) -> Any:
-        level = window(out, width)
-        return settle(level, transition(settings, level, read(state), action, stage))
-
-    return decide
 
 
 def evolving(evolve: Any, world: World) -> Any:

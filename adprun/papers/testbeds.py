@@ -92,8 +92,14 @@ def _cells(jobs: Jobs) -> list[str]:
     return [
         policy or job.get("parameters.start") or job.get("algo"),
         number(job.get("value"), job.get("value_error")),
-        number(job.get("optimum")),
+        _optimum(job),
         number(job.get("bound"), job.get("bound_error") or None),
         gap_in_words(job.result) or "n/a",
         f"{max(jobs.column('seconds.solve') + jobs.column('seconds.evaluate')):.0f}",
     ]
+
+
+def _optimum(job: Job) -> str:
+    if job.get("grid_optimum") is None:
+        return number(job.get("optimum"))
+    return f"{number(job.get('grid_optimum'), job.get('grid_error'))} on the grid"

@@ -64,6 +64,7 @@ class CarriedPolicy(StepPolicy):
 
     roams = True
     kind = "carried"
+    needs_whole_states = True
 
     def __init__(self, table: TablePolicy, model: Model) -> None:
         simulator = model.simulator

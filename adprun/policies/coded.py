@@ -38,10 +38,11 @@ from adprun.models.faults import (
     first_line,
     users_line,
 )
+from adprun.models.layout import level_reader, on_whole_state
 from adprun.models.model import Model
 from adprun.models.purity import require_steady, spread_over
 from adprun.models.simulator import Options, is_allowed
-from adprun.models.worlds import on_whole_state, world_reader
+from adprun.models.worlds import world_reader
 from adprun.policies.policy import Decider, Policy, UnstorableError, acting, remembering
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.tables.space import as_vector, matching
@@ -56,6 +57,7 @@ _FAILED = -(2**62)  # in place of an action, where the code raised an error
 _CHOOSE = constant()  # from the policy's data, a state and the stage to an action's position
 _FUNCTION = constant()  # the user's own
 _LABEL = constant()  # from a simulator's state to the user's
+_LEVEL = constant()  # and to an array of its real numbers
 _WIDTH = constant()  # the length of that, if it is a tuple
 _WORLD = constant()  # from a simulator's state to the user's world
 _POSITION = constant()  # from what the function returns to an action's position
@@ -223,7 +225,7 @@ class RulePolicy(CodedPolicy):
         return other
 
     def action(self, state: list[int], stage: int) -> int:
-        level = np.array(self._model.label_of(state), ndmin=1)
+        level = self._model.simulator.layout.seen(state)
         chosen = self._choose(level, self._world_in(state), stage)
         if isinstance(labels := self._model.simulator.action_labels, Choices):
             return self._existing(position_in(labels, chosen), chosen, state)
@@ -238,11 +240,12 @@ class RulePolicy(CodedPolicy):
         rule = self.rule
         bound = bind(rule.method.__self__, [rule.method.__func__])
         members = {**self._model.simulator.code.get(MEMBERS, {}), **bound.members}
-        if world := self._model.simulator.world:
-            in_world = rule.signature.unbound("state", "world", "stage", *rule.tuned)
-            function = on_whole_state(in_world, world)
-        else:
+        layout = self._model.simulator.layout
+        if layout.is_whole:
             function = rule.signature.unbound("state", "stage", *rule.tuned)
+        else:
+            in_world = rule.signature.unbound("state", "world", "stage", *rule.tuned)
+            function = on_whole_state(in_world, layout)
         labels = self._model.simulator.action_labels
         code = {_CHOOSE: _by_rule, _FUNCTION: function, MEMBERS: members, _POSITION: _itself}
         if isinstance(labels, Choices):
@@ -309,6 +312,9 @@ class FunctionPolicy(CodedPolicy):
             _WORLD: world_reader(simulator.world),
             _POSITION: encoder(labels),
         }
+        if grid := simulator.grid:  # a tuple cannot be indexed freely if it mixes its kinds
+            code[_LEVEL] = level_reader(simulator.layout)
+            code[_LABEL] = code[_LEVEL] if grid.wholes else _as_real_tuple
         return code, _Arguments()
 
     def stored_form(self, model: Model) -> Policy:
@@ -328,7 +334,7 @@ class FunctionPolicy(CodedPolicy):
 
 def policy_signature(function: Any, model: Model) -> Signature:
     """Return how to call a user's policy. A second argument with no default gets the stage."""
-    sees_world = model.offers(Capability.WORLD)
+    sees_world = model.offers(Capability.WORLD) or model.duration > 0
     return signature_of(
         function, ("state",), model.env, title="The policy", optional="stage", sees_world=sees_world
     )
@@ -381,6 +387,11 @@ def _by_function(data: Any, state: Ints, stage: int) -> Any:
 @compiled
 def _as_tuple(state: Ints) -> Any:
     return to_fixed_tuple(state, _WIDTH)
+
+
+@compiled
+def _as_real_tuple(state: Ints) -> Any:
+    return to_fixed_tuple(_LEVEL(state), _WIDTH)
 
 
 @compiled

@@ -23,6 +23,7 @@ from adprun.compiling.streams import (
     uniform_of,
 )
 from adprun.core.arrays import Array, Floats, Ints, scratch
+from adprun.models.mesh import HAS_GRID
 from adprun.models.model import Model
 from adprun.models.simulator import (
     WORLD_SIZE,
@@ -38,9 +39,6 @@ from adprun.models.simulator import (
 from adprun.numerics.statistics import sobol_points
 from adprun.policies.policy import ValueFunction, state_value
 
-# This many points of the net stand for a step's outcomes. More give a truer Q, at that many times
-# the cost of a decision.
-INNER_EVENTS = 16
 # A table's row with more outcomes than this is sampled instead of summed.
 MOST_OUTCOMES = 64
 # Of a step that does not say how many draws it takes, this many are spread evenly. The rest are
@@ -115,7 +113,7 @@ def foresight(
         discount=float(model.criterion.discount),
         horizon=model.criterion.horizon,
         values=values_data,
-        points=bits_of(sobol_points(INNER_EVENTS, draws)),
+        points=bits_of(sobol_points(values.inner_events, draws)),
         script=scratch(1, 2 + draws, dtype=np.uint64),
         shift=scratch(1 + draws, dtype=np.uint64),
         cumulative=scratch(simulator.outcomes if simulator.weigh else 1),
@@ -142,7 +140,7 @@ def worth_of(ahead: Foresight, state: Ints, time: int) -> float:
     key = ahead.salts[-1] + ahead.salts[-2] * np.uint64(time if ahead.horizon else 0)
     for j in range(len(state)):
         # The bits of a round real number end in zeros, which would make the keys alike.
-        word = scramble(np.uint64(state[j])) if WORLD_SIZE else np.uint64(state[j])
+        word = scramble(np.uint64(state[j])) if WORLD_SIZE or HAS_GRID else np.uint64(state[j])
         key += ahead.salts[j] * word
     slot = scramble(key) & np.uint64(SLOTS - 1)
     if ahead.keys[slot] != key:

@@ -41,6 +41,7 @@ class Search(NamedTuple):
     """The grid of actions, with work space for one thread."""
 
     actions: int
+    all_tried: int  # up to this many feasible ones
     sizes: Ints  # of the axes
     strides: Ints
     ids: Ints  # of each cell's action, or -1; empty if the ids are the cells
@@ -52,15 +53,16 @@ class Search(NamedTuple):
     number_tried: Ints  # one number
 
 
-def search_for(model: Model) -> tuple[Code, Search]:
+def search_for(model: Model, all_tried: int = ALL_TRIED) -> tuple[Code, Search]:
     """Return the code and the data with which `best_action` searches the model's actions."""
     actions = model.simulator.actions
-    searches = actions > ALL_TRIED
+    searches = actions > all_tried
     grid = model.once("grid", lambda: _grid(model)) if searches else [np.zeros(0, np.int64)] * 5
     sizes, strides, ids, cells, scattered = grid
     room = min(actions, MOST_TRIED)
     return {_SEARCHES: searches}, Search(
         actions=actions,
+        all_tried=all_tried,
         sizes=sizes,
         strides=strides,
         ids=ids,
@@ -88,7 +90,7 @@ def best_action(ahead: Foresight, search: Search, params: Any, state: Ints, time
 
     A tie goes to the one that was tried first.
     """
-    wanted = ALL_TRIED + 1 if search.actions <= COUNTED else 1
+    wanted = search.all_tried + 1 if search.actions <= COUNTED else 1
     count = feasible(params, state, time, search.tried[:wanted])
     if _SEARCHES and count == wanted:
         _search(ahead, search, params, state, time)

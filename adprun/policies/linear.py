@@ -162,6 +162,7 @@ class GreedyPolicy(_LinearPolicy):
     """
 
     kind = "greedy"
+    needs_whole_states = True
     deterministic = True
 
     @property
@@ -187,6 +188,7 @@ class SoftmaxPolicy(_LinearPolicy):
     """It takes each feasible action with odds exp(weights[action] . features)."""
 
     kind = "softmax"
+    needs_whole_states = True
     deterministic = False
 
     def program(self, model: Model) -> tuple[Code, Any]:

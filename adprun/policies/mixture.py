@@ -24,6 +24,7 @@ class Mixture(Policy):
     """Some deterministic tables on one list of states, each with its chance."""
 
     kind = "mixture"
+    needs_whole_states = True
     needs = Capability.TABLE
 
     def __init__(self, sides: Sequence[tuple[float, TablePolicy]]) -> None:

@@ -61,6 +61,7 @@ class Policy(ABC):
     kinds: ClassVar[dict[str, type["Policy"]]] = {}  # every subclass that names its `kind`
     kind: ClassVar[str]
     needs: ClassVar[Capability]
+    needs_whole_states: ClassVar[bool] = False  # whether it reads a simulator's vector as it is
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -110,6 +111,10 @@ class ValueFunction(ABC):
 
     model: Model
     weighs_every_outcome: ClassVar[bool] = False  # whether its control variate's Q is exact
+    # If not, Q is a mean over this many points. More give a truer one, at that many times the cost.
+    inner_events: ClassVar[int] = 16
+    # Whether it was solved for far beyond the usual states, and so foresees what rare events do.
+    foresees_rare_events: ClassVar[bool] = False
 
     @property
     def cost(self) -> float:

@@ -16,7 +16,7 @@ from adprun.core.progress import Lines
 from adprun.core.settings import Natural, checked
 from adprun.core.wording import as_html, as_lines, brief, number
 from adprun.models.faults import FaultError
-from adprun.models.model import LISTED_STATES, Model
+from adprun.models.model import LISTED_STATES, Model, Situation
 from adprun.models.naming import in_order
 from adprun.policies.policy import Decider, Drawer, Policy, Valuation, ValueFunction
 from adprun.policies.rows import policy_rows
@@ -71,20 +71,32 @@ class Solution:
         """Whether it diverged, or promised a tolerance and missed it."""
         return self.stop == "diverged" or (self.error is not None and self.stop != "converged")
 
-    def act(self, state: Any, stage: int = 0, *, world: Any = None, rng: Any = None) -> Any:
+    def act(
+        self, state: Any, stage: int = 0, *, world: Any = None, rng: Any = None, time: Any = None
+    ) -> Any:
         """Return the action in a state, both as the user's own labels; None in a terminal state.
 
         If the start does not reach the state, an exact solution is extended to it.
 
         Args:
-            state: For an event model, a sequence of integers; or a Series of them by name.
+            state: For an event model, a sequence of numbers; or a Series of them by name.
             stage: Under a finite horizon, counted from 0.
             world: For a model that has one, its numbers.
             rng: A NumPy generator, with which a randomised policy draws its action. Without one
                 it gives its likeliest.
+            time: For a model with rates and a horizon. It may also be given in the stage's place.
         """
-        stage = checked("stage", stage, Natural)
         model = self._model
+        if model and model.duration:
+            time = checked("time", stage if time is None else time, float)
+            if not 0 <= time < model.duration:
+                raise InputError(
+                    f"The time must be from 0 to below the horizon, {model.duration:g}."
+                )
+            stage = 0
+        elif time is not None:
+            raise InputError("time= is for a model with rates and a finite horizon.")
+        stage = checked("stage", stage, Natural)
         if model and 0 < model.criterion.horizon <= stage:
             raise InputError(f"The stage must be below the horizon, {model.criterion.horizon}.")
         if model and (hasattr(state, "keys") or hasattr(world, "keys")):
@@ -95,6 +107,8 @@ class Solution:
             if model is None:
                 raise InputError("The model has no world, so act takes none.")
             state = model.situation(state, world)
+        if time is not None:
+            state = Situation(state, time)
         try:
             if rng is not None and self._drawer:
                 return self._drawer(state, stage, _generator(rng))
@@ -115,10 +129,6 @@ class Solution:
         model = self._model
         if model is None:
             raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
-        if not model.has_discrete_states:
-            raise InputError(
-                "The policy depends on real numbers, so it has no table; call act instead."
-            )
         found = self._valuation()
         watched = Lines()
         model.begin_job(watched("listing states"))
@@ -126,6 +136,10 @@ class Solution:
             with suppress(TooLargeError):
                 found = policy.exact_value(model, None, Monitor(watched("scoring")))
         batches = policy_rows(policy, model, found, as_text=False)
+        if batches is None and not model.has_discrete_states:
+            raise InputError(
+                "The policy depends on real numbers, so it has no table; call act instead."
+            )
         if batches is None:
             raise InputError("The model has too many states for a table; call act(state) instead.")
         columns: dict[str, Any] = {}

@@ -196,6 +196,7 @@ class TablePolicy(StepPolicy):
     """
 
     kind = "table"
+    needs_whole_states = True
 
     def __init__(self, rules: Array, space: StateSpace) -> None:
         self.space = space

@@ -94,6 +94,7 @@ def policy_kinds() -> dict[str, type[Policy]]:
 def _restore(arrays: dict[str, Any], model: Model) -> Policy:
     kind = policy_kinds()[str(arrays["kind"])]
     must_fit(model.offers(kind.needs), f"it needs {kind.needs.value}")
+    must_fit(model.has_discrete_states or not kind.needs_whole_states, "it needs whole states")
     horizon = int(arrays["horizon"])
     must_fit(horizon in (0, model.criterion.horizon), f"it was made for a horizon of {horizon}")
     policy = kind.restore(arrays, model)

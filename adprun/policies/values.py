@@ -6,7 +6,7 @@ are the coordinates, the stage and the model's own features.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from adprun.models.model import Model
 from adprun.models.simulator import CompiledSimulator, Options
 from adprun.numerics.network import Network, output, restored_network
 from adprun.policies.foresight import foresight, outlook, work_done
-from adprun.policies.greedy import best_action, search_for
+from adprun.policies.greedy import ALL_TRIED, best_action, search_for
 from adprun.policies.policy import ValueFunction, remembering, state_value
 from adprun.policies.stepping import StepPolicy
 
@@ -90,6 +90,7 @@ class LookAheadPolicy(StepPolicy):
 
     kind = "value_network"
     deterministic = is_slow = True
+    all_tried: ClassVar[int] = ALL_TRIED
 
     values: NetworkValues
     believed: CompiledSimulator
@@ -103,7 +104,7 @@ class LookAheadPolicy(StepPolicy):
 
     def program(self, model: Model) -> tuple[Code, Any]:
         code, ahead = foresight(self.values, self.believed)
-        search_code, search = search_for(model)
+        search_code, search = search_for(model, self.all_tried)
         recalling, data = remembering(_greedy, (ahead, search), model)
         return {**code, **search_code, **recalling}, data
 

@@ -15,10 +15,12 @@ from adprun.core.monitor import Monitor
 from adprun.core.wording import percent
 from adprun.evaluation.optimum import Optimum
 from adprun.models.model import Model
+from adprun.policies.gridded import CornerPolicy, GridPolicy
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Valuation
 from adprun.policies.rows import components_of, listed_policy, taken_pairs
 from adprun.policies.stepping import TablePolicy
+from adprun.reports.grid_charts import grid_charts
 from adprun.reports.page import OTHER_ACTIONS, Chart, Grid, Panel, Series, classes_in
 from adprun.reports.visit_charts import visit_panels, visits
 from adprun.simulation.paths import Walks
@@ -47,6 +49,8 @@ def policy_charts(
     """Return the charts that show a policy. A family adds its charts' names to `CHART_NAMES`."""
     if isinstance(policy, Mixture):
         return _mixture_charts(model, policy, seed)
+    if not model.has_discrete_states or isinstance(policy, GridPolicy | CornerPolicy):
+        return grid_charts(model, policy)
     listed = listed_policy(policy, model, found)
     walks = None
     explaining: list[Panel] = []

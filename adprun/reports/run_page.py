@@ -45,7 +45,7 @@ def answer_rows(result: Result) -> Iterator[tuple[str, str]]:
     """Yield the rows of a run's summary that are known once its policy is scored."""
     for name, text in score_rows(result):
         yield name, text + _alarm(result) * (name == "gap")
-    if result["estimate"] is not None:
+    if result["estimate"] not in (None, result.get("grid_optimum")):
         shown = number(result["estimate"], result["estimate_error"])
         yield "estimate", f"{shown} ({_standing(result)})"
     if "winner" in result["parameters"]:
@@ -66,6 +66,7 @@ def further_rows(result: Result) -> Iterator[tuple[str, str]]:
     """Yield the rows that have to wait for the baselines."""
     for other in result["comparisons"]:
         if other["kind"] == "companion":
+            other = {**other, **{key: result.get(key) for key in ("grid_optimum", "grid_error")}}
             yield (
                 other["name"],
                 f"{number(other['value'], other['value_error'])}, "
@@ -138,6 +139,8 @@ def _verdict(result: Result) -> str:
     if not meets_limits(result):
         return "The policy is not shown to meet the limits, so it has no gap."
     if result["gap"] is None and result["gap_at_most"] is None:
+        if not result["unresolved"] and (gap := gap_in_words(result)):
+            return f"The policy is {gap} from optimal. That is an estimate, and no proof."
         return "The distance from optimal is not known for this run."
     if result["gap"] == 0 and result["evaluation"] == "exact":
         return "The policy is optimal, to within the proved errors."
@@ -147,6 +150,8 @@ def _verdict(result: Result) -> str:
 def _references(result: Result) -> Iterator[tuple[str, float]]:
     if result["optimum"] is not None:
         yield "optimum", result["optimum"]
+    if result.get("grid_optimum") is not None:
+        yield "grid optimum", result["grid_optimum"]
     if result["bound"] is not None:
         yield f"bound ({result['bound_method']})", result["bound"]
 

@@ -112,8 +112,13 @@ def _count_feasible(params: Any, states: Array, times: Ints, room: Ints, out: In
         out[row] = feasible(params, states[row], times[row], room)
 
 
-def action_components(labels: Sequence[Any], actions: Ints) -> list[Quantity]:
-    """Return the components of the actions that vary, if any do."""
+def action_components(
+    labels: Sequence[Any], actions: Ints, few: int = FEW_VALUES
+) -> list[Quantity]:
+    """Return the components of the actions that vary, if any do.
+
+    One that takes only so `few` numbers is given as classes.
+    """
     taken, rank = np.unique(actions, return_inverse=True)
     values = [labels[action] for action in taken.tolist()]
     is_vector = all(isinstance(each, tuple) and len(each) == len(values[0]) for each in values)
@@ -122,15 +127,15 @@ def action_components(labels: Sequence[Any], actions: Ints) -> list[Quantity]:
         "action" + f"[{k}]" * (len(columns) > 1) for k in range(len(columns))
     ]
     found = [
-        _component(name, column, rank, is_alone=len(columns) == 1)
+        _component(name, column, rank, is_alone=len(columns) == 1, few=few)
         for name, column in zip(names, columns, strict=True)
     ]
     return ([each for each in found if np.ptp(each.values)] or found[:1])[:MOST_COMPONENTS]
 
 
-def _component(name: str, column: Sequence[Any], rank: Ints, is_alone: bool) -> Quantity:
+def _component(name: str, column: Sequence[Any], rank: Ints, is_alone: bool, few: int) -> Quantity:
     is_numeric = all(isinstance(value, int | float | np.number) for value in column)
-    if is_numeric and len(set(column)) > FEW_VALUES:
+    if is_numeric and len(set(column)) > few:
         return Quantity(name, np.array(column, float)[rank])
     texts = [str(value) if is_alone else f"{name}={value}" for value in column]
     place = {text: k for k, text in enumerate(dict.fromkeys(texts))}

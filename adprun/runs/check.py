@@ -16,11 +16,13 @@ from omegaconf import DictConfig
 from adprun.algos import Algorithm
 from adprun.algos.auto import Auto
 from adprun.algos.exact import ExactMethod
+from adprun.algos.gridding import first_finite, fits_on_grid
 from adprun.core.environment import Capability, Environment
 from adprun.core.errors import InputError, note, one_error, spell_count
 from adprun.core.progress import WORK_CLOCK, say
 from adprun.evaluation import Scorer
 from adprun.models.declarations import declared_rules, faults_of_rules
+from adprun.models.events.discretising import Finite
 from adprun.models.events.obstacles import obstacles
 from adprun.models.events.statement import Statement, as_list
 from adprun.models.faults import FaultError
@@ -38,6 +40,10 @@ SWEEPS = 200
 TRANSITIONS_A_SECOND = 3e8
 # Learning and scoring take about this many seconds at an effort of 1, on two cores.
 LEARNING_SECONDS = 90
+# A finite model's outcomes are worked out at about this pace, and its policy is scored in this
+# time.
+OUTCOMES_A_SECOND = 5e7
+SCORING_SECONDS = 10
 
 
 def check_job(config: DictConfig) -> None:
@@ -98,17 +104,25 @@ def _outlook(algo: Algorithm, name: str, scorer: Scorer) -> Iterator[tuple[str, 
     began = WORK_CLOCK.now()
     is_listed = model.fits(most_states)
     listing_seconds = WORK_CLOCK.now() - began
-    yield "size", _size(model, most_states if not is_listed else None)
+    is_gridded = fits_on_grid(model, most_states)
+    if is_gridded:
+        yield "size", _finite_size(first_finite(model, most_states))
+    else:
+        yield "size", _size(model, most_states if not is_listed else None)
 
     is_exact = algo.is_exact_on(model) if isinstance(algo, Auto) else isinstance(algo, ExactMethod)
     method = name
     if isinstance(algo, Auto):
-        method = "auto will " + ("solve it exactly" if is_exact else model.approach)
+        exactly = "solve that finite model, and refine it" if is_gridded else "solve it exactly"
+        method = f"auto will {exactly if is_exact else model.approach}"
     yield "method", method + ", in plain Python" * model.is_plain
     yield "gap", scorer.outlook()
 
     if is_exact and is_listed:
         yield "time", _roughly(LISTINGS * listing_seconds + _sweeping_seconds(model))
+    elif is_exact and is_gridded:
+        outcomes = first_finite(model, most_states).work
+        yield "time", _roughly(SCORING_SECONDS + LISTINGS * outcomes / OUTCOMES_A_SECOND)
     elif not is_exact and hasattr(algo, "seconds"):
         learning = min(LEARNING_SECONDS * vars(algo)["effort"], algo.seconds or math.inf)
         yield "time", f"{_roughly(learning)}. {algo.shortened_by()}"
@@ -129,6 +143,11 @@ def _size(model: Model, exceeded: int | None) -> str:
     if model.offers(Capability.BACKUP):
         return f"too large to list within max_states={exceeded:,}"
     return "the states are not listed, since they hold real numbers"
+
+
+def _finite_size(finite: Finite) -> str:
+    stages = f" at each of {finite.steps:,} stages" if finite.steps else ""
+    return f"a finite model of {finite.mesh.size:,} states{stages} stands for it"
 
 
 def _sweeping_seconds(model: Model) -> float:

@@ -259,7 +259,8 @@ def _comparisons(scorer: Scorer, solution: Solution, score: Score, progress: Wat
         ("companion", name, partial(solution.companions.get, name)) for name in solution.companions
     ]
     if scorer.protocol.baselines:
-        rules = compared_baselines(model, knows_optimum=scorer.optimum is not None)
+        knows_optimum = scorer.optimum is not None or scorer.grid_optimum is not None
+        rules = compared_baselines(model, knows_optimum)
         others += [("baseline", name, rule) for name, rule in rules.items()]
     comparisons = []
     report = progress("baselines")

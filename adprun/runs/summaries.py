@@ -27,6 +27,7 @@ _KEYS = (
     *("env", "algo", "seed", "criterion", "sense", "stop", "estimate", "value", "value_error"),
     *("evaluation", "optimum", "gap", "gap_error"),
     *("bound", "bound_error", "bound_method", "gap_at_most", "unresolved"),
+    *("grid_optimum", "grid_error"),
     *("parameters", "seconds.solve", "seconds.evaluate", "format", "versions"),
 )
 _DRAWN = "means.csv", "paired.csv"  # which go even if the stored report no longer names them

@@ -22,6 +22,7 @@ from adprun.policies.occupancy import ConstantPolicy, OccupancyPolicy
 from adprun.policies.policy import Policy
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.policies.values import NetworkValues
+from adprun.simulation.asking import table_at_places
 from adprun.simulation.race import Entrant
 from adprun.simulation.tuning import tuned_parameters
 
@@ -171,6 +172,9 @@ def rule_builder(
     model: Model, rule: Rule, example: dict[str, Any]
 ) -> Callable[[dict[str, Any]], StepPolicy]:
     """Return a function from the rule's parameters, which are like the example, to its policy."""
+    if model.origin:  # the rule is asked in the true model's own terms
+        policy_for = rule_builder(model.origin.model, rule, example)
+        return lambda parameters: table_at_places(policy_for(parameters), model)
     if model.offers(Capability.OWN_STEP) and not model.is_plain:
         return RulePolicy(model, rule, example).with_parameters
     return partial(_tabulated_rule, model, rule)

@@ -253,6 +253,8 @@ def early_end(model: Model, ends: Array) -> str:
 
     A table's paths also stop where every action stays put and earns nothing, which does not count.
     """
+    if model.duration:
+        ends = ends[model.simulator.layout.numbers(ends)[:, -1] < model.duration]
     if model.offers(Capability.OWN_STEP):
         return model.simulator.shown(ends[0]) if len(ends) else ""
     states = ends[model.space.early_ends()[ends[:, 0]], 0]

@@ -369,7 +369,7 @@ def _with_rare_events(sample: Sample, paths: _Paths) -> Sample:
     model = paths.model
     control = paths.control if paths.is_narrowed else None
     penalty = paths.request.penalty
-    if control and control.weighs_every_outcome:
+    if control and (control.weighs_every_outcome or control.foresees_rare_events):
         penalty = control
     branches = Branches(
         model,
@@ -445,7 +445,7 @@ def _allowance_beside(values: ValueFunction, forced: Forced, paths: _Paths) -> f
     count = len(paths.returns.totals)
     allowance = 0.0
     if not values.weighs_every_outcome:
-        inner_events = paths.request.inner_events
+        inner_events = paths.request.inner_events or values.inner_events
         is_missed = _times_met(forced, paths) * inner_events < SELDOM_MET
         allowance = forced.allowance(is_missed, count * inner_events)
     unforeseen = forced._replace(differences=forced.differences - forced.foreseen)

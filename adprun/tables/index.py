@@ -111,6 +111,23 @@ def find(index: StateIndex, state: Ints, time: int) -> int:
 
 
 @compiled
+def nearest(index: StateIndex, state: Ints) -> int:
+    """A vector's position in the list, or else that of the nearest, by summed distance."""
+    found = find(index, state, 0)
+    if found >= 0:
+        return found
+    least = np.inf
+    for row in range(len(index.states)):
+        distance = 0.0
+        for j in range(len(state)):
+            distance += abs(state[j] - index.states[row, j])
+        if distance < least:
+            found = row
+            least = distance
+    return found
+
+
+@compiled
 def state_hash(state: Ints, time: int, timed: bool) -> int:
     key = np.uint64(0)
     for j in range(len(state)):

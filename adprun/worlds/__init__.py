@@ -1,6 +1,6 @@
 """Worlds: models in which real numbers, such as prices, move whatever the policy does.
 
-A state has two parts. The *level* l is whole numbers, such as the stock in a store, and only
+A state has two parts. The *level* l is the user's state, such as the stock in a store, and only
 actions move it. The *world* x is real numbers, and only events move it. At each stage t:
 
     (next level, reward) = decide_t(l, x, action),        next world = evolve_t(x, event).
@@ -15,6 +15,7 @@ event* is one that is drawn only to take a mean over the next world, and that no
     continuation  the value function, and its greedy policy
     backward      fitting that value function, which is what `auto` does
     information   the bound, by information relaxation
+    relaxing_grid the same where the level has real coordinates, and so a grid
     surprises     what very rare events could add to that bound
     scoring       the scorer
     backtest      following a policy along recorded worlds

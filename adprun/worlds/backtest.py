@@ -88,7 +88,7 @@ class Backtest(Replay):
 
     def label_at(self, state: State, stage: int) -> Any:
         world = world_of(self.model)
-        return self.act(state[: world.first], stage, world=world.label(state))
+        return self.act(self.model.label_of(state), stage, world=world.label(state))
 
     def _along(self, worlds: Floats) -> dict[str, Any]:
         """Return the columns of one path, given a row of the world's numbers for each stage.

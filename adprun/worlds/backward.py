@@ -27,12 +27,14 @@ from adprun.core.monitor import Monitor
 from adprun.core.samples import SamplesSpentError, meter
 from adprun.models.declarations import declared_rules
 from adprun.models.faults import FaultError
+from adprun.models.mesh import Mesh
 from adprun.models.model import Model
 from adprun.numerics.network import BATCH, HIDDEN_LAYERS, SECOND_UNITS, Network, Trainer, last_layer
 from adprun.policies.solution import Solution
 from adprun.simulation.baselines import rule_entrants
 from adprun.simulation.race import CLEAR_LEAD, FINAL_STEPS, Entrant, Race
-from adprun.worlds.continuation import ContinuationValues, cost_of_a_world
+from adprun.tables.index import index_states
+from adprun.worlds.continuation import ContinuationValues, cost_of_a_world, levels_of
 from adprun.worlds.inputs import chosen_inputs, plain_inputs
 from adprun.worlds.model import world_of
 from adprun.worlds.paths import lead_to, most_levels, reached_levels, too_many_levels, world_paths
@@ -168,7 +170,8 @@ class _Fit:
         stages = horizon or int(np.clip(2 * forgetting, 10, LONGEST_PATH))
         draw = partial(world_paths, model, stages=stages, root=stream(seed, "paths"))
 
-        levels, self._live = self._listed(draw(PILOT_ROWS))
+        mesh, self._live = self._listed(draw(PILOT_ROWS))
+        levels = levels_of(model, mesh)
         usual_levels = sum(map(len, self._live)) / len(self._live)
         world_work = cost_of_a_world(model, usual_levels, readings=8)
         self._row_work = INNER_EVENTS * world_work
@@ -185,7 +188,7 @@ class _Fit:
         layers_of = np.arange(horizon or 1) // math.ceil((horizon or 1) / MOST_LAYERS)
         networks = self._blank(levels, layers_of)
         signs = np.zeros(networks.last_bias.shape)
-        self.values = ContinuationValues(model, levels, inputs, networks, layers_of, signs)
+        self.values = ContinuationValues(model, mesh, inputs, networks, layers_of, signs)
         self._updates = effort * UPDATES / (layers_of[-1] + 1 if horizon else self._steps)
         self._first_updates = effort * FIRST_UPDATES
         self._trained: int | None = None  # the latest row of the hidden layers to be trained
@@ -210,24 +213,39 @@ class _Fit:
             monitor.spend(step_work)
         return self.values
 
-    def _listed(self, paths: Array) -> tuple[Ints, list[Ints]]:
+    def _listed(self, paths: Array) -> tuple[Mesh, list[Ints]]:
         """Return the levels that these worlds lead to, and the numbers of each stage's to fit."""
         model = self._model
-        horizon = self._horizon
-        if not most_levels(model):
+        grid = model.forms.grid
+        nodes = grid.nodes if grid else 1
+        if nodes > most_levels(model):
             raise too_many_levels(model)
+        if grid and not grid.wholes:
+            return Mesh.of(grid), [np.arange(nodes)] * (self._horizon + 2)
+        wholes, live = self._whole_values(paths, most_levels(model) // nodes)
+        live = [(numbers[:, None] * nodes + np.arange(nodes)).ravel() for numbers in live]
+        return Mesh.of(grid, index_states(wholes)), live
+
+    def _whole_values(self, paths: Array, most: int) -> tuple[Ints, list[Ints]]:
+        """Return the same for the levels' whole coordinates, of which there may be so many."""
+        model = self._model
+        horizon = self._horizon
+        layout = model.simulator.layout
         # Under a horizon, the levels of each stage; and otherwise, those first met at each depth.
-        found = [np.unique(model.simulator.starts[:, : world_of(model).first], axis=0)]
+        found = [
+            np.unique(layout.numbers(model.simulator.starts)[:, layout.wholes].astype(int), axis=0)
+        ]
         pool = self._rng.permutation(paths.reshape(-1, paths.shape[-1]))[: 4 * PILOT_ROWS]
         seen = set(map(tuple, found[0].tolist()))
         while len(found[-1]) and len(found) <= (horizon or math.inf):
             stage = len(found) - 1 if horizon else 0
-            reached = reached_levels(model, found[-1], paths[stage] if horizon else pool, stage)
+            sources = levels_of(model, Mesh.of(layout.grid, index_states(found[-1])))
+            reached = reached_levels(model, sources, paths[stage] if horizon else pool, stage)
             labels = list(map(tuple, reached.tolist()))
             is_new = np.array([label not in seen for label in labels], bool)
             found.append(reached if horizon else reached[is_new])
             seen.update(labels)
-            if len(seen) > most_levels(model):
+            if len(seen) > most:
                 raise too_many_levels(model)
 
         levels, numbers = np.unique(np.vstack(found), axis=0, return_inverse=True)
@@ -284,7 +302,7 @@ class _Fit:
         levels = values.levels[live]
         # Only the worlds in which a level with some value can be reached are worth fitting.
         has_value = self._targets(states[:PILOT_ROWS], time, levels).any(axis=0)
-        if has_value.any() and not has_value.all():
+        if has_value.any() and not has_value.all() and not model.forms.grid:
             sources = values.levels[self._live[time]]
             is_useful = lead_to(model, sources, states, time, levels[has_value])
             states = states[is_useful] if is_useful.sum() >= PILOT_ROWS else states
@@ -343,7 +361,8 @@ class _Fit:
         # A level that cannot be reached at this stage takes after the nearest that can.
         nearest = np.arange(len(values.levels))
         if len(live) < len(values.levels) or (np.diff(live) < 0).any():
-            _, nearest = scipy.spatial.KDTree(values.levels[live]).query(values.levels, p=1)
+            levels = self._model.simulator.layout.numbers(values.levels)
+            _, nearest = scipy.spatial.KDTree(levels[live]).query(levels, p=1)
         values.networks.last[time] = weights[nearest].ravel()
         values.networks.last_bias[time] = biases[nearest]
         signs = 1.0 * (targets.min(axis=0) >= 0) - (targets.max(axis=0) <= 0)

@@ -6,9 +6,10 @@ the future is worth once the action is taken and before the world moves:
     V_t(l, x) = max over allowed a of  reward_t(l, a, x) + C_t(n, x).
 
 C_t is a network of the world alone, with an output for each listed level. A level that is not
-listed has the output of the nearest that is. So V is defined everywhere, and a decision needs no
-sample of the future. An output whose targets all had one sign keeps it, or an option that is nearly
-worthless would be thrown away.
+listed has the output of the nearest that is; with a grid, the levels are its places, and the
+outputs are interpolated between them. So V is defined everywhere, and a decision needs no sample of
+the future. An output whose targets all had one sign keeps it, or an option that is nearly worthless
+would be thrown away.
 """
 
 import math
@@ -28,6 +29,7 @@ from adprun.core.environment import Capability
 from adprun.core.errors import must_fit
 from adprun.core.threads import in_parallel
 from adprun.models.beliefs import believed_params, named_arrays
+from adprun.models.mesh import CORNERS, Mesh, first_place, write_corners
 from adprun.models.model import Model
 from adprun.models.simulator import (
     LEVEL_WIDTH,
@@ -53,7 +55,7 @@ from adprun.numerics.network import (
 from adprun.numerics.statistics import sobol_points
 from adprun.policies.policy import ValueFunction, acting
 from adprun.policies.stepping import StepPolicy
-from adprun.tables.index import StateIndex, find, index_states
+from adprun.tables.index import index_states
 from adprun.worlds.inputs import FINAL, Inputs, plain_inputs, write_inputs
 
 # A thread takes about so much work at a time. Less shares it out more evenly, with more overhead.
@@ -68,7 +70,7 @@ class Continuation(NamedTuple):
     networks: Network
     layers_of: Ints
     signs: Floats
-    levels: StateIndex
+    mesh: Mesh
     inputs: Inputs
     actions: int
     discount: float
@@ -103,7 +105,7 @@ class ContinuationValues(ValueFunction):
     """V, by the networks for C. Stage t has last layer t, and hidden layers `layers_of[t]`."""
 
     model: Model
-    levels: Ints
+    mesh: Mesh  # whose places are the levels
     inputs: Inputs
     networks: Network
     layers_of: Ints
@@ -121,7 +123,7 @@ class ContinuationValues(ValueFunction):
             networks=self.networks,
             layers_of=self.layers_of,
             signs=self.signs,
-            levels=self._index,
+            mesh=self.mesh,
             inputs=self.inputs,
             actions=model.simulator.actions,
             discount=float(model.criterion.discount),
@@ -174,15 +176,22 @@ class ContinuationValues(ValueFunction):
         return ContinuationPolicy(self, self.model.simulator)
 
     @cached_property
-    def _index(self) -> StateIndex:
-        return index_states(self.levels)
+    def levels(self) -> Ints:
+        """The level of each output, as the simulator writes it."""
+        return levels_of(self.model, self.mesh)
+
+
+def levels_of(model: Model, mesh: Mesh) -> Ints:
+    layout = model.simulator.layout
+    return layout.vectors(mesh.coordinates(layout))
 
 
 def cost_of_a_world(model: Model, levels: float, readings: int) -> float:
     """Return the work of drawing a world and valuing so many levels there."""
     simulator = model.simulator
     drawing = 0.1 * (len(simulator.example_event) + simulator.width)
-    return 1 + readings / 10 + drawing + levels * (0.05 + 0.025 * simulator.actions)
+    corners = 1 + len(simulator.grid.reals) if simulator.grid else 1
+    return 1 + readings / 10 + drawing + levels * (0.05 + 0.025 * corners * simulator.actions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,8 +218,9 @@ class ContinuationPolicy(StepPolicy):
     def arrays(self) -> dict[str, Any]:
         values = self.values
         believed = _without_laws(self.believed)
+        layout = values.model.simulator.layout
         return {
-            "levels": values.levels,
+            **(values.mesh.arrays(layout) if layout.grid else {"levels": values.levels}),
             "layers_of": values.layers_of,
             "signs": values.signs,
             **values.inputs._asdict(),
@@ -223,7 +233,10 @@ class ContinuationPolicy(StepPolicy):
         def whole(name: str) -> Ints:
             return np.array(arrays[name], np.int64, order="C")
 
-        levels = whole("levels")
+        layout = model.simulator.layout
+        must_fit(("points" in arrays) == bool(layout.grid), "its states had other coordinates")
+        mesh = Mesh.restore(arrays, layout) if layout.grid else None
+        levels = levels_of(model, mesh) if mesh else whole("levels")
         layers_of = whole("layers_of")
         inputs = Inputs._make(map(whole, Inputs._fields))
         _require_fit(inputs, levels, model)
@@ -235,7 +248,8 @@ class ContinuationPolicy(StepPolicy):
         must_fit(signs.shape == networks.last_bias.shape, "its network is damaged")
         simulator = model.simulator
         believed = replace(simulator, params=believed_params(arrays, _without_laws(simulator)))
-        return cls(ContinuationValues(model, levels, inputs, networks, layers_of, signs), believed)
+        mesh = mesh or Mesh.of(None, index_states(levels))
+        return cls(ContinuationValues(model, mesh, inputs, networks, layers_of, signs), believed)
 
 
 def _require_fit(inputs: Inputs, levels: Ints, model: Model) -> None:
@@ -284,23 +298,6 @@ def _output(values: Continuation, time: int, two: Array, number: int) -> float:
 
 
 @compiled
-def _output_number(levels: StateIndex, level: Ints) -> int:
-    """Return a level's number in the list, or else that of the nearest that is listed."""
-    found = find(levels, level, 0)
-    if found >= 0:
-        return found
-    least = np.inf
-    for row in range(len(levels.states)):
-        distance = 0.0
-        for j in range(LEVEL_WIDTH):
-            distance += abs(level[j] - levels.states[row, j])
-        if distance < least:
-            found = row
-            least = distance
-    return found
-
-
-@compiled
 def _best(
     values: Continuation,
     params: Any,
@@ -315,16 +312,21 @@ def _best(
     `two` is the network's second layer. If the outputs `are_known`, they are in `values.outputs`.
     """
     following = stack_vector(LEVEL_WIDTH, state)
+    nodes = stack_vector(CORNERS, state)
+    weights = stack_vector(CORNERS, values.outputs)
     best = -np.inf
     chosen = -1
     for action in range(values.actions):
         if is_allowed(params, state, time, action):
             worth = decide(believed, state, time, action, following)
-            number = _output_number(values.levels, following)
-            if are_known:
-                worth += values.outputs[np.uint64(number)]
-            else:
-                worth += _output(values, time, two, number)
+            write_corners(values.mesh, following, False, nodes, weights)
+            first = first_place(values.mesh, following, False)
+            for corner in range(CORNERS):
+                number = first + nodes[corner]
+                if are_known:
+                    worth += weights[corner] * values.outputs[np.uint64(number)]
+                else:
+                    worth += weights[corner] * _output(values, time, two, number)
             if chosen < 0 or worth > best:
                 best = worth
                 chosen = action
@@ -349,7 +351,7 @@ def _add_worths(
     two = stack_vector(SECOND_UNITS, values.networks.last)
     is_over = 0 < values.horizon <= time
     # Unless only a few outputs will be needed, it is quicker to find them all first.
-    are_few = len(levels) * values.actions < len(values.outputs)
+    are_few = len(levels) * values.actions * CORNERS < len(values.outputs)
     if not is_over:
         _look(values, params, state, time, two)
         for number in range(0 if are_few else len(values.outputs)):

@@ -102,7 +102,7 @@ class Sums(NamedTuple):
     foresight: Floats  # U
 
 
-class _Followed(NamedTuple):
+class Followed(NamedTuple):
     """What a policy did on each path, found before any inner event is drawn."""
 
     actions: Ints
@@ -147,7 +147,7 @@ def penalised_sums(
     model = values.model
     paths = len(design.lengths)
     walks = walk(model, policy, paths, int(design.lengths.max()), root)
-    followed = _Followed(walks.actions, walks.rewards)
+    followed = Followed(walks.actions, walks.rewards)
     sums = Sums(policy=np.zeros(paths), foresight=np.zeros(paths))
     loop = model.simulator.filled(_sum_paths)
     size = math.ceil(WORK_A_CALL / (values.cost * design.inner_events * design.lengths.mean()))
@@ -180,7 +180,7 @@ def _sum_paths(
     work: _Work,
     design: Design,
     root: Stream,
-    followed: _Followed,
+    followed: Followed,
     foresees: bool,
     sums: Sums,
     first: int,

@@ -23,6 +23,7 @@ from scipy import linalg
 from adprun.compiling.intrinsics import real_window, stack_vector
 from adprun.compiling.loops import compiled
 from adprun.core.arrays import Array, Floats, Ints
+from adprun.models.mesh import HAS_GRID, as_real
 from adprun.models.model import Model
 from adprun.models.simulator import (
     HAS_FEATURES,
@@ -240,7 +241,8 @@ def _try_all(params: Any, probes: Ints, states: Array, times: Ints, out: Floats)
         copy(states[row], state)
         for k in range(len(probes)):
             out[row, k, 0] = _probed(params, probes[k], state, times[row], following)
-            copy(following, out[row, k, 1:])
+            for j in range(LEVEL_WIDTH):
+                out[row, k, 1 + j] = as_real(following[j]) if HAS_GRID else following[j]
 
 
 @compiled

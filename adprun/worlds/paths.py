@@ -9,6 +9,7 @@ from adprun.compiling.loops import compiled
 from adprun.compiling.streams import Stream, branch
 from adprun.core.arrays import Array, Bools, Ints
 from adprun.core.errors import TooLargeError, require_memory
+from adprun.models.mesh import WHOLES, write_wholes
 from adprun.models.model import Model
 from adprun.models.simulator import (
     LEVEL_WIDTH,
@@ -23,7 +24,6 @@ from adprun.models.simulator import (
     is_allowed,
 )
 from adprun.tables.index import NO_BOX, StateIndex, add_state, filled_index
-from adprun.worlds.model import world_of
 
 # A fit has an output for each level, and weighs every level with every action in every world. These
 # bound its memory and its time.
@@ -72,14 +72,14 @@ def _evolve_each(
 
 
 class LevelList(NamedTuple):
-    """Levels in the order of finding, to which compiled code adds by `add_state`."""
+    """Levels' whole coordinates in the order of finding. Compiled code adds by `add_state`."""
 
     found: StateIndex
     used: Ints
 
     @classmethod
     def with_room(cls, model: Model, room: int) -> Self:
-        width = world_of(model).first
+        width = len(model.simulator.layout.wholes)
         rows = np.zeros((room, width), np.int32)
         index = filled_index(rows, 0, 1 << (2 * room).bit_length(), NO_BOX)
         return cls(found=index, used=np.zeros(1 + width, np.int64))
@@ -102,7 +102,7 @@ def too_many_levels(model: Model) -> TooLargeError:
 
 
 def reached_levels(model: Model, sources: Ints, states: Array, time: int) -> Ints:
-    """Return the levels that some action leads to, from a source in one of these states' worlds."""
+    """Return the whole coordinates that some action leads to, from a source in any such world."""
     reached = LevelList.with_room(model, most_levels(model))
     if not _spread(model, sources, states, time, reached).all():
         raise too_many_levels(model)
@@ -147,6 +147,7 @@ def _try_actions(
     """Write what `_spread` returns."""
     state = stack_vector(WHOLE_WIDTH, states)
     following = stack_vector(LEVEL_WIDTH, states)
+    wholes = stack_vector(WHOLES, states)
     for row in range(len(states)):
         copy(states[row], state)
         out[row] = not seeks
@@ -154,6 +155,7 @@ def _try_actions(
             copy(sources[pair // actions], state)
             if is_allowed(params, state, time, pair % actions):
                 decide(params, state, time, pair % actions, following)
-                if (add_state(listed.found, listed.used, following, 0) >= 0) == seeks:
+                write_wholes(following, wholes)
+                if (add_state(listed.found, listed.used, wholes, 0) >= 0) == seeks:
                     out[row] = seeks
                     break

@@ -4,6 +4,8 @@ Along each path `information` gives two sums. G has the policy's value as its me
 less than the plain return. U is what perfect foresight makes of the same sum, and its mean is a
 bound. The plain returns are simulated as well, on the same paths. They get every check that any
 score does, and G replaces them only if its mean agrees with theirs.
+
+With a grid, U bounds only the grid model's optimum. So it gives an estimate, and no gap.
 """
 
 from dataclasses import replace
@@ -16,6 +18,7 @@ from adprun.core.arrays import Floats, largest
 from adprun.core.errors import InputError, TooLargeError, note
 from adprun.core.monitor import Monitor
 from adprun.evaluation.gaps import tightest
+from adprun.evaluation.grids import MOST_STEPS, GridEstimate, walked, with_grid, with_outside
 from adprun.evaluation.score import Score
 from adprun.evaluation.scorer import Effort, Scorer
 from adprun.exact.proved import ROUNDED
@@ -27,6 +30,7 @@ from adprun.simulation.sampling import CLEAR, Sample, Sampling, sample_steps, sc
 from adprun.worlds.backward import fitted_backward, require_room_for_paths
 from adprun.worlds.continuation import ContinuationPolicy, ContinuationValues
 from adprun.worlds.information import FEWEST_PATHS, Design, Sums, penalised_sums
+from adprun.worlds.relaxing_grid import COARSE, FORESIGHT, GREEDY, POLICY, sums_on_grid
 from adprun.worlds.surprises import unseen_gain
 
 METHOD = "information relaxation"
@@ -40,6 +44,7 @@ class WorldScorer(Scorer):
     """A policy that brings no values has them fitted here. It never sees them."""
 
     _values: ContinuationValues | None = None
+    _on_grid: tuple[Bound, GridEstimate, Score] | None = None  # the last is the greedy policy's
     _obstacle = "the policy's paths have no finite sum"  # why there is no bound, if there is none
 
     def __init__(self, *arguments: Any, **named: Any) -> None:
@@ -66,10 +71,24 @@ class WorldScorer(Scorer):
                 return self.summed_up(policy, sample)
         return super().simulated(policy, effort, monitor)
 
+    def on_grid(self, score: Score, policy: Policy) -> Score:
+        if self._on_grid is None or self._values is None or score.value is None:
+            return score
+        bound, estimate, greedy = self._on_grid
+        walks, _ = walked(self.model, self._values.greedy(), MOST_STEPS)
+        estimate = with_outside(estimate, self.model, walks, error=0.0)
+        score = replace(
+            score, bound=bound.value, bound_error=bound.error, bound_method=bound.method
+        )
+        is_greedy = isinstance(policy, ContinuationPolicy) and policy.values is self._values
+        return with_grid(score, estimate, self.model.sign, score if is_greedy else greedy)
+
     def why_no_bound(self) -> str:
         return f"The information relaxation gives no bound: {self._obstacle}."
 
     def bound_outlook(self) -> str:
+        if self.model.forms.grid:
+            return f"estimated, by a statistical bound for the model on its grid ({METHOD})"
         return f"at most so much, by a statistical bound ({METHOD})"
 
     def _values_for(self, solution: Solution) -> ContinuationValues | None:
@@ -108,12 +127,20 @@ class WorldScorer(Scorer):
             return None
 
         foresees = is_main and self.wants_bound
-        sums = penalised_sums(values, policy, design, root, monitor.progress, foresees)
+        arguments = values, policy, design, root, monitor.progress, foresees
+        on_grid = sums_on_grid(*arguments) if self.model.forms.grid else None
+        sums = (
+            penalised_sums(*arguments) if on_grid is None else Sums(*on_grid.T[[POLICY, FORESIGHT]])
+        )
         if foresees:
             is_greedy = isinstance(policy, ContinuationPolicy) and policy.values is values
             greedy = plain if is_greedy else sample_steps(self.model, values.greedy(), request)
             bound = self._bound(sums.foresight, greedy, unseen_gain(values, design, self.seed))
-            self.bound = tightest([self.bound, bound], self.model.sign)
+            if on_grid is None:
+                self.bound = tightest([self.bound, bound], self.model.sign)
+            elif bound:
+                witness = self.summed_up(values.greedy(), greedy)
+                self._on_grid = *_grid_estimate(bound, on_grid, self.model.sign), witness
         if not (_agree(plain, sums) and sums.policy.var() < plain.returns.var()):
             return None
         allowance = plain.allowance + skew_allowance(sums.policy)
@@ -138,6 +165,18 @@ class WorldScorer(Scorer):
         if rare > error + NOTICEABLE * abs(mean):
             note("The bound includes what rare events could add. They were forced, and weighed.")
         return bound
+
+
+def _grid_estimate(bound: Bound, sums: Floats, sign: float) -> tuple[Bound, GridEstimate]:
+    """Return the bound under its true name, and the middle of the range of the grid's optimum."""
+    high = sign * bound.value + bound.error
+    with np.errstate(invalid="ignore"):  # a sum may be infinite, and then the error is unknown
+        greedy, greedy_error = mean_interval(sums[:, GREEDY])
+        change, change_error = mean_interval(sums[:, FORESIGHT] - sums[:, COARSE])
+    low = greedy - greedy_error if np.isfinite(greedy) else np.nan
+    errors = {"points": 2 * abs(change) + change_error, "fit": (high - low) / 2}
+    estimate = GridEstimate(value=sign * float(np.nanmean([low, high])), errors=errors, sizes={})
+    return replace(bound, method=f"{METHOD}, for the model on its grid"), estimate
 
 
 def _agree(plain: Sample, sums: Sums) -> bool:

@@ -21,8 +21,8 @@ from adprun.models.model import Model
 from adprun.policies.stepping import StepPolicy
 from adprun.reports.page import Chart, Panel, Series, classes_in
 from adprun.reports.visit_charts import Quantity, action_components, correlation_ratio, has_choice
-from adprun.simulation.origins import Origins
-from adprun.simulation.paths import Plan, Walks, plan_for, simulate_returns, walk
+from adprun.simulation.asking import actions_in
+from adprun.simulation.paths import Walks, plan_for, walk
 from adprun.worlds.model import world_of
 from adprun.worlds.paths import world_paths
 
@@ -39,6 +39,7 @@ SHOWN_STEPS = 200
 PRICE_BINS = 40
 MOST_COLUMNS = 60
 PROFIT_BINS = 30
+REAL_COLUMNS = 41  # of a map across a real coordinate
 # This many components of an action get maps.
 MOST_COMPONENTS = 2
 
@@ -52,7 +53,7 @@ class _Question(NamedTuple):
     """Some states to ask the policy about, for one map."""
 
     label: str  # of the horizontal axis
-    columns: Ints  # each state's place along that
+    columns: Array  # each state's place along that
     states: Array
     times: Ints
     title: str
@@ -139,7 +140,7 @@ def _maps(
     panels = []
     for question in _questions(model, states, worlds, names):
         with suppress(FaultError):  # the model need not make sense where it never is
-            actions = _actions_in(model, policy, question.states, question.times)
+            actions = actions_in(model, policy, question.states, question.times)
             acts = actions >= 0
             if not acts.any():
                 continue
@@ -159,14 +160,18 @@ def _questions(model: Model, met: Array, worlds: Array, names: list[str]) -> lis
     width = world_of(model).first
     horizon = model.criterion.horizon
     stages, paths, _ = worlds.shape
-    levels, counts = np.unique(met[:, :width], axis=0, return_counts=True)
+    layout = model.simulator.layout
+    levels, counts = np.unique(
+        _on_points(model, layout.numbers(met[:, :width])), axis=0, return_counts=True
+    )
     # The level's widest coordinate is the one that is varied. The usual level is in its middle.
     across = int(np.ptp(levels, axis=0).argmax())
     usual = levels[counts.argmax()]
     in_line = (np.delete(levels - usual, across, axis=1) == 0).all(axis=1)
     usual[across] = np.median(levels[in_line, across])
-    described = [f"{name} = {value}" for name, value in zip(names, usual.tolist(), strict=False)]
-    worlds[..., :width] = usual
+    usual[layout.wholes] = np.trunc(usual[layout.wholes])
+    described = [f"{name} = {value:g}" for name, value in zip(names, usual.tolist(), strict=False)]
+    worlds[..., :width] = layout.vectors(usual)
     every_stage = worlds.reshape(stages * paths, -1)
 
     questions = []
@@ -178,31 +183,35 @@ def _questions(model: Model, met: Array, worlds: Array, names: list[str]) -> lis
         middle = worlds[stages * 9 // 20 : stages * 11 // 20 + 1] if horizon else worlds
         states = np.resize(middle, every_stage.shape)
         values = np.unique(levels[:, across])
-        states[:, across] = np.random.default_rng(0).choice(values, len(states))
+        if across not in layout.wholes:
+            values = np.linspace(values[0], values[-1], REAL_COLUMNS)
+        varied = np.tile(usual, (len(states), 1))
+        varied[:, across] = np.random.default_rng(0).choice(values, len(states))
+        states[:, :width] = layout.vectors(varied)
         fixed = described[:across] + described[across + 1 :]
         title = ", ".join([f"stage {stages // 2}", *fixed] if horizon else fixed)
         times = np.full(len(states), horizon // 2)
-        questions.append(_Question(names[across], states[:, across], states, times, title))
+        questions.append(_Question(names[across], varied[:, across], states, times, title))
     return questions
 
 
-def _actions_in(model: Model, policy: StepPolicy, states: Array, times: Ints) -> Ints:
-    """Return the policy's action in each state, or -1 if none is allowed."""
-    walks = Walks.at(model, times[:, None])
-    origins = Origins(states, times, span=1)
-    plan = Plan(int(times.max()) + 1)
-    root = stream(0, "map")
-    simulate_returns(model, policy, plan, len(states), root, walks=walks, origins=origins)
-    return walks.actions[:, 0]
+def _on_points(model: Model, levels: Floats) -> Floats:
+    """Return the levels with each real coordinate moved to one of some evenly spaced values."""
+    for j in model.forms.grid.reals if model.forms.grid else ():
+        values = np.linspace(levels[:, j].min(), levels[:, j].max(), REAL_COLUMNS)
+        levels[:, j] = values[np.searchsorted((values[:-1] + values[1:]) / 2, levels[:, j])]
+    return levels
 
 
-def _cells(columns: Ints, prices: Floats, component: Quantity) -> Series:
+def _cells(columns: Array, prices: Floats, component: Quantity) -> Series:
     """Return a map's cells, each with the commonest class or the mean amount."""
     low, high = np.quantile(prices, [0.002, 0.998])
     margin = 0.5 if low == high else 0.0
     up = np.linspace(low - margin, high + margin, PRICE_BINS + 1)
-    width = math.ceil((np.ptp(columns) + 1) / MOST_COLUMNS)
-    across = np.arange(columns.min(), columns.max() + width + 1, width) - 0.5
+    unit = np.diff(np.unique(columns)).min(initial=np.ptp(columns)) if (columns % 1).any() else 1
+    unit = unit or 1
+    width = unit * math.ceil((np.ptp(columns) / unit + 1) / MOST_COLUMNS)
+    across = np.arange(columns.min(), columns.max() + width + unit / 2, width) - unit / 2
 
     def summed(weights: Array) -> Floats:
         return np.histogram2d(prices, columns, (up, across), weights=weights.astype(float))[0]

@@ -136,6 +136,17 @@ tables:
       8_1.6_4.0: {file: rm_200_8_1.6_4.0.txt, figures: [15295, 14720]}
       8_1.6_8.0: {file: rm_200_8_1.6_8.0.txt, figures: [26661, 25701]}
 
+  real_states:
+    caption: Real states on 201 points, and rates that change with time. The files are in examples/
+    settings: [algo=auto]
+    published: [true optimum]
+    cases:
+      growth: {settings: [env=continuous.Growth], figures: [-11.292702]}
+      wear: {settings: [env=continuous.Wear], figures: [72.330]}
+      desk: {settings: [env=continuous.Desk], figures: [79.158120]}
+      saving: {settings: [env=saving.Saving], figures: [-16.8445]}
+      reservoir: {settings: [env=reservoir.Reservoir], figures: [about 5915]}
+
   pricing:
     caption: Pricing a pool of resources, without listing the states
     settings: [env=bdp]

@@ -74,6 +74,7 @@ class Alp(ApproximateProgram):
     """
 
     needs = {Capability.SIMULATOR: ("discounted", "average")}
+    needs_whole_states = True
 
     relevance: Literal["uniform", "geometric"]
     tighten: bool = True
@@ -163,6 +164,7 @@ class TwoPhaseAlp(ApproximateProgram):
     """
 
     needs = {Capability.SIMULATOR: ("average",)}
+    needs_whole_states = True
 
     relevance: Literal["geometric", "uniform", "stationary"]
     search: bool

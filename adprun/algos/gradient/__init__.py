@@ -41,6 +41,7 @@ class _PolicyGradient(Algorithm):
     """The settings and the driver that the three schedules share."""
 
     needs = {Capability.SIMULATOR: ("total", "discounted", "average")}
+    needs_whole_states = True
     per_cycle: ClassVar[bool] = False
 
     features: str | None

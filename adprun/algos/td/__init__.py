@@ -44,6 +44,7 @@ class _Recursive(Algorithm):
     """The settings and the driver of a method that moves its weights after every sample."""
 
     needs = {Capability.SIMULATOR: ("discounted",)}
+    needs_whole_states = True
     update: ClassVar[Update]
 
     features: str | None

@@ -107,6 +107,7 @@ class Lspi(Algorithm):
     """
 
     needs = {Capability.SIMULATOR: ("discounted", "average", "finite")}
+    needs_whole_states = True
 
     features: str | None
     iterations: Count

@@ -12,13 +12,18 @@ backup       Bellman operators that need no table
 counting     what each pair adds to a limit's quantity
 rare         cut tails, and rare events
 scenarios    a few events that stand for many, for looking ahead
+cells        a continuous law as a few values
+discretising the finite model that stands for real states, continuous laws or continuous time; its
+             compiled code is in `interpolating`
 """
+
+from typing import TYPE_CHECKING
 
 from adprun.core.environment import Capability, Forms, Kind, is_built_in
 from adprun.core.errors import InputError
 from adprun.core.monitor import Progress, unwatched
-from adprun.core.settings import Positive
-from adprun.models.arguments import has_world
+from adprun.core.settings import Count, Positive
+from adprun.models.arguments import has_world, keeps_time
 from adprun.models.events.forms import event_forms
 from adprun.models.events.statement import USUAL, Statement
 from adprun.models.hooks import ExploredEnvironment
@@ -29,7 +34,7 @@ _LISTED = {Capability.LISTED_SIMULATOR, Capability.TABLE, Capability.BACKUP, Cap
 
 
 class EventModel(ExploredEnvironment):
-    """A model whose state is a vector of integers, stated as four ordinary methods.
+    """A model whose state is a vector of numbers, stated as four ordinary methods.
 
     - `start()`: the first state; or a list of equally likely ones, or a mapping to their chances.
     - `actions()`: all of them, as `Choices`. With a plain list, methods get an action's position.
@@ -45,7 +50,10 @@ class EventModel(ExploredEnvironment):
       a dead end, which no policy may risk.
     - `promising(state, action)`: false for allowed actions that no optimal policy needs.
     - `chance(state, action, event)`, for a law that depends on the state; `events()` lists them.
-    - `rate(state, action, event)` and `reward_rate(state, action)`, for continuous time.
+    - `rate(state, action, event)` and `reward_rate(state, action)`, for continuous time. Under
+      a finite horizon, which is then a length of time, they may take an argument named `time`.
+    - `grid()`: for each coordinate, the increasing points on which a real one is solved; or None
+      for a whole one. Without it, all are whole.
     - `terminal_reward(state)`, paid at a finite horizon.
     - `features(state)`: numbers for the methods that keep no table.
     - `parts()` and `relaxations()`, from which a bound on the optimum is found.
@@ -84,15 +92,22 @@ class EventModel(ExploredEnvironment):
         "world",
         "evolve",
         "ended",
+        "grid",
         *USUAL,
         "relaxations",
         "parts",
     )
 
+    if not TYPE_CHECKING:  # only where rates make it a length of time may it have a fraction
+        horizon: Count | Positive | None = None
     clock_rate: Positive | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.horizon and self.horizon % 1 and not keeps_time(self):
+            raise InputError(
+                f"env.horizon must be a whole number of decisions, not {self.horizon}."
+            )
         self.horizon = self.objective().horizon or self.horizon  # the methods may read it
         if has_world(self) and self.criterion not in WORLD_CRITERIA:
             raise InputError(

@@ -35,6 +35,7 @@ from adprun.models.events.stepping import (
     is_open,
     transition,
 )
+from adprun.models.layout import Layout
 from adprun.models.purity import agree, spread_over
 from adprun.models.simulator import CompiledSimulator
 
@@ -86,6 +87,17 @@ class _Sizes(NamedTuple):
 def _usual_size(numbers: Floats) -> float:
     sizes = np.abs(numbers[np.isfinite(numbers) & (numbers != 0)])
     return float(np.median(sizes)) if len(sizes) else 0.0
+
+
+def _are_same_level(layout: Layout, plain: Any, compiled: Any) -> bool:
+    """Return whether two states agree: whole coordinates exactly, and real ones up to rounding."""
+    if layout.grid is None:
+        return bool(plain[: layout.width] == compiled[: layout.width])
+    coordinates = zip(layout.label(plain), layout.label(compiled), layout.grid.points, strict=True)
+    return all(
+        one == other if axis is None else agree(one, other, axis[-1] - axis[0])
+        for one, other, axis in coordinates
+    )
 
 
 class MistranslatedError(InputError):
@@ -237,6 +249,8 @@ class Audit:
 
         if 0 < statement.criterion.horizon <= stage:
             return expect("terminal_reward", numbers[_FINAL])
+        if statement.duration:
+            expect("terminal_reward", numbers[_FINAL])
         expect("features", probes.features[row])
         if asked != taken:
             expect("allowed", False, int(asked))
@@ -256,10 +270,11 @@ class Audit:
             with blamed_on(statement, state, stage, action, event):
                 plain = statement.moved(state, action, event, stage, wary=False)
             moved = tuple(probes.successors[row].tolist()), numbers[_REWARD]
-            width = statement.width
+            label = statement.layout.label
             world = statement.world
-            if plain[0][:width] != moved[0][:width] or not agree(plain[1], moved[1], sizes.reward):
-                said = (f"the state {each[0][:width]} and {each[1]:.9g}" for each in (plain, moved))
+            is_same = _are_same_level(statement.layout, plain[0], moved[0])
+            if not (is_same and agree(plain[1], moved[1], sizes.reward)):
+                said = (f"the state {label(each[0])} and {each[1]:.9g}" for each in (plain, moved))
                 raise self._mismatch("transition", *said, state, stage, action, event)
             if world:
                 before, *after = world.numbers([state, plain[0], moved[0]])
@@ -299,9 +314,10 @@ def _answer_all(model: Events, probes: Probes) -> None:
     for row in range(probes.cursor[0], len(probes.states)):
         probes.cursor[0] = row
         numbers = probes.numbers[row]
-        if 0 < model.horizon <= probes.times[row]:
+        is_over = 0 < model.horizon <= probes.times[row]
+        if is_over or model.duration:
             numbers[_FINAL] = float(FINAL(model.own, read_only(probes.states[row]), model.horizon))
-        else:
+        if not is_over:
             _answer(model, probes, row)
         numbers[_DONE] = 1.0
     probes.cursor[0] = len(probes.states)

@@ -16,7 +16,7 @@ import numpy as np
 
 from adprun.compiling.intrinsics import prefetch, stack_like
 from adprun.compiling.linking import specialise
-from adprun.compiling.loops import CHECKED, compiled, constant, vectorised
+from adprun.compiling.loops import CHECKED, Code, compiled, constant, vectorised
 from adprun.compiling.sharing import Hint
 from adprun.compiling.streams import scramble
 from adprun.core.arrays import EPSILON, Array, Floats, Ints, offsets
@@ -65,6 +65,7 @@ AHEAD = 16
 _BOXED = constant()  # whether the index has a bucket for each cell of a box
 _SPREAD = constant()  # whether the values themselves are first copied into a box
 _RECORDED = constant()  # whether the transitions are read from a record
+_WORKED_OUT = constant()  # and if not, what gives a pair's worth
 
 
 class ListedPairs(NamedTuple):
@@ -378,7 +379,8 @@ class EventBackup:
             entries = np.diff(stored.patterns.first).mean() * len(stored.cell)
             return specialise(_sweep, {_RECORDED: True}), stored, entries / self.work
         # The search has run every transition with its indices checked.
-        loop = specialise(_sweep, {**self._cells.code, _RECORDED: False, CHECKED: False})
+        calling = {_RECORDED: False, _WORKED_OUT: _worked_out, CHECKED: False}
+        loop = specialise(_sweep, {**self._cells.code, **calling})
         return loop, self._cells.listing, OUTCOME_COST
 
     def _sweep(self, discount: float, choice: Choice) -> Sweep:
@@ -392,6 +394,35 @@ class EventBackup:
             arguments = source, choice, discount, shift, values, spread, out
             shares = equal_shares(first_pair, cost * work, states, SHARES_PER_THREAD)
             return widest(in_parallel(lambda share: loop(*arguments, *share), shares))
+
+        return sweep
+
+
+class WorkedBackup:
+    """The Bellman operators of any list whose pairs' worths a compiled function works out.
+
+    `pair_worth` is like `_worked_out`, with `source` for its first argument.
+    """
+
+    sweeps_between = 0
+
+    def __init__(self, source: Any, pair_worth: Any, code: Code, terms: int, work: int) -> None:
+        self._source = source
+        self._loop = specialise(_sweep, {**code, _RECORDED: False, _WORKED_OUT: pair_worth})
+        self.rounding = Rounding(terms)
+        self.work = work
+
+    def optimal(self, discount: float, action_indices: Ints) -> Sweep:
+        return self._sweep(discount, Choice.maximising(self._source.first_pair, action_indices))
+
+    def following(self, discount: float, decisions: Array) -> Sweep:
+        return self._sweep(discount, Choice.following(self._source.first_pair, decisions))
+
+    def _sweep(self, discount: float, choice: Choice) -> Sweep:
+        def sweep(values: Floats, out: Floats, shift: float, states: slice = ALL) -> Span:
+            arguments = self._source, choice, discount, shift, values, values, out
+            shares = equal_shares(choice.first_pair, OUTCOME_COST * self.work, states, each=2)
+            return widest(in_parallel(lambda share: self._loop(*arguments, *share), shares))
 
         return sweep
 
@@ -457,7 +488,7 @@ def _sweep(
                     fetch_successors(source, min(int(np.int64(pair)) + AHEAD, final_pair), spread)
                 worth = recorded_worth(source, position, pair, discount, spread)
             else:
-                worth = _worked_out(source, position, pair, discount, spread)
+                worth = _WORKED_OUT(source, position, pair, discount, spread)
             if choice.mode == MIX:
                 after += choice.chances[pair] * worth
             else:

@@ -6,6 +6,7 @@ is wrapped, in a few small functions that numba inlines, to get what it asks for
 """
 
 import inspect
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -45,7 +46,9 @@ from adprun.models.events.stepping import (
     FINAL,
     GUARDED,
     HAS_LIMITS,
+    HAS_WORLD,
     IS_SMOOTH,
+    KEEPS_TIME,
     LENGTH,
     MASKS,
     PAYS_IN_WORLD,
@@ -70,15 +73,18 @@ from adprun.models.events.stepping import (
     list_promising,
     move_by,
     one_outcome,
+    outcome_in_time,
     pay_at_horizon,
     promises,
     step_by_weights,
+    step_in_time,
     weigh_outcomes,
     write_own_features,
 )
 from adprun.models.faults import UNKNOWN_LINE, users_line
+from adprun.models.layout import deciding, moving, on_whole_state
 from adprun.models.simulator import LISTED_ACTIONS, CompiledSimulator, copy
-from adprun.models.worlds import deciding, evolving, on_whole_state
+from adprun.models.worlds import evolving
 
 FEW_ACTIONS = 64  # that `feasible` gives, where they are too many to list
 ENDLESS_STEPS = 100  # that a dead end is charged for, where neither horizon nor discount says
@@ -132,6 +138,8 @@ def simulator_of(
             lump=float(clock.lump),
             flow=float(clock.flow),
             dead_end_worth=_dead_end_worth(statement),
+            duration=statement.duration,
+            decay=-math.log(statement.stated.discount) if statement.duration else 0.0,
         ),
         starts=np.array(list(statement.start), np.int64),
         start_weights=weights / weights.sum(),
@@ -150,6 +158,8 @@ def simulator_of(
         features=write_own_features if "features" in statement.methods else None,
         feature_count=_feature_count(statement),
         shows_stage=horizon > 0,
+        grid=statement.grid,
+        world=statement.layout.world,
         move_work=compiled_work(statement.move_lines),
         weighing_work=statement.varies * law.most_events * compiled_work(statement.weight_lines),
         stored_params=[*leaf_names(binding.data, "model.own"), *_STORED],
@@ -159,14 +169,21 @@ def simulator_of(
         event: Array = np.zeros(law.components, law.kind)
         simulator = replace(simulator, draw=draw_event, move=move_by, example_event=event)
     if statement.world:
-        simulator = replace(
-            simulator, world=statement.world, decide=decide_in_world, evolve=evolve_by
-        )
+        simulator = replace(simulator, decide=decide_in_world, evolve=evolve_by)
     if law.can_be_listed and simulator.lists_actions:
         outcomes = law.most_events + statement.is_timed  # a tick may also change nothing
         is_quick = outcomes <= MOST_LOOKED_AHEAD
         simulator = replace(
             simulator, outcome=one_outcome, outcomes=outcomes, lists_quickly=is_quick
+        )
+    if statement.duration:
+        simulator = replace(
+            simulator,
+            step=step_in_time,
+            outcome=outcome_in_time,
+            weigh=None,
+            is_coarse=True,  # its outcomes leave out the wait
+            example_event=np.zeros(2, np.uint64),  # a step takes two draws
         )
     return replace(simulator, **kernels)
 
@@ -205,14 +222,16 @@ def _compiled_method(statement: Statement, name: str) -> Any:
     if name in statement.quantities:
         others = ["action", "event"]
 
-    if world is None:
+    layout = statement.layout
+    if layout.is_whole:
         function = signature.unbound("state", *others, "stage", function=plain)
-    elif name == "evolve":
+    elif world and name == "evolve":
         function = evolving(signature.unbound("world", "event", "stage"), world)
     else:
-        in_world = deciding if name == "transition" else on_whole_state
-        function = in_world(
-            signature.unbound("state", "world", *others, "stage", function=plain), world
+        transiting = deciding if world else moving
+        wrap = transiting if name == "transition" else on_whole_state
+        function = wrap(
+            signature.unbound("state", "world", *others, "stage", function=plain), layout
         )
 
     if "action" in others and isinstance(statement.labels, Choices):
@@ -222,7 +241,7 @@ def _compiled_method(statement: Statement, name: str) -> Any:
         function = _with_event(function, law)
     if signature.takes("event") and law.mixing is not None:
         function = _with_mixed_event(function, law.components)
-    return _settling(function) if is_users_transition and not world else function
+    return _settling(function) if is_users_transition and layout.is_whole else function
 
 
 def _code(statement: Statement) -> Code:
@@ -234,6 +253,8 @@ def _code(statement: Statement) -> Code:
     law = statement.law
     is_users = not is_built_in(type(statement.env))
     world = statement.world
+    is_whole = statement.layout.is_whole
+
     amounts: Any = _no_amount
     rates: Any = _no_amount
     for number, name in enumerate(statement.quantities):
@@ -253,6 +274,8 @@ def _code(statement: Statement) -> Code:
         FINAL: filled("terminal_reward", _no_final_reward),
         FEATURES: _writing(filled("features")) if "features" in statement.methods else None,
         EVOLVE: filled("evolve"),
+        HAS_WORLD: world is not None,
+        KEEPS_TIME: statement.duration > 0,
         PAYS_IN_WORLD: statement.evolves_after(statement.criterion.horizon - 1),
         HAS_LIMITS: bool(statement.quantities),
         AMOUNT: amounts,
@@ -269,7 +292,7 @@ def _code(statement: Statement) -> Code:
         VECTOR: law.is_vector,
         COMPONENTS: law.components,
         ALIKE: world is not None and law.has_alike_components,
-        LENGTH: Hint(statement.width if statement.width == law.components and not world else 0),
+        LENGTH: Hint(statement.width * (statement.width == law.components and is_whole)),
         SHORT: Hint(max(counts) if len(counts) == 1 and max(counts) <= 4 else 0),
         GUARDED: is_users,
         CHECKED: is_users,

@@ -21,6 +21,7 @@ from adprun.models.events.audit import Audit, MistranslatedError
 from adprun.models.events.backup import EventBackup
 from adprun.models.events.compiling import simulator_of, why_not_compiled
 from adprun.models.events.counting import compiled_amounts, interpreted_amounts
+from adprun.models.events.discretising import Discretisation
 from adprun.models.events.interpreted import (
     allowed_actions,
     entries,
@@ -54,6 +55,8 @@ PILOT_WALKS = 5_000
 # Where the rates were still rising, the clock ticks this many times faster than the fastest seen.
 # More makes outrunning it rarer, and wastes more ticks.
 MARGIN = 2.0
+# And this many times faster, for what may lie between the points or the times that were tried.
+BETWEEN_POINTS = 1.1
 # A model that cannot be compiled runs as plain Python up to this many outcomes.
 UNCOMPILED_OUTCOMES = 1_000_000
 # Beyond this many, it lists no state that a finite horizon leaves out of reach.
@@ -147,8 +150,23 @@ def _compiled_forms(
     simulator = with_rare_events(simulator, law, audit.weights if statement.varies else None)
     simulator = with_scenarios(simulator, statement)
     audited = partial(audit.check, count=SIMULATED_PROBES) if is_users else None
+    simulated = Forms(simulator=lambda: simulator, audit=audited, grid=statement.grid)
     if statement.world:
-        return Forms(simulator=lambda: simulator, audit=audited)
+        return simulated
+    clock = (lambda: simulator.params.clock) if statement.is_timed else None
+    amounts = partial(compiled_amounts, simulator, len(statement.quantities))
+    discretisation = None
+    if law.is_continuous or not statement.layout.is_whole:
+        discretisation = Discretisation(statement, simulator, progress)
+    if not statement.layout.is_whole:
+        return simulated._replace(
+            clock=clock,
+            criterion=statement.criterion,
+            discretisation=discretisation,
+            why_unlisted="the state holds real numbers" if statement.grid else "time is continuous",
+            labels=statement.labels,
+            amounts=amounts,
+        )
     lister = functools.cache(lambda: Lister(statement, simulator, progress))
     is_quick = simulator.actions * law.most_events <= MOST_OUTCOMES_A_STATE
     can_be_listed = law.can_be_listed and simulator.lists_actions and is_quick
@@ -173,12 +191,13 @@ def _compiled_forms(
         space=lambda: reached().space,
         backup=lambda space: EventBackup(reached(), lister().room, progress),
         exceeds=lambda states: not can_be_listed or lister().exceeds(states),
-        clock=(lambda: simulator.params.clock) if statement.is_timed else None,
+        clock=clock,
+        discretisation=discretisation,
         why_unlisted="an event has a continuous law" if law.is_continuous else "",
         restricted="promising" in statement.methods,
         labels=statement.labels,
         audit=audited,
-        amounts=partial(compiled_amounts, simulator, len(statement.quantities)),
+        amounts=amounts,
     )
 
 
@@ -235,6 +254,8 @@ def _clock(statement: Statement, build: _Builder, given: float | None, progress:
 
 def _fastest_rate(statement: Statement, simulator: CompiledSimulator, progress: Progress) -> float:
     """Return the greatest sum of rates in any state; or if they are too many, a guess above it."""
+    if not statement.layout.is_whole:
+        return _fastest_real_rate(statement, simulator, progress)
     lister = Lister(statement, simulator, progress)
     loop = specialise(_fastest, simulator.code)
 
@@ -253,6 +274,18 @@ def _fastest_rate(statement: Statement, simulator: CompiledSimulator, progress: 
     return MARGIN * fastest(walked)
 
 
+def _fastest_real_rate(
+    statement: Statement, simulator: CompiledSimulator, progress: Progress
+) -> float:
+    """Return a guess above the greatest sum of rates, where only some states or times are tried."""
+    fastest, is_complete = Discretisation(statement, simulator, progress).fastest_rate()
+    if is_complete:
+        return BETWEEN_POINTS * fastest
+    walked = simulator.explored(simulator.afforded(PILOT_WALKS, 100), stream(0, "clock"))
+    states = np.ascontiguousarray(walked.states[~walked.ended])
+    return MARGIN * max(fastest, specialise(_fastest, simulator.code)(simulator.params, states))
+
+
 @compiled
 def _fastest(params: Events, states: Array) -> float:
     fastest = 0.0
@@ -267,8 +300,11 @@ def _uncompiled_forms(
     statement: Statement, reason: str, clock_rate: float | None, progress: Progress
 ) -> Forms:
     """Return a table that is listed in plain Python, for a small model that cannot be compiled."""
-    if statement.world:
-        raise InputError(f"A model with a world cannot run as plain Python, and {reason}")
+    if not statement.layout.is_whole:
+        feature = (
+            "a world" if statement.world else "a grid" if statement.grid else "rates over time"
+        )
+        raise InputError(f"A model with {feature} cannot run as plain Python, and {reason}")
     too_large = InputError(f"The model is too large to run as plain Python, and {reason}")
     if not statement.law.can_be_listed or has_more_outcomes(statement, UNCOMPILED_OUTCOMES):
         raise too_large

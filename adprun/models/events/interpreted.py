@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from adprun.compiling.guards import FRACTION
 from adprun.core.arrays import Array, Ints
 from adprun.core.environment import sign_of
 from adprun.core.errors import InputError, OutrunError, PlacedError
@@ -27,6 +28,8 @@ from adprun.models.faults import (
     shown_state,
     users_line,
 )
+from adprun.models.grids import GRID_FORM
+from adprun.models.layout import Layout
 from adprun.models.purity import require_repeatable
 from adprun.models.search import LARGEST_COORDINATE
 from adprun.tables.mdp import SILENT_SLACK
@@ -61,6 +64,8 @@ class blamed_on:  # noqa: N801 - it reads as a function does, and is far quicker
                 cause += ", and only evolve the world"
         is_placed = isinstance(error, PlacedError)
         line = "" if is_placed else f" See {users_line(error)}."
+        is_fraction = FRACTION.partition("{}")[2] in cause or "Cannot cast ufunc" in cause
+        line += GRID_FORM if is_fraction and not self._statement.grid else ""
         place = self._statement.place(*self._place)
         hint = f" {self._statement.confusion}".rstrip()
         blamed = _BlamedError(f"The model fails in {place}: {cause}.{line}{hint}")
@@ -178,20 +183,31 @@ def try_out(statement: Statement) -> tuple[Array, Ints]:
     rng = random.Random(0)
     state = None
     stage = 0
-    steps = []
+    steps: list[Step] = []
     calls_a_step = min(len(statement.labels), TRIAL_CALLS)
     calls_a_step += statement.law.most_events if statement.varies else 0
-    for _ in range(2 + TRIAL_CALLS // statement.call_cost // (calls_a_step + 10)):
-        if state is None or max(map(abs, state[: statement.width])) > LARGEST_COORDINATE:
+    layout = statement.layout
+    extremes = _grid_extremes(statement)
+    for _ in range(2 + len(extremes) + TRIAL_CALLS // statement.call_cost // (calls_a_step + 10)):
+        if state is None or _is_far_out(layout, state):
             state = rng.choice(list(statement.start))
             stage = 0
+        if extremes and steps:
+            state, stage = extremes.pop(), 0
+        if statement.duration:
+            state = (
+                *state[:-1],
+                np.float64(rng.random() * statement.duration).view(np.int64).item(),
+            )
         is_over = 0 < horizon <= stage
         _at_rest(statement, state, stage, "terminal_reward" if is_over else "features")
+        if statement.duration:
+            _at_rest(statement, state, stage, "terminal_reward")
         actions = []
         if not is_over:
             actions = allowed_actions(statement, state, stage, _some_actions(statement, rng))
         if not (actions or is_over or len(statement.labels) > TRIAL_CALLS):
-            statement.known_end = shown_state(np.array(state))
+            statement.known_end = layout.shown(state)
         step = _any_step(statement, state, rng.choice(actions), stage, rng) if actions else None
         state = None
         if step:
@@ -204,6 +220,24 @@ def try_out(statement: Statement) -> tuple[Array, Ints]:
     )
     times = [step.stage if horizon else 0 for step in steps]
     return np.array([step.state for step in steps]), np.array(times)
+
+
+def _grid_extremes(statement: Statement) -> list[tuple[int, ...]]:
+    """Return the start with its real coordinates at each end of the grid, where slips are usual."""
+    if statement.grid is None:
+        return []
+    numbers = statement.layout.numbers([next(iter(statement.start))] * 2)
+    numbers[:, statement.grid.reals] = np.transpose([axis[[0, -1]] for axis in statement.grid.axes])
+    return list(map(tuple, statement.layout.vectors(numbers).tolist()))
+
+
+def _is_far_out(layout: Layout, state: tuple[int, ...]) -> bool:
+    """Return whether a walk has left what a list, or the grid, could hold."""
+    level = layout.label(state)
+    if any(abs(level[j]) > LARGEST_COORDINATE for j in layout.wholes):
+        return True
+    axes = zip(layout.grid.reals, layout.grid.axes, strict=True) if layout.grid else ()
+    return any(not axis[0] <= level[j] <= axis[-1] for j, axis in axes)
 
 
 def _note_size(statement: Statement, reward: float) -> None:

@@ -53,13 +53,20 @@ def with_scenarios(simulator: CompiledSimulator, statement: Statement) -> Compil
         return replace(
             simulator,
             params=simulator.params._replace(listed=events),
-            outcome=one_outcome,
+            outcome=simulator.outcome or one_outcome,
             outcomes=int(np.diff(events.first).max()) + statement.is_timed,
-            is_coarse=is_coarse,
+            is_coarse=is_coarse or simulator.is_coarse,
             stored_params=names,
         )
 
     return replace(simulator, coarsened=coarsened)
+
+
+def looking_ahead_over(simulator: CompiledSimulator, events: JointEvents) -> CompiledSimulator:
+    """Return the simulator whose decisions weigh just these events, however many they are."""
+    assert simulator.coarsened is not None
+    coarse = simulator.coarsened(dict(zip(_LISTED, events, strict=True)))
+    return replace(coarse, coarsened=simulator.coarsened)
 
 
 def _scenarios(law: EventLaw) -> JointEvents:

@@ -72,7 +72,7 @@ class SmallSearch:
     @classmethod
     def of(cls, statement: Statement, clock_rate: float | None) -> Self | None:
         """Return the search, complete; or None if the model does not suit plain Python."""
-        is_listable = statement.law.can_be_listed and statement.world is None
+        is_listable = statement.law.can_be_listed and statement.layout.is_whole
         if not is_listable or "promising" in statement.methods:
             return None
         try:

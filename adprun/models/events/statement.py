@@ -18,10 +18,10 @@ from adprun.compiling.cache import is_users
 from adprun.compiling.guards import FRACTION
 from adprun.compiling.readings import Readings
 from adprun.compiling.rewriting import as_python, laws_in
-from adprun.core.environment import is_built_in
+from adprun.core.environment import Criterion, is_built_in
 from adprun.core.errors import InputError, PlacedError, one_error, source_line
 from adprun.core.machine import spare_memory
-from adprun.models.arguments import Signature, has_world, signature_of
+from adprun.models.arguments import Signature, has_world, keeps_time, signature_of
 from adprun.models.check import WholeNumbers
 from adprun.models.choices import Choices, as_plain
 from adprun.models.endings import Ending, ending_of
@@ -29,16 +29,18 @@ from adprun.models.events.costs import LINES_A_PYTHON_CALL, lines_run
 from adprun.models.events.laws import EventLaw
 from adprun.models.events.obstacles import obstacles
 from adprun.models.events.rebinding import rebinding_line, watched
-from adprun.models.faults import first_line, shown_state
+from adprun.models.faults import first_line
+from adprun.models.grids import GRID_FORM, Grid, grid_of
 from adprun.models.hooks import (
     ExploredEnvironment,
     hook,
     required,
     start_law,
 )
+from adprun.models.layout import Layout
 from adprun.models.limits import declared_limits
 from adprun.models.restarting import Restart, restart_of
-from adprun.models.worlds import World
+from adprun.models.worlds import Time, World
 
 BYTES_PER_ACTION = 1_000  # its label and name, and its pairs in a few dozen states
 SCIPY_COST = 25  # of a method that makes a SciPy law; in truth it is nearer a hundred
@@ -64,10 +66,12 @@ WORLD_FORM = """ A real number that no action moves, such as a price, belongs in
 class Statement:
     """An event model as the user has stated it. Building one reports all its faults at once.
 
-    Its methods run the model in plain Python. They take a state as a sequence of integers, with any
-    world's bits last; an action as its position; and an event as `law` numbers it.
+    Its methods run the model in plain Python. They take a state as the simulator writes it (see
+    `layout`); an action as its position; and an event as `law` numbers it.
 
     Attributes:
+        criterion: That of the steps. With rates and a horizon, they go on until the time is up.
+        duration: That length of time, or else 0.
         methods: Those of the user's that play a part, by name, with the `signatures` of each.
         quantities: The names of the methods that limits are about.
         start: Each first state's chance.
@@ -82,6 +86,10 @@ class Statement:
         self.methods = {name: method for name in USUAL if (method := hook(env, name))}
         if self.criterion.kind != "finite":
             self.methods.pop("terminal_reward", None)
+        self.stated = self.criterion
+        self.duration = float(self.criterion.horizon) if keeps_time(env) else 0.0
+        if self.duration:
+            self.criterion = Criterion("total")
         self.quantities = declared_limits(env).quantities
         self.methods |= {name: hook(env, name) for name in self.quantities}
         if self.quantities:  # an action that no optimum needs may be needed to meet a limit
@@ -100,12 +108,11 @@ class Statement:
         if self.ending:
             self.methods["ended"] = self.ending.signature.function
             self.signatures["ended"] = self.ending.signature
-        faults += self._faults_of_methods()
+        self.grid: Grid | None = None
         with _noting(faults):
-            self.start = _start_law(required(env, "start")())
-            self.also_listed = self._restart(restart_of(env))
-            if has_world(env):
-                self._join_world(hook(env, "world")())
+            self.grid = grid_of(env)
+            self._begin()
+        faults += self._faults_of_methods()
         with _noting(faults):
             self.labels = _labels(required(env, "actions"), env.max_gigabytes)
         with _noting(faults):
@@ -135,7 +142,7 @@ class Statement:
     @property
     def width(self) -> int:
         """The length of the state as the user knows it, without any world."""
-        return self.world.first if self.world else len(next(iter(self.start)))
+        return self.layout.width
 
     def evolves_after(self, stage: int) -> bool:
         """Return whether the world moves after a stage. After the last, only if it is paid for."""
@@ -234,7 +241,7 @@ class Statement:
         self, name: str, state: Sequence[int], action: int = -1, event: Any = None, stage: int = 0
     ) -> Any:
         """Call a method in plain Python, on a copy of the state that it cannot change."""
-        vector = np.array(state[: self.width], np.int64)
+        vector = self.layout.seen(state)
         vector.flags.writeable = False
         chosen = None if action < 0 else self.action(action)
         drawn = None if event is None else self.law.value_of(event, stage)
@@ -256,7 +263,10 @@ class Statement:
     ) -> tuple[Any, float]:
         """Return the next state and the reward. Being `wary` of fractions in the state is slow."""
         if self.world is None:
-            return self.decided(state, action, stage, self.law.value_of(event, stage), wary)
+            level, reward = self.decided(
+                state, action, stage, self.law.value_of(event, stage), wary
+            )
+            return ((*level, state[-1]) if self.duration else level), reward
         level, reward = self.decided(state, action, stage, wary=wary)
         later = self.evolved(state, event, stage) if self.evolves_after(stage) else state
         return (*level, *later[self.width :]), reward
@@ -284,13 +294,16 @@ class Statement:
         self, state: Sequence[int], action: int, stage: int, drawn: Any = None, wary: bool = True
     ) -> tuple[Any, float]:
         """Return what `transition` alone does, where `drawn` is the event as it gets it."""
-        vector = np.array(state[: self.width], np.int64).view(WholeNumbers if wary else np.ndarray)
+        vector = self.layout.seen(state)
+        if wary and not self.grid:
+            vector = vector.view(WholeNumbers)
         reward = self._transition(vector, self._seen(state), stage, self.action(action), drawn)
-        if type(reward) is tuple and len(reward) == 2:
-            following = _next_state(reward[0], len(vector))
-            reward = reward[1]
+        is_returned = type(reward) is tuple and len(reward) == 2
+        if self.grid:
+            following = self.layout.packed(reward[0] if is_returned else vector)
         else:
-            following = vector.tolist()
+            following = _next_state(reward[0], len(vector)) if is_returned else vector.tolist()
+        reward = reward[1] if is_returned else reward
         if not (type(reward) is float or isinstance(reward, numbers.Real | np.bool_)):
             raise TypeError(
                 "transition must move `state` in place and return the reward, or return "
@@ -300,7 +313,7 @@ class Statement:
 
     def place(self, state: Sequence[int], stage: int, action: int = -1, event: Any = None) -> str:
         """Return words for where something happened."""
-        parts = [f"state {self.world.shown(state) if self.world else shown_state(np.array(state))}"]
+        parts = [f"state {self.layout.shown(state)}"]
         if self.criterion.kind == "finite":
             parts.append(f"stage {stage}")
         if action >= 0:
@@ -332,7 +345,8 @@ class Statement:
         return max(counts)
 
     def _seen(self, state: Sequence[int]) -> Any:
-        return self.world.seen(state) if self.world else None
+        """Return the state's world, or its time."""
+        return self.layout.world.seen(state) if self.layout.world else None
 
     def _signature(self, name: str) -> Signature:
         method = self.methods[name]
@@ -343,14 +357,27 @@ class Statement:
             method, usual[name], self.env, title=f"{type(self.env).__name__}.{name}"
         )
 
-    def _join_world(self, first: Any) -> None:
-        self.world = world = World.of(first, self.width)
-        self.start = {world.joined(level, first): chance for level, chance in self.start.items()}
+    def _begin(self) -> None:
+        """Read the start, and with it how a state is laid out."""
+        self.start = _start_law(required(self.env, "start")(), self.grid)
+        width = len(next(iter(self.start)))
+        self.layout = Layout(width, self.grid)
+        self.also_listed = self._restart(restart_of(self.env))
+        if has_world(self.env):
+            first = hook(self.env, "world")()
+            beside = self.world = World.of(first, width)
+        elif self.duration:
+            first = 0.0
+            beside = Time(width, size=1, is_bare=True)
+        else:
+            return
+        self.layout = Layout(width, self.grid, beside)
+        self.start = {beside.joined(level, first): chance for level, chance in self.start.items()}
 
     def _restart(self, restart: Restart) -> list[tuple[int, ...]]:
         """Take the restart's start. Return the other states to list, with the stage after each."""
-        also = [(*next(iter(_start_law(state))), stage) for state, stage in restart.also]
-        given = self.start if restart.start is None else _start_law(restart.start)
+        also = [(*next(iter(_start_law(state, self.grid))), stage) for state, stage in restart.also]
+        given = self.start if restart.start is None else _start_law(restart.start, self.grid)
         if {*map(len, given), *(len(row) - 1 for row in also)} != {self.width}:
             raise InputError(f"A state of this model is {self.width} whole number(s).")
         also += [(*state, 0) for state in self.start if state not in given]
@@ -385,11 +412,12 @@ class Statement:
             yield f"{name} may define chance() or rate(), but not both."
         if "reward_rate" in methods and "rate" not in methods:
             yield f"{name}.reward_rate is for continuous time, so it needs rate()."
-        if self.is_timed and (self.criterion.kind == "finite" or self.criterion.discount == 0):
-            yield (
-                f"{name} runs in continuous time, which has no stages: use the average or total "
-                "criterion, or a discount above 0."
-            )
+        if self.is_timed and self.stated.discount == 0:
+            yield f"{name} runs in continuous time, so it needs a discount above 0."
+        for bounding in ("parts", "relaxations"):
+            if (self.grid or self.duration) and inspect.ismethod(hook(self.env, bounding)):
+                reason = "a grid" if self.grid else "rates and a horizon"
+                yield f"{name} has {reason}, so it cannot have {bounding}()."
 
     def _faults_of_world(self) -> Iterator[str]:
         name = type(self.env).__name__
@@ -457,14 +485,19 @@ def _labels(actions: Any, gigabytes: float) -> Sequence[Any]:
     return labels
 
 
-def _start_law(start: Any) -> dict[tuple[int, ...], float]:
+def _start_law(start: Any, grid: Grid | None) -> dict[tuple[int, ...], float]:
     """Return each first state's chance, with the states as tuples of one length."""
 
     def vector(state: Any) -> tuple[int, ...]:
+        if grid:
+            try:
+                return tuple(Layout(len(grid.points), grid).packed(state))
+            except InputError as error:
+                raise InputError(f"At the start, {error}.") from None
         array = np.atleast_1d(state)
         is_numeric = array.ndim == 1 and array.dtype.kind in "biuf" and array.size
         if not is_numeric or (array % 1).any():
-            advice = WORLD_FORM if is_numeric else ""
+            advice = f"{GRID_FORM}\n{WORLD_FORM.lstrip()}" if is_numeric else ""
             raise InputError(f"start() must give vectors of whole numbers, not {state!r}.{advice}")
         return tuple(map(int, array))
 

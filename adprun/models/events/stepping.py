@@ -28,7 +28,8 @@ from adprun.models.faults import (
     fail,
     kept,
 )
-from adprun.models.simulator import LEVEL_WIDTH, WHOLE_WIDTH, WORLD_SIZE, copy
+from adprun.models.mesh import as_bits, as_real
+from adprun.models.simulator import LEVEL_WIDTH, WHOLE_WIDTH, copy
 from adprun.tables.mdp import SILENT_SLACK
 
 # The user's methods, each with `self` first and the stage last.
@@ -46,6 +47,8 @@ AMOUNT_RATE = constant()  # and in continuous time, at what rate
 
 # What is known of the model.
 STOPS = constant()  # whether nothing is allowed where ENDED is true
+HAS_WORLD = constant()
+KEEPS_TIME = constant()  # whether the time is the state's last number
 PAYS_IN_WORLD = constant()  # whether the terminal reward depends on the world
 HAS_LIMITS = constant()
 MASKS = constant()  # whether some action may be ruled out
@@ -78,6 +81,8 @@ class Events(NamedTuple):
     flow: float  # and a reward rate
     dead_end_worth: float  # what a learner takes one to be worth; it is negative
     counted: int = -1  # the quantity of a limit that takes the reward's place, if any
+    duration: float = 0.0  # the horizon, if it is a length of time
+    decay: float = 0.0  # and the rate at which it discounts
 
 
 @compiled
@@ -90,8 +95,16 @@ def is_open(settings: Any, state: Ints, action: int, time: int) -> bool:
 
 
 @compiled
+def _is_over(model: Events, state: Ints, time: int) -> bool:
+    """Return whether the horizon has come."""
+    if KEEPS_TIME:
+        return as_real(state[-1]) >= model.duration
+    return 0 < model.horizon <= time
+
+
+@compiled
 def charge_dead_end(model: Events, state: Ints, time: int) -> float:
-    if 0 < model.horizon <= time:
+    if _is_over(model, state, time):
         return 0.0
     try:
         return 0.0 if ENDED(model.own, read_only(state), time) else model.dead_end_worth
@@ -130,7 +143,7 @@ def promises(model: Events, state: Ints, time: int, action: int) -> bool:
 @compiled
 def allows_nothing(model: Events, state: Ints, time: int) -> bool:
     """Return whether the path ends here. The methods are never asked about the horizon."""
-    if 0 < model.horizon <= time:
+    if _is_over(model, state, time):
         return True
     if not MASKS:
         return False
@@ -167,7 +180,7 @@ def transition(model: Events, state: Ints, time: int, action: int, event: Array,
     """Write the next state, and return the reward or the counted quantity, with nothing caught."""
     for j in range(LENGTH if LENGTH else len(state)):
         out[j] = state[j]
-    if WORLD_SIZE:
+    if HAS_WORLD:
         reward = TRANSITION(model.own, out, action, state, time)
         _evolve(model, out, time, event)
         return reward
@@ -424,7 +437,43 @@ def pay_at_horizon(model: Events, state: Ints) -> float:
         pass
     if reward != reward:
         fail(RAISED, state, model.horizon, -1, 0.0, -1)
-    return reward
+    return reward * np.exp(-model.decay * model.duration) if KEEPS_TIME else reward
+
+
+@compiled
+def step_in_time(
+    model: Events, state: Ints, time: int, action: int, rng: Stream, out: Ints
+) -> float:
+    """Take the tick that falls at the state's time, and wait for the next one.
+
+    The ticks are a Poisson process, and each is an event with a chance of its rate at that moment
+    over the clock's (Lewis and Shedler, 1979). A reward rate is paid as its value at each tick over
+    the clock's rate, whose sum has the integral as its mean. So nothing is approximated, whatever
+    the rates and the policy do in between. No tick falls at time 0.
+    """
+    now = as_real(state[-1])
+    reward = 0.0
+    if now > 0:
+        reward = np.exp(-model.decay * now) * step_by_weights(model, state, time, action, rng, out)
+    else:
+        uniform(rng)  # so that every step takes the same draws
+        copy(state, out)
+    clock = model.clock if model.clock < np.inf else total_weight(model, state, time, action)
+    wait = -np.log1p(-uniform(rng)) / clock
+    out[-1] = as_bits(min(now + max(wait, 1e-300), model.duration))
+    return reward + pay_at_horizon(model, out) if allows_nothing(model, out, time) else reward
+
+
+@compiled
+def outcome_in_time(
+    model: Events, state: Ints, time: int, action: int, number: int, out: Ints
+) -> tuple[float, float]:
+    """Return an outcome of a tick at the state's time, which stays as it is."""
+    chance, reward = one_outcome(model, state, time, action, number, out)
+    reward *= np.exp(-model.decay * as_real(state[-1]))
+    if chance > 0 and allows_nothing(model, out, time):
+        reward += pay_at_horizon(model, out)
+    return chance, reward
 
 
 @compiled
