@@ -1,7 +1,9 @@
 """Real states on a grid, against QuantEcon and HARK; and how the work grows with the points."""
 
 import math
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from examples.saving import Saving
 SHARES = np.arange(1, 100) / 100
 CELLS = 32  # for the peer, which then has about our error
 SAVING_OPTIMUM = -16.8445
+WARM_UP = 8  # seconds, after which every loop has been built with the model inlined
 
 
 def growth_value(env: Growth, share: Any) -> Any:
@@ -61,7 +64,7 @@ def saving_by_hark() -> float:
         DiscFac=0.97,
         Rfree=[1.01],
         RiskyAvg=1.05,
-        RiskyStd=1.05 * math.sqrt(math.expm1(0.18**2)),
+        RiskyStd=0.18,
         RiskyCount=32,
         RiskyShareFixed=0.6,
         LivPrb=[1.0],
@@ -80,29 +83,30 @@ def saving_by_hark() -> float:
 
 
 def against_peers(repeats: int) -> Iterator[list[str]]:
-    """Each row times a new statement, once compiled. Ours includes estimating the grid's error."""
-    yield ["model", "peer", "adprun (s)", "peer (s)", "ratio", "our grid's error", "the peer's"]
-    optimum = growth_value(Growth(), SHARES).max()
-    contests = [
-        (f"growth, {points:,} points", "QuantEcon", Growth, points, optimum)
-        for points in (201, 2_001)
+    """Ours solves five times, to estimate its error. A new statement is also audited."""
+    yield [
+        *("model", "peer", "peer (s)", "ratio, same statement", "ratio, new statement"),
+        *("our grid's error", "the peer's"),
     ]
-    for name, peer_name, kind, points, truth in [
-        *contests,
-        ("saving, 201 points", "HARK", Saving, 201, SAVING_OPTIMUM),
-    ]:
+    optimum = growth_value(Growth(), SHARES).max()
+    for points in (201, 2_001):
+        stated = partial(Growth, points=points)
+        peer = partial(growth_by_quantecon, stated())
+        yield [f"growth, {points:,} points", "QuantEcon", *_contest(stated, peer, optimum, repeats)]
+    yield ["saving, 201 points", "HARK", *_contest(Saving, saving_by_hark, SAVING_OPTIMUM, repeats)]
 
-        def ours(kind: Any = kind, points: int = points) -> float:
-            return adprun.solve(kind(points=points)).estimate
 
-        def theirs(kind: Any = kind, points: int = points) -> float:
-            return (
-                growth_by_quantecon(Growth(points=points)) if kind is Growth else saving_by_hark()
-            )
-
-        seconds = alternating(max(5, repeats), ours, theirs)
-        errors = [f"{abs(work() / truth - 1):.4%}" for work in (ours, theirs)]
-        yield [name, peer_name, *map(figure, [*seconds, seconds[0] / seconds[1]]), *errors]
+def _contest(
+    stated: Callable[[], Any], peer: Callable[[], float], optimum: float, repeats: int
+) -> list[str]:
+    env = stated()
+    began = time.perf_counter()
+    while time.perf_counter() - began < WARM_UP:
+        adprun.solve(env)
+    works = peer, lambda: adprun.solve(env).estimate, lambda: adprun.solve(stated()).estimate
+    theirs, *ours = alternating(max(5, repeats), *works)
+    errors = [f"{abs(work() / optimum - 1):.4%}" for work in (works[1], peer)]
+    return [figure(theirs), *(figure(seconds / theirs) for seconds in ours), *errors]
 
 
 def ten_times_the_points(repeats: int) -> Iterator[list[str]]:

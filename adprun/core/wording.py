@@ -55,7 +55,7 @@ def _seeming_gap(result: Mapping[str, Any]) -> str | None:
     optimum, grid_error = result.get("grid_optimum"), result.get("grid_error")
     if result.get("value") is None or optimum is None or grid_error is None:
         return None
-    if abs(optimum) <= grid_error:
+    if not (abs(optimum) > grid_error and math.isfinite(result["value"] + result["value_error"])):
         return None
     distance = abs(optimum - result["value"])
     error = grid_error + result["value_error"]

@@ -14,7 +14,9 @@ from adprun.models.model import Model
 
 def solve_discounted(model: Model, task: Task) -> Answer:
     discount = model.criterion.discount
-    if task.method == "value_iteration" or (task.method == "auto" and not is_small(model)):
+    # A model that only stands for another has no use for values that are exact to rounding.
+    may_sweep = model.origin is not None or not is_small(model)
+    if task.method == "value_iteration" or (task.method == "auto" and may_sweep):
         return _by_sweeps(model, task)
     mdp = model.table.mdp
     if task.method == "lp":

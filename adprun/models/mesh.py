@@ -10,6 +10,7 @@ and Dupuis, 2001). Beyond the grid's ends, the weights are those of the nearest 
 if they *extend*, those of the straight line that goes on from there.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -38,13 +39,17 @@ _AXES = constant()  # the positions in a state of the real coordinates, and then
 
 
 def mesh_code(layout: Layout) -> Code:
-    reals = layout.grid.reals if layout.grid else []
+    return _code_for(layout.width, tuple(layout.wholes))
+
+
+def _code_for(width: int, wholes: tuple[int, ...]) -> Code:
+    reals = sorted(set(range(width)) - set(wholes))
     return {
-        HAS_GRID: layout.grid is not None,
+        HAS_GRID: bool(reals),
         REALS: len(reals),
-        WHOLES: len(layout.wholes),
+        WHOLES: len(wholes),
         CORNERS: len(reals) + 1,
-        _AXES: np.array([*reals, *layout.wholes]),
+        _AXES: np.array([*reals, *wholes]),
     }
 
 
@@ -238,9 +243,14 @@ def corners_of(
     """Return for each of a simulator's states a row of places, and a row of their weights."""
     places = np.zeros((len(states), 1 + len(mesh.strides)), np.int64)
     weights = np.zeros(places.shape)
-    loop = specialise(_write_all_corners, mesh_code(layout))
+    loop = _corner_loop(layout.width, tuple(layout.wholes))
     loop(mesh, np.ascontiguousarray(states, np.int64), extends, places, weights)
     return places, weights
+
+
+@functools.cache
+def _corner_loop(width: int, wholes: tuple[int, ...]) -> Any:
+    return specialise(_write_all_corners, _code_for(width, wholes))
 
 
 @compiled

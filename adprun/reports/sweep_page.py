@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from adprun.core.wording import brief, number, percent
+from adprun.core.wording import brief, gap_in_words, number, percent
 from adprun.numerics.statistics import mean_interval
 from adprun.reports.comparing import (
     Across,
@@ -77,6 +77,8 @@ def means_table(groups: Groups) -> Grid:
         optimum = float(jobs.column("optimum").mean())
         seconds = float(jobs.column("seconds.solve").mean())
         texts = [number(*value), number(optimum), percent(*gap), brief(seconds)]
+        if jobs[0].get("grid_optimum") is not None:
+            texts[1:3] = _on_grid(jobs)
         if is_bounded:
             bound = number(float(jobs.column("bound").mean()), jobs.column("bound_error").max())
             texts += [bound, percent(float(jobs.column("gap_at_most").max()))]
@@ -85,6 +87,15 @@ def means_table(groups: Groups) -> Grid:
     shown += ["bound", "gap at most"] * is_bounded
     columns = [*shown, *_numeric("value", "gap"), "seconds_mean"]
     return Grid("Means over seeds", columns, rows, "means", shown, typeset_as="settings")
+
+
+def _on_grid(jobs: Jobs) -> list[str]:
+    """Return the optimum and the gap in words, where they are only estimated."""
+    value, error = interval(jobs, "value")
+    on_grid = {key: float(jobs.column(key).mean()) for key in ("grid_optimum", "grid_error")}
+    error = float(jobs.column("value_error").max()) if np.isnan(error) else error
+    gap = gap_in_words({"value": value, "value_error": error, **on_grid})
+    return [f"{number(*on_grid.values())} on the grid", gap or "n/a"]
 
 
 def tuned_table(choices: list[Tuned]) -> Iterator[Grid]:

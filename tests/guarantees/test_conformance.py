@@ -140,6 +140,25 @@ class World(Events):
         return [self.moved(state[0], action, int(world))], reward
 
 
+class Gridded(Events):
+    """The level is a real number, which keeps to points of the grid and of its coarser ones."""
+
+    def grid(self):
+        return [np.arange(0, len(self.numbers.following) + 0.1, 0.25)]
+
+    def moved(self, level, action, event):
+        return Stated.moved(self, self.whole(level), action, event)
+
+    def paid(self, level, action, event, stage):
+        return Stated.paid(self, self.whole(level), action, event, stage)
+
+    def allowed(self, state, action):
+        return self.numbers.permitted[self.whole(state[0])]
+
+    def whole(self, level):
+        return min(int(level), len(self.numbers.following) - 1)
+
+
 class Limited(Events):
     """The amount is a limit's quantity. The objective pays, or charges, for action 1."""
 
@@ -296,6 +315,22 @@ def as_a_world(problem):
     yield check
 
 
+def on_a_grid(problem):
+    env = Gridded(**problem.settings())
+
+    def check():
+        truth = brute_force(problem)
+        if problem.scoring:
+            assert_right(scored(env, problem), truth, problem)
+            return
+        score = adprun.evaluate(env, adprun.solve(env, "value_iteration"), paths=200)
+        assert score.grid_optimum == pytest.approx(truth, rel=1e-5, abs=0)
+        assert abs(score.value - truth) <= 1.5 * score.value_error + 1e-6 * abs(truth)
+        assert score.optimum is None and score.gap is None
+
+    yield check
+
+
 def as_a_limit(problem):
     """The limit lies between the least level and that of `always`, which therefore breaks it."""
     amount = dataclasses.replace(problem, sense="max")
@@ -324,6 +359,7 @@ PLACES = {
     "member": as_members,
     "world": as_a_world,
     "limit": as_a_limit,
+    "grid": on_a_grid,
 }
 
 # The pitfalls.
