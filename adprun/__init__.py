@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         load,
         load_sweep,
         q_values,
+        sensitivity,
         simulate,
         solve,
         stationary,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from adprun.models.events import EventModel
     from adprun.models.handwritten import Simulator
     from adprun.models.limits import limit
+    from adprun.models.measures import measure
     from adprun.models.plain import PlainEnvironment
     from adprun.policies.policy import Policy
     from adprun.policies.scores import ScorePolicy
@@ -72,8 +74,10 @@ __all__ = [
     "limit",
     "load",
     "load_sweep",
+    "measure",
     "q_values",
     "rule",
+    "sensitivity",
     "simulate",
     "solve",
     "stationary",
@@ -93,6 +97,7 @@ _HOMES = {
     "models.events": ("EventModel",),
     "fleets.statement": ("Fleet",),
     "models.limits": ("limit",),
+    "models.measures": ("measure",),
     "families": ("Model",),
     "models.declarations": ("Part", "Parts", "rule"),
     "models.plain": ("PlainEnvironment",),
@@ -110,6 +115,7 @@ _HOMES = {
         "load",
         "load_sweep",
         "q_values",
+        "sensitivity",
         "simulate",
         "stationary",
         "to_gym",

@@ -21,7 +21,7 @@ from adprun.core.progress import Lines
 from adprun.core.samples import Meter
 from adprun.core.settings import Count, Natural, checked
 from adprun.envs.tabular import Frames, Matrices
-from adprun.evaluation import scorer_class
+from adprun.evaluation import Scorer, scorer_class
 from adprun.evaluation.histories import path_columns
 from adprun.evaluation.replay import replay_class
 from adprun.evaluation.score import Evaluation, Score
@@ -35,7 +35,7 @@ from adprun.models.restarting import Restart, listed_law, restarted
 from adprun.policies.batched import BatchPolicy, is_agent
 from adprun.policies.mixture import Mixture
 from adprun.policies.policy import Decider, Policy, Valuation
-from adprun.policies.rows import action_values
+from adprun.policies.rows import action_values, chosen_stages, worths_in_worlds
 from adprun.policies.solution import Solution
 from adprun.policies.stepping import StepPolicy, TablePolicy
 from adprun.policies.storage import (
@@ -50,6 +50,7 @@ from adprun.reports.files import read_json
 from adprun.runs.catalogue import build, check_fit, defaults, files, read_yaml, target
 from adprun.runs.request import home_of, seen_from
 from adprun.runs.run import explaining, is_exact_job, model_of
+from adprun.runs.sensitivity import changes_of, held_fixed, sensitivity_rows
 from adprun.simulation.baselines import users_policy
 from adprun.tables.index import index_states, locate_all
 from adprun.tables.matrices import unpacked_program
@@ -94,7 +95,8 @@ def from_arrays(transitions: Any, rewards: Any = None, /, **settings: Any) -> En
             `env=tabular`, though `discount` may give one for each state;
             `s_indices` and `a_indices`, the state and action of each row of P;
             `staged`, if the first axis of P and R is the stage; `terminal_reward`; and `costs`,
-            further arrays like R by name, with limits on them in `at_most` or `at_least`.
+            further arrays like R by name, which are measured, and may have limits in `at_most` or
+            `at_least`.
 
     Examples:
         >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
@@ -236,15 +238,67 @@ def evaluate(
     """
     seed = checked("seed", seed, Natural)
     protocol = build(Evaluation, defaults("eval", checked("method", method, str)) | settings)
+    if protocol.vary:
+        raise InputError("To try a policy on changed models, call adprun.sensitivity.")
     is_exact = start is None and is_exact_job(protocol=protocol) and _is_tabulated(policy)
     model, policy = (model_for(env, True), policy) if is_exact else _starting_at(env, policy, start)
+    return _scored(model, policy, protocol, seed)[1]
+
+
+def _scored(
+    model: Model, given: Any, protocol: Evaluation, seed: int
+) -> tuple[Scorer, Score, Solution]:
+    """Return a scorer, its score of what the user has given, and that as a solution."""
     watched = Lines()
     with _at_work(model):
         scorer = scorer_class(model)(model, protocol, seed, progress=watched)
-        monitor = Monitor(watched("scoring"))
-        if isinstance(policy, Solution) and policy._model is model:
-            return scorer.score(replace(policy, policy=policy_on(model, policy)), monitor)
-        return scorer.score(Solution(policy=policy_on(model, policy), stop="converged"), monitor)
+        policy = policy_on(model, given)
+        is_its_own = isinstance(given, Solution) and given._model is model
+        solution = (
+            replace(given, policy=policy)
+            if is_its_own
+            else Solution(policy=policy, stop="converged")
+        )
+        return scorer, scorer.score(solution, Monitor(watched("scoring"))), solution
+
+
+def sensitivity(env: Environment, policy: Any, /, **levels: Any) -> Any:
+    """A DataFrame of how one policy fares on changed models, with one setting changed at a time.
+
+    A row has the `setting` and its `level`; the policy's `value` there and its `change`, each with
+    an error; and that model's `optimum` or `bound`. Its `gap` is what is lost by not solving again,
+    or beside a bound the most that can be. All the models meet the same random numbers.
+
+    Args:
+        env: The model as it is.
+        policy: Anything that `evaluate` takes. It is held fixed, and never sees the change.
+        **levels: For each setting, a list of its other levels. `world` gives other first worlds.
+
+    Examples:
+        >>> env = adprun.environment("queue", buffer=9)
+        >>> table = adprun.sensitivity(env, adprun.solve(env), discount=[0.9, 0.99])
+        >>> table.level.tolist(), bool((table.gap >= 0).all())
+        ([0.9, 0.99], True)
+    """
+    import pandas as pd
+
+    _require_environment(env)
+    if not (changes := changes_of(env, levels)):
+        raise InputError("sensitivity needs a setting and its levels, as in price=[4, 6].")
+    protocol = build(Evaluation, defaults("eval", "auto"))
+    is_exact = _is_tabulated(policy)
+    scorer, usual, solution = _scored(model_for(env, is_exact), policy, protocol, seed=0)
+
+    def solution_on(changed: Environment) -> Solution:
+        with _at_work(model := model_for(changed, is_exact)):
+            if isinstance(policy, Solution | Policy) or not callable(policy):
+                held = held_fixed(solution._usable_policy(), model)
+            else:  # code has an answer in states that only the changed model reaches
+                held = users_policy(policy, model)
+        return Solution(policy=held, stop="converged", _work=solution._work, _model=model)
+
+    frame = pd.DataFrame(sensitivity_rows(scorer, usual, changes, solution_on, _at_work))
+    return frame.astype(dict.fromkeys(frame.columns[2:9], float))
 
 
 def _is_tabulated(given: Any) -> bool:
@@ -337,7 +391,7 @@ def _require_environment(env: Any) -> None:
         )
 
 
-def q_values(env: Environment, policy: Any, /) -> Any:
+def q_values(env: Environment, policy: Any, /, *, world: Any = None, stage: Any = None) -> Any:
     """A DataFrame of `state`, `action` and `q`: the worth of an action, if the policy comes next.
 
     A finite horizon adds `stage`. Under average reward they are relative values, r + P h - g.
@@ -345,6 +399,9 @@ def q_values(env: Environment, policy: Any, /) -> Any:
     Args:
         env: The model, whose states must be few enough to list.
         policy: Anything that `evaluate` takes.
+        world: For a model that has one: a world, or a list of them. It adds a column `world`. The
+            Q-values are then the policy's fitted ones, which have no proved error.
+        stage: Under a finite horizon: a stage, or a list of them. By default all.
 
     Examples:
         >>> P = [[[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.8, 0.2]]]
@@ -355,6 +412,11 @@ def q_values(env: Environment, policy: Any, /) -> Any:
     import pandas as pd
 
     with _at_work(model := model_for(env)):
+        wanted = chosen_stages(model, stage)
+        if world is not None:
+            return pd.DataFrame(worths_in_worlds(policy_on(model, policy), model, world, wanted))
+        if model.offers(Capability.WORLD):
+            raise InputError("The model has a world, so Q-values need world=, one or a list.")
         chosen = _step_policy(model, policy, "Q-values")
         space = model.space
         found = _valued_everywhere(model, chosen)
@@ -366,12 +428,13 @@ def q_values(env: Environment, policy: Any, /) -> Any:
             "action": [labels[action] for action in space.pair_actions()[live].tolist()],
         }
         frames = []
-        for stage in range(model.decision_stages):
-            if (worth := action_values(model, found, stage)) is None:
+        for phase in wanted if space.layers is None else [0]:
+            if (worth := action_values(model, found, phase)) is None:
                 raise TooLargeError("The values of all the stages do not fit in memory.")
-            stages = space.stages(stage)[states[live]]
+            stages = space.stages(phase)[states[live]]
             frame = pd.DataFrame({**columns, "q": model.signed(worth[live])})
-            frames.append(frame.assign(stage=stages) if model.criterion.horizon else frame)
+            frame = frame.assign(stage=stages) if model.criterion.horizon else frame
+            frames.append(frame[np.isin(stages, wanted)])
     return pd.concat(frames, ignore_index=True)
 
 
@@ -446,7 +509,8 @@ def simulate(
     Rewards are not discounted. A terminal reward has a column of its own, on a path's last row.
     In continuous time a step is a tick of the clock, and `time` is when it is due on average.
     A model with a world has a column `world`. An event model has a column `event`, which `events=`
-    can replay; at a tick of the clock at which nothing happens, it is empty.
+    can replay; at a tick of the clock at which nothing happens, it is empty. Each quantity of a
+    measure or a limit has a column of its own.
 
     Args:
         env: The model.

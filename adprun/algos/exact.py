@@ -98,7 +98,9 @@ def _limited_solution(model: Model, task: Task) -> Solution:
     value = float(found.bound + found.value) / 2
     error = float(found.bound - found.value) / 2
     tails = model.tail_errors(listed=True)
-    error += tails[0] + tails[1:] @ np.abs(model.limits.weights) @ found.prices
+    error += (
+        tails[0] + model.limits.own_part(tails[1:]) @ np.abs(model.limits.weights) @ found.prices
+    )
     error += ROUNDED * abs(value)
     policy = _attaining(model, found, task)
     is_random = not (isinstance(policy, TablePolicy) and policy.deterministic)

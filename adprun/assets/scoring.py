@@ -170,7 +170,8 @@ class AssetScorer(Scorer):
         ]
         profits = np.concatenate([trades.profit for trades in blocks])
         regrets = np.concatenate([trades.regret for trades in blocks])
-        return Sample(profits, recorded=self.model.asset.held_out is not None), regrets
+        is_recorded = self.model.asset.held_out is not None
+        return Sample(profits, recorded=is_recorded, plain=profits[:, None]), regrets
 
 
 def _on_grid(model: AssetModel, monitor: Monitor, known: Solution | None) -> GridOptimum:

@@ -107,7 +107,7 @@ class Size(NamedTuple):
 
 
 # From some states and their times, or None for each, to the most that a law's cut tails could add
-# to a step there: first to the reward, and then to each of the limits' quantities.
+# to a step there: first to the reward, and then to each quantity.
 TailWeights: TypeAlias = Callable[[Array | None, Ints | None], Floats]
 
 
@@ -132,7 +132,12 @@ class Forms(NamedTuple):
     has_dead_ends: bool = False  # whether there may be any
     known_end: str | None = None  # a state that allows nothing, if one is known without a list
     structure: Any = None  # what a family keeps of the statement, such as a fleet's members
-    amounts: Callable[[Any], Floats] | None = None  # of the limits' quantities, for listed pairs
+    amounts: Callable[[Any], Floats] | None = None  # of each quantity, for the listed pairs
+    outcome_amounts: Callable[[Any], Floats] | None = None  # the same for a table's transitions
+    measures: Callable[[], Sequence[Any]] = tuple  # besides those that the class has marked
+    # In continuous time, the reward rates: of the listed pairs, or of given states and actions.
+    pair_rates: Callable[[Any], Floats] | None = None
+    state_rates: Callable[[Array, Ints], Floats] | None = None
     # Given if a small model was listed in plain Python. It compiles the model, the first time, and
     # returns why that cannot be done, or no text.
     compile_late: Callable[[], str] | None = None

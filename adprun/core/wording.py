@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
+GENERAL = "myopic", "best_constant"  # baselines that any model has
+
 
 def number(value: float | None, error: float | None = None) -> str:
     """Return a value with six decimals, or with no more digits than a visible error supports."""
@@ -96,6 +98,53 @@ def meets_limits(score: Mapping[str, Any]) -> bool:
     return all(level["met"] for level in (score.get("limits") or {}).values())
 
 
+def best_rule(result: Mapping[str, Any]) -> Any:
+    """Return the best baseline that meets the limits, or None. The model's own come first."""
+    known = [
+        other
+        for other in result["comparisons"]
+        if other["kind"] == "baseline" and other["name"] != "random"
+        if other["value"] is not None and meets_limits(other)
+    ]
+    sign = 1 if result["sense"] == "max" else -1
+    return max(known, key=lambda o: (o["name"] not in GENERAL, sign * o["value"]), default=None)
+
+
+def measure_in_words(measure: Mapping[str, Any]) -> str:
+    if measure["value"] is None:
+        return "unresolved" + (f": {measure['unresolved']}" if "unresolved" in measure else "")
+    ratio = f" per {measure['per']}" if measure["per"] else ""
+    return number(measure["value"], measure["error"]) + ratio
+
+
+def _shortfall_in_words(score: Mapping[str, Any]) -> str | None:
+    """Return the gap in the model's own units, or None if there is none to speak of."""
+    shortfall, most = score.get("shortfall"), score.get("shortfall_at_most")
+    if not most or score["gap"] == 0:
+        return None
+    if shortfall is None or shortfall <= most / 2:
+        return f"at most {brief(_rounded_up(most))}"
+    return number(shortfall, most - shortfall)
+
+
+def _data_rows(data: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield the rows that say what counted chances leave in doubt."""
+    text = f"the chances were counted from {data['observations']:,} observations"
+    if data["value_low"] is None:
+        yield "data", f"{text}, and {data['unresolved']}"
+    else:
+        ends = f"{brief(data['value_low'], 4)} to {brief(data['value_high'], 4)}"
+        gap = "" if data["gap_high"] is None else f", and the gap up to {percent(data['gap_high'])}"
+        yield "data", f"{text}; in truth the value may be from {ends}{gap} (95%)"
+    if data["few"]:
+        least = data["decisions"][0]
+        example = f"{least['action']} in state {least['state']}, on {least['observations']}"
+        yield "thin", f"{data['few']:,} decision(s) rest on few observations, such as {example}"
+    if untried := data["untried"]:
+        example = f"{untried[0]['actions'][0]} in state {untried[0]['state']}"
+        yield "untried", f"some actions were never tried, such as {example}"
+
+
 def _limit_in_words(level: Mapping[str, Any]) -> str:
     doubt = "unresolved" if level["value"] is None else "too close to tell"
     verdict = {True: "met", False: "broken", None: doubt}[level["met"]]
@@ -116,6 +165,9 @@ def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "value", f"unresolved: {score['unresolved']}"
     for name, level in (score.get("limits") or {}).items():
         yield name, _limit_in_words(level)
+    for name, measure in (score.get("measures") or {}).items():
+        if name not in (score.get("limits") or {}):
+            yield name, measure_in_words(measure)
     if score["optimum"] is not None:
         yield "optimum", number(score["optimum"], score["optimum_error"])
     elif score.get("grid"):
@@ -133,5 +185,9 @@ def score_rows(score: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         elif score["gap"] is None and score["gap_at_most"] is None:
             gap += " (an estimate, and no proof)"
         yield "gap", gap
+    if shortfall := _shortfall_in_words(score):
+        yield "shortfall", shortfall
+    if score.get("data"):
+        yield from _data_rows(score["data"])
     if advice := (score.get("grid") or {}).get("advice"):
         yield "advice", advice

@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +16,9 @@ from adprun.core.environment import Capability, Criterion, Environment, Forms, S
 from adprun.core.errors import InputError, Note, note
 from adprun.core.monitor import Progress, unwatched
 from adprun.models.limits import Limit, LimitSet, limits_in
+from adprun.models.measures import Measure
 from adprun.models.restarting import listed_law
+from adprun.readers.columns import may_be_amount
 from adprun.readers.source import FileEnvironment, Source
 from adprun.readers.transitions import (
     Transitions,
@@ -34,6 +37,9 @@ from adprun.tables.matrices import (
 from adprun.tables.mdp import Table
 from adprun.tables.space import StateSpace, is_same_space
 
+# Of a file's further columns, this many are tried as measures. Each costs another reading.
+MOST_MEASURES = 12
+
 Start: TypeAlias = str | list[str] | dict[Any, float] | None
 
 
@@ -42,10 +48,11 @@ class _Contents(NamedTuple):
     sense: Sense
     clock: float | None = None
     stages: int | None = None
+    spare: Sequence[str] = ()  # the titles of the columns that were left out
 
 
 class _Limited(Environment):
-    """A table with further columns of cost. Each is read as the reward of a copy of the model."""
+    """A table with further columns. Each is read as the reward of a copy of the model."""
 
     at_most: dict[str, Any] | None = None
     at_least: dict[str, Any] | None = None
@@ -62,18 +69,50 @@ class _Limited(Environment):
         """Return the settings that make this column the reward."""
         raise NotImplementedError
 
-    def _amounts(self, space: StateSpace) -> Floats:
-        names = LimitSet(self.column_limits()).quantities
-        return np.column_stack([self._amounts_of(name, space) for name in names])
+    def _spare_columns(self) -> Sequence[str]:
+        """Return the names of the further columns that are measures, if they hold numbers."""
+        raise NotImplementedError
 
-    def _amounts_of(self, name: str, space: StateSpace) -> Floats:
-        """Return each listed pair's mean amount in one further column."""
+    def _counting(self, forms: Forms) -> Forms:
+        """Return the forms, with those that count the further columns."""
+        return forms._replace(
+            amounts=lambda space: self._stacked(
+                table.mdp.reward for table in self._further.values()
+            ),
+            outcome_amounts=lambda table: self._stacked(map(_earned, self._further.values())),
+            measures=lambda: list(map(Measure, self._further)),
+        )
+
+    @staticmethod
+    def _stacked(columns: Iterable[Floats]) -> Floats:
+        return np.column_stack(list(columns))
+
+    @cached_property
+    def _further(self) -> dict[str, Table]:
+        """For each quantity, the table that has it as its reward."""
+        limited = LimitSet(self.column_limits()).quantities
+        spare = [name for name in self._spare_columns() if name not in limited]
+        with warnings.catch_warnings(action="ignore", category=Note):
+            space = cast(Any, self).table().space if limited or spare else None
+        tables = {name: self._table_of(name, space) for name in limited}
+        for name in spare:
+            with suppress(InputError):  # it holds text, or has gaps
+                tables[name] = self._table_of(name, space)
+        return tables
+
+    def _table_of(self, name: str, space: Any) -> Table:
+        """Return the table that has one further column as its reward."""
         plain = dict.fromkeys(["at_most", "at_least", "terminal_reward"])
         with warnings.catch_warnings(action="ignore", category=Note):
-            table = replace(cast(Any, self), **plain, **self._paid_by(name)).table()
+            table: Table = replace(cast(Any, self), **plain, **self._paid_by(name)).table()
         if not (is_same_space(table.space, space) and np.isfinite(table.mdp.reward).all()):
             raise InputError(f"{name} needs a finite number for every state and action.")
-        return table.mdp.reward
+        return table
+
+
+def _earned(table: Table) -> Floats:
+    """Return the reward of each of the table's transitions."""
+    return replace(table, unmerged=None).outcomes.reward
 
 
 class Tabular(FileEnvironment, _Limited):
@@ -100,7 +139,10 @@ class Tabular(FileEnvironment, _Limited):
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
         table = maximising(self, self.table)
-        return Forms(table=table, clock=lambda: self._contents.clock, amounts=self._amounts)
+        return self._counting(Forms(table=table, clock=lambda: self._contents.clock))
+
+    def _spare_columns(self) -> Sequence[str]:
+        return list(filter(may_be_amount, self._contents.spare))[:MOST_MEASURES]
 
     def _paid_by(self, name: str) -> dict[str, Any]:
         if self.source().path.suffix.lower() == ".npz":
@@ -148,7 +190,8 @@ class Tabular(FileEnvironment, _Limited):
                     terminal, read.outcomes.state_names, self.sense or read.sense
                 )
             )
-        return self._staged(read) if self.criterion == "finite" else self._unending(read)
+        contents = self._staged(read) if self.criterion == "finite" else self._unending(read)
+        return contents._replace(spare=read.spare)
 
     def _staged(self, read: Transitions) -> _Contents:
         if read.duration is not None:
@@ -199,7 +242,7 @@ class Matrices(_Limited):
     staged: bool = False
     terminal_reward: list[float] | None = None
     discounts: list[float] | None = None  # one for each state
-    costs: Any = None  # arrays like R by name, for the limits
+    costs: Any = None  # arrays like R by name, for limits and measures
 
     def check(self) -> None:
         if self.discounts:
@@ -215,7 +258,7 @@ class Matrices(_Limited):
                 )
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
-        forms = super().build_forms(progress)._replace(amounts=self._amounts)
+        forms = self._counting(super().build_forms(progress))
         return forms._replace(clock=lambda: self._evened[1]) if self.discounts else forms
 
     def _paid_by(self, name: str) -> dict[str, Any]:
@@ -223,9 +266,12 @@ class Matrices(_Limited):
             raise InputError(f"{name} has a limit, so costs= needs an array of that name.")
         return {"rewards": self.costs[name]}
 
+    def _spare_columns(self) -> Sequence[str]:
+        return list(self.costs or ())
+
     def further_costs(self, space: StateSpace) -> dict[str, Floats]:
         """Return each listed pair's amount of each of `costs`, which a fleet's member uses."""
-        return {name: self._amounts_of(name, space) for name in self.costs or {}}
+        return {name: self._table_of(name, space).mdp.reward for name in self.costs or {}}
 
     @cached_property
     def _evened(self) -> tuple[Table, float]:

@@ -14,6 +14,9 @@ which is the half-width of an interval: proved if the number is exact, and of 95
     gaps       from a value and an optimum or a bound to a gap, or to the reason for none
     grids      the estimate that takes their place where a model is solved on a grid
     limits     whether the policy meets the model's limits
+    measures   what else the model asks to have reported
+    risk       how bad a single path can get
+    counts     what is in doubt where the chances were counted
     endings    whether it ends where the model may not have meant it to
     histories  its paths as a table; and in `replay`, along recorded data
 """

@@ -62,20 +62,22 @@ def with_gap(score: Score, sign: float, negligible: Callable[[], float]) -> Scor
     shortfall = sign * (score.optimum - score.value)
     error = score.value_error + score.optimum_error
     size = abs(score.optimum)
-    if size <= score.optimum_error:
+    least_size = size - score.optimum_error
+    score = replace(score, shortfall=shortfall, shortfall_at_most=max(0.0, shortfall + error))
+    if least_size <= 0:
         if abs(shortfall) <= error <= negligible():
             return replace(score, gap=0.0, gap_error=0.0, gap_at_most=0.0)
         reason = "the optimum is zero to within its error, and a gap is a fraction of it"
         return without_gap(score, reason)
 
-    score = replace(score, gap_at_most=max(0.0, shortfall + error) / (size - score.optimum_error))
+    score = replace(score, gap_at_most=max(0.0, shortfall + error) / least_size)
     if score.gap is not None:  # a family has measured it path by path, which is sharper
         return score
     if score.evaluation == "exact" and abs(shortfall) <= error:
         if error > RESOLVED * size:
             return replace(score, unresolved="the errors are larger than the shortfall")
         shortfall = 0.0
-    return replace(score, gap=shortfall / size, gap_error=error / size)
+    return replace(score, gap=shortfall / size, gap_error=error / size, shortfall=shortfall)
 
 
 def with_bound(score: Score, bound: Bound | None, sign: float) -> Score:
@@ -94,6 +96,7 @@ def with_bound(score: Score, bound: Bound | None, sign: float) -> Score:
         return bounded
     low = sign * score.value - score.value_error
     high = sign * bound.value + bound.error
+    bounded = replace(bounded, shortfall_at_most=max(0.0, high - low))
     if low < high and low <= 0 <= high:
         return replace(bounded, unresolved="the optimum may be zero, and a gap is a fraction of it")
     return replace(bounded, gap_at_most=max(0.0, high - low) / abs(high) if high else 0.0)
@@ -117,6 +120,7 @@ def held_to(score: Score, bound: Bound, sign: float) -> Score:
         reason += _FALSE_DECLARATION if bound.is_declared else _CONTRADICTION
     else:
         return score
+    score = replace(score, shortfall=None, shortfall_at_most=None)
     return replace(without_gap(score, reason), beats_bound=True)
 
 
@@ -129,25 +133,31 @@ def tightest(bounds: Iterable[Bound | None], sign: float) -> Bound | None:
     return min(filter(None, bounds), key=looseness, default=None)
 
 
-def lead_over(score: Score, other: Score, sign: float) -> tuple[float | None, float | None]:
-    """Return how much better a policy is than another, and the error of that.
+def difference(score: Score, other: Score, sign: float) -> tuple[float | None, float | None]:
+    """Return how much better one value is than another, and the error of that; or None for both.
 
-    Both are fractions of the other's value, or None if that is unknown or may be zero. Two policies
-    that met the same random numbers are compared path by path, which is usually far sharper.
+    Two that met the same random numbers are compared path by path, which is usually far sharper.
     """
-    if score.value is None or score.value_error is None:
+    if score.value is None or other.value is None:
         return None, None
-    if not other.value or other.value_error is None or other.value_error >= abs(other.value):
-        return None, None
-    lead = sign * (score.value - other.value)
+    assert score.value_error is not None and other.value_error is not None
     error = score.value_error + other.value_error
     if score._returns is not None and other._returns is not None:
         common = min(len(score._returns), len(other._returns))
         paired, paired_error = mean_interval(score._returns[:common] - other._returns[:common])
         paired_error += (score.shared_error or 0.0) + (other.shared_error or 0.0)
         if paired_error <= error:
-            lead = paired
-            error = paired_error
+            return paired, paired_error
+    return sign * (score.value - other.value), error
+
+
+def lead_over(score: Score, other: Score, sign: float) -> tuple[float | None, float | None]:
+    """Return the same as fractions of the other's value, unless that may be zero."""
+    if not other.value or other.value_error is None or other.value_error >= abs(other.value):
+        return None, None
+    lead, error = difference(score, other, sign)
+    if lead is None or error is None:
+        return None, None
     fraction = lead / abs(other.value)
     return fraction, (error + abs(fraction) * other.value_error) / abs(other.value)
 

@@ -1,5 +1,6 @@
 """A policy's paths as the columns of a table, with a row for each step."""
 
+from collections.abc import Mapping
 from functools import singledispatch
 from typing import Any
 
@@ -29,9 +30,9 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
     states = walks.states[path, step]
     is_last = np.diff(path, append=-1) != 0
     following = np.where(is_last[:, None], walks.ends[path], np.roll(states, -1, axis=0))
-    rewards = model.signed(walks.rewards[path, step])
-    if model.clock and model.criterion.kind == "average":
-        rewards = rewards / model.clock  # the simulator gives a rate, and a row shows an amount
+    # Under average reward a clock's step gives a rate, and a row shows an amount.
+    ticks = model.clock if model.clock and model.criterion.kind == "average" else 1
+    rewards = model.signed(walks.rewards[path, step]) / ticks
     columns = {
         "path": path,
         "step": step,
@@ -47,7 +48,16 @@ def path_columns(policy: Any, model: Model, paths: int, steps: int, seed: int) -
         columns["terminal_reward"] = model.signed(walks.final[path] * is_last)
     if model.clock and not model.duration:
         columns["time"] = step / model.clock
+    for number, name in enumerate(model.quantities if model.can_count else ()):
+        counting = model.counting(number, by_outcome=True)
+        amounts = walk(counting, policy, paths, steps, score_stream(seed)).rewards[path, step]
+        columns[measure_title(name, columns)] = counting.signed(amounts) / ticks
     return columns
+
+
+def measure_title(name: str, columns: Mapping[str, Any]) -> str:
+    """Return the title of a quantity's column, which must not take another column's place."""
+    return f"measure.{name}" if name in columns else name
 
 
 @path_columns.register

@@ -19,8 +19,8 @@ from adprun.models.limits import Limit
 from adprun.models.model import Model
 from adprun.policies.policy import Valuation
 from adprun.policies.stepping import StepPolicy
-from adprun.simulation.limits import Measured, unseen_allowance
-from adprun.simulation.sampling import Sampling, sample_steps
+from adprun.simulation.limits import Measured, sampled_quantities
+from adprun.simulation.sampling import Sampling
 
 # While a limit's verdict is None, the paths grow by this factor. Each try then halves the error.
 GROWTH = 4
@@ -40,9 +40,9 @@ def with_exact_limits(score: Score, model: Model, found: Valuation) -> Score:
     """Return the score with each limit's exact level. A cut tail can leave one in doubt."""
     assert found.model is not None
     weights = np.abs(model.limits.weights)
-    amounts = model.amounts(found.model.space)
+    amounts = model.limits.own_part(model.amounts(found.model.space))
     means = mixed_expectations(found.model, amounts, found.table.branches)
-    tails = found.model.tail_errors(listed=True)[1:] @ weights
+    tails = model.limits.own_part(found.model.tail_errors(listed=True)[1:]) @ weights
     errors = means.errors @ weights + tails
     is_surely_met = is_met(model, means, -tails)
     is_perhaps_met = is_met(model, means, tails)
@@ -56,14 +56,11 @@ def with_exact_limits(score: Score, model: Model, found: Valuation) -> Score:
 def with_sampled_limits(
     score: Score, model: Model, policy: StepPolicy, request: Sampling, tries: int
 ) -> Score:
-    """Return the score with each limit's sampled level, from up to so many ever larger samples.
-
-    Each quantity is sampled as a reward is. So its rare events are weighed, and an average must
-    have settled.
-    """
-    request = replace(request, allows_for_unseen=True)
+    """Return the score with each limit's sampled level, from up to so many ever larger samples."""
+    numbers = range(len(model.limits.quantities))
     for _ in range(tries):
-        measured, unresolved = _measured(model, policy, request)
+        totals, allowances, unresolved = sampled_quantities(model, policy, request, numbers)
+        measured = Measured.of(model.limits, totals, allowances)
         is_clear = np.abs(measured.excesses) >= measured.errors
         if is_clear.all() or unresolved:
             break
@@ -77,26 +74,6 @@ def with_sampled_limits(
         if reason := unresolved.get(limit.name) or unresolved.get(limit.per or ""):
             findings[number] = _Finding(limit, unresolved=reason)
     return _with_findings(score, findings)
-
-
-def _measured(
-    model: Model, policy: StepPolicy, request: Sampling
-) -> tuple[Measured, dict[str, str]]:
-    """Return the limits on the request's paths, and why any quantity is unresolved, by its name."""
-    names = model.limits.quantities
-    totals = np.zeros((request.paths, len(names)))
-    allowances = np.zeros(len(names))
-    unresolved = {}
-    for number, name in enumerate(names):
-        counting = model.counting(number)
-        sample = sample_steps(counting, policy, request)
-        if sample.unresolved or sample.plan is None:
-            unresolved[name] = sample.unresolved
-            continue
-        totals[:, number] = counting.signed(sample.returns)
-        unseen = unseen_allowance(model, sample.plan, request.paths, sample.largest_reward)
-        allowances[number] = sample.allowance + unseen
-    return Measured.of(model.limits, totals, allowances), unresolved
 
 
 def with_prices(score: Score, prices: Iterable[float]) -> Score:

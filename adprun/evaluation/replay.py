@@ -11,6 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from adprun.core.errors import InputError, PlacedError, note
+from adprun.evaluation.histories import measure_title
 from adprun.models.choices import Choices, as_plain, position_in
 from adprun.models.endings import DEAD_END
 from adprun.models.events import EventModel
@@ -31,6 +32,7 @@ class Row(NamedTuple):
     action: int  # its position among the model's
     reward: float
     next_state: State
+    event: Any = None  # as the law numbers it, if it is known
 
 
 class Replay:
@@ -75,7 +77,7 @@ class Replay:
                 if not self._can_happen(state, action, event, stage):
                     raise PlacedError(f"the event at step {step} has no chance there")
                 following, reward = statement.moved(state, action, event, stage)
-            rows.append(Row(step, state, action, reward, following))
+            rows.append(Row(step, state, action, reward, following, event))
             met.append(statement.law.shown(np.atleast_1d(event), stage))
             state = following
         return self.columns(rows, state, is_paid=len(rows) == horizon, events=met)
@@ -123,7 +125,16 @@ class Replay:
         if "terminal_reward" in statement.methods and is_paid and rows:
             paid = statement.terminal_reward(last)
             columns["terminal_reward"] = [0.0] * (len(rows) - 1) + [paid]
+        for name in statement.quantities:
+            if events is not None or not statement.takes(name, "event"):
+                columns[measure_title(name, columns)] = [self._amount(name, row) for row in rows]
         return columns
+
+    def _amount(self, name: str, row: Row) -> float:
+        statement = self.statement
+        stage = row.step if statement.criterion.horizon else 0
+        with blamed_on(statement, row.state, stage, row.action):
+            return float(statement.call(name, row.state, row.action, row.event, stage))
 
     @cached_property
     def _position_of(self) -> Callable[[Any], int | None]:

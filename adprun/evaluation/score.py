@@ -1,6 +1,8 @@
 """How to score, and what a score says."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -27,6 +29,8 @@ class Evaluation(Settings):
     baselines: bool
     bound: Literal["auto", "always", "none"] = "auto"
     bound_effort: Positive = 1.0
+    window: Positive | None = None
+    vary: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -43,6 +47,7 @@ class Score:
         bound: A value that no policy can beat, to within `bound_error`, found by `bound_method`.
         gap: The shortfall as a fraction of the absolute optimum, to within `gap_error`.
         gap_at_most: The largest gap that the value, the bound and their errors allow.
+        shortfall: The gap in the model's own units, which is at most `shortfall_at_most`.
         grid_optimum: The optimum on a grid, or on cells or steps of time. It proves nothing.
         grid_error: An estimate of how far that is from the true optimum.
         grid: Its `points`, `cells` or `steps`; the share of steps `outside` it; and any `advice`.
@@ -52,6 +57,11 @@ class Score:
         bias: If exact, under average reward: the relative values.
         limits: For each of the model's by name: its `value`, `error`, `limit`, `price` and `met`.
             That is None where the interval holds the limit. Unless all are met there is no gap.
+        measures: For each of the model's by name, its `value` and `error`.
+        risk: Of a path's total: `p5`, `p50`, `p95`, and `worst_5`, the mean of its worst twentieth.
+            Each has an error, such as `p5_error`. It is found when it is first asked for.
+        data: If the chances were counted: `value_low` and `value_high`, a 95% range for the value
+            under the true chances; `gap_high`; and the `decisions` and the `untried` actions.
         paths: How many were simulated; `cut_paths` of them were stopped early.
 
     Examples:
@@ -73,6 +83,8 @@ class Score:
     gap: float | None = None
     gap_error: float | None = None
     gap_at_most: float | None = None
+    shortfall: float | None = None
+    shortfall_at_most: float | None = None
     grid_optimum: float | None = None
     grid_error: float | None = None
     grid: dict[str, Any] | None = None
@@ -82,6 +94,8 @@ class Score:
     values: Floats | None = None
     bias: Floats | None = None
     limits: dict[str, dict[str, Any]] | None = None
+    measures: dict[str, dict[str, Any]] | None = None
+    data: dict[str, Any] | None = None
     paths: int | None = None
     cut_paths: int | None = None
     _valuation: Valuation | None = None
@@ -89,6 +103,13 @@ class Score:
     _early_end: str = ""  # a state that allows nothing, in which some path ended
     _rare: float = 0.0  # the part of `value_error` that is for rare events
     _returns: Floats | None = None  # on each path, maximised
+    _plain: Floats | None = None  # the same with no control variate; see `Returns.plain`
+    _request: Any = None  # the `Sampling` for the same paths again
+    _find_risk: Callable[[], dict[str, Any] | None] | None = None
+
+    @cached_property
+    def risk(self) -> dict[str, Any] | None:
+        return self._find_risk() if self._find_risk else None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -9,6 +9,7 @@ Every score takes the same three steps, in `Scorer._score`:
 3. Set it beside the tightest bound, if there is no optimum or the user asks for one.
 
 The main score is also set beside the optimum on a grid, if the model has one (see `grids`).
+What goes beyond the value is in `measures`, `risk` and `counts`.
 
 A run has one *main* score, for the policy that it is about. Baselines, and the checkpoints of a
 learner, get *side* scores, which may use less work. A simulated score may be *narrowed* by a
@@ -39,11 +40,14 @@ from adprun.core.errors import InputError, TooLargeError, either, note
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.processes import meanwhile
 from adprun.core.threads import thread_count
+from adprun.evaluation import measures
+from adprun.evaluation.counts import doubt_from_counts
 from adprun.evaluation.endings import listed_end
 from adprun.evaluation.gaps import held_to, supported, tightest, with_bound, with_gap
 from adprun.evaluation.grids import grid_estimate, with_grid
 from adprun.evaluation.limits import with_exact_limits, with_prices, with_sampled_limits
 from adprun.evaluation.optimum import SOLVER, Optimum, find_optimum
+from adprun.evaluation.risk import risk_of, window_of
 from adprun.evaluation.score import Evaluation, Method, Score
 from adprun.exact.proved import ROUNDED
 from adprun.models.endings import DEAD_END, unmarked_end
@@ -175,6 +179,7 @@ class Scorer:
         if score.value is not None and not score.beats_bound:
             score = self._with_solutions_bounds(score, solution)
         score = self.on_grid(score, solution.policy)
+        score = self._with_counts(score, solution.policy)
         self._note_caveats(score)
         return score
 
@@ -284,17 +289,8 @@ class Scorer:
         """Return the policy's value by simulation, with the level of each of the model's limits."""
         assert isinstance(policy, StepPolicy)
         protocol = self.protocol
-        size = self.sample_size(effort)
-        request = Sampling(
-            paths=size.paths,
-            max_steps=size.steps,
-            seed=self.seed,
-            progress=monitor.progress,
-            warm_up=size.warm_up,
-            stretch=effort.stretch,
-            rough=effort is CHECKPOINT,
-            control=self.control_values(self._values_to_narrow(policy, effort)),
-        )
+        control = self.control_values(self._values_to_narrow(policy, effort))
+        request = replace(self._request(effort, monitor), control=control)
         budget = Budget(
             work=effort.work,
             slow_work=effort.slow_work,
@@ -405,6 +401,8 @@ class Scorer:
             value_error=error,
             shared_error=error if sample.recorded else sample.allowance,
             _returns=sample.returns,
+            _plain=sample.plain,
+            _request=sample.request,
             _rare=sample.rare,
             _early_end=sample.early_end,
             _confined=sample.confined and self.protocol.max_states > 0,
@@ -425,7 +423,25 @@ class Scorer:
             return Score(evaluation="none")
         score = self._valued(policy, method, effort, guess, monitor or Monitor())
         score = self.against_optimum(supported(score))
-        return with_bound(score, self.bound, self.model.sign)
+        score = with_bound(score, self.bound, self.model.sign)
+        if score.value is None or effort is CHECKPOINT:
+            return score
+        score = self._with_measures(score, policy, effort)
+        return replace(score, _find_risk=partial(self._risk, policy, score))
+
+    def _request(self, effort: Effort, monitor: Monitor) -> Sampling:
+        """Return what to simulate of a policy that is quick to follow."""
+        size = self.sample_size(effort)
+        return Sampling(
+            paths=size.paths,
+            max_steps=size.steps,
+            seed=self.seed,
+            progress=monitor.progress,
+            warm_up=size.warm_up,
+            window=0 if self.model.clock else int(window_of(self.model, self.protocol)),
+            stretch=effort.stretch,
+            rough=effort is CHECKPOINT,
+        )
 
     def _valued(
         self, policy: Policy, method: Method, effort: Effort, guess: Floats | None, monitor: Monitor
@@ -507,6 +523,37 @@ class Scorer:
             return 0.0
         rewards = np.abs(self.model.table.mdp.reward)
         return 1e-12 * float(rewards[rewards > 0].min()) if rewards.any() else 0.0
+
+    # Beyond the value.
+
+    def _with_measures(self, score: Score, policy: Policy, effort: Effort) -> Score:
+        model = self.model
+        entries = measures.of_limits(score)
+        if measures.have_no_limit(model):
+            if score._valuation and measures.can_be_exact(score._valuation):
+                entries |= measures.exact_measures(model, score._valuation)
+            else:
+                assert isinstance(policy, StepPolicy)
+                request = score._request or self._request(effort, Monitor())
+                request = replace(request, progress=self.progress("measures"))
+                entries |= measures.sampled_measures(model, policy, request)
+        return replace(score, measures=entries or None)
+
+    def _risk(self, policy: Policy, score: Score) -> dict[str, Any] | None:
+        try:
+            return risk_of(self.model, policy, score, self.protocol, self.seed)
+        except FaultError as fault:
+            raise self.model.explained(fault) from None
+
+    def _with_counts(self, score: Score, policy: Any) -> Score:
+        """Return the main score with what the counts leave in doubt, if the table was counted."""
+        model = self.model
+        if score.value is None or not model.is_counted:
+            return score
+        table = policy if isinstance(policy, Mixture) else policy.tabulate(model)
+        value = model.sign * score.value
+        data = doubt_from_counts(model, table.branches, value, self.seed, self.progress("counts"))
+        return replace(score, data=data)
 
     # Bounds.
 

@@ -112,7 +112,8 @@ def solve_limited(model: Model, task: Task) -> Constrained:
 class _Search:
     def __init__(self, model: Model, task: Task) -> None:
         self._model, self._limits, self._task = model, model.limits, task
-        self._reward, self._amounts = model.table.mdp.reward, model.amounts(model.space)
+        self._reward = model.table.mdp.reward
+        self._amounts = model.limits.own_part(model.amounts(model.space))
         self._excess = self._amounts @ self._limits.weights
         finite = np.abs(self._reward[np.isfinite(self._reward)]).mean() or 1.0
         self._units = np.array([np.abs(excess).mean() or 1.0 for excess in self._excess.T])

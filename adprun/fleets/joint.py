@@ -17,7 +17,7 @@ from adprun.fleets.members import MemberTable
 from adprun.fleets.stepping import Roster
 from adprun.tables.build import Outcomes, build_staged_table, build_table
 from adprun.tables.mdp import Table
-from adprun.tables.space import Spelt
+from adprun.tables.space import Spelt, StateSpace, action_labels
 
 MOST_MEMBERS = 60  # NumPy has no more axes
 
@@ -154,3 +154,23 @@ def _member_entries(table: MemberTable, stage: int) -> _Entries:
     )
     kept = table.is_reached[cell] & (when == (stage if table.is_staged else 0))
     return _Entries._make(column[kept] for column in entries)
+
+
+def joint_amounts(roster: Roster, names: Sequence[str], space: StateSpace) -> Floats:
+    """Return what each pair of the joint table adds to each quantity: the sum of its members'."""
+    owner = owners(space.first_pair)
+    live = np.flatnonzero(~np.asarray(space.terminal)[owner])
+    states = space.places[owner[live]].astype(np.int64)
+    stages = space.stages()[owner[live]]
+    joint_actions = [label for label in action_labels(space) if label is not None]
+    amounts = np.zeros((space.pairs, len(names)))
+    for member in range(len(roster)):
+        table = roster.table_of(member)
+        own_actions = np.array([table.actions.index(action[member]) for action in joint_actions])
+        cells = states[:, member] + table.is_staged * stages * len(table.states)
+        pair_at = np.zeros((len(table.is_reached), len(table.actions)), np.int64)
+        pair_at[owners(table.first_pair), table.action] = np.arange(len(table.action))
+        pairs = pair_at[cells, own_actions[space.pair_actions()[live]]]
+        for name, by_pair in table.amounts.items():
+            amounts[live, names.index(name)] += by_pair[pairs]
+    return amounts

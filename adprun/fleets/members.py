@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,8 @@ class MemberTable:
     earned: Floats  # maximised, as is `final`
     start: Floats
     final: Floats
+    amounts: dict[str, Floats]  # of each quantity that it measures, for each pair
+    unmerged: dict[str, Any]  # other values for the outcomes' fields, if merging has hidden rewards
 
     @property
     def is_staged(self) -> bool:
@@ -198,7 +201,38 @@ def _table(member: Member, links: int, horizon: int, sign: float) -> MemberTable
         earned=sign * earned,
         start=start / sum(member.start.values()),
         final=sign * final,
+        amounts=_amounts(member, places, listed),
+        unmerged=_unmerged(pairs, number, sign),
     )
+
+
+def _amounts(member: Member, places: list[Any], listed: list[list[Pair]]) -> dict[str, Floats]:
+    """Return each pair's mean amount of each quantity. A member at rest adds nothing."""
+    if member.amounts is None:
+        return {}
+    by_pair = [
+        member.amounts(state, pair.action, stage) if member.cells.get((stage, state)) else {}
+        for (stage, state), pairs in zip(places, listed, strict=True)
+        for pair in pairs
+    ]
+    names = dict.fromkeys(name for amounts in by_pair for name in amounts)
+    return {name: np.array([amounts.get(name, 0.0) for amounts in by_pair]) for name in names}
+
+
+def _unmerged(pairs: list[Pair], number: dict[Any, int], sign: float) -> dict[str, Any]:
+    if not any(pair.unmerged for pair in pairs):
+        return {}
+    by_pair = [
+        pair.unmerged or [(None, chance, to, paid) for to, (chance, paid) in pair.moves.items()]
+        for pair in pairs
+    ]
+    _, chances, successors, rewards = zip(*chain.from_iterable(by_pair), strict=True)
+    return {
+        "first_outcome": offsets(np.array(list(map(len, by_pair)))),
+        "successor": np.array(list(map(number.__getitem__, successors))),
+        "chance": np.array(chances, float),
+        "earned": sign * np.array(rewards, float),
+    }
 
 
 def _at_rest(state: Hashable, links: int) -> Pair:

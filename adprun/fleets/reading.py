@@ -24,6 +24,7 @@ from adprun.core.errors import InputError, note
 from adprun.models.arguments import signature_of
 from adprun.models.clock import Clock
 from adprun.models.endings import DEAD_END, ending_of, unmarked_end
+from adprun.models.events import counting
 from adprun.models.events.interpreted import entries, interpreted_explorer
 from adprun.models.events.rare import cut_tails, most_exposed
 from adprun.models.events.statement import Statement
@@ -31,7 +32,8 @@ from adprun.models.exploring import Entry, Explorer, Listing
 from adprun.models.faults import users_line
 from adprun.models.hooks import hook, required
 from adprun.models.limits import declared_limits
-from adprun.models.plain import PlainEnvironment, explorer_of
+from adprun.models.measures import declared_quantities
+from adprun.models.plain import PlainEnvironment, explorer_of, mean_amounts
 from adprun.models.purity import ASKED_AGAIN, require_repeatable
 from adprun.tables.mdp import SILENT_SLACK
 
@@ -53,6 +55,7 @@ class Pair(NamedTuple):
     action: Hashable
     uses: list[float]
     moves: dict[Hashable, tuple[float, float]]  # for each successor, its chance and the mean reward
+    unmerged: Sequence[Entry] = ()  # its outcomes, if some with one successor differ in reward
 
 
 class Member(NamedTuple):
@@ -63,6 +66,8 @@ class Member(NamedTuple):
     start: Mapping[Hashable, float]
     final: Callable[[Any], float] | None
     tail_weight: float  # the most that the cut tails of its laws could add to a step
+    # From a state, an action and the stage to the mean amount of each quantity, by its name.
+    amounts: Callable[[Any, Any, int], Mapping[str, float]] | None = None
 
 
 def under_criterion(given: Any, criterion: Criterion) -> tuple[Any, bool]:
@@ -145,12 +150,30 @@ def read_member(member: Any, fleet: Environment, links: Sequence[str], is_first:
     is_plain = isinstance(member, PlainEnvironment)
     if is_plain:
         found = listed(explorer_of(member), uses)
+        kind: Any = type(member)
+        names = declared_quantities(member) if _has_measures(kind) else []
+        means = mean_amounts(member, names) if names else None
     else:
-        found = _listed_events(Statement(member), listed, uses, is_first)
+        statement = Statement(member)
+        found = _listed_events(statement, listed, uses, is_first)
+        names = statement.quantities
+        means = partial(_event_amounts, statement)
+    if names and means:
+        found = found._replace(amounts=lambda *pair: dict(zip(names, means(*pair), strict=True)))
     end = next((state for (_, state), pairs in found.cells.items() if not pairs), None)
     if is_first and end is not None and not ending_of(member, "actions" if is_plain else "allowed"):
         note(f"A member ({type(member).__name__}) can reach {unmarked_end(repr(end))}")
     return found
+
+
+@functools.lru_cache(maxsize=256)
+def _has_measures(kind: Any) -> bool:
+    methods = (method for base in kind.__mro__ for method in vars(base).values())
+    return any(hasattr(method, "measure_terms") for method in methods)
+
+
+def _event_amounts(statement: Statement, state: Any, label: Any, stage: int) -> list[float]:
+    return counting.mean_amounts(statement, Clock(), state, statement.labels.index(label), stage)
 
 
 def _listed_events(
@@ -179,7 +202,7 @@ def _listed_events(
         found = listed(explorer, uses_by_label)
     if is_first:
         statement.law.note_cuts()
-    return found._replace(tail_weight=float(tails(None, None)[0])) if tails else found
+    return found._replace(tail_weight=float(tails(None, None).max())) if tails else found
 
 
 def _probed_cells(statement: Statement, member: Member, is_thorough: bool) -> tuple[Array, Ints]:
@@ -278,9 +301,12 @@ class _MemberListing(Listing):
 
     def add(self, position: int, stage: int, entries: Iterable[Entry]) -> None:
         state = self.states[position]
+        entries = list(entries)
+        merged = _merged(state, entries)
+        unmerged = _hidden_by_merging(entries, merged)
         pairs = [
-            Pair(action, self._used(state, action, stage), moves)
-            for action, moves in _merged(state, entries).items()
+            Pair(action, self._used(state, action, stage), moves, unmerged.get(action, ()))
+            for action, moves in merged.items()
         ]
         self.cells[stage, state] = pairs
         successors = [to for pair in pairs for to in pair.moves] or [state]
@@ -329,3 +355,17 @@ def _merged(state: Any, entries: Iterable[Entry]) -> dict[Hashable, dict[Any, tu
             raise InputError(f"the chances in {where} sum to {total:.6g}, not 1.")
         means[action] = {to: (mass / total, paid / mass) for to, (mass, paid) in moves.items()}
     return means
+
+
+def _hidden_by_merging(
+    entries: list[Entry], merged: Mapping[Hashable, Mapping[Any, tuple[float, float]]]
+) -> dict[Hashable, list[Entry]]:
+    """Return the entries of each action, if merging has averaged unequal rewards for any."""
+    if len(entries) == sum(map(len, merged.values())):
+        return {}
+    if all(math.isclose(paid, merged[action][to][1]) for action, _, to, paid in entries):
+        return {}
+    by_action = defaultdict(list)
+    for entry in entries:
+        by_action[entry[0]].append(entry)
+    return by_action

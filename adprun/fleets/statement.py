@@ -7,6 +7,7 @@ A small fleet becomes one table (`joint`). A large one is simulated from its mem
 import inspect
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,13 +16,18 @@ from adprun.core.arrays import Ints
 from adprun.core.environment import Capability, Environment, Forms
 from adprun.core.errors import InputError, Note, TooLargeError
 from adprun.core.monitor import Progress, unwatched
-from adprun.fleets.joint import joint_table
+from adprun.fleets.joint import joint_amounts, joint_table
 from adprun.fleets.links import Links
 from adprun.fleets.members import listed_members
 from adprun.fleets.stepping import Roster
 from adprun.models.declarations import usual_things
+from adprun.models.measures import Measure, marked_measures, quantities_of
 from adprun.models.model import Model
 from adprun.models.restarting import restart_of
+from adprun.tables.mdp import PairOutcomes
+
+# For risk, a small fleet's outcomes are listed one by one if they are no more than this.
+MOST_UNMERGED = 5e6
 
 
 class Fleet(Environment):
@@ -67,6 +73,8 @@ class Fleet(Environment):
         return {}
 
     def build_forms(self, progress: Progress = unwatched) -> Forms:
+        if marked_measures(self):
+            raise InputError("A fleet's measures are its members', summed; mark a member's method.")
         links = Links.of(self.at_most(), self.exactly())
         with warnings.catch_warnings():
             if self.criterion == "finite":  # members are built under a criterion of their own
@@ -74,20 +82,21 @@ class Fleet(Environment):
             members = listed_members(self, links.names, progress)
         roster = Roster.of(self, members, links)
         roster = roster.starting_from(restart_of(self).start)
-        weight = np.array([roster.members.tail_weight])
-        tails = (lambda states, times: weight) if weight.any() else None
+        measures = _measures_of(members.given)
+        names = quantities_of(measures)
+        weights = np.full(1 + len(names), roster.members.tail_weight)
+        tails = (lambda states, times: weights) if weights.any() else None
+        shared = Forms(structure=roster, tails=tails, measures=lambda: measures)
         if table := joint_table(roster, self.max_outcomes):
-            return Forms(table=lambda: table, structure=roster, tails=tails)
+            return shared._replace(
+                table=lambda: table, amounts=partial(joint_amounts, roster, names)
+            )
 
         def refuse() -> Any:
             raise TooLargeError(f"A fleet of these {len(roster)} members is too large to list.")
 
-        return Forms(
-            table=refuse,
-            simulator=lambda: roster.simulator,
-            exceeds=lambda states: True,
-            structure=roster,
-            tails=tails,
+        return shared._replace(
+            table=refuse, simulator=lambda: roster.simulator, exceeds=lambda states: True
         )
 
     def capabilities(self) -> set[Capability]:
@@ -96,6 +105,17 @@ class Fleet(Environment):
 
     def declared_structure(self) -> set[Capability]:
         return super().declared_structure() - {Capability.PARTS} | {Capability.FLEET}
+
+
+def _measures_of(members: Sequence[Environment]) -> list[Measure]:
+    """Return the measures of the members' classes. Those with one name are summed."""
+    one_of_each = {type(member): member for member in members}.values()
+    measures = list(
+        dict.fromkeys(each for member in one_of_each for each in marked_measures(member))
+    )
+    if len({each.name for each in measures}) < len(measures):
+        raise InputError("Members' measures with one name must have the same per=.")
+    return measures
 
 
 @usual_things.register
@@ -116,6 +136,27 @@ class FleetModel(Model):
     @property
     def statements(self) -> list[Any]:
         return [type(self.env), *roster_of(self).members.given]
+
+    def outcomes(self) -> PairOutcomes:
+        roster = roster_of(self)
+        if roster.unmerged is roster:
+            return super().outcomes()
+        table = self.once("unmerged", partial(joint_table, roster.unmerged, MOST_UNMERGED))
+        if table is None:
+            raise TooLargeError("The fleet's outcomes are too many to list one by one.")
+        return table.outcomes
+
+    def unmerged_params(self) -> Any:
+        roster = roster_of(self)
+        return None if roster.unmerged is roster else roster.unmerged.arrays
+
+    def _counted_params(self, quantity: int) -> dict[str, Any]:
+        roster = roster_of(self)
+        name = self.quantities[quantity]
+        tables = roster.members.tables
+        amounts = np.concatenate([t.amounts.get(name, np.zeros(len(t.action))) for t in tables])
+        earned = amounts.repeat(np.diff(roster.arrays.first_outcome))
+        return {"earned": earned, "final": np.zeros_like(roster.arrays.final)}
 
     def label_of(self, vector: Sequence[int]) -> Any:
         return roster_of(self).state_of(vector)

@@ -96,6 +96,14 @@ class Roster:
         links = self.links._replace(limits=limits)
         return replace(self, links=links, reserves=reserves(self.members, links))
 
+    @cached_property
+    def unmerged(self) -> Self:
+        """The same fleet, in which each outcome has its own reward. It may be this very one."""
+        if not any(table.unmerged for table in self.members.tables):
+            return self
+        tables = [replace(table, **table.unmerged) for table in self.members.tables]
+        return replace(self, members=self.members._replace(tables=tables))
+
     def table_of(self, member: int) -> MemberTable:
         return self.members.tables[self.members.kind[member]]
 

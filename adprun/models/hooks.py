@@ -12,7 +12,7 @@ from adprun.core.errors import InputError, TooLargeError, note, require_memory
 from adprun.core.settings import Positive
 
 LIKENESS = 0.75  # of a method's name to a hook's, at which it is taken for a misspelling
-_MARKS = {"rule_parameters", "limit_terms"}
+_MARKS = {"rule_parameters", "limit_terms", "measure_terms"}
 
 
 class ExploredEnvironment(Environment):

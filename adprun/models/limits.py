@@ -102,6 +102,10 @@ class LimitSet(tuple[Limit, ...]):
     def offsets(self) -> Floats:
         return np.array([0.0 if each.per else each.side * each.level for each in self])
 
+    def own_part(self, numbers: Floats) -> Floats:
+        """Return those for its quantities, from numbers for all of a model's along a last axis."""
+        return numbers[..., : len(self.quantities)]
+
     def excesses(self, expectations: Floats) -> Floats:
         return expectations @ self.weights - self.offsets
 

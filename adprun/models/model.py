@@ -20,13 +20,14 @@ from adprun.core.monitor import Progress, Relay, unwatched
 from adprun.models.faults import BAD_CHOICE, POLICY_RAISED, FaultError, policy_fault
 from adprun.models.handwritten import adapted
 from adprun.models.limits import LimitSet, declared_limits
+from adprun.models.measures import Measure, marked_measures, quantities_of, with_limits
 from adprun.models.naming import coordinate_names
 from adprun.models.restarting import restart_of
 from adprun.models.simulator import LISTED_ACTIONS, CompiledSimulator
 from adprun.models.table_simulator import table_simulator
 from adprun.tables.backup import Backup, TableBackup
 from adprun.tables.index import StateIndex, index_states
-from adprun.tables.mdp import Table
+from adprun.tables.mdp import PairOutcomes, Table
 from adprun.tables.space import StateSpace, as_vector, state_labels
 
 # Up to this many states, work that is optional may list them. More would take minutes unasked.
@@ -143,6 +144,9 @@ class Model:
         self.limits = declared_limits(env) if _forms is None else LimitSet()
         if self.limits and not self.forms.amounts:
             raise InputError("Limits need a table, a plain class, or an event model with no world.")
+        self._marked = marked_measures(env) if _forms is None else []
+        if self._marked and not env._is_explored:
+            raise InputError("Measures need a table, a plain class, an event model or a fleet.")
         self.readings: Readings | None = None  # of the user's code, where that may be edited
 
         self._most_values = most_values  # that are kept of a finite horizon's stages
@@ -158,6 +162,16 @@ class Model:
     def sign(self) -> float:
         """1 if the environment's numbers are rewards, and -1 if they are costs."""
         return sign_of(self.env)
+
+    @cached_property
+    def measures(self) -> list[Measure]:
+        """What a score reports beside the value. Those of the limits come first."""
+        return with_limits(self.limits, [*self._marked, *self.forms.measures()])
+
+    @property
+    def quantities(self) -> list[str]:
+        """The names of all that the measures are about, in the order in which they are counted."""
+        return quantities_of(self.measures)
 
     @cached_property
     def told_size(self) -> Size | None:
@@ -270,12 +284,14 @@ class Model:
         )
         other = Model(self.env, self._most_values, _forms=forms)
         other.limits = self.limits
+        other.measures = self.measures
         return other
 
     def discretised(self, finite: Any) -> "Model":
         """Return one of the finite models that `forms.discretisation` makes."""
         other = Model(self.env, progress=self.progress, _forms=finite.forms())
         other.limits = self.limits
+        other.measures = self.measures
         other.origin = Origin(self, finite)
         return other
 
@@ -309,7 +325,7 @@ class Model:
     @cached_property
     def simulator(self) -> CompiledSimulator:
         if self.forms.simulator is None:
-            counts: Any = self.amounts(self.space).any(axis=1) if self.limits else None
+            counts: Any = self.amounts(self.space).any(axis=1) if self.measures else None
             return table_simulator(self.table, self.criterion.horizon, counts)
         built = self.forms.simulator()
         if isinstance(built, CompiledSimulator):
@@ -331,29 +347,60 @@ class Model:
         return self.space.index or index_states(self.space.coordinates.astype(np.int32))
 
     def amounts(self, space: StateSpace) -> Floats:
-        """Return what each pair adds to each of the limits' quantities, on average."""
+        """Return what each pair adds to each quantity, on average."""
         find = partial(built_form, self.forms.amounts, Capability.LIMITS, space)
         return self.once("amounts", find) if space is vars(self).get("space") else find()
 
-    def counting(self, quantity: int) -> "Model":
-        """Return the same model for simulation, with a limit's quantity in the reward's place.
+    @property
+    def can_count(self) -> bool:
+        """Whether its simulator can sum a quantity. A hand-written step knows only its reward."""
+        return not (self.offers(Capability.OWN_STEP) and self.simulator.handwritten)
+
+    def counting(self, quantity: int, by_outcome: bool = False) -> "Model":
+        """Return the same model for simulation, with a quantity in the reward's place.
 
         So a quantity is sampled by the code that samples the reward, and has the same guarantees.
-        Policies go on seeing the true model.
+        Policies go on seeing the true model. A table's step adds its pair's mean amount, which
+        varies less, unless the amount is wanted `by_outcome`.
         """
         simulator = self.simulator
         if self.offers(Capability.OWN_STEP):
-            change: dict[str, Any] = {"counted": quantity}
+            change = self._counted_params(quantity)
+        elif by_outcome and self.forms.outcome_amounts:
+            amounts = self.once("outcome amounts", partial(self.forms.outcome_amounts, self.table))
+            change = {
+                "outcome_reward": amounts[:, quantity].copy(),
+                "final": np.zeros(len(self.space)),
+            }
         else:
             amounts = self.amounts(self.space)[:, quantity]
-            by_outcome = amounts.repeat(np.diff(simulator.params.first_outcome))
-            change = {"outcome_reward": by_outcome, "final": np.zeros(len(self.space))}
+            means = amounts.repeat(np.diff(simulator.params.first_outcome))
+            change = {"outcome_reward": means, "final": np.zeros(len(self.space))}
         other = copy.copy(self)
         other.simulator = simulator.altered(change)
         other.sign = simulator.sign
         other.forms = self.forms._replace(audit=None)  # the reward's audit covers the quantities
         other._counted = 1 + quantity
         return other
+
+    def _counted_params(self, quantity: int) -> dict[str, Any]:
+        """Return the fields of its own simulator's `params` that make it count a quantity."""
+        return {"counted": quantity}
+
+    def outcomes(self) -> PairOutcomes:
+        """Return each listed pair's outcomes, each with its own reward."""
+        return self.table.outcomes
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether its chances are the shares of what was seen."""
+        is_table = self.offers(Capability.TABLE) and not self.offers(Capability.OWN_STEP)
+        unmerged = self.table.unmerged if is_table and not self.forms.asset else None
+        return unmerged is not None and unmerged.seen is not None
+
+    def unmerged_params(self) -> Any:
+        """Return `params` that pay each outcome its own reward, if its simulator's own do not."""
+        return None
 
     def names(self) -> tuple[list[str], list[str]]:
         """Return the names of the state's coordinates, and of the world's. Either may be empty."""
@@ -466,7 +513,7 @@ class Model:
         """
         weigh = self.forms.tails
         if weigh is None:
-            return np.zeros(1 + len(self.limits.quantities))
+            return np.zeros(1 + len(self.quantities))
         criterion = self.criterion
         is_discounted = criterion.kind == "discounted"
         steps = 1 / (1 - criterion.discount) if is_discounted else criterion.horizon or 1
@@ -477,7 +524,8 @@ class Model:
 
     def tail_error(self, listed: bool = False) -> float:
         """Return the same for the value alone."""
-        return float(self.tail_errors(listed)[self._counted])
+        errors = self.tail_errors(listed) if self.forms.tails else [0.0] * (1 + self._counted)
+        return float(errors[self._counted])
 
     def once(self, key: Hashable, compute: Callable[[], Any]) -> Any:
         """Return a fact about the model, such as its optimum, computing it only the first time."""

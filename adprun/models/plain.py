@@ -26,11 +26,12 @@ from adprun.models.hooks import (
     start_law,
 )
 from adprun.models.limits import declared_limits
+from adprun.models.measures import declared_quantities
 from adprun.models.purity import require_repeatable
 from adprun.models.restarting import restart_of
 from adprun.models.search import reaches_more_than
 from adprun.tables.mdp import Table
-from adprun.tables.space import StateSpace, labelled_pairs
+from adprun.tables.space import StateSpace, labelled_pairs, state_labels
 
 
 class PlainEnvironment(ExploredEnvironment):
@@ -85,8 +86,13 @@ class PlainEnvironment(ExploredEnvironment):
             has_dead_ends=ending is not None and ending.has_dead_ends,
         )
         simulator = hook(self, "simulator")
-        if names := declared_limits(self).quantities:  # a compiled step cannot count them
-            return listed._replace(amounts=partial(_amounts, self, names))
+        if names := declared_quantities(self):
+            listed = listed._replace(
+                amounts=partial(_amounts, self, names),
+                outcome_amounts=partial(_outcome_amounts, self, names),
+            )
+        if declared_limits(self):  # a compiled step cannot count their quantities
+            return listed
         # A compiled step has a start of its own, and cannot tell a dead end from an end.
         if simulator is None or restart_of(self).start is not None or listed.has_dead_ends:
             return listed
@@ -147,7 +153,7 @@ def explorer_of(env: PlainEnvironment, progress: Progress = unwatched) -> Explor
         watch(states, outcomes)
 
     actions, outcomes = _signatures(env)
-    quantities = [_quantity(env, name) for name in declared_limits(env).quantities]
+    quantities = [_quantity(env, name) for name in declared_quantities(env)]
     signatures = [outcomes, actions, *quantities]
     feasible = actions.called_with("state", "stage")
     is_meant_to_end = None
@@ -190,8 +196,8 @@ def _unless_ended(ended: Any, actions: Any, state: Any, stage: int) -> Iterable[
     return () if ended(state, stage) else actions(state, stage)
 
 
-def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floats:
-    """Return what each listed pair adds to each of these quantities, on average."""
+def mean_amounts(env: PlainEnvironment, names: list[str]) -> Callable[[Any, Any, int], list[float]]:
+    """Return a function from a state, an action and the stage to each quantity's mean amount."""
     outcomes = _signatures(env)[1].called_with("state", "action", "stage")
 
     def counter(name: str) -> Callable[[Any, Any, int], float]:
@@ -207,27 +213,49 @@ def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floa
         return mean
 
     counters = list(map(counter, names))
+
+    def amounts(state: Any, action: Any, stage: int) -> list[float]:
+        found = []
+        for name, count in zip(names, counters, strict=True):
+            try:
+                found.append(float(count(state, action, stage)))
+                if not math.isfinite(found[-1]):
+                    raise ValueError("it is not a finite number")
+            except Exception as error:
+                cause = f"{error} ({type(error).__name__})"
+                raise InputError(
+                    f"{name} fails in state {state!r}, action {action!r}: {cause}."
+                ) from error
+        return found
+
+    return amounts
+
+
+def _amounts(env: PlainEnvironment, names: list[str], space: StateSpace) -> Floats:
+    """Return what each listed pair adds to each of these quantities, on average."""
+    means = mean_amounts(env, names)
     amounts = np.zeros((space.pairs, len(names)))
     before = Readings(env, [getattr(env, name) for name in names])
     asked = []
     for pair, state, action, stage in labelled_pairs(space):
         asked.append((state, action, stage))
-        try:
-            amounts[pair] = [count(state, action, stage) for count in counters]
-            if not np.isfinite(amounts[pair]).all():
-                raise ValueError("it is not a finite number")
-        except Exception as error:
-            cause = f"{error} ({type(error).__name__})"
-            raise InputError(
-                f"A limit fails in state {state!r}, action {action!r}: {cause}."
-            ) from error
+        amounts[pair] = means(state, action, stage)
     if before.functions:
-        require_repeatable(
-            before,
-            asked,
-            lambda question: [count(*question) for count in counters],
-            may_change=True,
-        )
+        require_repeatable(before, asked, lambda question: means(*question), may_change=True)
+    return amounts
+
+
+def _outcome_amounts(env: PlainEnvironment, names: list[str], table: Table) -> Floats:
+    """Return what each of the table's transitions adds to each of these quantities."""
+    things = "state", "action", "next state", "stage"
+    counters = [_quantity(env, name).called_with(*things) for name in names]
+    moves = table.mdp.transitions
+    labels = state_labels(table.space, range(len(table.space)))
+    amounts = np.zeros((moves.nnz, len(names)))
+    for pair, state, action, stage in labelled_pairs(table.space):
+        for entry in range(*moves.indptr[pair : pair + 2]):
+            successor = labels[moves.indices[entry]]
+            amounts[entry] = [count(state, action, successor, stage) for count in counters]
     return amounts
 
 

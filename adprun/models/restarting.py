@@ -19,6 +19,7 @@ class Restart(NamedTuple):
 
     start: Any = None  # as `start()` would give it; None for the model's own
     also: Sequence[tuple[Hashable, int]] = ()  # states to list as well, each with its stage
+    world: Any = None  # the first, if it is not the model's own
 
 
 def restarted(env: Env, restart: Restart) -> Env:

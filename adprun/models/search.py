@@ -46,7 +46,7 @@ from adprun.tables.index import (
     same_state,
     state_hash,
 )
-from adprun.tables.mdp import LARGEST_REWARD, SILENT_SLACK, Table, with_ends
+from adprun.tables.mdp import LARGEST_REWARD, SILENT_SLACK, PairOutcomes, Table, with_ends
 from adprun.tables.space import StateSpace
 
 LARGEST_COORDINATE = 2**31 - 1  # a list holds 32-bit numbers
@@ -464,19 +464,24 @@ class Reached:
         require_memory(BYTES_PER_ROW * entries, f"A table of {entries:,} outcomes")
         cuts = np.append(np.unique(most[:-1] // OUTCOMES_AT_ONCE, return_index=True)[1], len(space))
         parts = [self._merged(a, b, most[b] - most[a]) for a, b in pairwise(cuts.tolist())]
-        moves, *columns = zip(*parts, strict=True)
+        moves, *columns, unmerged = zip(*parts, strict=True)
         owner, reward, reward_error = map(np.concatenate, columns)
         mdp = with_ends(
             sparse.vstack(moves, "csr"), owner, reward, reward_error if reward_error.any() else 0.0
         )
-        return Table(space, mdp)
+        return Table(space, mdp, unmerged=unmerged[0] and unmerged[0].with_ends(space))
 
-    def _merged(self, begins: int, ends: int, room: int) -> tuple[Sparse, Ints, Floats, Floats]:
-        """Return the sparse rows of some states, and each row's state, reward and its rounding."""
+    def _merged(
+        self, begins: int, ends: int, room: int
+    ) -> tuple[Sparse, Ints, Floats, Floats, PairOutcomes | None]:
+        """Return the sparse rows of some states, and each row's state, reward and its rounding.
+
+        If they are all the states, their outcomes come last.
+        """
         rows = self.search.rows(self.index, begins, ends, room)
         states = len(self.space)
         if not len(rows.state):
-            return sparse.csr_array((0, states)), rows.state, rows.reward, rows.reward
+            return sparse.csr_array((0, states)), rows.state, rows.reward, rows.reward, None
         changes = (rows.state[1:] != rows.state[:-1]) | (rows.action[1:] != rows.action[:-1])
         first = np.concatenate(
             [[0], np.flatnonzero(changes) + 1, [len(rows.state)]], dtype=np.int32
@@ -490,6 +495,9 @@ class Reached:
             rows.state[first[:-1]],
             reward,
             np.broadcast_to(reward_error, len(reward)),
+            PairOutcomes(first, rows.successor, chance, rows.reward)
+            if ends - begins == states
+            else None,
         )
 
 

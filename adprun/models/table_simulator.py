@@ -46,7 +46,7 @@ def table_simulator(
     """Return the simulator of a table whose rewards are maximised already.
 
     A path stops where every action stays put and earns nothing, unless some pair there
-    `counts_more`, by adding to a limit's quantity.
+    `counts_more`, by adding to a quantity.
     """
     mdp = table.mdp
     space = table.space

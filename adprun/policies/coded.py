@@ -278,7 +278,7 @@ class FunctionPolicy(CodedPolicy):
 
     def __init__(self, model: Model, signature: Signature, name: str = "") -> None:
         super().__init__(model, signature.takes("stage"))
-        self._function = signature.function
+        self.function = signature.function
         self._name = name
         self._choose = signature.called_with("state", "world", "stage")
         labels = model.simulator.action_labels
@@ -288,7 +288,7 @@ class FunctionPolicy(CodedPolicy):
 
     @property
     def line(self) -> str:
-        return first_line(self._function)
+        return first_line(self.function)
 
     def action(self, state: list[int], stage: int) -> int:
         label = self._choose(self._model.label_of(state), self._world_in(state), stage)

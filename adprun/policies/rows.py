@@ -13,8 +13,9 @@ import numpy as np
 
 from adprun.core.arrays import Array, Floats, Ints, group_argmax, owners
 from adprun.core.environment import Capability
-from adprun.core.errors import TooLargeError
+from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Monitor
+from adprun.core.settings import Natural, checked
 from adprun.exact.valuation import is_small
 from adprun.models.model import Model
 from adprun.policies.mixture import Mixture
@@ -98,6 +99,45 @@ def policy_rows(
     States and actions are the user's labels; or with `as_text`, their names.
     """
     return None
+
+
+@singledispatch
+def worths_in_worlds(policy: Any, model: Model, worlds: Any, stages: Sequence[int]) -> Batch:
+    """Return the rows of `q_values` for a model with a world, at these worlds and stages."""
+    if not model.offers(Capability.WORLD):
+        raise InputError("The model has no world, so it takes no world=.")
+    raise InputError(
+        "Only a policy with fitted values, such as that of algo=auto, has them at a given world. "
+        "For any other, call act."
+    )
+
+
+def chosen_stages(model: Model, given: Any) -> list[int]:
+    """Return the stages that the user has asked for: one, several, or by default all."""
+    horizon = model.criterion.horizon
+    if given is None:
+        return list(range(horizon or 1))
+    stages = [checked("stage", stage, Natural) for stage in np.ravel(given).tolist()]
+    if not stages or max(stages) >= (horizon or 1):
+        reason = f"be below the horizon, {horizon}" if horizon else "go with a finite horizon"
+        raise InputError(f"stage= must {reason}.")
+    return stages
+
+
+def best_rows(worths: Batch, sign: float) -> Batch:
+    """Return the rows of a policy that takes the best of these Q-values in each situation."""
+    keys = [worths[name] for name in ("state", "world", "stage") if name in worths]
+    situations = list(zip(*keys, strict=True))
+    changes = [k for k, each in enumerate(situations) if k == 0 or each != situations[k - 1]]
+    first = np.array([*changes, len(situations)])
+    worth = sign * np.array(worths["q"])
+    best = first[:-1] + group_argmax(worth, first)
+    other, loss = runners_up(worth, best, first)
+    rows = {
+        name.replace("q", "value"): _picked(list(column), best) for name, column in worths.items()
+    }
+    runner_up = _picked([*worths["action"], None], other)
+    return {**rows, "runner_up": runner_up, "runner_up_loss": loss.tolist()}
 
 
 def listed_policy(

@@ -1,6 +1,6 @@
 """What an algorithm returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from adprun.core.arrays import Floats
+from adprun.core.environment import Capability
 from adprun.core.errors import InputError, TooLargeError
 from adprun.core.monitor import Monitor, Stop
 from adprun.core.progress import Lines
@@ -19,7 +20,7 @@ from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model, Situation
 from adprun.models.naming import in_order
 from adprun.policies.policy import Decider, Drawer, Policy, Valuation, ValueFunction
-from adprun.policies.rows import policy_rows
+from adprun.policies.rows import Batch, best_rows, chosen_stages, policy_rows, worths_in_worlds
 from adprun.policies.stepping import TablePolicy, UnlistedError
 
 
@@ -121,27 +122,28 @@ class Solution:
         drawn = _generator(rng).random() * cumulative[-1]
         return list(chances)[int(np.searchsorted(cumulative, drawn))]
 
-    def to_frame(self) -> Any:
-        """Return a DataFrame with the columns of policy.csv."""
+    def to_frame(self, *, world: Any = None, stage: Any = None) -> Any:
+        """Return a DataFrame with the columns of policy.csv.
+
+        Args:
+            world: For a model that has one: a world, or a list of them. Each gets a row for each
+                state, whose `value` is the policy's own belief.
+            stage: Under a finite horizon: a stage, or a list of them. By default all.
+        """
         import pandas as pd
 
         policy = self._usable_policy()
         model = self._model
         if model is None:
             raise InputError("This solution has no model; get it from adprun.solve or adprun.load.")
-        found = self._valuation()
+        stages = chosen_stages(model, stage) if stage is not None or world is not None else []
         watched = Lines()
         model.begin_job(watched("listing states"))
-        if found is None and model.fits(LISTED_STATES):
-            with suppress(TooLargeError):
-                found = policy.exact_value(model, None, Monitor(watched("scoring")))
-        batches = policy_rows(policy, model, found, as_text=False)
-        if batches is None and not model.has_discrete_states:
-            raise InputError(
-                "The policy depends on real numbers, so it has no table; call act instead."
-            )
-        if batches is None:
-            raise InputError("The model has too many states for a table; call act(state) instead.")
+        if world is None:
+            batches = self._batches(model, watched)
+        else:
+            batches = [best_rows(worths_in_worlds(policy, model, world, stages), model.sign)]
+
         columns: dict[str, Any] = {}
         for name, column in chain.from_iterable(batch.items() for batch in batches):
             columns.setdefault(name, []).extend(column)
@@ -149,7 +151,27 @@ class Solution:
         for name in ("action", "runner_up"):
             if None in columns.get(name, ()):  # pandas would turn whole numbers beside it to floats
                 columns[name] = pd.Series(columns[name], dtype=object)
-        return pd.DataFrame(columns)
+        frame = pd.DataFrame(columns)
+        if stage is None or "stage" not in frame:
+            return frame
+        return frame[frame["stage"].isin(stages)].reset_index(drop=True)
+
+    def _batches(self, model: Model, watched: Lines) -> Iterable[Batch]:
+        """Return the rows of policy.csv, with the user's own labels."""
+        policy = self._usable_policy()
+        found = self._valuation()
+        if found is None and model.fits(LISTED_STATES):
+            with suppress(TooLargeError):
+                found = policy.exact_value(model, None, Monitor(watched("scoring")))
+        batches = policy_rows(policy, model, found, as_text=False)
+        if batches is None and not model.has_discrete_states:
+            way = (
+                "give world=, or call act" if model.offers(Capability.WORLD) else "call act instead"
+            )
+            raise InputError(f"The policy depends on real numbers, so it has no table; {way}.")
+        if batches is None:
+            raise InputError("The model has too many states for a table; call act(state) instead.")
+        return batches
 
     def _valuation(self) -> Valuation | None:
         """Return an exact method's own values, if they are laid out as a score's are."""

@@ -35,6 +35,8 @@ STANDARD = {
 }
 _COSTS = "cost costs loss losses expense expenses penalty"
 _COUNTS = "count counts frequency freq observations observed"
+_KEYS = """id idx index unnamed row no number nr path run episode trial seed step date timestamp
+    year quarter month week day"""
 _SYMBOLS = {
     "state": "s x i st xt s0",
     "action": "a u at ut",
@@ -178,6 +180,12 @@ def role_of(cell: Any) -> str | None:
     if matches[:1] == ["terminal_reward"] and "state" in words:
         return "next_state"
     return "state" if {"from", "to"} <= words else next(iter(matches), None)
+
+
+def may_be_amount(cell: Any) -> bool:
+    """Return whether a spare column could be worth summing, by its title."""
+    is_key = role_of(cell) not in (None, "reward", "duration") or _words(cell) & set(_KEYS.split())
+    return bool(plain_title(cell)) and not is_key
 
 
 def is_cost(cell: Any) -> bool:

@@ -26,8 +26,8 @@ _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d{1,15})?")
 
 def read_model(
     source: Source, given: Mapping[str, str], names: Vocabulary, paid: Source | None = None
-) -> tuple[Entries, Sense]:
-    """Return the entries of a file's model, and whether it has rewards or costs.
+) -> tuple[Entries, Sense, list[str]]:
+    """Return the entries of a file's model, whether it has rewards or costs, and spare titles.
 
     `paid` is a second file, if the rewards stand in one.
     """
@@ -49,7 +49,7 @@ def _model_in(
     given: Mapping[str, str],
     names: Vocabulary,
     paid: Source | None,
-) -> tuple[Entries, Sense]:
+) -> tuple[Entries, Sense, list[str]]:
     if paid:
         paid = with_reward_titles(paid)
         layouts = [*layouts, _reward_layout(paid, layouts)]
@@ -82,7 +82,8 @@ def _model_in(
     if len(senses) > 1:
         raise InputError(f"{source.path} has rewards on one sheet and costs on another.")
     _note_left_out(source, used, staged="stage" in entries.columns)
-    return entries, "min" if senses.pop() else "max"
+    spare = dict.fromkeys(str(title).strip() for each in moves for title in each.left_out)
+    return entries, "min" if senses.pop() else "max", list(spare)
 
 
 def _chosen(
@@ -207,6 +208,8 @@ def _count_to_chances(source: Source, entries: Entries, keys: Sequence[str]) -> 
     totals = _sums(entries, keys)[entries.groups(keys)]
     entries.refuse(counts < 0, "a count cannot be negative")
     entries.refuse(totals == 0, "this state and action were never seen, so they have no chances")
+    if not (counts % 1).any():  # weights with fractions say nothing of how much was seen
+        entries.columns["seen"] = totals
     counts /= totals
     note(f"The counts in {source.path} were divided by their sum for each state and action.")
 
@@ -295,6 +298,7 @@ class Transitions(NamedTuple):
     duration: Floats | None = None
     discount: Floats | None = None
     final: Floats | None = None  # each state's terminal reward
+    spare: Sequence[str] = ()  # the titles of the columns that were left out
 
 
 def read_transitions(
@@ -305,7 +309,7 @@ def read_transitions(
     `given` says which title has which role, where the reader cannot tell.
     """
     known = Vocabulary(Names(), Names(), Names())
-    entries, sense = read_model(source, given, known, paid)
+    entries, sense, spare = read_model(source, given, known, paid)
     names = list(known.states.numbers)
     columns = entries.columns
     _refuse_near_misses(names, entries)
@@ -325,6 +329,7 @@ def read_transitions(
         origin=entries.place,
         state_labels=Picked(known.states.first_cells(), order) if has_labels else None,
         action_labels=known.actions.first_cells() if has_labels else None,
+        seen=columns.get("seen"),
     )
     if "duration" in columns:
         entries.refuse(columns["duration"] <= 0, "a duration must be above 0")
@@ -334,7 +339,8 @@ def read_transitions(
         else None
     )
     timing = columns.get("duration"), columns.get("discount")
-    return Transitions(outcomes, sense, stage, *timing, None if final is None else final[order])
+    final = None if final is None else final[order]
+    return Transitions(outcomes, sense, stage, *timing, final, spare)
 
 
 def _stages(source: Source, names: list[str]) -> Ints:

@@ -3,7 +3,16 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from adprun.core.wording import brief, gap_in_words, meets_limits, number, percent, score_rows
+from adprun.core.wording import (
+    GENERAL,
+    brief,
+    gap_in_words,
+    meets_limits,
+    number,
+    percent,
+    score_rows,
+)
+from adprun.reports.follow_ups import follow_up_blocks, follow_up_rows
 from adprun.reports.page import Chart, Grid, Page, Panel, Scale, Series
 
 Result = Mapping[str, Any]
@@ -12,7 +21,6 @@ Trace = Sequence[Mapping[str, Any]]
 LARGE_GAP = 0.01
 RACERS_SHOWN = 8
 _ABOUT_THE_RUN = "rule", "start", "ended", "winner", "race"  # of the parameters
-_GENERAL = "myopic", "best_constant"  # baselines that any model has
 _GIVEN = "adprun.algos.fixed.Fixed", "adprun.algos.saved.Saved"  # they have nothing to converge to
 _PROGRESS: dict[str, tuple[str, Scale]] = {  # the first of these that a trace has is plotted
     "error": ("proved error", "log"),
@@ -73,6 +81,7 @@ def further_rows(result: Result) -> Iterator[tuple[str, str]]:
                 f"gap {gap_in_words(other) or 'n/a'}",
             )
     yield from _against_the_best_baseline(result)
+    yield from follow_up_rows(result)
     if result.get("plain_python"):
         yield "route", "plain Python, since the model is too small to repay compiling"
     seconds = result["seconds"]
@@ -89,7 +98,7 @@ def _against_the_best_baseline(result: Result) -> Iterator[tuple[str, str]]:
     known = [other for other in known if other["name"] != "random"]  # beating that says nothing
     known = list(filter(meets_limits, known)) if meets_limits(result) else []
     if result["optimum"] is not None:
-        known = [other for other in known if result["exact"] and other["name"] not in _GENERAL]
+        known = [other for other in known if result["exact"] and other["name"] not in GENERAL]
     if known:
         best = min(known, key=lambda other: other["lead"])
         size = percent(abs(best["lead"]), best["lead_error"])
@@ -118,7 +127,13 @@ def _standing(result: Result) -> str:
 
 
 def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart | Grid]) -> Page:
-    charts = [*_comparison(result), *_race(result), *_convergence(result, trace), *policy_charts]
+    charts = [
+        *_comparison(result),
+        *follow_up_blocks(result, objective_name(result)),
+        *_race(result),
+        *_convergence(result, trace),
+        *policy_charts,
+    ]
     settings = result["settings"]
     listed = [
         (f"{group}.{key}", "null" if value is None else brief(value, 6))
@@ -142,6 +157,11 @@ def _verdict(result: Result) -> str:
         if not result["unresolved"] and (gap := gap_in_words(result)):
             return f"The policy is {gap} from optimal. That is an estimate, and no proof."
         return "The distance from optimal is not known for this run."
+    if result.get("data"):
+        return (
+            f"The policy is {gap_in_words(result)} from optimal on the counted model. The true "
+            "chances are not known, so it may do worse; see the row `data`."
+        )
     if result["gap"] == 0 and result["evaluation"] == "exact":
         return "The policy is optimal, to within the proved errors."
     return f"The policy is {gap_in_words(result)} from optimal."

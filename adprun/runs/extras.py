@@ -21,6 +21,7 @@ from adprun.policies.rows import policy_rows
 from adprun.policies.solution import Solution
 from adprun.policies.storage import RESULT_FILE
 from adprun.reports.files import TRACE_FILE, read_json, write_csv
+from adprun.reports.follow_ups import SENSITIVITY_FILE, sensitivity_table
 from adprun.reports.images import Images, images_of
 from adprun.reports.page import Chart, Grid
 from adprun.reports.policy_charts import policy_charts
@@ -89,6 +90,9 @@ def write_extras(
     if trace or not (folder / TRACE_FILE).exists():
         with attempts.to(f"write {TRACE_FILE}"):
             _write_trace(folder / TRACE_FILE, trace)
+    if result.get("sensitivity"):
+        with attempts.to(f"write {SENSITIVITY_FILE}"):
+            write_csv(folder / SENSITIVITY_FILE, *sensitivity_table(result["sensitivity"]))
     with attempts.to("take up the policy"):
         subject = shown()
     if subject:

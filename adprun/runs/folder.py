@@ -13,12 +13,21 @@ from adprun.core.errors import InputError, note
 from adprun.policies.policy import UnstorableError
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
 from adprun.reports.files import TRACE_FILE, replacing, write_json
+from adprun.reports.follow_ups import SENSITIVITY_FILE
 from adprun.reports.page import CHART_NAMES
 from adprun.reports.publish import PAGE_FILE, UNFINISHED
 from adprun.runs.extras import cause_of
 from adprun.runs.run import Outcome
 
-_FILES = TRACE_FILE, "policy.csv", POLICY_FILE, PAGE_FILE, UNFINISHED, "report.html"
+_FILES = (
+    TRACE_FILE,
+    SENSITIVITY_FILE,
+    "policy.csv",
+    POLICY_FILE,
+    PAGE_FILE,
+    UNFINISHED,
+    "report.html",
+)
 Keep = Literal["everything", "policy", "result"]
 _CLAIM = ".hydra"
 COMPRESSED_BYTES = 40_000_000  # larger policies are stored plain, for speed

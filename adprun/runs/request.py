@@ -29,7 +29,7 @@ _TABULAR = "adprun.envs.tabular.Tabular"  # the one model for which `rewards` na
 _LATER_DEFAULTS: dict[str, dict[str, Any]] = {
     "algo": {"parameters": None, "tighten": True},
     "env": {"columns": None, "terminal_reward": None, "header": None, "rewards": None},
-    "eval": {"bound": "auto", "bound_effort": 1},
+    "eval": {"bound": "auto", "bound_effort": 1, "window": None, "vary": None},
 }
 
 

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,7 @@ from adprun.core.errors import (
 from adprun.core.monitor import Monitor, Progress, unwatched
 from adprun.core.samples import Meter
 from adprun.core.settings import Count, Natural, checked
-from adprun.core.wording import meets_limits
+from adprun.core.wording import best_rule, meets_limits
 from adprun.evaluation import Evaluation, Optimum, Score, Scorer, scorer_class
 from adprun.evaluation.gaps import lead_over
 from adprun.evaluation.optimum import is_reusable
@@ -48,6 +48,7 @@ from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
 from adprun.runs.catalogue import build, check_fit, fitting, target
 from adprun.runs.request import Request, versions
+from adprun.runs.sensitivity import changes_of, held_fixed, sensitivity_rows, usual_levels
 from adprun.simulation.baselines import compared_baselines, general_baselines
 
 FORMAT = 1
@@ -65,8 +66,13 @@ _COMPARED = (
     "unresolved",
     "beats_bound",
     "limits",
+    "measures",
 )
-_ARRAYS = ("values", "bias", "_valuation", "_returns", "_rare", "_confined", "_early_end")
+_STORED = [
+    field.name
+    for field in fields(Score)
+    if not field.name.startswith("_") and field.name not in ("values", "bias")
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +140,9 @@ class Run:
         self.algo = build(target(settings["algo"], Algorithm), settings["algo"])
         self.protocol = build(Evaluation, settings["eval"])
         check_fit(self.env, self.algo, request.env, request.algo)
+        self._changes = changes_of(self.env, self.protocol.vary or {})
+        if self._changes and self.protocol.method == "none":
+            raise InputError("eval.vary needs scores, so it cannot go with eval=none.")
 
     def prepare(self, progress: Watcher, remembered: Remembered | None = None) -> Scorer:
         """Return the scorer, with the model, once every check that needs no solving has passed."""
@@ -186,18 +195,36 @@ class Run:
             solving = time.perf_counter() - began - monitor.scoring_seconds
             score = _scored(scorer, solution, progress)
 
-            def outcome(comparisons: list[Any]) -> Outcome:
+            def outcome(later: dict[str, Any]) -> Outcome:
                 seconds = {"solve": solving, "evaluate": time.perf_counter() - began - solving}
                 result = self._result(model, solution, score)
                 result |= {"max_samples": self.max_samples, "samples": monitor.meter.used or None}
-                result |= {"comparisons": comparisons, "seconds": seconds}
+                result |= {"comparisons": [], "risk": None, **later, "seconds": seconds}
                 best = scorer.optimum if solution.policy else None
                 trace = _closed(monitor, score, solving)
                 return Outcome(model, solution, score, best, trace, result)
 
             if on_answer:
-                on_answer(outcome([]))
-            return outcome(_comparisons(scorer, solution, score, progress))
+                on_answer(outcome({}))
+            later = _follow_ups(scorer, solution, score, progress)
+            return outcome(later | self._sensitivity(scorer, solution, score))
+
+    def _sensitivity(self, scorer: Scorer, solution: Solution, score: Score) -> dict[str, Any]:
+        """Return the result's entries for eval.vary."""
+        policy = solution.policy
+        if not self._changes or policy is None:
+            return {}
+
+        def solution_on(env: Environment) -> Solution:
+            model = model_of(
+                env, MOST_VALUES, scorer.progress("listing states"), scorer.model.is_plain
+            )
+            with explaining(model):
+                held = held_fixed(policy, model)
+            return Solution(policy=held, stop="converged", _work=solution._work, _model=model)
+
+        rows = sensitivity_rows(scorer, score, self._changes, solution_on, explaining)
+        return {"sensitivity": rows, "usual_levels": usual_levels(self.env, self._changes)}
 
     def _monitor(self, scorer: Scorer, progress: Watcher, is_alone: bool) -> Monitor:
         def checkpoint(policy: Policy) -> dict[str, Any]:
@@ -211,7 +238,7 @@ class Run:
             silent = scorer_class(model)(model, self.protocol, self.seed)
             solution = Solution(policy=policy, stop="budget")
             score = _scored(silent, solution, silent.progress)
-            _comparisons(silent, solution, score, silent.progress)
+            _follow_ups(silent, solution, score, silent.progress)
 
         if self.protocol.method == "none":
             return Monitor(progress(self.request.algo))
@@ -236,7 +263,7 @@ class Run:
             "exact": solution.error is not None,
             "estimate": solution.estimate,
             "estimate_error": solution.estimate_error or solution.error,
-            **{key: value for key, value in vars(score).items() if key not in _ARRAYS},
+            **{key: getattr(score, key) for key in _STORED},
             "parameters": {k: v for k, v in parameters.items() if np.size(v) <= LARGEST_PARAMETER},
             "settings": self.request.settings,
             "versions": versions(),
@@ -249,8 +276,31 @@ def _scored(scorer: Scorer, solution: Solution, progress: Watcher) -> Score:
     return scorer.score(solution, Monitor(progress("scoring")))
 
 
-def _comparisons(scorer: Scorer, solution: Solution, score: Score, progress: Watcher) -> list[Any]:
-    """Return a row for each companion of the solution, and for each baseline, beside its score."""
+def _follow_ups(
+    scorer: Scorer, solution: Solution, score: Score, progress: Watcher
+) -> dict[str, Any]:
+    """Return the result's entries that need not delay the answer: the comparisons, and the risk."""
+    compared = _comparisons(scorer, solution, score, progress)
+    rows = [row for row, _ in compared]
+    best = best_rule({"comparisons": rows, "sense": scorer.model.env.direction()})
+    for row, other in compared:
+        row["risk"] = _risk(other, f"the baseline {row['name']!r}") if row is best else None
+    return {"comparisons": rows, "risk": _risk(score, "the policy")}
+
+
+def _risk(score: Score, subject: str) -> dict[str, Any] | None:
+    """Return a score's risk. A fault on those paths must not cost the run its result."""
+    try:
+        return score.risk
+    except InputError as error:
+        note(f"The risk of {subject} was not found. {error}")
+        return None
+
+
+def _comparisons(
+    scorer: Scorer, solution: Solution, score: Score, progress: Watcher
+) -> list[tuple[dict[str, Any], Score]]:
+    """Return a row and a score for each companion of the solution, and for each baseline."""
     model = scorer.model
     if solution.policy is None or scorer.protocol.method == "none":
         return []
@@ -274,7 +324,8 @@ def _comparisons(scorer: Scorer, solution: Solution, score: Score, progress: Wat
             explain(other, f"the {kind} {name!r}")
         kept = {key: getattr(other, key) for key in _COMPARED}
         lead, error = lead_over(score, other, model.sign)
-        comparisons.append({"name": name, "kind": kind, **kept, "lead": lead, "lead_error": error})
+        row = {"name": name, "kind": kind, **kept, "lead": lead, "lead_error": error}
+        comparisons.append((row, other))
         report(len(comparisons), len(others))
     return comparisons
 

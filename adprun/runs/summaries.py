@@ -30,6 +30,7 @@ _KEYS = (
     *("grid_optimum", "grid_error"),
     *("parameters", "seconds.solve", "seconds.evaluate", "format", "versions"),
 )
+_LATER = "risk.p5", "risk.p50", "risk.p95", "risk.worst_5", "measures"  # after the first releases'
 _DRAWN = "means.csv", "paired.csv"  # which go even if the stored report no longer names them
 
 
@@ -123,7 +124,14 @@ def _write_summary(root: Path, jobs: Jobs) -> None:
 
 
 def _outcome_columns(swept: list[str]) -> list[str]:
-    return ["status", *(key for key in _KEYS if key not in swept), "folder", "reason", "samples"]
+    return [
+        "status",
+        *(key for key in _KEYS if key not in swept),
+        "folder",
+        "reason",
+        "samples",
+        *_LATER,
+    ]
 
 
 def _outcome(job: Job, swept: list[str]) -> dict[str, Any]:

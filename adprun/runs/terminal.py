@@ -101,7 +101,16 @@ class Display:
 
     def show_answer(self, result: Mapping[str, Any], companions: Sequence[str]) -> None:
         rows = list(answer_rows(result))
-        self._width = max(map(len, ["against", *companions, *(name for name, _ in rows)]))
+        self._width = max(
+            map(
+                len,
+                [
+                    "best rule" if result.get("measures") else "against",
+                    *companions,
+                    *(name for name, _ in rows),
+                ],
+            )
+        )
         self._show([title(result)], rows)
 
     def show_rest(self, result: Mapping[str, Any], folder: Path) -> None:

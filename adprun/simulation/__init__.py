@@ -18,5 +18,6 @@ a result is the same on every machine.
     settling   the check that an average has forgotten its start
     rarities   what events too rare for the paths could be worth
     sizing     how large a score's sample should be
-    limits     the levels of a model's limits along paths
+    limits     the quantities of a model's limits and measures along paths
+    totals     what single paths really come to, for risk
 """

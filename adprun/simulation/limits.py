@@ -5,6 +5,8 @@ limit is broken. It is formed on each path, so that its error counts how the qua
 together.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +18,7 @@ from adprun.models.model import Model
 from adprun.numerics.statistics import mean_interval, skew_allowance
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import Plan, simulate_returns
+from adprun.simulation.sampling import Sampling, sample_steps
 
 UNSEEN = 3  # events that may be due though none was met, at 95% (Hanley and Lippman-Hand, 1983)
 
@@ -55,6 +58,30 @@ def unseen_allowance(model: Model, plan: Plan, paths: int, largest_amount: float
     """Return what a few more steps with the largest amount would add to a quantity's mean."""
     counted = plan.steps - plan.skip if model.criterion.kind == "average" else 1
     return UNSEEN * largest_amount / paths / counted
+
+
+def sampled_quantities(
+    model: Model, policy: StepPolicy, request: Sampling, numbers: Sequence[int]
+) -> tuple[Floats, Floats, dict[str, str]]:
+    """Return some quantities' totals on a score's paths, their allowances, and why any has none.
+
+    Each is sampled as a reward is. So its rare events are weighed, and an average must have
+    settled.
+    """
+    request = replace(request, allows_for_unseen=True)
+    totals = np.zeros((request.paths, len(numbers)))
+    allowances = np.zeros(len(numbers))
+    unresolved = {}
+    for column, number in enumerate(numbers):
+        counting = model.counting(number)
+        sample = sample_steps(counting, policy, request)
+        if sample.unresolved or sample.plan is None:
+            unresolved[model.quantities[number]] = sample.unresolved
+            continue
+        totals[:, column] = counting.signed(sample.returns)
+        unseen = unseen_allowance(model, sample.plan, request.paths, sample.largest_reward)
+        allowances[column] = sample.allowance + unseen
+    return totals, allowances, unresolved
 
 
 def raced_limits(

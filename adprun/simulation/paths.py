@@ -59,6 +59,9 @@ FIRST_PROBE = 50
 # block is noisier.
 BLOCKS = 20
 
+# At most this many of a path's windows are kept.
+MOST_WINDOWS = 200
+
 _CONTROLLED = constant()  # whether the loop has code for a control variate
 
 
@@ -69,6 +72,7 @@ class Plan(NamedTuple):
     discount: float = 1.0
     skip: int = 0
     final_weight: float = 0.0  # of what the last state is paid at a finite horizon
+    window: int = 0  # if not 0, the sums over each run of so many counted steps are kept too
 
 
 class Returns(NamedTuple):
@@ -81,10 +85,11 @@ class Returns(NamedTuple):
     control_terms: Floats  # summed as the rewards are; 0 without a control variate
     blocks: Floats  # (paths, BLOCKS) sums of rewards, the warm-up's too; or no rows
     control_blocks: Floats  # the same of the control terms
+    marks: Floats  # (paths, windows) the total so far, at the end of each window
     work: Floats  # of following the policy, and of finding the control terms
 
     @classmethod
-    def blank(cls, paths: int, in_blocks: bool = False) -> "Returns":
+    def blank(cls, paths: int, in_blocks: bool = False, windows: int = 0) -> "Returns":
         blocks = paths if in_blocks else 0, BLOCKS
         return cls(
             totals=np.zeros(paths),
@@ -94,8 +99,14 @@ class Returns(NamedTuple):
             control_terms=np.zeros(paths),
             blocks=np.zeros(blocks),
             control_blocks=np.zeros(blocks),
+            marks=np.zeros((paths, windows)),
             work=np.zeros(2),
         )
+
+    @property
+    def plain(self) -> Floats:
+        """The totals as one column; or under average reward, a column for each window."""
+        return np.diff(self.marks, prepend=0.0) if len(self.blocks) else self.totals[:, None]
 
     @property
     def narrowed(self) -> Floats:
@@ -192,7 +203,8 @@ def simulate_returns(
         control: The value function of a control variate.
     """
     is_averaged = model.criterion.kind == "average" and not len(origins.times)
-    returns = Returns.blank(paths, in_blocks=is_averaged)
+    windows = min(MOST_WINDOWS, (plan.steps - plan.skip) // plan.window) if plan.window else 0
+    returns = Returns.blank(paths, is_averaged, windows)
     records = Walks.of_ends(model, 0) if walks is None else walks
     is_slow = control is not None or policy.is_slow
     count = SLOW_RUNNERS if is_slow else thread_count()
@@ -424,6 +436,8 @@ def _follow(
         block = 0
         block_total = block_control = 0.0
         edge = plan.steps // BLOCKS if len(returns.blocks) else ends
+        mark = 0
+        marked_at = plan.skip + plan.window if returns.marks.shape[1] else -1
         while time < ends and not has_ended(simulator.params, state, time):
             action = choose(policy, simulator.params, state, time, choices, options)
             reward = step(altered, state, time, action, nature, successor)
@@ -461,6 +475,10 @@ def _follow(
             largest = max(largest, abs(reward))
             state, successor = successor, state
             time += 1
+            if time == marked_at:
+                returns.marks[path, mark] = total
+                mark += 1
+                marked_at = time + plan.window if mark < returns.marks.shape[1] else -1
 
         final = final_reward(simulator.params, state) if plan.final_weight else 0.0
         total += plan.final_weight * final
@@ -470,6 +488,8 @@ def _follow(
         if len(returns.blocks):
             returns.blocks[path, block] = block_total
             returns.control_blocks[path, block] = block_control
+        for later in range(mark, returns.marks.shape[1]):  # the path has ended before these
+            returns.marks[path, later] = total
         if len(origins.seeds):
             origins.seeds[path] = nature.flat[0]
         returns.totals[path] = total

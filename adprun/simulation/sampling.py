@@ -81,6 +81,7 @@ class Sampling:
     seed: int
     progress: Progress = unwatched
     warm_up: float = 0.5  # the share of each path that an average leaves out
+    window: int = 0  # over which an average's plain rewards are summed too
     stretch: int = 1  # how many times longer its paths may be made, to forget their start
     rough: bool = False  # whether to spare the checks that cost time
     control: ValueFunction | None = None  # whose control variate is to be taken off
@@ -108,6 +109,7 @@ class Sample:
     request: Sampling | None = None  # for the same paths again
     plan: Plan | None = None  # their length, and how their rewards were summed
     largest_reward: float = 0.0  # in size, of any step that was taken
+    plain: Floats | None = None  # see `Returns.plain`; these meet rare events as they come
     early_end: str = ""  # a state that allows nothing, in which some path ended
 
     @property
@@ -141,6 +143,7 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
         return replace(sample, plan=paths.plan, request=paths.repeated())
 
     largest_reward = sample.largest_reward
+    plain = paths.returns.plain
     sample = _with_rare_events(sample, paths)
     return replace(
         sample,
@@ -150,6 +153,7 @@ def sample_steps(model: Model, policy: StepPolicy, request: Sampling) -> Sample:
         plan=paths.plan,
         request=paths.repeated(),
         largest_reward=largest_reward,
+        plain=plain,
         early_end=paths.early_end(),
     )
 
@@ -217,7 +221,7 @@ class _Paths:
         counts = [full_count]
         steps = request.max_steps
         while True:
-            plan = Plan(steps, skip=int(request.warm_up * steps))
+            plan = Plan(steps, skip=int(request.warm_up * steps), window=request.window)
             for count in counts:
                 sample = self._simulate(plan, count)
                 if sample.unresolved:

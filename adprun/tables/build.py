@@ -43,6 +43,7 @@ from adprun.tables.mdp import (
     SILENT_SLACK,
     Labels,
     Mdp,
+    PairOutcomes,
     PairRows,
     Table,
     cancellation,
@@ -73,6 +74,7 @@ class Outcomes:
     origin: Callable[[int], str] | None = None  # where an entry came from, such as "line 7"
     state_labels: Sequence[Any] | None = None  # the user's own objects, if not the names
     action_labels: Sequence[Any] | None = None
+    seen: Floats | None = None  # if the chances were counted, the observations of each entry's pair
 
     def blame(self, entry: int) -> str:
         state, action = self.state_names[self.state[entry]], self.action_names[self.action[entry]]
@@ -81,6 +83,7 @@ class Outcomes:
 
     def picked(self, entries: Ints) -> "Outcomes":
         columns: Any = {name: getattr(self, name)[entries] for name in COLUMNS}
+        columns["seen"] = None if self.seen is None else self.seen[entries]
         origin = self.origin
         return replace(self, **columns, origin=(lambda k: origin(entries[k])) if origin else None)
 
@@ -105,7 +108,8 @@ def build_table(outcomes: Outcomes) -> Table:
     earned = None
     if (outcomes.reward != np.repeat(reward, np.diff(first))).any():
         earned = spread(probability * np.where(probability > 0, outcomes.reward, 0.0)).data
-    transitions = spread(probability)
+    may_keep_outcomes = earned is not None or outcomes.seen is not None
+    transitions = spread(probability.copy() if may_keep_outcomes else probability)  # it is reused
     if earned is not None:
         earned = np.divide(earned, transitions.data, out=earned, where=transitions.data > 0)
         earned = earned[transitions.data > 0]
@@ -113,7 +117,28 @@ def build_table(outcomes: Outcomes) -> Table:
     rows = PairRows(transitions, outcomes.state[first[:-1]], outcomes.action[first[:-1]], reward)
     names = outcomes.state_names, outcomes.action_names
     labels = Labels(*names, outcomes.state_labels, outcomes.action_labels, outcomes.coordinates)
-    return table_of(rows, labels, reward_error, earned)
+    table = table_of(rows, labels, reward_error, earned)
+    merges_rewards = earned is not None and transitions.nnz < np.count_nonzero(probability)
+    if merges_rewards or outcomes.seen is not None:
+        return replace(
+            table, unmerged=_unmerged(outcomes, first, probability).with_ends(table.space)
+        )
+    return table
+
+
+def _unmerged(
+    outcomes: Outcomes, first: Ints, chance: Floats, duration: Floats | None = None
+) -> PairOutcomes:
+    """Those that can happen, of entries in order of their pairs."""
+    kept = chance > 0
+    return PairOutcomes(
+        first=offsets(kept)[first],
+        successor=outcomes.successor[kept],
+        chance=chance[kept],
+        reward=outcomes.reward[kept],
+        duration=None if duration is None else duration[kept],
+        seen=None if outcomes.seen is None else outcomes.seen[first[:-1]],
+    )
 
 
 def _by_pair(outcomes: Outcomes) -> tuple[Outcomes, Ints]:
@@ -321,4 +346,9 @@ def evened(outcomes: Outcomes, duration: Floats, criterion: Criterion) -> tuple[
     moves = moves + sparse.csr_array((staying.clip(0), loops), moves.shape)
     moves.eliminate_zeros()
     steps = Mdp(mdp.first_pair, moves, scale * pace * mdp.reward, scale * pace * mdp.reward_error)
-    return Table(replace(table.space, pace=np.where(live, pace, 1.0)), steps), clock
+    in_order, first = _by_pair(outcomes)
+    lasting = _by_pair(replace(outcomes, reward=duration))[0].reward
+    chance = in_order.probability / group_sum(in_order.probability, first)[owners(first)]
+    unmerged = _unmerged(in_order, first, chance, lasting).with_ends(table.space)
+    space = replace(table.space, pace=np.where(live, pace, 1.0))
+    return Table(space, steps, unmerged=unmerged), clock

@@ -168,18 +168,57 @@ def with_ends(matrix: Sparse, owner: Ints, reward: Floats, reward_error: Floats 
     return Mdp(offsets(counts.clip(1)), moves, np.insert(reward, places, 0.0), reward_error)
 
 
+class PairOutcomes(NamedTuple):
+    """Each pair's run of outcomes, before those with one successor are merged.
+
+    A mean needs only the merged ones. The risk of a path needs each outcome's own reward.
+    """
+
+    first: Ints
+    successor: Ints
+    chance: Floats
+    reward: Floats
+    duration: Floats | None = None  # if the steps differ in length
+    seen: Floats | None = None  # if the chances were counted, each pair's number of observations
+
+    def with_ends(self, space: StateSpace) -> "PairOutcomes":
+        """From those of the states that have actions, those of all. An end stays put."""
+        ends = np.flatnonzero(np.asarray(space.terminal))
+        pairs = space.first_pair[ends] - np.arange(len(ends))
+        places = self.first[pairs]
+        return PairOutcomes(
+            first=offsets(np.insert(np.diff(self.first), pairs, 1)),
+            successor=np.insert(self.successor, places, ends),
+            chance=np.insert(self.chance, places, 1.0),
+            reward=np.insert(self.reward, places, 0.0),
+            duration=None if self.duration is None else np.insert(self.duration, places, np.inf),
+            seen=None if self.seen is None else np.insert(self.seen, pairs, 0.0),
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     space: StateSpace
     mdp: Mdp
     outcome_reward: Floats | None = None  # for each transition, where it depends on the successor
+    unmerged: PairOutcomes | None = None  # if they say more than the transitions do
+
+    @property
+    def outcomes(self) -> PairOutcomes:
+        if self.unmerged is not None:
+            return self.unmerged
+        moves = self.mdp.transitions
+        earned = self.outcome_reward
+        earned = self.mdp.reward.repeat(np.diff(moves.indptr)) if earned is None else earned
+        return PairOutcomes(moves.indptr, moves.indices, moves.data, earned)
 
     def negated(self) -> "Table":
         outcomes = None if self.outcome_reward is None else -self.outcome_reward
         space = (
             self.space if self.space.final is None else replace(self.space, final=-self.space.final)
         )
-        return Table(space, self.mdp.with_reward(-self.mdp.reward), outcomes)
+        unmerged = self.unmerged and self.unmerged._replace(reward=-self.unmerged.reward)
+        return Table(space, self.mdp.with_reward(-self.mdp.reward), outcomes, unmerged)
 
     def charging_dead_ends(self) -> "Table":
         """Return the table with a reward of minus infinity in each dead end. It is maximised."""
@@ -190,7 +229,7 @@ class Table:
         earned = self.outcome_reward
         if earned is not None:
             earned = np.where(is_dead.repeat(np.diff(mdp.transitions.indptr)), -np.inf, earned)
-        return Table(self.space, mdp, earned)
+        return replace(self, mdp=mdp, outcome_reward=earned)
 
     def starting_from(self, start: Floats) -> "Table":
         return replace(self, space=replace(self.space, start=start))

@@ -215,6 +215,14 @@ class ContinuationPolicy(StepPolicy):
     def program(self, model: Model) -> tuple[Code, Any]:
         return acting(_greedy), (self.values.data(), self.believed.params)
 
+    def action_worths(self, model: Model, states: Array, time: int) -> Floats:
+        """Return reward plus continuation value, by state and action; NaN if it is not allowed."""
+        simulator = model.simulator
+        out = np.full((len(states), simulator.actions), np.nan)
+        loop = simulator.filled(_write_action_worths)
+        loop(self.values.data(), simulator.params, self.believed.params, states, time, out)
+        return out
+
     def arrays(self) -> dict[str, Any]:
         values = self.values
         believed = _without_laws(self.believed)
@@ -298,6 +306,46 @@ def _output(values: Continuation, time: int, two: Array, number: int) -> float:
 
 
 @compiled
+def _worth(
+    values: Continuation,
+    believed: Any,
+    state: Ints,
+    time: int,
+    action: int,
+    two: Array,
+    are_known: bool,
+) -> float:
+    """Return an action's reward plus C. The other arguments are as for `_best`."""
+    following = stack_vector(LEVEL_WIDTH, state)
+    nodes = stack_vector(CORNERS, state)
+    weights = stack_vector(CORNERS, values.outputs)
+    worth = decide(believed, state, time, action, following)
+    write_corners(values.mesh, following, False, nodes, weights)
+    first = first_place(values.mesh, following, False)
+    for corner in range(CORNERS):
+        number = first + nodes[corner]
+        if are_known:
+            worth += weights[corner] * values.outputs[np.uint64(number)]
+        else:
+            worth += weights[corner] * _output(values, time, two, number)
+    return worth
+
+
+@compiled
+def _write_action_worths(
+    values: Continuation, params: Any, believed: Any, states: Array, time: int, out: Floats
+) -> None:
+    spare = stack_vector(WHOLE_WIDTH, states)
+    two = stack_vector(SECOND_UNITS, values.networks.last)
+    for row in range(len(states)):
+        copy(states[row], spare)
+        _look(values, believed, spare, time, two)
+        for action in range(values.actions):
+            if is_allowed(params, states[row], time, action):
+                out[row, action] = _worth(values, believed, states[row], time, action, two, False)
+
+
+@compiled
 def _best(
     values: Continuation,
     params: Any,
@@ -311,22 +359,11 @@ def _best(
 
     `two` is the network's second layer. If the outputs `are_known`, they are in `values.outputs`.
     """
-    following = stack_vector(LEVEL_WIDTH, state)
-    nodes = stack_vector(CORNERS, state)
-    weights = stack_vector(CORNERS, values.outputs)
     best = -np.inf
     chosen = -1
     for action in range(values.actions):
         if is_allowed(params, state, time, action):
-            worth = decide(believed, state, time, action, following)
-            write_corners(values.mesh, following, False, nodes, weights)
-            first = first_place(values.mesh, following, False)
-            for corner in range(CORNERS):
-                number = first + nodes[corner]
-                if are_known:
-                    worth += weights[corner] * values.outputs[np.uint64(number)]
-                else:
-                    worth += weights[corner] * _output(values, time, two, number)
+            worth = _worth(values, believed, state, time, action, two, are_known)
             if chosen < 0 or worth > best:
                 best = worth
                 chosen = action

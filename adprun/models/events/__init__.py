@@ -9,7 +9,7 @@ small        a small model, listed with no compiling
 obstacles    the lines that cannot be compiled; `rebinding`, a slip that would pass in silence
 audit        holding the compiled methods to their Python
 backup       Bellman operators that need no table
-counting     what each pair adds to a limit's quantity
+counting     what each pair adds to the quantity of a limit or a measure
 rare         cut tails, and rare events
 scenarios    a few events that stand for many, for looking ahead
 cells        a continuous law as a few values
@@ -57,7 +57,7 @@ class EventModel(ExploredEnvironment):
     - `terminal_reward(state)`, paid at a finite horizon.
     - `features(state)`: numbers for the methods that keep no table.
     - `parts()` and `relaxations()`, from which a bound on the optimum is found.
-    - Rules to compare with, marked by `adprun.rule`.
+    - Rules to compare with, marked by `adprun.rule`; and things to report, by `adprun.measure`.
 
     Real numbers that no action moves, such as prices, are the *world*. `world()` gives the first,
     and `evolve(world, event)` moves it. `transition` then gets the world in the event's place.

@@ -25,7 +25,7 @@ from adprun.models.events.stepping import (
     ENDED,
     FEATURES,
     FINAL,
-    HAS_LIMITS,
+    HAS_QUANTITIES,
     PROMISING,
     REWARD_RATE,
     VARYING,
@@ -350,7 +350,7 @@ def _answer(model: Events, probes: Probes, row: int) -> None:
         return
     event = probes.events[row]
     out = probes.successors[row]
-    if HAS_LIMITS:
+    if HAS_QUANTITIES:
         for k in range(probes.amounts.shape[1]):
             rate = AMOUNT_RATE(settings, k, seen, action, 0, stage)
             probes.amounts[row, k] = rate + amount_at(model, k, state, stage, action, event)

@@ -366,7 +366,7 @@ class _Built:
         if not self._places.is_layered:
             table()  # which finds out whether it needs sinks
         entries = self._space.pairs * self._entries_a_pair
-        is_stored = not self._places.is_layered or entries <= STORED_ENTRIES or statement.quantities
+        is_stored = not self._places.is_layered or entries <= STORED_ENTRIES or statement.limits
         is_uniformised = statement.is_timed and not statement.duration
         return Forms(
             table=table,

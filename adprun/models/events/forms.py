@@ -20,7 +20,12 @@ from adprun.models.clock import Clock
 from adprun.models.events.audit import Audit, MistranslatedError
 from adprun.models.events.backup import EventBackup
 from adprun.models.events.compiling import simulator_of, why_not_compiled
-from adprun.models.events.counting import compiled_amounts, interpreted_amounts
+from adprun.models.events.counting import (
+    compiled_amounts,
+    compiled_rates,
+    interpreted_amounts,
+    interpreted_rates,
+)
 from adprun.models.events.discretising import Discretisation
 from adprun.models.events.interpreted import (
     allowed_actions,
@@ -102,6 +107,8 @@ def event_forms(
         except FaultError as fault:
             raise explained(fault) from None
         forms = _compiled_forms(statement, build(clock), audit, progress)
+    if "reward_rate" in statement.methods:
+        forms = forms._replace(pair_rates=partial(interpreted_rates, statement))
     described = partial(_features, statement) if "features" in statement.methods else None
     return forms._replace(
         tails=tails,
@@ -150,7 +157,10 @@ def _compiled_forms(
     simulator = with_rare_events(simulator, law, audit.weights if statement.varies else None)
     simulator = with_scenarios(simulator, statement)
     audited = partial(audit.check, count=SIMULATED_PROBES) if is_users else None
-    simulated = Forms(simulator=lambda: simulator, audit=audited, grid=statement.grid)
+    rates = partial(compiled_rates, simulator) if "reward_rate" in statement.methods else None
+    simulated = Forms(
+        simulator=lambda: simulator, audit=audited, grid=statement.grid, state_rates=rates
+    )
     if statement.world:
         return simulated
     clock = (lambda: simulator.params.clock) if statement.is_timed else None
@@ -198,6 +208,7 @@ def _compiled_forms(
         labels=statement.labels,
         audit=audited,
         amounts=amounts,
+        state_rates=rates,
     )
 
 

@@ -339,7 +339,7 @@ def _likely_value(part: Component, rng: random.Random) -> Any:
 
 
 def _taken(statement: Statement, step: Step, wary: bool = True) -> tuple[Any, float]:
-    """Return a step's next state and reward, having asked each limit's quantity about it too."""
+    """Return a step's next state and reward, having asked each quantity about it too."""
     with blamed_on(statement, *step), np.errstate(all="ignore"):
         _count(statement, *step)
         return statement.moved(step.state, step.action, step.event, step.stage, wary)

@@ -39,6 +39,7 @@ from adprun.models.hooks import (
 )
 from adprun.models.layout import Layout
 from adprun.models.limits import declared_limits
+from adprun.models.measures import marked_measures, quantities_of, with_limits
 from adprun.models.restarting import Restart, restart_of
 from adprun.models.worlds import Time, World
 
@@ -73,7 +74,7 @@ class Statement:
         criterion: That of the steps. With rates and a horizon, they go on until the time is up.
         duration: That length of time, or else 0.
         methods: Those of the user's that play a part, by name, with the `signatures` of each.
-        quantities: The names of the methods that limits are about.
+        quantities: The names of the methods that limits and measures are about.
         start: Each first state's chance.
         labels: The actions.
         law: That of the events.
@@ -90,9 +91,14 @@ class Statement:
         self.duration = float(self.criterion.horizon) if keeps_time(env) else 0.0
         if self.duration:
             self.criterion = Criterion("total")
-        self.quantities = declared_limits(env).quantities
+        self.limits = declared_limits(env)
+        self.quantities = quantities_of(with_limits(self.limits, marked_measures(env)))
+        if taken := self.methods.keys() & set(self.quantities):
+            raise InputError(
+                f"{min(taken)} is part of the model; measure it by a method of its own."
+            )
         self.methods |= {name: hook(env, name) for name in self.quantities}
-        if self.quantities:  # an action that no optimum needs may be needed to meet a limit
+        if self.limits:  # an action that no optimum needs may be needed to meet a limit
             self.methods.pop("promising", None)
         self.world: World | None = None
         if has_world(env):
@@ -351,7 +357,9 @@ class Statement:
     def _signature(self, name: str) -> Signature:
         method = self.methods[name]
         if name in self.quantities:
-            return signature_of(method, ("state", "action"), self.env, optional="event")
+            takes_event = not has_world(self.env) or "event" in inspect.signature(method).parameters
+            third = "event" if takes_event else "world"
+            return signature_of(method, ("state", "action"), self.env, optional=third)
         usual = USUAL | _USUAL_IN_WORLD if has_world(self.env) else USUAL
         return signature_of(
             method, usual[name], self.env, title=f"{type(self.env).__name__}.{name}"
@@ -366,6 +374,8 @@ class Statement:
         if has_world(self.env):
             first = hook(self.env, "world")()
             beside = self.world = World.of(first, width)
+            if (given := restart_of(self.env).world) is not None:
+                first = given
         elif self.duration:
             first = 0.0
             beside = Time(width, size=1, is_bare=True)
@@ -431,7 +441,7 @@ class Statement:
                 "chance() or rate(). For a chance that depends on the world, let events() give "
                 "scipy.stats.uniform(), and compare that with the chance in evolve."
             )
-        elif self.quantities:
+        elif self.limits:
             yield f"{name} has a world, so it cannot have limits."
         elif hook(self.env, "parts"):
             yield f"{name} has a world, so it needs no parts() for a bound, and cannot have them."

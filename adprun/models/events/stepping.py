@@ -42,7 +42,7 @@ FINAL = constant()
 ENDED = constant()
 FEATURES = constant()  # with room for them after the stage; it returns their number
 EVOLVE = constant()  # with the arguments of a transition, whose event is then the whole state
-AMOUNT = constant()  # what a limit's quantity, given by its number, adds at an event
+AMOUNT = constant()  # what a quantity, given by its number, adds at an event
 AMOUNT_RATE = constant()  # and in continuous time, at what rate
 
 # What is known of the model.
@@ -50,7 +50,7 @@ STOPS = constant()  # whether nothing is allowed where ENDED is true
 HAS_WORLD = constant()
 KEEPS_TIME = constant()  # whether the time is the state's last number
 PAYS_IN_WORLD = constant()  # whether the terminal reward depends on the world
-HAS_LIMITS = constant()
+HAS_QUANTITIES = constant()
 MASKS = constant()  # whether some action may be ruled out
 VARYING = constant()  # whether the chances depend on the state or action
 TIMED = constant()  # whether they are rates
@@ -80,7 +80,7 @@ class Events(NamedTuple):
     lump: float  # what a reward at an event counts for in a step
     flow: float  # and a reward rate
     dead_end_worth: float  # what a learner takes one to be worth; it is negative
-    counted: int = -1  # the quantity of a limit that takes the reward's place, if any
+    counted: int = -1  # the quantity that takes the reward's place, if any
     duration: float = 0.0  # the horizon, if it is a length of time
     decay: float = 0.0  # and the rate at which it discounts
 
@@ -183,9 +183,9 @@ def transition(model: Events, state: Ints, time: int, action: int, event: Array,
     if HAS_WORLD:
         reward = TRANSITION(model.own, out, action, state, time)
         _evolve(model, out, time, event)
-        return reward
-    reward = _moved(model, out, time, action, event)
-    if HAS_LIMITS:  # noqa: SIM102 - numba drops a dead branch only if its test stands alone
+    else:
+        reward = _moved(model, out, time, action, event)
+    if HAS_QUANTITIES:  # noqa: SIM102 - numba drops a dead branch only if its test stands alone
         if model.counted >= 0:
             return amount_at(model, model.counted, state, time, action, event)
     return reward
@@ -283,12 +283,12 @@ def _weight(model: Events, state: Ints, time: int, action: int, row: int) -> flo
 
 
 @compiled
-def _flowing(model: Events, state: Ints, time: int, action: int) -> float:
+def flow_until_tick(model: Events, state: Ints, time: int, action: int) -> float:
     """Return what the reward rate, or the counted quantity's, earns until the next tick."""
     reward = np.nan
     try:
         reward = model.flow * REWARD_RATE(model.own, read_only(state), action, time)
-        if HAS_LIMITS:  # noqa: SIM102
+        if HAS_QUANTITIES:  # noqa: SIM102
             if model.counted >= 0:
                 rate = AMOUNT_RATE(model.own, model.counted, read_only(state), action, 0, time)
                 reward = model.flow * rate
@@ -331,7 +331,7 @@ def one_outcome(
     first, last = _rows(model, time, action)
     row = first + number
     clock = model.clock if model.clock < np.inf else 1.0
-    flowing = _flowing(model, state, time, action) if TIMED else 0.0
+    flowing = flow_until_tick(model, state, time, action) if TIMED else 0.0
     if TIMED and row == last:
         total = total_weight(model, state, time, action)
         _check_total(model, state, time, action, total)
@@ -386,7 +386,7 @@ def step_by_weights(
 ) -> float:
     """Take a step whose law depends on the state, so that no event can be drawn beforehand."""
     row = weighed_row(model, state, time, action, rng)
-    flowing = _flowing(model, state, time, action) if TIMED else 0.0
+    flowing = flow_until_tick(model, state, time, action) if TIMED else 0.0
     if TIMED and row < 0:
         copy(state, out)
         return flowing
@@ -427,7 +427,7 @@ def weigh_outcomes(model: Events, state: Ints, time: int, action: int, out: Floa
 
 @compiled
 def pay_at_horizon(model: Events, state: Ints) -> float:
-    if HAS_LIMITS:  # noqa: SIM102
+    if HAS_QUANTITIES:  # noqa: SIM102
         if model.counted >= 0:
             return 0.0
     reward = np.nan
