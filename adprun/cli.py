@@ -53,7 +53,7 @@ def main() -> None:
 def _dispatch(arguments: list[str]) -> None:
     if "--version" in arguments:
         print(f"adprun {metadata.version('adprun')}")
-    elif arguments[:1] in (["list"], ["paper"], ["report"], ["rerun"]):
+    elif arguments[:1] in (["export"], ["list"], ["paper"], ["report"], ["rerun"]):
         _command(arguments)
     else:
         from adprun.runs.launch import launch
@@ -70,6 +70,9 @@ def _command(arguments: list[str]) -> None:
     report = commands.add_parser("report")
     report.add_argument("folders", nargs="+", type=Path, help="of a run, a paper, or some sweeps")
     report.add_argument("--out", type=Path, help="another folder to write the report to")
+    exporting = commands.add_parser("export")
+    exporting.add_argument("folder", type=Path, help="of a finished run")
+    exporting.add_argument("file", type=Path, help="the Python file to write its policy to")
     rerun = commands.add_parser("rerun", epilog="Further key=value settings change the run's own.")
     rerun.add_argument("folder", type=Path, help="of a finished run")
     paper = commands.add_parser("paper")
@@ -92,6 +95,11 @@ def _command(arguments: list[str]) -> None:
         from adprun.runs.overview import listing
 
         print(listing(options.topic))
+    elif options.command == "export":
+        from adprun.api import load
+
+        load(options.folder).export(options.file)
+        print(options.file)
     elif options.command == "report":
         from adprun.reports.publish import export
 

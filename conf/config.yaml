@@ -39,6 +39,7 @@ hydra:
         adprun experiment=NAME                                a preset
         adprun list [envs|algos|presets|papers|fits]          what there is, and what fits together
         adprun paper NAME [--quick]                           regenerate a paper, or the leaderboard
+        adprun export FOLDER FILE.py                          write a run's policy as plain Python
         adprun rerun FOLDER                                   repeat a run
         adprun report FOLDER... [--format pdf,svg,tex]        redraw, join sweeps, or make for print
 

@@ -4,6 +4,7 @@
     exact                   value iteration, policy iteration and the linear program
     rollout, value_network  the two general learners, which share `learning`
     lagrangian              the policy that a model's parts suggest
+    simple_rule             a rule that a person can read, learned from one of those
     fixed, tune, saved      a rule or a stored policy
     gridding                what any of them does with real states, or a continuous law or time
     td, alp, gradient, samw, spar   the methods of the five papers

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy  # which imports its slower parts when they are first used
@@ -18,6 +19,7 @@ from adprun.core.errors import TooLargeError, note
 from adprun.core.monitor import Monitor
 from adprun.evaluation.gaps import with_gap
 from adprun.evaluation.optimum import Optimum
+from adprun.evaluation.risk import TOTALS
 from adprun.evaluation.score import Score
 from adprun.evaluation.scorer import Effort, Scorer
 from adprun.exact.proved import ROUNDED
@@ -161,6 +163,12 @@ class AssetScorer(Scorer):
         return _by_shortfalls(
             score, sample.returns, best - sample.returns, optimum, by_regret=False
         )
+
+    def risk(self, policy: Policy, score: Score) -> dict[str, Any] | None:
+        if isinstance(policy, SlopePolicy) and score._plain is None:  # the score was exact
+            sample, _ = self._traded(policy, policy, self.protocol.paths or TOTALS)
+            score = replace(score, _plain=sample.plain)
+        return super().risk(policy, score)
 
     def _traded(self, policy: SlopePolicy, judge: SlopePolicy, paths: int) -> tuple[Sample, Floats]:
         """Return each path's profit, and its regret by the judge's slopes, which varies less."""

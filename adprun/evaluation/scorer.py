@@ -123,6 +123,7 @@ class Scorer:
         control_values   the value function that narrows a simulated score
         against_optimum  the gap, from a value and the optimum
         on_grid          the score beside an estimate from the model's grid
+        risk             how bad a single path can get
         why_no_bound     what the user is told when there is no bound
         bound_outlook    what `adprun check` says of a bound
 
@@ -332,6 +333,13 @@ class Scorer:
             greedy = score if policy is found.policy else self.side_score(found.policy)
         return with_grid(score, grid_estimate(self.model, found), self.model.sign, greedy)
 
+    def risk(self, policy: Policy, score: Score) -> dict[str, Any] | None:
+        """Return the risk of a policy whose score has a value."""
+        try:
+            return risk_of(self.model, policy, score, self.protocol, self.seed)
+        except FaultError as fault:
+            raise self.model.explained(fault) from None
+
     def why_no_bound(self) -> str:
         """Return the note for a model that has no optimum within reach, and no way to a bound."""
         if reason := self.model.forms.why_unlisted:
@@ -427,7 +435,7 @@ class Scorer:
         if score.value is None or effort is CHECKPOINT:
             return score
         score = self._with_measures(score, policy, effort)
-        return replace(score, _find_risk=partial(self._risk, policy, score))
+        return replace(score, _find_risk=partial(self.risk, policy, score))
 
     def _request(self, effort: Effort, monitor: Monitor) -> Sampling:
         """Return what to simulate of a policy that is quick to follow."""
@@ -538,12 +546,6 @@ class Scorer:
                 request = replace(request, progress=self.progress("measures"))
                 entries |= measures.sampled_measures(model, policy, request)
         return replace(score, measures=entries or None)
-
-    def _risk(self, policy: Policy, score: Score) -> dict[str, Any] | None:
-        try:
-            return risk_of(self.model, policy, score, self.protocol, self.seed)
-        except FaultError as fault:
-            raise self.model.explained(fault) from None
 
     def _with_counts(self, score: Score, policy: Any) -> Score:
         """Return the main score with what the counts leave in doubt, if the table was counted."""

@@ -1,10 +1,12 @@
 """What an algorithm returns."""
 
+import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -19,6 +21,7 @@ from adprun.core.wording import as_html, as_lines, brief, number
 from adprun.models.faults import FaultError
 from adprun.models.model import LISTED_STATES, Model, Situation
 from adprun.models.naming import in_order
+from adprun.policies.exporting import export
 from adprun.policies.policy import Decider, Drawer, Policy, Valuation, ValueFunction
 from adprun.policies.rows import Batch, best_rows, chosen_stages, policy_rows, worths_in_worlds
 from adprun.policies.stepping import TablePolicy, UnlistedError
@@ -155,6 +158,24 @@ class Solution:
         if stage is None or "stage" not in frame:
             return frame
         return frame[frame["stage"].isin(stages)].reset_index(drop=True)
+
+    def export(self, path: str | os.PathLike[str], /) -> None:
+        """Write the policy as one Python file that needs only NumPy. Large arrays go beside it.
+
+        The file has a function `act(state, stage=0)`. For a policy that looks ahead through the
+        model it has `value` instead, and says what else a decision needs.
+
+        Args:
+            path: A name that ends in .py. Only an earlier export is overwritten.
+        """
+        model = self._model
+        if model is None:
+            raise InputError("Exporting needs the policy's model, which cannot be built again.")
+        model.begin_job(Lines()("listing states"))
+        try:
+            export(self._usable_policy(), model, Path(checked("The path", path, str)).expanduser())
+        except FaultError as fault:
+            raise model.explained(fault) from None
 
     def _batches(self, model: Model, watched: Lines) -> Iterable[Batch]:
         """Return the rows of policy.csv, with the user's own labels."""

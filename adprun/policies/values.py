@@ -17,9 +17,9 @@ from adprun.core.errors import must_fit
 from adprun.features.readings import reader, reading_code, reading_count, write_readings
 from adprun.models.beliefs import believed_params, named_arrays
 from adprun.models.model import Model
-from adprun.models.simulator import CompiledSimulator, Options
+from adprun.models.simulator import CompiledSimulator, Options, is_allowed
 from adprun.numerics.network import Network, output, restored_network
-from adprun.policies.foresight import foresight, outlook, work_done
+from adprun.policies.foresight import action_worth, foresight, outlook, work_done
 from adprun.policies.greedy import ALL_TRIED, best_action, search_for
 from adprun.policies.policy import ValueFunction, remembering, state_value
 from adprun.policies.stepping import StepPolicy
@@ -108,6 +108,13 @@ class LookAheadPolicy(StepPolicy):
         recalling, data = remembering(_greedy, (ahead, search), model)
         return {**code, **search_code, **recalling}, data
 
+    def action_worths(self, model: Model, states: Array, times: Ints) -> Floats:
+        """Return Q as a decision sees it, by state and action; NaN where that is not allowed."""
+        code, ahead = foresight(self.values, self.believed)
+        out = np.full((len(states), model.simulator.actions), np.nan)
+        model.loop(_write_action_worths, code)(ahead, model.simulator.params, states, times, out)
+        return out
+
     def work_done(self, data: Any) -> float:
         ahead, _ = data[0]
         return work_done(ahead, self.values)
@@ -133,3 +140,11 @@ class LookAheadPolicy(StepPolicy):
 def _greedy(policy: Any, params: Any, state: Ints, time: int, work: Options) -> int:
     ahead, search = policy
     return best_action(ahead, search, params, state, time)
+
+
+@compiled
+def _write_action_worths(ahead: Any, params: Any, states: Array, times: Ints, out: Floats) -> None:
+    for row in range(len(states)):
+        for action in range(out.shape[1]):
+            if is_allowed(params, states[row], times[row], action):
+                out[row, action] = action_worth(ahead, states[row], times[row], action)

@@ -14,7 +14,7 @@ TIED = "tied"
 
 # Every chart that a run may draw, so that its folder knows which files are the run's.
 CHART_NAMES = {"comparison", "race", "convergence", "policy", "visited", "path"}
-CHART_NAMES |= {"risk", "sensitivity"}
+CHART_NAMES |= {"risk", "sensitivity", "frontier"}
 
 
 @dataclass(frozen=True)

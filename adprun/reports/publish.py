@@ -8,7 +8,8 @@ from html import escape
 from pathlib import Path
 
 from adprun.core.errors import InputError
-from adprun.reports.files import read_json, replacing, write_csv, write_json
+from adprun.core.files import replacing
+from adprun.reports.files import read_json, write_csv, write_json
 from adprun.reports.images import Images, images_of
 from adprun.reports.page import BEST, TIED, Chart, Grid, Page
 from adprun.reports.typesetting import document, latex_tables
@@ -29,7 +30,7 @@ figure { margin: 2rem 0; overflow-x: auto } figcaption { font-weight: 600; margi
 img { max-width: 100% } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0;
          border-bottom: 1px solid #ddd } th { border-bottom-color: #1a1a1a }
-.whole { white-space: nowrap } .prose { min-width: 12rem }
+pre { margin: 0 } .whole { white-space: nowrap } .prose { min-width: 12rem }
 """
 
 
@@ -138,6 +139,8 @@ def _table(folder: Path, grid: Grid) -> str:
 
 
 def _cell(text: str, mark: str) -> str:
+    if "\n" in text:  # such as code
+        return f"<td><pre>{escape(text)}</pre></td>"
     opening = '<td class="whole">' if len(text) <= LONGEST_UNBROKEN else "<td>"
     opening = '<td class="prose">' if len(text) >= SHORTEST_PROSE else opening
     body = {BEST: "<b>{}</b>", TIED: "<u>{}</u>"}.get(mark, "{}").format(escape(text))

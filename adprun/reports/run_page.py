@@ -13,6 +13,7 @@ from adprun.core.wording import (
     score_rows,
 )
 from adprun.reports.follow_ups import follow_up_blocks, follow_up_rows
+from adprun.reports.frontier import frontier_blocks, is_simple_rule, rule_rows
 from adprun.reports.page import Chart, Grid, Page, Panel, Scale, Series
 
 Result = Mapping[str, Any]
@@ -58,7 +59,9 @@ def answer_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield "estimate", f"{shown} ({_standing(result)})"
     if "winner" in result["parameters"]:
         yield "winner", result["parameters"]["winner"]
-    if "rule" in (parameters := result["parameters"]):
+    if is_simple_rule(result):
+        yield from rule_rows(result)
+    elif "rule" in (parameters := result["parameters"]):
         values = [
             f"{key}={brief(value, 6)}"
             for key, value in parameters.items()
@@ -128,6 +131,7 @@ def _standing(result: Result) -> str:
 
 def run_page(result: Result, trace: Trace, policy_charts: Sequence[Chart | Grid]) -> Page:
     charts = [
+        *(frontier_blocks(result, objective_name(result)) if is_simple_rule(result) else ()),
         *_comparison(result),
         *follow_up_blocks(result, objective_name(result)),
         *_race(result),

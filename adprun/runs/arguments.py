@@ -32,8 +32,8 @@ ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent  # installe
 CONF = ROOT / "conf"
 EXPERIMENTS = ROOT / "experiments"
 
-COMMANDS = ("check", "list", "paper", "report", "rerun")
-_FILE_SETTINGS = (".path", ".policy", ".terminal_reward")
+COMMANDS = ("check", "export", "list", "paper", "report", "rerun")
+_FILE_SETTINGS = (".path", ".policy", "algo.teacher", ".terminal_reward")
 _FOLDER_SETTINGS = ("hydra.run.dir", "hydra.sweep.dir")
 _OF_EVERY_CLASS = r"^env\.(max_gigabytes|clock_rate|seed)="  # settings that a YAML file may omit
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".npz", ".gz")

@@ -10,9 +10,10 @@ from typing import Any, Literal
 import numpy as np
 
 from adprun.core.errors import InputError, note
+from adprun.core.files import replacing
 from adprun.policies.policy import UnstorableError
 from adprun.policies.storage import POLICY_FILE, RESULT_FILE, policy_arrays
-from adprun.reports.files import TRACE_FILE, replacing, write_json
+from adprun.reports.files import TRACE_FILE, write_json
 from adprun.reports.follow_ups import SENSITIVITY_FILE
 from adprun.reports.page import CHART_NAMES
 from adprun.reports.publish import PAGE_FILE, UNFINISHED
@@ -22,6 +23,7 @@ from adprun.runs.run import Outcome
 _FILES = (
     TRACE_FILE,
     SENSITIVITY_FILE,
+    "frontier.csv",
     "policy.csv",
     POLICY_FILE,
     PAGE_FILE,

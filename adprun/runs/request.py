@@ -63,6 +63,7 @@ def named_files(settings: Mapping[str, Any]) -> list[Path]:
     candidates = [
         file("path"),
         file("path") / POLICY_FILE,
+        file("teacher") / POLICY_FILE,
         module(settings.get("features")),
         *defining,
     ]
@@ -221,6 +222,8 @@ def seen_from(home: Path, settings: dict[str, Any]) -> dict[str, Any]:
         return settings
     allow_imports_from(home)
     named = {key: settings.get(key) for key in ("path", "policy", "terminal_reward")}
+    if str(settings.get("_target_")).startswith("adprun."):
+        named["teacher"] = settings.get("teacher")
     if settings.get("_target_") == _TABULAR:
         named["rewards"] = settings.get("rewards")
     files = {key: home / name for key, name in named.items() if isinstance(name, str)}

@@ -46,6 +46,7 @@ from adprun.models.faults import FaultError
 from adprun.models.model import FEW_STATES
 from adprun.policies.policy import Policy, Valuation
 from adprun.policies.solution import Solution
+from adprun.reports.frontier import with_scored_frontier
 from adprun.runs.catalogue import build, check_fit, fitting, target
 from adprun.runs.request import Request, versions
 from adprun.runs.sensitivity import changes_of, held_fixed, sensitivity_rows, usual_levels
@@ -200,6 +201,7 @@ class Run:
                 result = self._result(model, solution, score)
                 result |= {"max_samples": self.max_samples, "samples": monitor.meter.used or None}
                 result |= {"comparisons": [], "risk": None, **later, "seconds": seconds}
+                result["parameters"] = with_scored_frontier(result)
                 best = scorer.optimum if solution.policy else None
                 trace = _closed(monitor, score, solving)
                 return Outcome(model, solution, score, best, trace, result)

@@ -16,10 +16,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from adprun.core.errors import InputError
+from adprun.core.files import replacing
 from adprun.core.progress import say
 from adprun.core.settings import checked
 from adprun.policies.storage import RESULT_FILE
-from adprun.reports.files import read_json, replacing
+from adprun.reports.files import read_json
 from adprun.reports.jobs import Job, Jobs
 from adprun.runs.arguments import axes_of, quoted
 from adprun.runs.folder import locked

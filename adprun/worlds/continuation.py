@@ -215,12 +215,12 @@ class ContinuationPolicy(StepPolicy):
     def program(self, model: Model) -> tuple[Code, Any]:
         return acting(_greedy), (self.values.data(), self.believed.params)
 
-    def action_worths(self, model: Model, states: Array, time: int) -> Floats:
+    def action_worths(self, model: Model, states: Array, times: Ints) -> Floats:
         """Return reward plus continuation value, by state and action; NaN if it is not allowed."""
         simulator = model.simulator
         out = np.full((len(states), simulator.actions), np.nan)
         loop = simulator.filled(_write_action_worths)
-        loop(self.values.data(), simulator.params, self.believed.params, states, time, out)
+        loop(self.values.data(), simulator.params, self.believed.params, states, times, out)
         return out
 
     def arrays(self) -> dict[str, Any]:
@@ -333,11 +333,12 @@ def _worth(
 
 @compiled
 def _write_action_worths(
-    values: Continuation, params: Any, believed: Any, states: Array, time: int, out: Floats
+    values: Continuation, params: Any, believed: Any, states: Array, times: Ints, out: Floats
 ) -> None:
     spare = stack_vector(WHOLE_WIDTH, states)
     two = stack_vector(SECOND_UNITS, values.networks.last)
     for row in range(len(states)):
+        time = times[row]
         copy(states[row], spare)
         _look(values, believed, spare, time, two)
         for action in range(values.actions):

@@ -35,7 +35,7 @@ def worth_rows(
 
     columns: dict[str, list[Any]] = {key: [] for key in ("state", "world", "action", "q", "stage")}
     for stage in stages:
-        worths = policy.action_worths(model, states, stage)
+        worths = policy.action_worths(model, states, np.full(len(states), stage))
         rows, actions = np.nonzero(~np.isnan(worths))
         columns["state"] += [names[row] for row in rows]
         columns["world"] += [seen[row] for row in rows]
