@@ -279,3 +279,27 @@ class Errand(adprun.PlainEnvironment):
     @adprun.limit(at_least=0.7)
     def trips(self, place, action):
         return action == "drive"
+
+
+class Boiler(adprun.EventModel):
+    """Scale is a real number, and builds up until the boiler is cleaned."""
+
+    sense = "min"
+    discount: float = 0.9
+
+    def start(self):
+        return [0.0]
+
+    def grid(self):
+        return [[k / 4 for k in range(21)]]
+
+    def actions(self):
+        return adprun.Choices(["run", "clean"])
+
+    def events(self):
+        return {0.1: 0.5, 0.7: 0.5}
+
+    def transition(self, state, action, scale):
+        if action == "clean":
+            return [scale], 6.0
+        return [min(5.0, state[0] + scale)], state[0] ** 2

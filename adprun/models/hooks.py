@@ -87,11 +87,18 @@ def _misspellings(env: ExploredEnvironment) -> dict[str, str]:
         if inspect.isfunction(member)
     }
     called = {name for method in methods.values() for name in names_in(method.__code__)[1]}
+    called |= {per for method in methods.values() for per in _denominators(method)}
     absent = [name for name in env._hooks if name not in methods]
     unused = methods.keys() - called - set(env._hooks) - set(dir(ExploredEnvironment))
     unused = {name for name in unused if not is_marked(methods[name])}
     close = {name: difflib.get_close_matches(name, absent, 1, LIKENESS) for name in sorted(unused)}
     return {name: hooks[0] for name, hooks in close.items() if hooks and name[0] != "_"}
+
+
+def _denominators(method: Any) -> list[Any]:
+    """Return what `per=` has named in a method's marks."""
+    limits = getattr(method, "limit_terms", ())
+    return [*getattr(method, "measure_terms", ()), *(terms[-1] for terms in limits)]
 
 
 def start_law(start: Any) -> dict[Hashable, float]:

@@ -41,7 +41,9 @@ def _estimate(risk: Result, name: str) -> str:
 
 
 def _total_name(risk: Result) -> str:
-    return f"the total over a window of {risk['window']:g}" if risk["window"] else "a path's total"
+    if not (window := risk["window"]):
+        return "a path's total"
+    return f"the total over {window:g} {'steps' if isinstance(window, int) else 'units of time'}"
 
 
 def _change_in_words(row: Result) -> str:

@@ -38,12 +38,8 @@ def rule_rows(result: Result) -> Iterator[tuple[str, str]]:
     """Yield the summary's rows. The rule comes last, on lines of its own that can be pasted."""
     parameters = result["parameters"]
     if (share := parameters["repaired"]) is not None:
-        words = (
-            f"in about {percent(round(share, 2))} of its choices"
-            if share >= 0.005
-            else "seldom or never"
-        )
-        yield "repaired", f"{words}, the rule asks for an action that is not allowed"
+        words = f"about {percent(round(share, 2))}" if share >= 0.005 else "under 1%"
+        yield "repaired", f"{words} of its choices, where it asks for what is not allowed"
     text = parameters["rule"].strip()
     if text.count("\n") >= LINES_SHOWN and "def act(" in text:
         act = text[text.index("def act(") :].split("\n\n")[0]

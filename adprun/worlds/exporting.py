@@ -29,7 +29,7 @@ def write_continuation(policy: ContinuationPolicy, asker: Asker) -> Written:
     arrays = values.networks._asdict() | {"layers_of": values.layers_of, "signs": values.signs}
     networks = stored(asker, "networks", arrays)
     mesh = stored(asker, "mesh", values.mesh.arrays(layout))
-    asker.script.template(templates.interpolate, templates.network_outputs)
+    asker.script.template(templates.corners, templates.interpolate, templates.network_outputs)
     row = "stage" if model.criterion.horizon else 0
     asker.script.function(
         [

@@ -159,13 +159,22 @@ class Gridded(Events):
         return min(int(level), len(self.numbers.following) - 1)
 
 
-class Limited(Events):
-    """The amount is a limit's quantity. The objective pays, or charges, for action 1."""
-
-    level: float = 0.0
+class Measured(Events):
+    """The amount is a measure. The objective pays, or charges, for action 1."""
 
     def transition(self, state, action, event):
         return [self.moved(state[0], action, event)], 1.0 * action + 0.5 * (event % 2) + 4
+
+    @adprun.measure
+    def amount(self, state, action, event, scale=1.0, stage=0):
+        return scale * self.paid(state[0], action, event, stage)
+
+
+class Limited(Events):
+    """The same, with the amount as a limit's quantity."""
+
+    level: float = 0.0
+    transition = Measured.transition
 
     @adprun.limit(at_most="level")
     def amount(self, state, action, event, scale=1.0, stage=0):
@@ -353,6 +362,23 @@ def as_a_limit(problem):
     yield check
 
 
+def as_a_measure(problem):
+    """Only the measure is checked, so it cannot lean on what is done for the reward."""
+    env = Measured(**problem.settings())
+    taken = (0, 1) if problem.forbidden else (1,) if problem.sense == "max" else (0,)
+
+    def check():
+        score = scored(env, problem)
+        found = score.measures["amount"]
+        if found["value"] is None:
+            raise RefusedError(found["unresolved"])
+        truth = brute_force(problem, actions=taken)
+        room = 1.5 * found["error"] if problem.scoring else 1e-5 * abs(truth)
+        assert abs(found["value"] - truth) <= room < 5 * abs(truth)
+
+    yield check
+
+
 PLACES = {
     "event model": as_a_model(Events),
     "plain class": as_a_model(Plain),
@@ -360,6 +386,7 @@ PLACES = {
     "world": as_a_world,
     "limit": as_a_limit,
     "grid": on_a_grid,
+    "measure": as_a_measure,
 }
 
 # The pitfalls.
@@ -419,8 +446,9 @@ REFUSED = {
     **{("slow mixing", place): "drifting|spreading" for place in PLACES},
     ("slow mixing", "world"): "hit eval.max_steps",
 }
-# A plain class lists its own outcomes, so it has no tail for adprun to cut.
-UNCONCERNED = {("heavy tail", "plain class")}
+# A plain class lists its own outcomes, so it has no tail for adprun to cut. A measure on so few
+# states is valued by elimination, which has no tolerance.
+UNCONCERNED = {("heavy tail", "plain class"), ("units", "measure")}
 
 
 def run_cell(pitfall, place, monkeypatch):
@@ -554,6 +582,7 @@ BRIEF = {  # so that what is measured is not the work that the user has asked fo
     "value_network": "effort=0.002",
     "rollout_pi": "effort=0.002",
     "tune": "effort=0.002",
+    "simple_rule": "max_states=0 effort=0.002 max_size=4",
     "fixed": "policy=random",
     "alp": "samples=50",
     "fitted_q": "sweeps=2",

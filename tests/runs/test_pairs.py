@@ -47,6 +47,7 @@ BUDGETS = {
     "iterations": 3,
     "trial_paths": 10,
     "effort": 0.002,
+    "max_size": 4,
 }
 
 

@@ -12,8 +12,8 @@ pupil itself visits, follows Ross and Bagnell (2014) and Bastani, Pu and Solar-L
 from typing import Any
 
 from adprun.algos import Algorithm
-from adprun.algos.simple_rule.judging import judge_for
-from adprun.algos.simple_rule.search import CLOSE, Search
+from adprun.algos.simple_rule.judging import CLOSE, judge_for
+from adprun.algos.simple_rule.search import Search
 from adprun.algos.simple_rule.teaching import teacher_for
 from adprun.core.environment import KINDS, Capability
 from adprun.core.errors import InputError, note
@@ -52,7 +52,7 @@ class SimpleRuleSearch(Algorithm):
         self._require_room(Vocabulary.of(model))
         with meter().sharing(TEACHING_SHARE):
             teacher = teacher_for(model, self.teacher, self.max_states, self.effort, seed, monitor)
-        judge = judge_for(model, teacher, seed)
+        judge = judge_for(model, teacher, seed, self.effort)
         frontier, ideal = Search(judge, self.max_size, monitor).frontier()
 
         close = [each for each in frontier if each.is_within(CLOSE, ideal)]

@@ -28,11 +28,16 @@ from adprun.models.faults import FaultError
 from adprun.models.model import Model
 from adprun.numerics.chains import steps_to
 from adprun.policies.formulas import Node
+from adprun.policies.policy import ValueFunction
 from adprun.policies.simple import SimpleRule, Vocabulary
 from adprun.policies.stepping import StepPolicy
 from adprun.simulation.paths import Plan, Walks, plan_for, simulate_returns, step_cost
 from adprun.simulation.race import LONGEST_PATH, Entrant, Placing, Race
 
+# A rule is good enough if it is within this share of the teacher's value. An error is too wide to
+# show that if it is over this part of that share.
+CLOSE = 0.005
+WIDE = 0.25
 # A lesson has up to this many states, and up to this many Q-values.
 LESSON_STATES = 1_000
 LESSON_WORTHS = 2_000_000
@@ -149,7 +154,8 @@ class Judge(ABC):
         return Lesson.of(self.vocabulary, inputs, worths, visits.weights)
 
 
-def judge_for(model: Model, teacher: Teacher, seed: int) -> Judge:
+def judge_for(model: Model, teacher: Teacher, seed: int, effort: float = 1.0) -> Judge:
+    """Return an exact judge for a small model, and else one whose samples the effort scales."""
     if teacher.exact_value is not None and not model.forms.restricted:
         space = model.space
         horizon = model.criterion.horizon
@@ -157,7 +163,7 @@ def judge_for(model: Model, teacher: Teacher, seed: int) -> Judge:
         is_small = cells <= TABLE_CELLS if horizon else len(space) <= TABLE_STATES
         if is_small and model.can_tabulate():
             return _TableJudge(model, teacher, seed)
-    return _SimulatingJudge(model, teacher, seed)
+    return _SimulatingJudge(model, teacher, seed, effort)
 
 
 class _TableJudge(Judge):
@@ -237,10 +243,10 @@ class _TableJudge(Judge):
 
 
 class _SimulatingJudge(Judge):
-    def __init__(self, model: Model, teacher: Teacher, seed: int) -> None:
+    def __init__(self, model: Model, teacher: Teacher, seed: int, effort: float) -> None:
         super().__init__(model, teacher, seed)
         passes = 1 + len(model.limits.quantities)
-        effort = meter().afforded(1.0, passes * (CANDIDATES * SEARCH_STEPS + 10 * FINAL_STEPS))
+        effort = meter().afforded(effort, passes * (CANDIDATES * SEARCH_STEPS + 10 * FINAL_STEPS))
         # Limits are held to a margin of error, so they need longer paths than a ranking does.
         steps = effort * SEARCH_STEPS * (3 if model.limits else 1) * min(4, step_cost(model))
         self._heat = Race.costing(model, seed, "rule search", steps)
@@ -262,11 +268,26 @@ class _SimulatingJudge(Judge):
                 return Verdict(
                     rule, np.nan_to_num(found.value, nan=-np.inf, neginf=-np.inf), found.error
                 )
-        return self._raced(self._final, rule)
+        verdict = self._raced(self._final, rule)
+        values = self.teacher.values
+        if values is None or not verdict.is_usable or not self._is_in_doubt(verdict):
+            return verdict
+        race = self._narrowed_race(SimpleRule(self.model, rule), values)
+        return min(verdict, self._raced(race, rule, values), key=lambda each: each.error)
 
-    def _raced(self, race: Race, rule: Node) -> Verdict:
+    def _is_in_doubt(self, verdict: Verdict) -> bool:
+        """Return whether a rule may be close to the teacher, but its error is too wide to tell."""
+        room = CLOSE * abs(self.ideal)
+        may_be_close = self.ideal - verdict.value - verdict.error <= room
+        return may_be_close and verdict.error > WIDE * room
+
+    def _narrowed_race(self, policy: StepPolicy, values: ValueFunction) -> Race:
+        work = self._teachers_work
+        return Race.affording(self.model, self.seed, "rule teacher", work, policy, values, 1e-4)
+
+    def _raced(self, race: Race, rule: Node, control: ValueFunction | None = None) -> Verdict:
         try:
-            placing = race.run(Entrant("rule", SimpleRule(self.model, rule)))
+            placing = race.run(Entrant("rule", SimpleRule(self.model, rule)), control)
         except FaultError:  # it has led the model to a state where the model's own code fails
             return Verdict(rule, -np.inf)
         if not placing.is_finite:
@@ -286,13 +307,9 @@ class _SimulatingJudge(Judge):
         entrant = Entrant("teacher", self.teacher.walker)
         values = entrant.policy.value_function()
         if values is None:
-            return Race.costing(model, self.seed, "rule final", self._teachers_work / 10).run(
-                entrant
-            )
-        race = Race.affording(
-            model, self.seed, "rule teacher", self._teachers_work, entrant.policy, values, 1e-4
-        )
-        return race.run(entrant, values)
+            race = Race.costing(model, self.seed, "rule final", self._teachers_work / 10)
+            return race.run(entrant)
+        return self._narrowed_race(entrant.policy, values).run(entrant, values)
 
     def visits(self, policy: StepPolicy, count: int) -> Visits:
         model = self.model

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from adprun.algos.simple_rule.judging import Judge, Verdict
+from adprun.algos.simple_rule.judging import CLOSE, Judge, Verdict
 from adprun.algos.simple_rule.moves import Proposal, neighbours, proposals
 from adprun.core.arrays import Floats
 from adprun.core.errors import InfeasibleError
@@ -24,8 +24,6 @@ from adprun.models.faults import FaultError
 from adprun.models.limits import UnmetError
 from adprun.policies.formulas import Node
 
-# A rule is good enough if it is within this share of the teacher's value.
-CLOSE = 0.005
 # The search starts from this many constant actions.
 STARTS = 4
 # Each size keeps this many shapes, and at most this many of its rules are expanded.

@@ -66,12 +66,9 @@ class _File(NamedTuple):
         if self.written.values:
             test = f"abs(value(**arguments) - answer) <= {self.tolerance:.1e}"
         varied = list({literal(each.answer): each for each in self.examples}.values())
-        kept = [*varied[:KEPT], *self.examples][:KEPT]
-        examples = (
-            "[\n"
-            + "".join(f"    {' '.join(literal(tuple(e)).splitlines())},\n" for e in kept)
-            + "]"
-        )
+        lines = (" ".join(literal(tuple(each)).splitlines()) for each in varied + self.examples)
+        kept = list(dict.fromkeys(lines))[:KEPT]
+        examples = "[\n" + "".join(f"    {line},\n" for line in kept) + "]"
         head = f'{_MARK} It needs only NumPy.\n\n{self.written.about}\n"""\n'
         return "\n".join(
             [head, self.script.text(), _SELF_TEST.format(examples=examples, test=test)]
@@ -86,12 +83,9 @@ def export(policy: Policy, model: Model, path: Path) -> None:
     is_ours = path.is_file() and path.read_bytes().startswith(_MARK.encode())
     if path.exists() and not is_ours:
         raise InputError(f"{path} exists, and is not an export. Choose another name.")
-    file = _checked_file(policy, model, may_store_arrays=True)
-    if (
-        file.script.arrays
-        and beside.exists()
-        and not (is_ours and b"np.load(" in path.read_bytes())
-    ):
+    file = _checked_file(policy, model)
+    had_arrays = is_ours and b"np.load(" in path.read_bytes()
+    if file.script.arrays and beside.exists() and not had_arrays:
         raise InputError(f"{beside} exists, and would be lost. Choose another name.")
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as text:
@@ -112,9 +106,9 @@ def rule_text(policy: SimpleRule, model: Model) -> str:
         return formula_text(policy)
 
 
-def _checked_file(policy: Policy, model: Model, may_store_arrays: bool) -> _File:
+def _checked_file(policy: Policy, model: Model) -> _File:
     try:
-        return _first_sound(_forms_of(policy, model), model, may_store_arrays)
+        return _first_sound(_forms_of(policy, model), model, may_store_arrays=True)
     except NotPortableError as error:
         advice = (
             "" if model.offers(Capability.FLEET) else " algo=simple_rule may find one that can."
@@ -200,7 +194,8 @@ def _examples(policy: Any, model: Model, written: Written) -> list[_Example]:
         arguments |= {"time" if model.duration else "world": beside} if simulator.world else {}
         if decide:
             chances = decide(Situation(label, beside) if simulator.world else label, stage)
-            examples.append(_Example(plain(arguments), plain(next(iter(chances), None))))
+            likeliest = max(chances, key=chances.__getitem__, default=None)
+            examples.append(_Example(plain(arguments), plain(likeliest)))
         elif lives and written.values:
             examples.append(
                 _Example(plain(arguments), float(written.values(np.array([state]), stage)[0]))

@@ -4,7 +4,9 @@ Each answer is a Python expression, in which `state`, `stage`, `world` and `time
 meanings. It calls the model's method, carried over; or failing that, it looks in a table.
 """
 
+import math
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -56,11 +58,7 @@ class Asker:
     @cached_property
     def actions(self) -> str:
         """The name of the list of all the actions."""
-        labels: Any = self.labels
-        if all(type(label) is int for label in labels):
-            even = range(labels[0], labels[0] + len(labels))
-            labels = even if list(even) == labels else labels
-        return self.script.assign("actions", literal(labels))
+        return self.script.assign("actions", _briefly(self.labels))
 
     def allows(self, action: str, methods: tuple[str, ...] = ("allowed",), **given: str) -> str:
         """Return an expression for whether an action is allowed, or no text if all always are."""
@@ -156,3 +154,17 @@ class Asker:
         self.script.template(name_of)
         key = "(name_of(state), stage)" if is_staged else "name_of(state)"
         return f"{self.script.assign('not_allowed', literal(barred))}.get({key}, ())"
+
+
+def _briefly(labels: list[Any]) -> str:
+    """Return the text of a list of actions: as a range, or a product of lists, if it is one."""
+    if all(type(label) is int for label in labels):
+        even = range(labels[0], labels[0] + len(labels))
+        return literal(even if list(even) == labels else labels)
+    if all(isinstance(label, tuple) and len(label) == len(labels[0]) > 1 for label in labels):
+        columns = [list(dict.fromkeys(column)) for column in zip(*labels, strict=True)]
+        if math.prod(map(len, columns)) == len(labels) and list(product(*columns)) == labels:
+            names = [f"a{k}" for k in range(len(columns))]
+            loops = (f"for {n} in {_briefly(c)}" for n, c in zip(names, columns, strict=True))
+            return f"[({', '.join(names)}) {' '.join(loops)}]"
+    return literal(labels)

@@ -16,8 +16,8 @@ from adprun.policies.coded import RulePolicy
 from adprun.policies.exporting import templates
 from adprun.policies.exporting.asking import Asker
 from adprun.policies.exporting.rules import write_simple_rule
-from adprun.policies.exporting.script import NotPortableError, literal
-from adprun.policies.gridded import GridPolicy
+from adprun.policies.exporting.script import INLINE_NUMBERS, NotPortableError, literal
+from adprun.policies.gridded import CornerPolicy, GridPolicy
 from adprun.policies.network import NetworkPolicy
 from adprun.policies.rows import taken_pairs
 from adprun.policies.simple import SimpleRule
@@ -28,6 +28,10 @@ from adprun.tables.space import action_labels, state_labels
 # A table with up to this many entries is written out in the file, where a person can read it.
 INLINE_ENTRIES = 300
 _ACTS = "act(state) returns the action, or None in a state that allows none."
+_TOSSES = """
+
+In some states the policy tosses a coin. Give act a NumPy generator as rng. Without one it returns
+the likeliest action, which is another policy: it has another value, and may break a limit."""
 _LOOKS_AHEAD = """\
 value(state) returns what a state is believed to be worth from its stage on. Under average reward
 only the differences between values have a meaning.
@@ -83,7 +87,7 @@ def _table(policy: TablePolicy, asker: Asker) -> Written:
     """Write a row of actions for each state, with one for each stage if that matters."""
     script = asker.script
     space = policy.space
-    labels = [*action_labels(space), None]
+    labels = [label for label in action_labels(space) if label is not None] + [None]
     ids = space.pair_actions()[space.first_pair[:-1] + policy.most_likely().cycle].astype(np.int32)
     choices = space.by_stage(ids, -1).T
     first = np.arange(len(space))
@@ -123,10 +127,7 @@ def _table(policy: TablePolicy, asker: Asker) -> Written:
         "        return list(coin)[rng.choice(len(coin), p=list(coin.values()))]",
     ]
     script.function(lines)
-    return Written(
-        f"{_ACTS}\n\nIn some states the policy tosses a coin. Give act a NumPy generator as rng. "
-        "Without one it\nreturns the likeliest action, which may break a limit."
-    )
+    return Written(_ACTS + _TOSSES)
 
 
 def _coins(policy: TablePolicy) -> dict[tuple[str, int], dict[Any, float]]:
@@ -145,9 +146,11 @@ def _coins(policy: TablePolicy) -> dict[tuple[str, int], dict[Any, float]]:
 
 
 def stored(asker: Asker, name: str, arrays: Mapping[str, Any]) -> str:
-    """Add a dictionary of arrays, and return its name."""
+    """Add a dictionary of arrays, and return its name. If any is large, all go beside the file."""
+    are_small = all(np.size(array) <= INLINE_NUMBERS for array in arrays.values())
     items = (
-        f"{key!r}: {asker.script.array(key, np.asarray(array))}" for key, array in arrays.items()
+        f"{key!r}: {asker.script.array(key, np.asarray(array), may_inline=are_small)}"
+        for key, array in arrays.items()
     )
     return asker.script.assign(name, "{" + ",\n ".join(items) + "}")
 
@@ -216,9 +219,38 @@ def _grid_values(policy: GridPolicy, asker: Asker) -> Written:
         raise NotPortableError("its values depend on continuous time, or some are infinite")
     mesh = stored(asker, "mesh", values.mesh.arrays(model.simulator.layout))
     rows = asker.script.constant("values", model.signed(values.values))
-    asker.script.template(templates.interpolate)
+    asker.script.template(templates.corners, templates.interpolate)
     row = f"{rows}[{'stage' if len(values.values) > 1 else 0}]"
     asker.script.function(
         [f"def value({asker.parameters}):", f"    return interpolate({mesh}, {row}, state, True)"]
     )
     return _looking_ahead(policy, asker)
+
+
+@write_policy.register
+def _grid_table(policy: CornerPolicy, asker: Asker) -> Written:
+    model = asker.model
+    table = policy.table
+    mesh = stored(asker, "mesh", table.mesh.arrays(model.simulator.layout))
+    arrays = {name: getattr(table, name) for name in ("first", "actions", "chances")}
+    entries = stored(asker, "table", arrays | {"places": table.mesh.size})
+    asker.script.template(templates.corners, templates.corner_chances)
+    row = f"stage % {table.rows}"
+    if model.duration:
+        row = f"min(int(time * {table.rows_a_time!r}), {table.rows - 1})"
+    feasible = asker.allows("each", ("allowed", "promising")) or "True"
+    asker.script.function(
+        [
+            f"def act({asker.parameters}, rng=None):",
+            f"    feasible = [k for k, each in enumerate({asker.actions}) if {feasible}]",
+            "    if not feasible:",
+            "        return None",
+            f"    chances = corner_chances({mesh}, {entries}, {row}, state, feasible)",
+            "    if rng is None:",
+            f"        return {asker.actions}[max(chances, key=chances.get)]",
+            "    weights = np.array(list(chances.values()))",
+            f"    return {asker.actions}[rng.choice(list(chances), p=weights / weights.sum())]",
+        ]
+    )
+    tosses = len(table.mesh.points) or ((table.chances > 0) & (table.chances < 1)).any()
+    return Written(_ACTS + _TOSSES * bool(tosses))

@@ -48,6 +48,7 @@ def write_simple_rule(policy: SimpleRule, asker: Asker) -> None:
         asker.script.function(
             [
                 f"def {name}(state, wanted{extras}):",
+                '    """Return the allowed action that is nearest to the one that is wanted."""',
                 "    best, least = None, 1e300",
                 f"    for each in {asker.actions}:",
                 f"        distance = {writer.distance()}",
@@ -116,7 +117,8 @@ class _Writer:
         if has_forms or not set(self._constants(node)) <= set(outputs):
             clipped = f"min(max({name}, {outputs[0]}), {outputs[-1]})"
             clipped = clipped if self._is_whole(node) else f"int({clipped})"
-            yield f"{name} = {self._list(k)}[{clipped}]" if by_position else f"{name} = {clipped}"
+            chosen = f"{self._list(k)}[{clipped}]" if by_position else clipped
+            yield f"{name} = {chosen}  # kept within its range"
 
     @staticmethod
     def _constants(node: Node) -> Iterator[float]:

@@ -107,12 +107,12 @@ class Script:
             self._carried[key] = self.assign(wanted, text)
         return self._carried[key]
 
-    def array(self, wanted: str, array: Array) -> str:
+    def array(self, wanted: str, array: Array, may_inline: bool = True) -> str:
         """Return an expression for an array."""
         if array.dtype.kind not in "biufU":
             raise NotPortableError(f"{wanted} is an array of objects")
         self.use_numpy()
-        if 0 < array.size <= INLINE_NUMBERS or not self.may_store_arrays:
+        if (may_inline and 0 < array.size <= INLINE_NUMBERS) or not self.may_store_arrays:
             return f"np.array({_spelt(array.tolist())}, {array.dtype.str[1:]!r})"
         key = self.name(f"{wanted}_array")
         self.arrays[key] = array
