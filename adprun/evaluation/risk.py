@@ -41,7 +41,10 @@ QUANTILES = {"p5": 0.05, "p50": 0.5, "p95": 0.95}
 # The plot of the distribution goes through the quantiles at these shares.
 SHARES = np.arange(1, 200, 2) / 200
 # Unless the user says, a window has this many steps; or in continuous time, so many ticks.
+# Where a step costs this many times a small model's, the score's paths are short, and so is it.
 WINDOW_STEPS = 100
+COSTLY_STEP = 20
+SHORT_WINDOW_STEPS = 20
 # Paths that are simulated for risk alone give this many totals, if that takes no more than this
 # work. Four times as many would halve the errors.
 TOTALS = 2_000
@@ -53,6 +56,7 @@ WARM_UP_STEPS = 200
 STRETCH = 4
 # A discounted path that has to stop at more than this weight says too little.
 MOST_LEFT_OUT = 0.05
+OTHER_SEEDS = 2**64  # beyond any that a user gives
 
 
 def window_of(model: Model, protocol: Evaluation) -> float:
@@ -61,7 +65,9 @@ def window_of(model: Model, protocol: Evaluation) -> float:
         return 0
     if model.clock:
         return protocol.window or float(f"{WINDOW_STEPS / model.clock:.1g}")
-    return math.ceil(protocol.window or WINDOW_STEPS)
+    is_compiled = model.offers(Capability.OWN_STEP) and not model.is_plain
+    is_costly = is_compiled and step_cost(model) >= COSTLY_STEP
+    return math.ceil(protocol.window or (SHORT_WINDOW_STEPS if is_costly else WINDOW_STEPS))
 
 
 def risk_of(
@@ -79,22 +85,28 @@ def _risk(
 ) -> dict[str, Any] | None:
     window = window_of(model, protocol)
     extent = Extent(protocol.paths or TOTALS, protocol.max_steps, seed, window)
-    if _can_reuse(model, score):
-        assert score._plain is not None
-        return _summary(model, Totals(score._plain), score, window)
+    own = score._plain if score._plain is not None and _are_true_totals(model) else None
+    if own is not None and own.size >= FEWEST_PATHS:
+        return _summary(model, Totals(own), score, window)
     if not (model.offers(Capability.SIMULATOR) and isinstance(policy, StepPolicy | Mixture)):
         return None
     if window:
         return _in_windows(model, policy, score, extent, bool(protocol.paths))
-    found = _totals(model, policy, score, extent, bool(protocol.paths))
+    if own is not None and isinstance(policy, StepPolicy) and policy.is_slow and not protocol.paths:
+        # Its paths are dear, so the score's own are only made up to enough, on another stream.
+        others = extent._replace(paths=FEWEST_PATHS - len(own), seed=seed + OTHER_SEEDS)
+        found = simulated_totals(model, policy, others)
+        found = found._replace(totals=np.vstack([own, found.totals]))
+    else:
+        found = _totals(model, policy, score, extent, bool(protocol.paths))
     if found.is_cut or found.left_out > MOST_LEFT_OUT:
         return _unresolved("some paths hit eval.max_steps")
     return _summary(model, found, score, window)
 
 
-def _can_reuse(model: Model, score: Score) -> bool:
-    """Return whether the score's own plain returns are true totals, and are enough."""
-    if score._plain is None or score._plain.size < FEWEST_PATHS or model.clock:
+def _are_true_totals(model: Model) -> bool:
+    """Return whether a score's plain returns are what single paths really come to."""
+    if model.clock:
         return False
     if not model.offers(Capability.OWN_STEP):
         return model.offers(Capability.ASSET)

@@ -353,12 +353,15 @@ class Scorer:
         )
 
     def outlook(self) -> str:
-        """Return what kind of gap a policy will get, as far as that is known before solving."""
+        """Return what kind of gap a policy will get, as far as that is known before solving.
+
+        Its first word is proved, statistical, estimated or none.
+        """
         if self.protocol.method == "none":
             return "none, since eval=none"
         if self.has_optimum(self.protocol.max_states):
             is_proved = self.method == "exact"
-            return "proved, beside the optimum" if is_proved else "simulated, beside the optimum"
+            return "proved, beside the optimum" if is_proved else "statistical, beside the optimum"
         if fits_on_grid(self.model, self.protocol.max_states):
             return "estimated, beside the optimum of a finite model that stands for this one"
         if self.protocol.bound == "none":
@@ -368,7 +371,7 @@ class Scorer:
     def bound_outlook(self) -> str:
         """Return the same for a model whose optimum is out of reach."""
         if names := [method.name for method in self._fitting_methods(uses_solution=False)]:
-            return f"at most so much, by a bound ({either(names)})"
+            return f"statistical: at most so much, by a bound ({either(names)})"
         return f"none, unless the method proves a bound. {self.why_no_bound()}"
 
     # For hooks to build on.

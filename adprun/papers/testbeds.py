@@ -88,7 +88,9 @@ def _cells(jobs: Jobs) -> list[str]:
     """Return the worst seed's figures, and the slowest's seconds, which pay for shared work."""
     job = min(jobs, key=_merit)
     learned = "rollout_pi" if job.get("parameters.length") else None
-    policy = job.get("parameters.winner") or learned or job.get("parameters.rule")
+    size = job.get("parameters.size")
+    rule = f"a rule of size {size}" if size else job.get("parameters.rule")
+    policy = job.get("parameters.winner") or learned or rule
     return [
         policy or job.get("parameters.start") or job.get("algo"),
         number(job.get("value"), job.get("value_error")),

@@ -89,7 +89,7 @@ class WorldScorer(Scorer):
     def bound_outlook(self) -> str:
         if self.model.forms.grid:
             return f"estimated, by a statistical bound for the model on its grid ({METHOD})"
-        return f"at most so much, by a statistical bound ({METHOD})"
+        return f"statistical: at most so much, by a bound ({METHOD})"
 
     def _values_for(self, solution: Solution) -> ContinuationValues | None:
         """Return the solution's own values; or else fitted ones, if a bound is wanted."""

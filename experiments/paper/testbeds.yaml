@@ -21,6 +21,16 @@ tables:
       joint replenishment: {settings: [env=joint_replenishment.Replenishment], figures: [39.16]}
       Tetris: {settings: [env=tetris.Tetris], figures: [21.3]}
 
+  simple_rules:
+    caption: The shortest good rule for some of those models. Each run's folder has its text
+    settings: [algo=simple_rule]
+    published: [value network]
+    cases:
+      shelf: {settings: [env=shelf.Shelf, env.lead_time=10, seed=range(3)], figures: [4.993]}
+      dual sourcing: {settings: [env=dual_sourcing.DualSourcing], figures: [26.434]}
+      clinic: {settings: [env=clinic.Clinic], figures: [0.386]}
+      battery: {settings: [env=battery.Battery], figures: [203.4]}
+
   real_prices:
     caption: Real prices. A reference is the optimum by another method, or else a published policy's value
     settings: [algo=auto, seed=range(3)]

@@ -82,7 +82,7 @@ def test_it_says_what_lies_ahead_and_writes_nothing(check):
     [
         ("env=bdp env.resources=500 algo=auto", ["too many to list", "learners", "Lagrangian"]),
         ("env=max_call", ["real numbers", "backward", "information relaxation", "algo.effort"]),
-        ("env=queue eval=monte_carlo", ["simulated, beside the optimum"]),
+        ("env=queue eval=monte_carlo", ["statistical, beside the optimum"]),
         ("env=bdp env.resources=500 eval.bound=none", ["mg_lstd", "none, since", "trajectories"]),
     ],
 )

@@ -269,25 +269,27 @@ class _SimulatingJudge(Judge):
                     rule, np.nan_to_num(found.value, nan=-np.inf, neginf=-np.inf), found.error
                 )
         verdict = self._raced(self._final, rule)
-        values = self.teacher.values
-        if values is None or not verdict.is_usable or not self._is_in_doubt(verdict):
-            return verdict
-        race = self._narrowed_race(SimpleRule(self.model, rule), values)
-        return min(verdict, self._raced(race, rule, values), key=lambda each: each.error)
+        is_learned = self.teacher.exact_value is None
+        if is_learned and verdict.is_usable and self._is_in_doubt(verdict):
+            return min(verdict, self._beside_teacher(verdict), key=lambda each: each.error)
+        return verdict
 
     def _is_in_doubt(self, verdict: Verdict) -> bool:
-        """Return whether a rule may be close to the teacher, but its error is too wide to tell."""
+        """Return whether a rule may be close to the teacher, but the errors are too wide to tell."""
         room = CLOSE * abs(self.ideal)
-        may_be_close = self.ideal - verdict.value - verdict.error <= room
-        return may_be_close and verdict.error > WIDE * room
+        error = verdict.error + self._teachers_placing.error
+        return self.ideal - verdict.value - error <= room and error > WIDE * room
 
-    def _narrowed_race(self, policy: StepPolicy, values: ValueFunction) -> Race:
-        work = self._teachers_work
-        return Race.affording(self.model, self.seed, "rule teacher", work, policy, values, 1e-4)
+    def _beside_teacher(self, verdict: Verdict) -> Verdict:
+        """Return it again from the teacher's own paths, on which much of the luck cancels."""
+        race, control = self._teachers_race
+        placing = race.run(Entrant("rule", SimpleRule(self.model, verdict.rule)), control)
+        gain, error = placing.gain_over(self._teachers_placing)
+        return verdict._replace(value=self.ideal + gain, error=error)
 
-    def _raced(self, race: Race, rule: Node, control: ValueFunction | None = None) -> Verdict:
+    def _raced(self, race: Race, rule: Node) -> Verdict:
         try:
-            placing = race.run(Entrant("rule", SimpleRule(self.model, rule)), control)
+            placing = race.run(Entrant("rule", SimpleRule(self.model, rule)))
         except FaultError:  # it has led the model to a state where the model's own code fails
             return Verdict(rule, -np.inf)
         if not placing.is_finite:
@@ -300,16 +302,22 @@ class _SimulatingJudge(Judge):
     def ideal(self) -> float:
         if self.teacher.exact_value is not None:
             return self.teacher.exact_value
-        return self._teachers_placing().value
+        return self._teachers_placing.value
 
+    @cached_property
+    def _teachers_race(self) -> tuple[Race, ValueFunction | None]:
+        """The paths on which a learned teacher is valued, and its control variate if it has one."""
+        policy = self.teacher.walker
+        work = self._teachers_work
+        if (values := policy.value_function()) is None:
+            return Race.costing(self.model, self.seed, "rule teacher", work / 10), None
+        race = Race.affording(self.model, self.seed, "rule teacher", work, policy, values, 1e-4)
+        return race, values
+
+    @cached_property
     def _teachers_placing(self) -> Placing:
-        model = self.model
-        entrant = Entrant("teacher", self.teacher.walker)
-        values = entrant.policy.value_function()
-        if values is None:
-            race = Race.costing(model, self.seed, "rule final", self._teachers_work / 10)
-            return race.run(entrant)
-        return self._narrowed_race(entrant.policy, values).run(entrant, values)
+        race, control = self._teachers_race
+        return race.run(Entrant("teacher", self.teacher.walker), control)
 
     def visits(self, policy: StepPolicy, count: int) -> Visits:
         model = self.model
