@@ -38,26 +38,38 @@ markdown_extensions:
   - pymdownx.superfences
 
 nav:
-  - Start:
-      - Overview: index.md
+  - Overview: index.md
+  - Solve my problem:
       - Tutorial: tutorial.md
-      - examples.md
-      - glossary.md
-  - Your problem:
       - stating.md
       - own-models.md
+      - follow-ups.md
+      - rules.md
+  - Kinds of problem:
+      - own-tables.md
+      - real-states.md
       - real-prices.md
       - fleets.md
       - limits.md
-      - own-tables.md
       - policies.md
-      - environments.md
+      - examples.md
+  - Compare my algorithm:
+      - own-algorithms.md
+      - sweeps.md
+      - leaderboard.md
+  - Check the papers:
+      - check-a-paper.md
+      - papers.md
   - Methods:
       - algorithms.md
-      - own-algorithms.md
+      - methods/auto.md
       - methods/exact.md
-      - methods/rollouts.md
+      - methods/grids.md
       - methods/values.md
+      - methods/rollouts.md
+      - methods/worlds.md
+      - methods/fleets.md
+      - methods/simple-rules.md
       - bounds.md
       - methods/temporal-differences.md
       - methods/linear-programs.md
@@ -65,13 +77,17 @@ nav:
       - methods/weights.md
       - methods/slopes.md
   - Reference:
+      - glossary.md
       - settings.md
-      - sweeps.md
+      - environments.md
+      - reference/models.md
+      - reference/tables.md
+      - reference/scoring.md
+      - reference/sampler.md
+      - reference/sweeps.md
       - run-folder.md
+      - reference/stored-policies.md
       - python.md
-      - architecture.md
-  - Results:
+  - Evidence:
       - testbeds.md
       - performance.md
-      - papers.md
-      - leaderboard.md

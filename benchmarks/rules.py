@@ -1,6 +1,8 @@
 """Simple rules on sixteen small models, beside trees of the same size; and the search's cost."""
 
 import math
+import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,6 +12,7 @@ import numpy as np
 import scipy.stats
 
 import adprun
+from benchmarks.drafts import Bench
 from benchmarks.timing import figure, timed
 from examples.american_put import AmericanPut
 from examples.bus_engine import BusEngine
@@ -106,7 +109,7 @@ def against_trees(repeats: int) -> Iterator[list[str]]:
         (rule,) = (each["rule"] for each in found["frontier"] if each["size"] == found["size"])
         seconds = min(seconds for seconds, _ in runs)
         tree = tree_gap(env, leaves=math.ceil((found["size"] + 2) / 3))
-        text = "; ".join(rule.splitlines()).replace(":;    ", ":")
+        text = "; ".join(map(str.strip, rule.splitlines())).replace(":;", ":")
         yield [name, f"`{text}`", str(found["size"]), f"{max(gaps):.2%}", figure(seconds), tree]
 
 
@@ -145,17 +148,22 @@ def _distance(one: Any, other: Any) -> float:
 
 
 def beside_learning(repeats: int) -> Iterator[list[str]]:
-    """The search alone is what `simple_rule` takes beyond its teacher, which is a value network."""
-    yield ["the README's shelf", "seconds", "cost"]
-    env = Shelf(lead_time=10)
+    """Seconds of processor time. Each command begins with nothing compiled."""
+    yield ["work", "seconds", "beside the README's shelf", "cost"]
     seconds = {}
+    for algo in ("auto", "simple_rule"):
+        with tempfile.TemporaryDirectory() as folder:
+            shelf = "env=examples.shelf.Shelf", "env.lead_time=10"
+            seconds[algo], result = Bench(folder).run(*shelf, f"algo={algo}")
+        cost = f"{result['value']:.4f} ± {result['value_error']:.4f}"
+        yield [algo, figure(seconds[algo]), figure(seconds[algo] / seconds["auto"]), cost]
+
+    # The search is what `simple_rule` takes beyond its teacher, which is a value network.
+    env = Shelf(lead_time=10)
     for algo in ("value_network", "simple_rule"):
         adprun.solve(env, algo, effort=0.01)  # which compiles
-        seconds[algo], solution = timed(partial(adprun.solve, env, algo))
-        score = adprun.evaluate(env, solution, bound="none")
-        yield [algo, figure(seconds[algo]), f"{score.value:.4f} ± {score.value_error:.4f}"]
-    yield [
-        "added by the search",
-        f"{seconds['simple_rule'] / seconds['value_network'] - 1:.0%}",
-        "",
-    ]
+        began = time.process_time()
+        adprun.solve(env, algo)
+        seconds[algo] = time.process_time() - began
+    search = seconds["simple_rule"] - seconds["value_network"]
+    yield ["the search alone", figure(search), figure(search / seconds["auto"]), ""]

@@ -8,7 +8,7 @@ MEMBERS = {
     "Algorithm": "solve",
     "Model": "start_value, signed",
     "Monitor": "tick",
-    "Solution": "act, to_frame",
+    "Solution": "act, to_frame, export",
     "TablePolicy": "rules",
 }
 

@@ -15,7 +15,7 @@ from adprun import cli
 from adprun.runs.overview import listing
 from tests.helpers import ROOT, command, run, sweep
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(?:this as `([^`]+)`[^`]*?)?```(\w+)\n(.*?)```", re.DOTALL)
 OUTPUT = re.compile(r"(\S+ on \S+ \(.*\)|Score)\n")
 FIGURE = re.compile(r"(at most |proved to )?(-?\d[\d.]*(?:e-?\d+)?)(%?)(?: ± ([\d.]+)%?| (paths))?")
@@ -60,7 +60,7 @@ def test_outputs_are_compared_to_their_errors(real, same):
 
 @pytest.mark.slow
 @pytest.mark.plain
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_a_page_works_as_written(page, monkeypatch, capsys):
     monkeypatch.setattr(cli, "_stop_promptly_on_interrupt", lambda: None)
     monkeypatch.syspath_prepend(Path.cwd())
@@ -78,11 +78,22 @@ def test_a_page_works_as_written(page, monkeypatch, capsys):
         elif language == "sh":
             for line in body.replace("\\\n", "").splitlines():
                 run_line(line, monkeypatch)
-        elif OUTPUT.match(body):
+        elif language == "console" or OUTPUT.match(body):
             for shown in body.splitlines():
                 assert any(same_line(shown, real) for real in printed.splitlines()), printed
     links = re.findall(r"\]\((?!https:)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.slow
+def test_the_table_of_papers_has_commands_that_run(monkeypatch):
+    monkeypatch.setattr(cli, "_stop_promptly_on_interrupt", lambda: None)
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    rows = re.findall(r"\| `(adprun .*?)` \| `make (.*?)` \|", text)
+    targets = re.search(r"PAPERS := (.*)", (ROOT / "Makefile").read_text())[1]
+    assert [target for _, target in rows] == targets.split()
+    for line, _ in rows:
+        run_line(f"{line} report=false", monkeypatch)
 
 
 @pytest.mark.slow

@@ -138,10 +138,10 @@ def _data_rows(data: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         yield "data", f"{text}; in truth the value may be from {ends}{gap} (95%)"
     if data["few"]:
         least = data["decisions"][0]
-        example = f"{least['action']} in state {least['state']}, on {least['observations']}"
+        example = f"action {least['action']} in state {least['state']}, on {least['observations']}"
         yield "thin", f"{data['few']:,} decision(s) rest on few observations, such as {example}"
     if untried := data["untried"]:
-        example = f"{untried[0]['actions'][0]} in state {untried[0]['state']}"
+        example = f"action {untried[0]['actions'][0]} in state {untried[0]['state']}"
         yield "untried", f"some actions were never tried, such as {example}"
 
 

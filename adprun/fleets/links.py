@@ -37,7 +37,9 @@ class Links(NamedTuple):
         limits = {**at_most, **exactly}
         if not limits or len(limits) < len(at_most) + len(exactly):
             raise InputError("A fleet needs a link, in at_most() or in exactly() but not in both.")
-        numbers = [checked(f"The limit on {name}", limit, float) for name, limit in limits.items()]
+        numbers = [
+            checked(f"The capacity of {name}", limit, float) for name, limit in limits.items()
+        ]
         return cls(
             names=list(limits),
             limits=np.array(numbers),
@@ -120,7 +122,7 @@ def _refusal(members: Members, links: Links, link: int, amounts: Floats, side: i
     return InputError(
         f"The fleet could be left with no feasible action. In {place}, {members.name(member)} "
         f"{words} {amounts[member]:g} of {links.names[link]}, and all of them together "
-        f"{amounts.sum():g}; but the limit is {links.limits[link]:g}.{advice}"
+        f"{amounts.sum():g}; but the capacity is {links.limits[link]:g}.{advice}"
     )
 
 

@@ -327,7 +327,9 @@ class _MemberListing(Listing):
             if not isinstance(used, Mapping):
                 raise InputError(f"it must give a mapping such as {{'crews': 1}}, not {used!r}")
             if stray := [name for name in used if name not in self._links]:
-                raise InputError(f"{stray[0]!r} has no limit in the fleet's at_most() or exactly()")
+                raise InputError(
+                    f"{stray[0]!r} has no capacity in the fleet's at_most() or exactly()"
+                )
             amounts = [float(used.get(link, 0)) for link in self._links]
             if not all(map(math.isfinite, amounts)):
                 raise InputError("an amount is not finite")

@@ -35,7 +35,7 @@ class Fleet(Environment):
 
     `members()` gives them, as event models or plain classes. They move independently, and their
     rewards add. `uses` gives a mapping from the name of each *link* to what the action takes of
-    it, and `at_most()` or `exactly()` gives each link's limit at every step. The fleet sets the
+    it, and `at_most()` or `exactly()` gives each link's capacity at every step. The fleet sets the
     criterion and the sense. Its state and its action are sequences, with an item for each member.
 
     A rule `(self, member, state)` gives a member's priority; with `action` next, a score for each

@@ -272,7 +272,7 @@ class Roster:
             exactly = "exactly " if links.equalities[link] else ""
             raise InfeasibleError(
                 f"At step {stage}, the policy uses {totals[link]:g} of {links.names[link]}, but "
-                f"the limit is {exactly}{links.limits[link]:g}."
+                f"the capacity is {exactly}{links.limits[link]:g}."
             )
 
     @cached_property

@@ -83,11 +83,11 @@ def fleet_charts(model: Model, policy: StepPolicy, *_: Any) -> list[Chart | Grid
     subject = "the optimum"
     if is_large:
         subject = f"a {_entrant_name(policy)} policy made afresh from the bound's prices"
-    columns = ["link", "limit", "bound", "value", "gain on today's limit"]
+    columns = ["link", "capacity", "bound", "value", "gain on today's capacity"]
     return [
         _links_grid(model, policy, usual_prices(values.priced)),
-        Chart("limits", f"The value against each limit, for {subject}", panels),
-        Grid("What a change of limit is worth", columns, rows),
+        Chart("limits", f"The value against each capacity, for {subject}", panels),
+        Grid("What a change of capacity is worth", columns, rows),
         *_priority_charts(policy, values),
     ]
 
@@ -119,7 +119,13 @@ def _links_grid(model: Model, policy: StepPolicy, prices: Floats) -> Grid:
         price = brief(float(prices[link]), 4)
         mean_use = brief(float(used[:, link].mean()), 4)
         rows.append((name, terms, price, mean_use, percent(float(binds))))
-    columns = ["link", "limit", "price of a unit for a step", "mean use", "steps at which it binds"]
+    columns = [
+        "link",
+        "capacity",
+        "price of a unit for a step",
+        "mean use",
+        "steps at which it binds",
+    ]
     return Grid("The links", columns, rows)
 
 
@@ -239,7 +245,7 @@ def _limit_panel(
     ]
     if own_value is not None:
         series.append(Series("this run's policy", [today], [own_value], style="marked"))
-    return Panel(f"limit on {name}", unit, series)
+    return Panel(f"capacity of {name}", unit, series)
 
 
 # Priorities.

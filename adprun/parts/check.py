@@ -327,7 +327,7 @@ class _Check:
         for k, link in np.argwhere(excess > 1e-9 * np.maximum(1, np.abs(split.limits))):
             raise InputError(
                 f"{self._where(steps, k)} is feasible, but its parts use {used[k, link]:g} of "
-                f"the link {split.links[link]!r}, whose limit is {split.limits[link]:g}."
+                f"the link {split.links[link]!r}, whose capacity is {split.limits[link]:g}."
             )
 
     def _compare(self, steps: _Steps, draws: int, in_pairs: bool) -> None:

@@ -135,7 +135,8 @@ def _sensitivity_chart(result: Result, objective: str) -> Iterator[Chart]:
             panels += _sensitivity_panels(setting, rows, objective, result["sense"])
     if panels:
         caption = "How the value moves with each setting, and what is lost by not solving again"
-        yield Chart("sensitivity", caption, panels, band="95% errors")
+        is_simulated = result["evaluation"] == "monte_carlo"
+        yield Chart("sensitivity", caption, panels, band="95% errors" * is_simulated)
 
 
 def _sensitivity_panels(

@@ -153,7 +153,7 @@ tables:
     cases:
       growth: {settings: [env=continuous.Growth], figures: [-11.292702]}
       wear: {settings: [env=continuous.Wear], figures: [72.330]}
-      desk: {settings: [env=continuous.Desk], figures: [79.158120]}
+      desk: {settings: [env=desk.Desk], figures: [79.158120]}
       saving: {settings: [env=saving.Saving], figures: [-16.8445]}
       reservoir: {settings: [env=reservoir.Reservoir], figures: [about 5915]}
 

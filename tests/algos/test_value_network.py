@@ -32,7 +32,8 @@ pytestmark = pytest.mark.slow
 
 
 MANUAL = {}
-exec(re.search(r"```py\n(.*?)```", (ROOT / "docs/methods/values.md").read_text(), re.S)[1], MANUAL)
+PAGE = ROOT / "docs/reference/stored-policies.md"
+exec(re.search(r"```py\n(.*?)```", PAGE.read_text(), re.S)[1], MANUAL)
 
 
 def by_the_manual(net, readings):

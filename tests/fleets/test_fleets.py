@@ -228,7 +228,7 @@ def test_a_run_reports_what_a_planner_needs_and_can_be_loaded():
     assert result["bound"] == pytest.approx(226.011, abs=0.02)  # from a separate implementation
     assert [other["name"] for other in result["comparisons"]] == ["worst_first", "myopic"]
     page = Path("run/report.html").read_text()
-    assert "steps at which it binds" in page and "What a change of limit is worth" in page
+    assert "steps at which it binds" in page and "What a change of capacity is worth" in page
     assert Path("run/limits.png").is_file() and len(read_rows("run/policy.csv")) == 25 * 5
     assert adprun.load("run").act([0] * 24 + [4]) == (False,) * 24 + (True,)
     more = run(*sizes, "env.crews=25", "algo=saved", "algo.path=run", "keep=result", folder="more")
@@ -245,7 +245,7 @@ def test_a_priority_is_the_function_that_it_stands_for():
         adprun.simulate(env, own, steps=80, start=[3] * 30) for own in (env.worst_first, by_hand)
     )
     assert ruled.equals(written) and sum(ruled.action[0]) == 2
-    with pytest.raises(adprun.InputError, match="uses 30 of crews, but the limit is 2"):
+    with pytest.raises(adprun.InputError, match="uses 30 of crews, but the capacity is 2"):
         adprun.evaluate(env, lambda state: [True] * 30, bound="none", variance_reduction=False)
 
 

@@ -18,7 +18,8 @@ from adprun.models.grids import Grid
 from adprun.models.layout import Layout
 from adprun.models.mesh import Mesh, corners_of
 from benchmarks.grids import SHARES, growth_value
-from examples.continuous import Desk, Growth
+from examples.continuous import Growth
+from examples.desk import Desk
 from tests.helpers import run
 
 slow = pytest.mark.slow

@@ -22,7 +22,8 @@ def test_a_baseline_uses_only_public_names(name):
     modules += [each.name for node in nodes if isinstance(node, ast.Import) for each in node.names]
     assert set(modules) <= {"adprun", "numpy", "numpy.typing", "typing"}
     manual = "".join(
-        (ROOT / "docs" / page).read_text() for page in ("python.md", "own-algorithms.md")
+        (ROOT / "docs" / page).read_text()
+        for page in ("python.md", "own-algorithms.md", "reference/sampler.md")
     )
     for node in (node for node in nodes if isinstance(node, ast.Attribute)):
         owner = getattr(node.value, "id", "")

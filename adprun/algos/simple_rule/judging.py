@@ -275,7 +275,7 @@ class _SimulatingJudge(Judge):
         return verdict
 
     def _is_in_doubt(self, verdict: Verdict) -> bool:
-        """Return whether a rule may be close to the teacher, but the errors are too wide to tell."""
+        """Return whether a rule may be close to the teacher, with errors too wide to tell."""
         room = CLOSE * abs(self.ideal)
         error = verdict.error + self._teachers_placing.error
         return self.ideal - verdict.value - error <= room and error > WIDE * room
