@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import adprun
 from adprun.algos import value_network
-from adprun.api import model_for, policy_on
+from adprun.api.models import model_for, policy_on
 from adprun.compiling.cache import LoopCache
 from adprun.compiling.linking import specialise
 from adprun.compiling.streams import stream

@@ -261,7 +261,10 @@ def plant_of(**methods):
             {"allowed": lambda self, state, repair: repair or state[0] < 4},
             r"no feasible action. In state \(4,\), member 1 \(Draft\) must use at least 1 of crews",
         ),
-        ({"uses": lambda self, state, repair: {"crew": repair}}, "member 1.*'crew' has no limit"),
+        (
+            {"uses": lambda self, state, repair: {"crew": repair}},
+            "member 1.*'crew' has no capacity",
+        ),
         ({"uses": lambda self, state, repair: repair}, "must give a mapping"),
         ({"uses": None}, r"must define uses\(state, action\)"),
         ({"events": lambda self: stats.norm()}, "a few discrete events"),

@@ -220,7 +220,7 @@ def test_a_cache_that_fills_is_no_edit():
 
 @pytest.mark.slow
 def test_a_policy_that_draws_takes_its_draws_from_the_users_generator():
-    from adprun.api import model_for
+    from adprun.api.models import model_for
     from adprun.fleets.values import FleetValues
     from adprun.parts.solving import priced_parts
 

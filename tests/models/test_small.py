@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import adprun
-from adprun.api import model_for
+from adprun.api.models import model_for
 from adprun.compiling import linking
 from adprun.models.events import small
 from tests.helpers import run, slow_if

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import adprun
-from adprun.api import model_for
+from adprun.api.models import model_for
 from adprun.policies.given import given_policy
 from tests import events
 from tests.helpers import DATA, read_rows, rescoring_error, run, scored

@@ -50,6 +50,7 @@ def test_the_main_job_leaves_the_whole_folder():
         "convergence.png",
         "policy.png",
         "comparison.png",
+        "risk.png",
     }
     result = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
     assert result.keys() >= KEYS
