@@ -1,4 +1,4 @@
-"""A pump wears a little in some weeks. It costs more to run as it does, until it is serviced."""
+"""A pump wears in some weeks, and costs more to run until it is serviced."""
 
 import adprun
 
@@ -6,7 +6,7 @@ import adprun
 class Pump(adprun.EventModel):
     sense = "min"
     discount: float = 0.98
-    wearing: float = 0.3  # the chance of that in a week
+    wearing: float = 0.3  # the chance of wearing in a week
     service: float = 12.0
 
     def start(self):  # the wear
