@@ -12,7 +12,8 @@ def number(value: float | None, error: float | None = None) -> str:
     """Return a value with six decimals, or with no more digits than a visible error supports."""
     if value is None or not math.isfinite(value):
         return "n/a"
-    if value != 0 and not 1e-3 <= abs(value) < 1e12:
+    is_lost_in_error = error is not None and abs(value) < 1e-3 and 1e-4 <= error < math.inf
+    if value != 0 and not 1e-3 <= abs(value) < 1e12 and not is_lost_in_error:
         return f"{value:.6g}" + (f" ± {error:.2g}" if error and error > abs(value) * 1e-6 else "")
     if error is not None and math.isinf(error):
         return "n/a"
@@ -48,11 +49,11 @@ def gap_in_words(result: Mapping[str, Any]) -> str | None:
     if blurred and most is not None and (most > 0 or gap is None):
         return f"at most {percent(_rounded_up(most))}"
     if gap is None:
-        return "unresolved" if result.get("unresolved") else _seeming_gap(result)
+        return "unresolved" if result.get("unresolved") else seeming_gap(result)
     return percent(gap, error)
 
 
-def _seeming_gap(result: Mapping[str, Any]) -> str | None:
+def seeming_gap(result: Mapping[str, Any]) -> str | None:
     """Return the distance from the grid's optimum, in words that do not call it proved."""
     optimum, grid_error = result.get("grid_optimum"), result.get("grid_error")
     if result.get("value") is None or optimum is None or grid_error is None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from adprun.core.wording import best_rule, measure_in_words, number, percent
+from adprun.core.wording import best_rule, measure_in_words, number, percent, seeming_gap
 from adprun.reports.page import Chart, Grid, Panel, Series
 
 Result = Mapping[str, Any]
@@ -37,7 +37,8 @@ def _risk_in_words(risk: Result) -> str:
 
 def _estimate(risk: Result, name: str) -> str:
     value, error = risk[name], risk[f"{name}_error"]
-    return number(value, error) if error > 1e-6 else f"{value:.6g}"
+    is_visible = error > 1e-6 * min(1, abs(value) or 1)
+    return number(value, error) if is_visible else f"{value:.6g}"
 
 
 def _total_name(risk: Result) -> str:
@@ -51,9 +52,12 @@ def _change_in_words(row: Result) -> str:
         return f"unresolved: {row['unresolved']}"
     text = f"{number(row['value'], row['value_error'])}"
     text += f", a change of {number(row['change'], row['change_error'])}"
-    if row["gap"] is None:
-        return text
-    return f"{text}, gap {'at most ' * (row['optimum'] is None)}{percent(row['gap'])}"
+    if row["gap"] is not None:
+        return f"{text}, gap {'at most ' * (row['optimum'] is None)}{percent(row['gap'])}"
+    if row.get("unresolved"):
+        return f"{text}, gap unresolved: {row['unresolved']}"
+    seeming = seeming_gap(row)
+    return f"{text}, gap {seeming} (an estimate)" if seeming else text
 
 
 def follow_up_blocks(result: Result, objective: str) -> Iterator[Chart | Grid]:
@@ -168,8 +172,11 @@ def _sensitivity_panels(
     x = [place for place, _ in known]
     ideal = Series(best.replace("_", " "), x, [row[best] for _, row in known], style="reference")
     sign = 1 if sense == "max" else -1
-    losses = [sign * (row[best] - row["value"]) for _, row in known]
-    lost = held(losses, [row["value_error"] for _, row in known], x)
+    # A policy that breaks a limit could seem to beat the optimum.
+    judged = [(place, row) for place, row in known if row.get("meets_limits", True)]
+    losses = [sign * (row[best] - row["value"]) for _, row in judged]
+    errors = [row["value_error"] + (row.get("grid_error") or 0) for _, row in judged]
+    lost = held(losses, errors, [place for place, _ in judged])
     label = "lost by not solving again" + ", at most" * (best == "bound")
     return [
         Panel(setting, objective, [fixed, ideal], x_ticks=ticks),

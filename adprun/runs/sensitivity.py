@@ -17,6 +17,7 @@ import numpy as np
 from adprun.core.environment import Environment
 from adprun.core.errors import InputError, either
 from adprun.core.monitor import Monitor
+from adprun.core.wording import meets_limits
 from adprun.evaluation import Score, Scorer, scorer_class
 from adprun.evaluation.gaps import difference
 from adprun.models.arguments import has_world
@@ -124,7 +125,9 @@ def _row(change: Change, score: Score, usual: Score, sign: float) -> dict[str, A
         "gap": score.gap_at_most if score.optimum is None else score.gap,
     }
     if score.grid_optimum is not None:
-        row["grid_optimum"] = score.grid_optimum
+        row |= {"grid_optimum": score.grid_optimum, "grid_error": score.grid_error}
+    if score.limits:
+        row["meets_limits"] = meets_limits(vars(score))
     return row | ({"unresolved": score.unresolved} if score.unresolved else {})
 
 

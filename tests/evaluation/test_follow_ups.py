@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import adprun
+from adprun.reports.follow_ups import follow_up_blocks
 from tests.helpers import run
 
 DEMAND = np.array([0.3, 0.3, 0.2, 0.15, 0.05])
@@ -251,6 +252,34 @@ def test_a_run_sets_all_of_these_beside_the_best_rule(capsys):
     (row,) = pd.read_csv("run/sensitivity.csv").itertuples()
     assert abs(row.change - 7 * 6 * DEMAND @ SOLD) <= 1.5 * row.change_error < row.value_error * 1.5
     assert {"waste", "risk", "vary", "best"} <= set(capsys.readouterr().out.split())
+
+
+class Tiny(Stall):
+    def transition(self, state, order, demand):
+        return [0], 1e-15 * (3 * min(order, demand) - order)
+
+
+def test_risk_shows_its_errors_in_any_units(capsys):
+    run(f"env={__name__}.Tiny", "eval.baselines=false")
+    (line,) = [line for line in capsys.readouterr().out.splitlines() if "twentieth" in line]
+    assert "±" in line.split("twentieth")[1]
+
+
+class Thrifty(Stall):
+    most: float = 3.0
+
+    @adprun.limit(at_most="most")
+    def waste(self, state, order, demand):
+        return max(0, order - demand)
+
+
+def test_a_changed_limit_that_the_policy_breaks_gives_no_gap_and_no_loss(capsys):
+    arguments = f"env={__name__}.Thrifty", "eval.vary={most:[1,5]}", "eval.baselines=false"
+    result = run(*arguments)
+    assert [row["meets_limits"] for row in result["sensitivity"]] == [False, True]
+    assert "gap unresolved: it breaks" in capsys.readouterr().out
+    *_, chart = follow_up_blocks(result, "value")
+    assert chart.panels[1].series[0].x == [3, 5]
 
 
 class Put(adprun.EventModel):
