@@ -148,7 +148,10 @@ class Tabular(FileEnvironment, _Limited):
         if self.source().path.suffix.lower() == ".npz":
             raise InputError("Limits need columns; for arrays, use adprun.from_arrays(costs=...).")
         others = {k: v for k, v in (self.columns or {}).items() if k not in ("reward", "cost")}
-        return {"columns": others | {"reward": name}, "rewards": None}
+        # In a log, the rewards that are now spare must not be taken for its chances.
+        outcomes = self._contents.table.unmerged
+        is_counted = self.counts or (outcomes is not None and outcomes.seen is not None)
+        return {"columns": others | {"reward": name}, "rewards": None, "counts": is_counted}
 
     def table(self) -> Table:
         return _started(self._contents.table, self.start)

@@ -23,6 +23,12 @@ from adprun.tables.space import Picked, matching
 
 _NUMBER = re.compile(r"[-+]?(0|[1-9]\d{0,14})([.,]\d{1,15})?")
 
+# What else a user can do about a column that is missing.
+_OTHER_WAYS: dict[tuple[str, ...], str] = {
+    ("reward",): ", or a second file with env.rewards.",
+    ("probability",): "; or if each row is one step that was seen, set env.counts=true.",
+}
+
 
 def read_model(
     source: Source, given: Mapping[str, str], names: Vocabulary, paid: Source | None = None
@@ -98,7 +104,7 @@ def _chosen(
             )
     moves = [each for each in layouts if each.has_transitions]
     logs = [each for each in layouts if each.could_be_log]
-    if not moves and len(logs) == 1 and not logs[0].has_spare_fractions:
+    if not moves and len(logs) == 1 and (source.counts or not logs[0].has_spare_fractions):
         moves = [replace(logs[0], is_log=True)]
     if len(standard := [each for each in moves if each.is_standard]) == 1 < len(moves):
         others = [each.sheet for each in moves if not each.is_standard]
@@ -117,7 +123,7 @@ def _chosen(
         raise InputError(
             f"{source.path} needs a header with the columns {', '.join(NEEDED)}; it lacks "
             f"{', '.join(missing)}. Name a column with env.columns={{{missing[0]}:TITLE}}"
-            + (", or a second file with env.rewards." if missing == ["reward"] else ".")
+            + _OTHER_WAYS.get(tuple(missing), ".")
         )
     if len(rewards) > 1:
         raise InputError(
@@ -288,7 +294,8 @@ def _note_left_out(source: Source, layouts: list[Layout], staged: bool) -> None:
             use = role if role in (*OPTIONAL, *NEEDED) else "ROLE"
             use = "cost" if use == "reward" and is_cost(title) else use
             setting = f"env.columns={{{use}:{title}}}"
-            note(f"Column {title!r} of {source.path} was left out; {setting} would use it.")
+            column = f"Column {title!r} of {source.path}"
+            note(f"{column} was left out of the model; {setting} would use it.")
 
 
 class Transitions(NamedTuple):

@@ -222,6 +222,15 @@ def test_further_columns_of_numbers_are_measures():
     assert set(steps.scrap[steps.next_state == "down"]) == {8}
 
 
+def test_a_logs_further_column_is_a_measure_though_its_rewards_look_like_chances():
+    rows = [("up", "run", "up", 0.5, 2)] * 30 + [("up", "run", "down", 0.25, 10)] * 10
+    rows += [("down", "fix", "up", 0.0, 9)] * 10
+    log = pd.DataFrame(rows, columns=["state", "action", "next_state", "reward", "fuel"])
+    env = adprun.from_frame(log, criterion="average")
+    score = adprun.evaluate(env, adprun.solve(env))
+    assert score.measures["fuel"]["value"] == pytest.approx(0.8 * 4 + 0.2 * 9)
+
+
 def test_sensitivity_holds_the_policy_fixed_beside_each_optimum():
     table = adprun.sensitivity(Stall(), adprun.solve(Stall()), price=[1.2, 3, 10])
     profits = np.array(
