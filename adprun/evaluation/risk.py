@@ -49,6 +49,8 @@ SHORT_WINDOW_STEPS = 20
 # work. Four times as many would halve the errors.
 TOTALS = 2_000
 WORK = 2e6
+# Where steps are dear, as in a fleet, the score's own sample is smaller too.
+DEAR_WORK = 2e5
 # Under average reward such a path has this many windows. Its warm-up first has this many steps, and
 # grows by this factor until the windows have the long-run mean.
 WINDOWS = 4
@@ -141,7 +143,8 @@ def _totals(model: Model, policy: Any, score: Score, extent: Extent, keeps_paths
     if not keeps_paths:
         steps = steps_needed(model, extent)
         steps = min(steps, WARM_UP_STEPS) if model.criterion.kind == "total" else steps
-        affordable = 0 if policy.is_slow else int(WORK / step_cost(model) / steps)
+        work = DEAR_WORK if model.simulator.is_dear else WORK
+        affordable = 0 if policy.is_slow else int(work / step_cost(model) / steps)
         fewest = math.ceil(FEWEST_PATHS * (1 + (extent.windows > 1)) / extent.windows)
         extent = extent._replace(paths=min(extent.paths, max(fewest, affordable)))
     return simulated_totals(model, policy, extent)

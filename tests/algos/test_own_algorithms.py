@@ -231,7 +231,7 @@ SAMPLED_ON = {
     "samw_meta": ("env=queue", "env.buffer=1", "env.criterion=finite", "env.horizon=2"),
     "alp": ("env=bdp", "algo.constraints=sample", "algo.samples=100000"),
     "alp_two_phase": ("env=bdp", "env.criterion=average", "algo.constraints=sample"),
-    "auto": ("env=bdp", "env.discount=0.5", "algo.max_states=0"),
+    **dict.fromkeys(["auto", "simple_rule"], ("env=bdp", "env.discount=0.5", "algo.max_states=0")),
     "tune": ("env=bdp", "env.resources=50", "env.discount=0.5", "eval.max_states=0"),
 }
 
