@@ -49,6 +49,8 @@ BUDGETS = {
     "effort": 0.002,
     "max_size": 4,
 }
+# These fit the kind of model, but not this one.
+REFUSED = {("fab", "samw_meta"): "policies", ("tabular", "simple_rule"): "states that are numbers"}
 
 
 @pytest.mark.parametrize(("name", "algo"), PAIRS)
@@ -62,13 +64,7 @@ def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
             {"horizon": 1} if criterion == "finite" and "discounted" in ENVS[name].criteria else {}
         )
         env = adprun.environment(name, criterion=criterion, **SMALL[name] | horizon)
-        refusal = (
-            "does not fit.*What fits"
-            if criterion not in criteria
-            else "policies"
-            if (name, algo) == ("fab", "samw_meta")
-            else None
-        )
+        refusal = REFUSED.get((name, algo)) if criterion in criteria else "does not fit.*What fits"
         if refusal:
             with pytest.raises(adprun.InputError, match=refusal):
                 adprun.solve(env, algo)
