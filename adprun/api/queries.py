@@ -14,6 +14,7 @@ from adprun.evaluation.histories import path_columns
 from adprun.evaluation.replay import replay_class
 from adprun.exact.chains import long_run_law
 from adprun.exact.valuation import exact_at_ends, policy_values, with_phases
+from adprun.models.clock import enough_ticks
 from adprun.models.model import Model
 from adprun.policies.policy import Valuation
 from adprun.policies.rows import action_values, chosen_stages, worths_in_worlds
@@ -141,7 +142,8 @@ def simulate(
 
     A path stops where the process ends, and at a finite horizon, which is the default for `steps`.
     Rewards are not discounted. A terminal reward has a column of its own, on a path's last row.
-    In continuous time a step is a tick of the clock, and `time` is when it is due on average.
+    In continuous time a step is a tick of the clock, and `time` is when it is due on average; or
+    under a finite horizon, when it really comes.
     A model with a world has a column `world`. An event model has a column `event`, which `events=`
     can replay; at a tick of the clock at which nothing happens, it is empty. Each quantity of a
     measure or a limit has a column of its own.
@@ -176,6 +178,8 @@ def simulate(
         return pd.concat(
             [frame.assign(path=k) for k, frame in enumerate(frames)], ignore_index=True
         )
+    if steps is None and model.clock and model.duration:
+        steps = enough_ticks(model.clock * model.duration)
     if steps is None and not horizon:
         raise InputError("simulate needs steps=, the length of a path.")
     steps = min(checked("steps", horizon if steps is None else steps, Count), horizon or 2**62)

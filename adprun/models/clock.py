@@ -37,3 +37,8 @@ class Clock(NamedTuple):
         moves = [(rate / self.rate, to, flowing + self.lump * lump) for rate, to, lump in jumps]
         idle = 1 - sum(chance for chance, _, _ in moves)
         return [*moves, (idle, state, flowing)] if idle > 0 else moves
+
+
+def enough_ticks(expected: float) -> int:
+    """Return a number that a Poisson count with this mean exceeds less than once in 10^8 times."""
+    return math.ceil(expected + 6 * math.sqrt(expected) + 10)

@@ -19,7 +19,7 @@ from numpy.random import Generator
 
 from adprun.compiling.streams import generator
 from adprun.core.arrays import Array, Bools, Floats, Ints, group_sum, owners
-from adprun.models.clock import Clock
+from adprun.models.clock import Clock, enough_ticks
 from adprun.models.model import Model
 from adprun.models.table_simulator import finished_states
 from adprun.numerics.chains import steps_to
@@ -74,7 +74,7 @@ def steps_needed(model: Model, extent: Extent) -> int:
     if criterion.kind != "average" and not model.duration:
         return plan_for(criterion, extent.max_steps, NEGLIGIBLE).steps
     ticks = clock * (model.duration or extent.edges[-1])
-    return math.ceil(ticks + 6 * math.sqrt(ticks) + 10) if model.clock else math.ceil(ticks)
+    return enough_ticks(ticks) if model.clock else math.ceil(ticks)
 
 
 def simulated_totals(model: Model, policy: StepPolicy, extent: Extent) -> Totals:

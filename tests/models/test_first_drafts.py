@@ -349,12 +349,13 @@ class Newsvendor(Trader):
         return min(order, event[0]) + 0.1 * event[1] ** 2 + event[2]
 
 
-def test_a_continuous_law_is_simulated_and_never_listed():
+def test_a_continuous_law_is_simulated_and_its_optimum_is_only_estimated():
     score = adprun.evaluate(Newsvendor(), lambda state: 1.25, paths=200_000)
-    assert abs(score.value - 2 * (1 - math.exp(-1.25) + 0.5 + 0.25)) < 2 * score.value_error < 0.01
+    truth = 2 * (1 - math.exp(-1.25) + 0.5 + 0.25)
+    assert abs(score.value - truth) < 2 * score.value_error < 0.01
     assert adprun.simulate(Newsvendor(), lambda s: 1.25, steps=20_000).reward.nunique() == 20_000
-    with pytest.raises(adprun.InputError, match="continuous law"):
-        adprun.solve(Newsvendor())
+    solution = adprun.solve(Newsvendor())
+    assert solution.error is None and solution.estimate == pytest.approx(truth, rel=1e-3)
 
 
 def test_a_continuous_law_without_a_mean_is_refused():

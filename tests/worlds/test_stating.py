@@ -45,7 +45,7 @@ def drawing(self, world, shock):
 @pytest.mark.parametrize(
     ("methods", "message"),
     [
-        ({"start": lambda self: [0, 49.5]}, r"whole numbers.*belongs in the world:\n.*def world"),
+        ({"start": lambda self: [0, 49.5]}, r"(?s)whole numbers.*def grid.*def world"),
         ({"world": lambda self: stats.norm()}, r"world\(\) must give a finite number"),
         ({"evolve": None}, r"needs both world\(\) and evolve\(\)"),
         ({"evolve": lambda self, world: world}, r"evolve must take \(self, world, event\)"),
