@@ -155,7 +155,7 @@ tables:
       wear: {settings: [env=continuous.Wear], figures: [72.330]}
       desk: {settings: [env=desk.Desk], figures: [79.158120]}
       saving: {settings: [env=saving.Saving], figures: [-16.8445]}
-      reservoir: {settings: [env=reservoir.Reservoir], figures: [about 5915]}
+      reservoir: {settings: [env=reservoir.Reservoir], figures: [5911.4]}
 
   pricing:
     caption: Pricing a pool of resources, without listing the states
