@@ -222,6 +222,14 @@ def test_the_rule_meets_a_limit_that_the_free_one_breaks():
     assert free.limits["ordered"]["met"] is False and held.limits["ordered"]["met"]
 
 
+@pytest.mark.slow
+def test_a_rule_that_is_judged_by_simulation_meets_the_limit_too(monkeypatch):
+    monkeypatch.setattr("adprun.algos.simple_rule.judging.TABLE_STATES", 0)
+    solution = adprun.solve(ServedKiosk(), "simple_rule", effort=0.05, max_size=4)
+    score = adprun.evaluate(ServedKiosk(), solution)
+    assert score.evaluation == "exact" and score.limits["ordered"]["met"]
+
+
 def test_a_run_draws_the_frontier_and_says_when_no_rule_is_good(capsys):
     result = run(f"env={__name__}.Kiosk", "algo=simple_rule", "algo.max_size=1", "report=true")
     assert result["gap"] > 0.005 and "No short rule" in " ".join(result["notes"])
