@@ -26,7 +26,8 @@ SHORTER = {
     "scoring": "Fewer eval.paths shorten it.",
     "bound": "A lower eval.bound_effort shortens it.",
     "values": "A lower eval.bound_effort shortens it.",
-    "baselines": "eval.baselines=false skips it.",
+    "baselines": "eval.baselines=false skips the model's rules.",
+    "companions": "Fewer eval.paths shorten it.",
 }
 
 

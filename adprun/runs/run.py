@@ -306,7 +306,8 @@ def _comparisons(
     model = scorer.model
     if solution.policy is None or scorer.protocol.method == "none":
         return []
-    model.progress.listener = progress("baselines")
+    label = "baselines" if scorer.protocol.baselines else "companions"
+    model.progress.listener = progress(label)
     others: list[tuple[str, str, Any]] = [
         ("companion", name, partial(solution.companions.get, name)) for name in solution.companions
     ]
@@ -315,7 +316,7 @@ def _comparisons(
         rules = compared_baselines(model, knows_optimum)
         others += [("baseline", name, rule) for name, rule in rules.items()]
     comparisons = []
-    report = progress("baselines")
+    report = progress(label)
     general = general_baselines(model) if model.offers(Capability.OWN_STEP) else {}
     for kind, name, build_policy in others:
         other = _side_score(scorer, build_policy, YARDSTICK if name in general else BASELINE)
