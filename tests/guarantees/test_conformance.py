@@ -597,7 +597,13 @@ def test_every_method_that_needs_no_list_is_held_to_a_budget():
     assert set(fitting(Yard(), unlisted=True)) - {"saved"} <= set(BRIEF)
 
 
-@pytest.mark.parametrize("algo", [slow_if(algo != "fixed", algo) for algo in BRIEF])
+# These differ from another method only in an update, and take their steps as it does.
+SIBLINGS = "lspe", "mg_lspe", "pg_regenerative"
+
+
+@pytest.mark.parametrize(
+    "algo", [slow_if(algo != "fixed", algo) for algo in BRIEF if algo not in SIBLINGS]
+)
 @pytest.mark.parametrize("yard", ["rounds=20000", "room=1000"], ids=["costly", "vast"])
 def test_work_heeds_the_cost_of_a_step_and_the_number_of_states(algo, yard, monkeypatch):
     followed, listed = [], [0]

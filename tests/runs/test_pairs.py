@@ -49,6 +49,8 @@ BUDGETS = {
     "effort": 0.002,
     "max_size": 4,
 }
+# These compile for seconds under each criterion, so only the queue tries them under all.
+LEARNERS = "value_network", "rollout_pi", "simple_rule"
 # These fit the kind of model, but not this one.
 REFUSED = {("fab", "samw_meta"): "policies", ("tabular", "simple_rule"): "states that are numbers"}
 
@@ -59,7 +61,8 @@ def test_a_pair_runs_and_never_beats_the_optimum_or_is_refused(name, algo):
     budget = {key: value for key, value in BUDGETS.items() if key in ALGOS[algo].setting_names()}
     budget |= {"max_iterations": 20} if algo in ("samw", "rpafa") else {}
     budget |= {"max_samples": 2_000} if algo in ("q_learning", "sarsa", "fitted_q") else {}
-    for criterion in ENVS[name].criteria:
+    is_brief = algo in LEARNERS and name != "queue"
+    for criterion in [ENVS[name].criterion] if is_brief else ENVS[name].criteria:
         horizon = (
             {"horizon": 1} if criterion == "finite" and "discounted" in ENVS[name].criteria else {}
         )
