@@ -29,6 +29,7 @@ from adprun.tables.space import plain_name
 
 SAMPLE_ROWS = 300
 _FRACTION = re.compile(r"0?[.,]\d*[1-9]\d*|[\d.,]+\s*%|\d+/\d+|[\d.]+[eE]-\d+")
+_MISSING = re.compile(r"|nan|<?na>?|n/a|null|none|\?|#.+", re.IGNORECASE)
 _IN_UNITS = re.compile(r"[(\[].*[)\]]|^0\s*(-|\u2013|\.\.+|to)\s*1(00)?\b|^1/(?=[a-z])")
 
 
@@ -310,12 +311,18 @@ def _is_extra(
     if unnamed and any(map(TOTAL.fullmatch, texts)):
         note(f"In {source.path}, a row of totals was left out.")
         return True
-    if [list(row)] == [list(each) for each in first] and (
-        all(numbers) or all(map(UNIT.fullmatch, names))
-    ):
-        if units := not any(
-            re.search(r"\d|^\W*inf|∞", _IN_UNITS.sub("", text)) for text in numbers
-        ):
-            note(f"In {source.path}, the row below the header was taken for units, and left out.")
-        return units
+    is_first = [list(row)] == [list(each) for each in first]
+    if is_first and _are_units(names, numbers):
+        note(f"In {source.path}, the row below the header was taken for units, and left out.")
+        return True
     return False
+
+
+def _are_units(names: list[str], numbers: list[str]) -> bool:
+    """Return whether a row's texts, under the columns of names and of numbers, are units.
+
+    A row with real names whose number is missing is data, for the reader to refuse.
+    """
+    if any(re.search(r"\d|^\W*inf|∞", _IN_UNITS.sub("", text)) for text in numbers):
+        return False
+    return all(map(UNIT.fullmatch, names)) or not any(map(_MISSING.fullmatch, numbers))

@@ -121,6 +121,13 @@ def test_a_gap_in_a_full_table_is_not_filled_in(source, message):
         read(source)
 
 
+@pytest.mark.parametrize("missing", ["NaN", "NA", "null", "#N/A", "#DIV/0!"])
+def test_a_first_step_with_a_missing_reward_is_not_taken_for_units(missing):
+    steps = "new,run,worn,5\nworn,run,new,1\n" * 3
+    with pytest.raises(adprun.InputError, match="line 2"):
+        read(f"state,action,next_state,reward\nnew,run,new,{missing}\n{steps}")
+
+
 def test_spaces_after_a_matrixs_titles():
     titles, rows = WIDE.split("\n", 1)
     assert read(titles.replace(",", " ,") + " \n" + rows)[0] == WORTH
