@@ -20,6 +20,7 @@ from adprun.tables.mdp import Chain, only_choice
 
 DIRECT_STATES = 1_000  # up to here a linear solve is quicker than iterating, and exact to rounding
 SWEEPS_BEFORE_SOLVING = 10_000
+FACTORISED_STATES = 10_000  # up to here a chain that mixes slowly is worth building a table for
 MOST_SWEEPS = 1_000_000
 MOST_SHARPENED = 100_000  # states
 TOLERANCE = 1e-6
@@ -43,13 +44,18 @@ def policy_values(
     iterative = kind == "discounted" or (kind == "average" and matrix_free)
     if not iterative or is_small(model) or model.is_ruinous:
         return _by_solving(model, decision_rows, goal)
-    limit = MOST_SWEEPS if matrix_free else SWEEPS_BEFORE_SOLVING
+    prefers_solving = not matrix_free or len(model.space) <= FACTORISED_STATES
+    limit = SWEEPS_BEFORE_SOLVING if prefers_solving else MOST_SWEEPS
     found = _by_sweeps(model, decision_rows, guess, replace(goal, max_iterations=limit))
     # A value of 0 never meets a relative goal, and a solve this large is too dear to sharpen it.
     enough = found.error <= tolerance and len(model.space) > MOST_SHARPENED
-    if goal.is_met(found) or enough or not model.can_tabulate():
+    if goal.is_met(found) or enough:
         return found
-    return _by_solving(model, decision_rows, goal).tightened(found)
+    if model.can_tabulate():
+        return _by_solving(model, decision_rows, goal).tightened(found)
+    if prefers_solving and not found.settled:  # there is no table after all, so sweep to the end
+        return _by_sweeps(model, decision_rows, guess, goal)
+    return found
 
 
 def is_small(model: Model) -> bool:

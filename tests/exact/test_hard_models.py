@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import adprun
+from adprun.core.monitor import Monitor
+from adprun.exact.valuation import SWEEPS_BEFORE_SOLVING, policy_values
 from tests import fractions
 from tests.helpers import DATA, EXACT_METHODS, run, scored
 
@@ -179,3 +181,36 @@ def check_against_fractions(seed, criterion, method):
 @given(st.integers(0, 10**6), st.sampled_from(EXACT_METHODS))
 def test_no_proved_bound_is_violated(criterion, seed, method):
     check_against_fractions(seed, criterion, method)
+
+
+class Ring(adprun.EventModel):
+    """It moves on half the time, and pays at one place, so it mixes very slowly."""
+
+    discount: float = 0.999
+    places: int = 1_200
+
+    def start(self):
+        return [0]
+
+    def actions(self):
+        return [0]
+
+    def events(self):
+        return [0.5, 0.5]
+
+    def transition(self, state, action, moves):
+        return [(state[0] + moves) % self.places], 1.0 * (state[0] == 0)
+
+
+@pytest.mark.parametrize("has_table", [True, False])
+def test_a_policy_that_mixes_slowly_is_solved_for_if_it_has_a_table(has_table, monkeypatch):
+    model = adprun.Model(Ring())
+    monkeypatch.setattr(adprun.Model, "can_tabulate", lambda model: has_table)
+    monitor = Monitor()
+    found = policy_values(model, np.zeros((1, Ring.places), int), monitor=monitor)
+
+    stay = 1 / (1 - Ring.discount / 2)
+    lap = (stay * Ring.discount / 2) ** Ring.places
+    value, error = found.at(model.space.start)
+    assert abs(value - stay / (1 - lap)) <= error + 1e-12 < 2e-6
+    assert (monitor.ticks <= SWEEPS_BEFORE_SOLVING) == has_table
