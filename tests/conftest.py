@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 
@@ -18,6 +19,22 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def with_room_for_frames(test):
+    """Run a test from a frame so large that those of its callees fit in the same chunk of memory.
+
+    CPython asks the system for 16 kB whenever its stack grows into a new chunk, and hands that back
+    on the return. Numba's deep recursion does so millions of times over these tests.
+    """
+    test()
+
+
+with_room_for_frames.__code__ = with_room_for_frames.__code__.replace(co_stacksize=2**16)
+
+
+def pytest_itemcollected(item):
+    item.runtest = functools.partial(with_room_for_frames, item.runtest)
 
 
 @pytest.fixture(autouse=True)
