@@ -548,7 +548,11 @@ def test_breaking_a_guarantee_fails_its_whole_row(pitfall, place, monkeypatch):
 
 
 class Yard(adprun.EventModel):
-    """Each bay fills, and one can be emptied. A step grinds through `rounds` of arithmetic."""
+    """Each bay fills, and one can be emptied. A step runs `rounds` turns of a loop.
+
+    Its cost is judged from its lines, and the tests count steps. So the loop can be one that the
+    compiler removes, which spares the tests the wait.
+    """
 
     sense = "min"
     discount: float = 0.5
@@ -567,7 +571,7 @@ class Yard(adprun.EventModel):
     def transition(self, state, emptied, filled):
         toll = 0.5
         for _ in range(self.rounds):
-            toll = 3.7 * toll * (1 - toll)
+            toll = 0.75
         state[emptied] = max(0, state[emptied] - 2)
         state[filled] = min(self.room, state[filled] + 1)
         return toll + 1.0 * max(state)
