@@ -145,7 +145,9 @@ def _totals(model: Model, policy: Any, score: Score, extent: Extent, keeps_paths
         steps = min(steps, WARM_UP_STEPS) if model.criterion.kind == "total" else steps
         work = DEAR_WORK if model.simulator.is_dear else WORK
         affordable = 0 if policy.is_slow else int(work / step_cost(model) / steps)
-        fewest = math.ceil(FEWEST_PATHS * (1 + (extent.windows > 1)) / extent.windows)
+        # The windows of one path are not independent, so twice as many totals are wanted.
+        fewest_totals = 2 * FEWEST_PATHS if extent.windows > 1 else FEWEST_PATHS
+        fewest = math.ceil(fewest_totals / extent.windows)
         extent = extent._replace(paths=min(extent.paths, max(fewest, affordable)))
     return simulated_totals(model, policy, extent)
 

@@ -328,33 +328,49 @@ class _Site:
 
     def growths(self) -> Iterator[tuple[float, Node]]:
         """Yield the moves that wrap or split the node."""
-        node = self.node
-        components = self.lesson.vocabulary.components
         if self.is_number:
-            own = (self.values[:, [self.numbers[self.path]]] - self.outputs[0]).clip(
-                0, len(self.outputs) - 1
-            )
-            for kind, combine in ((MIN, np.minimum), (MAX, np.maximum)):
-                columns = combine(own.astype(int), np.arange(len(self.outputs)))
-                table = np.take_along_axis(self.table, columns, axis=1)
-                wrap = partial(_wrapped, kind, node)
-                yield from self._leaves(self._single_terms, table, wrap)
-                yield from () if self.is_test else self._constants(table, wrap)
-        if not self.is_test and (len(components) > 1 or not self.is_whole_action):
+            yield from self._minima_and_maxima()
+        if self.is_test:
+            return
+        has_one_component = len(self.lesson.vocabulary.components) == 1
+        # A whole action of one component is split at that component instead.
+        if not (has_one_component and self.is_whole_action):
             yield from self._splits()
-        may_repair = len(components) == 1 and not self.lesson.allowed.all()
-        if (
-            may_repair
-            and self._action
-            and not self.is_test
-            and len(self.outputs) <= MOST_TRIED_FIRST
-        ):
-            tried = [Node(IF_ALLOWED, (node,), constant=output) for output in self.outputs]
-            if node.is_constant:
-                tried += [
-                    Node(IF_ALLOWED, (constant(k),), constant=node.constant) for k in self.outputs
-                ]
-            yield from sorted(map(self._with_regret, tried), key=lambda each: each[0])[:KEPT]
+        some_are_forbidden = not self.lesson.allowed.all()
+        if has_one_component and some_are_forbidden and not self.is_whole_action:
+            yield from self._first_tries()
+
+    def _minima_and_maxima(self) -> Iterator[tuple[float, Node]]:
+        """Yield the best moves that put the node in a `min` or a `max`, beside a new leaf.
+
+        Where the node gives x and the leaf gives y, the regret is that of the output min(x, y).
+        So the leaf's table of regrets is the node's own, with its columns looked up again.
+        """
+        count = len(self.outputs)
+        own_outputs = self.values[:, [self.numbers[self.path]]]
+        own_columns = (own_outputs - self.outputs[0]).clip(0, count - 1).astype(int)
+        for kind, combine in ((MIN, np.minimum), (MAX, np.maximum)):
+            columns = combine(own_columns, np.arange(count))
+            table = np.take_along_axis(self.table, columns, axis=1)
+            wrap = partial(_wrapped, kind, self.node)
+            yield from self._leaves(self._single_terms, table, wrap)
+            if not self.is_test:
+                yield from self._constants(table, wrap)
+
+    def _first_tries(self) -> Iterator[tuple[float, Node]]:
+        """Yield the best moves that take one constant if it is allowed, and else fall back.
+
+        The node is the fallback. If it is itself a constant, it may come first instead.
+        """
+        if len(self.outputs) > MOST_TRIED_FIRST:
+            return
+        node = self.node
+        tried = [Node(IF_ALLOWED, (node,), constant=first) for first in self.outputs]
+        if node.is_constant:
+            fallbacks = map(constant, self.outputs)
+            tried += [Node(IF_ALLOWED, (each,), constant=node.constant) for each in fallbacks]
+        moves = sorted(map(self._with_regret, tried), key=lambda move: move[0])
+        yield from moves[:KEPT]
 
     def _constants(
         self, table: Floats, wrap: Callable[[Node], Node]
@@ -366,16 +382,19 @@ class _Site:
     def _leaves(
         self, candidates: list[Terms], table: Floats, wrap: Callable[[Node], Node]
     ) -> Iterator[tuple[float, Node]]:
-        """Yield the best forms or tests of each size that have one of these sets of terms."""
+        """Yield the best forms or tests of each size that have one of these sets of terms.
+
+        `table` has the regret of each output in each state, and `wrap` puts a leaf in its place.
+        The fit works on whole levels of each sum, so its constants are then converted back.
+        """
         if not candidates:
             return
         sums = self._sums(candidates)
         fits = np.zeros((len(candidates), 2, 3))
         is_plain = sums.is_whole & (sums.units == 1)
         for rows, divisors in ((is_plain, DIVISORS), (~is_plain, REAL_DIVISORS)):
-            fits[rows] = fit_forms(
-                sums.levels[rows], table, divisors[: 1 if self.is_test else None]
-            )
+            tried = divisors[:1] if self.is_test else divisors  # a test has nothing to divide
+            fits[rows] = fit_forms(sums.levels[rows], table, tried)
         for row, way in _best_by_size(candidates, fits[:, :, 0]):
             regret, shift, divisor = fits[row, way]
             unit = sums.units[row]
