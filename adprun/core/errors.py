@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -54,11 +55,24 @@ class Note(UserWarning):
     """
 
 
+_heading = ContextVar("heading", default="")
+
+
+@contextmanager
+def notes_headed(heading: str) -> Iterator[None]:
+    """Put a heading before each note, for work on something other than the run's own model."""
+    token = _heading.set(f"{heading}: ")
+    try:
+        yield
+    finally:
+        _heading.reset(token)
+
+
 def note(message: str) -> None:
     """Warn with a `Note`, put down to the user's line and not to one of ours."""
     callers = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
     ours = [depth for depth, (each, _) in callers if each.f_code.co_filename.startswith(_PACKAGE)]
-    warnings.warn(message, Note, stacklevel=max(ours, default=1) + 1)
+    warnings.warn(_heading.get() + message, Note, stacklevel=max(ours, default=1) + 1)
 
 
 @contextmanager

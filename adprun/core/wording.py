@@ -20,7 +20,7 @@ def number(value: float | None, error: float | None = None) -> str:
     if error is None or not error > 1e-6:
         return f"{value:.6f}"
     decimals = max(0, min(6, 1 - math.floor(math.log10(min(error, 1e12)))))
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+    return f"{value:z.{decimals}f} ± {error:.{decimals}f}"
 
 
 def percent(fraction: float | None, error: float | None = None) -> str:

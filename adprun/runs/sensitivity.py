@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from adprun.core.environment import Environment
-from adprun.core.errors import InputError, either
+from adprun.core.errors import InputError, either, notes_headed
 from adprun.core.monitor import Monitor
 from adprun.core.wording import meets_limits
 from adprun.evaluation import Score, Scorer, scorer_class
@@ -102,7 +102,7 @@ def sensitivity_rows(
             solution = solution_on(change.env)
             model = solution._model
             assert model is not None
-            with at_work(model):
+            with at_work(model), notes_headed(f"With {label}"):
                 other = scorer_class(model)(model, protocol, scorer.seed, None, scorer.progress)
                 score = other.score(solution, Monitor(scorer.progress(label)))
         except InputError as error:  # such as an action that is no longer feasible

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import adprun
+from adprun.core.wording import number
 from adprun.reports.follow_ups import follow_up_blocks
 from tests.helpers import run
 
@@ -289,6 +290,18 @@ def test_a_changed_limit_that_the_policy_breaks_gives_no_gap_and_no_loss(capsys)
     assert "gap unresolved: it breaks" in capsys.readouterr().out
     *_, chart = follow_up_blocks(result, "value")
     assert chart.panels[1].series[0].x == [3, 5]
+
+
+def test_a_note_on_a_changed_model_names_the_change():
+    solution = adprun.solve(Thrifty())
+    with pytest.warns(adprun.Note, match="^With most=1: The gap of the policy is unresolved"):
+        adprun.sensitivity(Thrifty(), solution, most=[1])
+    with pytest.warns(adprun.Note, match="^The gap of the policy is unresolved"):
+        adprun.evaluate(Thrifty(most=1), lambda state: 3)
+
+
+def test_a_change_that_rounds_to_nothing_has_no_sign():
+    assert number(-2e-6, 2.2e-4) == "0.00000 ± 0.00022"
 
 
 class Put(adprun.EventModel):
